@@ -1,0 +1,52 @@
+// A reactive switch with bounded tables. docs/pipeline.md walks through it.
+#include <core.p4>
+#include <v1model.p4>
+
+#include "sizes.p4"
+#include "headers.p4"
+#include "parser.p4"
+#include "occupancy.p4"
+#include "acl.p4"
+#include "paths.p4"
+#include "flows.p4"
+#include "packetio.p4"
+
+control FlowbedIngress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+    @name(".drops") counter(DROP_REASONS, CounterType.packets) drops;
+
+    apply {
+        if (hdr.packet_out.isValid()) {
+            FromController.apply(hdr, meta, std);
+        } else if (std.parser_error != error.NoError
+                   || !(hdr.ipv4.isValid() || hdr.ipv6.isValid())) {
+            meta.drop = Drop.NOT_IP;
+        } else {
+            Acl.apply(meta);
+            if (meta.drop == Drop.NONE) {
+                Paths.apply(meta);
+            }
+            if (meta.drop == Drop.NONE) {
+                Flows.apply(hdr, meta, std);
+            }
+        }
+        if (meta.report != Report.NONE) {
+            ToController.apply(hdr, meta, std);
+        }
+        if (meta.drop != Drop.NONE) {
+            drops.count((bit<32>)(bit<8>)meta.drop);
+            mark_to_drop(std);
+        }
+    }
+}
+
+control FlowbedEgress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+    apply { }
+}
+
+// The pipeline rewrites nothing that a checksum covers.
+control NoChecksum(inout headers_t hdr, inout metadata_t meta) {
+    apply { }
+}
+
+V1Switch(FlowbedParser(), NoChecksum(), FlowbedIngress(),
+         FlowbedEgress(), NoChecksum(), FlowbedDeparser()) main;

@@ -1,0 +1,43 @@
+control FromController(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+    apply {
+        if (hdr.packet_out.command == Command.SEND) {
+            std.egress_spec = (bit<9>)hdr.packet_out.port;
+        } else if (hdr.packet_out.command == Command.PROBE) {
+            meta.report = Report.PROBE;
+        } else {
+            installed.write(FLOWS_INDEX, hdr.packet_out.flow_entries);
+            installed.write(ACL_INDEX, hdr.packet_out.acl_entries);
+            mark_to_drop(std);
+        }
+        hdr.packet_out.setInvalid();
+    }
+}
+
+control ToController(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+    // Unlimited until the controller throttles a port.
+    @name(".miss_meter") meter(PORTS, MeterType.packets) miss_meter;
+
+    apply {
+        bit<2> colour = V1MODEL_METER_COLOR_GREEN;
+        if (meta.report == Report.MISS) {
+            miss_meter.execute_meter((bit<32>)std.ingress_port, colour);
+        }
+        if (colour == V1MODEL_METER_COLOR_RED) {
+            meta.drop = Drop.THROTTLED;
+        } else {
+            std.egress_spec = CPU_PORT;
+            hdr.packet_in.setValid();
+            hdr.packet_in.report = meta.report;
+            hdr.packet_in.port = (bit<16>)std.ingress_port;
+            hdr.packet_in.flow = flow_of(meta);
+            hdr.packet_in.tos = meta.tos;
+            hdr.packet_in.tcp_flags = meta.tcp_flags;
+            installed.read(hdr.packet_in.flow_entries, FLOWS_INDEX);
+            installed.read(hdr.packet_in.acl_entries, ACL_INDEX);
+            active.read(hdr.packet_in.active_entries, 0);
+            if (meta.report == Report.PROBE) {
+                EndPeriod.apply();
+            }
+        }
+    }
+}

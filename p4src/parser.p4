@@ -1,0 +1,146 @@
+const bit<16> ETHER_IPV4 = 0x0800;
+const bit<16> ETHER_IPV6 = 0x86dd;
+const bit<16> ETHER_VLAN = 0x8100;
+const bit<16> ETHER_QINQ = 0x88a8;
+const bit<8> IP_HOP_BY_HOP = 0;
+const bit<8> IP_TCP = 6;
+const bit<8> IP_UDP = 17;
+const bit<8> IP_ROUTING = 43;
+const bit<8> IP_FRAGMENT = 44;
+const bit<8> IP_AUTHENTICATION = 51;
+const bit<8> IP_DESTINATION_OPTIONS = 60;
+const address_t IPV4_MAPPED = 0xffff00000000;
+
+parser FlowbedParser(packet_in packet, out headers_t hdr, inout metadata_t meta,
+                     inout standard_metadata_t std) {
+    bit<16> ether_type;
+    bit<32> body_bits;
+    bit<13> fragment_offset;
+
+    state start {
+        transition select(std.ingress_port) {
+            CPU_PORT: from_controller;
+            default: ethernet;
+        }
+    }
+
+    state from_controller {
+        packet.extract(hdr.packet_out);
+        transition accept;
+    }
+
+    state ethernet {
+        packet.extract(hdr.ethernet);
+        ether_type = hdr.ethernet.ether_type;
+        transition network;
+    }
+
+    state network {
+        transition select(ether_type) {
+            ETHER_IPV4: ipv4;
+            ETHER_IPV6: ipv6;
+            ETHER_VLAN: vlan;
+            ETHER_QINQ: vlan;
+            default: accept;
+        }
+    }
+
+    state vlan {
+        packet.extract(hdr.vlan.next);
+        ether_type = hdr.vlan.last.ether_type;
+        transition network;
+    }
+
+    state ipv4 {
+        packet.extract(hdr.ipv4);
+        meta.src = IPV4_MAPPED | (address_t)hdr.ipv4.src;
+        meta.dst = IPV4_MAPPED | (address_t)hdr.ipv4.dst;
+        meta.protocol = hdr.ipv4.protocol;
+        meta.tos = hdr.ipv4.tos;
+        fragment_offset = hdr.ipv4.fragment_offset;
+        transition select(hdr.ipv4.ihl) {
+            5: transport;
+            default: ipv4_options;
+        }
+    }
+
+    state ipv4_options {
+        verify(hdr.ipv4.ihl > 5, error.HeaderTooShort);
+        packet.extract(hdr.ipv4_options, ((bit<32>)hdr.ipv4.ihl - 5) * 32);
+        transition transport;
+    }
+
+    state ipv6 {
+        packet.extract(hdr.ipv6);
+        meta.src = hdr.ipv6.src;
+        meta.dst = hdr.ipv6.dst;
+        meta.protocol = hdr.ipv6.next_header;
+        meta.tos = hdr.ipv6.traffic_class;
+        fragment_offset = 0;
+        transition ipv6_next;
+    }
+
+    state ipv6_next {
+        transition select(fragment_offset, meta.protocol) {
+            (0, IP_HOP_BY_HOP): ipv6_options;
+            (0, IP_ROUTING): ipv6_options;
+            (0, IP_DESTINATION_OPTIONS): ipv6_options;
+            (0, IP_AUTHENTICATION): ipv6_authentication;
+            (0, IP_FRAGMENT): ipv6_fragment;
+            default: transport;
+        }
+    }
+
+    state ipv6_options {
+        body_bits = (bit<32>)packet.lookahead<bit<16>>()[7:0] * 64 + 48;
+        transition ipv6_extension;
+    }
+
+    state ipv6_authentication {
+        body_bits = (bit<32>)packet.lookahead<bit<16>>()[7:0] * 32 + 48;
+        transition ipv6_extension;
+    }
+
+    state ipv6_fragment {
+        fragment_offset = packet.lookahead<bit<32>>()[15:3];
+        body_bits = 48;
+        transition ipv6_extension;
+    }
+
+    state ipv6_extension {
+        packet.extract(hdr.ipv6_extensions.next, body_bits);
+        meta.protocol = hdr.ipv6_extensions.last.next_header;
+        transition ipv6_next;
+    }
+
+    // Later fragments have no ports.
+    state transport {
+        transition select(fragment_offset, meta.protocol) {
+            (0, IP_TCP): ports;
+            (0, IP_UDP): ports;
+            default: accept;
+        }
+    }
+
+    state ports {
+        packet.extract(hdr.ports);
+        meta.src_port = hdr.ports.src;
+        meta.dst_port = hdr.ports.dst;
+        transition select(meta.protocol) {
+            IP_TCP: tcp;
+            default: accept;
+        }
+    }
+
+    state tcp {
+        packet.extract(hdr.tcp);
+        meta.tcp_flags = hdr.tcp.flags;
+        transition accept;
+    }
+}
+
+control FlowbedDeparser(packet_out packet, in headers_t hdr) {
+    apply {
+        packet.emit(hdr);
+    }
+}
