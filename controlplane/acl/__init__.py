@@ -1,0 +1,52 @@
+"""The access control list: the whole rule set, and the part of it that switches hold."""
+
+from collections.abc import Iterable
+
+from controlplane.acl.classifier import Classifier
+from controlplane.acl.rules import ANY, MAX_INDEX, AclUpdate, Match, needs_five_tuple
+from controlplane.acl.ternary import Ternary, select
+from controlplane.batcher import Batcher
+from controlplane.errors import InputError
+from controlplane.flow import Flow, fields
+from controlplane.settings import Settings
+
+_TABLE = "acl"
+
+
+def check_enforceable(update: AclUpdate, settings: Settings) -> None:
+    if settings.table.key == "host-pair" and update.match and needs_five_tuple(update.match):
+        raise InputError(
+            f"ACL rule {update.number} names a protocol or ports, which a rule with the host-pair "
+            "key cannot tell apart: use the five-tuple key"
+        )
+
+
+class Acl:
+    def __init__(self, settings: Settings, permit_by_default: bool = True) -> None:
+        self.batcher = Batcher([_TABLE], settings.batch)
+        self.entries: dict[Ternary, bool] = {}
+        """What a switch's ternary table is to hold."""
+        self._settings, self._permit_by_default = settings, permit_by_default
+        self._rules: list[tuple[int, Match, bool]] = []
+        self._classifier: Classifier | None = None
+
+    def submit(self, updates: Iterable[AclUpdate]) -> None:
+        for update in updates:
+            check_enforceable(update, self._settings)
+            self.batcher.store.append((update.op, _TABLE, *update[1:]))
+
+    def rebuild(self, now_s: float) -> None:
+        """Merge one batch, and swap in a new classifier."""
+        self.batcher.merge(now_s)
+        rules = [(number, *rule) for number, rule in sorted(self.batcher.tables[_TABLE].items())]
+        if not self._permit_by_default:
+            rules.append((MAX_INDEX + 1, ANY, False))
+        classifier = Classifier([match for _, match, _ in rules]) if rules else None
+        self._rules, self._classifier = rules, classifier
+        self.entries = select(rules, self._settings.table.acl_size)
+
+    def permits(self, flow: Flow) -> bool:
+        if self._classifier is None:
+            return True
+        first = self._classifier.first(fields(flow))
+        return first is None or self._rules[first][2]

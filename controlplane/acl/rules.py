@@ -1,0 +1,27 @@
+"""An ACL rule: a range for each field of the five-tuple, and a verdict."""
+
+from typing import NamedTuple
+
+from controlplane.messages import Op
+
+WIDTHS = (128, 128, 8, 16, 16)
+"""Of source, destination, protocol, source port and destination port, in bits."""
+MAX_INDEX = 1_000_000
+
+Range = tuple[int, int]
+Match = tuple[Range, ...]
+
+ANY: Match = tuple((0, (1 << width) - 1) for width in WIDTHS)
+
+
+class AclUpdate(NamedTuple):
+    """A change to the rule set. The matching rule with the lowest index decides."""
+
+    op: Op
+    number: int
+    match: Match | None = None
+    permit: bool | None = None
+
+
+def needs_five_tuple(match: Match) -> bool:
+    return match[2:] != ANY[2:]

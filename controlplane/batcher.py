@@ -1,0 +1,70 @@
+"""Batch update (Cui et al.): queue updates, merge them at once, and rebuild once.
+
+Updates wait in a sequential store until a count (QC) or a time (TC) is reached. They are then
+merged into the full rule table, and the caller rebuilds what depends on the tables that changed.
+
+                      index known                          index unknown
+    add, modify       overwrite if the match is equal      add
+    delete            delete                               refuse
+"""
+
+import math
+from collections import Counter
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+from controlplane.messages import Op
+from controlplane.settings import BatchOptions
+
+Update = tuple[Op, Any, Hashable, Any, Any]
+"""What to do, the table, the entry's index in it, its match and its action."""
+
+
+class Batcher:
+    def __init__(self, tables: Iterable[Hashable], options: BatchOptions) -> None:
+        self.tables: dict[Any, dict[Any, tuple[Any, Any]]] = {table: {} for table in tables}
+        """The full rule table: a match and an action for each index."""
+        self.store: list[Update] = []
+        self.batches = 0
+        self.merged = 0
+        self.refused: Counter[str] = Counter()
+        self._one_by_one = options.mode == "one-by-one"
+        self._count = options.count if options.mode == "threshold" else 1
+        self._time_s = options.time_s
+        self._merged_s = -math.inf
+
+    def due_s(self) -> float:
+        """When the waiting updates are to be merged."""
+        if len(self.store) >= self._count:
+            return -math.inf
+        return self._merged_s + self._time_s if self.store else math.inf
+
+    def merge(self, now_s: float) -> dict[tuple[Any, Any], None]:
+        """Merge the store and start a new one. Returns the tables and indexes that it touched."""
+        if self._one_by_one:
+            updates = self.store[:1]
+            del self.store[:1]
+        else:
+            updates, self.store = self.store, []
+        touched: dict[tuple[Any, Any], None] = {}
+        for op, name, index, match, action in updates:
+            table = self.tables.get(name)
+            if table is None:
+                refusal = "unknown table"
+            elif op is Op.DELETE:
+                refusal = "" if table.pop(index, None) else "unknown index"
+            elif match is None or action is None:
+                refusal = "empty entry"
+            elif (known := table.get(index)) and known[0] != match:
+                refusal = "match differs"
+            else:
+                table[index] = match, action
+                refusal = ""
+            if refusal:
+                self.refused[refusal] += 1
+            else:
+                self.merged += 1
+                touched[name, index] = None
+        self.batches += 1
+        self._merged_s = now_s
+        return touched

@@ -1,0 +1,158 @@
+"""The differential flow cache (Lee et al.): rules that left a switch, kept near at hand.
+
+An entry's index is its class bit, then the first k - 1 bits of its flow's SHA-1. Each switch has
+a directory of buckets for mice and one for elephants, each with its own k. A bucket that
+overflows doubles its directory, up to a limit; after that its least recently used entry goes.
+A sparse directory halves. All switches draw on one budget, and a mouse never evicts an elephant.
+"""
+
+import hashlib
+import random
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+from controlplane.messages import Key
+from controlplane.settings import CacheOptions
+
+
+@dataclass(slots=True)
+class Cached:
+    key: Key
+    port: int
+    timeout_s: float
+    digest: int  # the first 32 bits of the SHA-1
+    used_s: float
+    order: int  # of its last use for LRU, or else of its arrival
+
+
+Bucket = OrderedDict[Key, Cached]
+
+
+def digest_of(key: Key) -> int:
+    return int.from_bytes(hashlib.sha1(key[2], usedforsecurity=False).digest()[:4])
+
+
+class Directory:
+    """The buckets of one class at one switch, each in order of replacement."""
+
+    def __init__(self) -> None:
+        self.depth = self.size = 0
+        self.buckets: list[Bucket] = [OrderedDict()]
+
+    def bucket(self, digest: int) -> Bucket:
+        return self.buckets[digest >> 32 - self.depth]
+
+    def __iter__(self) -> Iterator[Cached]:
+        return (entry for bucket in self.buckets for entry in bucket.values())
+
+    def resize(self, depth: int) -> None:
+        entries = sorted(self, key=lambda entry: entry.order)
+        self.depth, self.buckets = depth, [OrderedDict() for _ in range(1 << depth)]
+        for entry in entries:
+            self.bucket(entry.digest)[entry.key] = entry
+
+
+class FlowCache:
+    def __init__(self, options: CacheOptions, seed: int = 0) -> None:
+        self.directories: dict[tuple[str, bool], Directory] = {}
+        """By switch, and by whether it holds elephants."""
+        self.size = self.peak = self.doublings = self.halvings = self.evictions = 0
+        self._options = options
+        self._differential = options.layout == "differential"
+        self._linear = options.layout == "linear"
+        self._bucket_size = options.entries if self._linear else options.bucket_size
+        self._random = random.Random(seed)
+        self._clock = 0
+
+    def _find(self, switch: str, key: Key, digest: int) -> tuple[Directory, Cached] | None:
+        # A flow's class may have changed since it was stored, so both are searched.
+        for elephant in (False, True):
+            if (directory := self.directories.get((switch, elephant))) is not None:
+                bucket = directory.bucket(digest)
+                if self._linear:
+                    entry = next((e for e in bucket.values() if e.key == key), None)
+                else:
+                    entry = bucket.get(key)
+                if entry:
+                    return directory, entry
+        return None
+
+    def get(self, switch: str, key: Key, now_s: float) -> Cached | None:
+        if found := self._find(switch, key, digest_of(key)):
+            self._use(*found, now_s)
+            return found[1]
+        return None
+
+    def _use(self, directory: Directory, entry: Cached, now_s: float) -> None:
+        entry.used_s = now_s
+        if self._options.replacement == "lru":
+            self._clock = entry.order = self._clock + 1
+            directory.bucket(entry.digest).move_to_end(entry.key)
+
+    def put(
+        self, switch: str, key: Key, port: int, timeout_s: float, elephant: bool, now_s: float
+    ) -> None:
+        elephant = elephant and self._differential
+        digest = digest_of(key)
+        directory = self.directories.get((switch, elephant))
+        if directory is None:
+            directory = self.directories[switch, elephant] = Directory()
+        if found := self._find(switch, key, digest):
+            if found[0] is directory:
+                found[1].port, found[1].timeout_s = port, timeout_s
+                self._use(*found, now_s)
+                return
+            self._delete(*found)
+        while len(directory.bucket(digest)) >= self._bucket_size:
+            if directory.depth < self._options.max_depth and self.size < self._options.entries:
+                directory.resize(directory.depth + 1)
+                self.doublings += 1
+            else:
+                self._evict(directory, digest)
+        if self.size >= self._options.entries:
+            donor = self._donor(directory, elephant)
+            if donor is None:
+                return
+            self._evict(donor, digest)
+        self._clock += 1
+        directory.bucket(digest)[key] = Cached(key, port, timeout_s, digest, now_s, self._clock)
+        directory.size += 1
+        self.size += 1
+        self.peak = max(self.peak, self.size)
+
+    def _donor(self, own: Directory, elephant: bool) -> Directory | None:
+        """Who gives up an entry when the budget is spent: the largest holder that may be asked."""
+        mice = [d for (_, large), d in self.directories.items() if d.size and not large]
+        herds = [d for (_, large), d in self.directories.items() if d.size and large]
+        share = self._options.elephant_share * self._options.entries
+        if elephant and herds and (not mice or sum(d.size for d in herds) >= share):
+            mice = herds
+        return max(mice, key=lambda d: (d.size, d is own), default=None)
+
+    def _evict(self, directory: Directory, digest: int) -> None:
+        bucket = directory.bucket(digest) or max(directory.buckets, key=len)
+        skip = self._random.randrange(len(bucket)) if self._options.replacement == "random" else 0
+        self._delete(directory, next(islice(bucket.values(), skip, None)))
+        self.evictions += 1
+
+    def _delete(self, directory: Directory, entry: Cached) -> None:
+        del directory.bucket(entry.digest)[entry.key]
+        directory.size -= 1
+        self.size -= 1
+
+    def drop_if(self, outdated: Callable[[str, Cached], bool]) -> None:
+        for (switch, _), directory in self.directories.items():
+            for entry in [entry for entry in directory if outdated(switch, entry)]:
+                self._delete(directory, entry)
+            # Halve only if every merged bucket would be at most half full, or it would soon double.
+            while directory.depth and all(
+                len(a) + len(b) <= self._bucket_size // 2
+                for a, b in zip(directory.buckets[::2], directory.buckets[1::2], strict=True)
+            ):
+                directory.resize(directory.depth - 1)
+                self.halvings += 1
+
+    def drop_idle(self, now_s: float) -> None:
+        self.drop_if(lambda _, entry: now_s - entry.used_s > self._options.idle_s)

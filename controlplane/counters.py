@@ -1,0 +1,121 @@
+"""What the controller counts. Every structure here is bounded, however long it runs."""
+
+import math
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+_STEPS_PER_OCTAVE = 16
+_LEAST_S = 1e-6
+
+
+class Latencies:
+    """A histogram with steps of about 4%."""
+
+    def __init__(self) -> None:
+        self._counts: defaultdict[int, int] = defaultdict(int)
+
+    def add(self, latency_s: float) -> None:
+        if latency_s > _LEAST_S:
+            self._counts[round(math.log2(latency_s / _LEAST_S) * _STEPS_PER_OCTAVE)] += 1
+        else:
+            self._counts[0] += 1
+
+    def __len__(self) -> int:
+        return sum(self._counts.values())
+
+    def percentile_s(self, percent: float) -> float:
+        left = len(self) * percent / 100
+        for step in sorted(self._counts):
+            left -= self._counts[step]
+            if left <= 0:
+                return _LEAST_S * 2 ** (step / _STEPS_PER_OCTAVE) if step else 0.0
+        return 0.0
+
+
+@lru_cache(maxsize=256)
+def two_figures(value: float) -> float:
+    return float(f"{value:.2g}")
+
+
+@dataclass(slots=True)
+class Occupancy:
+    """A table's confirmed entries over time."""
+
+    entries: int = 0
+    peak: int = 0
+    """Since it was last reset by whoever samples it."""
+    _area: float = 0.0
+    _since_s: float = 0.0
+
+    def set(self, entries: int, now_s: float) -> None:
+        self._area += self.entries * (now_s - self._since_s)
+        self.entries, self._since_s = entries, now_s
+        if entries > self.peak:
+            self.peak = entries
+
+    def entry_seconds(self, now_s: float) -> float:
+        return self._area + self.entries * (now_s - self._since_s)
+
+
+@dataclass(slots=True)
+class Counters:
+    packet_ins: int = 0
+    """Table misses sent up."""
+    decisions: int = 0
+    """Packet-ins that went to the ACL, the router and the policy."""
+    in_flight: int = 0
+    """Packet-ins of a flow whose rule was already on its way."""
+    cache_hits: int = 0
+    """Packet-ins answered by the flow cache."""
+    installs: int = 0
+    """Rules installed, in all switches."""
+    installed_ahead: int = 0
+    """Of those, the ones installed before a handover."""
+    bypasses: int = 0
+    """Times that the policy forwarded a packet without a rule."""
+    evictions: int = 0
+    """Rules removed to make room."""
+    expiries: int = 0
+    """Rules removed for being idle."""
+    pruned: int = 0
+    """Rules removed because their path was gone."""
+    withdrawn: int = 0
+    """Rules removed because the ACL changed."""
+    drop_flows: int = 0
+    """Flows refused for a full table. Refusals of one flow under 1 s apart count once."""
+    write_requests: int = 0
+    """P4Runtime writes."""
+    updates_sent: int = 0
+    """Changes in those writes."""
+    updates_failed: int = 0
+    """Changes that a switch refused or never answered."""
+    polls: int = 0
+    """Reads of a flow table."""
+    entries_read: int = 0
+    """Entries in those reads."""
+    digests: int = 0
+    """Closes reported by the switches."""
+    stale_notices: int = 0
+    """Idle notices ignored as late or repeated."""
+    lost_notices: int = 0
+    """Expiries that only the poll found."""
+    repairs: int = 0
+    """Entries that a poll found missing, altered or foreign."""
+    adopted: int = 0
+    """Rules found in a switch on connecting, and kept."""
+    malformed: int = 0
+    """Messages from a switch that made no sense, and were skipped."""
+
+
+@dataclass(slots=True)
+class Breakdown:
+    """Counts by class, port, reason or value."""
+
+    class_packet_ins: defaultdict[int, int] = field(default_factory=lambda: defaultdict(int))
+    class_drop_flows: Counter[int] = field(default_factory=Counter)
+    dropped: Counter[str] = field(default_factory=Counter)
+    queue_drops: Counter[tuple[str, int]] = field(default_factory=Counter)
+    setup: defaultdict[tuple[str, int], Latencies] = field(
+        default_factory=lambda: defaultdict(Latencies)
+    )

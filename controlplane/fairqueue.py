@@ -1,0 +1,166 @@
+"""Multi-layer fair queueing (Zhang et al.), with its baselines.
+
+Requests wait in a tree of queues: groups of switches, switches, ports. A queue whose smoothed
+length passes Th_high splits into the next layer, and merges again, in order of arrival, when all
+its parts are below Th_low. Each layer is served by weighted round-robin.
+
+    fifo   the root never splits      slfq   one queue for each switch      mlfq   as above
+
+Only queues that hold requests are in a round, and lengths are indexed, so no step costs more with
+more switches. A full buffer drops from the longest queue: otherwise a flood takes all the room.
+"""
+
+import itertools
+from collections import OrderedDict, defaultdict, deque
+from collections.abc import Iterator, Sequence
+from typing import Generic, TypeVar
+
+from controlplane.settings import QueueOptions
+
+GROUP_SIZE = 4
+
+T = TypeVar("T")
+_Waiting = tuple[int, tuple[str, ...], T]  # order of arrival, name in each layer, request
+
+
+class _Queue(Generic[T]):
+    __slots__ = ("busy", "credit", "items", "layer", "length", "parent", "parts", "round",
+                 "smoothed", "weight", "working")  # fmt: skip
+
+    def __init__(self, parent: "_Queue[T] | None", weight: int) -> None:
+        self.parent, self.weight, self.credit = parent, weight, weight
+        self.layer: int = parent.layer + 1 if parent else 0
+        self.items: deque[_Waiting[T]] = deque()
+        self.parts: dict[str, _Queue[T]] | None = None
+        self.round: OrderedDict[_Queue[T], None] = OrderedDict()
+        self.length = 0
+        self.smoothed = 0.0
+        self.busy = False  # whether it keeps its parent from merging
+        self.working = 0  # parts that are busy
+
+
+class FairQueue(Generic[T]):
+    def __init__(self, options: QueueOptions, switches: Sequence[str]) -> None:
+        self.splits = self.merges = self.peak = 0
+        self._options = options
+        self._group = {switch: name for name, group in options.groups.items() for switch in group}
+        for i, switch in enumerate(s for s in switches if s not in self._group):
+            self._group[switch] = f"group {i // GROUP_SIZE + 1}"
+        self._root: _Queue[T] = _Queue(None, 1)
+        if options.discipline != "fifo":
+            self._root.parts = {}
+        self._serial = itertools.count()
+        self._by_length: defaultdict[int, OrderedDict[_Queue[T], None]] = defaultdict(OrderedDict)
+        self._longest = 0
+
+    def __len__(self) -> int:
+        return self._root.length
+
+    def _names(self, switch: str, port: int) -> tuple[str, ...]:
+        if self._options.discipline == "mlfq":
+            return self._group[switch], switch, f"{switch}:{port}"
+        return (switch,) if self._options.discipline == "slfq" else ()
+
+    def push(self, switch: str, port: int, request: T) -> T | None:
+        """Queue a request. Returns the one that is dropped for it, if there is no room."""
+        names = self._names(switch, port)
+        queue = self._root
+        while queue.parts is not None:
+            queue = self._part(queue, names[queue.layer])
+        queue.items.append((next(self._serial), names, request))
+        self._resize(queue, 1)
+        if queue.layer < len(names) and queue.smoothed > self._options.split_above:
+            self._split(queue)
+        if len(self) <= self._options.room:
+            self.peak = max(self.peak, len(self))
+            return None
+        longest = next(iter(self._by_length[self._longest]))
+        dropped = longest.items.pop()[2]
+        self._resize(longest, -1)
+        return dropped
+
+    def pop(self) -> T:
+        queue = self._root
+        while queue.parts is not None:
+            part = next(iter(queue.round))
+            part.credit -= 1
+            if not part.credit:  # resetting below 0, as Algorithm 2 does, would serve 4:3:2
+                part.credit = part.weight
+                queue.round.move_to_end(part)
+            queue = part
+        request = queue.items.popleft()[2]
+        self._resize(queue, -1)
+        while (parent := queue.parent) and parent.parent and not parent.working:
+            # Many short queues can add up to one that would split again at once.
+            if parent.length and parent.smoothed > self._options.split_above:
+                break
+            self._merge(parent)
+            queue = parent
+        return request
+
+    def _part(self, queue: _Queue[T], name: str) -> _Queue[T]:
+        assert queue.parts is not None
+        if name not in queue.parts:
+            queue.parts[name] = _Queue(queue, self._options.weights.get(name, 1))
+        return queue.parts[name]
+
+    def _resize(self, leaf: _Queue[T], step: int) -> None:
+        self._index(leaf, leaf.length, leaf.length + step)
+        alpha = self._options.alpha
+        queue: _Queue[T] | None = leaf
+        while queue:
+            queue.length += step
+            if not queue.length:
+                queue.smoothed = 0.0  # nothing else would bring a silent queue's average down
+            else:
+                queue.smoothed += alpha * (queue.length - queue.smoothed)
+            self._enrol(queue)
+            queue = queue.parent
+
+    def _enrol(self, queue: _Queue[T]) -> None:
+        """Tell a queue's parent whether it waits for service, and whether it is busy."""
+        if parent := queue.parent:
+            if queue.length:
+                parent.round.setdefault(queue)
+            else:
+                parent.round.pop(queue, None)
+                queue.credit = queue.weight
+            busy = queue.parts is not None or queue.smoothed >= self._options.merge_below
+            parent.working += busy - queue.busy
+            queue.busy = busy
+
+    def _index(self, leaf: _Queue[T], old: int, new: int) -> None:
+        if old:
+            del self._by_length[old][leaf]
+        if new:
+            self._by_length[new][leaf] = None
+        self._longest = max(self._longest, new)
+        while self._longest and not self._by_length[self._longest]:
+            self._longest -= 1
+
+    def _split(self, queue: _Queue[T]) -> None:
+        self.splits += 1
+        queue.parts = {}
+        for waiting in queue.items:
+            self._part(queue, waiting[1][queue.layer]).items.append(waiting)
+        queue.items.clear()
+        for part in queue.parts.values():
+            part.length = len(part.items)
+            part.smoothed = queue.smoothed * part.length / queue.length
+            self._index(part, 0, part.length)
+            self._enrol(part)
+        self._index(queue, queue.length, 0)
+        self._enrol(queue)
+
+    def _merge(self, queue: _Queue[T]) -> None:
+        self.merges += 1
+        queue.items.extend(sorted(self._take(queue), key=lambda waiting: waiting[0]))
+        queue.parts = None
+        queue.round.clear()
+        self._index(queue, 0, queue.length)
+        self._enrol(queue)
+
+    def _take(self, queue: _Queue[T]) -> Iterator[_Waiting[T]]:
+        for part in queue.round:
+            self._index(part, part.length, 0)
+            yield from part.items
