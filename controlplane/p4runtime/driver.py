@@ -1,0 +1,136 @@
+"""Runs the core against live switches, on one asyncio loop."""
+
+import asyncio
+import contextlib
+import math
+import selectors
+import time
+from collections import defaultdict
+from collections.abc import AsyncIterator, Callable, Mapping
+
+from controlplane import messages as m
+from controlplane.controller import Controller
+from controlplane.errors import RunError
+from controlplane.p4runtime.pipeline import pipeline
+from controlplane.p4runtime.session import Session, Target
+
+_SELECT_LIMIT = 200
+
+
+def new_loop(switches: int = 1) -> asyncio.AbstractEventLoop:
+    """epoll rounds every wait up to a millisecond. select does not, but takes few sockets."""
+    precise = switches <= _SELECT_LIMIT
+    return asyncio.SelectorEventLoop(selectors.SelectSelector() if precise else None)
+
+
+class Driver:
+    def __init__(
+        self,
+        controller: Controller,
+        targets: Mapping[str, Target],
+        on_packet_in: Callable[[m.PacketIn], None] | None = None,
+    ) -> None:
+        self.controller = controller
+        self._on_packet_in = on_packet_in
+        self._loop = asyncio.get_running_loop()
+        self._epoch_s = time.monotonic()
+        self._delays_s = controller.topology.control_delay_s
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_s = math.inf
+        self._pending = False
+        self._failure: asyncio.Future[None] = self._loop.create_future()
+        table = controller.settings.table
+        paths = max(1024, sum(len(host.prefixes) for host in controller.topology.hosts))
+        self.sessions = {
+            name: Session(
+                name,
+                target,
+                pipeline(table.size_of(name), table.acl_size, paths),
+                controller.wants_closes,
+                controller.counters,
+                self.arrive,
+            )
+            for name, target in targets.items()
+        }
+
+    def now_s(self) -> float:
+        return time.monotonic() - self._epoch_s
+
+    @contextlib.asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        """Keep the switches connected. A failure of the core is raised in place of the body."""
+
+        async def watch() -> None:
+            await self._failure
+
+        try:
+            async with asyncio.TaskGroup() as group:
+                jobs = [watch(), *(session.run() for session in self.sessions.values())]
+                tasks = [group.create_task(job) for job in jobs]
+                yield
+                for task in tasks:
+                    task.cancel()
+        except ExceptionGroup as errors:
+            raise errors.exceptions[0] from None
+
+    async def provisioned(self, timeout_s: float, check: Callable[[], None] = lambda: None) -> None:
+        """Wait until every switch is connected and holds its paths and its ACL."""
+        give_up_s = self.now_s() + timeout_s
+        switches = self.controller.switches.values()
+        while waiting := [s.name for s in switches if not (s.connected and s.writer.at_rest)]:
+            check()
+            if self.now_s() > give_up_s:
+                trouble = self.sessions[waiting[0]].trouble or "it does not finish its writes"
+                raise RunError(f"switch {waiting[0]} is not ready after {timeout_s:g} s: {trouble}")
+            await asyncio.sleep(0.02)
+
+    def arrive(self, event: m.Event) -> None:
+        # The control channel is delayed here, since not every kernel has netem.
+        if delay_s := self._delays_s.get(event.switch):
+            self._loop.call_later(delay_s, self.feed, event)
+        else:
+            self.feed(event)
+
+    def feed(self, event: m.Event) -> None:
+        if self._on_packet_in and type(event) is m.PacketIn:
+            self._on_packet_in(event)
+        try:
+            self.controller.handle(event, self.now_s())
+        except Exception as error:
+            self._fail(error)
+        self.wake()
+
+    def wake(self) -> None:
+        """Advance the core, once whatever else has arrived has been handed to it."""
+        if not self._pending:
+            self._pending = True
+            self._loop.call_soon(self._advance)
+
+    def _fail(self, error: Exception) -> None:
+        if not self._failure.done():
+            self._failure.set_exception(error)
+
+    def _on_timer(self) -> None:
+        self._timer_s = math.inf
+        self._advance()
+
+    def _advance(self) -> None:
+        self._pending = False
+        if self._failure.done():
+            return
+        by_switch: defaultdict[str, list[m.Command]] = defaultdict(list)
+        try:
+            for command in self.controller.advance(self.now_s()):
+                by_switch[command.switch].append(command)
+            for name, commands in by_switch.items():
+                if delay_s := self._delays_s.get(name):
+                    self._loop.call_later(delay_s, self.sessions[name].carry_out, commands)
+                else:
+                    self.sessions[name].carry_out(commands)
+        except Exception as error:
+            self._fail(error)
+        if (deadline_s := self.controller.deadline_s()) < self._timer_s:
+            if self._timer:
+                self._timer.cancel()
+            self._timer_s = deadline_s
+            self._timer = self._loop.call_later(max(deadline_s - self.now_s(), 0), self._on_timer)

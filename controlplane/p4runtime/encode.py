@@ -1,0 +1,179 @@
+"""Commands as P4Runtime messages.
+
+Building a protobuf message takes longer than the rest of a flow's set-up, so the frequent ones are
+built once and refilled. Serialised requests concatenate into one request with all their updates.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+from finsy import P4Schema
+from finsy.proto import U128, p4i, p4r
+
+from controlplane.flow import Prefix
+from controlplane.messages import (
+    DISCARD,
+    MAX_TIMEOUT_S,
+    Action,
+    Change,
+    Key,
+    Op,
+    Table,
+    meter_burst,
+)
+
+SEND, SET_OCCUPANCY, PROBE = b"\0", b"\1", b"\2"
+DIGEST_DELAY_S = 0.01
+TABLE_NAMES = {Table.FLOWS: "flows", Table.ACL: "acl", Table.PATHS: "paths"}
+
+_TYPES = {Op.ADD: p4r.Update.INSERT, Op.MODIFY: p4r.Update.MODIFY, Op.DELETE: p4r.Update.DELETE}
+
+
+def canonical(number: int) -> bytes:
+    return number.to_bytes((number.bit_length() + 7) // 8 or 1)
+
+
+class _FlowUpdate:
+    """A request with one update of `flows`, to refill."""
+
+    def __init__(self, schema: P4Schema, action: str | None) -> None:
+        self.request = p4r.WriteRequest()
+        self.update = self.request.updates.add()
+        self.entry = self.update.entity.table_entry
+        table = schema.tables["flows"]
+        self.entry.table_id = table.id
+        self.match = [self.entry.match.add(field_id=f.id).exact for f in table.match_fields]
+        self.params = _set_action(schema, self.entry, action) if action else []
+
+
+def _set_action(schema: P4Schema, entry: p4r.TableEntry, name: str) -> list[p4r.Action.Param]:
+    action = entry.action.action
+    action.action_id = schema.actions[name].id
+    return [action.params.add(param_id=param.id) for param in schema.actions[name].params]
+
+
+class Encoder:
+    def __init__(self, p4info: p4i.P4Info, device_id: int) -> None:
+        self._schema = schema = P4Schema(p4info)
+        self._device_id = device_id
+        self._write_head = b""
+        self._forward = _FlowUpdate(schema, "forward")
+        self._discard = _FlowUpdate(schema, "discard")
+        self._delete = _FlowUpdate(schema, None)
+        self._stream = p4r.StreamMessageRequest()
+        self._packet = self._stream.packet
+        header = schema.controller_packet_metadata["packet_out"]
+        self._metadata = [self._packet.metadata.add(metadata_id=f.id) for f in header.metadata]
+
+    def arbitration(self, election_id: int) -> bytes:
+        """Bid for primacy. Later writes carry this id."""
+        bid = U128.encode(election_id)
+        head = p4r.WriteRequest(device_id=self._device_id, election_id=bid)
+        self._write_head = head.SerializeToString()
+        update = p4r.MasterArbitrationUpdate(device_id=self._device_id, election_id=bid)
+        return p4r.StreamMessageRequest(arbitration=update).SerializeToString()
+
+    def packet_out(
+        self, command: bytes, port: int = 0, flows: int = 0, acl: int = 0, payload: bytes = b"\0"
+    ) -> bytes:
+        fields = self._metadata
+        fields[0].value = command
+        fields[1].value = port.to_bytes(2)
+        fields[2].value = flows.to_bytes(4)
+        fields[3].value = acl.to_bytes(4)
+        self._packet.payload = payload
+        return self._stream.SerializeToString()
+
+    def write(self, changes: Iterable[Change]) -> bytes:
+        return self._write_head + b"".join(
+            [
+                self._flow(op, key, value)
+                if table is Table.FLOWS
+                else self._other(op, table, key, value)
+                for op, table, key, value in changes
+            ]
+        )
+
+    def _flow(self, op: Op, key: Key, action: Action | None) -> bytes:
+        if action is None:
+            template = self._delete
+        else:
+            if action.port == DISCARD:
+                template = self._discard
+                template.params[0].value = action.slot.to_bytes(4)
+            else:
+                template = self._forward
+                port, slot, elephant = template.params
+                port.value = action.port.to_bytes(2)
+                slot.value = action.slot.to_bytes(4)
+                elephant.value = b"\1" if action.elephant else b"\0"
+            # A rule that never expires still needs a timeout, or its last hit cannot be read.
+            timeout_s = MAX_TIMEOUT_S if action.timeout_s == math.inf else action.timeout_s
+            template.entry.idle_timeout_ns = round(timeout_s * 1000) * 1_000_000
+        template.update.type = _TYPES[op]
+        in_port, label, src, dst, protocol, src_port, dst_port = template.match
+        flow = key[2]
+        in_port.value, label.value = key[0].to_bytes(2), key[1].to_bytes(2)
+        src.value, dst.value, protocol.value = flow[:16], flow[16:32], flow[32:33]
+        src_port.value, dst_port.value = flow[33:35], flow[35:]
+        return template.request.SerializeToString()
+
+    def _other(self, op: Op, table: Table, key: Any, value: Any) -> bytes:
+        request = p4r.WriteRequest()
+        update = request.updates.add(type=_TYPES[op])
+        if table is Table.METERS:
+            update.type = p4r.Update.MODIFY  # without a configuration, that lifts it
+            meter = update.entity.meter_entry
+            meter.meter_id, meter.index.index = self._schema.meters["miss_meter"].id, key
+            if value is not None:
+                meter.config.cir = meter.config.pir = value
+                meter.config.cburst = meter.config.pburst = meter_burst(value)
+            return request.SerializeToString()
+        entry = update.entity.table_entry
+        entry.table_id = self._schema.tables[TABLE_NAMES[table]].id
+        if isinstance(key, Prefix):
+            if key.length:
+                lpm = entry.match.add(field_id=1).lpm
+                lpm.value, lpm.prefix_len = canonical(key.address), key.length
+            if value is not None:
+                name = "by_host_pair" if value[1] else "by_five_tuple"
+                _set_action(self._schema, entry, name)[0].value = canonical(value[0])
+        else:
+            entry.priority = key.priority
+            for field_id, (bits, mask) in enumerate(key.fields, 1):
+                if mask:  # a wildcard must be left out
+                    ternary = entry.match.add(field_id=field_id).ternary
+                    ternary.value, ternary.mask = canonical(bits), canonical(mask)
+            if value is not None:
+                _set_action(self._schema, entry, "permit" if value else "deny")
+        return request.SerializeToString()
+
+    def read(self, tables: Iterable[Table]) -> bytes:
+        request = p4r.ReadRequest(device_id=self._device_id)
+        for table in tables:
+            entity = request.entities.add()
+            if table is Table.METERS:
+                entity.meter_entry.meter_id = self._schema.meters["miss_meter"].id
+                continue
+            entity.table_entry.table_id = self._schema.tables[TABLE_NAMES[table]].id
+            if table is Table.FLOWS:
+                entity.table_entry.counter_data.SetInParent()
+                entity.table_entry.time_since_last_hit.SetInParent()
+        return request.SerializeToString()
+
+    def read_drops(self) -> bytes:
+        request = p4r.ReadRequest(device_id=self._device_id)
+        request.entities.add().counter_entry.counter_id = self._schema.counters["drops"].id
+        return request.SerializeToString()
+
+    def digest(self, enable: bool) -> bytes:
+        request = p4r.WriteRequest()
+        update = request.updates.add(type=p4r.Update.INSERT if enable else p4r.Update.DELETE)
+        digest = update.entity.digest_entry
+        digest.digest_id = self._schema.digests["closed_t"].id
+        if enable:
+            digest.config.max_timeout_ns = round(DIGEST_DELAY_S * 1e9)
+            digest.config.max_list_size = 256
+            digest.config.ack_timeout_ns = 1_000_000_000
+        return self._write_head + request.SerializeToString()

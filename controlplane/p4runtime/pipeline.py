@@ -1,0 +1,33 @@
+"""The compiled P4 program, with its tables set to the sizes that a run asks for."""
+
+import hashlib
+import json
+from functools import cache
+from pathlib import Path
+
+from finsy.proto import p4i, p4r
+from google.protobuf import text_format
+
+CPU_PORT = 510
+
+_PACKAGED = Path(__file__).parent / "compiled"
+COMPILED = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[2] / "p4src" / "compiled"
+
+
+@cache
+def pipeline(flows: int = 1024, acl: int = 1024, paths: int = 1024) -> p4r.ForwardingPipelineConfig:
+    """The bounds are the switch's own. The cookie tells whether a switch runs this already."""
+    program = json.loads((COMPILED / "flowbed.json").read_text())
+    p4info = text_format.Parse((COMPILED / "flowbed.p4info.txtpb").read_text(), p4i.P4Info())
+    sizes = {"flows": flows, "acl": acl, "paths": paths, "hit_period": flows}
+    for table in program["pipelines"][0]["tables"]:
+        table["max_size"] = sizes.get(table["name"], table["max_size"])
+    for register in program["register_arrays"]:
+        register["size"] = sizes.get(register["name"], register["size"])
+    described: list[p4i.Table | p4i.Register] = [*p4info.tables, *p4info.registers]
+    for item in described:
+        item.size = sizes.get(item.preamble.name, item.size)
+    device_config = json.dumps(program, separators=(",", ":")).encode()
+    config = p4r.ForwardingPipelineConfig(p4info=p4info, p4_device_config=device_config)
+    config.cookie.cookie = int.from_bytes(hashlib.sha256(device_config).digest()[:8])
+    return config
