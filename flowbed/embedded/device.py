@@ -1,0 +1,114 @@
+"""A loaded pipeline at work: packets, the CPU port, digests and idle notices."""
+
+import asyncio
+import json
+import math
+import time
+from collections.abc import Callable
+
+from finsy.proto import p4r
+
+from controlplane.p4runtime.encode import canonical
+from controlplane.p4runtime.pipeline import CPU_PORT
+from flowbed.embedded.entities import Entities, number
+from flowbed.embedded.program import Program
+
+NOTICE_BUFFER_S = 0.1
+
+
+class Device:
+    def __init__(
+        self,
+        config: p4r.ForwardingPipelineConfig,
+        transmit: Callable[[int, bytes], None],
+        notify: Callable[[p4r.StreamMessageResponse], None],
+    ) -> None:
+        self.config = config
+        self._program = Program(json.loads(config.p4_device_config))
+        self.entities = Entities(self._program, config.p4info)
+        self._transmit, self._notify = transmit, notify
+        headers = {
+            header.preamble.name: [(field.id, field.bitwidth) for field in header.metadata]
+            for header in config.p4info.controller_packet_metadata
+        }
+        self._in, self._out = headers.get("packet_in", []), dict(headers.get("packet_out", []))
+        self._in_bits = sum(width for _, width in self._in)
+        self._digest_ids = {d.preamble.name: d.preamble.id for d in config.p4info.digests}
+        self._lists: dict[int, list[tuple[int, ...]]] = {}
+        self._unacknowledged: dict[int, list[tuple[int, tuple[int, ...]]]] = {}
+        self._learned: set[tuple[int, tuple[int, ...]]] = set()
+        self._list_id = 0
+
+    def receive(self, port: int, packet: bytes) -> None:
+        result = self._program.process(packet, port, time.monotonic())
+        if digests := self._program.state.digests:
+            name, values = digests.pop()
+            self._learn(self._digest_ids[name], values)
+        if result is None:
+            return
+        if result[0] != CPU_PORT:
+            self._transmit(*result)
+            return
+        message, left = p4r.StreamMessageResponse(), self._in_bits
+        header = int.from_bytes(result[1][: left // 8])
+        message.packet.payload = result[1][left // 8 :]
+        add = message.packet.metadata.add
+        for field_id, width in self._in:
+            left -= width
+            add(metadata_id=field_id, value=canonical(header >> left & (1 << width) - 1))
+        self._notify(message)
+
+    def packet_out(self, packet: p4r.PacketOut) -> None:
+        given = {field.metadata_id: field.value for field in packet.metadata}
+        if given.keys() <= self._out.keys():
+            header = 0
+            for field_id, width in self._out.items():
+                header = header << width | number(given.get(field_id, b""), width)
+            self.receive(CPU_PORT, header.to_bytes(sum(self._out.values()) // 8) + packet.payload)
+
+    def _learn(self, digest_id: int, values: tuple[int, ...]) -> None:
+        config = self.entities.digests.get(digest_id)
+        if config is None or (digest_id, values) in self._learned:
+            return
+        self._learned.add((digest_id, values))
+        items = self._lists.setdefault(digest_id, [])
+        items.append(values)
+        if len(items) >= (config.max_list_size or math.inf) or not config.max_timeout_ns:
+            self._send_list(digest_id, items, config.ack_timeout_ns)
+        elif len(items) == 1:
+            asyncio.get_running_loop().call_later(
+                config.max_timeout_ns / 1e9,
+                self._send_list,
+                digest_id,
+                items,
+                config.ack_timeout_ns,
+            )
+
+    def _send_list(self, digest_id: int, items: list[tuple[int, ...]], ack_timeout_ns: int) -> None:
+        if self._lists.get(digest_id) is not items:  # it filled up, and went early
+            return
+        del self._lists[digest_id]
+        self._list_id += 1
+        message = p4r.StreamMessageResponse()
+        digest = message.digest
+        digest.digest_id, digest.list_id, digest.timestamp = (
+            digest_id,
+            self._list_id,
+            time.time_ns(),
+        )
+        for values in items:
+            members = digest.data.add().struct.members
+            for value in values:
+                members.add(bitstring=canonical(value))
+        self._unacknowledged[self._list_id] = [(digest_id, values) for values in items]
+        asyncio.get_running_loop().call_later(ack_timeout_ns / 1e9, self.acknowledge, self._list_id)
+        self._notify(message)
+
+    def acknowledge(self, list_id: int) -> None:
+        self._learned.difference_update(self._unacknowledged.pop(list_id, ()))
+
+    def sweep(self) -> None:
+        if idle := self.entities.sweep(time.monotonic()):
+            notice = p4r.IdleTimeoutNotification(table_entry=idle, timestamp=time.time_ns())
+            message = p4r.StreamMessageResponse(idle_timeout_notification=notice)
+            asyncio.get_running_loop().call_later(NOTICE_BUFFER_S, self._notify, message)

@@ -1,0 +1,257 @@
+"""P4Runtime reads and writes on a loaded program, with the error codes that BMv2 gives."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeVar
+
+from finsy.proto import p4i, p4r
+from finsy.proto import rpc_code as code
+
+from controlplane.p4runtime.encode import canonical
+from flowbed.embedded.program import Program
+from flowbed.embedded.state import Entry, Meter
+
+T = TypeVar("T")
+_INSERT, _MODIFY, _DELETE = p4r.Update.INSERT, p4r.Update.MODIFY, p4r.Update.DELETE
+
+
+class RefusedError(Exception):
+    def __init__(self, status: int, message: str) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+def _require(holds: object, message: str, status: int = code.INVALID_ARGUMENT) -> None:
+    if not holds:
+        raise RefusedError(status, message)
+
+
+def number(value: bytes, width: int) -> int:
+    result = int.from_bytes(value)
+    if result >> width:
+        raise RefusedError(code.INVALID_ARGUMENT, f"Bytestring does not fit within {width} bits")
+    return result
+
+
+def _find(items: dict[int, T], p4_id: int) -> T:
+    _require(p4_id in items, "Invalid P4 id")
+    return items[p4_id]
+
+
+def _cells(entry: p4r.CounterEntry | p4r.MeterEntry, size: int) -> Sequence[int]:
+    if not entry.HasField("index"):
+        return range(size)
+    _require(entry.index.index >= 0, "A negative number is not a valid index value")
+    _require(entry.index.index < size, "Index out of range", code.UNKNOWN)
+    return [entry.index.index]
+
+
+class Entities:
+    def __init__(self, program: Program, p4info: p4i.P4Info) -> None:
+        self.digests: dict[int, p4r.DigestEntry.Config] = {}
+        """Those that are turned on."""
+        self._program, self._state = program, program.state
+        self._tables = {table.preamble.id: table for table in p4info.tables}
+        self._actions = {action.preamble.id: action for action in p4info.actions}
+        self._counters = {
+            c.preamble.id: self._state.counters[c.preamble.name] for c in p4info.counters
+        }
+        self._meters = {m.preamble.id: self._state.meters[m.preamble.name] for m in p4info.meters}
+        self._digest_ids = {digest.preamble.id: digest for digest in p4info.digests}
+        self._keys = {
+            p4_id: [
+                (f.id, f.bitwidth, f.MatchType.Name(f.match_type).lower()) for f in t.match_fields
+            ]
+            for p4_id, t in self._tables.items()
+        }
+
+    def write(self, update: p4r.Update, now_s: float) -> None:
+        kind = update.entity.WhichOneof("entity")
+        _require(kind, "Incorrect entity type", code.UNKNOWN)
+        handler: Any = getattr(self, f"_write_{kind}", None)
+        _require(handler, f"Writing a {kind} is not supported", code.UNIMPLEMENTED)
+        _require(update.type, "Update type is not set")
+        handler(update.type, getattr(update.entity, str(kind)), now_s)
+
+    def read(self, entity: p4r.Entity, response: p4r.ReadResponse, now_s: float) -> None:
+        kind = entity.WhichOneof("entity")
+        handler: Any = getattr(self, f"_read_{kind}", None)
+        _require(handler, f"Reading a {kind} is not supported", code.UNIMPLEMENTED)
+        handler(getattr(entity, str(kind)), response.entities, now_s)
+
+    def _key(self, entry: p4r.TableEntry) -> tuple[int, int, int]:
+        """The value, mask and priority. The entry's match is made canonical on the way."""
+        given = {field.field_id: field for field in entry.match}
+        value = mask = used = 0
+        ranked = False
+        for field_id, width, kind in self._keys[entry.table_id]:
+            ranked |= kind in ("ternary", "optional")
+            bits = care = 0
+            if (field := given.get(field_id)) is None:
+                _require(kind != "exact", "Missing non-ternary field in match key")
+            else:
+                used += 1
+                _require(field.WhichOneof("field_match_type") == kind, "Invalid match type")
+                match = getattr(field, kind)
+                bits, care = number(match.value, width), (1 << width) - 1
+                match.value = canonical(bits)
+                if kind == "lpm":
+                    _require(0 < match.prefix_len <= width, "Invalid prefix length")
+                    care ^= care >> match.prefix_len
+                elif kind == "ternary":
+                    care = number(match.mask, width)
+                    match.mask = canonical(care)
+                _require(care and bits & care == bits, "Invalid value or mask")
+            value, mask = value << width | bits, mask << width | care
+        _require(used == len(entry.match), "Unknown field in match key")
+        _require(entry.priority if ranked else entry.priority <= 0, "Wrong priority for the match")
+        return value, mask, entry.priority if ranked else 0
+
+    def _action(self, table: p4i.Table, entry: p4r.TableEntry) -> tuple[int, tuple[int, ...]]:
+        _require(entry.action.WhichOneof("type") == "action", "A direct action must be set")
+        action = entry.action.action
+        scope = next((ref.scope for ref in table.action_refs if ref.id == action.action_id), None)
+        _require(scope is not None, "Invalid action for table")
+        barred = p4i.ActionRef.TABLE_ONLY if entry.is_default_action else p4i.ActionRef.DEFAULT_ONLY
+        _require(scope != barred, "The action is out of its scope", code.PERMISSION_DENIED)
+        info = self._actions[action.action_id]
+        given = {param.param_id: param for param in action.params}
+        _require(len(action.params) == len(info.params), "Unexpected number of action parameters")
+        data = []
+        for param in info.params:
+            _require(param.id in given, "Unknown action parameter")
+            data.append(number(given[param.id].value, param.bitwidth))
+            given[param.id].value = canonical(data[-1])
+        compiled = self._program.tables[table.preamble.name]
+        return compiled["action_ids"][compiled["actions"].index(info.preamble.name)], tuple(data)
+
+    def _write_table_entry(self, op: int, entry: p4r.TableEntry, now_s: float) -> None:
+        info = _find(self._tables, entry.table_id)
+        table = self._state.tables[info.preamble.name]
+        _require(not entry.HasField("time_since_last_hit"), "time_since_last_hit must not be set")
+        if entry.is_default_action:
+            _require(
+                op == _MODIFY and not entry.match and not entry.priority, "Invalid default entry"
+            )
+            _require(
+                not info.const_default_action_id, "The default is const", code.PERMISSION_DENIED
+            )
+            table.default = Entry(*self._action(info, entry))
+            return
+        key = self._key(entry)
+        found = table.entries.get(key)
+        if op == _DELETE:
+            _require(found, "Cannot find match entry", code.NOT_FOUND)
+            table.remove(key)
+            return
+        action, data = self._action(info, entry)
+        ageing = info.idle_timeout_behavior == p4i.Table.NOTIFY_CONTROL
+        _require(
+            entry.idle_timeout_ns >= 0 and (ageing or not entry.idle_timeout_ns), "Invalid timeout"
+        )
+        if op == _INSERT:
+            _require(not found, "Match entry exists, use MODIFY", code.ALREADY_EXISTS)
+            full = len(table.entries) >= table.size
+            _require(not full, "Error when adding match entry to target", code.UNKNOWN)
+            found = Entry(action, data, key[2] or key[1].bit_count())
+            table.add(key, found)
+        elif found is None:
+            raise RefusedError(code.NOT_FOUND, "Cannot find match entry")
+        if entry.HasField("counter_data"):
+            found.packets, found.bytes = (
+                entry.counter_data.packet_count,
+                entry.counter_data.byte_count,
+            )
+            entry.ClearField("counter_data")
+        found.action, found.data, found.written = action, data, entry.SerializeToString()
+        found.timeout_s, found.hit_s = entry.idle_timeout_ns // 1_000_000 / 1000, now_s
+
+    def _matching(self, request: p4r.TableEntry) -> Iterator[tuple[p4i.Table, Entry]]:
+        _require(
+            not request.is_default_action, "Default entries cannot be read", code.UNIMPLEMENTED
+        )
+        for info in (
+            [_find(self._tables, request.table_id)] if request.table_id else self._tables.values()
+        ):
+            entries = self._state.tables[info.preamble.name].entries
+            for key in [self._key(request)] if request.match or request.priority else entries:
+                if key in entries:
+                    yield info, entries[key]
+
+    def _read_table_entry(self, request: p4r.TableEntry, out: Any, now_s: float) -> None:
+        counters, times = request.HasField("counter_data"), request.HasField("time_since_last_hit")
+        for info, entry in self._matching(request):
+            answer = out.add().table_entry
+            answer.MergeFromString(entry.written)
+            if counters and info.direct_resource_ids:
+                counter = answer.counter_data
+                counter.packet_count, counter.byte_count = entry.packets, entry.bytes
+            if times and info.idle_timeout_behavior:
+                idle_ms = min(int((now_s - entry.hit_s) * 1000), round(entry.timeout_s * 1000))
+                answer.time_since_last_hit.elapsed_ns = idle_ms * 1_000_000
+
+    def _read_direct_counter_entry(
+        self, request: p4r.DirectCounterEntry, out: Any, _: float
+    ) -> None:
+        for info, entry in self._matching(request.table_entry):
+            if info.direct_resource_ids:
+                answer = out.add().direct_counter_entry
+                answer.table_entry.MergeFromString(entry.written)
+                answer.table_entry.ClearField("action")
+                answer.data.packet_count, answer.data.byte_count = entry.packets, entry.bytes
+
+    def _write_counter_entry(self, op: int, entry: p4r.CounterEntry, _: float) -> None:
+        cells = _find(self._counters, entry.counter_id)
+        _require(op == _MODIFY, "Counters can only be modified")
+        for index in _cells(entry, len(cells)):
+            cells[index][:] = entry.data.packet_count, entry.data.byte_count
+
+    def _read_counter_entry(self, request: p4r.CounterEntry, out: Any, _: float) -> None:
+        for p4_id in [request.counter_id] if request.counter_id else self._counters:
+            cells = _find(self._counters, p4_id)
+            for index in _cells(request, len(cells)):
+                answer = out.add().counter_entry
+                answer.counter_id, answer.index.index = p4_id, index
+                answer.data.packet_count, answer.data.byte_count = cells[index]
+
+    def _write_meter_entry(self, op: int, entry: p4r.MeterEntry, now_s: float) -> None:
+        meters, c = _find(self._meters, entry.meter_id), entry.config
+        _require(entry.HasField("index"), "Wildcard writes are not supported", code.UNIMPLEMENTED)
+        _require(op == _MODIFY, "Meters can only be modified")
+        _require(min(c.cir, c.cburst, c.pir, c.pburst) >= -1, "Negative meter configuration")
+        _require(c.cir <= c.pir, "Error when writing meter spec", code.UNKNOWN)
+        for index in _cells(entry, len(meters)):
+            limited = entry.HasField("config") and c.pir >= 0
+            meters[index] = Meter(c.cir, c.cburst, c.pir, c.pburst, now_s) if limited else None
+
+    def _read_meter_entry(self, request: p4r.MeterEntry, out: Any, _: float) -> None:
+        for p4_id in [request.meter_id] if request.meter_id else self._meters:
+            meters = _find(self._meters, p4_id)
+            for index in _cells(request, len(meters)):
+                answer = out.add().meter_entry
+                answer.meter_id, answer.index.index = p4_id, index
+                if meter := meters[index]:
+                    c = answer.config
+                    c.cir, c.cburst, c.pir, c.pburst = meter.config
+
+    def _write_digest_entry(self, op: int, entry: p4r.DigestEntry, _: float) -> None:
+        _find(self._digest_ids, entry.digest_id)
+        if op == _INSERT:
+            _require(entry.digest_id not in self.digests, "Already configured", code.ALREADY_EXISTS)
+        else:
+            _require(entry.digest_id in self.digests, "Not configured", code.NOT_FOUND)
+        if op == _DELETE:
+            del self.digests[entry.digest_id]
+        else:
+            self.digests[entry.digest_id] = entry.config
+
+    def sweep(self, now_s: float) -> list[p4r.TableEntry]:
+        """The entries to notify of. As in BMv2, one that stays idle comes up every other sweep."""
+        idle = []
+        for table in self._state.tables.values():
+            for entry in table.entries.values():
+                due = 0 < entry.timeout_s <= now_s - entry.hit_s
+                entry.notified = due and not entry.notified
+                if entry.notified:
+                    idle.append(p4r.TableEntry.FromString(entry.written))
+                    idle[-1].ClearField("action")
+        return idle

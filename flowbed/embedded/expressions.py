@@ -1,0 +1,124 @@
+"""The fields and expressions of BMv2's JSON, as Python source.
+
+Nothing of the JSON's own text reaches the source, only numbers and names made here, so a program
+sent to the switch cannot run code of its choosing.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+Json = Any
+
+_BINARY = {op: op for op in ("+", "-", "*", "&", "|", "^", ">>", "==", "!=", "<", "<=", ">", ">=")}
+_BINARY |= {"and": "and", "or": "or"}
+_UNARY = {"not": "(not {})", "~": "(~{})", "-": "(-{})", "d2b": "({} != 0)", "b2d": "int({})"}
+_STANDARD_FIELDS = {
+    "ingress_port", "egress_spec", "egress_port", "instance_type", "packet_length",
+    "parser_error", "checksum_error", "ingress_global_timestamp",
+}  # fmt: skip
+_MAX_SHIFT = 1 << 16
+
+
+class UnsupportedError(Exception):
+    def __init__(self, what: str) -> None:
+        super().__init__(f"the embedded switch does not support {what}")
+
+
+@dataclass
+class Header:
+    number: int
+    fields: dict[str, int]
+    """Their widths, without a variable-length one at the end."""
+    max_bytes: int | None
+    """For a header with a variable-length field."""
+    changed: bool = False
+    """Whether the program writes to it. If not, its bytes are passed on untouched."""
+
+    @property
+    def bits(self) -> int:
+        return sum(self.fields.values())
+
+    def variable(self, field: str) -> str:
+        return f"f{self.number}_{list(self.fields).index(field)}"
+
+
+class Expressions:
+    def __init__(self, program: Json) -> None:
+        types = {t["name"]: t for t in program["header_types"]}
+        self.headers: dict[str, Header] = {}
+        by_id = {}
+        for number, header in enumerate(program["headers"]):
+            kind = types[header["header_type"]]
+            if any(len(field) > 2 and field[2] for field in kind["fields"]):
+                raise UnsupportedError("signed fields (int<N>)")
+            if any(field[1] == "*" for field in kind["fields"][:-1]):
+                raise UnsupportedError("a varbit field before the end of its header")
+            fields = {field[0]: int(field[1]) for field in kind["fields"] if field[1] != "*"}
+            limit = int(kind["max_length"]) if len(fields) < len(kind["fields"]) else None
+            self.headers[header["name"]] = by_id[header["id"]] = Header(number, fields, limit)
+        self.stacks = {
+            stack["name"]: (f"n{i}", [by_id[h] for h in stack["header_ids"]])
+            for i, stack in enumerate(program.get("header_stacks", ()))
+        }
+        """The variable that counts a stack's extracted headers, and the headers."""
+        self.used: set[str] = set()
+
+    def field(self, header: str, name: str) -> str:
+        if header == "standard_metadata" and name not in _STANDARD_FIELDS:
+            raise UnsupportedError(f"standard_metadata.{name}")
+        return self.member(self.headers[header], name)
+
+    def member(self, header: Header, name: str) -> str:
+        if name == "$valid$":
+            return f"v{header.number}"
+        if name not in header.fields:
+            raise UnsupportedError(f"using the value of the varbit field {name}")
+        self.used.add(header.variable(name))
+        return header.variable(name)
+
+    def width(self, operand: Json) -> int:
+        kind, value = operand["type"], operand["value"]
+        if kind == "lookahead":
+            return int(value[1])
+        header = self.stacks[value[0]][1][0] if kind == "stack_field" else self.headers[value[0]]
+        return 1 if value[1] == "$valid$" else header.fields[value[1]]
+
+    def assign(self, target: Json, source: str) -> str:
+        if target["type"] != "field":
+            raise UnsupportedError(f"assigning to a {target['type']}")
+        self.headers[target["value"][0]].changed = True
+        return f"{self.field(*target['value'])} = {source} & {(1 << self.width(target)) - 1}"
+
+    def value(self, operand: Json) -> str:
+        kind, value = operand["type"], operand["value"]
+        if kind == "field":
+            return self.field(*value)
+        if kind == "hexstr":
+            return f"({int(value, 16)})"
+        if kind == "bool":
+            return str(bool(value))
+        if kind in ("runtime_data", "local"):
+            return f"entry.data[{int(value)}]"
+        if kind == "stack_field":
+            count, headers = self.stacks[value[0]]
+            return f"last({count}, {', '.join(self.member(h, value[1]) for h in headers)})"
+        if kind == "lookahead":
+            return f"peek(data, at, {int(value[0])}, {int(value[1])})"
+        if kind == "expression":
+            return self.value(value) if "type" in value else self._operation(value)
+        raise UnsupportedError(f"operands of type {kind}")
+
+    def _operation(self, node: Json) -> str:
+        op = node["op"]
+        if op == "valid":
+            return f"v{self.headers[node['right']['value']].number}"
+        if op in _UNARY and node["left"] is None:
+            return _UNARY[op].format(self.value(node["right"]))
+        if op not in (*_BINARY, "<<", "?"):
+            raise UnsupportedError(f"the operator {op}")
+        left, right = self.value(node["left"]), self.value(node["right"])
+        if op == "?":
+            return f"({left} if {self.value(node['cond'])} else {right})"
+        if op == "<<":
+            return f"({left} << min({right}, {_MAX_SHIFT}))"
+        return f"({left} {_BINARY[op]} {right})"

@@ -1,0 +1,214 @@
+"""Turns BMv2's JSON into one Python function, once, when the pipeline is loaded.
+
+Each field is a local variable. The parser's states and the controls' nodes become `if` blocks,
+the latter in topological order, so a packet passes through the function from top to bottom.
+"""
+
+import graphlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from flowbed.embedded import parsing
+from flowbed.embedded.expressions import Expressions, Json, UnsupportedError
+from flowbed.embedded.parsing import indent
+from flowbed.embedded.state import Entry, State, Table
+
+DROP_PORT = 511
+
+_SECTIONS = {
+    "checksums": "checksum units",
+    "extern_instances": "externs",
+    "header_unions": "header unions",
+    "parse_vsets": "parser value sets",
+}
+_NOT_IN_EGRESS = ("generate_digest",)
+
+Process = Callable[[bytes, int, float], tuple[int, bytes] | None]
+"""Takes a packet, its port and the time. Gives the egress port and the packet, or None to drop."""
+
+
+class Program:
+    def __init__(self, program: Json) -> None:
+        for section, what in _SECTIONS.items():
+            if program.get(section):
+                raise UnsupportedError(what)
+        self.state = _state(program)
+        self.tables = {t["name"]: t for p in program["pipelines"] for t in p["tables"]}
+        self._json, self._names = program, Expressions(program)
+        self._actions = {action["id"]: action for action in program["actions"]}
+        self._globals: dict[str, Any] = {
+            "errors": dict(program["errors"]),
+            "ParseError": parsing.ParseError,
+            "last": parsing.last,
+            "peek": parsing.peek,
+            "from_bytes": int.from_bytes,
+        }
+        list(self._body())
+        body = list(self._body())
+        names = self._names
+        zeroed = [*sorted(names.used), *(count for count, _ in names.stacks.values())]
+        zeroed += [f"v{header.number}" for header in names.headers.values()]
+        source = [
+            "def process(data, port, now_s):",
+            f"    {' = '.join(zeroed)} = at = 0",
+            f"    {' = '.join(f'r{h.number}' for h in names.headers.values())} = b''",
+            *indent(body),
+        ]
+        exec(compile("\n".join(source), "<pipeline>", "exec"), self._globals)
+        self.process: Process = self._globals["process"]
+
+    def _bind(self, value: object) -> str:
+        name = f"g{len(self._globals)}"
+        self._globals[name] = value
+        return name
+
+    def _body(self) -> Iterator[str]:
+        def std(name: str) -> str:
+            return self._names.field("standard_metadata", name)
+
+        controls = {pipeline["name"]: pipeline for pipeline in self._json["pipelines"]}
+        yield f"{std('ingress_port')} = port; {std('packet_length')} = length = len(data)"
+        yield f"{std('ingress_global_timestamp')} = int(now_s * 1e6) & {(1 << 48) - 1}"
+        yield "digest = None"
+        yield from parsing.parser_source(self._json["parsers"][0], self._names)
+        yield from self._control(controls["ingress"])
+        yield f"if digest: {self._bind(self.state.digests)}.append(digest())"
+        yield f"port = {std('egress_port')} = {std('egress_spec')}"
+        yield f"if port == {DROP_PORT}: return None"
+        yield f"{std('egress_spec')} = 0"
+        yield from self._control(controls["egress"])
+        yield f"if {std('egress_spec')} == {DROP_PORT}: return None"
+        yield from parsing.deparser_source(self._json["deparsers"][0], self._names)
+        yield "return port, out + data[at:]"
+
+    def _control(self, control: Json) -> Iterator[str]:
+        if control.get("action_profiles"):
+            raise UnsupportedError("action profiles and selectors")
+        tables = {table["name"]: table for table in control["tables"]}
+        conditionals = {node["name"]: node for node in control["conditionals"]}
+        successors = {
+            name: [*t["next_tables"].values(), t["base_default_next"]] for name, t in tables.items()
+        }
+        successors |= {name: [c["true_next"], c["false_next"]] for name, c in conditionals.items()}
+        order = [name for name in graphlib.TopologicalSorter(successors).static_order() if name]
+        number: dict[str | None, int] = {name: i for i, name in enumerate(order)} | {None: -1}
+        yield f"node = {number[control['init_table']]}"
+        for name in reversed(order):
+            yield f"if node == {number[name]}:"
+            if node := conditionals.get(name):
+                yes, no = number[node["true_next"]], number[node["false_next"]]
+                yield f"    node = {yes} if {self._names.value(node['expression'])} else {no}"
+            else:
+                yield from indent(self._table(tables[name], number, control["name"]))
+
+    def _table(self, table: Json, number: dict[str | None, int], control: str) -> Iterator[str]:
+        state, following = self._bind(self.state.tables[table["name"]]), table["next_tables"]
+        key = "0"
+        for part in table["key"]:
+            field = {"type": "field", "value": part["target"]}
+            value = self._names.value(field) + (
+                f" & {int(part['mask'], 16)}" if part["mask"] else ""
+            )
+            key = f"({key} << {self._names.width(field)} | {value})"
+        yield f"entry = {state}." + (f"lookup({key}, length, now_s)" if table["key"] else "default")
+        if "__HIT__" in following or "__MISS__" in following:
+            hit, miss = (
+                following.get(k, table["base_default_next"]) for k in ("__HIT__", "__MISS__")
+            )
+            yield f"node = {number[miss]} if entry is {state}.default else {number[hit]}"
+        for i, action in enumerate(self._actions[a] for a in table["action_ids"]):
+            lines = (
+                [f"node = {number[following[action['name']]]}"]
+                if action["name"] in following
+                else []
+            )
+            for primitive in action["primitives"]:
+                if control == "egress" and primitive["op"] in _NOT_IN_EGRESS:
+                    raise UnsupportedError(f"{primitive['op']} in egress")
+                lines += self._primitive(primitive["op"], primitive["parameters"])
+            yield f"{'elif' if i else 'if'} entry.action == {int(action['id'])}:"
+            yield from indent(lines)
+
+    def _primitive(self, op: str, args: Json) -> Iterator[str]:
+        names, state = self._names, self.state
+        if op == "assign":
+            yield names.assign(args[0], names.value(args[1]))
+        elif op == "mark_to_drop":
+            yield f"{names.field('standard_metadata', 'egress_spec')} = {DROP_PORT}"
+        elif op == "exit":
+            yield "node = -1"
+        elif op in ("add_header", "remove_header", "assign_header"):
+            yield from self._header_primitive(op, args)
+        elif op == "generate_digest":
+            learn = next(
+                i for i in self._json["learn_lists"] if i["id"] == int(args[1]["value"], 16)
+            )
+            # BMv2 reads the fields at the end of ingress, not here.
+            fields = "".join(f"{names.value(element)}, " for element in learn["elements"])
+            yield f"digest = lambda: ({self._bind(learn['name'])}, ({fields}))"
+        elif op == "register_read":
+            cells = state.registers[args[1]["value"]]
+            yield f"if (i := {names.value(args[2])}) < {len(cells)}:"
+            yield f"    {names.assign(args[0], f'{self._bind(cells)}[i]')}"
+        elif op == "register_write":
+            cells = state.registers[args[0]["value"]]
+            mask = (1 << int(self._array("register", args[0])["bitwidth"])) - 1
+            yield f"if (i := {names.value(args[1])}) < {len(cells)}:"
+            yield f"    {self._bind(cells)}[i] = {names.value(args[2])} & {mask}"
+        elif op == "count":
+            counters = state.counters[args[0]["value"]]
+            yield f"if (i := {names.value(args[1])}) < {len(counters)}:"
+            yield f"    cell = {self._bind(counters)}[i]; cell[0] += 1; cell[1] += length"
+        elif op == "execute_meter":
+            meters = state.meters[args[0]["value"]]
+            cost = "1" if self._array("meter", args[0])["type"] == "packets" else "length"
+            yield f"if (i := {names.value(args[1])}) < {len(meters)}:"
+            yield f"    meter = {self._bind(meters)}[i]"
+            yield f"    {names.assign(args[2], f'(meter.colour({cost}, now_s) if meter else 0)')}"
+        else:
+            raise UnsupportedError(f"the primitive {op}")
+
+    def _array(self, kind: str, operand: Json) -> Json:
+        return next(a for a in self._json[f"{kind}_arrays"] if a["name"] == operand["value"])
+
+    def _header_primitive(self, op: str, args: Json) -> Iterator[str]:
+        names = self._names
+        if any(arg["type"] != "header" for arg in args):
+            raise UnsupportedError(f"{op} on a computed header")
+        header = names.headers[args[0]["value"]]
+        n = header.number
+        if op == "remove_header":
+            yield f"v{n} = 0"
+            return
+        header.changed = True
+        fields = [names.member(header, name) for name in header.fields]
+        if op == "add_header":
+            yield f"if not v{n}: {' = '.join([*fields, 'i'])} = 0; v{n} = 1; r{n} = b''"
+        else:
+            source = names.headers[args[1]["value"]]
+            yield f"v{n} = v{source.number}; r{n} = r{source.number}"
+            for field, name in zip(fields, source.fields, strict=True):
+                yield f"{field} = {names.member(source, name)}"
+
+
+def _state(program: Json) -> State:
+    state = State()
+    for table in (t for pipeline in program["pipelines"] for t in pipeline["tables"]):
+        if table.get("entries"):
+            raise UnsupportedError(f"const entries (table {table['name']})")
+        for part in table["key"]:
+            if part["match_type"] not in ("exact", "lpm", "ternary"):
+                raise UnsupportedError(f"{part['match_type']} matches (table {table['name']})")
+        default = table["default_entry"]
+        data = tuple(int(value, 16) for value in default["action_data"])
+        state.tables[table["name"]] = Table(table["max_size"], Entry(default["action_id"], data))
+    for array in program["register_arrays"]:
+        state.registers[array["name"]] = [0] * array["size"]
+    for array in program["counter_arrays"]:
+        if not array["is_direct"]:
+            state.counters[array["name"]] = [[0, 0] for _ in range(array["size"])]
+    for array in program["meter_arrays"]:
+        if array["is_direct"]:
+            raise UnsupportedError("direct meters")
+        state.meters[array["name"]] = [None] * array["size"]
+    return state
