@@ -1,0 +1,174 @@
+"""Reads text as editors and spreadsheets save it. Every typed format comes through here."""
+
+import codecs
+import json
+import os
+import re
+from collections.abc import Hashable, Iterator
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from controlplane.errors import InputError
+
+MAX_BYTES = 32 << 20
+MAX_VALUES = 1_000_000
+"""In a YAML or JSON document, with its aliases expanded."""
+MAX_DEPTH = 32
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def encoding_of(head: bytes) -> str:
+    """From the byte-order mark, or from where the zero bytes of UTF-16 fall."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    even, odd = head[:64:2], head[1:64:2]
+    if len(odd) > 1 and odd.count(0) > len(odd) * 0.8 and 0 not in even:
+        return "utf-16-le"
+    if len(odd) > 1 and even.count(0) > len(even) * 0.8 and 0 not in odd:
+        return "utf-16-be"
+    return "utf-8"
+
+
+def read_text(path: Path, *, lenient: bool = False) -> str:
+    """With `lenient`, for formats whose data is ASCII, bytes of another code page are replaced."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: {getattr(error, 'strerror', None) or error}") from None
+    if len(data) > MAX_BYTES:
+        raise InputError(f"{path}: larger than the limit of {MAX_BYTES >> 20} MiB")
+    try:
+        text = data.decode(encoding_of(data), "replace" if lenient else "strict")
+    except UnicodeDecodeError as error:
+        line = data[: error.start].count(b"\n") + 1
+        raise InputError(f"{path}, line {line}: not UTF-8 text; save it as UTF-8") from None
+    return re.sub(r"\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")
+
+
+def content_lines(path: Path) -> Iterator[tuple[str, str]]:
+    """Each line that is not empty or a comment, after its place for messages."""
+    for number, line in enumerate(read_text(path, lenient=True).split("\n"), 1):
+        if text := line.partition("#")[0].strip():
+            yield f"{path}, line {number}", text
+
+
+class _Loader(yaml.SafeLoader):
+    """Refuses repeated keys, and reads numbers as YAML 1.2 does: 010 is 10, and 1e3 a number."""
+
+    _depth = 0
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        self._depth += 1
+        if self._depth > MAX_DEPTH:
+            raise yaml.MarkedYAMLError(problem="nested too deeply", problem_mark=self.get_mark())  # type: ignore[no-untyped-call]
+        node = super().compose_node(parent, index)
+        self._depth -= 1
+        return node
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Hashable, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key.value, str):
+                if key.value in seen:
+                    problem = f"{key.value!r} is given twice"
+                    raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+                seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+
+_TAG = "tag:yaml.org,2002:"
+_Loader.yaml_implicit_resolvers = {
+    first: [r for r in resolvers if r[0] not in (f"{_TAG}int", f"{_TAG}float", f"{_TAG}timestamp")]
+    for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
+}
+for _tag, _pattern in (
+    ("int", r"[-+]?(\d[\d_]*|0x[\da-fA-F]+)$"),
+    ("float", r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"),
+):
+    _Loader.add_implicit_resolver(_TAG + _tag, re.compile(_pattern), list("-+.0123456789"))  # type: ignore[no-untyped-call]
+_Loader.add_constructor(f"{_TAG}int", lambda _, n: int(n.value, 16 if "x" in n.value else 10))
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    mapping = dict(pairs)
+    if len(mapping) < len(pairs):
+        raise ValueError("a key is repeated")  # the YAML parser then says where
+    return mapping
+
+
+def parse_document(text: str, place: str) -> Any:
+    """YAML, or JSON, which may be indented with tabs where YAML may not."""
+    try:
+        try:
+            document = json.loads(text, object_pairs_hook=_unique)
+        except (ValueError, RecursionError):
+            braced = text.lstrip().startswith("{")
+            document = yaml.load(text.replace("\t", " ") if braced else text, _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise InputError(f"{place}{line}: {error.problem}") from None
+    except (yaml.YAMLError, ValueError, TypeError, LookupError, AttributeError) as error:
+        raise InputError(f"{place}: not YAML: {str(error).splitlines()[0]}") from None
+    level, count = [document], 0
+    for _ in range(MAX_DEPTH):
+        containers = [
+            v.values() if isinstance(v, dict) else v for v in level if isinstance(v, (dict, list))
+        ]
+        if (count := count + sum(map(len, containers))) > MAX_VALUES:
+            raise InputError(f"{place}: more than the limit of {MAX_VALUES:,} values")
+        level = [value for container in containers for value in container]
+    if level:
+        raise InputError(f"{place}: nested too deeply")
+    return document
+
+
+def line_of(text: str, keys: tuple[str | int, ...]) -> int | None:
+    """Where a value stands in a YAML document, or the nearest value that holds it."""
+    try:
+        node, line = yaml.compose(text, _Loader), None
+    except yaml.YAMLError:
+        return None
+    for key in keys:
+        if isinstance(node, yaml.MappingNode):
+            for name, value in node.value:
+                if name.value == key:
+                    node, line = value, name.start_mark.line + 1
+                    break
+        elif isinstance(node, yaml.SequenceNode) and isinstance(key, int) and key < len(node.value):
+            node = node.value[key]
+            line = node.start_mark.line + 1
+    return line
+
+
+def write_atomically(path: Path, data: str | bytes) -> None:
+    """A reader sees the old file or the whole new one, whenever the writer is killed."""
+    temporary = path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        temporary.write_bytes(data.encode() if isinstance(data, str) else data)
+        temporary.replace(path)
+    except OSError as error:
+        raise InputError(f"{path}: cannot write: {error.strerror}") from None
+    finally:
+        if os.path.lexists(temporary):
+            temporary.unlink()
+
+
+def make_folder(path: Path) -> None:
+    """Called before the work, so that a folder that cannot be written loses nothing."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot make the folder: {error.strerror}") from None
+    if not os.access(path, os.W_OK):
+        raise InputError(f"{path}: the folder is not writable")

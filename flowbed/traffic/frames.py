@@ -1,0 +1,62 @@
+"""Builds frames from flows. Replay sends these, so no captured byte ever reaches an interface."""
+
+import gzip
+import struct
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from controlplane.flow import ICMP, TCP, UDP, Flow
+from flowbed.textfile import write_atomically
+from flowbed.traffic.dissect import EXTENSIONS
+from flowbed.traffic.trace import Packets
+
+MIN_BYTES, MAX_BYTES = 60, 1514
+MARK = bytes.fromhex("02464c4f5700 02")
+"""How every frame starts: a destination that is no host's, so that no kernel answers it, and the
+first byte of the source. The other five bytes of the source number the packet."""
+
+_IPV4_PREFIX = bytes(10) + b"\xff\xff"
+_IPV4 = struct.Struct("!HBBH4xBBH4s4s")
+_IPV6 = struct.Struct("!HIHBB32s")
+_TCP = struct.Struct("!4s8xBBH4x")
+_ECHO_REQUEST = b"\x08\0\xf7\xff\0\0\0\0"
+_ZEROS = bytes(MAX_BYTES)
+
+
+def build(flow: Flow, length: int, tos: int = 0, tcp_flags: int = 0, number: int = 0) -> bytes:
+    """A frame of `length` bytes, or as many as its headers need."""
+    protocol, four = flow[32], flow.startswith(_IPV4_PREFIX)
+    size = length - (34 if four else 54)
+    if protocol == TCP:
+        payload = _TCP.pack(flow[33:], 0x50, tcp_flags, 0xFFFF)
+    elif protocol == UDP:
+        payload = flow[33:] + (max(size, 8) << 16).to_bytes(4)
+    elif four or protocol not in EXTENSIONS:
+        payload = _ECHO_REQUEST if protocol == ICMP else b""
+    else:  # only a later fragment can name an extension header as its protocol
+        payload, protocol = bytes([protocol, 0, 0, 8, 0, 0, 0, 0]), 44
+    size = max(size, len(payload))
+    if four:
+        src, dst = flow[12:16], flow[28:32]
+        total = 0x4500 + tos + size + 20 + 0x4000 + protocol + int.from_bytes(src + dst)
+        header = _IPV4.pack(0x0800, 0x45, tos, size + 20, 64, protocol, -total % 0xFFFF, src, dst)
+    else:
+        header = _IPV6.pack(0x86DD, 6 << 28 | tos << 20, size, protocol, 64, flow[:32])
+    return MARK + number.to_bytes(5) + header + payload + _ZEROS[: size - len(payload)]
+
+
+def rows(packets: Packets, chunk: int = 16_384) -> Iterator[tuple[float, int, int, int, int]]:
+    """Each packet as plain numbers, without all of them being in memory as such."""
+    for start in range(0, packets.size, chunk):
+        yield from zip(*(column[start : start + chunk].tolist() for column in packets), strict=True)
+
+
+def write_pcap(path: Path, packets: Packets, flows: Sequence[Flow], snap_bytes: int = 96) -> None:
+    """Compressed if the name ends in .gz."""
+    data = bytearray(struct.pack("<IHH8xII", 0xA1B23C4D, 2, 4, snap_bytes, 1))
+    record = struct.Struct("<IIII").pack
+    for time_s, flow, length, tos, flags in rows(packets):
+        frame = build(flows[flow], length, tos, flags)
+        data += record(*divmod(round(time_s * 1e9), 10**9), min(len(frame), snap_bytes), len(frame))
+        data += frame[:snap_bytes]
+    write_atomically(path, gzip.compress(data, mtime=0) if path.suffix == ".gz" else bytes(data))

@@ -1,0 +1,3 @@
+# Mostly short TCP flows, a third of which come back, and a few elephants.
+kind: datacenter
+flows_per_s: 200
