@@ -1,0 +1,3 @@
+from flowbed.cli import main
+
+main()

@@ -1,0 +1,36 @@
+"""The `flowbed` command. Each subcommand imports what it needs only when it runs."""
+
+import os
+import sys
+
+import typer
+
+from controlplane.errors import InputError, RunError
+from flowbed.cli import experiments, files, operate
+
+app = typer.Typer(
+    help="A P4/BMv2 testbed for flow-table management.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for _command in (
+    experiments.run, experiments.sim, experiments.compare, experiments.report, experiments.reproduce,
+    files.contacts, operate.controller, operate.shell, operate.status, operate.doctor,
+):  # fmt: skip
+    app.command()(_command)
+app.add_typer(files.trace, name="trace")
+app.add_typer(files.acl, name="acl")
+
+
+def main() -> None:
+    # NumPy's threads do nothing for arrays this small, and cost time at start-up and in sweeps.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        app(prog_name="flowbed")
+    except (InputError, RunError) as error:
+        print(f"flowbed: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except MemoryError:
+        sys.exit("flowbed: out of memory")

@@ -1,0 +1,145 @@
+"""The commands that read and write captures, rule sets and contact plans."""
+
+import json
+import sys
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option, Typer
+
+from controlplane.errors import InputError
+from flowbed.cli import options as o
+
+trace = Typer(help="Describe and generate captures.", no_args_is_help=True, rich_markup_mode=None)
+acl = Typer(help="Work with ClassBench rule sets.", no_args_is_help=True, rich_markup_mode=None)
+
+
+@trace.command()
+def info(
+    file: Annotated[str, Argument(help="A capture or packet list; - is standard input.")],
+    as_json: o.Json = False,
+) -> None:
+    """Count the frames, IP packets and flows of a file."""
+    from flowbed.traffic.reader import read_trace
+
+    found = read_trace(file)
+    if found.not_ip and not found.packets.size:
+        found.check_usable()
+    facts = {
+        "format": found.format,
+        "frames": found.frames,
+        "ip_packets": found.packets.size,
+        "flows": len(found.flows),
+        "host_pairs": len({flow[:32] for flow in found.flows}),
+        "bytes": int(found.packets.length.sum(dtype=int)),
+        "duration_s": round(found.duration_s, 9),
+    }
+    if as_json:
+        print(json.dumps({**facts, "warnings": found.warnings}))
+    else:
+        from flowbed.cli.display import show_table
+
+        show_table(None, facts.items(), 2)
+    for warning in found.warnings:
+        print(f"warning: {found.name}: {warning}", file=sys.stderr)
+
+
+@trace.command()
+def generate(
+    workload: Annotated[str, Argument(help="A shipped workload's name, or a workload file.")],
+    file: Annotated[Path, Argument(help="The pcap to write, compressed if it ends in .gz.")],
+    duration: o.Duration = None,
+    seed: o.Seed = None,
+    settings: o.Set = None,
+) -> None:
+    """Write a workload as a pcap."""
+    from flowbed.experiment import prepare
+    from flowbed.traffic.frames import write_pcap
+
+    settings = [f"traffic={json.dumps([workload])}", *(settings or ())]
+    traffic = prepare(
+        o.scenario_from(None, settings, seed=seed, duration=duration, default=None)
+    ).traffic
+    write_pcap(file, traffic.packets, traffic.flows)
+    print(f"Wrote {traffic.packets.size:,} packets to {file}", file=sys.stderr)
+
+
+@acl.command()
+def classify(
+    rules: Annotated[Path, Argument(help="A ClassBench rule set.")],
+    headers: Annotated[Path, Argument(help="A ClassBench trace.")],
+) -> None:
+    """Print the first matching rule of each header, counted from 1, or 0 for none."""
+    from controlplane.acl.classifier import Classifier
+    from flowbed.classbench import read_headers, read_rules
+
+    classifier = Classifier([match for match, _ in read_rules(rules)[0]])
+    found = map(classifier.first, read_headers(headers))
+    sys.stdout.writelines(f"{0 if first is None else first + 1}\n" for first in found)
+
+
+def _station(text: str | None) -> tuple[float, float]:
+    try:
+        latitude, longitude = map(float, (text or "").split(","))
+    except ValueError:
+        raise InputError(
+            "two-line elements need --station LATITUDE,LONGITUDE, such as 40,116"
+        ) from None
+    if not (abs(latitude) <= 90 and abs(longitude) <= 360):
+        raise InputError(f"--station {text}: the latitude comes first, and is between -90 and 90")
+    return latitude, longitude
+
+
+def _moment(text: str | None) -> datetime | None:
+    try:
+        moment = datetime.fromisoformat(text) if text else None
+    except ValueError:
+        raise InputError(f"--start {text}: write it as 2019-03-09T12:00") from None
+    return moment and moment.replace(tzinfo=moment.tzinfo or UTC)
+
+
+def contacts(
+    file: Annotated[Path, Argument(help="An ION contact plan, or two-line elements.")],
+    station: Annotated[
+        str | None, Option(metavar="LAT,LON", help="For elements: the ground station, in degrees.")
+    ] = None,
+    min_elevation: Annotated[float, Option(min=0, max=90, help="For elements: in degrees.")] = 10,
+    start: Annotated[
+        str | None,
+        Option(metavar="TIME", help="For elements: in UTC. The default is their newest epoch."),
+    ] = None,
+    source: Annotated[
+        str | None, Option(metavar="NODE", help="For a plan: where the traffic starts.")
+    ] = None,
+    sink: Annotated[str | None, Option(metavar="NODE", help="For a plan: where it ends.")] = None,
+    duration: Annotated[
+        float | None, Option(metavar="S", min=1, max=1e9, help="The default is an hour.")
+    ] = None,
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="The default is standard output.")
+    ] = None,
+    as_json: o.Json = False,
+) -> None:
+    """Make a scenario, ready to run, whose links follow a contact plan or real orbits."""
+    import yaml
+
+    from flowbed.contacts import as_scenario, ion, is_tle, orbits
+    from flowbed.textfile import write_atomically
+
+    if is_tle(file):
+        schedule = orbits.passes(file, _station(station), min_elevation, _moment(start), duration)
+    else:
+        schedule = ion.read_plan(file, source, sink, duration)
+    scenario = as_scenario(schedule)
+    text = (
+        json.dumps(scenario) + "\n"
+        if as_json
+        else yaml.safe_dump(scenario, sort_keys=False, default_flow_style=None)
+    )
+    if out:
+        write_atomically(out, text)
+    if as_json or not out:
+        sys.stdout.write(text)
+    switches = len(scenario["topology"]["switches"])
+    print(f"{len(scenario['contacts']):,} contacts among {switches} switches", file=sys.stderr)

@@ -1,0 +1,110 @@
+"""The commands that control and inspect running switches."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from controlplane.errors import InputError, suggest
+from flowbed.cli import options as o
+
+Run = Annotated[
+    int | None, Option("--run", metavar="PID", help="Which `flowbed run`, if there are several.")
+]
+
+
+def controller(
+    switches: Annotated[
+        list[str],
+        Option(
+            "--switch",
+            metavar="[NAME=]ADDRESS[,DEVICE_ID]",
+            help="HOST:PORT or unix:PATH, once for each switch.",
+        ),
+    ],
+    scenario: o.ScenarioName = None,
+    policy: o.Policy = None,
+    table_size: o.TableSize = None,
+    key: o.Key = None,
+    settings: o.Set = None,
+    seed: o.Seed = None,
+    metrics: Annotated[
+        str, Option(metavar="[HOST:]PORT|off", help="Where Prometheus metrics are served.")
+    ] = "127.0.0.1:9464",
+    election_id: Annotated[
+        int | None,
+        Option(
+            min=1, max=2**128 - 1, metavar="N", help="The highest is primary. The default is 2^65."
+        ),
+    ] = None,
+    tls_ca: Annotated[
+        Path | None, Option(metavar="FILE", help="Use TLS, and trust this authority.")
+    ] = None,
+    tls_cert: Annotated[Path | None, Option(metavar="FILE", help="A client certificate.")] = None,
+    tls_key: Annotated[Path | None, Option(metavar="FILE", help="Its private key.")] = None,
+    start_time: Annotated[
+        float | None,
+        Option(
+            metavar="UNIX_TIME", help="When the scenario's schedules start. The default is now."
+        ),
+    ] = None,
+) -> None:
+    """Control switches that are already running, until stopped. Rules found in them are kept."""
+    from flowbed import service
+    from flowbed.experiment import prepare
+
+    chosen = o.scenario_from(
+        scenario, settings, policy=policy, table_size=table_size, key=key, seed=seed, default=None
+    )
+    experiment = prepare(chosen.model_copy(update={"traffic": []}))
+    tls = service.tls_context(tls_ca, tls_cert, tls_key)
+    targets = service.parse_targets(switches, experiment.network, tls, election_id)
+    service.serve(experiment, targets, None if metrics == "off" else metrics, start_time)
+
+
+def shell(
+    switch: Annotated[str | None, Argument(help="The default is the watched switch.")] = None,
+    run: Run = None,
+) -> None:
+    """Open p4runtime-shell on a switch of the running testbed, read-only."""
+    from flowbed.live.folder import address, find_run
+    from flowbed.live.shell import open_shell
+
+    folder, state = find_run(run)
+    switch = switch or state["watch"]
+    if switch not in state["switches"]:
+        raise InputError(f"no switch {switch!r}; {suggest(switch, state['switches'])}")
+    open_shell(address(folder, switch))
+
+
+def status(run: Run = None, as_json: o.Json = False) -> None:
+    """Show the occupancy registers of the running testbed, as probed within the last second."""
+    from flowbed.live.folder import address, find_run
+
+    folder, state = find_run(run)
+    for name, switch in state["switches"].items():
+        switch["address"] = address(folder, name)
+    if as_json:
+        print(json.dumps(state))
+        return
+    from flowbed.cli.display import show_table
+
+    print(f"{state['engine']}, {state['time_s']:g} s, {state['packet_ins']:,} packet-ins")
+    columns = "load_mode", "flow_entries", "size", "active_entries", "acl_entries"
+    rows = [[name, *(switch[c] for c in columns)] for name, switch in state["switches"].items()]
+    show_table(["switch", *(c.replace("_", " ") for c in columns)], rows, 2)
+
+
+def doctor(as_json: o.Json = False) -> None:
+    """Say what this machine lacks for live runs, and how to get it."""
+    from flowbed.live.checks import all_checks
+
+    checks = all_checks()
+    if as_json:
+        print(json.dumps([check._asdict() for check in checks]))
+    for check in () if as_json else checks:
+        state = "ok" if check.ok else "MISSING" if check.required else "optional"
+        print(f"{state:9}{check.name}" + ("" if check.ok else f": {check.advice}"))
+    if any(check.required and not check.ok for check in checks):
+        raise Exit(1)

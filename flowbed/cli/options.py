@@ -1,0 +1,96 @@
+"""The options that several subcommands share."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+if TYPE_CHECKING:
+    from flowbed.scenario import Scenario
+
+
+class KeyKind(StrEnum):
+    FIVE_TUPLE = "five-tuple"
+    HOST_PAIR = "host-pair"
+
+
+class TimingKind(StrEnum):
+    BMV2 = "bmv2"
+    IDEAL = "ideal"
+
+
+class SwitchKind(StrEnum):
+    AUTO = "auto"
+    BMV2 = "bmv2"
+    EMBEDDED = "embedded"
+
+
+TRACE = Option(
+    "--trace",
+    metavar="FILE",
+    help="A capture or packet list, in place of the scenario's traffic; - is standard input.",
+)
+POLICY = Option(
+    "--policy",
+    metavar="NAME[:key=value,...]",
+    help="fixed, adaptive, exponential, dct, satflow, lru, fifo, predictive, optimal, or file.py:Class.",
+)
+TABLE_SIZE = Option("--table-size", metavar="N", help="Entries in the exact table.")
+SEED = Option("--seed", metavar="N", help="Seeds the workloads and every random choice.")
+
+ScenarioName = Annotated[
+    str | None, Argument(metavar="[SCENARIO]", help="A shipped scenario's name, or a YAML file.")
+]
+Trace = Annotated[str | None, TRACE]
+Policy = Annotated[str | None, POLICY]
+TableSize = Annotated[int | None, TABLE_SIZE]
+Seed = Annotated[int | None, SEED]
+Key = Annotated[KeyKind | None, Option(help="What a rule matches.")]
+Set = Annotated[
+    list[str] | None,
+    Option(
+        "--set",
+        metavar="dotted.key=value",
+        help="Any option of the scenario; `--set help` lists them.",
+    ),
+]
+Duration = Annotated[
+    float | None, Option(metavar="S", help="Stop the traffic after this many seconds.")
+]
+Out = Annotated[Path | None, Option(metavar="DIR", help="Where to write the results.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON document, and nothing else.")]
+Timing = Annotated[TimingKind, Option(help="What a live run has, or the textbook model.")]
+
+
+def scenario_from(
+    name: str | None,
+    settings: list[str] | None,
+    *,
+    trace: str | None = None,
+    policy: str | None = None,
+    table_size: int | None = None,
+    key: KeyKind | None = None,
+    seed: int | None = None,
+    duration: float | None = None,
+    default: str | None = "default",
+) -> "Scenario":
+    from flowbed.scenario import load_scenario, parse_setting
+
+    if settings and "help" in settings:
+        from flowbed.reference import scenario_reference
+
+        print(scenario_reference())
+        raise SystemExit(0)
+    given: dict[str, Any] = {
+        "traffic": None if trace is None else [{"kind": "trace", "file": trace}],
+        "name": Path(trace).name if trace and not name else None,
+        "policy": policy,
+        "table.size": table_size,
+        "table.key": key and key.value,
+        "seed": seed,
+        "duration_s": duration,
+    }
+    flags = [(dotted, value) for dotted, value in given.items() if value is not None]
+    name = name if name is not None or trace is not None else default
+    return load_scenario(name, [*flags, *map(parse_setting, settings or ())])

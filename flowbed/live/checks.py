@@ -1,0 +1,104 @@
+"""What a live run needs of the machine, and how to get whatever is missing."""
+
+import os
+import shutil
+import subprocess
+import sys
+from typing import NamedTuple
+
+from controlplane.errors import RunError
+
+BMV2 = "simple_switch_grpc"
+UPSTREAM = "install p4lang's packages: https://github.com/p4lang/{}#readme"
+
+_PACKAGES = {
+    "unshare": "util-linux",
+    "mnexec": "mininet",
+    "ip": "iproute2",
+    "ifconfig": "net-tools",
+    "ethtool": "ethtool",
+}
+
+
+class Check(NamedTuple):
+    name: str
+    ok: bool
+    advice: str
+    """If it is not."""
+    required: bool = True
+
+
+def search_path() -> str:
+    """Debian keeps the network tools out of an ordinary user's PATH."""
+    return os.pathsep.join([os.environ.get("PATH", os.defpath), "/usr/sbin", "/sbin"])
+
+
+def unshare() -> list[str]:
+    """The command that runs another as process 1 of new network, mount and PID namespaces."""
+    as_root = ["--user", "--map-root-user"] if os.geteuid() else []
+    return [
+        "unshare",
+        *as_root,
+        "--net",
+        "--mount",
+        "--pid",
+        "--fork",
+        "--kill-child",
+        "--mount-proc",
+    ]
+
+
+def _tool(name: str, package: str, required: bool = True, use: str = "") -> Check:
+    advice = f"{use}sudo apt-get install --no-install-recommends {package}"
+    return Check(name, bool(shutil.which(name, path=search_path())), advice, required)
+
+
+def _namespaces() -> Check:
+    trial = [*unshare(), "ip", "link", "add", "type", "veth"]
+    done = subprocess.run(
+        trial,
+        capture_output=True,
+        text=True,
+        env={**os.environ, "PATH": search_path()},
+        check=False,
+    )
+    remedy = (
+        "this system forbids user namespaces: run with sudo"
+        if os.geteuid()
+        else "in a container, start it with --privileged; the kernel also needs veth"
+    )
+    return Check("namespaces", not done.returncode, f"{remedy} ({done.stderr.strip()})")
+
+
+def live_checks() -> list[Check]:
+    if sys.platform != "linux":
+        return [Check("Linux", False, "Mininet runs only on Linux: use a virtual machine")]
+    checks = [_tool(name, package) for name, package in _PACKAGES.items()]
+    return [*checks, _namespaces()] if all(check.ok for check in checks) else checks
+
+
+def all_checks() -> list[Check]:
+    bmv2 = "the embedded switch is used instead; " + UPSTREAM.format("behavioral-model")
+    p4c = "only needed to change the P4; " + UPSTREAM.format("p4c")
+    return [
+        *live_checks(),
+        _tool("ping", "iputils-ping", False, "for pingall at the Mininet prompt: "),
+        _tool("iperf", "iperf", False, "for iperf at the Mininet prompt: "),
+        Check(BMV2, bool(shutil.which(BMV2)), bmv2, False),
+        Check("p4c-bm2-ss", bool(shutil.which("p4c-bm2-ss")), p4c, False),
+    ]
+
+
+def require_live() -> None:
+    if missing := [f"  {check.name}: {check.advice}" for check in live_checks() if not check.ok]:
+        raise RunError(
+            "\n".join(["Mininet cannot run here:", *missing, "`flowbed sim` works without it."])
+        )
+
+
+def choose_switch(wanted: str) -> str:
+    if wanted == "auto":
+        return "bmv2" if shutil.which(BMV2) else "embedded"
+    if wanted == "bmv2" and not shutil.which(BMV2):
+        raise RunError(f"{BMV2} is not on the PATH; " + UPSTREAM.format("behavioral-model"))
+    return wanted

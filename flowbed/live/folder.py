@@ -1,0 +1,83 @@
+"""A run's private folder, which holds its switches' sockets and its status."""
+
+import contextlib
+import fcntl
+import json
+import os
+import shutil
+import stat
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from controlplane.errors import InputError, RunError, suggest
+
+JOB, STATUS, RESULT, ERROR = "job.pickle", "status.json", "result.json", "error.txt"
+_LOCK = "lock"
+_NEW_S = 10
+
+
+def _root() -> Path:
+    # Not $TMPDIR, which can be too long for the path of a socket.
+    root = Path("/tmp") / f"flowbed-{os.getuid()}"
+    root.mkdir(mode=0o700, exist_ok=True)
+    info = root.lstat()
+    if not stat.S_ISDIR(info.st_mode) or info.st_uid != os.getuid() or info.st_mode & 0o077:
+        raise RunError(f"{root} is not a private folder of this user; remove it")
+    return root
+
+
+def _in_use(folder: Path) -> bool:
+    try:
+        with (folder / _LOCK).open() as lock:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return True
+    except OSError:
+        return False
+    return False
+
+
+@contextlib.contextmanager
+def run_folder() -> Iterator[Path]:
+    for old in _root().iterdir():  # left by a run that was killed
+        with contextlib.suppress(FileNotFoundError):
+            if time.time() - old.stat().st_mtime > _NEW_S and not _in_use(old):
+                shutil.rmtree(old, ignore_errors=True)
+    folder = Path(tempfile.mkdtemp(prefix=f"{os.getpid()}-", dir=_root()))
+    try:
+        with (folder / _LOCK).open("w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def address(folder: Path, switch: str) -> str:
+    return f"unix:{folder}/{switch}.sock"
+
+
+def read_status(folder: Path) -> dict[str, Any] | None:
+    try:
+        status: dict[str, Any] = json.loads((folder / STATUS).read_bytes())
+    except FileNotFoundError:
+        return None
+    return status
+
+
+def find_run(process: int | None) -> tuple[Path, dict[str, Any]]:
+    """The run of that `flowbed run` process, or the only one."""
+    runs = {
+        folder.name.partition("-")[0]: (folder, status)
+        for folder in sorted(_root().iterdir())
+        if _in_use(folder) and (status := read_status(folder))
+    }
+    if not runs:
+        raise RunError("no testbed is running; start one with `flowbed run --cli`")
+    if process is None and len(runs) > 1:
+        raise InputError(f"several testbeds are running; choose with --run {' or '.join(runs)}")
+    if process is not None and str(process) not in runs:
+        raise InputError(f"no run {process}; {suggest(str(process), runs)}")
+    return runs[str(process)] if process is not None else next(iter(runs.values()))

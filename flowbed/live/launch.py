@@ -1,0 +1,87 @@
+"""Starts a live run in namespaces of its own, and waits for it."""
+
+import contextlib
+import os
+import pickle
+import signal
+import subprocess
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from controlplane.errors import InputError, RunError
+from flowbed import result
+from flowbed.experiment import Experiment
+from flowbed.live.checks import require_live, search_path, unshare
+from flowbed.live.folder import ERROR, JOB, RESULT, read_status, run_folder
+
+MAX_UNASKED_S = 3600
+"""A longer capture runs live only if its duration is given."""
+MAX_SWITCHES = 200
+
+
+@dataclass
+class Job:
+    experiment: Experiment
+    switch: str
+    cli: bool = False
+
+
+def check_runnable(experiment: Experiment) -> None:
+    experiment.controller()
+    if experiment.duration_s > MAX_UNASKED_S and experiment.scenario.duration_s is None:
+        hours = experiment.duration_s / 3600
+        raise InputError(f"the capture lasts {hours:,.1f} hours in real time; give --duration")
+    if len(experiment.network.switches) > MAX_SWITCHES:
+        raise InputError(
+            f"a live run has at most {MAX_SWITCHES} switches; `flowbed sim` takes more"
+        )
+    require_live()
+
+
+def launch(
+    job: Job, on_status: Callable[[dict[str, Any]], None] = lambda _: None
+) -> tuple[result.Result, str | None]:
+    """The result, and what went wrong if the run ended early."""
+    with run_folder() as folder:
+        (folder / JOB).write_bytes(pickle.dumps(job))
+        theirs, ours = os.pipe()
+        interrupted = False
+
+        def interrupt(number: int, _: object) -> None:
+            nonlocal interrupted
+            if not (job.cli and number == signal.SIGINT):  # there, Ctrl-C is for the prompt
+                if interrupted:
+                    raise KeyboardInterrupt
+                interrupted = True
+                with contextlib.suppress(BrokenPipeError):
+                    os.write(ours, b"\0")
+
+        handlers = {
+            n: signal.signal(n, interrupt) for n in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+        }
+        process = subprocess.Popen(
+            [*unshare(), sys.executable, "-P", "-m", "flowbed.live.run", str(folder), str(theirs)],
+            stdin=None if job.cli else subprocess.DEVNULL,
+            stdout=2,  # standard output is for the result alone
+            pass_fds=[theirs],
+            env={**os.environ, "PATH": search_path()},
+            start_new_session=not job.cli,
+        )
+        os.close(theirs)
+        try:
+            while process.poll() is None:
+                if status := read_status(folder):
+                    on_status(status)
+                with contextlib.suppress(subprocess.TimeoutExpired):
+                    process.wait(0.25)
+        finally:
+            os.close(ours)
+            process.wait()
+            for number, handler in handlers.items():
+                signal.signal(number, handler)
+        trouble = (folder / ERROR).read_text() if (folder / ERROR).exists() else None
+        if not (folder / RESULT).exists():
+            raise RunError(trouble or f"the testbed ended with status {process.returncode}")
+        return result.load(folder / RESULT)[0], trouble or ("interrupted" if interrupted else None)

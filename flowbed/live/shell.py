@@ -1,0 +1,38 @@
+"""Opens p4runtime-shell, which needs an older protobuf and so an environment of its own."""
+
+import hashlib
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+from controlplane.errors import RunError
+from flowbed.shipped import ROOT
+
+
+def _interpreter() -> Path:
+    requirements = ROOT / "requirements" / "shell.txt"
+    version = hashlib.sha256(requirements.read_bytes() + sys.version.encode()).hexdigest()[:12]
+    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    environment = home / "flowbed" / f"shell-{version}"
+    python, done = environment / "bin" / "python", environment / "installed"
+    if not done.exists():
+        print(f"Installing p4runtime-shell into {environment}", file=sys.stderr)
+        try:
+            subprocess.run([sys.executable, "-m", "venv", environment], check=True)
+            subprocess.run(
+                [python, "-m", "pip", "install", "--quiet", "-r", requirements], check=True
+            )
+        except subprocess.CalledProcessError:
+            raise RunError("p4runtime-shell could not be installed; pip says why above") from None
+        done.touch()
+    return python
+
+
+def open_shell(address: str) -> None:
+    """Its election id is below the controller's, so the switch lets it read but not write."""
+    python = str(_interpreter())
+    options = ["--grpc-addr", address, "--device-id", "1", "--election-id", f"0,{os.getpid()}"]
+    # gRPC would send even a local connection to a proxy.
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    os.execve(python, [python, "-P", "-m", "p4runtime_sh", *options], environment)

@@ -1,0 +1,57 @@
+"""Belady's bound, free not to install: keep the rules whose flows are needed soonest."""
+
+import math
+
+import numpy as np
+
+from controlplane.flow import Flow, host_pair, reverse
+from controlplane.policy import Miss, Rule, Steward
+from flowbed.traffic.placement import Traffic
+
+
+class Future:
+    """When each rule's key is next used, as the number of a packet."""
+
+    def __init__(self, traffic: Traffic, by_host_pair: bool) -> None:
+        self.position = 0
+        """The packet that the simulator is at."""
+        self.ids: dict[Flow, int] = {}
+        flows = map(host_pair, traffic.flows) if by_host_pair else traffic.flows
+        keys = np.array([self.ids.setdefault(flow, len(self.ids)) for flow in flows], np.int32)
+        for flow in traffic.pings:  # an answer comes when its request does
+            answer = reverse(traffic.flows[flow])
+            self.ids.setdefault(host_pair(answer) if by_host_pair else answer, int(keys[flow]))
+        self.key = keys[traffic.packets.flow]
+        order = np.argsort(self.key, kind="stable")
+        same = self.key[order[1:]] == self.key[order[:-1]]
+        self.following = np.full(len(order), len(order), np.int32)
+        self.following[order[:-1][same]] = order[1:][same]
+
+
+class Optimal(Steward):
+    def __init__(self, future: Future) -> None:
+        super().__init__()
+        self._future, self._seen = future, 0
+        self._next_use: dict[int, int] = {}
+        self._rules: dict[int, list[Rule]] = {}
+
+    def timeout_s(self, miss: Miss) -> float | None:
+        future, order = self._future, self.table.order
+        passed, self._seen = slice(self._seen, future.position + 1), future.position + 1
+        used = dict(
+            zip(future.key[passed].tolist(), future.following[passed].tolist(), strict=True)
+        )
+        self._next_use |= used
+        for key in used.keys() & self._rules.keys():
+            self._rules[key] = [rule for rule in self._rules[key] if rule._ranked]
+            for rule in self._rules[key]:
+                order.place(rule, -used[key])
+        next_use = self._next_use[future.ids[miss.flow]]
+        if next_use == len(future.key) or (self.table.full and -next_use <= order.lowest()[0]):
+            return None
+        return math.inf
+
+    def rank(self, rule: Rule) -> float:
+        key = self._future.ids[rule.flow]
+        self._rules.setdefault(key, []).append(rule)
+        return -self._next_use.get(key, len(self._future.key))

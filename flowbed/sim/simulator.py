@@ -1,0 +1,391 @@
+"""Runs an experiment in virtual time.
+
+Hits never reach the controller. Once a flow has hit all the way along its path, the entries that
+it passed are kept as its short cut, and its later packets only update their counters. Everything
+else is an event in one queue. Quiet stretches are skipped, so a gap of years costs nothing.
+"""
+
+import dataclasses
+import gc
+import heapq
+import itertools
+import math
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from controlplane import messages as m
+from controlplane.controller import GUARD_S
+from controlplane.flow import FIN_OR_RST, Flow, host_pair, reverse
+from controlplane.topology import Link
+from flowbed.experiment import OPTIMAL, Experiment
+from flowbed.recorder import Recorder
+from flowbed.result import Outcome, Result, build_result
+from flowbed.sim.model import Entry, SwitchModel
+from flowbed.sim.optimal import Future, Optimal
+from flowbed.sim.timing import IDEAL, Timing
+from flowbed.traffic.frames import rows
+
+QUIET_S = 12.0
+"""After this long without a packet, polls can show nothing new and are not simulated."""
+DRAIN_S = 10.0
+"""The longest wait, after the end, for packets still on their way."""
+MAX_HOPS = 255
+
+Packet = tuple[int, Flow, int, int, int]
+"""Its number, or that of the ping that it answers, inverted; its flow, length, ToS and flags."""
+
+
+def simulate(experiment: Experiment, timing: Timing) -> Result:
+    # The run makes millions of objects and almost no cycles, which the collector would rescan.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return Simulator(experiment, timing).run()
+    finally:
+        if collecting:
+            gc.enable()
+
+
+class Simulator:
+    def __init__(self, experiment: Experiment, timing: Timing) -> None:
+        scenario, topology, traffic = experiment.scenario, experiment.topology, experiment.traffic
+        self.experiment = experiment
+        self._future = None
+        if experiment.policy.name == OPTIMAL and not experiment.policy.path:
+            # A bound only where nothing is ever in flight.
+            timing, self._future = IDEAL, Future(traffic, scenario.table.key == "host-pair")
+        ideal, future = timing is IDEAL, self._future
+        if ideal:
+            topology = dataclasses.replace(topology, control_delay_s={})
+        self.timing, self.topology = timing, topology
+        self._shortcuts: list[list[Entry] | None] = [None] * len(traffic.flows)
+        self.switches = {
+            name: SwitchModel(
+                name,
+                topology,
+                scenario.table.size_of(name),
+                scenario.table.acl_size,
+                self._shortcuts,
+            )
+            for name in topology.switches
+        }
+        self.controller = experiment.controller(
+            topology,
+            (lambda: Optimal(future)) if future else None,
+            guard_s=0.0 if ideal else GUARD_S,
+            last_hits={name: s.last_hit_s for name, s in self.switches.items()} if ideal else None,
+        )
+        self.recorder = Recorder(experiment, self.controller)
+        self.dropped: Counter[str] = Counter()
+        self.delivered_s = traffic.packets.time_s.copy()
+        self.answered_s: dict[int, float] = {}
+        self._events: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
+        self._serial = itertools.count()
+        self._wake_s = self._next_s = self._packet_s = 0.0
+        self._travelling = 0
+        self._failed: set[Link] = set()
+        self._entrances = [(self.switches[h.switch], h.port) for h in topology.hosts]
+        self._pings = {traffic.flows[flow]: host for flow, host in traffic.pings.items()}
+        self._closing = FIN_OR_RST if self.controller.wants_closes else 0
+
+    def run(self) -> Result:
+        """If it is interrupted, what it has measured so far, marked as partial."""
+        self._start()
+        try:
+            self._finish(self._replay())
+        except KeyboardInterrupt:
+            sent = np.searchsorted(self.experiment.traffic.packets.time_s, self._packet_s, "right")
+            self.delivered_s = self.delivered_s[:sent]
+        partial = self.recorder.next_s < math.inf
+        outcome = Outcome(
+            "sim",
+            self.timing.name,
+            self.delivered_s,
+            self.answered_s,
+            self.dropped,
+            partial=partial,
+        )
+        return build_result(self.experiment, self.recorder, outcome)
+
+    def _replay(self) -> float:
+        """Send every packet, and return when the run ends."""
+        traffic, shortcuts, closing = self.experiment.traffic, self._shortcuts, self._closing
+        flows, senders = traffic.flows, traffic.senders.tolist()
+        # Raising equal times by the least step makes the order of hits that of the packets.
+        steps, bits = np.arange(traffic.packets.size), self.delivered_s.view(np.int64)
+        np.maximum.accumulate(np.subtract(bits, steps, out=bits), out=bits)
+        bits += steps
+        del steps
+        previous_s = 0.0
+        packets = traffic.packets._replace(time_s=self.delivered_s)
+        for number, (now_s, flow, length, tos, flags) in enumerate(rows(packets)):
+            if now_s >= self._next_s:
+                self._packet_s = previous_s
+                self._run_until(now_s)
+            previous_s = now_s
+            entries = shortcuts[flow]
+            if entries is None or flags & closing:
+                self._packet_s = now_s
+                self._send((number, flows[flow], length, tos, flags), flow, senders[flow], now_s)
+            else:
+                for entry in entries:
+                    entry.hit_s = now_s
+                    entry.packets += 1
+                    entry.bytes += length
+        self._packet_s = previous_s
+        return max(self.experiment.duration_s, previous_s)
+
+    def _start(self) -> None:
+        for name in self.switches:
+            self.to_controller(m.Connected(name, [], {}), -DRAIN_S)
+        self._run_events(0.0)
+        self.controller.start(0.0, self.experiment.acl_changes)
+        for time_s in self.topology.change_times_s:
+            self.at(time_s, self._forget_shortcuts)
+        for link, start_s, end_s in self.experiment.outages:
+            self.at(start_s, self._outage, link, False)
+            self.at(end_s, self._outage, link, True)
+        self.recorder.sample(0.0)
+        self._advance(0.0)
+
+    def _finish(self, end_s: float) -> None:
+        self._run_until(end_s)
+        controller, now_s = self.controller, end_s
+        while (
+            self._travelling or controller.admission or controller.forwarding.held
+        ) and now_s < end_s + DRAIN_S:
+            now_s = max(now_s + 0.01, math.nextafter(now_s, math.inf))
+            self._run_until(now_s)
+
+    def at(self, time_s: float, action: Callable[..., None], *args: Any) -> None:
+        """Call `action` with `args` and the time."""
+        heapq.heappush(self._events, (time_s, next(self._serial), action, args))
+        if time_s < self._next_s:
+            self._next_s = time_s
+
+    def _run_events(self, until_s: float) -> None:
+        while self._events and self._events[0][0] <= until_s:
+            time_s, _, action, args = heapq.heappop(self._events)
+            action(*args, time_s)
+
+    def _run_until(self, until_s: float) -> None:
+        events, recorder = self._events, self.recorder
+        quiet_s = self._packet_s + QUIET_S
+        while True:
+            wake_s = self._wake_s
+            if wake_s > quiet_s and until_s > quiet_s:
+                wake_s = self.controller.deadline_s(polls=False)
+            event_s = events[0][0] if events else math.inf
+            now_s = min(event_s, wake_s, recorder.next_s)
+            if now_s > until_s:
+                break
+            if now_s == recorder.next_s:
+                recorder.sample(now_s, min(event_s, wake_s, until_s) if now_s > quiet_s else 0.0)
+            elif now_s == event_s:
+                _, _, action, args = heapq.heappop(events)
+                action(*args, now_s)
+            else:
+                self._advance(now_s)
+        self._wake_s = max(self._wake_s, until_s)  # a skipped poll is made now, not in the past
+        self._next_s = min(now_s, self._wake_s)
+
+    def to_controller(self, event: m.Event, now_s: float) -> None:
+        self.controller.handle(event, now_s)
+        self._advance(now_s)
+
+    def _advance(self, now_s: float) -> None:
+        for command in self.controller.advance(now_s):
+            self.carry_out(command, now_s)
+        self._wake_s = wake_s = self.controller.deadline_s()
+        if wake_s < self._next_s:
+            self._next_s = wake_s
+
+    def carry_out(self, command: m.Command, now_s: float) -> None:
+        switch, timing = self.switches[command.switch], self.timing
+        arrival_s = now_s + switch.delay_s
+        if type(command) is m.PacketOut:
+            self._leave(switch, command.port, command.packet, arrival_s + timing.packet_out_s, None)
+        elif type(command) is m.Write:
+            self.at(
+                arrival_s + timing.write_s + timing.change_s * len(command.changes),
+                self._write,
+                switch,
+                command,
+            )
+        elif type(command) is m.SetOccupancy:
+            if switch.delay_s:
+                self.at(arrival_s, self._set_occupancy, switch, command)
+            else:
+                self._set_occupancy(switch, command, now_s)
+        elif type(command) is m.Read:
+            self.at(arrival_s, self._read, switch, command)
+        else:
+            self.at(arrival_s, lambda now_s: self.reply(switch, switch.probe(now_s), now_s))
+
+    def reply(
+        self, switch: SwitchModel, event: m.Event, now_s: float, after_s: float = 0.0
+    ) -> None:
+        if after_s or switch.delay_s:
+            self.at(now_s + after_s + switch.delay_s, self.to_controller, event)
+        else:
+            self.to_controller(event, now_s)
+
+    def _set_occupancy(self, switch: SwitchModel, command: m.SetOccupancy, _: float) -> None:
+        switch.installed = command.flow_entries, command.acl_entries
+
+    def _write(self, switch: SwitchModel, write: m.Write, now_s: float) -> None:
+        added: list[Entry] = []
+        statuses = switch.write(write.changes, now_s, added)
+        for entry in added:
+            self._watch(switch, entry, now_s + entry.action.timeout_s)
+        self.reply(switch, m.Written(switch.name, write.request, statuses), now_s)
+
+    def _read(self, switch: SwitchModel, read: m.Read, now_s: float) -> None:
+        others = switch.contents(m.Table.ACL, m.Table.PATHS) if read.audit else {}
+        stats = m.Stats(switch.name, read.request, switch.readings(now_s), others)
+        self.reply(switch, stats, now_s, self.timing.read_entry_s * len(stats.flows))
+
+    def _watch(self, switch: SwitchModel, entry: Entry, due_s: float) -> None:
+        if due_s == math.inf:
+            return
+        if sweep_s := self.timing.sweep_s:  # half-way between polls, for want of the true phase
+            due_s = (math.ceil(due_s / sweep_s - 0.5) + 0.5) * sweep_s
+        if due_s in switch.sweeps:
+            switch.sweeps[due_s].append(entry)
+        else:
+            switch.sweeps[due_s] = [entry]
+            self.at(due_s, self._sweep, switch)
+
+    def _sweep(self, switch: SwitchModel, now_s: float) -> None:
+        idle = []
+        for entry in switch.sweeps.pop(now_s, ()):
+            if switch.flows.get(entry.key) is entry:
+                due_s = entry.hit_s + entry.action.timeout_s
+                if due_s <= now_s:
+                    idle.append(entry.key)
+                    due_s = max(now_s + 2, math.nextafter(now_s, math.inf))  # BMv2 repeats a notice
+                self._watch(switch, entry, due_s)
+        if idle:
+            self.reply(switch, m.Idle(switch.name, idle), now_s, self.timing.notice_s)
+
+    def _forget_shortcuts(self, _: float) -> None:
+        for switch in self.switches.values():
+            switch.forget_shortcuts()
+
+    def _outage(self, link: Link, up: bool, now_s: float) -> None:
+        (self._failed.discard if up else self._failed.add)(link)
+        self._forget_shortcuts(now_s)
+        self.reply(
+            self.switches[link.a[0]], m.LinkChanged(*link.a, up), now_s, self.timing.carrier_s
+        )
+
+    def _send(self, packet: Packet, flow: int, host: int, now_s: float) -> None:
+        if self._future:
+            self._future.position = packet[0]
+        self.delivered_s[packet[0]] = math.nan
+        passed: list[Entry] = []
+        if (
+            self._enter(*self._entrances[host], packet, now_s, passed)
+            and packet[1] not in self._pings
+        ):
+            if self._shortcuts[flow] is None:
+                for entry in passed:
+                    entry.users.append(flow)
+                self._shortcuts[flow] = passed
+
+    def _enter(
+        self,
+        switch: SwitchModel,
+        port: int,
+        packet: Packet,
+        now_s: float,
+        passed: list[Entry] | None,
+    ) -> bool:
+        """Put a packet through a switch's pipeline. Returns whether hits alone delivered it at once."""
+        _, flow, length, tos, flags = packet
+        if switch.denies(flow):
+            self.dropped["denied"] += 1
+            return False
+        label = switch.label(flow[16:32])
+        if label is None or (passed and len(passed) > MAX_HOPS):
+            self.dropped["no_route"] += 1
+            return False
+        if label[1]:
+            flow = host_pair(flow)
+        entry = switch.flows.get((port, label[0], flow))
+        if entry is None:
+            if (meter := switch.meters.get(port)) and meter.colour(1, now_s):
+                self.dropped["throttled"] += 1
+            else:
+                miss = m.PacketIn(
+                    switch.name, port, flow, tos, flags, length, switch.installed[0], packet
+                )
+                self._travel(
+                    now_s + switch.delay_s + self.timing.packet_in_s, self._packet_in, miss
+                )
+            return False
+        entry.hit_s = now_s
+        entry.packets += 1
+        entry.bytes += length
+        if flags & self._closing:
+            self.at(
+                now_s + switch.delay_s + self.timing.digest_s,
+                self.to_controller,
+                m.Closed(switch.name, [entry.key]),
+            )
+        if entry.action.port == m.DISCARD:
+            self.dropped["denied"] += 1
+            return False
+        passed = [] if passed is None else passed
+        passed.append(entry)
+        return self._leave(switch, entry.action.port, packet, now_s, passed)
+
+    def _leave(
+        self,
+        switch: SwitchModel,
+        port: int,
+        packet: Packet,
+        now_s: float,
+        passed: list[Entry] | None,
+    ) -> bool:
+        """`passed` is None for a packet-out, whose time is still to come."""
+        link = self.topology.link_at.get((switch.name, port))
+        if link is None:
+            self._deliver(packet, now_s)
+            return True
+        if link.up_until_s(now_s) is None or link in self._failed:
+            self.dropped["link_down"] += 1
+            return False
+        peer, peer_port = self.topology.peer[switch.name, port]
+        delay_s = 0.0 if self.timing is IDEAL else link.delay_s
+        if passed is not None and not delay_s:
+            return self._enter(self.switches[peer], peer_port, packet, now_s, passed)
+        self._travel(now_s + delay_s, self._arrive, (self.switches[peer], peer_port, packet))
+        return False
+
+    def _deliver(self, packet: Packet, now_s: float) -> None:
+        number, flow = packet[0], packet[1]
+        if number < 0:
+            self.answered_s[~number] = now_s
+            return
+        self.delivered_s[number] = now_s
+        if self._pings and flow in self._pings:
+            self.answered_s[number] = math.nan
+            answer = (~number, reverse(flow), *packet[2:])
+            self._travel(now_s, self._arrive, (*self._entrances[self._pings[flow]], answer))
+
+    def _travel(self, arrival_s: float, action: Callable[[Any, float], None], what: Any) -> None:
+        self._travelling += 1
+        self.at(arrival_s, action, what)
+
+    def _arrive(self, where: tuple[SwitchModel, int, Packet], now_s: float) -> None:
+        self._travelling -= 1
+        self._enter(*where, now_s, None)
+
+    def _packet_in(self, miss: m.PacketIn, now_s: float) -> None:
+        self._travelling -= 1
+        self.recorder.missed.add(miss.flow)
+        self.to_controller(miss, now_s)

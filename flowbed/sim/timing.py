@@ -1,0 +1,38 @@
+"""How long things take in the simulator."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Timing:
+    name: str
+    packet_in_s: float = 0.0
+    """From a miss to the controller having it."""
+    packet_out_s: float = 0.0
+    write_s: float = 0.0
+    """A write's round trip, without its changes."""
+    change_s: float = 0.0
+    read_entry_s: float = 0.0
+    sweep_s: float = 0.0
+    """Between a switch's looks for idle rules. 0 means that they expire exactly."""
+    notice_s: float = 0.0
+    """How long idle notices are buffered."""
+    digest_s: float = 0.0
+    carrier_s: float = 0.0
+    """Until the controller hears that a link has failed."""
+
+
+IDEAL = Timing("ideal")
+BMV2 = Timing(
+    "bmv2",
+    packet_in_s=0.0004,
+    packet_out_s=0.0003,
+    write_s=0.0007,
+    change_s=0.00003,
+    read_entry_s=0.00001,
+    sweep_s=1.0,
+    notice_s=0.1,
+    digest_s=0.01,
+    carrier_s=0.025,
+)
+TIMINGS = {timing.name: timing for timing in (BMV2, IDEAL)}

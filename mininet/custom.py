@@ -1,0 +1,21 @@
+"""flowbed's switch and topologies, for Mininet's own `mn`. The switch brings the controller.
+
+sudo mn --custom mininet/custom.py --switch p4 --controller none --topo flowbed,fattree,4
+"""
+
+import inspect
+import os
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+if not find_spec("finsy"):  # the system's mn: hand over to the one that `make` installed
+    mn = Path(inspect.getfile(lambda: None)).resolve().parents[1] / ".venv" / "bin" / "mn"
+    if not mn.exists():
+        sys.exit("flowbed is not installed: run `make install`")
+    os.execv(mn, [str(mn), *sys.argv[1:]])
+
+from flowbed.live.standalone import ControlledSwitch, topology
+
+switches = {"p4": ControlledSwitch}
+topos = {"flowbed": topology}
