@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from controlplane.errors import InputError
-from controlplane.p4runtime.channel import split_address
+from controlplane.p4runtime.connection import split_address
 from controlplane.p4runtime.driver import Driver, new_loop
 from controlplane.p4runtime.metrics import serve_metrics
 from controlplane.p4runtime.session import ELECTION_ID, Target

@@ -11,7 +11,7 @@ from google.protobuf.message import DecodeError
 from controlplane import messages as m
 from controlplane.acl.ternary import Ternary
 from controlplane.flow import FLOW_BYTES, Flow, Prefix
-from controlplane.p4runtime.channel import RpcError
+from controlplane.p4runtime.connection import RpcError
 from controlplane.p4runtime.encode import TABLE_NAMES
 
 MALFORMED = (DecodeError, KeyError, IndexError, ValueError, OverflowError)

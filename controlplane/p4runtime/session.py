@@ -12,7 +12,8 @@ from finsy.proto import U128, p4r, rpc_code
 from controlplane import messages as m
 from controlplane.counters import Counters
 from controlplane.p4runtime import decode, encode
-from controlplane.p4runtime.channel import Call, Channel, RpcError
+from controlplane.p4runtime.channel import Channel
+from controlplane.p4runtime.connection import Call, RpcError
 
 ELECTION_ID = 2 << 64
 """Above p4runtime-shell's default, so that a shell opened by hand does not take over."""
@@ -197,8 +198,9 @@ class Session:
 
     def _write(self, write: m.Write) -> None:
         def on_end(error: RpcError | None) -> None:
-            statuses = decode.statuses(error, len(write.changes))
-            self._feed(m.Written(self._switch, write.request, statuses))
+            if not self._channel.closed:  # otherwise the next connection finds out what happened
+                statuses = decode.statuses(error, len(write.changes))
+                self._feed(m.Written(self._switch, write.request, statuses))
 
         self._channel.start("Write", lambda _: None, on_end, self._encoder.write(write.changes))
 

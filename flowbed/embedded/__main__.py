@@ -2,21 +2,17 @@
 
 import argparse
 import asyncio
+import gc
 import socket
-from pathlib import Path
+import ssl
+from functools import partial
 
-import grpc
-from finsy.proto import p4r_grpc
-
+from controlplane.p4runtime.connection import split_address
 from flowbed import rawsocket
+from flowbed.embedded.rpc import ServerConnection
 from flowbed.embedded.server import Service
 
-_BURST = 32  # frames from one port, before the control channel gets a turn
-_OPTIONS = [
-    ("grpc.max_receive_message_length", 256 << 20),
-    ("grpc.max_send_message_length", -1),
-    ("grpc.so_reuseport", 0),
-]
+_BURST = 8  # frames from one port, before the control channel gets a turn
 
 
 def _arguments() -> argparse.Namespace:
@@ -27,8 +23,19 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument("--grpc-server-ssl", action="store_true")
     parser.add_argument("--grpc-server-with-client-auth", action="store_true")
     for name in ("cert", "key", "cacert"):
-        parser.add_argument(f"--grpc-server-{name}", type=lambda path: Path(path).read_bytes())
+        parser.add_argument(f"--grpc-server-{name}", metavar="FILE")
     return parser.parse_args()
+
+
+def _tls(args: argparse.Namespace) -> ssl.SSLContext | None:
+    if not args.grpc_server_ssl:
+        return None
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH, cafile=args.grpc_server_cacert)
+    context.load_cert_chain(args.grpc_server_cert, args.grpc_server_key)
+    context.set_alpn_protocols(["h2"])
+    if args.grpc_server_with_client_auth:
+        context.verify_mode = ssl.CERT_REQUIRED
+    return context
 
 
 async def _serve(args: argparse.Namespace) -> None:
@@ -50,18 +57,13 @@ async def _serve(args: argparse.Namespace) -> None:
     service, loop = Service(args.device_id, transmit), asyncio.get_running_loop()
     for port, sock in ports.items():
         loop.add_reader(sock, on_readable, port, sock)
-    server = grpc.aio.server(options=_OPTIONS)
-    p4r_grpc.add_P4RuntimeServicer_to_server(service, server)
-    if args.grpc_server_ssl:
-        credentials = grpc.ssl_server_credentials(
-            [(args.grpc_server_key, args.grpc_server_cert)],
-            args.grpc_server_cacert,
-            args.grpc_server_with_client_auth,
-        )
-        server.add_secure_port(args.grpc_server_addr, credentials)
+    host, tcp_port = split_address(args.grpc_server_addr)
+    connect = partial(ServerConnection, service.accept)
+    if tcp_port is None:
+        await loop.create_unix_server(connect, host, ssl=_tls(args))
     else:
-        server.add_insecure_port(args.grpc_server_addr)
-    await server.start()
+        await loop.create_server(connect, host, tcp_port, ssl=_tls(args))
+    gc.freeze()  # so that a collection does not walk the imported modules while packets wait
     while True:
         await asyncio.sleep(1 - loop.time() % 1)
         if service.device:

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 from finsy.proto import p4i, p4r
 from finsy.proto import rpc_code as code
 
+from controlplane.p4runtime.connection import RpcError
 from controlplane.p4runtime.encode import canonical
 from flowbed.embedded.program import Program
 from flowbed.embedded.state import Entry, Meter
@@ -14,21 +15,15 @@ T = TypeVar("T")
 _INSERT, _MODIFY, _DELETE = p4r.Update.INSERT, p4r.Update.MODIFY, p4r.Update.DELETE
 
 
-class RefusedError(Exception):
-    def __init__(self, status: int, message: str) -> None:
-        super().__init__(message)
-        self.status = status
-
-
 def _require(holds: object, message: str, status: int = code.INVALID_ARGUMENT) -> None:
     if not holds:
-        raise RefusedError(status, message)
+        raise RpcError(status, message)
 
 
 def number(value: bytes, width: int) -> int:
     result = int.from_bytes(value)
     if result >> width:
-        raise RefusedError(code.INVALID_ARGUMENT, f"Bytestring does not fit within {width} bits")
+        raise RpcError(code.INVALID_ARGUMENT, f"Bytestring does not fit within {width} bits")
     return result
 
 
@@ -155,7 +150,7 @@ class Entities:
             found = Entry(action, data, key[2] or key[1].bit_count())
             table.add(key, found)
         elif found is None:
-            raise RefusedError(code.NOT_FOUND, "Cannot find match entry")
+            raise RpcError(code.NOT_FOUND, "Cannot find match entry")
         if entry.HasField("counter_data"):
             found.packets, found.bytes = (
                 entry.counter_data.packet_count,

@@ -1,11 +1,12 @@
 """Builds a network in Mininet. Only for use inside the sealed namespaces."""
 
+import contextlib
 import ctypes
-import fcntl
 import os
 import socket
-import struct
 import subprocess
+from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 
 from mininet.log import setLogLevel
@@ -15,13 +16,12 @@ from controlplane.errors import RunError
 from controlplane.p4runtime.session import Target
 from controlplane.topology import Link, Port
 from flowbed import rawsocket
+from flowbed.live.cable import Cable
 from flowbed.live.folder import address
 from flowbed.live.nodes import P4Switch, prepare_hosts
 from flowbed.network import Network
 
-_SIOCGIFFLAGS, _SIOCSIFFLAGS, _IFF_UP = 0x8913, 0x8914, 1
 _CLONE_NEWNET = 0x40000000
-_IFREQ = struct.Struct("16sH22x")
 
 
 def _interface(node: str, port: int, number: int) -> str:
@@ -30,15 +30,18 @@ def _interface(node: str, port: int, number: int) -> str:
 
 
 class Emulation:
-    def __init__(self, network: Network, kind: str, folder: Path) -> None:
+    def __init__(self, network: Network, kind: str, folder: Path, cabled: Iterable[Link] = ()) -> None:
+        """The links in `cabled` can be unplugged."""
         if len(Path("/proc/net/route").read_text().splitlines()) > 1:
             raise RunError("the testbed must start in a network namespace with no way out")
         self.network, self.warnings = network, list[str]()
         self.targets = {name: Target(address(folder, name)) for name in network.switches}
-        self._control = socket.socket()
+        self.cables: dict[Link, Cable] = {}
         self._numbers = {name: i for i, name in enumerate(network.switches)}
         setLogLevel("error")
         Mininet.inited = True  # its start-up would change the machine's own kernel limits
+        with contextlib.suppress(FileNotFoundError):
+            Path("/proc/sys/net/ipv6/conf/default/disable_ipv6").write_text("1")
         subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
         self.net = net = Mininet(controller=None, build=False)
         self.switches: dict[str, P4Switch] = {
@@ -53,11 +56,15 @@ class Emulation:
                 node, host.switch, port1=0, port2=host.port,
                 intfName1=_interface(host.name, 0, i), intfName2=self.interface((host.switch, host.port)),
             )  # fmt: skip
-        for link in network.links:
-            net.addLink(
+        by_port = {link.a: link for link in cabled}
+        for i, link in enumerate(network.links):
+            made = net.addLink(
                 link.a[0], link.b[0], port1=link.a[1], port2=link.b[1],
                 intfName1=self.interface(link.a), intfName2=self.interface(link.b),
+                cls=partial(Cable, number=i) if link.a in by_port else None,
             )  # fmt: skip
+            if link.a in by_port:
+                self.cables[by_port[link.a]] = made
         net.build()
         prepare_hosts(net.hosts, folder)
         for switch in self.switches.values():
@@ -80,20 +87,6 @@ class Emulation:
     def check(self) -> None:
         for switch in self.switches.values():
             switch.check()
-
-    def _flags(self, port: Port) -> int:
-        request = _IFREQ.pack(self.interface(port).encode(), 0)
-        return int(_IFREQ.unpack(fcntl.ioctl(self._control, _SIOCGIFFLAGS, request))[1])
-
-    def is_up(self, link: Link) -> bool:
-        return bool(self._flags(link.a) & self._flags(link.b) & _IFF_UP)
-
-    def set_link(self, link: Link, up: bool) -> None:
-        for end in (link.a, link.b):
-            flags = self._flags(end) & ~_IFF_UP | up
-            fcntl.ioctl(
-                self._control, _SIOCSIFFLAGS, _IFREQ.pack(self.interface(end).encode(), flags)
-            )
 
     def host_socket(self, name: str) -> socket.socket:
         """A raw socket on a host's interface. It stays in that namespace after this thread leaves."""

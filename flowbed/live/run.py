@@ -44,7 +44,10 @@ _LEAD_IN_S = 0.1
 class LiveRun:
     def __init__(self, job: Job, folder: Path, stop: threading.Event) -> None:
         self.experiment = experiment = job.experiment
-        self.emulation = Emulation(experiment.network, job.switch, folder)
+        self._scripted = {link for link, *_ in experiment.outages}
+        self._scripted |= {link for link in experiment.topology.links if link.contacts is not None}
+        cabled = experiment.topology.links if job.cli else self._scripted
+        self.emulation = Emulation(experiment.network, job.switch, folder, cabled)
         self.controller = experiment.controller()
         self.ready = threading.Event()
         self.failure: RunError | None = None
@@ -52,7 +55,7 @@ class LiveRun:
         sockets = [self.emulation.host_socket(host.name) for host in experiment.network.hosts]
         self._agent = Agent(experiment.traffic, sockets)
         self._recorder: Recorder | None = None
-        self._scheduled_up = dict.fromkeys(experiment.topology.links, True)
+        self._scheduled_up = dict.fromkeys(cabled, True)
         self._failed: set[Link] = set()
         self._dropped: Counter[str] = Counter()
 
@@ -132,7 +135,7 @@ class LiveRun:
             self._check()
             self._publish()
         for link, expected in self._scheduled_up.items():
-            failed = expected and not self.emulation.is_up(link)
+            failed = expected and not self.emulation.cables[link].plugged
             if failed != (link in self._failed):
                 self._failed ^= {link}
                 self.driver.arrive(LinkChanged(*link.a, not failed))
@@ -141,11 +144,9 @@ class LiveRun:
         out = {
             link for link, start_s, end_s in self.experiment.outages if start_s <= time_s < end_s
         }
-        scripted = {link for link, *_ in self.experiment.outages}
-        for link in self._scheduled_up:
-            if link.contacts is not None or link in scripted:
-                self._scheduled_up[link] = link.up_until_s(time_s) is not None
-                self.emulation.set_link(link, self._scheduled_up[link] and link not in out)
+        for link in self._scripted:
+            self._scheduled_up[link] = link.up_until_s(time_s) is not None
+            self.emulation.cables[link].plug(self._scheduled_up[link] and link not in out)
 
     async def _drain(self) -> None:
         agent, controller = self._agent, self.controller
@@ -192,8 +193,7 @@ def _watch_parent(pipe: int, folder: Path, stop: threading.Event) -> None:
 
 
 def _with_prompt(run: LiveRun, folder: Path, stop: threading.Event) -> None:
-    from mininet.cli import CLI
-    from mininet.log import setLogLevel
+    from flowbed.live.prompt import prompt
 
     def work() -> None:
         try:
@@ -207,8 +207,7 @@ def _with_prompt(run: LiveRun, folder: Path, stop: threading.Event) -> None:
     thread.start()
     run.ready.wait()
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    setLogLevel("output")
-    CLI(run.emulation.net)
+    prompt(run.emulation.net)
     at_end.set()
     stop.set()
     thread.join()

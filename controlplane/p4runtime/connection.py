@@ -1,0 +1,167 @@
+"""gRPC's framing and flow control on one asyncio connection, over the h2 library.
+
+grpcio hands every streamed message between threads, which costs more than the controller spends
+on the miss itself. Here one read yields many packet-ins and one write carries many packet-outs,
+so a channel is drained faster than a switch can fill it and the fair queue sees every request.
+"""
+
+import asyncio
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import cast
+
+from h2 import events
+from h2.config import H2Configuration
+from h2.connection import H2Connection
+from h2.exceptions import H2Error
+from h2.settings import SettingCodes
+
+from controlplane.errors import InputError
+
+SERVICE = "/p4.v1.P4Runtime/"
+UNAVAILABLE = 14
+_WINDOW = 1 << 30
+_MAX_HEADERS = 1 << 20  # a failed write's statuses come as a header
+_MAX_MESSAGE = 1 << 29
+
+
+class RpcError(Exception):
+    def __init__(self, code: int, message: str, details: bytes = b"") -> None:
+        super().__init__(message or f"gRPC status {code}")
+        self.code, self.details = code, details
+
+
+@dataclass(slots=True, eq=False)
+class Call:
+    stream: int
+    on_message: Callable[[bytes], None]
+    on_end: Callable[[RpcError | None], None]
+    ending: bool = False
+    """Whether our side ends once what is unsent has gone."""
+    trailers: list[tuple[bytes, bytes]] = field(default_factory=list)
+    """What a server ends with."""
+    heard: dict[bytes, bytes] = field(default_factory=dict)
+    """The headers and trailers that a client has received."""
+    received: bytearray = field(default_factory=bytearray)
+    unsent: bytearray = field(default_factory=bytearray)
+
+
+def split_address(address: str) -> tuple[str, int | None]:
+    """A socket's path and None, or a host and a port."""
+    if address.startswith("unix:"):
+        return address.removeprefix("unix:").removeprefix("//"), None
+    host, _, port = address.rpartition(":")
+    if not (host and port.isascii() and port.isdigit() and 0 < int(port) < 65536):
+        raise InputError(f"address {address!r}: write it as HOST:PORT or unix:PATH")
+    return host.strip("[]"), int(port)
+
+
+class Connection(asyncio.Protocol):
+    """What a client and a server have in common."""
+
+    def __init__(self, client: bool) -> None:
+        self.closed = self.congested = False
+        self._h2 = H2Connection(
+            H2Configuration(
+                client_side=client,
+                validate_outbound_headers=False,
+                normalize_outbound_headers=False,
+                validate_inbound_headers=False,
+                normalize_inbound_headers=False,
+            )
+        )
+        self._calls: dict[int, Call] = {}
+        self._sending: dict[int, Call] = {}
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._h2.initiate_connection()
+        self._h2.update_settings(
+            {
+                SettingCodes.INITIAL_WINDOW_SIZE: _WINDOW,
+                SettingCodes.MAX_HEADER_LIST_SIZE: _MAX_HEADERS,
+                SettingCodes.MAX_FRAME_SIZE: _MAX_HEADERS,
+            }
+        )
+        self._h2.increment_flow_control_window(_WINDOW)
+        self.flush()
+
+    def pause_writing(self) -> None:
+        self.congested = True
+
+    def resume_writing(self) -> None:
+        self.congested = False
+        self.flush()
+
+    def send(self, call: Call, message: bytes) -> None:
+        """Queue a message. `flush` sends it."""
+        if call.stream in self._calls:
+            call.unsent += len(message).to_bytes(5)  # a flag of 0, then the length
+            call.unsent += message
+            self._sending[call.stream] = call
+
+    def flush(self) -> None:
+        if self.closed or self.congested:
+            return
+        h2 = self._h2
+        try:
+            for stream, call in list(self._sending.items()):
+                while call.unsent:
+                    size = min(h2.local_flow_control_window(stream), h2.max_outbound_frame_size)
+                    if size <= 0:
+                        break
+                    last = call.ending and not call.trailers and size >= len(call.unsent)
+                    h2.send_data(stream, bytes(call.unsent[:size]), end_stream=last)
+                    del call.unsent[:size]
+                else:
+                    del self._sending[stream]
+                    if call.ending and call.trailers:
+                        h2.send_headers(stream, call.trailers, end_stream=True)
+                        del self._calls[stream]
+        except H2Error as error:
+            self.close(f"HTTP/2 failed: {error}")
+        if not self.closed and (data := h2.data_to_send()):
+            self._transport.write(data)
+
+    def data_received(self, data: bytes) -> None:
+        try:
+            for event in self._h2.receive_data(data):
+                if isinstance(event, events.DataReceived):
+                    self._on_data(event)
+                elif isinstance(event, events.ConnectionTerminated):
+                    self.close("the peer ended the connection")
+                else:
+                    self._on_event(event)
+        except H2Error as error:
+            self.close(f"the peer does not speak gRPC: {error}")
+        self.flush()
+
+    def _on_event(self, event: events.Event) -> None:
+        raise NotImplementedError
+
+    def _on_data(self, event: events.DataReceived) -> None:
+        self._h2.acknowledge_received_data(event.flow_controlled_length, event.stream_id)
+        if (call := self._calls.get(event.stream_id)) is None:
+            return
+        buffer = call.received
+        buffer += event.data
+        while len(buffer) >= 5:
+            end = 5 + int.from_bytes(buffer[:5])
+            if end > _MAX_MESSAGE:
+                raise H2Error("a message is compressed or too long")
+            if len(buffer) < end:
+                break
+            message = bytes(buffer[5:end])
+            del buffer[:end]
+            call.on_message(message)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.close(str(exc or "the peer closed the connection"))
+
+    def close(self, reason: str = "closed") -> None:
+        if not self.closed:
+            self.closed = True
+            self._transport.abort()
+            calls, self._calls = self._calls, {}
+            for call in calls.values():
+                call.on_end(RpcError(UNAVAILABLE, reason))

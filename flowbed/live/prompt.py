@@ -1,0 +1,28 @@
+"""The Mininet prompt of `flowbed run --cli`."""
+
+from typing import Any
+
+from mininet.cli import CLI
+from mininet.log import error, setLogLevel
+
+from flowbed.live.cable import Cable
+
+
+class _Prompt(CLI):  # type: ignore[misc]
+    def do_link(self, line: str) -> None:
+        """Unplug or plug in the link between two switches.
+        Usage: link switch1 switch2 [up/down]"""
+        *names, state = line.split() or [""]
+        known = len(names) == 2 and all(name in self.mn for name in names)
+        links = self.mn.linksBetween(*(self.mn[name] for name in names)) if known else []
+        cables = [link for link in links if isinstance(link, Cable)]
+        if not cables or state not in ("up", "down"):
+            error("usage: link SWITCH SWITCH up|down, for two switches that are linked\n")
+            return
+        for cable in cables:
+            cable.plug(state == "up")
+
+
+def prompt(net: Any) -> None:
+    setLogLevel("output")
+    _Prompt(net)
