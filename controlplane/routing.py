@@ -13,6 +13,8 @@ from typing import NamedTuple
 from controlplane.flow import Prefix
 from controlplane.topology import Host, Link, Port, Topology
 
+_RECENT = 16_384  # addresses whose paths are kept, to spare a longest prefix match
+
 
 class Path(NamedTuple):
     hops: tuple[tuple[str, int, int], ...]
@@ -43,6 +45,7 @@ class Routes:
         }
         """For each host, the port towards it at every switch that can reach it."""
         self._paths: dict[tuple[str, int, str], Path | None] = {}
+        self._recent: dict[tuple[str, int, bytes], Path | None] = {}
 
     def _tree(self, spread: int, host: Host, before: dict[str, int]) -> dict[str, int]:
         distance, reached = {host.switch: 0}, [host.switch]
@@ -67,13 +70,18 @@ class Routes:
 
     def path(self, switch: str, port: int, dst: bytes) -> Path | None:
         """The way on for a packet that came in at a port."""
+        if path := self._recent.get((switch, port, dst)):
+            return path
         host = self.topology.host_for(dst)
         if host is None:
             return None
         key = switch, port, host.name
         if key not in self._paths:
             self._paths[key] = self._walk(switch, port, host)
-        return self._paths[key]
+        if len(self._recent) >= _RECENT:
+            self._recent.clear()
+        path = self._recent[switch, port, dst] = self._paths[key]
+        return path
 
     def _walk(self, switch: str, port: int, host: Host) -> Path | None:
         tree, hops = self.egress[host.name], []

@@ -1,6 +1,7 @@
 """The commands that run experiments and draw their results."""
 
 import contextlib
+import gc
 import json
 import sys
 from functools import cache
@@ -112,6 +113,7 @@ def sim(
     duration: o.Duration = None,
 ) -> None:
     """Run a scenario in the simulator."""
+    gc.disable()  # the process is short, and nearly all that it makes lives to the end
     from flowbed.experiment import prepare
     from flowbed.sim.simulator import simulate
     from flowbed.sim.timing import TIMINGS
@@ -131,6 +133,7 @@ def sim(
         )
         _make(out)
         result = simulate(experiment, TIMINGS[timing.value])
+    gc.freeze()  # or the interpreter would collect it all on its way out
     _finish(result, out, as_json)
     if result["partial"]:
         raise RunError("interrupted")

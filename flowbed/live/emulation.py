@@ -30,7 +30,9 @@ def _interface(node: str, port: int, number: int) -> str:
 
 
 class Emulation:
-    def __init__(self, network: Network, kind: str, folder: Path, cabled: Iterable[Link] = ()) -> None:
+    def __init__(
+        self, network: Network, kind: str, folder: Path, cabled: Iterable[Link] = ()
+    ) -> None:
         """The links in `cabled` can be unplugged."""
         if len(Path("/proc/net/route").read_text().splitlines()) > 1:
             raise RunError("the testbed must start in a network namespace with no way out")

@@ -1,0 +1,116 @@
+"""Keeps the rules that are expected to earn the most hits for their time in the table.
+
+It learns online, from packet-ins, polls and close digests alone, when each kind of flow tends to
+send again. One estimate then makes every decision: which rule to evict, whether a new flow
+deserves the room, and how long an idle rule is worth keeping. docs/predictive.md has the method.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from operator import attrgetter
+from typing import TYPE_CHECKING, Annotated, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from controlplane.flow import FIN_OR_RST, Flow
+from controlplane.policies.hazard import Array, HazardModel, worthwhile_s, yields
+from controlplane.policies.sightings import Sightings
+from controlplane.policy import Eviction, Miss, Rule, Steward
+
+if TYPE_CHECKING:
+    from controlplane.flowtable import FlowTable
+
+FAST_POLL_S, SLOW_POLL_S = 0.25, 1.0
+PRESSURE = 0.9
+"""From this load up, it polls fast."""
+BUSY = 0.6
+"""Hits a second. Polls cannot tell apart rules that are busier, so those leave in LRU order."""
+_ESTIMATE_LIFE_S = 2.0
+_AT_ONCE = np.zeros(1)
+
+
+@dataclass
+class Predictive(Steward):
+    wants_closes: ClassVar[bool] = True
+
+    evict: Eviction = field(default="lru", init=False)
+    rent: Annotated[float, Field(ge=0, le=100)] = 0.00001
+    """The hits a second that a rule must be expected to earn. More means a smaller table."""
+
+    def attach(self, table: "FlowTable") -> None:
+        super().attach(table)
+        self._model, self._seen = HazardModel(), Sightings(table.capacity)
+        self._weights = [*(c.weight for c in table.settings.classes.named), 1.0]
+        self._estimates: dict[tuple[int, ...], tuple[float, Array]] = {}
+        self._polled_s = self._estimated_s = -math.inf
+
+    def poll_interval_s(self, now_s: float) -> float:
+        pressed = len(self.table.rules) >= PRESSURE * self.table.capacity
+        return FAST_POLL_S if pressed else SLOW_POLL_S
+
+    def on_miss(self, flow: Flow, length: int, tcp_flags: int, now_s: float) -> None:
+        track = self._seen.track(flow)
+        track.closed |= bool(tcp_flags & FIN_OR_RST)
+        self._seen.saw(track, now_s, now_s, 1, length)
+
+    def _estimate(self, flow: Flow) -> tuple[float, Array]:
+        """A flow's yield just after a packet, and its hazards."""
+        track = self._seen.tracks.get(flow)
+        features = track.features if track else ()
+        if (estimate := self._estimates.get(features)) is None:
+            hazards = self._model.hazards(np.array([features], int))
+            estimate = float(yields(hazards, _AT_ONCE, FAST_POLL_S)[0]), hazards[0]
+            self._estimates[features] = estimate
+        return estimate
+
+    def timeout_s(self, miss: Miss) -> float | None:
+        (value, hazards), weight = self._estimate(miss.flow), self._weights[miss.class_index]
+        if self.table.full and min(value, BUSY) * weight < self.table.order.lowest()[0]:
+            return None
+        return worthwhile_s(hazards, self.rent / weight) or None
+
+    def rank(self, rule: Rule) -> float:
+        return min(self._estimate(rule.flow)[0], BUSY) * self._weights[rule.history._class]
+
+    def extension_s(self, rule: Rule, now_s: float) -> float:
+        least = self.rent / self._weights[rule.history._class]
+        more_s = worthwhile_s(self._estimate(rule.flow)[1], least) - (now_s - rule.last_hit_s)
+        return more_s if more_s >= 1 else 0.0
+
+    def on_close(self, rule: Rule, now_s: float) -> None:
+        # Its rank waits for the next poll: evicting at once would miss the last acknowledgement.
+        if track := self._seen.tracks.get(rule.flow):
+            track.closed = True
+
+    def on_poll(self, hits: Iterable[tuple[Rule, int, int]], now_s: float) -> None:
+        seen, table = self._seen, self.table
+        for rule, packets, size in hits:
+            track = seen.track(rule.flow)
+            # Only the last hit's time is known. The first is placed as if they were evenly spread.
+            since_s = max(self._polled_s, track.last_s, rule.installed_s)
+            seen.saw(
+                track,
+                since_s + (rule.last_hit_s - since_s) / packets,
+                rule.last_hit_s,
+                packets,
+                size,
+            )
+        self._polled_s = now_s
+        self._model.learn(*seen.lessons(now_s))
+        if now_s - self._estimated_s > _ESTIMATE_LIFE_S:
+            self._estimates, self._estimated_s = {}, now_s
+        rules = sorted(table.rules.values(), key=attrgetter("last_hit_s"))
+        tracks = [seen.tracks.get(rule.flow) for rule in rules]
+        features, age_s = seen.state([track.row if track else 0 for track in tracks], now_s)
+        values = np.minimum(yields(self._model.hazards(features), age_s, FAST_POLL_S), BUSY)
+        # A flow that it does not know was adopted, or has long been forgotten.
+        values = np.where(
+            [track is None for track in tracks],
+            self.rent,
+            values * [self._weights[r.history._class] for r in rules],
+        )
+        table.order.place_all(rules, values.tolist())
+        for i in np.flatnonzero(values < self.rent).tolist():
+            table.expire(rules[i], now_s)
