@@ -1,0 +1,104 @@
+"""Groups results by traffic, policy and table size, and says which policy won."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from pathlib import PurePath
+from statistics import fmean, geometric_mean
+
+from flowbed.experiment import OPTIMAL
+from flowbed.result import Result
+
+Runs = dict[str, dict[int, list[Result]]]
+"""By policy and table size: one result for each seed."""
+
+MEASURES = (
+    "packet_ins",
+    "repeat_misses",
+    "evictions",
+    "drop_flows",
+    "mean_occupancy",
+    "polls",
+    "entries_read",
+    "digests",
+)
+HEADINGS = ("traffic", "policy", "size", *(name.replace("_", " ") for name in MEASURES))
+
+
+def traffic_of(result: Result) -> str:
+    scenario = result["scenario"]
+    return (
+        ", ".join(s["file"] for s in scenario["traffic"] if "file" in s)
+        or scenario["name"]
+        or "traffic"
+    )
+
+
+def grouped(results: Sequence[Result]) -> dict[str, Runs]:
+    names = {name: PurePath(name).name or name for name in map(traffic_of, results)}
+    if len(set(names.values())) < len(names):
+        names = {name: name for name in names}
+    mixed = len({result["engine"] for result in results}) > 1
+    groups: dict[str, Runs] = defaultdict(lambda: defaultdict(lambda: defaultdict(list)))
+    for result in sorted(results, key=lambda result: result["table_size"]):
+        policy = result["policy"] + (
+            f" ({result['engine']})" if mixed and result["policy"] != OPTIMAL else ""
+        )
+        groups[names[traffic_of(result)]][policy][result["table_size"]].append(result)
+    return groups
+
+
+def mean(seeds: Sequence[Result], measure: str) -> float:
+    return fmean(result[measure] for result in seeds)
+
+
+def standings(results: Sequence[Result]) -> Iterator[list[object]]:
+    """Rows for `HEADINGS`: means over the seeds, with the fewest packet-ins first at each size."""
+    for traffic, runs in grouped(results).items():
+        cells = [
+            (size, mean(seeds, "packet_ins"), policy)
+            for policy in runs
+            for size, seeds in runs[policy].items()
+        ]
+        for size, _, policy in sorted(cells):
+            yield [traffic, policy, size, *(round(mean(runs[policy][size], m)) for m in MEASURES)]
+
+
+def _ratio(runs: Runs, policy: str, other: str, measure: str) -> float:
+    """Over the sizes that both were run at. Adding 1 allows for none at all."""
+    sizes = runs[policy].keys() & runs[other].keys()
+    ratios = [
+        (mean(runs[policy][n], measure) + 1) / (mean(runs[other][n], measure) + 1) for n in sizes
+    ]
+    return geometric_mean(ratios) if ratios else 1.0
+
+
+def verdicts(results: Sequence[Result]) -> Iterator[str]:
+    for traffic, runs in grouped(results).items():
+        rivals = [policy for policy in runs if policy != OPTIMAL] or list(runs)
+        best, *rest = sorted(
+            rivals, key=lambda p: geometric_mean(_ratio(runs, p, o, "packet_ins") for o in rivals)
+        )
+        sizes = ", ".join(f"{size:,}" for size in runs[best])
+        if not rest:
+            counts = ", ".join(f"{mean(seeds, 'packet_ins'):,.0f}" for seeds in runs[best].values())
+            text = f"On {traffic}, {best} sent {counts} packet-ins with {sizes} entries."
+        elif (saving := 1 - _ratio(runs, best, rest[0], "packet_ins")) < 0.0005:
+            text = f"On {traffic}, {best} and {rest[0]} tie on packet-ins with {sizes} entries."
+        else:
+            repeats = 1 - _ratio(runs, best, rest[0], "repeat_misses")
+            text = (
+                f"On {traffic}, {best} won: {saving:.1%} fewer packet-ins than {rest[0]}, the next best, "
+                f"and {abs(repeats):.0%} {'fewer' if repeats >= 0 else 'more'} repeat misses, over table sizes {sizes}."
+            )
+        if OPTIMAL in runs and best != OPTIMAL:
+            text += f" It is {_ratio(runs, best, OPTIMAL, 'packet_ins') - 1:.0%} above the bound."
+        if any(result["drop_flows"] for seeds in runs[best].values() for result in seeds):
+            text += " It refused some flows for a full table."
+        if any(
+            result["partial"]
+            for sizes in runs.values()
+            for seeds in sizes.values()
+            for result in seeds
+        ):
+            text += " A run was cut short, so its counts are partial."
+        yield text
