@@ -1,0 +1,1 @@
+"""Speed, memory and live-agreement targets. Run one as `python -m benchmarks.NAME`."""

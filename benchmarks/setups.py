@@ -1,0 +1,164 @@
+"""Inserts and flow set-ups on a live switch, against the usual controller, with plots."""
+
+import asyncio
+import math
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.targets import OUT, judge, run
+from controlplane import messages as m
+from controlplane.counters import Counters
+from controlplane.flow import Flow
+from controlplane.p4runtime.channel import Channel
+from controlplane.p4runtime.decode import Decoder
+from controlplane.p4runtime.encode import Encoder
+from controlplane.p4runtime.pipeline import pipeline
+from controlplane.p4runtime.session import Session
+from controlplane.writer import MAX_CHANGES
+from flowbed.live.agent import Agent
+from flowbed.live.checks import choose_switch
+from flowbed.live.emulation import Emulation
+from flowbed.live.folder import run_folder
+from flowbed.live.scheduling import cores_awake, wakes_slowly
+from flowbed.network import load_network
+from flowbed.report.plot import lines
+from flowbed.reproduce.findings import experiment
+
+TABLE_SIZE = 100_000
+SECONDS = 4
+RATES_PPS = (100, 500, 1000, 2000, 4000, 6000, 8000)
+INSERTS = 2000
+
+
+class Point(NamedTuple):
+    setups_per_s: float
+    median_ms: float
+
+
+@contextmanager
+def controller_process(*args: str) -> Iterator[int]:
+    with subprocess.Popen(
+        [sys.executable, "-m", *args], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+    ) as process:
+        try:
+            assert process.stdout
+            if not process.stdout.readline():
+                sys.exit(f"{args[0]} did not start")
+            yield process.pid
+        finally:
+            process.kill()
+
+
+def _restart(emulation: Emulation) -> None:
+    emulation.switches["s1"].stop(deleteIntfs=False)
+    emulation.switches["s1"].start()
+
+
+async def count_rules(address: str) -> int:
+    channel, p4info, tables = await Channel.connect(address), pipeline().p4info, [m.Table.FLOWS]
+    answers = await channel.call("Read", Encoder(p4info, 1).read(tables))
+    channel.close()
+    return len(Decoder(p4info, "s1").contents(answers, tables)[0])
+
+
+def _offer(emulation: Emulation, controller: str, rate_pps: int) -> Point:
+    """A set-up counts only if its packet arrived and its rule is in the switch, both in time."""
+    _restart(emulation)
+    address = emulation.targets["s1"].address
+    traffic = experiment(
+        None, {"traffic": [{"kind": "flood", "rate_pps": rate_pps}], "duration_s": SECONDS}
+    ).traffic
+    command = ["benchmarks.baseline", address, str(TABLE_SIZE)]
+    if controller == "flowbed":
+        command = ["flowbed", "controller", "--switch", address, "--metrics", "off"]
+        command += ["--table-size", str(TABLE_SIZE), "--policy", "fixed:timeout=600"]
+    sockets = [emulation.host_socket(name) for name in ("h1", "h2")]
+    agent = Agent(traffic, sockets)
+    with controller_process(*command):
+        agent.start(time.monotonic() + 0.2)
+        time.sleep(0.2 + SECONDS)
+    agent.stop()
+    for sock in sockets:
+        sock.close()
+    done = min(int((agent.delivered_s < SECONDS).sum()), asyncio.run(count_rules(address)))
+    return Point(
+        done / SECONDS, float(np.nanmedian(agent.delivered_s - traffic.packets.time_s)) * 1000
+    )
+
+
+async def _insert_rates(emulation: Emulation) -> tuple[float, float]:
+    events: asyncio.Queue[m.Event] = asyncio.Queue()
+    session = Session(
+        "s1", emulation.targets["s1"], pipeline(TABLE_SIZE), False, Counters(), events.put_nowait
+    )
+    task = asyncio.create_task(session.run())
+    await events.get()
+    rates: dict[int, list[float]] = {1: [], MAX_CHANGES: []}
+    for turn, size in enumerate([1, MAX_CHANGES] * 3):
+        changes: list[m.Change] = [
+            (
+                m.Op.ADD,
+                m.Table.FLOWS,
+                (1, 2, Flow.of("10.0.0.1", "10.0.0.2", 17, turn, i)),
+                m.Action(2, i, False, math.inf),
+            )
+            for i in range(INSERTS)
+        ]
+        start_s = time.perf_counter()
+        for first in range(0, INSERTS, size):
+            session.carry_out([m.Write("s1", first, changes[first : first + size])])
+            if await events.get() != m.Written("s1", first, []):
+                sys.exit("a write failed")
+        rates[size].append(INSERTS / (time.perf_counter() - start_s))
+    task.cancel()
+    return max(rates[1]), max(rates[MAX_CHANGES])
+
+
+def main() -> None:
+    kind = choose_switch("auto")
+    print(f"On {kind}")
+    with run_folder() as folder, cores_awake(wakes_slowly()):
+        emulation = Emulation(load_network("single"), kind, folder)
+        singly, batched = asyncio.run(_insert_rates(emulation))
+        judge(
+            f"batched inserts ({batched:,.0f} a second), as times one by one ({singly:,.0f})",
+            batched / singly,
+            at_least=15,
+        )
+        points: dict[str, dict[int, Point]] = {"baseline": {}, "flowbed": {}}
+        for rate_pps in RATES_PPS:
+            for controller, own in points.items():
+                own[rate_pps] = point = _offer(emulation, controller, rate_pps)
+                print(
+                    f"       {controller} at {rate_pps}: {point.setups_per_s:,.0f} a second, {point.median_ms:,.2f} ms"
+                )
+    theirs, ours = (max(point.setups_per_s for point in own.values()) for own in points.values())
+    judge(
+        f"sustained set-ups ({ours:,.0f} a second), as times the baseline's ({theirs:,.0f})",
+        ours / theirs,
+        at_least=4,
+    )
+    theirs, ours = (own[100].median_ms for own in points.values())
+    judge(
+        f"median latency at 100 a second ({ours:.2f} ms), over the baseline's",
+        ours / theirs,
+        at_most=1.2,
+    )
+    for i, (name, label) in enumerate(
+        (("setup-rate", "set-ups a second"), ("setup-latency", "median latency, ms"))
+    ):
+        series = {
+            controller: [(rate, point[i]) for rate, point in own.items()]
+            for controller, own in points.items()
+        }
+        lines(name, label, ("new flows offered a second", label), series, log_y=bool(i)).save(OUT)
+
+
+if __name__ == "__main__":
+    run(main, sealed=True)

@@ -1,0 +1,94 @@
+"""Reading captures and simulating, against dpkt and against a longer trace."""
+
+import gzip
+import resource
+import struct
+import tempfile
+from pathlib import Path
+
+import dpkt
+import numpy as np
+
+from benchmarks.targets import best_times_s, data, flowbed, judge, run
+from flowbed.traffic import frames
+from flowbed.traffic.reader import read_trace
+
+
+def _dpkt(path: Path) -> None:
+    with gzip.open(path) if path.suffix == ".gz" else path.open("rb") as file:
+        for _, frame in dpkt.pcap.Reader(file):
+            try:
+                dpkt.ethernet.Ethernet(frame)
+            except dpkt.UnpackError:
+                continue
+
+
+def _repeat(source: Path, path: Path, packets: int) -> None:
+    """The capture over and over, each time with new flows."""
+    trace, snap = read_trace(str(source)), 54
+    rows = list(frames.rows(trace.packets))
+    block = np.zeros(
+        len(rows),
+        [("s", "<u4"), ("us", "<u4"), ("snap", "<u4"), ("length", "<u4"), ("frame", "u1", snap)],
+    )
+    heads = b"".join(
+        frames.build(trace.flows[f], max(n, 60), tos, flags)[:snap] for _, f, n, tos, flags in rows
+    )
+    block["frame"] = np.frombuffer(heads, "u1").reshape(-1, snap)
+    block["snap"], block["length"] = snap, trace.packets.length.clip(60)
+    with path.open("wb") as file:
+        file.write(struct.pack("<IHH8xII", 0xA1B2C3D4, 2, 4, snap, 1))
+        for turn, start in enumerate(range(0, packets, len(rows))):
+            time_us = ((trace.packets.time_s + turn * trace.duration_s) * 1e6).astype(np.int64)
+            block["s"], block["us"] = np.divmod(time_us, 10**6)
+            block["frame"][:, 26] += 1  # the first byte of an IPv4 source
+            file.write(block[: packets - start].tobytes())
+
+
+def main() -> None:
+    packed = data("captures/univ1.pcap.gz")
+    with tempfile.TemporaryDirectory() as folder:
+        plain, small, large = (Path(folder) / name for name in ("plain", "small", "large"))
+        plain.write_bytes(gzip.decompress(packed.read_bytes()))
+        theirs_s, ours_s = best_times_s(lambda: _dpkt(plain), lambda: read_trace(str(plain)))
+        judge(
+            f"reading, as times dpkt's speed ({ours_s:.2f} s, {theirs_s:.1f} s)",
+            theirs_s / ours_s,
+            at_least=15,
+        )
+        theirs_s, adaptive_s, predictive_s = best_times_s(
+            lambda: _dpkt(packed),
+            lambda: flowbed("sim", "--trace", packed, "--policy", "adaptive"),
+            lambda: flowbed("sim", "--trace", packed, "--policy", "predictive"),
+        )
+        judge(
+            f"a whole simulation, over dpkt's parsing ({adaptive_s:.1f} s, {theirs_s:.1f} s)",
+            adaptive_s / theirs_s,
+            at_most=0.5,
+        )
+        judge(
+            f"predictive's time ({predictive_s:.1f} s) over adaptive's",
+            predictive_s / adaptive_s,
+            at_most=3,
+        )
+        _repeat(packed, small, 1_000_000)
+        _repeat(packed, large, 10_000_000)
+        small_s, large_s = best_times_s(
+            lambda: flowbed("sim", "--trace", small),
+            lambda: flowbed("sim", "--trace", large),
+            rounds=1,
+        )
+        judge(
+            f"ten times the packets, as times the time ({large_s:.0f} s)",
+            large_s / small_s,
+            at_most=12,
+        )
+        judge(
+            "peak memory for 10 million packets, GB",
+            resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e9,
+            at_most=1,
+        )
+
+
+if __name__ == "__main__":
+    run(main)

@@ -1,0 +1,59 @@
+"""1,000 new flows a second on a live switch: is memory flat, and is every rule gone at the end?
+
+The argument is the number of seconds, 600 by default.
+"""
+
+import asyncio
+import sys
+import time
+from pathlib import Path
+
+from benchmarks.setups import controller_process, count_rules
+from benchmarks.targets import judge, run
+from flowbed.live.agent import Agent
+from flowbed.live.checks import choose_switch
+from flowbed.live.emulation import Emulation
+from flowbed.live.folder import run_folder
+from flowbed.live.scheduling import cores_awake, wakes_slowly
+from flowbed.reproduce.findings import experiment
+
+SAMPLES = 10
+EXPIRY_S = 5
+
+
+def _resident_mb(pid: int) -> float:
+    status = Path(f"/proc/{pid}/status").read_text()
+    return int(status.partition("VmRSS:")[2].split()[0]) / 1000
+
+
+def main() -> None:
+    seconds, kind = float(sys.argv[1]) if sys.argv[1:] else 600, choose_switch("auto")
+    plan = experiment(
+        None, {"traffic": [{"kind": "flood", "rate_pps": 1000}], "duration_s": seconds}
+    )
+    with run_folder() as folder, cores_awake(wakes_slowly()):
+        emulation = Emulation(plan.network, kind, folder)
+        address = emulation.targets["s1"].address
+        agent = Agent(plan.traffic, [emulation.host_socket(name) for name in ("h1", "h2")])
+        with controller_process(
+            "flowbed", "controller", "--switch", address, "--metrics", "off"
+        ) as pid:
+            agent.start(time.monotonic())
+            memory_mb = []
+            for _ in range(SAMPLES):
+                time.sleep(seconds / SAMPLES)
+                memory_mb.append(_resident_mb(pid))
+            time.sleep(EXPIRY_S)
+            left = asyncio.run(count_rules(address))
+    print(f"On {kind}; the controller's memory in MB:", *(f"{mb:.0f}" for mb in memory_mb))
+    judge(
+        "memory at the end, over that half-way",
+        memory_mb[-1] / memory_mb[SAMPLES // 2 - 1],
+        at_most=1.05,
+    )
+    judge("rules left after the traffic", left, at_most=0)
+    judge("packets delivered, %", agent.received / agent.sent * 100, at_least=99.5)
+
+
+if __name__ == "__main__":
+    run(main, sealed=True)

@@ -1,0 +1,63 @@
+"""How a benchmark finds its data, runs flowbed, and reports against a target."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from flowbed.live.checks import require_live, search_path, unshare
+
+OUT = Path("results/benchmarks")
+_missed: list[str] = []
+
+
+def data(name: str) -> Path:
+    if not (folder := os.environ.get("FLOWBED_TEST_DATA")):
+        sys.exit("set FLOWBED_TEST_DATA to the folder of public data: see docs/contributing.md")
+    return Path(folder) / name
+
+
+def flowbed(*args: object) -> Any:
+    command = [sys.executable, "-m", "flowbed", *map(str, args), "--json"]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    if done.returncode:
+        sys.exit(done.stderr)
+    return json.loads(done.stdout)
+
+
+def best_times_s(*jobs: Callable[[], object], rounds: int = 3) -> list[float]:
+    """The jobs take turns, so that a slow spell of the machine falls on all of them."""
+    times_s: list[list[float]] = [[] for _ in jobs]
+    for _ in range(rounds):
+        for job, own in zip(jobs, times_s, strict=True):
+            start_s = time.perf_counter()
+            job()
+            own.append(time.perf_counter() - start_s)
+    return [min(own) for own in times_s]
+
+
+def judge(
+    what: str, value: float, *, at_least: float | None = None, at_most: float | None = None
+) -> None:
+    met = (at_least is None or value >= at_least) and (at_most is None or value <= at_most)
+    target = f"at least {at_least:g}" if at_least is not None else f"at most {at_most:g}"
+    print(f"{'met   ' if met else 'MISSED'} {what}: {value:,.4g} ({target})", flush=True)
+    if not met:
+        _missed.append(what)
+
+
+def run(main: Callable[[], None], *, sealed: bool = False) -> None:
+    """Exit with 1 if a target was missed. `sealed` first moves into namespaces of its own."""
+    if sealed and os.getpid() != 1:
+        require_live()
+        os.execvpe(
+            "unshare",
+            [*unshare(), sys.executable, *sys.orig_argv[1:]],
+            {**os.environ, "PATH": search_path()},
+        )
+    main()
+    sys.exit(bool(_missed))

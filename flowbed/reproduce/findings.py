@@ -1,0 +1,27 @@
+"""What rerunning a paper's experiments gives."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from flowbed.experiment import Experiment, prepare
+from flowbed.report.plot import Plot
+from flowbed.scenario import load_scenario
+
+
+class Claim(NamedTuple):
+    claim: str
+    paper: str
+    ours: str
+    holds: bool
+
+
+class Findings(NamedTuple):
+    name: str
+    title: str
+    method: str
+    claims: Sequence[Claim]
+    plots: Sequence[Plot]
+
+
+def experiment(scenario: str | None, settings: dict[str, Any]) -> Experiment:
+    return prepare(load_scenario(scenario, list(settings.items())))
