@@ -184,7 +184,7 @@ def _traffic(
     duration_s = scenario.duration_s or longest_s
     if traces and len(traces) == len(scenario.traffic):
         duration_s = min(duration_s, longest_s)
-    parts = []
+    parts: list[tuple[str, Traffic]] = []
     for i, source in enumerate(scenario.traffic):
         with _about(scenario, f"traffic.{i}"):
             if isinstance(source, Capture):

@@ -86,7 +86,7 @@ def serve(
             print(f"ready: primary on {', '.join(targets)}", flush=True)
             await asyncio.Event().wait()
 
-    with asyncio.Runner(loop_factory=lambda: new_loop(len(targets))) as runner:
+    with asyncio.Runner(loop_factory=new_loop) as runner:
         try:
             runner.run(run())
         except asyncio.CancelledError:  # the rules stay, so installed flows go on

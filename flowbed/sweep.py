@@ -23,7 +23,7 @@ from flowbed.experiment import Experiment
 from flowbed.sim.simulator import simulate
 from flowbed.sim.timing import TIMINGS
 from flowbed.textfile import make_folder
-from flowbed.traffic.placement import Traffic
+from flowbed.traffic.placement import Traffic, combine
 
 DEFAULT_POLICIES = (
     "fixed:timeout=1",
@@ -181,11 +181,11 @@ def _on_cluster(
         jobs = {
             client.submit(
                 _run_remotely,
-                dataclasses.replace(cell, traffic=None),
+                dataclasses.replace(cell, traffic=combine([], None)),
                 shared[id(cell.traffic)],
                 timing,
                 pure=False,
-            ): i  # type: ignore[arg-type]
+            ): i
             for i, cell in enumerate(cells)
         }
         try:

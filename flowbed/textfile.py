@@ -71,7 +71,7 @@ class _Loader(yaml.SafeLoader):
     def compose_node(self, parent: Any, index: Any) -> Any:
         self._depth += 1
         if self._depth > MAX_DEPTH:
-            raise yaml.MarkedYAMLError(problem="nested too deeply", problem_mark=self.get_mark())  # type: ignore[no-untyped-call]
+            raise yaml.MarkedYAMLError(problem="nested too deeply", problem_mark=self.get_mark())
         node = super().compose_node(parent, index)
         self._depth -= 1
         return node
@@ -96,7 +96,7 @@ for _tag, _pattern in (
     ("int", r"[-+]?(\d[\d_]*|0x[\da-fA-F]+)$"),
     ("float", r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"),
 ):
-    _Loader.add_implicit_resolver(_TAG + _tag, re.compile(_pattern), list("-+.0123456789"))  # type: ignore[no-untyped-call]
+    _Loader.add_implicit_resolver(_TAG + _tag, re.compile(_pattern), list("-+.0123456789"))
 _Loader.add_constructor(f"{_TAG}int", lambda _, n: int(n.value, 16 if "x" in n.value else 10))
 
 

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import math
+import select
 import selectors
 import time
 from collections import defaultdict
@@ -14,13 +15,21 @@ from controlplane.errors import RunError
 from controlplane.p4runtime.pipeline import pipeline
 from controlplane.p4runtime.session import Session, Target
 
-_SELECT_LIMIT = 200
+_SELECT_LIMIT = 1024  # of descriptors that select can take
 
 
-def new_loop(switches: int = 1) -> asyncio.AbstractEventLoop:
-    """epoll rounds every wait up to a millisecond. select does not, but takes few sockets."""
-    precise = switches <= _SELECT_LIMIT
-    return asyncio.SelectorEventLoop(selectors.SelectSelector() if precise else None)
+class _PreciseSelector(selectors.DefaultSelector):
+    """epoll rounds every wait up to a millisecond, so select does the waiting, on epoll itself."""
+
+    def select(self, timeout: float | None = None) -> list[tuple[selectors.SelectorKey, int]]:
+        if timeout and timeout > 0 and self.fileno() < _SELECT_LIMIT:
+            select.select([self], [], [], timeout)
+            timeout = 0
+        return super().select(timeout)
+
+
+def new_loop() -> asyncio.AbstractEventLoop:
+    return asyncio.SelectorEventLoop(_PreciseSelector())
 
 
 class Driver:

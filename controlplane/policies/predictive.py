@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 FAST_POLL_S, SLOW_POLL_S = 0.25, 1.0
 PRESSURE = 0.9
 """From this load up, it polls fast."""
-BUSY = 0.6
+BUSY = 0.75
 """Hits a second. Polls cannot tell apart rules that are busier, so those leave in LRU order."""
 _ESTIMATE_LIFE_S = 2.0
 _AT_ONCE = np.zeros(1)
@@ -104,7 +104,9 @@ class Predictive(Steward):
         rules = sorted(table.rules.values(), key=attrgetter("last_hit_s"))
         tracks = [seen.tracks.get(rule.flow) for rule in rules]
         features, age_s = seen.state([track.row if track else 0 for track in tracks], now_s)
-        values = np.minimum(yields(self._model.hazards(features), age_s, FAST_POLL_S), BUSY)
+        values = (
+            yields(self._model.hazards(features), age_s, FAST_POLL_S).astype(float).clip(max=BUSY)
+        )
         # A flow that it does not know was adopted, or has long been forgotten.
         values = np.where(
             [track is None for track in tracks],

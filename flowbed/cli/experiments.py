@@ -60,12 +60,19 @@ def run(
     cli: Annotated[
         bool, Option("--cli", help="Give the Mininet prompt, with the controller running.")
     ] = False,
+    keep_awake: Annotated[
+        bool | None,
+        Option(
+            help="Stop idle cores from sleeping. By default, on a small virtual machine and without --cli."
+        ),
+    ] = None,
 ) -> None:
     """Run a scenario live, in Mininet."""
     from flowbed.cli.display import live_view
     from flowbed.experiment import prepare
     from flowbed.live.checks import choose_switch
     from flowbed.live.launch import Job, check_runnable, launch
+    from flowbed.live.scheduling import wakes_slowly
 
     chosen = o.scenario_from(
         scenario,
@@ -81,7 +88,8 @@ def run(
         chosen = chosen.model_copy(update={"traffic": [], "duration_s": duration or 86_400.0})
     experiment = prepare(chosen)
     check_runnable(experiment)
-    job = Job(experiment, choose_switch(switch.value), cli)
+    awake = wakes_slowly() and not cli if keep_awake is None else keep_awake
+    job = Job(experiment, choose_switch(switch.value), cli, awake)
     _make(out)
     absent = (
         ", since simple_switch_grpc is not installed"
@@ -175,9 +183,9 @@ def compare(
         for policy in policies or ():
             checked_policy(policy)
         read, cells = cache(read_trace), []
-        for trace in dict.fromkeys(traces or [None]):
+        for trace in dict.fromkeys(traces) if traces else [None]:
             sizes = table_sizes
-            for seed in dict.fromkeys(seeds or [None]):
+            for seed in dict.fromkeys(seeds) if seeds else [None]:
                 base = prepare(
                     o.scenario_from(
                         scenario, settings, trace=trace, key=key, seed=seed, duration=duration

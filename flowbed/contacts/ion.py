@@ -55,7 +55,8 @@ def read_plan(
             raise InputError(f"{place}: {error}") from None
     dates = [t for entry in entries for t in entry[4:6] if isinstance(t, datetime)]
     zero = reference or min(dates, default=datetime.min.replace(tzinfo=UTC))
-    contacts, delays_s = {}, {}
+    contacts: dict[tuple[str, str, float, float], None] = {}
+    delays_s = {}
     for place, kind, a, b, start, end, amount in entries:
         start_s, end_s = (
             (t - zero).total_seconds() if isinstance(t, datetime) else t for t in (start, end)

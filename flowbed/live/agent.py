@@ -88,13 +88,13 @@ class Agent:
 
     def _run(self) -> None:
         gc.disable()
-        traffic, state, sockets = self._traffic, self._state.data, self._sockets
+        traffic, state, sockets = self._traffic, self._state, self._sockets
         flows, senders = traffic.flows, traffic.senders.tolist()
         self._poller, self._by_number = select.epoll(), {sock.fileno(): sock for sock in sockets}
         for sock in sockets:
             self._poller.register(sock, select.EPOLLIN)
         self._go.wait()
-        self._zero_s = zero_s = state[_START]
+        self._zero_s = zero_s = float(state[_START])
         for number, (time_s, flow, length, tos, flags) in enumerate(
             frames.rows(traffic.packets, 1024)
         ):

@@ -19,6 +19,7 @@ from flowbed import rawsocket
 from flowbed.live.cable import Cable
 from flowbed.live.folder import address
 from flowbed.live.nodes import P4Switch, prepare_hosts
+from flowbed.live.scheduling import shorten_slices
 from flowbed.network import Network
 
 _CLONE_NEWNET = 0x40000000
@@ -40,6 +41,7 @@ class Emulation:
         self.targets = {name: Target(address(folder, name)) for name in network.switches}
         self.cables: dict[Link, Cable] = {}
         self._numbers = {name: i for i, name in enumerate(network.switches)}
+        shorten_slices()
         setLogLevel("error")
         Mininet.inited = True  # its start-up would change the machine's own kernel limits
         with contextlib.suppress(FileNotFoundError):

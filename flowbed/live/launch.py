@@ -25,7 +25,8 @@ MAX_SWITCHES = 200
 class Job:
     experiment: Experiment
     switch: str
-    cli: bool = False
+    cli: bool
+    keep_awake: bool
 
 
 def check_runnable(experiment: Experiment) -> None:

@@ -94,7 +94,7 @@ class P4Switch(Switch):  # type: ignore[misc]
         with (self.folder / f"{self.name}.log").open("ab") as log:
             self.process = subprocess.Popen(
                 switch_command(self.kind, ports, self.folder, self.name, self.number),
-                stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True,
+                stdin=subprocess.DEVNULL, stdout=log, stderr=log, process_group=0,
             )  # fmt: skip
 
     def check(self) -> None:

@@ -29,6 +29,7 @@ from flowbed.live.agent import Agent
 from flowbed.live.emulation import Emulation
 from flowbed.live.folder import ERROR, JOB, RESULT, STATUS
 from flowbed.live.launch import Job
+from flowbed.live.scheduling import cores_awake
 from flowbed.recorder import Recorder
 from flowbed.result import Outcome, Result, build_result, save
 from flowbed.textfile import write_atomically
@@ -62,9 +63,8 @@ class LiveRun:
     def run(self) -> Result:
         """What was measured, even if the run is stopped or fails midway."""
         gc.freeze()  # or each full collection would walk the traffic's flows, and stall the loop
-        with asyncio.Runner(
-            loop_factory=lambda: new_loop(len(self.controller.switches) * 4)
-        ) as runner:
+        runner = asyncio.Runner(loop_factory=new_loop)
+        with cores_awake(self._job.keep_awake), runner:
             try:
                 runner.run(self._run())
             except RunError as error:

@@ -1,5 +1,6 @@
 """A model of one switch's tables, registers and meters."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -33,6 +34,8 @@ class SwitchModel:
         self.meters: dict[int, Meter] = {}
         self.installed = (0, 0)
         """The occupancy register."""
+        self.reading_until_s = -math.inf
+        """A read holds up writes."""
         self.sweeps: dict[float, list[Entry]] = {}
         """Entries by when they are next looked at for idleness."""
         self._topology, self._shortcuts = topology, shortcuts

@@ -209,12 +209,8 @@ class Simulator:
         if type(command) is m.PacketOut:
             self._leave(switch, command.port, command.packet, arrival_s + timing.packet_out_s, None)
         elif type(command) is m.Write:
-            self.at(
-                arrival_s + timing.write_s + timing.change_s * len(command.changes),
-                self._write,
-                switch,
-                command,
-            )
+            work_s = timing.write_s + timing.change_s * len(command.changes)
+            self.at(max(arrival_s, switch.reading_until_s) + work_s, self._write, switch, command)
         elif type(command) is m.SetOccupancy:
             if switch.delay_s:
                 self.at(arrival_s, self._set_occupancy, switch, command)
@@ -246,7 +242,9 @@ class Simulator:
     def _read(self, switch: SwitchModel, read: m.Read, now_s: float) -> None:
         others = switch.contents(m.Table.ACL, m.Table.PATHS) if read.audit else {}
         stats = m.Stats(switch.name, read.request, switch.readings(now_s), others)
-        self.reply(switch, stats, now_s, self.timing.read_entry_s * len(stats.flows))
+        work_s = self.timing.read_entry_s * len(stats.flows)
+        switch.reading_until_s = now_s + work_s
+        self.reply(switch, stats, now_s, work_s)
 
     def _watch(self, switch: SwitchModel, entry: Entry, due_s: float) -> None:
         if due_s == math.inf:
@@ -287,14 +285,11 @@ class Simulator:
             self._future.position = packet[0]
         self.delivered_s[packet[0]] = math.nan
         passed: list[Entry] = []
-        if (
-            self._enter(*self._entrances[host], packet, now_s, passed)
-            and packet[1] not in self._pings
-        ):
-            if self._shortcuts[flow] is None:
-                for entry in passed:
-                    entry.users.append(flow)
-                self._shortcuts[flow] = passed
+        hit = self._enter(*self._entrances[host], packet, now_s, passed)
+        if hit and self._shortcuts[flow] is None and packet[1] not in self._pings:
+            for entry in passed:
+                entry.users.append(flow)
+            self._shortcuts[flow] = passed
 
     def _enter(
         self,

@@ -47,7 +47,8 @@ def place_trace(trace: Trace, network: Network, src: int, dst: int, keep_prefixe
 def combine(parts: list[tuple[str, Traffic]], duration_s: float | None) -> Traffic:
     """All the sources as one, cut at the end of the run."""
     flows: list[Flow] = []
-    packets, pings, ends = [], {}, []
+    pings: dict[int, int] = {}
+    packets, ends = [], []
     for name, part in parts:
         kept = part.packets
         if duration_s is not None:
