@@ -33,5 +33,5 @@ def receive(sock: socket.socket) -> bytes | None:
     status, _, _, _, _, tag, kind = _AUXDATA.unpack(extras[0][2])
     if status & _VLAN_VALID:
         kind = kind if status & _TPID_VALID else 0x8100
-        return frame[:12] + (kind << 16 | tag).to_bytes(4) + frame[12:]
+        return frame[:12] + struct.pack("!HH", kind, tag) + frame[12:]
     return frame

@@ -1,0 +1,58 @@
+"""Keeps the scheduler from adding milliseconds to a run on a small or virtual machine."""
+
+import contextlib
+import ctypes
+import os
+import platform
+import signal
+import struct
+import subprocess
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+SLICE_NS = 100_000
+MAX_AWAKE_CORES = 8
+
+_SCHED_SETATTR = {"x86_64": 314, "aarch64": 274}
+_SPIN = """
+import contextlib, os
+with contextlib.suppress(OSError), open("/proc/self/autogroup", "w") as group:
+    group.write("19")
+os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
+*others, core = os.sched_getaffinity(0)
+core = next((other for other in others if not os.fork()), core)
+os.sched_setaffinity(0, {core})
+while True:
+    pass
+"""
+
+
+def shorten_slices() -> None:
+    """Ask for short time slices, for this process and all that it starts (Linux 6.12 and later).
+
+    BMv2's egress queues hold 64 packets. With the usual slice, its ingress thread overfills them
+    whenever it shares a core with the thread that empties them.
+    """
+    if number := _SCHED_SETATTR.get(platform.machine()):
+        attributes = struct.pack("IIQiIQQQ", 48, os.SCHED_OTHER, 0, os.nice(0), 0, SLICE_NS, 0, 0)
+        ctypes.CDLL(None).syscall(number, 0, attributes, 0)
+
+
+def wakes_slowly() -> bool:
+    """A virtual core that sleeps is handed back to its host, and can take milliseconds to return."""
+    virtual = " hypervisor" in Path("/proc/cpuinfo").read_text()
+    return virtual and len(os.sched_getaffinity(0)) <= MAX_AWAKE_CORES
+
+
+@contextlib.contextmanager
+def cores_awake(wanted: bool) -> Iterator[None]:
+    """Spin on every core at the lowest priority, which any other work displaces at once."""
+    if not wanted:
+        yield
+        return
+    with subprocess.Popen([sys.executable, "-ISc", _SPIN], start_new_session=True) as spinner:
+        try:
+            yield
+        finally:
+            os.killpg(spinner.pid, signal.SIGKILL)
