@@ -1,4 +1,4 @@
-"""Whether the simulator, BMv2 and the embedded switch agree, on a real capture. Takes 10 minutes."""
+"""Whether the simulator and the two switches agree, on a real capture. Takes 10 minutes."""
 
 from typing import Any
 

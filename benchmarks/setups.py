@@ -136,7 +136,8 @@ def main() -> None:
             for controller, own in points.items():
                 own[rate_pps] = point = _offer(emulation, controller, rate_pps)
                 print(
-                    f"       {controller} at {rate_pps}: {point.setups_per_s:,.0f} a second, {point.median_ms:,.2f} ms"
+                    f"       {controller} at {rate_pps}: "
+                    f"{point.setups_per_s:,.0f} a second, {point.median_ms:,.2f} ms"
                 )
     theirs, ours = (max(point.setups_per_s for point in own.values()) for own in points.values())
     judge(

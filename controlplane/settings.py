@@ -100,7 +100,7 @@ class CacheOptions(Options):
     entries: int = Field(0, ge=0, le=10_000_000)
     """The budget that all switches share. 0 turns the cache off."""
     layout: Literal["differential", "shared", "linear"] = "differential"
-    """Buckets for each class, buckets for all flows alike, or one table searched from end to end."""
+    """Buckets for each class, buckets for all flows alike, or one table searched end to end."""
     replacement: Literal["lru", "fifo", "random"] = "lru"
     """Which entry of a bucket gives way."""
     bucket_size: int = Field(1024, ge=1)

@@ -35,7 +35,7 @@ class AclRule(Options):
     action: Verdict | Literal["delete"]
     """`delete` removes the rule with this index."""
     index: int | None = Field(None, ge=-MAX_INDEX, le=MAX_INDEX)
-    """The lowest that matches decides. The file's rules count from 1, and the default follows on."""
+    """The lowest that matches decides. The file's rules count from 1; the default follows on."""
     at_s: float = Field(0, ge=0)
     """When it takes effect. It may give an index a new action, but not a new match."""
     src: str | None = None

@@ -68,7 +68,7 @@ def read_rules(path: Path) -> tuple[list[tuple[Match, bool | None]], bool]:
 
 
 def read_headers(path: Path) -> list[tuple[int, int, int, int, int]]:
-    """Lines of source, destination, ports and protocol, given back in the order of a rule's match."""
+    """Lines of source, destination, ports and protocol, given back in a match's order."""
     headers = []
     for place, line in content_lines(path):
         words = line.replace(",", " ").split()

@@ -53,7 +53,8 @@ class Recorder:
         occupancy = switch.occupancy
         self.samples.append(
             Sample(
-                time_s, occupancy.entries, occupancy.peak, occupancy.entry_seconds(self.zero_s + time_s),
+                time_s, occupancy.entries, occupancy.peak,
+                occupancy.entry_seconds(self.zero_s + time_s),
                 switch.registers.active_entries, len(self.controller.admission),
                 counters.packet_ins, counters.evictions, counters.expiries, counters.drop_flows,
                 tuple(switch.table.class_misses[i] for i in self._classes),

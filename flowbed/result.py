@@ -84,7 +84,7 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
         "drop_flow_rate": counters.drop_flows
         and counters.drop_flows / max(_bursts(packets), counters.drop_flows),
         "warnings": warnings,
-        "classes": _classes(experiment, controller, packets, samples[-1]),
+        "classes": _classes(experiment, controller, packets),
         "sources": _sources(experiment, packets, arrived, outcome),
         "hosts": _hosts(controller),
         "periods": _periods(experiment, recorder),
@@ -110,9 +110,7 @@ def _bursts(packets: Packets) -> int:
     )
 
 
-def _classes(
-    experiment: Experiment, controller: Controller, packets: Packets, last: Sample
-) -> Result:
+def _classes(experiment: Experiment, controller: Controller, packets: Packets) -> Result:
     classes, breakdown = experiment.scenario.classes, controller.breakdown
     sent = np.bincount(
         classes.index_by_tos(), np.bincount(packets.tos, minlength=256), len(classes.names())
@@ -121,7 +119,7 @@ def _classes(
         name: {
             "packets": int(sent[i]),
             "packet_ins": breakdown.class_packet_ins[i],
-            "misses": last.class_misses[i],
+            "misses": controller.switches[experiment.watch].table.class_misses[i],
             "drop_flows": breakdown.class_drop_flows[i],
         }
         for i, name in enumerate(classes.names())

@@ -42,7 +42,7 @@ class Scenario(Settings):
     duration_s: float | None = Field(None, gt=0, le=1e10)
     """The default is the length of the captures, or 20 s without any."""
     topology: str | dict[str, Any] = "single"
-    """`single[,HOSTS]`, `linear[,SWITCHES]`, `fattree[,K]`, a topology file, or such a file's content."""
+    """`single[,HOSTS]`, `linear[,SWITCHES]`, `fattree[,K]`, a topology file, or its content."""
     watch: str | None = None
     """The switch whose occupancy is reported. The default is the first."""
     traffic: list[Source] = Field([], max_length=64)

@@ -47,7 +47,8 @@ def parse_targets(
             raise InputError(f"--switch {text}: the device id must be a number")
         if not name and i >= len(network.switches):
             raise InputError(
-                f"--switch {text}: the topology has no more switches; give one with --set topology=FILE"
+                f"--switch {text}: the topology has no more switches; "
+                "give one with --set topology=FILE"
             )
         name = network.check_switch(name or network.switches[i])
         if name in targets:
@@ -75,7 +76,7 @@ def serve(
         controller.start(
             now_s, experiment.acl_changes, now_s - (time.time() - start_time if start_time else 0)
         )
-        driver.wake()  # past changes apply first, so that only rules that are still right are adopted
+        driver.wake()  # past changes apply first, so that only sound rules are adopted
         task = asyncio.current_task()
         assert task
         for number in (signal.SIGINT, signal.SIGTERM):

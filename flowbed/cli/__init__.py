@@ -16,8 +16,9 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for _command in (
-    experiments.run, experiments.sim, experiments.compare, experiments.report, experiments.reproduce,
-    files.contacts, operate.controller, operate.shell, operate.status, operate.doctor,
+    experiments.run, experiments.sim, experiments.compare, experiments.report,
+    experiments.reproduce, files.contacts,
+    operate.controller, operate.shell, operate.status, operate.doctor,
 ):  # fmt: skip
     app.command()(_command)
 app.add_typer(files.trace, name="trace")

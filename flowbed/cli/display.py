@@ -58,7 +58,9 @@ def show_summary(result: Result) -> None:
         ),
         (
             f"occupancy of {result['watch']}",
-            f"mean {result['mean_occupancy']:,.0f}, peak {result['peak_occupancy']:,} of {result['table_size']:,}",
+            "mean {mean_occupancy:,.0f}, peak {peak_occupancy:,} of {table_size:,}".format(
+                **result
+            ),
         ),
         ("load modes", ", ".join(modes)),
     ]

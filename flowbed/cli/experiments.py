@@ -63,7 +63,8 @@ def run(
     keep_awake: Annotated[
         bool | None,
         Option(
-            help="Stop idle cores from sleeping. By default, on a small virtual machine and without --cli."
+            help="Stop idle cores from sleeping. "
+            "By default, on a small virtual machine and without --cli."
         ),
     ] = None,
 ) -> None:

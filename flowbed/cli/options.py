@@ -4,7 +4,7 @@ from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
 if TYPE_CHECKING:
     from flowbed.scenario import Scenario
@@ -26,6 +26,15 @@ class SwitchKind(StrEnum):
     EMBEDDED = "embedded"
 
 
+def _list_options(settings: list[str] | None) -> list[str] | None:
+    if settings and "help" in settings:
+        from flowbed.reference import scenario_reference
+
+        print(scenario_reference())
+        raise Exit
+    return settings
+
+
 TRACE = Option(
     "--trace",
     metavar="FILE",
@@ -34,7 +43,8 @@ TRACE = Option(
 POLICY = Option(
     "--policy",
     metavar="NAME[:key=value,...]",
-    help="fixed, adaptive, exponential, dct, satflow, lru, fifo, predictive, optimal, or file.py:Class.",
+    help="fixed, adaptive, exponential, dct, satflow, lru, fifo, predictive, optimal, "
+    "or file.py:Class.",
 )
 TABLE_SIZE = Option("--table-size", metavar="N", help="Entries in the exact table.")
 SEED = Option("--seed", metavar="N", help="Seeds the workloads and every random choice.")
@@ -53,6 +63,7 @@ Set = Annotated[
         "--set",
         metavar="dotted.key=value",
         help="Any option of the scenario; `--set help` lists them.",
+        callback=_list_options,
     ),
 ]
 Duration = Annotated[
@@ -77,11 +88,6 @@ def scenario_from(
 ) -> "Scenario":
     from flowbed.scenario import load_scenario, parse_setting
 
-    if settings and "help" in settings:
-        from flowbed.reference import scenario_reference
-
-        print(scenario_reference())
-        raise SystemExit(0)
     given: dict[str, Any] = {
         "traffic": None if trace is None else [{"kind": "trace", "file": trace}],
         "name": Path(trace).name if trace and not name else None,

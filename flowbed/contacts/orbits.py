@@ -21,7 +21,8 @@ RELAY, STATION = "relay", "station"
 _RELAY_DELAY_S, _GROUND_DELAY_S = 0.05, 0.003  # the paper's MEO to LEO, and LEO to ground
 _LINE = {
     "1": re.compile(
-        r"1 [\w ]{5}[A-Z ] .{8} [\d ]{5}\.\d{8} [-+ 0]\.\d{8} [-+ ][\d ]{5}[-+ ]\d [-+ ][\d ]{5}[-+ ]\d .{7}",
+        r"1 [\w ]{5}[A-Z ] .{8} [\d ]{5}\.\d{8} [-+ 0]\.\d{8} "
+        r"[-+ ][\d ]{5}[-+ ]\d [-+ ][\d ]{5}[-+ ]\d .{7}",
         re.ASCII,
     ),
     "2": re.compile(

@@ -83,7 +83,8 @@ class Agent:
         if late <= 0.01 * self.sent:
             return []
         return [
-            f"the sender could not keep up: {late:,} packets left over {LATE_S * 1000:g} ms late, one by {worst_s:.2f} s"
+            f"the sender could not keep up: {late:,} packets left "
+            f"over {LATE_S * 1000:g} ms late, one by {worst_s:.2f} s"
         ]
 
     def _run(self) -> None:

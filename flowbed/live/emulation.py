@@ -58,7 +58,8 @@ class Emulation:
             )
             net.addLink(
                 node, host.switch, port1=0, port2=host.port,
-                intfName1=_interface(host.name, 0, i), intfName2=self.interface((host.switch, host.port)),
+                intfName1=_interface(host.name, 0, i),
+                intfName2=self.interface((host.switch, host.port)),
             )  # fmt: skip
         by_port = {link.a: link for link in cabled}
         for i, link in enumerate(network.links):
@@ -93,7 +94,7 @@ class Emulation:
             switch.check()
 
     def host_socket(self, name: str) -> socket.socket:
-        """A raw socket on a host's interface. It stays in that namespace after this thread leaves."""
+        """A raw socket on a host's interface. It stays in that namespace when we leave."""
         host = self.net[name]
         with open("/proc/thread-self/ns/net") as home, open(f"/proc/{host.pid}/ns/net") as there:
             _enter(there.fileno())

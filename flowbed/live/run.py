@@ -78,8 +78,9 @@ class LiveRun:
         if partial:
             recorder.sample(max(min(self._time_s(), recorder.next_s), recorder.samples[-1].time_s))
         outcome = Outcome(
-            self._job.switch, None, agent.delivered_s[: agent.sent], agent.answered_s(), self._dropped,
-            agent.duplicates, partial, [*self.emulation.warnings, *agent.warnings()],
+            self._job.switch, None, agent.delivered_s[: agent.sent], agent.answered_s(),
+            self._dropped, agent.duplicates, partial,
+            [*self.emulation.warnings, *agent.warnings()],
         )  # fmt: skip
         return build_result(self.experiment, recorder, outcome)
 

@@ -40,7 +40,7 @@ def shorten_slices() -> None:
 
 
 def wakes_slowly() -> bool:
-    """A virtual core that sleeps is handed back to its host, and can take milliseconds to return."""
+    """A virtual core that sleeps goes back to its host, and can take milliseconds to return."""
     virtual = " hypervisor" in Path("/proc/cpuinfo").read_text()
     return virtual and len(os.sched_getaffinity(0)) <= MAX_AWAKE_CORES
 

@@ -14,11 +14,13 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
 h2 { margin-top: 2.5rem; border-bottom: 1px solid #ddd; }
 .lead { font-size: 1.2rem; border-left: 4px solid #0072b2; padding-left: 1rem; }
 .note { color: #555; font-size: .9rem; }
-.figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr)); gap: 1.5rem; }
+.figures { display: grid; gap: 1.5rem;
+           grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr)); }
 figure { margin: 0; } img { width: 100%; } figcaption { color: #555; font-size: .9rem; }
 .table { overflow-x: auto; margin: 1.5rem 0; overflow-wrap: normal; }
 table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums; }
-th, td { padding: .25rem .75rem; border-bottom: 1px solid #e5e5e5; text-align: left; vertical-align: top; }
+th, td { padding: .25rem .75rem; border-bottom: 1px solid #e5e5e5;
+         text-align: left; vertical-align: top; }
 .number { text-align: right; }
 """
 
@@ -67,7 +69,8 @@ class Page:
         for plot in plots:
             svg = plot._replace(name=prefix + plot.name).save(self._folder / "figures")
             caption = escape(plot.caption)
-            image = f'<img alt="{caption}" src="data:image/svg+xml;base64,{base64.b64encode(svg).decode()}">'
+            source = f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
+            image = f'<img alt="{caption}" src="{source}">'
             self._parts.append(f"<figure>{image}<figcaption>{caption}</figcaption></figure>")
         self._parts.append("</div>")
 

@@ -87,8 +87,9 @@ def verdicts(results: Sequence[Result]) -> Iterator[str]:
         else:
             repeats = 1 - _ratio(runs, best, rest[0], "repeat_misses")
             text = (
-                f"On {traffic}, {best} won: {saving:.1%} fewer packet-ins than {rest[0]}, the next best, "
-                f"and {abs(repeats):.0%} {'fewer' if repeats >= 0 else 'more'} repeat misses, over table sizes {sizes}."
+                f"On {traffic}, {best} won: {saving:.1%} fewer packet-ins than {rest[0]}, "
+                f"the next best, and {abs(repeats):.0%} {'fewer' if repeats >= 0 else 'more'} "
+                f"repeat misses, over table sizes {sizes}."
             )
         if OPTIMAL in runs and best != OPTIMAL:
             text += f" It is {_ratio(runs, best, OPTIMAL, 'packet_ins') - 1:.0%} above the bound."

@@ -149,7 +149,8 @@ def rerun() -> Findings:
         ),
     ]
     method = (
-        "Timed on this machine, with generated rules and the controller's own batcher and classifier. "
-        f"Above {_SAMPLED_ABOVE:,} rules, one by one is the mean of {_SAMPLES} evenly spaced updates."
+        "Timed on this machine, with generated rules and the controller's own batcher and "
+        f"classifier. Above {_SAMPLED_ABOVE:,} rules, one by one is the mean of {_SAMPLES} "
+        "evenly spaced updates."
     )
     return Findings("batch-update", "Batch update (Cui et al.)", method, claims, plots)

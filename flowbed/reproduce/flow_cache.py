@@ -120,5 +120,5 @@ def rerun() -> Findings:
             log_y=True,
         )
     )
-    method = "The flow-cache scenario. The paper gives plots but no figures, so its claims are of order only."
+    method = "The flow-cache scenario. The paper gives no figures, so its claims are of order."
     return Findings("flow-cache", "Flow cache (Lee et al.)", method, claims, plots)

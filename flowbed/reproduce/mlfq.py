@@ -64,5 +64,8 @@ def rerun() -> Findings:
             (("h2", "h3", "from the flooded switch"), ("h4", "h5", "elsewhere"))
         )
     ]
-    method = f"The flood scenario, simulated. A pair fails if it loses a ping or its median RTT is over {FAILED_MS} ms."
+    method = (
+        "The flood scenario, simulated. "
+        f"A pair fails if it loses a ping or its median RTT is over {FAILED_MS} ms."
+    )
     return Findings("mlfq", "MLFQ (Zhang et al.)", method, claims, plots)

@@ -299,7 +299,7 @@ class Simulator:
         now_s: float,
         passed: list[Entry] | None,
     ) -> bool:
-        """Put a packet through a switch's pipeline. Returns whether hits alone delivered it at once."""
+        """Put a packet through a switch. Returns whether hits alone delivered it at once."""
         _, flow, length, tos, flags = packet
         if switch.denies(flow):
             self.dropped["denied"] += 1

@@ -1,0 +1,53 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# Arguments for `flowbed run` or `flowbed shell`, as in: make run ARGS="flood --switch embedded"
+ARGS ?=
+SEEDS ?= 1000
+BENCHMARKS ?= simulation updates queueing setups flood agreement soak
+
+.PHONY: run test shell install lint faults bench p4 docs lock
+
+run: install
+	$(BIN)/flowbed run --out results/run $(ARGS)
+
+# The live tests come last and alone, since they need the machine's cores.
+test: .venv/dev
+	@sh requirements/system.sh test
+	$(BIN)/pytest -q -n auto -m "not live"
+	$(BIN)/pytest -q -m live
+
+shell: install
+	@$(BIN)/flowbed shell $(ARGS)
+
+install: .venv/run
+	@sh requirements/system.sh run
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+faults: .venv/dev
+	$(BIN)/python -m tests.faults $(SEEDS)
+
+bench: .venv/dev
+	@missed=0; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || missed=1; done; exit $$missed
+
+p4:
+	$(PYTHON) p4src/compile.py
+
+docs: .venv/run
+	sed -i '/^## Every option/q' docs/scenarios.md
+	{ echo; $(BIN)/flowbed sim --set help; } >> docs/scenarios.md
+
+LOCK := uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate
+lock:
+	$(LOCK) pyproject.toml --all-extras -o requirements/dev.txt
+	$(LOCK) pyproject.toml -c requirements/dev.txt -o requirements/run.txt
+	$(LOCK) requirements/shell.in -o requirements/shell.txt
+
+.venv/run .venv/dev: .venv/%: requirements/%.txt pyproject.toml
+	@PYTHON="$(PYTHON)" sh requirements/system.sh python $*
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --disable-pip-version-check --no-deps -r $< -e .
+	@touch .venv/run $@

@@ -1,0 +1,248 @@
+import csv
+import json
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+
+import pytest
+
+from flowbed import sweep
+from flowbed.report.ranking import verdicts
+from tests.rig import ROOT, SAMPLE, experiment, simulate
+from tests.waiting import wait_for
+
+MINE = """from controlplane import Policy
+class Mine(Policy):
+    def timeout_s(self, miss):
+        {}
+"""
+SMALL = "--trace", SAMPLE, "--duration", 4, "--table-size", 50
+
+
+@pytest.mark.parametrize(
+    ("policy", "size", "packet_ins"),
+    [
+        ("lru", 500, 54_714),
+        ("fifo", 1000, 52_385),
+        ("optimal", 500, 39_041),
+        ("fixed:timeout=5", 2000, 41_452),
+    ],
+)
+def test_a_real_capture_gives_the_reference_counts(data, policy, size, packet_ins):
+    trace = str(data / "captures" / "univ1.pcap.gz")
+    assert simulate(traffic=[trace], policy=policy, table__size=size)["packet_ins"] == packet_ins
+
+
+def test_a_trace_alone_gives_a_whole_report(flowbed, tmp_path):
+    done = flowbed("compare", "--trace", SAMPLE)
+    out = tmp_path / "results" / "compare"
+    rows = list(csv.DictReader((out / "results.csv").read_text().splitlines()))
+    assert {row["policy"] for row in rows} == set(sweep.DEFAULT_POLICIES)
+    assert len({row["table_size"] for row in rows}) == 3
+    assert "predictive won" in done.out
+    assert {"packet-ins", "evictions", "trade-off", "occupancy", "timeouts"} <= {
+        p.stem for p in out.glob("figures/*.png")
+    }
+    assert not re.search(r'(src|href)="(?!data:)', (out / "report.html").read_text())
+
+
+def test_the_verdict_says_who_won_and_by_how_much():
+    base = simulate(packets=[(0, 0)], name="x")
+    results = [
+        base | {"policy": p, "packet_ins": n - 1, "repeat_misses": n - 41}
+        for p, n in (("a", 100), ("b", 80), ("optimal", 50))
+    ]
+    assert list(verdicts(results)) == [
+        "On made, b won: 20.0% fewer packet-ins than a, the next best, and 33% fewer "
+        "repeat misses, over table sizes 1,000. It is 60% above the bound."
+    ]
+
+
+def test_a_sweep_resumes_and_notices_a_changed_policy(flowbed, tmp_path):
+    (tmp_path / "mine.py").write_text(MINE.format("print('chatter'); return 1"))
+    command = (
+        "compare",
+        *SMALL,
+        "--policy",
+        "mine.py:Mine",
+        "--policy",
+        "lru",
+        "--out",
+        "o",
+        "--json",
+    )
+    first = flowbed(*command).json
+    cells = {path: path.stat().st_ino for path in (tmp_path / "o" / "cells").iterdir()}
+    damaged, kept = cells
+    damaged.write_text("{")
+    assert flowbed(*command).json == first
+    assert kept.stat().st_ino == cells[kept]
+    (tmp_path / "mine.py").write_text(MINE.format("return None"))
+    assert flowbed(*command).json[0]["installs"] == 0
+
+
+@pytest.mark.parametrize(
+    ("body", "status", "message"),
+    [
+        (
+            "return 1 / 0",
+            1,
+            "policy Mine raised ZeroDivisionError: division by zero (mine.py, line 4)",
+        ),
+        ("return 'long'", 1, "gave the timeout 'long'"),
+        ("return -1", 1, "must be above 0"),
+        ("return (", 2, "mine.py, line 4"),
+    ],
+)
+@pytest.mark.parametrize("command", ["sim", "compare"])
+def test_a_broken_policy_gives_a_clear_error(flowbed, tmp_path, command, body, status, message):
+    (tmp_path / "mine.py").write_text(MINE.format(body))
+    done = flowbed(command, *SMALL, "--policy", "mine.py:Mine")
+    assert done.status == status
+    assert message in done.err
+    assert "Traceback" not in done.err
+
+
+def test_a_policy_can_rank_rules_and_come_from_an_entry_point(tmp_path, monkeypatch):
+    (tmp_path / "newest.py").write_text(
+        MINE.format("return 99") + "    def rank(self, rule):\n        return -rule.installed_s\n"
+    )
+    (info := tmp_path / "newest-1.dist-info").mkdir()
+    (info / "METADATA").write_text("Name: newest\nVersion: 1\n")
+    (info / "entry_points.txt").write_text("[flowbed.policies]\nnewest = newest:Mine\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    result = simulate(packets=[(0, 0), (1, 1), (2, 2), (3, 0)], policy="newest", table__size=2)
+    assert (result["packet_ins"], result["evictions"]) == (3, 1)
+
+
+def test_an_interrupted_simulation_keeps_what_it_measured(flowbed, tmp_path):
+    (tmp_path / "mine.py").write_text(MINE.format("if miss.now_s > 2.5: raise KeyboardInterrupt"))
+    assert flowbed("sim", *SMALL, "--policy", "mine.py:Mine", "--out", "o").status == 1
+    result = json.loads((tmp_path / "o" / "result.json").read_text())
+    assert (result["partial"], result["duration_s"]) == (True, 2)
+
+
+def test_names_stay_text_and_the_page_renders_in_a_browser(flowbed, tmp_path):
+    name = "=1+1 <script>document.title='run'<\\script> $_$"
+    flowbed(
+        "compare",
+        "--duration",
+        3,
+        "--set",
+        f"name={json.dumps(name)}",
+        "--policy",
+        "lru",
+        "--policy",
+        "fixed",
+        "--table-size",
+        30,
+        "--seed",
+        1,
+        "--seed",
+        2,
+        "--out",
+        "o",
+    )
+    (tmp_path / "o" / "report.html").unlink()
+    assert flowbed("report", "o").status == 0
+    assert (
+        list(csv.reader((tmp_path / "o" / "results.csv").read_text().splitlines()))[1][0]
+        == f"'{name}"
+    )
+    assert (tmp_path / "o" / "figures" / "seeds.svg").exists()
+    if not (browser := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("Chromium is not installed")
+    page = tmp_path / "o" / "report.html"
+    probe = (
+        "<script>onload = () => document.body.id = "
+        "'drawn-' + [...document.images].filter(i => i.naturalWidth).length</script>"
+    )
+    page.write_text(page.read_text() + probe)
+    flags = [
+        "--headless",
+        "--disable-gpu",
+        "--disable-quic",
+        "--no-first-run",
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+    ]
+    flags += [
+        f"--user-data-dir={tmp_path}/profile",
+        *(["--no-sandbox"] if os.geteuid() == 0 else []),
+    ]
+    dom = subprocess.run(
+        [browser, *flags, "--dump-dom", page.as_uri()],
+        capture_output=True,
+        text=True,
+        timeout=120,
+        check=True,
+    ).stdout
+    assert f'id="drawn-{len(list(tmp_path.glob("o/figures/*.svg")))}"' in dom
+    assert "<title>flowbed report</title>" in dom
+    assert "&lt;script&gt;" in dom
+
+
+def test_a_result_of_format_1_still_opens(flowbed, tmp_path):
+    shutil.copy(ROOT / "tests" / "flowbed" / "result-format-1.json", tmp_path / "result.json")
+    assert flowbed("report", ".").status == 0
+    stored = json.loads((tmp_path / "result.json").read_text())
+    (tmp_path / "scenario.json").write_text(json.dumps(stored["scenario"]))
+    assert stored.keys() <= flowbed("sim", "scenario.json", "--json").json.keys()
+    (tmp_path / "result.json").write_text(json.dumps(stored | {"format": 99}))
+    assert "needs a newer flowbed" in flowbed("report", ".").err
+
+
+def test_a_cluster_gives_the_same_results_even_when_a_worker_is_killed(tmp_path, monkeypatch):
+    from distributed import Client, LocalCluster
+
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(ROOT / "examples" / "gap.py", "gap.py")
+    shutil.copy(SAMPLE, "capture")
+    base = experiment(traffic=["capture"])
+    cells = [
+        base.varied(p, n)
+        for p in ("gap.py:Gap", "fixed:evict=random", "predictive")
+        for n in (30, 60, 90)
+    ]
+    for name in ("gap.py", "capture"):  # the workers must need neither
+        os.remove(name)
+    expected = sweep.sweep(cells, "bmv2")
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "silence_logs": 50,
+    }
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        doomed = list(client.run(os.getpid).values())[:1]
+        results = sweep.sweep(
+            cells,
+            "bmv2",
+            None,
+            cluster.scheduler_address,
+            lambda: doomed and os.kill(doomed.pop(), signal.SIGKILL),
+        )
+    assert not doomed
+    assert results == expected
+
+
+def test_an_interrupted_sweep_keeps_its_finished_cells(tmp_path):
+    command = [sys.executable, "-m", "flowbed", "compare", "--out", tmp_path]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        wait_for(lambda: list(tmp_path.glob("cells/*.json")), 60)
+        process.send_signal(signal.SIGINT)
+        assert "Traceback" not in process.communicate()[1]
+    assert process.returncode
+    assert json.loads(next(tmp_path.glob("cells/*.json")).read_text())["packet_ins"]
+
+
+def test_reproduce_judges_a_papers_claims(flowbed, tmp_path):
+    claims = flowbed("reproduce", "load-modes", "--trace", SAMPLE, "--json").json
+    assert [set(claim) for claim in claims] == [{"name", "claim", "paper", "ours", "holds"}] * 3
+    assert "sample.pcap.gz" in (tmp_path / "results" / "reproduce" / "report.html").read_text()
+    assert "did you mean 'mlfq'" in flowbed("reproduce", "mlqf").err

@@ -1,0 +1,94 @@
+import pytest
+
+from controlplane import Flow
+from controlplane.errors import InputError
+from flowbed.traffic.reader import read_trace
+
+EXPECTED = [
+    Flow.of("192.0.2.1", "192.0.2.2", 6, 50_000, 443),
+    Flow.of("2001:db8::1", "2001:db8::2", 17, 53, 1024),
+]
+PLAIN = (
+    "time,src,dst,proto,sport,dport,length\n"
+    "1.5,192.0.2.1,192.0.2.2,6,50000,443,1500\n"
+    "4,2001:db8::1,2001:db8::2,udp,53,1024,80\n"
+)
+TSHARK = (
+    "frame.time_epoch\tip.src\tip.dst\tipv6.src\tipv6.dst\tip.proto\tipv6.nxt\ttcp.srcport\ttcp.dstport\tudp.srcport\tudp.dstport\tframe.len\n"
+    "1700000001.500000000\t192.0.2.1,10.0.0.1\t192.0.2.2,10.0.0.2\t\t\t6,17\t\t50000\t443\t\t\t1500\n"
+    "1700000002.000000000\t\t\t\t\t\t\t\t\t\t\t60\n"
+    "1700000004.000000000\t\t\t2001:db8::1\t2001:db8::2\t\t0\t\t\t53\t1024\t80\n"
+)
+WIRESHARK = (
+    '"No.","Time","Source","Destination","Protocol","Length","Info"\n'
+    '"1","0.000000","192.0.2.1","192.0.2.2","TCP","1500","50000 → 443 [SYN] Seq=0"\n'
+    '"2","1.000000","Dell_aa:bb:cc","Broadcast","ARP","42","Who has 192.0.2.2?"\n'
+    '"3","2.500000","2001:db8::1","2001:db8::2","UDP","80","53  >  1024 Len=18"\n'
+)
+
+
+def read(tmp_path, text, encoding="utf-8"):
+    (tmp_path / "list").write_bytes(text.encode(encoding))
+    return read_trace(str(tmp_path / "list"))
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        (PLAIN, "utf-8-sig"),
+        (PLAIN.replace("\n", "\r\n"), "utf-16"),
+        (PLAIN.replace("\n", "\r"), "utf-16-le"),
+        (
+            "Capture à midi\n\n"
+            + PLAIN.replace(",", ";").replace("1.5", "1,5").replace("1500", "1.500")
+            + ";;;;;;\n",
+            "cp1252",
+        ),
+        (
+            PLAIN.replace("1.5,", "2024-02-29 23:59:59.5,").replace(
+                "\n4,", "\n2024-03-01T01:00:02+01:00,"
+            ),
+            "utf-8",
+        ),
+        (
+            PLAIN.replace("1.5,", '"Mar  1, 2024 12:00:01.5 CET",').replace(
+                "\n4,", '\n"Mar  1, 2024 12:00:04.0 CET",'
+            ),
+            "utf-8",
+        ),
+        (TSHARK, "utf-8"),
+        (WIRESHARK, "utf-8"),
+    ],
+    ids=range(8),
+)
+def test_every_spelling_gives_the_same_packets(tmp_path, text, encoding):
+    trace = read(tmp_path, text, encoding)
+    assert (trace.flows, trace.packets.time_s.tolist(), trace.packets.length.tolist()) == (
+        EXPECTED,
+        [0, 2.5],
+        [1500, 80],
+    )
+    assert not trace.warnings
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("50000", "70000", "line 2: sport '70000': not between 0 and 65535"),
+        ("192.0.2.2", "example.org", "line 2: dst 'example.org'.*name resolution"),
+        ("1.5", "01/02/2024 10:00:00", "line 2.*either way round"),
+        ("1.5", "1.7E+09", "rounded"),
+        ("1.5", "1,5", "line 2: 8 cells under 7 headings"),
+        (",1500", "", "line 2: 6 cells"),
+    ],
+)
+def test_a_bad_row_is_named(tmp_path, old, new, message):
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, PLAIN.replace(old, new))
+
+
+def test_rows_that_hide_their_ports_are_warned_of(tmp_path):
+    trace = read(
+        tmp_path, WIRESHARK + '"4","3","192.0.2.1","192.0.2.2","TLSv1.2","99","Application Data"\n'
+    )
+    assert "1 rows do not show their ports" in trace.warnings[0]

@@ -1,0 +1,39 @@
+"""Puts hand-made packets through the controller, in the simulator."""
+
+from pathlib import Path
+
+from controlplane import Flow
+from flowbed.experiment import prepare
+from flowbed.scenario import load_scenario
+from flowbed.sim.simulator import Simulator
+from flowbed.sim.timing import TIMINGS
+from flowbed.traffic.trace import Packets, Trace
+
+ROOT = Path(__file__).parents[1]
+SAMPLE = ROOT / "traces" / "sample.pcap.gz"
+
+
+def flow(number, protocol=17):
+    return Flow.of("192.0.2.1", "198.51.100.1", protocol, 40_000 + number, 80)
+
+
+def experiment(scenario=None, packets=None, **settings):
+    """`packets` are (time, flow number[, ToS]). In a setting's name, __ stands for a dot."""
+    options = [(name.replace("__", "."), value) for name, value in settings.items()]
+    if packets is None:
+        return prepare(load_scenario(scenario, options))
+    times_s, numbers, tos = zip(
+        *((*p, 0)[:3] for p in sorted(packets, key=lambda p: p[0])), strict=True
+    )
+    flows = [flow(n) for n in range(max(numbers) + 1)]
+    trace = Trace("made", "made", len(packets), Packets.of(times_s, numbers, 100, tos), flows)
+    options.insert(0, ("traffic", [{"kind": "trace", "file": "made"}]))
+    return prepare(load_scenario(scenario, options), lambda _: trace)
+
+
+def simulator(scenario=None, packets=None, timing="ideal", **settings):
+    return Simulator(experiment(scenario, packets, **settings), TIMINGS[timing])
+
+
+def simulate(scenario=None, packets=None, timing="ideal", **settings):
+    return simulator(scenario, packets, timing, **settings).run()
