@@ -1,0 +1,275 @@
+import contextlib
+import json
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from flowbed.live.folder import address, find_run, read_status
+from tests.p4client import Client
+from tests.rig import ROOT, SAMPLE
+from tests.waiting import wait_for
+
+pytestmark = pytest.mark.live
+COMMAND = [sys.executable, "-m", "flowbed"]
+
+
+@contextlib.contextmanager
+def running(*args):
+    """Gives the process and its folder, once the traffic has started."""
+    options = {
+        "stdin": subprocess.PIPE,
+        "stdout": subprocess.PIPE,
+        "stderr": subprocess.PIPE,
+        "text": True,
+    }
+    with subprocess.Popen([*COMMAND, "run", "--json", *map(str, args)], **options) as process:
+
+        def folder():
+            assert process.poll() is None, process.stderr.read()
+            with contextlib.suppress(Exception):
+                return find_run(process.pid)[0]
+
+        try:
+            yield process, wait_for(folder, 90)
+        finally:
+            process.kill()
+
+
+def descendants(pid):
+    children = [
+        int(c)
+        for task in Path(f"/proc/{pid}/task").iterdir()
+        for c in (task / "children").read_text().split()
+    ]
+    return [pid, *(d for child in children for d in descendants(child))]
+
+
+def alive(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2][0] != "Z"
+    except OSError:
+        return False
+
+
+def test_a_run_passes_through_the_load_modes_and_matches_the_simulator(flowbed, kind):
+    options = "--duration", 8, "--table-size", 120, "--set", "traffic.0.flows_per_s=80", "--json"
+    done = flowbed("run", "--switch", kind, "--out", "o", *options)
+    live, simulated = done.json, flowbed("sim", *options).json
+    assert done.err.lower().count(f"running on {'the ' * (kind == 'embedded')}{kind}") == 1
+    assert (live["engine"], live["duplicates"], live["peak_occupancy"]) == (kind, 0, 120)
+    assert live["delivered"] >= 0.98 * live["packets"]
+    assert {"low", "overflow"} <= set(live["series"]["load_mode"])
+    assert live["decisions"] == pytest.approx(simulated["decisions"], rel=0.15)
+    assert flowbed("report", "o").status == 0
+
+
+def test_pingall_and_tcp_on_the_fat_tree(kind):
+    with running("fat-tree", "--cli", "--switch", kind) as (process, _):
+        _, log = process.communicate(
+            "pingall\niperf h1 h16\nlink e1 a1 down\nlink e8 a7 down\nh1 ping -c1 -w20 h16\n",
+            timeout=200,
+        )
+    assert "0% dropped (240/240 received)" in log
+    assert re.search(r"Results: \['[\d.]+ [KM]bits/sec'", log)
+    assert re.search(r"\b1 received", log)
+    assert process.returncode == 0
+
+
+def test_at_rest_the_register_equals_the_entries_and_a_shell_can_read_them(flowbed, kind):
+    source = "traffic=[{kind: flood, rate_pps: 60, stop_s: 1}]"
+    with running(
+        "fat-tree",
+        "--cli",
+        "--switch",
+        kind,
+        "--policy",
+        "lru",
+        "--table-size",
+        40,
+        "--set",
+        "topology=single",
+        "--set",
+        source,
+    ) as (process, folder):
+        wait_for(lambda: read_status(folder)["time_s"] >= 3)
+        register = flowbed("status", "--run", process.pid, "--json").json["switches"]["s1"][
+            "flow_entries"
+        ]
+        assert register == len(Client(address(folder, "s1")).entries()) == 40
+        script = (
+            "print('found', len(list(table_entry['flows'].read())))\n"
+            "next(table_entry['flows'].read()).delete()\n"
+        )
+        shell = subprocess.run(
+            [*COMMAND, "shell", "--run", str(process.pid)],
+            input=script,
+            capture_output=True,
+            text=True,
+            check=False,
+        )
+        if "could not be installed" in shell.stderr:
+            pytest.skip("p4runtime-shell cannot be downloaded")
+        assert "found 40" in shell.stdout
+        assert "PERMISSION_DENIED" in shell.stdout + shell.stderr
+        out, log = process.communicate("h1 ping -c1 -w20 h2\n")
+    assert re.search(r"\b1 received", log)
+    assert json.loads(out)["adopted"] == 0  # the controller never lost the switch
+
+
+def test_runs_go_side_by_side_and_leave_nothing_however_they_end(kind, tmp_path):
+    interfaces = os.listdir("/sys/class/net")
+    options = "--switch", kind, "--trace", SAMPLE, "--set", "topology=linear,2"
+    with (
+        running(*options, "--out", tmp_path) as (stopped, first),
+        running(*options) as (killed, second),
+    ):
+        wait_for(lambda: read_status(first)["delivered"] and read_status(second)["delivered"])
+        processes = descendants(stopped.pid) + descendants(killed.pid)
+        stopped.send_signal(signal.SIGINT)
+        killed.kill()
+        assert stopped.wait() == 1
+    wait_for(lambda: not any(map(alive, processes)))
+    result = json.loads((tmp_path / "result.json").read_text())
+    assert len(processes) > 12
+    assert result["partial"]
+    assert result["delivered"]
+    assert not first.exists()
+    assert not second.exists()
+    assert os.listdir("/sys/class/net") == interfaces
+
+
+def test_handovers_take_links_down_and_leave_no_rule_for_them(kind):
+    ends_s = (3, 6, 9)
+    contacts = [
+        {"link": [f"leo{2 + i % 2}", "station"], "start_s": max(i * 3 - 1, 0), "end_s": i * 3 + 3}
+        for i in range(4)
+    ]
+    options = (
+        "--duration",
+        11,
+        "--set",
+        f"contacts={json.dumps(contacts)}",
+        "--policy",
+        "fixed:timeout=60,handover=prune",
+        "--table-size",
+        500,
+    )
+    with running("satellite-live", "--switch", kind, *options) as (process, folder):
+        meo2, station = (Client(address(folder, name)) for name in ("meo2", "station"))
+        for turn, end_s in enumerate(ends_s, 1):
+            wait_for(lambda end_s=end_s: read_status(folder)["time_s"] >= end_s + 1)
+            assert {entry.match["label"] for entry in meo2.entries()} == {2 + turn % 2}
+            assert {entry.match["port"] for entry in station.entries()} == {2 + turn % 2}
+        stream = json.loads(process.communicate()[0])["sources"][1]
+    assert stream["delivered"] >= 0.97 * stream["packets"]
+
+
+def test_everything_at_once(flowbed, kind):
+    result = flowbed(
+        "run",
+        "everything",
+        "--switch",
+        kind,
+        "--duration",
+        9,
+        "--set",
+        "traffic.3.start_s=3",
+        "--set",
+        "traffic.3.rate_pps=1000",
+        "--json",
+    ).json
+    assert (
+        min(
+            result["dropped"]["denied"],
+            result["dropped"]["throttled"],
+            result["pruned"],
+            result["installed_ahead"],
+            result["cache_hits"],
+        )
+        > 0
+    )
+    assert result["peak_occupancy"] <= 200
+    assert result["sources"][1]["delivered"] >= 0.9 * result["sources"][1]["packets"]
+
+
+def test_a_users_policy_runs_live_and_its_failure_is_explained(flowbed, tmp_path):
+    text = (
+        (ROOT / "examples" / "gap.py")
+        .read_text()
+        .replace("flow = miss.history", "flow = miss.history if miss.load < 0.5 else None")
+    )
+    (tmp_path / "gap.py").write_text(text)
+    done = flowbed("run", "--trace", SAMPLE, "--policy", "gap.py:Gap", "--table-size", 50, "--json")
+    assert done.status == 1
+    assert "policy Gap raised AttributeError" in done.err
+    assert json.loads(done.out)["partial"]
+
+
+def test_a_sender_that_cannot_keep_up_is_reported(flowbed):
+    source = "traffic=[{kind: stream, rate_pps: 1000000}]"
+    result = flowbed(
+        "run",
+        "--set",
+        source,
+        "--set",
+        "topology=single",
+        "--set",
+        "watch=s1",
+        "--duration",
+        0.1,
+        "--json",
+    ).json
+    assert any("sender could not keep up" in warning for warning in result["warnings"])
+
+
+@pytest.mark.sealed
+def test_mn_custom(kind):
+    command = [
+        Path(sys.executable).with_name("mn"),
+        "--custom",
+        ROOT / "mininet" / "custom.py",
+        "--controller",
+        "none",
+    ]
+    command += ["--switch", f"p4,kind={kind}", "--topo", "flowbed,linear,2", "--test", "pingall"]
+    script = (  # without Mininet's start-up, which changes the machine's kernel limits
+        "import runpy, sys; from mininet.net import Mininet; Mininet.inited = True\n"
+        "sys.argv.pop(0); runpy.run_path(sys.argv[0], run_name='__main__')"
+    )
+    done = subprocess.run(
+        [sys.executable, "-P", "-c", script, *command], capture_output=True, text=True, check=False
+    )
+    assert "0% dropped (2/2 received)" in done.stderr
+
+
+def test_an_unprivileged_user_can_run():
+    as_nobody = (
+        ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"] if os.geteuid() == 0 else []
+    )
+    if subprocess.run(
+        [*as_nobody, *COMMAND, "doctor"], cwd="/", capture_output=True, check=False
+    ).returncode:
+        pytest.skip("the user nobody cannot read this Python, or may not make namespaces")
+    done = subprocess.run(
+        [*as_nobody, *COMMAND, "run", "--duration", "2", "--json"],
+        cwd="/",
+        capture_output=True,
+        check=True,
+    )
+    assert json.loads(done.stdout)["delivered"]
+
+
+def test_what_is_missing_is_named_with_its_remedy(flowbed, monkeypatch):
+    which = shutil.which
+    monkeypatch.setattr(
+        shutil, "which", lambda name, **more: None if name == "mnexec" else which(name, **more)
+    )
+    for done in (flowbed("doctor"), flowbed("run")):
+        assert done.status == 1
+        assert "apt-get install --no-install-recommends mininet" in done.out + done.err

@@ -1,0 +1,119 @@
+import random
+import select
+
+import finsy as fy
+import pytest
+from finsy.proto import p4r
+
+from controlplane import Flow
+from flowbed import rawsocket
+from flowbed.traffic.frames import build
+from tests.p4client import Client, default_path, flow_entry
+from tests.waiting import wait_for
+from tests.wiring import PORTS, wired_switch
+
+pytestmark = [pytest.mark.live, pytest.mark.sealed]
+
+
+def random_flow(rng):
+    ends = rng.choice([("10.0.0.1", "10.0.0.2"), ("fd00::1", "fd00::2")])
+    protocol = rng.choice([6, 17, 1, 60])
+    return Flow.of(*ends, protocol, *((rng.randrange(2), 80) if protocol in (6, 17) else ()))
+
+
+def random_frame(rng):
+    frame = bytearray(
+        build(random_flow(rng), rng.randrange(60, 200), rng.randrange(256), rng.randrange(64))
+    )
+    for _ in range(rng.choice([0, 0, 0, 1, 2, 3])):
+        frame[12:12] = bytes.fromhex(rng.choice(["8100", "88a8"])) + rng.randbytes(2)
+    for _ in range(rng.choice([0, 0, 0, 1, 4])):
+        frame[rng.randrange(14, 60)] = rng.choice(
+            [0, 1, 0x44, 0x46, 0x4F, 43, 44, 51, 60, rng.randrange(256)]
+        )
+    return bytes(frame[: rng.choice([999, 999, 999, rng.randrange(30, 80)])])
+
+
+def random_update(rng, schema):
+    entry = rng.choice(
+        [
+            *[
+                flow_entry(
+                    1,
+                    random_flow(rng),
+                    rng.choice([None, 2, 2, 3]),
+                    rng.randrange(2),
+                    rng.randrange(12),
+                )
+            ]
+            * 5,
+            fy.P4TableEntry(
+                "acl",
+                match=fy.Match(protocol=rng.choice([1, 17]), src_port=(rng.randrange(2), 1)),
+                action=fy.Action(rng.choice(["permit", "deny"])),
+                priority=rng.randrange(4),
+            ),
+            fy.P4TableEntry(
+                "paths",
+                match=fy.Match(dst=(0xFD << 120, rng.choice([8, 64]))),
+                action=fy.Action(
+                    rng.choice(["by_five_tuple", "by_host_pair"]), label=rng.choice([2, 2, 3])
+                ),
+            ),
+        ]
+    )
+    update = p4r.Update(type=rng.choice([1, 1, 1, 1, 2, 3]), entity=entry.encode(schema))
+    raw = update.entity.table_entry
+    flaws = [
+        lambda: raw.match.pop(),
+        lambda: raw.match.add(field_id=99),
+        lambda: raw.ClearField("action"),
+        lambda: raw.action.action.params.add(param_id=9),
+        lambda: setattr(raw, "priority", 5),
+        lambda: setattr(raw.match[0].exact, "value", b"\xff\xff"),
+        lambda: setattr(raw, "table_id", 7),
+        lambda: setattr(raw, "idle_timeout_ns", -1),
+        lambda: setattr(update, "type", 0),
+        lambda: setattr(raw.action.action, "action_id", schema.actions["miss"].id),
+    ]
+    if rng.random() < 0.25:
+        rng.choice(flaws)()
+    return update
+
+
+def observe(kind):
+    rng, seen = random.Random(1), []
+    with wired_switch(kind) as address:
+        client, sockets = (
+            Client(address),
+            {port: rawsocket.open_interface(f"port{port}") for port in PORTS},
+        )
+        client.bid(1)
+        client.load(flows=10, acl=3)
+        client.write(+default_path())
+
+        def outcome(drops):
+            for sock in select.select(sockets.values(), [], [], 0)[0]:
+                return sock.getsockname()[0], rawsocket.receive(sock)
+            if client.has_packet():
+                miss = client.receive()
+                return miss.metadata, miss.payload
+            return (now := client.drops()) != drops and now
+
+        for _ in range(60):
+            seen.append(client.try_write(*(random_update(rng, client.schema) for _ in range(8))))
+            for _ in range(12):
+                drops = client.drops()
+                sockets[1].send(random_frame(rng))
+                seen.append(wait_for(lambda drops=drops: outcome(drops)))
+            seen += [sorted(map(repr, client.entries(table))) for table in ("flows", "acl")]
+        client.close()
+    return seen
+
+
+@pytest.mark.parametrize("kind", ["bmv2"], indirect=True)
+def test_random_packets_and_writes_give_the_same_bytes_counters_and_errors(kind):
+    theirs, ours = observe(kind), observe("embedded")
+    for expected, got in zip(theirs, ours, strict=True):
+        assert got == expected
+    assert sum(isinstance(each, tuple) and each[0] == "port2" for each in ours) > 10

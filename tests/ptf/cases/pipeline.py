@@ -1,0 +1,233 @@
+"""The data plane, one behaviour at a time. `test_data_plane.py` runs these on each switch."""
+
+import finsy as fy
+import grpc
+import ptf
+from finsy.proto import rpc_code
+from ptf import testutils
+from ptf.base_tests import BaseTest
+from scapy.layers.inet import IP, TCP, UDP, IPOption_NOP
+from scapy.layers.inet6 import IPv6, IPv6ExtHdrFragment, IPv6ExtHdrHopByHop
+from scapy.layers.l2 import Dot1AD, Dot1Q, Ether
+
+from controlplane import Flow
+from tests.p4client import Client, default_path, flow_entry
+from tests.waiting import wait_for
+
+ETH = Ether(src="02:00:00:00:00:01", dst="02:00:00:00:00:02")
+ENDS, ENDS6 = {"src": "10.0.0.1", "dst": "10.0.0.2"}, {"src": "fd00::1", "dst": "fd00::2"}
+FLOW = Flow.of(*ENDS.values(), 6, 1000, 80)
+NOT_IP, DENIED, NO_ROUTE, THROTTLED = 1, 2, 3, 4
+
+
+def tcp(flags="A", sport=1000, link=ETH, **ip):
+    return bytes(link / IP(**ENDS, **ip) / TCP(sport=sport, dport=80, flags=flags) / (b"x" * 20))
+
+
+class Case(BaseTest):
+    def setUp(self):
+        super().setUp()
+        self.dataplane = ptf.dataplane_instance
+        self.dataplane.flush()
+        self.client = Client(testutils.test_param_get("address"))
+        self.addCleanup(self.client.close)
+        if self.client.bid(10):
+            assert self.client.next_arbitration() == rpc_code.OK
+        self.client.load(flows=4, acl=2)
+        self.client.write(+default_path())
+
+    def miss(self, packet, port=1):
+        testutils.send_packet(self, port, packet)
+        return self.client.receive()
+
+    def forwards(self, packet, expected=None):
+        testutils.send_packet(self, 1, packet)
+        testutils.verify_packet(self, expected or packet, 2, timeout=10)
+
+    def drops(self, packet, reason):
+        before = self.client.drops()[reason]
+        testutils.send_packet(self, 1, packet)
+        wait_for(lambda: self.client.drops()[reason] == before + 1)
+
+    def probe(self):
+        self.client.packet_out(command=2)
+        return self.client.receive()
+
+
+class MissCarriesThePacketAndItsKey(Case):
+    def runTest(self):
+        packet = tcp("S", tos=48)
+        miss = self.miss(packet, 3)
+        assert (miss.payload, miss["port"], miss["tos"], miss["tcp_flags"]) == (packet, 3, 48, 2)
+        assert miss["flow"] == int.from_bytes(FLOW)
+        self.client.packet_out(packet, port=2)
+        testutils.verify_packet(self, packet, 2, timeout=10)
+
+
+class ParserFindsTheFlow(Case):
+    def runTest(self):
+        udp = UDP(sport=5, dport=6) / (b"x" * 20)
+        for packet, flow in [
+            (tcp(link=ETH / Dot1AD(vlan=5) / Dot1Q(vlan=6)), FLOW),
+            (tcp(options=[IPOption_NOP()] * 8), FLOW),
+            (tcp(frag=7), Flow.of(*ENDS.values(), 6)),
+            (
+                ETH / IPv6(**ENDS6) / IPv6ExtHdrHopByHop() / IPv6ExtHdrFragment() / udp,
+                Flow.of(*ENDS6.values(), 17, 5, 6),
+            ),
+            (
+                ETH / IPv6(**ENDS6) / IPv6ExtHdrFragment(offset=2) / udp,
+                Flow.of(*ENDS6.values(), 17),
+            ),
+        ]:
+            miss = self.miss(bytes(packet))
+            assert (miss["flow"], miss.payload) == (int.from_bytes(flow), bytes(packet))
+        self.drops(bytes(ETH) + bytes(50), NOT_IP)
+        self.drops(tcp()[:40], NOT_IP)
+
+
+class HitIsForwardedAndCounted(Case):
+    def runTest(self):
+        self.client.write(+flow_entry(1, FLOW, 2))
+        self.forwards(tcp())
+        self.forwards(tcp())
+        counter = self.client.entries()[0].counter_data
+        assert (counter.packet_count, counter.byte_count) == (2, 2 * len(tcp()))
+        assert self.miss(tcp(), 3)["port"] == 3
+
+
+class LabelRetiresOldRules(Case):
+    def runTest(self):
+        self.client.write(+flow_entry(1, FLOW, 2))
+        self.client.write(~fy.P4TableEntry("paths", action=fy.Action("by_five_tuple", label=3)))
+        assert self.miss(tcp()).payload == tcp()
+        self.client.write(-default_path())
+        self.drops(tcp(), NO_ROUTE)
+
+
+class HostPairKey(Case):
+    def runTest(self):
+        self.client.write(~default_path("by_host_pair"), +flow_entry(1, Flow.of(*ENDS.values()), 2))
+        self.forwards(tcp(sport=1))
+        self.forwards(tcp(sport=2))
+
+
+class AclFollowsPriorities(Case):
+    def runTest(self):
+        deny = fy.P4TableEntry(
+            "acl", match=fy.Match(dst_port=80), action=fy.Action("deny"), priority=1
+        )
+        permit = fy.P4TableEntry(
+            "acl", match=fy.Match(src_port=(1000, 0xFFF8)), action=fy.Action("permit"), priority=2
+        )
+        self.client.write(
+            +deny,
+            +permit,
+            +flow_entry(1, FLOW, 2),
+            +flow_entry(1, Flow.of(*ENDS.values(), 6, 1001, 80)),
+        )
+        self.forwards(tcp())
+        self.drops(tcp(sport=999), DENIED)
+        self.drops(tcp(sport=1001), DENIED)
+        assert {e.priority: e.counter_data.packet_count for e in self.client.entries("acl")} == {
+            1: 1,
+            2: 2,
+        }
+
+
+class TablesAreBoundedAndErrorsComePerUpdate(Case):
+    def runTest(self):
+        updates = [+flow_entry(port, FLOW, 2) for port in (1, 1, 2, 3, 4, 5)] + [
+            -flow_entry(9, FLOW)
+        ]
+        assert self.client.try_write(*updates) == [
+            0,
+            rpc_code.ALREADY_EXISTS,
+            0,
+            0,
+            0,
+            rpc_code.UNKNOWN,
+            rpc_code.NOT_FOUND,
+        ]
+
+
+class ElephantsAreMarked(Case):
+    def runTest(self):
+        self.client.write(+flow_entry(1, FLOW, 2, elephant=1))
+        self.forwards(tcp(), tcp(link=ETH / Dot1Q(prio=1, vlan=0)))
+        self.forwards(tcp(link=ETH / Dot1Q(vlan=7)), tcp(link=ETH / Dot1Q(prio=1, vlan=7)))
+
+
+class RegistersHoldOccupancy(Case):
+    def runTest(self):
+        self.client.write(
+            +flow_entry(1, FLOW, 2), +flow_entry(1, Flow.of(*ENDS.values(), 6, 5, 80), 2, slot=1)
+        )
+        self.client.packet_out(command=1, flow_entries=2, acl_entries=7)
+        assert self.probe()["active_entries"] == 0
+        for sport in (1000, 5, 1000):
+            self.forwards(tcp(sport=sport))
+        for report in (self.miss(tcp(sport=6)), self.probe()):
+            assert (report["flow_entries"], report["acl_entries"], report["active_entries"]) == (
+                2,
+                7,
+                2,
+            )
+        self.forwards(tcp())
+        assert self.probe()["active_entries"] == 1
+
+
+class MeterLimitsOnePortsMisses(Case):
+    def runTest(self):
+        self.client.write(
+            fy.P4MeterEntry(
+                "miss_meter", index=1, config=fy.P4MeterConfig(cir=1, cburst=3, pir=1, pburst=3)
+            )
+        )
+        for _ in range(30):
+            testutils.send_packet(self, 1, tcp())
+        wait_for(lambda: self.client.drops()[THROTTLED] >= 20)
+        testutils.send_packet(self, 3, tcp())
+        assert 3 <= len(list(iter(lambda: self.client.receive()["port"], 3))) <= 10
+
+
+class CloseSendsADigest(Case):
+    def runTest(self):
+        self.client.write(
+            +fy.P4DigestEntry("closed_t", max_list_size=1, ack_timeout_ns=10**10),
+            +flow_entry(1, FLOW, 2),
+        )
+        self.forwards(tcp())
+        self.forwards(tcp("FA"))
+        assert self.client.receive("digest").data == [
+            {"port": 1, "label": 2, "flow": int.from_bytes(FLOW)}
+        ]
+
+
+class IdleRuleIsReportedAgainButNotRemoved(Case):
+    def runTest(self):
+        self.client.write(
+            +flow_entry(1, FLOW, 2, idle_timeout_ns=50_000_000), +flow_entry(2, FLOW, 1)
+        )
+        for _ in range(2):
+            assert [
+                entry.match["port"] for entry in self.client.receive("idle_timeout_notification")
+            ] == [1]
+        entries = self.client.read(fy.P4TableEntry("flows", time_since_last_hit=0))
+        assert {entry.match["port"]: entry.time_since_last_hit for entry in entries} == {
+            1: 50_000_000,
+            2: 0,
+        }
+
+
+class LowerBidderOnlyReads(Case):
+    def runTest(self):
+        other = Client(testutils.test_param_get("address"))
+        self.addCleanup(other.close)
+        assert other.bid(1) == rpc_code.ALREADY_EXISTS
+        assert len(other.entries("paths")) == 1
+        with self.assertRaises(grpc.RpcError) as refused:
+            other.write(-default_path())
+        assert refused.exception.code() == grpc.StatusCode.PERMISSION_DENIED
+        assert other.bid(11) == rpc_code.OK
+        assert self.client.next_arbitration() == rpc_code.ALREADY_EXISTS

@@ -1,0 +1,35 @@
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.rig import ROOT
+from tests.wiring import PORTS, wired_switch
+
+
+@pytest.mark.live
+@pytest.mark.sealed
+def test_the_ptf_cases(kind, tmp_path):
+    cases = Path(__file__).parent / "cases"
+    with wired_switch(kind) as address:
+        command = [
+            sys.executable,
+            Path(sys.executable).with_name("ptf"),
+            "--test-dir",
+            cases,
+            "--test-params",
+            f"address={address!r}",
+        ]
+        command += [f"--interface={port}@port{port}" for port in PORTS]
+        environment = {**os.environ, "PYTHONPATH": str(ROOT), "PYTHONDONTWRITEBYTECODE": "1"}
+        done = subprocess.run(
+            command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=False
+        )
+    output = done.stdout + done.stderr
+    assert done.returncode == 0, output
+    assert output.count("\nOK") == len(
+        re.findall(r"def runTest", (cases / "pipeline.py").read_text())
+    ), output
