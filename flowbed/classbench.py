@@ -82,6 +82,8 @@ def read_headers(path: Path) -> list[tuple[int, int, int, int, int]]:
                 f"{place}: expected SRC DST SRC_PORT DST_PORT PROTOCOL, each in range"
             ) from None
         headers.append((src, dst, protocol, src_port, dst_port))
+    if not headers:
+        raise InputError(f"{path}: it has no headers")
     return headers
 
 

@@ -150,7 +150,10 @@ def _nodes(document: dict[str, Any], key: str, most: int) -> dict[str, Any]:
             )
     if len(set(nodes)) < len(nodes):
         raise InputError(f"{key}: a name is given twice")
-    return nodes if isinstance(nodes, dict) else dict.fromkeys(nodes)
+    if isinstance(nodes, list):
+        return dict.fromkeys(nodes)
+    # The first and the last are defaults for traffic, and a mapping has no order of its own.
+    return {name: nodes[name] for name in sorted(nodes, key=lambda name: (len(name), name))}
 
 
 def _delay_s(value: Any) -> float:

@@ -38,6 +38,8 @@ _HEADINGS = {
     "info": "info wscolinfo",
 }
 _INFO_PORTS = re.compile(r"(\d+)\)?\s*(?:→|>|\\342\\206\\222|\?|â†’|\ufffd+)\s*(?:[\w-]+\()?(\d+)")
+_COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$)")  # but not a spreadsheet's error, like #REF!
+_EMPTY = frozenset(("", "-", "NA", "N/A", "NaN", "nan", "NULL"))
 _INFO_FLAGS = {"FIN": 1, "SYN": 2, "RST": 4}
 
 T = TypeVar("T")
@@ -80,15 +82,7 @@ class _Rows:
 
     def _cell(self, field: str) -> tuple[str, str]:
         for i in self._columns[field]:
-            if i < len(self._row) and self._row[i] not in (
-                "",
-                "-",
-                "NA",
-                "N/A",
-                "NaN",
-                "nan",
-                "NULL",
-            ):
+            if i < len(self._row) and self._row[i] not in _EMPTY:
                 return self._row[i], self._header[i].strip().lower()
         return "", field
 
@@ -161,7 +155,7 @@ def read_packet_list(head: bytes, file: IO[bytes], out: TraceBuilder) -> None:
         def packets() -> Iterator[tuple[int, float, Flow, int, int, int]]:
             for raw in reader:
                 row, line = [cell.strip().strip("'") for cell in raw], first + reader.line_num
-                if not any(row) or row[0].startswith("#") or row == headings:
+                if not any(row) or _COMMENT.match(row[0]) or row == headings:
                     continue
                 if (
                     len(row) < len(header)

@@ -78,6 +78,8 @@ def test_every_spelling_gives_the_same_packets(tmp_path, text, encoding):
         ("192.0.2.2", "example.org", "line 2: dst 'example.org'.*name resolution"),
         ("1.5", "01/02/2024 10:00:00", "line 2.*either way round"),
         ("1.5", "1.7E+09", "rounded"),
+        ("1.5", "#REF!", "line 2: time '#REF!'"),
+        ("1.5", "#N/A", "line 2: time '#N/A'"),
         ("1.5", "1,5", "line 2: 8 cells under 7 headings"),
         (",1500", "", "line 2: 6 cells"),
     ],

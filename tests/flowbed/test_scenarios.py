@@ -130,6 +130,8 @@ def test_a_tutorial_topology():
     network = load_network(TUTORIAL)
     assert network.hosts == [("h1", "s1", 2, "10.0.1.1"), ("h2", "s2", 1, "10.0.2.2")]
     assert network.links == [(("s1", 3), ("s2", 3), 0.005, None)]
+    reordered = {key: dict(reversed(TUTORIAL[key].items())) for key in ("hosts", "switches")}
+    assert load_network(TUTORIAL | reordered) == network
 
 
 def test_the_fat_tree_has_its_shape():
@@ -218,7 +220,7 @@ def test_a_polar_satellite_passes_the_pole_once_an_orbit(flowbed, tmp_path):
     contacts = flowbed("contacts", "tle", "--station", "90,0", "--duration", 20_000, "--json").json[
         "contacts"
     ]
-    assert np.diff([c["start_s"] for c in contacts]) == pytest.approx([86_400 / 14] * 2, rel=0.01)
+    assert np.diff([c["start_s"] for c in contacts]) == pytest.approx([86_400 / 14] * 3, rel=0.01)
 
 
 @pytest.mark.parametrize(
