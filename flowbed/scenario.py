@@ -157,11 +157,12 @@ def _explain(error: ValidationError, text: str, place: str, overridden: list[str
         models: list[type[BaseModel]] = [Scenario]
         keys: list[str | int] = []
         known: list[str] = []
+        unknown = problem["loc"][-1:] if problem["type"] == "extra_forbidden" else ()
         for key in problem["loc"]:
             if isinstance(key, str) and len(models) > 1:  # pydantic names a source's kind here
                 models = [m for m in models if key in get_args(m.model_fields["kind"].annotation)]
                 continue
-            if isinstance(key, str) and ("[" in key or key in ("str", "constrained-float")):
+            if key not in unknown and ("[" in str(key) or key in ("str", "constrained-float")):
                 continue  # and here a branch of a union
             keys.append(key)
             if isinstance(key, str) and models:
@@ -172,8 +173,8 @@ def _explain(error: ValidationError, text: str, place: str, overridden: list[str
                 )
         dotted = ".".join(map(str, keys))
         cause = problem["msg"].removeprefix("Value error, ")
-        if problem["type"] == "extra_forbidden":
-            cause = f"unknown key; {suggest(str(keys[-1]), known)}"
+        if unknown:
+            cause = f"unknown key; {suggest(str(unknown[0]), known)}"
         elif not isinstance(problem["input"], (dict, list)) and problem["type"] != "value_error":
             cause += f", not {problem['input']!r:.60}"
         if any(

@@ -141,5 +141,7 @@ def contacts(
         write_atomically(out, text)
     if as_json or not out:
         sys.stdout.write(text)
+    for warning in schedule.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
     switches = len(scenario["topology"]["switches"])
     print(f"{len(scenario['contacts']):,} contacts among {switches} switches", file=sys.stderr)

@@ -1,5 +1,6 @@
 """Makes a scenario with a contact schedule, from an ION contact plan or from orbital elements."""
 
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,10 +20,13 @@ class Schedule(NamedTuple):
     sink: str
     duration_s: float
     description: str
+    warnings: list[str]
 
 
 def is_tle(path: Path) -> bool:
-    return any(line.startswith(("1 ", "2 ")) and len(line) > 50 for _, line in content_lines(path))
+    return any(
+        re.match(r"[12] [\w ]{5}.* [\d ]+\.\d{4}", line[:69]) for _, line in content_lines(path)
+    )
 
 
 def as_scenario(schedule: Schedule) -> dict[str, Any]:

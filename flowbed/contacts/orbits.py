@@ -7,7 +7,6 @@ to the ground come and go.
 import re
 from datetime import datetime, timedelta
 from pathlib import Path
-from typing import Any
 
 from controlplane.errors import InputError
 from controlplane.topology import MAX_PORT
@@ -17,6 +16,8 @@ from flowbed.textfile import content_lines
 DEFAULT_DURATION_S = 3600.0
 MAX_DURATION_S = 7 * 86_400
 MAX_SATELLITES = 20_000
+MAX_AGE_DAYS = 30
+"""Elements further than this from the start say little of where a satellite is."""
 RELAY, STATION = "relay", "station"
 _RELAY_DELAY_S, _GROUND_DELAY_S = 0.05, 0.003  # the paper's MEO to LEO, and LEO to ground
 _LINE = {
@@ -31,9 +32,9 @@ _LINE = {
 }
 
 
-def read_elements(path: Path) -> dict[str, tuple[str, str, str]]:
-    """By switch name: where the set stands, and its two lines."""
-    sets: dict[str, tuple[str, str, str]] = {}
+def read_elements(path: Path) -> list[tuple[str, str, str]]:
+    """Where each set stands, and its two lines."""
+    sets: list[tuple[str, str, str]] = []
     first: tuple[str, str] | None = None
     for place, line in content_lines(path):
         if line[:2] not in ("1 ", "2 "):
@@ -48,11 +49,12 @@ def read_elements(path: Path) -> dict[str, tuple[str, str, str]]:
         if line[0] == "1" and not first:
             first = place, line
         elif line[0] == "2" and first and first[1][2:7] == line[2:7]:
-            sets["sat" + line[2:7].replace(" ", "0")], first = (*first, line), None
+            sets.append((*first, line))
+            first = None
         else:
             raise InputError(f"{place}: lines 1 and 2 of one satellite must follow each other")
         if len(sets) > MAX_SATELLITES:
-            raise InputError(f"{path}: more than the limit of {MAX_SATELLITES:,} satellites")
+            raise InputError(f"{path}: more than the limit of {MAX_SATELLITES:,} element sets")
     if first:
         raise InputError(f"{first[0]}: its line 2 is missing")
     return sets
@@ -76,18 +78,25 @@ def passes(
             "two-line elements need Skyfield: install flowbed's `orbits` extra"
         ) from None
     clock, place = load.timescale(builtin=True), wgs84.latlon(*station)
-    satellites: dict[str, Any] = {
-        name: EarthSatellite(*lines, ts=clock) for name, (_, *lines) in sets.items()
-    }
-    start = start or max(s.epoch.utc_datetime() for s in satellites.values()).replace(microsecond=0)
+    read = [(EarthSatellite(*lines, ts=clock), where, lines[0]) for where, *lines in sets]
+    start = start or max(s.epoch.utc_datetime() for s, *_ in read).replace(microsecond=0)
     begin, end = (
         clock.from_datetime(start),
         clock.from_datetime(start + timedelta(seconds=duration_s)),
     )
+    read.sort(key=lambda each: -abs(each[0].epoch - begin))  # so that the nearest set is kept
+    nearest = {"sat" + line[2:7].replace(" ", "0"): (s, where) for s, where, line in read}
+    satellites = {
+        n: s for n, s in sorted(nearest.items()) if abs(s[0].epoch - begin) <= MAX_AGE_DAYS
+    }
+    stale = f"elements are over {MAX_AGE_DAYS} days from {start:%Y-%m-%d}"
+    if not satellites:
+        raise InputError(f"{path}: all its {stale}")
+    left_out = len(nearest) - len(satellites)
     contacts = []
-    for name, satellite in satellites.items():
+    for name, (satellite, where) in satellites.items():
         if (position := satellite.at(begin)).message:
-            raise InputError(f"{sets[name][0]}: no orbit at {start:%Y-%m-%d}: {position.message}")
+            raise InputError(f"{where}: no orbit at {start:%Y-%m-%d}: {position.message}")
         in_view = (satellite - place).at(begin).altaz()[0].degrees >= min_elevation
         rose_s: float | None = 0.0 if in_view else None
         for time, event in zip(
@@ -125,4 +134,5 @@ def passes(
         STATION,
         duration_s,
         description,
+        [f"left out {left_out} satellites whose {stale}"] if left_out else [],
     )

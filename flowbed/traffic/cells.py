@@ -21,6 +21,7 @@ _PROTOCOLS |= dict.fromkeys(
     "dns mdns llmnr nbns ntp dhcp dhcpv6 quic gquic ssdp snmp stun rtp rtcp dtls tftp syslog "
     "isakmp radius wireguard browser".split(), UDP,
 )  # fmt: skip
+_DAY_S = 86_400
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()
 
 _MAC = re.compile(r"(?i)(.*[:_])?[\da-f]{2}(:[\da-f]{2}){2}( \(.*\))?|broadcast|.*_\d\d|[\w-]+/.*")
@@ -28,7 +29,7 @@ _DECIMAL = re.compile(r"([-+]?\d{1,19})?(?:[.,](\d+))?")
 _GROUPED = re.compile(r"\d{1,3}([,. '’\xa0\u202f])\d{3}(?:\1\d{3})*(?:(?!\1)[.,](\d+))?")
 _CLOCK = re.compile(
     r"(?i)(?:(.*?)[ T]+)?(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?\s*([ap]m)?\s*"
-    r"(?:([-+]\d\d):?(\d\d)?|[a-z ]*)"
+    r"(?:([-+]\d\d):?(\d\d)?|([a-z ]*))"
 )
 
 
@@ -74,8 +75,8 @@ def protocol(text: str, repeats: bool) -> int | None:
     return _PROTOCOLS.get(name) or _PROTOCOLS.get(re.sub(r"v?[\d.]+$", "", name))
 
 
-def time(text: str) -> tuple[int, float]:
-    """Whole seconds and their fraction."""
+def _seconds(text: str) -> tuple[int, float] | None:
+    """None if it is not a number."""
     if text and (number := _DECIMAL.fullmatch(text)):
         fraction = float(f"0.{number[2] or 0}")
         return int(number[1] or 0), -fraction if text.startswith("-") else fraction
@@ -87,22 +88,42 @@ def time(text: str) -> tuple[int, float]:
         if seconds >= 1e6 and len(text) < 16:
             raise ValueError("a spreadsheet has rounded it; format the column as a number")
         return int(seconds), seconds % 1
-    clock = _CLOCK.fullmatch(text)
-    if not clock:
-        raise ValueError("not a time: give seconds, or a date and time")
-    date, hour, minute, second, fraction_digits, half, zone_hours, zone_minutes = clock.groups()
-    if second is None:
-        raise ValueError("it has no seconds; format the column to show them")
-    hours = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour)
-    zone_s = int(zone_hours or 0) * 3600 + int((zone_hours or "+")[0] + (zone_minutes or "0")) * 60
-    seconds = _day_s(date or "") + hours * 3600 + int(minute) * 60 + int(second) - zone_s
-    return seconds, float(f"0.{fraction_digits or 0}")
+    return None
+
+
+class Clock:
+    """Reads a column of times, in which a row's meaning can depend on those above it."""
+
+    def __init__(self) -> None:
+        self._zone: str | None = None
+        self._previous_s: int | None = None
+
+    def time(self, text: str) -> tuple[int, float]:
+        """Whole seconds and their fraction."""
+        if number := _seconds(text):
+            return number
+        if not (clock := _CLOCK.fullmatch(text)):
+            raise ValueError("not a time: give seconds, or a date and time")
+        date, hour, minute, second, digits, half, zone_hours, zone_minutes, zone = clock.groups()
+        if second is None:
+            raise ValueError("it has no seconds; format the column to show them")
+        if zone and zone != (self._zone or zone):
+            raise ValueError(f"the zone was {self._zone} above; export UTC or frame.time_epoch")
+        self._zone = zone or self._zone
+        hours = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour)
+        sign = (zone_hours or "+")[0]
+        zone_s = int(zone_hours or 0) * 3600 + int(sign + (zone_minutes or "0")) * 60
+        seconds = hours * 3600 + int(minute) * 60 + int(second) - zone_s
+        if date:
+            seconds += _day_s(date)
+        elif self._previous_s is not None:  # the nearest day, since midnight may have passed
+            seconds += round((self._previous_s - seconds) / _DAY_S) * _DAY_S
+        self._previous_s = seconds
+        return seconds, float(f"0.{digits or 0}")
 
 
 @lru_cache(maxsize=1024)
 def _day_s(text: str) -> int:
-    if not text:
-        return 0
     numbers = [int(n) for n in re.findall(r"\d+", text)]
     named = [i for i, month in enumerate(_MONTHS, 1) if month in text.lower()]
     if named and len(numbers) == 2:

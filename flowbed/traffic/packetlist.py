@@ -32,6 +32,8 @@ _HEADINGS = {
     "protocol": "ipproto ipv6nxt proto protocol ipprotocol wscolprotocol",
     "src_port": "tcpsrcport udpsrcport srcport sport sourceport",
     "dst_port": "tcpdstport udpdstport dstport dport destport destinationport",
+    "udp_src_port": "udpsrcport",
+    "udp_dst_port": "udpdstport",
     "length": "framelen length len bytes size packetlength packetsize pktlen wscollength iplen",
     "tos": "ipdsfield iptos ipv6tclass tos dsfield",
     "flags": "tcpflags",
@@ -75,7 +77,8 @@ def _find_header(lines: Iterator[str], name: str) -> tuple[list[str], str, int]:
 
 class _Rows:
     def __init__(self, header: list[str], out: TraceBuilder) -> None:
-        self.without_ports = 0
+        self.without_ports = self.without_addresses = 0
+        self._clock = cells.Clock()
         self._header, self._columns, self._out = header, _columns(header), out
         self._row: list[str] = []
         self._line = 0
@@ -99,9 +102,13 @@ class _Rows:
 
     def packet(self, row: list[str], line: int) -> tuple[int, float, Flow, int, int, int] | None:
         self._row, self._line = row, line
-        seconds, fraction = self._read("time", lambda text, _: cells.time(text))
-        src, dst = (self._read(end, lambda text, _: cells.address(text)) for end in ("src", "dst"))
+        seconds, fraction = self._read("time", lambda text, _: self._clock.time(text))
+        src = self._read("src", lambda text, _: cells.address(text))
+        if src is None and self._cell("src")[0]:  # a MAC address, and its peer may have any name
+            return None
+        dst = self._read("dst", lambda text, _: cells.address(text))
         if src is None and dst is None:
+            self.without_addresses += bool(self._cell("src_port")[0])
             return None
         if src is None or dst is None or is_ipv4(src) != is_ipv4(dst):
             raise InputError(
@@ -115,13 +122,15 @@ class _Rows:
             self.without_ports += bool(not port_text and self._cell("protocol")[0])
         ports = 0, 0
         if protocol in (TCP, UDP):
-            if port_text or self._cell("dst_port")[0]:
+            if protocol == UDP and self._cell("udp_src_port")[0]:  # TCP's would be a tunnel's
+                ports = self._number("udp_src_port", 65_535), self._number("udp_dst_port", 65_535)
+            elif port_text or self._cell("dst_port")[0]:
                 ports = self._number("src_port", 65_535), self._number("dst_port", 65_535)
             elif found := _INFO_PORTS.search(info):
                 ports = min(int(found[1][:6]), 65_535), min(int(found[2][:6]), 65_535)
             else:
                 self.without_ports += 1
-        flags = self._number("flags", 0xFFF) & 0xFF
+        flags = self._number("flags", 0xFFF) & 0xFF if protocol == TCP else 0
         if protocol == TCP and (listed := re.search(r"\[((?:[A-Z]{3}(?:, )?)+)\]", info)):
             flags |= sum(bit for name, bit in _INFO_FLAGS.items() if name in listed[1])
         length = self._number("length", 1 << 24) or _DEFAULT_LENGTH
@@ -179,6 +188,11 @@ def read_packet_list(head: bytes, file: IO[bytes], out: TraceBuilder) -> None:
             )
     except (csv.Error, UnicodeError) as error:
         raise InputError(f"{out.name}: not valid CSV: {error}") from None
+    if rows.without_addresses:
+        out.warnings.append(
+            f"{rows.without_addresses} rows have ports but no addresses, and are left out; "
+            "export ipv6.src, ipv6.dst and ipv6.nxt as well"
+        )
     if rows.without_ports:
         out.warnings.append(
             f"{rows.without_ports} rows do not show their ports, so their flows are merged; "

@@ -155,7 +155,6 @@ class _Pcapng:
             elif code == _TSOFFSET and len(value) == 8:
                 interface.offset_s = struct.unpack(self._order + "q", value)[0]
             at += 4 + -(-size // 4) * 4
-        self._out.not_ip = self._out.not_ip or unsupported(interface.link_type)
         return interface
 
     def _flush(self, view: Bytes, packets: list[int]) -> None:
@@ -181,6 +180,7 @@ class _Pcapng:
             info, on_it = self._interfaces[number], np.flatnonzero(interface[:good] == number)
             ticks = np.uint64(min(info.ticks, 2**64 - 1))
             links[on_it] = info.link_type
+            self._out.not_ip = self._out.not_ip or unsupported(info.link_type)
             seconds[on_it] = (stamps[on_it] // ticks).astype(float) + float(info.offset_s)
             fractions[on_it] = (stamps[on_it] % ticks).astype(float) / float(info.ticks)
             if number == 0 and info.snap_length:

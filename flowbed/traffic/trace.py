@@ -120,6 +120,8 @@ class TraceBuilder:
         self._parts = []
         if packets.size:
             packets.time_s[:] -= packets.time_s[0]
+            if self.not_ip:
+                self.warnings.append(f"an interface's frames are left out: {self.not_ip}")
         untimed = ""
         if missing and missing == packets.size:
             untimed = "its packets have no timestamps (pcapng simple packet blocks)"

@@ -185,6 +185,14 @@ def test_what_cannot_be_used_is_refused_by_name(flowbed, tmp_path, content, caus
     assert cause in done.err
 
 
+def test_wi_fi_beside_a_wired_interface_is_warned_of(read):
+    wired = section("<", 6, [1])
+    wi_fi = wired.replace(struct.pack("<HHIH", 1, 0, 0, 9), struct.pack("<HHIH", 127, 0, 0, 9))
+    trace = read(wired + wi_fi)
+    assert (trace.frames, trace.packets.size) == (2, 1)
+    assert "Wi-Fi" in trace.warnings[0]
+
+
 def test_standard_input():
     command = [sys.executable, "-m", "flowbed", "trace", "info", "-"]
     done = subprocess.run(

@@ -23,6 +23,7 @@ WIRESHARK = (
     '"No.","Time","Source","Destination","Protocol","Length","Info"\n'
     '"1","0.000000","192.0.2.1","192.0.2.2","TCP","1500","50000 → 443 [SYN] Seq=0"\n'
     '"2","1.000000","Dell_aa:bb:cc","Broadcast","ARP","42","Who has 192.0.2.2?"\n'
+    '"2","1.100000","Dell_aa:bb:cc","LLDP_Multicast","LLDP","60",""\n'
     '"3","2.500000","2001:db8::1","2001:db8::2","UDP","80","53  >  1024 Len=18"\n'
 )
 
@@ -94,3 +95,22 @@ def test_rows_that_hide_their_ports_are_warned_of(tmp_path):
         tmp_path, WIRESHARK + '"4","3","192.0.2.1","192.0.2.2","TLSv1.2","99","Application Data"\n'
     )
     assert "1 rows do not show their ports" in trace.warnings[0]
+
+
+def test_a_udp_tunnel_has_its_own_ports_and_rows_without_addresses_are_warned_of(tmp_path):
+    heading = TSHARK.partition("\n")[0]
+    tunnel = "1\t192.0.2.1,10.0.0.1\t192.0.2.2,10.0.0.2\t\t\t17,6\t\t1\t80\t7\t4789\t150"
+    trace = read(tmp_path, f"{heading}\n{tunnel}\n2\t\t\t\t\t\t\t1\t80\t\t\t90\n")
+    assert trace.flows == [Flow.of("192.0.2.1", "192.0.2.2", 17, 7, 4789)]
+    assert "1 rows have ports but no addresses" in trace.warnings[0]
+
+
+def test_clock_times_pass_midnight_but_not_a_change_of_zone(tmp_path):
+    def duration_s(first, second):
+        text = PLAIN.replace("1.5,", f"{first},").replace("\n4,", f"\n{second},")
+        return read(tmp_path, text).duration_s
+
+    assert duration_s("23:59:59.5", "00:00:00.5") == 1
+    assert duration_s("02:59:59.5+02:00", "02:00:00.5+01:00") == 1
+    with pytest.raises(InputError, match=r"line 3.*the zone was CEST"):
+        duration_s("02:59:59.5 CEST", "02:00:00.5 CET")

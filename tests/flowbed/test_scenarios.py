@@ -82,6 +82,7 @@ def test_the_default_scenario_passes_through_all_three_load_modes():
         ("seed: 1\nseed: 2\n", "line 2: 'seed' is given twice"),
         ("policy: [lru\n", "line 2"),
         ("- lru", "a mapping"),
+        ("a[1]: 2", "unknown key"),
         ("format: 2", "format"),
         ("watch: s9", "watch: no switch 's9'"),
         ("traffic: [{kind: ping, dst: nobody}]", "traffic.0: no host 'nobody'"),
@@ -213,6 +214,37 @@ def test_an_ion_plan_becomes_a_scenario(flowbed, tmp_path):
         if bits
     ]
     assert (delivering[0], delivering[-1]) == (31, 60)
+
+
+def test_an_ion_plan_follows_its_references_deletions_and_ranges(flowbed, tmp_path):
+    (tmp_path / "plan").write_text(
+        f"1 1 /{'long/' * 12}node.ionconfig\n"
+        "a contact -1 0 1 1 0\n"
+        "@ 2030/01/01-00:00:00\n"
+        "a contact +0 +60 1 2 1000\n"
+        "a range +0 +60 1 2 1\n"
+        "a range +86400 +90000 1 2 600\n"
+        "@ +600\n"
+        "a contact +0 +60 2 3 1000\n"
+        "a contact +70 +80 2 3 1000\n"
+        "a contact +0 +60 3 4 1000\n"
+        "d contact 2030/01/01-00:11:10 2 3\n"
+        "d contact * 3 4\n"
+        "a scheme ipn 'ipnfw' 'ipnadminep'\n"
+    )
+    made = flowbed("contacts", "plan", "--json").json
+    assert [(c["start_s"], c["end_s"]) for c in made["contacts"]] == [(0, 60), (600, 660)]
+    assert ["n1", "n2", "1000.000ms"] in made["topology"]["links"]
+
+
+def test_only_elements_near_the_start_are_used(flowbed, tmp_path):
+    def contacts(text, *options):
+        (tmp_path / "tle").write_text(text)
+        return flowbed("contacts", "tle", "--station", "90,0", *options)
+
+    older = ELEMENTS.replace("20001.0", "19003.0")  # the checksum stays
+    assert contacts(ELEMENTS + older).out == contacts(ELEMENTS).out != ""
+    assert "over 30 days from 2021-01-01" in contacts(ELEMENTS, "--start", "2021-01-01").err
 
 
 def test_a_polar_satellite_passes_the_pole_once_an_orbit(flowbed, tmp_path):
