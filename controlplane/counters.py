@@ -92,6 +92,8 @@ class Counters:
     """Changes that a switch refused or never answered."""
     polls: int = 0
     """Reads of a flow table."""
+    polls_failed: int = 0
+    """Those that the switch refused."""
     entries_read: int = 0
     """Entries in those reads."""
     digests: int = 0

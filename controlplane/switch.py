@@ -106,6 +106,8 @@ class Switch:
             self._probed_s = now_s
             self._emit(Probe(self.name))
         if self._read_s is None or now_s - self._read_s > self._patience_s:
+            if self._read_s is not None:  # failed writes must not wait for a read to succeed
+                writer.retry()
             audit = now_s - self._audited_s > AUDIT_INTERVAL_S
             if audit:
                 self._audited_s = now_s

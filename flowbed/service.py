@@ -27,6 +27,7 @@ def tls_context(ca: Path | None, cert: Path | None, key: Path | None) -> ssl.SSL
     file = ca
     try:
         context = ssl.create_default_context(cafile=ca)
+        context.verify_flags &= ~ssl.VERIFY_X509_STRICT  # as gRPC does not ask it
         if file := cert:
             context.load_cert_chain(cert, key)
     except OSError as error:

@@ -6,6 +6,7 @@ so a channel is drained faster than a switch can fill it and the fair queue sees
 """
 
 import asyncio
+import socket
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import cast
@@ -23,6 +24,7 @@ UNAVAILABLE = 14
 _WINDOW = 1 << 30
 _MAX_HEADERS = 1 << 20  # a failed write's statuses come as a header
 _MAX_MESSAGE = 1 << 29
+_KEEPALIVE = {"TCP_KEEPIDLE": 10, "TCP_KEEPINTVL": 5, "TCP_KEEPCNT": 4}
 
 
 class RpcError(Exception):
@@ -56,6 +58,15 @@ def split_address(address: str) -> tuple[str, int | None]:
     return host.strip("[]"), int(port)
 
 
+def _keep_alive(sock: socket.socket) -> None:
+    """A standby sends nothing, so only this tells it of a dead peer. gRPC punishes pings."""
+    if sock.family != socket.AF_UNIX:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        for name, value in _KEEPALIVE.items():
+            if hasattr(socket, name):
+                sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+
+
 class Connection(asyncio.Protocol):
     """What a client and a server have in common."""
 
@@ -75,6 +86,7 @@ class Connection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
+        _keep_alive(transport.get_extra_info("socket"))
         self._h2.initiate_connection()
         self._h2.update_settings(
             {
@@ -83,6 +95,8 @@ class Connection(asyncio.Protocol):
                 SettingCodes.MAX_FRAME_SIZE: _MAX_HEADERS,
             }
         )
+        # h2 would raise it only after the read that brings the peer's acknowledgement.
+        self._h2.max_inbound_frame_size = _MAX_HEADERS
         self._h2.increment_flow_control_window(_WINDOW)
         self.flush()
 

@@ -24,7 +24,8 @@ from controlplane.messages import (
 )
 
 SEND, SET_OCCUPANCY, PROBE = b"\0", b"\1", b"\2"
-DIGEST_DELAY_S = 0.01
+DIGEST_DELAY_S = 0.1
+"""The least that BMv2 takes. It sends a list after one to two such periods."""
 TABLE_NAMES = {Table.FLOWS: "flows", Table.ACL: "acl", Table.PATHS: "paths"}
 
 _TYPES = {Op.ADD: p4r.Update.INSERT, Op.MODIFY: p4r.Update.MODIFY, Op.DELETE: p4r.Update.DELETE}

@@ -14,12 +14,14 @@ from controlplane.counters import Counters
 from controlplane.p4runtime import decode, encode
 from controlplane.p4runtime.channel import Channel
 from controlplane.p4runtime.connection import Call, RpcError
+from controlplane.p4runtime.pipeline import CPU_PORT
 
 ELECTION_ID = 2 << 64
 """Above p4runtime-shell's default, so that a shell opened by hand does not take over."""
 RECONNECT_S = 0.1
 PATIENCE_S = 30.0
 """For connecting and provisioning, and for an answer to a poll."""
+UNANSWERED_PROBES = 5
 MAX_UNSENT = 64 << 20
 """Bytes of packet-outs that may wait for a switch that has stopped reading."""
 
@@ -54,6 +56,7 @@ class Session:
         self._decoder = decode.Decoder(config.p4info, switch)
         self._news: asyncio.Queue[p4r.MasterArbitrationUpdate | RpcError] = asyncio.Queue()
         self._election_id = target.election_id
+        self._unanswered, self._poll_trouble = 0, ""
         self._channel: Channel
         self._stream: Call
 
@@ -158,6 +161,7 @@ class Session:
             message = p4r.StreamMessageResponse.FromString(data)
             kind = message.WhichOneof("update")
             if kind == "packet":
+                self._unanswered = 0
                 event = self._decoder.packet_in(message.packet)
             elif kind == "idle_timeout_notification":
                 event = self._decoder.idle(message.idle_timeout_notification)
@@ -189,12 +193,18 @@ class Session:
                 counts = command.flow_entries, command.acl_entries
                 channel.send(stream, packet_out(encode.SET_OCCUPANCY, 0, *counts))
             elif isinstance(command, m.Probe):
-                channel.send(stream, packet_out(encode.PROBE))
+                self._probe()
             else:
                 self._poll(command)
         channel.flush()
         if len(stream.unsent) > MAX_UNSENT:
             channel.close("the switch has stopped reading")
+
+    def _probe(self) -> None:
+        self._channel.send(self._stream, self._encoder.packet_out(encode.PROBE))
+        self._unanswered += 1
+        if self._unanswered == UNANSWERED_PROBES:
+            log.warning("%s: no packet comes up; has it --cpu-port %d?", self._switch, CPU_PORT)
 
     def _write(self, write: m.Write) -> None:
         def on_end(error: RpcError | None) -> None:
@@ -214,6 +224,11 @@ class Session:
 
         def on_end(error: RpcError | None) -> None:
             silence.cancel()
+            if error and not self._channel.closed:
+                self._counters.polls_failed += 1
+                if str(error) != self._poll_trouble:
+                    log.warning("%s: its tables cannot be read: %s", self._switch, error)
+            self._poll_trouble = str(error or "")
             if error is None:
                 try:
                     flows, others = self._decoder.contents(answers, tables)

@@ -31,6 +31,7 @@ def _tls(args: argparse.Namespace) -> ssl.SSLContext | None:
     if not args.grpc_server_ssl:
         return None
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH, cafile=args.grpc_server_cacert)
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT  # as in BMv2
     context.load_cert_chain(args.grpc_server_cert, args.grpc_server_key)
     context.set_alpn_protocols(["h2"])
     if args.grpc_server_with_client_auth:

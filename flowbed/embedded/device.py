@@ -77,7 +77,7 @@ class Device:
             self._send_list(digest_id, items, config.ack_timeout_ns)
         elif len(items) == 1:
             asyncio.get_running_loop().call_later(
-                config.max_timeout_ns / 1e9,
+                1.5 * max(config.max_timeout_ns / 1e9, 0.1),  # BMv2's mean
                 self._send_list,
                 digest_id,
                 items,

@@ -168,7 +168,7 @@ class Entities:
             [_find(self._tables, request.table_id)] if request.table_id else self._tables.values()
         ):
             entries = self._state.tables[info.preamble.name].entries
-            for key in [self._key(request)] if request.match or request.priority else entries:
+            for key in [self._key(request)] if request.match and request.table_id else entries:
                 if key in entries:
                     yield info, entries[key]
 

@@ -64,7 +64,7 @@ def _transitions(state: Json, states: dict[str, int], names: Expressions) -> Ite
         yield f"{'elif' if i else 'if'} {test}: " + (
             f"state = {states[target]}" if target else "break"
         )
-    yield f"{'else: ' if state['transitions'] else ''}raise ParseError('NoMatch')"
+    yield f"{'else: ' if state['transitions'] else ''}break"  # BMv2 raises no NoMatch
 
 
 def _operation(operation: Json, names: Expressions) -> Iterator[str]:

@@ -9,6 +9,7 @@ from urllib.parse import quote
 from finsy.proto import rpc_code
 from google.protobuf.message import DecodeError
 from h2 import events
+from h2.exceptions import StreamClosedError
 
 from controlplane.p4runtime.connection import SERVICE, Call, Connection, RpcError
 
@@ -65,9 +66,12 @@ class ServerConnection(Connection):
                     self._flushing = True
                     asyncio.get_running_loop().call_soon(self._flush_pushed)
 
+        try:
+            self._h2.send_headers(stream, _HEADERS)
+        except StreamClosedError:  # cancelled before it was read
+            return
         handler = self._accept(method, push)
         call = self._calls[stream] = Call(stream, on_message, lambda _: handler.on_end())
-        self._h2.send_headers(stream, _HEADERS)
 
     def _flush_pushed(self) -> None:
         self._flushing = False

@@ -66,11 +66,8 @@ class Service:
     def _check(self, request: Any, *, writes: bool = False) -> None:
         if request.device_id != self._device_id:
             raise RpcError(code.NOT_FOUND, f"This is device {self._device_id}")
-        if (
-            writes
-            and self._clients
-            and U128.decode(request.election_id) != self._clients[0].election_id
-        ):
+        primary = self._clients[0].election_id if self._clients else 0
+        if writes and U128.decode(request.election_id) != primary:
             raise RpcError(code.PERMISSION_DENIED, "Not primary")
 
     def _loaded(self) -> Device:

@@ -27,7 +27,7 @@ _CLONE_NEWNET = 0x40000000
 
 def _interface(node: str, port: int, number: int) -> str:
     name = f"{node}-eth{port}"
-    return name if len(name) < 16 else f"n{number}-eth{port}"
+    return name if len(name) < 16 else f"_{number}-eth{port}"  # no node starts with _
 
 
 class Emulation:

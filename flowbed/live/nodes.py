@@ -97,14 +97,20 @@ class P4Switch(Switch):  # type: ignore[misc]
                 stdin=subprocess.DEVNULL, stdout=log, stderr=log, process_group=0,
             )  # fmt: skip
 
+    def dpctl(self, *_: str) -> str:
+        return "dpctl speaks OpenFlow. Read a P4 switch's tables with `flowbed shell`.\n"
+
     def check(self) -> None:
         if self.process and self.process.poll() is not None:
             log = (self.folder / f"{self.name}.log").read_text(errors="replace").strip()[-500:]
             raise RunError(f"switch {self.name} ended with status {self.process.returncode}: {log}")
 
-    def stop(self, deleteIntfs: bool = True) -> None:  # noqa: N803
+    def kill(self) -> None:
         if self.process:
             self.process.kill()
             self.process.wait()
             self.process = None
+
+    def stop(self, deleteIntfs: bool = True) -> None:  # noqa: N803
+        self.kill()
         super().stop(deleteIntfs)

@@ -9,6 +9,12 @@ from flowbed.live.cable import Cable
 
 
 class _Prompt(CLI):  # type: ignore[misc]
+    def onecmd(self, line: str) -> Any:
+        try:
+            return super().onecmd(line)
+        except Exception as failure:  # Mininet lets any of its commands end the prompt
+            error(f"{line}: {failure!r}\n")
+
     def do_link(self, line: str) -> None:
         """Unplug or plug in the link between two switches.
         Usage: link switch1 switch2 [up/down]"""

@@ -1,5 +1,6 @@
 """The switch that `mn --custom` uses. It starts the controller too, for whatever `mn` has built."""
 
+import atexit
 import contextlib
 import itertools
 import json
@@ -10,6 +11,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
+from mininet.link import TCLink
 from mininet.topo import Topo
 
 from controlplane.errors import RunError
@@ -27,7 +29,8 @@ def topology(*spec: object) -> Any:
     for host in network.hosts:
         topo.addLink(topo.addHost(host.name, ip=f"{host.ip}/32"), host.switch, port2=host.port)
     for link in network.links:
-        topo.addLink(link.a[0], link.b[0], port1=link.a[1], port2=link.b[1])
+        delay = {"cls": TCLink, "delay": f"{link.delay_s * 1000:f}ms"} if link.delay_s else {}
+        topo.addLink(link.a[0], link.b[0], port1=link.a[1], port2=link.b[1], **delay)
     return topo
 
 
@@ -43,8 +46,10 @@ class ControlledSwitch(P4Switch):
     ) -> None:
         if not self._folders:
             self._folders.append(self._stack.enter_context(run_folder()))
+            atexit.register(self._stack.close)  # after an error, `mn` stops nothing
         super().__init__(name, choose_switch(kind), self._folders[0], next(self._numbers), **params)
         self.policy = policy
+        self._stack.callback(self.kill)
 
     @classmethod
     def batchStartup(cls, switches: Sequence["ControlledSwitch"]) -> Sequence["ControlledSwitch"]:  # noqa: N802

@@ -32,7 +32,7 @@ BMV2 = Timing(
     read_entry_s=0.00001,
     sweep_s=1.0,
     notice_s=0.1,
-    digest_s=0.01,
+    digest_s=0.15,
     carrier_s=0.025,
 )
 TIMINGS = {timing.name: timing for timing in (BMV2, IDEAL)}

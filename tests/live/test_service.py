@@ -10,6 +10,7 @@ import threading
 import time
 import urllib.request
 
+import grpc
 import numpy as np
 import pytest
 from finsy.proto import p4r
@@ -126,7 +127,7 @@ def test_killing_the_controller_loses_no_installed_flows_packet_and_it_adopts_th
 def test_a_killed_switch_is_provisioned_again(kind):
     with bed(kind) as net, controller(net.address):
         wait_for(lambda: net.passes(1))
-        net.switch.stop(deleteIntfs=False)
+        net.switch.kill()
         wait_for(lambda: metric("primary") == 0)
         started_s = time.monotonic()
         net.switch.start()
@@ -229,6 +230,18 @@ def test_a_quarter_sized_ternary_table_gives_classbenchs_verdicts(kind, data):
         result = run.run()
     assert (~np.isnan(run._agent.delivered_s)).tolist() == verdicts
     assert 250 < result["batches"]["acl_entries"] <= 306
+
+
+@live
+@sealed
+def test_the_arbitration_rules_hold_for_a_client_without_a_stream(kind):
+    with wired_switch(kind) as address:
+        client = Client(address)
+        client._head = {"device_id": 1}
+        client.load()  # a large first request
+        client._head["election_id"] = p4r.Uint128(low=7)
+        with pytest.raises(grpc.RpcError, match="PERMISSION_DENIED"):
+            client.load()
 
 
 def test_malformed_messages_are_counted_and_skipped():

@@ -30,6 +30,6 @@ def test_the_ptf_cases(kind, tmp_path):
         )
     output = done.stdout + done.stderr
     assert done.returncode == 0, output
-    assert output.count("\nOK") == len(
+    assert output.count("... ok\n") == len(
         re.findall(r"def runTest", (cases / "pipeline.py").read_text())
     ), output
