@@ -41,7 +41,8 @@ class FlowTable:
     ) -> None:
         """`last_hit` stands for a switch that chooses victims itself, from the true hit times."""
         self.switch, self.settings, self.policy, self.counters = switch, settings, policy, counters
-        self.capacity = settings.table.size_of(switch)
+        self.capacity = self.limit = settings.table.size_of(switch)
+        """A steward may lower `limit`, the number of rules at which the table evicts."""
         self.rules: dict[Key, Rule] = {}
         self.histories: OrderedDict[Flow, History] = OrderedDict()
         self.load = 0.0
@@ -90,7 +91,7 @@ class FlowTable:
 
     @property
     def full(self) -> bool:
-        return len(self.rules) >= self.capacity
+        return len(self.rules) >= self.limit
 
     def history(self, flow: Flow, now_s: float) -> History:
         history = self.histories.get(flow)
@@ -146,7 +147,7 @@ class FlowTable:
         owner: object,
         now_s: float,
     ) -> Rule:
-        if len(self.rules) >= self.capacity:
+        if len(self.rules) >= self.limit:
             self._evicted_rank, victim = self.order.lowest()
             self.counters.evictions += 1
             self.retire(victim, now_s)

@@ -27,6 +27,8 @@ PRESSURE = 0.9
 """From this load up, it polls fast."""
 BUSY = 0.75
 """Hits a second. Polls cannot tell apart rules that are busier, so those leave in LRU order."""
+SPARE = 0.01
+"""The share of the table left free, so that a new rule need not wait for an old one's removal."""
 _ESTIMATE_LIFE_S = 2.0
 _AT_ONCE = np.zeros(1)
 
@@ -41,6 +43,7 @@ class Predictive(Steward):
 
     def attach(self, table: "FlowTable") -> None:
         super().attach(table)
+        table.limit -= int(SPARE * table.capacity)
         self._model, self._seen = HazardModel(), Sightings(table.capacity)
         self._weights = [*(c.weight for c in table.settings.classes.named), 1.0]
         self._estimates: dict[tuple[int, ...], tuple[float, Array]] = {}
