@@ -26,7 +26,6 @@ else
     need ethtool ethtool
     need ping iputils-ping
     need iperf iperf
-    need telnet telnet # Mininet's iperf command waits for the server with it
     [ "$1" = run ] || need openssl openssl
 fi
 

@@ -84,7 +84,6 @@ def all_checks() -> list[Check]:
         *live_checks(),
         _tool("ping", "iputils-ping", False, "for pingall at the Mininet prompt: "),
         _tool("iperf", "iperf", False, "for iperf at the Mininet prompt: "),
-        _tool("telnet", "telnet", False, "Mininet's iperf command waits with it: "),
         Check(BMV2, bool(shutil.which(BMV2)), bmv2, False),
         Check("p4c-bm2-ss", bool(shutil.which("p4c-bm2-ss")), p4c, False),
     ]

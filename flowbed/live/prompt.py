@@ -3,7 +3,7 @@
 from typing import Any
 
 from mininet.cli import CLI
-from mininet.log import error, setLogLevel
+from mininet.log import error, output, setLogLevel
 
 from flowbed.live.cable import Cable
 
@@ -14,6 +14,23 @@ class _Prompt(CLI):  # type: ignore[misc]
             return super().onecmd(line)
         except Exception as failure:  # Mininet lets any of its commands end the prompt
             error(f"{line}: {failure!r}\n")
+
+    def do_iperf(self, line: str) -> None:
+        """Measure TCP between two hosts, by default the first and the last.
+        Usage: iperf [client server]"""
+        # Mininet's own waits for ever on a line that iperf 2.1 does not print.
+        hosts = {host.name: host for host in self.mn.hosts}
+        names = line.split() or [self.mn.hosts[0].name, self.mn.hosts[-1].name]
+        if len(names) != 2 or not hosts.keys() >= set(names):
+            error("usage: iperf [HOST HOST]\n")
+            return
+        client, server = (hosts[name] for name in names)
+        with server.popen(["iperf", "-s"]) as listener:
+            try:
+                listener.stdout.readline()
+                output(client.cmd(f"iperf -t 5 -c {server.IP()}"))
+            finally:
+                listener.kill()
 
     def do_link(self, line: str) -> None:
         """Unplug or plug in the link between two switches.

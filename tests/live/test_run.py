@@ -58,7 +58,7 @@ def alive(pid):
 
 
 def test_a_run_passes_through_the_load_modes_and_matches_the_simulator(flowbed, kind):
-    options = "--duration", 8, "--table-size", 120, "--set", "traffic.0.flows_per_s=80", "--json"
+    options = "--duration", 8, "--table-size", 120, "--set", "traffic.0.flows_per_s=160", "--json"
     done = flowbed("run", "--switch", kind, "--out", "o", *options)
     live, simulated = done.json, flowbed("sim", *options).json
     assert done.err.lower().count(f"running on {'the ' * (kind == 'embedded')}{kind}") == 1
@@ -74,11 +74,11 @@ def test_pingall_and_tcp_on_the_fat_tree(kind):
         _, log = process.communicate(
             "dpctl dump-flows\npingall\niperf h1 h16\n"
             "link e1 a1 down\nlink e8 a7 down\nh1 ping -c1 -w20 h16\n",
-            timeout=200,
+            timeout=120,
         )
     assert "with `flowbed shell`" in log
     assert "0% dropped (240/240 received)" in log
-    assert re.search(r"Results: \['[\d.]+ [KM]bits/sec'", log)
+    assert re.search(r" [1-9][\d.]* [KM]bits/sec", log)
     assert re.search(r"\b1 received", log)
     assert process.returncode == 0
 
@@ -251,8 +251,9 @@ def test_mn_custom(kind):
 
 
 def test_an_unprivileged_user_can_run():
-    as_nobody = (
-        ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"] if os.geteuid() == 0 else []
+    # Through env, since setpriv would start Python with root's right to read it.
+    as_nobody = "setpriv --reuid=65534 --regid=65534 --clear-groups env".split() * (
+        not os.geteuid()
     )
     if subprocess.run(
         [*as_nobody, *COMMAND, "doctor"], cwd="/", capture_output=True, check=False

@@ -65,7 +65,11 @@ def metric(name):
     with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
         "http://127.0.0.1:9464/metrics"
     ) as page:
-        return float(re.search(rf"^flowbed_{name}\S* (\S+)", page.read().decode(), re.MULTILINE)[1])
+        return float(
+            re.search(
+                rf"^flowbed_{name}(?:_total|{{.*}})? (\S+)", page.read().decode(), re.MULTILINE
+            )[1]
+        )
 
 
 class Bed:
@@ -79,9 +83,10 @@ class Bed:
 
     def passes(self, port):
         """Whether a packet of this flow gets through just now."""
-        frame = build(self.flow(port), 80)
+        frame = bytes(12) + build(self.flow(port), 80)[12:]  # without the mark that Agent counts
         self.sockets[0].send(frame)
-        while select.select([self.sockets[1]], [], [], 0.05)[0]:
+        give_up_s = time.monotonic() + 0.05
+        while select.select([self.sockets[1]], [], [], max(give_up_s - time.monotonic(), 0))[0]:
             if self.sockets[1].recv(2000) == frame:
                 return True
         return False

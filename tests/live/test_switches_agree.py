@@ -43,7 +43,7 @@ def random_update(rng, schema):
                     random_flow(rng),
                     rng.choice([None, 2, 2, 3]),
                     rng.randrange(2),
-                    rng.randrange(12),
+                    rng.randrange(10),
                 )
             ]
             * 5,
