@@ -26,7 +26,10 @@ def flowbed(*args: object) -> Any:
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     if done.returncode:
         sys.exit(done.stderr)
-    return json.loads(done.stdout)
+    result = json.loads(done.stdout)
+    for warning in result["warnings"]:
+        print(f"       warning: {warning}")
+    return result
 
 
 def best_times_s(*jobs: Callable[[], object], rounds: int = 3) -> list[float]:

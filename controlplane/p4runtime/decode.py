@@ -25,11 +25,23 @@ _STATUSES: dict[int, m.Status] = {
     rpc_code.NOT_FOUND: m.Status.MISSING,
     rpc_code.RESOURCE_EXHAUSTED: m.Status.FULL,
 }
+_PER_15625 = pow(15_625, -1, 1 << 26)
 _number = int.from_bytes
 
 
 def _flow(value: bytes) -> Flow:
     return Flow(value if len(value) == FLOW_BYTES else _number(value).to_bytes(FLOW_BYTES))
+
+
+def _idle_s(elapsed_ns: int, timeout_ns: int) -> float:
+    """The time since a rule's last hit, which BMv2 1.15 overstates by a multiple of 2^32 ns.
+
+    It works out the time left in 32 bits of nanoseconds. The true value is in whole milliseconds,
+    of 64 × 15,625 ns, so dividing by that modulo 2^32 gives it back, up to 18 hours.
+    """
+    if 0 < timeout_ns - elapsed_ns < 1 << 32 and not elapsed_ns % 64:
+        return min(elapsed_ns // 64 * _PER_15625 % (1 << 26) / 1000, elapsed_ns / 1e9)
+    return elapsed_ns / 1e9
 
 
 def statuses(error: RpcError | None, count: int) -> list[m.Status]:
@@ -109,7 +121,7 @@ class Decoder:
                 entry.ClearField("time_since_last_hit")
                 rest = entry.SerializeToString()
                 rule = self._seen[rest] = seen.get(rest) or (_key(entry), self._action(entry))
-                readings.append((*rule, packets, size, idle_ns / 1e9))
+                readings.append((*rule, packets, size, _idle_s(idle_ns, entry.idle_timeout_ns)))
             elif table is not None:
                 key, value = self._other(table, entry)
                 others[table][key] = value

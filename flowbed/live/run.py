@@ -29,7 +29,7 @@ from flowbed.live.agent import Agent
 from flowbed.live.emulation import Emulation
 from flowbed.live.folder import ERROR, JOB, RESULT, STATUS
 from flowbed.live.launch import Job
-from flowbed.live.scheduling import cores_awake
+from flowbed.live.scheduling import Steal, cores_awake
 from flowbed.recorder import Recorder
 from flowbed.result import Outcome, Result, build_result, save
 from flowbed.textfile import write_atomically
@@ -63,7 +63,7 @@ class LiveRun:
     def run(self) -> Result:
         """What was measured, even if the run is stopped or fails midway."""
         gc.freeze()  # or each full collection would walk the traffic's flows, and stall the loop
-        runner = asyncio.Runner(loop_factory=new_loop)
+        runner, steal = asyncio.Runner(loop_factory=new_loop), Steal()
         with cores_awake(self._job.keep_awake), runner:
             try:
                 runner.run(self._run())
@@ -80,7 +80,7 @@ class LiveRun:
         outcome = Outcome(
             self._job.switch, None, agent.delivered_s[: agent.sent], agent.answered_s(),
             self._dropped, agent.duplicates, partial,
-            [*self.emulation.warnings, *agent.warnings()],
+            [*self.emulation.warnings, *agent.warnings(), *steal.warnings()],
         )  # fmt: skip
         return build_result(self.experiment, recorder, outcome)
 

@@ -13,6 +13,7 @@ from pathlib import Path
 
 SLICE_NS = 100_000
 MAX_AWAKE_CORES = 8
+MAX_STEAL = 0.03
 
 _SCHED_SETATTR = {"x86_64": 314, "aarch64": 274}
 _SPIN = """
@@ -56,3 +57,20 @@ def cores_awake(wanted: bool) -> Iterator[None]:
             yield
         finally:
             os.killpg(spinner.pid, signal.SIGKILL)
+
+
+class Steal:
+    """The share of the cores' time that a virtual machine's host has given to others."""
+
+    def __init__(self) -> None:
+        self._start = self._ticks()
+
+    @staticmethod
+    def _ticks() -> list[int]:
+        return [int(word) for word in Path("/proc/stat").read_text().split()[1:9]]
+
+    def warnings(self) -> list[str]:
+        ticks = [now - start for now, start in zip(self._ticks(), self._start, strict=True)]
+        share = ticks[-1] / max(sum(ticks), 1)
+        text = f"this virtual machine's host took {share:.0%} of its cores' time"
+        return [f"{text}, which adds delay and misses"] if share > MAX_STEAL else []

@@ -17,6 +17,9 @@ from finsy.proto import p4r
 
 from controlplane import Flow
 from controlplane.counters import Counters
+from controlplane.messages import Table
+from controlplane.p4runtime.decode import Decoder
+from controlplane.p4runtime.encode import Encoder
 from controlplane.p4runtime.pipeline import pipeline
 from controlplane.p4runtime.session import Session, Target
 from flowbed.classbench import read_headers
@@ -247,6 +250,26 @@ def test_the_arbitration_rules_hold_for_a_client_without_a_stream(kind):
         client._head["election_id"] = p4r.Uint128(low=7)
         with pytest.raises(grpc.RpcError, match="PERMISSION_DENIED"):
             client.load()
+
+
+@live
+@sealed
+def test_a_poll_gives_the_true_idle_time_whatever_the_timeout(kind):
+    with wired_switch(kind) as address:
+        client, p4info, started_s = Client(address), pipeline().p4info, time.monotonic()
+        client.bid(1)
+        client.load()
+        for port, timeout_s in enumerate((60, 1000, 2_000_000)):
+            client.write(+flow_entry(1, Bed.flow(port), 2, idle_timeout_ns=timeout_s * 10**9))
+
+        def idle_times_s():
+            request = p4r.ReadRequest.FromString(Encoder(p4info, 1).read([Table.FLOWS]))
+            answers = [answer.SerializeToString() for answer in client.stub.Read(request)]
+            readings, _ = Decoder(p4info, "s1").contents(answers, [Table.FLOWS])
+            return [reading[-1] for reading in readings]
+
+        wait_for(lambda: min(idle_times_s()) > 0.1)
+        assert max(idle_times_s()) <= time.monotonic() - started_s
 
 
 def test_malformed_messages_are_counted_and_skipped():
