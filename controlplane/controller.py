@@ -176,11 +176,12 @@ class Controller:
     def _poll(self, now_s: float) -> None:
         due_s, serial, switch = self._polls[0]
         steward = switch.table.steward
-        interval_s = steward.poll_interval_s(now_s) if steward else 1.0
+        wanted_s = steward.poll_interval_s(now_s) if steward else 1.0
+        interval_s = min(wanted_s, 1.0)  # the registers are probed every second regardless
         missed = (now_s - due_s) // interval_s
         heapq.heapreplace(self._polls, (due_s + (missed + 1) * interval_s, serial, switch))
         if switch.connected:
-            switch.poll(now_s)
+            switch.poll(now_s, wanted_s - interval_s)
             self._written[switch] = None
         if self.forwarding.cache and now_s - self._swept_s >= CACHE_SWEEP_S:
             self._swept_s = now_s

@@ -50,7 +50,7 @@ class Switch:
         self._counters, self._emit = counters, emit
         self._patience_s = ANSWER_TIMEOUT_S + 2 * delay_s
         self._reported: tuple[int, int] | None = None
-        self._reported_s = self._probed_s = self._audited_s = -math.inf
+        self._reported_s = self._probed_s = self._audited_s = self._asked_s = -math.inf
         self._read_id = 0
         self._read_s: float | None = None
 
@@ -97,7 +97,8 @@ class Switch:
                 self._reported = None
                 self._report(now_s)
 
-    def poll(self, now_s: float) -> None:
+    def poll(self, now_s: float, rest_s: float) -> None:
+        """Probe the registers, and read the tables if `rest_s` have passed since the last read."""
         writer = self.writer
         if (write := writer.in_flight) and now_s - writer.sent_s > self._patience_s:
             failed = [Status.FAILED] * len(write.changes)
@@ -105,14 +106,16 @@ class Switch:
         if now_s - self._probed_s > 0.9:
             self._probed_s = now_s
             self._emit(Probe(self.name))
-        if self._read_s is None or now_s - self._read_s > self._patience_s:
+        if now_s - self._asked_s < rest_s:
+            writer.retry()
+        elif self._read_s is None or now_s - self._read_s > self._patience_s:
             if self._read_s is not None:  # failed writes must not wait for a read to succeed
                 writer.retry()
             audit = now_s - self._audited_s > AUDIT_INTERVAL_S
             if audit:
                 self._audited_s = now_s
             self._read_id += 1
-            self._read_s = now_s
+            self._read_s = self._asked_s = now_s
             self._counters.polls += 1
             writer.begin_read()
             self._emit(Read(self.name, self._read_id, audit))

@@ -22,9 +22,13 @@ from controlplane.policy import Eviction, Miss, Rule, Steward
 if TYPE_CHECKING:
     from controlplane.flowtable import FlowTable
 
-FAST_POLL_S, SLOW_POLL_S = 0.25, 1.0
-PRESSURE = 0.9
-"""From this load up, it polls fast."""
+FAST_POLL_S, SLOW_POLL_S = 0.253, 0.973
+"""Not round, or polls would keep falling on the packets of a timer, and delay their rules."""
+PRESSURE, TURNOVER = 0.9, 0.04
+"""From this load up, it polls each time that this share of the table has been asked for."""
+PRESSED_READS_PER_S, CALM_READS_PER_S = 4000, 500
+"""Entries. A read holds up a switch's writes, so a large table is polled less often."""
+LONGEST_POLL_S = 30.0
 BUSY = 0.75
 """Hits a second. Polls cannot tell apart rules that are busier, so those leave in LRU order."""
 SPARE = 0.01
@@ -43,15 +47,24 @@ class Predictive(Steward):
 
     def attach(self, table: "FlowTable") -> None:
         super().attach(table)
-        table.limit -= int(SPARE * table.capacity)
+        table.limit -= int(SPARE * table.capacity + 0.75)
         self._model, self._seen = HazardModel(), Sightings(table.capacity)
         self._weights = [*(c.weight for c in table.settings.classes.named), 1.0]
         self._estimates: dict[tuple[int, ...], tuple[float, Array]] = {}
-        self._polled_s = self._estimated_s = -math.inf
+        self._polled_s = self._estimated_s = self._asked_s = -math.inf
+        self._asked = 0.0  # rules asked for a second: a count that decays, as of `_asked_s`
 
     def poll_interval_s(self, now_s: float) -> float:
-        pressed = len(self.table.rules) >= PRESSURE * self.table.capacity
-        return FAST_POLL_S if pressed else SLOW_POLL_S
+        self._asked *= math.exp(self._asked_s - now_s)
+        self._asked_s = now_s
+        entries, capacity = len(self.table.rules), self.table.capacity
+        interval_s = max(SLOW_POLL_S, entries / CALM_READS_PER_S)
+        if entries >= PRESSURE * capacity and self._asked:
+            turnover_s = TURNOVER * capacity / self._asked
+            interval_s = min(
+                interval_s, max(FAST_POLL_S, turnover_s, entries / PRESSED_READS_PER_S)
+            )
+        return min(interval_s, LONGEST_POLL_S)
 
     def on_miss(self, flow: Flow, length: int, tcp_flags: int, now_s: float) -> None:
         track = self._seen.track(flow)
@@ -69,6 +82,7 @@ class Predictive(Steward):
         return estimate
 
     def timeout_s(self, miss: Miss) -> float | None:
+        self._asked += math.exp(min(miss.now_s - self._asked_s, 1))
         (value, hazards), weight = self._estimate(miss.flow), self._weights[miss.class_index]
         if self.table.full and min(value, BUSY) * weight < self.table.order.lowest()[0]:
             return None

@@ -32,7 +32,7 @@ def rerun(trace: str | None) -> Findings:
         Claim(
             "Fewer packet-ins than fixed timeouts, at 100 entries",
             "50% to 67% (UNIV1), 10% to 68% (UNIV2)",
-            f"{min(savings):.0%} to {max(savings):.0%}",
+            f"{min(savings):z.0%} to {max(savings):z.0%}",
             min(savings) >= 0.1 and max(savings) >= 0.5,
         ),
         Claim(
