@@ -1,6 +1,7 @@
 """The controller's view of one switch's exact table, and the policy that governs it."""
 
 import math
+import numbers
 import random
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Iterable, Sequence
@@ -85,9 +86,13 @@ class FlowTable:
 
     def _policy_rank(self, rule: Rule) -> float:
         try:
-            return float(self.policy.rank(rule))
+            rank = self.policy.rank(rule)
         except Exception as error:
             raise failure(self.policy, error) from error
+        if isinstance(rank, (float, numbers.Real)) and not math.isnan(rank):
+            return float(rank)
+        name = type(self.policy).__name__
+        raise RunError(f"policy {name} gave the rank {rank!r}: it must be a number")
 
     @property
     def full(self) -> bool:

@@ -15,6 +15,7 @@ from flowbed.textfile import line_of, parse_document, read_text
 from flowbed.traffic.sources import Source
 
 DEFAULT_DURATION_S = 20.0
+_TRAFFIC_SUFFIXES = frozenset((".pcap", ".pcapng", ".cap", ".csv", ".tsv"))
 
 
 class Interval(Options):
@@ -130,10 +131,14 @@ def load_scenario(name: str | None, settings: Sequence[tuple[str, Any]] = ()) ->
     text, place = "", "options"
     if name is not None:
         path = locate(name, "scenarios", "scenario")
+        if _TRAFFIC_SUFFIXES.intersection(path.suffixes):
+            raise InputError(f"{path}: this is traffic, not a scenario; give it with --trace")
         text, place = read_text(path), str(path)
         document = parse_document(text, place)
         if not isinstance(document, dict):
             raise InputError(f"{place}: a scenario is a mapping of options, such as `policy: lru`")
+        if "kind" in document:
+            raise InputError(f"{place}: this is a workload; give it with --set traffic={place}")
         document.setdefault("name", path.stem)
         _anchor(document, path.parent)
     for dotted, value in settings:

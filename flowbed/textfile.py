@@ -153,6 +153,8 @@ def line_of(text: str, keys: tuple[str | int, ...]) -> int | None:
 
 def write_atomically(path: Path, data: str | bytes) -> None:
     """A reader sees the old file or the whole new one, whenever the writer is killed."""
+    if path.is_dir():
+        raise InputError(f"{path}: it is a folder; name a file")
     temporary = path.with_name(f".{path.name}.{os.getpid()}")
     try:
         temporary.write_bytes(data.encode() if isinstance(data, str) else data)

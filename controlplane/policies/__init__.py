@@ -12,7 +12,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from pydantic import TypeAdapter, ValidationError
+from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
 from controlplane.errors import InputError, RunError, suggest
 from controlplane.policy import Policy
@@ -56,7 +56,10 @@ class PolicySpec:
         for option in filter(str.strip, rest.split(",")):
             key, equals, value = map(str.strip, option.partition("="))
             if not equals:
-                raise InputError(f"policy {name}: write option {option!r} as key=value")
+                raise InputError(
+                    f"policy {name}: write option {option!r} as key=value, "
+                    "or name a class as file.py:Class"
+                )
             if key in options:
                 raise InputError(f"policy {name}: option {key!r} is given twice")
             options[key] = value
@@ -68,11 +71,16 @@ class PolicySpec:
         known = [field.name for field in dataclasses.fields(found) if field.init]
         values: dict[str, Any] = {}
         for key, text in self.options:
+            if key in found.__annotations__ and "__dataclass_fields__" not in vars(found):
+                raise InputError(f"policy {self.name}: {key!r} is an option only under @dataclass")
             if key not in known:
                 raise InputError(f"policy {self.name}: no option {key!r}; {suggest(key, known)}")
-            hint = typing.get_type_hints(found, include_extras=True, localns={"FlowTable": Any})
             try:
-                values[key] = TypeAdapter(hint[key]).validate_python(text)
+                hints = typing.get_type_hints(found, None, {"FlowTable": Any}, include_extras=True)
+                values[key] = TypeAdapter(hints[key]).validate_python(text)
+            except (NameError, PydanticUserError) as error:
+                cause = str(error).partition("\n")[0]
+                raise InputError(f"policy {self.name}: the type of an option: {cause}") from None
             except ValidationError as error:
                 cause = error.errors()[0]["msg"].lower()
                 raise InputError(f"policy {self.name}: {key}={text}: {cause}") from None

@@ -1,10 +1,13 @@
 """The options that several subcommands share."""
 
+from collections import Counter
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option
+
+from controlplane.errors import InputError
 
 if TYPE_CHECKING:
     from flowbed.scenario import Scenario
@@ -99,4 +102,11 @@ def scenario_from(
     }
     flags = [(dotted, value) for dotted, value in given.items() if value is not None]
     name = name if name is not None or trace is not None else default
-    return load_scenario(name, [*flags, *map(parse_setting, settings or ())])
+    parsed = [parse_setting(setting) for setting in settings or ()]
+    for dotted, count in Counter(dotted for dotted, _ in parsed).items():
+        if count > 1:
+            raise InputError(
+                f"--set {dotted} is given twice; run each value with its own --out in one folder, "
+                "and `flowbed report` that"
+            )
+    return load_scenario(name, [*flags, *parsed])

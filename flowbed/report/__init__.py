@@ -18,6 +18,7 @@ def read_folder(folder: Path) -> list[result.Result]:
         *folder.glob("results.json"),
         *folder.glob("result.json"),
         *sorted(folder.glob("*/result.json")),
+        *sorted(folder.glob("*/results.json")),
     ]
     files = files or sorted(folder.glob("cells/*.json"))  # of a sweep that was interrupted
     if not (results := [done for file in files for done in result.load(file)]):

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import PurePath
 from statistics import fmean, geometric_mean
+from typing import Any
 
 from flowbed.experiment import OPTIMAL
 from flowbed.result import Result
@@ -33,17 +34,47 @@ def traffic_of(result: Result) -> str:
     )
 
 
+def _leaves(value: Any, dotted: str) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, (dict, list)) and value:
+        for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _leaves(inner, f"{dotted}.{key}".lstrip("."))
+    else:
+        yield dotted, value
+
+
+def _conditions(result: Result) -> dict[str, str | None]:
+    """How to name each thing that sets a run apart, beyond its policy, size and seed."""
+    options = {
+        dotted: f"{dotted}={value}"
+        for dotted, value in _leaves(result["scenario"], "")
+        if dotted not in ("policy", "table.size", "seed", "name", "description")
+    }
+    timing = result["timing"] and f"{result['timing']} timing"
+    return {"engine": result["engine"], "timing": timing, **options}
+
+
 def grouped(results: Sequence[Result]) -> dict[str, Runs]:
     names = {name: PurePath(name).name or name for name in map(traffic_of, results)}
     if len(set(names.values())) < len(names):
         names = {name: name for name in names}
-    mixed = len({result["engine"] for result in results}) > 1
     groups: dict[str, Runs] = defaultdict(lambda: defaultdict(lambda: defaultdict(list)))
+    peers = defaultdict(list)
+    for result in results:
+        peers[traffic_of(result), result["policy"] == OPTIMAL].append(_conditions(result))
+    varying = {
+        group: [
+            key
+            for key in dict.fromkeys(key for each in every for key in each)
+            if len({each.get(key, "") for each in every} - {None}) > 1
+        ]
+        for group, every in peers.items()
+    }
     for result in sorted(results, key=lambda result: result["table_size"]):
-        policy = result["policy"] + (
-            f" ({result['engine']})" if mixed and result["policy"] != OPTIMAL else ""
-        )
-        groups[names[traffic_of(result)]][policy][result["table_size"]].append(result)
+        traffic, conditions = traffic_of(result), _conditions(result)
+        keys = varying[traffic, result["policy"] == OPTIMAL]
+        label = ", ".join(filter(None, map(conditions.get, keys)))
+        policy = f"{result['policy']} ({label})" if label else result["policy"]
+        groups[names[traffic]][policy][result["table_size"]].append(result)
     return groups
 
 
@@ -74,7 +105,7 @@ def _ratio(runs: Runs, policy: str, other: str, measure: str) -> float:
 
 def verdicts(results: Sequence[Result]) -> Iterator[str]:
     for traffic, runs in grouped(results).items():
-        rivals = [policy for policy in runs if policy != OPTIMAL] or list(runs)
+        rivals = [policy for policy in runs if policy.partition(" (")[0] != OPTIMAL] or list(runs)
         best, *rest = sorted(
             rivals, key=lambda p: geometric_mean(_ratio(runs, p, o, "packet_ins") for o in rivals)
         )
@@ -91,8 +122,10 @@ def verdicts(results: Sequence[Result]) -> Iterator[str]:
                 f"the next best, and {abs(repeats):.0%} {'fewer' if repeats >= 0 else 'more'} "
                 f"repeat misses, over table sizes {sizes}."
             )
-        if OPTIMAL in runs and best != OPTIMAL:
-            text += f" It is {_ratio(runs, best, OPTIMAL, 'packet_ins') - 1:.0%} above the bound."
+        # Across several switches, each with a table of its own, `optimal` can be beaten.
+        above = _ratio(runs, best, OPTIMAL, "packet_ins") - 1 if OPTIMAL in runs else -1
+        if best != OPTIMAL and above >= 0:
+            text += f" It is {above:.0%} above the bound."
         if any(result["drop_flows"] for seeds in runs[best].values() for result in seeds):
             text += " It refused some flows for a full table."
         if any(

@@ -1,11 +1,13 @@
 """Belady's bound, free not to install: keep the rules whose flows are needed soonest."""
 
 import math
+from collections.abc import Container
 
 import numpy as np
 
 from controlplane.flow import Flow, host_pair, reverse
 from controlplane.policy import Miss, Rule, Steward
+from controlplane.topology import Port
 from flowbed.traffic.placement import Traffic
 
 
@@ -29,9 +31,9 @@ class Future:
 
 
 class Optimal(Steward):
-    def __init__(self, future: Future) -> None:
+    def __init__(self, future: Future, entrances: Container[Port]) -> None:
         super().__init__()
-        self._future, self._seen = future, 0
+        self._future, self._entrances, self._seen = future, entrances, 0
         self._next_use: dict[int, int] = {}
         self._rules: dict[int, list[Rule]] = {}
 
@@ -46,6 +48,8 @@ class Optimal(Steward):
             self._rules[key] = [rule for rule in self._rules[key] if rule._ranked]
             for rule in self._rules[key]:
                 order.place(rule, -used[key])
+        if (self.table.switch, miss.history._port) not in self._entrances:
+            return math.inf  # the packet has yet to get here, and would miss again
         next_use = self._next_use[future.ids[miss.flow]]
         if next_use == len(future.key) or (self.table.full and -next_use <= order.lowest()[0]):
             return None

@@ -74,7 +74,7 @@ class Simulator:
         }
         self.controller = experiment.controller(
             topology,
-            (lambda: Optimal(future)) if future else None,
+            (lambda: Optimal(future, topology.host_at)) if future else None,
             guard_s=0.0 if ideal else GUARD_S,
             last_hits={name: s.last_hit_s for name, s in self.switches.items()} if ideal else None,
         )

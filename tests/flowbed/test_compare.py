@@ -10,7 +10,7 @@ import sys
 import pytest
 
 from flowbed import sweep
-from flowbed.report.ranking import verdicts
+from flowbed.report.ranking import standings, verdicts
 from tests.rig import ROOT, SAMPLE, experiment, simulate
 from tests.waiting import wait_for
 
@@ -116,6 +116,50 @@ def test_a_policy_can_rank_rules_and_come_from_an_entry_point(tmp_path, monkeypa
     monkeypatch.syspath_prepend(tmp_path)
     result = simulate(packets=[(0, 0), (1, 1), (2, 2), (3, 0)], policy="newest", table__size=2)
     assert (result["packet_ins"], result["evictions"]) == (3, 1)
+
+
+@pytest.mark.parametrize(
+    ("text", "option", "message"),
+    [
+        ("    def rank(self, rule):\n        pass\n", "", "gave the rank None"),
+        ("    margin: float = 1\n", ":margin=2", "only under @dataclass"),
+    ],
+    ids=["rank", "dataclass"],
+)
+def test_a_slip_in_a_policy_is_named(flowbed, tmp_path, text, option, message):
+    (tmp_path / "mine.py").write_text(MINE.format("return 1").replace("@dataclass\n", "") + text)
+    assert message in flowbed("sim", *SMALL, "--policy", f"mine.py:Mine{option}").err
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        (["sim", SAMPLE], "give it with --trace"),
+        (["sim", "--set", "seed=1", "--set", "seed=2"], "given twice"),
+        (["trace", "generate", "satellite", "."], "it is a folder"),
+    ],
+    ids=["capture", "twice", "folder"],
+)
+def test_a_slip_in_a_command_is_named(flowbed, command, message):
+    done = flowbed(*command)
+    assert done.status == 2
+    assert message in done.err
+
+
+def test_only_runs_that_differ_in_their_seed_alone_are_averaged():
+    results = [
+        simulate(packets=[(0, 0)], name="x", table__key=key, seed=seed)
+        for key in ("five-tuple", "host-pair")
+        for seed in (1, 2)
+    ]
+    assert [row[1] for row in standings(results)] == [
+        "adaptive (table.key=five-tuple)",
+        "adaptive (table.key=host-pair)",
+    ]
+
+
+def test_optimal_misses_once_on_a_path_of_several_switches():
+    assert simulate(packets=[(0, 0)], topology="linear,3", policy="optimal")["packet_ins"] == 1
 
 
 def test_an_interrupted_simulation_keeps_what_it_measured(flowbed, tmp_path):

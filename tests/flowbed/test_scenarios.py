@@ -83,6 +83,7 @@ def test_the_default_scenario_passes_through_all_three_load_modes():
         ("policy: [lru\n", "line 2"),
         ("- lru", "a mapping"),
         ("a[1]: 2", "unknown key"),
+        ("kind: flood", "this is a workload"),
         ("format: 2", "format"),
         ("watch: s9", "watch: no switch 's9'"),
         ("traffic: [{kind: ping, dst: nobody}]", "traffic.0: no host 'nobody'"),
@@ -98,7 +99,7 @@ def test_the_default_scenario_passes_through_all_three_load_modes():
             "limit of 1,000,000",
         ),
     ],
-    ids=range(17),
+    ids=range(19),
 )
 def test_a_bad_scenario_is_refused_with_its_place(flowbed, tmp_path, text, message):
     (tmp_path / "mine.yaml").write_text(text)
