@@ -20,7 +20,7 @@ CALM_FROM_S, END_S = 8, 24
 ALWAYS_DENIED = {*range(10_000, 10_010)} - {10_005}
 DENIED_LATER = range(10_010, 10_020)
 POLICIES = [
-    "satflow:evict=soonest", "adaptive:handover=prune", "lru", "fixed:timeout=30,evict=none",
+    "satflow:evict=soonest", "adaptive:handover=prune", "lru", "fixed:timeout=3,evict=none",
     "fixed:timeout=0.3,evict=random", "predictive:handover=prune",
 ]  # fmt: skip
 
