@@ -28,6 +28,7 @@ DIGEST_DELAY_S = 0.1
 """The least that BMv2 takes. It sends a list after one to two such periods."""
 TABLE_NAMES = {Table.FLOWS: "flows", Table.ACL: "acl", Table.PATHS: "paths"}
 
+_REFILLS = 1000  # a message keeps every value that it was ever given, so it is then built anew
 _TYPES = {Op.ADD: p4r.Update.INSERT, Op.MODIFY: p4r.Update.MODIFY, Op.DELETE: p4r.Update.DELETE}
 
 
@@ -56,9 +57,13 @@ def _set_action(schema: P4Schema, entry: p4r.TableEntry, name: str) -> list[p4r.
 
 class Encoder:
     def __init__(self, p4info: p4i.P4Info, device_id: int) -> None:
-        self._schema = schema = P4Schema(p4info)
+        self._schema = P4Schema(p4info)
         self._device_id = device_id
         self._write_head = b""
+        self._build_templates()
+
+    def _build_templates(self) -> None:
+        schema, self._refills = self._schema, 0
         self._forward = _FlowUpdate(schema, "forward")
         self._discard = _FlowUpdate(schema, "discard")
         self._delete = _FlowUpdate(schema, None)
@@ -66,6 +71,11 @@ class Encoder:
         self._packet = self._stream.packet
         header = schema.controller_packet_metadata["packet_out"]
         self._metadata = [self._packet.metadata.add(metadata_id=f.id) for f in header.metadata]
+
+    def _count_refill(self) -> None:
+        self._refills += 1
+        if self._refills > _REFILLS:
+            self._build_templates()
 
     def arbitration(self, election_id: int) -> bytes:
         """Bid for primacy. Later writes carry this id."""
@@ -78,6 +88,7 @@ class Encoder:
     def packet_out(
         self, command: bytes, port: int = 0, flows: int = 0, acl: int = 0, payload: bytes = b"\0"
     ) -> bytes:
+        self._count_refill()
         fields = self._metadata
         fields[0].value = command
         fields[1].value = port.to_bytes(2)
@@ -97,6 +108,7 @@ class Encoder:
         )
 
     def _flow(self, op: Op, key: Key, action: Action | None) -> bytes:
+        self._count_refill()
         if action is None:
             template = self._delete
         else:

@@ -1,5 +1,7 @@
 import asyncio
+import os
 import time
+from pathlib import Path
 
 import grpc
 import pytest
@@ -9,7 +11,7 @@ from controlplane.counters import Counters
 from controlplane.messages import Probe, Read, Table
 from controlplane.p4runtime.connection import RpcError
 from controlplane.p4runtime.decode import Decoder
-from controlplane.p4runtime.encode import Encoder
+from controlplane.p4runtime.encode import SEND, Encoder
 from controlplane.p4runtime.pipeline import pipeline
 from controlplane.p4runtime.session import Session, Target
 from flowbed.embedded.rpc import ServerConnection
@@ -63,6 +65,18 @@ def test_malformed_messages_are_counted_and_skipped():
         session._on_message(p4r.StreamMessageResponse(packet=packet).SerializeToString())
     session._on_message(b"\xff\xff")
     assert (counters.malformed, [event.flow.dst_port for event in events]) == (5, [5])
+
+
+def test_the_encoder_does_not_keep_what_it_has_sent():
+    def resident_mb():
+        return (
+            int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE") / 1e6
+        )
+
+    encoder, before_mb = Encoder(pipeline().p4info, 1), resident_mb()
+    sent = {encoder.packet_out(SEND, 2, payload=bytes(2000)) for _ in range(100_000)}
+    assert len(sent) == 1
+    assert resident_mb() - before_mb < 50  # of the 200 that went through
 
 
 class Broken(Service):
