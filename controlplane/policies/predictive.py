@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 FAST_POLL_S, SLOW_POLL_S = 0.253, 0.973
 """Not round, or polls would keep falling on the packets of a timer, and delay their rules."""
-PRESSURE, TURNOVER = 0.9, 0.04
+PRESSURE, TURNOVER = 0.9, 0.15
 """From this load up, it polls each time that this share of the table has been asked for."""
 PRESSED_READS_PER_S, CALM_READS_PER_S = 4000, 500
 """Entries. A read holds up a switch's writes, so a large table is polled less often."""
