@@ -108,11 +108,12 @@ def read_plan(
         raise InputError(f"{path}: it has no contact between two nodes")
     duration_s = duration_s or min(max(end_s for *_, end_s in contacts), DEFAULT_DURATION_S)
     delays_s: dict[frozenset[str], float] = {}
-    changing = [
-        f"the range of {a} and {b} changes, and their link keeps the first"
-        for start_s, a, b, amount in sorted(ranges)
-        if start_s < duration_s and delays_s.setdefault(frozenset((a, b)), amount) != amount
-    ]
+    warnings: list[str] = []
+    for start_s, a, b, amount in sorted(ranges):
+        if start_s < duration_s:
+            first = delays_s.setdefault(frozenset((a, b)), amount)
+            if amount != first and not warnings:
+                warnings.append(f"the range of {a} and {b} changes, and their link keeps the first")
     together: Counter[tuple[str, str]] = Counter()
     for a, b, start_s, end_s in contacts:
         together[a, b] += round(max(min(end_s, duration_s) - start_s, 0) * 1000)
@@ -130,6 +131,4 @@ def read_plan(
     source = given[0] or (a if given[1] != a else b)
     sink = given[1] or (b if source != b else a)
     description = f"The contact plan {path.name}, from {source} to {sink}."
-    return Schedule(
-        list(contacts), [], delays_s, source, sink, duration_s, description, changing[:1]
-    )
+    return Schedule(list(contacts), [], delays_s, source, sink, duration_s, description, warnings)

@@ -58,9 +58,10 @@ def grouped(results: Sequence[Result]) -> dict[str, Runs]:
     if len(set(names.values())) < len(names):
         names = {name: name for name in names}
     groups: dict[str, Runs] = defaultdict(lambda: defaultdict(lambda: defaultdict(list)))
+    described = [(result, traffic_of(result), _conditions(result)) for result in results]
     peers = defaultdict(list)
-    for result in results:
-        peers[traffic_of(result), result["policy"] == OPTIMAL].append(_conditions(result))
+    for result, traffic, conditions in described:
+        peers[traffic, result["policy"] == OPTIMAL].append(conditions)
     varying = {
         group: [
             key
@@ -69,8 +70,7 @@ def grouped(results: Sequence[Result]) -> dict[str, Runs]:
         ]
         for group, every in peers.items()
     }
-    for result in sorted(results, key=lambda result: result["table_size"]):
-        traffic, conditions = traffic_of(result), _conditions(result)
+    for result, traffic, conditions in sorted(described, key=lambda each: each[0]["table_size"]):
         keys = varying[traffic, result["policy"] == OPTIMAL]
         label = ", ".join(filter(None, map(conditions.get, keys)))
         policy = f"{result['policy']} ({label})" if label else result["policy"]
