@@ -8,11 +8,11 @@ from unittest.mock import patch
 
 from benchmarks.targets import data, judge, run
 from controlplane.policies import predictive
-from controlplane.policies.sightings import Sightings, Track
-from flowbed.experiment import Experiment
+from controlplane.policies.predictive.sightings import Sightings, Track
+from flowbed.inputs.shipped import ROOT
 from flowbed.reproduce.findings import experiment
-from flowbed.shipped import ROOT
-from flowbed.sweep import sensible_sizes, sweep
+from flowbed.results.sweep import sensible_sizes, sweep
+from flowbed.scenario.experiment import Experiment
 
 TARGETS = {500: 8800, 1000: 3790, 2000: 1625}
 RIVALS = ("lru", "fixed:timeout=1", "fixed:timeout=5", "fixed:timeout=10", "adaptive")

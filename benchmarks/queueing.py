@@ -4,7 +4,7 @@ import random
 from functools import partial
 
 from benchmarks.targets import best_times_s, judge, run
-from controlplane.fairqueue import FairQueue
+from controlplane.queueing.fairqueue import FairQueue
 from controlplane.settings import QueueOptions
 
 REQUESTS = 200_000

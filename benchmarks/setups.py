@@ -20,15 +20,15 @@ from controlplane.p4runtime.decode import Decoder
 from controlplane.p4runtime.encode import Encoder
 from controlplane.p4runtime.pipeline import pipeline
 from controlplane.p4runtime.session import Session
-from controlplane.writer import MAX_CHANGES
+from controlplane.writes.writer import MAX_CHANGES
+from flowbed.inputs.network import load_network
 from flowbed.live.agent import Agent
 from flowbed.live.checks import choose_switch
 from flowbed.live.emulation import Emulation
 from flowbed.live.folder import run_folder
 from flowbed.live.scheduling import cores_awake, wakes_slowly
-from flowbed.network import load_network
-from flowbed.report.plot import lines
 from flowbed.reproduce.findings import experiment
+from flowbed.results.report.plot import lines
 
 TABLE_SIZE = 100_000
 SECONDS = 4

@@ -10,8 +10,8 @@ import dpkt
 import numpy as np
 
 from benchmarks.targets import best_times_s, data, flowbed, judge, run
+from flowbed.inputs.traces.reader import read_trace
 from flowbed.traffic import frames
-from flowbed.traffic.reader import read_trace
 
 
 def _dpkt(path: Path) -> None:

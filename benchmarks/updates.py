@@ -7,7 +7,7 @@ from controlplane.acl import Acl
 from controlplane.acl.rules import AclUpdate
 from controlplane.messages import Op
 from controlplane.settings import Settings
-from flowbed.classbench import read_rules
+from flowbed.inputs.classbench import read_rules
 from flowbed.reproduce.batch_update import rerun
 
 

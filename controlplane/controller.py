@@ -17,16 +17,16 @@ from typing import Any
 from controlplane import messages as m
 from controlplane.acl import Acl
 from controlplane.acl.rules import AclUpdate
-from controlplane.admission import Admission
-from controlplane.ahead import install_ahead
 from controlplane.counters import Breakdown, Counters
-from controlplane.flowtable import LastHit
-from controlplane.forwarding import Forwarding
+from controlplane.paths.ahead import install_ahead
+from controlplane.paths.forwarding import Forwarding
+from controlplane.paths.routing import Routes
+from controlplane.paths.topology import Link, Port, Topology
 from controlplane.policy import Policy
-from controlplane.routing import Routes
+from controlplane.queueing.admission import Admission
 from controlplane.settings import Settings
-from controlplane.switch import Switch
-from controlplane.topology import Link, Port, Topology
+from controlplane.table.flowtable import LastHit
+from controlplane.table.switch import Switch
 
 GUARD_S = 0.02
 """Added to the control delay, so that a path label changes just before its link goes."""

@@ -9,7 +9,7 @@ from controlplane.flow import Flow
 from controlplane.messages import Action, Key
 
 if TYPE_CHECKING:
-    from controlplane.flowtable import FlowTable
+    from controlplane.table.flowtable import FlowTable
 
 Eviction = Literal["soonest", "lru", "fifo", "random", "none"]
 Handover = Literal["none", "cap", "prune"]

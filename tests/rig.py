@@ -3,11 +3,11 @@
 from pathlib import Path
 
 from controlplane import Flow
-from flowbed.experiment import prepare
-from flowbed.scenario import load_scenario
+from flowbed.inputs.traces.trace import Packets, Trace
+from flowbed.scenario.experiment import prepare
+from flowbed.scenario.options import load_scenario
 from flowbed.sim.simulator import Simulator
 from flowbed.sim.timing import TIMINGS
-from flowbed.traffic.trace import Packets, Trace
 
 ROOT = Path(__file__).parents[1]
 SAMPLE = ROOT / "traces" / "sample.pcap.gz"

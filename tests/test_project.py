@@ -12,7 +12,7 @@ import zipfile
 import pytest
 
 import controlplane
-from flowbed.reference import scenario_reference
+from flowbed.scenario.reference import scenario_reference
 from tests.rig import ROOT, simulate
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -69,7 +69,7 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
     script = (
         "from controlplane.p4runtime.pipeline import COMPILED, pipeline\n"
-        "from flowbed.shipped import ROOT\n"
+        "from flowbed.inputs.shipped import ROOT\n"
         "from flowbed.cli import main; pipeline(); print(COMPILED, ROOT); main()"
     )
     command = [sys.executable, "-c", script, "sim", "satellite-handover", "--duration", "5"]

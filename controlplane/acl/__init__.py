@@ -5,10 +5,10 @@ from collections.abc import Iterable
 from controlplane.acl.classifier import Classifier
 from controlplane.acl.rules import ANY, MAX_INDEX, AclUpdate, Match, needs_five_tuple
 from controlplane.acl.ternary import Ternary, select
-from controlplane.batcher import Batcher
 from controlplane.errors import InputError
 from controlplane.flow import Flow, fields
 from controlplane.settings import Settings
+from controlplane.writes.batcher import Batcher
 
 _TABLE = "acl"
 

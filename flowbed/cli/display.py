@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from flowbed.result import Result
+from flowbed.results.result import Result
 
 _LOG_EVERY_S = 5
 

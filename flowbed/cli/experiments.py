@@ -21,7 +21,7 @@ def _note(text: str) -> None:
 
 
 def _finish(result: dict[str, Any], out: Path | None, as_json: bool) -> None:
-    from flowbed.result import save
+    from flowbed.results.result import save
 
     if as_json:
         print(json.dumps(result))
@@ -37,7 +37,7 @@ def _finish(result: dict[str, Any], out: Path | None, as_json: bool) -> None:
 
 
 def _make(out: Path | None) -> None:
-    from flowbed.textfile import make_folder
+    from flowbed.inputs.textfile import make_folder
 
     if out:
         make_folder(out)
@@ -70,10 +70,10 @@ def run(
 ) -> None:
     """Run a scenario live, in Mininet."""
     from flowbed.cli.display import live_view
-    from flowbed.experiment import prepare
     from flowbed.live.checks import choose_switch
     from flowbed.live.launch import Job, check_runnable, launch
     from flowbed.live.scheduling import wakes_slowly
+    from flowbed.scenario.experiment import prepare
 
     chosen = o.scenario_from(
         scenario,
@@ -123,7 +123,7 @@ def sim(
 ) -> None:
     """Run a scenario in the simulator."""
     gc.disable()  # the process is short, and nearly all that it makes lives to the end
-    from flowbed.experiment import prepare
+    from flowbed.scenario.experiment import prepare
     from flowbed.sim.simulator import simulate
     from flowbed.sim.timing import TIMINGS
 
@@ -170,13 +170,13 @@ def compare(
 
     --policy, --table-size, --trace and --seed may repeat. An interrupted sweep resumes.
     """
-    from flowbed import result
     from flowbed.cli.display import counting, show_table
-    from flowbed.experiment import checked_policy, prepare
-    from flowbed.report import write_report
-    from flowbed.report.ranking import HEADINGS, standings, verdicts
-    from flowbed.sweep import DEFAULT_POLICIES, sensible_sizes, sweep
-    from flowbed.traffic.reader import read_trace
+    from flowbed.inputs.traces.reader import read_trace
+    from flowbed.results import result
+    from flowbed.results.report import write_report
+    from flowbed.results.report.ranking import HEADINGS, standings, verdicts
+    from flowbed.results.sweep import DEFAULT_POLICIES, sensible_sizes, sweep
+    from flowbed.scenario.experiment import checked_policy, prepare
 
     with contextlib.redirect_stdout(sys.stderr):  # a user's policy may print
         for size in table_sizes or ():
@@ -224,7 +224,7 @@ def report(
     folder: Annotated[Path, Argument(metavar="DIR", help="The --out of run, sim or compare.")],
 ) -> None:
     """Draw the report for the results in a folder, and in the folders directly inside it."""
-    from flowbed.report import read_folder, write_report
+    from flowbed.results.report import read_folder, write_report
 
     results = read_folder(folder)
     try:

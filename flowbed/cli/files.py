@@ -21,7 +21,7 @@ def info(
     as_json: o.Json = False,
 ) -> None:
     """Count the frames, IP packets and flows of a file."""
-    from flowbed.traffic.reader import read_trace
+    from flowbed.inputs.traces.reader import read_trace
 
     found = read_trace(file)
     if found.not_ip and not found.packets.size:
@@ -54,7 +54,7 @@ def generate(
     settings: o.Set = None,
 ) -> None:
     """Write a workload as a pcap."""
-    from flowbed.experiment import prepare
+    from flowbed.scenario.experiment import prepare
     from flowbed.traffic.frames import write_pcap
 
     settings = [f"traffic={json.dumps([workload])}", *(settings or ())]
@@ -72,7 +72,7 @@ def classify(
 ) -> None:
     """Print the first matching rule of each header, counted from 1, or 0 for none."""
     from controlplane.acl.classifier import Classifier
-    from flowbed.classbench import read_headers, read_rules
+    from flowbed.inputs.classbench import read_headers, read_rules
 
     classifier = Classifier([match for match, _ in read_rules(rules)[0]])
     found = map(classifier.first, read_headers(headers))
@@ -124,8 +124,8 @@ def contacts(
     """Make a scenario, ready to run, whose links follow a contact plan or real orbits."""
     import yaml
 
-    from flowbed.contacts import as_scenario, ion, is_tle, orbits
-    from flowbed.textfile import write_atomically
+    from flowbed.inputs.contacts import as_scenario, ion, is_tle, orbits
+    from flowbed.inputs.textfile import write_atomically
 
     if is_tle(file):
         schedule = orbits.passes(file, _station(station), min_elevation, _moment(start), duration)

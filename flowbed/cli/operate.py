@@ -51,8 +51,8 @@ def controller(
     ] = None,
 ) -> None:
     """Control switches that are already running, until stopped. Rules found in them are kept."""
-    from flowbed import service
-    from flowbed.experiment import prepare
+    from flowbed.live import service
+    from flowbed.scenario.experiment import prepare
 
     chosen = o.scenario_from(
         scenario, settings, policy=policy, table_size=table_size, key=key, seed=seed, default=None

@@ -10,7 +10,7 @@ from typer import Argument, Exit, Option
 from controlplane.errors import InputError
 
 if TYPE_CHECKING:
-    from flowbed.scenario import Scenario
+    from flowbed.scenario.options import Scenario
 
 
 class KeyKind(StrEnum):
@@ -31,7 +31,7 @@ class SwitchKind(StrEnum):
 
 def _list_options(settings: list[str] | None) -> list[str] | None:
     if settings and "help" in settings:
-        from flowbed.reference import scenario_reference
+        from flowbed.scenario.reference import scenario_reference
 
         print(scenario_reference())
         raise Exit
@@ -89,7 +89,7 @@ def scenario_from(
     duration: float | None = None,
     default: str | None = "default",
 ) -> "Scenario":
-    from flowbed.scenario import load_scenario, parse_setting
+    from flowbed.scenario.options import load_scenario, parse_setting
 
     given: dict[str, Any] = {
         "traffic": None if trace is None else [{"kind": "trace", "file": trace}],

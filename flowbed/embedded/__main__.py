@@ -8,7 +8,7 @@ import ssl
 from functools import partial
 
 from controlplane.p4runtime.connection import split_address
-from flowbed import rawsocket
+from flowbed.embedded import rawsocket
 from flowbed.embedded.rpc import ServerConnection
 from flowbed.embedded.server import Service
 

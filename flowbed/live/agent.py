@@ -17,9 +17,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from controlplane.flow import reverse
+from flowbed.inputs.traces.trace import Array
 from flowbed.traffic import frames
 from flowbed.traffic.placement import Traffic
-from flowbed.traffic.trace import Array
 
 LATE_S = 0.05
 

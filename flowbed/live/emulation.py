@@ -14,13 +14,13 @@ from mininet.net import Mininet
 
 from controlplane.errors import RunError
 from controlplane.p4runtime.session import Target
-from controlplane.topology import Link, Port
-from flowbed import rawsocket
+from controlplane.paths.topology import Link, Port
+from flowbed.embedded import rawsocket
+from flowbed.inputs.network import Network
 from flowbed.live.cable import Cable
 from flowbed.live.folder import address
 from flowbed.live.nodes import P4Switch, prepare_hosts
 from flowbed.live.scheduling import shorten_slices
-from flowbed.network import Network
 
 _CLONE_NEWNET = 0x40000000
 

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from controlplane.errors import InputError, RunError
-from flowbed import result
-from flowbed.experiment import Experiment
 from flowbed.live.checks import require_live, search_path, unshare
 from flowbed.live.folder import ERROR, JOB, RESULT, read_status, run_folder
+from flowbed.results import result
+from flowbed.scenario.experiment import Experiment
 
 MAX_UNASKED_S = 3600
 """A longer capture runs live only if its duration is given."""

@@ -23,16 +23,16 @@ from pathlib import Path
 from controlplane.errors import InputError, RunError
 from controlplane.messages import LinkChanged
 from controlplane.p4runtime.driver import Driver, new_loop
+from controlplane.paths.topology import Link
 from controlplane.policies.adaptive import load_mode
-from controlplane.topology import Link
+from flowbed.inputs.textfile import write_atomically
 from flowbed.live.agent import Agent
 from flowbed.live.emulation import Emulation
 from flowbed.live.folder import ERROR, JOB, RESULT, STATUS
 from flowbed.live.launch import Job
 from flowbed.live.scheduling import Steal, cores_awake
-from flowbed.recorder import Recorder
-from flowbed.result import Outcome, Result, build_result, save
-from flowbed.textfile import write_atomically
+from flowbed.results.recorder import Recorder
+from flowbed.results.result import Outcome, Result, build_result, save
 
 START_TIMEOUT_S = 120
 SETTLED_S = 0.4

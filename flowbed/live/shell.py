@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 from controlplane.errors import RunError
-from flowbed.shipped import ROOT
+from flowbed.inputs.shipped import ROOT
 
 
 def _interpreter() -> Path:

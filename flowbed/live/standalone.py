@@ -15,10 +15,10 @@ from mininet.link import TCLink
 from mininet.topo import Topo
 
 from controlplane.errors import RunError
+from flowbed.inputs.network import load_network
 from flowbed.live.checks import choose_switch
 from flowbed.live.folder import address, run_folder
 from flowbed.live.nodes import P4Switch, prepare_hosts
-from flowbed.network import load_network
 
 
 def topology(*spec: object) -> Any:

@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from controlplane.errors import InputError, suggest
-from flowbed.report.page import Page
+from flowbed.inputs.textfile import write_atomically
 from flowbed.reproduce import batch_update, flow_cache, load_modes, mlfq, sat_flow
 from flowbed.reproduce.findings import Findings
-from flowbed.textfile import write_atomically
+from flowbed.results.report.page import Page
 
 Paper = Callable[[str | None], Findings]
 """Given the user's capture, if there is one."""

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 from controlplane.acl.classifier import Classifier
 from controlplane.acl.rules import ANY, Match
-from controlplane.batcher import Batcher
 from controlplane.flow import IPV4_MAPPED
 from controlplane.messages import Op
 from controlplane.settings import BatchOptions
-from flowbed.report.plot import Plot, lines
+from controlplane.writes.batcher import Batcher
 from flowbed.reproduce.findings import Claim, Findings
+from flowbed.results.report.plot import Plot, lines
 
 COUNTS = (10, 100, 1000, 5000, 50_000)
 TABLES = (1, 2, 4, 8, 16, 32, 64)

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from flowbed.experiment import Experiment, prepare
-from flowbed.report.plot import Plot
-from flowbed.scenario import load_scenario
+from flowbed.results.report.plot import Plot
+from flowbed.scenario.experiment import Experiment, prepare
+from flowbed.scenario.options import load_scenario
 
 
 class Claim(NamedTuple):

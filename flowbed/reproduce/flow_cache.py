@@ -3,13 +3,13 @@
 import time
 from typing import Any
 
-from controlplane.cache import FlowCache
+from controlplane.cache.buckets import FlowCache
 from controlplane.flow import Flow
 from controlplane.settings import CacheOptions
-from flowbed.report.plot import lines
 from flowbed.reproduce.findings import Claim, Findings, experiment
-from flowbed.result import Result
-from flowbed.sweep import sweep
+from flowbed.results.report.plot import lines
+from flowbed.results.result import Result
+from flowbed.results.sweep import sweep
 
 BUCKETS = (1024, 2048, 4096, 8192)
 SMALL_BUCKETS = (32, 128, 512, 2048)

@@ -3,9 +3,9 @@
 import dataclasses
 from pathlib import Path
 
-from flowbed.report.plot import lines
 from flowbed.reproduce.findings import Claim, Findings, experiment
-from flowbed.sweep import sweep
+from flowbed.results.report.plot import lines
+from flowbed.results.sweep import sweep
 
 PACKETS = 100_000
 SIZES = (100, 150, 200, 250)

@@ -2,10 +2,10 @@
 
 import math
 
-from flowbed.report.plot import lines
 from flowbed.reproduce.findings import Claim, Findings, experiment
-from flowbed.result import Result
-from flowbed.sweep import sweep
+from flowbed.results.report.plot import lines
+from flowbed.results.result import Result
+from flowbed.results.sweep import sweep
 
 RATES_PPS = (0, 750, 1100, 1500)
 QUEUES = ("fifo", "slfq", "mlfq")

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable
 
-from flowbed.report.figures import occupancy, timeouts
 from flowbed.reproduce.findings import Claim, Findings, experiment
-from flowbed.result import Result
-from flowbed.sweep import sweep
+from flowbed.results.report.figures import occupancy, timeouts
+from flowbed.results.result import Result
+from flowbed.results.sweep import sweep
 
 LIMITS = (300, 400, 500)
 NO_LIMIT = 100_000

@@ -8,7 +8,7 @@ from controlplane import messages as m
 from controlplane.acl.classifier import Classifier
 from controlplane.acl.rules import WIDTHS
 from controlplane.flow import Flow, fields
-from controlplane.topology import Topology
+from controlplane.paths.topology import Topology
 from flowbed.embedded.state import Meter
 
 _FLOWS = m.Table.FLOWS

@@ -6,8 +6,8 @@ from collections.abc import Container
 import numpy as np
 
 from controlplane.flow import Flow, host_pair, reverse
+from controlplane.paths.topology import Port
 from controlplane.policy import Miss, Rule, Steward
-from controlplane.topology import Port
 from flowbed.traffic.placement import Traffic
 
 

@@ -19,10 +19,10 @@ import numpy as np
 from controlplane import messages as m
 from controlplane.controller import GUARD_S
 from controlplane.flow import FIN_OR_RST, Flow, host_pair, reverse
-from controlplane.topology import Link
-from flowbed.experiment import OPTIMAL, Experiment
-from flowbed.recorder import Recorder
-from flowbed.result import Outcome, Result, build_result
+from controlplane.paths.topology import Link
+from flowbed.results.recorder import Recorder
+from flowbed.results.result import Outcome, Result, build_result
+from flowbed.scenario.experiment import OPTIMAL, Experiment
 from flowbed.sim.model import Entry, SwitchModel
 from flowbed.sim.optimal import Future, Optimal
 from flowbed.sim.timing import IDEAL, Timing

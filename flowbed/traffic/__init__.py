@@ -1,1 +1,1 @@
-"""Packets: read from captures, made by generators, and placed on the testbed's hosts."""
+"""Packets made by generators, and placed on the testbed's hosts."""

@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from controlplane.flow import ICMP, TCP, UDP, Flow
-from flowbed.textfile import write_atomically
-from flowbed.traffic.dissect import EXTENSIONS
-from flowbed.traffic.trace import Packets
+from flowbed.inputs.textfile import write_atomically
+from flowbed.inputs.traces.dissect import EXTENSIONS
+from flowbed.inputs.traces.trace import Packets
 
 MIN_BYTES, MAX_BYTES = 60, 1514
 MARK = bytes.fromhex("02464c4f5700 02")

@@ -7,10 +7,10 @@ import numpy as np
 from controlplane.errors import InputError
 from controlplane.flow import ICMP, TCP, UDP, Flow
 from controlplane.settings import ClassOptions
-from flowbed.network import Network
+from flowbed.inputs.network import Network
+from flowbed.inputs.traces.trace import Array, Packets
 from flowbed.traffic import sources
 from flowbed.traffic.placement import Traffic
-from flowbed.traffic.trace import Array, Packets
 
 MAX_GENERATED = 50_000_000
 """Packets from one source."""

@@ -6,9 +6,9 @@ import numpy as np
 
 from controlplane.errors import InputError
 from controlplane.flow import Flow, is_ipv4
-from flowbed.network import Network, embedded_ipv4
+from flowbed.inputs.network import Network, embedded_ipv4
+from flowbed.inputs.traces.trace import Array, Packets, Trace
 from flowbed.traffic.frames import MAX_BYTES, MIN_BYTES
-from flowbed.traffic.trace import Array, Packets, Trace
 
 
 @dataclass

@@ -8,7 +8,7 @@ from controlplane.acl.classifier import Classifier
 from controlplane.acl.rules import ANY
 from controlplane.acl.ternary import entry_count, expand_range, select
 from controlplane.errors import InputError
-from flowbed.classbench import read_rules
+from flowbed.inputs.classbench import read_rules
 from tests.rig import experiment, simulate
 
 spans = st.tuples(st.integers(0, 7), st.integers(0, 7)).map(lambda ends: tuple(sorted(ends)))

@@ -4,10 +4,10 @@ import random
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controlplane.batcher import Batcher
 from controlplane.messages import Op, Status, Table, Written
 from controlplane.settings import BatchOptions
-from controlplane.writer import MAX_CHANGES, Writer
+from controlplane.writes.batcher import Batcher
+from controlplane.writes.writer import MAX_CHANGES, Writer
 
 ADD, MODIFY, DELETE = Op
 

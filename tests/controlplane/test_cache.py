@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controlplane.cache import FlowCache
-from controlplane.elephants import Elephants
+from controlplane.cache.buckets import FlowCache
+from controlplane.cache.elephants import Elephants
 from controlplane.settings import CacheOptions
 from tests.rig import flow, simulate
 

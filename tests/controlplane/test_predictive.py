@@ -3,7 +3,7 @@ import dataclasses
 import numpy as np
 import pytest
 
-from controlplane.policies import sightings
+from controlplane.policies.predictive import sightings
 from flowbed.sim.simulator import Simulator
 from flowbed.sim.timing import TIMINGS
 from tests.rig import SAMPLE, experiment, simulate, simulator

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controlplane.fairqueue import FairQueue
 from controlplane.messages import Table
+from controlplane.queueing.fairqueue import FairQueue
 from controlplane.settings import QueueOptions
 from flowbed.reproduce.mlfq import fails
 from tests.rig import simulate, simulator

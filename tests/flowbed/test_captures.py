@@ -19,8 +19,9 @@ from scapy.layers.ppp import PPP, PPPoE
 
 from controlplane import Flow
 from controlplane.errors import InputError
-from flowbed.traffic import frames, reader
-from flowbed.traffic.reader import read_trace
+from flowbed.inputs.traces import reader
+from flowbed.inputs.traces.reader import read_trace
+from flowbed.traffic import frames
 from tests.rig import SAMPLE, simulate
 
 ETH = Ether(src="02:00:00:00:00:01", dst="02:00:00:00:00:02")

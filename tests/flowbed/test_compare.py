@@ -9,8 +9,8 @@ import sys
 
 import pytest
 
-from flowbed import sweep
-from flowbed.report.ranking import standings, verdicts
+from flowbed.results import sweep
+from flowbed.results.report.ranking import standings, verdicts
 from tests.rig import ROOT, SAMPLE, experiment, simulate
 from tests.waiting import wait_for
 

@@ -2,7 +2,7 @@ import pytest
 
 from controlplane import Flow
 from controlplane.errors import InputError
-from flowbed.traffic.reader import read_trace
+from flowbed.inputs.traces.reader import read_trace
 
 EXPECTED = [
     Flow.of("192.0.2.1", "192.0.2.2", 6, 50_000, 443),

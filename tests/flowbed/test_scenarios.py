@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controlplane.errors import InputError
-from flowbed.classbench import read_headers, read_rules
-from flowbed.contacts import ion, orbits
-from flowbed.network import load_network
-from flowbed.scenario import load_scenario
-from flowbed.shipped import shipped
-from flowbed.traffic.reader import read_trace
+from flowbed.inputs.classbench import read_headers, read_rules
+from flowbed.inputs.contacts import ion, orbits
+from flowbed.inputs.network import load_network
+from flowbed.inputs.shipped import shipped
+from flowbed.inputs.traces.reader import read_trace
+from flowbed.scenario.options import load_scenario
 from tests.rig import SAMPLE, experiment, simulate
 
 TUTORIAL = {

@@ -15,13 +15,13 @@ import pytest
 from finsy.proto import p4r
 
 from controlplane import Flow
-from flowbed.classbench import read_headers
+from flowbed.inputs.classbench import read_headers
+from flowbed.inputs.network import load_network
 from flowbed.live.agent import Agent
 from flowbed.live.emulation import Emulation
 from flowbed.live.folder import run_folder
 from flowbed.live.launch import Job
 from flowbed.live.run import LiveRun
-from flowbed.network import load_network
 from flowbed.traffic.frames import build
 from tests.p4client import Client, flow_entry
 from tests.rig import experiment

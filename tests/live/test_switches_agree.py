@@ -6,7 +6,7 @@ import pytest
 from finsy.proto import p4r
 
 from controlplane import Flow
-from flowbed import rawsocket
+from flowbed.embedded import rawsocket
 from flowbed.traffic.frames import build
 from tests.p4client import Client, default_path, flow_entry
 from tests.waiting import wait_for

@@ -1,0 +1,1 @@
+"""The flow cache, and the elephants that it favours."""

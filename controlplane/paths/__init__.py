@@ -1,0 +1,1 @@
+"""Where packets go: the topology, routes, path set-up and handovers."""

@@ -1,0 +1,274 @@
+"""Turns a miss into rules along its path, and sends the packet on.
+
+Rules go into the later switches first. The packet, and any of its flow that follow it up, wait
+until those are confirmed; then the first switch gets its rule and the packets are released. So a
+flow misses once, not at every hop, and no packet is lost or sent twice.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from controlplane.acl import Acl
+from controlplane.cache.buckets import FlowCache
+from controlplane.cache.elephants import Elephants
+from controlplane.counters import Breakdown, Counters
+from controlplane.flow import Flow
+from controlplane.messages import DISCARD, Command, Key, PacketIn, PacketOut
+from controlplane.paths.routing import Path, Routes
+from controlplane.policy import History, Rule
+from controlplane.queueing.admission import MAX_BACKLOG
+from controlplane.settings import Settings
+from controlplane.table.switch import Switch
+
+SAME_REFUSAL_S = 1.0
+MAX_HELD = 4096
+"""Packets of one flow that may wait for its path."""
+
+
+@dataclass(slots=True)
+class _SetUp:
+    packets: list[PacketIn]
+    arrived_s: float
+    path: Path
+    cached: bool
+    switches_left: int = 0
+
+
+class Forwarding:
+    def __init__(
+        self,
+        settings: Settings,
+        switches: dict[str, Switch],
+        routes: Routes,
+        acl: Acl,
+        counters: Counters,
+        breakdown: Breakdown,
+        emit: Callable[[Command], None],
+        shed: Callable[[PacketIn], None],
+    ) -> None:
+        self.routes = routes
+        self.schedule_zero_s = math.inf
+        """The time at which the controller acts on the schedule's time 0."""
+        self.written: dict[Switch, None] = {}
+        """Switches that may have updates to send."""
+        self.cache = FlowCache(settings.cache, settings.seed) if settings.cache.entries else None
+        self.elephants = Elephants(settings.cache, settings.table.history)
+        self.cache_lookups: Counter[tuple[bool, bool]] = Counter()
+        """Of returning flows, by whether each was an elephant and whether it hit."""
+        self._switches, self._acl = switches, acl
+        self._counters, self._breakdown, self._emit, self._shed = counters, breakdown, emit, shed
+        self._class_of = settings.classes.index_by_tos()
+        self._set_ups: dict[tuple[str, int, Flow], _SetUp] = {}
+        if self.cache:
+            for switch in switches.values():
+                switch.table.on_retire = self._keeper(switch.name, self.cache)
+
+    def _keeper(self, switch: str, cache: FlowCache) -> Callable[[Rule, float], None]:
+        def keep(rule: Rule, now_s: float) -> None:
+            port = rule._action.port
+            # The timeout as the policy gave it, before any cap for a handover.
+            timeout_s = rule.history.timeout_s or rule.timeout_s
+            cache.put(switch, rule._key, port, timeout_s, rule.flow in self.elephants.known, now_s)
+
+        return keep
+
+    @property
+    def held(self) -> int:
+        return sum(len(set_up.packets) for set_up in self._set_ups.values())
+
+    def on_packet_in(self, event: PacketIn, now_s: float) -> bool:
+        """Deal with a miss if that takes no decision. Returns whether it did."""
+        table = self._switches[event.switch].table
+        table.load = event.flow_entries / table.capacity
+        index = self._class_of[event.tos]
+        self._counters.packet_ins += 1
+        self._breakdown.class_packet_ins[index] += 1
+        history = table.note_miss(
+            event.flow, event.port, index, event.length, event.tcp_flags, now_s
+        )
+        path = self.routes.path(event.switch, event.port, event.flow[16:32])
+        if path is None:
+            self._breakdown.dropped["no_route"] += 1
+            return True
+        if self._under_way(event, path, now_s):
+            return True
+        if self.cache is None or not history.installs:
+            return False
+        cached = self.cache.get(event.switch, (event.port, path.hops[0][2], event.flow), now_s)
+        self.cache_lookups[event.flow in self.elephants.known, cached is not None] += 1
+        if cached is None:
+            return False
+        self._counters.cache_hits += 1
+        self._set_up(event, path, cached.port != DISCARD, True, now_s, now_s)
+        return True
+
+    def _under_way(self, event: PacketIn, path: Path, now_s: float) -> bool:
+        if self._set_ups and (set_up := self._set_ups.get((event.switch, event.port, event.flow))):
+            if len(set_up.packets) < MAX_HELD:
+                set_up.packets.append(event)
+            else:
+                self._shed(event)
+        else:
+            key = event.port, path.hops[0][2], event.flow
+            rule = self._switches[event.switch].table.rules.get(key)
+            if rule is None:
+                return False
+            rule.last_hit_s = now_s
+            self._send(event, rule._action.port)
+        self._counters.in_flight += 1
+        return True
+
+    def decide(self, event: PacketIn, arrived_s: float, now_s: float) -> None:
+        """Serve a request. Much may have changed while it was queued."""
+        path = self.routes.path(event.switch, event.port, event.flow[16:32])
+        if path is None:
+            self._breakdown.dropped["no_route"] += 1
+        elif arrived_s == now_s or not self._under_way(event, path, now_s):
+            self._counters.decisions += 1
+            self._set_up(event, path, self._acl.permits(event.flow), False, arrived_s, now_s)
+
+    def _set_up(
+        self,
+        event: PacketIn,
+        path: Path,
+        permit: bool,
+        cached: bool,
+        arrived_s: float,
+        now_s: float,
+    ) -> None:
+        flow = event.flow
+        hops = path.hops if permit else path.hops[:1]
+        for name, port, label in hops:
+            switch = self._switches[name]
+            if not switch.connected:
+                self._breakdown.dropped["switch_down"] += 1
+                return
+            if len(switch.writer.batcher.store) > MAX_BACKLOG:
+                self._shed(event)
+                return
+            table = switch.table
+            if (
+                permit
+                and not table.evicts
+                and table.full
+                and (port, label, flow) not in table.rules
+            ):
+                self._refuse(switch, event, now_s)
+                return
+        set_up = _SetUp([event], arrived_s, path, cached)
+        for name, port, label in hops[1:]:
+            switch = self._switches[name]
+            rule = switch.table.rules.get((port, label, flow))
+            if rule is None:
+                index = self._class_of[event.tos]
+                switch.table.note_miss(flow, port, index, event.length, event.tcp_flags, now_s)
+                rule = self._install(switch, (port, label, flow), label, set_up, now_s)
+            if rule and rule._ticket > switch.writer.settled:
+                set_up.switches_left += 1
+                switch.writer.when_settled(lambda now_s: self._confirmed(set_up, now_s))
+        if set_up.switches_left:
+            self._set_ups[event.switch, event.port, flow] = set_up
+        else:
+            self._release(set_up, permit, now_s)
+
+    def _confirmed(self, set_up: _SetUp, now_s: float) -> None:
+        set_up.switches_left -= 1
+        if set_up.switches_left:
+            return
+        first = set_up.packets[0]
+        del self._set_ups[first.switch, first.port, first.flow]
+        path = self.routes.path(first.switch, first.port, first.flow[16:32])
+        if path is None:
+            self._breakdown.dropped["no_route"] += len(set_up.packets)
+        elif not self._switches[first.switch].connected:
+            self._breakdown.dropped["switch_down"] += len(set_up.packets)
+        else:
+            set_up.path = path
+            self._release(set_up, self._acl.permits(first.flow), now_s)
+
+    def _release(self, set_up: _SetUp, permit: bool, now_s: float) -> None:
+        first = set_up.packets[0]
+        switch, label = self._switches[first.switch], set_up.path.hops[0][2]
+        port = label if permit else DISCARD
+        key = first.port, label, first.flow
+        # A packet may have come in by a link that has since gone. It needs no rule.
+        if key not in switch.table.rules and self.routes.is_up(first.switch, first.port):
+            self._install(switch, key, port, set_up, now_s)
+        for event in set_up.packets:
+            self._send(event, port)
+        self._breakdown.setup[first.switch, first.port].add(now_s - set_up.arrived_s)
+
+    def _install(
+        self, switch: Switch, key: Key, port: int, set_up: _SetUp, now_s: float
+    ) -> Rule | None:
+        table, flow, first = switch.table, key[2], set_up.packets[0]
+        history = table.histories.get(flow) or table.history(flow, now_s)
+        table.class_misses[history._class] += 1
+        if not table.evicts and table.full:
+            return None
+        timeout_s: float | None
+        if set_up.cached and self.cache:
+            cached = self.cache.get(switch.name, key, now_s)
+            timeout_s = cached.timeout_s if cached else None
+        else:
+            timeout_s = table.decide(flow, history, now_s)
+        if timeout_s is None:
+            return None
+        owner = first.switch, first.port
+        return self.put(switch, key, port, timeout_s, set_up.path, history, owner, now_s)
+
+    def put(
+        self,
+        switch: Switch,
+        key: Key,
+        port: int,
+        timeout_s: float,
+        path: Path,
+        history: History,
+        owner: object,
+        now_s: float,
+    ) -> Rule:
+        table = switch.table
+        if table.policy.handover != "none":
+            timeout_s = min(timeout_s, self.schedule_zero_s + path.until_s - now_s)
+        elephant = port != DISCARD and key[2] in self.elephants.known
+        self.written[switch] = None
+        return table.install(key, port, timeout_s, elephant, history, owner, now_s)
+
+    def _refuse(self, switch: Switch, event: PacketIn, now_s: float) -> None:
+        history = switch.table.history(event.flow, now_s)
+        if now_s - history._refused_s >= SAME_REFUSAL_S:
+            index = self._class_of[event.tos]
+            self._counters.drop_flows += 1
+            self._breakdown.class_drop_flows[index] += 1
+            switch.table.class_misses[index] += 1
+        history._refused_s = now_s
+        self._breakdown.dropped["table_full"] += 1
+
+    def _send(self, event: PacketIn, port: int) -> None:
+        if port == DISCARD:
+            self._breakdown.dropped["denied"] += 1
+        elif self._switches[event.switch].connected:
+            self._emit(PacketOut(event.switch, port, event.packet))
+        else:
+            self._breakdown.dropped["switch_down"] += 1
+
+    def on_hits(self, switch: Switch, hits: list[tuple[Rule, int, int]], now_s: float) -> None:
+        """Classify the flows that enter the network here, and mark or unmark their rules."""
+        for rule, _, size in hits:
+            if (switch.name, rule._key[0]) in self.routes.topology.host_at:
+                action = rule._action
+                elephant = self.elephants.count(rule.flow, size, now_s) and action.port != DISCARD
+                if elephant != action.elephant and switch.table.rules.get(rule._key) is rule:
+                    switch.table.rewrite(rule, action._replace(elephant=elephant), now_s)
+
+    def off_path(self, switch: str, key: Key) -> bool:
+        """Whether a rule came in by a link that is down, or has a label that is no longer used."""
+        path = self.routes.path(switch, key[0], key[2][16:32])
+        return path is None or path.hops[0][2] != key[1] or not self.routes.is_up(switch, key[0])
+
+    def misjudged(self, key: Key, port: int) -> bool:
+        """Whether a rule does other than the ACL and its label say."""
+        return port != (key[1] if self._acl.permits(key[2]) else DISCARD)

@@ -1,0 +1,134 @@
+"""What `predictive` knows of each flow, and the features that it draws from that."""
+
+import math
+import zlib
+from collections import OrderedDict
+
+import numpy as np
+
+from controlplane.flow import Flow, reverse
+from controlplane.policies.predictive.hazard import ROWS, Array
+
+TRACKED = 60_000
+"""Flows, beyond those in the table. The longest unseen is forgotten."""
+PAUSE_S = 0.6
+"""A longer silence ends an active period."""
+FEATURES = 12
+
+_GROWTH = 1.35  # a silence that goes on is taught again each time that it is this much longer
+_MASK = ROWS - 1
+
+
+def _level(value: float, steps_per_octave: int) -> int:
+    return int(math.log2(value + 1) * steps_per_octave)
+
+
+class Track:
+    __slots__ = (
+        "burst", "closed", "dst", "features", "last_s", "packets", "pair", "pause", "pause_before",
+        "periods", "reply", "row", "service", "src",
+    )  # fmt: skip
+
+    def __init__(self, flow: Flow, row: int) -> None:
+        src_port, dst_port = flow[33] << 8 | flow[34], flow[35] << 8 | flow[36]
+        # The lower port is taken for the server's, which needs no list of them.
+        self.service = min(src_port, dst_port) << 9 | flow[32] << 1 | (src_port < dst_port)
+        self.src, self.dst = zlib.crc32(flow[:16]), zlib.crc32(flow[16:32])
+        self.pair = hash((self.src, self.dst, self.service))
+        self.row = row
+        self.packets = self.burst = self.periods = self.pause = self.pause_before = self.closed = 0
+        self.last_s = 0.0
+        self.features: tuple[int, ...] = ()
+        self.reply: Track | None = None
+
+
+class Sightings:
+    def __init__(self, table_size: int) -> None:
+        self.tracks: OrderedDict[Flow, Track] = OrderedDict()
+        self._limit = TRACKED + table_size
+        self._features = np.zeros((self._limit, FEATURES), np.int32)
+        self._last_s = np.zeros(self._limit)
+        self._taught_s = np.zeros(self._limit)  # how much of the present silence has been taught
+        self._changed: dict[int, Track] = {}
+        self._returns: list[tuple[int, ...]] = []
+        self._return_ages: list[tuple[float, float]] = []
+
+    def track(self, flow: Flow) -> Track:
+        if track := self.tracks.get(flow):
+            self.tracks.move_to_end(flow)
+            return track
+        row = len(self.tracks)
+        if row == self._limit:
+            forgotten = self.tracks.popitem(last=False)[1]
+            row, forgotten.reply = forgotten.row, None
+        track = self.tracks[flow] = Track(flow, row)
+        if reply := self.tracks.get(reverse(flow)):
+            track.reply, reply.reply = reply, track
+        return track
+
+    def saw(self, track: Track, first_s: float, last_s: float, packets: int, size: int) -> None:
+        """Note packets between two times, the first of which ends a silence."""
+        gap_s = max(first_s - track.last_s, 0.0) if track.packets else 0.0
+        if track.packets:
+            taught_s = (
+                0.0 if track.row in self._changed else min(self._taught_s.item(track.row), gap_s)
+            )
+            self._returns.append(track.features)
+            self._return_ages.append((taught_s, gap_s))
+        if gap_s > PAUSE_S:
+            track.pause, track.pause_before = _level(gap_s * 4, 3), track.pause
+            track.periods += 1
+            track.burst = 0
+        track.packets += packets
+        track.burst += packets
+        if last_s > track.last_s or track.packets == packets:
+            track.last_s = last_s
+        service, pause, closed = track.service, track.pause, track.closed
+        count, burst = _level(track.packets, 2), _level(track.burst, 2)
+        periods, gap = (track.periods + 1).bit_length(), int(gap_s * 100).bit_length()
+        length = size // packets if packets < 3 else -_level(size / packets, 2)
+        answered = 1 + track.reply.closed if track.reply else 0
+        track.features = (
+            hash((0, closed, answered)) & _MASK,
+            hash((1, closed, service)) & _MASK,
+            hash((2, closed, track.src, service & 511)) & _MASK,
+            hash((3, closed, track.dst, service & 511)) & _MASK,
+            hash((4, closed, track.pair, periods > 1)) & _MASK,
+            hash((5, closed, periods, count)) & _MASK,
+            hash((6, closed, pause, pause == track.pause_before)) & _MASK,
+            hash((7, closed, gap, burst)) & _MASK,
+            hash((8, closed, service, length)) & _MASK,
+            hash((9, closed, service, pause)) & _MASK,
+            hash((10, closed, service, burst, periods > 1, answered)) & _MASK,
+            hash((11, closed, track.pair, track.pause_before, pause)) & _MASK,
+        )
+        self._changed[track.row] = track
+
+    def lessons(self, now_s: float) -> tuple[Array, Array, Array, Array]:
+        """What has happened since the last call, as `HazardModel.learn` takes it."""
+        if self._changed:
+            rows, tracks = list(self._changed), self._changed.values()
+            self._features[rows] = [track.features for track in tracks]
+            self._last_s[rows] = [track.last_s for track in tracks]
+            self._taught_s[rows] = 0
+            self._changed = {}
+        count = len(self.tracks)
+        age_s, taught_s = now_s - self._last_s[:count], self._taught_s[:count]
+        silent = np.flatnonzero(age_s > taught_s * _GROWTH)
+        ages_s = np.array(self._return_ages).reshape(-1, 2)
+        lessons = (
+            np.concatenate(
+                [np.array(self._returns, np.int32).reshape(-1, FEATURES), self._features[silent]]
+            ),
+            np.concatenate([ages_s[:, 0], taught_s[silent]]),
+            np.concatenate([ages_s[:, 1], age_s[silent]]),
+            np.arange(len(ages_s) + len(silent)) < len(ages_s),
+        )
+        taught_s[silent] = age_s[silent]
+        self._returns, self._return_ages = [], []
+        return lessons
+
+    def state(self, rows: list[int], now_s: float) -> tuple[Array, Array]:
+        """The features and the idle ages of some flows, as of the last `lessons`."""
+        index = np.array(rows, int)
+        return self._features[index], np.maximum(now_s - self._last_s[index], 0)

@@ -1,0 +1,1 @@
+"""When each request is served: admission, the fair queue and throttling."""

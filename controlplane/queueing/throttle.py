@@ -1,0 +1,52 @@
+"""Stops a flood in the switch, by setting the miss meters of its ports with AIMD.
+
+While requests back up, the ports that send the most have their limit halved. Otherwise each limit
+grows by a fixed step. A limit is lifted when its port has stayed well under it for a second.
+"""
+
+from collections import defaultdict
+
+from controlplane.paths.topology import Port
+from controlplane.settings import ProtectOptions
+
+INTERVAL_S = 0.1
+_CALM_INTERVALS = 10
+
+
+class Throttle:
+    def __init__(self, options: ProtectOptions) -> None:
+        self.arrivals: defaultdict[Port, int] = defaultdict(int)
+        self.served = 0
+        self.limits: dict[Port, float] = {}
+        self.decreases = 0
+        self._options = options
+        self._calm: dict[Port, int] = {}
+
+    def step(self, overloaded: bool) -> dict[Port, int | None]:
+        """End an interval. Returns the meters to set, in misses a second, or None to lift."""
+        rates = {port: count / INTERVAL_S for port, count in self.arrivals.items()}
+        capacity = self.served / INTERVAL_S
+        self.arrivals.clear()
+        self.served = 0
+        before = self._meters()
+        least = self._options.min_rate_per_s
+        heavy = max(max(rates.values(), default=0) / 2, least)
+        for port in {**self.limits, **rates}:
+            rate, limit = rates.get(port, 0), self.limits.get(port)
+            if overloaded and rate > heavy:
+                self.limits[port] = max(min(limit or rate, rate, capacity) / 2, least)
+                self._calm[port] = 0
+                self.decreases += 1
+            elif limit is not None:
+                self._calm[port] = self._calm[port] + 1 if rate < limit / 2 else 0
+                if self._calm[port] >= _CALM_INTERVALS:
+                    del self.limits[port], self._calm[port]
+                elif not overloaded:
+                    self.limits[port] += self._options.step_per_s * INTERVAL_S
+        after = self._meters()
+        return {p: after.get(p) for p in {**before, **after} if before.get(p) != after.get(p)}
+
+    def _meters(self) -> dict[Port, int]:
+        # Whole steps only, since every write to a meter refills its bucket.
+        step, least = self._options.step_per_s, self._options.min_rate_per_s
+        return {port: max(int(limit // step * step), least) for port, limit in self.limits.items()}

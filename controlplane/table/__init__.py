@@ -1,0 +1,1 @@
+"""One switch's rules: their histories, their order of eviction, expiry and polling."""

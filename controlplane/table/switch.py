@@ -1,0 +1,137 @@
+"""The controller's dealings with one switch: writing, polling, and repairing what a poll finds."""
+
+import math
+from collections.abc import Callable
+
+from controlplane.counters import Counters, Occupancy
+from controlplane.messages import (
+    Command,
+    Connected,
+    Key,
+    Op,
+    Probe,
+    Read,
+    Registers,
+    SetOccupancy,
+    Stats,
+    Status,
+    Table,
+    Written,
+)
+from controlplane.policy import Policy, Rule
+from controlplane.settings import Settings
+from controlplane.table.flowtable import FlowTable, LastHit
+from controlplane.writes.writer import Writer
+
+ANSWER_TIMEOUT_S = 3.0
+"""After this, and the channel's round trip, a read or a write is taken as lost."""
+AUDIT_INTERVAL_S = 5.0
+"""How often a poll reads the ternary table and the paths as well."""
+
+
+class Switch:
+    def __init__(
+        self,
+        name: str,
+        delay_s: float,
+        settings: Settings,
+        policy: Policy,
+        counters: Counters,
+        emit: Callable[[Command], None],
+        last_hit: LastHit | None,
+    ) -> None:
+        self.name, self.delay_s = name, delay_s
+        self.connected = False
+        self.writer = Writer(name, settings.batch, settings.table.size_of(name))
+        self.table = FlowTable(name, settings, policy, self.writer, counters, last_hit)
+        self.occupancy = Occupancy()
+        self.registers = Registers(name, 0, 0, 0)
+        """As the latest probe found them."""
+        self._counters, self._emit = counters, emit
+        self._patience_s = ANSWER_TIMEOUT_S + 2 * delay_s
+        self._reported: tuple[int, int] | None = None
+        self._reported_s = self._probed_s = self._audited_s = self._asked_s = -math.inf
+        self._read_id = 0
+        self._read_s: float | None = None
+
+    def on_connected(
+        self, event: Connected, outdated: Callable[[Key, int], bool], now_s: float
+    ) -> None:
+        self.connected, self._read_s, self._reported = True, None, None
+        sound = [reading for reading in event.flows if not outdated(reading[0], reading[1].port)]
+        self.table.adopt(sound[: self.table.capacity], now_s)
+        flows = {key: action for key, action, *_ in event.flows}
+        self.writer.restart({**event.others, Table.FLOWS: flows}, now_s)
+        self._report(now_s)
+
+    def flush(self, now_s: float) -> None:
+        if write := self.writer.next_write(now_s):
+            self._counters.write_requests += 1
+            self._counters.updates_sent += len(write.changes)
+            self._emit(write)
+
+    def on_written(self, event: Written, now_s: float) -> None:
+        for (op, table, key, action), _ in self.writer.on_written(event, now_s):
+            self._counters.updates_failed += 1
+            # A flow whose rule failed misses again, and is then decided afresh.
+            rule = self.table.rules.get(key) if table is Table.FLOWS and op is Op.ADD else None
+            if rule and rule._action is action:
+                self.table.remove(rule, now_s)
+        self._report(now_s)
+
+    def _report(self, now_s: float) -> None:
+        held = self.writer.held
+        counts = len(held[Table.FLOWS]), len(held[Table.ACL])
+        self.occupancy.set(counts[0], now_s)
+        if counts != self._reported and not self.writer.mid_batch:
+            self._reported, self._reported_s = counts, now_s
+            self.table.load = counts[0] / self.table.capacity
+            self._emit(SetOccupancy(self.name, *counts))
+
+    def on_registers(self, event: Registers, now_s: float) -> None:
+        self.registers = event
+        # A command can be lost, but one sent since the probe has yet to show.
+        if self._reported_s < self._probed_s:
+            self.table.load = event.flow_entries / self.table.capacity
+            if (event.flow_entries, event.acl_entries) != self._reported:
+                self._reported = None
+                self._report(now_s)
+
+    def poll(self, now_s: float, rest_s: float) -> None:
+        """Probe the registers, and read the tables if `rest_s` have passed since the last read."""
+        writer = self.writer
+        if (write := writer.in_flight) and now_s - writer.sent_s > self._patience_s:
+            failed = [Status.FAILED] * len(write.changes)
+            self.on_written(Written(self.name, write.request, failed), now_s)
+        if now_s - self._probed_s > 0.9:
+            self._probed_s = now_s
+            self._emit(Probe(self.name))
+        if now_s - self._asked_s < rest_s:
+            writer.retry()
+        elif self._read_s is None or now_s - self._read_s > self._patience_s:
+            if self._read_s is not None:  # failed writes must not wait for a read to succeed
+                writer.retry()
+            audit = now_s - self._audited_s > AUDIT_INTERVAL_S
+            if audit:
+                self._audited_s = now_s
+            self._read_id += 1
+            self._read_s = self._asked_s = now_s
+            self._counters.polls += 1
+            writer.begin_read()
+            self._emit(Read(self.name, self._read_id, audit))
+
+    def on_stats(self, event: Stats, now_s: float) -> list[tuple[Rule, int, int]]:
+        """Returns the rules that were hit, with their new packets and bytes."""
+        if event.request != self._read_id or self._read_s is None:
+            return []
+        read_s, self._read_s = min(self._read_s + self.delay_s, now_s), None
+        self._counters.entries_read += len(event.flows)
+        found = {reading[0]: reading[1] for reading in event.flows}
+        for table, entries in {**event.others, Table.FLOWS: found}.items():
+            for key in self.writer.correct(table, entries):
+                self._counters.repairs += 1
+                if table is Table.FLOWS and key not in found and key in self.table.rules:
+                    self.table.remove(self.table.rules[key], now_s)
+        self.writer.retry()
+        self._report(now_s)
+        return self.table.on_readings(event.flows, read_s, now_s)

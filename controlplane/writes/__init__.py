@@ -1,0 +1,1 @@
+"""Updates on their way to a switch: the batcher and the writer."""

@@ -1,0 +1,225 @@
+"""Brings one switch's tables to what the controller wants, in as few writes as it can.
+
+The batcher's full rule table is what is *wanted*. `held` is what the switch has confirmed. A batch
+sends the difference, for the entries that it touched. A change that fails leaves `held` as it was
+and is tried again after the next poll, so the two never drift apart unnoticed.
+
+One request is in flight at a time. A switch may reorder a request's changes, so changes that
+depend on each other go in separate requests: removals before the entries that need their room,
+and the ACL's permits before the denies that they make exceptions to.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from controlplane.messages import Change, Contents, Op, Status, Table, Write, Written
+from controlplane.settings import BatchOptions
+from controlplane.writes.batcher import Batcher
+
+MAX_CHANGES = 500
+"""In a request. With many more, gRPC cannot carry the errors, and all of them are lost."""
+
+_FLOWS, _ACL = Table.FLOWS, Table.ACL
+_ADD, _MODIFY, _DELETE = Op.ADD, Op.MODIFY, Op.DELETE
+_UNKNOWN = object()  # held, but with a value that the switch has not told
+
+
+class Writer:
+    def __init__(self, switch: str, options: BatchOptions, flow_capacity: int) -> None:
+        self.batcher = Batcher(Table, options)
+        self.held: Contents = {table: {} for table in Table}
+        self.submitted = 0
+        """Updates so far. The value just after an update is its ticket."""
+        self.settled = 0
+        """Every update with a ticket up to this has been written, or has failed."""
+        self.in_flight: Write | None = None
+        self.sent_s = 0.0
+        self.unsure: set[tuple[Table, Any]] = set()
+        """Entries written since `begin_read`, about which that read proves nothing."""
+        self._switch, self._capacity = switch, flow_capacity
+        self._requests: deque[list[Change]] = deque()
+        self._request_id = self._taken = 0
+        self._failed: dict[tuple[Table, Any], None] = {}
+        self._retry: dict[tuple[Table, Any], None] = {}
+        self._waiters: deque[tuple[int, Callable[[float], None]]] = deque()
+
+    def put(self, table: Table, key: Any, value: Any) -> None:
+        self.batcher.store.append((_ADD, table, key, key, value))
+        self.submitted += 1
+
+    def remove(self, table: Table, key: Any) -> None:
+        self.batcher.store.append((_DELETE, table, key, key, None))
+        self.submitted += 1
+
+    def replace(self, table: Table, old: Mapping[Any, Any], new: Mapping[Any, Any]) -> None:
+        """Submit what turns one content of a table into another."""
+        for key in old:
+            if key not in new:
+                self.remove(table, key)
+        for key, value in new.items():
+            if old.get(key) != value:
+                self.put(table, key, value)
+
+    def when_settled(self, then: Callable[[float], None]) -> None:
+        """Call `then` with the time, once every update so far has settled."""
+        self._waiters.append((self.submitted, then))
+
+    @property
+    def at_rest(self) -> bool:
+        return not (self.in_flight or self._requests or self.batcher.store or self._retry)
+
+    def due_s(self) -> float:
+        if self.in_flight:
+            return math.inf
+        return -math.inf if self._requests or self._retry else self.batcher.due_s()
+
+    @property
+    def mid_batch(self) -> bool:
+        return bool(self._requests)
+
+    def _take_batch(self, now_s: float) -> dict[tuple[Table, Any], None]:
+        touched = self.batcher.merge(now_s)
+        self._taken = self.submitted - len(self.batcher.store)
+        return touched
+
+    def next_write(self, now_s: float) -> Write | None:
+        if self.in_flight:
+            return None
+        while not self._requests:
+            if self.batcher.due_s() <= now_s:
+                touched = self._take_batch(now_s)
+            elif self._retry:
+                touched = {}
+            else:
+                return None
+            if self._retry:
+                touched.update(self._retry)
+                self._retry = {}
+            self._plan(touched)
+            if not self._requests:
+                self._settle(now_s)
+        self._request_id += 1
+        self.in_flight = Write(self._switch, self._request_id, self._requests.popleft())
+        self.sent_s = now_s
+        return self.in_flight
+
+    def _plan(self, touched: Iterable[tuple[Table, Any]]) -> None:
+        wanted, held = self.batcher.tables, self.held
+        removals: list[Change] = []
+        permit_removals: list[Change] = []
+        writes: list[Change] = []
+        denies: list[Change] = []
+        room = self._capacity - len(held[_FLOWS])
+        for table, key in touched:
+            entry, before = wanted[table].get(key), held[table].get(key)
+            if entry is None:
+                if before is not None:
+                    shield = table is _ACL and before
+                    (permit_removals if shield else removals).append((_DELETE, table, key, None))
+            elif entry[1] != before:
+                change = (_ADD if before is None else _MODIFY, table, key, entry[1])
+                (denies if table is _ACL and not entry[1] else writes).append(change)
+                if before is None:
+                    room = room - 1 if table is _FLOWS else -1
+        if room >= 0 and not permit_removals:
+            removals, writes = [], removals + writes
+        for phase in (removals, permit_removals, writes, denies):
+            while phase:
+                self._requests.append(phase[:MAX_CHANGES])
+                del phase[:MAX_CHANGES]
+
+    def on_written(self, event: Written, now_s: float) -> list[tuple[Change, Status]]:
+        """Record an answer, and return the changes that failed."""
+        write = self.in_flight
+        if write is None or write.request != event.request:
+            return []
+        self.in_flight = None
+        held, unsure, statuses = self.held, self.unsure, event.statuses
+        failures = []
+        for i, change in enumerate(write.changes):
+            op, table, key, value = change
+            unsure.add((table, key))
+            status = statuses[i] if statuses else None
+            if not status or (status is Status.MISSING and op is _DELETE):
+                if op is _DELETE:
+                    held[table].pop(key, None)
+                else:
+                    held[table][key] = value
+            elif status is Status.EXISTS and op is _ADD:
+                held[table][key] = _UNKNOWN
+                self._retry[table, key] = None
+            elif status is Status.MISSING and op is _MODIFY:
+                held[table].pop(key, None)
+                self._retry[table, key] = None
+            else:
+                self._failed[table, key] = None
+                failures.append((change, status))
+        if statuses and any(
+            s and c[1] is _ACL for c, s in zip(write.changes, statuses, strict=True)
+        ):
+            self._defer_acl()
+        if not self._requests:
+            self._settle(now_s)
+        return failures
+
+    def _defer_acl(self) -> None:
+        """Hold back the ACL changes that may depend on one that failed."""
+        requests, self._requests = self._requests, deque()
+        for changes in requests:
+            self._failed.update({(c[1], c[2]): None for c in changes if c[1] is _ACL})
+            if rest := [c for c in changes if c[1] is not _ACL]:
+                self._requests.append(rest)
+
+    def _settle(self, now_s: float) -> None:
+        self.settled = self._taken
+        while self._waiters and self._waiters[0][0] <= self.settled:
+            self._waiters.popleft()[1](now_s)
+
+    def retry(self) -> None:
+        self._retry.update(self._failed)
+        self._failed = {}
+
+    def begin_read(self) -> None:
+        self.unsure = set()
+
+    def unsure_of(self, table: Table) -> set[Any]:
+        """The keys of a table for which the read under way may be out of date."""
+        keys = {key for name, key in self.unsure if name is table}
+        for changes in (self.in_flight.changes if self.in_flight else [], *self._requests):
+            keys.update(key for _, name, key, _ in changes if name is table)
+        return keys
+
+    def correct(self, table: Table, found: Mapping[Any, Any]) -> list[Any]:
+        """Take what a read found as the truth. Returns the keys on which it was a surprise."""
+        held = self.held[table]
+        if found == held:
+            return []
+        unsure = self.unsure_of(table)
+        surprises = [
+            k for k in {**held, **found} if k not in unsure and held.get(k) != found.get(k)
+        ]
+        for key in surprises:
+            if key in found:
+                held[key] = found[key]
+            else:
+                del held[key]
+            self._retry[table, key] = None
+        return surprises
+
+    def abandon(self, now_s: float) -> None:
+        """Give up on every request, so that nothing waits for a switch that is gone."""
+        self.in_flight = None
+        self._requests.clear()
+        while self.batcher.store:
+            self._take_batch(now_s)
+        self._settle(now_s)
+
+    def restart(self, contents: Contents, now_s: float) -> None:
+        """Start again from what a new connection found."""
+        self.abandon(now_s)
+        self._failed, self.unsure = {}, set()
+        for table, wanted in self.batcher.tables.items():
+            self.held[table] = dict(contents.get(table, {}))
+            self._retry.update({(table, key): None for key in {**self.held[table], **wanted}})

@@ -1,0 +1,1 @@
+"""Files that users bring: traffic, topologies, rule sets, contact plans and orbits."""

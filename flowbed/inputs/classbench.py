@@ -1,0 +1,91 @@
+"""Reads ClassBench rule sets, with or without the flags column, and their header traces."""
+
+import re
+from pathlib import Path
+
+from controlplane.acl.rules import Match
+from controlplane.errors import InputError
+from controlplane.flow import IPV4_MAPPED, Prefix, address_of
+from flowbed.inputs.textfile import content_lines
+
+MAX_RULES = 100_000
+
+_PORTS = r"(\d{1,9})\s*:\s*(\d{1,9})"
+_MASKED = r"(0x[\da-f]{1,8})\s*/\s*(0x[\da-f]{1,8})"
+_RULE = re.compile(
+    rf"@?\s*(\S+)\s+(\S+)\s+{_PORTS}\s+{_PORTS}\s+{_MASKED}(?:\s+{_MASKED})?(?:\s+(permit|deny))?",
+    re.IGNORECASE,
+)
+
+
+def prefix_range(text: str) -> tuple[int, int]:
+    try:
+        prefix = Prefix.parse(text)
+    except ValueError:
+        raise ValueError(f"{text[:60]!r} is not an address prefix") from None
+    return prefix.address, prefix.last
+
+
+def port_range(low: int, high: int) -> tuple[int, int]:
+    if not 0 <= low <= high <= 65_535:
+        raise ValueError(f"{low} to {high} is not a range of ports")
+    return low, high
+
+
+def _protocols(value: int, mask: int) -> tuple[int, int]:
+    free = mask ^ 0xFF
+    if value > 0xFF or mask > 0xFF or free & free + 1:
+        raise ValueError("the protocol's mask must be a prefix of one byte, such as 0xFF or 0x00")
+    return value & mask, value | free
+
+
+def read_rules(path: Path) -> tuple[list[tuple[Match, bool | None]], bool]:
+    """Each rule with its verdict, if its line ends in one; and whether any rule tests flags."""
+    rules: list[tuple[Match, bool | None]] = []
+    has_flags = False
+    for place, line in content_lines(path):
+        if len(rules) >= MAX_RULES:
+            raise InputError(f"{path}: more than the limit of {MAX_RULES:,} rules")
+        if len(line) > 500 or not (found := _RULE.fullmatch(line)):
+            raise InputError(
+                f"{place}: expected @SRC/LEN DST/LEN LOW : HIGH LOW : HIGH 0xPROTO/0xMASK"
+            )
+        try:
+            match = (
+                prefix_range(found[1]),
+                prefix_range(found[2]),
+                _protocols(int(found[7], 16), int(found[8], 16)),
+                port_range(int(found[3]), int(found[4])),
+                port_range(int(found[5]), int(found[6])),
+            )
+        except ValueError as error:
+            raise InputError(f"{place}: {error}") from None
+        has_flags |= bool(int(found[10] or "0", 16))
+        rules.append((match, found[11].lower() == "permit" if found[11] else None))
+    if not rules:
+        raise InputError(f"{path}: it has no rules")
+    return rules, has_flags
+
+
+def read_headers(path: Path) -> list[tuple[int, int, int, int, int]]:
+    """Lines of source, destination, ports and protocol, given back in a match's order."""
+    headers = []
+    for place, line in content_lines(path):
+        words = line.replace(",", " ").split()
+        try:
+            src, dst = (_address(word) for word in words[:2])
+            src_port, dst_port, protocol = map(int, words[2:5])
+            if not (0 <= protocol <= 255 and 0 <= src_port <= 65_535 and 0 <= dst_port <= 65_535):
+                raise ValueError
+        except ValueError:
+            raise InputError(
+                f"{place}: expected SRC DST SRC_PORT DST_PORT PROTOCOL, each in range"
+            ) from None
+        headers.append((src, dst, protocol, src_port, dst_port))
+    if not headers:
+        raise InputError(f"{path}: it has no headers")
+    return headers
+
+
+def _address(word: str) -> int:
+    return IPV4_MAPPED | int(word) if word.isdigit() and int(word) < 1 << 32 else address_of(word)

@@ -1,0 +1,62 @@
+"""Makes a scenario with a contact schedule, from an ION contact plan or from orbital elements."""
+
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from controlplane.errors import InputError
+from flowbed.inputs.textfile import content_lines
+
+MAX_CONTACTS = 100_000
+
+
+class Schedule(NamedTuple):
+    contacts: list[tuple[str, str, float, float]]
+    """Two switches, a start and an end."""
+    permanent: list[tuple[str, str]]
+    """Links that are always up."""
+    delays_s: dict[frozenset[str], float]
+    source: str
+    sink: str
+    duration_s: float
+    description: str
+    warnings: list[str]
+
+
+def is_tle(path: Path) -> bool:
+    return any(
+        re.match(r"[12] [\w ]{5}.* [\d ]+\.\d{4}", line[:69]) for _, line in content_lines(path)
+    )
+
+
+def as_scenario(schedule: Schedule) -> dict[str, Any]:
+    """With the SAT-FLOW paper's workload sent from the source to the sink."""
+    contacts = sorted(
+        (start_s, end_s, a, b)
+        for a, b, start_s, end_s in schedule.contacts
+        if start_s < schedule.duration_s
+    )
+    if len(contacts) > MAX_CONTACTS:
+        raise InputError(
+            f"more than the limit of {MAX_CONTACTS:,} contacts; give a shorter --duration"
+        )
+    pairs = dict.fromkeys([*schedule.permanent, *((a, b) for _, _, a, b in contacts)])
+    links = [
+        [a, b, f"{schedule.delays_s.get(frozenset((a, b)), 0) * 1000:.3f}ms"] for a, b in pairs
+    ]
+    return {
+        "description": schedule.description,
+        "duration_s": schedule.duration_s,
+        "policy": "satflow",
+        "table": {"size": 500},
+        "watch": schedule.source,
+        "traffic": [{"kind": "satellite"}],
+        "topology": {
+            "hosts": ["sender", "receiver"],
+            "switches": list(
+                dict.fromkeys([schedule.source, schedule.sink, *(n for p in pairs for n in p)])
+            ),
+            "links": [["sender", schedule.source], ["receiver", schedule.sink], *links],
+        },
+        "contacts": [{"link": [a, b], "start_s": s, "end_s": e} for s, e, a, b in contacts],
+    }

@@ -1,0 +1,237 @@
+"""The testbed's network: built-in shapes, topology files, and the addresses of its hosts."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from ipaddress import IPv4Address, IPv4Interface
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from controlplane.errors import InputError, suggest
+from controlplane.flow import Prefix
+from controlplane.paths.topology import MAX_PORT, Host, Link, Port
+from flowbed.inputs.shipped import shipped
+from flowbed.inputs.textfile import parse_document, read_text
+
+MAX_HOSTS = 512
+MAX_SWITCHES = 10_000
+_REPLAY = Prefix.parse("10.128.0.0/9")
+_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,31}")
+_NUMBERED = re.compile(r"(.*)-p(\d{1,9})")
+_DELAY = re.compile(r"(\d+\.?\d*|\.\d+) ?(us|ms|s)?")
+
+
+class Machine(NamedTuple):
+    name: str
+    switch: str
+    port: int
+    ip: str
+
+
+@dataclass
+class Network:
+    switches: list[str]
+    hosts: list[Machine]
+    links: list[Link]
+    warnings: list[str] = field(default_factory=list)
+
+    def host(self, name: str | None, default: int) -> int:
+        """The index of a host."""
+        names = [host.name for host in self.hosts]
+        if name is not None and name not in names:
+            raise InputError(f"no host {name!r}; {suggest(name, names)}")
+        return default % len(names) if name is None else names.index(name)
+
+    def check_switch(self, name: str) -> str:
+        if name not in self.switches:
+            raise InputError(f"no switch {name!r}; {suggest(name, self.switches)}")
+        return name
+
+    def blocks(self, host: int) -> tuple[Prefix, Prefix]:
+        """The IPv4 and IPv6 addresses that a host owns, for replayed and generated traffic."""
+        length = _REPLAY.length + (len(self.hosts) - 1).bit_length()
+        four = Prefix(_REPLAY.address + (host << 128 - length), length)
+        return four, Prefix(0xFD00 << 112 | host + 1 << 64, 64)
+
+    def routed_hosts(self) -> tuple[Host, ...]:
+        return tuple(
+            Host(name, switch, port, (Prefix.parse(ip), *self.blocks(i)))
+            for i, (name, switch, port, ip) in enumerate(self.hosts)
+        )
+
+
+def embedded_ipv4(block: Prefix, address: int) -> int:
+    """An IPv4 address inside a host's IPv6 block, with its bits and so its prefixes intact."""
+    return block.address | 1 << 48 | address & 0xFFFFFFFF
+
+
+def _shape(hosts: int, switches: Iterable[str], links: Iterable[tuple[str, str]]) -> dict[str, Any]:
+    return {
+        "hosts": [f"h{i + 1}" for i in range(hosts)],
+        "switches": list(switches),
+        "links": list(links),
+    }
+
+
+def _single(hosts: int = 2) -> dict[str, Any]:
+    return _shape(hosts, ["s1"], [(f"h{i + 1}", "s1") for i in range(hosts)])
+
+
+def _linear(switches: int = 3) -> dict[str, Any]:
+    numbers = range(1, switches + 1)
+    links = [(f"h{i}", f"s{i}") for i in numbers] + [(f"s{i - 1}", f"s{i}") for i in numbers[1:]]
+    return _shape(switches, [f"s{i}" for i in numbers], links)
+
+
+def _fat_tree(k: int = 4) -> dict[str, Any]:
+    if k % 2 or k**3 // 4 > MAX_HOSTS:
+        raise InputError("a fat tree's k must be even, and at most 12")
+    half, pods = k // 2, range(k * k // 2)
+    links = [(f"h{i + 1}", f"e{i // half + 1}") for i in range(k**3 // 4)]
+    links += [(f"e{i + 1}", f"a{i - i % half + j + 1}") for i in pods for j in range(half)]
+    links += [(f"a{i + 1}", f"c{i % half * half + j + 1}") for i in pods for j in range(half)]
+    switches = [f"{layer}{i + 1}" for layer in "ea" for i in pods] + [
+        f"c{i + 1}" for i in range(half**2)
+    ]
+    return _shape(k**3 // 4, switches, links)
+
+
+_SHAPES = {"single": _single, "linear": _linear, "fattree": _fat_tree}
+
+
+def is_built_in(spec: str) -> bool:
+    return spec.partition(",")[0].strip() in _SHAPES or spec in shipped("mininet")
+
+
+def load_network(spec: str | dict[str, Any]) -> Network:
+    """From a shape such as `fattree,4`, a shipped topology, a file, or a file's content."""
+    if isinstance(spec, dict):
+        return _parse(spec, "topology")
+    name, comma, size = (part.strip() for part in spec.partition(","))
+    if name in _SHAPES:
+        if comma and not (size.isascii() and size.isdigit() and 0 < int(size[:9]) <= MAX_HOSTS):
+            raise InputError(f"topology {spec}: the size must be from 1 to {MAX_HOSTS}")
+        return _parse(_SHAPES[name](*([int(size)] if comma else [])), f"topology {spec}")
+    path = shipped("mininet").get(spec, Path(spec))
+    if not path.exists():
+        known = [*_SHAPES, *shipped("mininet")]
+        raise InputError(f"no topology or file {spec!r}; {suggest(path.name, known)}")
+    return _parse(parse_document(read_text(path), str(path)), str(path))
+
+
+def _parse(document: Any, place: str) -> Network:
+    try:
+        if not isinstance(document, dict):
+            raise InputError("it must have the keys hosts, switches and links")
+        for key in document:
+            if key not in (known := ("hosts", "switches", "links")):
+                raise InputError(f"unknown key {key!r}; {suggest(str(key), known)}")
+        hosts, switches = (
+            _nodes(document, "hosts", MAX_HOSTS),
+            _nodes(document, "switches", MAX_SWITCHES),
+        )
+        if both := hosts.keys() & switches.keys():
+            raise InputError(f"{min(both)!r} is both a host and a switch")
+        if not isinstance(document.get("links"), list):
+            raise InputError("links must be a list")
+        return _wire(hosts, list(switches), document["links"])
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def _nodes(document: dict[str, Any], key: str, most: int) -> dict[str, Any]:
+    nodes = document.get(key)
+    if not isinstance(nodes, (list, dict)) or not 0 < len(nodes) <= most:
+        raise InputError(f"{key} must list from 1 to {most:,} names")
+    for name in nodes:
+        if not isinstance(name, str) or not _NAME.fullmatch(name):
+            raise InputError(
+                f"{key}: {name!r} is not a name: a letter, then up to 31 letters, digits or _"
+            )
+    if len(set(nodes)) < len(nodes):
+        raise InputError(f"{key}: a name is given twice")
+    if isinstance(nodes, list):
+        return dict.fromkeys(nodes)
+    # The first and the last are defaults for traffic, and a mapping has no order of its own.
+    return {name: nodes[name] for name in sorted(nodes, key=lambda name: (len(name), name))}
+
+
+def _delay_s(value: Any) -> float:
+    """A bare number is milliseconds, as in p4lang/tutorials."""
+    if not (found := _DELAY.fullmatch(str(value).strip())):
+        raise InputError(f"the delay {value!r} is not like 5ms")
+    return float(found[1]) * {"us": 1e-6, "s": 1.0}.get(found[2], 1e-3)
+
+
+def _wire(hosts: dict[str, Any], switches: list[str], links: list[Any]) -> Network:
+    network, known = Network(switches, [], []), {*hosts, *switches}
+    taken: set[Port] = set()
+    parsed = []
+    for i, link in enumerate(links, 1):
+        if not isinstance(link, (list, tuple)) or not 2 <= len(link) <= 4:
+            raise InputError(f"link {i} must be [A, B], and may go on with a delay and a bandwidth")
+        ends = []
+        for text in link[:2]:
+            numbered = _NUMBERED.fullmatch(str(text).strip())
+            name, port = (numbered[1], int(numbered[2])) if numbered else (str(text).strip(), None)
+            if name not in known:
+                raise InputError(f"link {i}: no node {name!r}; {suggest(name, sorted(known))}")
+            if port is not None and name not in hosts:
+                if not 1 <= port <= MAX_PORT or (name, port) in taken:
+                    raise InputError(
+                        f"link {i}: port {text} is in use, or not from 1 to {MAX_PORT}"
+                    )
+                taken.add((name, port))
+            ends.append((name, port))
+        if ends[0][0] == ends[1][0] or all(name in hosts for name, _ in ends):
+            raise InputError(f"link {i} must join two switches, or a host and a switch")
+        parsed.append(
+            (
+                sorted(ends, key=lambda end: end[0] in hosts),
+                _delay_s(link[2]) if len(link) > 2 else 0.0,
+            )
+        )
+        if len(link) > 3:
+            network.warnings = ["link bandwidths are not applied"]
+
+    def port_of(name: str, port: int | None) -> Port:
+        port = port or next((p for p in range(1, MAX_PORT + 1) if (name, p) not in taken), None)
+        if port is None:
+            raise InputError(f"{name} has more than {MAX_PORT} links")
+        taken.add((name, port))
+        return name, port
+
+    attached: dict[str, Port] = {}
+    for (a, b), delay_s in parsed:
+        if b[0] not in hosts:
+            network.links.append(Link(port_of(*a), port_of(*b), delay_s))
+            continue
+        if b[0] in attached:
+            raise InputError(f"host {b[0]} has more than one link")
+        attached[b[0]] = port_of(*a)
+        if delay_s:
+            network.warnings.append(f"the delay on the link of host {b[0]} is not applied")
+    for i, (name, options) in enumerate(hosts.items(), 1):
+        if name not in attached:
+            raise InputError(f"host {name} has no link")
+        network.hosts.append(Machine(name, *attached[name], _ip(name, options, i)))
+    if len({host.ip for host in network.hosts}) < len(hosts):
+        raise InputError("two hosts have the same address")
+    return network
+
+
+def _ip(name: str, options: Any, number: int) -> str:
+    """Routes and neighbours are set by the testbed, so `mac` and `commands` are not needed."""
+    if not isinstance(options or {}, dict):
+        raise InputError(f"host {name}: write its options as {{ip: ADDRESS}}")
+    for key in options or {}:
+        if key not in (known := ("ip", "mac", "commands")):
+            raise InputError(f"host {name}: unknown key {key!r}; {suggest(str(key), known)}")
+    text = str((options or {}).get("ip") or IPv4Address("10.0.0.0") + number).strip()
+    try:
+        ip = str(IPv4Interface(text).ip)
+    except ValueError:
+        raise InputError(f"host {name}: {text!r} is not an IPv4 address") from None
+    if _REPLAY.address <= Prefix.parse(ip).address <= _REPLAY.last:
+        raise InputError(f"host {name}: 10.128.0.0/9 is kept for replayed traffic")
+    return ip

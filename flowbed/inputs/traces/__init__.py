@@ -1,0 +1,1 @@
+"""Captures, packet lists and flow records, read into columns of packets."""

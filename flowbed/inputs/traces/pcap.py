@@ -1,0 +1,197 @@
+"""Reads pcap and pcapng. Only the walk from record to record is a Python loop."""
+
+import math
+import struct
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from controlplane.errors import InputError
+from flowbed.inputs.traces.dissect import Bytes, dissect, unsupported
+from flowbed.inputs.traces.trace import Array, TraceBuilder
+
+MAX_RECORD_BYTES = 16 << 20
+PCAPNG = b"\x0a\x0d\x0d\x0a"
+# By magic number: ticks in a second, and the length of a record's header.
+_PCAP = {0xA1B2C3D4: (1e6, 16), 0xA1B23C4D: (1e9, 16), 0xA1B2CD34: (1e6, 24)}
+PCAP_MAGICS = {struct.pack(order + "I", magic): order for magic in _PCAP for order in "<>"}
+
+_ETHERNET_BYTES = 14
+_SECTION, _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 0x0A0D0D0A, 1, 2, 3, 6
+_TSRESOL, _TSOFFSET = 9, 14
+
+
+class _DamagedError(Exception):
+    """Nothing can be read from here on."""
+
+
+def _consume(chunks: Iterator[bytes], take: Callable[[bytes], int], out: TraceBuilder) -> None:
+    """Offer `take` the bytes that it has yet to use, until the file ends."""
+    rest = b""
+    try:
+        for chunk in chunks:
+            data = rest + chunk
+            rest = data[take(data) :]
+    except _DamagedError as error:
+        if not out.frames:
+            raise InputError(f"{out.name}: damaged before its first frame: {error}") from None
+        out.warnings.append(f"damaged after frame {out.frames} ({error}); the rest is left out")
+        return
+    if rest:
+        out.warnings.append(f"cut off after frame {out.frames}; what is whole is used")
+
+
+def _add(
+    out: TraceBuilder, data: Bytes, start: Array, captured: Array, length: Array, link_type: Array,
+    seconds: Array, fractions: Array,
+) -> None:  # fmt: skip
+    out.frames += len(start)
+    ip = dissect(data, start, start + captured, link_type)
+    on_ethernet = np.maximum(length, captured)[ip.frame] - ip.header_bytes + _ETHERNET_BYTES
+    seconds = seconds[ip.frame].astype(float)
+    out.add(seconds, fractions[ip.frame], ip.keys, on_ethernet, ip.tos, ip.tcp_flags)
+
+
+def read_pcap(chunks: Iterator[bytes], out: TraceBuilder) -> None:
+    first = next(chunks)
+    if len(first) < 24:
+        raise InputError(f"{out.name}: cut off inside the pcap header")
+    order = PCAP_MAGICS[first[:4]]
+    magic, link_type = struct.unpack_from(order + "I16xI", first)
+    ticks, header = _PCAP[magic]
+    link_type &= 0xFFFF  # the upper bits tell of a frame check sequence
+    out.not_ip = unsupported(link_type)
+    captured_at = struct.Struct(order + "8xI").unpack_from
+
+    def take(data: bytes) -> int:
+        places: list[int] = []
+        at, last, note = 0, len(data) - header, places.append
+        while at <= last:
+            note(at)
+            at += header + captured_at(data, at)[0]
+        if at > len(data):
+            at = places.pop()
+        view, record = Bytes(data), np.array(places, int)
+        u32 = view.view(order + "u4")
+        captured, length = u32[record + 8].astype(int), u32[record + 12].astype(int)
+        links = np.full(len(record), link_type)
+        _add(
+            out,
+            view,
+            record + header,
+            captured,
+            length,
+            links,
+            u32[record],
+            u32[record + 4] / ticks,
+        )
+        if at <= last and (size := captured_at(data, at)[0]) > MAX_RECORD_BYTES:
+            raise _DamagedError(f"a record claims {size:,} bytes")
+        return at
+
+    _consume((chunk for part in ([first[24:]], chunks) for chunk in part), take, out)
+
+
+@dataclass
+class _Interface:
+    link_type: int
+    snap_length: int
+    ticks: int = 1_000_000
+    offset_s: int = 0
+
+
+class _Pcapng:
+    def __init__(self, out: TraceBuilder) -> None:
+        self._out, self._order = out, "<"
+        self._interfaces: list[_Interface] = []
+
+    def take(self, data: bytes) -> int:
+        view, at = Bytes(data), 0
+        packets: list[int] = []
+        block_at = struct.Struct(self._order + "II").unpack_from
+        try:
+            while at + 12 <= len(data):
+                kind, length = block_at(data, at)
+                if kind == _SECTION:  # its length is in the byte order that it goes on to give
+                    self._flush(view, packets)
+                    self._order = self._byte_order(data[at + 8 : at + 12])
+                    block_at = struct.Struct(self._order + "II").unpack_from
+                    length = block_at(data, at)[1]
+                if length < 12 or length % 4 or length > MAX_RECORD_BYTES:
+                    raise _DamagedError(f"a block claims {length:,} bytes")
+                if at + length > len(data):
+                    break
+                if kind in (_PACKET, _SIMPLE_PACKET, _OLD_PACKET):
+                    packets.append(at)
+                elif kind == _INTERFACE:
+                    self._interfaces.append(self._interface(data[at + 8 : at + length - 4]))
+                elif kind == _SECTION:
+                    if struct.unpack_from(self._order + "H", data + b"\0\0", at + 12)[0] != 1:
+                        raise _DamagedError("a section of an unknown pcapng version")
+                    self._interfaces = []
+                at += length
+        finally:
+            self._flush(view, packets)
+        return at
+
+    @staticmethod
+    def _byte_order(magic: bytes) -> str:
+        if magic not in (b"\x1a\x2b\x3c\x4d", b"\x4d\x3c\x2b\x1a"):
+            raise _DamagedError("a section has no byte-order mark")
+        return ">" if magic[0] == 0x1A else "<"
+
+    def _interface(self, body: bytes) -> _Interface:
+        if len(body) < 8:
+            raise _DamagedError("an interface block is too short")
+        interface, at = _Interface(*struct.unpack_from(self._order + "H2xI", body)), 8
+        while at + 4 <= len(body):
+            code, size = struct.unpack_from(self._order + "HH", body, at)
+            value = body[at + 4 : at + 4 + size]
+            if not code:
+                break
+            if code == _TSRESOL and len(value) == 1:
+                interface.ticks = (2 if value[0] & 0x80 else 10) ** (value[0] & 0x7F)
+            elif code == _TSOFFSET and len(value) == 8:
+                interface.offset_s = struct.unpack(self._order + "q", value)[0]
+            at += 4 + -(-size // 4) * 4
+        return interface
+
+    def _flush(self, view: Bytes, packets: list[int]) -> None:
+        block = np.array(packets, int)
+        packets.clear()
+        u32 = view.view(self._order + "u4")
+        kind, size = u32[block], u32[block + 4].astype(int)
+        simple = kind == _SIMPLE_PACKET
+        interface = np.where(
+            kind == _PACKET, u32[block + 8], view.view(self._order + "u2")[block + 8]
+        )
+        interface[simple] = 0
+        start = block + np.where(simple, 12, 28)
+        room = block + size - 4 - start
+        length = u32[block + np.where(simple, 8, 24)].astype(int)
+        captured = np.where(simple, np.minimum(length, room), u32[block + 20])
+        bad = (interface >= len(self._interfaces)) | (captured > room) | (room < 0)
+        bad |= u32[block + size - 4] != size
+        good = int(bad.argmax()) if bad.any() else len(block)
+        links, seconds, fractions = np.zeros(good, int), np.zeros(good), np.zeros(good)
+        stamps = u32[block + 12].astype(np.uint64) << np.uint64(32) | u32[block + 16]
+        for number in np.unique(interface[:good]).tolist():
+            info, on_it = self._interfaces[number], np.flatnonzero(interface[:good] == number)
+            ticks = np.uint64(min(info.ticks, 2**64 - 1))
+            links[on_it] = info.link_type
+            self._out.not_ip = self._out.not_ip or unsupported(info.link_type)
+            seconds[on_it] = (stamps[on_it] // ticks).astype(float) + float(info.offset_s)
+            fractions[on_it] = (stamps[on_it] % ticks).astype(float) / float(info.ticks)
+            if number == 0 and info.snap_length:
+                captured[simple] = np.minimum(captured[simple], info.snap_length)
+        seconds[simple[:good]] = math.nan
+        _add(
+            self._out, view, start[:good], captured[:good], length[:good], links, seconds, fractions
+        )
+        if good < len(block):
+            raise _DamagedError("a packet block has wrong lengths or names an unknown interface")
+
+
+def read_pcapng(chunks: Iterator[bytes], out: TraceBuilder) -> None:
+    _consume(chunks, _Pcapng(out).take, out)

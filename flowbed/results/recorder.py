@@ -1,0 +1,73 @@
+"""Samples the controller as a run goes on, whatever the engine."""
+
+import math
+from typing import NamedTuple
+
+from controlplane.controller import Controller
+from controlplane.flow import Flow
+from controlplane.messages import PacketIn
+from controlplane.paths.routing import handover_times_s
+from flowbed.scenario.experiment import Experiment
+
+AFTER_HANDOVER_S = 5.0
+
+
+class Sample(NamedTuple):
+    """Counts are from the start of the run."""
+
+    time_s: float
+    occupancy: int
+    peak: int
+    """Since the sample before."""
+    entry_seconds: float
+    active: int
+    queue: int
+    packet_ins: int
+    evictions: int
+    expiries: int
+    drop_flows: int
+    class_misses: tuple[int, ...]
+
+
+class Recorder:
+    def __init__(self, experiment: Experiment, controller: Controller, zero_s: float = 0.0) -> None:
+        """`zero_s` is the controller's time at the start of the run."""
+        self.controller, self.zero_s = controller, zero_s
+        self.handovers_s = handover_times_s(experiment.topology, experiment.duration_s)
+        self.missed: set[Flow] = set()
+        self.samples: list[Sample] = []
+        self.next_s = 0.0
+        """When the next sample is due, in the run's time."""
+        self._end_s = experiment.duration_s
+        marks = {t + after for t in self.handovers_s for after in (0, AFTER_HANDOVER_S)}
+        self._marks_s = sorted((t for t in marks if t < self._end_s), reverse=True)
+        self._switch = controller.switches[experiment.watch]
+        self._classes = range(len(experiment.scenario.classes.names()))
+
+    def on_packet_in(self, event: PacketIn) -> None:
+        self.missed.add(event.flow)
+
+    def sample(self, time_s: float, idle_until_s: float = 0.0) -> None:
+        """Take a sample, and schedule the next: in a second, unless nothing happens until later."""
+        switch, counters = self._switch, self.controller.counters
+        occupancy = switch.occupancy
+        self.samples.append(
+            Sample(
+                time_s, occupancy.entries, occupancy.peak,
+                occupancy.entry_seconds(self.zero_s + time_s),
+                switch.registers.active_entries, len(self.controller.admission),
+                counters.packet_ins, counters.evictions, counters.expiries, counters.drop_flows,
+                tuple(switch.table.class_misses[i] for i in self._classes),
+            )
+        )  # fmt: skip
+        occupancy.peak = occupancy.entries
+        while self._marks_s and self._marks_s[-1] <= time_s:
+            self._marks_s.pop()
+        second_s = max(
+            math.floor(time_s) + 1,
+            min(idle_until_s, self._end_s) // 1,
+            math.nextafter(time_s, math.inf),
+        )
+        self.next_s = (
+            min(second_s, self._end_s, *self._marks_s[-1:]) if time_s < self._end_s else math.inf
+        )

@@ -1,0 +1,185 @@
+"""The figures for one kind of traffic."""
+
+from collections.abc import Iterator
+from itertools import accumulate
+from typing import Any
+
+from matplotlib.axes import Axes
+
+from flowbed.scenario.experiment import OPTIMAL
+from flowbed.results.report.plot import Plot, finish, new_axes, style
+from flowbed.results.report.ranking import Runs, mean
+from flowbed.results.result import Result
+
+_MODES = (
+    (0, 0.5, "low load", "#ffffff"),
+    (0.5, 0.9, "high load", "#fbf3dc"),
+    (0.9, 1, "overflow avoidance", "#fbe3dc"),
+)
+_LONG_GAP_S = 600
+
+
+def _styles(runs: Runs) -> dict[str, dict[str, Any]]:
+    bound = {"color": "black", "linestyle": "--", "label": "optimal (the bound)", "marker": ""}
+    return {
+        policy: bound if policy == OPTIMAL else {**style(i), "label": f" {policy}"}
+        for i, policy in enumerate(runs)
+    }
+
+
+def figures(runs: Runs) -> Iterator[Plot]:
+    sizes = sorted({size for by_size in runs.values() for size in by_size})
+    middle = sizes[(len(sizes) - 1) // 2]
+    at_middle = {
+        policy: by_size[middle][0] for policy, by_size in runs.items() if middle in by_size
+    }
+    styles = _styles(runs)
+    if len(sizes) > 1 or len(runs) > 1:
+        yield _by_size(runs, "packet_ins", "Table misses sent to the controller.", sizes)
+        yield _by_size(
+            runs,
+            "repeat_misses",
+            "Misses of flows that had missed before: those that a policy can save.",
+            sizes,
+        )
+        yield _by_size(runs, "evictions", "Rules removed to make room.", sizes)
+        yield _trade_off(runs)
+    yield occupancy(at_middle, styles)
+    yield _over_time(at_middle, styles, "packet_ins", "packet-ins a second", 1)
+    yield _over_time(at_middle, styles, "delivered_bits", "delivered, Mbit/s", 1e-6)
+    if any(any(result["series"]["queue"]) for result in at_middle.values()):
+        yield _over_time(at_middle, styles, "queue", "requests queued", 1)
+    if any(timeout_s for result in at_middle.values() for timeout_s, _ in result["timeouts"]):
+        yield timeouts(at_middle, styles)
+    if any(len(by_size.get(middle, ())) > 1 for by_size in runs.values()):
+        yield _seeds(runs, middle)
+
+
+def _by_size(runs: Runs, measure: str, caption: str, sizes: list[int]) -> Plot:
+    axes = new_axes(
+        "table size, entries",
+        measure.replace("packet_ins", "packet-ins").replace("_", " "),
+        log_x=True,
+    )
+    for policy, look in _styles(runs).items():
+        cells = runs[policy]
+        marker = look["marker"] or ("_" if len(cells) == 1 else "")
+        axes.plot(
+            list(cells),
+            [mean(seeds, measure) for seeds in cells.values()],
+            **{**look, "marker": marker},
+        )
+        low, high = (
+            [end(r[measure] for r in seeds) for seeds in cells.values()] for end in (min, max)
+        )
+        axes.fill_between(list(cells), low, high, color=look["color"], alpha=0.15, linewidth=0)
+    axes.set_xticks(sizes[:: 1 + len(sizes) // 10])
+    return finish(measure.replace("_", "-"), caption, axes)
+
+
+def _trade_off(runs: Runs) -> Plot:
+    axes = new_axes("mean occupancy, entries", "packet-ins")
+    for policy, look in _styles(runs).items():
+        points = [(mean(s, "mean_occupancy"), mean(s, "packet_ins")) for s in runs[policy].values()]
+        axes.plot(*zip(*points, strict=True), **{**look, "marker": look["marker"] or "+"})
+    axes.set_xlim(left=0)
+    return finish(
+        "trade-off",
+        "What each policy pays in table space, a point for each size. Lower left is better.",
+        axes,
+    )
+
+
+def _timeline(
+    axes: Axes, results: dict[str, Result], styles: dict[str, Any], measure: str, scale: float
+) -> str:
+    """Draw a series against time, with handovers. Returns a note if long gaps were closed up."""
+    note = ""
+    for i, (policy, result) in enumerate(results.items()):
+        times_s = result["series"]["time_s"]
+        steps_s = [b - a for a, b in zip([0, *times_s], times_s, strict=False)]
+        if max(steps_s, default=0) > _LONG_GAP_S:
+            times_s = list(accumulate(min(step_s, 1) for step_s in steps_s))
+            note = " Time with no traffic is left out."
+        look = {
+            **styles.get(policy, {**style(i), "label": policy}),
+            "marker": "." if len(times_s) < 3 else "",
+        }
+        axes.plot(
+            times_s, [value * scale for value in result["series"][measure]], linewidth=1, **look
+        )
+    handovers_s = [period["start_s"] for period in next(iter(results.values()))["periods"][1:]]
+    for i, time_s in enumerate(handovers_s if not note else ()):
+        axes.axvline(
+            time_s, color="#555555", linestyle=":", linewidth=0.8, label=None if i else "handover"
+        )
+    axes.set_xlim(left=0)
+    return note
+
+
+def occupancy(results: dict[str, Result], styles: dict[str, Any]) -> Plot:
+    first = next(iter(results.values()))
+    axes, size = new_axes("time, s", f"entries in {first['watch']}"), first["table_size"]
+    note = _timeline(axes, results, styles, "occupancy", 1)
+    if max(result["peak_occupancy"] for result in results.values()) < size / 4:
+        return finish("occupancy", f"Occupancy of {size:,} entries: always low load.{note}", axes)
+    for low, high, name, colour in _MODES:
+        axes.axhspan(low * size, high * size, color=colour, zorder=0, linewidth=0)
+        axes.text(
+            1.01,
+            (low + high) / 2 * size,
+            name.replace(" ", "\n"),
+            transform=axes.get_yaxis_transform(),
+            size=7,
+            va="center",
+        )
+    axes.set_ylim(top=size * 1.03)
+    return finish("occupancy", f"Occupancy and load mode, with {size:,} entries.{note}", axes)
+
+
+def _over_time(
+    results: dict[str, Result], styles: dict[str, Any], measure: str, label: str, scale: float
+) -> Plot:
+    axes = new_axes("time, s", label)
+    note = _timeline(axes, results, styles, measure, scale)
+    size = next(iter(results.values()))["table_size"]
+    return finish(
+        f"{measure.replace('_', '-')}-over-time",
+        f"{label[0].upper()}{label[1:]}, with {size:,} entries.{note}",
+        axes,
+    )
+
+
+def timeouts(results: dict[str, Result], styles: dict[str, Any]) -> Plot:
+    axes = new_axes("idle timeout, s", "share of rules at or below", log_x=True)
+    finite = {
+        policy: [(t, n) for t, n in result["timeouts"] if t] for policy, result in results.items()
+    }
+    every_s = [t for pairs in finite.values() for t, _ in pairs]
+    left_s, right_s = min(every_s) / 2, max(every_s) * 5
+    for i, (policy, pairs) in enumerate(finite.items()):
+        if pairs:
+            total = sum(n for _, n in results[policy]["timeouts"])
+            shares = [0, *accumulate(n / total for _, n in pairs)]
+            look = {**styles.get(policy, {**style(i), "label": policy}), "marker": ""}
+            axes.step(
+                [left_s, *(t for t, _ in pairs), right_s],
+                [*shares, shares[-1]],
+                where="post",
+                **look,
+            )
+    return finish(
+        "timeouts", "The timeouts given. A line that ends below 1 also gave rules with none.", axes
+    )
+
+
+def _seeds(runs: Runs, size: int) -> Plot:
+    axes = new_axes("", "packet-ins")
+    for i, (policy, look) in enumerate(_styles(runs).items()):
+        counts = [result["packet_ins"] for result in runs[policy].get(size, ())]
+        axes.plot(
+            [i] * len(counts), counts, **{**look, "linestyle": "", "marker": "_", "markersize": 18}
+        )
+    axes.set_xticks([])
+    axes.margins(x=0.15)
+    return finish("seeds", f"The spread over seeds, with {size:,} entries: a mark for each.", axes)

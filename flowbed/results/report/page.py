@@ -1,0 +1,81 @@
+"""One self-contained HTML page. Every piece of text is escaped on its way in."""
+
+import base64
+from collections.abc import Iterable, Sequence
+from html import escape
+from pathlib import Path
+
+from flowbed.results.report.plot import Plot
+from flowbed.inputs.textfile import write_atomically
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
+       max-width: 72rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
+h2 { margin-top: 2.5rem; border-bottom: 1px solid #ddd; }
+.lead { font-size: 1.2rem; border-left: 4px solid #0072b2; padding-left: 1rem; }
+.note { color: #555; font-size: .9rem; }
+.figures { display: grid; gap: 1.5rem;
+           grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr)); }
+figure { margin: 0; } img { width: 100%; } figcaption { color: #555; font-size: .9rem; }
+.table { overflow-x: auto; margin: 1.5rem 0; overflow-wrap: normal; }
+table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums; }
+th, td { padding: .25rem .75rem; border-bottom: 1px solid #e5e5e5;
+         text-align: left; vertical-align: top; }
+.number { text-align: right; }
+"""
+
+
+class Page:
+    def __init__(self, title: str, folder: Path) -> None:
+        self._folder = folder
+        self._parts = [
+            '<!doctype html><html lang="en"><meta charset="utf-8">',
+            '<meta name="viewport" content="width=device-width, initial-scale=1">',
+            f"<title>{escape(title)}</title><style>{_STYLE}</style><h1>{escape(title)}</h1>",
+        ]
+
+    def heading(self, text: str) -> None:
+        self._parts.append(f"<h2>{escape(text)}</h2>")
+
+    def lead(self, text: str) -> None:
+        self._parts.append(f'<p class="lead">{escape(text)}</p>')
+
+    def note(self, text: str) -> None:
+        self._parts.append(f'<p class="note">{escape(text)}</p>')
+
+    def table(self, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+        body = list(rows)
+        kinds = [
+            ' class="number"' if body and isinstance(body[0][i], (int, float)) else ""
+            for i in range(len(headings))
+        ]
+
+        def line(tag: str, cells: Sequence[object]) -> str:
+            texts = (f"{c:,}" if isinstance(c, (int, float)) else escape(str(c)) for c in cells)
+            return "<tr>" + "".join(
+                f"<{tag}{kind}>{text}</{tag}>" for kind, text in zip(kinds, texts, strict=True)
+            )
+
+        self._parts += [
+            '<div class="table"><table>',
+            line("th", headings),
+            *(line("td", row) for row in body),
+            "</table></div>",
+        ]
+
+    def figures(self, plots: Iterable[Plot], prefix: str = "") -> None:
+        """Each is also saved by itself, in figures/."""
+        self._parts.append('<div class="figures">')
+        for plot in plots:
+            svg = plot._replace(name=prefix + plot.name).save(self._folder / "figures")
+            caption = escape(plot.caption)
+            source = f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
+            image = f'<img alt="{caption}" src="{source}">'
+            self._parts.append(f"<figure>{image}<figcaption>{caption}</figcaption></figure>")
+        self._parts.append("</div>")
+
+    def write(self) -> Path:
+        write_atomically(
+            path := self._folder / "report.html", "\n".join(self._parts).encode(errors="replace")
+        )
+        return path

@@ -1,0 +1,1 @@
+"""A scenario's options, and the experiment that they resolve to."""

@@ -1,0 +1,127 @@
+"""A scenario's ACL: its options, and the rules that they give the controller."""
+
+import re
+from pathlib import Path
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from controlplane.acl.rules import ANY, MAX_INDEX, AclUpdate, Match
+from controlplane.errors import InputError
+from controlplane.flow import ICMP, TCP, UDP, Prefix, is_ipv4
+from controlplane.messages import Op
+from controlplane.settings import Options
+from flowbed.inputs.classbench import port_range, prefix_range, read_rules
+from flowbed.inputs.network import embedded_ipv4
+
+_PROTOCOLS = {"icmp": ICMP, "tcp": TCP, "udp": UDP, "icmpv6": 58}
+Verdict = Literal["permit", "deny"]
+
+
+def _ports(text: str) -> tuple[int, int]:
+    if not (found := re.fullmatch(r"(\d{1,9})(?:\s*[-:]\s*(\d{1,9}))?", text.strip())):
+        raise ValueError(f"{text!r} is not a port, or a range such as 1024-65535")
+    return port_range(int(found[1]), int(found[2] or found[1]))
+
+
+def _protocol(text: str) -> tuple[int, int]:
+    number = _PROTOCOLS.get(text.lower(), int(text) if re.fullmatch(r"[0-9]{1,3}", text) else -1)
+    if not 0 <= number <= 255:
+        raise ValueError(f"{text!r} is not {', '.join(_PROTOCOLS)} or a number up to 255")
+    return number, number
+
+
+class AclRule(Options):
+    action: Verdict | Literal["delete"]
+    """`delete` removes the rule with this index."""
+    index: int | None = Field(None, ge=-MAX_INDEX, le=MAX_INDEX)
+    """The lowest that matches decides. The file's rules count from 1; the default follows on."""
+    at_s: float = Field(0, ge=0)
+    """When it takes effect. It may give an index a new action, but not a new match."""
+    src: str | None = None
+    """A prefix. Left out, this and the next four match anything."""
+    dst: str | None = None
+    """A prefix."""
+    protocol: str | None = None
+    """`tcp`, `udp`, `icmp`, `icmpv6` or a number."""
+    src_port: str | None = None
+    """A port, or a range such as `1024-65535`."""
+    dst_port: str | None = None
+    """The same."""
+
+    def match(self) -> Match:
+        given = self.src, self.dst, self.protocol, self.src_port, self.dst_port
+        parsers = prefix_range, prefix_range, _protocol, _ports, _ports
+        return tuple(
+            anything if text is None else parse(text)
+            for text, parse, anything in zip(given, parsers, ANY, strict=True)
+        )
+
+    @model_validator(mode="after")
+    def _readable(self) -> Self:
+        self.match()
+        if self.action == "delete" and self.index is None:
+            raise ValueError("delete needs the index of a rule")
+        return self
+
+
+class AclOptions(Options):
+    file: str | None = None
+    """A ClassBench rule set. A line may end in `permit` or `deny`."""
+    file_action: Verdict | Literal["alternate"] = "deny"
+    """For lines that do not. `alternate` permits the first rule, denies the second, and so on."""
+    rules: list[AclRule] = []
+    """More rules, and changes during the run."""
+    default: Verdict = "permit"
+    """For a packet that no rule matches."""
+
+
+def acl_updates(options: AclOptions, warnings: list[str]) -> list[tuple[float, AclUpdate]]:
+    updates = []
+    if options.file:
+        rules, has_flags = read_rules(Path(options.file))
+        if has_flags:
+            warnings.append(f"{options.file}: the flags column is not matched")
+        for number, (match, permit) in enumerate(rules, 1):
+            usual = options.file_action == "permit" or (
+                options.file_action == "alternate" and number % 2 == 1
+            )
+            updates.append(
+                (0.0, AclUpdate(Op.ADD, number, match, usual if permit is None else permit))
+            )
+    last = len(updates)
+    for rule in options.rules:
+        number = last + 1 if rule.index is None else rule.index
+        last = max(last, number)
+        if number > MAX_INDEX:
+            raise InputError(f"acl.rules: an index would pass the limit of {MAX_INDEX:,}")
+        if rule.action == "delete":
+            updates.append((rule.at_s, AclUpdate(Op.DELETE, number)))
+        else:
+            updates.append(
+                (rule.at_s, AclUpdate(Op.ADD, number, rule.match(), rule.action == "permit"))
+            )
+    matches: dict[int, Match | None] = {}
+    for at_s, update in sorted(updates, key=lambda timed: timed[0]):
+        if update.op is Op.DELETE and not matches.pop(update.number, None):
+            raise InputError(f"acl.rules: there is no rule {update.number} to delete at {at_s:g} s")
+        if update.op is Op.ADD and matches.setdefault(update.number, update.match) != update.match:
+            raise InputError(f"acl.rules: rule {update.number} has another match; delete it first")
+    return updates
+
+
+def for_replay(update: AclUpdate, block: Prefix) -> AclUpdate:
+    """The same rule, for a capture whose IPv4 addresses have been moved into a host's block."""
+    if update.match is None:
+        return update
+    addresses = []
+    for low, high in update.match[:2]:
+        if (low, high) == ANY[0]:
+            addresses.append((low, high))
+        elif is_ipv4(low) and is_ipv4(high):
+            addresses.append((embedded_ipv4(block, low), embedded_ipv4(block, high)))
+        else:
+            raise InputError(
+                f"ACL rule {update.number}: IPv6 prefixes cannot follow a capture's addresses"
+            )
+    return update._replace(match=(*addresses, *update.match[2:]))

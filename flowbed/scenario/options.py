@@ -1,0 +1,192 @@
+"""A scenario: one YAML file that says everything about an experiment."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, get_args
+
+from pydantic import BaseModel, Field, ValidationError, model_validator
+
+from controlplane.errors import InputError, suggest
+from controlplane.settings import Options, Settings
+from flowbed.inputs.network import is_built_in
+from flowbed.inputs.shipped import shipped
+from flowbed.inputs.textfile import line_of, parse_document, read_text
+from flowbed.scenario.acl import AclOptions
+from flowbed.traffic.sources import Source
+
+DEFAULT_DURATION_S = 20.0
+_TRAFFIC_SUFFIXES = frozenset((".pcap", ".pcapng", ".cap", ".csv", ".tsv"))
+
+
+class Interval(Options):
+    link: tuple[str, str]
+    """The two switches."""
+    start_s: float = Field(0, ge=0)
+    """When it begins."""
+    end_s: float | None = None
+    """When it ends. The default is never."""
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.end_s is not None and self.end_s <= self.start_s:
+            raise ValueError("end_s must be after start_s")
+        return self
+
+
+class Scenario(Settings):
+    format: Literal[1] = 1
+    """The version of this file format."""
+    name: str = ""
+    """The default is the file's."""
+    description: str = ""
+    """For the reader."""
+    duration_s: float | None = Field(None, gt=0, le=1e10)
+    """The default is the length of the captures, or 20 s without any."""
+    topology: str | dict[str, Any] = "single"
+    """`single[,HOSTS]`, `linear[,SWITCHES]`, `fattree[,K]`, a topology file, or its content."""
+    watch: str | None = None
+    """The switch whose occupancy is reported. The default is the first."""
+    traffic: list[Source] = Field([], max_length=64)
+    """The sources. A shipped workload's name, or a workload file, may stand for any of them."""
+    control_delay_s: (
+        Annotated[float, Field(ge=0, le=10)] | dict[str, Annotated[float, Field(ge=0, le=10)]]
+    ) = 0.0
+    """One way, between the controller and every switch, or for each switch by name."""
+    contacts: list[Interval] = []
+    """When links are up. The controller knows these. A link with none is always up."""
+    outages: list[Interval] = []
+    """When links fail, which the controller does not know."""
+    acl: AclOptions = AclOptions()
+
+
+def locate(name: str, folder: str, what: str) -> Path:
+    """A shipped file by its name, or any by its path."""
+    path = shipped(folder).get(name) or Path(name)
+    if not path.exists():
+        raise InputError(f"no {what} or file {name!r}; {suggest(name, shipped(folder))}")
+    return path
+
+
+def _beside(name: Any, folder: Path) -> Any:
+    if not isinstance(name, str) or name == "-":
+        return name
+    return str(folder / Path(name).expanduser())
+
+
+def _anchor(document: dict[str, Any], folder: Path) -> None:
+    """Make the files that a scenario names relative to it, not to where the command is run."""
+    if isinstance(spec := document.get("topology"), str) and not is_built_in(spec):
+        document["topology"] = _beside(spec, folder)
+    if isinstance(policy := document.get("policy"), str) and ".py:" in policy:
+        document["policy"] = _beside(policy, folder)
+    if isinstance(acl := document.get("acl"), dict) and "file" in acl:
+        acl["file"] = _beside(acl["file"], folder)
+    if "traffic" in document:
+        document["traffic"] = _sources(document["traffic"], folder)
+
+
+def _sources(traffic: Any, folder: Path, nested: bool = False) -> list[Any]:
+    sources = []
+    for item in traffic if isinstance(traffic, list) else [] if traffic is None else [traffic]:
+        if isinstance(item, str) and not nested:
+            path = locate(
+                item if item in shipped("traces") else _beside(item, folder), "traces", "workload"
+            )
+            if path.suffix not in (".yaml", ".yml", ".json"):
+                sources.append({"kind": "trace", "file": str(path)})
+            else:
+                sources += _sources(parse_document(read_text(path), str(path)), path.parent, True)
+        elif isinstance(item, dict) and "file" in item:
+            sources.append({"kind": "trace", **item, "file": _beside(item["file"], folder)})
+        else:
+            sources.append(item)
+    return sources
+
+
+def _assign(document: Any, dotted: str, value: Any) -> None:
+    *parents, last = dotted.split(".")
+    try:
+        for key in parents:
+            if isinstance(document, list):
+                document = document[int(key)]
+            else:
+                document[key] = {} if document.get(key) is None else document[key]
+                document = document[key]
+        document[int(last) if isinstance(document, list) else last] = value
+    except (ValueError, IndexError, TypeError, AttributeError):
+        raise InputError(f"--set {dotted}: the scenario has no such place") from None
+
+
+def parse_setting(text: str) -> tuple[str, Any]:
+    """`dotted.key=value`, where the value is YAML."""
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"--set {text}: write it as dotted.key=value")
+    return key.strip(), parse_document(value, f"--set {key}")
+
+
+def load_scenario(name: str | None, settings: Sequence[tuple[str, Any]] = ()) -> Scenario:
+    """A shipped scenario, a file, or the defaults for None; with `settings` laid over it."""
+    document: Any = {}
+    text, place = "", "options"
+    if name is not None:
+        path = locate(name, "scenarios", "scenario")
+        if _TRAFFIC_SUFFIXES.intersection(path.suffixes):
+            raise InputError(f"{path}: this is traffic, not a scenario; give it with --trace")
+        text, place = read_text(path), str(path)
+        document = parse_document(text, place)
+        if not isinstance(document, dict):
+            raise InputError(f"{place}: a scenario is a mapping of options, such as `policy: lru`")
+        if "kind" in document:
+            raise InputError(f"{place}: this is a workload; give it with --set traffic={place}")
+        document.setdefault("name", path.stem)
+        _anchor(document, path.parent)
+    for dotted, value in settings:
+        _assign(document, dotted, _sources(value, Path()) if dotted == "traffic" else value)
+    try:
+        return Scenario.model_validate(document)
+    except ValidationError as error:
+        raise InputError(_explain(error, text, place, [key for key, _ in settings])) from None
+
+
+def option_models(annotation: Any) -> list[type[BaseModel]]:
+    """The groups of options that a type is made of."""
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return [annotation]
+    return [model for inner in get_args(annotation) for model in option_models(inner)]
+
+
+def _explain(error: ValidationError, text: str, place: str, overridden: list[str]) -> str:
+    lines = []
+    for problem in error.errors()[:5]:
+        models: list[type[BaseModel]] = [Scenario]
+        keys: list[str | int] = []
+        known: list[str] = []
+        unknown = problem["loc"][-1:] if problem["type"] == "extra_forbidden" else ()
+        for key in problem["loc"]:
+            if isinstance(key, str) and len(models) > 1:  # pydantic names a source's kind here
+                models = [m for m in models if key in get_args(m.model_fields["kind"].annotation)]
+                continue
+            if key not in unknown and ("[" in str(key) or key in ("str", "constrained-float")):
+                continue  # and here a branch of a union
+            keys.append(key)
+            if isinstance(key, str) and models:
+                fields = models[0].model_fields
+                known, models = (
+                    list(fields),
+                    option_models(fields[key].annotation) if key in fields else [],
+                )
+        dotted = ".".join(map(str, keys))
+        cause = problem["msg"].removeprefix("Value error, ")
+        if unknown:
+            cause = f"unknown key; {suggest(str(unknown[0]), known)}"
+        elif not isinstance(problem["input"], (dict, list)) and problem["type"] != "value_error":
+            cause += f", not {problem['input']!r:.60}"
+        if any(
+            f"{dotted}.".startswith(f"{key}.") or key.startswith(f"{dotted}.") for key in overridden
+        ):
+            where = "on the command line"
+        else:
+            where = f"{place}, line {line}" if (line := line_of(text, tuple(keys))) else place
+        lines.append(f"{where}: {dotted}: {cause[0].lower()}{cause[1:]}")
+    return "\n".join(dict.fromkeys(lines))
