@@ -1,14 +1,8 @@
 """Whether the simulator and the two switches agree, on a real capture. Takes 10 minutes."""
 
-from typing import Any
-
-from benchmarks.targets import data, flowbed, judge, run
+from benchmarks.targets import apart, data, flowbed, judge, run
 
 CELLS = [(policy, size) for policy in ("fixed", "adaptive", "lru") for size in (500, 1000)]
-
-
-def _apart(a: Any, b: Any, measure: str) -> float:
-    return float(abs(a[measure] / b[measure] - 1) * 100)
 
 
 def main() -> None:
@@ -24,7 +18,7 @@ def main() -> None:
     counts = f"{embedded['packet_ins']:,} and {bmv2['packet_ins']:,}"
     judge(
         f"the switches' packet-ins ({counts}), % apart",
-        _apart(embedded, bmv2, "packet_ins"),
+        abs(embedded["packet_ins"] / bmv2["packet_ins"] - 1) * 100,
         at_most=5,
     )
     repeats = {}
@@ -32,13 +26,7 @@ def main() -> None:
         options = *trace, "--duration", 60, "--table-size", size, "--policy", policy
         live, simulated = flowbed("run", *options, "--switch", "bmv2"), flowbed("sim", *options)
         repeats[policy, size] = live["repeat_misses"]
-        for measure in ("packet_ins", "mean_occupancy", "decisions"):
-            values = f"{simulated[measure]:,.0f} simulated, {live[measure]:,.0f} live"
-            judge(
-                f"{policy} at {size}: {measure} ({values}), % apart",
-                _apart(simulated, live, measure),
-                at_most=5,
-            )
+        apart(f"{policy} at {size}", simulated, live, "packet_ins", "mean_occupancy", "decisions")
     for rival, target in (("lru", 40), ("adaptive", 25)):
         ours, theirs = repeats["predictive", 1000], repeats[rival, 1000]
         judge(

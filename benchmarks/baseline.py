@@ -32,9 +32,7 @@ async def control(address: str, table_size: int) -> None:
                     fy.P4PacketOut(
                         packet.payload, command=0, port=2, flow_entries=0, acl_entries=0
                     ),
-                    +fy.P4TableEntry(
-                        "flows", match=match, action=action, idle_timeout_ns=600 * 10**9
-                    ),
+                    +fy.P4TableEntry("flows", match=match, action=action),
                 ],
                 warn_only=True,
             )

@@ -14,8 +14,10 @@ import numpy as np
 from benchmarks.targets import OUT, judge, run
 from controlplane import messages as m
 from controlplane.counters import Counters
+from controlplane.faults import Faults
 from controlplane.flow import Flow
 from controlplane.p4runtime.channel import Channel
+from controlplane.p4runtime.clock import Clock
 from controlplane.p4runtime.decode import Decoder
 from controlplane.p4runtime.encode import Encoder
 from controlplane.p4runtime.pipeline import pipeline
@@ -95,7 +97,14 @@ def _offer(emulation: Emulation, controller: str, rate_pps: int) -> Point:
 async def _insert_rates(emulation: Emulation) -> tuple[float, float]:
     events: asyncio.Queue[m.Event] = asyncio.Queue()
     session = Session(
-        "s1", emulation.targets["s1"], pipeline(TABLE_SIZE), False, Counters(), events.put_nowait
+        "s1",
+        emulation.targets["s1"],
+        pipeline(TABLE_SIZE),
+        False,
+        Counters(),
+        Faults(),
+        Clock(),
+        events.put_nowait,
     )
     task = asyncio.create_task(session.run())
     await events.get()

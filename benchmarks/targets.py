@@ -53,6 +53,13 @@ def judge(
         _missed.append(what)
 
 
+def apart(name: str, simulated: Any, live: Any, *measures: str) -> None:
+    for measure in measures:
+        values = f"{simulated[measure]:,.0f} simulated, {live[measure]:,.0f} live"
+        percent = abs(simulated[measure] / live[measure] - 1) * 100
+        judge(f"{name}: {measure} ({values}), % apart", percent, at_most=5)
+
+
 def run(main: Callable[[], None], *, sealed: bool = False) -> None:
     """Exit with 1 if a target was missed. `sealed` first moves into namespaces of its own."""
     if sealed and os.getpid() != 1:

@@ -18,8 +18,12 @@ from controlplane import messages as m
 from controlplane.acl import Acl
 from controlplane.acl.rules import AclUpdate
 from controlplane.counters import Breakdown, Counters
+from controlplane.faults import Faults
 from controlplane.paths.ahead import install_ahead
 from controlplane.paths.forwarding import Forwarding
+from controlplane.paths.neighbours import Neighbours, unknown_address
+from controlplane.paths.probes import INTERVAL_S as PROBE_INTERVAL_S
+from controlplane.paths.probes import Probes
 from controlplane.paths.routing import Routes
 from controlplane.paths.topology import Link, Port, Topology
 from controlplane.policy import Policy
@@ -46,7 +50,13 @@ class Controller:
         *,
         guard_s: float = GUARD_S,
         last_hits: Mapping[str, LastHit] | None = None,
+        discover: bool = False,
     ) -> None:
+        """With `discover`, the network is someone else's, and is checked against the topology."""
+        self.faults = Faults()
+        self._neighbours = Neighbours(topology, self.faults, self._send_frame)
+        self._probes = Probes(topology, self.faults, self._send_frame) if discover else None
+        self._suspect: set[Link] = set()
         self.settings, self.topology = settings, topology
         self.counters, self.breakdown = Counters(), Breakdown()
         self._commands: list[m.Command] = []
@@ -85,7 +95,8 @@ class Controller:
         self._handlers: dict[type, Callable[[Any, Switch, float], None]] = {
             m.Written: lambda event, switch, now_s: switch.on_written(event, now_s),
             m.Idle: lambda event, switch, now_s: switch.table.on_idle(event.keys, now_s),
-            m.Registers: lambda event, switch, now_s: switch.on_registers(event, now_s),
+            m.Registers: self._on_registers,
+            m.Frame: self._on_frame,
             m.Stats: self._on_stats,
             m.Closed: self._on_closed,
         }
@@ -107,6 +118,8 @@ class Controller:
         for i, switch in enumerate(self.switches.values()):  # spread over the second
             first_s = now_s + 1 - i / len(self.switches)
             heapq.heappush(self._polls, (first_s, next(self._serial), switch))
+        if self._probes:
+            self._at(now_s, partial(self._probe, self._probes))
         for time_s in self.topology.change_times_s:
             act_s = zero_s + time_s - self._lead_s
             if self.settings.ahead.enabled and act_s - AHEAD_S > now_s:
@@ -120,6 +133,8 @@ class Controller:
 
     def handle(self, event: m.Event, now_s: float) -> None:
         if type(event) is m.PacketIn:
+            if self._probes and self._from_host(event.switch, event.port):
+                self._probes.saw_host((event.switch, event.port), event.flow[:16])
             if not self.forwarding.on_packet_in(event, now_s):
                 self.admission.offer(event, now_s)
             return
@@ -132,8 +147,7 @@ class Controller:
         elif isinstance(event, m.LinkChanged):
             self._on_link((event.switch, event.port), event.up, now_s)
         else:
-            switch.connected = False
-            switch.writer.abandon(now_s)
+            switch.on_disconnected(now_s)
         self._written[switch] = None
 
     def advance(self, now_s: float) -> list[m.Command]:
@@ -189,8 +203,45 @@ class Controller:
 
     def _on_stats(self, event: m.Stats, switch: Switch, now_s: float) -> None:
         hits = switch.on_stats(event, now_s)
+        if switch.poller.unfinished:
+            self._at(switch.poller.free_s, switch.poller.read_on)
         if self.forwarding.cache:
             self.forwarding.on_hits(switch, hits, now_s)
+
+    def _on_registers(self, event: m.Registers, switch: Switch, now_s: float) -> None:
+        switch.on_registers(event, now_s)
+        if event.unrouted and not self.topology.host_for(dst := event.unrouted[16:32]):
+            self.faults.report(switch.name, "unknown_address", unknown_address(dst))
+
+    def _from_host(self, switch: str, port: int) -> bool:
+        if (switch, port) in self.topology.host_at:
+            return True
+        if (switch, port) not in self.topology.link_at:
+            text = (
+                f"packets come in on port {port}, which the topology lacks, so they get no rules; "
+                f"add a link to {switch}-p{port}"
+            )
+            self.faults.report(switch, "unknown_port", text)
+        return False
+
+    def _on_frame(self, event: m.Frame, switch: Switch, now_s: float) -> None:
+        if self._probes and self._probes.on_frame(event):
+            return
+        if self._from_host(event.switch, event.port) and not self._neighbours.on_frame(event):
+            self.counters.malformed += 1
+
+    def _send_frame(self, port: Port, frame: bytes) -> None:
+        if self.switches[port[0]].connected:
+            self._commands.append(m.PacketOut(*port, frame))
+
+    def _probe(self, probes: Probes, now_s: float) -> None:
+        self._at(now_s + PROBE_INTERVAL_S, partial(self._probe, probes))
+        time_s = self.forwarding.routes.time_s
+        connected = {name for name, switch in self.switches.items() if switch.connected}
+        if (silent := probes.step(connected, time_s)) != self._suspect:
+            self._suspect = silent
+            self._reroute(time_s, True, now_s)
+            self.forwarding.redirect(now_s)
 
     def _on_closed(self, event: m.Closed, switch: Switch, now_s: float) -> None:
         self.counters.digests += len(event.keys)
@@ -251,7 +302,7 @@ class Controller:
         self._reroute(time_s, True, now_s)
 
     def _routes_at(self, time_s: float) -> Routes:
-        return Routes(self.topology, time_s, self._failed, self.forwarding.routes)
+        return Routes(self.topology, time_s, self._failed, self.forwarding.routes, self._suspect)
 
     def _reroute(self, time_s: float, unscheduled: bool, now_s: float) -> None:
         old, self.forwarding.routes = self.forwarding.routes, self._routes_at(time_s)

@@ -93,7 +93,7 @@ class Counters:
     polls: int = 0
     """Reads of a flow table."""
     polls_failed: int = 0
-    """Those that the switch refused."""
+    """Those that the switch refused, or did not answer in time."""
     entries_read: int = 0
     """Entries in those reads."""
     digests: int = 0
@@ -106,6 +106,8 @@ class Counters:
     """Entries that a poll found missing, altered or foreign."""
     adopted: int = 0
     """Rules found in a switch on connecting, and kept."""
+    restored: int = 0
+    """Rules put back into a switch that had restarted."""
     malformed: int = 0
     """Messages from a switch that made no sense, and were skipped."""
 

@@ -4,6 +4,7 @@ from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
 from typing import NamedTuple
 
 IPV4_MAPPED = 0xFFFF << 32
+IPV4_PREFIX = bytes(10) + b"\xff\xff"
 ICMP, TCP, UDP = 1, 6, 17
 FIN_OR_RST = 0x05
 FLOW_BYTES = 37
@@ -36,7 +37,7 @@ def is_ipv4(address: int) -> bool:
     return address >> 32 == 0xFFFF
 
 
-def _ip(packed: bytes) -> IPv4Address | IPv6Address:
+def ip_of(packed: bytes) -> IPv4Address | IPv6Address:
     address = IPv6Address(packed)
     return address.ipv4_mapped or address
 
@@ -57,11 +58,11 @@ class Flow(bytes):
 
     @property
     def src(self) -> IPv4Address | IPv6Address:
-        return _ip(self[:16])
+        return ip_of(self[:16])
 
     @property
     def dst(self) -> IPv4Address | IPv6Address:
-        return _ip(self[16:32])
+        return ip_of(self[16:32])
 
     @property
     def protocol(self) -> int:

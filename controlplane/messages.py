@@ -14,7 +14,7 @@ from controlplane.flow import Flow
 Key = tuple[int, int, Flow]
 """Of `flows`: ingress port, path label and flow."""
 
-DISCARD = 0
+DISCARD = 511
 """In place of an egress port: the ACL denies the flow."""
 
 MAX_TIMEOUT_S = 2_000_000.0
@@ -71,6 +71,8 @@ class Connected:
     switch: str
     flows: Sequence[Reading]
     others: Contents
+    restarted: bool = False
+    """It had lost its pipeline, so the rules that it held are to be put back."""
 
 
 @dataclass(slots=True)
@@ -92,6 +94,17 @@ class PacketIn:
     length: int
     flow_entries: int
     packet: Any
+    missed_s: float = 0.0
+    """When it missed in the switch."""
+
+
+@dataclass(slots=True)
+class Frame:
+    """ARP, neighbour discovery or a link probe."""
+
+    switch: str
+    port: int
+    data: bytes
 
 
 @dataclass(slots=True)
@@ -102,6 +115,8 @@ class Registers:
     flow_entries: int
     acl_entries: int
     active_entries: int
+    unrouted: Flow | None = None
+    """A flow that had no route since the last probe."""
 
 
 @dataclass(slots=True)
@@ -149,7 +164,16 @@ class LinkChanged:
 
 
 Event = (
-    Connected | Disconnected | PacketIn | Registers | Idle | Closed | Stats | Written | LinkChanged
+    Connected
+    | Disconnected
+    | PacketIn
+    | Frame
+    | Registers
+    | Idle
+    | Closed
+    | Stats
+    | Written
+    | LinkChanged
 )
 
 
@@ -169,6 +193,8 @@ class Read:
     switch: str
     request: int
     audit: bool
+    only: tuple[Table, list[Any]] | None = None
+    """Or read just these keys of one table."""
 
 
 @dataclass(slots=True)

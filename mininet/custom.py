@@ -15,6 +15,11 @@ if not find_spec("finsy"):  # the system's mn: hand over to the one that `make` 
         sys.exit("flowbed is not installed: run `make install`")
     os.execv(mn, [str(mn), *sys.argv[1:]])
 
+from flowbed.live.checks import import_checks
+
+if missing := [f"{check.name}: {check.advice}" for check in import_checks() if not check.ok]:
+    sys.exit("\n".join(missing))
+
 from flowbed.live.standalone import ControlledSwitch, topology
 
 switches = {"p4": ControlledSwitch}

@@ -6,6 +6,7 @@
 #include "headers.p4"
 #include "parser.p4"
 #include "occupancy.p4"
+#include "ageing.p4"
 #include "acl.p4"
 #include "paths.p4"
 #include "flows.p4"
@@ -17,13 +18,15 @@ control FlowbedIngress(inout headers_t hdr, inout metadata_t meta, inout standar
     apply {
         if (hdr.packet_out.isValid()) {
             FromController.apply(hdr, meta, std);
+        } else if (meta.report != Report.NONE) {
+            // The parser found a frame that is for the controller.
         } else if (std.parser_error != error.NoError
                    || !(hdr.ipv4.isValid() || hdr.ipv6.isValid())) {
             meta.drop = Drop.NOT_IP;
         } else {
             Acl.apply(meta);
             if (meta.drop == Drop.NONE) {
-                Paths.apply(meta);
+                Paths.apply(hdr, meta);
             }
             if (meta.drop == Drop.NONE) {
                 Flows.apply(hdr, meta, std);

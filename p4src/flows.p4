@@ -53,13 +53,12 @@ control Flows(inout headers_t hdr, inout metadata_t meta, inout standard_metadat
         actions = { forward; discard; @defaultonly miss; }
         const default_action = miss;
         counters = flow_counter;
-        support_timeout = true;
         size = FLOWS_SIZE;
     }
 
     apply {
         if (flows.apply().hit) {
-            CountActive.apply(hit_slot);
+            NoteHit.apply(hit_slot, std.ingress_global_timestamp);
             if (is_elephant == 1) {
                 MarkElephant.apply(hdr);
             }

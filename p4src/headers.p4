@@ -2,9 +2,11 @@
 typedef bit<128> address_t;
 // Source, destination, protocol, source port and destination port, in that order.
 typedef bit<296> flow_t;
+// Since the switch started.
+typedef bit<48> time_us_t;
 
-enum bit<8> Command { SEND = 0, SET_OCCUPANCY = 1, PROBE = 2 }
-enum bit<8> Report { NONE = 0, MISS = 1, PROBE = 2 }
+enum bit<8> Command { SEND = 0, SET_OCCUPANCY = 1, PROBE = 2, READ_HITS = 3 }
+enum bit<8> Report { NONE = 0, MISS = 1, PROBE = 2, HITS = 3, NEIGHBOUR = 4, LINK = 5 }
 enum bit<8> Drop { NONE = 0, NOT_IP = 1, DENIED = 2, NO_ROUTE = 3, THROTTLED = 4 }
 
 // A miss carries its key as the switch parsed it, so the controller parses no packet.
@@ -18,6 +20,7 @@ header packet_in_t {
     bit<32> flow_entries;
     bit<32> acl_entries;
     bit<32> active_entries;
+    time_us_t time_us;
 }
 
 @controller_header("packet_out")
@@ -26,6 +29,11 @@ header packet_out_t {
     bit<16> port;
     bit<32> flow_entries;
     bit<32> acl_entries;
+}
+
+// 32 slot numbers on the way down, and their last hits on the way up.
+header hits_t {
+    bit<(HITS_BITS)> cells;
 }
 
 header ethernet_t {
@@ -87,6 +95,7 @@ header tcp_t {
 struct headers_t {
     packet_in_t packet_in;
     packet_out_t packet_out;
+    hits_t hits;
     ethernet_t ethernet;
     vlan_t[VLAN_DEPTH] vlan;
     ipv4_t ipv4;

@@ -7,30 +7,24 @@ register<bit<32>>(2) installed;
 
 // Entries hit in the current period. A probe ends the period.
 register<bit<32>>(1) active;
-register<bit<32>>(1) period;
-// One cell per entry of `flows`: one more than the period of its last hit, so 0 means never.
-register<bit<32>>(FLOWS_SIZE) hit_period;
+register<time_us_t>(1) period_start;
 
-control CountActive(in bit<32> slot) {
+// `before` is the time of the entry's previous hit.
+control CountActive(in time_us_t before) {
     apply {
-        bit<32> now;
-        bit<32> last;
-        period.read(now, 0);
-        hit_period.read(last, slot);
-        if (last != now + 1) {
+        time_us_t start;
+        period_start.read(start, 0);
+        if (before <= start) {
             bit<32> count;
-            hit_period.write(slot, now + 1);
             active.read(count, 0);
             active.write(0, count + 1);
         }
     }
 }
 
-control EndPeriod() {
+control EndPeriod(in time_us_t now) {
     apply {
-        bit<32> now;
-        period.read(now, 0);
-        period.write(0, now + 1);
+        period_start.write(0, now);
         active.write(0, 0);
     }
 }

@@ -4,6 +4,10 @@ control FromController(inout headers_t hdr, inout metadata_t meta, inout standar
             std.egress_spec = (bit<9>)hdr.packet_out.port;
         } else if (hdr.packet_out.command == Command.PROBE) {
             meta.report = Report.PROBE;
+            Timers.apply(); // or the compiler would remove the table
+        } else if (hdr.hits.isValid()) {
+            meta.report = Report.HITS;
+            ReadHits.apply(hdr.hits);
         } else {
             installed.write(FLOWS_INDEX, hdr.packet_out.flow_entries);
             installed.write(ACL_INDEX, hdr.packet_out.acl_entries);
@@ -19,7 +23,7 @@ control ToController(inout headers_t hdr, inout metadata_t meta, inout standard_
 
     apply {
         bit<2> colour = V1MODEL_METER_COLOR_GREEN;
-        if (meta.report == Report.MISS) {
+        if (meta.report == Report.MISS || meta.report == Report.NEIGHBOUR) {
             miss_meter.execute_meter((bit<32>)std.ingress_port, colour);
         }
         if (colour == V1MODEL_METER_COLOR_RED) {
@@ -32,11 +36,14 @@ control ToController(inout headers_t hdr, inout metadata_t meta, inout standard_
             hdr.packet_in.flow = flow_of(meta);
             hdr.packet_in.tos = meta.tos;
             hdr.packet_in.tcp_flags = meta.tcp_flags;
+            hdr.packet_in.time_us = std.ingress_global_timestamp;
             installed.read(hdr.packet_in.flow_entries, FLOWS_INDEX);
             installed.read(hdr.packet_in.acl_entries, ACL_INDEX);
             active.read(hdr.packet_in.active_entries, 0);
             if (meta.report == Report.PROBE) {
-                EndPeriod.apply();
+                EndPeriod.apply(std.ingress_global_timestamp);
+                unrouted.read(hdr.packet_in.flow, 0);
+                unrouted.write(0, 0);
             }
         }
     }

@@ -1,5 +1,7 @@
 const bit<16> ETHER_IPV4 = 0x0800;
 const bit<16> ETHER_IPV6 = 0x86dd;
+const bit<16> ETHER_ARP = 0x0806;
+const bit<16> ETHER_LINK_PROBE = 0x88b5;
 const bit<16> ETHER_VLAN = 0x8100;
 const bit<16> ETHER_QINQ = 0x88a8;
 const bit<8> IP_HOP_BY_HOP = 0;
@@ -8,7 +10,10 @@ const bit<8> IP_UDP = 17;
 const bit<8> IP_ROUTING = 43;
 const bit<8> IP_FRAGMENT = 44;
 const bit<8> IP_AUTHENTICATION = 51;
+const bit<8> IP_ICMPV6 = 58;
 const bit<8> IP_DESTINATION_OPTIONS = 60;
+const bit<8> NEIGHBOUR_SOLICITATION = 135;
+const bit<8> NEIGHBOUR_ADVERTISEMENT = 136;
 const address_t IPV4_MAPPED = 0xffff00000000;
 
 parser FlowbedParser(packet_in packet, out headers_t hdr, inout metadata_t meta,
@@ -26,6 +31,14 @@ parser FlowbedParser(packet_in packet, out headers_t hdr, inout metadata_t meta,
 
     state from_controller {
         packet.extract(hdr.packet_out);
+        transition select(hdr.packet_out.command) {
+            (bit<8>)Command.READ_HITS: hits;
+            default: accept;
+        }
+    }
+
+    state hits {
+        packet.extract(hdr.hits);
         transition accept;
     }
 
@@ -41,8 +54,20 @@ parser FlowbedParser(packet_in packet, out headers_t hdr, inout metadata_t meta,
             ETHER_IPV6: ipv6;
             ETHER_VLAN: vlan;
             ETHER_QINQ: vlan;
+            ETHER_ARP: neighbour;
+            ETHER_LINK_PROBE: link_probe;
             default: accept;
         }
+    }
+
+    state neighbour {
+        meta.report = Report.NEIGHBOUR;
+        transition accept;
+    }
+
+    state link_probe {
+        meta.report = Report.LINK;
+        transition accept;
     }
 
     state vlan {
@@ -87,7 +112,16 @@ parser FlowbedParser(packet_in packet, out headers_t hdr, inout metadata_t meta,
             (0, IP_DESTINATION_OPTIONS): ipv6_options;
             (0, IP_AUTHENTICATION): ipv6_authentication;
             (0, IP_FRAGMENT): ipv6_fragment;
+            (0, IP_ICMPV6): icmpv6;
             default: transport;
+        }
+    }
+
+    state icmpv6 {
+        transition select(packet.lookahead<bit<8>>()) {
+            NEIGHBOUR_SOLICITATION: neighbour;
+            NEIGHBOUR_ADVERTISEMENT: neighbour;
+            default: accept;
         }
     }
 

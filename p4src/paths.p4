@@ -1,6 +1,9 @@
+// The latest unicast flow that had no route, so that the controller can name it. A probe takes it.
+register<flow_t>(1) unrouted;
+
 // Labels a packet with its destination's current path. The label is part of the key of `flows`,
 // so changing it here makes every rule for the old path stop matching at once.
-control Paths(inout metadata_t meta) {
+control Paths(in headers_t hdr, inout metadata_t meta) {
     @name(".by_five_tuple") action by_five_tuple(bit<16> label) {
         meta.label = label;
     }
@@ -27,5 +30,8 @@ control Paths(inout metadata_t meta) {
 
     apply {
         paths.apply();
+        if (meta.drop == Drop.NO_ROUTE && hdr.ethernet.dst[40:40] == 0) {
+            unrouted.write(0, flow_of(meta));
+        }
     }
 }

@@ -6,5 +6,6 @@ const bit<32> PATHS_SIZE = 1024;
 const bit<32> PORTS = 512;
 const bit<9> CPU_PORT = 510;
 const bit<32> DROP_REASONS = 5;
+const int HITS_BITS = 32 * 48;
 const int VLAN_DEPTH = 2;
 const int IPV6_EXTENSION_DEPTH = 6;

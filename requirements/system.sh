@@ -26,7 +26,11 @@ else
     need ethtool ethtool
     need ping iputils-ping
     need iperf iperf
-    [ "$1" = run ] || need openssl openssl
+    if [ "$1" = test ]; then
+        need openssl openssl
+        need iptables iptables
+        need ps procps
+    fi
 fi
 
 if [ -n "$missing" ]; then

@@ -96,11 +96,13 @@ class FaultySimulator(Simulator):
         assert now_s < END_S - 6 or packet[1].dst_port not in DENIED_LATER
         super()._deliver(packet, now_s)
 
-    def connect(self, name, now_s):
+    def connect(self, name, restarted, now_s):
         switch = self.switches[name]
+        restarted &= not switch.flows  # another controller may have found it first
         self.epochs[name] += 1
         self.to_controller(
-            m.Connected(name, switch.readings(now_s), switch.contents(*switch.others)), now_s
+            m.Connected(name, switch.readings(now_s), switch.contents(*switch.others), restarted),
+            now_s,
         )
 
     def restart_controller(self, now_s):
@@ -114,7 +116,7 @@ class FaultySimulator(Simulator):
         self.controller.advance(now_s)
         self.epochs.update(self.switches.keys())
         for name in self.switches:
-            self.at(now_s + self.rng.uniform(0.02, 0.2), self.connect, name)
+            self.at(now_s + self.rng.uniform(0.02, 0.2), self.connect, name, False)
 
     def restart_switch(self, now_s):
         switch = self.rng.choice(list(self.switches.values()))
@@ -125,7 +127,7 @@ class FaultySimulator(Simulator):
         )
         switch.installed = (0, 0)
         self.to_controller(m.Disconnected(switch.name), now_s)
-        self.at(now_s + 0.3, self.connect, switch.name)
+        self.at(now_s + 0.3, self.connect, switch.name, True)
 
     def tamper(self, now_s):
         switch, stranger = self.switches["meo1"], (1, 4, Flow.of("10.0.0.9", "10.0.0.4", 6, 1, 2))

@@ -82,11 +82,11 @@ class Client:
             self._listener.join()
         self._channel.close()
 
-    def load(self, **sizes):
+    def load(self, config=None, **sizes):
         action = p4r.SetForwardingPipelineConfigRequest.VERIFY_AND_COMMIT
         self.stub.SetForwardingPipelineConfig(
             p4r.SetForwardingPipelineConfigRequest(
-                **self._head, action=action, config=pipeline(**sizes)
+                **self._head, action=action, config=config or pipeline(**sizes)
             )
         )
 

@@ -2,14 +2,17 @@
 
 import asyncio
 import base64
+import contextlib
 import ssl
 from collections.abc import Callable
 from urllib.parse import unquote
 
 from h2 import events
+from h2.errors import ErrorCodes
 from h2.exceptions import H2Error
 
 from controlplane.p4runtime.connection import (
+    DEADLINE_EXCEEDED,
     SERVICE,
     UNAVAILABLE,
     Call,
@@ -50,6 +53,7 @@ class Channel(Connection):
         on_message: Callable[[bytes], None],
         on_end: Callable[[RpcError | None], None],
         request: bytes | None = None,
+        timeout_s: float | None = None,
     ) -> Call:
         """Begin a call: with its one request, or without for a stream. `flush` sends it."""
         call = Call(0, on_message, on_end, request is not None)
@@ -58,7 +62,8 @@ class Channel(Connection):
                 raise H2Error("the connection is closed")
             call.stream = self._h2.get_next_available_stream_id()
             path = b":path", (SERVICE + method).encode()
-            self._h2.send_headers(call.stream, [path, *self._headers])
+            deadline = [(b"grpc-timeout", b"%dm" % (timeout_s * 1000))] if timeout_s else []
+            self._h2.send_headers(call.stream, [path, *self._headers, *deadline])
         except H2Error as error:
             self.close(str(error))
             asyncio.get_running_loop().call_soon(on_end, RpcError(UNAVAILABLE, str(error)))
@@ -68,16 +73,36 @@ class Channel(Connection):
             self.send(call, request)
         return call
 
-    async def call(self, method: str, request: bytes) -> list[bytes]:
+    async def call(
+        self, method: str, request: bytes, timeout_s: float | None = None
+    ) -> list[bytes]:
+        """The server is told of the deadline, and of a call that is given up."""
         answers: list[bytes] = []
         ended: asyncio.Future[RpcError | None] = asyncio.get_running_loop().create_future()
-        self.start(
-            method, answers.append, lambda e: None if ended.done() else ended.set_result(e), request
-        )
+
+        def on_end(error: RpcError | None) -> None:
+            if not ended.done():
+                ended.set_result(error)
+
+        call = self.start(method, answers.append, on_end, request, timeout_s)
         self.flush()
-        if error := await ended:
+        try:
+            async with asyncio.timeout(timeout_s):
+                error = await ended
+        except TimeoutError:
+            error = RpcError(DEADLINE_EXCEEDED, f"no answer within {timeout_s:g} s")
+        finally:
+            self._cancel(call)
+        if error:
             raise error
         return answers
+
+    def _cancel(self, call: Call) -> None:
+        if self._calls.pop(call.stream, None):
+            self._sending.pop(call.stream, None)
+            with contextlib.suppress(H2Error):
+                self._h2.reset_stream(call.stream, ErrorCodes.CANCEL)
+            self.flush()
 
     def _on_event(self, event: events.Event) -> None:
         if isinstance(event, (events.ResponseReceived, events.TrailersReceived)):

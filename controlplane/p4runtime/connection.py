@@ -20,7 +20,7 @@ from h2.settings import SettingCodes
 from controlplane.errors import InputError
 
 SERVICE = "/p4.v1.P4Runtime/"
-UNAVAILABLE = 14
+DEADLINE_EXCEEDED, UNAVAILABLE = 4, 14
 _WINDOW = 1 << 30
 _MAX_HEADERS = 1 << 20  # a failed write's statuses come as a header
 _MAX_MESSAGE = 1 << 29
@@ -72,6 +72,7 @@ class Connection(asyncio.Protocol):
 
     def __init__(self, client: bool) -> None:
         self.closed = self.congested = False
+        self.frames_heard = 0
         self._h2 = H2Connection(
             H2Configuration(
                 client_side=client,
@@ -140,6 +141,7 @@ class Connection(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         try:
             for event in self._h2.receive_data(data):
+                self.frames_heard += 1
                 if isinstance(event, events.DataReceived):
                     self._on_data(event)
                 elif isinstance(event, events.ConnectionTerminated):

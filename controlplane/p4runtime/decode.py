@@ -11,21 +11,20 @@ from google.protobuf.message import DecodeError
 from controlplane import messages as m
 from controlplane.acl.ternary import Ternary
 from controlplane.flow import FLOW_BYTES, Flow, Prefix
+from controlplane.p4runtime.ageing import Counted
 from controlplane.p4runtime.connection import RpcError
 from controlplane.p4runtime.encode import TABLE_NAMES
 
 MALFORMED = (DecodeError, KeyError, IndexError, ValueError, OverflowError)
 DROP_REASONS = {1: "not_ip", 2: "denied", 3: "no_route", 4: "throttled"}
 
-_MISS, _PROBE = 1, 2
-_NEVER_NS = m.MAX_TIMEOUT_S * 1e9
+_MISS, _PROBE, _HITS, _FRAMES = 1, 2, 3, (4, 5)
 _STATUSES: dict[int, m.Status] = {
     rpc_code.OK: m.Status.OK,
     rpc_code.ALREADY_EXISTS: m.Status.EXISTS,
     rpc_code.NOT_FOUND: m.Status.MISSING,
     rpc_code.RESOURCE_EXHAUSTED: m.Status.FULL,
 }
-_PER_15625 = pow(15_625, -1, 1 << 26)
 _number = int.from_bytes
 
 
@@ -33,34 +32,32 @@ def _flow(value: bytes) -> Flow:
     return Flow(value if len(value) == FLOW_BYTES else _number(value).to_bytes(FLOW_BYTES))
 
 
-def _idle_s(elapsed_ns: int, timeout_ns: int) -> float:
-    """The time since a rule's last hit, which BMv2 1.15 overstates by a multiple of 2^32 ns.
+def _details(error: RpcError) -> list[p4r.Error]:
+    try:
+        details = rpc_status.Status.FromString(error.details).details
+        return [p4r.Error.FromString(detail.value) for detail in details]
+    except DecodeError:
+        return []
 
-    It works out the time left in 32 bits of nanoseconds. The true value is in whole milliseconds,
-    of 64 × 15,625 ns, so dividing by that modulo 2^32 gives it back, up to 18 hours.
-    """
-    if 0 < timeout_ns - elapsed_ns < 1 << 32 and not elapsed_ns % 64:
-        return min(elapsed_ns // 64 * _PER_15625 % (1 << 26) / 1000, elapsed_ns / 1e9)
-    return elapsed_ns / 1e9
+
+def _status(error: p4r.Error) -> m.Status:
+    if "when adding match entry" in error.message:  # BMv2's, with the code UNKNOWN
+        return m.Status.FULL
+    return _STATUSES.get(error.canonical_code, m.Status.FAILED)
 
 
 def statuses(error: RpcError | None, count: int) -> list[m.Status]:
     """What became of each change of a write."""
     if error is None:
         return []
-    try:
-        details = rpc_status.Status.FromString(error.details).details
-        errors = [p4r.Error.FromString(detail.value) for detail in details]
-    except DecodeError:
-        errors = []
-    if len(errors) != count:
-        return [m.Status.FAILED] * count
-    return [
-        m.Status.FULL  # BMv2 says this, with the code UNKNOWN, of a full table
-        if "when adding match entry" in e.message
-        else _STATUSES.get(e.canonical_code, m.Status.FAILED)
-        for e in errors
-    ]
+    errors = _details(error)
+    return list(map(_status, errors)) if len(errors) == count else [m.Status.FAILED] * count
+
+
+def refusal(error: RpcError) -> str:
+    """The switch's own words for the first change that it refused."""
+    refused = (e for e in _details(error) if _status(e) >= m.Status.FULL)
+    return next((e.message for e in refused), "") or str(error)
 
 
 def drops(answers: Iterable[bytes]) -> dict[str, int]:
@@ -79,21 +76,34 @@ class Decoder:
         self._ids = [field.id for field in header.metadata]
         self._seen: dict[bytes, tuple[m.Key, m.Action]] = {}
 
-    def packet_in(self, packet: p4r.PacketIn) -> m.PacketIn | m.Registers:
+    def packet_in(
+        self, packet: p4r.PacketIn
+    ) -> tuple[m.PacketIn | m.Registers | m.Frame | bytes, int]:
+        """The event, or the answer to a query for hits; and the switch's time in microseconds."""
         values = {field.metadata_id: field.value for field in packet.metadata}
-        report, port, flow, tos, flags, flows, acl, active = [values[i] for i in self._ids]
-        if _number(report) == _PROBE:
-            return m.Registers(self._switch, _number(flows), _number(acl), _number(active))
-        if _number(report) != _MISS or _number(tos) > 255 or _number(port) > 511:
-            raise ValueError("not a miss")
-        payload = packet.payload
-        return m.PacketIn(
-            self._switch, _number(port), _flow(flow), _number(tos), _number(flags),
-            len(payload), _number(flows), payload,
-        )  # fmt: skip
+        report, port, flow, tos, flags, flows, acl, active, time = [values[i] for i in self._ids]
+        kind, payload, time_us = _number(report), packet.payload, _number(time)
+        if _number(tos) > 255 or _number(port) > 511:
+            raise ValueError("a field is too wide")
+        if kind == _MISS:
+            return m.PacketIn(
+                self._switch, _number(port), _flow(flow), _number(tos), _number(flags),
+                len(payload), _number(flows), payload,
+            ), time_us  # fmt: skip
+        if kind == _PROBE:
+            counts = _number(flows), _number(acl), _number(active)
+            unrouted = _flow(flow) if _number(flow) else None
+            return m.Registers(self._switch, *counts, unrouted), time_us
+        if kind == _HITS:
+            return payload, time_us
+        if kind in _FRAMES:
+            return m.Frame(self._switch, _number(port), payload), time_us
+        raise ValueError("not a report of this pipeline")
 
-    def idle(self, notice: p4r.IdleTimeoutNotification) -> m.Idle:
-        return m.Idle(self._switch, [_key(entry) for entry in notice.table_entry])
+    @staticmethod
+    def idle(notice: p4r.IdleTimeoutNotification) -> list[int]:
+        """The slots whose timers have run out."""
+        return [_number(entry.match[0].exact.value) for entry in notice.table_entry]
 
     def closed(self, digest: p4r.DigestList) -> m.Closed:
         keys = []
@@ -104,8 +114,8 @@ class Decoder:
 
     def contents(
         self, answers: Iterable[bytes], tables: Iterable[m.Table]
-    ) -> tuple[list[m.Reading], m.Contents]:
-        readings: list[m.Reading] = []
+    ) -> tuple[list[Counted], m.Contents]:
+        readings: list[Counted] = []
         others: m.Contents = {table: {} for table in tables if table is not m.Table.FLOWS}
         seen, self._seen = self._seen, {}
         for entity in (
@@ -114,14 +124,13 @@ class Decoder:
             entry = entity.table_entry
             table = self._tables.get(entry.table_id)
             if table is m.Table.FLOWS:
-                counter, idle_ns = entry.counter_data, entry.time_since_last_hit.elapsed_ns
+                counter = entry.counter_data
                 packets, size = counter.packet_count, counter.byte_count
                 # What is left is the same from poll to poll, so it is decoded only once.
                 entry.ClearField("counter_data")
-                entry.ClearField("time_since_last_hit")
                 rest = entry.SerializeToString()
                 rule = self._seen[rest] = seen.get(rest) or (_key(entry), self._action(entry))
-                readings.append((*rule, packets, size, _idle_s(idle_ns, entry.idle_timeout_ns)))
+                readings.append((*rule, packets, size))
             elif table is not None:
                 key, value = self._other(table, entry)
                 others[table][key] = value
@@ -134,11 +143,12 @@ class Decoder:
     def _action(self, entry: p4r.TableEntry) -> m.Action:
         action = entry.action.action
         params = {param.param_id: _number(param.value) for param in action.params}
-        timeout_ns = entry.idle_timeout_ns
-        timeout_s = timeout_ns / 1e9 if 0 < timeout_ns < _NEVER_NS else math.inf
+        timeout_s = _number(entry.metadata[:4]) / 1000 or math.inf
         if self._actions[action.action_id] == "discard":
             return m.Action(m.DISCARD, params[1], False, timeout_s)
-        return m.Action(params[1] or -1, params[2], bool(params[3]), timeout_s)
+        return m.Action(
+            -1 if params[1] == m.DISCARD else params[1], params[2], bool(params[3]), timeout_s
+        )
 
     def _other(self, table: m.Table, entry: p4r.TableEntry) -> tuple[Any, Any]:
         action = entry.action.action

@@ -7,11 +7,13 @@ import select
 import selectors
 import time
 from collections import defaultdict
-from collections.abc import AsyncIterator, Callable, Mapping
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 
 from controlplane import messages as m
 from controlplane.controller import Controller
 from controlplane.errors import RunError
+from controlplane.p4runtime.clock import Clock
+from controlplane.p4runtime.line import Line
 from controlplane.p4runtime.pipeline import pipeline
 from controlplane.p4runtime.session import Session, Target
 
@@ -37,19 +39,17 @@ class Driver:
         self,
         controller: Controller,
         targets: Mapping[str, Target],
-        on_packet_in: Callable[[m.PacketIn], None] | None = None,
+        clock: Clock,
+        make_line: Callable[..., Line] = Line,
     ) -> None:
-        self.controller = controller
-        self._on_packet_in = on_packet_in
+        self.controller, self.clock = controller, clock
         self._loop = asyncio.get_running_loop()
-        self._epoch_s = time.monotonic()
-        self._delays_s = controller.topology.control_delay_s
         self._timer: asyncio.TimerHandle | None = None
         self._timer_s = math.inf
         self._pending = False
         self._failure: asyncio.Future[None] = self._loop.create_future()
-        table = controller.settings.table
-        paths = max(1024, sum(len(host.prefixes) for host in controller.topology.hosts))
+        table, topology = controller.settings.table, controller.topology
+        paths = max(1024, sum(len(host.prefixes) for host in topology.hosts))
         self.sessions = {
             name: Session(
                 name,
@@ -57,13 +57,18 @@ class Driver:
                 pipeline(table.size_of(name), table.acl_size, paths),
                 controller.wants_closes,
                 controller.counters,
+                controller.faults,
+                clock,
                 self.arrive,
             )
             for name, target in targets.items()
         }
-
-    def now_s(self) -> float:
-        return time.monotonic() - self._epoch_s
+        self.lines = {
+            name: make_line(
+                topology.control_delay_s.get(name, 0.0) * clock.slow, self.feed, session.carry_out
+            )
+            for name, session in self.sessions.items()
+        }
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -82,29 +87,28 @@ class Driver:
         except ExceptionGroup as errors:
             raise errors.exceptions[0] from None
 
-    async def provisioned(self, timeout_s: float, check: Callable[[], None] = lambda: None) -> None:
-        """Wait until every switch is connected and holds its paths and its ACL."""
-        give_up_s = self.now_s() + timeout_s
-        switches = self.controller.switches.values()
-        while waiting := [s.name for s in switches if not (s.connected and s.writer.at_rest)]:
+    async def provisioned(
+        self, names: Iterable[str], timeout_s: float, check: Callable[[], None] = lambda: None
+    ) -> None:
+        """Wait until these switches are connected, and have accepted all that they are to hold."""
+        give_up_s, waiting = time.monotonic() + timeout_s, list(names)
+        while waiting := [name for name in waiting if not self._holds_all(name)]:
             check()
-            if self.now_s() > give_up_s:
-                trouble = self.sessions[waiting[0]].trouble or "it does not finish its writes"
+            if time.monotonic() > give_up_s:
+                trouble = self.sessions[waiting[0]].trouble or "it does not accept its rules"
                 raise RunError(f"switch {waiting[0]} is not ready after {timeout_s:g} s: {trouble}")
             await asyncio.sleep(0.02)
 
+    def _holds_all(self, name: str) -> bool:
+        switch = self.controller.switches[name]
+        return switch.connected and switch.writer.at_rest and not switch.writer.refused
+
     def arrive(self, event: m.Event) -> None:
-        # The control channel is delayed here, since not every kernel has netem.
-        if delay_s := self._delays_s.get(event.switch):
-            self._loop.call_later(delay_s, self.feed, event)
-        else:
-            self.feed(event)
+        self.lines[event.switch].up(event)
 
     def feed(self, event: m.Event) -> None:
-        if self._on_packet_in and type(event) is m.PacketIn:
-            self._on_packet_in(event)
         try:
-            self.controller.handle(event, self.now_s())
+            self.controller.handle(event, self.clock.now_s())
         except Exception as error:
             self._fail(error)
         self.wake()
@@ -129,17 +133,14 @@ class Driver:
             return
         by_switch: defaultdict[str, list[m.Command]] = defaultdict(list)
         try:
-            for command in self.controller.advance(self.now_s()):
+            for command in self.controller.advance(self.clock.now_s()):
                 by_switch[command.switch].append(command)
             for name, commands in by_switch.items():
-                if delay_s := self._delays_s.get(name):
-                    self._loop.call_later(delay_s, self.sessions[name].carry_out, commands)
-                else:
-                    self.sessions[name].carry_out(commands)
+                self.lines[name].down(commands)
         except Exception as error:
             self._fail(error)
         if (deadline_s := self.controller.deadline_s()) < self._timer_s:
             if self._timer:
                 self._timer.cancel()
             self._timer_s = deadline_s
-            self._timer = self._loop.call_later(max(deadline_s - self.now_s(), 0), self._on_timer)
+            self._timer = self._loop.call_later(self.clock.wait_s(deadline_s), self._on_timer)

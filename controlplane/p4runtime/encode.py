@@ -14,7 +14,6 @@ from finsy.proto import U128, p4i, p4r
 from controlplane.flow import Prefix
 from controlplane.messages import (
     DISCARD,
-    MAX_TIMEOUT_S,
     Action,
     Change,
     Key,
@@ -23,7 +22,7 @@ from controlplane.messages import (
     meter_burst,
 )
 
-SEND, SET_OCCUPANCY, PROBE = b"\0", b"\1", b"\2"
+SEND, SET_OCCUPANCY, PROBE, READ_HITS = b"\0", b"\1", b"\2", b"\3"
 DIGEST_DELAY_S = 0.1
 """The least that BMv2 takes. It sends a list after one to two such periods."""
 TABLE_NAMES = {Table.FLOWS: "flows", Table.ACL: "acl", Table.PATHS: "paths"}
@@ -36,14 +35,14 @@ def canonical(number: int) -> bytes:
     return number.to_bytes((number.bit_length() + 7) // 8 or 1)
 
 
-class _FlowUpdate:
-    """A request with one update of `flows`, to refill."""
+class _Update:
+    """A request with one update of an exact table, to refill."""
 
-    def __init__(self, schema: P4Schema, action: str | None) -> None:
+    def __init__(self, schema: P4Schema, name: str, action: str | None) -> None:
         self.request = p4r.WriteRequest()
         self.update = self.request.updates.add()
         self.entry = self.update.entity.table_entry
-        table = schema.tables["flows"]
+        table = schema.tables[name]
         self.entry.table_id = table.id
         self.match = [self.entry.match.add(field_id=f.id).exact for f in table.match_fields]
         self.params = _set_action(schema, self.entry, action) if action else []
@@ -55,8 +54,17 @@ def _set_action(schema: P4Schema, entry: p4r.TableEntry, name: str) -> list[p4r.
     return [action.params.add(param_id=param.id) for param in schema.actions[name].params]
 
 
+def _fill(match: list[p4r.FieldMatch.Exact], key: Key) -> None:
+    in_port, label, src, dst, protocol, src_port, dst_port = match
+    flow = key[2]
+    in_port.value, label.value = key[0].to_bytes(2), key[1].to_bytes(2)
+    src.value, dst.value, protocol.value = flow[:16], flow[16:32], flow[32:33]
+    src_port.value, dst_port.value = flow[33:35], flow[35:]
+
+
 class Encoder:
-    def __init__(self, p4info: p4i.P4Info, device_id: int) -> None:
+    def __init__(self, p4info: p4i.P4Info, device_id: int, slow: float = 1.0) -> None:
+        self._slow = slow
         self._schema = P4Schema(p4info)
         self._device_id = device_id
         self._write_head = b""
@@ -64,9 +72,15 @@ class Encoder:
 
     def _build_templates(self) -> None:
         schema, self._refills = self._schema, 0
-        self._forward = _FlowUpdate(schema, "forward")
-        self._discard = _FlowUpdate(schema, "discard")
-        self._delete = _FlowUpdate(schema, None)
+        self._forward = _Update(schema, "flows", "forward")
+        self._discard = _Update(schema, "flows", "discard")
+        self._delete = _Update(schema, "flows", None)
+        self._timer = _Update(schema, "timers", "NoAction")
+        self._keyed = p4r.ReadRequest()
+        entry = self._keyed.entities.add().table_entry
+        entry.CopyFrom(self._delete.entry)
+        entry.counter_data.SetInParent()
+        self._keyed_match = [field.exact for field in entry.match]
         self._stream = p4r.StreamMessageRequest()
         self._packet = self._stream.packet
         header = schema.controller_packet_metadata["packet_out"]
@@ -121,15 +135,11 @@ class Encoder:
                 port.value = action.port.to_bytes(2)
                 slot.value = action.slot.to_bytes(4)
                 elephant.value = b"\1" if action.elephant else b"\0"
-            # A rule that never expires still needs a timeout, or its last hit cannot be read.
-            timeout_s = MAX_TIMEOUT_S if action.timeout_s == math.inf else action.timeout_s
-            template.entry.idle_timeout_ns = round(timeout_s * 1000) * 1_000_000
+            # The switch only keeps the timeout, for whoever reads the rule. Its timer applies it.
+            timeout_ms = 0 if action.timeout_s == math.inf else round(action.timeout_s * 1000)
+            template.entry.metadata = timeout_ms.to_bytes(4)
         template.update.type = _TYPES[op]
-        in_port, label, src, dst, protocol, src_port, dst_port = template.match
-        flow = key[2]
-        in_port.value, label.value = key[0].to_bytes(2), key[1].to_bytes(2)
-        src.value, dst.value, protocol.value = flow[:16], flow[16:32], flow[32:33]
-        src_port.value, dst_port.value = flow[33:35], flow[35:]
+        _fill(template.match, key)
         return template.request.SerializeToString()
 
     def _other(self, op: Op, table: Table, key: Any, value: Any) -> bytes:
@@ -140,7 +150,7 @@ class Encoder:
             meter = update.entity.meter_entry
             meter.meter_id, meter.index.index = self._schema.meters["miss_meter"].id, key
             if value is not None:
-                meter.config.cir = meter.config.pir = value
+                meter.config.cir = meter.config.pir = max(round(value / self._slow), 1)
                 meter.config.cburst = meter.config.pburst = meter_burst(value)
             return request.SerializeToString()
         entry = update.entity.table_entry
@@ -172,8 +182,32 @@ class Encoder:
             entity.table_entry.table_id = self._schema.tables[TABLE_NAMES[table]].id
             if table is Table.FLOWS:
                 entity.table_entry.counter_data.SetInParent()
-                entity.table_entry.time_since_last_hit.SetInParent()
         return request.SerializeToString()
+
+    def read_keys(self, table: Table, keys: Iterable[Any]) -> bytes:
+        request = p4r.ReadRequest(device_id=self._device_id)
+        if table is not Table.FLOWS:
+            for key in keys:
+                removal = p4r.WriteRequest.FromString(self._other(Op.DELETE, table, key, None))
+                request.entities.append(removal.updates[0].entity)
+            return request.SerializeToString()
+        parts = [request.SerializeToString()]
+        for key in keys:
+            self._count_refill()
+            _fill(self._keyed_match, key)
+            parts.append(self._keyed.SerializeToString())
+        return b"".join(parts)
+
+    def timers(self, changes: Iterable[tuple[Op, int, float]]) -> bytes:
+        parts = [self._write_head]
+        for op, slot, timeout_s in changes:
+            self._count_refill()
+            timer = self._timer
+            timer.update.type = _TYPES[op]
+            timer.match[0].value = slot.to_bytes(4)
+            timer.entry.idle_timeout_ns = math.ceil(timeout_s * 1000) * 1_000_000
+            parts.append(timer.request.SerializeToString())
+        return b"".join(parts)
 
     def read_drops(self) -> bytes:
         request = p4r.ReadRequest(device_id=self._device_id)

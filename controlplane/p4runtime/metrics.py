@@ -25,6 +25,10 @@ class _Collector(Collector):
         for reason, count in dict(controller.breakdown.dropped).items():
             dropped.add_metric([reason], count)
         yield dropped
+        faults = CounterMetricFamily("flowbed_faults", "faults met", labels=["switch", "kind"])
+        for labels, count in dict(controller.faults.counts).items():
+            faults.add_metric(labels, count)
+        yield faults
         yield GaugeMetricFamily(
             "flowbed_queue_length", "requests waiting", len(controller.admission)
         )

@@ -19,7 +19,7 @@ def pipeline(flows: int = 1024, acl: int = 1024, paths: int = 1024) -> p4r.Forwa
     """The bounds are the switch's own. The cookie tells whether a switch runs this already."""
     program = json.loads((COMPILED / "flowbed.json").read_text())
     p4info = text_format.Parse((COMPILED / "flowbed.p4info.txtpb").read_text(), p4i.P4Info())
-    sizes = {"flows": flows, "acl": acl, "paths": paths, "hit_period": flows}
+    sizes = {"flows": flows, "acl": acl, "paths": paths, "timers": flows, "last_hit": flows}
     for table in program["pipelines"][0]["tables"]:
         table["max_size"] = sizes.get(table["name"], table["max_size"])
     for register in program["register_arrays"]:
@@ -31,3 +31,7 @@ def pipeline(flows: int = 1024, acl: int = 1024, paths: int = 1024) -> p4r.Forwa
     config = p4r.ForwardingPipelineConfig(p4info=p4info, p4_device_config=device_config)
     config.cookie.cookie = int.from_bytes(hashlib.sha256(device_config).digest()[:8])
     return config
+
+
+def flow_capacity(config: p4r.ForwardingPipelineConfig) -> int:
+    return next(table.size for table in config.p4info.tables if table.preamble.name == "flows")

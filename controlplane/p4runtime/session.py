@@ -4,23 +4,33 @@ import asyncio
 import contextlib
 import logging
 import ssl
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from finsy.proto import U128, p4r, rpc_code
 
 from controlplane import messages as m
 from controlplane.counters import Counters
+from controlplane.faults import Faults
 from controlplane.p4runtime import decode, encode
+from controlplane.p4runtime.ageing import Ageing, TimerChange
 from controlplane.p4runtime.channel import Channel
+from controlplane.p4runtime.clock import Clock
 from controlplane.p4runtime.connection import Call, RpcError
-from controlplane.p4runtime.pipeline import CPU_PORT
+from controlplane.p4runtime.diagnosis import KINDS, diagnose
+from controlplane.p4runtime.hits import Hits
+from controlplane.p4runtime.pipeline import CPU_PORT, flow_capacity
+from controlplane.table.poller import ANSWER_TIMEOUT_S
 
 ELECTION_ID = 2 << 64
 """Above p4runtime-shell's default, so that a shell opened by hand does not take over."""
-RECONNECT_S = 0.1
+RECONNECT_S, LONGEST_RECONNECT_S = 0.1, 30.0
+GREETING_S = 4.0
+"""For connecting, and for the answer to a bid."""
 PATIENCE_S = 30.0
-"""For connecting and provisioning, and for an answer to a poll."""
+"""For each step of provisioning, and for any sign of life after a poll."""
 UNANSWERED_PROBES = 5
 MAX_UNSENT = 64 << 20
 """Bytes of packet-outs that may wait for a switch that has stopped reading."""
@@ -45,6 +55,8 @@ class Session:
         config: p4r.ForwardingPipelineConfig,
         wants_closes: bool,
         counters: Counters,
+        faults: Faults,
+        clock: Clock,
         feed: Callable[[m.Event], None],
     ) -> None:
         self.ready = False
@@ -52,27 +64,49 @@ class Session:
         """Why it is not ready."""
         self._switch, self._target, self._config = switch, target, config
         self._wants_closes, self._counters, self._feed = wants_closes, counters, feed
-        self._encoder = encode.Encoder(config.p4info, target.device_id)
+        self._faults, self._clock = faults, clock
+        self._encoder = encode.Encoder(config.p4info, target.device_id, clock.slow)
         self._decoder = decode.Decoder(config.p4info, switch)
         self._news: asyncio.Queue[p4r.MasterArbitrationUpdate | RpcError] = asyncio.Queue()
         self._election_id = target.election_id
-        self._unanswered, self._poll_trouble = 0, ""
+        self._unanswered = 0
+        self._pause_s = RECONNECT_S
+        self._alive = 0, 0.0  # the channel's frames at a poll, and the first poll with that count
+        self._reads: asyncio.Queue[m.Read] = asyncio.Queue()
+        self._jobs: list[asyncio.Task[None]] = []
+        self._renew()
         self._channel: Channel
         self._stream: Call
 
+    def _renew(self) -> None:
+        self._hits = Hits(self._ask_hits)
+        self._ageing = Ageing(
+            self._clock,
+            self._hits,
+            self._write_timers,
+            lambda keys: self._feed(m.Idle(self._switch, keys)),
+        )
+
     async def run(self) -> None:
         """Stay connected, until cancelled."""
+        target = self._target
         while True:
+            channel = None
             try:
-                async with asyncio.timeout(PATIENCE_S):
-                    self._channel = await Channel.connect(self._target.address, self._target.tls)
+                async with asyncio.timeout(GREETING_S):
+                    self._channel = channel = await Channel.connect(target.address, target.tls)
                 try:
                     await self._converse()
                 finally:
-                    self._channel.close()
+                    channel.close()
             except (OSError, RpcError, *decode.MALFORMED) as error:
-                self._stand_down(str(error) or "it does not answer")
-            await asyncio.sleep(RECONNECT_S)
+                spoke = channel.frames_heard > 0 if channel else None
+                found = diagnose(error, target.address, target.device_id, bool(target.tls), spoke)
+                self._faults.report(self._switch, *found)
+                self._stand_down(found.text)
+                longer_s = min(max(2 * self._pause_s, 1.0), LONGEST_RECONNECT_S)
+                self._pause_s = RECONNECT_S if found.passing else longer_s
+            await asyncio.sleep(self._pause_s)
 
     async def _converse(self) -> None:
         news = self._news = asyncio.Queue()
@@ -82,52 +116,71 @@ class Session:
 
         self._stream = self._channel.start("StreamChannel", self._on_message, on_end)
         self._bid(self._target.election_id)
-        while True:
+        async with asyncio.timeout(GREETING_S):
             update = await news.get()
-            if isinstance(update, RpcError):
-                raise update
-            if update.status.code == rpc_code.NOT_FOUND:
-                # Nobody is primary, and only a bid as high as the last primary's will do.
-                self._stand_down("no controller is primary")
-                self._bid(max(U128.decode(update.election_id), self._election_id))
-            elif update.status.code != rpc_code.OK:
-                self._stand_down("another controller is primary")
-            elif not self.ready:
-                async with asyncio.timeout(PATIENCE_S):
+        try:
+            while not isinstance(update, RpcError):
+                if update.status.code == rpc_code.NOT_FOUND:
+                    # Nobody is primary, and only a bid as high as the last primary's will do.
+                    self._stand_by("no controller is primary")
+                    self._bid(max(U128.decode(update.election_id), self._election_id))
+                elif update.status.code != rpc_code.OK:
+                    self._stand_by("another controller is primary")
+                elif not self.ready:
                     await self._provision()
+                update = await news.get()
+        finally:
+            self._end_jobs()
+        raise update
 
     def _bid(self, election_id: int) -> None:
         self._election_id = election_id
         self._channel.send(self._stream, self._encoder.arbitration(election_id))
         self._channel.flush()
 
+    def _stand_by(self, why: str) -> None:
+        if why != self.trouble:
+            log.info("%s: %s", self._switch, why)
+        self._end_jobs()
+        self._stand_down(why)
+
     def _stand_down(self, trouble: str) -> None:
-        if trouble != self.trouble:
-            log.info("%s: %s", self._switch, trouble)
         self.trouble = trouble
         if self.ready:
             self.ready = False
             self._feed(m.Disconnected(self._switch))
 
+    def _end_jobs(self) -> None:
+        while self._jobs:
+            self._jobs.pop().cancel()
+
     async def _provision(self) -> None:
-        device_id = self._target.device_id
-        if await self._cookie() != self._config.cookie.cookie:  # loading clears the tables
+        call, encoder = partial(self._channel.call, timeout_s=PATIENCE_S), self._encoder
+        if restarted := await self._cookie() != self._config.cookie.cookie:
             request = p4r.SetForwardingPipelineConfigRequest(
-                device_id=device_id,
+                device_id=self._target.device_id,
                 election_id=U128.encode(self._election_id),
                 action=p4r.SetForwardingPipelineConfigRequest.VERIFY_AND_COMMIT,
                 config=self._config,
             )
-            await self._channel.call("SetForwardingPipelineConfig", request.SerializeToString())
+            await call("SetForwardingPipelineConfig", request.SerializeToString())
         try:
-            await self._channel.call("Write", self._encoder.digest(self._wants_closes))
+            await call("Write", encoder.digest(self._wants_closes))
         except RpcError as error:
-            if decode.statuses(error, 1)[0] not in (m.Status.EXISTS, m.Status.MISSING):
+            if error.code in (rpc_code.UNAVAILABLE, rpc_code.DEADLINE_EXCEEDED):
                 raise
-        flows, others = await self.read(*m.Table)
-        self.ready, self.trouble = True, ""
+            self._statuses(error, 1)
+        entries, others = self._decoder.contents(await call("Read", encoder.read(m.Table)), m.Table)
+        self._renew()
+        self._ageing.adopt(entries, flow_capacity(self._config))
+        flows = await self._ageing.readings(entries, self._clock.now_s())
+        self._reads, self._alive = asyncio.Queue(), (0, 0.0)
+        jobs = self._ageing.arm_timers(), self._ageing.answer_notices(), self._poll()
+        self._jobs = [asyncio.create_task(job) for job in jobs]
+        self.ready, self.trouble, self._pause_s = True, "", RECONNECT_S
+        self._faults.mended(self._switch, *KINDS)
         log.info("%s: primary, with %d rules in place", self._switch, len(flows))
-        self._feed(m.Connected(self._switch, flows, others))
+        self._feed(m.Connected(self._switch, flows, others, restarted))
 
     async def _cookie(self) -> int | None:
         request = p4r.GetForwardingPipelineConfigRequest(
@@ -136,7 +189,7 @@ class Session:
         )
         try:
             answers = await self._channel.call(
-                "GetForwardingPipelineConfig", request.SerializeToString()
+                "GetForwardingPipelineConfig", request.SerializeToString(), PATIENCE_S
             )
         except RpcError as error:
             if error.code == rpc_code.FAILED_PRECONDITION:  # it has no pipeline
@@ -144,41 +197,51 @@ class Session:
             raise
         return p4r.GetForwardingPipelineConfigResponse.FromString(answers[0]).config.cookie.cookie
 
-    async def read(self, *tables: m.Table) -> tuple[list[m.Reading], m.Contents]:
-        answers = await self._channel.call("Read", self._encoder.read(tables))
-        return self._decoder.contents(answers, tables)
-
     async def drops(self) -> dict[str, int]:
-        """The packets that the switch has dropped, by reason."""
+        """The packets that the switch has dropped, by reason. Empty if it does not say."""
         if self.ready:
             with contextlib.suppress(RpcError):
-                return decode.drops(await self._channel.call("Read", self._encoder.read_drops()))
+                request = self._encoder.read_drops()
+                return decode.drops(await self._channel.call("Read", request, ANSWER_TIMEOUT_S))
         return {}
 
     def _on_message(self, data: bytes) -> None:
-        event: m.Event
         try:
-            message = p4r.StreamMessageResponse.FromString(data)
-            kind = message.WhichOneof("update")
-            if kind == "packet":
-                self._unanswered = 0
-                event = self._decoder.packet_in(message.packet)
-            elif kind == "idle_timeout_notification":
-                event = self._decoder.idle(message.idle_timeout_notification)
-            elif kind == "digest":
-                digest = message.digest
-                ack = p4r.DigestListAck(digest_id=digest.digest_id, list_id=digest.list_id)
-                request = p4r.StreamMessageRequest(digest_ack=ack)
-                self._channel.send(self._stream, request.SerializeToString())
-                event = self._decoder.closed(digest)
-            else:
-                if kind == "arbitration":
-                    self._news.put_nowait(message.arbitration)
-                return
+            event = self._event(p4r.StreamMessageResponse.FromString(data))
         except decode.MALFORMED:
             self._counters.malformed += 1
         else:
-            self._feed(event)
+            if event:
+                self._feed(event)
+
+    def _event(self, message: p4r.StreamMessageResponse) -> m.Event | None:
+        kind = message.WhichOneof("update")
+        if kind == "packet":
+            self._unanswered = 0
+            event, time_us = self._decoder.packet_in(message.packet)
+            stamped_s = self._hits.time.heard(time_us)
+            if isinstance(event, m.PacketIn):
+                event.missed_s = self._clock.at(stamped_s)
+            if not isinstance(event, bytes):
+                return event
+            self._hits.on_answer(event)
+        elif kind == "idle_timeout_notification":
+            self._ageing.on_notice(self._decoder.idle(message.idle_timeout_notification))
+        elif kind == "digest":
+            digest = message.digest
+            ack = p4r.DigestListAck(digest_id=digest.digest_id, list_id=digest.list_id)
+            request = p4r.StreamMessageRequest(digest_ack=ack)
+            self._channel.send(self._stream, request.SerializeToString())
+            return self._decoder.closed(digest)
+        elif kind == "arbitration":
+            self._news.put_nowait(message.arbitration)
+        elif kind == "error":
+            text = (
+                f"it refuses what is sent on the stream ({message.error.message}); "
+                "check that no other client has changed its pipeline, and restart it"
+            )
+            self._faults.report(self._switch, "stream_error", text)
+        return None
 
     def carry_out(self, commands: list[m.Command]) -> None:
         if not self.ready:
@@ -195,7 +258,7 @@ class Session:
             elif isinstance(command, m.Probe):
                 self._probe()
             else:
-                self._poll(command)
+                self._reads.put_nowait(command)
         channel.flush()
         if len(stream.unsent) > MAX_UNSENT:
             channel.close("the switch has stopped reading")
@@ -204,37 +267,74 @@ class Session:
         self._channel.send(self._stream, self._encoder.packet_out(encode.PROBE))
         self._unanswered += 1
         if self._unanswered == UNANSWERED_PROBES:
-            log.warning("%s: no packet comes up; has it --cpu-port %d?", self._switch, CPU_PORT)
+            text = f"no packet comes up; if it is not frozen, start it with --cpu-port {CPU_PORT}"
+            self._faults.report(self._switch, "cpu_port", text)
+
+    def _ask_hits(self, queries: list[bytes]) -> None:
+        for query in queries:
+            message = self._encoder.packet_out(encode.READ_HITS, payload=query)
+            self._channel.send(self._stream, message)
+        self._channel.flush()
+
+    def _statuses(self, error: RpcError | None, count: int) -> list[m.Status]:
+        statuses = decode.statuses(error, count)
+        if error and max(statuses) >= m.Status.FULL and not self._channel.closed:
+            text = (
+                f"it refuses writes ({decode.refusal(error)}); check that this controller may "
+                "write, and that nothing else fills its tables or changes its pipeline"
+            )
+            self._faults.report(self._switch, "refused_write", text)
+        return statuses
 
     def _write(self, write: m.Write) -> None:
+        channel, ageing, sent_s = self._channel, self._ageing, self._clock.now_s()
+
         def on_end(error: RpcError | None) -> None:
-            if not self._channel.closed:  # otherwise the next connection finds out what happened
-                statuses = decode.statuses(error, len(write.changes))
+            if not channel.closed:  # otherwise the next connection finds out what happened
+                statuses = self._statuses(error, len(write.changes))
+                ageing.on_written(write.changes, statuses, sent_s)
                 self._feed(m.Written(self._switch, write.request, statuses))
 
-        self._channel.start("Write", lambda _: None, on_end, self._encoder.write(write.changes))
+        channel.start("Write", lambda _: None, on_end, self._encoder.write(write.changes))
 
-    def _poll(self, read: m.Read) -> None:
-        tables = [m.Table.FLOWS, m.Table.ACL, m.Table.PATHS] if read.audit else [m.Table.FLOWS]
-        answers: list[bytes] = []
-        # A switch that loses power closes no connection. Only its silence tells.
-        silence = asyncio.get_running_loop().call_later(
-            PATIENCE_S, self._channel.close, "the switch does not answer"
-        )
+    async def _write_timers(self, changes: list[TimerChange]) -> list[m.Status]:
+        try:
+            await self._channel.call("Write", self._encoder.timers(changes))
+        except RpcError as error:
+            return self._statuses(error, len(changes))
+        return []
 
-        def on_end(error: RpcError | None) -> None:
-            silence.cancel()
-            if error and not self._channel.closed:
-                self._counters.polls_failed += 1
-                if str(error) != self._poll_trouble:
-                    log.warning("%s: its tables cannot be read: %s", self._switch, error)
-            self._poll_trouble = str(error or "")
-            if error is None:
-                try:
-                    flows, others = self._decoder.contents(answers, tables)
-                except decode.MALFORMED:
-                    self._counters.malformed += 1
-                else:
-                    self._feed(m.Stats(self._switch, read.request, flows, others))
+    async def _poll(self) -> None:
+        """Carry out reads, one at a time. The core counts those that get no answer."""
+        while True:
+            read = await self._reads.get()
+            if not self._reads.empty():  # the core has given this one up
+                continue
+            # A switch that loses power closes no connection. Only its silence tells.
+            if self._alive[0] != self._channel.frames_heard:
+                self._alive = self._channel.frames_heard, time.monotonic()
+            elif time.monotonic() - self._alive[1] > PATIENCE_S:
+                self._channel.close("it has fallen silent")
+            try:
+                self._feed(await self._read(read))
+            except (RpcError, TimeoutError) as error:
+                if not self._channel.closed:
+                    text = (
+                        f"its tables cannot be read ({error}), so nothing is repaired; "
+                        "if they were changed through Thrift, restart it"
+                    )
+                    self._faults.report(self._switch, "failed_poll", text)
+            except decode.MALFORMED:
+                self._counters.malformed += 1
 
-        self._channel.start("Read", answers.append, on_end, self._encoder.read(tables))
+    async def _read(self, read: m.Read) -> m.Stats:
+        if read.only:
+            tables, request = [read.only[0]], self._encoder.read_keys(*read.only)
+        else:
+            tables = [m.Table.FLOWS, m.Table.ACL, m.Table.PATHS] if read.audit else [m.Table.FLOWS]
+            request = self._encoder.read(tables)
+        read_s = self._clock.now_s()
+        answers = await self._channel.call("Read", request, ANSWER_TIMEOUT_S * self._clock.slow)
+        entries, others = self._decoder.contents(answers, tables)
+        flows = await self._ageing.readings(entries, read_s)
+        return m.Stats(self._switch, read.request, flows, others)

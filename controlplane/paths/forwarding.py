@@ -173,9 +173,21 @@ class Forwarding:
         else:
             self._release(set_up, permit, now_s)
 
+    def redirect(self, now_s: float) -> None:
+        """Start again the set-ups whose path has changed, which may be waiting on a dead switch."""
+        for key, set_up in list(self._set_ups.items()):
+            path = self.routes.path(key[0], key[1], key[2][16:32])
+            if path and path.hops != set_up.path.hops:
+                del self._set_ups[key]
+                set_up.switches_left = 0
+                first, *rest = set_up.packets
+                self._set_up(first, path, self._acl.permits(key[2]), False, set_up.arrived_s, now_s)
+                for event in rest:
+                    self.decide(event, set_up.arrived_s, now_s)
+
     def _confirmed(self, set_up: _SetUp, now_s: float) -> None:
         set_up.switches_left -= 1
-        if set_up.switches_left:
+        if set_up.switches_left:  # below 0 if it was redirected
             return
         first = set_up.packets[0]
         del self._set_ups[first.switch, first.port, first.flow]

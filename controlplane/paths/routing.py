@@ -30,7 +30,10 @@ class Routes:
         time_s: float = 0.0,
         failed: Collection[Link] = (),
         previous: "Routes | None" = None,
+        suspect: Collection[Link] = (),
     ) -> None:
+        """A `suspect` link is used only where there is no other way."""
+        self._suspect = {end for link in suspect for end in (link.a, link.b)}
         self.topology, self.time_s = topology, time_s
         self._until_s: dict[Port, float] = dict.fromkeys(topology.host_at, math.inf)
         self._neighbours: defaultdict[str, list[tuple[int, str]]] = defaultdict(list)
@@ -49,14 +52,20 @@ class Routes:
 
     def _tree(self, spread: int, host: Host, before: dict[str, int]) -> dict[str, int]:
         distance, reached = {host.switch: 0}, [host.switch]
-        for switch in reached:
-            for _, peer in self._neighbours[switch]:
-                if peer not in distance:
-                    distance[peer] = distance[switch] + 1
-                    reached.append(peer)
+        barred: dict[str, Collection[Port]] = {}
+        for avoided in (self._suspect, ()) if self._suspect else ((),):
+            for switch in reached:
+                for port, peer in self._neighbours[switch]:
+                    if peer not in distance and (switch, port) not in avoided:
+                        distance[peer], barred[peer] = distance[switch] + 1, avoided
+                        reached.append(peer)
         tree = {host.switch: host.port}
         for switch in reached[1:]:
-            ports = [p for p, peer in self._neighbours[switch] if distance[peer] < distance[switch]]
+            ports = [
+                port
+                for port, peer in self._neighbours[switch]
+                if distance[peer] < distance[switch] and (switch, port) not in barred[switch]
+            ]
             if before.get(switch) in ports:
                 tree[switch] = before[switch]
             else:

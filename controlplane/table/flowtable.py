@@ -59,6 +59,7 @@ class FlowTable:
         self._free_slots: list[int] = []
         self._random = random.Random(f"{settings.seed} {switch}")
         self._evicted_rank = 0.0
+        self._hits: list[tuple[Rule, int, int]] = []
         self._own_rank = type(policy).rank is not Policy.rank
         self.evicts = self._own_rank or policy.evict != "none"
         self._rank, rises = self._ranking()
@@ -239,11 +240,22 @@ class FlowTable:
                     self._time_out(rule, now_s)
                 elif read_s < rule._overdue_s:
                     rule._overdue_s = read_s
+        self._hits += hits
+        return hits
+
+    def end_poll(self, now_s: float) -> None:
+        hits, self._hits, rules = self._hits, [], self.rules
         if self.steward:
             self.steward.on_poll(hits, now_s)
         elif self._own_rank:
             self.order.place_all(rules.values(), [self._rank(rule) for rule in rules.values()])
-        return hits
+
+    def restore(self, now_s: float) -> None:
+        """Keep the rules for a switch that has lost them. Their counters and clocks start anew."""
+        for rule in self.rules.values():
+            rule.packets = rule.bytes = 0
+            rule._armed_s, rule._overdue_s = now_s, math.inf
+        self.counters.restored += len(self.rules)
 
     def adopt(self, readings: Sequence[Reading], now_s: float) -> None:
         """Make the view exactly these rules, which a switch holds already."""

@@ -10,7 +10,6 @@ from controlplane.messages import (
     Key,
     Op,
     Probe,
-    Read,
     Registers,
     SetOccupancy,
     Stats,
@@ -21,12 +20,8 @@ from controlplane.messages import (
 from controlplane.policy import Policy, Rule
 from controlplane.settings import Settings
 from controlplane.table.flowtable import FlowTable, LastHit
+from controlplane.table.poller import Poller
 from controlplane.writes.writer import Writer
-
-ANSWER_TIMEOUT_S = 3.0
-"""After this, and the channel's round trip, a read or a write is taken as lost."""
-AUDIT_INTERVAL_S = 5.0
-"""How often a poll reads the ternary table and the paths as well."""
 
 
 class Switch:
@@ -48,21 +43,28 @@ class Switch:
         self.registers = Registers(name, 0, 0, 0)
         """As the latest probe found them."""
         self._counters, self._emit = counters, emit
-        self._patience_s = ANSWER_TIMEOUT_S + 2 * delay_s
+        self.poller = Poller(name, delay_s, self.writer, counters, emit, last_hit is not None)
         self._reported: tuple[int, int] | None = None
-        self._reported_s = self._probed_s = self._audited_s = self._asked_s = -math.inf
-        self._read_id = 0
-        self._read_s: float | None = None
+        self._reported_s = self._probed_s = -math.inf
 
     def on_connected(
         self, event: Connected, outdated: Callable[[Key, int], bool], now_s: float
     ) -> None:
-        self.connected, self._read_s, self._reported = True, None, None
-        sound = [reading for reading in event.flows if not outdated(reading[0], reading[1].port)]
-        self.table.adopt(sound[: self.table.capacity], now_s)
+        self.connected, self._reported = True, None
+        self.poller.abandon()
+        if event.restarted:
+            self.table.restore(now_s)
+        else:
+            sound = [each for each in event.flows if not outdated(each[0], each[1].port)]
+            self.table.adopt(sound[: self.table.capacity], now_s)
         flows = {key: action for key, action, *_ in event.flows}
         self.writer.restart({**event.others, Table.FLOWS: flows}, now_s)
         self._report(now_s)
+
+    def on_disconnected(self, now_s: float) -> None:
+        self.connected = False
+        self.poller.abandon()
+        self.writer.abandon(now_s)
 
     def flush(self, now_s: float) -> None:
         if write := self.writer.next_write(now_s):
@@ -100,38 +102,33 @@ class Switch:
     def poll(self, now_s: float, rest_s: float) -> None:
         """Probe the registers, and read the tables if `rest_s` have passed since the last read."""
         writer = self.writer
-        if (write := writer.in_flight) and now_s - writer.sent_s > self._patience_s:
+        if (write := writer.in_flight) and now_s - writer.sent_s > self.poller.patience_s:
             failed = [Status.FAILED] * len(write.changes)
             self.on_written(Written(self.name, write.request, failed), now_s)
         if now_s - self._probed_s > 0.9:
             self._probed_s = now_s
             self._emit(Probe(self.name))
-        if now_s - self._asked_s < rest_s:
-            writer.retry()
-        elif self._read_s is None or now_s - self._read_s > self._patience_s:
-            if self._read_s is not None:  # failed writes must not wait for a read to succeed
-                writer.retry()
-            audit = now_s - self._audited_s > AUDIT_INTERVAL_S
-            if audit:
-                self._audited_s = now_s
-            self._read_id += 1
-            self._read_s = self._asked_s = now_s
-            self._counters.polls += 1
-            writer.begin_read()
-            self._emit(Read(self.name, self._read_id, audit))
+        self.poller.poll(now_s, rest_s)
 
     def on_stats(self, event: Stats, now_s: float) -> list[tuple[Rule, int, int]]:
         """Returns the rules that were hit, with their new packets and bytes."""
-        if event.request != self._read_id or self._read_s is None:
+        if (answered := self.poller.answered(event, now_s)) is None:
             return []
-        read_s, self._read_s = min(self._read_s + self.delay_s, now_s), None
+        read, read_s = answered
         self._counters.entries_read += len(event.flows)
         found = {reading[0]: reading[1] for reading in event.flows}
-        for table, entries in {**event.others, Table.FLOWS: found}.items():
-            for key in self.writer.correct(table, entries):
+        contents, keys = {**event.others, Table.FLOWS: found}, None
+        if read.only:
+            table, keys = read.only
+            contents = {table: contents[table]}
+        for table, entries in contents.items():
+            for key in self.writer.correct(table, entries, keys):
                 self._counters.repairs += 1
                 if table is Table.FLOWS and key not in found and key in self.table.rules:
                     self.table.remove(self.table.rules[key], now_s)
         self.writer.retry()
         self._report(now_s)
-        return self.table.on_readings(event.flows, read_s, now_s)
+        hits = self.table.on_readings(event.flows, read_s, now_s)
+        if not self.poller.unfinished:
+            self.table.end_poll(now_s)
+        return hits

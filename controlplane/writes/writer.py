@@ -70,6 +70,11 @@ class Writer:
     def at_rest(self) -> bool:
         return not (self.in_flight or self._requests or self.batcher.store or self._retry)
 
+    @property
+    def refused(self) -> bool:
+        """Whether changes have failed, and wait to be tried again."""
+        return bool(self._failed)
+
     def due_s(self) -> float:
         if self.in_flight:
             return math.inf
@@ -191,15 +196,16 @@ class Writer:
             keys.update(key for _, name, key, _ in changes if name is table)
         return keys
 
-    def correct(self, table: Table, found: Mapping[Any, Any]) -> list[Any]:
-        """Take what a read found as the truth. Returns the keys on which it was a surprise."""
+    def correct(
+        self, table: Table, found: Mapping[Any, Any], keys: Iterable[Any] | None = None
+    ) -> list[Any]:
+        """Take what a read of `keys`, or of all, found as the truth. Returns the surprises."""
         held = self.held[table]
-        if found == held:
+        if keys is None and found == held:
             return []
         unsure = self.unsure_of(table)
-        surprises = [
-            k for k in {**held, **found} if k not in unsure and held.get(k) != found.get(k)
-        ]
+        asked = {**held, **found} if keys is None else keys
+        surprises = [k for k in asked if held.get(k) != found.get(k) and k not in unsure]
         for key in surprises:
             if key in found:
                 held[key] = found[key]

@@ -57,6 +57,7 @@ def run(
         o.SwitchKind, Option(help="auto takes BMv2 if it is installed.")
     ] = o.SwitchKind.AUTO,
     duration: o.Duration = None,
+    slow: o.Slow = None,
     cli: Annotated[
         bool, Option("--cli", help="Give the Mininet prompt, with the controller running.")
     ] = False,
@@ -69,6 +70,9 @@ def run(
     ] = None,
 ) -> None:
     """Run a scenario live, in Mininet."""
+    from flowbed.live.checks import require_imports
+
+    require_imports()
     from flowbed.cli.display import live_view
     from flowbed.live.checks import choose_switch
     from flowbed.live.launch import Job, check_runnable, launch
@@ -84,6 +88,7 @@ def run(
         key=key,
         seed=seed,
         duration=duration,
+        slow=slow,
     )
     if cli and not (scenario or trace):  # the prompt alone is for one's own traffic
         chosen = chosen.model_copy(update={"traffic": [], "duration_s": duration or 86_400.0})
@@ -120,6 +125,7 @@ def sim(
     as_json: o.Json = False,
     timing: o.Timing = o.TimingKind.BMV2,
     duration: o.Duration = None,
+    slow: o.Slow = None,
 ) -> None:
     """Run a scenario in the simulator."""
     gc.disable()  # the process is short, and nearly all that it makes lives to the end
@@ -138,6 +144,7 @@ def sim(
                 key=key,
                 seed=seed,
                 duration=duration,
+                slow=slow,
             )
         )
         _make(out)
@@ -162,6 +169,7 @@ def compare(
     as_json: o.Json = False,
     timing: o.Timing = o.TimingKind.BMV2,
     duration: o.Duration = None,
+    slow: o.Slow = None,
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")
     ] = None,
@@ -189,7 +197,13 @@ def compare(
             for seed in dict.fromkeys(seeds) if seeds else [None]:
                 base = prepare(
                     o.scenario_from(
-                        scenario, settings, trace=trace, key=key, seed=seed, duration=duration
+                        scenario,
+                        settings,
+                        trace=trace,
+                        key=key,
+                        seed=seed,
+                        duration=duration,
+                        slow=slow,
                     ),
                     read,
                 )

@@ -23,7 +23,9 @@ def controller(
             help="HOST:PORT or unix:PATH, once for each switch.",
         ),
     ],
-    scenario: o.ScenarioName = None,
+    scenario: Annotated[
+        str | None, Argument(metavar="[FILE]", help="A topology, or a scenario that has one.")
+    ] = None,
     policy: o.Policy = None,
     table_size: o.TableSize = None,
     key: o.Key = None,
@@ -49,18 +51,26 @@ def controller(
             metavar="UNIX_TIME", help="When the scenario's schedules start. The default is now."
         ),
     ] = None,
+    status_file: Annotated[Path | None, Option(hidden=True)] = None,
 ) -> None:
     """Control switches that are already running, until stopped. Rules found in them are kept."""
+    from flowbed.live.checks import require_imports
+
+    require_imports(mininet=False)
     from flowbed.live import service
     from flowbed.scenario.experiment import prepare
 
     chosen = o.scenario_from(
         scenario, settings, policy=policy, table_size=table_size, key=key, seed=seed, default=None
     )
+    if chosen.slow != 1:
+        raise InputError("slow is for flowbed's own traffic, and the service sends none")
     experiment = prepare(chosen.model_copy(update={"traffic": []}))
     tls = service.tls_context(tls_ca, tls_cert, tls_key)
     targets = service.parse_targets(switches, experiment.network, tls, election_id)
-    service.serve(experiment, targets, None if metrics == "off" else metrics, start_time)
+    service.serve(
+        experiment, targets, None if metrics == "off" else metrics, start_time, status_file
+    )
 
 
 def shell(

@@ -72,6 +72,10 @@ Set = Annotated[
 Duration = Annotated[
     float | None, Option(metavar="S", help="Stop the traffic after this many seconds.")
 ]
+Slow = Annotated[
+    float | None,
+    Option(metavar="N", help="Play a live run N times slower. Results stay in scenario time."),
+]
 Out = Annotated[Path | None, Option(metavar="DIR", help="Where to write the results.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON document, and nothing else.")]
 Timing = Annotated[TimingKind, Option(help="What a live run has, or the textbook model.")]
@@ -87,6 +91,7 @@ def scenario_from(
     key: KeyKind | None = None,
     seed: int | None = None,
     duration: float | None = None,
+    slow: float | None = None,
     default: str | None = "default",
 ) -> "Scenario":
     from flowbed.scenario.options import load_scenario, parse_setting
@@ -99,6 +104,7 @@ def scenario_from(
         "table.key": key and key.value,
         "seed": seed,
         "duration_s": duration,
+        "slow": slow,
     }
     flags = [(dotted, value) for dotted, value in given.items() if value is not None]
     name = name if name is not None or trace is not None else default

@@ -14,6 +14,7 @@ from flowbed.embedded.entities import Entities, number
 from flowbed.embedded.program import Program
 
 NOTICE_BUFFER_S = 0.1
+_STARTED_S = time.monotonic()
 
 
 class Device:
@@ -24,7 +25,7 @@ class Device:
         notify: Callable[[p4r.StreamMessageResponse], None],
     ) -> None:
         self.config = config
-        self._program = Program(json.loads(config.p4_device_config))
+        self._program = Program(json.loads(config.p4_device_config), _STARTED_S)
         self.entities = Entities(self._program, config.p4info)
         self._transmit, self._notify = transmit, notify
         headers = {

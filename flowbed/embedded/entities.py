@@ -50,6 +50,11 @@ class Entities:
         self._counters = {
             c.preamble.id: self._state.counters[c.preamble.name] for c in p4info.counters
         }
+        counters: list[p4i.Counter | p4i.DirectCounter] = [
+            *p4info.counters,
+            *p4info.direct_counters,
+        ]
+        self._units = {counter.preamble.id: counter.spec.unit for counter in counters}
         self._meters = {m.preamble.id: self._state.meters[m.preamble.name] for m in p4info.meters}
         self._digest_ids = {digest.preamble.id: digest for digest in p4info.digests}
         self._keys = {
@@ -138,6 +143,11 @@ class Entities:
             _require(found, "Cannot find match entry", code.NOT_FOUND)
             table.remove(key)
             return
+        _require(not entry.HasField("meter_config"), "Table has no direct meters")
+        _require(
+            info.direct_resource_ids or not entry.HasField("counter_data"),
+            "Table has no direct counters",
+        )
         action, data = self._action(info, entry)
         ageing = info.idle_timeout_behavior == p4i.Table.NOTIFY_CONTROL
         _require(
@@ -174,31 +184,53 @@ class Entities:
 
     def _read_table_entry(self, request: p4r.TableEntry, out: Any, now_s: float) -> None:
         counters, times = request.HasField("counter_data"), request.HasField("time_since_last_hit")
+        asked = (
+            [_find(self._tables, request.table_id)] if request.table_id else self._tables.values()
+        )
+        _require(
+            not times or all(info.idle_timeout_behavior for info in asked),
+            "Do not set time_since_last_hit for a table without idle timeouts",
+        )
         for info, entry in self._matching(request):
             answer = out.add().table_entry
             answer.MergeFromString(entry.written)
             if counters and info.direct_resource_ids:
-                counter = answer.counter_data
-                counter.packet_count, counter.byte_count = entry.packets, entry.bytes
-            if times and info.idle_timeout_behavior:
+                self._count(
+                    answer.counter_data, info.direct_resource_ids[0], entry.packets, entry.bytes
+                )
+            if times:
                 idle_ms = min(int((now_s - entry.hit_s) * 1000), round(entry.timeout_s * 1000))
                 answer.time_since_last_hit.elapsed_ns = idle_ms * 1_000_000
 
     def _read_direct_counter_entry(
         self, request: p4r.DirectCounterEntry, out: Any, _: float
     ) -> None:
-        for info, entry in self._matching(request.table_entry):
-            if info.direct_resource_ids:
-                answer = out.add().direct_counter_entry
-                answer.table_entry.MergeFromString(entry.written)
-                answer.table_entry.ClearField("action")
-                answer.data.packet_count, answer.data.byte_count = entry.packets, entry.bytes
+        wanted = request.table_entry
+        _require(request.HasField("table_entry"), "Missing table_entry")
+        _require(wanted.table_id, "All tables cannot be read at once", code.UNIMPLEMENTED)
+        counter_ids = _find(self._tables, wanted.table_id).direct_resource_ids
+        _require(counter_ids, "Table has no direct counters")
+        entries = [entry for _, entry in self._matching(wanted)]
+        _require(entries or not wanted.match, "Cannot find table entry")
+        for entry in entries:
+            answer = out.add().direct_counter_entry
+            answer.table_entry.MergeFromString(entry.written)
+            answer.table_entry.ClearField("action")
+            answer.table_entry.ClearField("metadata")
+            self._count(answer.data, counter_ids[0], entry.packets, entry.bytes)
+
+    def _count(self, data: p4r.CounterData, counter_id: int, packets: int, size: int) -> None:
+        unit = self._units[counter_id]
+        data.packet_count = 0 if unit == p4i.CounterSpec.BYTES else packets
+        data.byte_count = 0 if unit == p4i.CounterSpec.PACKETS else size
 
     def _write_counter_entry(self, op: int, entry: p4r.CounterEntry, _: float) -> None:
         cells = _find(self._counters, entry.counter_id)
-        _require(op == _MODIFY, "Counters can only be modified")
+        _require(entry.HasField("index"), "Wildcard writes are not supported", code.UNIMPLEMENTED)
+        _require(op != _INSERT, "Counters cannot be inserted")
+        data = entry.data if op == _MODIFY else p4r.CounterData()
         for index in _cells(entry, len(cells)):
-            cells[index][:] = entry.data.packet_count, entry.data.byte_count
+            cells[index][:] = data.packet_count, data.byte_count
 
     def _read_counter_entry(self, request: p4r.CounterEntry, out: Any, _: float) -> None:
         for p4_id in [request.counter_id] if request.counter_id else self._counters:
@@ -206,13 +238,14 @@ class Entities:
             for index in _cells(request, len(cells)):
                 answer = out.add().counter_entry
                 answer.counter_id, answer.index.index = p4_id, index
-                answer.data.packet_count, answer.data.byte_count = cells[index]
+                self._count(answer.data, p4_id, *cells[index])
 
     def _write_meter_entry(self, op: int, entry: p4r.MeterEntry, now_s: float) -> None:
         meters, c = _find(self._meters, entry.meter_id), entry.config
         _require(entry.HasField("index"), "Wildcard writes are not supported", code.UNIMPLEMENTED)
         _require(op == _MODIFY, "Meters can only be modified")
         _require(min(c.cir, c.cburst, c.pir, c.pburst) >= -1, "Negative meter configuration")
+        _require(max(c.cburst, c.pburst) < 1 << 32, "The burst is too large", code.UNIMPLEMENTED)
         _require(c.cir <= c.pir, "Error when writing meter spec", code.UNKNOWN)
         for index in _cells(entry, len(meters)):
             limited = entry.HasField("config") and c.pir >= 0

@@ -28,7 +28,8 @@ Process = Callable[[bytes, int, float], tuple[int, bytes] | None]
 
 
 class Program:
-    def __init__(self, program: Json) -> None:
+    def __init__(self, program: Json, start_s: float = 0.0) -> None:
+        """`start_s` is when the switch started, from which its timestamps count."""
         for section, what in _SECTIONS.items():
             if program.get(section):
                 raise UnsupportedError(what)
@@ -37,6 +38,7 @@ class Program:
         self._json, self._names = program, Expressions(program)
         self._actions = {action["id"]: action for action in program["actions"]}
         self._globals: dict[str, Any] = {
+            "start_s": start_s,
             "errors": dict(program["errors"]),
             "ParseError": parsing.ParseError,
             "last": parsing.last,
@@ -68,14 +70,14 @@ class Program:
 
         controls = {pipeline["name"]: pipeline for pipeline in self._json["pipelines"]}
         yield f"{std('ingress_port')} = port; {std('packet_length')} = length = len(data)"
-        yield f"{std('ingress_global_timestamp')} = int(now_s * 1e6) & {(1 << 48) - 1}"
-        yield "digest = None"
+        yield f"{std('ingress_global_timestamp')} = int((now_s - start_s) * 1e6) & {(1 << 48) - 1}"
+        yield "digest = None; grown = 0"
         yield from parsing.parser_source(self._json["parsers"][0], self._names)
         yield from self._control(controls["ingress"])
         yield f"if digest: {self._bind(self.state.digests)}.append(digest())"
         yield f"port = {std('egress_port')} = {std('egress_spec')}"
         yield f"if port == {DROP_PORT}: return None"
-        yield f"{std('egress_spec')} = 0"
+        yield f"{std('egress_spec')} = 0; {std('packet_length')} = length + grown"
         yield from self._control(controls["egress"])
         yield f"if {std('egress_spec')} == {DROP_PORT}: return None"
         yield from parsing.deparser_source(self._json["deparsers"][0], self._names)
@@ -176,14 +178,15 @@ class Program:
         if any(arg["type"] != "header" for arg in args):
             raise UnsupportedError(f"{op} on a computed header")
         header = names.headers[args[0]["value"]]
-        n = header.number
+        n, size = header.number, header.bits // 8
         if op == "remove_header":
-            yield f"v{n} = 0"
+            yield f"if v{n}: grown -= {size} + len(r{n}[{size}:]); v{n} = 0"
             return
         header.changed = True
         fields = [names.member(header, name) for name in header.fields]
         if op == "add_header":
-            yield f"if not v{n}: {' = '.join([*fields, 'i'])} = 0; v{n} = 1; r{n} = b''"
+            zero = " = ".join([*fields, "i"])
+            yield f"if not v{n}: {zero} = 0; v{n} = 1; r{n} = b''; grown += {size}"
         else:
             source = names.headers[args[1]["value"]]
             yield f"v{n} = v{source.number}; r{n} = r{source.number}"

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from ipaddress import IPv4Address, IPv4Interface
+from ipaddress import IPv4Address, ip_interface
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from flowbed.inputs.textfile import parse_document, read_text
 MAX_HOSTS = 512
 MAX_SWITCHES = 10_000
 _REPLAY = Prefix.parse("10.128.0.0/9")
+_REPLAY_SIX = Prefix.parse("fd00::/48")
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,31}")
 _NUMBERED = re.compile(r"(.*)-p(\d{1,9})")
 _DELAY = re.compile(r"(\d+\.?\d*|\.\d+) ?(us|ms|s)?")
@@ -26,6 +27,7 @@ class Machine(NamedTuple):
     switch: str
     port: int
     ip: str
+    """Its IPv4 address, if it has one."""
 
 
 @dataclass
@@ -34,6 +36,8 @@ class Network:
     hosts: list[Machine]
     links: list[Link]
     warnings: list[str] = field(default_factory=list)
+    prefixes: dict[str, tuple[Prefix, ...]] = field(default_factory=dict)
+    """What is routed to each host."""
 
     def host(self, name: str | None, default: int) -> int:
         """The index of a host."""
@@ -53,10 +57,19 @@ class Network:
         four = Prefix(_REPLAY.address + (host << 128 - length), length)
         return four, Prefix(0xFD00 << 112 | host + 1 << 64, 64)
 
-    def routed_hosts(self) -> tuple[Host, ...]:
+    def routed_hosts(self, replay: bool) -> tuple[Host, ...]:
+        """With `replay`, each also gets its blocks."""
+        for name, prefixes in self.prefixes.items() if replay else ():
+            for kept, text in ((_REPLAY, "10.128.0.0/9"), (_REPLAY_SIX, "fd00::/48")):
+                inside = [p for p in prefixes if kept.address <= p.address <= p.last <= kept.last]
+                if inside and (kept is _REPLAY or inside[0].address >> 64 & 0xFFFF):
+                    raise InputError(
+                        f"host {name}: {text} is kept for the traffic that flowbed sends; "
+                        "only `flowbed controller` takes such an address"
+                    )
         return tuple(
-            Host(name, switch, port, (Prefix.parse(ip), *self.blocks(i)))
-            for i, (name, switch, port, ip) in enumerate(self.hosts)
+            Host(name, switch, port, (*self.prefixes[name], *(self.blocks(i) if replay else ())))
+            for i, (name, switch, port, _) in enumerate(self.hosts)
         )
 
 
@@ -177,9 +190,9 @@ def _wire(hosts: dict[str, Any], switches: list[str], links: list[Any]) -> Netwo
             if name not in known:
                 raise InputError(f"link {i}: no node {name!r}; {suggest(name, sorted(known))}")
             if port is not None and name not in hosts:
-                if not 1 <= port <= MAX_PORT or (name, port) in taken:
+                if port > MAX_PORT or (name, port) in taken:
                     raise InputError(
-                        f"link {i}: port {text} is in use, or not from 1 to {MAX_PORT}"
+                        f"link {i}: port {text} is in use, or not from 0 to {MAX_PORT}"
                     )
                 taken.add((name, port))
             ends.append((name, port))
@@ -195,7 +208,8 @@ def _wire(hosts: dict[str, Any], switches: list[str], links: list[Any]) -> Netwo
             network.warnings = ["link bandwidths are not applied"]
 
     def port_of(name: str, port: int | None) -> Port:
-        port = port or next((p for p in range(1, MAX_PORT + 1) if (name, p) not in taken), None)
+        if port is None:
+            port = next((p for p in range(1, MAX_PORT + 1) if (name, p) not in taken), None)
         if port is None:
             raise InputError(f"{name} has more than {MAX_PORT} links")
         taken.add((name, port))
@@ -214,24 +228,38 @@ def _wire(hosts: dict[str, Any], switches: list[str], links: list[Any]) -> Netwo
     for i, (name, options) in enumerate(hosts.items(), 1):
         if name not in attached:
             raise InputError(f"host {name} has no link")
-        network.hosts.append(Machine(name, *attached[name], _ip(name, options, i)))
-    if len({host.ip for host in network.hosts}) < len(hosts):
-        raise InputError("two hosts have the same address")
+        ip, network.prefixes[name] = _addresses(name, options or {}, i)
+        network.hosts.append(Machine(name, *attached[name], ip))
+    owners: dict[Prefix, str] = {}
+    for name, prefixes in network.prefixes.items():
+        for prefix in prefixes:
+            if owners.setdefault(prefix, name) != name:
+                raise InputError(f"two hosts have the same address: {owners[prefix]} and {name}")
     return network
 
 
-def _ip(name: str, options: Any, number: int) -> str:
-    """Routes and neighbours are set by the testbed, so `mac` and `commands` are not needed."""
-    if not isinstance(options or {}, dict):
+def _addresses(name: str, options: Any, number: int) -> tuple[str, tuple[Prefix, ...]]:
+    """A host's IPv4 address, and all that is routed to it. `mac` and `commands` are not needed."""
+    if not isinstance(options, dict):
         raise InputError(f"host {name}: write its options as {{ip: ADDRESS}}")
-    for key in options or {}:
-        if key not in (known := ("ip", "mac", "commands")):
+    for key in options:
+        if key not in (known := ("ip", "gateway", "mac", "commands")):
             raise InputError(f"host {name}: unknown key {key!r}; {suggest(str(key), known)}")
-    text = str((options or {}).get("ip") or IPv4Address("10.0.0.0") + number).strip()
-    try:
-        ip = str(IPv4Interface(text).ip)
-    except ValueError:
-        raise InputError(f"host {name}: {text!r} is not an IPv4 address") from None
-    if _REPLAY.address <= Prefix.parse(ip).address <= _REPLAY.last:
-        raise InputError(f"host {name}: 10.128.0.0/9 is kept for replayed traffic")
-    return ip
+    if not isinstance(gateway := options.get("gateway", False), bool):
+        raise InputError(f"host {name}: write `gateway: true` on the host that is the gateway")
+    given = options.get("ip") or IPv4Address("10.0.0.0") + number
+    ips, prefixes = [], []
+    for text in given if isinstance(given, list) else [given]:
+        try:
+            interface = ip_interface(str(text).strip())
+        except ValueError:
+            raise InputError(f"host {name}: {text!r} is not an IP address or a subnet") from None
+        network = interface.network
+        # 10.0.1.1/24 is one host, with its mask. 10.0.1.0/24 is the subnet.
+        subnet = interface.ip == network.network_address and network.num_addresses > 2
+        prefixes.append(Prefix.parse(str(network if subnet else interface.ip)))
+        if interface.version == 4 and network.prefixlen:
+            ips.append((subnet, str(interface.ip + subnet)))
+    prefixes += map(Prefix.parse, ("0.0.0.0/0", "::/0") if gateway else ())
+    ip = min(ips, key=lambda each: each[0])[1] if ips else ""
+    return ip, tuple(dict.fromkeys(prefixes))

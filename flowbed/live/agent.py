@@ -2,6 +2,10 @@
 
 It is a process of its own, so that the controller's work does not delay it. What it sees goes into
 shared memory, where the run can read it at any moment, also when interrupted.
+
+BMv2 drops whatever overflows a queue of 64 packets, which happens as soon as one of its threads
+has to wait for a core. So no more than `WINDOW` packets are ever inside the switches: a packet
+counts from when it is sent until it is delivered, reaches the controller or enters a delayed link.
 """
 
 import contextlib
@@ -12,44 +16,70 @@ import multiprocessing
 import select
 import socket
 import time
+from collections import deque
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from controlplane.flow import reverse
 from flowbed.inputs.traces.trace import Array
+from flowbed.live.pace import LATE_S, Pace
 from flowbed.traffic import frames
 from flowbed.traffic.placement import Traffic
 
-LATE_S = 0.05
+WINDOW = 48
+LOST_AFTER_S = 0.5
+"""A packet that nobody has seen for this long is no longer counted as inside."""
 
 _ANSWER = 1 << 39  # in a packet's number
-_START, _SENT, _RECEIVED, _DUPLICATES, _LATE, _WORST_LAG = range(6)
+_START, _SENT, _RECEIVED, _DUPLICATES, _CROWDED, _EXCUSED = range(6)
+_LATE, _WORST_LAG, _BEHIND, _BEHIND_S = range(6, 10)
 _LOOK_EVERY = 16  # packets sent, when there is no time to wait
+_BEHIND_FROM_S = 0.005
+_LONGEST_WAIT_S = 0.02
 
 
-def _shared(size: int, value: float) -> Array:
-    array = np.frombuffer(mmap.mmap(-1, max(size, 1) * 8), np.float64)[:size]
+def _shared(size: int, value: float, kind: Any = np.float64) -> Array:
+    array: Array = np.frombuffer(mmap.mmap(-1, max(size, 1) * np.dtype(kind).itemsize), kind)[:size]
     array[:] = value
     return array
 
 
+class Whereabouts:
+    """Which packets are outside the switches. Processes that are forked share it."""
+
+    def __init__(self, packets: int) -> None:
+        self.outside = _shared(packets, 0, np.uint8)
+
+    def note(self, frame: bytes, outside: bool = True) -> None:
+        number = int.from_bytes(frame[7:12])
+        if frame.startswith(frames.MARK) and number < len(self.outside):
+            self.outside[number] = outside
+
+
 class Agent:
-    def __init__(self, traffic: Traffic, sockets: Sequence[socket.socket]) -> None:
+    def __init__(self, traffic: Traffic, sockets: Sequence[socket.socket], slow: float = 1) -> None:
         """Call it before the event loop starts, since it forks."""
-        self._traffic, self._sockets = traffic, sockets
+        self._traffic, self._sockets, self._slow = traffic, sockets, slow
+        self.whereabouts = Whereabouts(traffic.packets.size)
         self.delivered_s = _shared(traffic.packets.size, math.nan)
         self._answered_s = _shared(traffic.packets.size if traffic.pings else 0, math.nan)
-        self._state = _shared(6, 0)
-        context = multiprocessing.get_context("fork")
-        self._go = context.Event()
-        self._process = context.Process(target=self._run, daemon=True)
+        self._state = _shared(10, 0)
+        self._state[_START] = math.inf
+        self._process = multiprocessing.get_context("fork").Process(target=self._run, daemon=True)
         self._process.start()
 
     def start(self, zero_s: float) -> None:
-        """`zero_s` is when, by the monotonic clock, the traffic's time 0 is."""
+        """Start, or go on. `zero_s` is when, by the monotonic clock, the traffic's time 0 is."""
         self._state[_START] = zero_s
-        self._go.set()
+
+    def hold(self) -> None:
+        self._state[_START] = math.inf
+
+    def excuse(self, packets: float) -> None:
+        """This many of the packets that seem to be inside were dropped on purpose."""
+        self._state[_EXCUSED], self._state[_CROWDED] = packets, 0
 
     def stop(self) -> None:
         self._process.kill()
@@ -58,6 +88,11 @@ class Agent:
     @property
     def alive(self) -> bool:
         return self._process.is_alive()
+
+    @property
+    def crowded(self) -> bool:
+        """Whether it has had to wait for room since the last `excuse`."""
+        return bool(self._state[_CROWDED])
 
     @property
     def sent(self) -> int:
@@ -71,6 +106,10 @@ class Agent:
     def duplicates(self) -> int:
         return int(self._state[_DUPLICATES])
 
+    @property
+    def pace(self) -> Pace:
+        return Pace(self.sent, *self._state[_LATE:].tolist())
+
     def answered_s(self) -> dict[int, float]:
         pinged = np.isin(self._traffic.packets.flow, list(self._traffic.pings))
         return {
@@ -78,39 +117,52 @@ class Agent:
             for i in np.flatnonzero(pinged & ~np.isnan(self.delivered_s)).tolist()
         }
 
-    def warnings(self) -> list[str]:
-        late, worst_s = int(self._state[_LATE]), self._state[_WORST_LAG]
-        if late <= 0.01 * self.sent:
-            return []
-        return [
-            f"the sender could not keep up: {late:,} packets left "
-            f"over {LATE_S * 1000:g} ms late, one by {worst_s:.2f} s"
-        ]
-
     def _run(self) -> None:
         gc.disable()
-        traffic, state, sockets = self._traffic, self._state, self._sockets
+        traffic, state, sockets, slow = self._traffic, self._state, self._sockets, self._slow
         flows, senders = traffic.flows, traffic.senders.tolist()
         self._poller, self._by_number = select.epoll(), {sock.fileno(): sock for sock in sockets}
         for sock in sockets:
             self._poller.register(sock, select.EPOLLIN)
-        self._go.wait()
-        self._zero_s = zero_s = float(state[_START])
+        self._zero_s = math.inf
+        self._marks = deque([(0.0, 0)])  # times, with the packets sent by then
+        room, previous_s = 0, 0.0
         for number, (time_s, flow, length, tos, flags) in enumerate(
             frames.rows(traffic.packets, 1024)
         ):
             frame = frames.build(flows[flow], length, tos, flags, number)
             if number % _LOOK_EVERY == 0:
                 self._listen(0)
-            while (lag_s := time.monotonic() - zero_s - time_s) < 0:
-                self._listen(-lag_s)
-            if lag_s > LATE_S:
-                state[_LATE] += 1
-                state[_WORST_LAG] = max(state[_WORST_LAG], lag_s)
-            state[_SENT] = number + 1
+            while True:
+                now_s, zero_s = time.monotonic(), state.item(_START)
+                if (lag_s := now_s - zero_s - time_s * slow) < 0:
+                    self._listen(min(-lag_s, _LONGEST_WAIT_S))
+                elif room <= 0 and (room := self._room(number, now_s)) <= 0:
+                    state[_CROWDED] = 1
+                    self._listen(0.0005)
+                else:
+                    break
+            if lag_s > _BEHIND_FROM_S:
+                state[_BEHIND] += 1
+                state[_BEHIND_S] += min(now_s - previous_s, lag_s)
+                if lag_s > LATE_S * slow:
+                    state[_LATE] += 1
+                    state[_WORST_LAG] = max(state[_WORST_LAG], lag_s / slow)
+            room, previous_s, self._zero_s, state[_SENT] = room - 1, now_s, zero_s, number + 1
             _send(sockets[senders[flow]], frame)
         while True:
             self._listen(1)
+
+    def _room(self, sent: int, now_s: float) -> int:
+        """How many packets to send before looking again."""
+        marks = self._marks
+        if marks[-1][1] != sent:
+            marks.append((now_s, sent))
+        while len(marks) > 1 and marks[1][0] < now_s - LOST_AFTER_S:
+            marks.popleft()
+        recent = self.whereabouts.outside[marks[0][1] : sent]
+        inside = len(recent) - np.count_nonzero(recent) - self._state[_EXCUSED]
+        return min(int(WINDOW - inside), _LOOK_EVERY)
 
     def _listen(self, wait_s: float) -> None:
         # epoll's own wait is in whole milliseconds, so select waits on it.
@@ -129,7 +181,8 @@ class Agent:
         if not math.isnan(times_s[number & ~_ANSWER]):
             self._state[_DUPLICATES] += 1
             return
-        times_s[number & ~_ANSWER] = time.monotonic() - self._zero_s
+        times_s[number & ~_ANSWER] = (time.monotonic() - self._zero_s) / self._slow
+        self.whereabouts.outside[number & ~_ANSWER] = True
         self._state[_RECEIVED] += 1
         if (
             traffic.pings

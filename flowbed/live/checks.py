@@ -1,5 +1,6 @@
 """What a live run needs of the machine, and how to get whatever is missing."""
 
+import importlib
 import os
 import shutil
 import subprocess
@@ -13,10 +14,16 @@ UPSTREAM = "install p4lang's packages: https://github.com/p4lang/{}#readme"
 
 _PACKAGES = {
     "unshare": "util-linux",
+    "nsenter": "util-linux",
     "mnexec": "mininet",
     "ip": "iproute2",
     "ifconfig": "net-tools",
     "ethtool": "ethtool",
+}
+_MODULES = {
+    "finsy.proto": "finsy>=0.30,<0.31",
+    "h2.connection": "h2>=4.2,<5",
+    "prometheus_client": "prometheus-client",
 }
 
 
@@ -70,6 +77,36 @@ def _namespaces() -> Check:
     return Check("namespaces", not done.returncode, f"{remedy} ({done.stderr.strip()})")
 
 
+def _importable(module: str, package: str) -> Check:
+    try:
+        importlib.import_module(module)
+    except Exception as error:  # a protobuf that is too old raises one of several kinds
+        cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]:.120}"
+        cure = f"{sys.executable} -m pip install --upgrade '{package}'"
+        if package.startswith("finsy"):
+            cure += f" 'protobuf>=5'. This has protobuf {_protobuf()}; other P4 tools pin "
+            cure += "an old one, so give flowbed a virtual environment of its own"
+        return Check(module, False, f"it cannot be imported ({cause}); run {cure}")
+    return Check(module, True, "")
+
+
+def _protobuf() -> str:
+    try:
+        return str(importlib.import_module("google.protobuf").__version__)
+    except Exception:
+        return "missing or broken"
+
+
+def import_checks(mininet: bool = True) -> list[Check]:
+    modules = {**_MODULES, **({"mininet.net": "mininet"} if mininet else {})}
+    return [_importable(module, package) for module, package in modules.items()]
+
+
+def require_imports(mininet: bool = True) -> None:
+    if missing := [f"{c.name}: {c.advice}" for c in import_checks(mininet) if not c.ok]:
+        raise RunError("\n".join(missing))
+
+
 def live_checks() -> list[Check]:
     if sys.platform != "linux":
         return [Check("Linux", False, "Mininet runs only on Linux: use a virtual machine")]
@@ -81,6 +118,7 @@ def all_checks() -> list[Check]:
     bmv2 = "the embedded switch is used instead; " + UPSTREAM.format("behavioral-model")
     p4c = "only needed to change the P4; " + UPSTREAM.format("p4c")
     return [
+        *import_checks(sys.platform == "linux"),
         *live_checks(),
         _tool("ping", "iputils-ping", False, "for pingall at the Mininet prompt: "),
         _tool("iperf", "iperf", False, "for iperf at the Mininet prompt: "),

@@ -6,7 +6,8 @@ import pickle
 import signal
 import subprocess
 import sys
-from collections.abc import Callable
+import termios
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,8 +32,11 @@ class Job:
 
 def check_runnable(experiment: Experiment) -> None:
     experiment.controller()
-    if experiment.duration_s > MAX_UNASKED_S and experiment.scenario.duration_s is None:
-        hours = experiment.duration_s / 3600
+    if (
+        experiment.duration_s * experiment.scenario.slow > MAX_UNASKED_S
+        and experiment.scenario.duration_s is None
+    ):
+        hours = experiment.duration_s * experiment.scenario.slow / 3600
         raise InputError(f"the capture lasts {hours:,.1f} hours in real time; give --duration")
     if len(experiment.network.switches) > MAX_SWITCHES:
         raise InputError(
@@ -41,11 +45,23 @@ def check_runnable(experiment: Experiment) -> None:
     require_live()
 
 
+@contextlib.contextmanager
+def _terminal_kept() -> Iterator[None]:
+    """A prompt that is ended in mid-line leaves the terminal without echo."""
+    modes = termios.tcgetattr(0) if os.isatty(0) else None
+    try:
+        yield
+    finally:
+        with contextlib.suppress(termios.error):  # the terminal may be gone
+            if modes and termios.tcgetattr(0) != modes:
+                termios.tcsetattr(0, termios.TCSANOW, modes)
+
+
 def launch(
     job: Job, on_status: Callable[[dict[str, Any]], None] = lambda _: None
 ) -> tuple[result.Result, str | None]:
     """The result, and what went wrong if the run ended early."""
-    with run_folder() as folder:
+    with run_folder() as folder, _terminal_kept():
         (folder / JOB).write_bytes(pickle.dumps(job))
         theirs, ours = os.pipe()
         interrupted = False
@@ -63,7 +79,15 @@ def launch(
             n: signal.signal(n, interrupt) for n in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
         }
         process = subprocess.Popen(
-            [*unshare(), sys.executable, "-P", "-m", "flowbed.live.run", str(folder), str(theirs)],
+            [
+                *unshare(),
+                sys.executable,
+                "-P",
+                "-m",
+                "flowbed.live.inside",
+                str(folder),
+                str(theirs),
+            ],
             stdin=None if job.cli else subprocess.DEVNULL,
             stdout=2,  # standard output is for the result alone
             pass_fds=[theirs],

@@ -4,7 +4,7 @@ import re
 import shutil
 import subprocess
 import sys
-from collections.abc import Sequence
+import zlib
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -15,11 +15,14 @@ from controlplane.errors import RunError
 from controlplane.p4runtime.pipeline import CPU_PORT
 from flowbed.live.checks import BMV2
 from flowbed.live.folder import address
+from flowbed.live.scheduling import die_with_parent
 
 TRUNK_MTU = 1600
 """Of a switch's ports: room for a VLAN tag on a full frame."""
 _OFFLOADS = "rx off tx off sg off tso off gso off gro off"
-_THRIFT_PORT = 9090
+PORT_0 = 510
+"""What Mininet is told in place of port 0, which it keeps for itself."""
+_LONGEST_INTERFACE = 15
 
 
 @cache
@@ -29,9 +32,14 @@ def _bmv2_flags() -> frozenset[str]:
     return frozenset(re.findall(r"--[\w-]+", usage.stdout + usage.stderr))
 
 
-def switch_command(
-    kind: str, ports: dict[int, str], folder: Path, name: str, number: int = 0
-) -> list[str]:
+def interface_name(node: str, port: int) -> str:
+    name = f"{node}-eth{port}"
+    if len(name) <= _LONGEST_INTERFACE:
+        return name
+    return f"{node[:2]}{zlib.crc32(node.encode()) >> 8:06x}-eth{port}"
+
+
+def switch_command(kind: str, ports: dict[int, str], folder: Path, name: str) -> list[str]:
     common = [
         "--device-id",
         "1",
@@ -41,7 +49,7 @@ def switch_command(
     if kind == "embedded":
         return [sys.executable, "-P", "-m", "flowbed.embedded", *common, *grpc]
     optional = {
-        "--thrift-port": str(_THRIFT_PORT + number),
+        "--thrift-port": "0",  # any, in a namespace that nothing else can reach
         "--notifications-addr": f"ipc://{folder}/{name}.ipc",
         "--log-level": "off",
     }
@@ -59,51 +67,48 @@ def switch_command(
     ]
 
 
-def prepare_interface(node: Any, name: str, mtu: int = TRUNK_MTU) -> None:
+def prepare_interface(node: Any, name: str, mtu: int = TRUNK_MTU, quiet: bool = True) -> None:
     """TCP fails across a software switch with offloads on, and IPv6's chatter spoils the counts."""
-    node.cmd(
-        f"echo 1 > /proc/sys/net/ipv6/conf/{name}/disable_ipv6; "
-        f"ip link set {name} mtu {mtu}; ethtool -K {name} {_OFFLOADS}"
-    )
-
-
-def prepare_hosts(hosts: Sequence[Any], folder: Path) -> None:
-    """The switches pass only IP, so every host is told where every other is."""
-    for host in hosts:
-        name = host.defaultIntf().name
-        prepare_interface(host, name, 1500)
-        lines = [f"route replace default dev {name}", "link set lo up"]
-        lines += [
-            f"neigh replace {h.IP()} lladdr {h.MAC()} dev {name}" for h in hosts if h is not host
-        ]
-        (folder / "ip-batch").write_text("\n".join(lines) + "\n")
-        host.cmd(f"ip -batch {folder}/ip-batch")
+    silence = f"echo 1 > /proc/sys/net/ipv6/conf/{name}/disable_ipv6; " if quiet else ""
+    node.cmd(f"{silence}ip link set {name} mtu {mtu}; ethtool -K {name} {_OFFLOADS}")
 
 
 class P4Switch(Switch):  # type: ignore[misc]
-    def __init__(self, name: str, kind: str, folder: Path, number: int, **params: Any) -> None:
-        super().__init__(name, **{**params, "dpid": f"{number + 1:x}", "inNamespace": False})
-        self.kind, self.folder, self.number = kind, folder, number
+    def __init__(
+        self, name: str, kind: str, folder: Path, number: int, apart: bool = False, **params: Any
+    ) -> None:
+        """With `apart`, it has a network namespace of its own."""
+        super().__init__(name, **{**params, "dpid": f"{number + 1:x}", "inNamespace": apart})
+        self.kind, self.folder = kind, folder
         self.process: subprocess.Popen[bytes] | None = None
 
     def start(self, controllers: object = ()) -> None:
-        ports = {port: intf.name for port, intf in self.intfs.items() if port}
+        ports = {port % PORT_0: intf.name for port, intf in self.intfs.items() if intf.link}
         for name in ports.values():
             prepare_interface(self, name)
         (self.folder / f"{self.name}.sock").unlink(missing_ok=True)
-        with (self.folder / f"{self.name}.log").open("ab") as log:
+        enter = ["nsenter", f"--net=/proc/{self.pid}/ns/net"] if self.inNamespace else []
+        with (self.folder / f"{self.name}.log").open("wb") as log:
             self.process = subprocess.Popen(
-                switch_command(self.kind, ports, self.folder, self.name, self.number),
+                [*enter, *switch_command(self.kind, ports, self.folder, self.name)],
                 stdin=subprocess.DEVNULL, stdout=log, stderr=log, process_group=0,
+                preexec_fn=die_with_parent,
             )  # fmt: skip
 
     def dpctl(self, *_: str) -> str:
         return "dpctl speaks OpenFlow. Read a P4 switch's tables with `flowbed shell`.\n"
 
+    def epitaph(self) -> str | None:
+        """How it ended, if it has."""
+        if not self.process or (status := self.process.poll()) is None:
+            return None
+        log = (self.folder / f"{self.name}.log").read_text(errors="replace").strip()[-500:]
+        how = f"on signal {-status}" if status < 0 else f"with status {status}"
+        return f"ended {how}" + (f", and its log ends: {log}" if log else "")
+
     def check(self) -> None:
-        if self.process and self.process.poll() is not None:
-            log = (self.folder / f"{self.name}.log").read_text(errors="replace").strip()[-500:]
-            raise RunError(f"switch {self.name} ended with status {self.process.returncode}: {log}")
+        if epitaph := self.epitaph():
+            raise RunError(f"switch {self.name} {epitaph}")
 
     def kill(self) -> None:
         if self.process:

@@ -1,45 +1,41 @@
-"""A live run, from inside the sealed namespaces, where it is process 1.
-
-When it ends, for whatever reason, the kernel ends every other process and removes every interface.
-It watches a pipe from the command that started it: a byte asks it to stop, and the pipe closing
-means that the command was killed.
-"""
+"""One live run: it plays the scenario, records it, and restarts any switch that dies."""
 
 import asyncio
 import contextlib
 import gc
-import json
 import math
-import os
-import pickle
-import shutil
-import signal
-import sys
 import threading
 import time
-from collections import Counter
+from collections import Counter, deque
+from functools import partial
 from pathlib import Path
 
-from controlplane.errors import InputError, RunError
+from controlplane.errors import RunError
 from controlplane.messages import LinkChanged
+from controlplane.p4runtime.clock import Clock
 from controlplane.p4runtime.driver import Driver, new_loop
 from controlplane.paths.topology import Link
-from controlplane.policies.adaptive import load_mode
-from flowbed.inputs.textfile import write_atomically
-from flowbed.live.agent import Agent
+from flowbed.live.agent import LOST_AFTER_S, Agent
 from flowbed.live.emulation import Emulation
-from flowbed.live.folder import ERROR, JOB, RESULT, STATUS
+from flowbed.live.folder import STATUS
 from flowbed.live.launch import Job
+from flowbed.live.line import TestbedLine
+from flowbed.live.pace import pace_warnings
 from flowbed.live.scheduling import Steal, cores_awake
+from flowbed.live.status import publish
 from flowbed.results.recorder import Recorder
-from flowbed.results.result import Outcome, Result, build_result, save
+from flowbed.results.result import Outcome, Result, build_result
+from flowbed.sim.timing import BMV2
 
 START_TIMEOUT_S = 120
 SETTLED_S = 0.4
-"""After the traffic, the run ends when nothing has arrived for this long and the control delay."""
+"""After the traffic, the run ends when nothing has arrived for this long and the delays."""
 DRAIN_S = 10
-_CARRIER_POLL_S = 0.05
-_LEAD_IN_S = 0.1
+MAX_RESTARTS, RESTARTS_WITHIN_S = 5, 5.0
+"""A switch that dies more often than this ends the run."""
+_TICK_S = 0.025
+_TOLD_FAULTS = "refused_write", "failed_poll", "stream_error"
+_FEW_MISSES = 1000
 
 
 class LiveRun:
@@ -48,17 +44,23 @@ class LiveRun:
         self._scripted = {link for link, *_ in experiment.outages}
         self._scripted |= {link for link in experiment.topology.links if link.contacts is not None}
         cabled = experiment.topology.links if job.cli else self._scripted
-        self.emulation = Emulation(experiment.network, job.switch, folder, cabled)
+        self._clock = Clock(slow := experiment.scenario.slow)
+        self.emulation = Emulation(experiment.network, job.switch, folder, cabled, slow)
         self.controller = experiment.controller()
+        self.controller.faults.tell = self._on_fault
         self.ready = threading.Event()
         self.failure: RunError | None = None
         self._job, self._folder, self._stop = job, folder, stop
         sockets = [self.emulation.host_socket(host.name) for host in experiment.network.hosts]
-        self._agent = Agent(experiment.traffic, sockets)
-        self._recorder: Recorder | None = None
+        self.agent = Agent(experiment.traffic, sockets, slow)
+        self.emulation.start_relay(self.agent.whereabouts.note)
+        self._recorder = Recorder(experiment, self.controller)
         self._scheduled_up = dict.fromkeys(cabled, True)
         self._failed: set[Link] = set()
-        self._dropped: Counter[str] = Counter()
+        self._drops: dict[str, dict[str, int]] = {}  # as each switch last counted them
+        self._dropped: Counter[str] = Counter()  # by switches that have since died
+        self._restarts: list[Result] = []
+        self._warnings = self.emulation.warnings
 
     def run(self) -> Result:
         """What was measured, even if the run is stopped or fails midway."""
@@ -68,78 +70,143 @@ class LiveRun:
             try:
                 runner.run(self._run())
             except RunError as error:
-                if self._recorder is None:
+                if not self.ready.is_set():
                     raise
                 self.failure = error
-        agent, recorder = self._agent, self._recorder
-        assert recorder
+        agent, recorder = self.agent, self._recorder
         agent.stop()
-        partial = recorder.next_s < math.inf
-        if partial:
-            recorder.sample(max(min(self._time_s(), recorder.next_s), recorder.samples[-1].time_s))
+        if cut_short := recorder.next_s < math.inf:
+            time_s = min(self._clock.now_s(), recorder.next_s)
+            recorder.sample(max(time_s, recorder.samples[-1].time_s))
+        dropped = sum(map(Counter, self._drops.values()), self._dropped)
+        del dropped["not_ip"]  # stray frames, which were never offered
         outcome = Outcome(
             self._job.switch, None, agent.delivered_s[: agent.sent], agent.answered_s(),
-            self._dropped, agent.duplicates, partial,
-            [*self.emulation.warnings, *agent.warnings(), *steal.warnings()],
+            dropped, agent.duplicates, cut_short, self._restarts,
+            [*self._warnings, *steal.warnings()],
         )  # fmt: skip
-        return build_result(self.experiment, recorder, outcome)
+        result = build_result(self.experiment, recorder, outcome)
+        times_s = self.experiment.traffic.packets.time_s[: agent.sent]
+        result["warnings"] += pace_warnings(result, times_s, agent.pace, self._sluggishness())
+        return result
 
-    def _time_s(self) -> float:
-        return self.driver.now_s() - self._zero_s
+    def _sluggishness(self) -> float:
+        lines = [line for line in self.driver.lines.values() if isinstance(line, TestbedLine)]
+        misses = sum(line.misses for line in lines)
+        if misses < _FEW_MISSES:
+            return 1.0
+        return sum(line.rise_s for line in lines) / misses / BMV2.packet_in_s
+
+    def _on_fault(self, switch: str, kind: str, text: str) -> None:
+        if kind in _TOLD_FAULTS:
+            self._warnings.append(f"switch {switch}: {text}")
 
     def _check(self) -> None:
         self.emulation.check()
-        if not self._agent.alive:
-            raise RunError("the traffic sender has ended")
-        if self._stop.is_set() and self._recorder is None:
-            raise RunError("interrupted before the traffic started")
+        if self._stop.is_set():
+            raise RunError("interrupted while the switches were starting")
 
     async def _run(self) -> None:
-        recorder = Recorder(self.experiment, self.controller)
-        self.driver = driver = Driver(
-            self.controller, self.emulation.targets, recorder.on_packet_in
-        )
+        clock, recorder, targets = self._clock, self._recorder, self.emulation.targets
+        line = partial(TestbedLine, clock, self.agent.whereabouts, recorder.on_packet_in)
+        self.driver = driver = Driver(self.controller, targets, clock, line)
         async with driver.running():
-            await driver.provisioned(START_TIMEOUT_S, self._check)
+            await driver.provisioned(targets, START_TIMEOUT_S, self._check)
             self._apply_links(0.0)
-            self._agent.start(time.monotonic() + _LEAD_IN_S)
-            self._zero_s = recorder.zero_s = driver.now_s() + _LEAD_IN_S
-            self.controller.start(self._zero_s, self.experiment.acl_changes)
-            driver.wake()
-            times_s = {t for _, *span in self.experiment.outages for t in span if t < math.inf}
-            for time_s in times_s.union(self.experiment.topology.change_times_s):
-                asyncio.get_running_loop().call_later(
-                    time_s - self._time_s(), self._apply_links, time_s
-                )
-            self._recorder = recorder
+            self.controller.start(0.0, self.experiment.acl_changes)
             recorder.sample(0.0)
             self._publish()
+            self._play()
+            jobs = [asyncio.create_task(job) for job in (self._follow_links(), self._excuse())]
             self.ready.set()
             while not self._stop.is_set() and (self._job.cli or recorder.next_s < math.inf):
-                await self._tick(recorder)
-            if not self._stop.is_set():
-                await self._drain()
+                await self._tick()
+            await self._drain()
+            for job in jobs:
+                job.cancel()
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(2):
-                    for drops in await asyncio.gather(
-                        *(s.drops() for s in driver.sessions.values())
-                    ):
-                        self._dropped.update(drops)
-            del self._dropped["not_ip"]  # stray frames, which were never offered
+                    await asyncio.gather(*map(self._read_drops, targets))
 
-    async def _tick(self, recorder: Recorder) -> None:
-        second = self._time_s() // 1
-        await asyncio.sleep(max(min(recorder.next_s - self._time_s(), _CARRIER_POLL_S), 0))
-        if self._time_s() >= recorder.next_s:
+    def _play(self) -> None:
+        self._clock.start()
+        self.agent.start(time.monotonic() - self._clock.now_s() * self._clock.slow)
+        self.driver.wake()
+
+    async def _tick(self) -> None:
+        clock, recorder = self._clock, self._recorder
+        second = clock.now_s() // 1
+        await asyncio.sleep(min(clock.wait_s(recorder.next_s), _TICK_S))
+        if clock.now_s() >= recorder.next_s:
             recorder.sample(recorder.next_s)
-        if self._time_s() // 1 != second:
-            self._check()
+        if clock.now_s() // 1 != second:
             self._publish()
+            if not self.agent.alive:
+                raise RunError("the traffic sender has ended")
+        if any(switch.epitaph() for switch in self.emulation.switches.values()):
+            await self._revive()
         for link, expected in self._scheduled_up.items():
             failed = expected and not self.emulation.cables[link].plugged
             if failed != (link in self._failed):
                 self._failed ^= {link}
                 self.driver.arrive(LinkChanged(*link.a, not failed))
+
+    async def _revive(self) -> None:
+        """Stop the scenario's time until every switch runs and has its rules again."""
+        self.agent.hold()
+        self._clock.stop()
+        time_s, switches = self._clock.now_s(), self.emulation.switches
+        revived: set[str] = set()
+        while dead := {name: why for name, each in switches.items() if (why := each.epitaph())}:
+            for name, why in dead.items():
+                lately = (r for r in self._restarts if r["time_s"] > time_s - RESTARTS_WITHIN_S)
+                if sum(restart["switch"] == name for restart in lately) >= MAX_RESTARTS:
+                    raise RunError(f"switch {name} keeps dying: it {why}")
+                self._restarts.append({"switch": name, "time_s": round(time_s, 3), "cause": why})
+                self._warnings.append(
+                    f"switch {name} was restarted at {time_s:.1f} s, with its rules, while the "
+                    f"traffic was held: it {why}"
+                )
+                self._dropped.update(self._drops.pop(name, {}))
+                while self.controller.switches[name].connected:
+                    await asyncio.sleep(_TICK_S)
+                switches[name].start()
+                revived.add(name)
+            try:
+                await self.driver.provisioned(revived, START_TIMEOUT_S, self._check)
+            except RunError:
+                if not any(switch.epitaph() for switch in switches.values()):
+                    raise
+        self._play()
+
+    async def _read_drops(self, switch: str) -> int:
+        """The packets that it has dropped since it was last asked."""
+        before = sum(self._drops.get(switch, {}).values())
+        if drops := await self.driver.sessions[switch].drops():
+            self._drops[switch] = drops
+        return max(sum(drops.values()) - before, 0)
+
+    async def _excuse(self) -> None:
+        """Tell the sender of packets that a switch denied, throttled or had no route for."""
+        hosts, recent = self.experiment.network.hosts, deque[tuple[float, int]]()
+        first = {hosts[i].switch for i in set(self.experiment.traffic.senders.tolist())}
+        while True:
+            await asyncio.sleep(_TICK_S)
+            while recent and recent[0][0] < time.monotonic() - LOST_AFTER_S:
+                recent.popleft()
+            new = 0
+            if (recent or self.agent.crowded) and (
+                new := sum(await asyncio.gather(*map(self._read_drops, first)))
+            ):
+                recent.append((time.monotonic(), new))
+            # With room for those that it will drop before it is next asked.
+            self.agent.excuse(sum(count for _, count in recent) + 2 * new)
+
+    async def _follow_links(self) -> None:
+        times_s = {t for _, *span in self.experiment.outages for t in span if t < math.inf}
+        for time_s in sorted(times_s.union(self.experiment.topology.change_times_s)):
+            await self._clock.sleep_until(time_s)
+            self._apply_links(time_s)
 
     def _apply_links(self, time_s: float) -> None:
         out = {
@@ -150,98 +217,23 @@ class LiveRun:
             self.emulation.cables[link].plug(self._scheduled_up[link] and link not in out)
 
     async def _drain(self) -> None:
-        agent, controller = self._agent, self.controller
-        patience_s = SETTLED_S + 6 * max(controller.topology.control_delay_s.values(), default=0)
-        give_up_s, seen = self._time_s() + DRAIN_S, None
-        while not self._stop.is_set() and seen != (
-            now := (agent.sent, agent.received, controller.counters.packet_ins)
-        ):
+        agent, clock, topology = self.agent, self._clock, self.controller.topology
+        delays_s = 6 * max(topology.control_delay_s.values(), default=0)
+        delays_s += 2 * max((link.delay_s for link in topology.links), default=0)
+        seen, sent_s, moved_s = None, clock.now_s(), clock.now_s()
+        while not self._stop.is_set():
+            now = agent.sent, agent.received, self.controller.counters.packet_ins
+            if now != seen:
+                seen, moved_s = now, clock.now_s()
             if agent.sent < self.experiment.traffic.packets.size:
-                give_up_s = self._time_s() + DRAIN_S
-            elif self._time_s() > give_up_s:
+                sent_s = moved_s = clock.now_s()
+            if clock.now_s() > min(moved_s + SETTLED_S / clock.slow + delays_s, sent_s + DRAIN_S):
                 return
-            seen = now
-            await asyncio.sleep(patience_s)
+            await self._tick()
 
     def _publish(self) -> None:
-        switches = {
-            name: {
-                "size": switch.table.capacity,
-                "flow_entries": switch.registers.flow_entries,
-                "acl_entries": switch.registers.acl_entries,
-                "active_entries": switch.registers.active_entries,
-                "load_mode": load_mode(switch.registers.flow_entries / switch.table.capacity),
-            }
-            for name, switch in self.controller.switches.items()
-        }
-        status = {
-            "engine": self._job.switch,
-            "time_s": round(max(self._time_s(), 0), 1),
-            "watch": self.experiment.watch,
-            "packet_ins": self.controller.counters.packet_ins,
-            "sent": self._agent.sent,
-            "delivered": self._agent.received,
-            "switches": switches,
-        }
-        write_atomically(self._folder / STATUS, json.dumps(status))
-
-
-def _watch_parent(pipe: int, folder: Path, stop: threading.Event) -> None:
-    while os.read(pipe, 1):
-        stop.set()
-    shutil.rmtree(folder, ignore_errors=True)
-    os._exit(1)
-
-
-def _with_prompt(run: LiveRun, folder: Path, stop: threading.Event) -> None:
-    from flowbed.live.prompt import prompt
-
-    def work() -> None:
-        try:
-            _record(run, folder)
-        finally:
-            if not at_end.is_set():
-                os._exit(0)  # the prompt would go on waiting for a line
-
-    at_end = threading.Event()
-    thread = threading.Thread(target=work)
-    thread.start()
-    run.ready.wait()
-    signal.signal(signal.SIGINT, signal.default_int_handler)
-    prompt(run.emulation.net)
-    at_end.set()
-    stop.set()
-    thread.join()
-
-
-def _record(run: LiveRun, folder: Path) -> None:
-    try:
-        save(folder / RESULT, run.run())
-        if run.failure:
-            raise run.failure
-    except (RunError, InputError) as error:
-        (folder / ERROR).write_text(str(error))
-
-
-def main() -> None:
-    folder, stop = Path(sys.argv[1]), threading.Event()
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the command outside hears it, and tells us
-    threading.Thread(
-        target=_watch_parent, args=(int(sys.argv[2]), folder, stop), daemon=True
-    ).start()
-    job: Job = pickle.loads((folder / JOB).read_bytes())
-    try:
-        run = LiveRun(job, folder, stop)
-    except Exception as error:  # Mininet raises nothing more specific
-        (folder / ERROR).write_text(f"the network could not be built: {error}")
-    else:
-        if job.cli:
-            _with_prompt(run, folder, stop)
-        else:
-            _record(run, folder)
-    sys.stdout.flush()
-    os._exit(0)
-
-
-if __name__ == "__main__":
-    main()
+        publish(
+            self._folder / STATUS, self.controller, self._clock.now_s(),
+            engine=self._job.switch, watch=self.experiment.watch,
+            sent=self.agent.sent, delivered=self.agent.received,
+        )  # fmt: skip

@@ -15,6 +15,7 @@ SLICE_NS = 100_000
 MAX_AWAKE_CORES = 8
 MAX_STEAL = 0.03
 
+_PR_SET_PDEATHSIG = 1
 _SCHED_SETATTR = {"x86_64": 314, "aarch64": 274}
 _SPIN = """
 import contextlib, os
@@ -38,6 +39,12 @@ def shorten_slices() -> None:
     if number := _SCHED_SETATTR.get(platform.machine()):
         attributes = struct.pack("IIQiIQQQ", 48, os.SCHED_OTHER, 0, os.nice(0), 0, SLICE_NS, 0, 0)
         ctypes.CDLL(None).syscall(number, 0, attributes, 0)
+
+
+def die_with_parent() -> None:
+    """Have the kernel end this process, however the one that started it ends."""
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
 
 
 def wakes_slowly() -> bool:

@@ -11,11 +11,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from controlplane.errors import InputError
+from controlplane.p4runtime.clock import Clock
 from controlplane.p4runtime.connection import split_address
 from controlplane.p4runtime.driver import Driver, new_loop
 from controlplane.p4runtime.metrics import serve_metrics
 from controlplane.p4runtime.session import ELECTION_ID, Target
 from flowbed.inputs.network import Network
+from flowbed.live.status import publish
 from flowbed.scenario.experiment import Experiment
 
 
@@ -24,14 +26,26 @@ def tls_context(ca: Path | None, cert: Path | None, key: Path | None) -> ssl.SSL
         raise InputError("--tls-key needs --tls-cert")
     if not (ca or cert):
         return None
-    file = ca
+    for file in (ca, cert, key):
+        try:
+            if file:
+                file.open("rb").close()
+        except OSError as error:
+            raise InputError(f"{file}: {error.strerror}; correct its --tls option") from None
     try:
         context = ssl.create_default_context(cafile=ca)
-        context.verify_flags &= ~ssl.VERIFY_X509_STRICT  # as gRPC does not ask it
-        if file := cert:
-            context.load_cert_chain(cert, key)
     except OSError as error:
-        raise InputError(f"{file}: cannot be used for TLS: {error}") from None
+        raise InputError(f"{ca}: --tls-ca must be a certificate in PEM ({error})") from None
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT  # as gRPC does not ask it
+    if cert:
+        if not key and b"PRIVATE KEY" not in cert.read_bytes():
+            raise InputError(f"{cert} holds no private key; give its file with --tls-key")
+        try:
+            context.load_cert_chain(cert, key)
+        except OSError as error:
+            raise InputError(
+                f"{cert} and {key or 'its key'} are not a certificate and its key, in PEM ({error})"
+            ) from None
     return context
 
 
@@ -65,15 +79,22 @@ def serve(
     targets: dict[str, Target],
     metrics: str | None,
     start_time: float | None,
+    status_file: Path | None = None,
 ) -> None:
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
-    controller = experiment.controller()
+    controller = experiment.controller(discover=True)
+    controller.faults.tell = lambda switch, _, text: logging.warning("%s: %s", switch, text)
+    for warning in experiment.warnings:
+        logging.warning("%s", warning)
     if metrics:
         serve_metrics(controller, metrics)
 
+    facts = {"engine": "mn", "watch": experiment.watch}
+
     async def run() -> None:
-        driver, loop = Driver(controller, targets), asyncio.get_running_loop()
-        now_s = driver.now_s()
+        clock, loop = Clock(), asyncio.get_running_loop()
+        clock.start()
+        driver, now_s = Driver(controller, targets, clock), clock.now_s()
         controller.start(
             now_s, experiment.acl_changes, now_s - (time.time() - start_time if start_time else 0)
         )
@@ -84,8 +105,13 @@ def serve(
             loop.add_signal_handler(number, task.cancel)
         gc.freeze()
         async with driver.running():
-            await driver.provisioned(math.inf)
+            await driver.provisioned(targets, math.inf)
+            if status_file:
+                publish(status_file, controller, clock.now_s(), **facts)
             print(f"ready: primary on {', '.join(targets)}", flush=True)
+            while status_file:
+                await asyncio.sleep(1)
+                publish(status_file, controller, clock.now_s(), **facts)
             await asyncio.Event().wait()
 
     with asyncio.Runner(loop_factory=new_loop) as runner:

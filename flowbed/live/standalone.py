@@ -5,82 +5,152 @@ import contextlib
 import itertools
 import json
 import os
+import select
+import signal
 import subprocess
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
-from mininet.link import TCLink
+from mininet.link import Link
+from mininet.log import warn
+from mininet.nodelib import NAT
 from mininet.topo import Topo
 
-from controlplane.errors import RunError
+from controlplane.errors import InputError, RunError
 from flowbed.inputs.network import load_network
+from flowbed.live.cable import Cable
 from flowbed.live.checks import choose_switch
-from flowbed.live.folder import address, run_folder
-from flowbed.live.nodes import P4Switch, prepare_hosts
+from flowbed.live.folder import STATUS, address, run_folder
+from flowbed.live.nodes import PORT_0, P4Switch, interface_name, prepare_interface
+from flowbed.live.relay import Relay
+from flowbed.live.scheduling import die_with_parent
+from flowbed.scenario.options import Scenario
+
+START_TIMEOUT_S = 120
+_MININETS = {"listenPort", "inNamespace", "dpid", "isSwitch", "privateDirs"}
+_OPENFLOWS = {"protocols", "failMode", "datapath", "inband", "reconnectms", "stp", "batch", "opts"}
+_FLAGS = {"table_size", "key", "seed"}
+
+# Mininet's own name is too long for an interface if the node's has over ten letters.
+Link.intfName = lambda _, node, port: interface_name(node.name, port)
 
 
 def topology(*spec: object) -> Any:
     """`--topo flowbed,fattree,4`, or `--topo flowbed,FILE`."""
     network, topo = load_network(",".join(map(str, spec)) or "single"), Topo()
+    for warning in network.warnings:
+        warn(f"*** {warning}\n")
     for name in network.switches:
         topo.addSwitch(name)
     for host in network.hosts:
-        topo.addLink(topo.addHost(host.name, ip=f"{host.ip}/32"), host.switch, port2=host.port)
-    for link in network.links:
-        delay = {"cls": TCLink, "delay": f"{link.delay_s * 1000:f}ms"} if link.delay_s else {}
-        topo.addLink(link.a[0], link.b[0], port1=link.a[1], port2=link.b[1], **delay)
+        if not host.ip:
+            raise InputError(f"host {host.name} needs an IPv4 address under mn")
+        # Mininet's own mask, under which the gateway of --nat is a neighbour.
+        node = topo.addHost(host.name, ip=f"{host.ip}/8")
+        topo.addLink(node, host.switch, port2=host.port or PORT_0)
+    for i, link in enumerate(network.links):
+        cable = {"cls": Cable, "name": f"fb{os.getpid():x}-{i}", "delay_s": link.delay_s}
+        ports = {"port1": link.a[1] or PORT_0, "port2": link.b[1] or PORT_0}
+        topo.addLink(link.a[0], link.b[0], **ports, **(cable if link.delay_s else {}))
     return topo
 
 
+def _controller_options(policy: str, options: dict[str, Any]) -> list[str]:
+    """`mn` splits at every comma, so what is not the controller's own is the policy's."""
+    flags = []
+    for name, value in options.items():
+        if name in _FLAGS:
+            flags.append(f"--{name.replace('_', '-')}={value}")
+        elif name.partition(".")[0] in Scenario.model_fields:
+            flags.append(f"--set={name}={value}")
+        else:
+            policy += f"{',' if '=' in policy else ':'}{name}={value}"
+    return [*flags, f"--policy={policy}"]
+
+
+def _prepare_host(interface: Any) -> dict[str, Any]:
+    """Set up its link, and return its entry in the topology. Nothing else of the machine's own
+    namespace may change, and a node such as that of --nat is in it."""
+    node = interface.node
+    prepare_interface(node, interface.name, 1500, quiet=False)
+    if node.inNamespace:
+        node.cmd(f"ip link set lo up; ip route add default dev {interface.name}")
+    shown = node.cmd(f"ip -o address show dev {interface.name} scope global").splitlines()
+    addresses = [line.split()[3].partition("/")[0] for line in shown if " inet" in line]
+    if not addresses:
+        raise InputError(f"{interface.name} has no address, so nothing can be routed to it")
+    return {"ip": addresses, "gateway": isinstance(node, NAT)}
+
+
 class ControlledSwitch(P4Switch):
-    """`--switch p4`, with the options `kind` and `policy`."""
+    """`--switch p4`, with `kind`, `policy`, and the options of the controller and of the policy."""
 
     _stack: ClassVar[contextlib.ExitStack] = contextlib.ExitStack()
     _folders: ClassVar[list[Path]] = []
     _numbers: ClassVar["itertools.count[int]"] = itertools.count()
 
     def __init__(
-        self, name: str, kind: str = "auto", policy: str = "adaptive", **params: Any
+        self, name: str, *words: str, kind: str = "auto", policy: str = "adaptive", **params: Any
     ) -> None:
+        if words or kind not in ("auto", "bmv2", "embedded"):
+            raise InputError("write --switch p4[,kind=bmv2|embedded][,policy=NAME][,key=value]")
         if not self._folders:
             self._folders.append(self._stack.enter_context(run_folder()))
             atexit.register(self._stack.close)  # after an error, `mn` stops nothing
-        super().__init__(name, choose_switch(kind), self._folders[0], next(self._numbers), **params)
-        self.policy = policy
+            for ending in (signal.SIGHUP, signal.SIGTERM):
+                with contextlib.suppress(ValueError):  # outside the main thread
+                    signal.signal(ending, lambda number, _: sys.exit(128 + number))
+        if unused := params.keys() & _OPENFLOWS:
+            warn(f"*** {name}: a P4 switch has no use for {', '.join(sorted(unused))}\n")
+        ours = {key: params.pop(key) for key in list(params) if key not in _MININETS | _OPENFLOWS}
+        self.options = _controller_options(policy, ours)
+        # Apart, so that BMv2's Thrift port, which takes every address, cannot be reached.
+        number = next(self._numbers)
+        super().__init__(name, choose_switch(kind), self._folders[0], number, True, **params)
         self._stack.callback(self.kill)
 
     @classmethod
     def batchStartup(cls, switches: Sequence["ControlledSwitch"]) -> Sequence["ControlledSwitch"]:  # noqa: N802
+        if any(switch.options != switches[0].options for switch in switches):
+            raise InputError("the switches share one controller, so give them the same options")
         folder = cls._folders[0]
         links = dict.fromkeys(
             intf.link for switch in switches for intf in switch.intfList() if intf.link
         )
+        if cables := [(*link.plugs, link.delay_s) for link in links if isinstance(link, Cable)]:
+            cls._stack.callback(Relay(cables).stop)
         ends = [(link.intf1, link.intf2) for link in links]
-        hosts = list(dict.fromkeys(i.node for pair in ends for i in pair if i.node not in switches))
-        prepare_hosts(hosts, folder)
+        hosts = [intf for pair in ends for intf in pair if intf.node not in switches]
         network = {
-            "hosts": {host.name: {"ip": host.IP()} for host in hosts},
+            "hosts": {intf.node.name: _prepare_host(intf) for intf in hosts},
             "switches": [switch.name for switch in switches],
-            "links": [[f"{i.node.name}-p{i.node.ports[i]}" for i in pair] for pair in ends],
+            "links": [
+                [f"{i.node.name}-p{i.node.ports[i] % PORT_0}" for i in pair] for pair in ends
+            ],
         }
-        (folder / "mn.json").write_text(json.dumps({"topology": network}))
+        (folder / "mn.json").write_text(json.dumps(network))
         command = [sys.executable, "-P", "-m", "flowbed", "controller", str(folder / "mn.json")]
-        command += ["--policy", switches[0].policy, "--metrics", "off"]
+        command += [*switches[0].options, "--metrics=off", f"--status-file={folder / STATUS}"]
         command += [f"--switch={switch.name}={address(folder, switch.name)}" for switch in switches]
         controller = cls._stack.enter_context(
             subprocess.Popen(
-                command, stdout=subprocess.PIPE, stdin=subprocess.DEVNULL, process_group=0
+                command, stdout=subprocess.PIPE, stdin=subprocess.DEVNULL, process_group=0,
+                preexec_fn=die_with_parent,
             )
-        )
+        )  # fmt: skip
         cls._stack.callback(controller.kill)
         assert controller.stdout
-        if not os.read(
-            controller.stdout.fileno(), 1
-        ):  # it prints a line when the switches are ready
-            raise RunError("the controller did not start")
-        return switches
+        for _ in range(START_TIMEOUT_S * 10):
+            for switch in switches:
+                switch.check()
+            # It prints a line when the switches are ready.
+            if select.select([controller.stdout], [], [], 0.1)[0]:
+                if os.read(controller.stdout.fileno(), 1):
+                    return switches
+                break
+        raise RunError("the controller did not start; it says why above")
 
     @classmethod
     def batchShutdown(cls, switches: Sequence["ControlledSwitch"]) -> Sequence["ControlledSwitch"]:  # noqa: N802

@@ -30,9 +30,8 @@ class Sample(NamedTuple):
 
 
 class Recorder:
-    def __init__(self, experiment: Experiment, controller: Controller, zero_s: float = 0.0) -> None:
-        """`zero_s` is the controller's time at the start of the run."""
-        self.controller, self.zero_s = controller, zero_s
+    def __init__(self, experiment: Experiment, controller: Controller) -> None:
+        self.controller = controller
         self.handovers_s = handover_times_s(experiment.topology, experiment.duration_s)
         self.missed: set[Flow] = set()
         self.samples: list[Sample] = []
@@ -54,7 +53,7 @@ class Recorder:
         self.samples.append(
             Sample(
                 time_s, occupancy.entries, occupancy.peak,
-                occupancy.entry_seconds(self.zero_s + time_s),
+                occupancy.entry_seconds(time_s),
                 switch.registers.active_entries, len(self.controller.admission),
                 counters.packet_ins, counters.evictions, counters.expiries, counters.drop_flows,
                 tuple(switch.table.class_misses[i] for i in self._classes),

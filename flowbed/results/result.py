@@ -38,6 +38,7 @@ class Outcome:
     """By the switches and the links."""
     duplicates: int = 0
     partial: bool = False
+    restarts: list[Result] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
 
@@ -52,11 +53,6 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
     dropped["still_waiting"] = len(controller.admission) + controller.forwarding.held
     dropped["lost"] = offered - delivered - dropped.total()
     warnings = [*experiment.warnings, *outcome.warnings]
-    if dropped["lost"] > 0.005 * offered and not outcome.partial:
-        warnings.append(
-            f"{dropped['lost']:,} packets ({dropped['lost'] / offered:.1%}) were lost: a switch or "
-            "its control channel could not keep up, or a link was down"
-        )
     sent = np.zeros(len(experiment.traffic.flows), bool)
     sent[packets.flow] = True
     flows = np.flatnonzero(sent)
@@ -84,6 +80,7 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
         "drop_flow_rate": counters.drop_flows
         and counters.drop_flows / max(_bursts(packets), counters.drop_flows),
         "warnings": warnings,
+        "restarts": outcome.restarts,
         "classes": _classes(experiment, controller, packets),
         "sources": _sources(experiment, packets, arrived, outcome),
         "hosts": _hosts(controller),

@@ -20,6 +20,7 @@ from controlplane.errors import InputError, RunError
 from controlplane.flow import host_pair
 from flowbed.results import result
 from flowbed.scenario.experiment import Experiment
+from flowbed.live.scheduling import die_with_parent
 from flowbed.sim.simulator import simulate
 from flowbed.sim.timing import TIMINGS
 from flowbed.inputs.textfile import make_folder
@@ -35,7 +36,6 @@ DEFAULT_POLICIES = (
 )
 
 _WORKING_SET_S = 2.0
-_PR_SET_PDEATHSIG = 1
 _inherited: Sequence[Experiment] = ()
 
 
@@ -132,8 +132,7 @@ def _adopt(cells: Sequence[Experiment]) -> None:
     global _inherited
     _inherited = cells
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if sys.platform == "linux":  # so that a killed sweep leaves no worker
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    die_with_parent()
 
 
 def _run_inherited(i: int, timing: str) -> result.Result:

@@ -109,7 +109,7 @@ def prepare(
         ]
     topology = Topology(
         tuple(network.switches),
-        network.routed_hosts(),
+        network.routed_hosts(bool(scenario.traffic)),
         tuple(links),
         dict(delays) if isinstance(delays, dict) else dict.fromkeys(network.switches, delays),
     )

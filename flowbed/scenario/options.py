@@ -42,6 +42,8 @@ class Scenario(Settings):
     """For the reader."""
     duration_s: float | None = Field(None, gt=0, le=1e10)
     """The default is the length of the captures, or 20 s without any."""
+    slow: float = Field(1, ge=1, le=1000)
+    """A live run takes this many times as long. Results stay in the scenario's time."""
     topology: str | dict[str, Any] = "single"
     """`single[,HOSTS]`, `linear[,SWITCHES]`, `fattree[,K]`, a topology file, or its content."""
     watch: str | None = None
@@ -137,6 +139,8 @@ def load_scenario(name: str | None, settings: Sequence[tuple[str, Any]] = ()) ->
         document = parse_document(text, place)
         if not isinstance(document, dict):
             raise InputError(f"{place}: a scenario is a mapping of options, such as `policy: lru`")
+        if "switches" in document:  # a topology, with every option at its default
+            document = {"topology": f"./{path.name}"}
         if "kind" in document:
             raise InputError(f"{place}: this is a workload; give it with --set traffic={place}")
         document.setdefault("name", path.stem)

@@ -129,10 +129,11 @@ class SwitchModel:
                 self._shortcuts[flow] = None
             entry.users.clear()
 
-    def readings(self, now_s: float) -> list[m.Reading]:
+    def readings(self, now_s: float, keys: Sequence[m.Key] | None = None) -> list[m.Reading]:
+        flows = self.flows if keys is None else {k: self.flows[k] for k in keys if k in self.flows}
         return [
             (key, action, e.packets, e.bytes, idle_s if idle_s < action[3] else action[3])
-            for key, e in self.flows.items()
+            for key, e in flows.items()
             for action, idle_s in [(e.action, now_s - e.hit_s)]
         ]
 

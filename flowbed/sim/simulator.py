@@ -240,9 +240,18 @@ class Simulator:
         self.reply(switch, m.Written(switch.name, write.request, statuses), now_s)
 
     def _read(self, switch: SwitchModel, read: m.Read, now_s: float) -> None:
-        others = switch.contents(m.Table.ACL, m.Table.PATHS) if read.audit else {}
-        stats = m.Stats(switch.name, read.request, switch.readings(now_s), others)
-        work_s = self.timing.read_entry_s * len(stats.flows)
+        if read.only is None:
+            others = switch.contents(m.Table.ACL, m.Table.PATHS) if read.audit else {}
+            stats = m.Stats(switch.name, read.request, switch.readings(now_s), others)
+        elif read.only[0] is m.Table.FLOWS:
+            stats = m.Stats(switch.name, read.request, switch.readings(now_s, read.only[1]), {})
+        else:
+            table, keys = read.only
+            held = switch.others[table]
+            stats = m.Stats(
+                switch.name, read.request, [], {table: {k: held[k] for k in keys if k in held}}
+            )
+        work_s = self.timing.read_s(read, len(stats.flows))
         switch.reading_until_s = now_s + work_s
         self.reply(switch, stats, now_s, work_s)
 
@@ -316,7 +325,7 @@ class Simulator:
                 self.dropped["throttled"] += 1
             else:
                 miss = m.PacketIn(
-                    switch.name, port, flow, tos, flags, length, switch.installed[0], packet
+                    switch.name, port, flow, tos, flags, length, switch.installed[0], packet, now_s
                 )
                 self._travel(
                     now_s + switch.delay_s + self.timing.packet_in_s, self._packet_in, miss

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from controlplane.messages import Read
+
 
 @dataclass(frozen=True)
 class Timing:
@@ -13,6 +15,8 @@ class Timing:
     """A write's round trip, without its changes."""
     change_s: float = 0.0
     read_entry_s: float = 0.0
+    read_key_s: float = 0.0
+    """For an entry that is read by its key."""
     sweep_s: float = 0.0
     """Between a switch's looks for idle rules. 0 means that they expire exactly."""
     notice_s: float = 0.0
@@ -20,6 +24,10 @@ class Timing:
     digest_s: float = 0.0
     carrier_s: float = 0.0
     """Until the controller hears that a link has failed."""
+
+    def read_s(self, read: Read, entries: int) -> float:
+        """How long a read holds up a switch that has this many rules."""
+        return self.read_key_s * len(read.only[1]) if read.only else self.read_entry_s * entries
 
 
 IDEAL = Timing("ideal")
@@ -30,6 +38,7 @@ BMV2 = Timing(
     write_s=0.0009,
     change_s=0.00003,
     read_entry_s=0.00002,
+    read_key_s=0.00004,
     sweep_s=1.0,
     notice_s=0.1,
     digest_s=0.15,

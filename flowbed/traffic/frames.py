@@ -5,7 +5,7 @@ import struct
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from controlplane.flow import ICMP, TCP, UDP, Flow
+from controlplane.flow import ICMP, IPV4_PREFIX, TCP, UDP, Flow
 from flowbed.inputs.textfile import write_atomically
 from flowbed.inputs.traces.dissect import EXTENSIONS
 from flowbed.inputs.traces.trace import Packets
@@ -15,7 +15,6 @@ MARK = bytes.fromhex("02464c4f5700 02")
 """How every frame starts: a destination that is no host's, so that no kernel answers it, and the
 first byte of the source. The other five bytes of the source number the packet."""
 
-_IPV4_PREFIX = bytes(10) + b"\xff\xff"
 _IPV4 = struct.Struct("!HBBH4xBBH4s4s")
 _IPV6 = struct.Struct("!HIHBB32s")
 _TCP = struct.Struct("!4s8xBBH4x")
@@ -25,7 +24,7 @@ _ZEROS = bytes(MAX_BYTES)
 
 def build(flow: Flow, length: int, tos: int = 0, tcp_flags: int = 0, number: int = 0) -> bytes:
     """A frame of `length` bytes, or as many as its headers need."""
-    protocol, four = flow[32], flow.startswith(_IPV4_PREFIX)
+    protocol, four = flow[32], flow.startswith(IPV4_PREFIX)
     size = length - (34 if four else 54)
     if protocol == TCP:
         payload = _TCP.pack(flow[33:], 0x50, tcp_flags, 0xFFFF)

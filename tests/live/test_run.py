@@ -1,15 +1,19 @@
 import contextlib
 import json
 import os
+import pty
 import re
 import shutil
 import signal
 import subprocess
 import sys
+import termios
+import time
 from pathlib import Path
 
 import pytest
 
+from flowbed.live.agent import WINDOW
 from flowbed.live.folder import address, find_run, read_status
 from tests.p4client import Client
 from tests.rig import ROOT, SAMPLE
@@ -214,7 +218,7 @@ def test_a_users_policy_runs_live_and_its_failure_is_explained(flowbed, tmp_path
 
 
 def test_a_sender_that_cannot_keep_up_is_reported(flowbed):
-    source = "traffic=[{kind: stream, rate_pps: 1000000}]"
+    source = "traffic=[{kind: stream, rate_pps: 300000}]"
     result = flowbed(
         "run",
         "--set",
@@ -227,27 +231,76 @@ def test_a_sender_that_cannot_keep_up_is_reported(flowbed):
         0.1,
         "--json",
     ).json
-    assert any("sender could not keep up" in warning for warning in result["warnings"])
+    assert any(re.search(r"sender could not keep up.*--slow \d+", w) for w in result["warnings"])
 
 
-@pytest.mark.sealed
-def test_mn_custom(kind):
-    command = [
-        Path(sys.executable).with_name("mn"),
-        "--custom",
-        ROOT / "mininet" / "custom.py",
-        "--controller",
-        "none",
+def switch_process(process):
+    for pid in descendants(process.pid):
+        with contextlib.suppress(OSError):
+            if b"--grpc-server-addr" in Path(f"/proc/{pid}/cmdline").read_bytes():
+                return pid
+    return None
+
+
+STREAM = "--set", "topology=single", "--set", "watch=s1", "--policy", "lru", "--set"
+
+
+def test_a_switch_that_dies_is_restarted_with_its_rules(kind):
+    source = "traffic=[{kind: stream, flows: 50, rate_pps: 20}]"
+    with running("--switch", kind, "--duration", 4, *STREAM, source) as (process, folder):
+        wait_for(lambda: read_status(folder)["time_s"] >= 1)
+        os.kill(switch_process(process), signal.SIGKILL)
+        result = json.loads(process.communicate()[0])
+    assert process.returncode == 0
+    assert [(r["switch"], r["cause"][:17]) for r in result["restarts"]] == [
+        ("s1", "ended on signal 9")
     ]
-    command += ["--switch", f"p4,kind={kind}", "--topo", "flowbed,linear,2", "--test", "pingall"]
-    script = (  # without Mininet's start-up, which changes the machine's kernel limits
-        "import runpy, sys; from mininet.net import Mininet; Mininet.inited = True\n"
-        "sys.argv.pop(0); runpy.run_path(sys.argv[0], run_name='__main__')"
-    )
-    done = subprocess.run(
-        [sys.executable, "-P", "-c", script, *command], capture_output=True, text=True, check=False
-    )
-    assert "0% dropped (2/2 received)" in done.stderr
+    assert (result["restored"], result["decisions"], result["partial"]) == (50, 50, False)
+    assert result["packets"] - result["delivered"] <= 2 * WINDOW
+    assert any("s1 was restarted" in warning for warning in result["warnings"])
+
+
+def test_a_stalled_switch_is_not_overrun(kind):
+    source = "traffic=[{kind: stream, flows: 4, rate_pps: 1500}]"
+    with running("--switch", kind, "--duration", 3, *STREAM, source) as (process, folder):
+        pid = switch_process(process)
+        os.kill(pid, signal.SIGSTOP)
+        stopped_s = read_status(folder)["time_s"]
+        wait_for(lambda: read_status(folder)["time_s"] > stopped_s)
+        os.kill(pid, signal.SIGCONT)
+        result = json.loads(process.communicate()[0])
+    assert result["delivered"] >= 0.995 * result["packets"]
+    assert any("keep up with --slow" in warning for warning in result["warnings"])
+
+
+def test_a_prompt_that_ends_with_its_switch_leaves_the_terminal_as_it_was():
+    ours, theirs = pty.openpty()
+    command = [*COMMAND, "run", "--cli", "--switch", "embedded", "--set", "topology=linear,2"]
+    with subprocess.Popen(command, stdin=theirs, stdout=theirs, stderr=theirs) as process:
+        wait_for(lambda: not termios.tcgetattr(theirs)[3] & termios.ECHO, 90)
+        while process.poll() is None:
+            with contextlib.suppress(OSError, TypeError, subprocess.TimeoutExpired):
+                os.kill(switch_process(process), signal.SIGKILL)
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                process.wait(0.05)
+    assert termios.tcgetattr(theirs)[3] & termios.ECHO
+    assert b"keeps dying" in os.read(ours, 1 << 16)
+
+
+def test_links_are_delayed_and_a_slow_run_stays_in_the_scenarios_time(flowbed, kind):
+    links = [["h1", "s1"], ["h2", "s2"], ["s1", "s2", "40ms"]]
+    topology = json.dumps({"hosts": ["h1", "h2"], "switches": ["s1", "s2"], "links": links})
+    traffic = "traffic=[{kind: ping, interval_s: 0.1}, {kind: flood, rate_pps: 50, stop_s: 0.2}]"
+    options = "--set", f"topology={topology}", "--set", traffic, "--duration", 2, "--json"
+    options += "--policy", "fixed:timeout=0.7"
+    started_s = time.monotonic()
+    live = flowbed("run", "--switch", kind, "--slow", 3, *options).json
+    assert time.monotonic() - started_s > 6
+    assert 80 <= live["sources"][0]["median_rtt_ms"] <= 90
+    simulated = flowbed("sim", "--slow", 3, *options).json
+    for key in ("duration_s", "delivered", "decisions", "expiries"):
+        assert live[key] == simulated[key]
+    assert live["mean_occupancy"] == pytest.approx(simulated["mean_occupancy"], rel=0.1)
 
 
 def test_an_unprivileged_user_can_run():

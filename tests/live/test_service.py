@@ -1,28 +1,22 @@
 """`flowbed controller` against a switch that it did not start, with faults."""
 
-import contextlib
 import ipaddress
-import re
-import select
+import os
 import subprocess
 import sys
 import threading
 import time
-import urllib.request
 
 import numpy as np
 import pytest
 from finsy.proto import p4r
 
-from controlplane import Flow
 from flowbed.inputs.classbench import read_headers
-from flowbed.inputs.network import load_network
 from flowbed.live.agent import Agent
-from flowbed.live.emulation import Emulation
 from flowbed.live.folder import run_folder
 from flowbed.live.launch import Job
 from flowbed.live.run import LiveRun
-from flowbed.traffic.frames import build
+from tests.live.bench import bed, controller, metric
 from tests.p4client import Client, flow_entry
 from tests.rig import experiment
 from tests.waiting import wait_for
@@ -30,72 +24,6 @@ from tests.wiring import wired_switch
 
 live = pytest.mark.live
 sealed = pytest.mark.sealed
-
-
-@contextlib.contextmanager
-def controller(address, *options, wait=True):
-    command = [
-        sys.executable,
-        "-m",
-        "flowbed",
-        "controller",
-        "--switch",
-        address,
-        "--policy",
-        "lru",
-        *map(str, options),
-    ]
-    with subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
-    ) as process:
-        try:
-            if wait:
-                assert select.select([process.stdout], [], [], 60)[0]
-                assert process.stdout.readline().startswith("ready")
-            yield process
-        finally:
-            process.kill()
-
-
-def metric(name):
-    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
-        "http://127.0.0.1:9464/metrics"
-    ) as page:
-        return float(
-            re.search(
-                rf"^flowbed_{name}(?:_total|{{.*}})? (\S+)", page.read().decode(), re.MULTILINE
-            )[1]
-        )
-
-
-class Bed:
-    def __init__(self, kind, folder):
-        self.emulation = Emulation(load_network("single"), kind, folder)
-        self.address, self.switch = (
-            self.emulation.targets["s1"].address,
-            self.emulation.switches["s1"],
-        )
-        self.sockets = [self.emulation.host_socket(name) for name in ("h1", "h2")]
-
-    def passes(self, port):
-        """Whether a packet of this flow gets through just now."""
-        frame = bytes(12) + build(self.flow(port), 80)[12:]  # without the mark that Agent counts
-        self.sockets[0].send(frame)
-        give_up_s = time.monotonic() + 0.05
-        while select.select([self.sockets[1]], [], [], max(give_up_s - time.monotonic(), 0))[0]:
-            if self.sockets[1].recv(2000) == frame:
-                return True
-        return False
-
-    @staticmethod
-    def flow(port):
-        return Flow.of("10.0.0.1", "10.0.0.2", 17, port, 9)
-
-
-@contextlib.contextmanager
-def bed(kind):
-    with run_folder() as folder:
-        yield Bed(kind, folder)
 
 
 @live
@@ -205,9 +133,27 @@ def test_tls_with_a_client_certificate(kind, tmp_path):
     with wired_switch(kind, *flags) as address:
         with controller(address, *trust, *identity):
             assert metric("primary") == 1
-        with controller(address, *trust, wait=False) as refused:
-            assert "primary" not in refused.stderr.readline()
-            assert metric("primary") == 0
+        for options, cure in [(trust, "--tls-cert"), (identity, "--tls-ca"), ((), "--tls-ca")]:
+            with controller(address, *options, wait=False) as refused:
+                assert cure in refused.stderr.readline()
+                assert (metric("primary"), metric("faults") > 0) == (0, True)
+        for options, words in [
+            (identity[:2], "--tls-key"),
+            ((*identity[:3], "no.key"), "no.key: No"),
+        ]:
+            with controller(address, *options, wait=False) as refused:
+                assert words in refused.stderr.readline()
+
+
+@live
+@sealed
+def test_a_wrong_device_id_is_named_and_tried_ever_less_often(kind):
+    with bed(kind) as net, controller(f"{net.address},0", wait=False) as process:
+        while "not device 0" not in (line := process.stderr.readline()):
+            assert "no connection" in line
+        started_s = time.monotonic()
+        wait_for(lambda: metric('faults_total{kind="device_id",switch="s1"}') >= 3)
+        assert time.monotonic() - started_s > 2
 
 
 @live
@@ -229,7 +175,7 @@ def test_a_quarter_sized_ternary_table_gives_classbenchs_verdicts(kind, data):
         )
         run = LiveRun(Job(plan, kind, cli=False, keep_awake=True), folder, threading.Event())
         result = run.run()
-    assert (~np.isnan(run._agent.delivered_s)).tolist() == verdicts
+    assert (~np.isnan(run.agent.delivered_s)).tolist() == verdicts
     assert 250 < result["batches"]["acl_entries"] <= 306
 
 
@@ -240,6 +186,7 @@ def test_a_quarter_sized_ternary_table_gives_classbenchs_verdicts(kind, data):
         (["--switch", "s7=unix:/x"], "no switch 's7'"),
         (["--switch", "unix:/x", "--set", "topology=linear,2"], "address of s2"),
         (["--switch", "unix:/x", "--tls-ca", "missing.pem"], "missing.pem"),
+        (["--switch", "unix:/x", "--set", "slow=2"], "sends none"),
         (["--switch", "unix:/x", "--policy", "optimal"], "only in the simulator"),
     ],
 )
@@ -247,3 +194,18 @@ def test_bad_options_are_refused(flowbed, options, message):
     done = flowbed("controller", *options)
     assert done.status == 2
     assert message in done.err
+
+
+@pytest.mark.parametrize("command", [["controller", "--switch", "unix:/x"], ["run"], ["doctor"]])
+def test_a_dependency_that_cannot_be_imported_is_named_with_its_cure(command, tmp_path):
+    (tmp_path / "finsy.py").write_text("raise TypeError('Descriptors cannot be created directly')")
+    done = subprocess.run(
+        [sys.executable, "-m", "flowbed", *command],
+        env={**os.environ, "PYTHONPATH": str(tmp_path)},
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    assert done.returncode == 1
+    assert "Traceback" not in done.stderr
+    assert "pip install --upgrade 'finsy>=0.30,<0.31' 'protobuf>=5'" in done.stdout + done.stderr

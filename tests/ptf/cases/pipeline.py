@@ -7,8 +7,8 @@ from finsy.proto import rpc_code
 from ptf import testutils
 from ptf.base_tests import BaseTest
 from scapy.layers.inet import IP, TCP, UDP, IPOption_NOP
-from scapy.layers.inet6 import IPv6, IPv6ExtHdrFragment, IPv6ExtHdrHopByHop
-from scapy.layers.l2 import Dot1AD, Dot1Q, Ether
+from scapy.layers.inet6 import ICMPv6ND_NS, IPv6, IPv6ExtHdrFragment, IPv6ExtHdrHopByHop
+from scapy.layers.l2 import ARP, Dot1AD, Dot1Q, Ether
 
 from controlplane import Flow
 from tests.p4client import Client, default_path, flow_entry
@@ -204,20 +204,41 @@ class CloseSendsADigest(Case):
         ]
 
 
-class IdleRuleIsReportedAgainButNotRemoved(Case):
+class TimerIsReportedAgainButNotRemoved(Case):
     def runTest(self):
-        self.client.write(
-            +flow_entry(1, FLOW, 2, idle_timeout_ns=50_000_000), +flow_entry(2, FLOW, 1)
-        )
+        for slot, timeout_ns in ((1, 50_000_000), (2, 0)):
+            match, action = fy.Match(slot=slot), fy.Action("NoAction")
+            self.client.write(
+                +fy.P4TableEntry("timers", match=match, action=action, idle_timeout_ns=timeout_ns)
+            )
         for _ in range(2):
-            assert [
-                entry.match["port"] for entry in self.client.receive("idle_timeout_notification")
-            ] == [1]
-        entries = self.client.read(fy.P4TableEntry("flows", time_since_last_hit=0))
-        assert {entry.match["port"]: entry.time_since_last_hit for entry in entries} == {
-            1: 50_000_000,
-            2: 0,
-        }
+            notice = self.client.receive("idle_timeout_notification")
+            assert [entry.match["slot"] for entry in notice] == [1]
+
+
+class HitLeavesItsTimeInItsSlot(Case):
+    def runTest(self):
+        self.client.write(+flow_entry(1, FLOW, 2, slot=3))
+        before_us = self.probe()["time_us"]
+        self.forwards(tcp())
+        query = b"".join(slot.to_bytes(6) for slot in [3, 2] * 16)
+        self.client.packet_out(query + b"tail", command=3)
+        answer = self.client.receive()
+        times_us = [int.from_bytes(answer.payload[at : at + 6]) for at in range(0, 192, 6)]
+        assert before_us < times_us[0] < answer["time_us"]
+        assert (times_us, answer.payload[192:]) == ([times_us[0], 0] * 16, b"tail")
+
+
+class NeighbourMessagesGoUpWhateverTheTablesSay(Case):
+    def runTest(self):
+        self.client.write(-default_path())
+        for frame in (
+            ETH / ARP(hwsrc=ETH.src, psrc=ENDS["src"], pdst=ENDS["dst"]),
+            ETH / IPv6(**ENDS6) / ICMPv6ND_NS(tgt="fd00::2"),
+        ):
+            assert self.miss(bytes(frame).ljust(60))["report"] == 4
+        self.drops(tcp(), NO_ROUTE)
+        assert [self.probe()["flow"] for _ in range(2)] == [int.from_bytes(FLOW), 0]
 
 
 class LowerBidderOnlyReads(Case):

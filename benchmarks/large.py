@@ -1,0 +1,18 @@
+"""2,000 new flows a second on BMv2, until it holds 250,000 rules."""
+
+from benchmarks.targets import flowbed, judge, run
+
+
+def main() -> None:
+    flood = "traffic=[{kind: flood, rate_pps: 2000}]"
+    traffic = "--set", "topology=single", "--set", "watch=s1", "--set", flood, "--duration", 125
+    table = "--table-size", 300_000, "--policy", "fixed:timeout=600"
+    result = flowbed("run", "--switch", "bmv2", *traffic, *table)
+    judge("delivered, %", result["delivered"] / result["packets"] * 100, at_least=99.5)
+    judge("rules at the end", result["peak_occupancy"], at_least=248_750)
+    judge(f"failed polls, with {result['entries_read']:,} read", result["polls_failed"], at_most=0)
+    judge("99th percentile of a set-up, ms", result["hosts"]["h1"]["p99_ms"], at_most=1000)
+
+
+if __name__ == "__main__":
+    run(main)

@@ -1,0 +1,41 @@
+"""The time that the core sees, which a testbed can slow down and stop."""
+
+import asyncio
+import time
+from bisect import bisect_right
+
+
+class Clock:
+    def __init__(self, slow: float = 1.0) -> None:
+        """It stands at 0 until it is started. Each of its seconds then takes `slow` real ones."""
+        self.slow = slow
+        self.running = False
+        self._starts: list[float] = []  # by the monotonic clock
+        self._values_s = [0.0]  # at each start, and at the stop after the last
+
+    def start(self) -> None:
+        self._starts.append(time.monotonic())
+        self._values_s.append(float("inf"))
+        self.running = True
+
+    def stop(self) -> None:
+        self._values_s[-1] = self.now_s()
+        self.running = False
+
+    def at(self, monotonic_s: float) -> float:
+        """What it showed at some moment."""
+        if not (i := bisect_right(self._starts, monotonic_s)):
+            return (monotonic_s - self._starts[0]) / self.slow if self._starts else 0.0
+        value_s = self._values_s[i - 1] + (monotonic_s - self._starts[i - 1]) / self.slow
+        return min(value_s, self._values_s[i])
+
+    def now_s(self) -> float:
+        return self.at(time.monotonic())
+
+    def wait_s(self, until_s: float) -> float:
+        """The real seconds after which to look again."""
+        return max((until_s - self.now_s()) * self.slow, 0.0 if self.running else 0.01)
+
+    async def sleep_until(self, until_s: float) -> None:
+        while self.now_s() < until_s:
+            await asyncio.sleep(self.wait_s(until_s))

@@ -1,0 +1,90 @@
+"""Gets ARP and neighbour discovery answered, by passing each message to the port that it is for.
+
+The owner of an address answers for itself, so the controller needs no Ethernet addresses in its
+topology and can never claim an address that belongs to someone else.
+"""
+
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import NamedTuple
+
+from controlplane.faults import Faults
+from controlplane.flow import IPV4_PREFIX, ip_of
+from controlplane.messages import Frame
+from controlplane.paths.topology import Port, Topology
+
+MAX_STATIONS = 65_536
+OWN_MAC = bytes.fromhex("02464c4f5701")
+
+_VLANS = b"\x81\x00", b"\x88\xa8"
+_ARP, _IPV6 = b"\x08\x06", b"\x86\xdd"
+_ARP_FOR_IPV4 = bytes.fromhex("0001 0800 06 04")
+_ICMPV6, _SOLICITATION = 58, 135
+
+
+class _Message(NamedTuple):
+    asks: bool
+    about: bytes
+    """The address that it asks for, or that it goes to."""
+
+
+def _parse(frame: bytes) -> _Message | None:
+    at = 12
+    while frame[at : at + 2] in _VLANS:
+        at += 4
+    kind, body = frame[at : at + 2], frame[at + 2 :]
+    if kind == _ARP and len(body) >= 28 and body.startswith(_ARP_FOR_IPV4):
+        return _Message(body[7] == 1, IPV4_PREFIX + body[24:28])
+    if kind == _IPV6 and len(body) >= 64 and body[6] == _ICMPV6:
+        asks = body[40] == _SOLICITATION
+        return _Message(asks, body[48:64] if asks else body[24:40])
+    return None
+
+
+def arp_probe(address: bytes) -> bytes:
+    """Asks for an IPv4 address from 0.0.0.0, which changes no host's cache (RFC 5227)."""
+    body = _ARP_FOR_IPV4 + b"\0\1" + OWN_MAC + bytes(10) + address[12:]
+    return (b"\xff" * 6 + OWN_MAC + _ARP + body).ljust(60, b"\0")
+
+
+def unknown_address(address: bytes) -> str:
+    return (
+        f"packets go to {ip_of(address)}, which the topology lacks; give a host that address, "
+        "a subnet that holds it, or `gateway: true`"
+    )
+
+
+class Neighbours:
+    def __init__(
+        self, topology: Topology, faults: Faults, send: Callable[[Port, bytes], None]
+    ) -> None:
+        self._topology, self._faults, self._send = topology, faults, send
+        self._stations: OrderedDict[bytes, Port] = OrderedDict()
+
+    def on_frame(self, frame: Frame) -> bool:
+        """Pass on a frame from a host's port. Returns whether it made sense."""
+        data, source = frame.data, (frame.switch, frame.port)
+        if (message := _parse(data)) is None:
+            return False
+        if data.startswith(OWN_MAC):  # the answer to a probe
+            return True
+        self._stations.pop(data[6:12], None)
+        self._stations[data[6:12]] = source
+        if len(self._stations) > MAX_STATIONS:
+            self._stations.popitem(last=False)
+        for port in self._ports_for(frame, message):
+            if port != source:
+                self._send(port, data)
+        return True
+
+    def _ports_for(self, frame: Frame, message: _Message) -> list[Port]:
+        if port := self._stations.get(frame.data[:6]):
+            return [port]
+        address = ip_of(message.about)
+        if address.is_link_local or address.is_multicast:
+            return list(self._topology.host_at)
+        if host := self._topology.host_for(message.about):
+            return [(host.switch, host.port)]
+        if message.asks:
+            self._faults.report(frame.switch, "unknown_address", unknown_address(message.about))
+        return []

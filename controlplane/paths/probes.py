@@ -1,0 +1,116 @@
+"""Finds dead links, dead switches and deaf switches, of which P4Runtime says nothing.
+
+A frame is sent over every link in both directions. Silence is counted in probes, not in seconds,
+so a controller that was itself stalled suspects nothing.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Container
+
+from controlplane.faults import Faults
+from controlplane.flow import IPV4_PREFIX
+from controlplane.messages import Frame
+from controlplane.paths.neighbours import OWN_MAC, arp_probe
+from controlplane.paths.topology import Link, Port, Topology
+
+INTERVAL_S = 0.25
+MISSES = 5
+"""Probes in a row, beyond those that the delays keep in flight."""
+HEAD = bytes.fromhex("03464c4f5701") + OWN_MAC + b"\x88\xb5"
+
+_HOST_EVERY = 4  # rounds
+
+
+class Probes:
+    def __init__(
+        self, topology: Topology, faults: Faults, send: Callable[[Port, bytes], None]
+    ) -> None:
+        self._topology, self._faults, self._send = topology, faults, send
+        self._ends = list(topology.link_at)
+        self._unheard: Counter[Port] = Counter()  # by the port where they should arrive
+        self._silent: set[Link] = set()
+        self._addresses: dict[Port, bytes] = {}
+        self._answered: set[Port] = set()
+        self._rounds = 0
+
+    def saw_host(self, port: Port, address: bytes) -> None:
+        """A host that has sent is asked for its address from then on, as a sign of life."""
+        self._unheard[port] = 0
+        if port not in self._answered and address.startswith(IPV4_PREFIX):
+            self._addresses[port] = address
+
+    def on_frame(self, frame: Frame) -> bool:
+        """Returns whether it was one of the controller's own, or the answer to one."""
+        port = frame.switch, frame.port
+        if frame.data.startswith(OWN_MAC):
+            self._answered.add(port)
+            self._unheard[port] = 0
+            return True
+        if not frame.data.startswith(HEAD):
+            return False
+        number = int.from_bytes(frame.data[len(HEAD) : len(HEAD) + 4])
+        if number < len(self._ends):
+            origin = self._ends[number]
+            if self._topology.peer[origin] == port:
+                self._answered.add(port)
+                self._unheard[port] = 0
+            else:
+                text = (
+                    f"port {frame.port} is wired to {origin[0]}-p{origin[1]}, which is not what "
+                    "the topology says; correct its links"
+                )
+                self._faults.report(frame.switch, "miswired", text)
+        return True
+
+    def step(self, connected: Container[str], time_s: float) -> set[Link]:
+        """Send a round, and return the silent links. `time_s` is the schedule's."""
+        topology, unheard = self._topology, self._unheard
+        for number, end in enumerate(self._ends):
+            peer = topology.peer[end]
+            if topology.link_at[end].up_until_s(time_s) is None:
+                unheard[peer] = 0
+            elif end[0] in connected or peer[0] in connected:
+                unheard[peer] += 1
+                self._send(end, (HEAD + number.to_bytes(4)).ljust(60, b"\0"))
+        self._rounds += 1
+        if not self._rounds % _HOST_EVERY:
+            for port, address in self._addresses.items():
+                if port[0] in connected:
+                    unheard[port] += 2
+                    self._send(port, arp_probe(address))
+        self._find_deaf(connected)
+        silent = {link for link in topology.links if self._lost(link.a) or self._lost(link.b)}
+        for link in silent - self._silent:
+            (a, a_port), (b, b_port) = link.a, link.b
+            text = (
+                f"the link from port {a_port} to {b}-p{b_port} carries no probes, so paths avoid "
+                f"it where they can; check the link, and that {a} and {b} run"
+            )
+            self._faults.report(a, "silent_link", text)
+        for link in self._silent - silent:
+            self._faults.mended(link.a[0], "silent_link")
+        self._silent = silent
+        return silent
+
+    def _lost(self, port: Port) -> bool:
+        link = self._topology.link_at.get(port)
+        delay_s = 2 * max(self._topology.control_delay_s.values(), default=0.0)
+        delay_s += link.delay_s if link else 0.0
+        return self._unheard[port] > MISSES + math.ceil(delay_s / INTERVAL_S)
+
+    def _find_deaf(self, connected: Container[str]) -> None:
+        hearing: dict[str, bool] = {}
+        for port in self._answered:
+            sender = self._topology.peer.get(port, port)
+            if port[0] in connected and sender[0] in connected:
+                hearing[port[0]] = hearing.get(port[0], False) or not self._lost(port)
+        for switch, hears in hearing.items():
+            if hears:
+                self._faults.mended(switch, "deaf")
+            else:
+                text = (
+                    "it answers, but nothing comes in on any of its ports. BMv2 goes deaf like "
+                    "this when one of its interfaces is set down: set that up again, or restart it"
+                )
+                self._faults.report(switch, "deaf", text)

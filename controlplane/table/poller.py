@@ -1,0 +1,106 @@
+"""Decides when a switch's tables are read, and how much of them.
+
+A read holds up the switch's writes, and cannot be stopped once it has begun. So only one is ever
+under way, a large table is read by its keys a slice at a time, and after each read the switch is
+left alone for four times as long as that read took. Polling thus takes at most a fifth of a
+switch's time, whatever its speed and the size of its tables.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+from controlplane.counters import Counters
+from controlplane.messages import Command, Read, Stats, Table
+from controlplane.writes.writer import Writer
+
+ANSWER_TIMEOUT_S = 3.0
+"""After this, and the channel's round trip, a read or a write is taken as lost."""
+WHOLE_ENTRIES = 5000
+"""A table with more is read in slices."""
+SLICE_ENTRIES = 250
+REST = 4
+AUDIT_INTERVAL_S = 5.0
+"""How often a poll reads the ternary table and the paths as well, if they are small."""
+AUDITS_PER_S = 500
+"""Entries, if they are not."""
+
+_AUDITED = Table.ACL, Table.PATHS
+
+
+class Poller:
+    def __init__(
+        self,
+        switch: str,
+        delay_s: float,
+        writer: Writer,
+        counters: Counters,
+        emit: Callable[[Command], None],
+        instant: bool,
+    ) -> None:
+        """With `instant`, reads take the switch no time, and so are never sliced."""
+        self.patience_s = ANSWER_TIMEOUT_S + 2 * delay_s
+        self.free_s = -math.inf
+        """When the next read may be sent."""
+        self._switch, self._delay_s, self._writer = switch, delay_s, writer
+        self._counters, self._emit = counters, emit
+        self._whole = math.inf if instant else WHOLE_ENTRIES
+        self._slices: deque[tuple[Table, list[Any]]] = deque()
+        self._read: Read | None = None
+        self._requests = 0
+        self._sent_s = self._began_s = self._audited_s = -math.inf
+
+    @property
+    def unfinished(self) -> bool:
+        """Whether slices of the present poll are still to be read."""
+        return bool(self._slices)
+
+    def abandon(self) -> None:
+        self._read = None
+        self._slices.clear()
+
+    def poll(self, now_s: float, rest_s: float) -> None:
+        """Begin a poll, if the last has ended, and began at least `rest_s` ago."""
+        if self._read and now_s - self._sent_s > self.patience_s:
+            self._counters.polls_failed += 1
+            self.abandon()
+            self._writer.retry()  # failed writes must not wait for a read to succeed
+        if self._read:
+            return
+        if self._slices or now_s < self.free_s or now_s - self._began_s < rest_s:
+            self._writer.retry()
+            return
+        held = self._writer.held
+        others = sum(len(held[table]) for table in _AUDITED)
+        if audit := now_s - self._audited_s > max(AUDIT_INTERVAL_S, others / AUDITS_PER_S):
+            self._audited_s = now_s
+        self._began_s = now_s
+        self._counters.polls += 1
+        if max(len(held[Table.FLOWS]), others * audit) <= self._whole:
+            self._send(audit, None, now_s)
+            return
+        for table in (*(_AUDITED if audit else ()), Table.FLOWS):
+            keys = list(held[table])
+            for start in range(0, len(keys), SLICE_ENTRIES):
+                self._slices.append((table, keys[start : start + SLICE_ENTRIES]))
+        self.read_on(now_s)
+
+    def read_on(self, now_s: float) -> None:
+        if self._slices and not self._read:
+            self._send(False, self._slices.popleft(), now_s)
+
+    def _send(self, audit: bool, only: tuple[Table, list[Any]] | None, now_s: float) -> None:
+        self._requests += 1
+        self._read, self._sent_s = Read(self._switch, self._requests, audit, only), now_s
+        self._writer.begin_read()
+        self._emit(self._read)
+
+    def answered(self, event: Stats, now_s: float) -> tuple[Read, float] | None:
+        """What was asked, and when the switch read it. None for an answer that was given up."""
+        read = self._read
+        if read is None or event.request != read.request:
+            return None
+        self._read = None
+        self.free_s = now_s + REST * max(now_s - self._sent_s - 2 * self._delay_s, 0)
+        return read, min(self._sent_s + self._delay_s, now_s)

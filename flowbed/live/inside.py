@@ -1,0 +1,81 @@
+"""A live run, from inside the sealed namespaces, where it is process 1.
+
+When it ends, for whatever reason, the kernel ends every other process and removes every interface.
+It watches a pipe from the command that started it: a byte asks it to stop, and the pipe closing
+means that the command was killed.
+"""
+
+import os
+import pickle
+import shutil
+import signal
+import sys
+import threading
+from pathlib import Path
+
+from controlplane.errors import InputError, RunError
+from flowbed.live.folder import ERROR, JOB, RESULT
+from flowbed.live.launch import Job
+from flowbed.live.run import LiveRun
+from flowbed.results.result import save
+
+
+def _watch_parent(pipe: int, folder: Path, stop: threading.Event) -> None:
+    while os.read(pipe, 1):
+        stop.set()
+    shutil.rmtree(folder, ignore_errors=True)
+    os._exit(1)
+
+
+def _with_prompt(run: LiveRun, folder: Path, stop: threading.Event) -> None:
+    from flowbed.live.prompt import prompt
+
+    def work() -> None:
+        try:
+            _record(run, folder)
+        finally:
+            if not at_end.is_set():
+                os._exit(0)  # the prompt would go on waiting for a line
+
+    at_end = threading.Event()
+    thread = threading.Thread(target=work)
+    thread.start()
+    run.ready.wait()
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    prompt(run.emulation.net)
+    at_end.set()
+    stop.set()
+    thread.join()
+
+
+def _record(run: LiveRun, folder: Path) -> None:
+    try:
+        save(folder / RESULT, run.run())
+        if run.failure:
+            raise run.failure
+    except (RunError, InputError) as error:
+        (folder / ERROR).write_text(str(error))
+
+
+def main() -> None:
+    folder, stop = Path(sys.argv[1]), threading.Event()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the command outside hears it, and tells us
+    threading.Thread(
+        target=_watch_parent, args=(int(sys.argv[2]), folder, stop), daemon=True
+    ).start()
+    job: Job = pickle.loads((folder / JOB).read_bytes())
+    try:
+        run = LiveRun(job, folder, stop)
+    except Exception as error:  # Mininet raises nothing more specific
+        (folder / ERROR).write_text(f"the network could not be built: {error}")
+    else:
+        if job.cli:
+            _with_prompt(run, folder, stop)
+        else:
+            _record(run, folder)
+    sys.stdout.flush()
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Recording a run, the result format, sweeps and reports."""

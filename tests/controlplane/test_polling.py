@@ -1,0 +1,34 @@
+from controlplane import messages as m
+from tests.rig import simulator
+
+
+def test_polling_takes_a_bounded_share_of_a_large_switch_and_holds_no_set_up_for_long():
+    flood = {"kind": "flood", "rate_pps": 4000}
+    sim = simulator(traffic=[flood], duration_s=6, timing="bmv2", policy="lru", table__size=30_000)
+    reads, carry_out = [], sim.carry_out
+
+    def listen(command, now_s):
+        if isinstance(command, m.Read):
+            reads.append((now_s, sim.timing.read_s(command, len(sim.switches["s1"].flows))))
+        carry_out(command, now_s)
+
+    sim.carry_out = listen
+    result = sim.run()
+    assert (result["peak_occupancy"] > 23_000, result["polls_failed"]) == (True, 0)
+    assert result["entries_read"] > 15_000
+    assert max(work_s for _, work_s in reads) <= 0.1
+    assert sum(work_s for _, work_s in reads) <= 0.2 * reads[-1][0]
+
+
+def test_a_restarted_switch_gets_its_rules_back():
+    sim = simulator(packets=[(0, 0), (0.1, 1), (3, 0), (3, 1)], policy="lru", timing="bmv2")
+
+    def restart(now_s):
+        switch = sim.switches["s1"]
+        switch.write([(m.Op.DELETE, m.Table.FLOWS, key, None) for key in switch.flows], now_s, [])
+        sim.to_controller(m.Disconnected("s1"), now_s)
+        sim.to_controller(m.Connected("s1", [], switch.contents(*switch.others), True), now_s)
+
+    sim.at(2, restart)
+    result = sim.run()
+    assert (result["packet_ins"], result["restored"], result["delivered"]) == (2, 2, 4)
