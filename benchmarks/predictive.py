@@ -7,6 +7,7 @@ from typing import Any
 from unittest.mock import patch
 
 from benchmarks.targets import data, judge, run
+from controlplane import Policy
 from controlplane.policies import predictive
 from controlplane.policies.predictive.sightings import Sightings, Track
 from flowbed.inputs.shipped import ROOT
@@ -33,15 +34,15 @@ def _keeping(*kept: int) -> AbstractContextManager[Any]:
 def _without_closes() -> Iterator[None]:
     with (
         patch.object(predictive, "FIN_OR_RST", 0),
-        patch.object(predictive.Predictive, "wants_closes", False),
+        patch.object(predictive.Predictive, "on_close", Policy.on_close),
     ):
         yield
 
 
 def _signals() -> None:
-    base = experiment(None, {"traffic": [str(data("captures/univ1.pcap.gz"))]})
+    base = experiment(None, {"traffic": [str(data("captures/univ1.pcap.gz"))], "timing": "ideal"})
     cells = [base.varied("predictive", size) for size in TARGETS]
-    for (size, target), result in zip(TARGETS.items(), sweep(cells, "ideal"), strict=True):
+    for (size, target), result in zip(TARGETS.items(), sweep(cells), strict=True):
         judge(f"repeat misses at {size}", result["repeat_misses"], at_most=target)
     changes: dict[str, AbstractContextManager[Any]] = {
         "one poll a second": patch.object(predictive.Predictive, "poll_interval_s", lambda *_: 1),
@@ -52,7 +53,7 @@ def _signals() -> None:
     }
     for name, change in changes.items():
         with change:  # the workers are forked, so they have it too
-            print(f"       {name}:", *(f"{r['repeat_misses']:,}" for r in sweep(cells, "ideal")))
+            print(f"       {name}:", *(f"{r['repeat_misses']:,}" for r in sweep(cells)))
 
 
 def _worst_ratio(base: Experiment) -> float:
@@ -61,7 +62,7 @@ def _worst_ratio(base: Experiment) -> float:
     ratios = []
     for size in sizes:
         cells = [base.varied(policy, size) for policy in ("predictive", *RIVALS)]
-        ours, *theirs = (result["packet_ins"] for result in sweep(cells, "bmv2"))
+        ours, *theirs = (result["packet_ins"] for result in sweep(cells))
         ratios.append(ours / min(theirs))
     print("      ", *(f"{size}: {ratio:.3f} " for size, ratio in zip(sizes, ratios, strict=True)))
     return float(max(ratios))

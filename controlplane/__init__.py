@@ -4,6 +4,6 @@ The names below are the public API, and all that a policy needs. Every submodule
 """
 
 from controlplane.flow import Flow
-from controlplane.policy import History, Miss, Policy, Rule
+from controlplane.policy import Eviction, Handover, History, Miss, Policy, Removal, Rule, Table
 
-__all__ = ["Flow", "History", "Miss", "Policy", "Rule"]
+__all__ = ["Eviction", "Flow", "Handover", "History", "Miss", "Policy", "Removal", "Rule", "Table"]

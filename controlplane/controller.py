@@ -10,7 +10,7 @@ out, and calls `advance` again by `deadline_s` at the latest. A miss passes thes
 import heapq
 import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -26,10 +26,10 @@ from controlplane.paths.probes import INTERVAL_S as PROBE_INTERVAL_S
 from controlplane.paths.probes import Probes
 from controlplane.paths.routing import Routes
 from controlplane.paths.topology import Link, Port, Topology
-from controlplane.policy import Policy
+from controlplane.policy import Policy, Removal
 from controlplane.queueing.admission import Admission
 from controlplane.settings import Settings
-from controlplane.table.flowtable import LastHit
+from controlplane.table.flowtable import Surroundings
 from controlplane.table.switch import Switch
 
 GUARD_S = 0.02
@@ -49,7 +49,7 @@ class Controller:
         permit_by_default: bool = True,
         *,
         guard_s: float = GUARD_S,
-        last_hits: Mapping[str, LastHit] | None = None,
+        around: Surroundings | None = None,
         discover: bool = False,
     ) -> None:
         """With `discover`, the network is someone else's, and is checked against the topology."""
@@ -69,7 +69,7 @@ class Controller:
                 make_policy(),
                 self.counters,
                 emit,
-                last_hits[name] if last_hits else None,
+                around or Surroundings(),
             )
             for name in topology.switches
         }
@@ -81,9 +81,9 @@ class Controller:
         self.admission: Admission = Admission(
             settings, topology.switches, self.breakdown, self.forwarding.decide, self._set_meter
         )
-        steward = next(iter(self.switches.values())).table.steward
-        self.wants_closes = bool(steward and steward.wants_closes)
+        self.wants_closes = bool(next(iter(self.switches.values())).table.hooks.on_close)
         """Whether the engine must turn on the close digest."""
+        self._hears_misses = bool(next(iter(self.switches.values())).table.hooks.on_miss)
         self._written = self.forwarding.written
         self._lead_s = max(topology.control_delay_s.values(), default=0.0) + guard_s
         self._timers: list[tuple[float, int, Callable[[float], None]]] = []
@@ -137,6 +137,8 @@ class Controller:
                 self._probes.saw_host((event.switch, event.port), event.flow[:16])
             if not self.forwarding.on_packet_in(event, now_s):
                 self.admission.offer(event, now_s)
+            if self._hears_misses:
+                self._written[self.switches[event.switch]] = None
             return
         switch = self.switches[event.switch]
         if handler := self._handlers.get(type(event)):
@@ -149,6 +151,14 @@ class Controller:
         else:
             switch.on_disconnected(now_s)
         self._written[switch] = None
+
+    def on_hit(self, switch: str, key: m.Key, length: int, now_s: float) -> bool:
+        """For a table that `hears_each_hit`. Returns whether `advance` has something to do."""
+        ours = self.switches[switch]
+        ours.table.on_hit(key, length, now_s)
+        if ours.writer.batcher.store:
+            self._written[ours] = None
+        return bool(self._written)
 
     def advance(self, now_s: float) -> list[m.Command]:
         """Do whatever is due, and return the commands that have built up."""
@@ -189,8 +199,8 @@ class Controller:
 
     def _poll(self, now_s: float) -> None:
         due_s, serial, switch = self._polls[0]
-        steward = switch.table.steward
-        wanted_s = steward.poll_interval_s(now_s) if steward else 1.0
+        switch.table.now_s, ask = now_s, switch.table.hooks.poll_interval_s
+        wanted_s = ask(now_s) if ask else 1.0
         interval_s = min(wanted_s, 1.0)  # the registers are probed every second regardless
         missed = (now_s - due_s) // interval_s
         heapq.heapreplace(self._polls, (due_s + (missed + 1) * interval_s, serial, switch))
@@ -245,9 +255,7 @@ class Controller:
 
     def _on_closed(self, event: m.Closed, switch: Switch, now_s: float) -> None:
         self.counters.digests += len(event.keys)
-        for key in event.keys:
-            if switch.table.steward and (rule := switch.table.rules.get(key)):
-                switch.table.steward.on_close(rule, now_s)
+        switch.table.on_closed(event.keys, now_s)
 
     def _set_meter(self, port: Port, rate_per_s: int | None) -> None:
         switch = self.switches[port[0]]
@@ -261,15 +269,16 @@ class Controller:
         return self.forwarding.off_path(switch, key) or self.forwarding.misjudged(key, port)
 
     def _remove_where(
-        self, outdated: Callable[[str, m.Key, int], bool], from_switches: bool, now_s: float
+        self, outdated: Callable[[str, m.Key, int], bool], reason: Removal | None, now_s: float
     ) -> int:
+        """From the cache and, if there is a `reason`, from the switches."""
         if self.forwarding.cache:
             self.forwarding.cache.drop_if(lambda name, entry: outdated(name, entry.key, entry.port))
-        if not from_switches:
+        if reason is None:
             return 0
         self._written.update(dict.fromkeys(self.switches.values()))
         return sum(
-            switch.table.remove_if(partial(outdated, name), now_s)
+            switch.table.remove_if(partial(outdated, name), reason, now_s)
             for name, switch in self.switches.items()
         )
 
@@ -284,7 +293,7 @@ class Controller:
         if not self.acl.batcher.store:
             self._acl_due_s = math.inf
         self.counters.withdrawn += self._remove_where(
-            lambda _, key, port: self.forwarding.misjudged(key, port), True, now_s
+            lambda _, key, port: self.forwarding.misjudged(key, port), "withdrawn", now_s
         )
         for name in dict.fromkeys(host.switch for host in self.topology.hosts):
             self.switches[name].writer.replace(m.Table.ACL, before, self.acl.entries)
@@ -310,7 +319,7 @@ class Controller:
         policy = next(iter(self.switches.values())).table.policy
         self.counters.pruned += self._remove_where(
             lambda name, key, _: self.forwarding.off_path(name, key),
-            unscheduled or policy.handover == "prune",
+            "pruned" if unscheduled or policy.handover == "prune" else None,
             now_s,
         )
         if self.settings.ahead.enabled:  # again, now that pruning has made room

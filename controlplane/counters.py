@@ -78,6 +78,8 @@ class Counters:
     """Rules removed to make room."""
     expiries: int = 0
     """Rules removed for being idle."""
+    removals: int = 0
+    """Rules that the policy removed of its own accord."""
     pruned: int = 0
     """Rules removed because their path was gone."""
     withdrawn: int = 0

@@ -76,6 +76,10 @@ class Flow(bytes):
     def dst_port(self) -> int:
         return self[35] << 8 | self[36]
 
+    def reverse(self) -> "Flow":
+        """The other direction of the same connection."""
+        return Flow(self[16:32] + self[:16] + self[32:33] + self[35:37] + self[33:35])
+
     def __repr__(self) -> str:
         ends = f"{str(self.src)!r}, {str(self.dst)!r}"
         return f"Flow.of({ends}, {self.protocol}, {self.src_port}, {self.dst_port})"
@@ -91,7 +95,3 @@ def fields(flow: Flow) -> tuple[int, int, int, int, int]:
 
 def host_pair(flow: Flow) -> Flow:
     return Flow(flow[:32] + bytes(5))
-
-
-def reverse(flow: Flow) -> Flow:
-    return Flow(flow[16:32] + flow[:16] + flow[32:33] + flow[35:37] + flow[33:35])

@@ -1,27 +1,23 @@
-"""What a policy is, and what it is told."""
+"""What a policy is, and what it is told. docs/writing-policies.md is the guide to it."""
 
 import math
-from collections.abc import Iterable
+import random
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Protocol
 
 from controlplane.flow import Flow
-from controlplane.messages import Action, Key
-
-if TYPE_CHECKING:
-    from controlplane.table.flowtable import FlowTable
 
 Eviction = Literal["soonest", "lru", "fifo", "random", "none"]
 Handover = Literal["none", "cap", "prune"]
+Removal = Literal["evicted", "expired", "removed", "pruned", "withdrawn", "lost"]
+"""For room, for being idle, by the policy, with its path, by the ACL, or not by the controller."""
 
 
 class History:
     """What the controller remembers of one flow at one switch. Policies only read it."""
 
-    __slots__ = (
-        "_class", "_count", "_count_since_s", "_port", "_rate_pps", "_refused_s",
-        "installs", "removed_s", "seen_s", "timeout_s",
-    )  # fmt: skip
+    __slots__ = ("class_index", "installs", "rate_pps", "removed_s", "seen_s", "timeout_s")
 
     installs: int
     """Rules that the policy has given the flow so far: 0 for a new flow."""
@@ -31,31 +27,29 @@ class History:
     """When its last rule was removed."""
     seen_s: float
     """Its latest packet that the controller knows of."""
+    rate_pps: float
+    """Packets a second, hits and misses alike: in the last period, or in this one if more."""
+    class_index: int
+    """The traffic class of its latest miss: 0 is the highest."""
 
-    def __init__(self, now_s: float) -> None:
-        self.installs = self._count = self._class = self._port = 0
-        self.timeout_s = self._rate_pps = 0.0
-        self.removed_s = self.seen_s = self._count_since_s = now_s
-        self._refused_s = -math.inf
-
-    @property
-    def rate_pps(self) -> float:
-        """Packets a second, hits and misses alike: in the last period, or in this one if more."""
-        return max(self._rate_pps, self._count)
-
-    def _saw(self, packets: int, at_s: float) -> None:
-        elapsed_s = at_s - self._count_since_s
-        if elapsed_s >= 1:
-            self._rate_pps = self._count / elapsed_s
-            self._count, self._count_since_s = 0, at_s
-        self._count += packets
-        if at_s > self.seen_s:
-            self.seen_s = at_s
+    def __init__(
+        self,
+        now_s: float,
+        *,
+        installs: int = 0,
+        timeout_s: float = 0.0,
+        removed_s: float | None = None,
+        rate_pps: float = 0.0,
+        class_index: int = 0,
+    ) -> None:
+        self.installs, self.timeout_s, self.rate_pps = installs, timeout_s, rate_pps
+        self.removed_s = now_s if removed_s is None else removed_s
+        self.seen_s, self.class_index = now_s, class_index
 
 
 @dataclass(slots=True)
 class Miss:
-    """A flow that needs a decision at one switch."""
+    """A packet that found no rule at one switch."""
 
     flow: Flow
     now_s: float
@@ -66,84 +60,194 @@ class Miss:
     class_factor: float
     """That class's factor in the scenario."""
     history: History
+    port: int = 1
+    """By which it comes into this switch."""
+    length: int = 60
+    tcp_flags: int = 0
+
+    @classmethod
+    def of(
+        cls,
+        flow: Flow,
+        now_s: float = 0.0,
+        *,
+        load: float = 0.0,
+        class_index: int = 0,
+        class_factor: float = 1.0,
+        length: int = 60,
+        tcp_flags: int = 0,
+        **history: Any,
+    ) -> "Miss":
+        """For a unit test. Further keywords are those of `History`."""
+        past = History(now_s, class_index=class_index, **history)
+        return cls(flow, now_s, load, class_index, class_factor, past, 1, length, tcp_flags)
+
+
+class _Timed(Protocol):
+    @property
+    def timeout_s(self) -> float: ...
+
+
+@dataclass
+class _Timeout:
+    timeout_s: float
 
 
 class Rule:
     """A rule in a switch, as far as the controller knows it. Policies only read it."""
 
-    __slots__ = (
-        "_action", "_armed_s", "_key", "_overdue_s", "_owner", "_ranked", "_ticket",
-        "bytes", "flow", "history", "installed_s", "last_hit_s", "packets",
-    )  # fmt: skip
+    __slots__ = ("bytes", "flow", "history", "installed_s", "last_hit_s", "packets", "timeout_s")
 
     flow: Flow
     history: History
     installed_s: float
+    timeout_s: float
     last_hit_s: float
-    """As of the latest poll or packet-in."""
+    """As of the latest poll or packet-in; with ideal timing, of the latest hit."""
     packets: int
-    """Hits, as of the latest poll."""
+    """Hits, as of the same."""
     bytes: int
 
     def __init__(
-        self, key: Key, action: Action, history: History, owner: object, now_s: float
+        self,
+        key: tuple[int, int, Flow],
+        action: _Timed,
+        history: History,
+        owner: object,
+        now_s: float,
     ) -> None:
-        self.flow, self.history = key[2], history
+        """From an entry of a switch. `Rule.of` is the easier way to make one."""
+        self.flow, self.history, self.timeout_s = key[2], history, action.timeout_s
         self.installed_s = self.last_hit_s = now_s
         self.packets = self.bytes = 0
-        self._key, self._action, self._owner = key, action, owner
-        self._armed_s = now_s  # when a write last restarted the switch's idle clock
-        self._overdue_s = math.inf  # when a poll first found it timed out
-        self._ranked: Any = None  # its place in the eviction order
-        self._ticket = 0  # the writer's count of updates, with this rule's as the last
+
+    @staticmethod
+    def of(
+        flow: Flow,
+        installed_s: float = 0.0,
+        *,
+        timeout_s: float = math.inf,
+        last_hit_s: float | None = None,
+        packets: int = 0,
+        bytes: int = 0,
+        history: History | None = None,
+    ) -> "Rule":
+        """For a unit test."""
+        history = history or History(installed_s, installs=1, timeout_s=timeout_s)
+        rule = Rule((1, 1, flow), _Timeout(timeout_s), history, None, installed_s)
+        rule.last_hit_s = installed_s if last_hit_s is None else last_hit_s
+        rule.packets, rule.bytes = packets, bytes
+        return rule
+
+    def __repr__(self) -> str:
+        return f"Rule.of({self.flow!r}, {self.installed_s!r})"
+
+
+class Table(Protocol):
+    """One switch's table, as `Policy.on_start` is given it."""
 
     @property
-    def timeout_s(self) -> float:
-        return self._action.timeout_s
+    def switch(self) -> str: ...
+
+    @property
+    def capacity(self) -> int: ...
+
+    @property
+    def random(self) -> random.Random:
+        """Seeded by the run's seed and the switch."""
+
+    @property
+    def rules(self) -> Collection[Rule]:
+        """Oldest first. Rules may be removed while it is being walked."""
+
+    @property
+    def full(self) -> bool:
+        """Whether the next rule will need room."""
+
+    @property
+    def class_weights(self) -> Sequence[float]:
+        """What a miss of each traffic class costs, by its index."""
+
+    @property
+    def incoming(self) -> Flow | None:
+        """In `victim`: the flow that needs the room."""
+
+    @property
+    def polled(self) -> Sequence[tuple[Rule, int, int]]:
+        """In `on_tick`: the rules that this poll found hit, with their new packets and bytes."""
+
+    def keep_free(self, entries: int) -> None:
+        """Evict this many entries early, so that a new rule need not wait for a removal."""
+
+    def remove(self, rule: Rule) -> None:
+        """Take a rule out now."""
+
+    def expire(self, rule: Rule) -> None:
+        """The same, counted as an expiry."""
+
+    def lowest_rank(self) -> Any:
+        """That of the rule that would leave next."""
+
+    def set_ranks(self, rules: Sequence[Rule], ranks: Sequence[Any]) -> None:
+        """Rank many rules at once. In `on_tick`, this spares asking `rank` for every rule."""
 
 
 @dataclass(kw_only=True)
 class Policy:
-    """Chooses the idle timeout of each rule. Every switch has an instance of its own.
+    """Manages one switch's table. Every switch has an instance of its own.
 
-    Subclass it as a dataclass: the fields become options on the command line.
+    Subclass it as a dataclass: the fields become options on the command line. Every method is
+    optional, and one that is not defined is never called.
     """
+
+    polls_only: ClassVar[bool] = False
+    """Whether to learn of hits only by polls, as on a real switch, even with ideal timing."""
 
     evict: Eviction = "soonest"
     """Which rule leaves a full table. With `none`, the new flow is refused."""
     handover: Handover = "none"
     """`cap` keeps timeouts within the time left on the path; `prune` also removes its rules."""
 
+    def on_start(self, table: Table) -> None:
+        """Called once, before any rule is installed."""
+
+    def on_miss(self, miss: Miss) -> None:
+        """Called for each packet that finds no rule, even if its rule is already on its way."""
+
     def timeout_s(self, miss: Miss) -> float | None:
         """The idle timeout: `math.inf` for none, or None to forward without a rule."""
-        raise NotImplementedError("a policy must define timeout_s(self, miss)")
+        return math.inf
 
-    def rank(self, rule: Rule) -> float:
-        """Override to replace `evict`: a full table evicts the lowest. Asked again at each poll."""
+    def rank(self, rule: Rule) -> Any:
+        """A number or a tuple, in place of `evict`: the lowest leaves a full table.
+
+        It is asked at install and at each poll, and with ideal timing at each hit as well.
+        """
         raise NotImplementedError
 
+    def victim(self, now_s: float) -> Rule:
+        """In place of `rank`: the rule to evict. Asked before the new rule's `on_install`."""
+        raise NotImplementedError
 
-class Steward(Policy):
-    """A built-in policy that follows each flow itself and keeps the eviction order up to date."""
+    def on_install(self, rule: Rule, now_s: float) -> None:
+        """Called for every new rule, also for those found in a switch on connecting."""
 
-    wants_closes: ClassVar[bool] = False
-    table: "FlowTable"
-
-    def attach(self, table: "FlowTable") -> None:
-        self.table = table
-
-    def poll_interval_s(self, now_s: float) -> float:
-        return 1.0
-
-    def on_miss(self, flow: Flow, length: int, tcp_flags: int, now_s: float) -> None:
-        """Called for each packet that finds no rule, whether or not it needs a decision."""
-
-    def on_poll(self, hits: Iterable[tuple[Rule, int, int]], now_s: float) -> None:
-        """Called with the rules hit since the last poll, and their new packets and bytes."""
+    def on_hit(self, rule: Rule, packets: int, now_s: float) -> None:
+        """Called at each poll, in order of last hit; with ideal timing, at each hit."""
 
     def on_close(self, rule: Rule, now_s: float) -> None:
-        """Called when a rule has matched a FIN or RST."""
+        """Called when a rule has matched a TCP FIN or RST. It costs a digest for each."""
 
     def extension_s(self, rule: Rule, now_s: float) -> float:
-        """How much longer to keep a rule that has timed out."""
+        """How much longer to keep a rule that has timed out. 0 lets it go."""
         return 0.0
+
+    def on_remove(self, rule: Rule, reason: Removal, now_s: float) -> None:
+        """Called for every removal, whoever caused it."""
+
+    def on_tick(self, now_s: float) -> None:
+        """Called after each poll."""
+
+    def poll_interval_s(self, now_s: float) -> float:
+        """The time wanted between polls. Asked at least once a second."""
+        return 1.0

@@ -13,7 +13,6 @@ from concurrent.futures import ProcessPoolExecutor
 from controlplane import Flow
 from controlplane import messages as m
 from flowbed.sim.simulator import Simulator
-from flowbed.sim.timing import BMV2
 from tests.rig import experiment
 
 CALM_FROM_S, END_S = 8, 24
@@ -48,7 +47,7 @@ def plan(seed):
 
 class FaultySimulator(Simulator):
     def __init__(self, seed):
-        super().__init__(plan(seed), BMV2)
+        super().__init__(plan(seed))
         self.rng, self.counts, self.epochs = random.Random(seed), Counter(), Counter()
         for fault in (self.restart_controller, self.restart_switch, self.tamper, self.tamper):
             self.at(self.rng.uniform(1, CALM_FROM_S), fault)
@@ -151,7 +150,7 @@ class FaultySimulator(Simulator):
             assert step < 100
             self._run_until(END_S + step / 100)
         for name, switch in self.switches.items():
-            rules = {key: rule._action for key, rule in ours[name].table.rules.items()}
+            rules = {key: rule.action for key, rule in ours[name].table.rules.items()}
             assert {key: entry.action for key, entry in switch.flows.items()} == rules
             assert len({action.slot for action in rules.values()}) == len(rules)
             labels = self.controller.forwarding.routes.labels(name)

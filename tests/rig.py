@@ -7,7 +7,6 @@ from flowbed.inputs.traces.trace import Packets, Trace
 from flowbed.scenario.experiment import prepare
 from flowbed.scenario.options import load_scenario
 from flowbed.sim.simulator import Simulator
-from flowbed.sim.timing import TIMINGS
 
 ROOT = Path(__file__).parents[1]
 SAMPLE = ROOT / "traces" / "sample.pcap.gz"
@@ -32,7 +31,7 @@ def experiment(scenario=None, packets=None, **settings):
 
 
 def simulator(scenario=None, packets=None, timing="ideal", **settings):
-    return Simulator(experiment(scenario, packets, **settings), TIMINGS[timing])
+    return Simulator(experiment(scenario, packets, timing=timing, **settings))
 
 
 def simulate(scenario=None, packets=None, timing="ideal", **settings):

@@ -20,11 +20,11 @@ def install_ahead(
     moving = []
     for name in dict.fromkeys(host.switch for host in new.topology.hosts):
         for flow, history in switches[name].table.histories.items():
-            port = history._port
+            port = history.port
             if now_s - history.seen_s <= options.recent_s and (name, port) in new.topology.host_at:
                 before, path = (routes.path(name, port, flow[16:32]) for routes in (old, new))
                 if path and (before is None or before.hops != path.hops) and acl.permits(flow):
-                    moving.append((history._class, -history.seen_s, flow, path))
+                    moving.append((history.class_index, -history.seen_s, flow, path))
     installed = 0
     for class_index, _, flow, path in sorted(moving):
         missing = [
@@ -38,10 +38,10 @@ def install_ahead(
         ):
             for switch, key in missing:
                 history = switch.table.history(flow, now_s)
-                history._class = class_index
+                history.class_index = class_index
                 timeout_s = max(history.timeout_s, options.hold_s)
                 forwarding.put(
-                    switch, key, key[1], timeout_s, path, history, path.hops[0][:2], now_s
+                    switch, key, key[1], timeout_s, path, history, path.hops[0][:2], "ahead", now_s
                 )
             installed += len(missing)
     return installed

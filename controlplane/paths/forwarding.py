@@ -17,9 +17,10 @@ from controlplane.counters import Breakdown, Counters
 from controlplane.flow import Flow
 from controlplane.messages import DISCARD, Command, Key, PacketIn, PacketOut
 from controlplane.paths.routing import Path, Routes
-from controlplane.policy import History, Rule
 from controlplane.queueing.admission import MAX_BACKLOG
 from controlplane.settings import Settings
+from controlplane.table.flowtable import FlowTable
+from controlplane.table.records import Entry, Record
 from controlplane.table.switch import Switch
 
 SAME_REFUSAL_S = 1.0
@@ -65,12 +66,12 @@ class Forwarding:
             for switch in switches.values():
                 switch.table.on_retire = self._keeper(switch.name, self.cache)
 
-    def _keeper(self, switch: str, cache: FlowCache) -> Callable[[Rule, float], None]:
-        def keep(rule: Rule, now_s: float) -> None:
-            port = rule._action.port
+    def _keeper(self, switch: str, cache: FlowCache) -> Callable[[Entry, float], None]:
+        def keep(rule: Entry, now_s: float) -> None:
+            port = rule.action.port
             # The timeout as the policy gave it, before any cap for a handover.
             timeout_s = rule.history.timeout_s or rule.timeout_s
-            cache.put(switch, rule._key, port, timeout_s, rule.flow in self.elephants.known, now_s)
+            cache.put(switch, rule.key, port, timeout_s, rule.key[2] in self.elephants.known, now_s)
 
         return keep
 
@@ -85,10 +86,10 @@ class Forwarding:
         index = self._class_of[event.tos]
         self._counters.packet_ins += 1
         self._breakdown.class_packet_ins[index] += 1
-        history = table.note_miss(
-            event.flow, event.port, index, event.length, event.tcp_flags, now_s
-        )
+        history = table.note_miss(event, event.port, index, now_s)
         path = self.routes.path(event.switch, event.port, event.flow[16:32])
+        if table.log:
+            self._log_miss(table, event, history, path, now_s)
         if path is None:
             self._breakdown.dropped["no_route"] += 1
             return True
@@ -104,6 +105,19 @@ class Forwarding:
         self._set_up(event, path, cached.port != DISCARD, True, now_s, now_s)
         return True
 
+    def _log_miss(
+        self, table: FlowTable, event: PacketIn, history: Record, path: Path | None, now_s: float
+    ) -> None:
+        reason = history.fate
+        if path is None:
+            reason = "no_route"
+        elif (event.port, path.hops[0][2], event.flow) in table.rules:
+            reason = "in_flight"
+        else:
+            reason, history.fate = "rerouted" if reason == "in_flight" else reason, "waiting"
+        if table.log:
+            table.log(now_s, event.switch, "miss", reason, history.flow, None)
+
     def _under_way(self, event: PacketIn, path: Path, now_s: float) -> bool:
         if self._set_ups and (set_up := self._set_ups.get((event.switch, event.port, event.flow))):
             if len(set_up.packets) < MAX_HELD:
@@ -116,7 +130,7 @@ class Forwarding:
             if rule is None:
                 return False
             rule.last_hit_s = now_s
-            self._send(event, rule._action.port)
+            self._send(event, rule.action.port)
         self._counters.in_flight += 1
         return True
 
@@ -163,9 +177,9 @@ class Forwarding:
             rule = switch.table.rules.get((port, label, flow))
             if rule is None:
                 index = self._class_of[event.tos]
-                switch.table.note_miss(flow, port, index, event.length, event.tcp_flags, now_s)
+                switch.table.note_miss(event, port, index, now_s)
                 rule = self._install(switch, (port, label, flow), label, set_up, now_s)
-            if rule and rule._ticket > switch.writer.settled:
+            if rule and rule.ticket > switch.writer.settled:
                 set_up.switches_left += 1
                 switch.writer.when_settled(lambda now_s: self._confirmed(set_up, now_s))
         if set_up.switches_left:
@@ -214,10 +228,11 @@ class Forwarding:
 
     def _install(
         self, switch: Switch, key: Key, port: int, set_up: _SetUp, now_s: float
-    ) -> Rule | None:
+    ) -> Entry | None:
         table, flow, first = switch.table, key[2], set_up.packets[0]
         history = table.histories.get(flow) or table.history(flow, now_s)
-        table.class_misses[history._class] += 1
+        self.written[switch] = None  # the policy may remove rules, even if it adds none
+        table.class_misses[history.class_index] += 1
         if not table.evicts and table.full:
             return None
         timeout_s: float | None
@@ -225,11 +240,11 @@ class Forwarding:
             cached = self.cache.get(switch.name, key, now_s)
             timeout_s = cached.timeout_s if cached else None
         else:
-            timeout_s = table.decide(flow, history, now_s)
+            timeout_s = table.decide(history, first, now_s)
         if timeout_s is None:
             return None
-        owner = first.switch, first.port
-        return self.put(switch, key, port, timeout_s, set_up.path, history, owner, now_s)
+        owner, reason = (first.switch, first.port), "cache" if set_up.cached else "miss"
+        return self.put(switch, key, port, timeout_s, set_up.path, history, owner, reason, now_s)
 
     def put(
         self,
@@ -238,25 +253,26 @@ class Forwarding:
         port: int,
         timeout_s: float,
         path: Path,
-        history: History,
+        history: Record,
         owner: object,
+        reason: str,
         now_s: float,
-    ) -> Rule:
+    ) -> Entry:
         table = switch.table
         if table.policy.handover != "none":
             timeout_s = min(timeout_s, self.schedule_zero_s + path.until_s - now_s)
         elephant = port != DISCARD and key[2] in self.elephants.known
         self.written[switch] = None
-        return table.install(key, port, timeout_s, elephant, history, owner, now_s)
+        return table.install(key, port, timeout_s, elephant, history, owner, reason, now_s)
 
     def _refuse(self, switch: Switch, event: PacketIn, now_s: float) -> None:
         history = switch.table.history(event.flow, now_s)
-        if now_s - history._refused_s >= SAME_REFUSAL_S:
+        if now_s - history.refused_s >= SAME_REFUSAL_S:
             index = self._class_of[event.tos]
             self._counters.drop_flows += 1
             self._breakdown.class_drop_flows[index] += 1
             switch.table.class_misses[index] += 1
-        history._refused_s = now_s
+        history.refused_s, history.fate = now_s, "refused"
         self._breakdown.dropped["table_full"] += 1
 
     def _send(self, event: PacketIn, port: int) -> None:
@@ -267,13 +283,13 @@ class Forwarding:
         else:
             self._breakdown.dropped["switch_down"] += 1
 
-    def on_hits(self, switch: Switch, hits: list[tuple[Rule, int, int]], now_s: float) -> None:
+    def on_hits(self, switch: Switch, hits: list[tuple[Entry, int, int]], now_s: float) -> None:
         """Classify the flows that enter the network here, and mark or unmark their rules."""
         for rule, _, size in hits:
-            if (switch.name, rule._key[0]) in self.routes.topology.host_at:
-                action = rule._action
-                elephant = self.elephants.count(rule.flow, size, now_s) and action.port != DISCARD
-                if elephant != action.elephant and switch.table.rules.get(rule._key) is rule:
+            if (switch.name, rule.key[0]) in self.routes.topology.host_at:
+                action = rule.action
+                elephant = self.elephants.count(rule.key[2], size, now_s) and action.port != DISCARD
+                if elephant != action.elephant and switch.table.rules.get(rule.key) is rule:
                     switch.table.rewrite(rule, action._replace(elephant=elephant), now_s)
 
     def off_path(self, switch: str, key: Key) -> bool:

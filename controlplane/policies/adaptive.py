@@ -13,7 +13,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from controlplane.policy import Miss, Policy
+from controlplane import Miss, Policy
 
 LoadMode = Literal["low", "high", "overflow"]
 

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from controlplane.policy import Miss, Policy
+from controlplane import Miss, Policy
 
 
 @dataclass

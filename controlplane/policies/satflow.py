@@ -12,7 +12,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from controlplane.policy import Eviction, Handover, Miss, Policy
+from controlplane import Eviction, Handover, Miss, Policy
 
 
 @dataclass

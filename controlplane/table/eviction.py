@@ -1,11 +1,11 @@
 """The order in which rules leave a full table."""
 
 import heapq
-import itertools
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
+from typing import Any
 
-from controlplane.policy import Rule
+from controlplane.table.records import Entry
 
 
 class EvictionOrder:
@@ -16,46 +16,46 @@ class EvictionOrder:
     its own order, and the owner with the most rules pays.
     """
 
-    def __init__(self, refresh: Callable[[Rule], float] | None, fair: bool) -> None:
+    def __init__(self, refresh: Callable[[Entry], float] | None, fair: bool) -> None:
         self._refresh, self._fair = refresh, fair
-        self._heaps: defaultdict[object, list[tuple[float, int, Rule]]] = defaultdict(list)
+        self._heaps: defaultdict[object, list[tuple[Any, int, Entry]]] = defaultdict(list)
         self._counts: Counter[object] = Counter()
-        self._serial = itertools.count()
+        self._serial = 0
 
-    def place(self, rule: Rule, rank: float) -> None:
+    def place(self, rule: Entry, rank: Any) -> None:
         """Add a rule, or move it."""
-        owner = rule._owner if self._fair else None
-        if rule._ranked is None:
+        owner = rule.owner if self._fair else None
+        if rule.serial < 0:
             self._counts[owner] += 1
-        rule._ranked = entry = (rank, next(self._serial), rule)
+        rule.serial = self._serial = self._serial + 1
         heap = self._heaps[owner]
-        heapq.heappush(heap, entry)
+        heapq.heappush(heap, (rank, rule.serial, rule))
         if len(heap) > 3 * self._counts[owner] + 64:
-            heap[:] = [e for e in heap if e[2]._ranked is e]
+            heap[:] = [place for place in heap if place[2].serial == place[1]]
             heapq.heapify(heap)
 
-    def place_all(self, rules: Iterable[Rule], ranks: Iterable[float]) -> None:
+    def place_all(self, rules: Iterable[Entry], ranks: Iterable[Any]) -> None:
         """Give every rule of the table a new rank."""
         self._heaps.clear()
-        for entry in zip(ranks, self._serial, rules, strict=False):
-            rule = entry[2]
-            rule._ranked = entry
-            self._heaps[rule._owner if self._fair else None].append(entry)
+        for rule, rank in zip(rules, ranks, strict=True):
+            rule.serial = self._serial = self._serial + 1
+            self._heaps[rule.owner if self._fair else None].append((rank, rule.serial, rule))
         for heap in self._heaps.values():
             heapq.heapify(heap)
 
-    def discard(self, rule: Rule) -> None:
-        rule._ranked = None
-        self._counts[rule._owner if self._fair else None] -= 1
+    def discard(self, rule: Entry) -> None:
+        if rule.serial >= 0:
+            rule.serial = -1
+            self._counts[rule.owner if self._fair else None] -= 1
 
-    def lowest(self) -> tuple[float, Rule]:
+    def lowest(self) -> tuple[Any, Entry]:
         heap = self._heaps[max(self._counts, key=self._counts.__getitem__) if self._fair else None]
         while True:
-            rank, _, rule = entry = heap[0]
-            if rule._ranked is not entry:
+            rank, serial, rule = heap[0]
+            if rule.serial != serial:
                 heapq.heappop(heap)
             elif self._refresh and (risen := self._refresh(rule)) > rank:
-                rule._ranked = (risen, next(self._serial), rule)
-                heapq.heapreplace(heap, rule._ranked)
+                rule.serial = self._serial = self._serial + 1
+                heapq.heapreplace(heap, (risen, rule.serial, rule))
             else:
                 return rank, rule

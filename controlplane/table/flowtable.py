@@ -1,19 +1,21 @@
 """The controller's view of one switch's exact table, and the policy that governs it."""
 
 import math
-import numbers
 import random
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 from controlplane.counters import Counters, two_figures
-from controlplane.errors import RunError
 from controlplane.flow import Flow
-from controlplane.messages import MAX_TIMEOUT_S, Action, Key, Reading, Table
-from controlplane.policies import failure
-from controlplane.policy import History, Miss, Policy, Rule, Steward
+from controlplane.messages import MAX_TIMEOUT_S, Action, Key, PacketIn, Reading, Table
+from controlplane.policy import Miss, Policy, Removal
 from controlplane.settings import Settings
 from controlplane.table.eviction import EvictionOrder
+from controlplane.table.hooks import Hooks
+from controlplane.table.records import Entry, Record
+from controlplane.table.view import View
 from controlplane.writes.writer import Writer
 
 NOTICE_GRACE_S = 1.0
@@ -23,6 +25,19 @@ _CLOCK_ERROR_S = 0.002  # switches keep time in milliseconds
 _FLOWS = Table.FLOWS
 
 LastHit = Callable[[Key], float | None]
+Log = Callable[[float, str, str, str, Flow, float | None], None]
+"""Takes the time, the switch, the event, its reason, the flow and any timeout."""
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """What a testbed can tell the tables, and be told by them."""
+
+    last_hit: Callable[[str], LastHit] | None = None
+    """For ideal timing: by switch, the true time of each rule's last hit."""
+    own_flow: Callable[[Flow], Flow] | None = None
+    """Gives a flow on the wire its own addresses back."""
+    log: Log | None = None
 
 
 def _for_switch(timeout_s: float) -> float:
@@ -38,109 +53,133 @@ class FlowTable:
         policy: Policy,
         writer: Writer,
         counters: Counters,
-        last_hit: LastHit | None,
+        around: Surroundings,
     ) -> None:
-        """`last_hit` stands for a switch that chooses victims itself, from the true hit times."""
         self.switch, self.settings, self.policy, self.counters = switch, settings, policy, counters
-        self.capacity = self.limit = settings.table.size_of(switch)
-        """A steward may lower `limit`, the number of rules at which the table evicts."""
-        self.rules: dict[Key, Rule] = {}
-        self.histories: OrderedDict[Flow, History] = OrderedDict()
-        self.load = 0.0
+        self.capacity = settings.table.size_of(switch)
+        self.limit = self.capacity
+        """The number of rules at which it evicts."""
+        self.rules: dict[Key, Entry] = {}
+        self.histories: OrderedDict[Flow, Record] = OrderedDict()
+        self.load = self.now_s = 0.0
         self.timeouts: defaultdict[float, int] = defaultdict(int)
         self.class_misses: defaultdict[int, int] = defaultdict(int)
-        self.on_retire: Callable[[Rule, float], None] | None = None
-        """Told of each rule that expires or is evicted, which is still a correct rule."""
-        self.steward = policy if isinstance(policy, Steward) else None
-        self._writer, self._last_hit = writer, last_hit
+        self.on_retire: Callable[[Entry, float], None] | None = None
+        """Told of each rule that leaves while it is still a correct rule."""
+        self.hooks = hooks = Hooks(policy)
+        self.log, self._own_flow = around.log, around.own_flow
+        self._writer, self._last_hit = writer, around.last_hit(switch) if around.last_hit else None
+        self.hears_each_hit = bool(self._last_hit and hooks.watches_hits)
+        self.evicts = bool(hooks.rank or hooks.victim or policy.evict != "none")
         self._history_limit = settings.table.history
-        self._factors = [c.factor for c in settings.classes.named]
-        self._factors.append(settings.classes.default_factor)
+        self._factors = [
+            *(c.factor for c in settings.classes.named),
+            settings.classes.default_factor,
+        ]
         self._free_slots: list[int] = []
         self._random = random.Random(f"{settings.seed} {switch}")
-        self._evicted_rank = 0.0
-        self._hits: list[tuple[Rule, int, int]] = []
-        self._own_rank = type(policy).rank is not Policy.rank
-        self.evicts = self._own_rank or policy.evict != "none"
+        self._evicted_rank: Any = 0.0
+        self._hits: list[tuple[Entry, int, int]] = []
+        self._ranks_set = False
         self._rank, rises = self._ranking()
-        self.order = EvictionOrder(self._rank if rises else None, settings.protect.fair_share)
-        if self.steward:
-            self.steward.attach(self)
+        self._order = EvictionOrder(self._rank if rises else None, settings.protect.fair_share)
+        self._view = View(self)
+        if hooks.on_start:
+            hooks.on_start(self._view)
 
-    def _ranking(self) -> tuple[Callable[[Rule], float], bool]:
+    def _ranking(self) -> tuple[Callable[[Entry], Any], bool]:
         """How a rule is ranked, and whether its rank rises with its hits."""
-        if self._own_rank:
-            return self._policy_rank, False
+        if self.hooks.rank:
+            return self.hooks.rank, False
         if self.policy.evict == "lru":
             return self._recency, True
         if self.policy.evict == "soonest":
-            return lambda r: self._recency(r) + min(r._action.timeout_s, MAX_TIMEOUT_S), True
+            return self._expiry_s, True
         if self.policy.evict == "random":
             # Exponential lifetimes have no memory, so every rule is as likely to be next.
             return lambda _: self._evicted_rank + self._random.expovariate(1), False
         return lambda _: 0.0, False  # ties leave in order of arrival
 
-    def _recency(self, rule: Rule) -> float:
-        if self._last_hit and (true_s := self._last_hit(rule._key)) is not None:
+    def _recency(self, rule: Entry) -> float:
+        if self._last_hit and (true_s := self._last_hit(rule.key)) is not None:
             return true_s
         return rule.last_hit_s
 
-    def _policy_rank(self, rule: Rule) -> float:
+    def _expiry_s(self, rule: Entry) -> float:
+        return self._recency(rule) + min(rule.timeout_s, MAX_TIMEOUT_S)
+
+    def _place(self, rule: Entry) -> None:
+        if not self.hooks.victim and self.rules.get(rule.key) is rule:
+            try:
+                self._order.place(rule, self._rank(rule))
+            except TypeError as error:
+                raise self.hooks.failure(f"gave ranks that cannot be compared: {error}") from None
+
+    def lowest(self) -> tuple[Any, Entry]:
         try:
-            rank = self.policy.rank(rule)
-        except Exception as error:
-            raise failure(self.policy, error) from error
-        if isinstance(rank, (float, numbers.Real)) and not math.isnan(rank):
-            return float(rank)
-        name = type(self.policy).__name__
-        raise RunError(f"policy {name} gave the rank {rank!r}: it must be a number")
+            return self._order.lowest()
+        except TypeError as error:
+            raise self.hooks.failure(f"gave ranks that cannot be compared: {error}") from None
+
+    def set_ranks(self, rules: Sequence[Entry], ranks: Sequence[Any]) -> None:
+        self._ranks_set = True
+        try:
+            if len(rules) == len(self.rules):
+                self._order.place_all(rules, ranks)
+            else:
+                for rule, rank in zip(rules, ranks, strict=True):
+                    self._order.place(rule, rank)
+        except TypeError as error:
+            raise self.hooks.failure(f"gave ranks that cannot be compared: {error}") from None
 
     @property
     def full(self) -> bool:
         return len(self.rules) >= self.limit
 
-    def history(self, flow: Flow, now_s: float) -> History:
+    def history(self, flow: Flow, now_s: float) -> Record:
         history = self.histories.get(flow)
         if history is None:
-            history = self.histories[flow] = History(now_s)
+            own = self._own_flow(flow) if self._own_flow else flow
+            history = self.histories[flow] = Record(own, now_s)
             if len(self.histories) > self._history_limit:
                 self.histories.popitem(last=False)
         else:
             self.histories.move_to_end(flow)
         return history
 
-    def note_miss(
-        self, flow: Flow, port: int, class_index: int, length: int, tcp_flags: int, now_s: float
-    ) -> History:
-        history = self.history(flow, now_s)
-        history._saw(1, now_s)
-        history._class, history._port = class_index, port
-        if self.steward:
-            self.steward.on_miss(flow, length, tcp_flags, now_s)
+    def _miss(self, history: Record, event: PacketIn, now_s: float) -> Miss:
+        self.now_s, index = now_s, history.class_index
+        return Miss(
+            history.flow, now_s, self.load, index, self._factors[index], history,
+            history.port, event.length, event.tcp_flags,
+        )  # fmt: skip
+
+    def note_miss(self, event: PacketIn, port: int, class_index: int, now_s: float) -> Record:
+        history = self.history(event.flow, now_s)
+        history.saw(1, now_s)
+        history.class_index, history.port = class_index, port
+        if self.hooks.on_miss:
+            self.hooks.on_miss(self._miss(history, event, now_s))
         return history
 
-    def decide(self, flow: Flow, history: History, now_s: float) -> float | None:
+    def decide(self, history: Record, event: PacketIn, now_s: float) -> float | None:
         """Ask the policy for a timeout."""
-        index = history._class
-        try:
-            timeout_s = self.policy.timeout_s(
-                Miss(flow, now_s, self.load, index, self._factors[index], history)
-            )
-        except Exception as error:
-            raise failure(self.policy, error) from error
-        if timeout_s is None:
+        ask = self.hooks.timeout_s
+        answer = ask(self._miss(history, event, now_s)) if ask else math.inf
+        if answer is None:
             self.counters.bypasses += 1
+            history.fate = "bypassed"
+            if self.log:
+                self.log(now_s, self.switch, "bypass", "policy", history.flow, None)
             return None
         try:
-            if not timeout_s > 0:
+            if not answer > 0:
                 raise TypeError
-        except (TypeError, ValueError):
-            name = type(self.policy).__name__
-            raise RunError(
-                f"policy {name} gave the timeout {timeout_s!r}: it must be above 0, or None"
-            ) from None
+            history.timeout_s = timeout_s = float(answer)
+        except (TypeError, ValueError, OverflowError):
+            what = f"gave the timeout {answer!r}: it must be above 0, or None"
+            raise self.hooks.failure(what) from None
         history.installs += 1
-        history.timeout_s = timeout_s
         return timeout_s
 
     def install(
@@ -149,119 +188,184 @@ class FlowTable:
         port: int,
         timeout_s: float,
         elephant: bool,
-        history: History,
+        history: Record,
         owner: object,
+        reason: str,
         now_s: float,
-    ) -> Rule:
-        if len(self.rules) >= self.limit:
-            self._evicted_rank, victim = self.order.lowest()
-            self.counters.evictions += 1
-            self.retire(victim, now_s)
+    ) -> Entry:
+        while len(self.rules) >= self.limit:
+            self._evict(history.flow, now_s)
         # With no slot free, those in use are exactly 0 to n - 1.
         slot = self._free_slots.pop() if self._free_slots else len(self.rules)
         action = Action(port, slot, elephant, _for_switch(timeout_s))
-        rule = self.rules[key] = Rule(key, action, history, owner, now_s)
         self._writer.put(_FLOWS, key, action)
-        rule._ticket = self._writer.submitted
-        self.order.place(rule, self._rank(rule))
+        rule = Entry(key, action, history, owner, self._writer.submitted, now_s)
         self.counters.installs += 1
         self.timeouts[two_figures(action.timeout_s)] += 1
+        self._add(rule, reason, now_s)
         return rule
 
-    def rewrite(self, rule: Rule, action: Action, now_s: float) -> None:
-        rule._action, rule._armed_s, rule._overdue_s = action, now_s, math.inf
-        self._writer.put(_FLOWS, rule._key, action)
+    def _add(self, rule: Entry, reason: str, now_s: float) -> None:
+        self.rules[rule.key], rule.history.fate, self.now_s = rule, "in_flight", now_s
+        if self.log:
+            self.log(now_s, self.switch, "install", reason, rule.flow, rule.timeout_s)
+        if self.hooks.on_install:
+            self.hooks.on_install(rule, now_s)
+        self._place(rule)
 
-    def remove(self, rule: Rule, now_s: float) -> None:
-        del self.rules[rule._key]
-        rule.history.removed_s = now_s
-        self._free_slots.append(rule._action.slot)
-        self.order.discard(rule)
-        self._writer.remove(_FLOWS, rule._key)
+    def _evict(self, incoming: Flow, now_s: float) -> None:
+        if self.hooks.victim:
+            self._view.incoming, self.now_s = incoming, now_s
+            victim, self._view.incoming = self.hooks.victim(now_s), None
+            if victim not in self._view.rules:
+                if not self.full:  # it has made the room itself
+                    return
+                raise self.hooks.failure(
+                    f"gave the victim {victim!r}: it must be a rule in the table, "
+                    "so forget each rule in on_remove"
+                )
+        else:
+            self._evicted_rank, victim = self.lowest()
+        self.remove(victim, "evicted", now_s)
 
-    def remove_if(self, outdated: Callable[[Key, int], bool], now_s: float) -> int:
+    def rewrite(self, rule: Entry, action: Action, now_s: float) -> None:
+        rule.action, rule.timeout_s = action, action.timeout_s
+        rule.armed_s, rule.overdue_s = now_s, math.inf
+        self._writer.put(_FLOWS, rule.key, action)
+
+    def remove(self, rule: Entry, reason: Removal, now_s: float) -> None:
+        del self.rules[rule.key]
+        rule.history.removed_s, rule.history.fate = now_s, reason
+        self._free_slots.append(rule.action.slot)
+        self._order.discard(rule)
+        self._writer.remove(_FLOWS, rule.key)
+        counters, sound = self.counters, True
+        if reason == "evicted":
+            counters.evictions += 1
+        elif reason == "expired":
+            counters.expiries += 1
+        elif reason == "removed":
+            counters.removals += 1
+        else:
+            sound = False
+        if sound and self.on_retire:
+            self.on_retire(rule, now_s)
+        if self.log:
+            self.log(now_s, self.switch, "remove", reason, rule.flow, None)
+        if self.hooks.on_remove:
+            self.now_s = now_s
+            self.hooks.on_remove(rule, reason, now_s)
+
+    def remove_if(self, outdated: Callable[[Key, int], bool], reason: Removal, now_s: float) -> int:
         """Remove the rules whose key and egress port are outdated, and return their number."""
-        rules = [rule for key, rule in self.rules.items() if outdated(key, rule._action.port)]
+        rules = [rule for key, rule in self.rules.items() if outdated(key, rule.action.port)]
         for rule in rules:
-            self.remove(rule, now_s)
+            if rule.key in self.rules:  # or the policy has removed it along with another
+                self.remove(rule, reason, now_s)
         return len(rules)
 
-    def retire(self, rule: Rule, now_s: float) -> None:
-        self.remove(rule, now_s)
-        if self.on_retire:
-            self.on_retire(rule, now_s)
-
-    def expire(self, rule: Rule, now_s: float) -> None:
-        self.counters.expiries += 1
-        self.retire(rule, now_s)
-
-    def _time_out(self, rule: Rule, now_s: float) -> None:
-        if self.steward and (more_s := self.steward.extension_s(rule, now_s)):
-            self.rewrite(rule, rule._action._replace(timeout_s=_for_switch(more_s)), now_s)
+    def _time_out(self, rule: Entry, now_s: float) -> None:
+        self.now_s = now_s
+        more_s = self.hooks.extension_s(rule, now_s) if self.hooks.extension_s else 0.0
+        if rule.key not in self.rules:
+            return
+        if more_s:
+            self.rewrite(rule, rule.action._replace(timeout_s=_for_switch(more_s)), now_s)
         else:
-            self.expire(rule, now_s)
+            self.remove(rule, "expired", now_s)
 
     def on_idle(self, keys: Iterable[Key], now_s: float) -> None:
         for key in keys:
             rule = self.rules.get(key)
             # A notice that comes sooner than it could is about an earlier rule with this key.
             if rule and (
-                now_s - max(rule._armed_s, rule.last_hit_s) + _CLOCK_ERROR_S
-                >= rule._action.timeout_s
+                now_s - max(rule.armed_s, rule.last_hit_s) + _CLOCK_ERROR_S >= rule.timeout_s
             ):
                 self._time_out(rule, now_s)
             else:
                 self.counters.stale_notices += 1
 
+    def on_closed(self, keys: Iterable[Key], now_s: float) -> None:
+        self.now_s = now_s
+        for key in keys:
+            if self.hooks.on_close and (rule := self.rules.get(key)):
+                self.hooks.on_close(rule, now_s)
+
+    def on_hit(self, key: Key, length: int, now_s: float) -> None:
+        """One hit as it happens, which only ideal timing can tell of."""
+        if rule := self.rules.get(key):
+            rule.last_hit_s = self.now_s = now_s
+            rule.packets += 1
+            rule.bytes += length
+            if self.hooks.on_hit:
+                self.hooks.on_hit(rule, 1, now_s)
+            if self.hooks.rank:
+                self._place(rule)
+
     def on_readings(
         self, readings: Iterable[Reading], read_s: float, now_s: float
-    ) -> list[tuple[Rule, int, int]]:
-        """Learn from a poll made at `read_s`. Returns the rules hit, with new packets and bytes."""
-        hits = []
+    ) -> list[tuple[Entry, int, int]]:
+        """Learn from a read made at `read_s`. Returns the rules hit, with new packets and bytes."""
+        hits, overdue = [], []
         rules, settled = self.rules, self._writer.settled
         unsure = self._writer.unsure_of(_FLOWS)
         for key, action, packets, size, idle_s in readings:
             rule = rules.get(key)
-            if rule is None or (packets == rule.packets and idle_s < action.timeout_s):
+            if rule is None or (packets == rule.polled_packets and idle_s < action.timeout_s):
                 continue
-            if rule._ticket > settled or key in unsure:
+            if rule.ticket > settled or key in unsure:
                 continue
-            if packets > rule.packets:
+            if (new := packets - rule.polled_packets) > 0:
                 hit_s = read_s - idle_s
-                hits.append((rule, packets - rule.packets, size - rule.bytes))
-                rule.history._saw(packets - rule.packets, hit_s)
-                if hit_s > rule.last_hit_s:
-                    rule.last_hit_s = hit_s
-                rule._overdue_s = math.inf
-            rule.packets, rule.bytes = packets, size
-            if idle_s >= action.timeout_s and action == rule._action:
-                if read_s - rule._overdue_s + _CLOCK_ERROR_S >= NOTICE_GRACE_S:
-                    self.counters.lost_notices += 1
-                    self._time_out(rule, now_s)
-                elif read_s < rule._overdue_s:
-                    rule._overdue_s = read_s
-        self._hits += hits
+                hits.append((rule, new, size - rule.polled_bytes))
+                rule.history.saw(new, hit_s)
+                rule.overdue_s = math.inf
+                if not self.hears_each_hit:
+                    rule.packets += new
+                    rule.bytes += size - rule.polled_bytes
+                    if hit_s > rule.last_hit_s:
+                        rule.last_hit_s = hit_s
+            rule.polled_packets, rule.polled_bytes = packets, size
+            if idle_s >= action.timeout_s and action == rule.action:
+                if read_s - rule.overdue_s + _CLOCK_ERROR_S >= NOTICE_GRACE_S:
+                    overdue.append(rule)
+                elif read_s < rule.overdue_s:
+                    rule.overdue_s = read_s
+        self.now_s = now_s
+        if (on_hit := self.hooks.on_hit) and not self.hears_each_hit:
+            for rule, new, _ in sorted(hits, key=lambda hit: hit[0].last_hit_s):
+                if rule.key in rules:
+                    on_hit(rule, new, now_s)
+        for rule in overdue:
+            if rule.key in rules:
+                self.counters.lost_notices += 1
+                self._time_out(rule, now_s)
+        if self.hooks.on_tick:
+            self._hits += hits
         return hits
 
     def end_poll(self, now_s: float) -> None:
-        hits, self._hits, rules = self._hits, [], self.rules
-        if self.steward:
-            self.steward.on_poll(hits, now_s)
-        elif self._own_rank:
-            self.order.place_all(rules.values(), [self._rank(rule) for rule in rules.values()])
+        self._ranks_set, self.now_s = False, now_s
+        if self.hooks.on_tick:
+            self._view.polled, self._hits = self._hits, []
+            self.hooks.on_tick(now_s)
+            self._view.polled = ()
+        if (rank := self.hooks.rank) and not self._ranks_set:
+            rules = list(self.rules.values())
+            self.set_ranks(rules, [rank(rule) for rule in rules])
 
     def restore(self, now_s: float) -> None:
         """Keep the rules for a switch that has lost them. Their counters and clocks start anew."""
         for rule in self.rules.values():
-            rule.packets = rule.bytes = 0
-            rule._armed_s, rule._overdue_s = now_s, math.inf
+            rule.polled_packets = rule.polled_bytes = 0
+            rule.armed_s, rule.overdue_s = now_s, math.inf
         self.counters.restored += len(self.rules)
 
     def adopt(self, readings: Sequence[Reading], now_s: float) -> None:
         """Make the view exactly these rules, which a switch holds already."""
-        known = {key: rule._owner for key, rule in self.rules.items()}
-        self.remove_if(lambda *_: True, now_s)
-        slots = {action.slot for _, action, *_ in readings if action.slot < self.capacity}
+        known = {key: rule.owner for key, rule in self.rules.items()}
+        self.remove_if(lambda key, port: True, "lost", now_s)
+        slots = {reading[1].slot for reading in readings if reading[1].slot < self.capacity}
         span = max(max(slots, default=-1) + 1, len(readings))
         self._free_slots = [slot for slot in range(span) if slot not in slots]
         for key, action, packets, size, idle_s in readings:
@@ -272,10 +376,11 @@ class FlowTable:
             history = self.history(key[2], now_s)
             if not history.installs:
                 history.installs, history.timeout_s = 1, action.timeout_s
-                history._class, history._port = len(self._factors) - 1, key[0]
-            owner = known.get(key, (self.switch, key[0]))
-            rule = self.rules[key] = Rule(key, action, history, owner, now_s - idle_s)
-            rule.packets, rule.bytes = packets, size
+                history.class_index, history.port = len(self._factors) - 1, key[0]
             self._writer.put(_FLOWS, key, action)
-            self.order.place(rule, self._rank(rule))
+            owner = known.get(key, (self.switch, key[0]))
+            rule = Entry(key, action, history, owner, self._writer.submitted, now_s - idle_s)
+            rule.packets = rule.polled_packets = packets
+            rule.bytes = rule.polled_bytes = size
+            self._add(rule, "adopted", now_s)
         self.counters.adopted += len(readings)

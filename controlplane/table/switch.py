@@ -17,10 +17,11 @@ from controlplane.messages import (
     Table,
     Written,
 )
-from controlplane.policy import Policy, Rule
+from controlplane.policy import Policy
 from controlplane.settings import Settings
-from controlplane.table.flowtable import FlowTable, LastHit
+from controlplane.table.flowtable import FlowTable, Surroundings
 from controlplane.table.poller import Poller
+from controlplane.table.records import Entry
 from controlplane.writes.writer import Writer
 
 
@@ -33,17 +34,17 @@ class Switch:
         policy: Policy,
         counters: Counters,
         emit: Callable[[Command], None],
-        last_hit: LastHit | None,
+        around: Surroundings,
     ) -> None:
         self.name, self.delay_s = name, delay_s
         self.connected = False
         self.writer = Writer(name, settings.batch, settings.table.size_of(name))
-        self.table = FlowTable(name, settings, policy, self.writer, counters, last_hit)
+        self.table = FlowTable(name, settings, policy, self.writer, counters, around)
         self.occupancy = Occupancy()
         self.registers = Registers(name, 0, 0, 0)
         """As the latest probe found them."""
         self._counters, self._emit = counters, emit
-        self.poller = Poller(name, delay_s, self.writer, counters, emit, last_hit is not None)
+        self.poller = Poller(name, delay_s, self.writer, counters, emit, bool(around.last_hit))
         self._reported: tuple[int, int] | None = None
         self._reported_s = self._probed_s = -math.inf
 
@@ -77,8 +78,8 @@ class Switch:
             self._counters.updates_failed += 1
             # A flow whose rule failed misses again, and is then decided afresh.
             rule = self.table.rules.get(key) if table is Table.FLOWS and op is Op.ADD else None
-            if rule and rule._action is action:
-                self.table.remove(rule, now_s)
+            if rule and rule.action is action:
+                self.table.remove(rule, "lost", now_s)
         self._report(now_s)
 
     def _report(self, now_s: float) -> None:
@@ -110,7 +111,7 @@ class Switch:
             self._emit(Probe(self.name))
         self.poller.poll(now_s, rest_s)
 
-    def on_stats(self, event: Stats, now_s: float) -> list[tuple[Rule, int, int]]:
+    def on_stats(self, event: Stats, now_s: float) -> list[tuple[Entry, int, int]]:
         """Returns the rules that were hit, with their new packets and bytes."""
         if (answered := self.poller.answered(event, now_s)) is None:
             return []
@@ -125,7 +126,7 @@ class Switch:
             for key in self.writer.correct(table, entries, keys):
                 self._counters.repairs += 1
                 if table is Table.FLOWS and key not in found and key in self.table.rules:
-                    self.table.remove(self.table.rules[key], now_s)
+                    self.table.remove(self.table.rules[key], "lost", now_s)
         self.writer.retry()
         self._report(now_s)
         hits = self.table.on_readings(event.flows, read_s, now_s)

@@ -9,8 +9,6 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from flowbed.results.result import Result
-
 _LOG_EVERY_S = 5
 
 
@@ -34,53 +32,8 @@ def show_table(
     console.print(table)
 
 
-def show_summary(result: Result) -> None:
-    modes = dict.fromkeys(result["series"]["load_mode"])
-    share = result["delivered"] / result["packets"] if result["packets"] else 1
-    timing = f", {result['timing']} timing" if result["timing"] else ""
-    rows: list[tuple[str, object]] = [
-        ("engine", f"{result['engine']}{timing}" + (" (partial)" if result["partial"] else "")),
-        ("policy", result["policy"]),
-        ("duration", f"{result['duration_s']:,.1f} s"),
-        ("packets", f"{result['packets']:,} in {result['flows']:,} flows"),
-        ("delivered", f"{result['delivered']:,} ({share:.2%})"),
-        *((f"dropped: {reason}", count) for reason, count in result["dropped"].items()),
-        *(
-            (name.replace("_", " "), result[name])
-            for name in (
-                "packet_ins",
-                "repeat_misses",
-                "evictions",
-                "expiries",
-                "drop_flows",
-                "write_requests",
-            )
-        ),
-        (
-            f"occupancy of {result['watch']}",
-            "mean {mean_occupancy:,.0f}, peak {peak_occupancy:,} of {table_size:,}".format(
-                **result
-            ),
-        ),
-        ("load modes", ", ".join(modes)),
-    ]
-    for name in ("mice", "elephants") if result["cache"] else ():
-        if (rate := result["cache"][name]["hit_rate"]) is not None:
-            rows.append((f"cache hits, {name}", f"{rate:.1%}"))
-    for source in result["sources"]:
-        if "pair" in source:
-            median = f", median {source['median_rtt_ms']:.2f} ms" if source["answered"] else ""
-            rows.append(
-                (
-                    "ping {} to {}".format(*source["pair"]),
-                    f"{source['answered']} of {source['packets']} answered{median}",
-                )
-            )
-    show_table(None, rows, 2)
-
-
 @contextlib.contextmanager
-def counting(what: str, total: int) -> Iterator[Callable[[], None]]:
+def counting(what: str, total: int | None) -> Iterator[Callable[[], None]]:
     console = Console(stderr=True)
     columns = TextColumn(what), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
     # No thread redraws it, since the workers are forked while it is shown.

@@ -54,13 +54,11 @@ def generate(
     settings: o.Set = None,
 ) -> None:
     """Write a workload as a pcap."""
-    from flowbed.scenario.experiment import prepare
+    from flowbed.scenario.request import Request
     from flowbed.traffic.frames import write_pcap
 
-    settings = [f"traffic={json.dumps([workload])}", *(settings or ())]
-    traffic = prepare(
-        o.scenario_from(None, settings, seed=seed, duration=duration, default=None)
-    ).traffic
+    flags = {"seed": seed, "duration": duration, "set": o.settings_of(settings)}
+    traffic = Request({"traffic": [workload]}, flags).experiment().traffic
     write_pcap(file, traffic.packets, traffic.flows)
     print(f"Wrote {traffic.packets.size:,} packets to {file}", file=sys.stderr)
 

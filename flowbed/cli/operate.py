@@ -59,10 +59,10 @@ def controller(
     require_imports(mininet=False)
     from flowbed.live import service
     from flowbed.scenario.experiment import prepare
+    from flowbed.scenario.request import Request
 
-    chosen = o.scenario_from(
-        scenario, settings, policy=policy, table_size=table_size, key=key, seed=seed, default=None
-    )
+    flags = {"table_size": table_size, "key": key, "seed": seed, "set": o.settings_of(settings)}
+    chosen = Request(scenario or {}, flags).scenario(None, [("policy", policy)] if policy else [])
     if chosen.slow != 1:
         raise InputError("slow is for flowbed's own traffic, and the service sends none")
     experiment = prepare(chosen.model_copy(update={"traffic": []}))

@@ -1,16 +1,12 @@
 """The options that several subcommands share."""
 
-from collections import Counter
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
 from controlplane.errors import InputError
-
-if TYPE_CHECKING:
-    from flowbed.scenario.options import Scenario
 
 
 class KeyKind(StrEnum):
@@ -46,8 +42,8 @@ TRACE = Option(
 POLICY = Option(
     "--policy",
     metavar="NAME[:key=value,...]",
-    help="fixed, adaptive, exponential, dct, satflow, lru, fifo, predictive, optimal, "
-    "or file.py:Class.",
+    help="fixed, adaptive, exponential, dct, satflow, lru, fifo, sieve, s3fifo, arc, 2q, "
+    "predictive, optimal, or file.py:Class.",
 )
 TABLE_SIZE = Option("--table-size", metavar="N", help="Entries in the exact table.")
 SEED = Option("--seed", metavar="N", help="Seeds the workloads and every random choice.")
@@ -78,41 +74,26 @@ Slow = Annotated[
 ]
 Out = Annotated[Path | None, Option(metavar="DIR", help="Where to write the results.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON document, and nothing else.")]
-Timing = Annotated[TimingKind, Option(help="What a live run has, or the textbook model.")]
+Timing = Annotated[
+    TimingKind | None, Option(help="What a live run has, which is the default, or the textbook's.")
+]
+Events = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="Write a CSV row for each miss, install, bypass and removal."),
+]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
+Fresh = Annotated[bool, Option("--fresh", help="Run the cells that --out already holds, too.")]
 
 
-def scenario_from(
-    name: str | None,
-    settings: list[str] | None,
-    *,
-    trace: str | None = None,
-    policy: str | None = None,
-    table_size: int | None = None,
-    key: KeyKind | None = None,
-    seed: int | None = None,
-    duration: float | None = None,
-    slow: float | None = None,
-    default: str | None = "default",
-) -> "Scenario":
-    from flowbed.scenario.options import load_scenario, parse_setting
+def settings_of(texts: list[str] | None) -> dict[str, Any]:
+    from flowbed.scenario.options import parse_setting
 
-    given: dict[str, Any] = {
-        "traffic": None if trace is None else [{"kind": "trace", "file": trace}],
-        "name": Path(trace).name if trace and not name else None,
-        "policy": policy,
-        "table.size": table_size,
-        "table.key": key and key.value,
-        "seed": seed,
-        "duration_s": duration,
-        "slow": slow,
-    }
-    flags = [(dotted, value) for dotted, value in given.items() if value is not None]
-    name = name if name is not None or trace is not None else default
-    parsed = [parse_setting(setting) for setting in settings or ()]
-    for dotted, count in Counter(dotted for dotted, _ in parsed).items():
-        if count > 1:
+    settings: dict[str, Any] = {}
+    for dotted, value in map(parse_setting, texts or ()):
+        if dotted in settings:
             raise InputError(
                 f"--set {dotted} is given twice; run each value with its own --out in one folder, "
                 "and `flowbed report` that"
             )
-    return load_scenario(name, [*flags, *parsed])
+        settings[dotted] = value
+    return settings

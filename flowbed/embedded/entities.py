@@ -162,9 +162,8 @@ class Entities:
         elif found is None:
             raise RpcError(code.NOT_FOUND, "Cannot find match entry")
         if entry.HasField("counter_data"):
-            found.packets, found.bytes = (
-                entry.counter_data.packet_count,
-                entry.counter_data.byte_count,
+            found.packets, found.bytes = self._counts(
+                info.direct_resource_ids[0], entry.counter_data
             )
             entry.ClearField("counter_data")
         found.action, found.data, found.written = action, data, entry.SerializeToString()
@@ -195,9 +194,8 @@ class Entities:
             answer = out.add().table_entry
             answer.MergeFromString(entry.written)
             if counters and info.direct_resource_ids:
-                self._count(
-                    answer.counter_data, info.direct_resource_ids[0], entry.packets, entry.bytes
-                )
+                counter = answer.counter_data
+                counter.packet_count, counter.byte_count = entry.packets, entry.bytes
             if times:
                 idle_ms = min(int((now_s - entry.hit_s) * 1000), round(entry.timeout_s * 1000))
                 answer.time_since_last_hit.elapsed_ns = idle_ms * 1_000_000
@@ -208,8 +206,9 @@ class Entities:
         wanted = request.table_entry
         _require(request.HasField("table_entry"), "Missing table_entry")
         _require(wanted.table_id, "All tables cannot be read at once", code.UNIMPLEMENTED)
-        counter_ids = _find(self._tables, wanted.table_id).direct_resource_ids
-        _require(counter_ids, "Table has no direct counters")
+        _require(
+            _find(self._tables, wanted.table_id).direct_resource_ids, "Table has no direct counters"
+        )
         entries = [entry for _, entry in self._matching(wanted)]
         _require(entries or not wanted.match, "Cannot find table entry")
         for entry in entries:
@@ -217,12 +216,13 @@ class Entities:
             answer.table_entry.MergeFromString(entry.written)
             answer.table_entry.ClearField("action")
             answer.table_entry.ClearField("metadata")
-            self._count(answer.data, counter_ids[0], entry.packets, entry.bytes)
+            answer.data.packet_count, answer.data.byte_count = entry.packets, entry.bytes
 
-    def _count(self, data: p4r.CounterData, counter_id: int, packets: int, size: int) -> None:
+    def _counts(self, counter_id: int, data: p4r.CounterData) -> tuple[int, int]:
+        """BMv2 counts and returns both units, but a write zeroes the one that was not declared."""
         unit = self._units[counter_id]
-        data.packet_count = 0 if unit == p4i.CounterSpec.BYTES else packets
-        data.byte_count = 0 if unit == p4i.CounterSpec.PACKETS else size
+        packets = 0 if unit == p4i.CounterSpec.BYTES else data.packet_count
+        return packets, 0 if unit == p4i.CounterSpec.PACKETS else data.byte_count
 
     def _write_counter_entry(self, op: int, entry: p4r.CounterEntry, _: float) -> None:
         cells = _find(self._counters, entry.counter_id)
@@ -230,7 +230,7 @@ class Entities:
         _require(op != _INSERT, "Counters cannot be inserted")
         data = entry.data if op == _MODIFY else p4r.CounterData()
         for index in _cells(entry, len(cells)):
-            cells[index][:] = data.packet_count, data.byte_count
+            cells[index][:] = self._counts(entry.counter_id, data)
 
     def _read_counter_entry(self, request: p4r.CounterEntry, out: Any, _: float) -> None:
         for p4_id in [request.counter_id] if request.counter_id else self._counters:
@@ -238,11 +238,12 @@ class Entities:
             for index in _cells(request, len(cells)):
                 answer = out.add().counter_entry
                 answer.counter_id, answer.index.index = p4_id, index
-                self._count(answer.data, p4_id, *cells[index])
+                answer.data.packet_count, answer.data.byte_count = cells[index]
 
     def _write_meter_entry(self, op: int, entry: p4r.MeterEntry, now_s: float) -> None:
         meters, c = _find(self._meters, entry.meter_id), entry.config
         _require(entry.HasField("index"), "Wildcard writes are not supported", code.UNIMPLEMENTED)
+        _require(entry.index.index >= 0, "A negative number is not a valid index value")
         _require(op == _MODIFY, "Meters can only be modified")
         _require(min(c.cir, c.cburst, c.pir, c.pburst) >= -1, "Negative meter configuration")
         _require(max(c.cburst, c.pburst) < 1 << 32, "The burst is too large", code.UNIMPLEMENTED)

@@ -112,7 +112,9 @@ def _fat_tree(k: int = 4) -> dict[str, Any]:
 _SHAPES = {"single": _single, "linear": _linear, "fattree": _fat_tree}
 
 
-def is_built_in(spec: str) -> bool:
+def is_built_in(spec: object) -> bool:
+    if not isinstance(spec, str):
+        return False
     return spec.partition(",")[0].strip() in _SHAPES or spec in shipped("mininet")
 
 

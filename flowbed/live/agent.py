@@ -22,7 +22,6 @@ from typing import Any
 
 import numpy as np
 
-from controlplane.flow import reverse
 from flowbed.inputs.traces.trace import Array
 from flowbed.live.pace import LATE_S, Pace
 from flowbed.traffic import frames
@@ -190,7 +189,9 @@ class Agent:
             and (flow := traffic.packets.flow[number]) in traffic.pings
         ):
             length = int(traffic.packets.length[number])
-            _send(sock, frames.build(reverse(traffic.flows[flow]), length, number=number | _ANSWER))
+            _send(
+                sock, frames.build(traffic.flows[flow].reverse(), length, number=number | _ANSWER)
+            )
 
 
 def _send(sock: socket.socket, frame: bytes) -> None:

@@ -7,7 +7,7 @@ import subprocess
 import sys
 from typing import NamedTuple
 
-from controlplane.errors import RunError
+from controlplane.errors import InputError, RunError, suggest
 
 BMV2 = "simple_switch_grpc"
 UPSTREAM = "install p4lang's packages: https://github.com/p4lang/{}#readme"
@@ -135,8 +135,10 @@ def require_live() -> None:
 
 
 def choose_switch(wanted: str) -> str:
+    if wanted not in (kinds := ("auto", "bmv2", "embedded")):
+        raise InputError(f"no switch {wanted!r}; {suggest(str(wanted), kinds)}")
     if wanted == "auto":
         return "bmv2" if shutil.which(BMV2) else "embedded"
     if wanted == "bmv2" and not shutil.which(BMV2):
         raise RunError(f"{BMV2} is not on the PATH; " + UPSTREAM.format("behavioral-model"))
-    return wanted
+    return str(wanted)

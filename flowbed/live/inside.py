@@ -5,19 +5,24 @@ It watches a pipe from the command that started it: a byte asks it to stop, and 
 means that the command was killed.
 """
 
+import contextlib
 import os
 import pickle
 import shutil
 import signal
 import sys
 import threading
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from controlplane.errors import InputError, RunError
 from flowbed.live.folder import ERROR, JOB, RESULT
 from flowbed.live.launch import Job
 from flowbed.live.run import LiveRun
+from flowbed.results.events import event_log
 from flowbed.results.result import save
+from flowbed.scenario.policy.running import seeded
 
 
 def _watch_parent(pipe: int, folder: Path, stop: threading.Event) -> None:
@@ -27,12 +32,12 @@ def _watch_parent(pipe: int, folder: Path, stop: threading.Event) -> None:
     os._exit(1)
 
 
-def _with_prompt(run: LiveRun, folder: Path, stop: threading.Event) -> None:
+def _with_prompt(run: LiveRun, record: Callable[[], None], stop: threading.Event) -> None:
     from flowbed.live.prompt import prompt
 
     def work() -> None:
         try:
-            _record(run, folder)
+            record()
         finally:
             if not at_end.is_set():
                 os._exit(0)  # the prompt would go on waiting for a line
@@ -48,9 +53,10 @@ def _with_prompt(run: LiveRun, folder: Path, stop: threading.Event) -> None:
     thread.join()
 
 
-def _record(run: LiveRun, folder: Path) -> None:
+def _record(run: LiveRun, folder: Path, files: contextlib.ExitStack) -> None:
     try:
-        save(folder / RESULT, run.run())
+        with files:
+            save(folder / RESULT, run.run())
         if run.failure:
             raise run.failure
     except (RunError, InputError) as error:
@@ -64,15 +70,17 @@ def main() -> None:
         target=_watch_parent, args=(int(sys.argv[2]), folder, stop), daemon=True
     ).start()
     job: Job = pickle.loads((folder / JOB).read_bytes())
-    try:
-        run = LiveRun(job, folder, stop)
-    except Exception as error:  # Mininet raises nothing more specific
-        (folder / ERROR).write_text(f"the network could not be built: {error}")
-    else:
-        if job.cli:
-            _with_prompt(run, folder, stop)
+    with seeded(job.experiment.scenario.seed), contextlib.ExitStack() as files:
+        try:
+            run = LiveRun(job, folder, stop, files.enter_context(event_log(job.events)))
+        except Exception as error:  # Mininet raises nothing more specific
+            (folder / ERROR).write_text(f"the network could not be built: {error}")
         else:
-            _record(run, folder)
+            record = partial(_record, run, folder, files)
+            if job.cli:
+                _with_prompt(run, record, stop)
+            else:
+                record()
     sys.stdout.flush()
     os._exit(0)
 

@@ -7,14 +7,17 @@ import signal
 import subprocess
 import sys
 import termios
+import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from controlplane.errors import InputError, RunError
 from flowbed.live.checks import require_live, search_path, unshare
 from flowbed.live.folder import ERROR, JOB, RESULT, read_status, run_folder
 from flowbed.results import result
+from flowbed.results.events import event_log
 from flowbed.scenario.experiment import Experiment
 
 MAX_UNASKED_S = 3600
@@ -28,10 +31,12 @@ class Job:
     switch: str
     cli: bool
     keep_awake: bool
+    events: Path | None = None
 
 
-def check_runnable(experiment: Experiment) -> None:
-    experiment.controller()
+def check_runnable(experiment: Experiment, events: Path | None) -> None:
+    with event_log(events):
+        experiment.controller()
     if (
         experiment.duration_s * experiment.scenario.slow > MAX_UNASKED_S
         and experiment.scenario.duration_s is None
@@ -57,10 +62,8 @@ def _terminal_kept() -> Iterator[None]:
                 termios.tcsetattr(0, termios.TCSANOW, modes)
 
 
-def launch(
-    job: Job, on_status: Callable[[dict[str, Any]], None] = lambda _: None
-) -> tuple[result.Result, str | None]:
-    """The result, and what went wrong if the run ended early."""
+def launch(job: Job, on_status: Callable[[dict[str, Any]], None] = lambda _: None) -> result.Result:
+    """The result, whose `error` says what went wrong if the run ended early."""
     with run_folder() as folder, _terminal_kept():
         (folder / JOB).write_bytes(pickle.dumps(job))
         theirs, ours = os.pipe()
@@ -75,9 +78,9 @@ def launch(
                 with contextlib.suppress(BrokenPipeError):
                     os.write(ours, b"\0")
 
-        handlers = {
-            n: signal.signal(n, interrupt) for n in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-        }
+        heard = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
+        main = threading.current_thread() is threading.main_thread()
+        handlers = {number: signal.signal(number, interrupt) for number in heard if main}
         process = subprocess.Popen(
             [
                 *unshare(),
@@ -109,4 +112,5 @@ def launch(
         trouble = (folder / ERROR).read_text() if (folder / ERROR).exists() else None
         if not (folder / RESULT).exists():
             raise RunError(trouble or f"the testbed ended with status {process.returncode}")
-        return result.load(folder / RESULT)[0], trouble or ("interrupted" if interrupted else None)
+        error = trouble or ("interrupted" if interrupted else None)
+        return result.load(folder / RESULT)[0] | {"error": error}

@@ -23,6 +23,7 @@ _OFFLOADS = "rx off tx off sg off tso off gso off gro off"
 PORT_0 = 510
 """What Mininet is told in place of port 0, which it keeps for itself."""
 _LONGEST_INTERFACE = 15
+_PORT_MONITOR_NOISE = "open: No such file or directory\n"  # BMv2's, in a network namespace
 
 
 @cache
@@ -102,7 +103,8 @@ class P4Switch(Switch):  # type: ignore[misc]
         """How it ended, if it has."""
         if not self.process or (status := self.process.poll()) is None:
             return None
-        log = (self.folder / f"{self.name}.log").read_text(errors="replace").strip()[-500:]
+        log = (self.folder / f"{self.name}.log").read_text(errors="replace")
+        log = log.replace(_PORT_MONITOR_NOISE, "").strip()[-500:]
         how = f"on signal {-status}" if status < 0 else f"with status {status}"
         return f"ended {how}" + (f", and its log ends: {log}" if log else "")
 

@@ -15,6 +15,7 @@ from controlplane.messages import LinkChanged
 from controlplane.p4runtime.clock import Clock
 from controlplane.p4runtime.driver import Driver, new_loop
 from controlplane.paths.topology import Link
+from controlplane.table.flowtable import Log
 from flowbed.live.agent import LOST_AFTER_S, Agent
 from flowbed.live.emulation import Emulation
 from flowbed.live.folder import STATUS
@@ -39,14 +40,16 @@ _FEW_MISSES = 1000
 
 
 class LiveRun:
-    def __init__(self, job: Job, folder: Path, stop: threading.Event) -> None:
+    def __init__(
+        self, job: Job, folder: Path, stop: threading.Event, log: Log | None = None
+    ) -> None:
         self.experiment = experiment = job.experiment
         self._scripted = {link for link, *_ in experiment.outages}
         self._scripted |= {link for link in experiment.topology.links if link.contacts is not None}
         cabled = experiment.topology.links if job.cli else self._scripted
         self._clock = Clock(slow := experiment.scenario.slow)
         self.emulation = Emulation(experiment.network, job.switch, folder, cabled, slow)
-        self.controller = experiment.controller()
+        self.controller = experiment.controller(log=log)
         self.controller.faults.tell = self._on_fault
         self.ready = threading.Event()
         self.failure: RunError | None = None

@@ -19,6 +19,7 @@ from controlplane.p4runtime.session import ELECTION_ID, Target
 from flowbed.inputs.network import Network
 from flowbed.live.status import publish
 from flowbed.scenario.experiment import Experiment
+from flowbed.scenario.policy.running import seeded
 
 
 def tls_context(ca: Path | None, cert: Path | None, key: Path | None) -> ssl.SSLContext | None:
@@ -84,7 +85,7 @@ def serve(
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     controller = experiment.controller(discover=True)
     controller.faults.tell = lambda switch, _, text: logging.warning("%s: %s", switch, text)
-    for warning in experiment.warnings:
+    for warning in (*experiment.warnings, *experiment.policy_warnings):
         logging.warning("%s", warning)
     if metrics:
         serve_metrics(controller, metrics)
@@ -114,7 +115,7 @@ def serve(
                 publish(status_file, controller, clock.now_s(), **facts)
             await asyncio.Event().wait()
 
-    with asyncio.Runner(loop_factory=new_loop) as runner:
+    with seeded(experiment.scenario.seed), asyncio.Runner(loop_factory=new_loop) as runner:
         try:
             runner.run(run())
         except asyncio.CancelledError:  # the rules stay, so installed flows go on

@@ -10,9 +10,11 @@ import signal
 import subprocess
 import sys
 from collections.abc import Sequence
+from io import StringIO
 from pathlib import Path
 from typing import Any, ClassVar
 
+import mininet.nodelib
 from mininet.link import Link
 from mininet.log import warn
 from mininet.nodelib import NAT
@@ -35,6 +37,8 @@ _FLAGS = {"table_size", "key", "seed"}
 
 # Mininet's own name is too long for an interface if the node's has over ten letters.
 Link.intfName = lambda _, node, port: interface_name(node.name, port)
+# Its NAT edits /etc/network/interfaces, and fails on a system that has none.
+mininet.nodelib.open = lambda path, *mode: open(path, *mode) if Path(path).exists() else StringIO()  # noqa: SIM115
 
 
 def topology(*spec: object) -> Any:

@@ -38,5 +38,5 @@ def write_findings(findings: Sequence[Findings], folder: Path) -> Path:
         page.note(paper.method)
         rows = [(*claim[:3], "yes" if claim.holds else "no") for claim in paper.claims]
         page.table(("Claim", "The paper", "Ours", "Holds"), rows)
-        page.figures(paper.plots, f"{paper.name}-")
+        page.figures(plot._replace(name=f"{paper.name}-{plot.name}") for plot in paper.plots)
     return page.write()

@@ -52,7 +52,7 @@ def rerun() -> Findings:
         experiment("flow-cache", {**VARIANTS[name], "cache.bucket_size": size})
         for name, size in cells
     ]
-    results = dict(zip(cells, sweep(runs, "bmv2"), strict=True))
+    results = dict(zip(cells, sweep(runs), strict=True))
     lru, fifo, by_chance, shared = (
         _hit_rate(results[name, 512], "mice", "elephants") for name in VARIANTS
     )

@@ -15,16 +15,24 @@ FIXED = ("fixed:timeout=1", "fixed:timeout=5", "fixed:timeout=10")
 def rerun(trace: str | None) -> Findings:
     if trace:
         base = experiment(
-            None, {"traffic": [{"kind": "trace", "file": trace}], "table.key": "host-pair"}
+            None,
+            {
+                "traffic": [{"kind": "trace", "file": trace}],
+                "table.key": "host-pair",
+                "timing": "ideal",
+            },
         )
     else:
         source = {"kind": "datacenter", "flows_per_s": 60}
-        base = experiment(None, {"traffic": [source], "table.key": "host-pair", "duration_s": 37})
+        base = experiment(
+            None,
+            {"traffic": [source], "table.key": "host-pair", "timing": "ideal", "duration_s": 37},
+        )
     packets = base.traffic.packets.take(slice(PACKETS))
     traffic = dataclasses.replace(base.traffic, packets=packets)
     base = dataclasses.replace(base, traffic=traffic, duration_s=float(packets.time_s[-1]))
     cells = [(policy, size) for policy in (*FIXED, "adaptive") for size in SIZES]
-    results = dict(zip(cells, sweep([base.varied(*cell) for cell in cells], "ideal"), strict=True))
+    results = dict(zip(cells, sweep([base.varied(*cell) for cell in cells]), strict=True))
     ours, short, long = (results[policy, SIZES[0]] for policy in ("adaptive", FIXED[0], FIXED[-1]))
     savings = [1 - ours["packet_ins"] / results[policy, SIZES[0]]["packet_ins"] for policy in FIXED]
     roomy_short, roomy_long = results[FIXED[0], SIZES[-1]], results[FIXED[-1], SIZES[-1]]

@@ -33,9 +33,7 @@ def rerun() -> Findings:
         experiment("flood", {"queue.discipline": q, "traffic.0.rate_pps": r, "duration_s": 12})
         for q, r in cells
     ]
-    pings = {
-        cell: result["sources"][1:] for cell, result in zip(cells, sweep(runs, "bmv2"), strict=True)
-    }
+    pings = {cell: result["sources"][1:] for cell, result in zip(cells, sweep(runs), strict=True)}
     claims = [
         Claim(
             f"Under 1,500 requests a second, {queue} fails {paper}",

@@ -28,12 +28,14 @@ def _percents(values: Iterable[float]) -> str:
 
 
 def rerun() -> Findings:
-    moving, static = experiment("satellite-handover", {}), experiment("satellite-static", {})
+    moving, static = (
+        experiment(f"satellite-{n}", {"timing": "ideal"}) for n in ("handover", "static")
+    )
     cells = [(True, policy, NO_LIMIT) for policy in (S3, S5)]
     cells += [(True, policy, n) for policy in (S1, S2, S4, S5) for n in LIMITS]
     cells += [(False, policy, n) for policy in (S2, S3) for n in LIMITS]
     runs = [(moving if handovers else static).varied(policy, n) for handovers, policy, n in cells]
-    results = dict(zip(cells, sweep(runs, "ideal"), strict=True))
+    results = dict(zip(cells, sweep(runs), strict=True))
 
     def unlimited(policy: str, mean: int, peak: int) -> Claim:
         ours = results[True, policy, NO_LIMIT]

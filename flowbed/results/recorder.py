@@ -8,6 +8,7 @@ from controlplane.flow import Flow
 from controlplane.messages import PacketIn
 from controlplane.paths.routing import handover_times_s
 from flowbed.scenario.experiment import Experiment
+from flowbed.scenario.policy.review import shared_state
 
 AFTER_HANDOVER_S = 5.0
 
@@ -41,6 +42,8 @@ class Recorder:
         marks = {t + after for t in self.handovers_s for after in (0, AFTER_HANDOVER_S)}
         self._marks_s = sorted((t for t in marks if t < self._end_s), reverse=True)
         self._switch = controller.switches[experiment.watch]
+        self.shared = shared_state(self._switch.table.policy)
+        """As it was at the start."""
         self._classes = range(len(experiment.scenario.classes.names()))
 
     def on_packet_in(self, event: PacketIn) -> None:

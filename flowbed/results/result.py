@@ -4,6 +4,7 @@ import dataclasses
 import json
 import math
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
@@ -15,10 +16,11 @@ from controlplane.controller import Controller
 from controlplane.errors import InputError
 from controlplane.policies.adaptive import load_mode
 from flowbed import __version__
-from flowbed.scenario.experiment import Experiment
-from flowbed.results.recorder import AFTER_HANDOVER_S, Recorder, Sample
 from flowbed.inputs.textfile import write_atomically
 from flowbed.inputs.traces.trace import Array, Packets
+from flowbed.results.recorder import AFTER_HANDOVER_S, Recorder, Sample
+from flowbed.scenario.experiment import Experiment
+from flowbed.scenario.policy.review import shared_state
 
 FORMAT = 1
 Result = dict[str, Any]
@@ -40,6 +42,7 @@ class Outcome:
     partial: bool = False
     restarts: list[Result] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    error: str | None = None
 
 
 def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -> Result:
@@ -52,7 +55,7 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
     dropped = outcome.dropped + controller.breakdown.dropped
     dropped["still_waiting"] = len(controller.admission) + controller.forwarding.held
     dropped["lost"] = offered - delivered - dropped.total()
-    warnings = [*experiment.warnings, *outcome.warnings]
+    warnings = [*experiment.warnings, *_policy_warnings(experiment, recorder), *outcome.warnings]
     sent = np.zeros(len(experiment.traffic.flows), bool)
     sent[packets.flow] = True
     flows = np.flatnonzero(sent)
@@ -63,8 +66,11 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
         "engine": outcome.engine,
         "timing": outcome.timing,
         "partial": outcome.partial,
+        "error": outcome.error,
         "seed": scenario.seed,
         "policy": scenario.policy,
+        "policy_version": experiment.policy.version,
+        "varied": experiment.variation,
         "table_size": table.capacity,
         "watch": experiment.watch,
         "duration_s": duration_s,
@@ -92,6 +98,23 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
         "series": _series(samples, table.capacity, packets, outcome.delivered_s),
         "scenario": scenario.model_dump(mode="json"),
     }
+
+
+def _policy_warnings(experiment: Experiment, recorder: Recorder) -> Iterator[str]:
+    yield from experiment.policy_warnings
+    name, counters = experiment.policy.name, recorder.controller.counters
+    if counters.bypasses and not counters.installs and not experiment.policy.optimal:
+        yield (
+            f"policy {name}: it gave no flow a rule, so every packet went through the controller; "
+            "does timeout_s lack a return?"
+        )
+    policy = recorder.controller.switches[experiment.watch].table.policy
+    for attribute, size in shared_state(policy).items():
+        if size != recorder.shared.get(attribute):
+            yield (
+                f"policy {name}: {attribute} belongs to its class, so every switch shares it, and "
+                "so does every `simulate` of one process; make it in on_start"
+            )
 
 
 def _mean(first: Sample, last: Sample) -> float:

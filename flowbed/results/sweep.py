@@ -1,42 +1,23 @@
 """Runs many simulations in parallel, here or on a Dask cluster, and keeps each as it finishes."""
 
-import concurrent.futures as futures
-import ctypes
-import dataclasses
+import contextlib
 import hashlib
-import json
-import multiprocessing
-import os
-import signal
-import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 
 import controlplane
-from controlplane.errors import InputError, RunError
+from controlplane.errors import InputError
 from controlplane.flow import host_pair
-from flowbed.results import result
-from flowbed.scenario.experiment import Experiment
-from flowbed.live.scheduling import die_with_parent
-from flowbed.sim.simulator import simulate
-from flowbed.sim.timing import TIMINGS
 from flowbed.inputs.textfile import make_folder
-from flowbed.traffic.placement import Traffic, combine
-
-DEFAULT_POLICIES = (
-    "fixed:timeout=1",
-    "fixed:timeout=10",
-    "adaptive",
-    "lru",
-    "predictive",
-    "optimal",
-)
+from flowbed.results import result
+from flowbed.results.workers import locally, on_cluster
+from flowbed.scenario.experiment import Experiment
+from flowbed.traffic.placement import Traffic
 
 _WORKING_SET_S = 2.0
-_inherited: Sequence[Experiment] = ()
 
 
 def sensible_sizes(experiment: Experiment) -> list[int]:
@@ -70,18 +51,19 @@ def _code_hash() -> bytes:
 
 
 def _traffic_hash(traffic: Traffic) -> bytes:
-    digest = hashlib.sha256(b"".join(traffic.flows))
+    digest = hashlib.sha256(b"".join([*traffic.flows, *traffic.own.values()]))
     for column in (*traffic.packets, traffic.senders):
         digest.update(np.ascontiguousarray(column).data)
     return digest.digest()
 
 
-def _cell_name(experiment: Experiment, traffic_hash: bytes, timing: str) -> str:
+def _cell_name(experiment: Experiment, traffic_hash: bytes) -> str:
     """Changes with anything that could change the result, flowbed's own code included."""
     rest = (
         experiment.scenario.model_dump_json(),
-        timing,
-        experiment.policy,
+        experiment.policy.version,
+        experiment.variation,
+        experiment.warnings,
         experiment.topology,
         experiment.acl,
     )
@@ -90,12 +72,12 @@ def _cell_name(experiment: Experiment, traffic_hash: bytes, timing: str) -> str:
 
 def sweep(
     cells: Sequence[Experiment],
-    timing: str,
     folder: Path | None = None,
     scheduler: str | None = None,
-    on_done: Callable[[], None] = lambda: None,
+    on_done: Callable[[bool], None] = lambda reused: None,
+    fresh: bool = False,
 ) -> list[result.Result]:
-    """The results, in the cells' order. Those already in `folder` are not run again."""
+    """The results, in the cells' order. Unless `fresh`, those in `folder` are not run again."""
     results: dict[int, result.Result] = {}
     paths: dict[int, Path] = {}
     if folder:
@@ -104,93 +86,19 @@ def sweep(
             key: _traffic_hash(t) for key, t in {id(c.traffic): c.traffic for c in cells}.items()
         }
         for i, cell in enumerate(cells):
-            paths[i] = folder / f"{_cell_name(cell, hashes[id(cell.traffic)], timing)}.json"
-            try:
-                results[i] = result.load(paths[i])[0]
-            except InputError:
-                continue
-            on_done()
+            paths[i] = folder / f"{_cell_name(cell, hashes[id(cell.traffic)])}.json"
+            if cell.policy.reusable and not fresh:
+                with contextlib.suppress(InputError):
+                    results[i] = result.load(paths[i])[0]
+                    on_done(True)
     if left := [i for i in range(len(cells)) if i not in results]:
         jobs = [cells[i] for i in left]
-        for j, done in (
-            _on_cluster(jobs, timing, scheduler) if scheduler else _locally(jobs, timing)
-        ):
-            results[left[j]] = done
-            if folder:
-                result.save(paths[left[j]], done)
-            on_done()
+        with contextlib.closing(
+            on_cluster(jobs, scheduler) if scheduler else locally(jobs)
+        ) as runs:
+            for j, done in runs:
+                results[left[j]] = done
+                if folder and not done["error"]:
+                    result.save(paths[left[j]], done)
+                on_done(False)
     return [results[i] for i in range(len(cells))]
-
-
-def _run(experiment: Experiment, timing: str) -> result.Result:
-    # Through JSON, so that a fresh result equals one that was read back.
-    done: result.Result = json.loads(json.dumps(simulate(experiment, TIMINGS[timing])))
-    return done
-
-
-def _adopt(cells: Sequence[Experiment]) -> None:
-    global _inherited
-    _inherited = cells
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    die_with_parent()
-
-
-def _run_inherited(i: int, timing: str) -> result.Result:
-    return _run(_inherited[i], timing)
-
-
-def _locally(cells: Sequence[Experiment], timing: str) -> Iterator[tuple[int, result.Result]]:
-    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-    context = multiprocessing.get_context("fork")  # the workers share the traffic's memory
-    pool = futures.ProcessPoolExecutor(min(cores, len(cells)), context, _adopt, (cells,))
-    try:
-        jobs = {pool.submit(_run_inherited, i, timing): i for i in range(len(cells))}
-        for job in futures.as_completed(jobs):
-            yield jobs[job], job.result()
-    except futures.BrokenExecutor:
-        raise RunError("a worker was killed, perhaps for memory; run again to resume") from None
-    finally:
-        for worker in multiprocessing.active_children():
-            worker.kill()
-        pool.shutdown(cancel_futures=True)
-
-
-def _run_remotely(experiment: Experiment, traffic: Traffic, timing: str) -> result.Result:
-    return _run(dataclasses.replace(experiment, traffic=traffic), timing)
-
-
-def _on_cluster(
-    cells: Sequence[Experiment], timing: str, address: str
-) -> Iterator[tuple[int, result.Result]]:
-    try:
-        import distributed
-    except ImportError:
-        raise InputError("--scheduler needs Dask: install flowbed's `dask` extra") from None
-    try:
-        client = distributed.Client(address, timeout=10)
-    except (OSError, ValueError) as error:
-        raise RunError(f"no Dask scheduler at {address}: {error}") from None
-    with client:
-        # A task, not scattered data: the scheduler can then remake it when a worker is lost.
-        distinct = {id(cell.traffic): cell.traffic for cell in cells}
-        shared = {
-            key: client.submit(lambda t: t, traffic, pure=False)
-            for key, traffic in distinct.items()
-        }
-        jobs = {
-            client.submit(
-                _run_remotely,
-                dataclasses.replace(cell, traffic=combine([], None)),
-                shared[id(cell.traffic)],
-                timing,
-                pure=False,
-            ): i
-            for i, cell in enumerate(cells)
-        }
-        try:
-            for job in distributed.as_completed(jobs):
-                yield jobs[job], job.result()
-        except (distributed.KilledWorker, futures.CancelledError, ImportError, OSError) as error:
-            raise RunError(
-                f"the cluster failed; every worker needs this flowbed: {error}"
-            ) from None

@@ -18,18 +18,17 @@ from controlplane.acl.rules import AclUpdate
 from controlplane.controller import Controller
 from controlplane.errors import InputError
 from controlplane.paths.topology import Link, Topology
-from controlplane.policies import PolicySpec
 from controlplane.policy import Policy
-from flowbed.inputs.network import Network, load_network
+from controlplane.table.flowtable import LastHit, Log, Surroundings
+from flowbed.inputs.network import Network, is_built_in, load_network
 from flowbed.inputs.traces.reader import read_trace
 from flowbed.inputs.traces.trace import Trace
 from flowbed.scenario.acl import acl_updates, for_replay
 from flowbed.scenario.options import DEFAULT_DURATION_S, Interval, Scenario
+from flowbed.scenario.policy.spec import PolicySpec
 from flowbed.traffic.generators import Generator
-from flowbed.traffic.placement import Traffic, combine, place_trace
+from flowbed.traffic.placement import Placement, Traffic, combine
 from flowbed.traffic.sources import Capture
-
-OPTIMAL = "optimal"
 
 
 @dataclass(frozen=True)
@@ -44,14 +43,19 @@ class Experiment:
     acl: list[tuple[float, AclUpdate]]
     outages: list[tuple[Link, float, float]]
     warnings: list[str]
+    policy_warnings: list[str]
+    variation: dict[str, Any] = dataclasses.field(default_factory=dict)
+    """The options that a sweep has varied."""
 
     def controller(
         self,
         topology: Topology | None = None,
         make_policy: Callable[[], Policy] | None = None,
+        last_hit: Callable[[str], LastHit] | None = None,
+        log: Log | None = None,
         **options: Any,
     ) -> Controller:
-        if make_policy is None and self.policy.name == OPTIMAL and not self.policy.path:
+        if make_policy is None and self.policy.optimal:
             raise InputError("policy optimal sees the future, so it runs only in the simulator")
         return Controller(
             self.scenario,
@@ -59,6 +63,7 @@ class Experiment:
             make_policy or self.policy.factory(),
             [update for at_s, update in self.acl if not at_s],
             self.scenario.acl.default == "permit",
+            around=Surroundings(last_hit, self.traffic.own_flow if self.traffic.own else None, log),
             **options,
         )
 
@@ -66,20 +71,13 @@ class Experiment:
     def acl_changes(self) -> list[tuple[float, AclUpdate]]:
         return [change for change in self.acl if change[0]]
 
-    def varied(self, policy: str, table_size: int) -> "Experiment":
+    def varied(self, policy: str | PolicySpec, table_size: int) -> "Experiment":
         """The same traffic under another policy and table size."""
+        spec = PolicySpec.parse(policy) if isinstance(policy, str) else policy
         table = self.scenario.table.model_copy(update={"size": table_size})
-        scenario = self.scenario.model_copy(update={"policy": policy, "table": table})
-        return dataclasses.replace(self, scenario=scenario, policy=checked_policy(policy))
-
-
-def checked_policy(text: str) -> PolicySpec:
-    policy = PolicySpec.parse(text)
-    if policy.path or policy.name != OPTIMAL:
-        policy.factory()
-    elif policy.options:
-        raise InputError("policy optimal has no options")
-    return policy
+        scenario = self.scenario.model_copy(update={"policy": spec.text, "table": table})
+        slips = self.policy_warnings if spec is self.policy else spec.check()
+        return dataclasses.replace(self, scenario=scenario, policy=spec, policy_warnings=slips)
 
 
 @contextlib.contextmanager
@@ -91,10 +89,12 @@ def _about(scenario: Scenario, option: str) -> Iterator[None]:
 
 
 def prepare(
-    scenario: Scenario, read: Callable[[str], Trace] = read_trace, network: Network | None = None
+    scenario: Scenario, read: Callable[[str], Trace] = read_trace, policy: PolicySpec | None = None
 ) -> Experiment:
-    policy = checked_policy(scenario.policy)
-    network = network or load_network(scenario.topology)
+    """`policy` stands for the scenario's."""
+    policy = policy or PolicySpec.parse(scenario.policy)
+    slips = policy.check()
+    network = load_network(scenario.topology)
     warnings = list(network.warnings)
     _check_names(scenario, network)
     delays = scenario.control_delay_s
@@ -109,7 +109,7 @@ def prepare(
         ]
     topology = Topology(
         tuple(network.switches),
-        network.routed_hosts(bool(scenario.traffic)),
+        network.routed_hosts(bool(scenario.traffic) or is_built_in(scenario.topology)),
         tuple(links),
         dict(delays) if isinstance(delays, dict) else dict.fromkeys(network.switches, delays),
     )
@@ -128,7 +128,17 @@ def prepare(
     traffic, duration_s = _traffic(scenario, network, read, bool(acl), warnings)
     watch = scenario.watch or network.switches[0]
     return Experiment(
-        scenario, network, topology, watch, policy, traffic, duration_s, acl, outages, warnings
+        scenario,
+        network,
+        topology,
+        watch,
+        policy,
+        traffic,
+        duration_s,
+        acl,
+        outages,
+        warnings,
+        slips,
     )
 
 
@@ -184,12 +194,13 @@ def _traffic(
     duration_s = scenario.duration_s or longest_s
     if traces and len(traces) == len(scenario.traffic):
         duration_s = min(duration_s, longest_s)
+    placement = Placement(network, has_acl, len(scenario.traffic) > len(traces))
     parts: list[tuple[str, Traffic]] = []
     for i, source in enumerate(scenario.traffic):
         with _about(scenario, f"traffic.{i}"):
             if isinstance(source, Capture):
                 ends = network.host(source.src, 0), network.host(source.dst, -1)
-                part = place_trace(traces[source.file], network, *ends, has_acl)
+                part = placement.place(traces[source.file], *ends)
             else:
                 span_s = max(min(source.stop_s or duration_s, duration_s) - source.start_s, 0)
                 random = np.random.default_rng([scenario.seed, i])

@@ -1,5 +1,6 @@
 """A scenario: one YAML file that says everything about an experiment."""
 
+import copy
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
@@ -42,6 +43,8 @@ class Scenario(Settings):
     """For the reader."""
     duration_s: float | None = Field(None, gt=0, le=1e10)
     """The default is the length of the captures, or 20 s without any."""
+    timing: Literal["bmv2", "ideal"] = "bmv2"
+    """For the simulator: the latencies of a live run, or the textbook model."""
     slow: float = Field(1, ge=1, le=1000)
     """A live run takes this many times as long. Results stay in the scenario's time."""
     topology: str | dict[str, Any] = "single"
@@ -127,11 +130,15 @@ def parse_setting(text: str) -> tuple[str, Any]:
     return key.strip(), parse_document(value, f"--set {key}")
 
 
-def load_scenario(name: str | None, settings: Sequence[tuple[str, Any]] = ()) -> Scenario:
-    """A shipped scenario, a file, or the defaults for None; with `settings` laid over it."""
+def load_scenario(
+    name: str | dict[str, Any] | None, settings: Sequence[tuple[str, Any]] = ()
+) -> Scenario:
+    """A shipped scenario, a file, its content, or None for the defaults; then `settings`."""
     document: Any = {}
     text, place = "", "options"
-    if name is not None:
+    if isinstance(name, dict):
+        _anchor(document := copy.deepcopy(name), Path())
+    elif name is not None:
         path = locate(name, "scenarios", "scenario")
         if _TRAFFIC_SUFFIXES.intersection(path.suffixes):
             raise InputError(f"{path}: this is traffic, not a scenario; give it with --trace")

@@ -15,10 +15,10 @@ _FLOWS = m.Table.FLOWS
 
 
 class Entry:
-    __slots__ = ("action", "bytes", "hit_s", "key", "packets", "users")
+    __slots__ = ("action", "bytes", "hit_s", "key", "packets", "switch", "users")
 
-    def __init__(self, key: m.Key, action: m.Action, now_s: float) -> None:
-        self.key, self.action, self.hit_s = key, action, now_s
+    def __init__(self, switch: str, key: m.Key, action: m.Action, now_s: float) -> None:
+        self.switch, self.key, self.action, self.hit_s = switch, key, action, now_s
         self.packets = self.bytes = 0
         self.users: list[int] = []
         """The flows whose short cut goes through this entry."""
@@ -97,7 +97,7 @@ class SwitchModel:
                     for flow in old.users:
                         shortcuts[flow] = None
                 if value is not None:
-                    entry = flows[key] = Entry(key, value, now_s)
+                    entry = flows[key] = Entry(self.name, key, value, now_s)
                     if old:
                         entry.packets, entry.bytes = old.packets, old.bytes
                     added.append(entry)

@@ -5,9 +5,9 @@ from collections.abc import Container
 
 import numpy as np
 
-from controlplane.flow import Flow, host_pair, reverse
+from controlplane import Miss, Policy, Rule, Table
+from controlplane.flow import Flow, host_pair
 from controlplane.paths.topology import Port
-from controlplane.policy import Miss, Rule, Steward
 from flowbed.traffic.placement import Traffic
 
 
@@ -18,10 +18,12 @@ class Future:
         self.position = 0
         """The packet that the simulator is at."""
         self.ids: dict[Flow, int] = {}
-        flows = map(host_pair, traffic.flows) if by_host_pair else traffic.flows
+        flows = map(
+            traffic.own_flow, map(host_pair, traffic.flows) if by_host_pair else traffic.flows
+        )
         keys = np.array([self.ids.setdefault(flow, len(self.ids)) for flow in flows], np.int32)
         for flow in traffic.pings:  # an answer comes when its request does
-            answer = reverse(traffic.flows[flow])
+            answer = traffic.flows[flow].reverse()
             self.ids.setdefault(host_pair(answer) if by_host_pair else answer, int(keys[flow]))
         self.key = keys[traffic.packets.flow]
         order = np.argsort(self.key, kind="stable")
@@ -30,28 +32,36 @@ class Future:
         self.following[order[:-1][same]] = order[1:][same]
 
 
-class Optimal(Steward):
+class Optimal(Policy):
+    polls_only = True  # the future has every hit in it
+
     def __init__(self, future: Future, entrances: Container[Port]) -> None:
         super().__init__()
         self._future, self._entrances, self._seen = future, entrances, 0
         self._next_use: dict[int, int] = {}
         self._rules: dict[int, list[Rule]] = {}
 
+    def on_start(self, table: Table) -> None:
+        self._table = table
+
+    def on_tick(self, now_s: float) -> None:
+        self._table.set_ranks([], [])  # a poll shows nothing new
+
     def timeout_s(self, miss: Miss) -> float | None:
-        future, order = self._future, self.table.order
+        future, table = self._future, self._table
         passed, self._seen = slice(self._seen, future.position + 1), future.position + 1
         used = dict(
             zip(future.key[passed].tolist(), future.following[passed].tolist(), strict=True)
         )
         self._next_use |= used
         for key in used.keys() & self._rules.keys():
-            self._rules[key] = [rule for rule in self._rules[key] if rule._ranked]
-            for rule in self._rules[key]:
-                order.place(rule, -used[key])
-        if (self.table.switch, miss.history._port) not in self._entrances:
+            if rules := [rule for rule in self._rules.pop(key) if rule in table.rules]:
+                self._rules[key] = rules
+                table.set_ranks(rules, [-used[key]] * len(rules))
+        if (table.switch, miss.port) not in self._entrances:
             return math.inf  # the packet has yet to get here, and would miss again
         next_use = self._next_use[future.ids[miss.flow]]
-        if next_use == len(future.key) or (self.table.full and -next_use <= order.lowest()[0]):
+        if next_use == len(future.key) or (table.full and -next_use <= table.lowest_rank()):
             return None
         return math.inf
 

@@ -12,20 +12,25 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from controlplane import messages as m
 from controlplane.controller import GUARD_S
-from controlplane.flow import FIN_OR_RST, Flow, host_pair, reverse
+from controlplane.errors import RunError
+from controlplane.flow import FIN_OR_RST, Flow, host_pair
 from controlplane.paths.topology import Link
+from controlplane.table.flowtable import Log
+from flowbed.results.events import event_log
 from flowbed.results.recorder import Recorder
 from flowbed.results.result import Outcome, Result, build_result
-from flowbed.scenario.experiment import OPTIMAL, Experiment
+from flowbed.scenario.experiment import Experiment
+from flowbed.scenario.policy.running import seeded
 from flowbed.sim.model import Entry, SwitchModel
 from flowbed.sim.optimal import Future, Optimal
-from flowbed.sim.timing import IDEAL, Timing
+from flowbed.sim.timing import IDEAL, TIMINGS
 from flowbed.traffic.frames import rows
 
 QUIET_S = 12.0
@@ -38,24 +43,24 @@ Packet = tuple[int, Flow, int, int, int]
 """Its number, or that of the ping that it answers, inverted; its flow, length, ToS and flags."""
 
 
-def simulate(experiment: Experiment, timing: Timing) -> Result:
+def simulate(experiment: Experiment, events: Path | None = None) -> Result:
     # The run makes millions of objects and almost no cycles, which the collector would rescan.
     collecting = gc.isenabled()
     gc.disable()
     try:
-        return Simulator(experiment, timing).run()
+        with seeded(experiment.scenario.seed), event_log(events) as log:
+            return Simulator(experiment, log).run()
     finally:
         if collecting:
             gc.enable()
 
 
 class Simulator:
-    def __init__(self, experiment: Experiment, timing: Timing) -> None:
+    def __init__(self, experiment: Experiment, log: Log | None = None) -> None:
         scenario, topology, traffic = experiment.scenario, experiment.topology, experiment.traffic
-        self.experiment = experiment
+        self.experiment, timing = experiment, TIMINGS[scenario.timing]
         self._future = None
-        if experiment.policy.name == OPTIMAL and not experiment.policy.path:
-            # A bound only where nothing is ever in flight.
+        if experiment.policy.optimal:  # a bound only where nothing is ever in flight
             timing, self._future = IDEAL, Future(traffic, scenario.table.key == "host-pair")
         ideal, future = timing is IDEAL, self._future
         if ideal:
@@ -75,9 +80,11 @@ class Simulator:
         self.controller = experiment.controller(
             topology,
             (lambda: Optimal(future, topology.host_at)) if future else None,
+            (lambda name: self.switches[name].last_hit_s) if ideal else None,
+            log,
             guard_s=0.0 if ideal else GUARD_S,
-            last_hits={name: s.last_hit_s for name, s in self.switches.items()} if ideal else None,
         )
+        self._tells_hits = self.controller.switches[experiment.watch].table.hears_each_hit
         self.recorder = Recorder(experiment, self.controller)
         self.dropped: Counter[str] = Counter()
         self.delivered_s = traffic.packets.time_s.copy()
@@ -92,21 +99,23 @@ class Simulator:
         self._closing = FIN_OR_RST if self.controller.wants_closes else 0
 
     def run(self) -> Result:
-        """If it is interrupted, what it has measured so far, marked as partial."""
+        """If it is interrupted, or its policy fails, what it has measured so far."""
         self._start()
+        error = None
         try:
             self._finish(self._replay())
-        except KeyboardInterrupt:
+        except (KeyboardInterrupt, RunError) as failure:
+            error = str(failure) or "interrupted"
             sent = np.searchsorted(self.experiment.traffic.packets.time_s, self._packet_s, "right")
             self.delivered_s = self.delivered_s[:sent]
-        partial = self.recorder.next_s < math.inf
         outcome = Outcome(
             "sim",
             self.timing.name,
             self.delivered_s,
             self.answered_s,
             self.dropped,
-            partial=partial,
+            partial=error is not None,
+            error=error,
         )
         return build_result(self.experiment, self.recorder, outcome)
 
@@ -119,7 +128,7 @@ class Simulator:
         np.maximum.accumulate(np.subtract(bits, steps, out=bits), out=bits)
         bits += steps
         del steps
-        previous_s = 0.0
+        previous_s, tells_hits = 0.0, self._tells_hits
         packets = traffic.packets._replace(time_s=self.delivered_s)
         for number, (now_s, flow, length, tos, flags) in enumerate(rows(packets)):
             if now_s >= self._next_s:
@@ -135,8 +144,16 @@ class Simulator:
                     entry.hit_s = now_s
                     entry.packets += 1
                     entry.bytes += length
+                if tells_hits:
+                    self._packet_s = now_s
+                    for entry in entries:
+                        self._tell_hit(entry, length, now_s)
         self._packet_s = previous_s
         return max(self.experiment.duration_s, previous_s)
+
+    def _tell_hit(self, entry: Entry, length: int, now_s: float) -> None:
+        if self.controller.on_hit(entry.switch, entry.key, length, now_s):
+            self._advance(now_s)
 
     def _start(self) -> None:
         for name in self.switches:
@@ -334,6 +351,8 @@ class Simulator:
         entry.hit_s = now_s
         entry.packets += 1
         entry.bytes += length
+        if self._tells_hits:
+            self._tell_hit(entry, length, now_s)
         if flags & self._closing:
             self.at(
                 now_s + switch.delay_s + self.timing.digest_s,
@@ -378,7 +397,7 @@ class Simulator:
         self.delivered_s[number] = now_s
         if self._pings and flow in self._pings:
             self.answered_s[number] = math.nan
-            answer = (~number, reverse(flow), *packet[2:])
+            answer = (~number, flow.reverse(), *packet[2:])
             self._travel(now_s, self._arrive, (*self._entrances[self._pings[flow]], answer))
 
     def _travel(self, arrival_s: float, action: Callable[[Any, float], None], what: Any) -> None:

@@ -5,22 +5,18 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controlplane import History, Miss
+from controlplane import Miss
 from controlplane.errors import InputError
-from controlplane.policies import PolicySpec
+from flowbed.scenario.policy.spec import PolicySpec
 from tests.rig import experiment, flow, simulate, simulator
 
 
 def timeout(policy, load, last_s=None, installs=1, silent_s=1, packets=1, factor=0.5):
-    history = History(0)
-    history._saw(packets, 0)
-    if last_s:
-        history.installs, history.timeout_s = installs, last_s
-    return (
-        PolicySpec.parse(policy)
-        .factory()()
-        .timeout_s(Miss(flow(0), silent_s, load, 0, factor, history))
+    past = {"installs": installs, "timeout_s": last_s} if last_s else {}
+    miss = Miss.of(
+        flow(0), silent_s, load=load, class_factor=factor, removed_s=0, rate_pps=packets, **past
     )
+    return PolicySpec.parse(policy).factory()().timeout_s(miss)
 
 
 @pytest.mark.parametrize(

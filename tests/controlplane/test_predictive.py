@@ -9,7 +9,7 @@ from flowbed.sim.timing import TIMINGS
 from tests.rig import SAMPLE, experiment, simulate, simulator
 
 
-def commands(plan, timing):
+def commands(plan):
     log = []
 
     class Listening(Simulator):
@@ -17,19 +17,21 @@ def commands(plan, timing):
             log.append((now_s, repr(command)))
             super().carry_out(command, now_s)
 
-    Listening(plan, TIMINGS[timing]).run()
+    Listening(plan).run()
     return log
 
 
 @pytest.mark.parametrize("timing", TIMINGS)
 def test_changing_the_future_changes_no_earlier_decision(timing):
-    plan = experiment(traffic=["datacenter"], duration_s=6, policy="predictive", table__size=100)
+    plan = experiment(
+        traffic=["datacenter"], duration_s=6, policy="predictive", table__size=100, timing=timing
+    )
     packets, cut_s = plan.traffic.packets, 4
     shuffled = np.where(packets.time_s < cut_s, packets.flow, packets.flow[::-1])
     other = dataclasses.replace(
         plan, traffic=dataclasses.replace(plan.traffic, packets=packets._replace(flow=shuffled))
     )
-    first, second = commands(plan, timing), commands(other, timing)
+    first, second = commands(plan), commands(other)
     before = sum(time_s < cut_s for time_s, _ in first)
     assert before > 1000
     assert first[:before] == second[:before]

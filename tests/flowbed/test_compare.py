@@ -10,7 +10,9 @@ import sys
 import pytest
 
 from flowbed.results import sweep
-from flowbed.results.report.ranking import standings, verdicts
+from flowbed.results.grid import DEFAULT_POLICIES
+from flowbed.results.ranking import verdicts
+from flowbed.results.tables import standings
 from tests.rig import ROOT, SAMPLE, experiment, simulate
 from tests.waiting import wait_for
 
@@ -40,7 +42,7 @@ def test_a_trace_alone_gives_a_whole_report(flowbed, tmp_path):
     done = flowbed("compare", "--trace", SAMPLE)
     out = tmp_path / "results" / "compare"
     rows = list(csv.DictReader((out / "results.csv").read_text().splitlines()))
-    assert {row["policy"] for row in rows} == set(sweep.DEFAULT_POLICIES)
+    assert {row["policy"] for row in rows} == set(DEFAULT_POLICIES)
     assert len({row["table_size"] for row in rows}) == 3
     assert "predictive won" in done.out
     assert {"packet-ins", "evictions", "trade-off", "occupancy", "timeouts"} <= {
@@ -254,7 +256,7 @@ def test_a_cluster_gives_the_same_results_even_when_a_worker_is_killed(tmp_path,
     ]
     for name in ("gap.py", "capture"):  # the workers must need neither
         os.remove(name)
-    expected = sweep.sweep(cells, "bmv2")
+    expected = sweep.sweep(cells)
     options = {
         "n_workers": 2,
         "threads_per_worker": 1,
@@ -266,10 +268,9 @@ def test_a_cluster_gives_the_same_results_even_when_a_worker_is_killed(tmp_path,
         doomed = list(client.run(os.getpid).values())[:1]
         results = sweep.sweep(
             cells,
-            "bmv2",
             None,
             cluster.scheduler_address,
-            lambda: doomed and os.kill(doomed.pop(), signal.SIGKILL),
+            lambda _: doomed and os.kill(doomed.pop(), signal.SIGKILL),
         )
     assert not doomed
     assert results == expected

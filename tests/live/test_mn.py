@@ -64,9 +64,13 @@ def test_a_link_is_delayed(kind, tmp_path):
     assert 80 <= float(re.search(r"mdev = ([\d.]+)", log)[1]) < 90
 
 
-def test_nat_works_and_leaves_the_machines_routes_alone():
+def test_nat_works_and_leaves_the_machines_routes_alone(tmp_path, monkeypatch):
     if not shutil.which("iptables"):
         pytest.skip("iptables is not installed")
+    # Mininet's NAT would edit the machine's /etc/network and restart one of its services.
+    shell("! test -d /etc/network || mount -t tmpfs none /etc/network")
+    (tmp_path / "service").symlink_to(shutil.which("true"))
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
     shell(
         "ip link set lo up; ip link add uplink up type veth peer far; ip link set far up; "
         "ip address add 192.0.2.1/24 dev uplink; ip route add default via 192.0.2.254"

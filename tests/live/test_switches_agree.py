@@ -123,7 +123,7 @@ def random_read(rng, schema):
 def answer_to(client, entity):
     try:
         answers = client.stub.Read(p4r.ReadRequest(device_id=1, entities=[entity]))
-        return sorted(str(entity) for answer in answers for entity in answer.entities)
+        return sorted(" ".join(str(e).split()) for answer in answers for e in answer.entities)
     except grpc.RpcError as error:
         return error.code()
 
@@ -174,7 +174,7 @@ def observe(kind):
             seen.append(client.try_write(random_cell(rng, client.schema)))
             for _ in range(3):
                 request = random_read(rng, client.schema)
-                seen.append((str(request), answer_to(client, request)))
+                seen.append((" ".join(str(request).split()), answer_to(client, request)))
             for _ in range(12):
                 drops = client.drops()
                 sockets[1].send(random_frame(rng))
@@ -187,5 +187,6 @@ def observe(kind):
 @pytest.mark.parametrize("kind", ["bmv2"], indirect=True)
 def test_random_packets_and_writes_give_the_same_bytes_counters_and_errors(kind):
     theirs, ours = observe(kind), observe("embedded")
-    assert [pair for pair in zip(theirs, ours, strict=True) if pair[0] != pair[1]][:5] == []
+    differing = [f"{a}\n{b}" for a, b in zip(theirs, ours, strict=True) if a != b]
+    assert not differing, "\n\n".join(differing[:8])
     assert sum(isinstance(each, tuple) and each[0] == "port2" for each in ours) > 10

@@ -6,22 +6,19 @@ deserves the room, and how long an idle rule is worth keeping. docs/predictive.m
 """
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from operator import attrgetter
-from typing import TYPE_CHECKING, Annotated, ClassVar
+from typing import Annotated, ClassVar
 
 import numpy as np
 from pydantic import Field
 
-from controlplane.flow import FIN_OR_RST, Flow
-from controlplane.policies.predictive.hazard import Array, HazardModel, worthwhile_s, yields
-from controlplane.policies.predictive.sightings import Sightings
-from controlplane.policy import Eviction, Miss, Rule, Steward
+from controlplane import Flow, Miss, Policy, Rule, Table
 
-if TYPE_CHECKING:
-    from controlplane.table.flowtable import FlowTable
+from .hazard import Array, HazardModel, worthwhile_s, yields
+from .sightings import Sightings
 
+FIN_OR_RST = 0x05
 FAST_POLL_S, SLOW_POLL_S = 0.253, 0.973
 """Not round, or polls would keep falling on the packets of a timer, and delay their rules."""
 PRESSURE, TURNOVER = 0.9, 0.15
@@ -38,18 +35,17 @@ _AT_ONCE = np.zeros(1)
 
 
 @dataclass
-class Predictive(Steward):
-    wants_closes: ClassVar[bool] = True
+class Predictive(Policy):
+    polls_only: ClassVar[bool] = True
 
-    evict: Eviction = field(default="lru", init=False)
     rent: Annotated[float, Field(ge=0, le=100)] = 0.00001
     """The hits a second that a rule must be expected to earn. More means a smaller table."""
 
-    def attach(self, table: "FlowTable") -> None:
-        super().attach(table)
-        table.limit -= int(SPARE * table.capacity + 0.75)
+    def on_start(self, table: Table) -> None:
+        self.table = table
+        table.keep_free(int(SPARE * table.capacity + 0.75))
         self._model, self._seen = HazardModel(), Sightings(table.capacity)
-        self._weights = [*(c.weight for c in table.settings.classes.named), 1.0]
+        self._weights = table.class_weights
         self._estimates: dict[tuple[int, ...], tuple[float, Array]] = {}
         self._polled_s = self._estimated_s = self._asked_s = -math.inf
         self._asked = 0.0  # rules asked for a second: a count that decays, as of `_asked_s`
@@ -66,10 +62,10 @@ class Predictive(Steward):
             )
         return min(interval_s, LONGEST_POLL_S)
 
-    def on_miss(self, flow: Flow, length: int, tcp_flags: int, now_s: float) -> None:
-        track = self._seen.track(flow)
-        track.closed |= bool(tcp_flags & FIN_OR_RST)
-        self._seen.saw(track, now_s, now_s, 1, length)
+    def on_miss(self, miss: Miss) -> None:
+        track = self._seen.track(miss.flow)
+        track.closed |= bool(miss.tcp_flags & FIN_OR_RST)
+        self._seen.saw(track, miss.now_s, miss.now_s, 1, miss.length)
 
     def _estimate(self, flow: Flow) -> tuple[float, Array]:
         """A flow's yield just after a packet, and its hazards."""
@@ -84,15 +80,15 @@ class Predictive(Steward):
     def timeout_s(self, miss: Miss) -> float | None:
         self._asked += math.exp(min(miss.now_s - self._asked_s, 1))
         (value, hazards), weight = self._estimate(miss.flow), self._weights[miss.class_index]
-        if self.table.full and min(value, BUSY) * weight < self.table.order.lowest()[0]:
+        if self.table.full and min(value, BUSY) * weight < self.table.lowest_rank():
             return None
         return worthwhile_s(hazards, self.rent / weight) or None
 
     def rank(self, rule: Rule) -> float:
-        return min(self._estimate(rule.flow)[0], BUSY) * self._weights[rule.history._class]
+        return min(self._estimate(rule.flow)[0], BUSY) * self._weights[rule.history.class_index]
 
     def extension_s(self, rule: Rule, now_s: float) -> float:
-        least = self.rent / self._weights[rule.history._class]
+        least = self.rent / self._weights[rule.history.class_index]
         more_s = worthwhile_s(self._estimate(rule.flow)[1], least) - (now_s - rule.last_hit_s)
         return more_s if more_s >= 1 else 0.0
 
@@ -101,9 +97,9 @@ class Predictive(Steward):
         if track := self._seen.tracks.get(rule.flow):
             track.closed = True
 
-    def on_poll(self, hits: Iterable[tuple[Rule, int, int]], now_s: float) -> None:
+    def on_tick(self, now_s: float) -> None:
         seen, table = self._seen, self.table
-        for rule, packets, size in hits:
+        for rule, packets, size in table.polled:
             track = seen.track(rule.flow)
             # Only the last hit's time is known. The first is placed as if they were evenly spread.
             since_s = max(self._polled_s, track.last_s, rule.installed_s)
@@ -118,7 +114,7 @@ class Predictive(Steward):
         self._model.learn(*seen.lessons(now_s))
         if now_s - self._estimated_s > _ESTIMATE_LIFE_S:
             self._estimates, self._estimated_s = {}, now_s
-        rules = sorted(table.rules.values(), key=attrgetter("last_hit_s"))
+        rules = sorted(table.rules, key=attrgetter("last_hit_s"))
         tracks = [seen.tracks.get(rule.flow) for rule in rules]
         features, age_s = seen.state([track.row if track else 0 for track in tracks], now_s)
         values = (
@@ -128,8 +124,8 @@ class Predictive(Steward):
         values = np.where(
             [track is None for track in tracks],
             self.rent,
-            values * [self._weights[r.history._class] for r in rules],
+            values * [self._weights[r.history.class_index] for r in rules],
         )
-        table.order.place_all(rules, values.tolist())
+        table.set_ranks(rules, values.tolist())
         for i in np.flatnonzero(values < self.rent).tolist():
-            table.expire(rules[i], now_s)
+            table.expire(rules[i])

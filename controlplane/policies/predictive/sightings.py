@@ -6,8 +6,9 @@ from collections import OrderedDict
 
 import numpy as np
 
-from controlplane.flow import Flow, reverse
-from controlplane.policies.predictive.hazard import ROWS, Array
+from controlplane import Flow
+
+from .hazard import ROWS, Array
 
 TRACKED = 60_000
 """Flows, beyond those in the table. The longest unseen is forgotten."""
@@ -62,7 +63,7 @@ class Sightings:
             forgotten = self.tracks.popitem(last=False)[1]
             row, forgotten.reply = forgotten.row, None
         track = self.tracks[flow] = Track(flow, row)
-        if reply := self.tracks.get(reverse(flow)):
+        if reply := self.tracks.get(flow.reverse()):
             track.reply, reply.reply = reply, track
         return track
 

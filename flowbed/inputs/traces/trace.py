@@ -54,7 +54,7 @@ class Packets(NamedTuple):
         return len(self.time_s)
 
 
-@dataclass
+@dataclass(repr=False, eq=False)
 class Trace:
     """The IP packets of a capture, in order, from time 0."""
 
@@ -68,6 +68,10 @@ class Trace:
     not_ip: str = ""
     """What its other frames were, where that is known to be the trouble."""
     warnings: list[str] = field(default_factory=list)
+
+    def __repr__(self) -> str:
+        counts = f"{self.packets.size:,} packets in {len(self.flows):,} flows"
+        return f"<Trace {self.name}: {counts}, over {self.duration_s:,.1f} s>"
 
     @property
     def duration_s(self) -> float:

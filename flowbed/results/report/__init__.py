@@ -2,15 +2,17 @@
 
 import csv
 import io
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from controlplane.errors import InputError
+from flowbed.inputs.textfile import write_atomically
 from flowbed.results import result
+from flowbed.results.ranking import grouped, verdicts
 from flowbed.results.report.figures import figures
 from flowbed.results.report.page import Page
-from flowbed.results.report.ranking import HEADINGS, grouped, standings, traffic_of, verdicts
-from flowbed.inputs.textfile import write_atomically
+from flowbed.results.report.plot import Plot, look
+from flowbed.results.tables import HEADINGS, flat, standings
 
 
 def read_folder(folder: Path) -> list[result.Result]:
@@ -32,21 +34,27 @@ def _as_text(value: object) -> object:
 
 
 def _write_csv(results: Sequence[result.Result], path: Path) -> None:
-    columns = [
-        name
-        for name, value in results[0].items()
-        if not isinstance(value, (dict, list)) and name != "cache"
-    ]
-    file = io.StringIO()
+    rows, file = flat(results), io.StringIO()
+    columns = list(dict.fromkeys(name for row in rows for name in row))
     writer = csv.writer(file)
-    writer.writerow(["traffic", *columns])
-    writer.writerows(map(_as_text, [traffic_of(r), *map(r.get, columns)]) for r in results)
+    writer.writerow(map(_as_text, columns))
+    writer.writerows([_as_text(row.get(name)) for name in columns] for row in rows)
     write_atomically(path, file.getvalue().encode(errors="replace"))
+
+
+def named_plots(results: Sequence[result.Result]) -> Iterator[tuple[str, list[Plot]]]:
+    """The figures of each kind of traffic."""
+    groups = grouped(results)
+    for i, (traffic, runs) in enumerate(groups.items(), 1):
+        prefix = f"{i}-" if len(groups) > 1 else ""
+        with look():
+            plots = [plot._replace(name=prefix + plot.name) for plot in figures(runs)]
+        yield traffic, plots
 
 
 def write_report(results: Sequence[result.Result], folder: Path) -> Path:
     _write_csv(results, folder / "results.csv")
-    page, groups = Page("flowbed report", folder), grouped(results)
+    page = Page("flowbed report", folder)
     for verdict in verdicts(results):
         page.lead(verdict)
     engines = dict.fromkeys(
@@ -58,8 +66,8 @@ def write_report(results: Sequence[result.Result], folder: Path) -> Path:
     for warning in dict.fromkeys(warning for r in results for warning in r["warnings"]):
         page.note(f"Warning: {warning}")
     rows = list(standings(results))
-    for i, (traffic, runs) in enumerate(groups.items(), 1):
+    for traffic, plots in named_plots(results):
         page.heading(traffic)
-        page.figures(figures(runs), f"{i}-" if len(groups) > 1 else "")
+        page.figures(plots)
         page.table(HEADINGS[1:], [row[1:] for row in rows if row[0] == traffic])
     return page.write()

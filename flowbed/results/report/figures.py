@@ -6,10 +6,10 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from flowbed.scenario.experiment import OPTIMAL
+from flowbed.results.ranking import Runs, mean
 from flowbed.results.report.plot import Plot, finish, new_axes, style
-from flowbed.results.report.ranking import Runs, mean
 from flowbed.results.result import Result
+from flowbed.scenario.policy.spec import OPTIMAL
 
 _MODES = (
     (0, 0.5, "low load", "#ffffff"),

@@ -5,8 +5,9 @@ from collections.abc import Iterable, Sequence
 from html import escape
 from pathlib import Path
 
-from flowbed.results.report.plot import Plot
 from flowbed.inputs.textfile import write_atomically
+from flowbed.results.report.plot import Plot
+from flowbed.results.tables import html_table
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
@@ -44,30 +45,13 @@ class Page:
         self._parts.append(f'<p class="note">{escape(text)}</p>')
 
     def table(self, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-        body = list(rows)
-        kinds = [
-            ' class="number"' if body and isinstance(body[0][i], (int, float)) else ""
-            for i in range(len(headings))
-        ]
+        self._parts.append(f'<div class="table">{html_table(headings, rows)}</div>')
 
-        def line(tag: str, cells: Sequence[object]) -> str:
-            texts = (f"{c:,}" if isinstance(c, (int, float)) else escape(str(c)) for c in cells)
-            return "<tr>" + "".join(
-                f"<{tag}{kind}>{text}</{tag}>" for kind, text in zip(kinds, texts, strict=True)
-            )
-
-        self._parts += [
-            '<div class="table"><table>',
-            line("th", headings),
-            *(line("td", row) for row in body),
-            "</table></div>",
-        ]
-
-    def figures(self, plots: Iterable[Plot], prefix: str = "") -> None:
+    def figures(self, plots: Iterable[Plot]) -> None:
         """Each is also saved by itself, in figures/."""
         self._parts.append('<div class="figures">')
         for plot in plots:
-            svg = plot._replace(name=prefix + plot.name).save(self._folder / "figures")
+            svg = plot.save(self._folder / "figures")
             caption = escape(plot.caption)
             source = f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
             image = f'<img alt="{caption}" src="{source}">'

@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,9 +17,22 @@ from flowbed.inputs.textfile import make_folder, write_atomically
 _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9", "#7f7f7f", "#8c6d31")
 _MARKERS = "osD^vP<X>"
 
-mpl.rcParams["text.parse_math"] = False  # a name with $ in it is still a name
-mpl.rcParams["svg.hashsalt"] = "flowbed"
-mpl.rcParams["font.size"] = 9
+# Only while drawing, since a notebook's own figures must keep their look.
+_LOOK: Any = {
+    "text.parse_math": False,  # a name with $ in it is still a name
+    "svg.hashsalt": "flowbed",
+    "font.size": 9,
+}
+
+
+def look() -> AbstractContextManager[None]:
+    return mpl.rc_context(_LOOK)
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook shows it, even before pyplot has been imported."""
+        return Plot("", "", self).render("png", dpi=130)
 
 
 class Plot(NamedTuple):
@@ -27,18 +41,19 @@ class Plot(NamedTuple):
     figure: Figure
 
     def svg(self) -> bytes:
-        return self._render("svg", metadata={"Date": None})
+        return self.render("svg", metadata={"Date": None})
 
-    def _render(self, kind: str, **options: Any) -> bytes:
+    def render(self, kind: str, **options: Any) -> bytes:
         file = io.BytesIO()
-        self.figure.savefig(file, format=kind, **options)
+        with look():
+            self.figure.savefig(file, format=kind, **options)
         return file.getvalue()
 
     def save(self, folder: Path) -> bytes:
         """Write it as SVG and PNG, and return the SVG."""
         make_folder(folder)
         write_atomically(folder / f"{self.name}.svg", svg := self.svg())
-        write_atomically(folder / f"{self.name}.png", self._render("png", dpi=200))
+        write_atomically(folder / f"{self.name}.png", self.render("png", dpi=200))
         return svg
 
 
@@ -51,7 +66,7 @@ def style(i: int) -> dict[str, Any]:
 
 
 def new_axes(x_label: str, y_label: str, *, log_x: bool = False, log_y: bool = False) -> Axes:
-    axes = Figure(figsize=(5.6, 3.6), layout="constrained").subplots()
+    axes = _Figure(figsize=(5.6, 3.6), layout="constrained").subplots()
     axes.set(
         xlabel=x_label,
         ylabel=y_label,
@@ -85,7 +100,8 @@ def lines(
     **scales: bool,
 ) -> Plot:
     """A line through the points of each series."""
-    axes = new_axes(labels[0], labels[1], **scales)
-    for i, (label, points) in enumerate(series.items()):
-        axes.plot(*zip(*points, strict=True), label=label, **style(i))
-    return finish(name, caption, axes)
+    with look():
+        axes = new_axes(labels[0], labels[1], **scales)
+        for i, (label, points) in enumerate(series.items()):
+            axes.plot(*zip(*points, strict=True), label=label, **style(i))
+        return finish(name, caption, axes)

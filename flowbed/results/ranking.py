@@ -6,23 +6,11 @@ from pathlib import PurePath
 from statistics import fmean, geometric_mean
 from typing import Any
 
-from flowbed.scenario.experiment import OPTIMAL
 from flowbed.results.result import Result
+from flowbed.scenario.policy.spec import OPTIMAL
 
 Runs = dict[str, dict[int, list[Result]]]
 """By policy and table size: one result for each seed."""
-
-MEASURES = (
-    "packet_ins",
-    "repeat_misses",
-    "evictions",
-    "drop_flows",
-    "mean_occupancy",
-    "polls",
-    "entries_read",
-    "digests",
-)
-HEADINGS = ("traffic", "policy", "size", *(name.replace("_", " ") for name in MEASURES))
 
 
 def traffic_of(result: Result) -> str:
@@ -47,7 +35,7 @@ def _conditions(result: Result) -> dict[str, str | None]:
     options = {
         dotted: f"{dotted}={value}"
         for dotted, value in _leaves(result["scenario"], "")
-        if dotted not in ("policy", "table.size", "seed", "name", "description")
+        if dotted not in ("policy", "table.size", "seed", "name", "description", "timing")
     }
     timing = result["timing"] and f"{result['timing']} timing"
     return {"engine": result["engine"], "timing": timing, **options}
@@ -59,9 +47,10 @@ def grouped(results: Sequence[Result]) -> dict[str, Runs]:
         names = {name: name for name in names}
     groups: dict[str, Runs] = defaultdict(lambda: defaultdict(lambda: defaultdict(list)))
     described = [(result, traffic_of(result), _conditions(result)) for result in results]
-    peers = defaultdict(list)
+    peers, versions = defaultdict(list), defaultdict(set)
     for result, traffic, conditions in described:
         peers[traffic, result["policy"] == OPTIMAL].append(conditions)
+        versions[result["policy"]].add(result.get("policy_version"))
     varying = {
         group: [
             key
@@ -72,7 +61,10 @@ def grouped(results: Sequence[Result]) -> dict[str, Runs]:
     }
     for result, traffic, conditions in sorted(described, key=lambda each: each[0]["table_size"]):
         keys = varying[traffic, result["policy"] == OPTIMAL]
-        label = ", ".join(filter(None, map(conditions.get, keys)))
+        parts = [conditions.get(key) for key in keys]
+        if len(versions[result["policy"]]) > 1:
+            parts.append(f"version {result.get('policy_version') or 'unknown'}")
+        label = ", ".join(filter(None, parts))
         policy = f"{result['policy']} ({label})" if label else result["policy"]
         groups[names[traffic]][policy][result["table_size"]].append(result)
     return groups
@@ -80,18 +72,6 @@ def grouped(results: Sequence[Result]) -> dict[str, Runs]:
 
 def mean(seeds: Sequence[Result], measure: str) -> float:
     return fmean(result[measure] for result in seeds)
-
-
-def standings(results: Sequence[Result]) -> Iterator[list[object]]:
-    """Rows for `HEADINGS`: means over the seeds, with the fewest packet-ins first at each size."""
-    for traffic, runs in grouped(results).items():
-        cells = [
-            (size, mean(seeds, "packet_ins"), policy)
-            for policy in runs
-            for size, seeds in runs[policy].items()
-        ]
-        for size, _, policy in sorted(cells):
-            yield [traffic, policy, size, *(round(mean(runs[policy][size], m)) for m in MEASURES)]
 
 
 def _ratio(runs: Runs, policy: str, other: str, measure: str) -> float:

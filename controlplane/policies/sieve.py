@@ -1,0 +1,39 @@
+"""SIEVE (Zhang, Yang, Yue, Vigfusson and Rashmi, NSDI 2024).
+
+Rules stand in order of arrival, and a hit marks one as visited. A hand moves from the oldest to
+the newest, unmarks the visited rules that it passes, and evicts the first that is not. Unlike in
+CLOCK, survivors stay where they are, so new rules that are not hit soon leave quickly.
+"""
+
+from collections import OrderedDict
+
+from controlplane import Policy, Removal, Rule, Table
+
+
+class Sieve(Policy):
+    def on_start(self, table: Table) -> None:
+        self._passed: OrderedDict[Rule, None] = OrderedDict()  # older than the hand
+        self._ahead: OrderedDict[Rule, None] = OrderedDict()
+        self._visited: set[Rule] = set()
+
+    def on_install(self, rule: Rule, now_s: float) -> None:
+        self._ahead[rule] = None
+
+    def on_hit(self, rule: Rule, packets: int, now_s: float) -> None:
+        self._visited.add(rule)
+
+    def victim(self, now_s: float) -> Rule:
+        while (rule := next(iter(self._ahead))) in self._visited:
+            self._visited.remove(rule)
+            self._passed[rule] = self._ahead.pop(rule)
+            self._wrap()
+        return rule
+
+    def on_remove(self, rule: Rule, reason: Removal, now_s: float) -> None:
+        del (self._ahead if rule in self._ahead else self._passed)[rule]
+        self._visited.discard(rule)
+        self._wrap()
+
+    def _wrap(self) -> None:
+        if not self._ahead:
+            self._ahead, self._passed = self._passed, self._ahead

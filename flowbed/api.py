@@ -1,0 +1,156 @@
+"""The Python API. Keywords are the command's flags, with underscores. See docs/python.md."""
+
+import dataclasses
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, Literal, TypedDict, Unpack
+
+from controlplane.errors import RunError
+from flowbed.inputs.textfile import make_folder
+from flowbed.inputs.traces import reader
+from flowbed.inputs.traces.trace import Trace
+from flowbed.progress import Progress
+from flowbed.results import result as stored
+from flowbed.results.objects import Result, Results
+from flowbed.scenario.request import (
+    PathLike,
+    PolicyLike,
+    Request,
+    ScenarioLike,
+    TraceLike,
+    listed,
+)
+
+Timing = Literal["bmv2", "ideal"]
+
+
+class Options(TypedDict, total=False):
+    """What every kind of run takes."""
+
+    key: str | None
+    set: Mapping[str, Any] | None
+    duration: float | None
+    slow: float | None
+
+
+def read_trace(path: PathLike) -> Trace:
+    """Read a capture once, for any number of runs."""
+    return reader.read_trace(os.fspath(path))
+
+
+def _folder(out: PathLike | None) -> Path | None:
+    if out is not None:
+        make_folder(Path(out))
+    return None if out is None else Path(out)
+
+
+def _finish(content: dict[str, Any], out: Path | None, progress: Progress) -> Result:
+    if out:
+        stored.save(out / "result.json", content)
+    progress.warn(content["warnings"])
+    if content["error"]:
+        error = RunError(content["error"])
+        error.result = Result(content)
+        raise error
+    return Result(content)
+
+
+def simulate(
+    scenario: ScenarioLike = None,
+    *,
+    trace: TraceLike | None = None,
+    policy: PolicyLike | None = None,
+    table_size: int | None = None,
+    seed: int | None = None,
+    timing: Timing | None = None,
+    events: PathLike | None = None,
+    out: PathLike | None = None,
+    progress: Progress | None = None,
+    **options: Unpack[Options],
+) -> Result:
+    """Run a scenario in the simulator."""
+    from flowbed.sim import simulator
+
+    request = Request(scenario, dict(options, table_size=table_size, seed=seed, timing=timing))
+    experiment, folder = request.experiment(trace, policy), _folder(out)
+    content = simulator.simulate(experiment, None if events is None else Path(events))
+    return _finish(content, folder, progress or Progress())
+
+
+def run(
+    scenario: ScenarioLike = None,
+    *,
+    trace: TraceLike | None = None,
+    policy: PolicyLike | None = None,
+    table_size: int | None = None,
+    seed: int | None = None,
+    switch: Literal["auto", "bmv2", "embedded"] = "auto",
+    cli: bool = False,
+    keep_awake: bool | None = None,
+    events: PathLike | None = None,
+    out: PathLike | None = None,
+    progress: Progress | None = None,
+    **options: Unpack[Options],
+) -> Result:
+    """Run a scenario live, in Mininet."""
+    from flowbed.live.checks import choose_switch, require_imports
+
+    require_imports()
+    from flowbed.live.launch import Job, check_runnable, launch
+    from flowbed.live.scheduling import wakes_slowly
+
+    request = Request(scenario, dict(options, table_size=table_size, seed=seed))
+    changes: list[tuple[str, Any]] = []
+    if cli and not (scenario or trace):  # the prompt alone is for one's own traffic
+        changes = [("duration_s", options.get("duration") or 86_400.0)]
+        changes += [] if "traffic" in (options.get("set") or ()) else [("traffic", [])]
+    experiment, progress = request.experiment(trace, policy, changes), progress or Progress()
+    if experiment.scenario.timing == "ideal":
+        ignored = [*experiment.warnings, "a live run has the switch's own timing, not `ideal`"]
+        experiment = dataclasses.replace(experiment, warnings=ignored)
+    log = None if events is None else Path(events).absolute()
+    check_runnable(experiment, log)
+    awake = wakes_slowly() and not cli if keep_awake is None else keep_awake
+    job, folder = Job(experiment, choose_switch(switch), cli, awake, log), _folder(out)
+    with progress.live(job.switch, experiment.duration_s) as on_status:
+        content = launch(job, on_status)
+    return _finish(content, folder, progress)
+
+
+def _finish_all(contents: list[dict[str, Any]], out: Path | None, progress: Progress) -> Results:
+    results = Results(contents)
+    if out:
+        results.report(out)
+    progress.warn(warning for content in contents for warning in content["warnings"])
+    if failures := [content["error"] for content in contents if content["error"]]:
+        error = RunError("\n".join(dict.fromkeys(failures)))
+        error.result = results
+        raise error
+    return results
+
+
+def compare(
+    scenario: ScenarioLike = None,
+    *,
+    trace: TraceLike | Iterable[TraceLike] | None = None,
+    policy: PolicyLike | Iterable[PolicyLike] | None = None,
+    table_size: int | Iterable[int] | None = None,
+    seed: int | Iterable[int] | None = None,
+    timing: Timing | None = None,
+    scheduler: str | None = None,
+    fresh: bool = False,
+    out: PathLike | None = None,
+    progress: Progress | None = None,
+    **options: Unpack[Options],
+) -> Results:
+    """Simulate every combination. With `out`, keep each finished cell there, and the report."""
+    from flowbed.results.grid import cells_of
+    from flowbed.results.sweep import sweep
+
+    request, progress = Request(scenario, dict(options, timing=timing)), progress or Progress()
+    cells = cells_of(request, *map(listed, (trace, policy, table_size, seed)))
+    folder = _folder(out)
+    with progress.cells(len(cells)) as on_done:
+        contents = sweep(cells, folder and folder / "cells", scheduler, on_done, fresh)
+    return _finish_all(contents, folder, progress)

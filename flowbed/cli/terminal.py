@@ -1,0 +1,45 @@
+"""A run's progress and warnings, on standard error."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+from flowbed.progress import Progress
+
+_SWITCH_NAMES = {"bmv2": "BMv2 (simple_switch_grpc)", "embedded": "the embedded switch"}
+
+
+class Terminal(Progress):
+    def __init__(self, bar: bool = True, chose_switch: bool = False) -> None:
+        self.warnings: list[str] = []
+        """Kept for the end, where they are not scrolled away."""
+        self._bar, self._chose_switch = bar, chose_switch
+
+    def warn(self, texts: Iterable[str]) -> None:
+        self.warnings += texts
+
+    def note(self, text: str) -> None:
+        print(text, file=sys.stderr)
+
+    @contextlib.contextmanager
+    def cells(self, total: int | None) -> Iterator[Callable[[bool], None]]:
+        from flowbed.cli.display import counting
+
+        with super().cells(total) as tally, counting("simulating", total) as step:
+
+            def on_done(reused: bool) -> None:
+                tally(reused)
+                step()
+
+            yield on_done
+
+    @contextlib.contextmanager
+    def live(self, switch: str, duration_s: float) -> Iterator[Callable[[dict[str, Any]], None]]:
+        from flowbed.cli.display import live_view
+
+        absent = switch == "embedded" and not self._chose_switch
+        why = ", since simple_switch_grpc is not installed" if absent else ""
+        self.note(f"Running on {_SWITCH_NAMES[switch]}{why}.")
+        with live_view(duration_s) if self._bar else super().live(switch, duration_s) as show:
+            yield show

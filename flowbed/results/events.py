@@ -1,0 +1,51 @@
+"""`--events`: a CSV row for each miss, install, bypass and removal, written as it happens."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from functools import lru_cache
+from pathlib import Path
+
+from controlplane.errors import InputError, RunError
+from controlplane.flow import Flow, ip_of
+from controlplane.table.flowtable import Log
+
+HEADINGS = "time_s,switch,event,reason,src,dst,protocol,src_port,dst_port,timeout_s"
+
+
+@lru_cache(maxsize=1 << 16)
+def _address(packed: bytes) -> str:
+    return str(ip_of(packed))
+
+
+@contextlib.contextmanager
+def event_log(path: Path | None) -> Iterator[Log | None]:
+    if path is None:
+        yield None
+        return
+
+    def log(
+        now_s: float, switch: str, event: str, reason: str, flow: Flow, timeout_s: float | None
+    ) -> None:
+        timeout = "" if timeout_s is None or timeout_s == math.inf else timeout_s
+        try:  # no cell needs quoting: a switch's name is only letters, digits and _
+            file.write(
+                f"{now_s:.6f},{switch},{event},{reason},{_address(flow[:16])},"
+                f"{_address(flow[16:32])},{flow[32]},{flow.src_port},{flow.dst_port},{timeout}\n"
+            )
+        except OSError as error:
+            raise RunError(f"{path}: cannot write: {error.strerror}") from None
+
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        file = path.open("w")
+        print(HEADINGS, file=file, flush=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot write: {error.strerror}") from None
+    try:
+        yield log
+    finally:
+        try:
+            file.close()
+        except OSError as error:
+            raise RunError(f"{path}: cannot write: {error.strerror}") from None

@@ -1,0 +1,116 @@
+"""Results as the Python API gives them. docs/results.md describes every key."""
+
+import copy
+from collections.abc import Iterator, Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, overload
+
+from flowbed.inputs.textfile import make_folder
+from flowbed.results import result as stored
+from flowbed.results.tables import HEADINGS, flat, html_table, standings, summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+
+class Result(Mapping[str, Any]):
+    """One run. Each key of `--json` is an attribute, and an item."""
+
+    policy: str
+    table_size: int
+    packets: int
+    delivered: int
+    flows: int
+    packet_ins: int
+    repeat_misses: int
+    evictions: int
+    mean_occupancy: float
+    peak_occupancy: int
+    warnings: list[str]
+
+    def __init__(self, content: dict[str, Any]) -> None:
+        self._content = content
+
+    def __getattr__(self, name: str) -> Any:
+        if name[0] == "_" or name not in self._content:
+            raise AttributeError(f"a result has no {name!r}")
+        return self._content[name]
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self._content]
+
+    def __getitem__(self, name: str) -> Any:
+        return self._content[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._content)
+
+    def __len__(self) -> int:
+        return len(self._content)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        return copy.deepcopy(self._content)
+
+    def figures(self) -> "dict[str, Figure]":
+        return Results([self._content]).figures()
+
+    def __repr__(self) -> str:
+        return f"<Result of {self.policy}, {self.table_size} entries: {self.packet_ins} packet-ins>"
+
+    def _repr_html_(self) -> str:
+        warnings = [("warning", text) for text in self.warnings]
+        return html_table((), [*summary(self._content), *warnings])
+
+
+class Results(Sequence[Result]):
+    """The runs of `compare` or `size`."""
+
+    def __init__(self, contents: Sequence[dict[str, Any]]) -> None:
+        self._contents = list(contents)
+
+    @overload
+    def __getitem__(self, index: int) -> Result: ...
+    @overload
+    def __getitem__(self, index: slice) -> "Results": ...
+    def __getitem__(self, index: int | slice) -> "Result | Results":
+        if isinstance(index, slice):
+            return Results(self._contents[index])
+        return Result(self._contents[index])
+
+    def __len__(self) -> int:
+        return len(self._contents)
+
+    def to_dicts(self) -> list[dict[str, Any]]:
+        """What `--json` prints."""
+        return copy.deepcopy(self._contents)
+
+    def to_pandas(self) -> "DataFrame":
+        """A row for each run, with the columns of `results.csv`."""
+        import pandas
+
+        return pandas.DataFrame(flat(self._contents))
+
+    def figures(self) -> "dict[str, Figure]":
+        """The report's figures, by the names of their files."""
+        from flowbed.results.report import named_plots
+
+        return {
+            plot.name: plot.figure for _, plots in named_plots(self._contents) for plot in plots
+        }
+
+    def report(self, folder: str | PathLike[str]) -> Path:
+        """Write `results.json` and the report there, and return the page's path."""
+        from flowbed.results.report import write_report
+
+        make_folder(Path(folder))
+        stored.save(Path(folder) / "results.json", self._contents)
+        return write_report(self._contents, Path(folder))
+
+    def __repr__(self) -> str:
+        return "\n".join(map(repr, self))
+
+    def _repr_html_(self) -> str:
+        return html_table(HEADINGS, standings(self._contents))

@@ -1,0 +1,1 @@
+"""Finds, checks and carries the policy that a user names."""

@@ -1,0 +1,111 @@
+"""A policy given as an object, whose class may exist only in a script or a notebook."""
+
+import contextlib
+import dataclasses
+import hashlib
+import sys
+from collections.abc import Iterator
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+from controlplane import Policy
+from controlplane.errors import InputError
+from flowbed.scenario.policy.sources import is_installed
+
+_PLAIN = (bool, int, float, str, bytes, type(None))
+
+
+def _is_users(module_name: str) -> bool:
+    file = getattr(sys.modules.get(module_name), "__file__", None)
+    ours = module_name.partition(".")[0] in ("controlplane", "flowbed")
+    return module_name == "__main__" or not (ours or not file or is_installed(file))
+
+
+def _codes(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _codes(constant)
+
+
+def _reach(policy: Policy) -> list[Any]:
+    """The user's classes, functions and modules that it uses, and the constants that those name."""
+    found: list[Any] = []
+    left, seen = [type(policy), *vars(policy).values()], set()
+    while left:
+        item = left.pop()
+        item = (
+            getattr(item, "__func__", None)
+            if isinstance(item, classmethod | staticmethod)
+            else item
+        )
+        if isinstance(item, _PLAIN):
+            found.append(item)
+        elif id(item) not in seen:
+            seen.add(id(item))
+            if isinstance(item, ModuleType) and _is_users(item.__name__):
+                found.append(item)
+                left += [value for name, value in vars(item).items() if not name.startswith("__")]
+            elif isinstance(item, type) and _is_users(item.__module__):
+                found.append(item)
+                left += [*item.__bases__, *(v for k, v in vars(item).items() if k[:2] != "__")]
+            elif isinstance(item, FunctionType) and _is_users(item.__module__):
+                found.append(item)
+                names = (name for code in _codes(item.__code__) for name in code.co_names)
+                left += [item.__globals__[name] for name in names if name in item.__globals__]
+                left += item.__defaults__ or ()
+                with contextlib.suppress(ValueError):  # an empty cell
+                    left += [cell.cell_contents for cell in item.__closure__ or ()]
+            elif isinstance(item, tuple):
+                left += item
+    return found
+
+
+def version_of(policy: Policy) -> str | None:
+    """Changes when its code is edited. None for a class that is not the user's own."""
+    if not _is_users(type(policy).__module__):
+        return None
+    parts: list[object] = []
+    for item in _reach(policy):
+        if isinstance(item, FunctionType):
+            for code in _codes(item.__code__):
+                constants = [c for c in code.co_consts if isinstance(c, (*_PLAIN, tuple))]
+                parts += [code.co_code, code.co_names, repr(constants).partition("<code")[0]]
+        elif isinstance(item, _PLAIN):
+            parts.append(item)
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:8]
+
+
+def label_of(policy: Policy, name: str) -> str:
+    """As on the command line, with the options that are not at their defaults."""
+    fields = {field.name: field for field in dataclasses.fields(policy)}
+    options = [
+        f"{key}={value!s}"
+        for key, value in vars(policy).items()
+        if key[0] != "_"
+        and isinstance(value, (*_PLAIN, tuple))
+        and (key not in fields or (fields[key].init and value != fields[key].default))
+    ]
+    return f"{name}:{','.join(options)}" if options else name
+
+
+def pack(policy: Policy) -> bytes:
+    """For another process or machine, which cannot import the user's modules."""
+    import cloudpickle
+
+    names = {
+        getattr(item, "__module__", None) or getattr(item, "__name__", "")
+        for item in _reach(policy)
+    }
+    new = names & sys.modules.keys() - {"__main__", *cloudpickle.list_registry_pickle_by_value()}
+    with contextlib.ExitStack() as stack:
+        for module in (sys.modules[name] for name in new if _is_users(name)):
+            cloudpickle.register_pickle_by_value(module)
+            stack.callback(cloudpickle.unregister_pickle_by_value, module)
+        try:
+            return bytes(cloudpickle.dumps(policy))
+        except Exception as error:
+            raise InputError(
+                f"policy {type(policy).__name__} cannot be sent to another process ({error}); "
+                "open files and the like in on_start"
+            ) from None

@@ -1,0 +1,94 @@
+"""Finds the slips that would make a policy do other than its author meant, in silence."""
+
+import ast
+import dataclasses
+import difflib
+import inspect
+import textwrap
+from collections import deque
+from collections.abc import Collection, Iterator
+from typing import get_args
+
+from controlplane import Eviction, Handover, Policy
+from controlplane.table.hooks import HOOKS, defines
+
+_CHOICES = {"evict": (get_args(Eviction), "fifo"), "handover": (get_args(Handover), "cap")}
+"""What each option takes, and what any other value acts as."""
+
+
+def _own_classes(policy: Policy) -> list[type]:
+    classes = type(policy).__mro__
+    return [c for c in classes if c is not object and not c.__module__.startswith("controlplane.")]
+
+
+def settle(policy: Policy, given: Collection[str]) -> list[str]:
+    """Make its options what its author meant, and return warnings. `given` were set by name."""
+    warnings = []
+    for field in dataclasses.fields(policy):
+        # A dataclass hides a default that is assigned without an annotation.
+        assigned = getattr(type(policy), field.name, field.default)
+        hidden = assigned is not field.default and not hasattr(assigned, "__get__")
+        if hidden and field.name not in given and vars(policy).get(field.name) is field.default:
+            setattr(policy, field.name, assigned)
+    for name, (choices, otherwise) in _CHOICES.items():
+        if (value := getattr(policy, name)) not in choices:
+            meant = text if (text := str(value).strip().lower()) in choices else otherwise
+            setattr(policy, name, meant)
+            warnings.append(
+                f"{name}={value!r} is not one of {', '.join(choices)}, and is taken as {meant}"
+            )
+    ordering = [name for name in ("victim", "rank") if defines(policy, name)]
+    if ordering and ("evict" in given or policy.evict != Policy.evict):
+        warnings.append(f"evict={policy.evict} has no effect, since {ordering[0]} decides")
+    if len(ordering) > 1:
+        warnings.append("rank has no effect, since victim decides")
+    return warnings
+
+
+def _may_fall_through(body: list[ast.stmt]) -> bool:
+    last = body[-1] if body else None
+    if isinstance(last, ast.If):
+        return _may_fall_through(last.body) or _may_fall_through(last.orelse)
+    if isinstance(last, ast.With):
+        return _may_fall_through(last.body)
+    return not isinstance(last, (ast.Return, ast.Raise, ast.Try, ast.While, ast.Match))
+
+
+def slips(policy: Policy) -> Iterator[str]:
+    members = {name: value for c in _own_classes(policy) for name, value in vars(c).items()}
+    methods = {name: value for name, value in members.items() if inspect.isfunction(value)}
+    used = {name for method in methods.values() for name in method.__code__.co_names}
+    for name, value in members.items():
+        if name in used or name[0] == "_" or name in HOOKS or name in _CHOICES:
+            continue
+        known = HOOKS if name in methods else [*_CHOICES, "polls_only"]
+        close = difflib.get_close_matches(name.lower(), known, 1, 0.7)
+        if name in methods:
+            hint = f"did you mean {close[0]}?" if close else f"the hooks are {', '.join(HOOKS)}"
+            yield f"its method {name} is never called; {hint}"
+        elif close and close[0] != name and isinstance(value, (str, bool)):
+            yield f"nothing reads its {name}; did you mean {close[0]}?"
+    for name in members.keys() & HOOKS:
+        if not callable(getattr(policy, name)):
+            yield f"its {name} is not a method, so it has no effect"
+    if "evict" in methods:
+        yield "evict is an option, not a method; did you mean victim?"
+    try:
+        (function,) = ast.parse(textwrap.dedent(inspect.getsource(methods["timeout_s"]))).body
+    except (KeyError, OSError, SyntaxError, ValueError):
+        return
+    if isinstance(function, ast.FunctionDef) and _may_fall_through(function.body):
+        yield (
+            "timeout_s can end without a return, which forwards the packet without a rule; "
+            "write `return None` where that is meant"
+        )
+
+
+def shared_state(policy: Policy) -> dict[str, int]:
+    """The size of each container on its classes, which every switch's instance shares."""
+    return {
+        name: len(value)
+        for c in _own_classes(policy)
+        for name, value in vars(c).items()
+        if isinstance(value, (dict, list, set, deque)) and name[:2] != "__"
+    }

@@ -1,0 +1,160 @@
+"""A user's policy file, with the modules of their own that it imports.
+
+They are read once and travel as text, so a run needs none of the files and a sweep can tell when
+one has changed. Every run executes them afresh, so that nothing leaks from one run to the next.
+"""
+
+import ast
+import builtins
+import hashlib
+import linecache
+import sys
+import sysconfig
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from importlib.util import decode_source, resolve_name
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from controlplane.errors import InputError, explain
+
+MAX_MODULES = 200
+MAIN = "__policy__"
+_OURS = "controlplane", "flowbed"
+
+
+def is_installed(path: str) -> bool:
+    """Whether it belongs to Python or to a package, and so is there on any worker."""
+    place = Path(path).resolve()
+    library = Path(sysconfig.get_path("stdlib")).resolve()
+    return bool({"site-packages", "dist-packages"} & {*place.parts}) or library in place.parents
+
+
+def _find(name: str, folders: Sequence[Path]) -> Path | None:
+    for folder in folders:
+        base = folder.joinpath(*name.split("."))
+        for path in (base / "__init__.py", base.with_name(f"{base.name}.py")):
+            if path.is_file():
+                return path
+    # A folder without __init__.py counts only beside the policy, where it is surely meant.
+    return base if any((base := folders[0].joinpath(*name.split("."))).glob("*.py")) else None
+
+
+def _package_of(name: str, path: str) -> str:
+    return "" if name == MAIN else name if _is_package(path) else name.rpartition(".")[0]
+
+
+def _is_package(path: str) -> bool:
+    return path.endswith("__init__.py") or not path.endswith(".py")
+
+
+def _absolute(name: str, level: int, package: str) -> str:
+    """The policy's folder counts as a package with no name, so `from . import x` works in it."""
+    if not level:
+        return name
+    return resolve_name("." * level + name, f"_.{package}".rstrip(".")).partition(".")[2]
+
+
+def _imported(path: Path, source: bytes, package: str) -> Iterator[tuple[str, bool]]:
+    """Each name that may be a module, and whether it was imported as relative."""
+    try:
+        tree = ast.parse(source, str(path))
+    except (SyntaxError, ValueError) as error:
+        place = f", line {line}" if (line := getattr(error, "lineno", None)) else ""
+        raise InputError(f"policy {path}{place}: {getattr(error, 'msg', error)}") from None
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from ((alias.name, False) for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            try:
+                base = _absolute(node.module or "", node.level, package)
+            except ImportError:  # which running it will say
+                continue
+            yield from ((f"{base}.{a.name}".lstrip("."), node.level > 0) for a in node.names)
+
+
+@dataclass(frozen=True)
+class Sources:
+    modules: dict[str, tuple[str, bytes]]
+    """The path and the text of each, by its name."""
+
+    @classmethod
+    def read(cls, file: str) -> "Sources":
+        elsewhere = [Path(p) for p in sys.path if p and not is_installed(p)]
+        folders, found, left = [Path(file).parent, *elsewhere], {}, {MAIN: Path(file)}
+        while left:
+            name, path = left.popitem()
+            try:
+                source = b"" if name != MAIN and path.is_dir() else path.read_bytes()
+            except OSError as error:
+                raise InputError(f"policy {path}: {error.strerror}") from None
+            found[name] = str(path), source
+            if len(found) > MAX_MODULES:
+                raise InputError(f"policy {file}: it imports over {MAX_MODULES} modules of its own")
+            for dotted, relative in _imported(path, source, _package_of(name, str(path))):
+                parts = dotted.split(".")
+                if relative or not (parts[0] in _OURS or parts[0] in sys.stdlib_module_names):
+                    for end in range(1, len(parts) + 1):
+                        inner = ".".join(parts[:end])
+                        if (place := _find(inner, folders)) is None:
+                            break
+                        if inner not in found:
+                            left[inner] = place
+        return cls(found)
+
+    @property
+    def version(self) -> str:
+        texts = sorted((name, source) for name, (_, source) in self.modules.items())
+        return hashlib.sha256(repr(texts).encode()).hexdigest()[:8]
+
+    def execute(self) -> ModuleType:
+        path = self.modules[MAIN][0]
+        try:
+            return _Importer(self).load(MAIN)
+        except (Exception, SystemExit) as error:
+            while error.__traceback__ and (inner := error.__traceback__.tb_next):
+                if inner.tb_frame.f_code.co_filename == path:
+                    break
+                error.__traceback__ = inner
+            raise InputError(f"policy {path}: {explain(error)}") from None
+
+
+class _Importer:
+    """Serves the policy's own imports, so that they do not meet the modules of the process."""
+
+    def __init__(self, sources: Sources) -> None:
+        self._sources, self._prefix = sources.modules, f"flowbed_policy_{sources.version}"
+        self._loaded = {"": ModuleType(self._prefix)}
+        self._builtins = {**vars(builtins), "__import__": self._import}
+
+    def load(self, name: str) -> ModuleType:
+        if name in self._loaded:
+            return self._loaded[name]
+        parent_name, _, last = name.rpartition(".")
+        parent = self.load(parent_name)
+        if name in self._loaded:  # by its package
+            return self._loaded[name]
+        path, source = self._sources[name]
+        module = self._loaded[name] = ModuleType(f"{self._prefix}.{name}")
+        vars(module).update(__file__=path, __builtins__=self._builtins)
+        vars(module)["__within__"] = _package_of(name, path)
+        sys.modules[module.__name__] = module  # dataclasses looks a class's module up by name
+        linecache.cache[path] = len(source), None, decode_source(source).splitlines(True), path
+        exec(compile(source, path, "exec", dont_inherit=True), vars(module))
+        setattr(parent, last, module)
+        return module
+
+    def _import(
+        self, name: str, scope: Any = None, local: Any = None, names: Any = (), level: int = 0
+    ) -> ModuleType:
+        full = _absolute(name, level, (scope or {}).get("__within__", ""))
+        if not level and full.partition(".")[0] not in self._sources:
+            return builtins.__import__(name, scope, local, names, 0)
+        if full and full not in self._sources:
+            raise ModuleNotFoundError(f"No module named {full!r} beside the policy")
+        module = self.load(full)
+        for inner in (f"{full}.{each}".lstrip(".") for each in names or ()):
+            if inner in self._sources:
+                self.load(inner)
+        return module if names else self.load(full.partition(".")[0])

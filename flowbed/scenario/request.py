@@ -1,0 +1,109 @@
+"""From what a user asks for, on the command line or in Python, to experiments."""
+
+import dataclasses
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from pydantic_core import PydanticSerializationError, to_jsonable_python
+
+from controlplane import Policy
+from controlplane.errors import InputError, suggest
+from flowbed.inputs.traces.reader import read_trace
+from flowbed.inputs.traces.trace import Trace
+from flowbed.scenario.experiment import Experiment, prepare
+from flowbed.scenario.options import Scenario, load_scenario
+from flowbed.scenario.policy.spec import PolicySpec
+
+PathLike = str | os.PathLike[str]
+ScenarioLike = PathLike | Mapping[str, Any] | None
+TraceLike = PathLike | Trace
+PolicyLike = str | Policy
+
+FLAGS = {
+    "table_size": "table.size",
+    "key": "table.key",
+    "seed": "seed",
+    "duration": "duration_s",
+    "timing": "timing",
+    "slow": "slow",
+}
+"""The option of the scenario that each sets."""
+
+
+def listed(value: Any) -> list[Any]:
+    """One value or several, as a list."""
+    if value is None:
+        return []
+    several = isinstance(value, Iterable) and not isinstance(value, (str, bytes, Mapping))
+    return list(value) if several else [value]
+
+
+def plain(value: Any) -> Any:
+    """As YAML would give it: no tuples, paths or NumPy's numbers."""
+    try:
+        return to_jsonable_python(value, fallback=lambda other: other.tolist())
+    except (PydanticSerializationError, AttributeError):
+        raise InputError(f"{value!r} cannot be the value of an option") from None
+
+
+class Request:
+    """Reads each file once, however many experiments are made from it."""
+
+    def __init__(self, scenario: ScenarioLike, options: Mapping[str, Any]) -> None:
+        for name in options.keys() - {*FLAGS, "set"}:
+            raise InputError(f"no option {name!r}; {suggest(name, [*FLAGS, 'set'])}")
+        if isinstance(scenario, (Trace, Policy)):
+            raise InputError("the first argument is the scenario; write trace= and policy=")
+        if not isinstance(settings := options.get("set") or {}, Mapping):
+            raise InputError('set is a mapping, such as {"control_delay_s": 0.01}')
+        self._scenario = plain(scenario)
+        self._flags = {FLAGS[n]: v for n, v in options.items() if n != "set" and v is not None}
+        self._settings = dict(settings)
+        self._traces: dict[str, Trace] = {}
+
+    def _name(self, trace: TraceLike) -> str:
+        if isinstance(trace, (str, os.PathLike)):
+            return os.fspath(trace)
+        if not isinstance(trace, Trace):
+            raise InputError(f"trace {trace!r}: give a file, or what read_trace returns")
+        name = trace.name
+        while self._traces.setdefault(name, trace) is not trace:
+            name += "'"
+        return name
+
+    def _read(self, file: str) -> Trace:
+        if file not in self._traces:
+            self._traces[file] = read_trace(file)
+        return self._traces[file]
+
+    def scenario(
+        self, trace: TraceLike | None = None, changes: Sequence[tuple[str, Any]] = ()
+    ) -> Scenario:
+        flags, name = dict(self._flags), self._scenario
+        if trace is not None:
+            flags["traffic"] = [{"kind": "trace", "file": (file := self._name(trace))}]
+            if name is None:
+                flags["name"] = Path(file).name
+        elif name is None:
+            name = "default"
+        return load_scenario(name, plain([*flags.items(), *self._settings.items(), *changes]))
+
+    def experiment(
+        self,
+        trace: TraceLike | None = None,
+        policy: PolicyLike | None = None,
+        changes: Sequence[tuple[str, Any]] = (),
+    ) -> Experiment:
+        scenario = self.scenario(trace, changes)
+        spec = None if policy is None or "policy" in self._settings else PolicySpec.of(policy)
+        if spec:
+            scenario = scenario.model_copy(update={"policy": spec.text})
+        experiment = prepare(scenario, self._read, spec)
+        flags = {*self._flags, *(["policy"] if policy else []), *(["traffic"] if trace else [])}
+        clashes = [
+            f"{dotted} is given by its flag and by --set, and --set holds"
+            for dotted in sorted(flags & self._settings.keys())
+        ]
+        return dataclasses.replace(experiment, warnings=[*experiment.warnings, *clashes])

@@ -1,0 +1,68 @@
+import ast
+import graphlib
+
+import controlplane
+from tests.rig import ROOT
+
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for package in ("controlplane", "flowbed")
+    for path in (ROOT / package).rglob("*.py")
+}
+
+
+def nodes(module, *kinds):
+    return [n for n in ast.walk(ast.parse(MODULES[module].read_text())) if isinstance(n, kinds)]
+
+
+def imports(module):
+    """Wherever they stand: in a function, or under TYPE_CHECKING."""
+    package = module if MODULES[module].stem == "__init__" else module.rpartition(".")[0]
+    for node in nodes(module, ast.Import, ast.ImportFrom):
+        for alias in node.names:
+            if isinstance(node, ast.Import):
+                yield alias.name, None
+                continue
+            base = f"{package}.{node.module}" if node.level else node.module
+            inner = f"{base}.{alias.name}"
+            yield (inner, None) if inner in MODULES else (base, alias.name)
+
+
+def test_no_imports_form_a_circle():
+    graph = {
+        module: {name for name, what in imports(module) if what != "__version__"} & MODULES.keys()
+        for module in MODULES
+    }
+    assert sum(map(len, graph.values())) > 300
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_imports_point_one_way_and_the_core_has_no_io_or_clock():
+    io = "controlplane.p4runtime finsy asyncio socket time datetime threading pathlib".split()
+    for module in (m for m in MODULES if m.startswith("controlplane")):
+        barred = ("flowbed", *([] if "p4runtime" in module else io))
+        assert not [name for name, _ in imports(module) if name.startswith(barred)], module
+
+
+def test_shipped_policies_import_only_public_names_and_their_own_folder():
+    for module in (m for m in MODULES if m.startswith("controlplane.policies.")):
+        folder = ".".join(module.split(".")[:3]) + "."
+        for name, what in imports(module):
+            if name.startswith(("controlplane", "flowbed")) and not name.startswith(folder):
+                assert (name, what in controlplane.__all__) == ("controlplane", True), module
+
+
+def test_no_module_reads_anothers_private_names():
+    found = []
+    for module in MODULES:
+        attributes = nodes(module, ast.Attribute)
+        own = {
+            a.attr
+            for a in attributes
+            if isinstance(a.value, ast.Name) and a.value.id in ("self", "cls")
+        }
+        own |= {"_replace", "_asdict", "_fields", "_exit"}  # the standard library's, and public
+        names = [a.attr for a in attributes if a.attr not in own]
+        names += [what for _, what in imports(module) if what]
+        found += [(module, name) for name in names if name[0] == "_" and name[-2:] != "__"]
+    assert found == []
