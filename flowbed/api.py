@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Literal, TypedDict, Unpack
 
-from controlplane.errors import RunError
+from controlplane.errors import InputError, RunError
 from flowbed.inputs.textfile import make_folder
 from flowbed.inputs.traces import reader
 from flowbed.inputs.traces.trace import Trace
@@ -32,11 +32,18 @@ class Options(TypedDict, total=False):
     set: Mapping[str, Any] | None
     duration: float | None
     slow: float | None
+    decapsulate: bool | None
 
 
-def read_trace(path: PathLike) -> Trace:
-    """Read a capture once, for any number of runs."""
-    return reader.read_trace(os.fspath(path))
+def read_trace(path: PathLike | Iterable[PathLike], **options: Any) -> Trace:
+    """Read a capture, or its pieces, once for any number of runs.
+
+    The options are those under `read` in a scenario, such as `decapsulate=True`.
+    """
+    if not all(isinstance(piece, (str, os.PathLike)) for piece in listed(path)):
+        raise InputError(f"trace {path!r}: give a file, or a list of its pieces")
+    chosen = Request({}, {"set": {"read": options}}).scenario().read
+    return reader.read_trace([os.fspath(piece) for piece in listed(path)], chosen)
 
 
 def _folder(out: PathLike | None) -> Path | None:

@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from flowbed import read_trace
 from flowbed.cli import main
 from flowbed.live.checks import BMV2, live_checks, search_path, unshare
 
@@ -88,3 +89,15 @@ def pytest_runtest_call(item):
             pytest.fail(done.stdout + done.stderr, pytrace=False)
         print(done.stdout)
         item.runtest = lambda: None
+
+
+@pytest.fixture
+def read(tmp_path):
+    """Read traffic from bytes or text, under a name that tells nothing."""
+
+    def read(content, **options):
+        data = content.encode() if isinstance(content, str) else content
+        (tmp_path / "traffic.txt").write_bytes(data)
+        return read_trace(tmp_path / "traffic.txt", **options)
+
+    return read

@@ -27,7 +27,7 @@ def experiment(scenario=None, packets=None, **settings):
     flows = [flow(n) for n in range(max(numbers) + 1)]
     trace = Trace("made", "made", len(packets), Packets.of(times_s, numbers, 100, tos), flows)
     options.insert(0, ("traffic", [{"kind": "trace", "file": "made"}]))
-    return prepare(load_scenario(scenario, options), lambda _: trace)
+    return prepare(load_scenario(scenario, options), lambda *_: trace)
 
 
 def simulator(scenario=None, packets=None, timing="ideal", **settings):

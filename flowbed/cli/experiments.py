@@ -63,6 +63,7 @@ def run(
     seed: o.Seed = None,
     duration: o.Duration = None,
     slow: o.Slow = None,
+    decapsulate: o.Decapsulate = None,
     events: o.Events = None,
     out: o.Out = None,
     as_json: o.Json = False,
@@ -95,6 +96,7 @@ def sim(
     timing: o.Timing = None,
     duration: o.Duration = None,
     slow: o.Slow = None,
+    decapsulate: o.Decapsulate = None,
     events: o.Events = None,
     out: o.Out = None,
     as_json: o.Json = False,
@@ -106,7 +108,7 @@ def sim(
 
 def compare(
     scenario: o.ScenarioName = None,
-    trace: Annotated[list[str] | None, o.TRACE] = None,
+    trace: o.Trace = None,
     policy: Annotated[list[str] | None, o.POLICY] = None,
     table_size: Annotated[list[int] | None, o.TABLE_SIZE] = None,
     key: o.Key = None,
@@ -115,6 +117,7 @@ def compare(
     timing: o.Timing = None,
     duration: o.Duration = None,
     slow: o.Slow = None,
+    decapsulate: o.Decapsulate = None,
     out: Annotated[
         Path, Option(metavar="DIR", help="Where the report and the finished cells go.")
     ] = Path("results/compare"),

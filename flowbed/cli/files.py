@@ -17,14 +17,23 @@ acl = Typer(help="Work with ClassBench rule sets.", no_args_is_help=True, rich_m
 
 @trace.command()
 def info(
-    file: Annotated[str, Argument(help="A capture or packet list; - is standard input.")],
+    files: Annotated[
+        list[str], Argument(help="A file of traffic, or its pieces; - is standard input.")
+    ],
+    decapsulate: o.Decapsulate = None,
+    settings: o.Set = None,
     as_json: o.Json = False,
 ) -> None:
-    """Count the frames, IP packets and flows of a file."""
+    """Count the frames, IP packets and flows of a file, and what is left out."""
     from flowbed.inputs.traces.reader import read_trace
+    from flowbed.scenario.request import Request
 
-    found = read_trace(file)
-    if found.not_ip and not found.packets.size:
+    given = o.settings_of(settings)
+    if others := [dotted for dotted in given if dotted.partition(".")[0] != "read"]:
+        raise InputError(f"--set {others[0]}: only the options under `read` apply here")
+    options = Request({}, {"set": given, "decapsulate": decapsulate}).scenario().read
+    found = read_trace(files, options)
+    if found.unread and not found.packets.size:
         found.check_usable()
     facts = {
         "format": found.format,
@@ -36,11 +45,12 @@ def info(
         "duration_s": round(found.duration_s, 9),
     }
     if as_json:
-        print(json.dumps({**facts, "warnings": found.warnings}))
+        print(json.dumps({**facts, "left_out": found.left_out, "warnings": found.warnings}))
     else:
         from flowbed.cli.display import show_table
 
-        show_table(None, facts.items(), 2)
+        left_out = [(f"left out: {kind}", count) for kind, count in found.left_out.items()]
+        show_table(None, [*facts.items(), *left_out], 2)
     for warning in found.warnings:
         print(f"warning: {found.name}: {warning}", file=sys.stderr)
 
@@ -81,9 +91,7 @@ def _station(text: str | None) -> tuple[float, float]:
     try:
         latitude, longitude = map(float, (text or "").split(","))
     except ValueError:
-        raise InputError(
-            "two-line elements need --station LATITUDE,LONGITUDE, such as 40,116"
-        ) from None
+        raise InputError("orbits need --station LATITUDE,LONGITUDE, such as 40,116") from None
     if not (abs(latitude) <= 90 and abs(longitude) <= 360):
         raise InputError(f"--station {text}: the latitude comes first, and is between -90 and 90")
     return latitude, longitude
@@ -98,7 +106,7 @@ def _moment(text: str | None) -> datetime | None:
 
 
 def contacts(
-    file: Annotated[Path, Argument(help="An ION contact plan, or two-line elements.")],
+    file: Annotated[Path, Argument(help="A contact plan of ION or HDTN, or orbits as TLE or OMM.")],
     station: Annotated[
         str | None, Option(metavar="LAT,LON", help="For elements: the ground station, in degrees.")
     ] = None,
@@ -122,13 +130,17 @@ def contacts(
     """Make a scenario, ready to run, whose links follow a contact plan or real orbits."""
     import yaml
 
-    from flowbed.inputs.contacts import as_scenario, ion, is_tle, orbits
+    from flowbed.inputs.contacts import as_scenario, elements, orbits, plans
     from flowbed.inputs.textfile import write_atomically
 
-    if is_tle(file):
+    if elements.is_elements(file):
         schedule = orbits.passes(file, _station(station), min_elevation, _moment(start), duration)
+        if source or sink:
+            schedule.warnings.append("--source and --sink are for plans, and these are orbits")
     else:
-        schedule = ion.read_plan(file, source, sink, duration)
+        schedule = plans.read_plan(file, source, sink, duration)
+        if station or start:
+            schedule.warnings.append("--station and --start are for orbits, and this is a plan")
     scenario = as_scenario(schedule)
     text = (
         json.dumps(scenario) + "\n"

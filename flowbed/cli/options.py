@@ -37,7 +37,8 @@ def _list_options(settings: list[str] | None) -> list[str] | None:
 TRACE = Option(
     "--trace",
     metavar="FILE",
-    help="A capture or packet list, in place of the scenario's traffic; - is standard input.",
+    help="A capture, packet list or flow records, in place of the scenario's traffic; - is "
+    "standard input. Several are the pieces of one, but in compare they are separate runs.",
 )
 POLICY = Option(
     "--policy",
@@ -51,7 +52,11 @@ SEED = Option("--seed", metavar="N", help="Seeds the workloads and every random 
 ScenarioName = Annotated[
     str | None, Argument(metavar="[SCENARIO]", help="A shipped scenario's name, or a YAML file.")
 ]
-Trace = Annotated[str | None, TRACE]
+Trace = Annotated[list[str] | None, TRACE]
+Decapsulate = Annotated[
+    bool | None,
+    Option("--decapsulate", help="Take the flows inside tunnels, not the tunnels' own."),
+]
 Policy = Annotated[str | None, POLICY]
 TableSize = Annotated[int | None, TABLE_SIZE]
 Seed = Annotated[int | None, SEED]

@@ -104,7 +104,8 @@ class Entities:
             value, mask = value << width | bits, mask << width | care
         _require(used == len(entry.match), "Unknown field in match key")
         _require(entry.priority if ranked else entry.priority <= 0, "Wrong priority for the match")
-        return value, mask, entry.priority if ranked else 0
+        entry.priority *= ranked
+        return value, mask, entry.priority
 
     def _action(self, table: p4i.Table, entry: p4r.TableEntry) -> tuple[int, tuple[int, ...]]:
         _require(entry.action.WhichOneof("type") == "action", "A direct action must be set")

@@ -10,16 +10,17 @@ from typing import Any, NamedTuple
 from controlplane.errors import InputError, suggest
 from controlplane.flow import Prefix
 from controlplane.paths.topology import MAX_PORT, Host, Link, Port
+from flowbed.inputs.graphs import from_foreign, from_graph, is_foreign, is_graph
 from flowbed.inputs.shipped import shipped
 from flowbed.inputs.textfile import parse_document, read_text
 
-MAX_HOSTS = 512
+MAX_HOSTS = 1024
 MAX_SWITCHES = 10_000
 _REPLAY = Prefix.parse("10.128.0.0/9")
 _REPLAY_SIX = Prefix.parse("fd00::/48")
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,31}")
 _NUMBERED = re.compile(r"(.*)-p(\d{1,9})")
-_DELAY = re.compile(r"(\d+\.?\d*|\.\d+) ?(us|ms|s)?")
+_DELAY = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:e-\d+)?) ?(us|ms|s)?")
 
 
 class Machine(NamedTuple):
@@ -98,7 +99,7 @@ def _linear(switches: int = 3) -> dict[str, Any]:
 
 def _fat_tree(k: int = 4) -> dict[str, Any]:
     if k % 2 or k**3 // 4 > MAX_HOSTS:
-        raise InputError("a fat tree's k must be even, and at most 12")
+        raise InputError("a fat tree's k must be even, and at most 16")
     half, pods = k // 2, range(k * k // 2)
     links = [(f"h{i + 1}", f"e{i // half + 1}") for i in range(k**3 // 4)]
     links += [(f"e{i + 1}", f"a{i - i % half + j + 1}") for i in pods for j in range(half)]
@@ -131,11 +132,17 @@ def load_network(spec: str | dict[str, Any]) -> Network:
     if not path.exists():
         known = [*_SHAPES, *shipped("mininet")]
         raise InputError(f"no topology or file {spec!r}; {suggest(path.name, known)}")
-    return _parse(parse_document(read_text(path), str(path)), str(path))
+    text = read_text(path, lenient=path.suffix == ".gml")
+    return _parse(text if is_graph(text) else parse_document(text, str(path)), str(path))
 
 
 def _parse(document: Any, place: str) -> Network:
+    warnings: list[str] = []
     try:
+        if isinstance(document, str) and is_graph(document):
+            document = from_graph(document, warnings)
+        elif is_foreign(document) or (isinstance(document, dict) and "topology" in document):
+            document = from_foreign(document, warnings)
         if not isinstance(document, dict):
             raise InputError("it must have the keys hosts, switches and links")
         for key in document:
@@ -149,7 +156,9 @@ def _parse(document: Any, place: str) -> Network:
             raise InputError(f"{min(both)!r} is both a host and a switch")
         if not isinstance(document.get("links"), list):
             raise InputError("links must be a list")
-        return _wire(hosts, list(switches), document["links"])
+        network = _wire(hosts, list(switches), document["links"])
+        network.warnings = list(dict.fromkeys([*warnings, *network.warnings]))
+        return network
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
 
@@ -183,6 +192,8 @@ def _wire(hosts: dict[str, Any], switches: list[str], links: list[Any]) -> Netwo
     taken: set[Port] = set()
     parsed = []
     for i, link in enumerate(links, 1):
+        if isinstance(link, (list, tuple)) and len(link) == 3 and isinstance(link[2], dict):
+            raise InputError(f"link {i}: options by name belong in a p4app.json; write [A, B, 5ms]")
         if not isinstance(link, (list, tuple)) or not 2 <= len(link) <= 4:
             raise InputError(f"link {i} must be [A, B], and may go on with a delay and a bandwidth")
         ends = []
@@ -207,7 +218,7 @@ def _wire(hosts: dict[str, Any], switches: list[str], links: list[Any]) -> Netwo
             )
         )
         if len(link) > 3:
-            network.warnings = ["link bandwidths are not applied"]
+            network.warnings.append("link bandwidths are not applied")
 
     def port_of(name: str, port: int | None) -> Port:
         if port is None:
@@ -226,7 +237,7 @@ def _wire(hosts: dict[str, Any], switches: list[str], links: list[Any]) -> Netwo
             raise InputError(f"host {b[0]} has more than one link")
         attached[b[0]] = port_of(*a)
         if delay_s:
-            network.warnings.append(f"the delay on the link of host {b[0]} is not applied")
+            network.warnings.append("delays on the links of hosts are not applied")
     for i, (name, options) in enumerate(hosts.items(), 1):
         if name not in attached:
             raise InputError(f"host {name} has no link")

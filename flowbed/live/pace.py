@@ -15,6 +15,7 @@ SLUGGISH = 2.0
 
 _STEPS = [step * 10**power for power in range(3) for step in (1, 2, 3, 4, 6, 8)] + [1000]
 _MARGIN = 1.5
+_ABSORBED = 4  # the delay comes in stalls, which slower traffic mostly misses
 
 
 class Pace(NamedTuple):
@@ -56,6 +57,6 @@ def pace_warnings(result: Result, times_s: Array, pace: Pace, sluggishness: floa
             f"misses took {sluggishness:.1f} times as long to reach the controller as on a quiet "
             "machine, so more packets missed while their rule was on its way"
         )
-        steps = [step for step in steps if step >= slow * sluggishness / SLUGGISH * _MARGIN]
+        steps = [step for step in steps if step >= slow * sluggishness / _ABSORBED]
     cure = f"--slow {steps[0]}" if steps else "slower traffic"
     return [f"{'; '.join(causes)}. This machine should keep up with {cure}"] if causes else []

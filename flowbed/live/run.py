@@ -68,6 +68,8 @@ class LiveRun:
     def run(self) -> Result:
         """What was measured, even if the run is stopped or fails midway."""
         gc.freeze()  # or each full collection would walk the traffic's flows, and stall the loop
+        if not self._job.cli:  # nor a large table's rules: this process ends soon enough
+            gc.set_threshold(*gc.get_threshold()[:2], 1 << 30)
         runner, steal = asyncio.Runner(loop_factory=new_loop), Steal()
         with cores_awake(self._job.keep_awake), runner:
             try:

@@ -6,6 +6,7 @@ from pathlib import PurePath
 from statistics import fmean, geometric_mean
 from typing import Any
 
+from flowbed.inputs.traces.builder import name_of
 from flowbed.results.result import Result
 from flowbed.scenario.policy.spec import OPTIMAL
 
@@ -13,10 +14,14 @@ Runs = dict[str, dict[int, list[Result]]]
 """By policy and table size: one result for each seed."""
 
 
+def _name(file: str | list[str]) -> str:
+    return file if isinstance(file, str) else name_of(file)
+
+
 def traffic_of(result: Result) -> str:
     scenario = result["scenario"]
     return (
-        ", ".join(s["file"] for s in scenario["traffic"] if "file" in s)
+        ", ".join(_name(s["file"]) for s in scenario["traffic"] if "file" in s)
         or scenario["name"]
         or "traffic"
     )

@@ -74,6 +74,7 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
         "table_size": table.capacity,
         "watch": experiment.watch,
         "duration_s": duration_s,
+        "times_modelled": experiment.traffic.modelled,
         "packets": offered,
         "delivered": delivered,
         "duplicates": outcome.duplicates,

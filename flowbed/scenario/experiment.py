@@ -21,6 +21,7 @@ from controlplane.paths.topology import Link, Topology
 from controlplane.policy import Policy
 from controlplane.table.flowtable import LastHit, Log, Surroundings
 from flowbed.inputs.network import Network, is_built_in, load_network
+from flowbed.inputs.traces.options import ReadOptions
 from flowbed.inputs.traces.reader import read_trace
 from flowbed.inputs.traces.trace import Trace
 from flowbed.scenario.acl import acl_updates, for_replay
@@ -29,6 +30,8 @@ from flowbed.scenario.policy.spec import PolicySpec
 from flowbed.traffic.generators import Generator
 from flowbed.traffic.placement import Placement, Traffic, combine
 from flowbed.traffic.sources import Capture
+
+Read = Callable[[tuple[str, ...], ReadOptions], Trace]
 
 
 @dataclass(frozen=True)
@@ -89,7 +92,7 @@ def _about(scenario: Scenario, option: str) -> Iterator[None]:
 
 
 def prepare(
-    scenario: Scenario, read: Callable[[str], Trace] = read_trace, policy: PolicySpec | None = None
+    scenario: Scenario, read: Read = read_trace, policy: PolicySpec | None = None
 ) -> Experiment:
     """`policy` stands for the scenario's."""
     policy = policy or PolicySpec.parse(scenario.policy)
@@ -182,25 +185,30 @@ def _by_link(
 def _traffic(
     scenario: Scenario,
     network: Network,
-    read: Callable[[str], Trace],
+    read: Read,
     has_acl: bool,
     warnings: list[str],
 ) -> tuple[Traffic, float]:
-    traces = {s.file: read(s.file) for s in scenario.traffic if isinstance(s, Capture)}
+    captures = [source.pieces for source in scenario.traffic if isinstance(source, Capture)]
+    traces = {pieces: read(pieces, scenario.read) for pieces in dict.fromkeys(captures)}
+    if not traces and scenario.read != ReadOptions():
+        warnings.append(
+            "--decapsulate and the options under `read` are for files, and none is read"
+        )
     for trace in traces.values():
         trace.check_usable()
         warnings += [f"{trace.name}: {warning}" for warning in trace.warnings]
     longest_s = max((trace.duration_s for trace in traces.values()), default=DEFAULT_DURATION_S)
     duration_s = scenario.duration_s or longest_s
-    if traces and len(traces) == len(scenario.traffic):
+    if traces and len(captures) == len(scenario.traffic):
         duration_s = min(duration_s, longest_s)
-    placement = Placement(network, has_acl, len(scenario.traffic) > len(traces))
+    placement = Placement(network, has_acl, len(scenario.traffic) > len(captures))
     parts: list[tuple[str, Traffic]] = []
     for i, source in enumerate(scenario.traffic):
         with _about(scenario, f"traffic.{i}"):
             if isinstance(source, Capture):
                 ends = network.host(source.src, 0), network.host(source.dst, -1)
-                part = placement.place(traces[source.file], *ends)
+                part = placement.place(traces[source.pieces], *ends)
             else:
                 span_s = max(min(source.stop_s or duration_s, duration_s) - source.start_s, 0)
                 random = np.random.default_rng([scenario.seed, i])

@@ -9,14 +9,16 @@ from pydantic import BaseModel, Field, ValidationError, model_validator
 
 from controlplane.errors import InputError, suggest
 from controlplane.settings import Options, Settings
+from flowbed.inputs.graphs import is_foreign, is_graph
 from flowbed.inputs.network import is_built_in
 from flowbed.inputs.shipped import shipped
 from flowbed.inputs.textfile import line_of, parse_document, read_text
+from flowbed.inputs.traces.options import ReadOptions
 from flowbed.scenario.acl import AclOptions
 from flowbed.traffic.sources import Source
 
 DEFAULT_DURATION_S = 20.0
-_TRAFFIC_SUFFIXES = frozenset((".pcap", ".pcapng", ".cap", ".csv", ".tsv"))
+_TRAFFIC_SUFFIXES = frozenset((".pcap", ".pcapng", ".cap", ".erf", ".csv", ".tsv", ".log"))
 
 
 class Interval(Options):
@@ -61,6 +63,7 @@ class Scenario(Settings):
     """When links are up. The controller knows these. A link with none is always up."""
     outages: list[Interval] = []
     """When links fail, which the controller does not know."""
+    read: ReadOptions = ReadOptions()
     acl: AclOptions = AclOptions()
 
 
@@ -73,6 +76,8 @@ def locate(name: str, folder: str, what: str) -> Path:
 
 
 def _beside(name: Any, folder: Path) -> Any:
+    if isinstance(name, list):
+        return [_beside(each, folder) for each in name]
     if not isinstance(name, str) or name == "-":
         return name
     return str(folder / Path(name).expanduser())
@@ -143,10 +148,12 @@ def load_scenario(
         if _TRAFFIC_SUFFIXES.intersection(path.suffixes):
             raise InputError(f"{path}: this is traffic, not a scenario; give it with --trace")
         text, place = read_text(path), str(path)
-        document = parse_document(text, place)
+        document = {"switches": ()} if is_graph(text) else parse_document(text, place)
         if not isinstance(document, dict):
             raise InputError(f"{place}: a scenario is a mapping of options, such as `policy: lru`")
-        if "switches" in document:  # a topology, with every option at its default
+        if "switches" in document or is_foreign(
+            document
+        ):  # a topology, with every option at its default
             document = {"topology": f"./{path.name}"}
         if "kind" in document:
             raise InputError(f"{place}: this is a workload; give it with --set traffic={place}")

@@ -10,6 +10,8 @@ from pydantic_core import PydanticSerializationError, to_jsonable_python
 
 from controlplane import Policy
 from controlplane.errors import InputError, suggest
+from flowbed.inputs.network import load_network
+from flowbed.inputs.traces.options import ReadOptions
 from flowbed.inputs.traces.reader import read_trace
 from flowbed.inputs.traces.trace import Trace
 from flowbed.scenario.experiment import Experiment, prepare
@@ -18,7 +20,8 @@ from flowbed.scenario.policy.spec import PolicySpec
 
 PathLike = str | os.PathLike[str]
 ScenarioLike = PathLike | Mapping[str, Any] | None
-TraceLike = PathLike | Trace
+TraceLike = PathLike | Trace | Sequence[PathLike]
+"""A sequence is the pieces of one capture."""
 PolicyLike = str | Policy
 
 FLAGS = {
@@ -28,6 +31,7 @@ FLAGS = {
     "duration": "duration_s",
     "timing": "timing",
     "slow": "slow",
+    "decapsulate": "read.decapsulate",
 }
 """The option of the scenario that each sets."""
 
@@ -61,22 +65,28 @@ class Request:
         self._scenario = plain(scenario)
         self._flags = {FLAGS[n]: v for n, v in options.items() if n != "set" and v is not None}
         self._settings = dict(settings)
-        self._traces: dict[str, Trace] = {}
+        self._given: dict[str, Trace] = {}
+        self._traces: dict[tuple[object, ...], Trace] = {}
 
-    def _name(self, trace: TraceLike) -> str:
-        if isinstance(trace, (str, os.PathLike)):
-            return os.fspath(trace)
+    def _name(self, trace: TraceLike) -> str | list[str]:
+        pieces = listed(trace)
+        if pieces and all(isinstance(piece, (str, os.PathLike)) for piece in pieces):
+            return sorted(map(os.fspath, pieces)) if pieces[1:] else os.fspath(pieces[0])
         if not isinstance(trace, Trace):
             raise InputError(f"trace {trace!r}: give a file, or what read_trace returns")
         name = trace.name
-        while self._traces.setdefault(name, trace) is not trace:
+        while self._given.setdefault(name, trace) is not trace:
             name += "'"
         return name
 
-    def _read(self, file: str) -> Trace:
-        if file not in self._traces:
-            self._traces[file] = read_trace(file)
-        return self._traces[file]
+    def _read(self, pieces: tuple[str, ...], options: ReadOptions) -> Trace:
+        if trace := self._given.get(pieces[0]):
+            if options != ReadOptions():
+                raise InputError(f"{trace.name} has been read; give read_trace those options")
+            return trace
+        if (key := (pieces, options.model_dump_json())) not in self._traces:
+            self._traces[key] = read_trace(pieces, options)
+        return self._traces[key]
 
     def scenario(
         self, trace: TraceLike | None = None, changes: Sequence[tuple[str, Any]] = ()
@@ -85,10 +95,15 @@ class Request:
         if trace is not None:
             flags["traffic"] = [{"kind": "trace", "file": (file := self._name(trace))}]
             if name is None:
-                flags["name"] = Path(file).name
+                flags["name"] = Path(listed(file)[0]).name
         elif name is None:
             name = "default"
-        return load_scenario(name, plain([*flags.items(), *self._settings.items(), *changes]))
+        scenario = load_scenario(name, plain([*flags.items(), *self._settings.items(), *changes]))
+        given = {*self._settings, *(dotted for dotted, _ in changes)}
+        moved = scenario.watch and "topology" in given and "watch" not in given
+        if moved and scenario.watch not in load_network(scenario.topology).switches:
+            return scenario.model_copy(update={"watch": None})  # it was of the old topology
+        return scenario
 
     def experiment(
         self,

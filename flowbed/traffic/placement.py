@@ -28,6 +28,9 @@ class Traffic:
     own: dict[bytes, bytes] = field(default_factory=dict)
     """A capture's own address, for each that stands for one on the wire."""
 
+    modelled: bool = False
+    """Whether some of it comes from flow records."""
+
     def own_flow(self, flow: Flow) -> Flow:
         src, dst = flow[:16], flow[16:32]
         return Flow(self.own.get(src, src) + self.own.get(dst, dst) + flow[32:])
@@ -55,7 +58,9 @@ class Placement:
             mapped.setdefault(packed, address.to_bytes(16))
         flows = [Flow(mapped[flow[:16]] + mapped[flow[16:32]] + flow[32:]) for flow in trace.flows]
         own = {wire: packed for packed, wire in mapped.items()}
-        return Traffic(trace.packets, flows, np.full(len(flows), src), own=own)
+        return Traffic(
+            trace.packets, flows, np.full(len(flows), src), own=own, modelled=trace.modelled
+        )
 
 
 def combine(parts: list[tuple[str, Traffic]], duration_s: float | None) -> Traffic:
@@ -67,7 +72,7 @@ def combine(parts: list[tuple[str, Traffic]], duration_s: float | None) -> Traff
         kept = part.packets
         if duration_s is not None:
             kept = kept.take(slice(int(np.searchsorted(kept.time_s, duration_s))))
-        length = kept.length.clip(MIN_BYTES, MAX_BYTES)
+        length = kept.length.clip(MIN_BYTES, MAX_BYTES).astype(np.uint16)
         packets.append(
             kept._replace(flow=kept.flow + len(flows) if flows else kept.flow, length=length)
         )
@@ -76,4 +81,5 @@ def combine(parts: list[tuple[str, Traffic]], duration_s: float | None) -> Traff
         ends.append((len(flows), name))
     senders = np.concatenate([np.zeros(0, int), *(part.senders for _, part in parts)])
     own = {wire: packed for _, part in parts for wire, packed in part.own.items()}
-    return Traffic(Packets.merge(packets), flows, senders, pings, ends, own)
+    modelled = any(part.modelled for _, part in parts)
+    return Traffic(Packets.merge(packets), flows, senders, pings, ends, own, modelled)

@@ -24,11 +24,15 @@ class Timed(Options):
 
 
 class Capture(Ends):
-    """A capture or a packet list, at its recorded times."""
+    """A capture, a packet list or flow records, at its recorded times."""
 
     kind: Literal["trace"]
-    file: str
-    """Relative to the scenario. `-` is standard input."""
+    file: str | list[str]
+    """Relative to the scenario; `-` is standard input. A list is the pieces of one capture."""
+
+    @property
+    def pieces(self) -> tuple[str, ...]:
+        return (self.file,) if isinstance(self.file, str) else tuple(self.file)
 
 
 class DataCentre(Timed):

@@ -13,78 +13,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scapy.contrib.mpls import MPLS
 from scapy.layers.inet import ICMP, IP, TCP, UDP, IPOption_NOP
-from scapy.layers.inet6 import IPv6, IPv6ExtHdrDestOpt, IPv6ExtHdrFragment, IPv6ExtHdrHopByHop
-from scapy.layers.l2 import ARP, LLC, SNAP, CookedLinux, CookedLinuxV2, Dot1AD, Dot1Q, Dot3, Ether
+from scapy.layers.inet6 import IPv6ExtHdrDestOpt, IPv6ExtHdrFragment, IPv6ExtHdrHopByHop
+from scapy.layers.l2 import ARP, LLC, SNAP, CookedLinux, CookedLinuxV2, Dot1AD, Dot1Q, Dot3
 from scapy.layers.ppp import PPP, PPPoE
 
-from controlplane import Flow
 from controlplane.errors import InputError
 from flowbed.inputs.traces import reader
 from flowbed.inputs.traces.reader import read_trace
 from flowbed.traffic import frames
+from tests.flowbed.captures import ETH, FRAME, PORTS, UDP4, UDP6, V4, V6, four, pcap, section, six
 from tests.rig import SAMPLE, simulate
-
-ETH = Ether(src="02:00:00:00:00:01", dst="02:00:00:00:00:02")
-V4, V6, PORTS = (
-    IP(src="192.0.2.1", dst="192.0.2.2"),
-    IPv6(src="2001:db8::1", dst="2001:db8::2"),
-    {"sport": 7, "dport": 9},
-)
-UDP4, UDP6 = V4 / UDP(**PORTS), V6 / UDP(**PORTS)
-FRAME = bytes(ETH / UDP4)
-
-
-def four(*rest):
-    return Flow.of("192.0.2.1", "192.0.2.2", *rest)
-
-
-def six(*rest):
-    return Flow.of("2001:db8::1", "2001:db8::2", *rest)
-
-
-def pcap(records, link_type=1, order="<", ticks=10**6):
-    head = struct.pack(
-        order + "IHH8xII", 0xA1B2C3D4 if ticks == 10**6 else 0xA1B23C4D, 2, 4, 65_535, link_type
-    )
-    return head + b"".join(
-        struct.pack(
-            order + "4I", *divmod(round(t * ticks), ticks), len(frame), max(len(frame), 900)
-        )
-        + frame
-        for t, frame in records
-    )
-
-
-def block(kind, body, order):
-    body += bytes(-len(body) % 4)
-    size = struct.pack(order + "I", len(body) + 12)
-    return struct.pack(order + "I", kind) + size + body + size
-
-
-def section(order, resolution, stamps, offset_s=0):
-    options = struct.pack(order + "HHB3xHHq", 9, 1, resolution, 14, 8, offset_s)
-    blocks = [
-        (0x0A0D0D0A, struct.pack(order + "IHHq", 0x1A2B3C4D, 1, 0, -1)),
-        (1, struct.pack(order + "HHI", 1, 0, 0) + options),
-        (0xBAD, b"?"),
-    ]
-    for stamp in stamps:
-        timed = stamp is not None and struct.pack(
-            order + "5I", 0, stamp >> 32, stamp & 0xFFFFFFFF, len(FRAME), len(FRAME)
-        )
-        blocks.append(
-            (6, timed + FRAME) if timed else (3, struct.pack(order + "I", len(FRAME)) + FRAME)
-        )
-    return b"".join(block(*each, order) for each in blocks)
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content):
-        (tmp_path / "traffic.txt").write_bytes(content)
-        return read_trace(str(tmp_path / "traffic.txt"))
-
-    return read
 
 
 @pytest.mark.parametrize(

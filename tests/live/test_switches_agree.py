@@ -2,6 +2,7 @@ import json
 import random
 import select
 import time
+from itertools import takewhile
 
 import finsy as fy
 import grpc
@@ -187,6 +188,9 @@ def observe(kind):
 @pytest.mark.parametrize("kind", ["bmv2"], indirect=True)
 def test_random_packets_and_writes_give_the_same_bytes_counters_and_errors(kind):
     theirs, ours = observe(kind), observe("embedded")
-    differing = [f"{a}\n{b}" for a, b in zip(theirs, ours, strict=True) if a != b]
-    assert not differing, "\n\n".join(differing[:8])
+    differing = [(str(a), str(b)) for a, b in zip(theirs, ours, strict=True) if a != b]
+    for pair in differing:
+        at = sum(1 for _ in takewhile(bool, map(str.__eq__, *pair)))
+        print(*(f"{text[:70]} ... {text[max(at - 150, 0) : at + 80]}" for text in pair), sep="\n")
+    assert not len(differing)
     assert sum(isinstance(each, tuple) and each[0] == "port2" for each in ours) > 10

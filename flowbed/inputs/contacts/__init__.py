@@ -1,11 +1,8 @@
-"""Makes a scenario with a contact schedule, from an ION contact plan or from orbital elements."""
+"""Makes a scenario with a contact schedule, from a contact plan or from orbital elements."""
 
-import re
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from controlplane.errors import InputError
-from flowbed.inputs.textfile import content_lines
 
 MAX_CONTACTS = 100_000
 
@@ -23,10 +20,17 @@ class Schedule(NamedTuple):
     warnings: list[str]
 
 
-def is_tle(path: Path) -> bool:
-    return any(
-        re.match(r"[12] [\w ]{5}.* [\d ]+\.\d{4}", line[:69]) for _, line in content_lines(path)
-    )
+class Span(NamedTuple):
+    """A contact or a range of a plan."""
+
+    place: str
+    kind: str
+    a: str
+    b: str
+    start_s: float
+    end_s: float
+    amount: float
+    """Of a range: the one-way light time, in seconds."""
 
 
 def as_scenario(schedule: Schedule) -> dict[str, Any]:

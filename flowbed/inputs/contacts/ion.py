@@ -1,18 +1,19 @@
-"""Reads an ION contact plan (ionrc). A contact in either direction brings the link up."""
+"""Reads an ION contact plan (ionrc), alone or as a section of a combined .rc file."""
 
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
+from collections.abc import Iterator
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 
-from controlplane.errors import InputError, suggest
-from flowbed.inputs.contacts import Schedule
-from flowbed.inputs.textfile import content_lines
+from controlplane.errors import InputError
+from flowbed.inputs.contacts import Span
 
-DEFAULT_DURATION_S = 3600.0
+_HYPOTHETICAL = "hypothetical"
+_SECTION = re.compile(r"\s*##\s*(begin|end)\s+(\w+)", re.IGNORECASE)
 _OTHER_COMMANDS = set("1 s x m l i v h ? q e t d c b g ^ r w".split())
-# What the other sections of a node's combined configuration add.
+# What a node's other programs add, where their sections are not marked.
 _OTHER_NOUNS = set(
     "scheme endpoint protocol induct outduct plan planduct span seat exit group rule key".split()
 )
@@ -43,17 +44,26 @@ def _time(text: str, reference: _Moment) -> _Moment:
     return _Moment(True, date.replace(tzinfo=UTC).timestamp())
 
 
-def _node(text: str) -> str:
+def node_name(text: str) -> str:
     if not re.fullmatch(r"\d{1,20}", text, re.ASCII):
         raise ValueError(f"{text[:40]!r} is not a node number")
     return f"n{int(text)}"
 
 
-def _commands(path: Path) -> tuple[dict[tuple[str, str, str], list[_Entry]], float]:
+def _plan_lines(text: str, path: Path) -> Iterator[tuple[str, str]]:
+    section = None
+    for number, line in enumerate(text.split("\n"), 1):
+        if mark := _SECTION.match(line):
+            section = mark[2].lower() if mark[1].lower() == "begin" else None
+        elif section in (None, "ionadmin") and (command := line.partition("#")[0].strip()):
+            yield f"{path}, line {number}", command
+
+
+def _commands(text: str, path: Path) -> tuple[dict[tuple[str, str, str], list[_Entry]], float]:
     """What the file leaves, by kind, sender and receiver; and the date at which it starts."""
     entries: defaultdict[tuple[str, str, str], list[_Entry]] = defaultdict(list)
     reference, zero_s = _Moment(False, 0.0), None
-    for place, line in content_lines(path):
+    for place, line in _plan_lines(text, path):
         verb, *words = line.lower().split()
         noun = words[0] if words else ""
         try:
@@ -69,13 +79,18 @@ def _commands(path: Path) -> tuple[dict[tuple[str, str, str], list[_Entry]], flo
                     raise ValueError(f"expected: a {noun} START END FROM TO NUMBER")
                 start, end = (_time(word, reference) for word in words[1:3])
                 entry = _Entry(place, start, end, float(words[5]))
-                entries[noun, _node(words[3]), _node(words[4])].append(entry)
+                kind = _HYPOTHETICAL if noun == "contact" and "0" in words[1:3] else noun
+                entries[kind, node_name(words[3]), node_name(words[4])].append(entry)
             elif verb == "d" and noun in ("contact", "range"):
                 if len(words) != 4:
                     raise ValueError(f"expected: d {noun} START FROM TO")
-                gone = None if words[1] == "*" else _time(words[1], reference)
-                known = entries[noun, _node(words[2]), _node(words[3])]
-                known[:] = [entry for entry in known if gone and entry.start != gone]
+                ends = node_name(words[2]), node_name(words[3])
+                if noun == "contact" and words[1] in ("0", "*"):
+                    entries.pop((_HYPOTHETICAL, *ends), None)
+                if noun == "range" or words[1] not in ("0", "-1"):
+                    gone = None if words[1] == "*" else _time(words[1], reference)
+                    known = entries[noun, *ends]
+                    known[:] = [entry for entry in known if gone and entry.start != gone]
             elif verb not in _OTHER_COMMANDS:
                 raise ValueError(f"{line[:40]!r} is not a command of a contact plan")
         except ValueError as error:
@@ -86,49 +101,14 @@ def _commands(path: Path) -> tuple[dict[tuple[str, str, str], list[_Entry]], flo
     return entries, zero_s
 
 
-def read_plan(
-    path: Path, source: str | None, sink: str | None, duration_s: float | None
-) -> Schedule:
-    entries, zero_s = _commands(path)
-    contacts: dict[tuple[str, str, float, float], None] = {}
-    ranges = []
-    for (kind, *ends), known in entries.items():
-        a, b = sorted(ends)
-        for place, start, end, amount in known:
+def spans(text: str, path: Path, warnings: list[str]) -> Iterator[Span]:
+    entries, zero_s = _commands(text, path)
+    if unscheduled := sum(len(known) for key, known in entries.items() if key[0] == _HYPOTHETICAL):
+        warnings.append(
+            f"{unscheduled} contacts start or end at a bare 0, so they are hypothetical and bring "
+            "no link up; the plan's start is +0"
+        )
+    for (kind, a, b), known in entries.items():
+        for place, start, end, amount in known if kind != _HYPOTHETICAL else ():
             start_s, end_s = (t.seconds - zero_s * t.dated for t in (start, end))
-            if end_s < start_s:
-                raise InputError(f"{place}: it ends before it starts")
-            if a == b or end_s <= max(start_s, 0):
-                continue
-            if kind == "range":  # one-way light time, in seconds
-                ranges.append((start_s, a, b, amount))
-            else:
-                contacts[a, b, max(start_s, 0), end_s] = None
-    if not contacts:
-        raise InputError(f"{path}: it has no contact between two nodes")
-    duration_s = duration_s or min(max(end_s for *_, end_s in contacts), DEFAULT_DURATION_S)
-    delays_s: dict[frozenset[str], float] = {}
-    warnings: list[str] = []
-    for start_s, a, b, amount in sorted(ranges):
-        if start_s < duration_s:
-            first = delays_s.setdefault(frozenset((a, b)), amount)
-            if amount != first and not warnings:
-                warnings.append(f"the range of {a} and {b} changes, and their link keeps the first")
-    together: Counter[tuple[str, str]] = Counter()
-    for a, b, start_s, end_s in contacts:
-        together[a, b] += round(max(min(end_s, duration_s) - start_s, 0) * 1000)
-    nodes = list(dict.fromkeys(node for pair in together for node in pair))
-    given = [n if n is None or n in nodes else f"n{n}" for n in (source, sink)]
-    for node in given:
-        if node and node not in nodes:
-            raise InputError(f"{path}: no node {node!r}; {suggest(node, nodes)}")
-    # By default, the ends are the nodes that are in contact longest.
-    a, b = next(
-        pair
-        for pair, _ in together.most_common()
-        if all(given) or all(n in pair for n in given if n)
-    )
-    source = given[0] or (a if given[1] != a else b)
-    sink = given[1] or (b if source != b else a)
-    description = f"The contact plan {path.name}, from {source} to {sink}."
-    return Schedule(list(contacts), [], delays_s, source, sink, duration_s, description, warnings)
+            yield Span(place, kind, a, b, start_s, end_s, amount)

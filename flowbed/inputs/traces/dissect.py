@@ -4,136 +4,147 @@ from typing import NamedTuple
 
 import numpy as np
 
+from controlplane.errors import InputError
 from controlplane.flow import TCP, UDP
+from flowbed.inputs.traces.builder import TraceBuilder
+from flowbed.inputs.traces.links import ERF, IPV4, IPV6, LINK, Bytes, describe, erf_payload, to_ip
 from flowbed.inputs.traces.trace import KEY, Array
+from flowbed.inputs.traces.tunnels import MAX_DEPTH, TUNNELS, open_tunnels, tunnel_of
 
-MAX_ENCAPSULATIONS = 16
-"""Tags and labels before the IP header, and IPv6 extension headers after it."""
-
-_PAD = 128  # no read goes further than this past a frame's end
-_IPV4, _IPV6, _MPLS, _PPPOE = 0x0800, 0x86DD, 0x8847, 0x8864
-_VLANS = (0x8100, 0x88A8, 0x9100, 0x9200)
-_BY_VERSION, _PPP, _NOTHING = 0x10000, 0x10001, 0x10002  # kinds that are no EtherType
+MAX_EXTENSIONS = 16
 _FRAGMENT, _AUTHENTICATION = 44, 51
 EXTENSIONS = (0, 43, _FRAGMENT, _AUTHENTICATION, 60)
-
-# By link type: where the EtherType is, or what to assume, and where the payload starts.
-_ETHER_TYPE_AT = {1: (12, 14), 113: (14, 16), 276: (0, 20), 104: (2, 4)}
-_ASSUMED = {0: (_BY_VERSION, 4), 108: (_BY_VERSION, 4), 9: (_PPP, 0), 50: (_PPP, 0)}
-_ASSUMED |= dict.fromkeys((12, 14, 101, 228, 229), (_BY_VERSION, 0))
-_WI_FI = (105, 119, 127, 163, 192)
+_ETHERNET_BYTES = 14
+_ETHERNET_HOSTS = 0xFD00_4D41_4300_0000  # an Ethernet address is shown inside this IPv6 prefix
+_MIX = np.uint64(0x9E3779B97F4A7C15)
 
 
-def unsupported(link_type: int) -> str:
-    """What frames of this link type are, if they cannot be read."""
-    if link_type in _WI_FI:
-        return "they are Wi-Fi (802.11) frames; capture on a wired or non-monitor interface"
-    known = link_type in _ETHER_TYPE_AT or link_type in _ASSUMED
-    return "" if known else f"link type {link_type} is not supported"
+class _Headers(NamedTuple):
+    """Of IP packets."""
 
-
-class Bytes:
-    """A buffer that can be read at many unaligned places at once."""
-
-    def __init__(self, data: bytes) -> None:
-        self._data = data + bytes(_PAD)
-        self.u8, self.u16 = self.view("u1"), self.view(">u2")
-
-    def view(self, kind: str) -> Array:
-        length = len(self._data) - np.dtype(kind).itemsize + 1
-        return np.ndarray((length,), kind, self._data, strides=(1,))
-
-
-class Dissected(NamedTuple):
     frame: Array
-    """Which of the frames are IP."""
-    keys: list[bytes]
-    header_bytes: Array
-    """Before the IP header."""
-    tos: Array
-    tcp_flags: Array
+    at: Array
+    ethernet: Array
+    six: Array
+    protocol: Array
+    transport: Array
+    ports: Array
+    tunnel: Array
 
 
-def dissect(data: Bytes, start: Array, end: Array, link_type: Array) -> Dissected:
-    kind, at = _network_layer(data, start, end, link_type)
-    version = data.u8[np.minimum(at, end)] >> 4
-    is_4 = (kind == _IPV4) & (version == 4) & (at + 20 <= end)
-    is_6 = (kind == _IPV6) & (version == 6) & (at + 40 <= end)
-    is_4[is_4] = data.u8[at[is_4]] & 15 >= 5
+def _headers(data: Bytes, kind: Array, at: Array, end: Array, ethernet: Array) -> _Headers:
+    """Of the frames that hold IP, numbered among those given. `kind` becomes what they hold."""
+    to_ip(data, kind, at, end, ethernet)
+    first_byte = data.u8[at]
+    is_4 = (kind == IPV4) & (first_byte >= 0x45) & (first_byte <= 0x4F) & (at + 20 <= end)
+    is_6 = (kind == IPV6) & (first_byte >> 4 == 6) & (at + 40 <= end)
     frame = np.flatnonzero(is_4 | is_6)
-    at, end, six = at[frame], end[frame], np.flatnonzero(is_6[frame])
-
+    at, end, six = at[frame], end[frame], is_6[frame]
     # Everything is read as IPv4, and the IPv6 packets are then done again.
-    keys = np.zeros(len(frame), KEY)
-    words = (
-        np.ndarray((len(frame), 8), ">u4", keys, strides=(KEY.itemsize, 4)) if len(frame) else None
-    )
-    u32 = data.view(">u4")
-    if words is not None:
-        words[:, 2] = words[:, 6] = 0xFFFF
-        words[:, 3], words[:, 7] = u32[at + 12], u32[at + 16]
-    protocol, tos = data.u8[at + 9], data.u8[at + 1]
-    transport = at + (data.u8[at] & 15) * 4
+    protocol, transport = data.u8[at + 9], at + (first_byte[frame] & 15) * 4
     first = data.u16[at + 6] & 0x1FFF == 0
-    if len(six):
-        addresses = data.view("V16")
-        keys["src"][six], keys["dst"][six] = addresses[at[six] + 8], addresses[at[six] + 24]
-        tos[six] = data.u16[at[six]] >> 4 & 0xFF
+    if six.any():
         protocol[six], transport[six], first[six] = _ipv6_payload(data, at[six], end[six])
     transport = np.minimum(transport, end)
     has_ports = first & ((protocol == TCP) | (protocol == UDP)) & (transport + 4 <= end)
-    keys["protocol"], keys["ports"] = protocol, u32[transport] * has_ports
-    flags = data.u8[transport + 13] * (has_ports & (protocol == TCP) & (transport + 14 <= end))
-    return Dissected(frame, keys.view(f"V{KEY.itemsize}").tolist(), at - start[frame], tos, flags)
+    ports = data.view(">u4")[transport] * has_ports
+    tunnel = tunnel_of(protocol, ports) * first
+    return _Headers(frame, at, ethernet[frame], six, protocol, transport, ports, tunnel)
 
 
-def _network_layer(data: Bytes, start: Array, end: Array, link_type: Array) -> tuple[Array, Array]:
-    kind, at = np.full(len(start), _NOTHING), start.copy()
-    for link in np.flatnonzero(np.bincount(link_type)).tolist():
-        of_link = np.flatnonzero(link_type == link)
-        if link in _ETHER_TYPE_AT:
-            kind[of_link] = data.u16[start[of_link] + _ETHER_TYPE_AT[link][0]]
-            at[of_link] += _ETHER_TYPE_AT[link][1]
-        elif link in _ASSUMED:
-            kind[of_link] = _ASSUMED[link][0]
-            at[of_link] += _ASSUMED[link][1]
-    left = np.arange(len(start))
-    for _ in range(MAX_ENCAPSULATIONS):
-        outer = kind[left]
-        left = left[
-            (outer != _IPV4) & (outer != _IPV6) & (outer != _NOTHING) & (at[left] < end[left])
-        ]
-        if not len(left):
-            break
-        kind[left], step = _unwrap(data, kind[left], at[left])
-        at[left] += step
-    return kind, at
+def _enter_tunnels(data: Bytes, ip: _Headers, end: Array, out: TraceBuilder) -> None:
+    """Count those that carry IP. To decapsulate, put the inner headers in place of theirs."""
+    for depth in range(MAX_DEPTH + 1):
+        if not len(which := np.flatnonzero(ip.tunnel)):
+            return
+        ends = end[ip.frame[which]]
+        kind, at = open_tunnels(data, ip.tunnel[which], ip.transport[which], ends)
+        inner = _headers(data, kind, at, ends, ip.ethernet[which])
+        which = which[inner.frame]
+        if not out.options.decapsulate:
+            for number, count in enumerate(np.bincount(ip.tunnel[which]).tolist()):
+                out.tunnelled[TUNNELS[number][0]] += count
+            return
+        if depth == MAX_DEPTH and len(which):
+            number = out.frames - len(end) + 1 + ip.frame[which[0]]
+            raise InputError(
+                f"{out.name}, frame {number}: tunnels nested past the limit of {MAX_DEPTH}"
+            )
+        ip.tunnel[:] = 0
+        for outer_column, inner_column in zip(ip[1:], inner[1:], strict=True):
+            outer_column[which] = inner_column
 
 
-def _unwrap(data: Bytes, kind: Array, at: Array) -> tuple[Array, Array]:
-    """What is inside one layer, and that layer's length."""
-    first, second = data.u16[at].astype(int), data.u16[at + 2].astype(int)
-    inner, step = np.full(len(at), _NOTHING), np.zeros(len(at), int)
+def _keys(data: Bytes, ip: _Headers, out: TraceBuilder) -> Array:
+    keys = np.zeros(len(ip.at), KEY)
+    if out.options.hosts == "ethernet":
+        if (ip.ethernet < 0).any():
+            raise InputError(f"{out.name}: it has IP packets with no Ethernet addresses to go by")
+        halves = np.ndarray((len(keys), 4), ">u8", keys, strides=(KEY.itemsize, 8))
+        halves[:, 0] = halves[:, 2] = _ETHERNET_HOSTS
+        for half, offset in ((1, 6), (3, 0)):
+            halves[:, half] = data.view(">u8")[ip.ethernet + offset] >> np.uint64(16)
+    else:
+        words, u32 = (
+            np.ndarray((len(keys), 8), ">u4", keys, strides=(KEY.itemsize, 4)),
+            data.view(">u4"),
+        )
+        words[:, 2] = words[:, 6] = 0xFFFF
+        words[:, 3], words[:, 7] = u32[ip.at + 12], u32[ip.at + 16]
+        if len(six := np.flatnonzero(ip.six)):
+            addresses, at = data.view("V16"), ip.at[six]
+            keys["src"][six], keys["dst"][six] = addresses[at + 8], addresses[at + 24]
+    keys["protocol"], keys["ports"] = ip.protocol, ip.ports
+    return keys
 
-    def layer(which: Array, holds: Array | int, length: int) -> None:
-        np.copyto(inner, holds, where=which)
-        step[which] = length
 
-    layer(np.isin(kind, _VLANS), second, 4)
-    layer(kind | 0xF == _MPLS | 0xF, np.where(second & 0x100, _BY_VERSION, _MPLS), 4)
-    layer(kind == _PPPOE, _PPP, 6)
-    layer((kind <= 1500) & (first == 0xAAAA) & (second == 0x0300), data.u16[at + 6], 8)  # SNAP
-    layer((kind == _BY_VERSION) & (first >> 12 == 4), _IPV4, 0)
-    layer((kind == _BY_VERSION) & (first >> 12 == 6), _IPV6, 0)
-    for number, holds in ((0xFF03, _PPP), (0x0021, _IPV4), (0x0057, _IPV6), (0x0281, _MPLS)):
-        layer((kind == _PPP) & (first == number), holds, 2)
-    return inner, step
+def _signatures(data: Bytes, ip: _Headers, end: Array, some: slice) -> Array:
+    """Equal for two copies of a packet, even if a router has passed it on in between."""
+    at, transport, end, u64 = ip.at[some], ip.transport[some], end[some], data.view(">u8")
+    addresses = np.where(ip.six[some], u64[at + 16] ^ u64[at + 32] * _MIX, u64[at + 12])
+    signature = addresses * _MIX ^ data.view(">u4")[at + 2].astype(np.uint64)
+    # A fragment's offset, which in IPv6 is in the last extension header.
+    fragment = data.u16[np.where(ip.six[some], transport - 6, at + 6)]
+    signature = signature * _MIX ^ fragment.astype(np.uint64)
+    for offset in range(0, 32, 8):
+        word = u64[transport + offset] * (transport + offset + 8 <= end)
+        signature = (signature ^ signature >> np.uint64(29)) * _MIX ^ word
+    return np.asarray(signature)
+
+
+def dissect(
+    out: TraceBuilder, data: Bytes, start: Array, captured: Array, length: Array, link_type: Array,
+    seconds: Array, fractions: Array,
+) -> None:  # fmt: skip
+    """Add a chunk of frames to a trace."""
+    out.frames += len(start)
+    kind, end, wire_end = link_type + LINK, start + captured, start + np.maximum(length, captured)
+    if (erf := kind == ERF).any():  # its records are padded, and give the true length
+        wire_end[erf] = erf_payload(data, start[erf], end[erf]) + data.u16[start[erf] + 14]
+    ip = _headers(data, kind, start.copy(), end, np.full(len(start), -1))
+    if len(ip.frame) < len(start):
+        kinds, counts = np.unique(np.delete(kind, ip.frame), return_counts=True)
+        for other, count in zip(kinds.tolist(), counts.tolist(), strict=True):
+            out.leave_out(*describe(other), count)
+    if not len(ip.frame):
+        return
+    _enter_tunnels(data, ip, end, out)
+    end, seconds, fractions = end[ip.frame], seconds[ip.frame].astype(float), fractions[ip.frame]
+    some = out.artefacts.to_inspect()
+    out.artefacts.find_copies(_signatures(data, ip, end, some), seconds[some], fractions[some])
+    tos = np.where(ip.six, data.u16[ip.at] >> 4 & 0xFF, data.u8[ip.at + 1])
+    flagged = (ip.protocol == TCP) & (ip.ports > 0) & (ip.transport + 14 <= end)
+    on_ethernet = np.maximum(wire_end[ip.frame] - ip.at, 0) + _ETHERNET_BYTES
+    out.artefacts.follow_clock(seconds)
+    out.artefacts.find_oversize(on_ethernet, ip.protocol)
+    flags = data.u8[ip.transport + 13] * flagged
+    out.add(seconds, fractions, _keys(data, ip, out), on_ethernet, tos, flags)
 
 
 def _ipv6_payload(data: Bytes, at: Array, end: Array) -> tuple[Array, Array, Array]:
     """The protocol after the extension headers, where it starts, and whether it has its header."""
     protocol, at, first = data.u8[at + 6], at + 40, np.ones(len(at), bool)
-    for _ in range(MAX_ENCAPSULATIONS):
+    for _ in range(MAX_EXTENSIONS):
         left = np.flatnonzero(np.isin(protocol, EXTENSIONS) & first & (at + 8 <= end))
         if not len(left):
             break

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from controlplane.errors import InputError
-from flowbed.inputs.traces.dissect import Bytes, dissect, unsupported
-from flowbed.inputs.traces.trace import Array, TraceBuilder
+from flowbed.inputs.traces.builder import TraceBuilder
+from flowbed.inputs.traces.dissect import dissect
+from flowbed.inputs.traces.links import Bytes
 
 MAX_RECORD_BYTES = 16 << 20
 PCAPNG = b"\x0a\x0d\x0d\x0a"
@@ -17,40 +18,28 @@ PCAPNG = b"\x0a\x0d\x0d\x0a"
 _PCAP = {0xA1B2C3D4: (1e6, 16), 0xA1B23C4D: (1e9, 16), 0xA1B2CD34: (1e6, 24)}
 PCAP_MAGICS = {struct.pack(order + "I", magic): order for magic in _PCAP for order in "<>"}
 
-_ETHERNET_BYTES = 14
 _SECTION, _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 0x0A0D0D0A, 1, 2, 3, 6
 _TSRESOL, _TSOFFSET = 9, 14
 
 
-class _DamagedError(Exception):
+class DamagedError(Exception):
     """Nothing can be read from here on."""
 
 
-def _consume(chunks: Iterator[bytes], take: Callable[[bytes], int], out: TraceBuilder) -> None:
+def consume(chunks: Iterator[bytes], take: Callable[[bytes], int], out: TraceBuilder) -> None:
     """Offer `take` the bytes that it has yet to use, until the file ends."""
-    rest = b""
+    rest, before = b"", out.frames
     try:
         for chunk in chunks:
             data = rest + chunk
             rest = data[take(data) :]
-    except _DamagedError as error:
-        if not out.frames:
+    except DamagedError as error:
+        if out.frames == before:
             raise InputError(f"{out.name}: damaged before its first frame: {error}") from None
-        out.warnings.append(f"damaged after frame {out.frames} ({error}); the rest is left out")
+        out.warn(f"damaged after frame {out.frames - before} ({error}); the rest is left out")
         return
     if rest:
-        out.warnings.append(f"cut off after frame {out.frames}; what is whole is used")
-
-
-def _add(
-    out: TraceBuilder, data: Bytes, start: Array, captured: Array, length: Array, link_type: Array,
-    seconds: Array, fractions: Array,
-) -> None:  # fmt: skip
-    out.frames += len(start)
-    ip = dissect(data, start, start + captured, link_type)
-    on_ethernet = np.maximum(length, captured)[ip.frame] - ip.header_bytes + _ETHERNET_BYTES
-    seconds = seconds[ip.frame].astype(float)
-    out.add(seconds, fractions[ip.frame], ip.keys, on_ethernet, ip.tos, ip.tcp_flags)
+        out.warn(f"cut off after frame {out.frames - before}; what is whole is used")
 
 
 def read_pcap(chunks: Iterator[bytes], out: TraceBuilder) -> None:
@@ -61,7 +50,6 @@ def read_pcap(chunks: Iterator[bytes], out: TraceBuilder) -> None:
     magic, link_type = struct.unpack_from(order + "I16xI", first)
     ticks, header = _PCAP[magic]
     link_type &= 0xFFFF  # the upper bits tell of a frame check sequence
-    out.not_ip = unsupported(link_type)
     captured_at = struct.Struct(order + "8xI").unpack_from
 
     def take(data: bytes) -> int:
@@ -76,7 +64,7 @@ def read_pcap(chunks: Iterator[bytes], out: TraceBuilder) -> None:
         u32 = view.view(order + "u4")
         captured, length = u32[record + 8].astype(int), u32[record + 12].astype(int)
         links = np.full(len(record), link_type)
-        _add(
+        dissect(
             out,
             view,
             record + header,
@@ -87,10 +75,10 @@ def read_pcap(chunks: Iterator[bytes], out: TraceBuilder) -> None:
             u32[record + 4] / ticks,
         )
         if at <= last and (size := captured_at(data, at)[0]) > MAX_RECORD_BYTES:
-            raise _DamagedError(f"a record claims {size:,} bytes")
+            raise DamagedError(f"a record claims {size:,} bytes")
         return at
 
-    _consume((chunk for part in ([first[24:]], chunks) for chunk in part), take, out)
+    consume((chunk for part in ([first[24:]], chunks) for chunk in part), take, out)
 
 
 @dataclass
@@ -119,7 +107,7 @@ class _Pcapng:
                     block_at = struct.Struct(self._order + "II").unpack_from
                     length = block_at(data, at)[1]
                 if length < 12 or length % 4 or length > MAX_RECORD_BYTES:
-                    raise _DamagedError(f"a block claims {length:,} bytes")
+                    raise DamagedError(f"a block claims {length:,} bytes")
                 if at + length > len(data):
                     break
                 if kind in (_PACKET, _SIMPLE_PACKET, _OLD_PACKET):
@@ -128,7 +116,7 @@ class _Pcapng:
                     self._interfaces.append(self._interface(data[at + 8 : at + length - 4]))
                 elif kind == _SECTION:
                     if struct.unpack_from(self._order + "H", data + b"\0\0", at + 12)[0] != 1:
-                        raise _DamagedError("a section of an unknown pcapng version")
+                        raise DamagedError("a section of an unknown pcapng version")
                     self._interfaces = []
                 at += length
         finally:
@@ -138,12 +126,12 @@ class _Pcapng:
     @staticmethod
     def _byte_order(magic: bytes) -> str:
         if magic not in (b"\x1a\x2b\x3c\x4d", b"\x4d\x3c\x2b\x1a"):
-            raise _DamagedError("a section has no byte-order mark")
+            raise DamagedError("a section has no byte-order mark")
         return ">" if magic[0] == 0x1A else "<"
 
     def _interface(self, body: bytes) -> _Interface:
         if len(body) < 8:
-            raise _DamagedError("an interface block is too short")
+            raise DamagedError("an interface block is too short")
         interface, at = _Interface(*struct.unpack_from(self._order + "H2xI", body)), 8
         while at + 4 <= len(body):
             code, size = struct.unpack_from(self._order + "HH", body, at)
@@ -180,18 +168,17 @@ class _Pcapng:
             info, on_it = self._interfaces[number], np.flatnonzero(interface[:good] == number)
             ticks = np.uint64(min(info.ticks, 2**64 - 1))
             links[on_it] = info.link_type
-            self._out.not_ip = self._out.not_ip or unsupported(info.link_type)
             seconds[on_it] = (stamps[on_it] // ticks).astype(float) + float(info.offset_s)
             fractions[on_it] = (stamps[on_it] % ticks).astype(float) / float(info.ticks)
             if number == 0 and info.snap_length:
                 captured[simple] = np.minimum(captured[simple], info.snap_length)
         seconds[simple[:good]] = math.nan
-        _add(
+        dissect(
             self._out, view, start[:good], captured[:good], length[:good], links, seconds, fractions
         )
         if good < len(block):
-            raise _DamagedError("a packet block has wrong lengths or names an unknown interface")
+            raise DamagedError("a packet block has wrong lengths or names an unknown interface")
 
 
 def read_pcapng(chunks: Iterator[bytes], out: TraceBuilder) -> None:
-    _consume(chunks, _Pcapng(out).take, out)
+    consume(chunks, _Pcapng(out).take, out)

@@ -1,21 +1,26 @@
-"""Opens a capture or a packet list, told by its content and never by its name."""
+"""Opens a capture, a packet list or flow records, told by its content and never by its name."""
 
 import bz2
 import gzip
 import io
 import itertools
 import lzma
+import os
 import sys
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import zstandard
 
 from controlplane.errors import InputError
+from flowbed.inputs.traces.builder import TraceBuilder
+from flowbed.inputs.traces.erf import is_erf, read_erf
+from flowbed.inputs.traces.options import ReadOptions
 from flowbed.inputs.traces.pcap import PCAP_MAGICS, PCAPNG, read_pcap, read_pcapng
-from flowbed.inputs.traces.trace import Trace, TraceBuilder
+from flowbed.inputs.traces.trace import Trace
 
 CHUNK_BYTES = 2 << 20
 _PIECE_BYTES = 1 << 16
@@ -37,6 +42,8 @@ _REFUSED = {
     b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
     b"\x04\x22\x4d\x18": "compressed with lz4; unpack it first",
     b"snoop\0\0\0": "a snoop capture; convert it with editcap",
+    b"\x0c\xa5": "nfdump's own file; convert it with `nfdump -r FILE -o csv`",
+    b"PAR1": "a Parquet file; export it as CSV",
     b"GMBU": "a Network Monitor capture; convert it with editcap",
 }
 
@@ -69,23 +76,29 @@ def _unpacked(file: Any, out: TraceBuilder) -> Iterator[bytes]:
     except (EOFError, OSError, zlib.error, lzma.LZMAError, zstandard.ZstdError) as error:
         if not chunk and not out.frames:
             raise InputError(f"{out.name}: cannot be unpacked: {error}") from None
-        out.warnings.append(f"its compression is cut off or damaged ({error})")
+        out.warn(f"its compression is cut off or damaged ({error})")
     if chunk:
         yield bytes(chunk)
 
 
-def read_trace(path: str) -> Trace:
-    """`-` is standard input."""
-    out = TraceBuilder("standard input" if path == "-" else path)
-    try:
-        with ExitStack() as stack:
-            file = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
-            return _read(iter(lambda: file.read(CHUNK_BYTES), b""), out, "")
-    except OSError as error:
-        raise InputError(f"{out.name}: {error.strerror}") from None
+def read_trace(paths: str | Sequence[str], options: ReadOptions | None = None) -> Trace:
+    """A file, or the pieces of one in any order. `-` is standard input."""
+    paths = [paths] if isinstance(paths, str) else list(paths)
+    if not paths or len({os.path.realpath(path) for path in paths}) < len(paths):
+        raise InputError(f"give each piece of a capture once, not {', '.join(paths) or 'none'}")
+    out, formats = TraceBuilder(options or ReadOptions()), []
+    for path in paths:
+        out.begin_file("standard input" if path == "-" else path)
+        try:
+            with nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as file:
+                formats.append(_read(iter(partial(file.read, CHUNK_BYTES), b""), out, ""))
+        except OSError as error:
+            raise InputError(f"{out.name}: {error.strerror}") from None
+    return out.finish(", ".join(dict.fromkeys(formats)))
 
 
-def _read(chunks: Iterator[bytes], out: TraceBuilder, packing: str) -> Trace:
+def _read(chunks: Iterator[bytes], out: TraceBuilder, packing: str) -> str:
+    """Returns the format's name."""
     head = next(chunks, b"")
     chunks = itertools.chain([head], chunks)
     if not head:
@@ -98,13 +111,14 @@ def _read(chunks: Iterator[bytes], out: TraceBuilder, packing: str) -> Trace:
     for magic, what in _REFUSED.items():
         if head.startswith(magic):
             raise InputError(f"{out.name}: it is {what}")
-    if head[:4] in PCAP_MAGICS:
-        read_pcap(chunks, out)
-        return out.finish("pcap" + packing)
-    if head.startswith(PCAPNG):
-        read_pcapng(chunks, out)
-        return out.finish("pcapng" + packing)
-    from flowbed.inputs.traces.packetlist import read_packet_list
+    for name, is_it, read in (
+        ("pcap", head[:4] in PCAP_MAGICS, read_pcap),
+        ("pcapng", head.startswith(PCAPNG), read_pcapng),
+        ("erf", is_erf(head), read_erf),
+    ):
+        if is_it:
+            read(chunks, out)
+            return name + packing
+    from flowbed.inputs.traces.text import read_text_traffic
 
-    read_packet_list(head, io.BufferedReader(Rejoined(chunks)), out)
-    return out.finish("csv" + packing)
+    return read_text_traffic(head, io.BufferedReader(Rejoined(chunks)), out) + packing

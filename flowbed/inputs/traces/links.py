@@ -1,0 +1,275 @@
+"""Walks from a frame's link layer to its IP header, for a whole chunk of frames at a time.
+
+Each frame has a kind, which says what stands at its present offset: an EtherType, a link type, or
+one of the layers below. A layer's reader gives the kind and the offset of what it holds.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from flowbed.inputs.traces.trace import Array
+
+MAX_LAYERS = 24
+"""Tags, labels and headers before an IP header."""
+
+IPV4, IPV6, MPLS, BRIDGED = 0x0800, 0x86DD, 0x8847, 0x6558
+BY_VERSION, PPP, LLC, _LABELLED, _CELL, _OTHER_LLC, _OTHER_PPP, _OWN = range(0x10000, 0x10008)
+UNKNOWN, CUT = 0x10010, 0x10011
+LINK = 0x20000
+"""Added to a link type."""
+ETHERNET, ERF = LINK + 1, LINK + 197
+_CISCO_HDLC = LINK + 104
+
+_PAD = 256  # no read goes further than this past a frame's end
+_VLANS = 0x8100, 0x88A8, 0x9100, 0x9200
+_WI_FI = 105, 119, 127, 163
+_NOT_IP = {
+    0x0806: "ARP", 0x8035: "RARP or SLARP", 0x88CC: "LLDP", 0x8809: "LACP", 0x888E: "802.1X",
+    0x8808: "pause", 0x9000: "loopback test", 0x88F7: "PTP", 0x8863: "PPPoE discovery",
+    0x8137: "IPX", 0x809B: "AppleTalk", 0x80F3: "AppleTalk", 0x8902: "Ethernet OAM",
+    0x22F4: "IS-IS", 0xFEFE: "IS-IS", 0x2000: "CDP", 0x6002: "DEC MOP", 0x8906: "FCoE",
+    0x8914: "FCoE", 0x8892: "PROFINET", 0x88B8: "GOOSE", 0x88BA: "sampled values",
+    0x88A4: "EtherCAT", 0x0842: "wake-on-LAN", 0x893A: "IEEE 1905", 0x88E1: "HomePlug",
+    0x8899: "Realtek loop detection", _OTHER_LLC: "LLC (STP, CDP and the like)",
+    _OTHER_PPP: "PPP control", _OWN: "the capture's own records",
+}  # fmt: skip
+"""Kinds that are known to hold no IP."""
+
+
+class Bytes:
+    """A buffer that can be read at many unaligned places at once."""
+
+    def __init__(self, data: bytes) -> None:
+        self._data = data + bytes(_PAD)
+        self.u8, self.u16 = self.view("u1"), self.view(">u2")
+
+    def view(self, kind: str) -> Array:
+        length = len(self._data) - np.dtype(kind).itemsize + 1
+        return np.ndarray((length,), kind, self._data, strides=(1,))
+
+    def byte(self, at: Array) -> Array:
+        return self.u8[at].astype(int)
+
+    def short(self, at: Array) -> Array:
+        return self.u16[at].astype(int)
+
+
+Inner = tuple[Any, Any]
+Reader = Callable[[Bytes, Array, Array], Inner]
+"""Takes where the layer starts in each frame, and where the captured bytes end."""
+
+
+def choose(key: Array, kinds: dict[int, int], otherwise: int = UNKNOWN) -> Array:
+    return np.select([key == value for value in kinds], list(kinds.values()), otherwise)
+
+
+def _typed(type_at: int, length: int) -> Reader:
+    def read(data: Bytes, at: Array, end: Array) -> Inner:
+        kind = data.short(at + type_at)
+        return np.where(kind <= 1500, LLC, kind), at + length
+
+    return read
+
+
+def _fixed(kind: int, length: int) -> Reader:
+    return lambda data, at, end: (kind, at + length)
+
+
+def _by_version(data: Bytes, at: Array, end: Array) -> Inner:
+    return choose(data.u8[at] >> 4, {4: IPV4, 6: IPV6}), at
+
+
+def _label(data: Bytes, at: Array, end: Array) -> Inner:
+    return np.where(data.u8[at + 2] & 1, _LABELLED, MPLS), at + 4
+
+
+def _holds_ip_or_arp(data: Bytes, at: Array) -> Array:
+    """Whether an Ethernet frame that started here would."""
+    at = at + 12
+    for _ in range(3):
+        at = at + 4 * np.isin(data.u16[at], _VLANS)
+    kind, first = data.u16[at], data.u8[at + 2]
+    ip = ((kind == IPV4) & (first >= 0x45) & (first <= 0x4F)) | ((kind == IPV6) & (first >> 4 == 6))
+    nested = np.isin(kind, (MPLS, 0x8864)) & (data.u8[at + 2] < 0x20)
+    return np.asarray(ip | nested | ((kind == 0x0806) & (data.u16[at + 4] == IPV4)))
+
+
+def _labelled(data: Bytes, at: Array, end: Array) -> Inner:
+    """No field says what follows the last label, so it is whatever it most looks like."""
+    nibble, room = data.u8[at] >> 4, end - at
+    four = (nibble == 4) & (data.u8[at] >= 0x45) & (data.u16[at + 2] >= 20)
+    words = sum(data.short(at + offset) for offset in range(0, 20, 2))
+    surely_ip = four & ((words % 0xFFFF == 0) | (data.u16[at + 2] == room))
+    surely_ip |= (nibble == 6) & (data.short(at + 4) + 40 == room) & (data.u8[at + 8] >> 5 == 1)
+    bare = _holds_ip_or_arp(data, at) & ~surely_ip
+    worded = (nibble == 0) & (_holds_ip_or_arp(data, at + 4) | ~bare)
+    kind = np.select(
+        [worded | bare, four | (nibble == 6), nibble == 1], [ETHERNET, BY_VERSION, _OWN], UNKNOWN
+    )
+    return kind, at + 4 * worded
+
+
+def _llc(data: Bytes, at: Array, end: Array) -> Inner:
+    snap = (data.u16[at] == 0xAAAA) & (data.u8[at + 2] == 3)
+    owner, kind = data.view(">u4")[at + 2] & 0xFFFFFF, data.short(at + 6)
+    bridged = snap & (owner == 0x0080C2) & np.isin(kind, (1, 7))
+    typed = snap & np.isin(owner, (0, 0xF8))
+    return np.select([typed, bridged], [kind, ETHERNET], _OTHER_LLC), at + np.select(
+        [typed, bridged], [8, 10], 0
+    )
+
+
+def _cell(data: Bytes, at: Array, end: Array) -> Inner:
+    """An ATM payload: LLC, or IP on a circuit of its own."""
+    return np.select([data.u16[at] == 0xAAAA, data.u8[at] == 0x45], [LLC, IPV4], UNKNOWN), at
+
+
+def _serial(data: Bytes, at: Array, end: Array) -> Inner:
+    """PPP's link types also hold Cisco HDLC."""
+    return np.where(np.isin(data.u16[at], (0x0F00, 0x8F00)), _CISCO_HDLC, PPP), at
+
+
+def _ppp(data: Bytes, at: Array, end: Array) -> Inner:
+    at = at + 2 * (data.u16[at] == 0xFF03)
+    compressed = data.u8[at] & 1
+    protocol = np.where(compressed, data.u8[at], data.u16[at])
+    kind = choose(protocol, {0x21: IPV4, 0x57: IPV6, 0x281: MPLS, 0x283: MPLS, 0x23: _OTHER_PPP})
+    return np.where(protocol >= 0x8000, _OTHER_PPP, kind), at + 2 - compressed
+
+
+def _trill(data: Bytes, at: Array, end: Array) -> Inner:
+    return ETHERNET, at + 6 + 4 * (data.short(at) >> 6 & 31)
+
+
+def _nflog(data: Bytes, at: Array, end: Array) -> Inner:
+    """Attributes in the capturing host's byte order, one of which is the packet."""
+    at, kind = at + 4, np.full(len(at), UNKNOWN)
+    little = data.u8[at] >= data.u8[at + 1]  # the first attribute is short
+    left = np.arange(len(at))
+    for _ in range(64):
+        if not len(left := left[at[left] + 4 <= end[left]]):
+            break
+        size, name = (
+            np.where(little[left], data.view("<u2")[at[left] + i], data.u16[at[left] + i])
+            for i in (0, 2)
+        )
+        found = name & 0x3FFF == 9
+        kind[left[found]] = BY_VERSION
+        at[left] += np.where(found, 4, np.maximum(size.astype(int) + 3 & ~3, 4))
+        left = left[~found]
+    return kind, at
+
+
+def _pktap(data: Bytes, at: Array, end: Array) -> Inner:
+    size, record, link = (data.view("<u4")[at + i].astype(int) for i in (0, 4, 8))
+    return np.where((record == 1) & (size >= 12), LINK + (link & 0xFFFF), UNKNOWN), at + size
+
+
+def _ppi(data: Bytes, at: Array, end: Array) -> Inner:
+    size, link = (data.view("<u2")[at + i].astype(int) for i in (2, 4))
+    return np.where(size >= 8, LINK + link, UNKNOWN), at + size
+
+
+def erf_payload(data: Bytes, at: Array, end: Array) -> Array:
+    """Where a record's own headers end."""
+    more, at = data.u8[at + 8] >= 0x80, at + 16
+    for _ in range(16):
+        if not (more := more & (at < end)).any():
+            break
+        more, at = more & (data.u8[np.minimum(at, end)] >= 0x80), at + 8 * more
+    return at
+
+
+# By ERF type: what it holds, and the bytes before that.
+_ERF = dict.fromkeys((2, 11, 16, 20), (ETHERNET, 2)) | dict.fromkeys(
+    (1, 10, 15, 19), (LINK + 50, 0)
+)
+_ERF |= {3: (_CELL, 4), 4: (_CELL, 4), 7: (_CELL, 8), 9: (_CELL, 8), 22: (IPV4, 0), 23: (IPV6, 0)}
+_ERF |= {5: (LINK + 50, 4), 17: (LINK + 50, 4), 27: (_OWN, 0), 48: (_OWN, 0)}
+_ERF_TYPES = np.array([_ERF.get(number, (UNKNOWN, 0)) for number in range(128)])
+
+
+def _erf(data: Bytes, at: Array, end: Array) -> Inner:
+    kind, before = _ERF_TYPES[data.u8[at + 8] & 0x7F].T
+    return kind, erf_payload(data, at, end) + before
+
+
+_READERS: dict[int, Reader] = {
+    **dict.fromkeys(_VLANS, _typed(2, 4)),
+    0x8926: _typed(4, 6),  # VN-Tag
+    0x893F: _typed(6, 8),  # E-Tag
+    0x8909: _typed(6, 8),  # Cisco's metadata
+    0x8903: _fixed(ETHERNET, 2),  # FabricPath
+    0x88E7: _fixed(ETHERNET, 4),  # PBB
+    0x22F3: _trill,
+    0x8864: _fixed(PPP, 6),  # PPPoE
+    0x880B: _ppp,
+    BRIDGED: _fixed(ETHERNET, 0),
+    MPLS: _label,
+    0x8848: _label,
+    _LABELLED: _labelled,
+    BY_VERSION: _by_version,
+    PPP: _ppp,
+    LLC: _llc,
+    _CELL: _cell,
+    ETHERNET: _typed(12, 14),
+    _CISCO_HDLC: _typed(2, 4),
+    ERF: _erf,
+    **dict.fromkeys((LINK + 0, LINK + 108), _fixed(BY_VERSION, 4)),  # loopback
+    **dict.fromkeys((LINK + n for n in (12, 14, 101, 228, 229)), _by_version),
+    **dict.fromkeys((LINK + 9, LINK + 50), _serial),
+    **dict.fromkeys((LINK + 11, LINK + 100, LINK + 106), _cell),
+    **dict.fromkeys((LINK + 149, LINK + 258), _pktap),
+    LINK + 51: _fixed(PPP, 6),
+    LINK + 113: _typed(14, 16),  # Linux cooked
+    LINK + 276: _typed(0, 20),
+    LINK + 123: _fixed(_CELL, 4),  # SunATM
+    LINK + 192: _ppi,
+    LINK + 204: _fixed(PPP, 1),  # after a byte for the direction
+    LINK + 205: _fixed(_CISCO_HDLC, 1),
+    LINK + 239: _nflog,
+}
+
+
+def to_ip(data: Bytes, kind: Array, at: Array, end: Array, ethernet: Array) -> None:
+    """Advance `kind` and `at` in place. `ethernet` becomes the last Ethernet header passed."""
+    left = np.arange(len(at))
+    for _ in range(MAX_LAYERS):
+        kinds, going = kind[left], []
+        while len(left):  # a chunk has few kinds, so this beats sorting
+            same = kinds == kinds[0]
+            reader, which = _READERS.get(int(kinds[0])), left[same]
+            if kinds[0] == ETHERNET:
+                ethernet[which] = at[which]
+            left, kinds = left[~same], kinds[~same]
+            if reader:
+                inner, inner_at = reader(data, at[which], ends := end[which])
+                kind[which], at[which] = (
+                    np.where(inner_at > ends, CUT, inner),
+                    np.minimum(inner_at, ends),
+                )
+                going.append(which)
+            elif len(kinds) > 1000 and same.sum() < 4:  # as in a damaged file
+                known = np.isin(kinds, list(_READERS))
+                left, kinds = left[known], kinds[known]
+        if not going:
+            break
+        left = np.concatenate(going)
+        left = left[kind[left] != IPV4]
+
+
+def describe(kind: int) -> tuple[str, bool]:
+    """The name of a kind of frame that is left out, and whether it is known to hold no IP."""
+    if kind in _NOT_IP:
+        return _NOT_IP[kind], True
+    if kind - LINK in _WI_FI:
+        return "Wi-Fi (802.11)", False
+    if kind in _READERS:
+        return f"over {MAX_LAYERS} layers", False
+    if kind >= LINK:
+        return f"link type {kind - LINK}", False
+    names = {UNKNOWN: "unknown payload", 0x88E5: "MACsec"}
+    names |= dict.fromkeys((CUT, IPV4, IPV6), "cut short or damaged")
+    return names.get(kind, f"EtherType {kind:#06x}"), False

@@ -1,0 +1,151 @@
+"""Reads a column of times or durations. It raises ValueError for what it would have to guess."""
+
+import calendar
+import re
+from datetime import UTC, datetime
+from decimal import Decimal
+from functools import lru_cache
+
+from flowbed.inputs.traces.options import ReadOptions
+from flowbed.inputs.traces.text.cells import DECIMAL, GROUPED
+
+PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+_EPOCH = 10**8, 10**10  # the seconds since 1970 that are believed: from 1973 to 2286
+_UNITS = {
+    "ms": "ms|msec|msecs|millis|milliseconds?",
+    "us": "us|µs|μs|usec|usecs|micros|microseconds?",
+    "ns": "ns|nsec|nsecs|nanos|nanoseconds?",
+    "s": "s|sec|secs|seconds?",
+}
+_DAY_S = 86_400
+_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()
+_CLOCK = re.compile(
+    r"(?i)(?:(.*?)[ T]+)?(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?\s*([ap]m)?\s*"
+    r"(?:([-+]\d\d):?(\d\d)?|([a-z ]*))"
+)
+
+
+def split_unit(heading: str) -> tuple[str, str | None]:
+    """A heading such as `Time (ms)` or `startMillis`, without its unit, and that unit."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading.strip()).lower()
+    for unit, words in _UNITS.items():
+        if found := re.fullmatch(rf"(.+?)[\W_]+(?:{words})\W*", spaced):
+            return found[1], unit
+    return heading, None
+
+
+def number(text: str) -> tuple[int, float] | None:
+    """Its whole part and its fraction. None if it is not a number."""
+    if text and (plain := DECIMAL.fullmatch(text)):
+        fraction = float(f"0.{plain[2] or 0}")
+        return int(plain[1] or 0), -fraction if text.startswith("-") else fraction
+    if grouped := GROUPED.fullmatch(text):
+        whole = text[: grouped.start(2) - 1 if grouped[2] else None].replace(grouped[1], "")
+        return int(whole), float(f"0.{grouped[2] or 0}")
+    if re.fullmatch(r"(?i)\d([.,]\d+)?e[-+]?\d\d?", text):
+        value = Decimal(text.replace(",", "."))
+        if value >= 10**6 and len(text) < 16 and ("E+" in text or len(text) < 12):
+            raise ValueError("a spreadsheet has rounded it; format the column as a number")
+        return int(value), float(value - int(value))
+    return None
+
+
+def _epoch_unit(value: int) -> str | None:
+    """None for a number that is too small to count from 1970."""
+    for unit, per_second in PER_SECOND.items():
+        if _EPOCH[0] <= value // per_second < _EPOCH[1]:
+            return unit
+    if value < _EPOCH[0]:
+        return None
+    raise ValueError("its unit cannot be told from its size; give --set read.time_unit=UNIT")
+
+
+class Clock:
+    """Reads a column of times, in which a row's meaning can depend on those above it."""
+
+    def __init__(self, options: ReadOptions, heading: str, dates: str | None = None) -> None:
+        self.step_s = 60.0
+        """The coarsest of a minute, a second and 0 that every time so far is a multiple of."""
+        self.unitless = False
+        """Whether they are plain numbers that nothing gives a unit, and so are taken as seconds."""
+        self.halved = self.late = False
+        """Whether a time had AM or PM, and whether one had an hour that only 24 hours have."""
+        self.dated = False
+        self._unit = options.time_unit or split_unit(heading)[1]
+        self._dates, self._sized = options.dates or dates, ""
+        self._zone: str | None = None
+        self._previous_s: int | None = None
+
+    def time(self, text: str, seconds_needed: bool = True) -> tuple[int, float]:
+        """Whole seconds and their fraction."""
+        if value := number(text):
+            seconds, fraction = self._scaled(*value)
+            self.step_s = min(self.step_s, 1.0)
+        else:
+            seconds, fraction = self._clock_time(text, seconds_needed)
+        if fraction:
+            self.step_s = 0.0
+        return seconds, fraction
+
+    def _scaled(self, whole: int, fraction: float) -> tuple[int, float]:
+        if (unit := self._unit) is None:
+            unit = _epoch_unit(whole)
+            if self._sized not in ("", sized := unit or "small"):
+                raise ValueError(
+                    "it is of another size than the times above, so their unit cannot be told; "
+                    "mend it, or give --set read.time_unit=UNIT"
+                )
+            self._sized, self.unitless = sized, unit is None
+        per_second = PER_SECOND[unit or "s"]
+        return whole // per_second, (whole % per_second + fraction) / per_second
+
+    def _clock_time(self, text: str, seconds_needed: bool) -> tuple[int, float]:
+        if not (clock := _CLOCK.fullmatch(text)):
+            raise ValueError("not a time: give seconds, or a date and time")
+        date, hour, minute, second, digits, half, zone_hours, zone_minutes, zone = clock.groups()
+        if second is None and seconds_needed:
+            raise ValueError("it has no seconds; format the column to show them")
+        if zone and zone != (self._zone or zone):
+            raise ValueError(f"the zone was {self._zone} above; export UTC or frame.time_epoch")
+        self._zone = zone or self._zone
+        hours = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour)
+        if hours > 24 or int(minute) > 59 or int(second or 0) > 60:
+            raise ValueError("not a time of day")
+        self.halved, self.dated = self.halved or bool(half), True
+        self.late |= not half and not 1 <= hours <= 12
+        self.step_s = min(self.step_s, 1.0 if second else 60.0)
+        sign = (zone_hours or "+")[0]
+        zone_s = int(zone_hours or 0) * 3600 + int(sign + (zone_minutes or "0")) * 60
+        seconds = hours * 3600 + int(minute) * 60 + int(second or 0) - zone_s
+        if date:
+            seconds += _day_s(date, self._dates)
+        elif self._previous_s is not None:  # the nearest day, since midnight may have passed
+            seconds += round((self._previous_s - seconds) / _DAY_S) * _DAY_S
+        self._previous_s = seconds
+        return seconds, float(f"0.{digits or 0}")
+
+
+@lru_cache(maxsize=1024)
+def _day_s(text: str, dates: str | None) -> int:
+    numbers = [int(n) for n in re.findall(r"\d+", text)]
+    named = [i for i, month in enumerate(_MONTHS, 1) if month in text.lower()]
+    if named and len(numbers) == 2:
+        (day, year), month = numbers if numbers[0] <= 31 else numbers[::-1], named[0]
+    elif len(numbers) != 3:
+        raise ValueError("not a date; write it as YYYY-MM-DD")
+    elif numbers[0] > 31:
+        year, month, day = numbers
+    elif numbers[0] > 12 or (
+        numbers[1] <= 12 and (dates or "." in text) and dates != "month-first"
+    ):
+        day, month, year = numbers
+    elif numbers[1] > 12 or numbers[0] == numbers[1] or dates:
+        month, day, year = numbers
+    else:
+        raise ValueError(
+            "day and month could be either way round; "
+            "give --set read.dates=day-first or month-first"
+        )
+    if year > 9999 or month > 12 or day > 31:
+        raise ValueError("not a date; write it as YYYY-MM-DD")
+    return calendar.timegm(datetime(year + 2000 * (year < 100), month, day, tzinfo=UTC).timetuple())
