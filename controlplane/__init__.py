@@ -4,6 +4,27 @@ The names below are the public API, and all that a policy needs. Every submodule
 """
 
 from controlplane.flow import Flow
-from controlplane.policy import Eviction, Handover, History, Miss, Policy, Removal, Rule, Table
+from controlplane.policy import (
+    Eviction,
+    Handover,
+    History,
+    Miss,
+    Policy,
+    Removal,
+    Replies,
+    Rule,
+    Table,
+)
 
-__all__ = ["Eviction", "Flow", "Handover", "History", "Miss", "Policy", "Removal", "Rule", "Table"]
+__all__ = [
+    "Eviction",
+    "Flow",
+    "Handover",
+    "History",
+    "Miss",
+    "Policy",
+    "Removal",
+    "Replies",
+    "Rule",
+    "Table",
+]

@@ -3,8 +3,8 @@
 An engine hands it events with `handle`, then calls `advance`, which returns the commands to carry
 out, and calls `advance` again by `deadline_s` at the latest. A miss passes these stages:
 
-    cache -> fair queue -> ACL and route -> timeout -> eviction -> batcher
-      `---- a hit skips the decision -------------------^
+    cache -> fair queue -> ACL and route -> reply -> timeout -> eviction -> batcher
+      `---- a hit skips the control channel and the decision -----^
 """
 
 import heapq
@@ -17,6 +17,7 @@ from typing import Any
 from controlplane import messages as m
 from controlplane.acl import Acl
 from controlplane.acl.rules import AclUpdate
+from controlplane.costs import Costs
 from controlplane.counters import Breakdown, Counters
 from controlplane.faults import Faults
 from controlplane.paths.ahead import install_ahead
@@ -58,7 +59,7 @@ class Controller:
         self._probes = Probes(topology, self.faults, self._send_frame) if discover else None
         self._suspect: set[Link] = set()
         self.settings, self.topology = settings, topology
-        self.counters, self.breakdown = Counters(), Breakdown()
+        self.counters, self.breakdown, self.costs = Counters(), Breakdown(), Costs()
         self._commands: list[m.Command] = []
         emit = self._commands.append
         self.switches = {
@@ -68,6 +69,7 @@ class Controller:
                 settings,
                 make_policy(),
                 self.counters,
+                self.costs,
                 emit,
                 around or Surroundings(),
             )
@@ -76,7 +78,8 @@ class Controller:
         self.acl = Acl(settings, permit_by_default)
         self.forwarding = Forwarding(
             settings, self.switches, Routes(topology), self.acl,
-            self.counters, self.breakdown, emit, lambda event: self.admission.shed(event),
+            self.counters, self.breakdown, self.costs, self._at, emit,
+            lambda event: self.admission.shed(event),
         )  # fmt: skip
         self.admission: Admission = Admission(
             settings, topology.switches, self.breakdown, self.forwarding.decide, self._set_meter
@@ -94,12 +97,13 @@ class Controller:
         self._failed: set[Link] = set()
         self._handlers: dict[type, Callable[[Any, Switch, float], None]] = {
             m.Written: lambda event, switch, now_s: switch.on_written(event, now_s),
-            m.Idle: lambda event, switch, now_s: switch.table.on_idle(event.keys, now_s),
+            m.Idle: self._on_idle,
             m.Registers: self._on_registers,
             m.Frame: self._on_frame,
             m.Stats: self._on_stats,
             m.Closed: self._on_closed,
         }
+        self._masks = topology.masks(settings.table.shape)
         self._write_labels(None)
         self.acl.submit(acl_rules)
         self._apply_acl(0.0)
@@ -135,7 +139,7 @@ class Controller:
         if type(event) is m.PacketIn:
             if self._probes and self._from_host(event.switch, event.port):
                 self._probes.saw_host((event.switch, event.port), event.flow[:16])
-            if not self.forwarding.on_packet_in(event, now_s):
+            if not self.forwarding.on_packet_in(event, False, now_s):
                 self.admission.offer(event, now_s)
             if self._hears_misses:
                 self._written[self.switches[event.switch]] = None
@@ -151,6 +155,13 @@ class Controller:
         else:
             switch.on_disconnected(now_s)
         self._written[switch] = None
+
+    def intercept(self, event: m.PacketIn, now_s: float) -> bool:
+        """Offer a miss to the cache, before the control delay. Returns whether that took it."""
+        if not self.forwarding.in_cache(event):
+            return False
+        self._written[self.switches[event.switch]] = None
+        return self.forwarding.on_packet_in(event, True, now_s)
 
     def on_hit(self, switch: str, key: m.Key, length: int, now_s: float) -> bool:
         """For a table that `hears_each_hit`. Returns whether `advance` has something to do."""
@@ -218,6 +229,10 @@ class Controller:
         if self.forwarding.cache:
             self.forwarding.on_hits(switch, hits, now_s)
 
+    def _on_idle(self, event: m.Idle, switch: Switch, now_s: float) -> None:
+        self.costs.notice(len(event.keys))
+        switch.table.on_idle(event.keys, now_s)
+
     def _on_registers(self, event: m.Registers, switch: Switch, now_s: float) -> None:
         switch.on_registers(event, now_s)
         if event.unrouted and not self.topology.host_for(dst := event.unrouted[16:32]):
@@ -254,6 +269,7 @@ class Controller:
             self.forwarding.redirect(now_s)
 
     def _on_closed(self, event: m.Closed, switch: Switch, now_s: float) -> None:
+        self.costs.closes(len(event.keys), now_s)
         self.counters.digests += len(event.keys)
         switch.table.on_closed(event.keys, now_s)
 
@@ -334,10 +350,9 @@ class Controller:
         )
 
     def _write_labels(self, old: Routes | None) -> None:
-        by_host_pair = self.settings.table.key == "host-pair"
         for name, switch in self.switches.items():
             before, after = (
-                {p: (label, by_host_pair) for p, label in routes.labels(name).items()}
+                {p: (label, self._masks[p]) for p, label in routes.labels(name).items()}
                 if routes
                 else {}
                 for routes in (old, self.forwarding.routes)

@@ -45,6 +45,7 @@ class Occupancy:
     entries: int = 0
     peak: int = 0
     """Since it was last reset by whoever samples it."""
+    highest: int = 0
     _area: float = 0.0
     _since_s: float = 0.0
 
@@ -53,6 +54,7 @@ class Occupancy:
         self.entries, self._since_s = entries, now_s
         if entries > self.peak:
             self.peak = entries
+            self.highest = max(self.highest, entries)
 
     def entry_seconds(self, now_s: float) -> float:
         return self._area + self.entries * (now_s - self._since_s)
@@ -72,6 +74,10 @@ class Counters:
     """Rules installed, in all switches."""
     installed_ahead: int = 0
     """Of those, the ones installed before a handover."""
+    reply_rules: int = 0
+    """Of those, the ones installed for a reply that had yet to come."""
+    reply_rules_hit: int = 0
+    """Those of them that are known to have been used."""
     bypasses: int = 0
     """Times that the policy forwarded a packet without a rule."""
     evictions: int = 0

@@ -91,7 +91,3 @@ def fields(flow: Flow) -> tuple[int, int, int, int, int]:
     """Source, destination, protocol and ports, as numbers."""
     src, dst = int.from_bytes(flow[:16]), int.from_bytes(flow[16:32])
     return src, dst, flow[32], flow.src_port, flow.dst_port
-
-
-def host_pair(flow: Flow) -> Flow:
-    return Flow(flow[:32] + bytes(5))

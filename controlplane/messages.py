@@ -33,7 +33,7 @@ class Action(NamedTuple):
 class Table(IntEnum):
     FLOWS = 0  # Key -> Action
     ACL = 1  # Ternary -> whether it permits
-    PATHS = 2  # Prefix -> (label, whether the key is the host pair)
+    PATHS = 2  # Prefix -> (label, the mask of the key)
     METERS = 3  # port -> misses a second
 
 
@@ -179,7 +179,10 @@ Event = (
 
 @dataclass(slots=True)
 class Write:
-    """Changes that the switch may apply in any order."""
+    """Changes that the switch may apply in any order.
+
+    A request below 0 is from the cache beside the switch. It and its answer have no control delay.
+    """
 
     switch: str
     request: int
@@ -202,6 +205,9 @@ class PacketOut:
     switch: str
     port: int
     packet: Any
+    missed_s: float = 0.0
+    near: bool = False
+    """From the cache beside the switch, so without the control delay."""
 
 
 @dataclass(slots=True)
@@ -219,3 +225,10 @@ class Probe:
 
 
 Command = Write | Read | PacketOut | SetOccupancy | Probe
+
+
+def is_near(message: Event | Command) -> bool:
+    """Whether it passes between a switch and its cache, and not over the control channel."""
+    if isinstance(message, (Write, Written)):
+        return message.request < 0
+    return isinstance(message, PacketOut) and message.near

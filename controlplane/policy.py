@@ -10,6 +10,7 @@ from controlplane.flow import Flow
 
 Eviction = Literal["soonest", "lru", "fifo", "random", "none"]
 Handover = Literal["none", "cap", "prune"]
+Replies = Literal["none", "new", "always", "learned"]
 Removal = Literal["evicted", "expired", "removed", "pruned", "withdrawn", "lost"]
 """For room, for being idle, by the policy, with its path, by the ACL, or not by the controller."""
 
@@ -64,6 +65,8 @@ class Miss:
     """By which it comes into this switch."""
     length: int = 60
     tcp_flags: int = 0
+    reply: bool = False
+    """In `timeout_s`: the rule is for a reply that has yet to come, and the packet its request."""
 
     @classmethod
     def of(
@@ -207,6 +210,9 @@ class Policy:
     """Which rule leaves a full table. With `none`, the new flow is refused."""
     handover: Handover = "none"
     """`cap` keeps timeouts within the time left on the path; `prune` also removes its rules."""
+    replies: Replies = "none"
+    """When the reverse flow gets its rules too: at a connection's first miss, at any, or as
+    `wants_reply` says."""
 
     def on_start(self, table: Table) -> None:
         """Called once, before any rule is installed."""
@@ -217,6 +223,10 @@ class Policy:
     def timeout_s(self, miss: Miss) -> float | None:
         """The idle timeout: `math.inf` for none, or None to forward without a rule."""
         return math.inf
+
+    def wants_reply(self, miss: Miss) -> bool:
+        """With `replies=learned`: whether this packet's reverse flow is to get a rule."""
+        return False
 
     def rank(self, rule: Rule) -> Any:
         """A number or a tuple, in place of `evict`: the lowest leaves a full table.

@@ -2,7 +2,9 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+
+from controlplane.key import Shape, shape_of
 
 MAX_TABLE_SIZE = 1_000_000
 
@@ -34,10 +36,21 @@ class TableOptions(Options):
     """Switches whose table has another size, by name."""
     acl_size: int = Field(1024, ge=1, le=MAX_TABLE_SIZE)
     """Entries in the ternary table of each switch."""
-    key: Literal["five-tuple", "host-pair"] = "five-tuple"
-    """What a rule matches, beside the ingress port and the path label."""
+    key: str = "five-tuple"
+    """What a rule matches: `five-tuple`, `host-pair`, `destination`, or fields such as
+    `src/24,dst/24,protocol,dst_port`. `src/24/64` gives IPv6 a length of its own."""
     history: int = Field(100_000, ge=1)
     """Flows that the controller remembers for each switch. The longest unseen is forgotten."""
+
+    @field_validator("key")
+    @classmethod
+    def _known_key(cls, key: str) -> str:
+        shape_of(key)
+        return key
+
+    @property
+    def shape(self) -> Shape:
+        return shape_of(self.key)
 
     def size_of(self, switch: str) -> int:
         return self.sizes.get(switch, self.size)

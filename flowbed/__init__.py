@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from controlplane import Flow, History, Miss, Policy, Rule, Table
     from controlplane.errors import InputError, RunError
-    from flowbed.api import compare, read_trace, run, simulate
+    from flowbed.api import compare, read_trace, run, simulate, size
     from flowbed.inputs.traces.trace import Trace
     from flowbed.results.objects import Result, Results
 
 __version__ = "0.2.0"
 __all__ = [
     "Flow", "History", "InputError", "Miss", "Policy", "Result", "Results", "Rule", "RunError",
-    "Table", "Trace", "compare", "read_trace", "run", "simulate",
+    "Table", "Trace", "compare", "read_trace", "run", "simulate", "size",
 ]  # fmt: skip
 _HOMES = "controlplane", "controlplane.errors", "flowbed.api"
 

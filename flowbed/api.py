@@ -14,25 +14,28 @@ from flowbed.progress import Progress
 from flowbed.results import result as stored
 from flowbed.results.objects import Result, Results
 from flowbed.scenario.request import (
+    FLAGS,
     PathLike,
     PolicyLike,
     Request,
     ScenarioLike,
     TraceLike,
     listed,
+    plain,
 )
 
+Replay = Literal["recorded", "causal"]
 Timing = Literal["bmv2", "ideal"]
 
 
 class Options(TypedDict, total=False):
     """What every kind of run takes."""
 
-    key: str | None
     set: Mapping[str, Any] | None
     duration: float | None
     slow: float | None
     decapsulate: bool | None
+    spread: bool | None
 
 
 def read_trace(path: PathLike | Iterable[PathLike], **options: Any) -> Trace:
@@ -69,7 +72,9 @@ def simulate(
     trace: TraceLike | None = None,
     policy: PolicyLike | None = None,
     table_size: int | None = None,
+    key: str | None = None,
     seed: int | None = None,
+    replay: Replay | None = None,
     timing: Timing | None = None,
     events: PathLike | None = None,
     out: PathLike | None = None,
@@ -79,7 +84,10 @@ def simulate(
     """Run a scenario in the simulator."""
     from flowbed.sim import simulator
 
-    request = Request(scenario, dict(options, table_size=table_size, seed=seed, timing=timing))
+    request = Request(
+        scenario,
+        dict(options, table_size=table_size, key=key, seed=seed, replay=replay, timing=timing),
+    )
     experiment, folder = request.experiment(trace, policy), _folder(out)
     content = simulator.simulate(experiment, None if events is None else Path(events))
     return _finish(content, folder, progress or Progress())
@@ -91,7 +99,9 @@ def run(
     trace: TraceLike | None = None,
     policy: PolicyLike | None = None,
     table_size: int | None = None,
+    key: str | None = None,
     seed: int | None = None,
+    replay: Replay | None = None,
     switch: Literal["auto", "bmv2", "embedded"] = "auto",
     cli: bool = False,
     keep_awake: bool | None = None,
@@ -107,7 +117,9 @@ def run(
     from flowbed.live.launch import Job, check_runnable, launch
     from flowbed.live.scheduling import wakes_slowly
 
-    request = Request(scenario, dict(options, table_size=table_size, seed=seed))
+    request = Request(
+        scenario, dict(options, table_size=table_size, key=key, seed=seed, replay=replay)
+    )
     changes: list[tuple[str, Any]] = []
     if cli and not (scenario or trace):  # the prompt alone is for one's own traffic
         changes = [("duration_s", options.get("duration") or 86_400.0)]
@@ -143,8 +155,11 @@ def compare(
     trace: TraceLike | Iterable[TraceLike] | None = None,
     policy: PolicyLike | Iterable[PolicyLike] | None = None,
     table_size: int | Iterable[int] | None = None,
+    key: str | Iterable[str] | None = None,
     seed: int | Iterable[int] | None = None,
-    timing: Timing | None = None,
+    replay: Replay | Iterable[Replay] | None = None,
+    timing: Timing | Iterable[Timing] | None = None,
+    vary: Mapping[str, Iterable[Any]] | None = None,
     scheduler: str | None = None,
     fresh: bool = False,
     out: PathLike | None = None,
@@ -155,9 +170,63 @@ def compare(
     from flowbed.results.grid import cells_of
     from flowbed.results.sweep import sweep
 
-    request, progress = Request(scenario, dict(options, timing=timing)), progress or Progress()
-    cells = cells_of(request, *map(listed, (trace, policy, table_size, seed)))
+    if not isinstance(vary or {}, Mapping):
+        raise InputError('vary is a mapping, such as {"control_delay_s": [0, 0.01]}')
+    flags, varied = dict(options), dict(vary or {})
+    for name, values in (
+        ("key", listed(key)),
+        ("replay", listed(replay)),
+        ("timing", listed(timing)),
+    ):
+        if values[1:] and FLAGS[name] not in varied:
+            varied[FLAGS[name]] = values
+        elif values:
+            flags[name] = values[0]
+    request, progress = Request(scenario, flags), progress or Progress()
+    cells = cells_of(
+        request, listed(trace), listed(policy), listed(table_size), listed(seed), varied
+    )
     folder = _folder(out)
     with progress.cells(len(cells)) as on_done:
         contents = sweep(cells, folder and folder / "cells", scheduler, on_done, fresh)
+    return _finish_all(contents, folder, progress)
+
+
+def size(
+    scenario: ScenarioLike = None,
+    *,
+    limit: Mapping[str, float] | None = None,
+    trace: TraceLike | None = None,
+    policy: PolicyLike | Iterable[PolicyLike] | None = None,
+    key: str | None = None,
+    seed: int | None = None,
+    replay: Replay | None = None,
+    timing: Timing | None = None,
+    scheduler: str | None = None,
+    fresh: bool = False,
+    out: PathLike | None = None,
+    progress: Progress | None = None,
+    **options: Unpack[Options],
+) -> Results:
+    """For each policy, a result at the smallest table that keeps every figure within its limit."""
+    from flowbed.results.grid import specs_of
+    from flowbed.results.sizing import Search, checked_limits, find_sizes
+    from flowbed.results.sweep import sweep
+
+    request = Request(scenario, dict(options, key=key, seed=seed, replay=replay, timing=timing))
+    specs, progress = specs_of(listed(policy)), progress or Progress()
+    if request.fixes("table.size"):
+        raise InputError("table.size is what is searched for, so do not set it")
+    base = request.experiment(trace)
+    limits, folder = checked_limits(plain(limit), base), _folder(out)
+    specs = specs or specs_of(["lru", "adaptive", "predictive", base.scenario.policy])
+    searches = [Search(base.varied(spec, 1), limits) for spec in specs]
+    with progress.cells(None) as on_done:
+        contents = find_sizes(
+            searches,
+            lambda cells: sweep(cells, folder and folder / "cells", scheduler, on_done, fresh),
+        )
+    for content in contents:
+        if not (content["size"]["found"] or content["error"]):
+            content["warnings"].append(f"no table size lets {content['policy']} keep the limits")
     return _finish_all(contents, folder, progress)

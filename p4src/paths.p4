@@ -8,11 +8,15 @@ control Paths(in headers_t hdr, inout metadata_t meta) {
         meta.label = label;
     }
 
-    @name(".by_host_pair") action by_host_pair(bit<16> label) {
+    // For a coarser key. It comes after the ACL and the route, which see the whole packet.
+    @name(".by_mask") action by_mask(bit<16> label, address_t src, address_t dst,
+                                     bit<8> protocol, bit<16> src_port, bit<16> dst_port) {
         meta.label = label;
-        meta.protocol = 0;
-        meta.src_port = 0;
-        meta.dst_port = 0;
+        meta.src = meta.src & src;
+        meta.dst = meta.dst & dst;
+        meta.protocol = meta.protocol & protocol;
+        meta.src_port = meta.src_port & src_port;
+        meta.dst_port = meta.dst_port & dst_port;
     }
 
     @name(".no_route") action no_route() {
@@ -23,7 +27,7 @@ control Paths(in headers_t hdr, inout metadata_t meta) {
         key = {
             meta.dst: lpm @name("dst");
         }
-        actions = { by_five_tuple; by_host_pair; @defaultonly no_route; }
+        actions = { by_five_tuple; by_mask; @defaultonly no_route; }
         const default_action = no_route;
         size = PATHS_SIZE;
     }

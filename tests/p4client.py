@@ -13,6 +13,8 @@ from controlplane.flow import fields
 from controlplane.p4runtime.pipeline import pipeline
 
 TIMEOUT_S = 30
+MASKS = "src", "dst", "protocol", "src_port", "dst_port"
+HOST = (1 << 128) - 1
 
 
 def flow_entry(port, flow, out=None, elephant=0, slot=0, label=2, **more):
@@ -30,8 +32,14 @@ def flow_entry(port, flow, out=None, elephant=0, slot=0, label=2, **more):
     )
 
 
-def default_path(action="by_five_tuple"):
-    return fy.P4TableEntry("paths", action=fy.Action(action, label=2))
+def path_action(label=2, **masks):
+    if not masks:
+        return fy.Action("by_five_tuple", label=label)
+    return fy.Action("by_mask", label=label, **dict.fromkeys(MASKS, 0) | masks)
+
+
+def default_path(**masks):
+    return fy.P4TableEntry("paths", action=path_action(**masks))
 
 
 class Client:

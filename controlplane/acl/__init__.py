@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from controlplane.acl.classifier import Classifier
-from controlplane.acl.rules import ANY, MAX_INDEX, AclUpdate, Match, needs_five_tuple
+from controlplane.acl.rules import ANY, MAX_INDEX, WIDTHS, AclUpdate, Match
 from controlplane.acl.ternary import Ternary, select
 from controlplane.errors import InputError
 from controlplane.flow import Flow, fields
@@ -14,11 +14,17 @@ _TABLE = "acl"
 
 
 def check_enforceable(update: AclUpdate, settings: Settings) -> None:
-    if settings.table.key == "host-pair" and update.match and needs_five_tuple(update.match):
-        raise InputError(
-            f"ACL rule {update.number} names a protocol or ports, which a rule with the host-pair "
-            "key cannot tell apart: use the five-tuple key"
-        )
+    """Refuse a rule that would judge differently two packets with the same key."""
+    if update.match is None:
+        return
+    shape, names = settings.table.shape, ("src", "dst", "protocol", "src_port", "dst_port")
+    for i, (low, high) in enumerate(update.match):
+        step = 1 << WIDTHS[i] - (*shape.lengths(low), *shape.rest)[i]
+        if (low, high) != ANY[i] and (low % step or (high + 1) % step):
+            raise InputError(
+                f"ACL rule {update.number} names a {names[i]} that a rule with the "
+                f"{settings.table.key} key cannot tell apart: use a finer key, such as five-tuple"
+            )
 
 
 class Acl:
@@ -32,7 +38,6 @@ class Acl:
 
     def submit(self, updates: Iterable[AclUpdate]) -> None:
         for update in updates:
-            check_enforceable(update, self._settings)
             self.batcher.store.append((update.op, _TABLE, *update[1:]))
 
     def rebuild(self, now_s: float) -> None:

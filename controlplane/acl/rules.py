@@ -21,7 +21,3 @@ class AclUpdate(NamedTuple):
     number: int
     match: Match | None = None
     permit: bool | None = None
-
-
-def needs_five_tuple(match: Match) -> bool:
-    return match[2:] != ANY[2:]

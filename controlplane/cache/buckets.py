@@ -79,6 +79,9 @@ class FlowCache:
                     return directory, entry
         return None
 
+    def holds(self, switch: str, key: Key) -> bool:
+        return self._find(switch, key, digest_of(key)) is not None
+
     def get(self, switch: str, key: Key, now_s: float) -> Cached | None:
         if found := self._find(switch, key, digest_of(key)):
             self._use(*found, now_s)

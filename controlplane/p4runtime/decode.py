@@ -11,6 +11,7 @@ from google.protobuf.message import DecodeError
 from controlplane import messages as m
 from controlplane.acl.ternary import Ternary
 from controlplane.flow import FLOW_BYTES, Flow, Prefix
+from controlplane.key import WHOLE
 from controlplane.p4runtime.ageing import Counted
 from controlplane.p4runtime.connection import RpcError
 from controlplane.p4runtime.encode import TABLE_NAMES
@@ -155,7 +156,9 @@ class Decoder:
         name = self._actions[action.action_id]
         if table is m.Table.PATHS:
             lpm = entry.match[0].lpm if entry.match else p4r.FieldMatch.LPM()
-            value = _number(action.params[0].value), name == "by_host_pair"
+            params = sorted(action.params, key=lambda param: param.param_id)
+            label, *masks = (_number(param.value) for param in params)
+            value = label, _number(Flow.of(*masks)) if masks else WHOLE
             return Prefix(_number(lpm.value), lpm.prefix_len), value
         given = {
             f.field_id: (_number(f.ternary.value), _number(f.ternary.mask)) for f in entry.match

@@ -13,7 +13,7 @@ from controlplane import messages as m
 from controlplane.controller import Controller
 from controlplane.errors import RunError
 from controlplane.p4runtime.clock import Clock
-from controlplane.p4runtime.line import Line
+from controlplane.p4runtime.line import Ends, Line
 from controlplane.p4runtime.pipeline import pipeline
 from controlplane.p4runtime.session import Session, Target
 
@@ -65,7 +65,8 @@ class Driver:
         }
         self.lines = {
             name: make_line(
-                topology.control_delay_s.get(name, 0.0) * clock.slow, self.feed, session.carry_out
+                topology.control_delay_s.get(name, 0.0) * clock.slow,
+                Ends(self.feed, self._intercept, session.carry_out),
             )
             for name, session in self.sessions.items()
         }
@@ -112,6 +113,14 @@ class Driver:
         except Exception as error:
             self._fail(error)
         self.wake()
+
+    def _intercept(self, event: m.PacketIn) -> bool:
+        self.wake()
+        try:
+            return self.controller.intercept(event, self.clock.now_s())
+        except Exception as error:
+            self._fail(error)
+            return True
 
     def wake(self) -> None:
         """Advance the core, once whatever else has arrived has been handed to it."""

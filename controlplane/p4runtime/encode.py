@@ -11,7 +11,8 @@ from typing import Any
 from finsy import P4Schema
 from finsy.proto import U128, p4i, p4r
 
-from controlplane.flow import Prefix
+from controlplane.flow import FLOW_BYTES, Flow, Prefix, fields
+from controlplane.key import WHOLE
 from controlplane.messages import (
     DISCARD,
     Action,
@@ -103,11 +104,11 @@ class Encoder:
         self, command: bytes, port: int = 0, flows: int = 0, acl: int = 0, payload: bytes = b"\0"
     ) -> bytes:
         self._count_refill()
-        fields = self._metadata
-        fields[0].value = command
-        fields[1].value = port.to_bytes(2)
-        fields[2].value = flows.to_bytes(4)
-        fields[3].value = acl.to_bytes(4)
+        header = self._metadata
+        header[0].value = command
+        header[1].value = port.to_bytes(2)
+        header[2].value = flows.to_bytes(4)
+        header[3].value = acl.to_bytes(4)
         self._packet.payload = payload
         return self._stream.SerializeToString()
 
@@ -160,8 +161,13 @@ class Encoder:
                 lpm = entry.match.add(field_id=1).lpm
                 lpm.value, lpm.prefix_len = canonical(key.address), key.length
             if value is not None:
-                name = "by_host_pair" if value[1] else "by_five_tuple"
-                _set_action(self._schema, entry, name)[0].value = canonical(value[0])
+                label, mask = value
+                name = "by_five_tuple" if mask == WHOLE else "by_mask"
+                numbers = label, *fields(Flow(mask.to_bytes(FLOW_BYTES)))
+                for param, number in zip(
+                    _set_action(self._schema, entry, name), numbers, strict=False
+                ):
+                    param.value = canonical(number)
         else:
             entry.priority = key.priority
             for field_id, (bits, mask) in enumerate(key.fields, 1):

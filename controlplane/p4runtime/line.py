@@ -1,30 +1,47 @@
-"""The way between the core and one switch's session, on which the control delay is applied."""
+"""The way between the core and one switch's session, on which the control delay is applied.
+
+The flow cache is at the switch's end of it, so what the cache deals with is not delayed.
+"""
 
 import asyncio
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from controlplane import messages as m
 
 
+class Ends(NamedTuple):
+    to_core: Callable[[m.Event], None]
+    to_cache: Callable[[m.PacketIn], bool]
+    to_switch: Callable[[list[m.Command]], None]
+
+
+def after(wait_s: float, deliver: Callable[[Any], None], message: Any) -> None:
+    if wait_s > 0:
+        asyncio.get_running_loop().call_later(wait_s, deliver, message)
+    else:
+        deliver(message)
+
+
 class Line:
-    def __init__(
-        self,
-        delay_s: float,
-        to_core: Callable[[m.Event], None],
-        to_switch: Callable[[list[m.Command]], None],
-    ) -> None:
+    def __init__(self, delay_s: float, ends: Ends) -> None:
         """`delay_s` is one way, in real seconds."""
-        self.delay_s, self.to_core, self.to_switch = delay_s, to_core, to_switch
+        self._delay_s, self._ends = delay_s, ends
 
     def up(self, event: m.Event) -> None:
-        self.later(0.0, self.to_core, event)
+        if not self._delay_s or m.is_near(event):
+            self._ends.to_core(event)
+        elif not (isinstance(event, m.PacketIn) and self._ends.to_cache(event)):
+            after(self._delay_s, self._ends.to_core, event)
 
     def down(self, commands: list[m.Command]) -> None:
-        self.later(0.0, self.to_switch, commands)
+        if not self._delay_s:
+            self.arrive(commands)
+            return
+        if near := [command for command in commands if m.is_near(command)]:
+            self.arrive(near)
+        if far := [command for command in commands if not m.is_near(command)]:
+            after(self._delay_s, self.arrive, far)
 
-    def later(self, more_s: float, deliver: Callable[[Any], None], message: Any) -> None:
-        if (wait_s := self.delay_s + max(more_s, 0.0)) > 0:
-            asyncio.get_running_loop().call_later(wait_s, deliver, message)
-        else:
-            deliver(message)
+    def arrive(self, commands: list[m.Command]) -> None:
+        self._ends.to_switch(commands)

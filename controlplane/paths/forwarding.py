@@ -3,19 +3,25 @@
 Rules go into the later switches first. The packet, and any of its flow that follow it up, wait
 until those are confirmed; then the first switch gets its rule and the packets are released. So a
 flow misses once, not at every hop, and no packet is lost or sent twice.
+
+A request also waits for its reply's rules, or a quick server would answer before they are in. It
+need not wait for a far switch's answer, though: it follows the write down the channel.
 """
 
 import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from controlplane.acl import Acl
 from controlplane.cache.buckets import FlowCache
 from controlplane.cache.elephants import Elephants
+from controlplane.costs import PACKET_IN, PACKET_OUT, Costs
 from controlplane.counters import Breakdown, Counters
 from controlplane.flow import Flow
 from controlplane.messages import DISCARD, Command, Key, PacketIn, PacketOut
+from controlplane.paths.replies import Replies
 from controlplane.paths.routing import Path, Routes
 from controlplane.queueing.admission import MAX_BACKLOG
 from controlplane.settings import Settings
@@ -26,6 +32,8 @@ from controlplane.table.switch import Switch
 SAME_REFUSAL_S = 1.0
 MAX_HELD = 4096
 """Packets of one flow that may wait for its path."""
+WRITE_LEAD_S = 0.0015
+"""How far a request follows behind the write of its reply's rule."""
 
 
 @dataclass(slots=True)
@@ -34,7 +42,11 @@ class _SetUp:
     arrived_s: float
     path: Path
     cached: bool
+    near: bool = False
+    """Whether the cache deals with it, beside the switches."""
     switches_left: int = 0
+    decided: bool = False
+    """Whether its first switch has been dealt with."""
 
 
 class Forwarding:
@@ -46,6 +58,8 @@ class Forwarding:
         acl: Acl,
         counters: Counters,
         breakdown: Breakdown,
+        costs: Costs,
+        at: Callable[[float, Callable[[float], None]], None],
         emit: Callable[[Command], None],
         shed: Callable[[PacketIn], None],
     ) -> None:
@@ -62,6 +76,10 @@ class Forwarding:
         self._counters, self._breakdown, self._emit, self._shed = counters, breakdown, emit, shed
         self._class_of = settings.classes.index_by_tos()
         self._set_ups: dict[tuple[str, int, Flow], _SetUp] = {}
+        self._costs, self._at = costs, at
+        mode = next(iter(switches.values())).table.policy.replies
+        wanted = mode in ("new", "always", "learned") and settings.table.shape.reversible
+        self._replies = Replies(mode, switches, acl, counters, self.put) if wanted else None
         if self.cache:
             for switch in switches.values():
                 switch.table.on_retire = self._keeper(switch.name, self.cache)
@@ -79,12 +97,26 @@ class Forwarding:
     def held(self) -> int:
         return sum(len(set_up.packets) for set_up in self._set_ups.values())
 
-    def on_packet_in(self, event: PacketIn, now_s: float) -> bool:
+    def in_cache(self, event: PacketIn) -> bool:
+        """Whether the cache can answer a miss by itself."""
+        switch = self._switches[event.switch]
+        history = switch.table.histories.get(event.flow)
+        if not (self.cache and switch.connected and history and history.installs):
+            return False
+        set_up = self._set_ups.get((event.switch, event.port, event.flow))
+        path = self.routes.path(event.switch, event.port, event.flow[16:32])
+        if path is None or (set_up and not set_up.near):
+            return False
+        return self.cache.holds(event.switch, (event.port, path.hops[0][2], event.flow))
+
+    def on_packet_in(self, event: PacketIn, near: bool, now_s: float) -> bool:
         """Deal with a miss if that takes no decision. Returns whether it did."""
         table = self._switches[event.switch].table
         table.load = event.flow_entries / table.capacity
         index = self._class_of[event.tos]
         self._counters.packet_ins += 1
+        table.packet_ins += 1
+        self._costs.add(1, PACKET_IN + (0 if near else event.length))  # the cache only tells of it
         self._breakdown.class_packet_ins[index] += 1
         history = table.note_miss(event, event.port, index, now_s)
         path = self.routes.path(event.switch, event.port, event.flow[16:32])
@@ -93,7 +125,7 @@ class Forwarding:
         if path is None:
             self._breakdown.dropped["no_route"] += 1
             return True
-        if self._under_way(event, path, now_s):
+        if self._under_way(event, path, near, now_s):
             return True
         if self.cache is None or not history.installs:
             return False
@@ -102,7 +134,7 @@ class Forwarding:
         if cached is None:
             return False
         self._counters.cache_hits += 1
-        self._set_up(event, path, cached.port != DISCARD, True, now_s, now_s)
+        self._set_up(event, path, cached.port != DISCARD, True, near, now_s, now_s)
         return True
 
     def _log_miss(
@@ -118,7 +150,7 @@ class Forwarding:
         if table.log:
             table.log(now_s, event.switch, "miss", reason, history.flow, None)
 
-    def _under_way(self, event: PacketIn, path: Path, now_s: float) -> bool:
+    def _under_way(self, event: PacketIn, path: Path, near: bool, now_s: float) -> bool:
         if self._set_ups and (set_up := self._set_ups.get((event.switch, event.port, event.flow))):
             if len(set_up.packets) < MAX_HELD:
                 set_up.packets.append(event)
@@ -126,11 +158,13 @@ class Forwarding:
                 self._shed(event)
         else:
             key = event.port, path.hops[0][2], event.flow
-            rule = self._switches[event.switch].table.rules.get(key)
-            if rule is None:
+            table = self._switches[event.switch].table
+            if (rule := table.rules.get(key)) is None:
                 return False
             rule.last_hit_s = now_s
-            self._send(event, rule.action.port)
+            if rule.unproven:
+                table.prove(rule)
+            self._send(event, rule.action.port, near)
         self._counters.in_flight += 1
         return True
 
@@ -139,9 +173,9 @@ class Forwarding:
         path = self.routes.path(event.switch, event.port, event.flow[16:32])
         if path is None:
             self._breakdown.dropped["no_route"] += 1
-        elif arrived_s == now_s or not self._under_way(event, path, now_s):
+        elif arrived_s == now_s or not self._under_way(event, path, False, now_s):
             self._counters.decisions += 1
-            self._set_up(event, path, self._acl.permits(event.flow), False, arrived_s, now_s)
+            self._set_up(event, path, self._acl.permits(event.flow), False, False, arrived_s, now_s)
 
     def _set_up(
         self,
@@ -149,6 +183,7 @@ class Forwarding:
         path: Path,
         permit: bool,
         cached: bool,
+        near: bool,
         arrived_s: float,
         now_s: float,
     ) -> None:
@@ -171,21 +206,49 @@ class Forwarding:
             ):
                 self._refuse(switch, event, now_s)
                 return
-        set_up = _SetUp([event], arrived_s, path, cached)
+        set_up, confirmed = _SetUp([event], arrived_s, path, cached, near), None
+        replied: list[Switch] = []
+        if self._replies and permit and not near:
+            replied = self._replies.install(event, path, self.routes, now_s)
         for name, port, label in hops[1:]:
-            switch = self._switches[name]
-            rule = switch.table.rules.get((port, label, flow))
+            switch, confirmed = self._switches[name], confirmed or partial(self._confirmed, set_up)
+            rule, first = (
+                switch.table.rules.get((port, label, flow)),
+                len(switch.writer.batcher.store),
+            )
             if rule is None:
-                index = self._class_of[event.tos]
-                switch.table.note_miss(event, port, index, now_s)
+                switch.table.note_miss(event, port, self._class_of[event.tos], now_s)
                 rule = self._install(switch, (port, label, flow), label, set_up, now_s)
-            if rule and rule.ticket > switch.writer.settled:
+            if near:  # where it cannot be written at once, that switch's cache answers the miss
+                set_up.switches_left += switch.express.take(first, confirmed)
+            elif rule and rule.ticket > switch.writer.settled:
                 set_up.switches_left += 1
-                switch.writer.when_settled(lambda now_s: self._confirmed(set_up, now_s))
+                switch.writer.when_settled(confirmed)
+        if replied and not set_up.switches_left:  # so that one write has both rules
+            self._finish_path(set_up, permit, now_s)
+        for switch in replied:
+            set_up.switches_left += 1
+            confirmed = confirmed or partial(self._confirmed, set_up)
+            if 2 * switch.delay_s > WRITE_LEAD_S:
+                self._follow_write(switch, self._switches[event.switch].delay_s, confirmed)
+            else:
+                switch.writer.when_settled(confirmed)
         if set_up.switches_left:
             self._set_ups[event.switch, event.port, flow] = set_up
         else:
             self._release(set_up, permit, now_s)
+
+    def _follow_write(self, switch: Switch, ahead_s: float, then: Callable[[float], None]) -> None:
+        """Call `then` once, when a packet that takes `ahead_s` would come after the write."""
+        left = [then]
+
+        def once(now_s: float) -> None:
+            if left:
+                left.pop()(now_s)
+
+        wait_s = max(switch.delay_s - ahead_s, 0.0) + WRITE_LEAD_S
+        switch.writer.when_sent(lambda now_s: self._at(now_s + wait_s, once))
+        switch.writer.when_settled(once)
 
     def redirect(self, now_s: float) -> None:
         """Start again the set-ups whose path has changed, which may be waiting on a dead switch."""
@@ -195,7 +258,9 @@ class Forwarding:
                 del self._set_ups[key]
                 set_up.switches_left = 0
                 first, *rest = set_up.packets
-                self._set_up(first, path, self._acl.permits(key[2]), False, set_up.arrived_s, now_s)
+                self._set_up(
+                    first, path, self._acl.permits(key[2]), False, False, set_up.arrived_s, now_s
+                )
                 for event in rest:
                     self.decide(event, set_up.arrived_s, now_s)
 
@@ -214,16 +279,24 @@ class Forwarding:
             set_up.path = path
             self._release(set_up, self._acl.permits(first.flow), now_s)
 
-    def _release(self, set_up: _SetUp, permit: bool, now_s: float) -> None:
-        first = set_up.packets[0]
+    def _finish_path(self, set_up: _SetUp, permit: bool, now_s: float) -> None:
+        """Give the first switch its rule."""
+        first, set_up.decided = set_up.packets[0], True
         switch, label = self._switches[first.switch], set_up.path.hops[0][2]
-        port = label if permit else DISCARD
         key = first.port, label, first.flow
         # A packet may have come in by a link that has since gone. It needs no rule.
         if key not in switch.table.rules and self.routes.is_up(first.switch, first.port):
-            self._install(switch, key, port, set_up, now_s)
+            mark = len(switch.writer.batcher.store)
+            self._install(switch, key, label if permit else DISCARD, set_up, now_s)
+            if set_up.near:
+                switch.express.take(mark, lambda _: None)
+
+    def _release(self, set_up: _SetUp, permit: bool, now_s: float) -> None:
+        if not set_up.decided:
+            self._finish_path(set_up, permit, now_s)
+        first, port = set_up.packets[0], set_up.path.hops[0][2] if permit else DISCARD
         for event in set_up.packets:
-            self._send(event, port)
+            self._send(event, port, set_up.near)
         self._breakdown.setup[first.switch, first.port].add(now_s - set_up.arrived_s)
 
     def _install(
@@ -275,11 +348,13 @@ class Forwarding:
         history.refused_s, history.fate = now_s, "refused"
         self._breakdown.dropped["table_full"] += 1
 
-    def _send(self, event: PacketIn, port: int) -> None:
+    def _send(self, event: PacketIn, port: int, near: bool) -> None:
         if port == DISCARD:
             self._breakdown.dropped["denied"] += 1
         elif self._switches[event.switch].connected:
-            self._emit(PacketOut(event.switch, port, event.packet))
+            if not near:
+                self._costs.add(1, PACKET_OUT + event.length)
+            self._emit(PacketOut(event.switch, port, event.packet, event.missed_s, near))
         else:
             self._breakdown.dropped["switch_down"] += 1
 

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from controlplane.flow import Prefix
+from controlplane.key import Shape
 
 MAX_PORT = 509
 """510 is the CPU port, and 511 drops."""
@@ -41,6 +42,8 @@ class Topology:
     links: tuple[Link, ...] = ()
     control_delay_s: dict[str, float] = field(default_factory=dict)
     """One way, between the controller and a switch."""
+    key_lengths: dict[Prefix, tuple[int, int]] = field(default_factory=dict)
+    """Routes whose addresses stand for others: the key's prefix lengths, as they are laid out."""
 
     @cached_property
     def link_at(self) -> dict[Port, Link]:
@@ -61,17 +64,36 @@ class Topology:
         return sorted(t for t in times if 0 < t < float("inf"))
 
     @cached_property
-    def _by_length(self) -> list[tuple[int, dict[int, Host]]]:
-        blocks: dict[int, dict[int, Host]] = {}
+    def _by_length(self) -> list[tuple[int, dict[int, tuple[Prefix, Host]]]]:
+        blocks: dict[int, dict[int, tuple[Prefix, Host]]] = {}
         for host in self.hosts:
-            for address, length in host.prefixes:
-                blocks.setdefault(128 - length, {})[address >> 128 - length] = host
+            for prefix in host.prefixes:
+                shift = 128 - prefix.length
+                blocks.setdefault(shift, {})[prefix.address >> shift] = prefix, host
         return sorted(blocks.items())
 
-    def host_for(self, address: bytes) -> Host | None:
+    def route_for(self, address: bytes) -> tuple[Prefix, Host] | None:
         """The longest prefix match."""
         number = int.from_bytes(address)
-        for shift, hosts in self._by_length:
-            if host := hosts.get(number >> shift):
-                return host
+        for shift, routes in self._by_length:
+            if route := routes.get(number >> shift):
+                return route
         return None
+
+    def host_for(self, address: bytes) -> Host | None:
+        route = self.route_for(address)
+        return route[1] if route else None
+
+    def masks(self, shape: Shape) -> dict[Prefix, int]:
+        """For each route, what its rules match. None may cover an address of another route."""
+        prefixes = [prefix for host in self.hosts for prefix in host.prefixes]
+        longest = {prefix: prefix.length for prefix in prefixes}
+        for inner in prefixes:
+            for shift, routes in self._by_length:
+                if route := routes.get(inner.address >> shift):
+                    longest[route[0]] = max(longest[route[0]], inner.length)
+        masks = {}
+        for prefix in prefixes:
+            src, dst = self.key_lengths.get(prefix) or shape.lengths(prefix.address)
+            masks[prefix] = shape.mask((src, max(dst, longest[prefix])))
+        return masks

@@ -62,6 +62,7 @@ class FlowTable:
         self.rules: dict[Key, Entry] = {}
         self.histories: OrderedDict[Flow, Record] = OrderedDict()
         self.load = self.now_s = 0.0
+        self.packet_ins = self.installs = self.evictions = self.expiries = 0
         self.timeouts: defaultdict[float, int] = defaultdict(int)
         self.class_misses: defaultdict[int, int] = defaultdict(int)
         self.on_retire: Callable[[Entry, float], None] | None = None
@@ -162,11 +163,22 @@ class FlowTable:
             self.hooks.on_miss(self._miss(history, event, now_s))
         return history
 
-    def decide(self, history: Record, event: PacketIn, now_s: float) -> float | None:
-        """Ask the policy for a timeout."""
-        ask = self.hooks.timeout_s
-        answer = ask(self._miss(history, event, now_s)) if ask else math.inf
+    def wants_reply(self, history: Record, event: PacketIn, now_s: float) -> bool:
+        ask = self.hooks.wants_reply
+        return bool(ask and ask(self._miss(history, event, now_s)))
+
+    def decide(
+        self, history: Record, event: PacketIn, now_s: float, reply: bool = False
+    ) -> float | None:
+        """Ask the policy for a timeout. With `reply`, `history` is that of the event's reverse."""
+        answer = math.inf
+        if self.hooks.timeout_s:
+            miss = self._miss(history, event, now_s)
+            miss.reply = reply
+            answer = self.hooks.timeout_s(miss)
         if answer is None:
+            if reply:
+                return None
             self.counters.bypasses += 1
             history.fate = "bypassed"
             if self.log:
@@ -201,6 +213,7 @@ class FlowTable:
         self._writer.put(_FLOWS, key, action)
         rule = Entry(key, action, history, owner, self._writer.submitted, now_s)
         self.counters.installs += 1
+        self.installs += 1
         self.timeouts[two_figures(action.timeout_s)] += 1
         self._add(rule, reason, now_s)
         return rule
@@ -234,6 +247,8 @@ class FlowTable:
         self._writer.put(_FLOWS, rule.key, action)
 
     def remove(self, rule: Entry, reason: Removal, now_s: float) -> None:
+        if rule.unproven:
+            self.look_for_hit(rule)
         del self.rules[rule.key]
         rule.history.removed_s, rule.history.fate = now_s, reason
         self._free_slots.append(rule.action.slot)
@@ -242,8 +257,10 @@ class FlowTable:
         counters, sound = self.counters, True
         if reason == "evicted":
             counters.evictions += 1
+            self.evictions += 1
         elif reason == "expired":
             counters.expiries += 1
+            self.expiries += 1
         elif reason == "removed":
             counters.removals += 1
         else:
@@ -255,6 +272,16 @@ class FlowTable:
         if self.hooks.on_remove:
             self.now_s = now_s
             self.hooks.on_remove(rule, reason, now_s)
+
+    def prove(self, rule: Entry) -> None:
+        if rule.unproven:
+            rule.unproven = False
+            self.counters.reply_rules_hit += 1
+
+    def look_for_hit(self, rule: Entry) -> None:
+        """For the count alone. With ideal timing, hits since the last poll are known too."""
+        if self._recency(rule) > rule.installed_s:
+            self.prove(rule)
 
     def remove_if(self, outdated: Callable[[Key, int], bool], reason: Removal, now_s: float) -> int:
         """Remove the rules whose key and egress port are outdated, and return their number."""
@@ -319,6 +346,8 @@ class FlowTable:
                 hit_s = read_s - idle_s
                 hits.append((rule, new, size - rule.polled_bytes))
                 rule.history.saw(new, hit_s)
+                if rule.unproven:
+                    self.prove(rule)
                 rule.overdue_s = math.inf
                 if not self.hears_each_hit:
                     rule.packets += new

@@ -34,7 +34,7 @@ class Hooks:
         self.on_install, self.on_hit = self._hook("on_install"), self._hook("on_hit")
         self.on_close, self.on_remove = self._hook("on_close"), self._hook("on_remove")
         self.on_tick, self.victim = self._hook("on_tick"), self._hook("victim")
-        self.timeout_s = self._hook("timeout_s")
+        self.timeout_s, self.wants_reply = self._hook("timeout_s"), self._hook("wants_reply")
         self.extension_s = self._seconds("extension_s", 0.0)
         self.poll_interval_s = self._seconds("poll_interval_s", LEAST_POLL_S)
         self.rank = None if self.victim else self._rank()

@@ -13,6 +13,7 @@ from typing import Any
 
 from controlplane.counters import Counters
 from controlplane.messages import Command, Read, Stats, Table
+from controlplane.writes.express import Express
 from controlplane.writes.writer import Writer
 
 ANSWER_TIMEOUT_S = 3.0
@@ -35,6 +36,7 @@ class Poller:
         switch: str,
         delay_s: float,
         writer: Writer,
+        express: Express,
         counters: Counters,
         emit: Callable[[Command], None],
         instant: bool,
@@ -44,7 +46,7 @@ class Poller:
         self.free_s = -math.inf
         """When the next read may be sent."""
         self._switch, self._delay_s, self._writer = switch, delay_s, writer
-        self._counters, self._emit = counters, emit
+        self._express, self._counters, self._emit = express, counters, emit
         self._whole = math.inf if instant else WHOLE_ENTRIES
         self._slices: deque[tuple[Table, list[Any]]] = deque()
         self._read: Read | None = None
@@ -93,7 +95,7 @@ class Poller:
     def _send(self, audit: bool, only: tuple[Table, list[Any]] | None, now_s: float) -> None:
         self._requests += 1
         self._read, self._sent_s = Read(self._switch, self._requests, audit, only), now_s
-        self._writer.begin_read()
+        self._writer.begin_read(self._express.pending())
         self._emit(self._read)
 
     def answered(self, event: Stats, now_s: float) -> tuple[Read, float] | None:

@@ -9,13 +9,15 @@ from controlplane.policy import History, Rule
 
 
 class Record(History):
-    __slots__ = ("count", "count_since_s", "fate", "flow", "past_pps", "port", "refused_s")
+    __slots__ = ("asked", "count", "count_since_s", "fate", "flow", "past_pps", "port", "refused_s")
 
     def __init__(self, flow: Flow, now_s: float) -> None:
         self.installs = self.class_index = self.count = self.port = 0
         self.timeout_s = self.rate_pps = self.past_pps = 0.0
         self.removed_s = self.seen_s = self.count_since_s = now_s
         self.refused_s = -math.inf
+        self.asked = False
+        """Whether its connection has had a decision."""
         self.flow = flow
         """Under its own addresses, which for a capture are not those on the wire."""
         self.fate = "new"
@@ -35,7 +37,7 @@ class Record(History):
 class Entry(Rule):
     __slots__ = (
         "action", "armed_s", "key", "overdue_s", "owner", "polled_bytes", "polled_packets",
-        "serial", "ticket",
+        "serial", "ticket", "unproven",
     )  # fmt: skip
 
     history: Record
@@ -53,6 +55,8 @@ class Entry(Rule):
         """When a poll first found it timed out."""
         self.serial = -1
         """That of its place in the eviction order."""
+        self.unproven = False
+        """Whether it was installed for a reply, and has not been hit."""
         self.ticket = ticket
         """The writer's count of updates, with this rule's as the last."""
 

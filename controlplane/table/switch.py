@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+from controlplane.costs import PACKET_IN, PACKET_OUT, Costs
 from controlplane.counters import Counters, Occupancy
 from controlplane.messages import (
     Command,
@@ -15,6 +16,7 @@ from controlplane.messages import (
     Stats,
     Status,
     Table,
+    Write,
     Written,
 )
 from controlplane.policy import Policy
@@ -22,6 +24,7 @@ from controlplane.settings import Settings
 from controlplane.table.flowtable import FlowTable, Surroundings
 from controlplane.table.poller import Poller
 from controlplane.table.records import Entry
+from controlplane.writes.express import Express
 from controlplane.writes.writer import Writer
 
 
@@ -33,18 +36,22 @@ class Switch:
         settings: Settings,
         policy: Policy,
         counters: Counters,
+        costs: Costs,
         emit: Callable[[Command], None],
         around: Surroundings,
     ) -> None:
         self.name, self.delay_s = name, delay_s
         self.connected = False
         self.writer = Writer(name, settings.batch, settings.table.size_of(name))
+        self.express = Express(name, self.writer, settings.table.size_of(name))
         self.table = FlowTable(name, settings, policy, self.writer, counters, around)
         self.occupancy = Occupancy()
         self.registers = Registers(name, 0, 0, 0)
         """As the latest probe found them."""
-        self._counters, self._emit = counters, emit
-        self.poller = Poller(name, delay_s, self.writer, counters, emit, bool(around.last_hit))
+        self._counters, self._costs, self._emit = counters, costs, emit
+        self.poller = Poller(
+            name, delay_s, self.writer, self.express, counters, emit, bool(around.last_hit)
+        )
         self._reported: tuple[int, int] | None = None
         self._reported_s = self._probed_s = -math.inf
 
@@ -53,6 +60,7 @@ class Switch:
     ) -> None:
         self.connected, self._reported = True, None
         self.poller.abandon()
+        self.express.abandon(now_s)
         if event.restarted:
             self.table.restore(now_s)
         else:
@@ -65,15 +73,24 @@ class Switch:
     def on_disconnected(self, now_s: float) -> None:
         self.connected = False
         self.poller.abandon()
+        self.express.abandon(now_s)
         self.writer.abandon(now_s)
 
     def flush(self, now_s: float) -> None:
+        if self.express.busy and (write := self.express.next_write(now_s)):
+            self._send(write, now_s)
         if write := self.writer.next_write(now_s):
-            self._counters.write_requests += 1
-            self._counters.updates_sent += len(write.changes)
-            self._emit(write)
+            self._send(write, now_s)
+
+    def _send(self, write: Write, now_s: float) -> None:
+        self._counters.write_requests += 1
+        self._counters.updates_sent += len(write.changes)
+        self._costs.write(write, now_s)
+        self._emit(write)
 
     def on_written(self, event: Written, now_s: float) -> None:
+        if event.request < 0:
+            self._counters.updates_failed += self.express.on_written(event, now_s)
         for (op, table, key, action), _ in self.writer.on_written(event, now_s):
             self._counters.updates_failed += 1
             # A flow whose rule failed misses again, and is then decided afresh.
@@ -89,6 +106,7 @@ class Switch:
         if counts != self._reported and not self.writer.mid_batch:
             self._reported, self._reported_s = counts, now_s
             self.table.load = counts[0] / self.table.capacity
+            self._costs.add(1, PACKET_OUT)
             self._emit(SetOccupancy(self.name, *counts))
 
     def on_registers(self, event: Registers, now_s: float) -> None:
@@ -102,12 +120,13 @@ class Switch:
 
     def poll(self, now_s: float, rest_s: float) -> None:
         """Probe the registers, and read the tables if `rest_s` have passed since the last read."""
-        writer = self.writer
-        if (write := writer.in_flight) and now_s - writer.sent_s > self.poller.patience_s:
-            failed = [Status.FAILED] * len(write.changes)
-            self.on_written(Written(self.name, write.request, failed), now_s)
+        for way in (self.writer, self.express):
+            if (write := way.in_flight) and now_s - way.sent_s > self.poller.patience_s:
+                failed = [Status.FAILED] * len(write.changes)
+                self.on_written(Written(self.name, write.request, failed), now_s)
         if now_s - self._probed_s > 0.9:
             self._probed_s = now_s
+            self._costs.add(2, PACKET_OUT + PACKET_IN)
             self._emit(Probe(self.name))
         self.poller.poll(now_s, rest_s)
 
@@ -130,6 +149,7 @@ class Switch:
         self.writer.retry()
         self._report(now_s)
         hits = self.table.on_readings(event.flows, read_s, now_s)
+        self._costs.read(read, event, len(hits))
         if not self.poller.unfinished:
             self.table.end_poll(now_s)
         return hits

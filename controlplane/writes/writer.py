@@ -23,7 +23,8 @@ MAX_CHANGES = 500
 
 _FLOWS, _ACL = Table.FLOWS, Table.ACL
 _ADD, _MODIFY, _DELETE = Op.ADD, Op.MODIFY, Op.DELETE
-_UNKNOWN = object()  # held, but with a value that the switch has not told
+UNKNOWN = object()
+"""Held, but with a value that the switch has not told."""
 
 
 class Writer:
@@ -44,6 +45,7 @@ class Writer:
         self._failed: dict[tuple[Table, Any], None] = {}
         self._retry: dict[tuple[Table, Any], None] = {}
         self._waiters: deque[tuple[int, Callable[[float], None]]] = deque()
+        self._senders: deque[tuple[int, Callable[[float], None]]] = deque()
 
     def put(self, table: Table, key: Any, value: Any) -> None:
         self.batcher.store.append((_ADD, table, key, key, value))
@@ -65,6 +67,18 @@ class Writer:
     def when_settled(self, then: Callable[[float], None]) -> None:
         """Call `then` with the time, once every update so far has settled."""
         self._waiters.append((self.submitted, then))
+
+    def when_sent(self, then: Callable[[float], None]) -> None:
+        """Call `then` with the time, once every update so far is on its way."""
+        self._senders.append((self.submitted, then))
+
+    def flying(self) -> dict[Any, Op]:
+        """The changes of `flows` that are planned or sent, and not yet answered."""
+        requests = (self.in_flight.changes if self.in_flight else [], *self._requests)
+        return {key: op for changes in requests for op, table, key, _ in changes if table is _FLOWS}
+
+    def recheck(self, table: Table, key: Any) -> None:
+        self._retry[table, key] = None
 
     @property
     def at_rest(self) -> bool:
@@ -108,6 +122,8 @@ class Writer:
         self._request_id += 1
         self.in_flight = Write(self._switch, self._request_id, self._requests.popleft())
         self.sent_s = now_s
+        while self._senders and not self._requests and self._senders[0][0] <= self._taken:
+            self._senders.popleft()[1](now_s)
         return self.in_flight
 
     def _plan(self, touched: Iterable[tuple[Table, Any]]) -> None:
@@ -153,7 +169,7 @@ class Writer:
                 else:
                     held[table][key] = value
             elif status is Status.EXISTS and op is _ADD:
-                held[table][key] = _UNKNOWN
+                held[table][key] = UNKNOWN
                 self._retry[table, key] = None
             elif status is Status.MISSING and op is _MODIFY:
                 held[table].pop(key, None)
@@ -186,8 +202,9 @@ class Writer:
         self._retry.update(self._failed)
         self._failed = {}
 
-    def begin_read(self) -> None:
-        self.unsure = set()
+    def begin_read(self, unconfirmed: Iterable[Any]) -> None:
+        """`unconfirmed` are keys of `flows` that are being changed by another way."""
+        self.unsure = {(_FLOWS, key) for key in unconfirmed}
 
     def unsure_of(self, table: Table) -> set[Any]:
         """The keys of a table for which the read under way may be out of date."""

@@ -6,7 +6,7 @@ import sys
 import typer
 
 from controlplane.errors import InputError, RunError
-from flowbed.cli import experiments, files, operate
+from flowbed.cli import experiments, files, operate, options
 
 app = typer.Typer(
     help="A P4/BMv2 testbed for flow-table management.",
@@ -16,11 +16,12 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for _command in (
-    experiments.run, experiments.sim, experiments.compare, experiments.report,
+    experiments.run, experiments.sim, experiments.compare, experiments.size,
+    experiments.report,
     experiments.reproduce, files.contacts,
     operate.controller, operate.shell, operate.status, operate.doctor,
 ):  # fmt: skip
-    app.command()(_command)
+    app.command(cls=options.Command)(_command)
 app.add_typer(files.trace, name="trace")
 app.add_typer(files.acl, name="acl")
 

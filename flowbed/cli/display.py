@@ -28,7 +28,7 @@ def show_table(
         table.add_row(*row)
     console = Console(markup=False, highlight=False, emoji=False)
     if not console.is_terminal:
-        console.width = 200
+        console.width = 300
     console.print(table)
 
 

@@ -43,11 +43,11 @@ def _call(name: str, given: dict[str, Any], terminal: Terminal) -> None:
 
 def _show(content: Any) -> None:
     from flowbed.cli.display import show_table
-    from flowbed.results.ranking import verdicts
-    from flowbed.results.tables import HEADINGS, standings, summary
+    from flowbed.results.tables import standings, summary
+    from flowbed.results.verdicts import verdicts
 
     if isinstance(content, list):
-        show_table(HEADINGS, standings(content), 2)
+        show_table(*standings(content), 2)
         print("\n".join(["", *verdicts(content)]))
     else:
         show_table(None, summary(content), 2)
@@ -63,6 +63,8 @@ def run(
     seed: o.Seed = None,
     duration: o.Duration = None,
     slow: o.Slow = None,
+    replay: o.Replay = None,
+    spread: o.Spread = None,
     decapsulate: o.Decapsulate = None,
     events: o.Events = None,
     out: o.Out = None,
@@ -96,6 +98,8 @@ def sim(
     timing: o.Timing = None,
     duration: o.Duration = None,
     slow: o.Slow = None,
+    replay: o.Replay = None,
+    spread: o.Spread = None,
     decapsulate: o.Decapsulate = None,
     events: o.Events = None,
     out: o.Out = None,
@@ -111,12 +115,18 @@ def compare(
     trace: o.Trace = None,
     policy: Annotated[list[str] | None, o.POLICY] = None,
     table_size: Annotated[list[int] | None, o.TABLE_SIZE] = None,
-    key: o.Key = None,
+    key: Annotated[list[str] | None, o.KEY] = None,
     settings: o.Set = None,
+    vary: Annotated[
+        list[str] | None,
+        Option(metavar="dotted.key=a,b,c", help="Sweep any option; policy.NAME is a policy's."),
+    ] = None,
     seed: Annotated[list[int] | None, o.SEED] = None,
-    timing: o.Timing = None,
+    timing: Annotated[list[o.TimingKind] | None, o.TIMING] = None,
     duration: o.Duration = None,
     slow: o.Slow = None,
+    replay: Annotated[list[o.ReplayKind] | None, o.REPLAY] = None,
+    spread: o.Spread = None,
     decapsulate: o.Decapsulate = None,
     out: Annotated[
         Path, Option(metavar="DIR", help="Where the report and the finished cells go.")
@@ -125,11 +135,43 @@ def compare(
     scheduler: o.Scheduler = None,
     fresh: o.Fresh = False,
 ) -> None:
-    """Simulate policies x sizes x traces x seeds, and write a report.
+    """Simulate every combination, and write a report.
 
-    --policy, --table-size, --trace and --seed may repeat. An interrupted sweep resumes.
+    --policy, --table-size, --trace, --seed, --key, --timing, --replay and --vary may repeat. An
+    interrupted sweep resumes.
     """
-    _call("compare", dict(locals()), Terminal())
+    _call("compare", dict(locals(), vary=o.settings_of(vary, "--vary")), Terminal())
+
+
+def size(
+    scenario: o.ScenarioName = None,
+    limit: Annotated[
+        list[str] | None,
+        Option(metavar="KEY=VALUE", help="A figure of a result, and the most that it may be."),
+    ] = None,
+    trace: o.Trace = None,
+    policy: Annotated[list[str] | None, o.POLICY] = None,
+    key: o.Key = None,
+    settings: o.Set = None,
+    seed: o.Seed = None,
+    timing: o.Timing = None,
+    duration: o.Duration = None,
+    slow: o.Slow = None,
+    replay: o.Replay = None,
+    spread: o.Spread = None,
+    decapsulate: o.Decapsulate = None,
+    out: Annotated[
+        Path, Option(metavar="DIR", help="Where the report and the finished cells go.")
+    ] = Path("results/size"),
+    as_json: o.Json = False,
+    scheduler: o.Scheduler = None,
+    fresh: o.Fresh = False,
+) -> None:
+    """Find the smallest table that keeps some limits, for each policy, to within 2%.
+
+    --limit and --policy may repeat.
+    """
+    _call("size", dict(locals(), limit=o.settings_of(limit, "--limit")), Terminal())
 
 
 def report(

@@ -15,7 +15,7 @@ trace = Typer(help="Describe and generate captures.", no_args_is_help=True, rich
 acl = Typer(help="Work with ClassBench rule sets.", no_args_is_help=True, rich_markup_mode=None)
 
 
-@trace.command()
+@trace.command(cls=o.Command)
 def info(
     files: Annotated[
         list[str], Argument(help="A file of traffic, or its pieces; - is standard input.")
@@ -55,7 +55,7 @@ def info(
         print(f"warning: {found.name}: {warning}", file=sys.stderr)
 
 
-@trace.command()
+@trace.command(cls=o.Command)
 def generate(
     workload: Annotated[str, Argument(help="A shipped workload's name, or a workload file.")],
     file: Annotated[Path, Argument(help="The pcap to write, compressed if it ends in .gz.")],
@@ -73,7 +73,7 @@ def generate(
     print(f"Wrote {traffic.packets.size:,} packets to {file}", file=sys.stderr)
 
 
-@acl.command()
+@acl.command(cls=o.Command)
 def classify(
     rules: Annotated[Path, Argument(help="A ClassBench rule set.")],
     headers: Annotated[Path, Argument(help="A ClassBench trace.")],

@@ -1,17 +1,20 @@
 """The options that several subcommands share."""
 
+import sys
+from collections import Counter
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
+from typer.core import TyperCommand
 
 from controlplane.errors import InputError
 
 
-class KeyKind(StrEnum):
-    FIVE_TUPLE = "five-tuple"
-    HOST_PAIR = "host-pair"
+class ReplayKind(StrEnum):
+    RECORDED = "recorded"
+    CAUSAL = "causal"
 
 
 class TimingKind(StrEnum):
@@ -60,7 +63,19 @@ Decapsulate = Annotated[
 Policy = Annotated[str | None, POLICY]
 TableSize = Annotated[int | None, TABLE_SIZE]
 Seed = Annotated[int | None, SEED]
-Key = Annotated[KeyKind | None, Option(help="What a rule matches.")]
+KEY = Option(
+    "--key",
+    metavar="KEY",
+    help="What a rule matches: five-tuple, host-pair, destination, or fields such as "
+    "src/24,dst/24,protocol,dst_port.",
+)
+REPLAY = Option("--replay", help="With causal, a packet waits for the one that it answers.")
+TIMING = Option("--timing", help="What a live run has, which is the default, or the textbook's.")
+Key = Annotated[str | None, KEY]
+Replay = Annotated[ReplayKind | None, REPLAY]
+Spread = Annotated[
+    bool | None, Option("--spread", help="Place a capture's addresses on all the hosts.")
+]
 Set = Annotated[
     list[str] | None,
     Option(
@@ -79,9 +94,7 @@ Slow = Annotated[
 ]
 Out = Annotated[Path | None, Option(metavar="DIR", help="Where to write the results.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON document, and nothing else.")]
-Timing = Annotated[
-    TimingKind | None, Option(help="What a live run has, which is the default, or the textbook's.")
-]
+Timing = Annotated[TimingKind | None, TIMING]
 Events = Annotated[
     Path | None,
     Option(metavar="FILE", help="Write a CSV row for each miss, install, bypass and removal."),
@@ -90,15 +103,33 @@ Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Da
 Fresh = Annotated[bool, Option("--fresh", help="Run the cells that --out already holds, too.")]
 
 
-def settings_of(texts: list[str] | None) -> dict[str, Any]:
-    from flowbed.scenario.options import parse_setting
+def settings_of(texts: list[str] | None, flag: str = "--set") -> dict[str, Any]:
+    """Each is `dotted.key=value`, where the value is YAML, or for --vary a list of such."""
+    from flowbed.inputs.textfile import parse_document
 
     settings: dict[str, Any] = {}
-    for dotted, value in map(parse_setting, texts or ()):
+    for text in texts or ():
+        dotted, equals, value = (part.strip() for part in text.partition("="))
+        if not equals or not dotted:
+            raise InputError(f"{flag} {text}: write it as dotted.key=value")
         if dotted in settings:
-            raise InputError(
-                f"--set {dotted} is given twice; run each value with its own --out in one folder, "
-                "and `flowbed report` that"
-            )
-        settings[dotted] = value
+            cure = f"; sweep it with `compare --vary {dotted}=A,B`" * (flag == "--set")
+            raise InputError(f"{flag} {dotted} is given twice{cure}")
+        settings[dotted] = parse_document(
+            f"[{value}]" if flag == "--vary" else value, f"{flag} {dotted}"
+        )
     return settings
+
+
+class Command(TyperCommand):
+    """Warns of a flag that is repeated but takes one value."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        for option, count in Counter(self.make_parser(ctx).parse_args(list(args))[2]).items():
+            if count > 1 and not (option.multiple or getattr(option, "is_flag", False)):
+                print(
+                    f"warning: {option.opts[0]} is given {count} times, and only the last counts; "
+                    "`compare` sweeps several values, with --vary for any option",
+                    file=sys.stderr,
+                )
+        return super().parse_args(ctx, args)

@@ -25,6 +25,7 @@ import numpy as np
 from flowbed.inputs.traces.trace import Array
 from flowbed.live.pace import LATE_S, Pace
 from flowbed.traffic import frames
+from flowbed.traffic.causal import Causal
 from flowbed.traffic.placement import Traffic
 
 WINDOW = 48
@@ -58,9 +59,16 @@ class Whereabouts:
 
 
 class Agent:
-    def __init__(self, traffic: Traffic, sockets: Sequence[socket.socket], slow: float = 1) -> None:
+    def __init__(
+        self,
+        traffic: Traffic,
+        sockets: Sequence[socket.socket],
+        slow: float = 1,
+        causal: bool = False,
+    ) -> None:
         """Call it before the event loop starts, since it forks."""
         self._traffic, self._sockets, self._slow = traffic, sockets, slow
+        self._causal = Causal(traffic, traffic.packets.time_s) if causal else None
         self.whereabouts = Whereabouts(traffic.packets.size)
         self.delivered_s = _shared(traffic.packets.size, math.nan)
         self._answered_s = _shared(traffic.packets.size if traffic.pings else 0, math.nan)
@@ -125,29 +133,32 @@ class Agent:
             self._poller.register(sock, select.EPOLLIN)
         self._zero_s = math.inf
         self._marks = deque([(0.0, 0)])  # times, with the packets sent by then
-        room, previous_s = 0, 0.0
-        for number, (time_s, flow, length, tos, flags) in enumerate(
-            frames.rows(traffic.packets, 1024)
-        ):
-            frame = frames.build(flows[flow], length, tos, flags, number)
-            if number % _LOOK_EVERY == 0:
+        packets, causal, room, previous_s = traffic.packets, self._causal, 0, 0.0
+        self._order = np.arange(packets.size)  # as sent
+        for sent in range(packets.size):
+            if sent % _LOOK_EVERY == 0:
                 self._listen(0)
             while True:
                 now_s, zero_s = time.monotonic(), state.item(_START)
+                time_s = causal.next_s() if causal else packets.time_s.item(sent)
                 if (lag_s := now_s - zero_s - time_s * slow) < 0:
                     self._listen(min(-lag_s, _LONGEST_WAIT_S))
-                elif room <= 0 and (room := self._room(number, now_s)) <= 0:
+                elif room <= 0 and (room := self._room(sent, now_s)) <= 0:
                     state[_CROWDED] = 1
                     self._listen(0.0005)
                 else:
                     break
+            number = self._order[sent] = causal.take((now_s - zero_s) / slow) if causal else sent
+            flow = packets.flow.item(number)
+            details = packets.length.item(number), packets.tos.item(number)
+            frame = frames.build(flows[flow], *details, packets.tcp_flags.item(number), number)
             if lag_s > _BEHIND_FROM_S:
                 state[_BEHIND] += 1
                 state[_BEHIND_S] += min(now_s - previous_s, lag_s)
                 if lag_s > LATE_S * slow:
                     state[_LATE] += 1
                     state[_WORST_LAG] = max(state[_WORST_LAG], lag_s / slow)
-            room, previous_s, self._zero_s, state[_SENT] = room - 1, now_s, zero_s, number + 1
+            room, previous_s, self._zero_s, state[_SENT] = room - 1, now_s, zero_s, sent + 1
             _send(sockets[senders[flow]], frame)
         while True:
             self._listen(1)
@@ -159,7 +170,7 @@ class Agent:
             marks.append((now_s, sent))
         while len(marks) > 1 and marks[1][0] < now_s - LOST_AFTER_S:
             marks.popleft()
-        recent = self.whereabouts.outside[marks[0][1] : sent]
+        recent = self.whereabouts.outside[self._order[marks[0][1] : sent]]
         inside = len(recent) - np.count_nonzero(recent) - self._state[_EXCUSED]
         return min(int(WINDOW - inside), _LOOK_EVERY)
 
@@ -183,6 +194,8 @@ class Agent:
         times_s[number & ~_ANSWER] = (time.monotonic() - self._zero_s) / self._slow
         self.whereabouts.outside[number & ~_ANSWER] = True
         self._state[_RECEIVED] += 1
+        if self._causal and not number & _ANSWER:
+            self._causal.arrived(number, times_s.item(number))
         if (
             traffic.pings
             and not number & _ANSWER

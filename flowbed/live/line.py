@@ -7,12 +7,12 @@ latency, of which the machine's real latency is a part.
 
 import math
 import time
-from collections.abc import Callable
 
 from controlplane import messages as m
 from controlplane.p4runtime.clock import Clock
-from controlplane.p4runtime.line import Line
+from controlplane.p4runtime.line import Ends, Line, after
 from flowbed.live.agent import Whereabouts
+from flowbed.results.recorder import Recorder
 from flowbed.sim.timing import BMV2
 
 _SMOOTHING = 0.05
@@ -24,15 +24,14 @@ class TestbedLine(Line):
         self,
         clock: Clock,
         whereabouts: Whereabouts,
-        on_miss: Callable[[m.PacketIn], None],
+        recorder: Recorder,
         delay_s: float,
-        to_core: Callable[[m.Event], None],
-        to_switch: Callable[[list[m.Command]], None],
+        ends: Ends,
     ) -> None:
-        super().__init__(delay_s, to_core, to_switch)
+        super().__init__(delay_s, ends)
         self.misses, self.rise_s = 0, 0.0
         """Misses, and the sum of the times that they took to come up, in the scenario's time."""
-        self._clock, self._whereabouts, self._on_miss = clock, whereabouts, on_miss
+        self._clock, self._whereabouts, self._recorder = clock, whereabouts, recorder
         self._entries = 0
         self._reading_until_s = self._released_s = -math.inf
         self._written_s, self._write_s = 0.0, BMV2.write_s
@@ -41,7 +40,7 @@ class TestbedLine(Line):
         slow, more_s = self._clock.slow, 0.0
         if type(event) is m.PacketIn:
             self._whereabouts.note(event.packet)
-            self._on_miss(event)
+            self._recorder.missed.add(event.flow)
             took_s = self._clock.now_s() - event.missed_s
             self.misses, self.rise_s = self.misses + 1, self.rise_s + min(took_s, _OUTLIER_S)
             if slow > 1:  # and never before the miss ahead of it
@@ -57,33 +56,35 @@ class TestbedLine(Line):
                 more_s = self._reading_until_s - time.monotonic()
             elif type(event) is m.Closed:
                 more_s = BMV2.digest_s * (slow - 1)
-        self.later(more_s, self.to_core, event)
+        after(more_s, super().up, event)
 
-    def down(self, commands: list[m.Command]) -> None:
+    def arrive(self, commands: list[m.Command]) -> None:
         slow = self._clock.slow
         if slow == 1:
-            self.later(0.0, self._send, commands)
+            self._send(commands)
             return
-        arrival_s, others = time.monotonic() + self.delay_s, []
+        arrival_s, others = time.monotonic(), []
         for command in commands:
             if type(command) is m.Write:
                 work_s = (BMV2.write_s + BMV2.change_s * len(command.changes)) * slow
                 held_s = max(self._reading_until_s - arrival_s, 0.0)
-                self.later(held_s + work_s - self._write_s, self._send, [command])
+                after(held_s + work_s - self._write_s, self._send, [command])
             elif type(command) is m.Read:
                 self._reading_until_s = arrival_s + BMV2.read_s(command, self._entries) * slow
-                self.later(0.0, self._send, [command])
+                self._send([command])
             else:
                 others.append(command)
                 if type(command) is m.SetOccupancy:
                     self._entries = command.flow_entries
         if others:
-            self.later(BMV2.packet_out_s * (slow - 1), self._send, others)
+            after(BMV2.packet_out_s * (slow - 1), self._send, others)
 
     def _send(self, commands: list[m.Command]) -> None:
         for command in commands:
             if type(command) is m.PacketOut:
                 self._whereabouts.note(command.packet, outside=False)
+                if command.missed_s:
+                    self._recorder.delays_s.append(self._clock.now_s() - command.missed_s)
             elif type(command) is m.Write:
                 self._written_s = time.monotonic()
-        self.to_switch(commands)
+        super().arrive(commands)

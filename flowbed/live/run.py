@@ -55,7 +55,9 @@ class LiveRun:
         self.failure: RunError | None = None
         self._job, self._folder, self._stop = job, folder, stop
         sockets = [self.emulation.host_socket(host.name) for host in experiment.network.hosts]
-        self.agent = Agent(experiment.traffic, sockets, slow)
+        self.agent = Agent(
+            experiment.traffic, sockets, slow, experiment.scenario.replay == "causal"
+        )
         self.emulation.start_relay(self.agent.whereabouts.note)
         self._recorder = Recorder(experiment, self.controller)
         self._scheduled_up = dict.fromkeys(cabled, True)
@@ -113,7 +115,7 @@ class LiveRun:
 
     async def _run(self) -> None:
         clock, recorder, targets = self._clock, self._recorder, self.emulation.targets
-        line = partial(TestbedLine, clock, self.agent.whereabouts, recorder.on_packet_in)
+        line = partial(TestbedLine, clock, self.agent.whereabouts, recorder)
         self.driver = driver = Driver(self.controller, targets, clock, line)
         async with driver.running():
             await driver.provisioned(targets, START_TIMEOUT_S, self._check)

@@ -1,13 +1,18 @@
 """The cells of `compare`: every combination of what was asked for."""
 
 import dataclasses
-from collections.abc import Sequence
+import json
+import math
+from collections.abc import Mapping, Sequence
+from itertools import product
+from typing import Any
 
+from controlplane.errors import InputError, suggest
 from controlplane.settings import MAX_TABLE_SIZE
 from flowbed.results.sweep import sensible_sizes
 from flowbed.scenario.experiment import Experiment
 from flowbed.scenario.policy.spec import PolicySpec
-from flowbed.scenario.request import PolicyLike, Request, TraceLike
+from flowbed.scenario.request import PolicyLike, Request, TraceLike, listed, plain
 
 DEFAULT_POLICIES = (
     "fixed:timeout=1",
@@ -17,6 +22,9 @@ DEFAULT_POLICIES = (
     "predictive",
     "optimal",
 )
+MAX_CELLS = 10_000
+
+Variation = dict[str, Any]
 
 
 def specs_of(policies: Sequence[PolicyLike]) -> list[PolicySpec]:
@@ -40,22 +48,73 @@ def _sizes(base: Experiment) -> list[int]:
     return sensible_sizes(base)
 
 
+def _with_options(spec: PolicySpec, options: Mapping[str, Any]) -> tuple[PolicySpec, Variation]:
+    """With those of the options that it has."""
+    known = spec.option_names() if options else []
+    own = {name: value for name, value in options.items() if name in known}
+    if twice := own.keys() & dict(spec.options).keys():
+        raise InputError(f"policy {spec.text}: {min(twice)} is also varied; give it once")
+    texts = ((name, v if isinstance(v, str) else json.dumps(v)) for name, v in own.items())
+    varied = dataclasses.replace(spec, options=(*spec.options, *texts))
+    return varied, {f"policy.{name}": value for name, value in own.items()}
+
+
+def _combinations(vary: Mapping[str, list[Any]]) -> list[Variation]:
+    return [dict(zip(vary, values, strict=True)) for values in product(*vary.values())]
+
+
+def _variants(
+    specs: list[PolicySpec], vary: dict[str, list[Any]]
+) -> list[tuple[PolicySpec, Variation]]:
+    options = {dotted.removeprefix("policy."): values for dotted, values in vary.items()}
+    known = {name for spec in specs for name in spec.option_names()} if options else set()
+    for name in options.keys() - known:
+        raise InputError(f"--vary policy.{name}: no policy has it; {suggest(name, sorted(known))}")
+    variants = (_with_options(spec, each) for spec in specs for each in _combinations(options))
+    return list({spec.text: (spec, variation) for spec, variation in variants}.values())
+
+
 def cells_of(
     request: Request,
     traces: Sequence[TraceLike],
     policies: Sequence[PolicyLike],
     table_sizes: Sequence[int],
     seeds: Sequence[int],
+    vary: Mapping[str, Any],
 ) -> list[Experiment]:
+    varied = {
+        dotted: list({repr(v): v for v in plain(listed(vs))}.values())
+        for dotted, vs in vary.items()
+    }
+    for dotted, given in (("policy", policies), ("table.size", table_sizes), ("seed", seeds)):
+        if given and dotted in varied:
+            raise InputError(f"--vary {dotted}: it has a flag that is given too; give it once")
+    for dotted, values in varied.items():
+        if not values or request.fixes(dotted):
+            raise InputError(f"--vary {dotted}: give it values, and do not set it as well")
+    policies, seeds = varied.pop("policy", policies), varied.pop("seed", seeds)
+    table_sizes = varied.pop("table.size", table_sizes)
+    if (
+        math.prod(map(len, varied.values()))
+        * math.prod(len(each) or 1 for each in (traces, policies, table_sizes, seeds))
+        > MAX_CELLS
+    ):
+        raise InputError(f"more than the limit of {MAX_CELLS:,} cells; vary less at once")
     table_sizes = [request.scenario(None, [("table.size", n)]).table.size for n in table_sizes]
-    specs, cells = specs_of(policies), []
+    of_policy = {
+        dotted: varied.pop(dotted) for dotted in list(varied) if dotted.startswith("policy.")
+    }
+    variants, cells = _variants(specs_of(policies), of_policy) if policies else [], []
     for trace in {t if isinstance(t, str) else id(t): t for t in traces}.values() or [None]:
         sizes = table_sizes
-        for seed in dict.fromkeys(seeds) or [None]:
-            base = request.experiment(trace, None, [] if seed is None else [("seed", seed)])
+        for seed, variation in product(dict.fromkeys(seeds) or [None], _combinations(varied)):
+            changes = [*variation.items(), *([] if seed is None else [("seed", seed)])]
+            base = request.experiment(trace, None, changes)
             sizes = sizes or _sizes(base)
-            specs = specs or specs_of([*DEFAULT_POLICIES, base.scenario.policy])
-            for spec in specs:
-                first = base.varied(spec, sizes[0])
+            variants = variants or _variants(
+                specs_of([*DEFAULT_POLICIES, base.scenario.policy]), of_policy
+            )
+            for spec, own in variants:
+                first = dataclasses.replace(base.varied(spec, sizes[0]), variation=variation | own)
                 cells += [first.varied(spec, size) for size in dict.fromkeys(sizes)]
     return cells

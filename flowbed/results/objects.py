@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, overload
 
 from flowbed.inputs.textfile import make_folder
 from flowbed.results import result as stored
-from flowbed.results.tables import HEADINGS, flat, html_table, standings, summary
+from flowbed.results.tables import flat, html_table, standings, summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -113,4 +113,4 @@ class Results(Sequence[Result]):
         return "\n".join(map(repr, self))
 
     def _repr_html_(self) -> str:
-        return html_table(HEADINGS, standings(self._contents))
+        return html_table(*standings(self._contents))

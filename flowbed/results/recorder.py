@@ -1,11 +1,11 @@
 """Samples the controller as a run goes on, whatever the engine."""
 
 import math
+from array import array
 from typing import NamedTuple
 
 from controlplane.controller import Controller
 from controlplane.flow import Flow
-from controlplane.messages import PacketIn
 from controlplane.paths.routing import handover_times_s
 from flowbed.scenario.experiment import Experiment
 from flowbed.scenario.policy.review import shared_state
@@ -35,6 +35,10 @@ class Recorder:
         self.controller = controller
         self.handovers_s = handover_times_s(experiment.topology, experiment.duration_s)
         self.missed: set[Flow] = set()
+        self.delays_s = array("d")
+        """From each miss until its packet left that switch."""
+        self.switches: dict[str, tuple[float, int]] = {}
+        """At the end: each one's entry-seconds, and its peak."""
         self.samples: list[Sample] = []
         self.next_s = 0.0
         """When the next sample is due, in the run's time."""
@@ -46,8 +50,11 @@ class Recorder:
         """As it was at the start."""
         self._classes = range(len(experiment.scenario.classes.names()))
 
-    def on_packet_in(self, event: PacketIn) -> None:
-        self.missed.add(event.flow)
+    def close(self, time_s: float) -> None:
+        self.switches = self.switches or {
+            name: (switch.occupancy.entry_seconds(time_s), switch.occupancy.highest)
+            for name, switch in self.controller.switches.items()
+        }
 
     def sample(self, time_s: float, idle_until_s: float = 0.0) -> None:
         """Take a sample, and schedule the next: in a second, unless nothing happens until later."""
@@ -63,6 +70,8 @@ class Recorder:
             )
         )  # fmt: skip
         occupancy.peak = occupancy.entries
+        if time_s >= self._end_s:
+            self.close(time_s)
         while self._marks_s and self._marks_s[-1] <= time_s:
             self._marks_s.pop()
         second_s = max(

@@ -10,7 +10,6 @@ import numpy as np
 
 import controlplane
 from controlplane.errors import InputError
-from controlplane.flow import host_pair
 from flowbed.inputs.textfile import make_folder
 from flowbed.results import result
 from flowbed.results.workers import locally, on_cluster
@@ -26,11 +25,8 @@ def sensible_sizes(experiment: Experiment) -> list[int]:
     keys = traffic.packets.flow[:2_000_000].astype(np.int64)
     if not len(keys):
         raise InputError("there is no traffic to compare on; give --trace or a scenario")
-    if experiment.scenario.table.key == "host-pair":
-        pairs: dict[bytes, int] = {}
-        keys = np.array([pairs.setdefault(host_pair(flow), len(pairs)) for flow in traffic.flows])[
-            keys
-        ]
+    ids: dict[bytes, int] = {}
+    keys = np.array([ids.setdefault(key, len(ids)) for key in experiment.keys(traffic.flows)])[keys]
     window = np.unique(traffic.packets.time_s[: len(keys)] // _WORKING_SET_S, return_inverse=True)[
         1
     ]

@@ -3,35 +3,34 @@
 An experiment refers to no file, so it can be sent to another process or another machine.
 """
 
-import contextlib
 import dataclasses
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from controlplane.acl import check_enforceable
-from controlplane.acl.rules import AclUpdate
+from controlplane.acl.rules import ANY, AclUpdate
 from controlplane.controller import Controller
 from controlplane.errors import InputError
+from controlplane.flow import Flow
+from controlplane.key import WHOLE, masked
+from controlplane.paths.routing import Routes
 from controlplane.paths.topology import Link, Topology
 from controlplane.policy import Policy
 from controlplane.table.flowtable import LastHit, Log, Surroundings
 from flowbed.inputs.network import Network, is_built_in, load_network
-from flowbed.inputs.traces.options import ReadOptions
 from flowbed.inputs.traces.reader import read_trace
 from flowbed.inputs.traces.trace import Trace
 from flowbed.scenario.acl import acl_updates, for_replay
-from flowbed.scenario.options import DEFAULT_DURATION_S, Interval, Scenario
+from flowbed.scenario.options import Interval, Scenario
 from flowbed.scenario.policy.spec import PolicySpec
-from flowbed.traffic.generators import Generator
-from flowbed.traffic.placement import Placement, Traffic, combine
+from flowbed.scenario.traffic import Placed, Read, depends_on, place_traffic
+from flowbed.traffic.placement import Traffic
 from flowbed.traffic.sources import Capture
-
-Read = Callable[[tuple[str, ...], ReadOptions], Trace]
 
 
 @dataclass(frozen=True)
@@ -74,75 +73,102 @@ class Experiment:
     def acl_changes(self) -> list[tuple[float, AclUpdate]]:
         return [change for change in self.acl if change[0]]
 
+    def keys(self, flows: Sequence[Flow]) -> Sequence[Flow]:
+        """What a rule matches of each."""
+        masks = self.topology.masks(self.scenario.table.shape)
+        if set(masks.values()) == {WHOLE}:
+            return flows
+        routes = (self.topology.route_for(flow[16:32]) for flow in flows)
+        return [masked(f, masks[r[0]]) if r else f for f, r in zip(flows, routes, strict=True)]
+
     def varied(self, policy: str | PolicySpec, table_size: int) -> "Experiment":
         """The same traffic under another policy and table size."""
         spec = PolicySpec.parse(policy) if isinstance(policy, str) else policy
         table = self.scenario.table.model_copy(update={"size": table_size})
         scenario = self.scenario.model_copy(update={"policy": spec.text, "table": table})
-        slips = self.policy_warnings if spec is self.policy else spec.check()
+        slips = self.policy_warnings if spec is self.policy else spec.check(table.shape)
         return dataclasses.replace(self, scenario=scenario, policy=spec, policy_warnings=slips)
 
 
-@contextlib.contextmanager
-def _about(scenario: Scenario, option: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"scenario {scenario.name or 'options'}: {option}: {error}") from None
+def _read(pieces: tuple[str, ...], scenario: Scenario) -> Trace:
+    return read_trace(pieces, scenario.read)
 
 
 def prepare(
-    scenario: Scenario, read: Read = read_trace, policy: PolicySpec | None = None
+    scenario: Scenario,
+    read: Read = _read,
+    policy: PolicySpec | None = None,
+    known: dict[str, Placed] | None = None,
 ) -> Experiment:
-    """`policy` stands for the scenario's."""
+    """`policy` stands for the scenario's. Traffic is taken from `known`, or added to it."""
     policy = policy or PolicySpec.parse(scenario.policy)
-    slips = policy.check()
+    slips = policy.check(scenario.table.shape)
     network = load_network(scenario.topology)
     warnings = list(network.warnings)
     _check_names(scenario, network)
-    delays = scenario.control_delay_s
-    with _about(scenario, "contacts"):
+    with scenario.about("contacts"):
         contacts = _by_link(scenario.contacts, network.links)
     links = [link._replace(contacts=contacts.get(link)) for link in network.links]
-    with _about(scenario, "outages"):
-        outages = [
-            (link, *span)
-            for link, spans in _by_link(scenario.outages, links).items()
-            for span in spans
-        ]
+    with scenario.about("outages"):
+        spans = _by_link(scenario.outages, links)
+        outages = [(link, *span) for link in spans for span in spans[link]]
+    hosts = network.routed_hosts(bool(scenario.traffic) or is_built_in(scenario.topology))
+    acl, known = _acl(scenario, network, warnings), {} if known is None else known
+    if (placed := known.get(key := depends_on(scenario, bool(acl)))) is None:
+        placed = known[key] = place_traffic(scenario, network, read, bool(acl))
+    delays = scenario.control_delay_s
     topology = Topology(
         tuple(network.switches),
-        network.routed_hosts(bool(scenario.traffic) or is_built_in(scenario.topology)),
+        tuple(
+            host._replace(
+                prefixes=tuple(q for p in host.prefixes for q in placed.splits.get(p, [p]))
+            )
+            for host in hosts
+        ),
         tuple(links),
         dict(delays) if isinstance(delays, dict) else dict.fromkeys(network.switches, delays),
+        {route: lengths for routes in placed.splits.values() for route, lengths in routes.items()},
     )
+    delayed = any(topology.control_delay_s.values())
+    if scenario.timing == "ideal" and (delayed or any(link.delay_s for link in links)):
+        what = "the control delay" if delayed else "the links' delays"
+        warnings.append(f"ideal timing ignores {what}; --timing bmv2 applies it")
+    watch = scenario.watch or _on_a_path(topology, placed.traffic)
+    return Experiment(
+        scenario, network, topology, watch, policy, placed.traffic, placed.duration_s,
+        acl, outages, [*warnings, *placed.warnings], slips,
+    )  # fmt: skip
+
+
+def _acl(
+    scenario: Scenario, network: Network, warnings: list[str]
+) -> list[tuple[float, AclUpdate]]:
     acl = acl_updates(scenario.acl, warnings)
     for _, update in acl:
         check_enforceable(update, scenario)
     captures = [source for source in scenario.traffic if isinstance(source, Capture)]
-    if captures and acl:
-        with _about(scenario, "acl"):
-            if len(scenario.traffic) > 1:
-                raise InputError(
-                    "its rules follow a capture's own addresses, so that must be the only traffic"
-                )
-            block = network.blocks(network.host(captures[0].dst, -1))[1]
-            acl = [(at_s, for_replay(update, block)) for at_s, update in acl]
-    traffic, duration_s = _traffic(scenario, network, read, bool(acl), warnings)
-    watch = scenario.watch or network.switches[0]
-    return Experiment(
-        scenario,
-        network,
-        topology,
-        watch,
-        policy,
-        traffic,
-        duration_s,
-        acl,
-        outages,
-        warnings,
-        slips,
-    )
+    if not (captures and acl):
+        return acl
+    with scenario.about("acl"):
+        if len(scenario.traffic) > 1:
+            raise InputError(
+                "its rules follow a capture's own addresses, so that must be the only traffic"
+            )
+        if scenario.spread and any(u.match and u.match[:2] != ANY[:2] for _, u in acl):
+            raise InputError("rules that name addresses cannot follow them under --spread")
+        block = network.blocks(network.host(captures[0].dst, -1))[1]
+        return [(at_s, for_replay(update, block)) for at_s, update in acl]
+
+
+def _on_a_path(topology: Topology, traffic: Traffic) -> str:
+    """The first switch, unless the traffic enters elsewhere and its first flow does not pass it."""
+    first = topology.switches[0]
+    senders = [topology.hosts[i] for i in np.flatnonzero(np.bincount(traffic.senders))]
+    if not senders or any(host.switch == first for host in senders):
+        return first
+    host = topology.hosts[traffic.senders[0]]
+    path = Routes(topology).path(host.switch, host.port, traffic.flows[0][16:32])
+    return first if path and any(hop[0] == first for hop in path.hops) else host.switch
 
 
 def _check_names(scenario: Scenario, network: Network) -> None:
@@ -157,7 +183,7 @@ def _check_names(scenario: Scenario, network: Network) -> None:
         ],
     }
     for option, switches in named.items():
-        with _about(scenario, option):
+        with scenario.about(option):
             for switch in switches:
                 network.check_switch(switch)
 
@@ -180,40 +206,3 @@ def _by_link(
             else:
                 known.append((start_s, end_s))
     return {link: tuple(known) for link, known in spans.items()}
-
-
-def _traffic(
-    scenario: Scenario,
-    network: Network,
-    read: Read,
-    has_acl: bool,
-    warnings: list[str],
-) -> tuple[Traffic, float]:
-    captures = [source.pieces for source in scenario.traffic if isinstance(source, Capture)]
-    traces = {pieces: read(pieces, scenario.read) for pieces in dict.fromkeys(captures)}
-    if not traces and scenario.read != ReadOptions():
-        warnings.append(
-            "--decapsulate and the options under `read` are for files, and none is read"
-        )
-    for trace in traces.values():
-        trace.check_usable()
-        warnings += [f"{trace.name}: {warning}" for warning in trace.warnings]
-    longest_s = max((trace.duration_s for trace in traces.values()), default=DEFAULT_DURATION_S)
-    duration_s = scenario.duration_s or longest_s
-    if traces and len(captures) == len(scenario.traffic):
-        duration_s = min(duration_s, longest_s)
-    placement = Placement(network, has_acl, len(scenario.traffic) > len(captures))
-    parts: list[tuple[str, Traffic]] = []
-    for i, source in enumerate(scenario.traffic):
-        with _about(scenario, f"traffic.{i}"):
-            if isinstance(source, Capture):
-                ends = network.host(source.src, 0), network.host(source.dst, -1)
-                part = placement.place(traces[source.pieces], *ends)
-            else:
-                span_s = max(min(source.stop_s or duration_s, duration_s) - source.start_s, 0)
-                random = np.random.default_rng([scenario.seed, i])
-                generator = Generator(network, scenario.classes, random, i, source.start_s, span_s)
-                part = getattr(generator, source.kind)(source)
-        parts.append((source.kind, part))
-    # A run as long as its capture must keep the last packet, which comes at the very end.
-    return combine(parts, scenario.duration_s or math.nextafter(duration_s, math.inf)), duration_s

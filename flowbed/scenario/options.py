@@ -1,7 +1,8 @@
 """A scenario: one YAML file that says everything about an experiment."""
 
+import contextlib
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
 
@@ -52,9 +53,13 @@ class Scenario(Settings):
     topology: str | dict[str, Any] = "single"
     """`single[,HOSTS]`, `linear[,SWITCHES]`, `fattree[,K]`, a topology file, or its content."""
     watch: str | None = None
-    """The switch whose occupancy is reported. The default is the first."""
+    """The switch whose occupancy is reported. The default is the first on a path."""
     traffic: list[Source] = Field([], max_length=64)
     """The sources. A shipped workload's name, or a workload file, may stand for any of them."""
+    spread: bool = False
+    """Place a capture's addresses on all the hosts, each address on one."""
+    replay: Literal["recorded", "causal"] = "recorded"
+    """With `causal`, a packet waits for the one that it answers."""
     control_delay_s: (
         Annotated[float, Field(ge=0, le=10)] | dict[str, Annotated[float, Field(ge=0, le=10)]]
     ) = 0.0
@@ -65,6 +70,14 @@ class Scenario(Settings):
     """When links fail, which the controller does not know."""
     read: ReadOptions = ReadOptions()
     acl: AclOptions = AclOptions()
+
+    @contextlib.contextmanager
+    def about(self, option: str) -> Iterator[None]:
+        """Name the scenario and an option in any error."""
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"scenario {self.name or 'options'}: {option}: {error}") from None
 
 
 def locate(name: str, folder: str, what: str) -> Path:
@@ -125,14 +138,6 @@ def _assign(document: Any, dotted: str, value: Any) -> None:
         document[int(last) if isinstance(document, list) else last] = value
     except (ValueError, IndexError, TypeError, AttributeError):
         raise InputError(f"--set {dotted}: the scenario has no such place") from None
-
-
-def parse_setting(text: str) -> tuple[str, Any]:
-    """`dotted.key=value`, where the value is YAML."""
-    key, equals, value = text.partition("=")
-    if not equals or not key.strip():
-        raise InputError(f"--set {text}: write it as dotted.key=value")
-    return key.strip(), parse_document(value, f"--set {key}")
 
 
 def load_scenario(

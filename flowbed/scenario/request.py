@@ -17,6 +17,7 @@ from flowbed.inputs.traces.trace import Trace
 from flowbed.scenario.experiment import Experiment, prepare
 from flowbed.scenario.options import Scenario, load_scenario
 from flowbed.scenario.policy.spec import PolicySpec
+from flowbed.scenario.traffic import Placed
 
 PathLike = str | os.PathLike[str]
 ScenarioLike = PathLike | Mapping[str, Any] | None
@@ -31,6 +32,8 @@ FLAGS = {
     "duration": "duration_s",
     "timing": "timing",
     "slow": "slow",
+    "spread": "spread",
+    "replay": "replay",
     "decapsulate": "read.decapsulate",
 }
 """The option of the scenario that each sets."""
@@ -65,8 +68,12 @@ class Request:
         self._scenario = plain(scenario)
         self._flags = {FLAGS[n]: v for n, v in options.items() if n != "set" and v is not None}
         self._settings = dict(settings)
+        self._placed: dict[str, Placed] = {}
         self._given: dict[str, Trace] = {}
         self._traces: dict[tuple[object, ...], Trace] = {}
+
+    def fixes(self, dotted: str) -> bool:
+        return dotted in self._flags or dotted in self._settings
 
     def _name(self, trace: TraceLike) -> str | list[str]:
         pieces = listed(trace)
@@ -79,7 +86,8 @@ class Request:
             name += "'"
         return name
 
-    def _read(self, pieces: tuple[str, ...], options: ReadOptions) -> Trace:
+    def _read(self, pieces: tuple[str, ...], scenario: Scenario) -> Trace:
+        options = scenario.read
         if trace := self._given.get(pieces[0]):
             if options != ReadOptions():
                 raise InputError(f"{trace.name} has been read; give read_trace those options")
@@ -115,7 +123,7 @@ class Request:
         spec = None if policy is None or "policy" in self._settings else PolicySpec.of(policy)
         if spec:
             scenario = scenario.model_copy(update={"policy": spec.text})
-        experiment = prepare(scenario, self._read, spec)
+        experiment = prepare(scenario, self._read, spec, self._placed)
         flags = {*self._flags, *(["policy"] if policy else []), *(["traffic"] if trace else [])}
         clashes = [
             f"{dotted} is given by its flag and by --set, and --set holds"

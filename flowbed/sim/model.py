@@ -42,7 +42,7 @@ class SwitchModel:
         self._sizes = {_FLOWS: flow_size, m.Table.ACL: acl_size}
         self._acl: tuple[Classifier, list[bool]] | None = None
         self._probed_s = 0.0
-        self._labels: dict[bytes, tuple[int, bool] | None] = {}
+        self._labels: dict[bytes, tuple[int, int] | None] = {}
 
     def last_hit_s(self, key: m.Key) -> float | None:
         entry = self.flows.get(key)
@@ -65,14 +65,10 @@ class SwitchModel:
         first = self._acl[0].first(fields(flow))
         return first is not None and not self._acl[1][first]
 
-    def label(self, dst: bytes) -> tuple[int, bool] | None:
+    def label(self, dst: bytes) -> tuple[int, int] | None:
         if dst not in self._labels:
-            address, paths = int.from_bytes(dst), self.others[m.Table.PATHS]
-            host = self._topology.host_for(dst)
-            covering = [
-                p for p in (host.prefixes if host else ()) if p.address <= address <= p.last
-            ]
-            self._labels[dst] = paths.get(covering[0]) if covering else None
+            route = self._topology.route_for(dst)
+            self._labels[dst] = self.others[m.Table.PATHS].get(route[0]) if route else None
         return self._labels[dst]
 
     def write(

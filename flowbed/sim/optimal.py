@@ -6,25 +6,24 @@ from collections.abc import Container
 import numpy as np
 
 from controlplane import Miss, Policy, Rule, Table
-from controlplane.flow import Flow, host_pair
+from controlplane.flow import Flow
 from controlplane.paths.topology import Port
-from flowbed.traffic.placement import Traffic
+from flowbed.scenario.experiment import Experiment
 
 
 class Future:
     """When each rule's key is next used, as the number of a packet."""
 
-    def __init__(self, traffic: Traffic, by_host_pair: bool) -> None:
+    def __init__(self, experiment: Experiment) -> None:
         self.position = 0
         """The packet that the simulator is at."""
         self.ids: dict[Flow, int] = {}
-        flows = map(
-            traffic.own_flow, map(host_pair, traffic.flows) if by_host_pair else traffic.flows
-        )
+        traffic = experiment.traffic
+        flows = map(traffic.own_flow, experiment.keys(traffic.flows))
         keys = np.array([self.ids.setdefault(flow, len(self.ids)) for flow in flows], np.int32)
-        for flow in traffic.pings:  # an answer comes when its request does
-            answer = traffic.flows[flow].reverse()
-            self.ids.setdefault(host_pair(answer) if by_host_pair else answer, int(keys[flow]))
+        answers = experiment.keys([traffic.flows[flow].reverse() for flow in traffic.pings])
+        for flow, answer in zip(traffic.pings, answers, strict=True):
+            self.ids.setdefault(answer, int(keys[flow]))  # it comes when its request does
         self.key = keys[traffic.packets.flow]
         order = np.argsort(self.key, kind="stable")
         same = self.key[order[1:]] == self.key[order[:-1]]

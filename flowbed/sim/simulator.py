@@ -20,7 +20,8 @@ import numpy as np
 from controlplane import messages as m
 from controlplane.controller import GUARD_S
 from controlplane.errors import RunError
-from controlplane.flow import FIN_OR_RST, Flow, host_pair
+from controlplane.flow import FIN_OR_RST, Flow
+from controlplane.key import WHOLE, masked
 from controlplane.paths.topology import Link
 from controlplane.table.flowtable import Log
 from flowbed.results.events import event_log
@@ -31,6 +32,7 @@ from flowbed.scenario.policy.running import seeded
 from flowbed.sim.model import Entry, SwitchModel
 from flowbed.sim.optimal import Future, Optimal
 from flowbed.sim.timing import IDEAL, TIMINGS
+from flowbed.traffic.causal import Causal
 from flowbed.traffic.frames import rows
 
 QUIET_S = 12.0
@@ -61,7 +63,7 @@ class Simulator:
         self.experiment, timing = experiment, TIMINGS[scenario.timing]
         self._future = None
         if experiment.policy.optimal:  # a bound only where nothing is ever in flight
-            timing, self._future = IDEAL, Future(traffic, scenario.table.key == "host-pair")
+            timing, self._future = IDEAL, Future(experiment)
         ideal, future = timing is IDEAL, self._future
         if ideal:
             topology = dataclasses.replace(topology, control_delay_s={})
@@ -96,6 +98,8 @@ class Simulator:
         self._failed: set[Link] = set()
         self._entrances = [(self.switches[h.switch], h.port) for h in topology.hosts]
         self._pings = {traffic.flows[flow]: host for flow, host in traffic.pings.items()}
+        self._cached = scenario.cache.entries > 0
+        self._causal: Causal | None = None
         self._closing = FIN_OR_RST if self.controller.wants_closes else 0
 
     def run(self) -> Result:
@@ -128,6 +132,8 @@ class Simulator:
         np.maximum.accumulate(np.subtract(bits, steps, out=bits), out=bits)
         bits += steps
         del steps
+        if self.experiment.scenario.replay == "causal" and not self._future:
+            return self._replay_causally(Causal(traffic, self.delivered_s.copy()))
         previous_s, tells_hits = 0.0, self._tells_hits
         packets = traffic.packets._replace(time_s=self.delivered_s)
         for number, (now_s, flow, length, tos, flags) in enumerate(rows(packets)):
@@ -150,6 +156,29 @@ class Simulator:
                         self._tell_hit(entry, length, now_s)
         self._packet_s = previous_s
         return max(self.experiment.duration_s, previous_s)
+
+    def _replay_causally(self, causal: Causal) -> float:
+        traffic, self._causal, now_s = self.experiment.traffic, causal, 0.0
+        packets, senders = traffic.packets, traffic.senders.tolist()
+        while (due_s := causal.next_s()) < math.inf:
+            if due_s >= self._next_s:  # one step at a time, since an arrival may free a packet
+                self._run_until(due_s if self._next_s > now_s + QUIET_S else self._next_s)
+                continue
+            self._packet_s = now_s = max(due_s, math.nextafter(now_s, math.inf))
+            number = causal.take(now_s)
+            flow, length, tos, flags = (column.item(number) for column in packets[1:])
+            entries = self._shortcuts[flow]
+            if entries is None or flags & self._closing or self._tells_hits:
+                packet = number, traffic.flows[flow], length, tos, flags
+                self._send(packet, flow, senders[flow], now_s)
+            else:
+                for entry in entries:
+                    entry.hit_s = now_s
+                    entry.packets += 1
+                    entry.bytes += length
+                self.delivered_s[number] = now_s
+                causal.arrived(number, now_s)
+        return max(self.experiment.duration_s, now_s)
 
     def _tell_hit(self, entry: Entry, length: int, now_s: float) -> None:
         if self.controller.on_hit(entry.switch, entry.key, length, now_s):
@@ -222,9 +251,11 @@ class Simulator:
 
     def carry_out(self, command: m.Command, now_s: float) -> None:
         switch, timing = self.switches[command.switch], self.timing
-        arrival_s = now_s + switch.delay_s
+        arrival_s = now_s + switch.delay_s if switch.delay_s and not m.is_near(command) else now_s
         if type(command) is m.PacketOut:
-            self._leave(switch, command.port, command.packet, arrival_s + timing.packet_out_s, None)
+            leaves_s = arrival_s + timing.packet_out_s
+            self.recorder.delays_s.append(leaves_s - command.missed_s)
+            self._leave(switch, command.port, command.packet, leaves_s, None)
         elif type(command) is m.Write:
             work_s = timing.write_s + timing.change_s * len(command.changes)
             self.at(max(arrival_s, switch.reading_until_s) + work_s, self._write, switch, command)
@@ -241,7 +272,7 @@ class Simulator:
     def reply(
         self, switch: SwitchModel, event: m.Event, now_s: float, after_s: float = 0.0
     ) -> None:
-        if after_s or switch.delay_s:
+        if after_s or (switch.delay_s and not m.is_near(event)):
             self.at(now_s + after_s + switch.delay_s, self.to_controller, event)
         else:
             self.to_controller(event, now_s)
@@ -334,8 +365,8 @@ class Simulator:
         if label is None or (passed and len(passed) > MAX_HOPS):
             self.dropped["no_route"] += 1
             return False
-        if label[1]:
-            flow = host_pair(flow)
+        if label[1] != WHOLE:
+            flow = masked(flow, label[1])
         entry = switch.flows.get((port, label[0], flow))
         if entry is None:
             if (meter := switch.meters.get(port)) and meter.colour(1, now_s):
@@ -344,9 +375,12 @@ class Simulator:
                 miss = m.PacketIn(
                     switch.name, port, flow, tos, flags, length, switch.installed[0], packet, now_s
                 )
-                self._travel(
-                    now_s + switch.delay_s + self.timing.packet_in_s, self._packet_in, miss
-                )
+                self.recorder.missed.add(flow)
+                if self._cached and switch.delay_s:
+                    self._travel(now_s + self.timing.packet_in_s, self._at_cache, miss)
+                else:
+                    arrival_s = now_s + switch.delay_s + self.timing.packet_in_s
+                    self._travel(arrival_s, self._packet_in, miss)
             return False
         entry.hit_s = now_s
         entry.packets += 1
@@ -395,6 +429,8 @@ class Simulator:
             self.answered_s[~number] = now_s
             return
         self.delivered_s[number] = now_s
+        if self._causal:
+            self._causal.arrived(number, now_s)
         if self._pings and flow in self._pings:
             self.answered_s[number] = math.nan
             answer = (~number, flow.reverse(), *packet[2:])
@@ -408,7 +444,13 @@ class Simulator:
         self._travelling -= 1
         self._enter(*where, now_s, None)
 
+    def _at_cache(self, miss: m.PacketIn, now_s: float) -> None:
+        self._travelling -= 1
+        if self.controller.intercept(miss, now_s):
+            self._advance(now_s)
+        else:
+            self._travel(now_s + self.switches[miss.switch].delay_s, self._packet_in, miss)
+
     def _packet_in(self, miss: m.PacketIn, now_s: float) -> None:
         self._travelling -= 1
-        self.recorder.missed.add(miss.flow)
         self.to_controller(miss, now_s)

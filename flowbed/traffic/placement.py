@@ -6,13 +6,15 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from controlplane.errors import InputError
-from controlplane.flow import Flow, is_ipv4
+from controlplane.flow import Flow, Prefix, is_ipv4
+from controlplane.key import Shape
 from flowbed.inputs.network import Network, embedded_ipv4
-from flowbed.inputs.traces.trace import Array, Packets, Trace
+from flowbed.inputs.traces.trace import Array, Packets, Trace, keys_of, reversed_keys
 from flowbed.traffic.frames import MAX_BYTES, MIN_BYTES
 
 GENERATED_ADDRESSES = 65 * 256
 """At the start of a block: those that generators may use."""
+_BITS = 21
 
 
 @dataclass
@@ -31,36 +33,105 @@ class Traffic:
     modelled: bool = False
     """Whether some of it comes from flow records."""
 
+    def connections(self) -> Array:
+        """For each flow, the number of its connection: the lower of its own and its reverse's."""
+        count = len(self.flows)
+        back = reversed_keys(keys_of(self.flows))
+        numbers: dict[bytes, int] = dict(zip(self.flows, range(count), strict=True))
+        others = map(numbers.get, back.view(f"V{back.itemsize}").tolist(), range(count))
+        return np.asarray(np.minimum(np.fromiter(others, int, count), np.arange(count)))
+
     def own_flow(self, flow: Flow) -> Flow:
         src, dst = flow[:16], flow[16:32]
         return Flow(self.own.get(src, src) + self.own.get(dst, dst) + flow[32:])
 
 
 class Placement:
-    """Maps the addresses of captures, one to one, into the blocks of their receivers."""
+    """Maps the addresses of captures, one to one, into the blocks of the hosts that have them.
 
-    def __init__(self, network: Network, keep_prefixes: bool, generated: bool) -> None:
-        """With `keep_prefixes`, for an ACL, IPv4 addresses keep their bits inside an IPv6 block."""
-        self._network, self._keep_prefixes = network, keep_prefixes
+    Where an ACL or the key looks at prefixes, an IPv4 address keeps its bits, inside an IPv6 block.
+    An IPv6 address is then numbered by its shorter prefix, its longer one, and itself.
+    """
+
+    def __init__(self, network: Network, shape: Shape, has_acl: bool, generated: bool) -> None:
+        self._network, self._shape = network, shape
+        self._cut = not shape.whole_addresses
+        self._keeps_bits = has_acl or self._cut
         self._first = 1 + GENERATED_ADDRESSES * generated
         self._mapped: defaultdict[int, dict[bytes, bytes]] = defaultdict(dict)
+        self._blocks = [network.blocks(host) for host in range(len(network.hosts))]
+        self._levels = [*sorted({n for n in shape.six if 0 < n < 128}), 128, 128][:3]
+        self._numbers: dict[tuple[int, int], int] = {}
+        self._homes: dict[int, int] = {}
 
-    def place(self, trace: Trace, src: int, dst: int) -> Traffic:
-        (four, six), mapped = self._network.blocks(dst), self._mapped[dst]
-        for packed in dict.fromkeys(half for f in trace.flows for half in (f[:16], f[16:32])):
-            address, rank = int.from_bytes(packed), self._first + len(mapped)
-            if not is_ipv4(address):
-                address = six.address + rank
-            elif self._keep_prefixes:
-                address = embedded_ipv4(six, address)
-            elif (address := four.address + rank) > four.last:
-                raise InputError(f"{trace.name}: more addresses than the {rank - 1:,} of a host")
-            mapped.setdefault(packed, address.to_bytes(16))
-        flows = [Flow(mapped[flow[:16]] + mapped[flow[16:32]] + flow[32:]) for flow in trace.flows]
-        own = {wire: packed for packed, wire in mapped.items()}
-        return Traffic(
-            trace.packets, flows, np.full(len(flows), src), own=own, modelled=trace.modelled
-        )
+    def split_blocks(self) -> dict[Prefix, dict[Prefix, tuple[int, int]]]:
+        """The routes that take the place of an IPv6 block, with the key's lengths in each."""
+        if not self._cut:
+            return {}
+        wire = {0: 0, **{n: 65 + _BITS * (self._levels.index(n) + 1) for n in self._levels}}
+        src, dst = self._shape.six
+        return {
+            six: {
+                Prefix(embedded_ipv4(six, 0), 96): self._shape.four,
+                Prefix(six.address | 1 << 63, 65): (wire[src], wire[dst]),
+            }
+            for host, (_, six) in enumerate(self._blocks)
+            if host in self._mapped
+        }
+
+    def _home(self, address: int) -> int:
+        """The hosts take turns. Addresses that a rule may cover together stay together."""
+        floor = 96 if is_ipv4(address) else 0
+        length = min((n for n in self._shape.lengths(address) if n > floor), default=128)
+        group = address >> 128 - length << 128 - length
+        return self._homes.setdefault(group, len(self._homes) % len(self._blocks))
+
+    def _number(self, address: int, length: int, trace: Trace) -> int:
+        number = self._numbers.setdefault((length, address >> 128 - length), len(self._numbers) + 1)
+        if number >> _BITS:
+            raise InputError(f"{trace.name}: over {1 << _BITS:,} IPv6 addresses and prefixes")
+        return number
+
+    def _wire(self, packed: bytes, host: int, trace: Trace) -> bytes:
+        (four, six), mapped = self._blocks[host], self._mapped[host]
+        address, rank = int.from_bytes(packed), self._first + len(mapped)
+        if not is_ipv4(address) and self._cut:
+            high, middle, low = (self._number(address, n, trace) for n in self._levels)
+            address = six.address | 1 << 63 | (high << _BITS | middle) << _BITS | low
+        elif not is_ipv4(address):
+            address = six.address + rank
+        elif self._keeps_bits:
+            address = embedded_ipv4(six, address)
+        elif (address := four.address + rank) > four.last:
+            raise InputError(f"{trace.name}: more addresses than the {rank - 1:,} of a host")
+        return mapped.setdefault(packed, address.to_bytes(16))
+
+    def place(self, trace: Trace, ends: tuple[int, int] | None) -> Traffic:
+        """From one host to another, or for None between all."""
+        addresses = dict.fromkeys(half for flow in trace.flows for half in (flow[:16], flow[16:32]))
+        homes = {a: ends[1] if ends else self._home(int.from_bytes(a)) for a in addresses}
+        wire = {packed: self._wire(packed, host, trace) for packed, host in homes.items()}
+        flows = [Flow(wire[flow[:16]] + wire[flow[16:32]] + flow[32:]) for flow in trace.flows]
+        senders = np.full(len(flows), ends[0]) if ends else [homes[f[:16]] for f in trace.flows]
+        own = {placed: packed for packed, placed in wire.items()}
+        own |= self._own_prefixes(own, homes)
+        return Traffic(trace.packets, flows, np.array(senders), own=own, modelled=trace.modelled)
+
+    def _own_prefixes(self, own: dict[bytes, bytes], homes: dict[bytes, int]) -> dict[bytes, bytes]:
+        """The same, for addresses as the key cuts them."""
+        prefixes, splits = {}, self.split_blocks()
+        for placed, packed in own.items() if self._cut else ():
+            address = int.from_bytes(packed)
+            routes = list(splits[self._blocks[homes[packed]][1]].items())
+            route, on_wire = routes[not is_ipv4(address)]
+            for wire, length in zip(on_wire, self._shape.lengths(address), strict=True):
+                for kept in (wire, max(wire, route.length)):
+                    prefixes[_cut(placed, kept)] = _cut(packed, length)
+        return prefixes
+
+
+def _cut(address: bytes, length: int) -> bytes:
+    return (int.from_bytes(address) >> 128 - length << 128 - length).to_bytes(16)
 
 
 def combine(parts: list[tuple[str, Traffic]], duration_s: float | None) -> Traffic:

@@ -119,7 +119,7 @@ def test_a_change_withdraws_rules_from_the_switch_and_the_cache(policy):
 
 
 def test_port_rules_are_refused_with_the_host_pair_key():
-    with pytest.raises(InputError, match="five-tuple key"):
+    with pytest.raises(InputError, match="src_port that a rule with the host-pair key"):
         experiment(table__key="host-pair", acl__rules=[deny(0, at_s=5)])
     rules = [{"action": "deny", "dst": "198.51.100.0/24"}]
     assert simulate(packets=[(0, 0)], table__key="host-pair", acl__rules=rules)["delivered"] == 0

@@ -11,7 +11,6 @@ import pytest
 
 from flowbed.results import sweep
 from flowbed.results.grid import DEFAULT_POLICIES
-from flowbed.results.ranking import verdicts
 from flowbed.results.tables import standings
 from tests.rig import ROOT, SAMPLE, experiment, simulate
 from tests.waiting import wait_for
@@ -49,18 +48,6 @@ def test_a_trace_alone_gives_a_whole_report(flowbed, tmp_path):
         p.stem for p in out.glob("figures/*.png")
     }
     assert not re.search(r'(src|href)="(?!data:)', (out / "report.html").read_text())
-
-
-def test_the_verdict_says_who_won_and_by_how_much():
-    base = simulate(packets=[(0, 0)], name="x")
-    results = [
-        base | {"policy": p, "packet_ins": n - 1, "repeat_misses": n - 41}
-        for p, n in (("a", 100), ("b", 80), ("optimal", 50))
-    ]
-    assert list(verdicts(results)) == [
-        "On made, b won: 20.0% fewer packet-ins than a, the next best, and 33% fewer "
-        "repeat misses, over table sizes 1,000. It is 60% above the bound."
-    ]
 
 
 def test_a_sweep_resumes_and_notices_a_changed_policy(flowbed, tmp_path):
@@ -154,7 +141,7 @@ def test_only_runs_that_differ_in_their_seed_alone_are_averaged():
         for key in ("five-tuple", "host-pair")
         for seed in (1, 2)
     ]
-    assert [row[1] for row in standings(results)] == [
+    assert [row[1] for row in standings(results)[1]] == [
         "adaptive (table.key=five-tuple)",
         "adaptive (table.key=host-pair)",
     ]
@@ -288,6 +275,7 @@ def test_an_interrupted_sweep_keeps_its_finished_cells(tmp_path):
 
 def test_reproduce_judges_a_papers_claims(flowbed, tmp_path):
     claims = flowbed("reproduce", "load-modes", "--trace", SAMPLE, "--json").json
-    assert [set(claim) for claim in claims] == [{"name", "claim", "paper", "ours", "holds"}] * 3
+    assert [set(claim) for claim in claims] == [{"name", "claim", "paper", "ours", "holds"}] * 10
+    assert sum("at 150 entries, by Ethernet" in claim["claim"] for claim in claims) == 2
     assert "sample.pcap.gz" in (tmp_path / "results" / "reproduce" / "report.html").read_text()
     assert "did you mean 'mlfq'" in flowbed("reproduce", "mlqf").err

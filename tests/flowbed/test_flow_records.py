@@ -141,6 +141,9 @@ def test_a_unit_or_a_port_is_never_guessed_in_silence(read):
         with pytest.raises(InputError, match=r"line \d: .*read.time_unit"):
             read(LIST.format("time", "sport", *times, A=A, B=B))
     assert "read.time_unit" in read(LIST.format("time", "sport", 0, 25_000, A=A, B=B)).warnings[0]
+    days = LIST.format("time", "sport", 45_366.5, 45_366.75, A=A, B=B)
+    assert "spreadsheet" in read(days).warnings[0]
+    assert read(days, time_unit="days").duration_s == 6 * 3600
     assert "'Quellport'" in read(LIST.format("time", "Quellport", 0, 1, A=A, B=B)).warnings[0]
 
 

@@ -13,7 +13,7 @@ from controlplane import Flow
 from controlplane.p4runtime.pipeline import pipeline
 from flowbed.embedded import rawsocket
 from flowbed.traffic.frames import build
-from tests.p4client import Client, default_path, flow_entry
+from tests.p4client import HOST, Client, default_path, flow_entry, path_action
 from tests.waiting import wait_for
 from tests.wiring import PORTS, wired_switch
 
@@ -61,8 +61,8 @@ def random_update(rng, schema):
             fy.P4TableEntry(
                 "paths",
                 match=fy.Match(dst=(0xFD << 120, rng.choice([8, 64]))),
-                action=fy.Action(
-                    rng.choice(["by_five_tuple", "by_host_pair"]), label=rng.choice([2, 2, 3])
+                action=path_action(
+                    rng.choice([2, 2, 3]), **rng.choice([{}, {"src": HOST, "dst": HOST}])
                 ),
             ),
         ]

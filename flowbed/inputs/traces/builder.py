@@ -18,10 +18,6 @@ UNREAD_SHARE = 0.05
 _MAX_KINDS = 30
 
 
-def keys_of(flows: Any) -> Array:
-    return np.frombuffer(b"".join(flows), KEY)
-
-
 class TraceBuilder:
     def __init__(self, options: ReadOptions) -> None:
         self.options, self.name = options, ""

@@ -6,7 +6,7 @@ import numpy as np
 
 from controlplane.flow import TCP, Flow
 from flowbed.inputs.traces.builder import MAX_PACKETS, TraceBuilder
-from flowbed.inputs.traces.trace import KEY, Array
+from flowbed.inputs.traces.trace import KEY, Array, reversed_keys
 
 REPLY_AFTER_S = 0.0005
 _CHUNK = 1 << 19
@@ -60,11 +60,8 @@ class Expansion:
             _, first, counts = np.unique(records["seconds"][order], True, return_counts=True)
             place = np.arange(len(order)) - np.repeat(first, counts)
             records["fraction"][order] = place / np.repeat(counts, counts) * step_s
-        back = keys.copy()
-        back["src"], back["dst"] = keys["dst"], keys["src"]
-        back["ports"] = keys["ports"] << 16 | keys["ports"] >> 16
         self._expand(records, keys, False)
-        self._expand(records, back, True)
+        self._expand(records, reversed_keys(keys), True)
 
     def _expand(self, records: Array, keys: Array, back: bool) -> None:
         counts = records["back" if back else "there"].astype(int)

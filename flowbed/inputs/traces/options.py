@@ -16,8 +16,8 @@ class ReadOptions(Options):
     """Take the flow of the innermost IP header of a tunnelled packet."""
     hosts: Literal["ip", "ethernet"] = "ip"
     """Which addresses of a capture tell its hosts apart."""
-    time_unit: Unit | None = None
-    """Of a column of times. The default is by its heading, or by their size as times since 1970."""
+    time_unit: Unit | Literal["days"] | None = None
+    """Of a column of times. The default is by its heading, or by their size."""
     duration_unit: Unit | None = None
     """Of a column of durations. The default is by its heading, or seconds."""
     dates: Literal["day-first", "month-first"] | None = None

@@ -1,5 +1,6 @@
 """Packets as columns of numbers, which is all that the testbed keeps of them."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -13,6 +14,17 @@ Array = NDArray[Any]
 
 KEY = np.dtype([("src", "V16"), ("dst", "V16"), ("protocol", "u1"), ("ports", ">u4")])
 """The bytes of a `Flow`."""
+
+
+def keys_of(flows: Iterable[bytes]) -> Array:
+    return np.frombuffer(b"".join(flows), KEY)
+
+
+def reversed_keys(keys: Array) -> Array:
+    back = keys.copy()
+    back["src"], back["dst"] = keys["dst"], keys["src"]
+    back["ports"] = keys["ports"] << 16 | keys["ports"] >> 16
+    return back
 
 
 class Packets(NamedTuple):

@@ -8,11 +8,12 @@ from pathlib import Path
 from controlplane.errors import InputError
 from flowbed.inputs.textfile import write_atomically
 from flowbed.results import result
-from flowbed.results.ranking import grouped, verdicts
+from flowbed.results.groups import grouped
 from flowbed.results.report.figures import figures
 from flowbed.results.report.page import Page
 from flowbed.results.report.plot import Plot, look
-from flowbed.results.tables import HEADINGS, flat, standings
+from flowbed.results.tables import flat, pings, standings, switches
+from flowbed.results.verdicts import verdicts
 
 
 def read_folder(folder: Path) -> list[result.Result]:
@@ -47,8 +48,13 @@ def named_plots(results: Sequence[result.Result]) -> Iterator[tuple[str, list[Pl
     groups = grouped(results)
     for i, (traffic, runs) in enumerate(groups.items(), 1):
         prefix = f"{i}-" if len(groups) > 1 else ""
+        sampled = any(s[0].get("sample") for sizes in runs.values() for s in sizes.values())
+        mark = " Estimated from a sample." * sampled
         with look():
-            plots = [plot._replace(name=prefix + plot.name) for plot in figures(runs)]
+            plots = [
+                plot._replace(name=prefix + plot.name, caption=plot.caption + mark)
+                for plot in figures(runs)
+            ]
         yield traffic, plots
 
 
@@ -65,9 +71,13 @@ def write_report(results: Sequence[result.Result], folder: Path) -> Path:
     )
     for warning in dict.fromkeys(warning for r in results for warning in r["warnings"]):
         page.note(f"Warning: {warning}")
-    rows = list(standings(results))
+    if any(r.get("times_modelled") for r in results):
+        page.note("The traffic is from flow records, so its packets' times are modelled.")
+    tables = {"": standings(results), "Pings": pings(results), "Every switch": switches(results)}
     for traffic, plots in named_plots(results):
         page.heading(traffic)
         page.figures(plots)
-        page.table(HEADINGS[1:], [row[1:] for row in rows if row[0] == traffic])
+        for title, (headings, rows) in tables.items():
+            if own := [row[1:] for row in rows if row[0] == traffic]:
+                page.table(headings[1:], own, title)
     return page.write()

@@ -6,7 +6,8 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from flowbed.results.ranking import Runs, mean
+from flowbed.results.groups import Runs, mean
+from flowbed.results.report import answers
 from flowbed.results.report.plot import Plot, finish, new_axes, style
 from flowbed.results.result import Result
 from flowbed.scenario.policy.spec import OPTIMAL
@@ -20,7 +21,7 @@ _LONG_GAP_S = 600
 
 
 def _styles(runs: Runs) -> dict[str, dict[str, Any]]:
-    bound = {"color": "black", "linestyle": "--", "label": "optimal (the bound)", "marker": ""}
+    bound = {"color": "black", "linestyle": "--", "label": "optimal (one-way bound)", "marker": ""}
     return {
         policy: bound if policy == OPTIMAL else {**style(i), "label": f" {policy}"}
         for i, policy in enumerate(runs)
@@ -34,17 +35,27 @@ def figures(runs: Runs) -> Iterator[Plot]:
         policy: by_size[middle][0] for policy, by_size in runs.items() if middle in by_size
     }
     styles = _styles(runs)
+    every = [result for by_size in runs.values() for seeds in by_size.values() for result in seeds]
+    if all("size" in result for result in every):
+        yield from answers.sizes_found(runs)
+        at_middle = {policy: next(iter(by_size.values()))[0] for policy, by_size in runs.items()}
+        yield _over_time(at_middle, styles, "packet_ins", "packet-ins a second", 1)
+        return
+    yield from answers.by_option(every, middle)
     if len(sizes) > 1 or len(runs) > 1:
         yield _by_size(runs, "packet_ins", "Table misses sent to the controller.", sizes)
-        yield _by_size(
-            runs,
-            "repeat_misses",
-            "Misses of flows that had missed before: those that a policy can save.",
-            sizes,
-        )
+        yield _by_size(runs, "repeat_misses", "Misses of flows that had missed before.", sizes)
+        if any(result["in_flight"] for result in every):
+            yield answers.kinds_of_miss(at_middle)
+        if all("control_bytes" in result for result in every):
+            yield _by_size(
+                runs, "control_bytes", "The price: all control traffic, polls included.", sizes
+            )
         yield _by_size(runs, "evictions", "Rules removed to make room.", sizes)
         yield _trade_off(runs)
     yield occupancy(at_middle, styles)
+    if all(len(result.get("switches", ())) > 1 for result in at_middle.values()):
+        yield answers.by_switch(at_middle, styles)
     yield _over_time(at_middle, styles, "packet_ins", "packet-ins a second", 1)
     yield _over_time(at_middle, styles, "delivered_bits", "delivered, Mbit/s", 1e-6)
     if any(any(result["series"]["queue"]) for result in at_middle.values()):
@@ -53,6 +64,10 @@ def figures(runs: Runs) -> Iterator[Plot]:
         yield timeouts(at_middle, styles)
     if any(len(by_size.get(middle, ())) > 1 for by_size in runs.values()):
         yield _seeds(runs, middle)
+
+
+def _error(result: Result, measure: str) -> float:
+    return float(result["sample"]["errors"].get(measure, 0)) if result.get("sample") else 0.0
 
 
 def _by_size(runs: Runs, measure: str, caption: str, sizes: list[int]) -> Plot:
@@ -70,11 +85,26 @@ def _by_size(runs: Runs, measure: str, caption: str, sizes: list[int]) -> Plot:
             **{**look, "marker": marker},
         )
         low, high = (
-            [end(r[measure] for r in seeds) for seeds in cells.values()] for end in (min, max)
+            [end(r[measure] + sign * _error(r, measure) for r in seeds) for seeds in cells.values()]
+            for end, sign in ((min, -1), (max, 1))
         )
         axes.fill_between(list(cells), low, high, color=look["color"], alpha=0.15, linewidth=0)
+    floors = {s[0].get("connections") for cells in runs.values() for s in cells.values()}
+    if measure == "packet_ins" and len(floors) == 1 and all(floors) and _by_five_tuple(runs):
+        axes.axhline(
+            max(floors, key=str) or 0,
+            color="#555555",
+            linestyle=":",
+            label="one a connection (floor)",
+        )
     axes.set_xticks(sizes[:: 1 + len(sizes) // 10])
     return finish(measure.replace("_", "-"), caption, axes)
+
+
+def _by_five_tuple(runs: Runs) -> bool:
+    """A coarser rule serves many connections, and so goes below one packet-in for each."""
+    keys = {s[0]["scenario"]["table"]["key"] for cells in runs.values() for s in cells.values()}
+    return keys == {"five-tuple"}
 
 
 def _trade_off(runs: Runs) -> Plot:
@@ -142,10 +172,11 @@ def _over_time(
 ) -> Plot:
     axes = new_axes("time, s", label)
     note = _timeline(axes, results, styles, measure, scale)
-    size = next(iter(results.values()))["table_size"]
+    sizes = {result["table_size"] for result in results.values()}
+    size = f"with {sizes.pop():,} entries" if len(sizes) == 1 else "each at its own size"
     return finish(
         f"{measure.replace('_', '-')}-over-time",
-        f"{label[0].upper()}{label[1:]}, with {size:,} entries.{note}",
+        f"{label[0].upper()}{label[1:]}, {size}.{note}",
         axes,
     )
 

@@ -22,7 +22,8 @@ figure { margin: 0; } img { width: 100%; } figcaption { color: #555; font-size: 
 table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums; }
 th, td { padding: .25rem .75rem; border-bottom: 1px solid #e5e5e5;
          text-align: left; vertical-align: top; }
-.number { text-align: right; }
+.number { text-align: right; } td.number { white-space: nowrap; }
+summary { font-weight: 600; cursor: pointer; }
 """
 
 
@@ -44,8 +45,15 @@ class Page:
     def note(self, text: str) -> None:
         self._parts.append(f'<p class="note">{escape(text)}</p>')
 
-    def table(self, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-        self._parts.append(f'<div class="table">{html_table(headings, rows)}</div>')
+    def table(
+        self, headings: Sequence[str], rows: Sequence[Sequence[object]], title: str = ""
+    ) -> None:
+        """With a title, a long one is folded."""
+        table = f'<div class="table">{html_table(headings, rows)}</div>'
+        if title:
+            shown = " open" * (len(rows) <= 24)
+            table = f"<details{shown}><summary>{escape(title)}</summary>{table}</details>"
+        self._parts.append(table)
 
     def figures(self, plots: Iterable[Plot]) -> None:
         """Each is also saved by itself, in figures/."""

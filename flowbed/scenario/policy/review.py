@@ -9,10 +9,14 @@ from collections import deque
 from collections.abc import Collection, Iterator
 from typing import get_args
 
-from controlplane import Eviction, Handover, Policy
+from controlplane import Eviction, Handover, Policy, Replies
 from controlplane.table.hooks import HOOKS, defines
 
-_CHOICES = {"evict": (get_args(Eviction), "fifo"), "handover": (get_args(Handover), "cap")}
+_CHOICES = {
+    "evict": (get_args(Eviction), "fifo"),
+    "handover": (get_args(Handover), "cap"),
+    "replies": (get_args(Replies), "none"),
+}
 """What each option takes, and what any other value acts as."""
 
 
@@ -31,7 +35,10 @@ def settle(policy: Policy, given: Collection[str]) -> list[str]:
         if hidden and field.name not in given and vars(policy).get(field.name) is field.default:
             setattr(policy, field.name, assigned)
     for name, (choices, otherwise) in _CHOICES.items():
-        if (value := getattr(policy, name)) not in choices:
+        value = getattr(policy, name)
+        if name == "replies" and not isinstance(value, str):  # a policy's own, from before ours
+            continue
+        if value not in choices:
             meant = text if (text := str(value).strip().lower()) in choices else otherwise
             setattr(policy, name, meant)
             warnings.append(
@@ -40,6 +47,12 @@ def settle(policy: Policy, given: Collection[str]) -> list[str]:
     ordering = [name for name in ("victim", "rank") if defines(policy, name)]
     if ordering and ("evict" in given or policy.evict != Policy.evict):
         warnings.append(f"evict={policy.evict} has no effect, since {ordering[0]} decides")
+    if policy.replies == "learned" and not defines(policy, "wants_reply"):
+        warnings.append("replies=learned has no effect, since it does not define wants_reply")
+    if defines(policy, "wants_reply") and policy.replies == type(policy).replies == "none":
+        warnings += (
+            [] if "replies" in given else ["wants_reply has no effect without replies=learned"]
+        )
     if len(ordering) > 1:
         warnings.append("rank has no effect, since victim decides")
     return warnings

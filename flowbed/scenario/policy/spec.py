@@ -13,6 +13,7 @@ from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
 from controlplane import Policy
 from controlplane.errors import InputError, explain, suggest
+from controlplane.key import Shape
 from controlplane.policies import BUILT_IN
 from flowbed.scenario.policy import instances, review
 from flowbed.scenario.policy.sources import Sources
@@ -98,7 +99,7 @@ class PolicySpec:
         spec: PolicySpec = pickle.loads(pickle.dumps(self))
         return spec
 
-    def check(self) -> list[str]:
+    def check(self, key: Shape | None = None) -> list[str]:
         """Refuse what cannot run, and return warnings about the rest."""
         if self.optimal:
             if self.options:
@@ -106,6 +107,11 @@ class PolicySpec:
             return []
         policy = self._maker()()
         slips = [*review.slips(policy), *review.settle(policy, dict(self.options))]
+        if key and not key.reversible and policy.replies in ("new", "always"):
+            raise InputError(
+                f"policy {self.name}: replies={policy.replies} needs a key with whole addresses, "
+                "and both ports or neither"
+            )
         return [f"policy {self.name}: {slip}" for slip in slips]
 
     def factory(self) -> Callable[[], Policy]:

@@ -11,7 +11,7 @@ from scapy.layers.inet6 import ICMPv6ND_NS, IPv6, IPv6ExtHdrFragment, IPv6ExtHdr
 from scapy.layers.l2 import ARP, Dot1AD, Dot1Q, Ether
 
 from controlplane import Flow
-from tests.p4client import Client, default_path, flow_entry
+from tests.p4client import HOST, Client, default_path, flow_entry
 from tests.waiting import wait_for
 
 ETH = Ether(src="02:00:00:00:00:01", dst="02:00:00:00:00:02")
@@ -20,8 +20,8 @@ FLOW = Flow.of(*ENDS.values(), 6, 1000, 80)
 NOT_IP, DENIED, NO_ROUTE, THROTTLED = 1, 2, 3, 4
 
 
-def tcp(flags="A", sport=1000, link=ETH, **ip):
-    return bytes(link / IP(**ENDS, **ip) / TCP(sport=sport, dport=80, flags=flags) / (b"x" * 20))
+def tcp(flags="A", sport=1000, dport=80, link=ETH, **ip):
+    return bytes(link / IP(**ENDS, **ip) / TCP(sport=sport, dport=dport, flags=flags) / (b"x" * 20))
 
 
 class Case(BaseTest):
@@ -107,9 +107,19 @@ class LabelRetiresOldRules(Case):
 
 class HostPairKey(Case):
     def runTest(self):
-        self.client.write(~default_path("by_host_pair"), +flow_entry(1, Flow.of(*ENDS.values()), 2))
+        self.client.write(
+            ~default_path(src=HOST, dst=HOST), +flow_entry(1, Flow.of(*ENDS.values()), 2)
+        )
         self.forwards(tcp(sport=1))
         self.forwards(tcp(sport=2))
+
+
+class KeyOfSomeFields(Case):
+    def runTest(self):
+        covered = Flow.of("::", ENDS["dst"], 0, 0, FLOW.dst_port)
+        self.client.write(~default_path(dst=HOST, dst_port=0xFFFF), +flow_entry(1, covered, 2))
+        self.forwards(tcp(sport=1))
+        assert self.miss(tcp(dport=9)).payload == tcp(dport=9)
 
 
 class AclFollowsPriorities(Case):

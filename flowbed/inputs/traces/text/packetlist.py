@@ -5,15 +5,15 @@ import re
 import numpy as np
 
 from controlplane.flow import TCP, UDP, Flow, is_ipv4
-from flowbed.inputs.traces.builder import TraceBuilder, keys_of
+from flowbed.inputs.traces.builder import TraceBuilder
 from flowbed.inputs.traces.dissect import EXTENSIONS
 from flowbed.inputs.traces.text import cells
 from flowbed.inputs.traces.text.columns import Columns
 from flowbed.inputs.traces.text.times import Clock
+from flowbed.inputs.traces.trace import keys_of
 
 _CHUNK_ROWS = 100_000
 _DEFAULT_LENGTH = 100
-_LONG_S = 3600
 _IPV4_IN_IP, _IPV6_IN_IP = 4, 41
 _INFO_PORTS = re.compile(r"(\d+)\)?\s*(?:→|>|\\342\\206\\222|\?|â†’|\ufffd+)\s*(?:[\w-]+\()?(\d+)")
 _INFO_FLAGS = {"FIN": 1, "SYN": 2, "RST": 4}
@@ -25,7 +25,7 @@ class PacketList:
     def __init__(self, first: Columns, out: TraceBuilder) -> None:
         self._out, self._clock = out, Clock(out.options, first.heading("time"))
         self._packets: list[tuple[int, float, Flow, int, int, int]] = []
-        self._without_ports = self._without_addresses = self._unsure = self._last_s = 0
+        self._without_ports = self._without_addresses = self._unsure = 0
         if first.of["duration"] or first.of["end"]:
             out.warn(
                 f"`{first.heading('duration') or first.heading('end')}` suggests flow records, but "
@@ -84,7 +84,6 @@ class PacketList:
         ):
             flags |= sum(bit for name, bit in _INFO_FLAGS.items() if name in listed[1])
         length, tos = row.number("length", 1 << 24) or _DEFAULT_LENGTH, row.number("tos", 255)
-        self._last_s = max(self._last_s, seconds)
         self._packets.append(
             (seconds, fraction, Flow.of(src, dst, protocol, *ports), length, tos, flags)
         )
@@ -101,11 +100,8 @@ class PacketList:
     def finish(self) -> None:
         self._flush()
         warn = self._out.warn
-        if self._clock.unitless and self._clock.step_s and self._last_s > _LONG_S:
-            warn(
-                f"its times are whole numbers up to {self._last_s:,}, and are taken as seconds; "
-                "give --set read.time_unit=s, ms, us or ns"
-            )
+        for doubt in self._clock.doubts():
+            warn(doubt)
         if self._without_addresses:
             warn(
                 f"{self._without_addresses} rows have ports but no addresses, and are left out; "

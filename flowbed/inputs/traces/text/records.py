@@ -74,6 +74,7 @@ class Records:
         self._start, self._end = (
             Clock(out.options, first.heading(r), dates) for r in ("time", "end")
         )
+        self._nameless = 0
         self._records = self._split = self._untimed = self._skipped = self._pseudonyms = 0
 
     def _address(self, text: str, _: bool) -> int | None:
@@ -88,6 +89,7 @@ class Records:
             return name.upper() if name != "man" else "Argus's own records"
         if (src := row.read("src", self._address)) is None:
             self._skipped += row.text("status") == "SKIPDATA"
+            self._nameless += not (row.text("src") or row.text("status"))
             return row.text("status")[:20] or "not IP"
         if (dst := row.read("dst", self._address)) is None or is_ipv4(src) != is_ipv4(dst):
             raise row.error("it needs two IPv4 or two IPv6 addresses")
@@ -192,6 +194,8 @@ class Records:
                 "its times are on a 12-hour clock without AM or PM, and are taken to pass noon; "
                 "if they do not, give --set read.hours=24"
             )
+        for doubt in clock.doubts():
+            warn(doubt)
         self._expansion.finish(clock.step_s)
         spread = {0: "", 1: " of a second", 60: " of a minute"}[int(clock.step_s)]
         warn(
@@ -203,6 +207,7 @@ class Records:
         for count, text in (
             (self._split, "records count both ways as one, and are split in halves"),
             (self._untimed, "records have no duration, so their packets are put 1 ms apart"),
+            (self._nameless, "rows have no addresses, and are left out"),
             (self._skipped, "rows say SKIPDATA: the log lacks some traffic"),
             (self._pseudonyms, "addresses are pseudonyms, and are given ones in 240.0.0.0/4"),
         ):

@@ -89,9 +89,11 @@ def _delimited(
             continue
         if row[0] == "#fields":  # Zeek's logs, one after another
             headings = tuple(filter(None, row[1:]))
-        elif row[0].startswith(("Summary", "No matching flows")) and not any(row[1:]):
+        elif (sum(map(bool, row)) <= 2 and "Summary" in row) or row[0].startswith(
+            ("Summary:", "No matching flows")
+        ):
             summary = 2  # nfdump's, which has as many more lines
-        elif summary and not any(row[6:]):
+        elif summary and sum(map(bool, row)) <= 7:
             summary -= 1
         elif _COMMENT.match(row[0]) or tuple(row[: len(headings)]) == headings:
             continue

@@ -1,7 +1,9 @@
 """Reads a column of times or durations. It raises ValueError for what it would have to guess."""
 
 import calendar
+import math
 import re
+from collections.abc import Iterator
 from datetime import UTC, datetime
 from decimal import Decimal
 from functools import lru_cache
@@ -11,6 +13,8 @@ from flowbed.inputs.traces.text.cells import DECIMAL, GROUPED
 
 PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _EPOCH = 10**8, 10**10  # the seconds since 1970 that are believed: from 1973 to 2286
+_SPREADSHEET_DAYS = range(32_874, 55_000)  # from 1990 to 2050
+_LONG_S = 3600
 _UNITS = {
     "ms": "ms|msec|msecs|millis|milliseconds?",
     "us": "us|µs|μs|usec|usecs|micros|microseconds?",
@@ -73,6 +77,7 @@ class Clock:
         self.dated = False
         self._unit = options.time_unit or split_unit(heading)[1]
         self._dates, self._sized = options.dates or dates, ""
+        self._least, self._most = math.inf, -math.inf
         self._zone: str | None = None
         self._previous_s: int | None = None
 
@@ -96,8 +101,27 @@ class Clock:
                     "mend it, or give --set read.time_unit=UNIT"
                 )
             self._sized, self.unitless = sized, unit is None
+            self._least, self._most = min(self._least, whole), max(self._most, whole)
+        if unit == "days":
+            seconds, fraction = divmod(round(fraction * _DAY_S, 4), 1)
+            return whole * _DAY_S + int(seconds), fraction
         per_second = PER_SECOND[unit or "s"]
         return whole // per_second, (whole % per_second + fraction) / per_second
+
+    def doubts(self) -> Iterator[str]:
+        """About numbers that were taken as seconds."""
+        if not self.unitless:
+            return
+        if self._least in _SPREADSHEET_DAYS and self._most - self._least < 30:
+            yield (
+                "its times are taken as seconds, but may be a spreadsheet's dates; "
+                "give --set read.time_unit=s or days"
+            )
+        elif self.step_s and self._most > _LONG_S:
+            yield (
+                f"its times are whole numbers up to {self._most:,}, and are taken as seconds; "
+                "give --set read.time_unit=s, ms, us or ns"
+            )
 
     def _clock_time(self, text: str, seconds_needed: bool) -> tuple[int, float]:
         if not (clock := _CLOCK.fullmatch(text)):

@@ -1,0 +1,75 @@
+"""What a rule matches of a packet: the five-tuple, or some of it."""
+
+import re
+from functools import cache
+from typing import NamedTuple
+
+from controlplane.errors import suggest
+from controlplane.flow import FLOW_BYTES, Flow, is_ipv4
+
+NAMED = {
+    "five-tuple": "src,dst,protocol,src_port,dst_port",
+    "host-pair": "src,dst",
+    "destination": "dst",
+}
+WHOLE = (1 << 8 * FLOW_BYTES) - 1
+"""The mask that keeps all of a flow."""
+
+_FIELDS = NAMED["five-tuple"].split(",")
+_FIELD = re.compile(r"(\w+)(?:/(\d{1,3}))?(?:/(\d{1,3}))?", re.ASCII)
+
+
+class Shape(NamedTuple):
+    four: tuple[int, int]
+    """The bits kept of an IPv4 source and destination, as 128-bit addresses."""
+    six: tuple[int, int]
+    rest: tuple[int, int, int]
+    """The bits kept of the protocol and of each port."""
+
+    @property
+    def whole_addresses(self) -> bool:
+        return self.four == self.six == (128, 128)
+
+    @property
+    def reversible(self) -> bool:
+        """Whether a rule's key tells that of its reply."""
+        return self.whole_addresses and self.rest[1] == self.rest[2]
+
+    def lengths(self, address: int) -> tuple[int, int]:
+        return self.four if is_ipv4(address) else self.six
+
+    def mask(self, lengths: tuple[int, int]) -> int:
+        mask = 0
+        for kept, width in zip((*lengths, *self.rest), (128, 128, 8, 16, 16), strict=True):
+            mask = mask << width | (1 << width) - (1 << width - kept)
+        return mask
+
+
+def masked(flow: Flow, mask: int) -> Flow:
+    return flow if mask == WHOLE else Flow((int.from_bytes(flow) & mask).to_bytes(FLOW_BYTES))
+
+
+@cache
+def shape_of(text: str) -> Shape:
+    """Raises ValueError, with the cause."""
+    kept: dict[str, tuple[int, int]] = {}
+    for part in NAMED.get(text, text).split(","):
+        found = _FIELD.fullmatch(part.strip())
+        if not found or found[1] not in _FIELDS:
+            name = part.strip().partition("/")[0]
+            raise ValueError(
+                f"{part!r} is not a key or a field; {suggest(name, [*NAMED, *_FIELDS])}"
+            )
+        name, four, six = found.groups()
+        if name in kept:
+            raise ValueError(f"{name} is given twice")
+        if four and name not in ("src", "dst"):
+            raise ValueError(f"{part}: only src and dst take a prefix length")
+        if int(six or four or 0) > 128 or (six and int(four) > 32):
+            raise ValueError(
+                f"{part}: write src/N, or src/N/M with N up to 32 for IPv4 and M for IPv6"
+            )
+        kept[name] = 96 + min(int(four or 32), 32), int(six or four or 128)
+    src, dst = (kept.get(name, (96, 0)) for name in ("src", "dst"))
+    rest = 8 * ("protocol" in kept), 16 * ("src_port" in kept), 16 * ("dst_port" in kept)
+    return Shape((src[0], dst[0]), (src[1], dst[1]), rest)

@@ -1,0 +1,110 @@
+"""The cache's own way to its switch, beside the writer's, which crosses the control channel.
+
+It applies early some updates that are in the writer's store anyway, and marks them as held. The
+writer then finds nothing to send for them. It takes only what cannot collide with a change that
+is on the channel; the rest is left to the writer.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from controlplane.messages import Change, Op, Status, Table, Write, Written
+from controlplane.writes.writer import MAX_CHANGES, UNKNOWN, Writer
+
+_FLOWS = Table.FLOWS
+
+
+class Express:
+    def __init__(self, switch: str, writer: Writer, capacity: int) -> None:
+        self.in_flight: Write | None = None
+        self.sent_s = 0.0
+        self._switch, self._writer, self._capacity = switch, writer, capacity
+        self._removals: dict[Any, None] = {}
+        self._additions: dict[Any, Any] = {}
+        self._requests: deque[list[Change]] = deque()
+        self._waiting: list[Callable[[float], None]] = []
+        self._taken: list[Callable[[float], None]] = []
+        self._request_id = 0
+
+    @property
+    def busy(self) -> bool:
+        return bool(self.in_flight or self._requests or self._waiting)
+
+    def take(self, first: int, then: Callable[[float], None]) -> bool:
+        """Apply the store's updates from `first` on, which are a new rule after its evictions.
+
+        Returns whether it could. If so, `then` is called when they are done.
+        """
+        held, flying = self._writer.held[_FLOWS], self._writer.flying()
+        updates = self._writer.batcher.store[first:]
+        added = [(key, value) for op, _, key, _, value in updates if op is Op.ADD]
+        gone = [u[2] for u in updates if u[0] is Op.DELETE and u[2] in held and u[2] not in flying]
+        coming = sum(op is Op.ADD for op in flying.values())
+        if len(added) != 1 or added[0][0] in held or added[0][0] in flying:
+            return False
+        if not gone and len(held) + coming >= self._capacity:
+            return False
+        for key in gone:
+            if held.pop(key, None) is not None and self._additions.pop(key, None) is None:
+                self._removals[key] = None
+        key, value = added[0]
+        held[key] = self._additions[key] = value
+        self._waiting.append(then)
+        self._writer.unsure.update((_FLOWS, each) for each in (key, *gone))
+        return True
+
+    def pending(self) -> Iterator[Any]:
+        """The keys whose changes the switch has yet to confirm."""
+        yield from (*self._removals, *self._additions)
+        for changes in (self.in_flight.changes if self.in_flight else [], *self._requests):
+            yield from (change[2] for change in changes)
+
+    def next_write(self, now_s: float) -> Write | None:
+        if self.in_flight:
+            return None
+        if not self._requests:
+            removals: list[Change] = [(Op.DELETE, _FLOWS, key, None) for key in self._removals]
+            additions: list[Change] = [(Op.ADD, _FLOWS, *pair) for pair in self._additions.items()]
+            for phase in (removals, additions):
+                self._requests += (
+                    phase[i : i + MAX_CHANGES] for i in range(0, len(phase), MAX_CHANGES)
+                )
+            self._removals, self._additions = {}, {}
+            self._taken, self._waiting = self._waiting, []
+        if not self._requests:
+            self._settle(now_s)
+            return None
+        self._request_id -= 1
+        self.in_flight = Write(self._switch, self._request_id, self._requests.popleft())
+        self.sent_s = now_s
+        return self.in_flight
+
+    def on_written(self, event: Written, now_s: float) -> int:
+        """Returns the changes that failed, which the writer then makes."""
+        if self.in_flight is None or self.in_flight.request != event.request:
+            return 0
+        changes, self.in_flight, failed = self.in_flight.changes, None, 0
+        held = self._writer.held[_FLOWS]
+        for (op, _, key, _), status in zip(changes, event.statuses, strict=False):
+            if status and not (op is Op.DELETE and status is Status.MISSING):
+                failed += 1
+                if op is Op.DELETE or status is Status.EXISTS:
+                    held[key] = UNKNOWN
+                else:
+                    held.pop(key, None)
+                self._writer.recheck(_FLOWS, key)
+        if not self._requests:
+            self._settle(now_s)
+        return failed
+
+    def _settle(self, now_s: float) -> None:
+        taken, self._taken = self._taken, []
+        for then in taken:
+            then(now_s)
+
+    def abandon(self, now_s: float) -> None:
+        self.in_flight, self._removals, self._additions = None, {}, {}
+        self._requests.clear()
+        self._taken, self._waiting = self._taken + self._waiting, []
+        self._settle(now_s)

@@ -1,0 +1,158 @@
+"""Groups results by traffic, policy and table size."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from pathlib import PurePath
+from statistics import fmean
+from typing import Any
+
+from flowbed.inputs.traces.builder import name_of
+from flowbed.results.result import Result
+from flowbed.scenario.policy.spec import OPTIMAL
+
+DROP_REASONS = (
+    "denied",
+    "no_route",
+    "table_full",
+    "controller_overloaded",
+    "throttled",
+    "link_down",
+    "switch_down",
+    "still_waiting",
+    "lost",
+)
+Runs = dict[str, dict[int, list[Result]]]
+"""By policy and table size: one result for each seed."""
+
+
+def _name(file: str | list[str]) -> str:
+    return file if isinstance(file, str) else name_of(file)
+
+
+def traffic_of(result: Result) -> str:
+    scenario = result["scenario"]
+    return (
+        ", ".join(_name(s["file"]) for s in scenario["traffic"] if "file" in s)
+        or scenario["name"]
+        or "traffic"
+    )
+
+
+def _leaves(value: Any, dotted: str) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, (dict, list)) and value:
+        for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _leaves(inner, f"{dotted}.{key}".lstrip("."))
+    else:
+        yield dotted, value
+
+
+def conditions_of(result: Result) -> dict[str, str | None]:
+    """How to name each thing that sets a run apart, beyond its policy, size and seed."""
+    options = {
+        dotted: f"{dotted}={value}"
+        for dotted, value in _leaves(result["scenario"], "")
+        if dotted not in ("policy", "table.size", "seed", "name", "description", "timing")
+    }
+    timing = result["timing"] and f"{result['timing']} timing"
+    return {"engine": result["engine"], "timing": timing, **options}
+
+
+def grouped(results: Sequence[Result]) -> dict[str, Runs]:
+    names = {name: PurePath(name).name or name for name in map(traffic_of, results)}
+    if len(set(names.values())) < len(names):
+        names = {name: name for name in names}
+    groups: dict[str, Runs] = defaultdict(lambda: defaultdict(lambda: defaultdict(list)))
+    described = [(result, traffic_of(result), conditions_of(result)) for result in results]
+    peers, versions = defaultdict(list), defaultdict(set)
+    for result, traffic, conditions in described:
+        peers[traffic, result["policy"] == OPTIMAL].append(conditions)
+        versions[result["policy"]].add(result.get("policy_version"))
+    varying = {
+        group: [
+            key
+            for key in dict.fromkeys(key for each in every for key in each)
+            if len({each.get(key, "") for each in every} - {None}) > 1
+        ]
+        for group, every in peers.items()
+    }
+    for result, traffic, conditions in sorted(described, key=lambda each: each[0]["table_size"]):
+        keys = varying[traffic, result["policy"] == OPTIMAL]
+        parts = [conditions.get(key) for key in keys]
+        if len(versions[result["policy"]]) > 1:
+            parts.append(f"version {result.get('policy_version') or 'unknown'}")
+        label = ", ".join(filter(None, parts))
+        policy = f"{result['policy']} ({label})" if label else result["policy"]
+        groups[names[traffic]][policy][result["table_size"]].append(result)
+    return groups
+
+
+def by_conditions(runs: Runs) -> list[Runs]:
+    """Apart from `optimal`: the groups whose runs differ only in policy, size and seed."""
+    groups: list[tuple[Result, Runs]] = []
+    for label, by_size in runs.items():
+        for size, seeds in by_size.items():
+            if (run := seeds[0])["policy"] != OPTIMAL:
+                group = next((group for first, group in groups if alike(first, run)), None)
+                if group is None:
+                    groups.append((run, group := {}))
+                group.setdefault(label, {})[size] = seeds
+    return [group for _, group in groups]
+
+
+def differences(a: Result, b: Result) -> set[str]:
+    """The conditions in which two runs differ. An option that only one release has is not one."""
+    ours, theirs = conditions_of(a), conditions_of(b)
+    found = {key for key in ours.keys() & theirs.keys() if ours[key] != theirs[key]}
+    for key in ours.keys() ^ theirs.keys():
+        if key.partition(".")[0] in ("traffic", "acl", "topology"):
+            found.add(key)
+    if (a["partial"] or b["partial"]) and abs(a["duration_s"] - b["duration_s"]) > 0.5:
+        found.add("duration_s")
+    return found
+
+
+def alike(a: Result, b: Result) -> bool:
+    return not differences(a, b)
+
+
+def figures_of(result: Result) -> dict[str, float]:
+    """Every number of a run as a whole, by its dotted key."""
+    figures = {k: v for k, v in result.items() if type(v) in (int, float)}
+    dropped = result["dropped"]
+    figures["dropped"] = sum(dropped.values())
+    figures["loss"] = 1 - result["delivered"] / result["packets"] if result["packets"] else 0.0
+    figures |= {f"dropped.{r}": dropped.get(r, 0) for r in dict.fromkeys([*DROP_REASONS, *dropped])}
+    figures |= {f"miss_delay_ms.{k}": v for k, v in result.get("miss_delay_ms", {}).items()}
+    # Misses of a flow that had missed before, and whose rule was not on its way.
+    figures["repeat_decisions"] = max(result["repeat_misses"] - result["in_flight"], 0)
+    return {k: v for k, v in figures.items() if k not in ("format", "seed", "reply_hit_share")}
+
+
+def mean(seeds: Sequence[Result], measure: str) -> float:
+    """NaN if a result is from a release that did not have the figure."""
+    return fmean(figures_of(result).get(measure, math.nan) for result in seeds)
+
+
+def name_without(result: Result, option: str) -> str:
+    """The policy and the other varied options."""
+    name, _, options = result["policy"].partition(":")
+    own = option.removeprefix("policy.") if option.startswith("policy.") else None
+    kept = ",".join(each for each in options.split(",") if each and each.partition("=")[0] != own)
+    others = [
+        f"{k}={v}"
+        for k, v in result["varied"].items()
+        if k != option and not k.startswith("policy.")
+    ]
+    return ", ".join([f"{name}:{kept}" if kept else name, *others])
+
+
+def along(results: Sequence[Result], option: str) -> dict[tuple[str, int], list[Result]]:
+    """By name and table size, the runs of the first seed that differ in that option alone."""
+    series: dict[tuple[str, int], list[Result]] = {}
+    for result in results:
+        if option in (result.get("varied") or ()):
+            line = series.setdefault((name_without(result, option), result["table_size"]), [])
+            if not line or line[0]["seed"] == result["seed"]:
+                line.append(result)
+    return {name: line for name, line in series.items() if len(line) > 1}

@@ -1,0 +1,73 @@
+"""A scenario's sources, read or generated, and placed on its hosts."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from controlplane.errors import InputError
+from controlplane.flow import Prefix
+from flowbed.inputs.network import Network
+from flowbed.inputs.traces.options import ReadOptions
+from flowbed.inputs.traces.trace import Trace
+from flowbed.scenario.options import DEFAULT_DURATION_S, Scenario
+from flowbed.traffic.generators import Generator
+from flowbed.traffic.placement import Placement, Traffic, combine
+from flowbed.traffic.sources import Capture
+
+Read = Callable[[tuple[str, ...], Scenario], Trace]
+
+
+class Placed(NamedTuple):
+    traffic: Traffic
+    duration_s: float
+    splits: dict[Prefix, dict[Prefix, tuple[int, int]]]
+    warnings: list[str]
+
+
+def depends_on(scenario: Scenario, has_acl: bool) -> str:
+    """Equal for scenarios with the same traffic, which can then share it."""
+    options = {"traffic", "topology", "duration_s", "classes", "read", "spread"}
+    if not all(isinstance(source, Capture) for source in scenario.traffic):
+        options.add("seed")
+    return repr((scenario.model_dump(include=options), scenario.table.key, has_acl))
+
+
+def place_traffic(scenario: Scenario, network: Network, read: Read, has_acl: bool) -> Placed:
+    warnings: list[str] = []
+    captures = [source.pieces for source in scenario.traffic if isinstance(source, Capture)]
+    traces = {pieces: read(pieces, scenario) for pieces in dict.fromkeys(captures)}
+    if not traces and scenario.read != ReadOptions():
+        warnings.append(
+            "--decapsulate and the options under `read` are for files, and none is read"
+        )
+    if not traces and scenario.spread:
+        warnings.append("--spread is for captures, and there is none")
+    for trace in traces.values():
+        trace.check_usable()
+        warnings += [f"{trace.name}: {warning}" for warning in trace.warnings]
+    longest_s = max((trace.duration_s for trace in traces.values()), default=DEFAULT_DURATION_S)
+    duration_s = scenario.duration_s or longest_s
+    if traces and len(captures) == len(scenario.traffic):
+        duration_s = min(duration_s, longest_s)
+    placement = Placement(
+        network, scenario.table.shape, has_acl, len(scenario.traffic) > len(captures)
+    )
+    parts: list[tuple[str, Traffic]] = []
+    for i, source in enumerate(scenario.traffic):
+        with scenario.about(f"traffic.{i}"):
+            if isinstance(source, Capture):
+                ends = network.host(source.src, 0), network.host(source.dst, -1)
+                if scenario.spread and (source.src or source.dst):
+                    raise InputError("it names src or dst, but --spread uses all the hosts")
+                part = placement.place(traces[source.pieces], None if scenario.spread else ends)
+            else:
+                span_s = max(min(source.stop_s or duration_s, duration_s) - source.start_s, 0)
+                random = np.random.default_rng([scenario.seed, i])
+                generator = Generator(network, scenario.classes, random, i, source.start_s, span_s)
+                part = getattr(generator, source.kind)(source)
+        parts.append((source.kind, part))
+    # A run as long as its capture must keep the last packet, which comes at the very end.
+    traffic = combine(parts, scenario.duration_s or math.nextafter(duration_s, math.inf))
+    return Placed(traffic, duration_s, placement.split_blocks(), warnings)
