@@ -3,9 +3,11 @@
 from benchmarks.targets import apart, data, flowbed, judge, run
 
 ON_BMV2 = "--switch", "bmv2"
+ONE_SWITCH = "--set", "topology=single,2"
 
 
 def _median_ms(*options: object) -> tuple[float, float]:
+    options += ONE_SWITCH
     simulated, live = flowbed("sim", *options), flowbed("run", *options, *ON_BMV2)
     return simulated["miss_delay_ms"]["p50"], live["miss_delay_ms"]["p50"]
 

@@ -188,6 +188,9 @@ class Table(Protocol):
     def expire(self, rule: Rule) -> None:
         """The same, counted as an expiry."""
 
+    def poll_soon(self) -> None:
+        """Ask for a poll as soon as the switch has rested from the last, beside those by time."""
+
     def lowest_rank(self) -> Any:
         """That of the rule that would leave next."""
 

@@ -81,7 +81,7 @@ class FlowTable:
         self._random = random.Random(f"{settings.seed} {switch}")
         self._evicted_rank: Any = 0.0
         self._hits: list[tuple[Entry, int, int]] = []
-        self._ranks_set = False
+        self._ranks_set = self.poll_wanted = False
         self._rank, rises = self._ranking()
         self._order = EvictionOrder(self._rank if rises else None, settings.protect.fair_share)
         self._view = View(self)
@@ -374,7 +374,7 @@ class FlowTable:
         return hits
 
     def end_poll(self, now_s: float) -> None:
-        self._ranks_set, self.now_s = False, now_s
+        self._ranks_set, self.poll_wanted, self.now_s = False, False, now_s
         if self.hooks.on_tick:
             self._view.polled, self._hits = self._hits, []
             self.hooks.on_tick(now_s)

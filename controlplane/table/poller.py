@@ -58,6 +58,9 @@ class Poller:
         """Whether slices of the present poll are still to be read."""
         return bool(self._slices)
 
+    def rested(self, now_s: float) -> bool:
+        return not (self._read or self._slices) and now_s >= self.free_s and now_s > self._began_s
+
     def abandon(self) -> None:
         self._read = None
         self._slices.clear()

@@ -81,6 +81,8 @@ class Switch:
             self._send(write, now_s)
         if write := self.writer.next_write(now_s):
             self._send(write, now_s)
+        if self.table.poll_wanted and self.poller.rested(now_s):
+            self.poller.poll(now_s, 0.0)
 
     def _send(self, write: Write, now_s: float) -> None:
         self._counters.write_requests += 1

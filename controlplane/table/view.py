@@ -18,6 +18,7 @@ class _Keeper(Protocol):
     limit: int
     rules: dict[Key, Entry]
     now_s: float
+    poll_wanted: bool
 
     def remove(self, rule: Entry, reason: Removal, now_s: float) -> None: ...
 
@@ -69,6 +70,9 @@ class View:
 
     def expire(self, rule: Rule) -> None:
         self._table.remove(self._own(rule), "expired", self._table.now_s)
+
+    def poll_soon(self) -> None:
+        self._table.poll_wanted = True
 
     def lowest_rank(self) -> Any:
         return self._table.lowest()[0]

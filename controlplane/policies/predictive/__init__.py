@@ -6,49 +6,65 @@ deserves the room, and how long an idle rule is worth keeping. docs/predictive.m
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from operator import attrgetter
-from typing import Annotated, ClassVar
+from typing import Annotated, ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
-from controlplane import Flow, Miss, Policy, Rule, Table
+from controlplane import Flow, Miss, Policy, Replies, Rule, Table
 
-from .hazard import Array, HazardModel, worthwhile_s, yields
-from .sightings import Sightings
+from .hazard import Array, HazardModel, chance, first_yield, worthwhile_s, yields
+from .sightings import LEANINGS, Sightings
 
 FIN_OR_RST = 0x05
 FAST_POLL_S, SLOW_POLL_S = 0.253, 0.973
 """Not round, or polls would keep falling on the packets of a timer, and delay their rules."""
 PRESSURE, TURNOVER = 0.9, 0.15
 """From this load up, it polls each time that this share of the table has been asked for."""
+LEAST_ASKED = 8
+"""Misses between two such polls, however small the table."""
 PRESSED_READS_PER_S, CALM_READS_PER_S = 4000, 500
-"""Entries. A read holds up a switch's writes, so a large table is polled less often."""
+"""Entries, in polls by the clock. A read holds up a switch's writes."""
 LONGEST_POLL_S = 30.0
-BUSY = 0.75
-"""Hits a second. Polls cannot tell apart rules that are busier, so those leave in LRU order."""
+BUSY = 0.19
+"""Hits between two polls. Polls cannot tell apart busier rules, so those leave in LRU order."""
 SPARE = 0.01
 """The share of the table left free, so that a new rule need not wait for an old one's removal."""
-_ESTIMATE_LIFE_S = 2.0
-_AT_ONCE = np.zeros(1)
+REPLY_CHANCE, REPLY_WITHIN_S = 0.25, 3.0
+"""A reply gets a rule if it is this likely to come, this soon."""
+PAIRED, WIDOWED = 0.5, 0.3
+"""What is left of a two-way flow's value. One miss would bring back both rules, so two share it,
+and one whose reverse has gone saves little."""
+_ESTIMATE_POLLS = 8
+
+
+class _Estimate(NamedTuple):
+    value: float
+    """A flow's yield just after a packet."""
+    hazards: Array
 
 
 @dataclass
 class Predictive(Policy):
     polls_only: ClassVar[bool] = True
 
+    replies: Replies = field(default="learned", kw_only=True)
     rent: Annotated[float, Field(ge=0, le=100)] = 0.00001
     """The hits a second that a rule must be expected to earn. More means a smaller table."""
 
     def on_start(self, table: Table) -> None:
         self.table = table
         table.keep_free(int(SPARE * table.capacity + 0.75))
-        self._model, self._seen = HazardModel(), Sightings(table.capacity)
+        self._model, self._seen = HazardModel(LEANINGS), Sightings(table.capacity)
         self._weights = table.class_weights
-        self._estimates: dict[tuple[int, ...], tuple[float, Array]] = {}
+        self._estimates: dict[tuple[int, ...], _Estimate] = {}
         self._polled_s = self._estimated_s = self._asked_s = -math.inf
         self._asked = 0.0  # rules asked for a second: a count that decays, as of `_asked_s`
+        self._until_poll = self._per_poll = max(TURNOVER * table.capacity, LEAST_ASKED)
+        self._step_s = FAST_POLL_S  # between recent polls, if less: the traffic's own time scale
+        self._two_way = False
 
     def poll_interval_s(self, now_s: float) -> float:
         self._asked *= math.exp(self._asked_s - now_s)
@@ -67,29 +83,42 @@ class Predictive(Policy):
         track.closed |= bool(miss.tcp_flags & FIN_OR_RST)
         self._seen.saw(track, miss.now_s, miss.now_s, 1, miss.length)
 
-    def _estimate(self, flow: Flow) -> tuple[float, Array]:
-        """A flow's yield just after a packet, and its hazards."""
+    def _estimate(self, flow: Flow) -> _Estimate:
         track = self._seen.tracks.get(flow)
         features = track.features if track else ()
         if (estimate := self._estimates.get(features)) is None:
-            hazards = self._model.hazards(np.array([features], int))
-            estimate = float(yields(hazards, _AT_ONCE, FAST_POLL_S)[0]), hazards[0]
-            self._estimates[features] = estimate
+            hazards = self._model.hazards_of(features)
+            estimate = self._estimates[features] = _Estimate(
+                first_yield(hazards, self._step_s), hazards
+            )
         return estimate
 
+    def wants_reply(self, miss: Miss) -> bool:
+        reply = miss.flow.reverse()
+        self._seen.expect(reply, miss.tcp_flags, miss.length, miss.now_s)
+        return chance(self._estimate(reply).hazards, REPLY_WITHIN_S) >= REPLY_CHANCE
+
     def timeout_s(self, miss: Miss) -> float | None:
-        self._asked += math.exp(min(miss.now_s - self._asked_s, 1))
+        if miss.reply:
+            self._two_way = True
+            self._seen.expect(miss.flow, miss.tcp_flags, miss.length, miss.now_s)
+        else:
+            self._asked += math.exp(min(miss.now_s - self._asked_s, 1))
+            self._until_poll -= 1
+            if self._until_poll <= 0:  # or a burst could turn the table over between two polls
+                self.table.poll_soon()
         (value, hazards), weight = self._estimate(miss.flow), self._weights[miss.class_index]
-        if self.table.full and min(value, BUSY) * weight < self.table.lowest_rank():
+        if self.table.full and min(value, BUSY / self._step_s) * weight < self.table.lowest_rank():
             return None
         return worthwhile_s(hazards, self.rent / weight) or None
 
     def rank(self, rule: Rule) -> float:
-        return min(self._estimate(rule.flow)[0], BUSY) * self._weights[rule.history.class_index]
+        value = min(self._estimate(rule.flow).value, BUSY / self._step_s)
+        return value * self._weights[rule.history.class_index]
 
     def extension_s(self, rule: Rule, now_s: float) -> float:
         least = self.rent / self._weights[rule.history.class_index]
-        more_s = worthwhile_s(self._estimate(rule.flow)[1], least) - (now_s - rule.last_hit_s)
+        more_s = worthwhile_s(self._estimate(rule.flow).hazards, least) - (now_s - rule.last_hit_s)
         return more_s if more_s >= 1 else 0.0
 
     def on_close(self, rule: Rule, now_s: float) -> None:
@@ -98,34 +127,37 @@ class Predictive(Policy):
             track.closed = True
 
     def on_tick(self, now_s: float) -> None:
-        seen, table = self._seen, self.table
-        for rule, packets, size in table.polled:
+        self._learn(now_s)
+        rules = sorted(self.table.rules, key=attrgetter("last_hit_s"))
+        values = self._values(rules, now_s)
+        self.table.set_ranks(rules, values.tolist())
+        for i in np.flatnonzero(values < self.rent).tolist():
+            self.table.expire(rules[i])
+
+    def _learn(self, now_s: float) -> None:
+        seen = self._seen
+        for rule, packets, size in self.table.polled:
             track = seen.track(rule.flow)
             # Only the last hit's time is known. The first is placed as if they were evenly spread.
             since_s = max(self._polled_s, track.last_s, rule.installed_s)
-            seen.saw(
-                track,
-                since_s + (rule.last_hit_s - since_s) / packets,
-                rule.last_hit_s,
-                packets,
-                size,
-            )
-        self._polled_s = now_s
+            first_s = since_s + (rule.last_hit_s - since_s) / packets
+            seen.saw(track, first_s, rule.last_hit_s, packets, size)
+        self._step_s += 0.3 * (min(max(now_s - self._polled_s, 1e-5), FAST_POLL_S) - self._step_s)
+        self._polled_s, self._until_poll = now_s, self._per_poll
         self._model.learn(*seen.lessons(now_s))
-        if now_s - self._estimated_s > _ESTIMATE_LIFE_S:
+        if now_s - self._estimated_s > _ESTIMATE_POLLS * self._step_s:
             self._estimates, self._estimated_s = {}, now_s
-        rules = sorted(table.rules, key=attrgetter("last_hit_s"))
+
+    def _values(self, rules: list[Rule], now_s: float) -> Array:
+        seen = self._seen
         tracks = [seen.tracks.get(rule.flow) for rule in rules]
         features, age_s = seen.state([track.row if track else 0 for track in tracks], now_s)
-        values = (
-            yields(self._model.hazards(features), age_s, FAST_POLL_S).astype(float).clip(max=BUSY)
-        )
+        values = yields(self._model.hazards(features), age_s, self._step_s).astype(float)
+        if self._two_way:
+            two_way, other = seen.partners(tracks)
+            alone = np.where(two_way, WIDOWED * values, values)
+            values = np.where(other >= 0, PAIRED * (values + values[other]) / 2, alone)
+        values = values.clip(max=BUSY / self._step_s)
+        values *= [self._weights[rule.history.class_index] for rule in rules]
         # A flow that it does not know was adopted, or has long been forgotten.
-        values = np.where(
-            [track is None for track in tracks],
-            self.rent,
-            values * [self._weights[r.history.class_index] for r in rules],
-        )
-        table.set_ranks(rules, values.tolist())
-        for i in np.flatnonzero(values < self.rent).tolist():
-            table.expire(rules[i])
+        return np.where([track is None for track in tracks], self.rent, values)

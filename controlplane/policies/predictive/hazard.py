@@ -6,6 +6,9 @@ weights follow the gradient of the Poisson likelihood, so a silence that has not
 much as one that has. Each feature also has a weight for a band of bins, which learns sooner.
 """
 
+import math
+from bisect import bisect_left
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,19 +18,23 @@ Array = NDArray[Any]
 
 # Timers like round numbers, so no edge falls on one.
 EDGES_S = np.array([
-    0, 0.02, 0.07, 0.17, 0.32, 0.6, 0.9, 1.3, 1.8, 2.5, 3.4, 4.6, 5.6, 7.2, 9.3, 11, 14, 17, 22, 28,
+    0, 0.002, 0.007, 0.02, 0.04, 0.08, 0.17, 0.32, 0.6, 0.9, 1.3, 1.8, 2.5, 3.4, 4.6, 5.6, 7.2, 9.3,
+    11, 14, 17, 22, 28,
     33, 43, 57, 66, 100, 200, 700, 4000,
 ], np.float32)  # fmt: skip
 ROWS = 1 << 15
 """Features are hashed into this many rows of weights."""
 
 _STARTS_S, _ENDS_S = EDGES_S[:-1], EDGES_S[1:]
+_WIDTHS_S, _LIST_OF_ENDS_S = _ENDS_S - _STARTS_S, _ENDS_S.tolist()
 _BINS = len(_STARTS_S)
-_BAND = _BINS + np.searchsorted([0.1, 1, 9], _STARTS_S)
+_BAND = _BINS + np.searchsorted([0.015, 0.1, 1, 9], _STARTS_S)
 _COLUMNS = int(_BAND[-1]) + 1
 _SPREAD = np.zeros((_COLUMNS, _BINS), np.float32)  # from a row of weights to its sum in each bin
 _SPREAD[np.arange(_BINS), np.arange(_BINS)] = _SPREAD[_BAND, np.arange(_BINS)] = 1
 _PRIOR = np.log(0.25 / ((_STARTS_S + _ENDS_S) / 2 + 0.02))
+
+_ONE = np.ones(1)
 
 RATE = 0.15
 DOUBT = 2.0
@@ -36,8 +43,10 @@ MAX_EVIDENCE = 10_000.0
 
 
 class HazardModel:
-    def __init__(self) -> None:
+    def __init__(self, leanings: Sequence[float]) -> None:
+        """`leanings` are where the first rows of weights start, at every age."""
         self._weights = np.zeros((ROWS, _COLUMNS), np.float32)
+        self._weights[: len(leanings), _BINS:] = np.array(leanings)[:, None]
         self._evidence = np.zeros(ROWS * _COLUMNS, np.float32)
         self._gradient = np.zeros(ROWS * _COLUMNS, np.float32)
 
@@ -68,6 +77,13 @@ class HazardModel:
         """For each flow, its hazard in each bin."""
         return _hazard(self._weights.take(features.T, axis=0).sum(axis=0) @ _SPREAD + _PRIOR)
 
+    def hazards_of(self, features: Sequence[int]) -> Array:
+        return (
+            _hazard(np.add.reduce(self._weights.take(features, 0)) @ _SPREAD + _PRIOR)
+            if features
+            else _hazard(_PRIOR)
+        )
+
 
 def _hazard(logarithm: Array) -> Array:
     hazard: Array = np.exp(np.minimum(np.maximum(logarithm, -20), 6))
@@ -87,6 +103,20 @@ def yields(hazards: Array, age_s: Array, least_s: float) -> Array:
     rates = np.cumsum(hits, axis=1) / (np.cumsum(hits / hazards, axis=1) + 1e-9)
     best: Array = (rates * (left_s + least_s <= _ENDS_S)).max(axis=1)
     return best
+
+
+def first_yield(hazards: Array, least_s: float) -> float:
+    """`yields` of one flow, just after a packet."""
+    left = np.exp(-(hazards * _WIDTHS_S).cumsum(dtype=float))
+    hits = np.concatenate((_ONE, left[:-1])) - left
+    rates = (1 - left) / ((hits / hazards).cumsum() + 1e-9)
+    return float(max(rates[bisect_left(_LIST_OF_ENDS_S, least_s) :].tolist()))
+
+
+def chance(hazards: Array, within_s: float) -> float:
+    """Of a packet, within about that long of the last."""
+    bins = bisect_left(_LIST_OF_ENDS_S, within_s) + 1
+    return -math.expm1(-float(hazards[:bins] @ _WIDTHS_S[:bins]))
 
 
 def worthwhile_s(hazards: Array, least: float) -> float:

@@ -14,9 +14,13 @@ TRACKED = 60_000
 """Flows, beyond those in the table. The longest unseen is forgotten."""
 PAUSE_S = 0.6
 """A longer silence ends an active period."""
-FEATURES = 12
+FEATURES = 13
+LEANINGS = (-0.5, 0.3, 0.3, 0.3, -1.0, 1.0, 1.0)
+"""What is assumed before anything is learned: of a flow seen once, twice, a few and many times,
+of a closed one, and of a reply that is awaited for the first time and again."""
 
 _GROWTH = 1.35  # a silence that goes on is taught again each time that it is this much longer
+_SYN_ACK_FIN_RST = 0x17
 _MASK = ROWS - 1
 
 
@@ -26,8 +30,21 @@ def _level(value: float, steps_per_octave: int) -> int:
 
 class Track:
     __slots__ = (
-        "burst", "closed", "dst", "features", "last_s", "packets", "pair", "pause", "pause_before",
-        "periods", "reply", "row", "service", "src",
+        "burst",
+        "closed",
+        "dst",
+        "features",
+        "last_s",
+        "packets",
+        "pair",
+        "pause",
+        "pause_before",
+        "periods",
+        "reply",
+        "row",
+        "sent_s",
+        "service",
+        "src",
     )  # fmt: skip
 
     def __init__(self, flow: Flow, row: int) -> None:
@@ -38,7 +55,9 @@ class Track:
         self.pair = hash((self.src, self.dst, self.service))
         self.row = row
         self.packets = self.burst = self.periods = self.pause = self.pause_before = self.closed = 0
+        self.sent_s = 0.0
         self.last_s = 0.0
+        """Its last packet, or a later request that it may answer."""
         self.features: tuple[int, ...] = ()
         self.reply: Track | None = None
 
@@ -52,7 +71,7 @@ class Sightings:
         self._taught_s = np.zeros(self._limit)  # how much of the present silence has been taught
         self._changed: dict[int, Track] = {}
         self._returns: list[tuple[int, ...]] = []
-        self._return_ages: list[tuple[float, float]] = []
+        self._return_ages: list[tuple[float, float, bool]] = []
 
     def track(self, flow: Flow) -> Track:
         if track := self.tracks.get(flow):
@@ -67,15 +86,45 @@ class Sightings:
             track.reply, reply.reply = reply, track
         return track
 
-    def saw(self, track: Track, first_s: float, last_s: float, packets: int, size: int) -> None:
-        """Note packets between two times, the first of which ends a silence."""
-        gap_s = max(first_s - track.last_s, 0.0) if track.packets else 0.0
-        if track.packets:
+    def _end_silence(self, track: Track, at_s: float, returned: bool) -> None:
+        if track.features:
+            age_s = max(at_s - track.last_s, 0.0)
             taught_s = (
-                0.0 if track.row in self._changed else min(self._taught_s.item(track.row), gap_s)
+                0.0 if track.row in self._changed else min(self._taught_s.item(track.row), age_s)
             )
             self._returns.append(track.features)
-            self._return_ages.append((taught_s, gap_s))
+            self._return_ages.append((taught_s, age_s, returned))
+
+    def expect(self, flow: Flow, flags: int, length: int, now_s: float) -> None:
+        """A request has passed, so the idle age of its reply, `flow`, counts from now."""
+        track = self.track(flow)
+        if (request := track.reply) is None or track.last_s == now_s > track.sent_s:
+            return
+        self._end_silence(track, now_s, False)
+        service, known = track.service, min(track.packets, 2)
+        kind, tries = (flags & _SYN_ACK_FIN_RST, service & 511), min(request.packets, 4)
+        track.last_s = now_s
+        track.features = (
+            5 + bool(known),
+            hash((20, known, kind)) & _MASK,
+            hash((21, known, service)) & _MASK,
+            hash((22, known, track.src, service & 511)) & _MASK,
+            hash((23, known, track.dst, service & 511)) & _MASK,
+            hash((24, known, track.pair)) & _MASK,
+            hash((25, known, tries)) & _MASK,
+            hash((26, known, service, flags)) & _MASK,
+            hash((27, known, service, length)) & _MASK,
+            hash((28, known, track.closed, request.closed)) & _MASK,
+            hash((29, known, track.pair, length)) & _MASK,
+            hash((30, known, track.src)) & _MASK,
+            hash((31, known, track.dst)) & _MASK,
+        )
+        self._changed[track.row] = track
+
+    def saw(self, track: Track, first_s: float, last_s: float, packets: int, size: int) -> None:
+        """Note packets between two times, the first of which ends a silence."""
+        self._end_silence(track, first_s, True)
+        gap_s = max(first_s - track.sent_s, 0.0) if track.packets else 0.0
         if gap_s > PAUSE_S:
             track.pause, track.pause_before = _level(gap_s * 4, 3), track.pause
             track.periods += 1
@@ -84,12 +133,14 @@ class Sightings:
         track.burst += packets
         if last_s > track.last_s or track.packets == packets:
             track.last_s = last_s
+        track.sent_s = track.last_s
         service, pause, closed = track.service, track.pause, track.closed
         count, burst = _level(track.packets, 2), _level(track.burst, 2)
         periods, gap = (track.periods + 1).bit_length(), int(gap_s * 100).bit_length()
         length = size // packets if packets < 3 else -_level(size / packets, 2)
-        answered = 1 + track.reply.closed if track.reply else 0
+        answered = 1 + track.reply.closed if track.reply and track.reply.packets else 0
         track.features = (
+            4 if closed else min((track.packets - 1).bit_length(), 2) + (track.packets > 12),
             hash((0, closed, answered)) & _MASK,
             hash((1, closed, service)) & _MASK,
             hash((2, closed, track.src, service & 511)) & _MASK,
@@ -116,18 +167,34 @@ class Sightings:
         count = len(self.tracks)
         age_s, taught_s = now_s - self._last_s[:count], self._taught_s[:count]
         silent = np.flatnonzero(age_s > taught_s * _GROWTH)
-        ages_s = np.array(self._return_ages).reshape(-1, 2)
+        ages_s = np.array(self._return_ages).reshape(-1, 3)
         lessons = (
             np.concatenate(
                 [np.array(self._returns, np.int32).reshape(-1, FEATURES), self._features[silent]]
             ),
             np.concatenate([ages_s[:, 0], taught_s[silent]]),
             np.concatenate([ages_s[:, 1], age_s[silent]]),
-            np.arange(len(ages_s) + len(silent)) < len(ages_s),
+            np.concatenate([ages_s[:, 2] > 0, np.zeros(len(silent), bool)]),
         )
         taught_s[silent] = age_s[silent]
         self._returns, self._return_ages = [], []
         return lessons
+
+    def partners(self, tracks: list[Track | None]) -> tuple[Array, Array]:
+        """Which of some flows last sent along with their reverse, and where that is among them."""
+        place = {track: i for i, track in enumerate(tracks)}
+        others = [
+            place.get(t.reply, -1)
+            if t
+            and t.reply
+            and t.packets
+            and t.reply.packets
+            and -1 < t.sent_s - t.reply.sent_s < 1
+            else -2
+            for t in tracks
+        ]
+        found = np.array(others, int)
+        return found > -2, found.clip(-1)
 
     def state(self, rows: list[int], now_s: float) -> tuple[Array, Array]:
         """The features and the idle ages of some flows, as of the last `lessons`."""
