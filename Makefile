@@ -5,7 +5,7 @@ ARGS ?=
 SEEDS ?= 1000
 BENCHMARKS ?= simulation records predictive updates queueing setups flood agreement ageing busy large soak
 
-.PHONY: run test shell install lint faults bench p4 docs lock
+.PHONY: run test shell install native lint faults bench p4 docs lock
 
 run: install
 	$(BIN)/flowbed run --out results/run $(ARGS)
@@ -21,6 +21,10 @@ shell: install
 
 install: .venv/run
 	@sh requirements/system.sh run
+
+# After an edit, the source runs as plain Python until this compiles it again.
+native: .venv/dev
+	$(BIN)/python controlplane/native/build.py
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -12,7 +12,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Final
 
 from controlplane import messages as m
 from controlplane.acl import Acl
@@ -33,11 +33,11 @@ from controlplane.settings import Settings
 from controlplane.table.flowtable import Surroundings
 from controlplane.table.switch import Switch
 
-GUARD_S = 0.02
+GUARD_S: Final = 0.02
 """Added to the control delay, so that a path label changes just before its link goes."""
-AHEAD_S = 1.0
+AHEAD_S: Final = 1.0
 """How long before a handover the next path's rules are first installed."""
-CACHE_SWEEP_S = 10.0
+CACHE_SWEEP_S: Final = 10.0
 
 
 class Controller:
@@ -188,13 +188,10 @@ class Controller:
 
     def deadline_s(self, polls: bool = True) -> float:
         """When `advance` is next needed. Without `polls`: when it has more to do than look."""
-        return min(
-            self._batch_due_s,
-            self._acl_due_s,
-            self.admission.deadline_s,
-            self._timers[0][0] if self._timers else math.inf,
-            self._polls[0][0] if polls and self._polls else math.inf,
-        )
+        due_s = min(min(self._batch_due_s, self._acl_due_s), self.admission.deadline_s)
+        if self._timers:
+            due_s = min(due_s, self._timers[0][0])
+        return min(due_s, self._polls[0][0]) if polls and self._polls else due_s
 
     def _flush(self, now_s: float) -> None:
         waiting = {}

@@ -6,14 +6,21 @@ them against the real ones. What passes between a switch and its cache is not on
 
 import math
 from dataclasses import dataclass
+from typing import Final
 
 from controlplane import messages as m
 
-PACKET_IN, PACKET_OUT = 102, 46  # without the packet
-CALL = 30  # a request and its answer, without their entries
-_CHANGES = {m.Op.ADD: 153, m.Op.MODIFY: 153, m.Op.DELETE: 110}
-_ENTRY, _KEY, _CLOSE, _TIMER, _NOTICE = 130, 110, 55, 40, 28
-_QUERY_SLOTS, _QUERY = 32, PACKET_OUT + PACKET_IN + 2 * 200 - 20
+PACKET_IN: Final = 102  # without the packet
+PACKET_OUT: Final = 46  # without the packet
+CALL: Final = 30  # a request and its answer, without their entries
+_CHANGES: Final = {m.Op.ADD: 153, m.Op.MODIFY: 153, m.Op.DELETE: 110}
+_ENTRY: Final = 130
+_KEY: Final = 110
+_CLOSE: Final = 55
+_TIMER: Final = 40
+_NOTICE: Final = 28
+_QUERY_SLOTS: Final = 32
+_QUERY: Final = PACKET_OUT + PACKET_IN + 2 * 200 - 20
 _ARM_EVERY_S = _LIST_EVERY_S = 0.1
 
 

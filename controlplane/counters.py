@@ -4,9 +4,10 @@ import math
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import Final
 
-_STEPS_PER_OCTAVE = 16
-_LEAST_S = 1e-6
+_STEPS_PER_OCTAVE: Final = 16
+_LEAST_S: Final = 1e-6
 
 
 class Latencies:

@@ -1,23 +1,23 @@
 """What passes between the core and an engine: events in, commands out.
 
-Messages are never changed once made. They are not frozen only because a frozen dataclass takes
-three times as long to build, and a miss makes several.
+Messages are never changed once made. A miss makes several, so they are not frozen, and those
+that it makes spell out `__init__`, which can then be compiled.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any, Final, NamedTuple
 
 from controlplane.flow import Flow
 
 Key = tuple[int, int, Flow]
 """Of `flows`: ingress port, path label and flow."""
 
-DISCARD = 511
+DISCARD: Final = 511
 """In place of an egress port: the ACL denies the flow."""
 
-MAX_TIMEOUT_S = 2_000_000.0
+MAX_TIMEOUT_S: Final = 2_000_000.0
 """BMv2 holds a timeout as 32 bits of milliseconds. From here up, a rule never expires."""
 
 
@@ -97,6 +97,22 @@ class PacketIn:
     missed_s: float = 0.0
     """When it missed in the switch."""
 
+    def __init__(
+        self,
+        switch: str,
+        port: int,
+        flow: Flow,
+        tos: int,
+        tcp_flags: int,
+        length: int,
+        flow_entries: int,
+        packet: Any,
+        missed_s: float = 0.0,
+    ) -> None:
+        self.switch, self.port, self.flow = switch, port, flow
+        self.tos, self.tcp_flags, self.length = tos, tcp_flags, length
+        self.flow_entries, self.packet, self.missed_s = flow_entries, packet, missed_s
+
 
 @dataclass(slots=True)
 class Frame:
@@ -153,6 +169,9 @@ class Written:
     request: int
     statuses: Sequence[Status]
 
+    def __init__(self, switch: str, request: int, statuses: Sequence[Status]) -> None:
+        self.switch, self.request, self.statuses = switch, request, statuses
+
 
 @dataclass(slots=True)
 class LinkChanged:
@@ -188,6 +207,9 @@ class Write:
     request: int
     changes: list[Change]
 
+    def __init__(self, switch: str, request: int, changes: list[Change]) -> None:
+        self.switch, self.request, self.changes = switch, request, changes
+
 
 @dataclass(slots=True)
 class Read:
@@ -209,12 +231,21 @@ class PacketOut:
     near: bool = False
     """From the cache beside the switch, so without the control delay."""
 
+    def __init__(
+        self, switch: str, port: int, packet: Any, missed_s: float = 0.0, near: bool = False
+    ) -> None:
+        self.switch, self.port, self.packet = switch, port, packet
+        self.missed_s, self.near = missed_s, near
+
 
 @dataclass(slots=True)
 class SetOccupancy:
     switch: str
     flow_entries: int
     acl_entries: int
+
+    def __init__(self, switch: str, flow_entries: int, acl_entries: int) -> None:
+        self.switch, self.flow_entries, self.acl_entries = switch, flow_entries, acl_entries
 
 
 @dataclass(slots=True)

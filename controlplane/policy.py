@@ -7,45 +7,13 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, Protocol
 
 from controlplane.flow import Flow
+from controlplane.rule import History, Rule
 
 Eviction = Literal["soonest", "lru", "fifo", "random", "none"]
 Handover = Literal["none", "cap", "prune"]
 Replies = Literal["none", "new", "always", "learned"]
 Removal = Literal["evicted", "expired", "removed", "pruned", "withdrawn", "lost"]
 """For room, for being idle, by the policy, with its path, by the ACL, or not by the controller."""
-
-
-class History:
-    """What the controller remembers of one flow at one switch. Policies only read it."""
-
-    __slots__ = ("class_index", "installs", "rate_pps", "removed_s", "seen_s", "timeout_s")
-
-    installs: int
-    """Rules that the policy has given the flow so far: 0 for a new flow."""
-    timeout_s: float
-    """The timeout that the policy gave it last."""
-    removed_s: float
-    """When its last rule was removed."""
-    seen_s: float
-    """Its latest packet that the controller knows of."""
-    rate_pps: float
-    """Packets a second, hits and misses alike: in the last period, or in this one if more."""
-    class_index: int
-    """The traffic class of its latest miss: 0 is the highest."""
-
-    def __init__(
-        self,
-        now_s: float,
-        *,
-        installs: int = 0,
-        timeout_s: float = 0.0,
-        removed_s: float | None = None,
-        rate_pps: float = 0.0,
-        class_index: int = 0,
-    ) -> None:
-        self.installs, self.timeout_s, self.rate_pps = installs, timeout_s, rate_pps
-        self.removed_s = now_s if removed_s is None else removed_s
-        self.seen_s, self.class_index = now_s, class_index
 
 
 @dataclass(slots=True)
@@ -84,66 +52,6 @@ class Miss:
         """For a unit test. Further keywords are those of `History`."""
         past = History(now_s, class_index=class_index, **history)
         return cls(flow, now_s, load, class_index, class_factor, past, 1, length, tcp_flags)
-
-
-class _Timed(Protocol):
-    @property
-    def timeout_s(self) -> float: ...
-
-
-@dataclass
-class _Timeout:
-    timeout_s: float
-
-
-class Rule:
-    """A rule in a switch, as far as the controller knows it. Policies only read it."""
-
-    __slots__ = ("bytes", "flow", "history", "installed_s", "last_hit_s", "packets", "timeout_s")
-
-    flow: Flow
-    history: History
-    installed_s: float
-    timeout_s: float
-    last_hit_s: float
-    """As of the latest poll or packet-in; with ideal timing, of the latest hit."""
-    packets: int
-    """Hits, as of the same."""
-    bytes: int
-
-    def __init__(
-        self,
-        key: tuple[int, int, Flow],
-        action: _Timed,
-        history: History,
-        owner: object,
-        now_s: float,
-    ) -> None:
-        """From an entry of a switch. `Rule.of` is the easier way to make one."""
-        self.flow, self.history, self.timeout_s = key[2], history, action.timeout_s
-        self.installed_s = self.last_hit_s = now_s
-        self.packets = self.bytes = 0
-
-    @staticmethod
-    def of(
-        flow: Flow,
-        installed_s: float = 0.0,
-        *,
-        timeout_s: float = math.inf,
-        last_hit_s: float | None = None,
-        packets: int = 0,
-        bytes: int = 0,
-        history: History | None = None,
-    ) -> "Rule":
-        """For a unit test."""
-        history = history or History(installed_s, installs=1, timeout_s=timeout_s)
-        rule = Rule((1, 1, flow), _Timeout(timeout_s), history, None, installed_s)
-        rule.last_hit_s = installed_s if last_hit_s is None else last_hit_s
-        rule.packets, rule.bytes = packets, bytes
-        return rule
-
-    def __repr__(self) -> str:
-        return f"Rule.of({self.flow!r}, {self.installed_s!r})"
 
 
 class Table(Protocol):

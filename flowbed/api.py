@@ -35,6 +35,7 @@ class Options(TypedDict, total=False):
     duration: float | None
     slow: float | None
     decapsulate: bool | None
+    sample: float | None
     spread: bool | None
 
 
@@ -84,13 +85,17 @@ def simulate(
     """Run a scenario in the simulator."""
     from flowbed.sim import simulator
 
+    progress = progress or Progress()
     request = Request(
         scenario,
         dict(options, table_size=table_size, key=key, seed=seed, replay=replay, timing=timing),
+        progress.step,
     )
     experiment, folder = request.experiment(trace, policy), _folder(out)
-    content = simulator.simulate(experiment, None if events is None else Path(events))
-    return _finish(content, folder, progress or Progress())
+    content = simulator.simulate(
+        experiment, None if events is None else Path(events), progress.step
+    )
+    return _finish(content, folder, progress)
 
 
 def run(
@@ -117,14 +122,17 @@ def run(
     from flowbed.live.launch import Job, check_runnable, launch
     from flowbed.live.scheduling import wakes_slowly
 
+    progress = progress or Progress()
     request = Request(
-        scenario, dict(options, table_size=table_size, key=key, seed=seed, replay=replay)
+        scenario,
+        dict(options, table_size=table_size, key=key, seed=seed, replay=replay),
+        progress.step,
     )
     changes: list[tuple[str, Any]] = []
     if cli and not (scenario or trace):  # the prompt alone is for one's own traffic
         changes = [("duration_s", options.get("duration") or 86_400.0)]
         changes += [] if "traffic" in (options.get("set") or ()) else [("traffic", [])]
-    experiment, progress = request.experiment(trace, policy, changes), progress or Progress()
+    experiment = request.experiment(trace, policy, changes)
     if experiment.scenario.timing == "ideal":
         ignored = [*experiment.warnings, "a live run has the switch's own timing, not `ideal`"]
         experiment = dataclasses.replace(experiment, warnings=ignored)
@@ -182,7 +190,8 @@ def compare(
             varied[FLAGS[name]] = values
         elif values:
             flags[name] = values[0]
-    request, progress = Request(scenario, flags), progress or Progress()
+    progress = progress or Progress()
+    request = Request(scenario, flags, progress.step)
     cells = cells_of(
         request, listed(trace), listed(policy), listed(table_size), listed(seed), varied
     )
@@ -213,8 +222,11 @@ def size(
     from flowbed.results.sizing import Search, checked_limits, find_sizes
     from flowbed.results.sweep import sweep
 
-    request = Request(scenario, dict(options, key=key, seed=seed, replay=replay, timing=timing))
-    specs, progress = specs_of(listed(policy)), progress or Progress()
+    progress = progress or Progress()
+    request = Request(
+        scenario, dict(options, key=key, seed=seed, replay=replay, timing=timing), progress.step
+    )
+    specs = specs_of(listed(policy))
     if request.fixes("table.size"):
         raise InputError("table.size is what is searched for, so do not set it")
     base = request.experiment(trace)

@@ -6,6 +6,11 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 
+def report(step: Callable[[str], None] | None, sent: int, packets: int) -> None:
+    if step:
+        step(f"simulating: {sent / packets:.0%} of {packets:,} packets")
+
+
 class Progress:
     def warn(self, texts: Iterable[str]) -> None:
         for text in dict.fromkeys(texts):
@@ -19,6 +24,9 @@ class Progress:
         if any(reused):
             text = f"{sum(reused)} of {len(reused)} cells were reused from an earlier sweep"
             self.note(f"{text}; --fresh runs them again")
+
+    def step(self, text: str) -> None:
+        """Called often, while reading and simulating."""
 
     def note(self, text: str) -> None:
         warnings.warn(text, stacklevel=5)

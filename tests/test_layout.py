@@ -40,7 +40,7 @@ def test_no_imports_form_a_circle():
 def test_imports_point_one_way_and_the_core_has_no_io_or_clock():
     io = "controlplane.p4runtime finsy asyncio socket time datetime threading pathlib".split()
     for module in (m for m in MODULES if m.startswith("controlplane")):
-        barred = ("flowbed", *([] if "p4runtime" in module else io))
+        barred = ("flowbed", *([] if "p4runtime" in module or "native" in module else io))
         assert not [name for name, _ in imports(module) if name.startswith(barred)], module
 
 

@@ -41,6 +41,7 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
     subprocess.run(
         [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path],
         cwd=ROOT,
+        env={**os.environ, "CC": "no-such-compiler"},
         check=True,
         capture_output=True,
     )

@@ -11,8 +11,8 @@ need not wait for a far switch's answer, though: it follows the write down the c
 import math
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
+from typing import Final
 
 from controlplane.acl import Acl
 from controlplane.cache.buckets import FlowCache
@@ -29,24 +29,25 @@ from controlplane.table.flowtable import FlowTable
 from controlplane.table.records import Entry, Record
 from controlplane.table.switch import Switch
 
-SAME_REFUSAL_S = 1.0
-MAX_HELD = 4096
+SAME_REFUSAL_S: Final = 1.0
+MAX_HELD: Final = 4096
 """Packets of one flow that may wait for its path."""
-WRITE_LEAD_S = 0.0015
+WRITE_LEAD_S: Final = 0.0015
 """How far a request follows behind the write of its reply's rule."""
 
 
-@dataclass(slots=True)
 class _SetUp:
-    packets: list[PacketIn]
-    arrived_s: float
-    path: Path
-    cached: bool
-    near: bool = False
-    """Whether the cache deals with it, beside the switches."""
-    switches_left: int = 0
-    decided: bool = False
-    """Whether its first switch has been dealt with."""
+    __slots__ = ("arrived_s", "cached", "decided", "near", "packets", "path", "switches_left")
+
+    def __init__(
+        self, first: PacketIn, arrived_s: float, path: Path, cached: bool, near: bool
+    ) -> None:
+        self.packets, self.arrived_s, self.path, self.cached = [first], arrived_s, path, cached
+        self.near = near
+        """Whether the cache deals with it, beside the switches."""
+        self.switches_left = 0
+        self.decided = False
+        """Whether its first switch has been dealt with."""
 
 
 class Forwarding:
@@ -206,7 +207,7 @@ class Forwarding:
             ):
                 self._refuse(switch, event, now_s)
                 return
-        set_up, confirmed = _SetUp([event], arrived_s, path, cached, near), None
+        set_up, confirmed = _SetUp(event, arrived_s, path, cached, near), None
         replied: list[Switch] = []
         if self._replies and permit and not near:
             replied = self._replies.install(event, path, self.routes, now_s)

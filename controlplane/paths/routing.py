@@ -8,12 +8,12 @@ A switch's path label for a destination is its egress port.
 import math
 from collections import defaultdict
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from controlplane.flow import Prefix
 from controlplane.paths.topology import Host, Link, Port, Topology
 
-_RECENT = 16_384  # addresses whose paths are kept, to spare a longest prefix match
+_RECENT: Final = 16_384  # addresses whose paths are kept, to spare a longest prefix match
 
 
 class Path(NamedTuple):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Final
 
 from controlplane.counters import Breakdown
 from controlplane.messages import PacketIn
@@ -10,11 +11,11 @@ from controlplane.queueing.fairqueue import FairQueue
 from controlplane.queueing.throttle import INTERVAL_S, Throttle
 from controlplane.settings import Settings
 
-TURN = 64
+TURN: Final = 64
 """Decisions between two looks at the switches' channels. A longer turn would leave requests in
 the channels' buffers, which are first come, first served."""
 
-MAX_BACKLOG = 2000
+MAX_BACKLOG: Final = 2000
 """Updates waiting for one switch. Beyond it, requests for that switch are shed."""
 
 Request = tuple[PacketIn, float]

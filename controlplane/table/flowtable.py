@@ -5,7 +5,7 @@ import random
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Final
 
 from controlplane.counters import Counters, two_figures
 from controlplane.flow import Flow
@@ -18,11 +18,11 @@ from controlplane.table.records import Entry, Record
 from controlplane.table.view import View
 from controlplane.writes.writer import Writer
 
-NOTICE_GRACE_S = 1.0
+NOTICE_GRACE_S: Final = 1.0
 """How long after a poll finds a rule timed out its notice counts as lost."""
 
-_CLOCK_ERROR_S = 0.002  # switches keep time in milliseconds
-_FLOWS = Table.FLOWS
+_CLOCK_ERROR_S: Final = 0.002  # switches keep time in milliseconds
+_FLOWS: Final = Table.FLOWS
 
 LastHit = Callable[[Key], float | None]
 Log = Callable[[float, str, str, str, Flow, float | None], None]
@@ -171,7 +171,7 @@ class FlowTable:
         self, history: Record, event: PacketIn, now_s: float, reply: bool = False
     ) -> float | None:
         """Ask the policy for a timeout. With `reply`, `history` is that of the event's reverse."""
-        answer = math.inf
+        answer: Any = math.inf
         if self.hooks.timeout_s:
             miss = self._miss(history, event, now_s)
             miss.reply = reply
@@ -219,7 +219,7 @@ class FlowTable:
         return rule
 
     def _add(self, rule: Entry, reason: str, now_s: float) -> None:
-        self.rules[rule.key], rule.history.fate, self.now_s = rule, "in_flight", now_s
+        self.rules[rule.key], rule.record.fate, self.now_s = rule, "in_flight", now_s
         if self.log:
             self.log(now_s, self.switch, "install", reason, rule.flow, rule.timeout_s)
         if self.hooks.on_install:
@@ -250,7 +250,7 @@ class FlowTable:
         if rule.unproven:
             self.look_for_hit(rule)
         del self.rules[rule.key]
-        rule.history.removed_s, rule.history.fate = now_s, reason
+        rule.history.removed_s, rule.record.fate = now_s, reason
         self._free_slots.append(rule.action.slot)
         self._order.discard(rule)
         self._writer.remove(_FLOWS, rule.key)
@@ -345,7 +345,7 @@ class FlowTable:
             if (new := packets - rule.polled_packets) > 0:
                 hit_s = read_s - idle_s
                 hits.append((rule, new, size - rule.polled_bytes))
-                rule.history.saw(new, hit_s)
+                rule.record.saw(new, hit_s)
                 if rule.unproven:
                     self.prove(rule)
                 rule.overdue_s = math.inf

@@ -3,13 +3,15 @@
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Final
 
 from controlplane.errors import RunError, explain
 from controlplane.policy import Policy
 
-HOOKS = tuple(name for name, value in vars(Policy).items() if name[0] != "_" and callable(value))
-LEAST_POLL_S = 0.01
+HOOKS: Final = tuple(
+    name for name, value in vars(Policy).items() if name[0] != "_" and callable(value)
+)
+LEAST_POLL_S: Final = 0.01
 
 Hook = Callable[..., Any]
 

@@ -9,25 +9,25 @@ switch's time, whatever its speed and the size of its tables.
 import math
 from collections import deque
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Final
 
 from controlplane.counters import Counters
 from controlplane.messages import Command, Read, Stats, Table
 from controlplane.writes.express import Express
 from controlplane.writes.writer import Writer
 
-ANSWER_TIMEOUT_S = 3.0
+ANSWER_TIMEOUT_S: Final = 3.0
 """After this, and the channel's round trip, a read or a write is taken as lost."""
-WHOLE_ENTRIES = 5000
+WHOLE_ENTRIES: Final = 5000
 """A table with more is read in slices."""
-SLICE_ENTRIES = 250
-REST = 4
-AUDIT_INTERVAL_S = 5.0
+SLICE_ENTRIES: Final = 250
+REST: Final = 4
+AUDIT_INTERVAL_S: Final = 5.0
 """How often a poll reads the ternary table and the paths as well, if they are small."""
-AUDITS_PER_S = 500
+AUDITS_PER_S: Final = 500
 """Entries, if they are not."""
 
-_AUDITED = Table.ACL, Table.PATHS
+_AUDITED: Final = Table.ACL, Table.PATHS
 
 
 class Poller:

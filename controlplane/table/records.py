@@ -5,7 +5,7 @@ from typing import Any
 
 from controlplane.flow import Flow
 from controlplane.messages import Action, Key
-from controlplane.policy import History, Rule
+from controlplane.rule import History, Rule
 
 
 class Record(History):
@@ -37,10 +37,8 @@ class Record(History):
 class Entry(Rule):
     __slots__ = (
         "action", "armed_s", "key", "overdue_s", "owner", "polled_bytes", "polled_packets",
-        "serial", "ticket", "unproven",
+        "record", "serial", "ticket", "unproven",
     )  # fmt: skip
-
-    history: Record
 
     def __init__(
         self, key: Key, action: Action, history: Record, owner: Any, ticket: int, now_s: float
@@ -48,7 +46,7 @@ class Entry(Rule):
         self.flow, self.history, self.timeout_s = history.flow, history, action.timeout_s
         self.installed_s = self.last_hit_s = now_s
         self.packets = self.bytes = self.polled_packets = self.polled_bytes = 0
-        self.key, self.action, self.owner = key, action, owner
+        self.key, self.action, self.owner, self.record = key, action, owner, history
         self.armed_s = now_s
         """When a write last restarted the switch's idle clock."""
         self.overdue_s = math.inf

@@ -6,7 +6,8 @@ from typing import Any, Protocol
 
 from controlplane.flow import Flow
 from controlplane.messages import Key
-from controlplane.policy import Removal, Rule
+from controlplane.policy import Removal
+from controlplane.rule import Rule
 from controlplane.settings import Settings
 from controlplane.table.records import Entry
 

@@ -7,12 +7,12 @@ is on the channel; the rest is left to the writer.
 
 from collections import deque
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Final
 
 from controlplane.messages import Change, Op, Status, Table, Write, Written
 from controlplane.writes.writer import MAX_CHANGES, UNKNOWN, Writer
 
-_FLOWS = Table.FLOWS
+_FLOWS: Final = Table.FLOWS
 
 
 class Express:

@@ -12,18 +12,21 @@ and the ACL's permits before the denies that they make exceptions to.
 import math
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, Final
 
 from controlplane.messages import Change, Contents, Op, Status, Table, Write, Written
 from controlplane.settings import BatchOptions
 from controlplane.writes.batcher import Batcher
 
-MAX_CHANGES = 500
+MAX_CHANGES: Final = 500
 """In a request. With many more, gRPC cannot carry the errors, and all of them are lost."""
 
-_FLOWS, _ACL = Table.FLOWS, Table.ACL
-_ADD, _MODIFY, _DELETE = Op.ADD, Op.MODIFY, Op.DELETE
-UNKNOWN = object()
+_FLOWS: Final = Table.FLOWS
+_ACL: Final = Table.ACL
+_ADD: Final = Op.ADD
+_MODIFY: Final = Op.MODIFY
+_DELETE: Final = Op.DELETE
+UNKNOWN: Final = object()
 """Held, but with a value that the switch has not told."""
 
 

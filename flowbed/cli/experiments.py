@@ -26,6 +26,8 @@ def _call(name: str, given: dict[str, Any], terminal: Terminal) -> None:
         if error.result is None:
             raise
         done, failure = error.result, error
+    finally:
+        terminal.clear()
     gc.freeze()  # or the interpreter would collect it all on its way out
     several = isinstance(done, flowbed.Results)
     content = [dict(each) for each in done] if several else dict(done)
@@ -64,6 +66,7 @@ def run(
     duration: o.Duration = None,
     slow: o.Slow = None,
     replay: o.Replay = None,
+    sample: o.Sample = None,
     spread: o.Spread = None,
     decapsulate: o.Decapsulate = None,
     events: o.Events = None,
@@ -99,6 +102,7 @@ def sim(
     duration: o.Duration = None,
     slow: o.Slow = None,
     replay: o.Replay = None,
+    sample: o.Sample = None,
     spread: o.Spread = None,
     decapsulate: o.Decapsulate = None,
     events: o.Events = None,
@@ -126,6 +130,7 @@ def compare(
     duration: o.Duration = None,
     slow: o.Slow = None,
     replay: Annotated[list[o.ReplayKind] | None, o.REPLAY] = None,
+    sample: o.Sample = None,
     spread: o.Spread = None,
     decapsulate: o.Decapsulate = None,
     out: Annotated[
@@ -158,6 +163,7 @@ def size(
     duration: o.Duration = None,
     slow: o.Slow = None,
     replay: o.Replay = None,
+    sample: o.Sample = None,
     spread: o.Spread = None,
     decapsulate: o.Decapsulate = None,
     out: Annotated[

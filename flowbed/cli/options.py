@@ -73,6 +73,9 @@ REPLAY = Option("--replay", help="With causal, a packet waits for the one that i
 TIMING = Option("--timing", help="What a live run has, which is the default, or the textbook's.")
 Key = Annotated[str | None, KEY]
 Replay = Annotated[ReplayKind | None, REPLAY]
+Sample = Annotated[
+    float | None, Option(metavar="FRACTION", help="Estimate from this share of the connections.")
+]
 Spread = Annotated[
     bool | None, Option("--spread", help="Place a capture's addresses on all the hosts.")
 ]

@@ -2,12 +2,14 @@
 
 import contextlib
 import sys
+import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from flowbed.progress import Progress
 
 _SWITCH_NAMES = {"bmv2": "BMv2 (simple_switch_grpc)", "embedded": "the embedded switch"}
+_QUIET_S = 5.0
 
 
 class Terminal(Progress):
@@ -15,9 +17,23 @@ class Terminal(Progress):
         self.warnings: list[str] = []
         """Kept for the end, where they are not scrolled away."""
         self._bar, self._chose_switch = bar, chose_switch
+        self._due_s, self._shown = time.monotonic() + _QUIET_S, False
 
     def warn(self, texts: Iterable[str]) -> None:
         self.warnings += texts
+
+    def step(self, text: str) -> None:
+        """Once it has taken a while: a line that is rewritten in a terminal, or some in a log."""
+        if (now_s := time.monotonic()) >= self._due_s:
+            terminal = sys.stderr.isatty()
+            self._due_s, self._shown = now_s + (0.2 if terminal else _QUIET_S), terminal
+            print(
+                f"\x1b[K{text}\r" if terminal else f"{text}\n", end="", file=sys.stderr, flush=True
+            )
+
+    def clear(self) -> None:
+        if self._shown:
+            print("\x1b[K", end="", file=sys.stderr, flush=True)
 
     def note(self, text: str) -> None:
         print(text, file=sys.stderr)

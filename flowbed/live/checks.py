@@ -7,6 +7,7 @@ import subprocess
 import sys
 from typing import NamedTuple
 
+from controlplane import native
 from controlplane.errors import InputError, RunError, suggest
 
 BMV2 = "simple_switch_grpc"
@@ -124,6 +125,12 @@ def all_checks() -> list[Check]:
         _tool("iperf", "iperf", False, "for iperf at the Mininet prompt: "),
         Check(BMV2, bool(shutil.which(BMV2)), bmv2, False),
         Check("p4c-bm2-ss", bool(shutil.which("p4c-bm2-ss")), p4c, False),
+        Check(
+            "compiled core",
+            not native.why_plain,
+            f"plain Python is in use: {native.why_plain}",
+            False,
+        ),
     ]
 
 

@@ -105,10 +105,18 @@ def cells_of(
         dotted: varied.pop(dotted) for dotted in list(varied) if dotted.startswith("policy.")
     }
     variants, cells = _variants(specs_of(policies), of_policy) if policies else [], []
-    for trace in {t if isinstance(t, str) else id(t): t for t in traces}.values() or [None]:
+    distinct: list[TraceLike | None] = list(
+        {t if isinstance(t, str) else id(t): t for t in traces}.values()
+    ) or [None]
+    settings = [
+        (variation, [*variation.items(), *([] if seed is None else [("seed", seed)])])
+        for seed, variation in product(dict.fromkeys(seeds) or [None], _combinations(varied))
+    ]
+    for _, changes in settings:
+        request.expect(request.scenario(distinct[0], changes))
+    for trace in distinct:
         sizes = table_sizes
-        for seed, variation in product(dict.fromkeys(seeds) or [None], _combinations(varied)):
-            changes = [*variation.items(), *([] if seed is None else [("seed", seed)])]
+        for variation, changes in settings:
             base = request.experiment(trace, None, changes)
             sizes = sizes or _sizes(base)
             variants = variants or _variants(

@@ -34,7 +34,8 @@ class Recorder:
     def __init__(self, experiment: Experiment, controller: Controller) -> None:
         self.controller = controller
         self.handovers_s = handover_times_s(experiment.topology, experiment.duration_s)
-        self.missed: set[Flow] = set()
+        self.missed: dict[Flow, int] = {}
+        """How often each key has."""
         self.delays_s = array("d")
         """From each miss until its packet left that switch."""
         self.switches: dict[str, tuple[float, int]] = {}
@@ -49,6 +50,9 @@ class Recorder:
         self.shared = shared_state(self._switch.table.policy)
         """As it was at the start."""
         self._classes = range(len(experiment.scenario.classes.names()))
+
+    def miss(self, flow: Flow) -> None:
+        self.missed[flow] = self.missed.get(flow, 0) + 1
 
     def close(self, time_s: float) -> None:
         self.switches = self.switches or {

@@ -16,6 +16,7 @@ from flowbed import __version__
 from flowbed.inputs.textfile import write_atomically
 from flowbed.inputs.traces.trace import Array
 from flowbed.results import breakdowns as parts
+from flowbed.results.estimates import estimate
 from flowbed.results.recorder import Recorder
 from flowbed.scenario.experiment import Experiment
 from flowbed.scenario.policy.review import shared_state
@@ -67,7 +68,7 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
     for switch in controller.switches.values() if counters.reply_rules else ():
         for rule in switch.table.rules.values():
             switch.table.look_for_hit(rule)
-    return {
+    result = {
         "format": FORMAT,
         "flowbed": __version__,
         "engine": outcome.engine,
@@ -77,6 +78,7 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
         "seed": scenario.seed,
         "policy": scenario.policy,
         "policy_version": experiment.policy.version,
+        "sample": None,
         "varied": experiment.variation,
         "table_size": table.capacity,
         "watch": experiment.watch,
@@ -114,6 +116,8 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
         "series": parts.over_time(samples, table.capacity, packets, outcome.delivered_s),
         "scenario": scenario.model_dump(mode="json"),
     }
+    sampler = scenario.sampler
+    return estimate(experiment, sampler, recorder.missed, result) if sampler else result
 
 
 def _policy_warnings(experiment: Experiment, recorder: Recorder) -> Iterator[str]:

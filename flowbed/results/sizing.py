@@ -46,7 +46,8 @@ class Search:
         self._results: dict[int, Result] = {}
         self._widths: list[float] = []
         # No switch can use more: a rule for each flow, and for its reply.
-        self._ample = min(math.ceil(2.1 * len(experiment.traffic.flows)) + 2, MAX_TABLE_SIZE)
+        rules = (2.1 * len(experiment.traffic.flows) + 2) / experiment.scenario.sample
+        self._ample = min(math.ceil(rules), MAX_TABLE_SIZE)
 
     def add(self, size: int, result: Result) -> None:
         self._results[size] = result

@@ -31,7 +31,7 @@ def sensible_sizes(experiment: Experiment) -> list[int]:
         1
     ]
     in_use = np.bincount(np.unique(window << 32 | keys) >> 32)
-    typical = max(float(np.median(in_use[window])), 4)
+    typical = max(float(np.median(in_use[window])) / experiment.scenario.sample, 4)
     ladder = [step * 10**power for power in range(7) for step in (1, 2, 5)][:-2]
     nearest = min(range(1, len(ladder) - 1), key=lambda i: abs(np.log(ladder[i] / typical)))
     return ladder[nearest - 1 : nearest + 2]

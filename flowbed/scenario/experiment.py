@@ -28,6 +28,7 @@ from flowbed.inputs.traces.trace import Trace
 from flowbed.scenario.acl import acl_updates, for_replay
 from flowbed.scenario.options import Interval, Scenario
 from flowbed.scenario.policy.spec import PolicySpec
+from flowbed.scenario.scaling import scaled
 from flowbed.scenario.traffic import Placed, Read, depends_on, place_traffic
 from flowbed.traffic.placement import Traffic
 from flowbed.traffic.sources import Capture
@@ -60,7 +61,7 @@ class Experiment:
         if make_policy is None and self.policy.optimal:
             raise InputError("policy optimal sees the future, so it runs only in the simulator")
         return Controller(
-            self.scenario,
+            scaled(self.scenario),
             topology or self.topology,
             make_policy or self.policy.factory(),
             [update for at_s, update in self.acl if not at_s],

@@ -15,6 +15,7 @@ from flowbed.inputs.network import is_built_in
 from flowbed.inputs.shipped import shipped
 from flowbed.inputs.textfile import line_of, parse_document, read_text
 from flowbed.inputs.traces.options import ReadOptions
+from flowbed.inputs.traces.sampling import Sampler
 from flowbed.scenario.acl import AclOptions
 from flowbed.traffic.sources import Source
 
@@ -58,6 +59,8 @@ class Scenario(Settings):
     """The sources. A shipped workload's name, or a workload file, may stand for any of them."""
     spread: bool = False
     """Place a capture's addresses on all the hosts, each address on one."""
+    sample: float = Field(1, gt=0, le=1)
+    """Keep this share of the connections, in that share of every capacity. The seed picks them."""
     replay: Literal["recorded", "causal"] = "recorded"
     """With `causal`, a packet waits for the one that it answers."""
     control_delay_s: (
@@ -70,6 +73,10 @@ class Scenario(Settings):
     """When links fail, which the controller does not know."""
     read: ReadOptions = ReadOptions()
     acl: AclOptions = AclOptions()
+
+    @property
+    def sampler(self) -> Sampler | None:
+        return Sampler(self.sample, self.seed, self.table.shape) if self.sample < 1 else None
 
     @contextlib.contextmanager
     def about(self, option: str) -> Iterator[None]:

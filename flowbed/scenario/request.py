@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from controlplane.errors import InputError, suggest
 from flowbed.inputs.network import load_network
 from flowbed.inputs.traces.options import ReadOptions
 from flowbed.inputs.traces.reader import read_trace
+from flowbed.inputs.traces.sampling import Sampler
 from flowbed.inputs.traces.trace import Trace
 from flowbed.scenario.experiment import Experiment, prepare
 from flowbed.scenario.options import Scenario, load_scenario
@@ -32,6 +33,7 @@ FLAGS = {
     "duration": "duration_s",
     "timing": "timing",
     "slow": "slow",
+    "sample": "sample",
     "spread": "spread",
     "replay": "replay",
     "decapsulate": "read.decapsulate",
@@ -58,7 +60,12 @@ def plain(value: Any) -> Any:
 class Request:
     """Reads each file once, however many experiments are made from it."""
 
-    def __init__(self, scenario: ScenarioLike, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        scenario: ScenarioLike,
+        options: Mapping[str, Any],
+        step: Callable[[str], None] | None = None,
+    ) -> None:
         for name in options.keys() - {*FLAGS, "set"}:
             raise InputError(f"no option {name!r}; {suggest(name, [*FLAGS, 'set'])}")
         if isinstance(scenario, (Trace, Policy)):
@@ -68,6 +75,8 @@ class Request:
         self._scenario = plain(scenario)
         self._flags = {FLAGS[n]: v for n, v in options.items() if n != "set" and v is not None}
         self._settings = dict(settings)
+        self._step = step
+        self._samplers: set[Sampler | None] = set()
         self._placed: dict[str, Placed] = {}
         self._given: dict[str, Trace] = {}
         self._traces: dict[tuple[object, ...], Trace] = {}
@@ -86,14 +95,20 @@ class Request:
             name += "'"
         return name
 
+    def expect(self, scenario: Scenario) -> None:
+        """Told of every scenario before the first is prepared, one reading serves all samples."""
+        self._samplers.add(scenario.sampler)
+
     def _read(self, pieces: tuple[str, ...], scenario: Scenario) -> Trace:
         options = scenario.read
         if trace := self._given.get(pieces[0]):
             if options != ReadOptions():
                 raise InputError(f"{trace.name} has been read; give read_trace those options")
             return trace
-        if (key := (pieces, options.model_dump_json())) not in self._traces:
-            self._traces[key] = read_trace(pieces, options)
+        self.expect(scenario)
+        samplers = frozenset(() if None in self._samplers else filter(None, self._samplers))
+        if (key := (pieces, options.model_dump_json(), samplers)) not in self._traces:
+            self._traces[key] = read_trace(pieces, options, samplers, self._step)
         return self._traces[key]
 
     def scenario(

@@ -1,5 +1,6 @@
 """A scenario's sources, read or generated, and placed on its hosts."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from controlplane.errors import InputError
 from controlplane.flow import Prefix
 from flowbed.inputs.network import Network
 from flowbed.inputs.traces.options import ReadOptions
+from flowbed.inputs.traces.sampling import Sampler
 from flowbed.inputs.traces.trace import Trace
 from flowbed.scenario.options import DEFAULT_DURATION_S, Scenario
 from flowbed.traffic.generators import Generator
@@ -28,10 +30,16 @@ class Placed(NamedTuple):
 
 def depends_on(scenario: Scenario, has_acl: bool) -> str:
     """Equal for scenarios with the same traffic, which can then share it."""
-    options = {"traffic", "topology", "duration_s", "classes", "read", "spread"}
-    if not all(isinstance(source, Capture) for source in scenario.traffic):
+    options = {"traffic", "topology", "duration_s", "classes", "read", "spread", "sample"}
+    if scenario.sampler or not all(isinstance(source, Capture) for source in scenario.traffic):
         options.add("seed")
     return repr((scenario.model_dump(include=options), scenario.table.key, has_acl))
+
+
+def _thinned(part: Traffic, sampler: Sampler) -> Traffic:
+    packets, kept = sampler.thin(part.packets, part.flows)
+    flows = [part.flows[flow] for flow in kept.tolist()]
+    return dataclasses.replace(part, packets=packets, flows=flows, senders=part.senders[kept])
 
 
 def place_traffic(scenario: Scenario, network: Network, read: Read, has_acl: bool) -> Placed:
@@ -55,19 +63,30 @@ def place_traffic(scenario: Scenario, network: Network, read: Read, has_acl: boo
         network, scenario.table.shape, has_acl, len(scenario.traffic) > len(captures)
     )
     parts: list[tuple[str, Traffic]] = []
+    sampler = scenario.sampler
     for i, source in enumerate(scenario.traffic):
         with scenario.about(f"traffic.{i}"):
             if isinstance(source, Capture):
                 ends = network.host(source.src, 0), network.host(source.dst, -1)
                 if scenario.spread and (source.src or source.dst):
                     raise InputError("it names src or dst, but --spread uses all the hosts")
-                part = placement.place(traces[source.pieces], None if scenario.spread else ends)
+                trace = traces[source.pieces]
+                if sampler:
+                    packets, kept = sampler.thin(trace.packets, trace.flows)
+                    flows = [trace.flows[flow] for flow in kept.tolist()]
+                    trace = dataclasses.replace(trace, packets=packets, flows=flows)
+                part = placement.place(trace, None if scenario.spread else ends)
             else:
                 span_s = max(min(source.stop_s or duration_s, duration_s) - source.start_s, 0)
                 random = np.random.default_rng([scenario.seed, i])
                 generator = Generator(network, scenario.classes, random, i, source.start_s, span_s)
                 part = getattr(generator, source.kind)(source)
+                part = _thinned(part, sampler) if sampler else part
         parts.append((source.kind, part))
     # A run as long as its capture must keep the last packet, which comes at the very end.
     traffic = combine(parts, scenario.duration_s or math.nextafter(duration_s, math.inf))
+    if sampler and traffic.pings:
+        raise InputError("a ping is one connection, and cannot be sampled; run it without --sample")
+    if sampler and not traffic.packets.size:
+        raise InputError(f"--sample {scenario.sample:g} keeps no packet; give a larger share")
     return Placed(traffic, duration_s, placement.split_blocks(), warnings)

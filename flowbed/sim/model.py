@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Final
 
 from controlplane import messages as m
 from controlplane.acl.classifier import Classifier
@@ -11,7 +11,7 @@ from controlplane.flow import Flow, fields
 from controlplane.paths.topology import Topology
 from flowbed.embedded.state import Meter
 
-_FLOWS = m.Table.FLOWS
+_FLOWS: Final = m.Table.FLOWS
 
 
 class Entry:

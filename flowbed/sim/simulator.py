@@ -7,15 +7,15 @@ else is an event in one queue. Quiet stretches are skipped, so a gap of years co
 
 import dataclasses
 import gc
-import heapq
-import itertools
 import math
 from collections import Counter
 from collections.abc import Callable
+from heapq import heappop, heappush
 from pathlib import Path
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
+from mypy_extensions import mypyc_attr
 
 from controlplane import messages as m
 from controlplane.controller import GUARD_S
@@ -24,44 +24,57 @@ from controlplane.flow import FIN_OR_RST, Flow
 from controlplane.key import WHOLE, masked
 from controlplane.paths.topology import Link
 from controlplane.table.flowtable import Log
+from flowbed.progress import report
 from flowbed.results.events import event_log
 from flowbed.results.recorder import Recorder
 from flowbed.results.result import Outcome, Result, build_result
 from flowbed.scenario.experiment import Experiment
 from flowbed.scenario.policy.running import seeded
+from flowbed.scenario.scaling import scaled
 from flowbed.sim.model import Entry, SwitchModel
 from flowbed.sim.optimal import Future, Optimal
 from flowbed.sim.timing import IDEAL, TIMINGS
 from flowbed.traffic.causal import Causal
-from flowbed.traffic.frames import rows
 
-QUIET_S = 12.0
+QUIET_S: Final = 12.0
 """After this long without a packet, polls can show nothing new and are not simulated."""
-DRAIN_S = 10.0
+DRAIN_S: Final = 10.0
 """The longest wait, after the end, for packets still on their way."""
-MAX_HOPS = 255
+MAX_HOPS: Final = 255
+_CHUNK: Final = 16_384
 
 Packet = tuple[int, Flow, int, int, int]
 """Its number, or that of the ping that it answers, inverted; its flow, length, ToS and flags."""
 
 
-def simulate(experiment: Experiment, events: Path | None = None) -> Result:
+def simulate(
+    experiment: Experiment,
+    events: Path | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> Result:
     # The run makes millions of objects and almost no cycles, which the collector would rescan.
     collecting = gc.isenabled()
     gc.disable()
     try:
         with seeded(experiment.scenario.seed), event_log(events) as log:
-            return Simulator(experiment, log).run()
+            return Simulator(experiment, log, progress).run()
     finally:
         if collecting:
             gc.enable()
 
 
+@mypyc_attr(allow_interpreted_subclasses=True)
 class Simulator:
-    def __init__(self, experiment: Experiment, log: Log | None = None) -> None:
+    def __init__(
+        self,
+        experiment: Experiment,
+        log: Log | None = None,
+        progress: Callable[[str], None] | None = None,
+    ) -> None:
         scenario, topology, traffic = experiment.scenario, experiment.topology, experiment.traffic
         self.experiment, timing = experiment, TIMINGS[scenario.timing]
-        self._future = None
+        self._future: Future | None = None
+        self._progress = progress
         if experiment.policy.optimal:  # a bound only where nothing is ever in flight
             timing, self._future = IDEAL, Future(experiment)
         ideal, future = timing is IDEAL, self._future
@@ -73,7 +86,7 @@ class Simulator:
             name: SwitchModel(
                 name,
                 topology,
-                scenario.table.size_of(name),
+                scaled(scenario).table.size_of(name),
                 scenario.table.acl_size,
                 self._shortcuts,
             )
@@ -92,7 +105,7 @@ class Simulator:
         self.delivered_s = traffic.packets.time_s.copy()
         self.answered_s: dict[int, float] = {}
         self._events: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
-        self._serial = itertools.count()
+        self._serial = 0
         self._wake_s = self._next_s = self._packet_s = 0.0
         self._travelling = 0
         self._failed: set[Link] = set()
@@ -134,26 +147,31 @@ class Simulator:
         del steps
         if self.experiment.scenario.replay == "causal" and not self._future:
             return self._replay_causally(Causal(traffic, self.delivered_s.copy()))
-        previous_s, tells_hits = 0.0, self._tells_hits
-        packets = traffic.packets._replace(time_s=self.delivered_s)
-        for number, (now_s, flow, length, tos, flags) in enumerate(rows(packets)):
-            if now_s >= self._next_s:
-                self._packet_s = previous_s
-                self._run_until(now_s)
-            previous_s = now_s
-            entries = shortcuts[flow]
-            if entries is None or flags & closing:
-                self._packet_s = now_s
-                self._send((number, flows[flow], length, tos, flags), flow, senders[flow], now_s)
-            else:
-                for entry in entries:
-                    entry.hit_s = now_s
-                    entry.packets += 1
-                    entry.bytes += length
-                if tells_hits:
+        previous_s, packets = 0.0, traffic.packets._replace(time_s=self.delivered_s)
+        for first in range(0, packets.size, _CHUNK):
+            self._pause(first)
+            times_s: list[float] = packets.time_s[first : first + _CHUNK].tolist()
+            columns: list[list[int]] = [c[first : first + _CHUNK].tolist() for c in packets[1:]]
+            numbers, lengths, classes, flags = columns[0], columns[1], columns[2], columns[3]
+            for i, now_s in enumerate(times_s):
+                if now_s >= self._next_s:
+                    self._packet_s = previous_s
+                    self._run_until(now_s)
+                previous_s, flow = now_s, numbers[i]
+                entries = shortcuts[flow]
+                if entries is None or flags[i] & closing:
                     self._packet_s = now_s
+                    packet = first + i, flows[flow], lengths[i], classes[i], flags[i]
+                    self._send(packet, flow, senders[flow], now_s)
+                else:
                     for entry in entries:
-                        self._tell_hit(entry, length, now_s)
+                        entry.hit_s = now_s
+                        entry.packets += 1
+                        entry.bytes += lengths[i]
+                    if self._tells_hits:
+                        self._packet_s = now_s
+                        for entry in entries:
+                            self._tell_hit(entry, lengths[i], now_s)
         self._packet_s = previous_s
         return max(self.experiment.duration_s, previous_s)
 
@@ -166,6 +184,8 @@ class Simulator:
                 continue
             self._packet_s = now_s = max(due_s, math.nextafter(now_s, math.inf))
             number = causal.take(now_s)
+            if not number % _CHUNK:
+                self._pause(number)
             flow, length, tos, flags = (column.item(number) for column in packets[1:])
             entries = self._shortcuts[flow]
             if entries is None or flags & self._closing or self._tells_hits:
@@ -179,6 +199,10 @@ class Simulator:
                 self.delivered_s[number] = now_s
                 causal.arrived(number, now_s)
         return max(self.experiment.duration_s, now_s)
+
+    def _pause(self, sent: int) -> None:
+        """Compiled code notices a signal only when it calls into Python, as this does."""
+        report(self._progress, sent, self.experiment.traffic.packets.size)
 
     def _tell_hit(self, entry: Entry, length: int, now_s: float) -> None:
         if self.controller.on_hit(entry.switch, entry.key, length, now_s):
@@ -208,13 +232,14 @@ class Simulator:
 
     def at(self, time_s: float, action: Callable[..., None], *args: Any) -> None:
         """Call `action` with `args` and the time."""
-        heapq.heappush(self._events, (time_s, next(self._serial), action, args))
+        self._serial += 1
+        heappush(self._events, (time_s, self._serial, action, args))
         if time_s < self._next_s:
             self._next_s = time_s
 
     def _run_events(self, until_s: float) -> None:
         while self._events and self._events[0][0] <= until_s:
-            time_s, _, action, args = heapq.heappop(self._events)
+            time_s, _, action, args = heappop(self._events)
             action(*args, time_s)
 
     def _run_until(self, until_s: float) -> None:
@@ -225,13 +250,13 @@ class Simulator:
             if wake_s > quiet_s and until_s > quiet_s:
                 wake_s = self.controller.deadline_s(polls=False)
             event_s = events[0][0] if events else math.inf
-            now_s = min(event_s, wake_s, recorder.next_s)
+            now_s = min(min(event_s, wake_s), recorder.next_s)
             if now_s > until_s:
                 break
             if now_s == recorder.next_s:
                 recorder.sample(now_s, min(event_s, wake_s, until_s) if now_s > quiet_s else 0.0)
             elif now_s == event_s:
-                _, _, action, args = heapq.heappop(events)
+                _, _, action, args = heappop(events)
                 action(*args, now_s)
             else:
                 self._advance(now_s)
@@ -299,7 +324,7 @@ class Simulator:
             stats = m.Stats(
                 switch.name, read.request, [], {table: {k: held[k] for k in keys if k in held}}
             )
-        work_s = self.timing.read_s(read, len(stats.flows))
+        work_s = self.timing.read_s(read, len(stats.flows)) / self.experiment.scenario.sample
         switch.reading_until_s = now_s + work_s
         self.reply(switch, stats, now_s, work_s)
 
@@ -375,7 +400,7 @@ class Simulator:
                 miss = m.PacketIn(
                     switch.name, port, flow, tos, flags, length, switch.installed[0], packet, now_s
                 )
-                self.recorder.missed.add(flow)
+                self.recorder.miss(flow)
                 if self._cached and switch.delay_s:
                     self._travel(now_s + self.timing.packet_in_s, self._at_cache, miss)
                 else:

@@ -1,6 +1,7 @@
 """How long things take in the simulator."""
 
 from dataclasses import dataclass
+from typing import Final
 
 from controlplane.messages import Read
 
@@ -30,7 +31,7 @@ class Timing:
         return self.read_key_s * len(read.only[1]) if read.only else self.read_entry_s * entries
 
 
-IDEAL = Timing("ideal")
+IDEAL: Final = Timing("ideal")
 BMV2 = Timing(
     "bmv2",
     packet_in_s=0.0004,
@@ -44,4 +45,4 @@ BMV2 = Timing(
     digest_s=0.15,
     carrier_s=0.025,
 )
-TIMINGS = {timing.name: timing for timing in (BMV2, IDEAL)}
+TIMINGS: Final = {timing.name: timing for timing in (BMV2, IDEAL)}

@@ -7,14 +7,15 @@ Either way, the packets of a connection keep their order.
 
 import heapq
 import math
+from typing import Final
 
 import numpy as np
 
 from flowbed.inputs.traces.trace import Array
 from flowbed.traffic.placement import Traffic
 
-ANSWERS_WITHIN_S = 1.0
-PATIENCE_S = 1.0
+ANSWERS_WITHIN_S: Final = 1.0
+PATIENCE_S: Final = 1.0
 """A packet that has not arrived this long after it was sent is answered as if it had."""
 
 

@@ -1,7 +1,8 @@
 """Collects a reader's packets a chunk at a time, so that a file is never whole in memory."""
 
+import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from itertools import count
 from typing import Any
 
@@ -11,16 +12,28 @@ from controlplane.errors import InputError
 from controlplane.flow import Flow
 from flowbed.inputs.traces.artefacts import Artefacts, gap_warnings
 from flowbed.inputs.traces.options import ReadOptions
+from flowbed.inputs.traces.sampling import Sampler
 from flowbed.inputs.traces.trace import KEY, Array, Packets, Trace
 
 MAX_PACKETS = 200_000_000
+TOO_MANY = f"more than the limit of {MAX_PACKETS:,} packets; --sample keeps a share of them"
 UNREAD_SHARE = 0.05
 _MAX_KINDS = 30
 
 
 class TraceBuilder:
-    def __init__(self, options: ReadOptions) -> None:
+    def __init__(
+        self,
+        options: ReadOptions,
+        samplers: Collection[Sampler] = (),
+        progress: Callable[[str], None] | None = None,
+    ) -> None:
+        """With `samplers`, only the packets that any of them keeps are held."""
         self.options, self.name = options, ""
+        self.share = min(sum(sampler.fraction for sampler in samplers), 1) or 1.0
+        """About how much of it is kept."""
+        self._samplers, self._progress, self._kept = samplers, progress, 0
+        self._first_s, self._last_s = math.inf, -math.inf
         self.frames = self.packets = 0
         self.modelled = False
         self.tunnelled: Counter[str] = Counter()
@@ -55,12 +68,20 @@ class TraceBuilder:
         if self._origin_s is None and len(timed := seconds[~np.isnan(seconds)]):
             self._origin_s = float(np.median(timed) // 1)
         self.packets += len(keys)
-        if self.packets > MAX_PACKETS:
-            raise InputError(f"{self.name}: more than the limit of {MAX_PACKETS:,} packets")
+        columns = [seconds - (self._origin_s or 0) + fractions, length, tos, flags]
+        if self._samplers and len(keys):
+            self._first_s = float(np.fmin.reduce(columns[0], initial=self._first_s))
+            self._last_s = float(np.fmax.reduce(columns[0], initial=self._last_s))
+            kept = np.flatnonzero(np.logical_or.reduce([s.keeps(keys) for s in self._samplers]))
+            keys, columns = keys[kept], [np.broadcast_to(c, keys.shape)[kept] for c in columns]
+        self._kept += len(keys)
+        if self._kept > MAX_PACKETS:
+            raise InputError(f"{self.name}: {TOO_MANY}")
         flows = keys.view(f"V{KEY.itemsize}").tolist()
         ids = np.fromiter(map(self._ids.__getitem__, flows), np.int32, len(flows))
-        time_s = seconds - (self._origin_s or 0) + fractions
-        self._parts.append(Packets.of(time_s, ids, length, tos, flags))
+        self._parts.append(Packets.of(columns[0], ids, *columns[1:]))
+        if self._progress:
+            self._progress(f"reading {self.name}: {self.packets:,} packets, {self._kept:,} kept")
 
     def _fill_times(self) -> int:
         """Give packets without a time their neighbour's, and return how many there were."""
@@ -90,15 +111,16 @@ class TraceBuilder:
                 f"({kinds}), so its flows are the tunnels'; --decapsulate takes those inside"
             )
         yield from self.artefacts.warnings()
-        if not self.modelled:
+        if not (self.modelled or self._samplers):
             yield from gap_warnings(packets.time_s)
 
     def finish(self, file_format: str) -> Trace:
         missing, pieces = self._fill_times(), len(self._names) > 1
         packets, flows = Packets.merge(self._parts), [Flow(key) for key in self._ids]
         self._parts = []
+        span_s = self._last_s - self._first_s if self._first_s < math.inf else None
         if packets.size:
-            packets.time_s[:] -= packets.time_s[0]
+            packets.time_s[:] -= packets.time_s[0] if span_s is None else self._first_s
         if pieces:  # so that their order makes no difference
             order = np.argsort(np.unique(packets.flow, return_index=True)[1])
             packets.flow[:], flows = np.argsort(order)[packets.flow], [flows[i] for i in order]
@@ -108,12 +130,13 @@ class TraceBuilder:
             untimed = "its packets have no timestamps (pcapng simple packet blocks)"
         elif missing:
             warnings.append(f"{missing} packets have no timestamp, and take their neighbour's")
-        elif packets.size > 100 and packets.time_s[-1] == 0:
+        elif packets.size > 100 and not (span_s or packets.time_s[-1]):
             untimed = "all its packets have the same timestamp"
         warnings += [untimed] if untimed else self._overall_warnings(packets)
         return Trace(
             name_of(self._names), file_format, self.frames, packets, flows, untimed,
             dict(self._left_out.most_common()), self._unread.total(), self.modelled, warnings,
+            span_s,
         )  # fmt: skip
 
 

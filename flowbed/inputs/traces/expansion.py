@@ -5,7 +5,7 @@ from array import array
 import numpy as np
 
 from controlplane.flow import TCP, Flow
-from flowbed.inputs.traces.builder import MAX_PACKETS, TraceBuilder
+from flowbed.inputs.traces.builder import MAX_PACKETS, TOO_MANY, TraceBuilder
 from flowbed.inputs.traces.trace import KEY, Array, reversed_keys
 
 REPLY_AFTER_S = 0.0005
@@ -28,8 +28,9 @@ class Expansion:
     def add(self, flow: Flow, *values: float) -> str:
         """The values are those of `_FIELDS`. Returns why it is refused, if it is."""
         self._packets += int(values[3] + values[4])
-        if self._packets > MAX_PACKETS:
-            return f"the records so far expand to more than the limit of {MAX_PACKETS:,} packets"
+        # A sample is drawn from the expanded packets, so even it cannot take any number.
+        if self._packets * max(self._out.share, 0.05) > MAX_PACKETS:
+            return f"the records so far expand to {TOO_MANY}"
         self._flows += flow
         self._values.extend(values)
         return ""

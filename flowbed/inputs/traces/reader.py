@@ -8,7 +8,7 @@ import lzma
 import os
 import sys
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import nullcontext
 from functools import partial
 from typing import Any
@@ -20,6 +20,7 @@ from flowbed.inputs.traces.builder import TraceBuilder
 from flowbed.inputs.traces.erf import is_erf, read_erf
 from flowbed.inputs.traces.options import ReadOptions
 from flowbed.inputs.traces.pcap import PCAP_MAGICS, PCAPNG, read_pcap, read_pcapng
+from flowbed.inputs.traces.sampling import Sampler
 from flowbed.inputs.traces.trace import Trace
 
 CHUNK_BYTES = 2 << 20
@@ -81,12 +82,17 @@ def _unpacked(file: Any, out: TraceBuilder) -> Iterator[bytes]:
         yield bytes(chunk)
 
 
-def read_trace(paths: str | Sequence[str], options: ReadOptions | None = None) -> Trace:
+def read_trace(
+    paths: str | Sequence[str],
+    options: ReadOptions | None = None,
+    samplers: Collection[Sampler] = (),
+    progress: Callable[[str], None] | None = None,
+) -> Trace:
     """A file, or the pieces of one in any order. `-` is standard input."""
     paths = [paths] if isinstance(paths, str) else list(paths)
     if not paths or len({os.path.realpath(path) for path in paths}) < len(paths):
         raise InputError(f"give each piece of a capture once, not {', '.join(paths) or 'none'}")
-    out, formats = TraceBuilder(options or ReadOptions()), []
+    out, formats = TraceBuilder(options or ReadOptions(), samplers, progress), []
     for path in paths:
         out.begin_file("standard input" if path == "-" else path)
         try:

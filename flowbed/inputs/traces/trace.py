@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from controlplane.errors import InputError
 from controlplane.flow import Flow
 
-Array = NDArray[Any]
+Array: TypeAlias = NDArray[Any]
 
 KEY = np.dtype([("src", "V16"), ("dst", "V16"), ("protocol", "u1"), ("ports", ">u4")])
 """The bytes of a `Flow`."""
@@ -81,6 +81,8 @@ class Trace:
     modelled: bool = False
     """Whether it comes from flow records, which do not have the times between packets."""
     warnings: list[str] = field(default_factory=list)
+    span_s: float | None = None
+    """If it was sampled as it was read: the length of the whole."""
 
     def __repr__(self) -> str:
         counts = f"{self.packets.size:,} packets in {len(self.flows):,} flows"
@@ -88,10 +90,12 @@ class Trace:
 
     @property
     def duration_s(self) -> float:
+        if self.span_s is not None:
+            return self.span_s
         return float(self.packets.time_s[-1]) if self.packets.size else 0.0
 
     def check_usable(self) -> None:
-        if not self.packets.size:
+        if not self.packets.size and self.span_s is None:
             cause = f": they are {', '.join(list(self.left_out)[:3])}" if self.left_out else ""
             cause += "; capture on a wired or non-monitor interface" * ("Wi-Fi" in cause)
             raise InputError(

@@ -1,0 +1,57 @@
+"""Spatial sampling: keeps every packet of the rules whose hash falls in a share."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from controlplane.flow import Flow
+from controlplane.key import Shape
+from flowbed.inputs.traces.trace import KEY, Array, Packets, keys_of
+
+_ONES = (1 << 64) - 1
+
+
+def _mix(value: Array) -> Array:
+    """SplitMix64's finaliser."""
+    value = (value ^ value >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+    value = (value ^ value >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+    return np.asarray(value ^ value >> np.uint64(31))
+
+
+def _mask(bits: int) -> np.uint64:
+    return np.uint64(_ONES << 64 - min(max(bits, 0), 64) & _ONES)
+
+
+class Sampler(NamedTuple):
+    fraction: float
+    seed: int
+    shape: Shape
+
+    def hashes(self, keys: Array) -> Array:
+        """Equal for flows that one rule covers and, if the key has both ends, for their replies."""
+        if not len(keys):
+            return np.zeros(0, np.uint64)
+        shape, keys = self.shape, np.ascontiguousarray(keys)
+        words = np.ndarray((len(keys), 4), ">u8", keys, strides=(KEY.itemsize, 8)).astype(np.uint64)
+        salt, ports = _mix(np.array([self.seed + 1], np.uint64)), keys["ports"].astype(np.uint64)
+        ends = []
+        for i, port in enumerate((ports >> np.uint64(16), ports & np.uint64(0xFFFF))):
+            high, low = words[:, 2 * i], words[:, 2 * i + 1]
+            if not shape.whole_addresses:
+                four = (high == 0) & (low >> np.uint64(32) == 0xFFFF)
+                high = high & np.where(four, _mask(shape.four[i]), _mask(shape.six[i]))
+                low = low & np.where(four, _mask(shape.four[i] - 64), _mask(shape.six[i] - 64))
+            port = port >> np.uint64(16 - shape.rest[1 + i])
+            ends.append(_mix(_mix(_mix(high + salt) + low) + port))
+        protocol = keys["protocol"].astype(np.uint64) >> np.uint64(8 - shape.rest[0])
+        return _mix(ends[0] + (ends[1] if shape.reversible else _mix(ends[1])) + protocol)
+
+    def keeps(self, keys: Array) -> Array:
+        return self.hashes(keys) <= np.uint64(min(int(self.fraction * 2**64), _ONES))
+
+    def thin(self, packets: Packets, flows: list[Flow]) -> tuple[Packets, Array]:
+        """The packets that it keeps, renumbered, and the old number of each flow."""
+        keep = self.keeps(keys_of(flows))
+        kept = packets.take(keep[packets.flow])
+        numbers = (np.cumsum(keep) - 1).astype(np.int32)
+        return kept._replace(flow=numbers[kept.flow]), np.flatnonzero(keep)

@@ -1,0 +1,127 @@
+"""Scales a sampled run's counts back up, and says how far each may be out.
+
+Connections are kept independently, so a sum over them has the Horvitz-Thompson variance. Two things
+widen it. A sample with too many connections also crowds its table, so misses that come from lack of
+room vary more than the connections do. And a sample's writes queue less than the whole's, so it has
+somewhat fewer packets in flight.
+"""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from controlplane.counters import Counters
+from controlplane.flow import Flow
+from flowbed.inputs.traces.sampling import Sampler
+from flowbed.inputs.traces.trace import Array, keys_of
+from flowbed.scenario.experiment import Experiment
+
+LEAST_ENTRIES, LEAST_CONNECTIONS = 100, 200
+CROWDING = 2.0
+"""How many per cent such misses rise for each per cent of load."""
+QUEUEING = 0.15
+"""The share of the packets in flight that may be due to other connections' writes."""
+
+_Z = 1.96
+_COUNTS = {
+    *(field.name for field in dataclasses.fields(Counters)),
+    *"packets delivered duplicates flows connections repeat_misses".split(),
+    *"mean_occupancy peak_occupancy control_messages control_bytes".split(),
+} - {"polls", "polls_failed"}
+_INNER_COUNTS = _COUNTS | {
+    *"misses misses_first_5_s setups occupancy active queue delivered_bits dropped drops".split(),
+    *"lookups hits decisions_saved peak_entries updates merged peak_length".split(),
+}
+_OF_ROOM = {"repeat_misses", "evictions", "bypasses", "drop_flows", "cache_hits", "in_flight"}
+
+
+def _scale(value: Any, fraction: float, counts: bool) -> Any:
+    if isinstance(value, dict):
+        return {k: _scale(v, fraction, counts or k in _INNER_COUNTS) for k, v in value.items()}
+    if isinstance(value, list):
+        return [_scale(each, fraction, counts) for each in value]
+    if not counts or isinstance(value, bool) or not isinstance(value, (int, float)):
+        return value
+    return round(value / fraction) if isinstance(value, int) else round(value / fraction, 2)
+
+
+def _by_unit(sampler: Sampler, flows: Any, values: Array) -> Array:
+    units = np.unique(sampler.hashes(keys_of(flows)), return_inverse=True)[1]
+    return np.bincount(units, values)
+
+
+def _spread(parts: Array, fraction: float) -> float:
+    """The relative half-width for their sum."""
+    total = float(parts.sum())
+    return _Z * math.sqrt((1 - fraction) * float(parts @ parts)) / total if total else 0.0
+
+
+def _errors(
+    experiment: Experiment, sampler: Sampler, missed: Mapping[Flow, int], result: dict[str, Any]
+) -> dict[str, float]:
+    traffic, fraction = experiment.traffic, sampler.fraction
+    counts = np.fromiter(missed.values(), float, len(missed))
+    keys, misses = list(missed), _by_unit(sampler, missed, counts)
+    sent = np.bincount(traffic.packets.flow, minlength=len(traffic.flows))
+    of_packets = _spread(_by_unit(sampler, traffic.flows, sent), fraction)
+    of_flows = _spread(_by_unit(sampler, traffic.flows, sent > 0), fraction)
+    of_misses = _spread(misses, fraction)
+    of_repeats = _spread(_by_unit(sampler, keys, counts - 1), fraction)
+    queued = QUEUEING * (1 - fraction) * result["in_flight"]
+    crowded = CROWDING * of_flows * max(result["repeat_misses"] - result["in_flight"], 0)
+    more = crowded + queued
+    errors = {}
+    for key in sorted(_COUNTS):
+        value = result[key]
+        if key in ("packets", "delivered", "duplicates"):
+            error = of_packets * value
+        elif key in ("flows", "connections"):
+            error = of_flows * value
+        elif key in _OF_ROOM:
+            error = of_repeats * value + more
+        else:
+            error = (of_misses + more / max(result["packet_ins"], 1)) * value
+        # Even a count of none is only known to the rule of three.
+        errors[key] = round(max(error, 3 * (1 - fraction) / fraction), 1)
+    return errors
+
+
+def estimate(
+    experiment: Experiment, sampler: Sampler, missed: Mapping[Flow, int], sampled: dict[str, Any]
+) -> dict[str, Any]:
+    scenario, fraction = experiment.scenario, sampler.fraction
+    result = {
+        key: value if key == "scenario" else _scale(value, fraction, key in {*_COUNTS, "dropped"})
+        for key, value in sampled.items()
+    }
+    result["delivered"] += (
+        round((sampled["delivered"] + sum(sampled["dropped"].values())) / fraction)
+        - sum(result["dropped"].values())
+        - result["delivered"]
+    )
+    result["timeouts"] = [[t, round(count / fraction)] for t, count in sampled["timeouts"]]
+    for name, switch in result["switches"].items():
+        switch["table_size"] = scenario.table.size_of(name)
+    result["table_size"] = scenario.table.size_of(result["watch"])
+    for each in (result, *result["switches"].values()):  # the sample's table was rounded
+        for key in ("mean_occupancy", "peak_occupancy"):
+            each[key] = min(each[key], each["table_size"])
+    result["sample"] = {
+        "fraction": fraction,
+        "errors": _errors(experiment, sampler, missed, result),
+    }
+    least = min(switch["table_size"] for switch in sampled["switches"].values())
+    units = len(np.unique(sampler.hashes(keys_of(missed))))
+    if least < LEAST_ENTRIES:
+        result["warnings"].append(
+            f"the sample's table has only {least} entries, too small to trust: it evicts more than "
+            f"the whole would. Give a share that leaves it {LEAST_ENTRIES}"
+        )
+    if units < LEAST_CONNECTIONS:
+        result["warnings"].append(
+            f"the sample has only {units} connections or keys, too few to trust its intervals"
+        )
+    return result
