@@ -68,7 +68,7 @@ class Admission:
     def _finish(self, request: Request, now_s: float) -> None:
         if self.throttle:
             self.throttle.served += 1
-        self._serve(*request, now_s)
+        self._serve(request[0], request[1], now_s)
 
     def advance(self, now_s: float) -> None:
         self._turn = TURN

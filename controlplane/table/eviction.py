@@ -1,8 +1,8 @@
 """The order in which rules leave a full table."""
 
-import heapq
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Iterable
+from heapq import heapify, heappop, heappush, heapreplace
 from typing import Any
 
 from controlplane.table.records import Entry
@@ -19,7 +19,7 @@ class EvictionOrder:
     def __init__(self, refresh: Callable[[Entry], float] | None, fair: bool) -> None:
         self._refresh, self._fair = refresh, fair
         self._heaps: defaultdict[object, list[tuple[Any, int, Entry]]] = defaultdict(list)
-        self._counts: Counter[object] = Counter()
+        self._counts: defaultdict[object, int] = defaultdict(int)
         self._serial = 0
 
     def place(self, rule: Entry, rank: Any) -> None:
@@ -29,10 +29,10 @@ class EvictionOrder:
             self._counts[owner] += 1
         rule.serial = self._serial = self._serial + 1
         heap = self._heaps[owner]
-        heapq.heappush(heap, (rank, rule.serial, rule))
+        heappush(heap, (rank, rule.serial, rule))
         if len(heap) > 3 * self._counts[owner] + 64:
             heap[:] = [place for place in heap if place[2].serial == place[1]]
-            heapq.heapify(heap)
+            heapify(heap)
 
     def place_all(self, rules: Iterable[Entry], ranks: Iterable[Any]) -> None:
         """Give every rule of the table a new rank."""
@@ -41,7 +41,7 @@ class EvictionOrder:
             rule.serial = self._serial = self._serial + 1
             self._heaps[rule.owner if self._fair else None].append((rank, rule.serial, rule))
         for heap in self._heaps.values():
-            heapq.heapify(heap)
+            heapify(heap)
 
     def discard(self, rule: Entry) -> None:
         if rule.serial >= 0:
@@ -53,9 +53,9 @@ class EvictionOrder:
         while True:
             rank, serial, rule = heap[0]
             if rule.serial != serial:
-                heapq.heappop(heap)
+                heappop(heap)
             elif self._refresh and (risen := self._refresh(rule)) > rank:
                 rule.serial = self._serial = self._serial + 1
-                heapq.heapreplace(heap, (risen, rule.serial, rule))
+                heapreplace(heap, (risen, rule.serial, rule))
             else:
                 return rank, rule

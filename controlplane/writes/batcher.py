@@ -16,13 +16,13 @@ from typing import Any
 from controlplane.messages import Op
 from controlplane.settings import BatchOptions
 
-Update = tuple[Op, Any, Hashable, Any, Any]
+Update = tuple[Op, Any, Any, Any, Any]
 """What to do, the table, the entry's index in it, its match and its action."""
 
 
 class Batcher:
     def __init__(self, tables: Iterable[Hashable], options: BatchOptions) -> None:
-        self.tables: dict[Any, dict[Any, tuple[Any, Any]]] = {table: {} for table in tables}
+        self.tables: dict[Any, dict[Any, tuple[Any, ...]]] = {table: {} for table in tables}
         """The full rule table: a match and an action for each index."""
         self.store: list[Update] = []
         self.batches = 0

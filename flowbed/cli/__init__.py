@@ -29,6 +29,7 @@ app.add_typer(files.acl, name="acl")
 def main() -> None:
     # NumPy's threads do nothing for arrays this small, and cost time at start-up and in sweeps.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # the search for them is slow
     try:
         app(prog_name="flowbed")
     except (InputError, RunError) as error:

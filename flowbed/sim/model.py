@@ -66,6 +66,8 @@ class SwitchModel:
         return first is not None and not self._acl[1][first]
 
     def label(self, dst: bytes) -> tuple[int, int] | None:
+        if known := self._labels.get(dst):
+            return known
         if dst not in self._labels:
             route = self._topology.route_for(dst)
             self._labels[dst] = self.others[m.Table.PATHS].get(route[0]) if route else None

@@ -257,7 +257,10 @@ class Simulator:
                 recorder.sample(now_s, min(event_s, wake_s, until_s) if now_s > quiet_s else 0.0)
             elif now_s == event_s:
                 _, _, action, args = heappop(events)
-                action(*args, now_s)
+                if len(args) == 1:
+                    action(args[0], now_s)
+                else:
+                    action(*args, now_s)
             else:
                 self._advance(now_s)
         self._wake_s = max(self._wake_s, until_s)  # a skipped poll is made now, not in the past
@@ -367,7 +370,8 @@ class Simulator:
             self._future.position = packet[0]
         self.delivered_s[packet[0]] = math.nan
         passed: list[Entry] = []
-        hit = self._enter(*self._entrances[host], packet, now_s, passed)
+        switch, port = self._entrances[host]
+        hit = self._enter(switch, port, packet, now_s, passed)
         if hit and self._shortcuts[flow] is None and packet[1] not in self._pings:
             for entry in passed:
                 entry.users.append(flow)

@@ -32,6 +32,8 @@ class Traffic:
 
     modelled: bool = False
     """Whether some of it comes from flow records."""
+    originals: dict[Flow, Flow] = field(default_factory=dict)
+    """The same as `own` gives, for whole flows, which is quicker."""
 
     def connections(self) -> Array:
         """For each flow, the number of its connection: the lower of its own and its reverse's."""
@@ -42,6 +44,8 @@ class Traffic:
         return np.asarray(np.minimum(np.fromiter(others, int, count), np.arange(count)))
 
     def own_flow(self, flow: Flow) -> Flow:
+        if original := self.originals.get(flow):
+            return original
         src, dst = flow[:16], flow[16:32]
         return Flow(self.own.get(src, src) + self.own.get(dst, dst) + flow[32:])
 
@@ -115,7 +119,15 @@ class Placement:
         senders = np.full(len(flows), ends[0]) if ends else [homes[f[:16]] for f in trace.flows]
         own = {placed: packed for packed, placed in wire.items()}
         own |= self._own_prefixes(own, homes)
-        return Traffic(trace.packets, flows, np.array(senders), own=own, modelled=trace.modelled)
+        originals = {} if self._cut else dict(zip(flows, trace.flows, strict=True))
+        return Traffic(
+            trace.packets,
+            flows,
+            np.array(senders),
+            own=own,
+            modelled=trace.modelled,
+            originals=originals,
+        )
 
     def _own_prefixes(self, own: dict[bytes, bytes], homes: dict[bytes, int]) -> dict[bytes, bytes]:
         """The same, for addresses as the key cuts them."""
@@ -152,5 +164,6 @@ def combine(parts: list[tuple[str, Traffic]], duration_s: float | None) -> Traff
         ends.append((len(flows), name))
     senders = np.concatenate([np.zeros(0, int), *(part.senders for _, part in parts)])
     own = {wire: packed for _, part in parts for wire, packed in part.own.items()}
+    originals = {wire: flow for _, part in parts for wire, flow in part.originals.items()}
     modelled = any(part.modelled for _, part in parts)
-    return Traffic(Packets.merge(packets), flows, senders, pings, ends, own, modelled)
+    return Traffic(Packets.merge(packets), flows, senders, pings, ends, own, modelled, originals)

@@ -42,6 +42,19 @@ def consume(chunks: Iterator[bytes], take: Callable[[bytes], int], out: TraceBui
         out.warn(f"cut off after frame {out.frames - before}; what is whole is used")
 
 
+def _whole_records(data: bytes, header: int, little: bool) -> tuple[list[int], int]:
+    """Where each starts, and where the last ends."""
+    places: list[int] = []
+    at, last = 0, len(data) - header
+    a, b, c, d = (8, 9, 10, 11) if little else (11, 10, 9, 8)
+    while at <= last:
+        places.append(at)
+        at += (
+            header + data[at + a] + 256 * (data[at + b] + 256 * (data[at + c] + 256 * data[at + d]))
+        )
+    return (places, places.pop()) if at > len(data) else (places, at)
+
+
 def read_pcap(chunks: Iterator[bytes], out: TraceBuilder) -> None:
     first = next(chunks)
     if len(first) < 24:
@@ -53,14 +66,8 @@ def read_pcap(chunks: Iterator[bytes], out: TraceBuilder) -> None:
     captured_at = struct.Struct(order + "8xI").unpack_from
 
     def take(data: bytes) -> int:
-        places: list[int] = []
-        at, last, note = 0, len(data) - header, places.append
-        while at <= last:
-            note(at)
-            at += header + captured_at(data, at)[0]
-        if at > len(data):
-            at = places.pop()
-        view, record = Bytes(data), np.array(places, int)
+        places, at = _whole_records(data, header, order == "<")
+        view, record = Bytes(data), np.fromiter(places, int, len(places))
         u32 = view.view(order + "u4")
         captured, length = u32[record + 8].astype(int), u32[record + 12].astype(int)
         links = np.full(len(record), link_type)
@@ -74,7 +81,7 @@ def read_pcap(chunks: Iterator[bytes], out: TraceBuilder) -> None:
             u32[record],
             u32[record + 4] / ticks,
         )
-        if at <= last and (size := captured_at(data, at)[0]) > MAX_RECORD_BYTES:
+        if at + header <= len(data) and (size := captured_at(data, at)[0]) > MAX_RECORD_BYTES:
             raise DamagedError(f"a record claims {size:,} bytes")
         return at
 
