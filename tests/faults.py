@@ -1,12 +1,13 @@
 """A seeded simulation with every stage on, a bad control channel, restarts and tampering.
 
-`python -m tests.faults N` runs N seeds.
+`python -m tests.faults [FIRST] END` runs those seeds, on every core.
 """
 
 import itertools
 import math
 import random
 import sys
+import traceback
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
@@ -20,20 +21,28 @@ ALWAYS_DENIED = {*range(10_000, 10_010)} - {10_005}
 DENIED_LATER = range(10_010, 10_020)
 POLICIES = [
     "satflow:evict=soonest", "adaptive:handover=prune", "lru", "fixed:timeout=3,evict=none",
-    "fixed:timeout=0.3,evict=random", "predictive:handover=prune",
+    "fixed:timeout=0.3,evict=random", "predictive:handover=prune", "s3fifo",
 ]  # fmt: skip
 
 
 def plan(seed):
     rng = random.Random(seed)
+    policy = POLICIES[seed % len(POLICIES)]
+    replies = rng.choice(["none", "new", "always"])
+    if rng.random() < 0.7 or "predictive" not in policy:
+        policy += f"{',' if ':' in policy else ':'}replies={replies}"
+    key = rng.choice(["five-tuple", "five-tuple", "src,dst,protocol,dst_port"])
     return experiment(
         "everything",
         seed=seed,
         duration_s=END_S,
-        policy=POLICIES[seed % len(POLICIES)],
-        table={"size": rng.choice([3, 12, 40]), "acl_size": rng.choice([1, 4, 16])},
+        policy=policy,
+        replay=rng.choice(["recorded", "causal"]),
+        sample=rng.choice([1, 1, 0.6]),
+        table={"size": rng.choice([3, 12, 40]), "acl_size": rng.choice([1, 4, 16])}
+        | {"key": key if replies == "none" else "five-tuple"},
         batch={"mode": rng.choice(["auto", "threshold", "one-by-one"]), "count": 5},
-        control_delay_s=rng.choice([0, 0.005]),
+        control_delay_s=rng.choice([0, 0.005, 0.03]),
         cache={"entries": 32, "bucket_size": 4},
         queue={"service_rate_per_s": 100, "room": 30},
         acl__rules__2={"action": "deny", "protocol": "udp", "dst_port": "10010-10019", "at_s": 4},
@@ -85,7 +94,7 @@ class FaultySimulator(Simulator):
 
     def _write(self, switch, write, now_s):
         super()._write(switch, write, now_s)
-        size = self.experiment.scenario.table.size
+        size = self.controller.settings.table.size
         assert len(switch.flows) <= size
         assert len(self.controller.switches[switch.name].table.rules) <= size
 
@@ -171,6 +180,18 @@ def check(seed):
         raise
 
 
+def failing(seed):
+    try:
+        check(seed)
+    except Exception:
+        traceback.print_exc(-2)
+        return seed
+    return None
+
+
 if __name__ == "__main__":
+    seeds = range(*map(int, sys.argv[1:]))
     with ProcessPoolExecutor() as pool:
-        print(f"{len(list(pool.map(check, range(int(sys.argv[1])), chunksize=5)))} seeds passed")
+        failed = [seed for seed in pool.map(failing, seeds, chunksize=5) if seed is not None]
+    print(f"{len(seeds) - len(failed)} of {len(seeds)} seeds passed")
+    sys.exit(bool(failed))

@@ -19,6 +19,7 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 MODULES = """
 controlplane.controller controlplane.costs controlplane.counters controlplane.messages
 controlplane.paths.forwarding controlplane.paths.replies controlplane.paths.routing
+controlplane.policies.predictive.hazard controlplane.policies.predictive.sightings
 controlplane.queueing.admission controlplane.table.eviction controlplane.table.flowtable
 controlplane.rule controlplane.table.records controlplane.table.hooks
 controlplane.table.poller controlplane.table.switch controlplane.table.view

@@ -43,7 +43,7 @@ _ESTIMATE_POLLS = 8
 class _Estimate(NamedTuple):
     value: float
     """A flow's yield just after a packet."""
-    hazards: Array
+    hazards: list[float]
 
 
 @dataclass

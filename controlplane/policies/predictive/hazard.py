@@ -7,14 +7,13 @@ much as one that has. Each feature also has a weight for a band of bins, which l
 """
 
 import math
-from bisect import bisect_left
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Final, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[Any]
+Array: TypeAlias = NDArray[Any]
 
 # Timers like round numbers, so no edge falls on one.
 EDGES_S = np.array([
@@ -26,7 +25,6 @@ ROWS = 1 << 15
 """Features are hashed into this many rows of weights."""
 
 _STARTS_S, _ENDS_S = EDGES_S[:-1], EDGES_S[1:]
-_WIDTHS_S, _LIST_OF_ENDS_S = _ENDS_S - _STARTS_S, _ENDS_S.tolist()
 _BINS = len(_STARTS_S)
 _BAND = _BINS + np.searchsorted([0.015, 0.1, 1, 9], _STARTS_S)
 _COLUMNS = int(_BAND[-1]) + 1
@@ -34,7 +32,10 @@ _SPREAD = np.zeros((_COLUMNS, _BINS), np.float32)  # from a row of weights to it
 _SPREAD[np.arange(_BINS), np.arange(_BINS)] = _SPREAD[_BAND, np.arange(_BINS)] = 1
 _PRIOR = np.log(0.25 / ((_STARTS_S + _ENDS_S) / 2 + 0.02))
 
-_ONE = np.ones(1)
+_ONES = np.ones(64, np.float32)
+_EDGES_S: Final[list[float]] = EDGES_S.tolist()
+_BANDS: Final[list[int]] = _BAND.tolist()
+_PRIORS: Final[list[float]] = _PRIOR.tolist()
 
 RATE = 0.15
 DOUBT = 2.0
@@ -48,7 +49,8 @@ class HazardModel:
         self._weights = np.zeros((ROWS, _COLUMNS), np.float32)
         self._weights[: len(leanings), _BINS:] = np.array(leanings)[:, None]
         self._evidence = np.zeros(ROWS * _COLUMNS, np.float32)
-        self._gradient = np.zeros(ROWS * _COLUMNS, np.float32)
+        self._sums = np.zeros(ROWS * _COLUMNS, np.complex64)  # gradient, and evidence as imaginary
+        self._marks = np.zeros(ROWS * _COLUMNS, np.int32)
 
     def learn(self, features: Array, from_s: Array, to_s: Array, returned: Array) -> None:
         """From stretches of silence, each between two idle ages, that may end in a return."""
@@ -59,30 +61,49 @@ class HazardModel:
         exposure_s = np.minimum(to_s[which], _ENDS_S[bins]) - np.maximum(
             from_s[which], _STARTS_S[bins]
         )
-        rows = features[which] * _COLUMNS
-        cells = np.concatenate([rows + bins[:, None], rows + _BAND[bins, None]], axis=1)
-        weights, evidence, gradient = self._weights.ravel(), self._evidence, self._gradient
-        expected = _hazard(weights[cells].sum(axis=1) + _PRIOR[bins]) * exposure_s.clip(0)
-        expected = np.minimum(expected, 4).astype(np.float32)
-        happened = (returned[which] & (bins == last[which])).astype(np.float32)
-        flat = cells.ravel()
-        np.add.at(gradient, flat, np.repeat(happened - expected, cells.shape[1]))
-        np.add.at(evidence, flat, np.repeat((happened + expected) / 2, cells.shape[1]))
+        rows, weights = (features * _COLUMNS)[which], self._weights.ravel()
+        cells = rows + bins[:, None]
+        logarithm = (weights.take(cells) + weights.take(rows + _BAND[bins, None])) @ _ONES[
+            : cells.shape[1]
+        ]
+        expected = np.minimum(_hazard(logarithm + _PRIOR[bins]) * exposure_s.clip(0), 4)
+        happened = returned[which] & (bins == last[which])
+        lessons = (happened - expected + 0.5j * (happened + expected)).astype(np.complex64)
+        cells, sums = self._gather(cells.ravel(), np.repeat(lessons, cells.shape[1]))
+        self._step(cells, sums)
+        columns = cells % _COLUMNS
+        self._step(*self._gather(cells - columns + _BAND[columns], sums))
+
+    def _gather(self, cells: Array, lessons: Array) -> tuple[Array, Array]:
+        """Each cell once, with the sum of its lessons, without the cost of sorting them."""
+        np.add.at(self._sums, cells, lessons)
+        self._marks[cells] = order = np.arange(len(cells), dtype=np.int32)
+        cells = cells[self._marks.take(cells) == order]
+        sums = self._sums[cells]
+        self._sums[cells] = 0
+        return cells, sums
+
+    def _step(self, cells: Array, sums: Array) -> None:
         # Steps shrink as evidence grows, but not without end, so that it follows changing traffic.
-        known = evidence[flat] = np.minimum(evidence[flat], MAX_EVIDENCE)
-        weights[flat] += (RATE * gradient[flat] / np.sqrt(known + DOUBT)).clip(-MAX_STEP, MAX_STEP)
-        gradient[flat] = 0
+        known = self._evidence[cells] = np.minimum(self._evidence[cells] + sums.imag, MAX_EVIDENCE)
+        steps = RATE * sums.real / np.sqrt(known + DOUBT)
+        self._weights.ravel()[cells] += steps.clip(-MAX_STEP, MAX_STEP)
 
     def hazards(self, features: Array) -> Array:
         """For each flow, its hazard in each bin."""
         return _hazard(self._weights.take(features.T, axis=0).sum(axis=0) @ _SPREAD + _PRIOR)
 
-    def hazards_of(self, features: Sequence[int]) -> Array:
-        return (
-            _hazard(np.add.reduce(self._weights.take(features, 0)) @ _SPREAD + _PRIOR)
+    def hazards_of(self, features: Sequence[int]) -> list[float]:
+        """For one flow. The functions for one take lists, which at this size are quicker."""
+        sums: list[float] = (
+            (_ONES[: len(features)] @ self._weights.take(features, 0)).tolist()
             if features
-            else _hazard(_PRIOR)
+            else [0.0] * _COLUMNS
         )
+        return [
+            math.exp(min(max(sums[i] + sums[band] + _PRIORS[i], -20.0), 6.0))
+            for i, band in enumerate(_BANDS)
+        ]
 
 
 def _hazard(logarithm: Array) -> Array:
@@ -105,23 +126,30 @@ def yields(hazards: Array, age_s: Array, least_s: float) -> Array:
     return best
 
 
-def first_yield(hazards: Array, least_s: float) -> float:
+def first_yield(hazards: list[float], least_s: float) -> float:
     """`yields` of one flow, just after a packet."""
-    left = np.exp(-(hazards * _WIDTHS_S).cumsum(dtype=float))
-    hits = np.concatenate((_ONE, left[:-1])) - left
-    rates = (1 - left) / ((hits / hazards).cumsum() + 1e-9)
-    return float(max(rates[bisect_left(_LIST_OF_ENDS_S, least_s) :].tolist()))
+    left, held_s, best = 1.0, 1e-9, 0.0
+    for i, hazard in enumerate(hazards):
+        hits = left * (1 - math.exp(hazard * (_EDGES_S[i] - _EDGES_S[i + 1])))
+        left, held_s = left - hits, held_s + hits / hazard
+        if _EDGES_S[i + 1] >= least_s:
+            best = max(best, (1 - left) / held_s)
+    return best
 
 
-def chance(hazards: Array, within_s: float) -> float:
+def chance(hazards: list[float], within_s: float) -> float:
     """Of a packet, within about that long of the last."""
-    bins = bisect_left(_LIST_OF_ENDS_S, within_s) + 1
-    return -math.expm1(-float(hazards[:bins] @ _WIDTHS_S[:bins]))
+    dose = 0.0
+    for i, hazard in enumerate(hazards):
+        if _EDGES_S[i] >= within_s:
+            break
+        dose += hazard * (_EDGES_S[i + 1] - _EDGES_S[i])
+    return 1 - math.exp(-dose)
 
 
-def worthwhile_s(hazards: Array, least: float) -> float:
+def worthwhile_s(hazards: list[float], least: float) -> float:
     """The idle age after which a flow's hazard never again reaches `least`."""
-    good = (hazards >= least).nonzero()[0]
-    if not len(good):
-        return 0.0
-    return float("inf") if good[-1] == _BINS - 1 else float(_ENDS_S[good[-1]])
+    bins = len(hazards)
+    while bins and hazards[bins - 1] < least:
+        bins -= 1
+    return math.inf if bins == len(hazards) else _EDGES_S[bins]

@@ -3,6 +3,7 @@
 import math
 import zlib
 from collections import OrderedDict
+from typing import Final
 
 import numpy as np
 
@@ -12,20 +13,21 @@ from .hazard import ROWS, Array
 
 TRACKED = 60_000
 """Flows, beyond those in the table. The longest unseen is forgotten."""
-PAUSE_S = 0.6
+PAUSE_S: Final = 0.6
 """A longer silence ends an active period."""
 FEATURES = 13
 LEANINGS = (-0.5, 0.3, 0.3, 0.3, -1.0, 1.0, 1.0)
 """What is assumed before anything is learned: of a flow seen once, twice, a few and many times,
 of a closed one, and of a reply that is awaited for the first time and again."""
 
-_GROWTH = 1.35  # a silence that goes on is taught again each time that it is this much longer
-_SYN_ACK_FIN_RST = 0x17
-_MASK = ROWS - 1
+_OCTAVES: Final = 1.4426950408889636  # in a factor of e, rounded up so that a power of two is exact
+_GROWTH = 1.5  # a silence that goes on is taught again each time that it is this much longer
+_SYN_ACK_FIN_RST: Final = 0x17
+_MASK: Final = ROWS - 1
 
 
 def _level(value: float, steps_per_octave: int) -> int:
-    return int(math.log2(value + 1) * steps_per_octave)
+    return int(math.log(value + 1) * _OCTAVES * steps_per_octave)
 
 
 class Track:
@@ -52,7 +54,7 @@ class Track:
         # The lower port is taken for the server's, which needs no list of them.
         self.service = min(src_port, dst_port) << 9 | flow[32] << 1 | (src_port < dst_port)
         self.src, self.dst = zlib.crc32(flow[:16]), zlib.crc32(flow[16:32])
-        self.pair = hash((self.src, self.dst, self.service))
+        self.pair = hash((self.src, self.dst, self.service)) & 0xFFFF_FFFF_FFFF
         self.row = row
         self.packets = self.burst = self.periods = self.pause = self.pause_before = self.closed = 0
         self.sent_s = 0.0

@@ -1,0 +1,38 @@
+"""The compiled core is the same program as its source, and never an older one."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from controlplane import native
+from tests.rig import ROOT
+
+pytestmark = pytest.mark.skipif(bool(native.why_plain), reason=native.why_plain)
+
+
+def output(*args, cwd=ROOT, **environment):
+    command = [sys.executable, "-m", "flowbed", *args]
+    done = subprocess.run(
+        command, cwd=cwd, env=os.environ | environment, capture_output=True, text=True
+    )
+    return done.stdout
+
+
+@pytest.mark.parametrize("args", ["everything", "--policy predictive --replay causal"])
+def test_plain_python_gives_the_same_result(args):
+    args = "sim", *args.split(), "--duration", "8", "--json"
+    assert json.loads(output(*args)) == json.loads(output(*args, FLOWBED_PLAIN="1"))
+
+
+def test_an_edit_takes_effect_at_once_and_doctor_says_so(tmp_path):
+    for package in ("controlplane", "flowbed", "scenarios", "traces", "p4src"):
+        shutil.copytree(ROOT / package, tmp_path / package)
+    assert "ok       compiled core" in output("doctor", cwd=tmp_path)
+    with (tmp_path / "controlplane" / "controller.py").open("a") as file:
+        file.write("print('edited')\n")
+    assert "edited" in output("sim", "--duration", "1", cwd=tmp_path)
+    assert "the source has changed" in output("doctor", cwd=tmp_path)
