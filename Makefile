@@ -3,7 +3,8 @@ BIN := .venv/bin
 # Arguments for `flowbed run` or `flowbed shell`, as in: make run ARGS="flood --switch embedded"
 ARGS ?=
 SEEDS ?= 1000
-BENCHMARKS ?= simulation records predictive updates queueing setups flood agreement ageing busy large soak
+BENCHMARKS ?= simulation speed sampling records predictive updates queueing \
+	setups tcp costs flood agreement ageing busy large soak
 
 .PHONY: run test shell install native lint faults bench p4 docs lock
 

@@ -11,7 +11,7 @@ def main() -> None:
     judge("delivered, %", result["delivered"] / result["packets"] * 100, at_least=99.5)
     judge("rules at the end", result["peak_occupancy"], at_least=248_750)
     judge(f"failed polls, with {result['entries_read']:,} read", result["polls_failed"], at_most=0)
-    judge("99th percentile of a set-up, ms", result["hosts"]["h1"]["p99_ms"], at_most=1000)
+    judge("99th percentile of a set-up, ms", result["miss_delay_ms"]["p99"], at_most=1000)
 
 
 if __name__ == "__main__":

@@ -1,13 +1,16 @@
 """`predictive` against its targets and the simple policies, and with each signal taken away."""
 
 import contextlib
+import csv
+import os
+import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from typing import Any
 from unittest.mock import patch
 
 from benchmarks.targets import data, judge, run
-from controlplane import Policy
+from controlplane import Policy, native
 from controlplane.policies import predictive
 from controlplane.policies.predictive.sightings import Sightings, Track
 from flowbed.inputs.shipped import ROOT
@@ -15,7 +18,9 @@ from flowbed.reproduce.findings import experiment
 from flowbed.results.sweep import sensible_sizes, sweep
 from flowbed.scenario.experiment import Experiment
 
-TARGETS = {500: 8800, 1000: 3790, 2000: 1625}
+PACKET_INS = {500: 28_000, 1000: 22_200, 2000: 20_200}
+ONE_WAY_REPEATS = {500: 5940, 1000: 1678, 2000: 358}
+ONE_WAY = "predictive:replies=none"
 RIVALS = ("lru", "fixed:timeout=1", "fixed:timeout=5", "fixed:timeout=10", "adaptive")
 
 
@@ -41,19 +46,33 @@ def _without_closes() -> Iterator[None]:
 
 def _signals() -> None:
     base = experiment(None, {"traffic": [str(data("captures/univ1.pcap.gz"))], "timing": "ideal"})
-    cells = [base.varied("predictive", size) for size in TARGETS]
-    for (size, target), result in zip(TARGETS.items(), sweep(cells), strict=True):
-        judge(f"repeat misses at {size}", result["repeat_misses"], at_most=target)
+    for policy, key, targets in (
+        ("predictive", "packet_ins", PACKET_INS),
+        (ONE_WAY, "repeat_misses", ONE_WAY_REPEATS),
+    ):
+        cells = [base.varied(policy, size) for size in targets]
+        for (size, target), result in zip(targets.items(), sweep(cells), strict=True):
+            judge(f"{policy} at {size}: {key}", result[key], at_most=target)
     changes: dict[str, AbstractContextManager[Any]] = {
-        "one poll a second": patch.object(predictive.Predictive, "poll_interval_s", lambda *_: 1),
+        "polls by the clock alone": patch.object(predictive, "LEAST_ASKED", 1 << 60),
         "no closes": _without_closes(),
-        "no service or hosts": _keeping(0, 5, 6, 7),
-        "no pauses or counts": _keeping(0, 1, 2, 3),
-        "closes and idle age alone": _keeping(0),
+        "no service or hosts": _keeping(0, 1, 6, 7, 8),
+        "no pauses or counts": _keeping(1, 2, 3, 4),
+        "closes and idle age alone": _keeping(1),
     }
     for name, change in changes.items():
         with change:  # the workers are forked, so they have it too
             print(f"       {name}:", *(f"{r['repeat_misses']:,}" for r in sweep(cells)))
+
+
+def _other_networks() -> None:
+    with data("peers.tsv").open() as file:
+        rows = [row for row in csv.DictReader(file, delimiter="\t") if "wand" in row["file"]]
+    for row in rows:
+        base = experiment(None, {"traffic": [str(data(row["file"]))], "timing": "ideal"})
+        for r in sweep([base.varied(p, int(row["entries"])) for p in ("predictive", ONE_WAY)]):
+            what = f"{row['file']} at {row['entries']}, {r['policy']}: packet-ins less flows"
+            judge(what, r["packet_ins"] - r["flows"], at_most=int(row["best"]))
 
 
 def _worst_ratio(base: Experiment) -> float:
@@ -69,7 +88,10 @@ def _worst_ratio(base: Experiment) -> float:
 
 
 def main() -> None:
+    if not native.why_plain:  # compiled classes cannot be patched
+        os.execve(sys.executable, sys.orig_argv, os.environ | {native.PLAIN: "1"})
     _signals()
+    _other_networks()
     sources = [*sorted(data("captures").iterdir()), *sorted((ROOT / "traces").iterdir())]
     for source in sources:
         for key in ("five-tuple", "host-pair"):

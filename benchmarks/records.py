@@ -1,5 +1,7 @@
 """What is lost by having flow records of a real capture, and not the capture."""
 
+import warnings
+
 import numpy as np
 
 import flowbed
@@ -27,6 +29,7 @@ def as_records(trace: flowbed.Trace, idle_s: float) -> str:
 
 
 def main() -> None:
+    warnings.simplefilter("ignore")  # that the times are modelled
     OUT.mkdir(parents=True, exist_ok=True)
     traces = {"capture": flowbed.read_trace(data("captures/univ1.pcap.gz"))}
     for idle_s in (1, 15):

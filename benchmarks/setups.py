@@ -2,15 +2,13 @@
 
 import asyncio
 import math
-import subprocess
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
 
+from benchmarks.bench import controller_process, restart, single_switch
 from benchmarks.targets import OUT, judge, run
 from controlplane import messages as m
 from controlplane.counters import Counters
@@ -23,43 +21,20 @@ from controlplane.p4runtime.encode import Encoder
 from controlplane.p4runtime.pipeline import pipeline
 from controlplane.p4runtime.session import Session
 from controlplane.writes.writer import MAX_CHANGES
-from flowbed.inputs.network import load_network
 from flowbed.live.agent import Agent
-from flowbed.live.checks import choose_switch
 from flowbed.live.emulation import Emulation
-from flowbed.live.folder import run_folder
-from flowbed.live.scheduling import cores_awake, wakes_slowly
 from flowbed.reproduce.findings import experiment
 from flowbed.results.report.plot import lines
 
 TABLE_SIZE = 100_000
 SECONDS = 4
-RATES_PPS = (100, 500, 1000, 2000, 4000, 6000, 8000)
+RATES_PPS = (100, 500, 1000, 2000, 4000, 6000, 8000, 10_000, 12_000)
 INSERTS = 2000
 
 
 class Point(NamedTuple):
     setups_per_s: float
     median_ms: float
-
-
-@contextmanager
-def controller_process(*args: str) -> Iterator[int]:
-    with subprocess.Popen(
-        [sys.executable, "-m", *args], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
-    ) as process:
-        try:
-            assert process.stdout
-            if not process.stdout.readline():
-                sys.exit(f"{args[0]} did not start")
-            yield process.pid
-        finally:
-            process.kill()
-
-
-def _restart(emulation: Emulation) -> None:
-    emulation.switches["s1"].stop(deleteIntfs=False)
-    emulation.switches["s1"].start()
 
 
 async def count_rules(address: str) -> int:
@@ -71,8 +46,7 @@ async def count_rules(address: str) -> int:
 
 def _offer(emulation: Emulation, controller: str, rate_pps: int) -> Point:
     """A set-up counts only if its packet arrived and its rule is in the switch, both in time."""
-    _restart(emulation)
-    address = emulation.targets["s1"].address
+    address = restart(emulation)
     traffic = experiment(
         None, {"traffic": [{"kind": "flood", "rate_pps": rate_pps}], "duration_s": SECONDS}
     ).traffic
@@ -130,10 +104,7 @@ async def _insert_rates(emulation: Emulation) -> tuple[float, float]:
 
 
 def main() -> None:
-    kind = choose_switch("auto")
-    print(f"On {kind}")
-    with run_folder() as folder, cores_awake(wakes_slowly()):
-        emulation = Emulation(load_network("single"), kind, folder)
+    with single_switch() as emulation:
         singly, batched = asyncio.run(_insert_rates(emulation))
         judge(
             f"batched inserts ({batched:,.0f} a second), as times one by one ({singly:,.0f})",
@@ -152,13 +123,13 @@ def main() -> None:
     judge(
         f"sustained set-ups ({ours:,.0f} a second), as times the baseline's ({theirs:,.0f})",
         ours / theirs,
-        at_least=4,
+        at_least=7,
     )
     theirs, ours = (own[100].median_ms for own in points.values())
     judge(
         f"median latency at 100 a second ({ours:.2f} ms), over the baseline's",
         ours / theirs,
-        at_most=1.2,
+        at_most=1,
     )
     for i, (name, label) in enumerate(
         (("setup-rate", "set-ups a second"), ("setup-latency", "median latency, ms"))

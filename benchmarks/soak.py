@@ -8,7 +8,8 @@ import sys
 import time
 from pathlib import Path
 
-from benchmarks.setups import controller_process, count_rules
+from benchmarks.bench import controller_process
+from benchmarks.setups import count_rules
 from benchmarks.targets import judge, run
 from flowbed.live.agent import Agent
 from flowbed.live.checks import choose_switch

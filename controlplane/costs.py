@@ -1,7 +1,8 @@
 """What the control channel carries, counted alike for every engine.
 
 The sizes are those of the P4Runtime messages for IPv4 flows, with gRPC's framing. A test holds
-them against the real ones. What passes between a switch and its cache is not on the channel.
+the frequent ones against real messages. What passes between a switch and its cache is not on the
+channel.
 """
 
 import math

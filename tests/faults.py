@@ -17,6 +17,8 @@ from flowbed.sim.simulator import Simulator
 from tests.rig import experiment
 
 CALM_FROM_S, END_S = 8, 24
+REPAIRED_S = 31
+"""A read may be answered 4 s late at 12 s, and the switch then rests four times as long."""
 ALWAYS_DENIED = {*range(10_000, 10_010)} - {10_005}
 DENIED_LATER = range(10_010, 10_020)
 POLICIES = [
@@ -154,10 +156,10 @@ class FaultySimulator(Simulator):
         self._finish(self._replay())
         ours = self.controller.switches
         for step in itertools.count():  # to a moment with no write under way
-            if all(switch.writer.at_rest for switch in ours.values()):
+            self._run_until(REPAIRED_S + step / 100)
+            if all(switch.writer.at_rest and not switch.express.busy for switch in ours.values()):
                 break
-            assert step < 100
-            self._run_until(END_S + step / 100)
+            assert step < 6000  # one by one, a far switch takes only 16 updates a second
         for name, switch in self.switches.items():
             rules = {key: rule.action for key, rule in ours[name].table.rules.items()}
             assert {key: entry.action for key, entry in switch.flows.items()} == rules

@@ -30,8 +30,8 @@ def experiment(scenario=None, packets=None, **settings):
     return prepare(load_scenario(scenario, options), lambda *_: trace)
 
 
-def simulator(scenario=None, packets=None, timing="ideal", **settings):
-    return Simulator(experiment(scenario, packets, timing=timing, **settings))
+def simulator(scenario=None, packets=None, timing="ideal", kind=Simulator, **settings):
+    return kind(experiment(scenario, packets, timing=timing, **settings))
 
 
 def simulate(scenario=None, packets=None, timing="ideal", **settings):

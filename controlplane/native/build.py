@@ -1,6 +1,9 @@
 """Compiles the modules that a miss passes through. Installing runs it, as does `make native`.
 
 It is loaded by its path, since the build's environment lacks what the packages import.
+
+mypyc takes an instance of a compiled class as true unless it has `__bool__`, even an IntEnum's 0 or
+something empty. So these modules compare a `Status` with `is`.
 """
 
 import json

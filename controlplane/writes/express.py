@@ -87,7 +87,7 @@ class Express:
         changes, self.in_flight, failed = self.in_flight.changes, None, 0
         held = self._writer.held[_FLOWS]
         for (op, _, key, _), status in zip(changes, event.statuses, strict=False):
-            if status and not (op is Op.DELETE and status is Status.MISSING):
+            if status is not Status.OK and not (op is Op.DELETE and status is Status.MISSING):
                 failed += 1
                 if op is Op.DELETE or status is Status.EXISTS:
                     held[key] = UNKNOWN

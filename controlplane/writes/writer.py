@@ -161,12 +161,12 @@ class Writer:
             return []
         self.in_flight = None
         held, unsure, statuses = self.held, self.unsure, event.statuses
-        failures = []
+        failures: list[tuple[Change, Status]] = []
         for i, change in enumerate(write.changes):
             op, table, key, value = change
             unsure.add((table, key))
-            status = statuses[i] if statuses else None
-            if not status or (status is Status.MISSING and op is _DELETE):
+            status = statuses[i] if statuses else Status.OK
+            if status is Status.OK or (status is Status.MISSING and op is _DELETE):
                 if op is _DELETE:
                     held[table].pop(key, None)
                 else:
@@ -181,7 +181,8 @@ class Writer:
                 self._failed[table, key] = None
                 failures.append((change, status))
         if statuses and any(
-            s and c[1] is _ACL for c, s in zip(write.changes, statuses, strict=True)
+            s is not Status.OK and c[1] is _ACL
+            for c, s in zip(write.changes, statuses, strict=True)
         ):
             self._defer_acl()
         if not self._requests:

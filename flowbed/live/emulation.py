@@ -5,7 +5,7 @@ import ctypes
 import os
 import socket
 import subprocess
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -89,15 +89,20 @@ class Emulation:
         for switch in self.switches.values():
             switch.check()
 
-    def host_socket(self, name: str) -> socket.socket:
-        """A raw socket on a host's interface. It stays in that namespace when we leave."""
-        host = self.net[name]
-        with open("/proc/thread-self/ns/net") as home, open(f"/proc/{host.pid}/ns/net") as there:
+    @contextlib.contextmanager
+    def on_host(self, name: str) -> Iterator[None]:
+        """Sockets that this thread makes meanwhile are the host's, and stay so."""
+        pid = self.net[name].pid
+        with open("/proc/thread-self/ns/net") as home, open(f"/proc/{pid}/ns/net") as there:
             _enter(there.fileno())
             try:
-                return rawsocket.open_interface(host.defaultIntf().name)
+                yield
             finally:
                 _enter(home.fileno())
+
+    def host_socket(self, name: str) -> socket.socket:
+        with self.on_host(name):
+            return rawsocket.open_interface(self.net[name].defaultIntf().name)
 
 
 def _prepare_hosts(hosts: Sequence[Any], folder: Path) -> None:

@@ -1,6 +1,7 @@
 """Where a sweep's cells run: in processes forked here, or on a Dask cluster."""
 
 import concurrent.futures
+import contextlib
 import dataclasses
 import json
 import multiprocessing
@@ -8,7 +9,7 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
@@ -31,6 +32,22 @@ def _run(experiment: Experiment) -> Result:
     return done
 
 
+@contextlib.contextmanager
+def _interrupt_held() -> Iterator[None]:
+    """Python swallows an interrupt that falls in a fork's handlers."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    held: list[int] = []
+    before = signal.signal(signal.SIGINT, lambda number, _: held.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, before)
+        if held:
+            signal.raise_signal(signal.SIGINT)
+
+
 def _work(experiment: Experiment, pipe: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     die_with_parent()
@@ -50,8 +67,9 @@ def locally(cells: Sequence[Experiment]) -> Runs:
             while left and len(running) < cores:
                 (ours, theirs), (i, cell) = context.Pipe(duplex=False), left.pop()
                 worker = context.Process(target=_work, args=(cell, theirs))
-                worker.start()
-                running[ours] = i, worker
+                with _interrupt_held():
+                    worker.start()
+                    running[ours] = i, worker
                 theirs.close()
             ready: Any
             for ready in wait(running):

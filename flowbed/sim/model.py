@@ -99,7 +99,7 @@ class SwitchModel:
                     if old:
                         entry.packets, entry.bytes = old.packets, old.bytes
                     added.append(entry)
-            if status:
+            if status is not None:
                 statuses = statuses or [m.Status.OK] * len(changes)
                 statuses[i] = status
         return statuses

@@ -2,7 +2,9 @@ import pytest
 
 from tests.faults import check
 
+FOUND = 123, 176, 201, 233, 296
 
-@pytest.mark.parametrize("seed", range(24))
+
+@pytest.mark.parametrize("seed", [*range(24), *FOUND])
 def test_the_controller_recovers_from_a_bad_channel_restarts_and_tampering(seed):
     check(seed)

@@ -2,6 +2,7 @@ import pytest
 
 from controlplane import messages as m
 from flowbed.reproduce.sat_flow import top_share
+from flowbed.sim.simulator import Simulator
 from tests.rig import experiment, simulate, simulator
 
 DIAMOND = {
@@ -40,9 +41,12 @@ def test_a_stale_or_repeated_idle_notice_does_no_harm():
 
 
 def test_the_poll_catches_a_lost_notice():
-    sim = simulator(packets=[(0, 0), (5, 1)], policy="fixed:timeout=1", timing="bmv2")
-    deliver = sim.to_controller
-    sim.to_controller = lambda event, now_s: isinstance(event, m.Idle) or deliver(event, now_s)
+    class Deaf(Simulator):
+        def to_controller(self, event, now_s):
+            if not isinstance(event, m.Idle):
+                super().to_controller(event, now_s)
+
+    sim = simulator(packets=[(0, 0), (5, 1)], policy="fixed:timeout=1", timing="bmv2", kind=Deaf)
     result = sim.run()
     assert (result["expiries"], result["lost_notices"]) == (1, 1)
 

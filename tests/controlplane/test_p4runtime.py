@@ -1,3 +1,4 @@
+import math
 import os
 from pathlib import Path
 
@@ -5,6 +6,8 @@ import grpc
 import pytest
 from finsy.proto import p4r
 
+from controlplane import Flow, costs
+from controlplane import messages as m
 from controlplane.counters import Counters
 from controlplane.faults import Faults
 from controlplane.p4runtime.clock import Clock
@@ -52,3 +55,18 @@ def test_the_encoder_does_not_keep_what_it_has_sent():
     sent = {encoder.packet_out(SEND, 2, payload=bytes(2000)) for _ in range(100_000)}
     assert len(sent) == 1
     assert resident_mb() - before_mb < 50  # of the 200 that went through
+
+
+def test_the_control_channel_is_costed_at_its_real_sizes():
+    encoder, framing = Encoder(pipeline().p4info, 1), 5
+    key = 1, 2, Flow.of("10.0.0.1", "10.0.0.2", 6, 50_000, 443)
+    for op, action in ((m.Op.ADD, m.Action(2, 300, False, math.inf)), (m.Op.DELETE, None)):
+        counted, changes = costs.Costs(), [(op, m.Table.FLOWS, key, action)] * 100
+        counted.write(m.Write("s1", 1, changes), 0)
+        assert counted.bytes == pytest.approx(len(encoder.write(changes)), rel=0.1)
+    real = len(encoder.packet_out(SEND, 2, payload=bytes(200))) - 200 + framing
+    assert real == pytest.approx(costs.PACKET_OUT, rel=0.15)
+    values = b"\1", b"\1", key[2].lstrip(b"\0"), b"\0", b"\2", b"\3\0", b"\0", b"\3\0", b"time"
+    fields = [p4r.PacketMetadata(metadata_id=i, value=v) for i, v in enumerate(values, 1)]
+    message = p4r.StreamMessageResponse(packet=p4r.PacketIn(payload=bytes(200), metadata=fields))
+    assert message.ByteSize() - 200 + framing == pytest.approx(costs.PACKET_IN, rel=0.15)

@@ -1,19 +1,20 @@
 from controlplane import messages as m
+from flowbed.sim.simulator import Simulator
 from tests.rig import simulator
 
 
 def test_polling_takes_a_bounded_share_of_a_large_switch_and_holds_no_set_up_for_long():
     flood = {"kind": "flood", "rate_pps": 4000}
-    sim = simulator(traffic=[flood], duration_s=6, timing="bmv2", policy="lru", table__size=30_000)
-    reads, carry_out = [], sim.carry_out
+    reads = []
 
-    def listen(command, now_s):
-        if isinstance(command, m.Read):
-            reads.append((now_s, sim.timing.read_s(command, len(sim.switches["s1"].flows))))
-        carry_out(command, now_s)
+    class Heard(Simulator):
+        def carry_out(self, command, now_s):
+            if isinstance(command, m.Read):
+                reads.append((now_s, self.timing.read_s(command, len(self.switches["s1"].flows))))
+            super().carry_out(command, now_s)
 
-    sim.carry_out = listen
-    result = sim.run()
+    options = {"duration_s": 6, "timing": "bmv2", "policy": "lru", "table__size": 30_000}
+    result = simulator(traffic=[flood], kind=Heard, **options).run()
     assert (result["peak_occupancy"] > 23_000, result["polls_failed"]) == (True, 0)
     assert result["entries_read"] > 15_000
     assert max(work_s for _, work_s in reads) <= 0.1

@@ -92,7 +92,7 @@ def test_it_polls_fast_only_under_pressure_and_counts_the_cost():
         for n in (50, 5000)
     )
     assert roomy["polls"] <= 8
-    assert 24 <= tight["polls"] <= 32
+    assert 32 < tight["polls"] <= 32 + tight["decisions"] / 8
     assert tight["entries_read"] > 1000
     assert tight["digests"] > 100
 

@@ -55,7 +55,7 @@ def test_a_reply_passes_the_acl():
 
 
 def test_a_key_that_cannot_be_reversed_is_refused():
-    with pytest.raises(api.InputError, match="destination"):
+    with pytest.raises(api.InputError, match="replies=new needs a key with whole addresses"):
         api.simulate(trace=answered(5), policy="lru:replies=new", key="destination")
 
 

@@ -28,11 +28,26 @@ def test_plain_python_gives_the_same_result(args):
     assert json.loads(output(*args)) == json.loads(output(*args, FLOWBED_PLAIN="1"))
 
 
+def test_plain_python_meets_faults_in_the_same_way():
+    """Refused writes take paths that no plain run does."""
+    code = """from tests.faults import FaultySimulator
+for seed in range(14):
+    (run := FaultySimulator(seed)).check()
+    print(run.controller.counters)"""
+    compiled, plain = (
+        subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, env=os.environ | more)
+        for more in ({}, {"FLOWBED_PLAIN": "1"})
+    )
+    assert b"updates_failed=" in plain
+    assert compiled == plain
+
+
 def test_an_edit_takes_effect_at_once_and_doctor_says_so(tmp_path):
     for package in ("controlplane", "flowbed", "scenarios", "traces", "p4src"):
         shutil.copytree(ROOT / package, tmp_path / package)
     assert "ok       compiled core" in output("doctor", cwd=tmp_path)
     with (tmp_path / "controlplane" / "controller.py").open("a") as file:
-        file.write("print('edited')\n")
-    assert "edited" in output("sim", "--duration", "1", cwd=tmp_path)
+        file.write("open('edited', 'w').close()\n")
+    output("sim", "--duration", "1", cwd=tmp_path)
+    assert (tmp_path / "edited").exists()
     assert "the source has changed" in output("doctor", cwd=tmp_path)

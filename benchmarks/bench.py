@@ -1,0 +1,41 @@
+"""One live switch between two hosts, with a controller in a process of its own."""
+
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from flowbed.inputs.network import load_network
+from flowbed.live.checks import choose_switch
+from flowbed.live.emulation import Emulation
+from flowbed.live.folder import run_folder
+from flowbed.live.scheduling import cores_awake, wakes_slowly
+
+
+@contextmanager
+def single_switch() -> Iterator[Emulation]:
+    kind = choose_switch("auto")
+    print(f"On {kind}")
+    with run_folder() as folder, cores_awake(wakes_slowly()):
+        yield Emulation(load_network("single"), kind, folder)
+
+
+def restart(emulation: Emulation) -> str:
+    """Returns the address of the switch, which is then empty."""
+    emulation.switches["s1"].stop(deleteIntfs=False)
+    emulation.switches["s1"].start()
+    return emulation.targets["s1"].address
+
+
+@contextmanager
+def controller_process(*args: str) -> Iterator[int]:
+    with subprocess.Popen(
+        [sys.executable, "-m", *args], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+    ) as process:
+        try:
+            assert process.stdout
+            if not process.stdout.readline():
+                sys.exit(f"{args[0]} did not start")
+            yield process.pid
+        finally:
+            process.kill()

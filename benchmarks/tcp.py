@@ -1,0 +1,109 @@
+"""Real, short TCP connections under a far controller, with and without a rule for the reply.
+
+The same traffic is also captured where nothing misses, and replayed both ways in the simulator.
+"""
+
+import contextlib
+import json
+import socket
+import statistics
+import struct
+import threading
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import dpkt
+
+from benchmarks.bench import controller_process, restart, single_switch
+from benchmarks.targets import OUT, flowbed, judge, run
+from flowbed.live.emulation import Emulation
+
+CONNECTIONS, GAP_S = 200, 0.02
+REQUEST, RESPONSE = bytes(200), bytes(3000)
+FAR = "--set", "control_delay_s=0.01"
+_IPV4, _ALL, _SO_TIMESTAMP = b"\x08\x00", 3, 29
+
+
+def _serve(listener: socket.socket) -> None:
+    while True:
+        with listener.accept()[0] as connection:
+            connection.recv(len(REQUEST), socket.MSG_WAITALL)
+            connection.sendall(RESPONSE)
+
+
+def _connect(emulation: Emulation, server: tuple[str, int]) -> float:
+    """Returns how long the connection took to be set up."""
+    time.sleep(GAP_S)
+    with emulation.on_host("h1"), socket.socket() as client:
+        client.settimeout(5)
+        start_s = time.perf_counter()
+        client.connect(server)
+        took_s = time.perf_counter() - start_s
+        client.sendall(REQUEST)
+        while client.recv(len(RESPONSE)):
+            pass
+    return took_s
+
+
+def _live(emulation: Emulation, server: tuple[str, int], *options: str) -> tuple[float, int]:
+    """The median set-up in milliseconds, and the packet-ins."""
+    status = OUT / "tcp-status.json"
+    command = "flowbed", "controller", "--switch", restart(emulation), "--metrics", "off"
+    with controller_process(*command, "--status-file", str(status), *options):
+        times_s = [_connect(emulation, server) for _ in range(CONNECTIONS)]
+        time.sleep(1.5)  # the status is written once a second
+    return statistics.median(times_s) * 1000, json.loads(status.read_text())["packet_ins"]
+
+
+@contextlib.contextmanager
+def _captured(emulation: Emulation, path: Path) -> Iterator[None]:
+    with emulation.on_host("h1"):
+        tap = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(_ALL))
+    tap.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMP, 1)
+    tap.settimeout(0.2)
+    done = threading.Event()
+
+    def copy() -> None:
+        while not done.is_set():
+            with contextlib.suppress(TimeoutError):
+                frame, [(_, _, stamp)], *_ = tap.recvmsg(65_536, 64)
+                seconds, microseconds = struct.unpack("ll", stamp)
+                if frame[12:14] == _IPV4:
+                    writer.writepkt(frame, seconds + microseconds / 1e6)
+
+    with tap, path.open("wb") as file:
+        writer, copying = dpkt.pcap.Writer(file), threading.Thread(target=copy, daemon=True)
+        copying.start()
+        yield
+        done.set()
+        copying.join()
+
+
+def main() -> None:
+    OUT.mkdir(parents=True, exist_ok=True)
+    policies, capture = ["lru:replies=none", "lru:replies=new"], OUT / "tcp.pcap"
+    with single_switch() as emulation:
+        with emulation.on_host("h2"):
+            listener = socket.create_server((emulation.net["h2"].IP(), 80))
+        threading.Thread(target=_serve, args=[listener], daemon=True).start()
+        server = listener.getsockname()
+        with _captured(emulation, capture):
+            _live(emulation, server, "--policy", "lru", "--key", "host-pair")
+        live = {policy: _live(emulation, server, "--policy", policy, *FAR) for policy in policies}
+    (plain_ms, _), (replied_ms, _) = live.values()
+    what = f"set-up with a reply's rule ({replied_ms:.1f} ms), over none ({plain_ms:.1f} ms)"
+    judge(what, replied_ms / plain_ms, at_most=0.6)
+    for policy, (_, true) in live.items():
+        recorded, causal = (
+            flowbed("sim", "--trace", capture, "--policy", policy, "--replay", way, *FAR)[
+                "packet_ins"
+            ]
+            for way in ("recorded", "causal")
+        )
+        what = f"{policy}: {true} packet-ins live, {recorded} recorded and {causal} causal"
+        judge(f"{what}; causal is nearer by", abs(recorded - true) - abs(causal - true), at_least=1)
+
+
+if __name__ == "__main__":
+    run(main, sealed=True)
