@@ -119,13 +119,14 @@ def main() -> None:
                     f"       {controller} at {rate_pps}: "
                     f"{point.setups_per_s:,.0f} a second, {point.median_ms:,.2f} ms"
                 )
+        rounds = [[_offer(emulation, name, 100).median_ms for name in points] for _ in range(5)]
     theirs, ours = (max(point.setups_per_s for point in own.values()) for own in points.values())
     judge(
         f"sustained set-ups ({ours:,.0f} a second), as times the baseline's ({theirs:,.0f})",
         ours / theirs,
         at_least=7,
     )
-    theirs, ours = (own[100].median_ms for own in points.values())
+    theirs, ours = np.median(rounds, axis=0)
     judge(
         f"median latency at 100 a second ({ours:.2f} ms), over the baseline's",
         ours / theirs,

@@ -17,7 +17,7 @@ from typing import Any, Final
 from controlplane import messages as m
 from controlplane.acl import Acl
 from controlplane.acl.rules import AclUpdate
-from controlplane.costs import Costs
+from controlplane.costs import LONG_TIMEOUT_S, Costs
 from controlplane.counters import Breakdown, Counters
 from controlplane.faults import Faults
 from controlplane.paths.ahead import install_ahead
@@ -227,7 +227,11 @@ class Controller:
             self.forwarding.on_hits(switch, hits, now_s)
 
     def _on_idle(self, event: m.Idle, switch: Switch, now_s: float) -> None:
-        self.costs.notice(len(event.keys))
+        long_timeouts = 0
+        for key in event.keys:
+            rule = switch.table.rules.get(key)
+            long_timeouts += rule is not None and rule.action[3] > LONG_TIMEOUT_S
+        self.costs.notice(len(event.keys), long_timeouts)
         switch.table.on_idle(event.keys, now_s)
 
     def _on_registers(self, event: m.Registers, switch: Switch, now_s: float) -> None:

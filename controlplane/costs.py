@@ -14,6 +14,8 @@ from controlplane import messages as m
 PACKET_IN: Final = 102  # without the packet
 PACKET_OUT: Final = 46  # without the packet
 CALL: Final = 30  # a request and its answer, without their entries
+LONG_TIMEOUT_S: Final = 30.0
+"""A longer one gets its timer only when it nears its end, which most such rules never do."""
 _CHANGES: Final = {m.Op.ADD: 153, m.Op.MODIFY: 153, m.Op.DELETE: 110}
 _ENTRY: Final = 130
 _KEY: Final = 110
@@ -41,7 +43,7 @@ class Costs:
         size, timers = CALL, 0
         for op, _, _, value in write.changes:
             size += _CHANGES[op]
-            timers += type(value) is m.Action and value[3] < math.inf
+            timers += type(value) is m.Action and value[3] <= LONG_TIMEOUT_S
         self.add(2 * (write.request > 0), size * (write.request > 0) + 2 * _TIMER * timers)
         if timers and now_s - self._armed_s >= _ARM_EVERY_S:
             self._armed_s = now_s
@@ -52,8 +54,8 @@ class Costs:
         self.add(2, CALL + _ENTRY * entries + (_KEY * len(read.only[1]) if read.only else 0))
         self._ask_hits(hit)
 
-    def notice(self, rules: int) -> None:
-        self.add(1, _NOTICE * rules)
+    def notice(self, rules: int, long_timeouts: int) -> None:
+        self.add(1, _NOTICE * rules + 2 * _TIMER * long_timeouts)
         self._ask_hits(rules)
 
     def closes(self, rules: int, now_s: float) -> None:

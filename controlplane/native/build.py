@@ -21,6 +21,8 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 MODULES = """
 controlplane.controller controlplane.costs controlplane.counters controlplane.messages
+controlplane.p4runtime.clock controlplane.p4runtime.decode controlplane.p4runtime.encode
+controlplane.p4runtime.frames
 controlplane.paths.forwarding controlplane.paths.replies controlplane.paths.routing
 controlplane.policies.predictive.hazard controlplane.policies.predictive.sightings
 controlplane.queueing.admission controlplane.table.eviction controlplane.table.flowtable

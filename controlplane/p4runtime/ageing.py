@@ -8,11 +8,13 @@ set to the time that is left. To the core this looks like a switch that ages `fl
 import asyncio
 import contextlib
 import math
+from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
 from controlplane import messages as m
+from controlplane.costs import LONG_TIMEOUT_S
 from controlplane.p4runtime.clock import Clock
 from controlplane.p4runtime.hits import Hits
 from controlplane.writes.writer import MAX_CHANGES
@@ -21,6 +23,7 @@ ARM_EVERY_S = 0.1
 """Timers are written in batches of their own, so that no set-up waits for one."""
 SWEEP_S, NOTICE_S = 1.0, 0.1
 """BMv2's, in real seconds."""
+_TURN_S = 10.0  # a long timeout's timer is written one to two such turns before its end
 _MAX_REPORTS = 5  # of a rule that the core does not know, before its timer is removed
 _CLOCK_ERROR_S = 0.002
 
@@ -39,6 +42,7 @@ class _Aged:
     """Its latest write, or its latest hit that is known."""
     packets: int = 0
     reports: int = 0
+    turn: int = -1
 
 
 class Ageing:
@@ -56,6 +60,7 @@ class Ageing:
         self._by_slot: dict[int, _Aged] = {}
         self._armed: set[int] = set()
         self._changed: dict[int, None] = {}
+        self._later: defaultdict[int, dict[int, None]] = defaultdict(dict)
         self._noticed: dict[int, None] = {}
         self._has_notices = asyncio.Event()
 
@@ -72,12 +77,19 @@ class Ageing:
         self._forget(self._by_slot.get(action.slot))
         aged = _Aged(key, action.slot, action.timeout_s, since_s)
         self._by_key[key] = self._by_slot[action.slot] = aged
-        if action.timeout_s < math.inf:
+        if LONG_TIMEOUT_S < action.timeout_s < math.inf and since_s > -math.inf:
+            aged.turn = int((since_s + action.timeout_s) // _TURN_S) - 1
+            self._later[aged.turn][action.slot] = None
+        elif action.timeout_s < math.inf:
             self._changed[action.slot] = None
 
     def _forget(self, aged: _Aged | None) -> None:
         if aged:
             del self._by_key[aged.key], self._by_slot[aged.slot]
+            if (waiting := self._later.get(aged.turn)) is not None:
+                waiting.pop(aged.slot, None)
+                if not waiting:
+                    del self._later[aged.turn]
             if aged.slot in self._armed:
                 self._changed[aged.slot] = None
 
@@ -152,8 +164,13 @@ class Ageing:
         return aged.timeout_s < math.inf and aged.reports < _MAX_REPORTS
 
     async def arm_timers(self) -> None:
+        done = -1
         while True:
             await asyncio.sleep(ARM_EVERY_S)
+            if (turn := int(self._clock.now_s() // _TURN_S)) != done:
+                done = turn
+                for due in [each for each in self._later if each <= turn]:
+                    self._changed |= self._later.pop(due)
             for _ in range(0, len(self._changed), MAX_CHANGES):
                 if changes := self._take_changes():
                     await self._arm(changes)

@@ -13,6 +13,7 @@ from h2.exceptions import H2Error
 
 from controlplane.p4runtime.connection import (
     DEADLINE_EXCEEDED,
+    MAX_FRAME,
     SERVICE,
     UNAVAILABLE,
     Call,
@@ -20,11 +21,13 @@ from controlplane.p4runtime.connection import (
     RpcError,
     split_address,
 )
+from controlplane.p4runtime.frames import Joiner
 
 
 class Channel(Connection):
     def __init__(self, authority: str, secure: bool) -> None:
         super().__init__(client=True)
+        self._joiner = Joiner(MAX_FRAME)
         self._headers = [
             (b":method", b"POST"),
             (b":scheme", b"https" if secure else b"http"),
@@ -103,6 +106,9 @@ class Channel(Connection):
             with contextlib.suppress(H2Error):
                 self._h2.reset_stream(call.stream, ErrorCodes.CANCEL)
             self.flush()
+
+    def data_received(self, data: bytes) -> None:
+        super().data_received(self._joiner.join(data))
 
     def _on_event(self, event: events.Event) -> None:
         if isinstance(event, (events.ResponseReceived, events.TrailersReceived)):

@@ -22,7 +22,7 @@ from controlplane.errors import InputError
 SERVICE = "/p4.v1.P4Runtime/"
 DEADLINE_EXCEEDED, UNAVAILABLE = 4, 14
 _WINDOW = 1 << 30
-_MAX_HEADERS = 1 << 20  # a failed write's statuses come as a header
+MAX_FRAME = _MAX_HEADERS = 1 << 20  # a failed write's statuses come as a header
 _MAX_MESSAGE = 1 << 29
 _KEEPALIVE = {"TCP_KEEPIDLE": 10, "TCP_KEEPINTVL": 5, "TCP_KEEPCNT": 4}
 
@@ -93,11 +93,11 @@ class Connection(asyncio.Protocol):
             {
                 SettingCodes.INITIAL_WINDOW_SIZE: _WINDOW,
                 SettingCodes.MAX_HEADER_LIST_SIZE: _MAX_HEADERS,
-                SettingCodes.MAX_FRAME_SIZE: _MAX_HEADERS,
+                SettingCodes.MAX_FRAME_SIZE: MAX_FRAME,
             }
         )
         # h2 would raise it only after the read that brings the peer's acknowledgement.
-        self._h2.max_inbound_frame_size = _MAX_HEADERS
+        self._h2.max_inbound_frame_size = MAX_FRAME
         self._h2.increment_flow_control_window(_WINDOW)
         self.flush()
 

@@ -81,7 +81,7 @@ class Decoder:
         self, packet: p4r.PacketIn
     ) -> tuple[m.PacketIn | m.Registers | m.Frame | bytes, int]:
         """The event, or the answer to a query for hits; and the switch's time in microseconds."""
-        values = {field.metadata_id: field.value for field in packet.metadata}
+        values: dict[int, bytes] = {f.metadata_id: f.value for f in packet.metadata[:]}
         report, port, flow, tos, flags, flows, acl, active, time = [values[i] for i in self._ids]
         kind, payload, time_us = _number(report), packet.payload, _number(time)
         if _number(tos) > 255 or _number(port) > 511:

@@ -3,7 +3,8 @@
 A read holds up the switch's writes, and cannot be stopped once it has begun. So only one is ever
 under way, a large table is read by its keys a slice at a time, and after each read the switch is
 left alone for four times as long as that read took. Polling thus takes at most a fifth of a
-switch's time, whatever its speed and the size of its tables.
+switch's time, whatever its speed and the size of its tables. While rules are written faster than
+slices are read, the rests are longer still.
 """
 
 import math
@@ -22,6 +23,7 @@ WHOLE_ENTRIES: Final = 5000
 """A table with more is read in slices."""
 SLICE_ENTRIES: Final = 250
 REST: Final = 4
+BUSY_REST: Final = 19
 AUDIT_INTERVAL_S: Final = 5.0
 """How often a poll reads the ternary table and the paths as well, if they are small."""
 AUDITS_PER_S: Final = 500
@@ -45,13 +47,15 @@ class Poller:
         self.patience_s = ANSWER_TIMEOUT_S + 2 * delay_s
         self.free_s = -math.inf
         """When the next read may be sent."""
+        self.written = 0
+        """Changes sent to the switch since the last answer."""
         self._switch, self._delay_s, self._writer = switch, delay_s, writer
         self._express, self._counters, self._emit = express, counters, emit
         self._whole = math.inf if instant else WHOLE_ENTRIES
         self._slices: deque[tuple[Table, list[Any]]] = deque()
         self._read: Read | None = None
         self._requests = 0
-        self._sent_s = self._began_s = self._audited_s = -math.inf
+        self._sent_s = self._began_s = self._audited_s = self._answered_s = -math.inf
 
     @property
     def unfinished(self) -> bool:
@@ -107,5 +111,9 @@ class Poller:
         if read is None or event.request != read.request:
             return None
         self._read = None
-        self.free_s = now_s + REST * max(now_s - self._sent_s - 2 * self._delay_s, 0)
+        took_s = max(now_s - self._sent_s - 2 * self._delay_s, 0)
+        # Whether more is written than the slices would read, at their usual pace.
+        busy = self.written * took_s * (REST + 1) > SLICE_ENTRIES * (now_s - self._answered_s)
+        self.free_s = now_s + (BUSY_REST if read.only and busy else REST) * took_s
+        self.written, self._answered_s = 0, now_s
         return read, min(self._sent_s + self._delay_s, now_s)

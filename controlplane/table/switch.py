@@ -87,6 +87,7 @@ class Switch:
     def _send(self, write: Write, now_s: float) -> None:
         self._counters.write_requests += 1
         self._counters.updates_sent += len(write.changes)
+        self.poller.written += len(write.changes)
         self._costs.write(write, now_s)
         self._emit(write)
 

@@ -170,7 +170,8 @@ class Agent:
             marks.append((now_s, sent))
         while len(marks) > 1 and marks[1][0] < now_s - LOST_AFTER_S:
             marks.popleft()
-        recent = self.whereabouts.outside[self._order[marks[0][1] : sent]]
+        places = slice(marks[0][1], sent)
+        recent = self.whereabouts.outside[self._order[places] if self._causal else places]
         inside = len(recent) - np.count_nonzero(recent) - self._state[_EXCUSED]
         return min(int(WINDOW - inside), _LOOK_EVERY)
 
@@ -188,12 +189,12 @@ class Agent:
             return
         number, traffic = int.from_bytes(head[7:]), self._traffic
         times_s = self._answered_s if number & _ANSWER else self.delivered_s
-        if not math.isnan(times_s[number & ~_ANSWER]):
+        if not math.isnan(times_s.item(number & ~_ANSWER)):
             self._state[_DUPLICATES] += 1
             return
         times_s[number & ~_ANSWER] = (time.monotonic() - self._zero_s) / self._slow
         self.whereabouts.outside[number & ~_ANSWER] = True
-        self._state[_RECEIVED] += 1
+        self._state[_RECEIVED] = self._state.item(_RECEIVED) + 1
         if self._causal and not number & _ANSWER:
             self._causal.arrived(number, times_s.item(number))
         if (

@@ -105,6 +105,7 @@ def serve(
         for number in (signal.SIGINT, signal.SIGTERM):
             loop.add_signal_handler(number, task.cancel)
         gc.freeze()
+        gc.set_threshold(20_000)  # what a set-up leaves behind is a rule, not garbage
         async with driver.running():
             await driver.provisioned(targets, math.inf)
             if status_file:

@@ -21,6 +21,16 @@ def test_polling_takes_a_bounded_share_of_a_large_switch_and_holds_no_set_up_for
     assert sum(work_s for _, work_s in reads) <= 0.2 * reads[-1][0]
 
 
+def test_slices_give_way_while_rules_are_written_faster_than_they_are_read():
+    def read(rate_pps):
+        filling = {"kind": "flood", "rate_pps": 4000, "stop_s": 1.9}
+        later = {"kind": "flood", "rate_pps": rate_pps, "start_s": 1.9}
+        options = {"duration_s": 4, "timing": "bmv2", "policy": "lru", "table__size": 7000}
+        return simulator(traffic=[filling, later], **options).run()["entries_read"]
+
+    assert 4000 < read(5000) < 0.7 * read(100)
+
+
 def test_a_restarted_switch_gets_its_rules_back():
     sim = simulator(packets=[(0, 0), (0.1, 1), (3, 0), (3, 1)], policy="lru", timing="bmv2")
 

@@ -1,0 +1,39 @@
+"""Joins runs of HTTP/2 DATA frames, before h2 sees them.
+
+A switch sends each packet-in as a frame of its own, and h2 spends longer on a frame than the core
+does on a miss. Adjacent frames of one stream mean the same as one frame with all their data.
+"""
+
+_HEAD_BYTES = 9
+_PLAIN_DATA = b"\0\0"  # the type, and no flags
+
+
+class Joiner:
+    def __init__(self, longest: int) -> None:
+        """`longest` is the most that a frame may carry."""
+        self._longest = longest
+        self._unfinished = b""
+
+    def join(self, data: bytes) -> bytes:
+        """The whole frames among what has come so far. Only their boundaries change."""
+        data, at, parts = self._unfinished + data, 0, list[bytes]()
+        run, run_bytes, run_head = b"", 0, 0
+        while at + _HEAD_BYTES <= len(data):
+            size, kind = int.from_bytes(data[at : at + 3]), data[at + 3 : at + _HEAD_BYTES]
+            end = at + _HEAD_BYTES + size
+            if size > self._longest:  # not HTTP/2, which is for h2 to say
+                parts.append(data[at:])
+                at = len(data)
+                break
+            if end > len(data):
+                break
+            if kind == run and run_bytes + size <= self._longest:
+                run_bytes += size
+                parts[run_head] = run_bytes.to_bytes(3) + kind
+            else:
+                run, run_bytes, run_head = kind * kind.startswith(_PLAIN_DATA), size, len(parts)
+                parts.append(data[at : at + _HEAD_BYTES])
+            parts.append(data[at + _HEAD_BYTES : end])
+            at = end
+        self._unfinished = data[at:]
+        return b"".join(parts)
