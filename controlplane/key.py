@@ -49,6 +49,11 @@ def masked(flow: Flow, mask: int) -> Flow:
     return flow if mask == WHOLE else Flow((int.from_bytes(flow) & mask).to_bytes(FLOW_BYTES))
 
 
+def only_for_ipv6(text: str) -> int | None:
+    """A prefix length of a key that is too long for IPv4, if it gives one."""
+    return next((int(n) for _, n, _ in _FIELD.findall(text) if n and int(n) > 32), None)
+
+
 @cache
 def shape_of(text: str) -> Shape:
     """Raises ValueError, with the cause."""

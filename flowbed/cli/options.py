@@ -1,5 +1,6 @@
 """The options that several subcommands share."""
 
+import re
 import sys
 from collections import Counter
 from enum import StrEnum
@@ -115,6 +116,10 @@ def settings_of(texts: list[str] | None, flag: str = "--set") -> dict[str, Any]:
         dotted, equals, value = (part.strip() for part in text.partition("="))
         if not equals or not dotted:
             raise InputError(f"{flag} {text}: write it as dotted.key=value")
+        if flag == "--vary" and re.search(r"\d,0\d+(,|$)", value):
+            raise InputError(
+                f"--vary {text}: a comma separates values, so write 1000 or 0.05 without one"
+            )
         if dotted in settings:
             cure = f"; sweep it with `compare --vary {dotted}=A,B`" * (flag == "--set")
             raise InputError(f"{flag} {dotted} is given twice{cure}")

@@ -78,12 +78,13 @@ def _contest(traffic: str, runs: Runs, bounds: list[Result]) -> Iterator[str]:
             f"On {traffic}, {best} {verb}: {saving:.1%} fewer packet-ins than {rest[0]}, "
             f"the next best, over table sizes {_listed(sizes)}."
         )
+    text += _against_bound(best, [runs[best][size] for size in sizes], bounds)
     for policy in (p for p in (best, *rest) if losses[p] > _NOTABLE_LOSS):
         worst = max((runs[policy][n][0] for n in sizes), key=lambda r: figures_of(r)["loss"])
         reason = max(worst["dropped"], key=worst["dropped"].get, default="lost")
         if policy == best or losses[policy] > losses[best] + _NOTABLE_LOSS:
             text += f" {policy} dropped up to {losses[policy]:.1%} of the packets ({reason})."
-    yield text + _against_bound(best, [runs[best][size] for size in sizes], bounds)
+    yield text
     if rest and not any(losses[p] > min(losses.values()) + _NOTABLE_LOSS for p in (best, rest[0])):
         usual = next((p for p in rest if p.partition(" (")[0] == "lru"), rest[0])
         yield from _equivalent(runs, best, usual)

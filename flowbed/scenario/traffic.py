@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from controlplane.errors import InputError
-from controlplane.flow import Prefix
+from controlplane.flow import IPV4_PREFIX, Prefix
+from controlplane.key import only_for_ipv6
 from flowbed.inputs.network import Network
 from flowbed.inputs.traces.options import ReadOptions
 from flowbed.inputs.traces.sampling import Sampler
@@ -89,4 +90,11 @@ def place_traffic(scenario: Scenario, network: Network, read: Read, has_acl: boo
         raise InputError("a ping is one connection, and cannot be sampled; run it without --sample")
     if sampler and not traffic.packets.size:
         raise InputError(f"--sample {scenario.sample:g} keeps no packet; give a larger share")
+    if (six := only_for_ipv6(scenario.table.key)) and any(
+        flow.startswith(IPV4_PREFIX) for flow in traffic.flows
+    ):
+        warnings.append(
+            f"the key's /{six} is for IPv6, and keeps IPv4 addresses whole; "
+            f"write both lengths, as in /24/{six}"
+        )
     return Placed(traffic, duration_s, placement.split_blocks(), warnings)

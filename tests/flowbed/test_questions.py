@@ -67,6 +67,8 @@ def test_each_varied_option_is_a_column_and_an_axis(flowbed, tmp_path):
         (["compare", "--vary", "policy.timout=1,2"], "timeout"),
         (["compare", "--vary", "cache.entires=0,64"], "entries"),
         (["compare", "--vary", "table.size=9,10", "--table-size", 5], "once"),
+        (["compare", "--vary", "cache.entries=1,000,2,000"], "a comma separates"),
+        (["compare", "--vary", "control_delay_s=0,05"], "a comma separates"),
         (["size"], "give a limit"),
         (["size", "--limit", "packetins=5"], "packet_ins"),
         (["size", "--limit", "miss_delay_ms=5"], "miss_delay_ms.p99"),
@@ -148,3 +150,8 @@ def test_a_coarse_rule_serves_all_that_it_covers(key, spread):
     )
     assert coarse.delivered == coarse.packets
     assert coarse.packet_ins < fine.packet_ins
+
+
+@pytest.mark.parametrize(("key", "warned"), [("src/33,dst", True), ("src/32/64,dst/24", False)])
+def test_a_prefix_too_long_for_the_traffic_is_warned_of(flowbed, key, warned):
+    assert ("is for IPv6" in flowbed("sim", "--key", key, *SHORT).err) == warned

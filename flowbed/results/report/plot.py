@@ -89,6 +89,8 @@ def finish(name: str, caption: str, axes: Axes) -> Plot:
     if labels := axes.get_legend_handles_labels()[1]:
         columns = max(1, min(3, 66 // (max(map(len, labels)) + 5)))
         figure.legend(loc="outside upper center", ncols=columns, frameon=False)
+        more_rows = max((len(labels) - 1) // columns - 1, 0)  # which must not squash the axes
+        figure.set_figheight(figure.get_figheight() + 0.22 * more_rows)
     return Plot(name, caption, figure)
 
 
