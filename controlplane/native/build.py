@@ -3,7 +3,8 @@
 It is loaded by its path, since the build's environment lacks what the packages import.
 
 mypyc takes an instance of a compiled class as true unless it has `__bool__`, even an IntEnum's 0 or
-something empty. So these modules compare a `Status` with `is`.
+something empty. So these modules compare a `Status` with `is`. It also makes a list of a generator
+expression, so they never put one over a stream.
 """
 
 import json

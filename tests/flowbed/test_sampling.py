@@ -1,10 +1,15 @@
+import gzip
+import io
 import subprocess
 import sys
+import tracemalloc
 
+import dpkt
 import pytest
 
 import flowbed as api
-from flowbed.inputs.traces import builder
+from flowbed.inputs.traces import builder, reader
+from flowbed.scenario.options import Scenario
 from tests.rig import SAMPLE
 
 pytestmark = pytest.mark.filterwarnings("ignore:the sample")
@@ -93,3 +98,25 @@ def test_a_sweep_reads_a_pipe_once(tmp_path, args):
     command = [sys.executable, "-m", "flowbed", *args.split(), "--trace", "-", "--policy", "lru"]
     done = subprocess.run(command, input=SAMPLE.read_bytes(), cwd=tmp_path, capture_output=True)
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("kind", ["pcap", "pcap.gz", "pcapng"])
+def test_memory_follows_the_sample_and_not_the_file(tmp_path, monkeypatch, kind):
+    whole = gzip.decompress(SAMPLE.read_bytes())
+    content = whole + whole[24:] * 15
+    if kind == "pcapng":
+        once = io.BytesIO()
+        dpkt.pcapng.Writer(once).writepkts(
+            (float(t), f) for t, f in dpkt.pcap.Reader(io.BytesIO(whole))
+        )
+        content = once.getvalue() * 16
+    (path := tmp_path / "long").write_bytes(gzip.compress(content, 1) if "gz" in kind else content)
+    monkeypatch.setattr(reader, "CHUNK_BYTES", 1 << 17)
+    tracemalloc.start()
+    try:
+        trace = reader.read_trace(str(path), samplers=[Scenario(sample=0.01).sampler])
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert trace.frames == 16 * 10_333
+    assert peak < len(content) / 3

@@ -4,6 +4,7 @@ import math
 import struct
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -85,7 +86,7 @@ def read_pcap(chunks: Iterator[bytes], out: TraceBuilder) -> None:
             raise DamagedError(f"a record claims {size:,} bytes")
         return at
 
-    consume((chunk for part in ([first[24:]], chunks) for chunk in part), take, out)
+    consume(chain([first[24:]], chunks), take, out)
 
 
 @dataclass
