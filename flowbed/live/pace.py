@@ -10,8 +10,9 @@ from flowbed.results.result import Result
 LATE_S = 0.05
 LATE_SHARE = 0.01
 LOST_SHARE = 0.005
-SLUGGISH = 2.0
-"""How many times their nominal latency misses may take to come up, on average."""
+SLUGGISH = 6.0
+"""How many times their nominal latency misses may take to come up, on average. Bursts alone make
+it up to 5 on a quiet machine, where the counts still agree with the simulator's."""
 
 _STEPS = [step * 10**power for power in range(3) for step in (1, 2, 3, 4, 6, 8)] + [1000]
 _MARGIN = 1.5
@@ -54,8 +55,8 @@ def pace_warnings(result: Result, times_s: Array, pace: Pace, sluggishness: floa
         )
     if sluggishness > SLUGGISH:
         causes.append(
-            f"misses took {sluggishness:.1f} times as long to reach the controller as on a quiet "
-            "machine, so more packets missed while their rule was on its way"
+            f"misses took {sluggishness:.1f} times as long to reach the controller as a lone one "
+            "does, so more packets missed while their rule was on its way"
         )
         steps = [step for step in steps if step >= slow * sluggishness / _ABSORBED]
     cure = f"--slow {steps[0]}" if steps else "slower traffic"

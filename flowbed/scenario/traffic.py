@@ -91,7 +91,7 @@ def place_traffic(scenario: Scenario, network: Network, read: Read, has_acl: boo
     if sampler and not traffic.packets.size:
         raise InputError(f"--sample {scenario.sample:g} keeps no packet; give a larger share")
     if (six := only_for_ipv6(scenario.table.key)) and any(
-        flow.startswith(IPV4_PREFIX) for flow in traffic.flows
+        traffic.own_flow(flow).startswith(IPV4_PREFIX) for flow in traffic.flows
     ):
         warnings.append(
             f"the key's /{six} is for IPv6, and keeps IPv4 addresses whole; "

@@ -197,7 +197,7 @@ class Simulator:
                     entry.packets += 1
                     entry.bytes += length
                 self.delivered_s[number] = now_s
-                causal.arrived(number, now_s)
+                causal.arrived(number, now_s + self.timing.hit_s)
         return max(self.experiment.duration_s, now_s)
 
     def _pause(self, sent: int) -> None:
@@ -459,7 +459,7 @@ class Simulator:
             return
         self.delivered_s[number] = now_s
         if self._causal:
-            self._causal.arrived(number, now_s)
+            self._causal.arrived(number, now_s + self.timing.hit_s)
         if self._pings and flow in self._pings:
             self.answered_s[number] = math.nan
             answer = (~number, flow.reverse(), *packet[2:])

@@ -12,6 +12,8 @@ class Timing:
     packet_in_s: float = 0.0
     """From a miss to the controller having it."""
     packet_out_s: float = 0.0
+    hit_s: float = 0.0
+    """From host to host, for a packet that finds its rules. Only causal replay waits for it."""
     write_s: float = 0.0
     """A write's round trip, without its changes."""
     change_s: float = 0.0
@@ -36,6 +38,7 @@ BMV2 = Timing(
     "bmv2",
     packet_in_s=0.0004,
     packet_out_s=0.0003,
+    hit_s=0.00015,
     write_s=0.0009,
     change_s=0.00003,
     read_entry_s=0.00002,
