@@ -85,6 +85,8 @@ def pytest_runtest_call(item):
             cwd=item.config.rootpath, env={**os.environ, "PATH": search_path()},
             capture_output=True, text=True, timeout=240, check=False,
         )  # fmt: skip
+        if not done.returncode and "1 skipped" in done.stdout:
+            pytest.skip(done.stdout)
         if done.returncode or "1 passed" not in done.stdout:
             pytest.fail(done.stdout + done.stderr, pytrace=False)
         print(done.stdout)
