@@ -155,9 +155,10 @@ class FaultySimulator(Simulator):
         self._start()
         self._finish(self._replay())
         ours = self.controller.switches
-        for step in itertools.count():  # to a moment with no write under way
+        for step in itertools.count():  # to a moment with no write or packet under way
             self._run_until(REPAIRED_S + step / 100)
-            if all(switch.writer.at_rest and not switch.express.busy for switch in ours.values()):
+            writing = any(not s.writer.at_rest or s.express.busy for s in ours.values())
+            if not (writing or self._travelling or self.controller.forwarding.held):
                 break
             assert step < 6000  # one by one, a far switch takes only 16 updates a second
         for name, switch in self.switches.items():
@@ -171,7 +172,8 @@ class FaultySimulator(Simulator):
         dropped = (self.dropped + self.controller.breakdown.dropped).total()
         offered = self.experiment.traffic.packets.size + self.counts["repeated"]
         assert offered == self.counts["delivered"] + dropped + self.counts["lost"]
-        assert self.counts["delivered"]
+        # Denied flows alone can fill a tiny table that never evicts.
+        assert self.counts["delivered"] or self.controller.breakdown.dropped["table_full"]
 
 
 def check(seed):
