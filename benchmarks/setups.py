@@ -120,10 +120,16 @@ def main() -> None:
                     f"{point.setups_per_s:,.0f} a second, {point.median_ms:,.2f} ms"
                 )
         rounds = [[_offer(emulation, name, 100).median_ms for name in points] for _ in range(5)]
-    theirs, ours = (max(point.setups_per_s for point in own.values()) for own in points.values())
+        # A shared machine's speed drifts, so each is then run at its best load, turn about.
+        best = {name: max(own, key=own.__getitem__) for name, own in points.items()}
+        pairs = np.array(
+            [[_offer(emulation, *each).setups_per_s for each in best.items()] for _ in range(7)]
+        )
+    ratios, (theirs, ours) = pairs[:, 1] / pairs[:, 0], np.median(pairs, axis=0)
+    print("       ratios of the pairs:", *np.sort(ratios).round(1))
     judge(
         f"sustained set-ups ({ours:,.0f} a second), as times the baseline's ({theirs:,.0f})",
-        ours / theirs,
+        float(np.median(ratios)),
         at_least=7,
     )
     theirs, ours = np.median(rounds, axis=0)

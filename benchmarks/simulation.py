@@ -54,7 +54,7 @@ def main() -> None:
         judge(
             f"reading, as times dpkt's speed ({ours_s:.2f} s, {theirs_s:.1f} s)",
             theirs_s / ours_s,
-            at_least=15,
+            at_least=20,
         )
         theirs_s, adaptive_s, predictive_s = best_times_s(
             lambda: _dpkt(packed),
