@@ -30,6 +30,8 @@ TABLE_SIZE = 100_000
 SECONDS = 4
 RATES_PPS = (100, 500, 1000, 2000, 4000, 6000, 8000, 10_000, 12_000)
 INSERTS = 2000
+WINDOW = 200
+"""Packets under way. Unlike in `flowbed run`, those that are at the controller count too."""
 
 
 class Point(NamedTuple):
@@ -55,7 +57,7 @@ def _offer(emulation: Emulation, controller: str, rate_pps: int) -> Point:
         command = ["flowbed", "controller", "--switch", address, "--metrics", "off"]
         command += ["--table-size", str(TABLE_SIZE), "--policy", "fixed:timeout=600"]
     sockets = [emulation.host_socket(name) for name in ("h1", "h2")]
-    agent = Agent(traffic, sockets)
+    agent = Agent(traffic, sockets, window=WINDOW)
     with controller_process(*command):
         agent.start(time.monotonic() + 0.2)
         time.sleep(0.2 + SECONDS)

@@ -65,9 +65,11 @@ class Agent:
         sockets: Sequence[socket.socket],
         slow: float = 1,
         causal: bool = False,
+        window: int = WINDOW,
     ) -> None:
         """Call it before the event loop starts, since it forks."""
         self._traffic, self._sockets, self._slow = traffic, sockets, slow
+        self._window = window
         self._causal = Causal(traffic, traffic.packets.time_s) if causal else None
         self.whereabouts = Whereabouts(traffic.packets.size)
         self.delivered_s = _shared(traffic.packets.size, math.nan)
@@ -173,7 +175,7 @@ class Agent:
         places = slice(marks[0][1], sent)
         recent = self.whereabouts.outside[self._order[places] if self._causal else places]
         inside = len(recent) - np.count_nonzero(recent) - self._state[_EXCUSED]
-        return min(int(WINDOW - inside), _LOOK_EVERY)
+        return min(int(self._window - inside), _LOOK_EVERY)
 
     def _listen(self, wait_s: float) -> None:
         # epoll's own wait is in whole milliseconds, so select waits on it.
