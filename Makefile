@@ -54,5 +54,5 @@ lock:
 .venv/run .venv/dev: .venv/%: requirements/%.txt pyproject.toml
 	@PYTHON="$(PYTHON)" sh requirements/system.sh python $*
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --disable-pip-version-check --no-deps -r $< -e .
+	$(BIN)/pip install --quiet --disable-pip-version-check --no-deps --no-compile -r $< -e .
 	@touch .venv/run $@
