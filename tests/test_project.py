@@ -12,6 +12,7 @@ import pytest
 
 import controlplane
 import flowbed as api
+from controlplane import native
 from flowbed.scenario.reference import scenario_reference
 from tests.rig import ROOT, simulate
 
@@ -38,6 +39,8 @@ def test_the_public_api():
 
 
 def test_the_wheel_runs_outside_the_checkout(tmp_path):
+    """Building it writes nothing among the sources, which may be read-only."""
+    before = {path: path.stat().st_mtime_ns for path in native.BUILT.rglob("*")}
     subprocess.run(
         [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path],
         cwd=ROOT,
@@ -45,6 +48,7 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
         check=True,
         capture_output=True,
     )
+    assert before == {path: path.stat().st_mtime_ns for path in native.BUILT.rglob("*")}
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
     script = (
         "from controlplane.p4runtime.pipeline import COMPILED, pipeline\n"

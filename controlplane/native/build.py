@@ -23,7 +23,7 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 MODULES = """
 controlplane.controller controlplane.costs controlplane.counters controlplane.messages
 controlplane.p4runtime.clock controlplane.p4runtime.decode controlplane.p4runtime.encode
-controlplane.p4runtime.frames
+controlplane.p4runtime.rpc.frames
 controlplane.paths.forwarding controlplane.paths.replies controlplane.paths.routing
 controlplane.policies.predictive.hazard controlplane.policies.predictive.sightings
 controlplane.queueing.admission controlplane.table.eviction controlplane.table.flowtable
@@ -44,45 +44,72 @@ for module in modules:  # the same sums as Python's, and no refusal by a newer c
 setup(name="x", packages=[], ext_modules=modules, script_args=["build_ext", "--build-lib", "out"])
 """
 _LOADER = runpy.run_path(str(Path(__file__).with_name("__init__.py")))
+_BUILT: Path = _LOADER["BUILT"]
 
 
-def build() -> str:
-    """Returns what went wrong, if anything."""
-    built, source = _LOADER["BUILT"], _LOADER["source_hash"]()
-    if (stamp := built / "stamp.json").exists():
-        known = json.loads(stamp.read_text())
-        if (known["source"], known.get("python")) == (source, sys.version):
-            return ""
+class BuildError(Exception):
+    pass
+
+
+def _up_to_date() -> bool:
+    return not isinstance(_LOADER["libraries"](), str)
+
+
+def _compile(folder: Path) -> Path:
+    """Works in that folder alone, since the source may be read-only. Returns the libraries'."""
     compiler = (os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc").split()[0]
     if not shutil.which(compiler):
-        return f"there is no C compiler ({compiler})"
+        raise BuildError(f"there is no C compiler ({compiler})")
+    for package in ("controlplane", "flowbed"):
+        for source in (_LOADER["ROOT"] / package).rglob("*.py"):
+            copy = folder / source.relative_to(_LOADER["ROOT"])
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(source, copy)
+    paths = [f"{name.replace('.', '/')}.py" for name in MODULES]
+    command = [sys.executable, "-P", "-c", _SETUP, *paths]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
+    if done.returncode:
+        raise BuildError((done.stdout + done.stderr)[-4000:])
+    out = folder / "out"
+    sums = {str(file.relative_to(out)): _LOADER["checksum"](file) for file in out.rglob("*.so")}
+    stamp = {"source": _LOADER["SOURCE"], "checksums": sums}
+    (out / _LOADER["STAMP"]).write_text(json.dumps(stamp))
+    return out
+
+
+def build_in_place() -> None:
+    if _up_to_date():
+        return
+    if not os.access(_BUILT.parent, os.W_OK):
+        raise BuildError(f"{_BUILT.parent} is read-only")
     with tempfile.TemporaryDirectory() as folder:
-        for package in ("controlplane", "flowbed"):
-            unwanted = shutil.ignore_patterns("built", "__pycache__")
-            shutil.copytree(_LOADER["ROOT"] / package, Path(folder, package), ignore=unwanted)
-        paths = [f"{name.replace('.', '/')}.py" for name in MODULES]
-        command = [sys.executable, "-P", "-c", _SETUP, *paths]
-        done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
-        if done.returncode:
-            return (done.stdout + done.stderr)[-4000:]
-        shutil.rmtree(built, ignore_errors=True)
-        shutil.copytree(Path(folder, "out"), built)
-    libraries = (str(path.relative_to(built)) for path in built.rglob("*.so"))
-    files = {file.partition(".")[0].replace("/", "."): file for file in libraries}
-    stamp.write_text(json.dumps({"source": source, "python": sys.version, "files": files}))
-    return ""
+        out = _compile(Path(folder))
+        shutil.rmtree(_BUILT, ignore_errors=True)
+        shutil.copytree(out, _BUILT)
 
 
 class Hook(BuildHookInterface[Any]):
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
+        self._scratch = tempfile.TemporaryDirectory()
         if os.environ.get(_LOADER["PLAIN"]):
             return
-        if failure := build():
-            print(f"flowbed will run as plain Python, which is slower: {failure}", file=sys.stderr)
-        elif version != "editable":
-            build_data["force_include"][str(_LOADER["BUILT"])] = "controlplane/native/built"
+        try:
+            if version == "editable":
+                build_in_place()
+                return
+            built = _BUILT if _up_to_date() else _compile(Path(self._scratch.name))
+        except (BuildError, OSError) as error:
+            print(f"flowbed will run as plain Python, which is slower: {error}", file=sys.stderr)
+        else:
+            build_data["force_include"][str(built)] = "controlplane/native/built"
             build_data.update(pure_python=False, infer_tag=True)
+
+    def finalize(self, version: str, build_data: dict[str, Any], artifact_path: str) -> None:
+        self._scratch.cleanup()
 
 
 if __name__ == "__main__":
-    sys.exit(build() or None)
+    try:
+        build_in_place()
+    except (BuildError, OSError) as error:
+        sys.exit(f"the core cannot be compiled: {error}")

@@ -51,3 +51,17 @@ def test_an_edit_takes_effect_at_once_and_doctor_says_so(tmp_path):
     output("sim", "--duration", "1", cwd=tmp_path)
     assert (tmp_path / "edited").exists()
     assert "the source has changed" in output("doctor", cwd=tmp_path)
+
+
+def flip_a_byte(file):
+    content = bytearray(file.read_bytes())
+    content[len(content) // 2] ^= 1
+    file.write_bytes(content)
+
+
+@pytest.mark.parametrize("damage", [flip_a_byte, lambda file: os.truncate(file, 9), os.remove])
+@pytest.mark.parametrize("name", ["*.so", "stamp.json"])
+def test_a_damaged_build_is_passed_over(tmp_path, monkeypatch, name, damage):
+    monkeypatch.setattr(native, "BUILT", shutil.copytree(native.BUILT, tmp_path / "built"))
+    damage(next(native.BUILT.glob(name)))
+    assert isinstance(native.libraries(), str)
