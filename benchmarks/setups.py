@@ -9,16 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.bench import controller_process, restart, single_switch
+from benchmarks.clients import CLIENTS
 from benchmarks.targets import OUT, judge, run
 from controlplane import messages as m
 from controlplane.counters import Counters
 from controlplane.faults import Faults
 from controlplane.flow import Flow
-from controlplane.p4runtime.channel import Channel
 from controlplane.p4runtime.clock import Clock
 from controlplane.p4runtime.decode import Decoder
 from controlplane.p4runtime.encode import Encoder
 from controlplane.p4runtime.pipeline import pipeline
+from controlplane.p4runtime.rpc.channel import Channel
 from controlplane.p4runtime.session import Session
 from controlplane.writes.writer import MAX_CHANGES
 from flowbed.live.agent import Agent
@@ -53,8 +54,9 @@ def _offer(emulation: Emulation, controller: str, rate_pps: int) -> Point:
         None, {"traffic": [{"kind": "flood", "rate_pps": rate_pps}], "duration_s": SECONDS}
     ).traffic
     command = ["benchmarks.baseline", address, str(TABLE_SIZE)]
-    if controller == "flowbed":
-        command = ["flowbed", "controller", "--switch", address, "--metrics", "off"]
+    if controller != "baseline":
+        command = ["flowbed"] if controller == "flowbed" else ["benchmarks.clients", controller]
+        command += ["controller", "--switch", address, "--metrics", "off"]
         command += ["--table-size", str(TABLE_SIZE), "--policy", "fixed:timeout=600"]
     sockets = [emulation.host_socket(name) for name in ("h1", "h2")]
     agent = Agent(traffic, sockets, window=WINDOW)
@@ -105,6 +107,20 @@ async def _insert_rates(emulation: Emulation) -> tuple[float, float]:
     return max(rates[1]), max(rates[MAX_CHANGES])
 
 
+def _other_clients(emulation: Emulation, our_rate_pps: int) -> None:
+    """flowbed keeps a gRPC client of its own only while no library comes near it."""
+    for name in CLIENTS:
+        rate_pps = max(RATES_PPS[3::2], key=lambda rate: _offer(emulation, name, rate).setups_per_s)
+        turns = (name, rate_pps), ("flowbed", our_rate_pps)
+        pairs = np.array([[_offer(emulation, *t).setups_per_s for t in turns] for _ in range(3)])
+        theirs, ours = np.median(pairs, axis=0)
+        judge(
+            f"set-ups over {name} ({theirs:,.0f} a second), as a share of ours ({ours:,.0f})",
+            float(np.median(pairs[:, 0] / pairs[:, 1])),
+            at_most=0.8,
+        )
+
+
 def main() -> None:
     with single_switch() as emulation:
         singly, batched = asyncio.run(_insert_rates(emulation))
@@ -127,6 +143,7 @@ def main() -> None:
         pairs = np.array(
             [[_offer(emulation, *each).setups_per_s for each in best.items()] for _ in range(7)]
         )
+        _other_clients(emulation, best["flowbed"])
     ratios, (theirs, ours) = pairs[:, 1] / pairs[:, 0], np.median(pairs, axis=0)
     print("       ratios of the pairs:", *np.sort(ratios).round(1))
     judge(

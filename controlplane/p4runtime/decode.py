@@ -13,8 +13,8 @@ from controlplane.acl.ternary import Ternary
 from controlplane.flow import FLOW_BYTES, Flow, Prefix
 from controlplane.key import WHOLE
 from controlplane.p4runtime.ageing import Counted
-from controlplane.p4runtime.connection import RpcError
 from controlplane.p4runtime.encode import TABLE_NAMES
+from controlplane.p4runtime.rpc.connection import RpcError
 
 MALFORMED = (DecodeError, KeyError, IndexError, ValueError, OverflowError)
 DROP_REASONS = {1: "not_ip", 2: "denied", 3: "no_route", 4: "throttled"}

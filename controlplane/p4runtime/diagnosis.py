@@ -5,9 +5,18 @@ from typing import NamedTuple
 
 from finsy.proto import rpc_code
 
-from controlplane.p4runtime.connection import RpcError
+from controlplane.p4runtime.rpc.connection import RpcError
 
-KINDS = "unreachable", "silent", "tls", "device_id", "pipeline"
+KINDS = (
+    "unreachable",
+    "silent",
+    "tls",
+    "service",
+    "device_id",
+    "election_id",
+    "permission",
+    "pipeline",
+)
 
 
 class Diagnosis(NamedTuple):
@@ -51,6 +60,22 @@ def diagnose(
     if isinstance(error, OSError) or getattr(error, "code", None) == rpc_code.UNAVAILABLE:
         cause = getattr(error, "strerror", None) or error
         return Diagnosis("unreachable", f"no connection to {address} ({cause}); is it running?")
+    if isinstance(error, RpcError) and "election" in str(error).lower():
+        return Diagnosis(
+            "election_id",
+            f"it refuses this election id ({error}); if another controller uses it, "
+            "give this one its own with --election-id",
+        )
+    if getattr(error, "code", None) in (rpc_code.PERMISSION_DENIED, rpc_code.UNAUTHENTICATED):
+        return Diagnosis(
+            "permission",
+            f"it does not let this controller in ({error}); check that it accepts the certificate "
+            "of --tls-cert, and that no controller with a higher --election-id has just come",
+        )
+    if getattr(error, "code", None) == rpc_code.UNIMPLEMENTED:
+        return Diagnosis(
+            "service", f"{address} speaks gRPC, but not P4Runtime ({error}); check the port"
+        )
     if isinstance(error, RpcError) and (
         error.code == rpc_code.NOT_FOUND or "device" in str(error).lower()
     ):

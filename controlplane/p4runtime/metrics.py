@@ -10,7 +10,7 @@ from prometheus_client.registry import Collector
 
 from controlplane.controller import Controller
 from controlplane.errors import InputError, RunError
-from controlplane.p4runtime.connection import split_address
+from controlplane.p4runtime.rpc.connection import split_address
 
 
 class _Collector(Collector):

@@ -16,12 +16,13 @@ from controlplane.counters import Counters
 from controlplane.faults import Faults
 from controlplane.p4runtime import decode, encode
 from controlplane.p4runtime.ageing import Ageing, TimerChange
-from controlplane.p4runtime.channel import Channel
 from controlplane.p4runtime.clock import Clock
-from controlplane.p4runtime.connection import Call, RpcError
 from controlplane.p4runtime.diagnosis import KINDS, diagnose
 from controlplane.p4runtime.hits import Hits
 from controlplane.p4runtime.pipeline import CPU_PORT, flow_capacity
+from controlplane.p4runtime.rpc.channel import Channel
+from controlplane.p4runtime.rpc.client import Request
+from controlplane.p4runtime.rpc.connection import RpcError
 from controlplane.table.poller import ANSWER_TIMEOUT_S
 
 ELECTION_ID = 2 << 64
@@ -76,7 +77,7 @@ class Session:
         self._jobs: list[asyncio.Task[None]] = []
         self._renew()
         self._channel: Channel
-        self._stream: Call
+        self._stream: Request
 
     def _renew(self) -> None:
         self._hits = Hits(self._ask_hits)
@@ -100,7 +101,7 @@ class Session:
                 finally:
                     channel.close()
             except (OSError, RpcError, *decode.MALFORMED) as error:
-                spoke = channel.frames_heard > 0 if channel else None
+                spoke = channel.reads > 0 if channel else None
                 found = diagnose(error, target.address, target.device_id, bool(target.tls), spoke)
                 self._faults.report(self._switch, *found)
                 self._stand_down(found.text)
@@ -311,8 +312,8 @@ class Session:
             if not self._reads.empty():  # the core has given this one up
                 continue
             # A switch that loses power closes no connection. Only its silence tells.
-            if self._alive[0] != self._channel.frames_heard:
-                self._alive = self._channel.frames_heard, time.monotonic()
+            if self._alive[0] != self._channel.reads:
+                self._alive = self._channel.reads, time.monotonic()
             elif time.monotonic() - self._alive[1] > PATIENCE_S:
                 self._channel.close("it has fallen silent")
             try:

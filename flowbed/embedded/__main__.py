@@ -7,7 +7,7 @@ import socket
 import ssl
 from functools import partial
 
-from controlplane.p4runtime.connection import split_address
+from controlplane.p4runtime.rpc.connection import split_address
 from flowbed.embedded import rawsocket
 from flowbed.embedded.rpc import ServerConnection
 from flowbed.embedded.server import Service

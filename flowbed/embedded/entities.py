@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 from finsy.proto import p4i, p4r
 from finsy.proto import rpc_code as code
 
-from controlplane.p4runtime.connection import RpcError
 from controlplane.p4runtime.encode import canonical
+from controlplane.p4runtime.rpc.connection import RpcError
 from flowbed.embedded.program import Program
 from flowbed.embedded.state import Entry, Meter
 

@@ -11,7 +11,7 @@ from google.protobuf.message import DecodeError
 from h2 import events
 from h2.exceptions import StreamClosedError
 
-from controlplane.p4runtime.connection import SERVICE, Call, Connection, RpcError
+from controlplane.p4runtime.rpc.connection import SERVICE, Call, Connection, RpcError
 
 MAX_UNSENT = 16 << 20
 """Bytes that may wait for a client that is slow to read. More are dropped, as a switch would."""

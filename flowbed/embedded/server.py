@@ -9,7 +9,7 @@ from typing import Any
 from finsy.proto import U128, p4r, rpc_status
 from finsy.proto import rpc_code as code
 
-from controlplane.p4runtime.connection import RpcError
+from controlplane.p4runtime.rpc.connection import RpcError
 from flowbed.embedded.device import Device
 from flowbed.embedded.expressions import UnsupportedError
 

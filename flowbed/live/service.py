@@ -12,9 +12,9 @@ from pathlib import Path
 
 from controlplane.errors import InputError
 from controlplane.p4runtime.clock import Clock
-from controlplane.p4runtime.connection import split_address
 from controlplane.p4runtime.driver import Driver, new_loop
 from controlplane.p4runtime.metrics import serve_metrics
+from controlplane.p4runtime.rpc.connection import split_address
 from controlplane.p4runtime.session import ELECTION_ID, Target
 from flowbed.inputs.network import Network
 from flowbed.live.status import publish

@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controlplane.p4runtime.frames import Joiner
+from controlplane.p4runtime.rpc.frames import Joiner
 
 LONGEST = 20
 frames = st.lists(

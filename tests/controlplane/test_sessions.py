@@ -11,9 +11,9 @@ from finsy.proto import p4r, rpc_code
 from controlplane import Flow
 from controlplane.p4runtime import session
 from controlplane.p4runtime.clock import Clock
-from controlplane.p4runtime.connection import RpcError
 from controlplane.p4runtime.driver import Driver
 from controlplane.p4runtime.pipeline import pipeline
+from controlplane.p4runtime.rpc.connection import RpcError
 from controlplane.table import poller
 from flowbed.embedded.rpc import ServerConnection
 from flowbed.embedded.server import Service

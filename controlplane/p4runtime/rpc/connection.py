@@ -1,12 +1,13 @@
-"""gRPC's framing and flow control on one asyncio connection, over the h2 library.
+"""gRPC's framing and flow control on one asyncio connection.
 
-grpcio hands every streamed message between threads, which costs more than the controller spends
-on the miss itself. Here one read yields many packet-ins and one write carries many packet-outs,
-so a channel is drained faster than a switch can fill it and the fair queue sees every request.
+One read yields many packet-ins and one write carries many packet-outs, so a channel is drained
+faster than a switch can fill it, and the fair queue sees every request.
 """
 
 import asyncio
+import contextlib
 import socket
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import cast
@@ -67,12 +68,20 @@ def _keep_alive(sock: socket.socket) -> None:
                 sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
 
 
+def _inflated(message: bytes) -> bytes:
+    inflater = zlib.decompressobj(32 + zlib.MAX_WBITS)  # gzip or deflate, by its header
+    with contextlib.suppress(zlib.error):
+        whole = inflater.decompress(message, _MAX_MESSAGE)
+        if inflater.eof:
+            return whole
+    raise H2Error("a compressed message is damaged or too long")
+
+
 class Connection(asyncio.Protocol):
     """What a client and a server have in common."""
 
     def __init__(self, client: bool) -> None:
         self.closed = self.congested = False
-        self.frames_heard = 0
         self._h2 = H2Connection(
             H2Configuration(
                 client_side=client,
@@ -141,7 +150,6 @@ class Connection(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         try:
             for event in self._h2.receive_data(data):
-                self.frames_heard += 1
                 if isinstance(event, events.DataReceived):
                     self._on_data(event)
                 elif isinstance(event, events.ConnectionTerminated):
@@ -162,14 +170,14 @@ class Connection(asyncio.Protocol):
         buffer = call.received
         buffer += event.data
         while len(buffer) >= 5:
-            end = 5 + int.from_bytes(buffer[:5])
+            compressed, end = buffer[0], 5 + int.from_bytes(buffer[1:5])
             if end > _MAX_MESSAGE:
-                raise H2Error("a message is compressed or too long")
+                raise H2Error("a message is too long")
             if len(buffer) < end:
                 break
             message = bytes(buffer[5:end])
             del buffer[:end]
-            call.on_message(message)
+            call.on_message(_inflated(message) if compressed else message)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.close(str(exc or "the peer closed the connection"))

@@ -2,10 +2,13 @@
 
 A switch sends each packet-in as a frame of its own, and h2 spends longer on a frame than the core
 does on a miss. Adjacent frames of one stream mean the same as one frame with all their data.
+
+It also takes out a graceful GOAWAY, after which h2 would refuse the rest of the calls under way.
 """
 
 _HEAD_BYTES = 9
 _PLAIN_DATA = b"\0\0"  # the type, and no flags
+_GOAWAY, _NO_ERROR = b"\7", bytes(4)
 
 
 class Joiner:
@@ -13,6 +16,8 @@ class Joiner:
         """`longest` is the most that a frame may carry."""
         self._longest = longest
         self._unfinished = b""
+        self.last_stream: int | None = None
+        """After a graceful GOAWAY: the last that the server may still serve."""
 
     def join(self, data: bytes) -> bytes:
         """The whole frames among what has come so far. Only their boundaries change."""
@@ -27,13 +32,16 @@ class Joiner:
                 break
             if end > len(data):
                 break
+            body = data[at + _HEAD_BYTES : end]
             if kind == run and run_bytes + size <= self._longest:
                 run_bytes += size
                 parts[run_head] = run_bytes.to_bytes(3) + kind
+            elif kind.startswith(_GOAWAY) and body[4:8] == _NO_ERROR:
+                self.last_stream, body = int.from_bytes(body[:4]), b""
             else:
                 run, run_bytes, run_head = kind * kind.startswith(_PLAIN_DATA), size, len(parts)
                 parts.append(data[at : at + _HEAD_BYTES])
-            parts.append(data[at + _HEAD_BYTES : end])
+            parts.append(body)
             at = end
         self._unfinished = data[at:]
         return b"".join(parts)

@@ -1,0 +1,164 @@
+"""The client's side of one HTTP/2 connection."""
+
+import asyncio
+import base64
+import contextlib
+import ssl
+from collections.abc import Callable
+from dataclasses import dataclass
+from urllib.parse import unquote
+
+from h2 import events
+from h2.errors import ErrorCodes
+from h2.exceptions import H2Error
+
+from controlplane.p4runtime.rpc.connection import (
+    MAX_FRAME,
+    SERVICE,
+    UNAVAILABLE,
+    Call,
+    Connection,
+    RpcError,
+    split_address,
+)
+from controlplane.p4runtime.rpc.frames import Joiner
+
+_LAST_STREAM = 2**31 - 1
+
+
+@dataclass(slots=True, eq=False, kw_only=True)
+class Request(Call):
+    method: str
+    message: bytes | None
+    """None for a stream, whose messages come later."""
+    timeout_s: float | None
+    client: "Client | None" = None
+    tries: int = 0
+
+
+class Client(Connection):
+    def __init__(
+        self, authority: str, secure: bool, on_change: Callable[["Client", list[Request]], None]
+    ) -> None:
+        """`on_change` hears when there may be room, and of calls that the server never began."""
+        super().__init__(client=True)
+        self.greeted = asyncio.Event()
+        self.broken: str | None = None
+        """Why it ended, if that cut calls short."""
+        self._on_change, self._joiner = on_change, Joiner(MAX_FRAME)
+        self._requests: dict[int, Request] = {}
+        self._refused: list[Request] = []
+        self._limit = 1  # until the server has told its own
+        self._draining = False
+        self._headers = [
+            (b":method", b"POST"),
+            (b":scheme", b"https" if secure else b"http"),
+            (b":authority", authority.encode()),
+            (b"content-type", b"application/grpc"),
+            (b"te", b"trailers"),
+            (b"grpc-accept-encoding", b"identity,deflate,gzip"),
+        ]
+
+    @classmethod
+    async def connect(
+        cls,
+        address: str,
+        tls: ssl.SSLContext | None,
+        on_change: Callable[["Client", list[Request]], None],
+    ) -> "Client":
+        loop = asyncio.get_running_loop()
+        host, port = split_address(address)
+        client = cls("localhost" if port is None else address, tls is not None, on_change)
+        if tls:
+            tls.set_alpn_protocols(["h2"])
+        if port is None:
+            name = "localhost" if tls else None
+            await loop.create_unix_connection(lambda: client, host, ssl=tls, server_hostname=name)
+        else:
+            await loop.create_connection(lambda: client, host, port, ssl=tls)
+        return client
+
+    @property
+    def has_room(self) -> bool:
+        return len(self._requests) < self._limit and not (self._draining or self.closed)
+
+    @property
+    def spent(self) -> bool:
+        """Whether waiting for room is in vain. A stream never ends, so it frees none."""
+        if self._draining or self.closed:
+            return True
+        streams = sum(request.message is None for request in self._requests.values())
+        return self.greeted.is_set() and streams >= self._limit > 0
+
+    def open(self, request: Request) -> None:
+        stream = request.stream = self._h2.get_next_available_stream_id()
+        request.client, request.tries = self, request.tries + 1
+        self._calls[stream] = self._requests[stream] = request
+        self._draining = stream >= _LAST_STREAM
+        headers = [(b":path", (SERVICE + request.method).encode()), *self._headers]
+        if request.timeout_s:
+            headers.append((b"grpc-timeout", b"%dm" % (request.timeout_s * 1000)))
+        try:
+            self._h2.send_headers(stream, headers)
+        except H2Error as error:
+            asyncio.get_running_loop().call_soon(self.close, str(error))
+        else:
+            if request.message is not None:
+                request.unsent.clear()
+                self.send(request, request.message)
+
+    def drop(self, stream: int, tell: bool) -> Request | None:
+        self._calls.pop(stream, None)
+        self._sending.pop(stream, None)
+        request = self._requests.pop(stream, None)
+        if request and (tell or request.unsent):
+            with contextlib.suppress(H2Error):
+                self._h2.reset_stream(stream, ErrorCodes.CANCEL)
+        return request
+
+    def data_received(self, data: bytes) -> None:
+        super().data_received(self._joiner.join(data))
+        if (last := self._joiner.last_stream) is not None:
+            self._draining = True
+            for stream in [stream for stream in self._requests if stream > last]:
+                self._take_back(stream)
+        refused, self._refused = self._refused, []
+        self._on_change(self, refused)
+        if self._draining and not self._requests:
+            self.close()
+
+    def _take_back(self, stream: int) -> None:
+        if request := self.drop(stream, False):
+            request.client = None
+            self._refused.append(request)
+
+    def _on_event(self, event: events.Event) -> None:
+        if isinstance(event, (events.ResponseReceived, events.TrailersReceived)):
+            if request := self._requests.get(event.stream_id):
+                request.heard.update(event.headers)
+        elif (
+            isinstance(event, events.StreamReset) and event.error_code == ErrorCodes.REFUSED_STREAM
+        ):
+            self._take_back(event.stream_id)
+        elif isinstance(event, (events.StreamEnded, events.StreamReset)):
+            if request := self.drop(event.stream_id, False):
+                request.on_end(_status(request.heard))
+        elif isinstance(event, events.RemoteSettingsChanged):
+            self._limit = self._h2.remote_settings.max_concurrent_streams
+            self.greeted.set()
+
+    def close(self, reason: str = "closed") -> None:
+        if not (self.closed or self.broken):
+            if self._requests or not self.greeted.is_set():
+                self.broken = reason
+                self._on_change(self, [])  # before the calls hear of it
+            super().close(reason)
+
+
+def _status(headers: dict[bytes, bytes]) -> RpcError | None:
+    code = headers.get(b"grpc-status", b"")
+    if code == b"0":
+        return None
+    details = base64.b64decode(headers.get(b"grpc-status-details-bin", b"") + b"==")
+    message = unquote(headers.get(b"grpc-message", b"").decode(errors="replace"))
+    return RpcError(int(code) if code.isdigit() else UNAVAILABLE, message, details)

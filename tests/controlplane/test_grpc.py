@@ -1,0 +1,132 @@
+"""Our client against grpcio's server, in each of the ways that a switch may have set that up."""
+
+import asyncio
+import contextlib
+import subprocess
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import grpc
+import pytest
+
+from controlplane.p4runtime.diagnosis import diagnose
+from controlplane.p4runtime.rpc.channel import Channel
+from controlplane.p4runtime.rpc.connection import RpcError
+from flowbed.live.service import tls_context
+
+TEXT = b"much the same " * 500
+
+
+@contextlib.contextmanager
+def echo(credentials=None, **options):
+    """Gives its address, and the connections that calls came by."""
+    peers, lock = set(), threading.Lock()
+
+    def write(message, context):
+        with lock:
+            peers.add(context.peer())
+        return message
+
+    methods = {
+        "Write": grpc.unary_unary_rpc_method_handler(write),
+        "StreamChannel": grpc.stream_stream_rpc_method_handler(lambda messages, _: messages),
+    }
+    handlers = [grpc.method_handlers_generic_handler("p4.v1.P4Runtime", methods)]
+    server = grpc.server(ThreadPoolExecutor(8), handlers, **options)
+    if credentials:
+        port = server.add_secure_port("127.0.0.1:0", credentials)
+    else:
+        port = server.add_insecure_port("127.0.0.1:0")
+    server.start()
+    try:
+        yield f"127.0.0.1:{port}", peers
+    finally:
+        server.stop(0).wait()
+
+
+def converse(address, enough=lambda: True, tls=None):
+    """Beside one stream, which must last, make bursts of calls."""
+
+    async def main():
+        channel, heard = await Channel.connect(address, tls), asyncio.Queue()
+        stream = channel.start("StreamChannel", heard.put_nowait, heard.put_nowait)
+        with contextlib.closing(channel):
+            while True:
+                last, messages = enough(), [TEXT + bytes([i]) for i in range(6)]
+                answers = await asyncio.gather(*(channel.call("Write", m) for m in messages))
+                assert answers == [[message] for message in messages]
+                channel.send(stream, TEXT)
+                channel.flush()
+                assert await heard.get() == TEXT
+                if last:
+                    return
+
+    asyncio.run(asyncio.wait_for(main(), 30))
+
+
+@pytest.mark.parametrize("compression", [grpc.Compression.Gzip, grpc.Compression.Deflate])
+def test_compressed_answers_are_read(compression):
+    with echo(compression=compression) as (address, peers):
+        converse(address)
+    assert len(peers) == 1
+
+
+@pytest.mark.parametrize("limit", [1, 2, 3])
+def test_calls_wait_for_their_turn_under_a_limit_of_streams(limit):
+    with echo(options=[("grpc.max_concurrent_streams", limit)]) as (address, peers):
+        converse(address)
+    assert len(peers) == 1
+
+
+def test_after_a_graceful_goaway_the_stream_goes_on_and_no_call_fails():
+    ageing = [("grpc.max_connection_age_ms", 100), ("grpc.max_connection_age_grace_ms", 600_000)]
+    with echo(options=ageing) as (address, peers):
+        converse(address, lambda: len(peers) >= 4)
+
+
+@pytest.fixture(scope="module")
+def keys(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("keys")
+    for name in ("switch", "client"):
+        command = (
+            "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1 "
+            f"-subj /CN={name} -addext subjectAltName=IP:127.0.0.1 "
+            f"-keyout {name}.key -out {name}.pem"
+        )
+        subprocess.run(command.split(), cwd=folder, check=True, capture_output=True)
+    return folder
+
+
+def test_tls_works_both_ways_and_each_slip_is_named(keys):
+    pem, key = ((keys / f"switch.{kind}").read_bytes() for kind in ("pem", "key"))
+    credentials = grpc.ssl_server_credentials(
+        [(key, pem)], (keys / "client.pem").read_bytes(), True
+    )
+    identity = keys / "client.pem", keys / "client.key"
+    ageing = [("grpc.max_connection_age_ms", 200), ("grpc.max_connection_age_grace_ms", 600_000)]
+    with echo(credentials, options=ageing) as (address, peers):
+        converse(address, lambda: len(peers) >= 2, tls_context(keys / "switch.pem", *identity))
+        for tls, cure in [
+            (tls_context(keys / "client.pem", *identity), "--tls-ca"),
+            (tls_context(keys / "switch.pem", None, None), "--tls-cert"),
+            (None, "--tls-ca"),
+        ]:
+            with pytest.raises((OSError, RpcError)) as failure:
+                converse(address, tls=tls)
+            spoke = False if isinstance(failure.value, RpcError) else None
+            assert cure in diagnose(failure.value, address, 1, bool(tls), spoke).text
+
+
+@pytest.mark.parametrize(
+    ("status", "message", "kind"),
+    [
+        ("INVALID_ARGUMENT", "Election id already exists", "election_id"),
+        ("INVALID_ARGUMENT", "Election ID is already used by another connection", "election_id"),
+        ("PERMISSION_DENIED", "Not primary", "permission"),
+        ("UNIMPLEMENTED", "", "service"),
+        ("INVALID_ARGUMENT", "Not a BMv2 program", "pipeline"),
+    ],
+)
+def test_only_a_refused_program_is_blamed_on_the_pipeline(status, message, kind):
+    error = RpcError(grpc.StatusCode[status].value[0], message)
+    assert diagnose(error, "unix:s", 1, False, True).kind == kind
