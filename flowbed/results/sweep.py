@@ -3,16 +3,17 @@
 import contextlib
 import hashlib
 from collections.abc import Callable, Sequence
-from functools import cache
 from pathlib import Path
 
 import numpy as np
 
-import controlplane
+from controlplane import native
 from controlplane.errors import InputError
 from flowbed.inputs.textfile import make_folder
 from flowbed.results import result
-from flowbed.results.workers import locally, on_cluster
+from flowbed.results.workers.cluster import on_cluster
+from flowbed.results.workers.inputs import unchanged
+from flowbed.results.workers.local import locally
 from flowbed.scenario.experiment import Experiment
 from flowbed.traffic.placement import Traffic
 
@@ -37,15 +38,6 @@ def sensible_sizes(experiment: Experiment) -> list[int]:
     return ladder[nearest - 1 : nearest + 2]
 
 
-@cache
-def _code_hash() -> bytes:
-    digest = hashlib.sha256()
-    for package in (Path(controlplane.__file__).parent, Path(__file__).parents[1]):
-        for path in sorted(package.rglob("*.py")):
-            digest.update(path.read_bytes())
-    return digest.digest()
-
-
 def _traffic_hash(traffic: Traffic) -> bytes:
     digest = hashlib.sha256(b"".join([*traffic.flows, *traffic.own.values()]))
     for column in (*traffic.packets, traffic.senders):
@@ -53,7 +45,7 @@ def _traffic_hash(traffic: Traffic) -> bytes:
     return digest.digest()
 
 
-def _cell_name(experiment: Experiment, traffic_hash: bytes) -> str:
+def _cell_name(experiment: Experiment, code_and_traffic: bytes) -> str:
     """Changes with anything that could change the result, flowbed's own code included."""
     rest = (
         experiment.scenario.model_dump_json(),
@@ -62,8 +54,17 @@ def _cell_name(experiment: Experiment, traffic_hash: bytes) -> str:
         experiment.warnings,
         experiment.topology,
         experiment.acl,
+        experiment.traffic.modelled,
     )
-    return hashlib.sha256(_code_hash() + traffic_hash + repr(rest).encode()).hexdigest()[:24]
+    return hashlib.sha256(code_and_traffic + repr(rest).encode()).hexdigest()[:24]
+
+
+def _kept(path: Path) -> result.Result | None:
+    with contextlib.suppress(InputError, ValueError):
+        (kept,) = result.load(path)
+        if unchanged(kept.pop("inputs", {})):
+            return kept
+    return None
 
 
 def sweep(
@@ -78,23 +79,23 @@ def sweep(
     paths: dict[int, Path] = {}
     if folder:
         make_folder(folder)
+        code = f"{native.SOURCE} {native.source_hash()}".encode()  # some is imported only now
         hashes = {
             key: _traffic_hash(t) for key, t in {id(c.traffic): c.traffic for c in cells}.items()
         }
         for i, cell in enumerate(cells):
-            paths[i] = folder / f"{_cell_name(cell, hashes[id(cell.traffic)])}.json"
-            if cell.policy.reusable and not fresh:
-                with contextlib.suppress(InputError):
-                    results[i] = result.load(paths[i])[0]
-                    on_done(True)
+            paths[i] = folder / f"{_cell_name(cell, code + hashes[id(cell.traffic)])}.json"
+            if cell.policy.reusable and not fresh and (kept := _kept(paths[i])):
+                results[i] = kept
+                on_done(True)
     if left := [i for i in range(len(cells)) if i not in results]:
         jobs = [cells[i] for i in left]
         with contextlib.closing(
             on_cluster(jobs, scheduler) if scheduler else locally(jobs)
         ) as runs:
-            for j, done in runs:
+            for j, (done, inputs) in runs:
                 results[left[j]] = done
                 if folder and not done["error"]:
-                    result.save(paths[left[j]], done)
+                    result.save(paths[left[j]], done | {"inputs": inputs})
                 on_done(False)
     return [results[i] for i in range(len(cells))]

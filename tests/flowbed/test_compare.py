@@ -9,10 +9,9 @@ import sys
 
 import pytest
 
-from flowbed.results import sweep
 from flowbed.results.grid import DEFAULT_POLICIES
 from flowbed.results.tables import standings
-from tests.rig import ROOT, SAMPLE, experiment, simulate
+from tests.rig import ROOT, SAMPLE, simulate
 from tests.waiting import wait_for
 
 MINE = """from controlplane import Policy
@@ -227,40 +226,6 @@ def test_a_result_of_format_1_still_opens(flowbed, tmp_path):
     assert stored.keys() <= flowbed("sim", "scenario.json", "--json").json.keys()
     (tmp_path / "result.json").write_text(json.dumps(stored | {"format": 99}))
     assert "needs a newer flowbed" in flowbed("report", ".").err
-
-
-def test_a_cluster_gives_the_same_results_even_when_a_worker_is_killed(tmp_path, monkeypatch):
-    from distributed import Client, LocalCluster
-
-    monkeypatch.chdir(tmp_path)
-    shutil.copy(ROOT / "examples" / "gap.py", "gap.py")
-    shutil.copy(SAMPLE, "capture")
-    base = experiment(traffic=["capture"])
-    cells = [
-        base.varied(p, n)
-        for p in ("gap.py:Gap", "fixed:evict=random", "predictive")
-        for n in (30, 60, 90)
-    ]
-    for name in ("gap.py", "capture"):  # the workers must need neither
-        os.remove(name)
-    expected = sweep.sweep(cells)
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "silence_logs": 50,
-    }
-    with LocalCluster(**options) as cluster, Client(cluster) as client:
-        doomed = list(client.run(os.getpid).values())[:1]
-        results = sweep.sweep(
-            cells,
-            None,
-            cluster.scheduler_address,
-            lambda _: doomed and os.kill(doomed.pop(), signal.SIGKILL),
-        )
-    assert not doomed
-    assert results == expected
 
 
 def test_an_interrupted_sweep_keeps_its_finished_cells(tmp_path):

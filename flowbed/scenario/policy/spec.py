@@ -94,11 +94,6 @@ class PolicySpec:
     def optimal(self) -> bool:
         return self.name == OPTIMAL and not (self.path or self.given)
 
-    def packed(self) -> "PolicySpec":
-        """Ready to be sent, with any failure to be so reported here."""
-        spec: PolicySpec = pickle.loads(pickle.dumps(self))
-        return spec
-
     def check(self, key: Shape | None = None) -> list[str]:
         """Refuse what cannot run, and return warnings about the rest."""
         if self.optimal:
@@ -148,6 +143,11 @@ class PolicySpec:
             return []
         found = self.given.get() if self.given else self._class()
         return [field.name for field in dataclasses.fields(found) if field.init]
+
+    def option_values(self) -> list[object]:
+        """As they were given, or their defaults."""
+        defaults = {field.name: field.default for field in dataclasses.fields(self._class())}
+        return list((defaults | dict(self.options)).values())
 
     def _value(self, found: type[Policy], key: str, text: str) -> Any:
         known = [field.name for field in dataclasses.fields(found) if field.init]

@@ -1,0 +1,1 @@
+"""Where a sweep's cells run: in processes forked here, or on a Dask cluster."""
