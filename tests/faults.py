@@ -6,15 +6,13 @@
 import itertools
 import math
 import random
-import sys
-import traceback
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
 
 from controlplane import Flow
 from controlplane import messages as m
 from flowbed.sim.simulator import Simulator
 from tests.rig import experiment
+from tests.seeds import run_seeds
 
 CALM_FROM_S, END_S = 8, 24
 REPAIRED_S = 31
@@ -177,25 +175,8 @@ class FaultySimulator(Simulator):
 
 
 def check(seed):
-    try:
-        FaultySimulator(seed).check()
-    except Exception as error:
-        error.add_note(f"seed {seed}")
-        raise
-
-
-def failing(seed):
-    try:
-        check(seed)
-    except Exception:
-        traceback.print_exc(-2)
-        return seed
-    return None
+    FaultySimulator(seed).check()
 
 
 if __name__ == "__main__":
-    seeds = range(*map(int, sys.argv[1:]))
-    with ProcessPoolExecutor() as pool:
-        failed = [seed for seed in pool.map(failing, seeds, chunksize=5) if seed is not None]
-    print(f"{len(seeds) - len(failed)} of {len(seeds)} seeds passed")
-    sys.exit(bool(failed))
+    run_seeds(check)

@@ -110,7 +110,9 @@ def contacts(
     station: Annotated[
         str | None, Option(metavar="LAT,LON", help="For elements: the ground station, in degrees.")
     ] = None,
-    min_elevation: Annotated[float, Option(min=0, max=90, help="For elements: in degrees.")] = 10,
+    min_elevation: Annotated[
+        float | None, Option(min=0, max=90, help="For elements: in degrees. The default is 10.")
+    ] = None,
     start: Annotated[
         str | None,
         Option(metavar="TIME", help="For elements: in UTC. The default is their newest epoch."),
@@ -130,17 +132,20 @@ def contacts(
     """Make a scenario, ready to run, whose links follow a contact plan or real orbits."""
     import yaml
 
-    from flowbed.inputs.contacts import as_scenario, elements, orbits, plans
+    from flowbed.inputs.contacts import as_scenario, assumptions, elements, orbits, plans
     from flowbed.inputs.textfile import write_atomically
 
     if elements.is_elements(file):
-        schedule = orbits.passes(file, _station(station), min_elevation, _moment(start), duration)
+        degrees = 10 if min_elevation is None else min_elevation
+        schedule = orbits.passes(file, _station(station), degrees, _moment(start), duration)
         if source or sink:
             schedule.warnings.append("--source and --sink are for plans, and these are orbits")
     else:
         schedule = plans.read_plan(file, source, sink, duration)
-        if station or start:
-            schedule.warnings.append("--station and --start are for orbits, and this is a plan")
+        if station or start or min_elevation is not None:
+            flags = "--station, --min-elevation and --start"
+            schedule.warnings.append(f"{flags} are for orbits, and this is a plan")
+    schedule.warnings.extend(f"the scenario has {text}" for text in assumptions(schedule))
     scenario = as_scenario(schedule)
     text = (
         json.dumps(scenario) + "\n"

@@ -12,6 +12,9 @@ MAX_NODES, MAX_EDGES = 11_000, 100_000
 
 _GML = re.compile(r"^\s*graph\s*\[", re.MULTILINE)
 _P4APP_KEYS = {"assignment_strategy", "default", "routers"}
+_P4APP_APPLIED = {"delay", "latency", "port1", "port2"}
+_LINK_QUALITY = re.compile(r"weight|cost|\bbw|bandwidth|capacity|speed|rate|loss|queue", re.I)
+"""Among an edge's attributes, most of which are for drawing it."""
 _HOST_KEYS = "ip", "mac", "commands"
 
 
@@ -31,6 +34,12 @@ def is_foreign(document: Any) -> bool:
 def _check_size(nodes: int, edges: int) -> None:
     if nodes > MAX_NODES or edges > MAX_EDGES:
         raise InputError(f"more than the limit of {MAX_NODES:,} nodes or {MAX_EDGES:,} edges")
+
+
+def _warn_of_unused(options: set[str], warnings: list[str]) -> None:
+    if options:
+        verb = "are" if len(options) > 1 else "is"
+        warnings.append(f"the links' {', '.join(sorted(map(str, options)))} {verb} not applied")
 
 
 def from_graph(source: str | dict[str, Any], warnings: list[str]) -> dict[str, Any]:
@@ -100,9 +109,8 @@ def _document(graph: Any, warnings: list[str]) -> dict[str, Any]:
     for a, b, data in graph.edges(data=True):
         delay = next((data[key] for key in ("delay", "latency", "delay_ms") if key in data), None)
         links.append([names[a], names[b], *([] if delay is None else [delay])])
-        unused |= data.keys() & {"weight", "bw", "bandwidth", "capacity", "LinkSpeedRaw"}
-    if unused:
-        warnings.append(f"the links' {', '.join(sorted(unused))} is not applied")
+        unused |= {key for key in data if _LINK_QUALITY.search(str(key))}
+    _warn_of_unused(unused, warnings)
     if not hosts:
         hosts = dict.fromkeys(_name(f"h{i + 1}", taken) for i in range(len(switches)))
         links = [*map(list, zip(hosts, switches, strict=True)), *links]
@@ -121,19 +129,29 @@ def from_foreign(document: dict[str, Any], warnings: list[str]) -> dict[str, Any
         raise InputError("it has no `topology` with hosts, switches and links") from None
 
 
+def _link_options(link: list[Any]) -> dict[str, Any]:
+    """After its two ends, a link has options by name, or a delay and then a bandwidth."""
+    options: dict[str, Any] = {}
+    for place, value in enumerate(link[2:], 3):
+        name = {3: "delay", 4: "bandwidth"}.get(place, f"value {place}")
+        options |= value if isinstance(value, dict) else {name: value}
+    return options
+
+
 def _from_p4app(inner: dict[str, Any], warnings: list[str]) -> dict[str, Any]:
-    default, links, unused = inner.get("default") or {}, [], set[str]()
+    default = {k.removeprefix("default_"): v for k, v in inner.items() if k.startswith("default_")}
+    default |= inner.get("default") or {}
+    links, unused = [], set[str]()
     for link in inner["links"]:
-        given = link[2] if len(link) > 2 else {}
-        options = default | (given if isinstance(given, dict) else {"delay": given})
+        options = default | _link_options(link)
         ends = [
             f"{node}-p{options[port]}" if port in options else node
             for node, port in zip(link[:2], ("port1", "port2"), strict=False)
         ]
-        links.append([*ends, *([options["delay"]] if options.get("delay") else [])])
-        unused |= options.keys() & {"bw", "weight", "loss", "max_queue_size", "queue_length"}
-    if unused:
-        warnings.append(f"the links' {', '.join(sorted(unused))} is not applied")
+        delay = options.get("delay") or options.get("latency")
+        links.append([*ends, *([delay] if delay else [])])
+        unused |= options.keys() - _P4APP_APPLIED
+    _warn_of_unused(unused, warnings)
     if routers := list(inner.get("routers") or ()):
         warnings.append(f"the routers {', '.join(routers)} are taken as switches")
     hosts = {

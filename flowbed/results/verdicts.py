@@ -149,6 +149,12 @@ def _sizes_found(traffic: str, runs: Runs) -> Iterator[str]:
                 by_limits.setdefault(" and ".join(limits), []).append((policy, result))
         for goal, answers in by_limits.items():
             found = sorted((r["table_size"], p) for p, r in answers if r["size"]["found"])
+            if easy := [policy for size, policy in found if size == 1]:
+                yield (
+                    f"On {traffic}, even a table of one entry keeps {goal} with "
+                    f"{', '.join(easy)}, so that sets no size. Try a limit on repeat_misses."
+                )
+                found = found[len(easy) :]
             if found:
                 needs = ", ".join(f"{policy} needs {size:,}" for size, policy in found)
                 yield f"On {traffic}, to keep {goal}, {needs} entries."

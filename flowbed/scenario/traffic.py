@@ -58,8 +58,12 @@ def place_traffic(scenario: Scenario, network: Network, read: Read, has_acl: boo
         warnings += [f"{trace.name}: {warning}" for warning in trace.warnings]
     longest_s = max((trace.duration_s for trace in traces.values()), default=DEFAULT_DURATION_S)
     duration_s = scenario.duration_s or longest_s
-    if traces and len(captures) == len(scenario.traffic):
-        duration_s = min(duration_s, longest_s)
+    if traces and len(captures) == len(scenario.traffic) and duration_s > longest_s:
+        warnings.append(
+            f"the run ends with its traffic, after {longest_s:,.6g} s "
+            f"and not the {duration_s:,.6g} s that were asked for"
+        )
+        duration_s = longest_s
     placement = Placement(
         network, scenario.table.shape, has_acl, len(scenario.traffic) > len(captures)
     )

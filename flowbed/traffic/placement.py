@@ -64,7 +64,7 @@ class Placement:
         self._first = 1 + GENERATED_ADDRESSES * generated
         self._mapped: defaultdict[int, dict[bytes, bytes]] = defaultdict(dict)
         self._blocks = [network.blocks(host) for host in range(len(network.hosts))]
-        self._levels = [*sorted({n for n in shape.six if 0 < n < 128}), 128, 128][:3]
+        self._levels = [*sorted({n for n in shape.six if 0 < n < 128}), 128, 128, 128][:3]
         self._numbers: dict[tuple[int, int], int] = {}
         self._homes: dict[int, int] = {}
 

@@ -145,3 +145,31 @@ def test_a_garbled_or_cut_file_gives_a_result_or_a_clear_error(tmp_path, reader,
     except InputError:
         return
     assert found
+
+
+@pytest.mark.parametrize(
+    ("options", "more", "unused"),
+    [
+        (["5ms", 10], {}, "bandwidth"),
+        ([{"bandwidth": 10, "latency": "5ms"}], {}, "bandwidth"),
+        (["5ms", {"jitter": 1}], {}, "jitter"),
+        ([], {"default_bw": 10, "default_delay": "5ms"}, "bw"),
+    ],
+)
+def test_whatever_a_p4app_link_has_is_applied_or_warned_of(options, more, unused):
+    links = [["h1", "a"], ["h2", "b"], ["a", "b", *options]]
+    network = load_network(P4APP | {"topology": P4APP["topology"] | {"links": links} | more})
+    assert network.links[0].delay_s == 0.005
+    assert f"the links' {unused} is not applied" in network.warnings
+
+
+@pytest.mark.parametrize(
+    ("ranges", "words"), [("", "no link delays"), ("a range +0 +9 1 2 1", "delays (1000 ms)")]
+)
+def test_a_scenario_from_contacts_says_what_it_assumes(flowbed, tmp_path, ranges, words):
+    (tmp_path / "plan").write_text(f"a contact +0 +9 1 2 100\n{ranges}")
+    done = flowbed("contacts", "plan", "--min-elevation", 5, "--json")
+    for text in (done.err, done.json["description"]):
+        assert "no control delay" in text
+        assert words in text
+    assert "--min-elevation" in done.err

@@ -8,6 +8,7 @@ import pytest
 
 import flowbed as api
 from controlplane import Policy
+from tests.combinations import traffic
 from tests.rig import SAMPLE, simulate
 
 SHORT = "--trace", SAMPLE, "--duration", 5
@@ -155,3 +156,21 @@ def test_a_coarse_rule_serves_all_that_it_covers(key, spread):
 @pytest.mark.parametrize(("key", "warned"), [("src/33,dst", True), ("src/32/64,dst/24", False)])
 def test_a_prefix_too_long_for_the_traffic_is_warned_of(flowbed, key, warned):
     assert ("is for IPv6" in flowbed("sim", "--key", key, *SHORT).err) == warned
+
+
+def test_a_limit_that_one_entry_keeps_is_said_to_set_no_size(flowbed):
+    out = flowbed("size", "--limit", "loss=0", "--policy", "lru", "--duration", 1).out
+    assert "even a table of one entry" in out
+    assert "1 entries" not in out
+
+
+def test_a_duration_longer_than_the_capture_is_warned_of():
+    result = simulate(packets=[(0, 0), (2, 0)], duration_s=60)
+    assert result["duration_s"] == 2
+    assert "after 2 s and not the 60 s" in result["warnings"][0]
+
+
+def test_the_destination_key_gives_each_address_of_either_version_one_rule():
+    trace = traffic()
+    result = api.simulate(trace=trace, key="destination", policy="lru", timing="ideal")
+    assert result.installs == len({flow.dst for flow in trace.flows})

@@ -33,6 +33,21 @@ class Span(NamedTuple):
     """Of a range: the one-way light time, in seconds."""
 
 
+def assumptions(schedule: Schedule) -> list[str]:
+    """What the scenario takes for granted, since neither a plan nor orbits tell it."""
+    least_s, most_s = (f(schedule.delays_s.values(), default=0.0) for f in (min, max))
+    span = f"{least_s * 1000:g} to " * (least_s < most_s) + f"{most_s * 1000:g} ms"
+    links = f"fixed link delays ({span}), which do not follow the distance"
+    if not schedule.delays_s:
+        links = "no link delays, since the plan has no range"
+    elif any(frozenset((a, b)) not in schedule.delays_s for a, b, *_ in schedule.contacts):
+        links += ", and none where the plan has no range"
+    return [
+        "no control delay, as if the controller were at every switch; set control_delay_s",
+        links,
+    ]
+
+
 def as_scenario(schedule: Schedule) -> dict[str, Any]:
     """With the SAT-FLOW paper's workload sent from the source to the sink."""
     contacts = sorted(
@@ -49,8 +64,11 @@ def as_scenario(schedule: Schedule) -> dict[str, Any]:
         [a, b, f"{schedule.delays_s.get(frozenset((a, b)), 0) * 1000:.3f}ms"] for a, b in pairs
     ]
     return {
-        "description": schedule.description,
+        "description": " It has ".join(
+            [schedule.description, *(f"{text}." for text in assumptions(schedule))]
+        ),
         "duration_s": schedule.duration_s,
+        "control_delay_s": 0.0,
         "policy": "satflow",
         "table": {"size": 500},
         "watch": schedule.source,
