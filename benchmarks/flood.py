@@ -3,7 +3,7 @@
 from typing import Any
 
 from benchmarks.targets import flowbed, judge, run
-from flowbed.reproduce.mlfq import fails
+from flowbed.studies.reproduce.mlfq import fails
 
 
 def _pings(rate_pps: int, *settings: str) -> Any:

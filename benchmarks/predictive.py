@@ -14,9 +14,9 @@ from controlplane import Policy, native
 from controlplane.policies import predictive
 from controlplane.policies.predictive.sightings import Sightings, Track
 from flowbed.inputs.shipped import ROOT
-from flowbed.reproduce.findings import experiment
-from flowbed.results.sweep import sensible_sizes, sweep
 from flowbed.scenario.experiment import Experiment
+from flowbed.studies.reproduce.findings import experiment
+from flowbed.studies.sweep import sensible_sizes, sweep
 
 PACKET_INS = {500: 28_000, 1000: 22_200, 2000: 20_200}
 ONE_WAY_REPEATS = {500: 5940, 1000: 1678, 2000: 358}

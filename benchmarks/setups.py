@@ -12,20 +12,18 @@ from benchmarks.bench import controller_process, restart, single_switch
 from benchmarks.clients import CLIENTS
 from benchmarks.targets import OUT, judge, run
 from controlplane import messages as m
-from controlplane.counters import Counters
-from controlplane.faults import Faults
 from controlplane.flow import Flow
 from controlplane.p4runtime.clock import Clock
-from controlplane.p4runtime.decode import Decoder
-from controlplane.p4runtime.encode import Encoder
+from controlplane.p4runtime.codec.decode import Decoder
+from controlplane.p4runtime.codec.encode import Encoder
 from controlplane.p4runtime.pipeline import pipeline
 from controlplane.p4runtime.rpc.channel import Channel
 from controlplane.p4runtime.session import Session
 from controlplane.writes.writer import MAX_CHANGES
-from flowbed.live.agent import Agent
-from flowbed.live.emulation import Emulation
-from flowbed.reproduce.findings import experiment
+from flowbed.live.network.emulation import Emulation
+from flowbed.live.replay.agent import Agent
 from flowbed.results.report.plot import lines
+from flowbed.studies.reproduce.findings import experiment
 
 TABLE_SIZE = 100_000
 SECONDS = 4
@@ -74,16 +72,8 @@ def _offer(emulation: Emulation, controller: str, rate_pps: int) -> Point:
 
 async def _insert_rates(emulation: Emulation) -> tuple[float, float]:
     events: asyncio.Queue[m.Event] = asyncio.Queue()
-    session = Session(
-        "s1",
-        emulation.targets["s1"],
-        pipeline(TABLE_SIZE),
-        False,
-        Counters(),
-        Faults(),
-        Clock(),
-        events.put_nowait,
-    )
+    controller = experiment(None, {"table.size": TABLE_SIZE}).controller()
+    session = Session("s1", emulation.targets["s1"], controller, Clock(), events.put_nowait)
     task = asyncio.create_task(session.run())
     await events.get()
     rates: dict[int, list[float]] = {1: [], MAX_CHANGES: []}
@@ -92,7 +82,7 @@ async def _insert_rates(emulation: Emulation) -> tuple[float, float]:
             (
                 m.Op.ADD,
                 m.Table.FLOWS,
-                (1, 2, Flow.of("10.0.0.1", "10.0.0.2", 17, turn, i)),
+                m.Key(1, 2, Flow.of("10.0.0.1", "10.0.0.2", 17, turn, i)),
                 m.Action(2, i, False, math.inf),
             )
             for i in range(INSERTS)

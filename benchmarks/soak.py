@@ -11,12 +11,12 @@ from pathlib import Path
 from benchmarks.bench import controller_process
 from benchmarks.setups import count_rules
 from benchmarks.targets import judge, run
-from flowbed.live.agent import Agent
 from flowbed.live.checks import choose_switch
-from flowbed.live.emulation import Emulation
 from flowbed.live.folder import run_folder
-from flowbed.live.scheduling import cores_awake, wakes_slowly
-from flowbed.reproduce.findings import experiment
+from flowbed.live.network.emulation import Emulation
+from flowbed.live.replay.agent import Agent
+from flowbed.studies.reproduce.findings import experiment
+from flowbed.system.scheduling import cores_awake, wakes_slowly
 
 SAMPLES = 10
 EXPIRY_S = 5

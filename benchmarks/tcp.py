@@ -17,7 +17,7 @@ import dpkt
 
 from benchmarks.bench import controller_process, restart, single_switch
 from benchmarks.targets import OUT, flowbed, judge, run
-from flowbed.live.emulation import Emulation
+from flowbed.live.network.emulation import Emulation
 
 CONNECTIONS, GAP_S = 200, 0.02
 REQUEST, RESPONSE = bytes(200), bytes(3000)

@@ -8,7 +8,7 @@ from controlplane.acl.rules import AclUpdate
 from controlplane.messages import Op
 from controlplane.settings import Settings
 from flowbed.inputs.classbench import read_rules
-from flowbed.reproduce.batch_update import rerun
+from flowbed.studies.reproduce.batch_update import rerun
 
 
 def _load(updates: list[AclUpdate], mode: str) -> None:

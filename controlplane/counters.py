@@ -122,6 +122,20 @@ class Counters:
 
 
 @dataclass(slots=True)
+class Tally:
+    """The counts that are also kept for each switch."""
+
+    packet_ins: int = 0
+    installs: int = 0
+    evictions: int = 0
+    expiries: int = 0
+    timeouts: defaultdict[float, int] = field(default_factory=lambda: defaultdict(int))
+    """Rules installed, by their timeout."""
+    class_misses: defaultdict[int, int] = field(default_factory=lambda: defaultdict(int))
+    """Misses that asked it for a rule, by their traffic class."""
+
+
+@dataclass(slots=True)
 class Breakdown:
     """Counts by class, port, reason or value."""
 

@@ -1,13 +1,21 @@
 """Flows and addresses, in the form that the switch holds them."""
 
 from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 IPV4_MAPPED = 0xFFFF << 32
 IPV4_PREFIX = bytes(10) + b"\xff\xff"
 ICMP, TCP, UDP = 1, 6, 17
 FIN_OR_RST = 0x05
 FLOW_BYTES = 37
+SRC: Final = slice(0, 16)
+DST: Final = slice(16, 32)
+"""With `SRC`: where a flow has its packed addresses, as in `flow[DST]`."""
+ADDRESSES: Final = slice(0, 32)
+PROTOCOL: Final = slice(32, 33)
+SRC_PORT: Final = slice(33, 35)
+DST_PORT: Final = slice(35, 37)
+TRANSPORT: Final = slice(32, 37)
 
 
 class Prefix(NamedTuple):
@@ -58,11 +66,11 @@ class Flow(bytes):
 
     @property
     def src(self) -> IPv4Address | IPv6Address:
-        return ip_of(self[:16])
+        return ip_of(self[SRC])
 
     @property
     def dst(self) -> IPv4Address | IPv6Address:
-        return ip_of(self[16:32])
+        return ip_of(self[DST])
 
     @property
     def protocol(self) -> int:
@@ -78,7 +86,7 @@ class Flow(bytes):
 
     def reverse(self) -> "Flow":
         """The other direction of the same connection."""
-        return Flow(self[16:32] + self[:16] + self[32:33] + self[35:37] + self[33:35])
+        return Flow(self[DST] + self[SRC] + self[PROTOCOL] + self[DST_PORT] + self[SRC_PORT])
 
     def __repr__(self) -> str:
         ends = f"{str(self.src)!r}, {str(self.dst)!r}"
@@ -89,5 +97,5 @@ class Flow(bytes):
 
 def fields(flow: Flow) -> tuple[int, int, int, int, int]:
     """Source, destination, protocol and ports, as numbers."""
-    src, dst = int.from_bytes(flow[:16]), int.from_bytes(flow[16:32])
-    return src, dst, flow[32], flow.src_port, flow.dst_port
+    src, dst = int.from_bytes(flow[SRC]), int.from_bytes(flow[DST])
+    return src, dst, flow.protocol, flow.src_port, flow.dst_port

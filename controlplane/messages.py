@@ -4,15 +4,12 @@ Messages are never changed once made. A miss makes several, so they are not froz
 that it makes spell out `__init__`, which can then be compiled.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, Final, NamedTuple
 
 from controlplane.flow import Flow
-
-Key = tuple[int, int, Flow]
-"""Of `flows`: ingress port, path label and flow."""
 
 DISCARD: Final = 511
 """In place of an egress port: the ACL denies the flow."""
@@ -21,19 +18,38 @@ MAX_TIMEOUT_S: Final = 2_000_000.0
 """BMv2 holds a timeout as 32 bits of milliseconds. From here up, a rule never expires."""
 
 
+class Key(NamedTuple):
+    """That of an entry of `flows`."""
+
+    port: int
+    """By which its packets come in."""
+    label: int
+    """Of their path, which is the port by which they leave."""
+    flow: Flow
+
+
 class Action(NamedTuple):
     """The value of an entry of `flows`."""
 
     port: int
     slot: int
+    """Its cell of the `last_hit` register, and the key of its timer."""
     elephant: bool
     timeout_s: float
+
+
+class Route(NamedTuple):
+    """The value of an entry of `paths`."""
+
+    label: int
+    mask: int
+    """The bits of a flow that its rule matches."""
 
 
 class Table(IntEnum):
     FLOWS = 0  # Key -> Action
     ACL = 1  # Ternary -> whether it permits
-    PATHS = 2  # Prefix -> (label, the mask of the key)
+    PATHS = 2  # Prefix -> Route
     METERS = 3  # port -> misses a second
 
 
@@ -55,13 +71,24 @@ class Status(IntEnum):
     FAILED = 4
 
 
-Change = tuple[Op, Table, Any, Any]
+Change = tuple[Op, Table, Hashable, object]
 """One update of a switch: what to do, the table, the entry's key and its value."""
 
-Reading = tuple[Key, Action, int, int, float]
-"""An entry of `flows` as read back: then its packets, its bytes and its idle time in seconds."""
+TimerChange = tuple[Op, int, float]
+"""One update of `timers`: what to do, the slot, and the seconds until its notice."""
 
-Contents = dict[Table, dict[Any, Any]]
+Reading = tuple[Key, Action, int, int]
+"""An entry of `flows` as read back, with its packets and bytes."""
+
+Contents = dict[Table, dict[Hashable, object]]
+
+Packet = Any
+"""Whatever an engine needs to send a packet on. The core only hands it back."""
+
+
+class Slice(NamedTuple):
+    table: Table
+    keys: list[Hashable]
 
 
 @dataclass(slots=True)
@@ -73,6 +100,8 @@ class Connected:
     others: Contents
     restarted: bool = False
     """It had lost its pipeline, so the rules that it held are to be put back."""
+    idle_s: Mapping[Key, float] = field(default_factory=dict)
+    """For the rules that have been hit: how long ago."""
 
 
 @dataclass(slots=True)
@@ -84,34 +113,25 @@ class Disconnected:
 
 @dataclass(slots=True)
 class PacketIn:
-    """A table miss. `packet` means nothing to the core, which only hands it back."""
+    """A table miss."""
 
     switch: str
     port: int
     flow: Flow
+    packet: Packet
+    length: int
     tos: int
     tcp_flags: int
-    length: int
     flow_entries: int
-    packet: Any
-    missed_s: float = 0.0
+    """From the switch's occupancy register."""
+    missed_s: float
     """When it missed in the switch."""
 
-    def __init__(
-        self,
-        switch: str,
-        port: int,
-        flow: Flow,
-        tos: int,
-        tcp_flags: int,
-        length: int,
-        flow_entries: int,
-        packet: Any,
-        missed_s: float = 0.0,
-    ) -> None:
+    def __init__(self, switch: str, port: int, flow: Flow, packet: Packet, length: int) -> None:
         self.switch, self.port, self.flow = switch, port, flow
-        self.tos, self.tcp_flags, self.length = tos, tcp_flags, length
-        self.flow_entries, self.packet, self.missed_s = flow_entries, packet, missed_s
+        self.packet, self.length = packet, length
+        self.tos = self.tcp_flags = self.flow_entries = 0
+        self.missed_s = 0.0
 
 
 @dataclass(slots=True)
@@ -136,8 +156,27 @@ class Registers:
 
 
 @dataclass(slots=True)
+class Notices:
+    """The slots whose timers have run out. A notice may be late, repeated or stale."""
+
+    switch: str
+    slots: Sequence[int]
+
+
+@dataclass(slots=True)
+class Hits:
+    """The answer to a `ReadHits`. Its times are by the switch's own clock, which may jump."""
+
+    switch: str
+    request: int
+    read_s: float
+    hits_s: Sequence[float]
+    """For each slot. Minus infinity if it was never hit."""
+
+
+@dataclass(slots=True)
 class Idle:
-    """Notices that rules have timed out. They may be late, repeated or stale."""
+    """In place of `Notices`, from the ideal switch: the rules that have just timed out."""
 
     switch: str
     keys: Sequence[Key]
@@ -174,6 +213,15 @@ class Written:
 
 
 @dataclass(slots=True)
+class TimersWritten:
+    """The same, for a `WriteTimers`."""
+
+    switch: str
+    request: int
+    statuses: Sequence[Status]
+
+
+@dataclass(slots=True)
 class LinkChanged:
     """The link at a switch's port failed or recovered, outside its schedule."""
 
@@ -188,10 +236,13 @@ Event = (
     | PacketIn
     | Frame
     | Registers
+    | Notices
+    | Hits
     | Idle
     | Closed
     | Stats
     | Written
+    | TimersWritten
     | LinkChanged
 )
 
@@ -212,13 +263,29 @@ class Write:
 
 
 @dataclass(slots=True)
+class WriteTimers:
+    switch: str
+    request: int
+    changes: list[TimerChange]
+
+
+@dataclass(slots=True)
+class ReadHits:
+    """Read these cells of the `last_hit` register, and the switch's clock."""
+
+    switch: str
+    request: int
+    slots: list[int]
+
+
+@dataclass(slots=True)
 class Read:
     """Read `flows` with its counters and, for an audit, the other tables too."""
 
     switch: str
     request: int
     audit: bool
-    only: tuple[Table, list[Any]] | None = None
+    only: Slice | None = None
     """Or read just these keys of one table."""
 
 
@@ -226,13 +293,13 @@ class Read:
 class PacketOut:
     switch: str
     port: int
-    packet: Any
+    packet: Packet
     missed_s: float = 0.0
     near: bool = False
     """From the cache beside the switch, so without the control delay."""
 
     def __init__(
-        self, switch: str, port: int, packet: Any, missed_s: float = 0.0, near: bool = False
+        self, switch: str, port: int, packet: Packet, missed_s: float = 0.0, near: bool = False
     ) -> None:
         self.switch, self.port, self.packet = switch, port, packet
         self.missed_s, self.near = missed_s, near
@@ -255,7 +322,7 @@ class Probe:
     switch: str
 
 
-Command = Write | Read | PacketOut | SetOccupancy | Probe
+Command = Write | WriteTimers | Read | ReadHits | PacketOut | SetOccupancy | Probe
 
 
 def is_near(message: Event | Command) -> bool:

@@ -12,6 +12,8 @@ from controlplane.rule import History, Rule
 Eviction = Literal["soonest", "lru", "fifo", "random", "none"]
 Handover = Literal["none", "cap", "prune"]
 Replies = Literal["none", "new", "always", "learned"]
+Rank = Any
+"""A number or a tuple, of whatever kind a policy likes."""
 Removal = Literal["evicted", "expired", "removed", "pruned", "withdrawn", "lost"]
 """For room, for being idle, by the policy, with its path, by the ACL, or not by the controller."""
 
@@ -99,10 +101,10 @@ class Table(Protocol):
     def poll_soon(self) -> None:
         """Ask for a poll as soon as the switch has rested from the last, beside those by time."""
 
-    def lowest_rank(self) -> Any:
+    def lowest_rank(self) -> Rank:
         """That of the rule that would leave next."""
 
-    def set_ranks(self, rules: Sequence[Rule], ranks: Sequence[Any]) -> None:
+    def set_ranks(self, rules: Sequence[Rule], ranks: Sequence[Rank]) -> None:
         """Rank many rules at once. In `on_tick`, this spares asking `rank` for every rule."""
 
 
@@ -139,7 +141,7 @@ class Policy:
         """With `replies=learned`: whether this packet's reverse flow is to get a rule."""
         return False
 
-    def rank(self, rule: Rule) -> Any:
+    def rank(self, rule: Rule) -> Rank:
         """A number or a tuple, in place of `evict`: the lowest leaves a full table.
 
         It is asked at install and at each poll, and with ideal timing at each hit as well.

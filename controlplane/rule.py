@@ -1,9 +1,13 @@
-"""What a policy is told of a flow and of a rule."""
+"""What a policy is told of a flow and of a rule.
+
+Compiled code takes only the types that it declares, so users' numbers are converted on the way in.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from operator import index
+from typing import Any, Protocol, SupportsFloat, SupportsIndex
 
 from mypy_extensions import mypyc_attr
 
@@ -31,17 +35,18 @@ class History:
 
     def __init__(
         self,
-        now_s: float,
+        now_s: SupportsFloat,
         *,
-        installs: int = 0,
-        timeout_s: float = 0.0,
-        removed_s: float | None = None,
-        rate_pps: float = 0.0,
-        class_index: int = 0,
+        installs: SupportsIndex = 0,
+        timeout_s: SupportsFloat = 0.0,
+        removed_s: SupportsFloat | None = None,
+        rate_pps: SupportsFloat = 0.0,
+        class_index: SupportsIndex = 0,
     ) -> None:
-        self.installs, self.timeout_s, self.rate_pps = installs, timeout_s, rate_pps
-        self.removed_s = now_s if removed_s is None else removed_s
-        self.seen_s, self.class_index = now_s, class_index
+        self.installs, self.class_index = index(installs), index(class_index)
+        self.timeout_s, self.rate_pps = float(timeout_s), float(rate_pps)
+        self.removed_s = float(now_s if removed_s is None else removed_s)
+        self.seen_s = float(now_s)
 
 
 class _Timed(Protocol):
@@ -79,26 +84,27 @@ class Rule:
         now_s: float,
     ) -> None:
         """From an entry of a switch. `Rule.of` is the easier way to make one."""
-        self.flow, self.history, self.timeout_s = key[2], history, action.timeout_s
+        _, _, self.flow = key
+        self.history, self.timeout_s = history, action.timeout_s
         self.installed_s = self.last_hit_s = now_s
         self.packets = self.bytes = 0
 
     @staticmethod
     def of(
         flow: Flow,
-        installed_s: float = 0.0,
+        installed_s: SupportsFloat = 0.0,
         *,
-        timeout_s: float = math.inf,
-        last_hit_s: float | None = None,
-        packets: int = 0,
-        bytes: int = 0,
+        timeout_s: SupportsFloat = math.inf,
+        last_hit_s: SupportsFloat | None = None,
+        packets: SupportsIndex = 0,
+        bytes: SupportsIndex = 0,
         history: History | None = None,
     ) -> "Rule":
         """For a unit test."""
         history = history or History(installed_s, installs=1, timeout_s=timeout_s)
-        rule = Rule((1, 1, flow), _Timeout(timeout_s), history, None, installed_s)
-        rule.last_hit_s = installed_s if last_hit_s is None else last_hit_s
-        rule.packets, rule.bytes = packets, bytes
+        rule = Rule((1, 1, flow), _Timeout(float(timeout_s)), history, None, float(installed_s))
+        rule.last_hit_s = float(installed_s if last_hit_s is None else last_hit_s)
+        rule.packets, rule.bytes = index(packets), index(bytes)
         return rule
 
     def __repr__(self) -> str:

@@ -120,7 +120,7 @@ def run(
 
     require_imports()
     from flowbed.live.launch import Job, check_runnable, launch
-    from flowbed.live.scheduling import wakes_slowly
+    from flowbed.system.scheduling import wakes_slowly
 
     progress = progress or Progress()
     request = Request(
@@ -175,8 +175,8 @@ def compare(
     **options: Unpack[Options],
 ) -> Results:
     """Simulate every combination. With `out`, keep each finished cell there, and the report."""
-    from flowbed.results.grid import cells_of
-    from flowbed.results.sweep import sweep
+    from flowbed.studies.grid import cells_of
+    from flowbed.studies.sweep import sweep
 
     if not isinstance(vary or {}, Mapping):
         raise InputError('vary is a mapping, such as {"control_delay_s": [0, 0.01]}')
@@ -218,9 +218,9 @@ def size(
     **options: Unpack[Options],
 ) -> Results:
     """For each policy, a result at the smallest table that keeps every figure within its limit."""
-    from flowbed.results.grid import specs_of
-    from flowbed.results.sizing import Search, checked_limits, find_sizes
-    from flowbed.results.sweep import sweep
+    from flowbed.studies.grid import specs_of
+    from flowbed.studies.sizing import Search, checked_limits, find_sizes
+    from flowbed.studies.sweep import sweep
 
     progress = progress or Progress()
     request = Request(

@@ -6,6 +6,7 @@ from controlplane import Flow
 from flowbed.inputs.traces.trace import Packets, Trace
 from flowbed.scenario.experiment import prepare
 from flowbed.scenario.options import load_scenario
+from flowbed.sim.channel import Channel
 from flowbed.sim.simulator import Simulator
 
 ROOT = Path(__file__).parents[1]
@@ -30,8 +31,8 @@ def experiment(scenario=None, packets=None, **settings):
     return prepare(load_scenario(scenario, options), lambda *_: trace)
 
 
-def simulator(scenario=None, packets=None, timing="ideal", kind=Simulator, **settings):
-    return kind(experiment(scenario, packets, timing=timing, **settings))
+def simulator(scenario=None, packets=None, timing="ideal", channel=Channel, **settings):
+    return Simulator(experiment(scenario, packets, timing=timing, **settings), channel=channel)
 
 
 def simulate(scenario=None, packets=None, timing="ideal", **settings):

@@ -29,16 +29,16 @@ def check_enforceable(update: AclUpdate, settings: Settings) -> None:
 
 class Acl:
     def __init__(self, settings: Settings, permit_by_default: bool = True) -> None:
-        self.batcher = Batcher([_TABLE], settings.batch)
+        self.batcher: Batcher[str, int, Match, bool] = Batcher([_TABLE], settings.batch)
         self.entries: dict[Ternary, bool] = {}
         """What a switch's ternary table is to hold."""
         self._settings, self._permit_by_default = settings, permit_by_default
-        self._rules: list[tuple[int, Match, bool]] = []
+        self._verdicts: list[bool] = []
         self._classifier: Classifier | None = None
 
     def submit(self, updates: Iterable[AclUpdate]) -> None:
-        for update in updates:
-            self.batcher.store.append((update.op, _TABLE, *update[1:]))
+        for op, number, match, permit in updates:
+            self.batcher.store.append((op, _TABLE, number, match, permit))
 
     def rebuild(self, now_s: float) -> None:
         """Merge one batch, and swap in a new classifier."""
@@ -47,11 +47,11 @@ class Acl:
         if not self._permit_by_default:
             rules.append((MAX_INDEX + 1, ANY, False))
         classifier = Classifier([match for _, match, _ in rules]) if rules else None
-        self._rules, self._classifier = rules, classifier
+        self._verdicts, self._classifier = [permit for *_, permit in rules], classifier
         self.entries = select(rules, self._settings.table.acl_size)
 
     def permits(self, flow: Flow) -> bool:
         if self._classifier is None:
             return True
         first = self._classifier.first(fields(flow))
-        return first is None or self._rules[first][2]
+        return first is None or self._verdicts[first]

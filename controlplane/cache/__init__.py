@@ -1,1 +1,1 @@
-"""The flow cache, and the elephants that it favours."""
+"""The flow cache: its stage, the buckets that hold its rules, and the elephants that it favours."""

@@ -31,7 +31,7 @@ Bucket = OrderedDict[Key, Cached]
 
 
 def digest_of(key: Key) -> int:
-    return int.from_bytes(hashlib.sha1(key[2], usedforsecurity=False).digest()[:4])
+    return int.from_bytes(hashlib.sha1(key.flow, usedforsecurity=False).digest()[:4])
 
 
 class Directory:
@@ -84,8 +84,9 @@ class FlowCache:
 
     def get(self, switch: str, key: Key, now_s: float) -> Cached | None:
         if found := self._find(switch, key, digest_of(key)):
-            self._use(*found, now_s)
-            return found[1]
+            directory, entry = found
+            self._use(directory, entry, now_s)
+            return entry
         return None
 
     def _use(self, directory: Directory, entry: Cached, now_s: float) -> None:
@@ -103,11 +104,12 @@ class FlowCache:
         if directory is None:
             directory = self.directories[switch, elephant] = Directory()
         if found := self._find(switch, key, digest):
-            if found[0] is directory:
-                found[1].port, found[1].timeout_s = port, timeout_s
-                self._use(*found, now_s)
+            home, entry = found
+            if home is directory:
+                entry.port, entry.timeout_s = port, timeout_s
+                self._use(home, entry, now_s)
                 return
-            self._delete(*found)
+            self._delete(home, entry)
         while len(directory.bucket(digest)) >= self._bucket_size:
             if directory.depth < self._options.max_depth and self.size < self._options.entries:
                 directory.resize(directory.depth + 1)

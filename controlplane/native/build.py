@@ -20,19 +20,20 @@ from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
-MODULES = """
-controlplane.controller controlplane.costs controlplane.counters controlplane.messages
-controlplane.p4runtime.clock controlplane.p4runtime.decode controlplane.p4runtime.encode
-controlplane.p4runtime.rpc.frames
-controlplane.paths.forwarding controlplane.paths.replies controlplane.paths.routing
-controlplane.policies.predictive.hazard controlplane.policies.predictive.sightings
-controlplane.queueing.admission controlplane.table.eviction controlplane.table.flowtable
-controlplane.rule controlplane.table.records controlplane.table.hooks
-controlplane.table.poller controlplane.table.switch controlplane.table.view
-controlplane.writes.batcher controlplane.writes.express controlplane.writes.writer
-flowbed.inputs.traces.pcap flowbed.results.recorder
-flowbed.sim.timing flowbed.sim.model flowbed.sim.simulator flowbed.traffic.causal
-""".split()
+MODULES = {
+    "controlplane": "context controller costs counters messages rule schedule",
+    "controlplane/cache": "stage",
+    "controlplane/p4runtime": "clock codec/decode codec/encode rpc/frames",
+    "controlplane/paths": "routing",
+    "controlplane/policies/predictive": "hazard sightings",
+    "controlplane/queueing": "admission",
+    "controlplane/setup": "request intake underway installer replies release",
+    "controlplane/table": "adviser eviction flowtable hooks poller records switch usage",
+    "controlplane/table/ageing": "base clock exact timers",
+    "controlplane/writes": "batcher express writer",
+    "flowbed": "bmv2/timing inputs/traces/pcap results/measuring/recorder traffic/causal",
+    "flowbed/sim": "agenda channel clock dataplane model replay sweeps",
+}
 
 _SETUP = """import sys
 from mypyc.build import mypycify
@@ -65,7 +66,7 @@ def _compile(folder: Path) -> Path:
             copy = folder / source.relative_to(_LOADER["ROOT"])
             copy.parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(source, copy)
-    paths = [f"{name.replace('.', '/')}.py" for name in MODULES]
+    paths = [f"{home}/{name}.py" for home, names in MODULES.items() for name in names.split()]
     command = [sys.executable, "-P", "-c", _SETUP, *paths]
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
     if done.returncode:

@@ -1,8 +1,13 @@
-"""The time that the core sees, which a testbed can slow down and stop."""
+"""The time that the core sees, which a testbed can slow down and stop, and when packets missed."""
 
 import asyncio
+import math
 import time
 from bisect import bisect_right
+from typing import Final
+
+_OFFSET_WINDOW_S: Final = 5.0
+_SET_BACK_S: Final = 0.1
 
 
 class Clock:
@@ -39,3 +44,28 @@ class Clock:
     async def sleep_until(self, until_s: float) -> None:
         while self.now_s() < until_s:
             await asyncio.sleep(self.wait_s(until_s))
+
+
+class SwitchTime:
+    """Turns a switch's timestamps into the monotonic clock's, by its quickest recent message.
+
+    It only times misses, for the results. Ageing has its own, in the core.
+    """
+
+    def __init__(self) -> None:
+        self._offset_s = self._next_offset_s = math.inf
+        self._renew_s = self._latest_s = 0.0
+
+    def heard(self, time_us: int) -> float:
+        """Learn from a message that has just come, and return when it was stamped."""
+        now_s, stamp_s = time.monotonic(), time_us / 1e6
+        if stamp_s < self._latest_s - _SET_BACK_S:
+            self._offset_s = self._next_offset_s = math.inf
+        offset_s, self._latest_s = now_s - stamp_s, stamp_s
+        if offset_s < self._next_offset_s:
+            self._next_offset_s = offset_s
+            self._offset_s = min(self._offset_s, offset_s)
+        if now_s > self._renew_s:  # two machines' clocks drift
+            self._offset_s, self._next_offset_s = self._next_offset_s, offset_s
+            self._renew_s = now_s + _OFFSET_WINDOW_S
+        return stamp_s + self._offset_s

@@ -14,7 +14,6 @@ from controlplane.controller import Controller
 from controlplane.errors import RunError
 from controlplane.p4runtime.clock import Clock
 from controlplane.p4runtime.line import Ends, Line
-from controlplane.p4runtime.pipeline import pipeline
 from controlplane.p4runtime.session import Session, Target
 
 _SELECT_LIMIT = 1024  # of descriptors that select can take
@@ -48,25 +47,15 @@ class Driver:
         self._timer_s = math.inf
         self._pending = False
         self._failure: asyncio.Future[None] = self._loop.create_future()
-        table, topology = controller.settings.table, controller.topology
-        paths = max(1024, sum(len(host.prefixes) for host in topology.hosts))
         self.sessions = {
-            name: Session(
-                name,
-                target,
-                pipeline(table.size_of(name), table.acl_size, paths),
-                controller.wants_closes,
-                controller.counters,
-                controller.faults,
-                clock,
-                self.arrive,
-            )
+            name: Session(name, target, controller, clock, self.arrive)
             for name, target in targets.items()
         }
+        to_cache = self._intercept if controller.cache else None
         self.lines = {
             name: make_line(
-                topology.control_delay_s.get(name, 0.0) * clock.slow,
-                Ends(self.feed, self._intercept, session.carry_out),
+                controller.topology.control_delay_s.get(name, 0.0) * clock.slow,
+                Ends(self.feed, to_cache, session.carry_out),
             )
             for name, session in self.sessions.items()
         }

@@ -5,18 +5,20 @@ The flow cache is at the switch's end of it, so what the cache deals with is not
 
 import asyncio
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 from controlplane import messages as m
+
+T = TypeVar("T")
 
 
 class Ends(NamedTuple):
     to_core: Callable[[m.Event], None]
-    to_cache: Callable[[m.PacketIn], bool]
+    to_cache: Callable[[m.PacketIn], bool] | None
     to_switch: Callable[[list[m.Command]], None]
 
 
-def after(wait_s: float, deliver: Callable[[Any], None], message: Any) -> None:
+def after(wait_s: float, deliver: Callable[[T], None], message: T) -> None:
     if wait_s > 0:
         asyncio.get_running_loop().call_later(wait_s, deliver, message)
     else:
@@ -29,10 +31,13 @@ class Line:
         self._delay_s, self._ends = delay_s, ends
 
     def up(self, event: m.Event) -> None:
-        if not self._delay_s or m.is_near(event):
-            self._ends.to_core(event)
-        elif not (isinstance(event, m.PacketIn) and self._ends.to_cache(event)):
-            after(self._delay_s, self._ends.to_core, event)
+        ends = self._ends
+        if ends.to_cache and type(event) is m.PacketIn and ends.to_cache(event):
+            return
+        if self._delay_s and not m.is_near(event):
+            after(self._delay_s, ends.to_core, event)
+        else:
+            ends.to_core(event)
 
     def down(self, commands: list[m.Command]) -> None:
         if not self._delay_s:

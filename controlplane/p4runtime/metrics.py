@@ -22,7 +22,7 @@ class _Collector(Collector):
         for name, value in dataclasses.asdict(controller.counters).items():
             yield CounterMetricFamily(f"flowbed_{name}", name.replace("_", " "), value)
         for name in ("messages", "bytes"):
-            total = getattr(controller.costs, name)
+            total = getattr(controller.context.costs, name)
             yield CounterMetricFamily(f"flowbed_control_{name}", f"control {name}", total)
         dropped = CounterMetricFamily("flowbed_dropped", "packets dropped", labels=["reason"])
         for reason, count in dict(controller.breakdown.dropped).items():

@@ -31,7 +31,3 @@ def pipeline(flows: int = 1024, acl: int = 1024, paths: int = 1024) -> p4r.Forwa
     config = p4r.ForwardingPipelineConfig(p4info=p4info, p4_device_config=device_config)
     config.cookie.cookie = int.from_bytes(hashlib.sha256(device_config).digest()[:8])
     return config
-
-
-def flow_capacity(config: p4r.ForwardingPipelineConfig) -> int:
-    return next(table.size for table in config.p4info.tables if table.preamble.name == "flows")

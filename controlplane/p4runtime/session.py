@@ -12,14 +12,12 @@ from functools import partial
 from finsy.proto import U128, p4r, rpc_code
 
 from controlplane import messages as m
-from controlplane.counters import Counters
-from controlplane.faults import Faults
-from controlplane.p4runtime import decode, encode
-from controlplane.p4runtime.ageing import Ageing, TimerChange
-from controlplane.p4runtime.clock import Clock
+from controlplane.controller import Controller
+from controlplane.p4runtime.clock import Clock, SwitchTime
+from controlplane.p4runtime.codec import decode, encode
 from controlplane.p4runtime.diagnosis import KINDS, diagnose
-from controlplane.p4runtime.hits import Hits
-from controlplane.p4runtime.pipeline import CPU_PORT, flow_capacity
+from controlplane.p4runtime.hits import HitReader
+from controlplane.p4runtime.pipeline import CPU_PORT, pipeline
 from controlplane.p4runtime.rpc.channel import Channel
 from controlplane.p4runtime.rpc.client import Request
 from controlplane.p4runtime.rpc.connection import RpcError
@@ -33,6 +31,8 @@ GREETING_S = 4.0
 PATIENCE_S = 30.0
 """For each step of provisioning, and for any sign of life after a poll."""
 UNANSWERED_PROBES = 5
+MAX_QUESTIONS = 8
+"""Reads of hits that may wait for a switch that does not answer them."""
 MAX_UNSENT = 64 << 20
 """Bytes of packet-outs that may wait for a switch that has stopped reading."""
 
@@ -53,40 +53,32 @@ class Session:
         self,
         switch: str,
         target: Target,
-        config: p4r.ForwardingPipelineConfig,
-        wants_closes: bool,
-        counters: Counters,
-        faults: Faults,
+        controller: Controller,
         clock: Clock,
         feed: Callable[[m.Event], None],
     ) -> None:
         self.ready = False
         self.trouble = "not yet tried"
         """Why it is not ready."""
-        self._switch, self._target, self._config = switch, target, config
-        self._wants_closes, self._counters, self._feed = wants_closes, counters, feed
-        self._faults, self._clock = faults, clock
+        self._switch, self._target, self._clock, self._feed = switch, target, clock, feed
+        self._counters, self._faults = controller.counters, controller.faults
+        self._wants_closes, table = controller.wants_closes, controller.settings.table
+        self._capacity = table.size_of(switch)
+        paths = max(1024, sum(len(host.prefixes) for host in controller.topology.hosts))
+        self._config = config = pipeline(self._capacity, table.acl_size, paths)
         self._encoder = encode.Encoder(config.p4info, target.device_id, clock.slow)
         self._decoder = decode.Decoder(config.p4info, switch)
         self._news: asyncio.Queue[p4r.MasterArbitrationUpdate | RpcError] = asyncio.Queue()
         self._election_id = target.election_id
         self._unanswered = 0
         self._pause_s = RECONNECT_S
-        self._alive = 0, 0.0  # the channel's frames at a poll, and the first poll with that count
+        self._heard, self._silent_from_s = 0, 0.0  # the channel's reads, as of some poll
         self._reads: asyncio.Queue[m.Read] = asyncio.Queue()
+        self._questions: asyncio.Queue[m.ReadHits] = asyncio.Queue()
         self._jobs: list[asyncio.Task[None]] = []
-        self._renew()
+        self._hits, self._time = HitReader(self._ask_hits, clock.slow), SwitchTime()
         self._channel: Channel
         self._stream: Request
-
-    def _renew(self) -> None:
-        self._hits = Hits(self._ask_hits)
-        self._ageing = Ageing(
-            self._clock,
-            self._hits,
-            self._write_timers,
-            lambda keys: self._feed(m.Idle(self._switch, keys)),
-        )
 
     async def run(self) -> None:
         """Stay connected, until cancelled."""
@@ -116,6 +108,7 @@ class Session:
             news.put_nowait(error or RpcError(rpc_code.UNAVAILABLE, "the switch ended the stream"))
 
         self._stream = self._channel.start("StreamChannel", self._on_message, on_end)
+        self._time = SwitchTime()
         self._bid(self._target.election_id)
         async with asyncio.timeout(GREETING_S):
             update = await news.get()
@@ -171,17 +164,21 @@ class Session:
             if error.code in (rpc_code.UNAVAILABLE, rpc_code.DEADLINE_EXCEEDED):
                 raise
             self._statuses(error, 1)
-        entries, others = self._decoder.contents(await call("Read", encoder.read(m.Table)), m.Table)
-        self._renew()
-        self._ageing.adopt(entries, flow_capacity(self._config))
-        flows = await self._ageing.readings(entries, self._clock.now_s())
-        self._reads, self._alive = asyncio.Queue(), (0, 0.0)
-        jobs = self._ageing.arm_timers(), self._ageing.answer_notices(), self._poll()
-        self._jobs = [asyncio.create_task(job) for job in jobs]
+        flows, others = self._decoder.contents(await call("Read", encoder.read(m.Table)), m.Table)
+        idle_s = await self._idle_times(flows)
+        self._reads, self._questions, self._heard = asyncio.Queue(), asyncio.Queue(), 0
+        self._jobs = [asyncio.create_task(job) for job in (self._poll(), self._read_hits())]
         self.ready, self.trouble, self._pause_s = True, "", RECONNECT_S
         self._faults.mended(self._switch, *KINDS)
         log.info("%s: primary, with %d rules in place", self._switch, len(flows))
-        self._feed(m.Connected(self._switch, flows, others, restarted))
+        self._feed(m.Connected(self._switch, flows, others, restarted, idle_s))
+
+    async def _idle_times(self, flows: list[m.Reading]) -> dict[m.Key, float]:
+        slots = {k: a.slot for k, a, packets, _ in flows if packets and a.slot < self._capacity}
+        if not slots:
+            return {}
+        read_s, hits_s = await self._hits.read(list(slots.values()))
+        return {key: read_s - s for key, s in zip(slots, hits_s, strict=True) if 0 < s <= read_s}
 
     async def _cookie(self) -> int | None:
         request = p4r.GetForwardingPipelineConfigRequest(
@@ -220,14 +217,14 @@ class Session:
         if kind == "packet":
             self._unanswered = 0
             event, time_us = self._decoder.packet_in(message.packet)
-            stamped_s = self._hits.time.heard(time_us)
+            stamped_s = self._time.heard(time_us)
             if isinstance(event, m.PacketIn):
                 event.missed_s = self._clock.at(stamped_s)
             if not isinstance(event, bytes):
                 return event
-            self._hits.on_answer(event)
+            self._hits.on_answer(event, time_us)
         elif kind == "idle_timeout_notification":
-            self._ageing.on_notice(self._decoder.idle(message.idle_timeout_notification))
+            return self._decoder.notices(message.idle_timeout_notification)
         elif kind == "digest":
             digest = message.digest
             ack = p4r.DigestListAck(digest_id=digest.digest_id, list_id=digest.list_id)
@@ -252,14 +249,18 @@ class Session:
             if isinstance(command, m.PacketOut):
                 channel.send(stream, packet_out(encode.SEND, command.port, 0, 0, command.packet))
             elif isinstance(command, m.Write):
-                self._write(command)
+                self._write(command, self._encoder.write(command.changes), m.Written)
+            elif isinstance(command, m.WriteTimers):
+                self._write(command, self._encoder.timers(command.changes), m.TimersWritten)
             elif isinstance(command, m.SetOccupancy):
                 counts = command.flow_entries, command.acl_entries
                 channel.send(stream, packet_out(encode.SET_OCCUPANCY, 0, *counts))
             elif isinstance(command, m.Probe):
                 self._probe()
-            else:
+            elif isinstance(command, m.Read):
                 self._reads.put_nowait(command)
+            elif self._questions.qsize() < MAX_QUESTIONS:
+                self._questions.put_nowait(command)
         channel.flush()
         if len(stream.unsent) > MAX_UNSENT:
             channel.close("the switch has stopped reading")
@@ -287,23 +288,27 @@ class Session:
             self._faults.report(self._switch, "refused_write", text)
         return statuses
 
-    def _write(self, write: m.Write) -> None:
-        channel, ageing, sent_s = self._channel, self._ageing, self._clock.now_s()
+    def _write(
+        self,
+        write: m.Write | m.WriteTimers,
+        message: bytes,
+        answer: type[m.Written | m.TimersWritten],
+    ) -> None:
+        channel = self._channel
 
         def on_end(error: RpcError | None) -> None:
             if not channel.closed:  # otherwise the next connection finds out what happened
                 statuses = self._statuses(error, len(write.changes))
-                ageing.on_written(write.changes, statuses, sent_s)
-                self._feed(m.Written(self._switch, write.request, statuses))
+                self._feed(answer(self._switch, write.request, statuses))
 
-        channel.start("Write", lambda _: None, on_end, self._encoder.write(write.changes))
+        channel.start("Write", lambda _: None, on_end, message)
 
-    async def _write_timers(self, changes: list[TimerChange]) -> list[m.Status]:
-        try:
-            await self._channel.call("Write", self._encoder.timers(changes))
-        except RpcError as error:
-            return self._statuses(error, len(changes))
-        return []
+    async def _read_hits(self) -> None:
+        while True:
+            question = await self._questions.get()
+            with contextlib.suppress(TimeoutError):  # the core asks again
+                stamps = await self._hits.read(question.slots)
+                self._feed(m.Hits(self._switch, question.request, *stamps))
 
     async def _poll(self) -> None:
         """Carry out reads, one at a time. The core counts those that get no answer."""
@@ -312,13 +317,13 @@ class Session:
             if not self._reads.empty():  # the core has given this one up
                 continue
             # A switch that loses power closes no connection. Only its silence tells.
-            if self._alive[0] != self._channel.reads:
-                self._alive = self._channel.reads, time.monotonic()
-            elif time.monotonic() - self._alive[1] > PATIENCE_S:
+            if self._heard != self._channel.reads:
+                self._heard, self._silent_from_s = self._channel.reads, time.monotonic()
+            elif time.monotonic() - self._silent_from_s > PATIENCE_S:
                 self._channel.close("it has fallen silent")
             try:
                 self._feed(await self._read(read))
-            except (RpcError, TimeoutError) as error:
+            except RpcError as error:
                 if not self._channel.closed:
                     text = (
                         f"its tables cannot be read ({error}), so nothing is repaired; "
@@ -330,12 +335,9 @@ class Session:
 
     async def _read(self, read: m.Read) -> m.Stats:
         if read.only:
-            tables, request = [read.only[0]], self._encoder.read_keys(*read.only)
+            tables, request = [read.only.table], self._encoder.read_keys(read.only.keys)
         else:
             tables = [m.Table.FLOWS, m.Table.ACL, m.Table.PATHS] if read.audit else [m.Table.FLOWS]
             request = self._encoder.read(tables)
-        read_s = self._clock.now_s()
         answers = await self._channel.call("Read", request, ANSWER_TIMEOUT_S * self._clock.slow)
-        entries, others = self._decoder.contents(answers, tables)
-        flows = await self._ageing.readings(entries, read_s)
-        return m.Stats(self._switch, read.request, flows, others)
+        return m.Stats(self._switch, read.request, *self._decoder.contents(answers, tables))

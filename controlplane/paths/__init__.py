@@ -1,1 +1,1 @@
-"""Where packets go: the topology, routes, path set-up and handovers."""
+"""Where packets go: the topology, its routes, and the probes and frames that check it."""

@@ -16,11 +16,22 @@ from controlplane.paths.topology import Host, Link, Port, Topology
 _RECENT: Final = 16_384  # addresses whose paths are kept, to spare a longest prefix match
 
 
-class Path(NamedTuple):
-    hops: tuple[tuple[str, int, int], ...]
-    """Each switch, with the ingress and the egress port."""
-    until_s: float
-    """When the first of its links ends."""
+class Hop(NamedTuple):
+    switch: str
+    port: int
+    """By which the path comes in."""
+    label: int
+    """The port by which it leaves."""
+
+
+class Path:
+    __slots__ = ("entrance", "first", "hops", "later", "until_s")
+
+    def __init__(self, hops: list[Hop], until_s: float) -> None:
+        self.hops, self.first, self.later = hops, hops[0], hops[1:]
+        self.entrance: Port = self.first.switch, self.first.port
+        self.until_s = until_s
+        """When the first of its links ends."""
 
 
 class Routes:
@@ -98,10 +109,10 @@ class Routes:
             return None
         until_s = self._until_s.get((switch, port), math.inf)
         while switch != host.switch:
-            hops.append((switch, port, tree[switch]))
+            hops.append(Hop(switch, port, tree[switch]))
             until_s = min(until_s, self._until_s[switch, tree[switch]])
             switch, port = self.topology.peer[switch, tree[switch]]
-        return Path((*hops, (switch, port, host.port)), until_s)
+        return Path([*hops, Hop(switch, port, host.port)], until_s)
 
     def labels(self, switch: str) -> dict[Prefix, int]:
         return {
@@ -111,10 +122,10 @@ class Routes:
             for prefix in host.prefixes
         }
 
-    def host_paths(self) -> list[tuple[tuple[str, int, int], ...]]:
+    def host_paths(self) -> list[list[Hop]]:
         hosts = self.topology.hosts
         paths = (self._walk(a.switch, a.port, b) for a in hosts for b in hosts if a is not b)
-        return [path.hops if path else () for path in paths]
+        return [path.hops if path else [] for path in paths]
 
 
 def handover_times_s(topology: Topology, duration_s: float) -> list[float]:

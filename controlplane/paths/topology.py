@@ -11,6 +11,7 @@ MAX_PORT = 509
 """510 is the CPU port, and 511 drops."""
 
 Port = tuple[str, int]
+"""A switch, and the number of one of its ports."""
 
 
 class Host(NamedTuple):
@@ -21,12 +22,22 @@ class Host(NamedTuple):
     """What is routed to it."""
 
 
+class HostRoute(NamedTuple):
+    prefix: Prefix
+    host: Host
+
+
 class Link(NamedTuple):
     a: Port
     b: Port
     delay_s: float = 0.0
     contacts: tuple[tuple[float, float], ...] | None = None
     """When it is up, as starts and ends in order. None means always."""
+
+    @property
+    def switches(self) -> tuple[str, str]:
+        (first, _), (second, _) = self.a, self.b
+        return first, second
 
     def up_until_s(self, time_s: float) -> float | None:
         """The end of the contact under way, or None if the link is down."""
@@ -64,15 +75,15 @@ class Topology:
         return sorted(t for t in times if 0 < t < float("inf"))
 
     @cached_property
-    def _by_length(self) -> list[tuple[int, dict[int, tuple[Prefix, Host]]]]:
-        blocks: dict[int, dict[int, tuple[Prefix, Host]]] = {}
+    def _by_length(self) -> list[tuple[int, dict[int, HostRoute]]]:
+        blocks: dict[int, dict[int, HostRoute]] = {}
         for host in self.hosts:
             for prefix in host.prefixes:
                 shift = 128 - prefix.length
-                blocks.setdefault(shift, {})[prefix.address >> shift] = prefix, host
+                blocks.setdefault(shift, {})[prefix.address >> shift] = HostRoute(prefix, host)
         return sorted(blocks.items())
 
-    def route_for(self, address: bytes) -> tuple[Prefix, Host] | None:
+    def route_for(self, address: bytes) -> HostRoute | None:
         """The longest prefix match."""
         number = int.from_bytes(address)
         for shift, routes in self._by_length:
@@ -82,7 +93,7 @@ class Topology:
 
     def host_for(self, address: bytes) -> Host | None:
         route = self.route_for(address)
-        return route[1] if route else None
+        return route.host if route else None
 
     def masks(self, shape: Shape) -> dict[Prefix, int]:
         """For each route, what its rules match. None may cover an address of another route."""
@@ -91,7 +102,7 @@ class Topology:
         for inner in prefixes:
             for shift, routes in self._by_length:
                 if route := routes.get(inner.address >> shift):
-                    longest[route[0]] = max(longest[route[0]], inner.length)
+                    longest[route.prefix] = max(longest[route.prefix], inner.length)
         masks = {}
         for prefix in prefixes:
             src, dst = self.key_lengths.get(prefix) or shape.lengths(prefix.address)

@@ -2,10 +2,9 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Final
+from typing import Final, Generic, TypeVar
 
 from controlplane.counters import Breakdown
-from controlplane.messages import PacketIn
 from controlplane.paths.topology import Port
 from controlplane.queueing.fairqueue import FairQueue
 from controlplane.queueing.throttle import INTERVAL_S, Throttle
@@ -15,29 +14,34 @@ TURN: Final = 64
 """Decisions between two looks at the switches' channels. A longer turn would leave requests in
 the channels' buffers, which are first come, first served."""
 
-MAX_BACKLOG: Final = 2000
-"""Updates waiting for one switch. Beyond it, requests for that switch are shed."""
-
-Request = tuple[PacketIn, float]
+T = TypeVar("T")
 
 
-class Admission:
+class _Queued(Generic[T]):
+    __slots__ = ("arrived_s", "port", "request")
+
+    def __init__(self, request: T, port: Port, arrived_s: float) -> None:
+        self.request, self.port, self.arrived_s = request, port, arrived_s
+
+
+class Admission(Generic[T]):
     def __init__(
         self,
         settings: Settings,
         switches: Sequence[str],
         breakdown: Breakdown,
-        serve: Callable[[PacketIn, float, float], None],
+        serve: Callable[[T, float], None],
         set_meter: Callable[[Port, int | None], None],
     ) -> None:
-        self.queue: FairQueue[Request] = FairQueue(settings.queue, switches)
+        """`serve` is given each request that has had to wait, when its turn comes."""
+        self.queue: FairQueue[_Queued[T]] = FairQueue(settings.queue, switches)
         self.throttle = Throttle(settings.protect) if settings.protect.throttle else None
         self.deadline_s = math.inf
         self._breakdown, self._serve, self._set_meter = breakdown, serve, set_meter
         rate = settings.queue.service_rate_per_s
         self._service_s = 1 / rate if rate else 0.0
         self._backed_up = settings.queue.split_above
-        self._in_service: Request | None = None
+        self._in_service: _Queued[T] | None = None
         self._done_s = self._step_s = math.inf
         self._turn = TURN
         self._overloaded = False
@@ -46,29 +50,28 @@ class Admission:
     def __len__(self) -> int:
         return len(self.queue) + (self._in_service is not None)
 
-    def offer(self, event: PacketIn, now_s: float) -> None:
+    def admits(self, request: T, port: Port, now_s: float) -> bool:
+        """Whether a request may be served at once. If not, it is queued."""
         if self.throttle:
-            self.throttle.arrivals[event.switch, event.port] += 1
+            self.throttle.arrivals[port] += 1
             if self._step_s == math.inf:
                 self._step_s = now_s + INTERVAL_S
                 self.deadline_s = min(self.deadline_s, self._step_s)
         if self._turn and not self._service_s and self.deadline_s > now_s:
             self._turn -= 1
-            self._finish((event, now_s), now_s)
-            return
+            if self.throttle:
+                self.throttle.served += 1
+            return True
         self.deadline_s = now_s
-        if dropped := self.queue.push(event.switch, event.port, (event, now_s)):
-            self.shed(dropped[0])
+        if dropped := self.queue.push(*port, _Queued(request, port, now_s)):
+            self.shed(dropped.port)
+        return False
 
-    def shed(self, event: PacketIn) -> None:
+    def shed(self, port: Port) -> None:
+        """Count a packet from that port as dropped for overload."""
         self._breakdown.dropped["controller_overloaded"] += 1
-        self._breakdown.queue_drops[event.switch, event.port] += 1
+        self._breakdown.queue_drops[port] += 1
         self._overloaded = True
-
-    def _finish(self, request: Request, now_s: float) -> None:
-        if self.throttle:
-            self.throttle.served += 1
-        self._serve(request[0], request[1], now_s)
 
     def advance(self, now_s: float) -> None:
         self._turn = TURN
@@ -80,13 +83,15 @@ class Admission:
                 if self._done_s > now_s:
                     break
                 # Starting the next on time, not now, keeps the rate exact under a coarse timer.
-                request, self._in_service, start_s = self._in_service, None, self._done_s
-                self._finish(request, now_s)
+                request, self._in_service, start_s = self._in_service.request, None, self._done_s
+                if self.throttle:
+                    self.throttle.served += 1
+                self._serve(request, now_s)
             if not self.queue:
                 self._done_s = math.inf
                 break
             self._in_service = self.queue.pop()
-            self._done_s = max(start_s, self._in_service[1]) + self._service_s
+            self._done_s = max(start_s, self._in_service.arrived_s) + self._service_s
         self._least_waiting = min(self._least_waiting, len(self.queue))
         if self.throttle and self._step_s <= now_s:
             self._step(self.throttle, now_s)

@@ -20,13 +20,18 @@ from controlplane.settings import QueueOptions
 GROUP_SIZE = 4
 
 T = TypeVar("T")
-_Waiting = tuple[int, tuple[str, ...], T]  # order of arrival, name in each layer, request
+
+
+class _Waiting(Generic[T]):
+    __slots__ = ("names", "order", "request")
+
+    def __init__(self, order: int, names: tuple[str, ...], request: T) -> None:
+        self.order, self.request = order, request
+        self.names = names
+        """Of its queue in each layer."""
 
 
 class _Queue(Generic[T]):
-    __slots__ = ("busy", "credit", "items", "layer", "length", "parent", "parts", "round",
-                 "smoothed", "weight", "working")  # fmt: skip
-
     def __init__(self, parent: "_Queue[T] | None", weight: int) -> None:
         self.parent, self.weight, self.credit = parent, weight, weight
         self.layer: int = parent.layer + 1 if parent else 0
@@ -67,7 +72,7 @@ class FairQueue(Generic[T]):
         queue = self._root
         while queue.parts is not None:
             queue = self._part(queue, names[queue.layer])
-        queue.items.append((next(self._serial), names, request))
+        queue.items.append(_Waiting(next(self._serial), names, request))
         self._resize(queue, 1)
         if queue.layer < len(names) and queue.smoothed > self._options.split_above:
             self._split(queue)
@@ -75,7 +80,7 @@ class FairQueue(Generic[T]):
             self.peak = max(self.peak, len(self))
             return None
         longest = next(iter(self._by_length[self._longest]))
-        dropped = longest.items.pop()[2]
+        dropped = longest.items.pop().request
         self._resize(longest, -1)
         return dropped
 
@@ -88,7 +93,7 @@ class FairQueue(Generic[T]):
                 part.credit = part.weight
                 queue.round.move_to_end(part)
             queue = part
-        request = queue.items.popleft()[2]
+        request = queue.items.popleft().request
         self._resize(queue, -1)
         while (parent := queue.parent) and parent.parent and not parent.working:
             # Many short queues can add up to one that would split again at once.
@@ -142,7 +147,7 @@ class FairQueue(Generic[T]):
         self.splits += 1
         queue.parts = {}
         for waiting in queue.items:
-            self._part(queue, waiting[1][queue.layer]).items.append(waiting)
+            self._part(queue, waiting.names[queue.layer]).items.append(waiting)
         queue.items.clear()
         for part in queue.parts.values():
             part.length = len(part.items)
@@ -154,7 +159,7 @@ class FairQueue(Generic[T]):
 
     def _merge(self, queue: _Queue[T]) -> None:
         self.merges += 1
-        queue.items.extend(sorted(self._take(queue), key=lambda waiting: waiting[0]))
+        queue.items.extend(sorted(self._take(queue), key=lambda waiting: waiting.order))
         queue.parts = None
         queue.round.clear()
         self._index(queue, 0, queue.length)

@@ -1,1 +1,1 @@
-"""One switch's rules: their histories, their order of eviction, expiry and polling."""
+"""One switch: its policy's advice, its rules, their eviction and ageing, and the poll."""

@@ -1,61 +1,114 @@
 """The order in which rules leave a full table."""
 
+import random
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Sequence
 from heapq import heapify, heappop, heappush, heapreplace
-from typing import Any
 
+from controlplane.context import Context
+from controlplane.errors import RunError
+from controlplane.messages import MAX_TIMEOUT_S
+from controlplane.policy import Rank
+from controlplane.table.hooks import Hooks
 from controlplane.table.records import Entry
+
+_Place = tuple[Rank, int, Entry]
+"""It is out of date unless the number is still the rule's `serial`."""
 
 
 class EvictionOrder:
-    """Rules by rank, lowest first.
+    """Rules by rank, lowest first: the policy's own rank, or the one that its `evict` names.
 
-    Ranks that only rise, such as the last hit, need no updates: `refresh` is asked when a rule
-    comes to the top, and the rule sinks again if its rank has risen. With `fair`, each owner has
-    its own order, and the owner with the most rules pays.
+    Ranks that only rise, such as the last hit, need no updates: a rule is ranked again when it
+    comes to the top, and sinks if its rank has risen. With fair shares, each owner has its own
+    order, and the owner with the most rules pays.
     """
 
-    def __init__(self, refresh: Callable[[Entry], float] | None, fair: bool) -> None:
-        self._refresh, self._fair = refresh, fair
-        self._heaps: defaultdict[object, list[tuple[Any, int, Entry]]] = defaultdict(list)
+    def __init__(self, switch: str, evict: str, hooks: Hooks, context: Context) -> None:
+        self._hooks, self._evict = hooks, "rank" if hooks.rank else evict
+        self._rises = self._evict in ("lru", "soonest")
+        self._fair = context.settings.protect.fair_share
+        self._true_hit_s = context.around.last_hit(switch) if context.around.last_hit else None
+        self._random = random.Random(f"{context.settings.seed} {switch}")
+        self._evicted_rank: Rank = 0.0
+        self._heaps: defaultdict[object, list[_Place]] = defaultdict(list)
         self._counts: defaultdict[object, int] = defaultdict(int)
         self._serial = 0
 
-    def place(self, rule: Entry, rank: Any) -> None:
-        """Add a rule, or move it."""
+    def last_hit_s(self, rule: Entry) -> float:
+        """With ideal timing, hits since the last poll are known too."""
+        if self._true_hit_s and (true_s := self._true_hit_s(rule.key)) is not None:
+            return true_s
+        return rule.last_hit_s
+
+    def rank(self, rule: Entry) -> Rank:
+        if self._evict == "lru":
+            return self.last_hit_s(rule)
+        if self._evict == "soonest":
+            return self.last_hit_s(rule) + min(rule.timeout_s, MAX_TIMEOUT_S)
+        if self._hooks.rank:
+            return self._hooks.rank(rule)
+        if self._evict == "random":
+            # Exponential lifetimes have no memory, so every rule is as likely to be next.
+            return self._evicted_rank + self._random.expovariate(1)
+        return 0.0  # ties leave in order of arrival
+
+    def _enter(self, rule: Entry) -> object:
+        """Outdate a rule's earlier place, and return its owner."""
         owner = rule.owner if self._fair else None
         if rule.serial < 0:
             self._counts[owner] += 1
         rule.serial = self._serial = self._serial + 1
-        heap = self._heaps[owner]
-        heappush(heap, (rank, rule.serial, rule))
-        if len(heap) > 3 * self._counts[owner] + 64:
-            heap[:] = [place for place in heap if place[2].serial == place[1]]
-            heapify(heap)
+        return owner
 
-    def place_all(self, rules: Iterable[Entry], ranks: Iterable[Any]) -> None:
+    def place(self, rule: Entry, rank: Rank) -> None:
+        """Add a rule, or move it."""
+        owner = self._enter(rule)
+        heap = self._heaps[owner]
+        try:
+            heappush(heap, (rank, rule.serial, rule))
+            if len(heap) > 3 * self._counts[owner] + 64:
+                heap[:] = [(r, serial, each) for r, serial, each in heap if each.serial == serial]
+                heapify(heap)
+        except TypeError as error:
+            raise self._unordered(error) from None
+
+    def place_all(self, rules: Sequence[Entry], ranks: Sequence[Rank]) -> None:
         """Give every rule of the table a new rank."""
         self._heaps.clear()
         for rule, rank in zip(rules, ranks, strict=True):
-            rule.serial = self._serial = self._serial + 1
-            self._heaps[rule.owner if self._fair else None].append((rank, rule.serial, rule))
-        for heap in self._heaps.values():
-            heapify(heap)
+            self._heaps[self._enter(rule)].append((rank, rule.serial, rule))
+        try:
+            for heap in self._heaps.values():
+                heapify(heap)
+        except TypeError as error:
+            raise self._unordered(error) from None
 
     def discard(self, rule: Entry) -> None:
         if rule.serial >= 0:
             rule.serial = -1
             self._counts[rule.owner if self._fair else None] -= 1
 
-    def lowest(self) -> tuple[Any, Entry]:
-        heap = self._heaps[max(self._counts, key=self._counts.__getitem__) if self._fair else None]
-        while True:
-            rank, serial, rule = heap[0]
-            if rule.serial != serial:
-                heappop(heap)
-            elif self._refresh and (risen := self._refresh(rule)) > rank:
-                rule.serial = self._serial = self._serial + 1
-                heapreplace(heap, (risen, rule.serial, rule))
-            else:
-                return rank, rule
+    def lowest(self) -> tuple[Rank, Entry]:
+        """Raises IndexError if no rule has a rank."""
+        counts = self._counts
+        heap = self._heaps[max(counts, key=counts.__getitem__) if self._fair and counts else None]
+        try:
+            while True:
+                rank, serial, rule = heap[0]
+                if rule.serial != serial:
+                    heappop(heap)
+                elif self._rises and (risen := self.rank(rule)) > rank:
+                    rule.serial = self._serial = self._serial + 1
+                    heapreplace(heap, (risen, rule.serial, rule))
+                else:
+                    return rank, rule
+        except TypeError as error:
+            raise self._unordered(error) from None
+
+    def victim(self) -> Entry:
+        self._evicted_rank, rule = self.lowest()
+        return rule
+
+    def _unordered(self, error: TypeError) -> RunError:
+        return self._hooks.failure(f"gave ranks that cannot be compared: {error}")

@@ -1,12 +1,18 @@
-"""A policy's methods as the table calls them: None if undefined, and checked otherwise."""
+"""A policy's methods as the core calls them: None if undefined, and checked otherwise.
 
+Any hook may call back into the table and remove rules. So whoever calls one must not rely
+afterwards on a rule still being there.
+"""
+
+import contextlib
 import math
 import numbers
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Final
 
 from controlplane.errors import RunError, explain
-from controlplane.policy import Policy
+from controlplane.policy import Policy, Rank
 
 HOOKS: Final = tuple(
     name for name, value in vars(Policy).items() if name[0] != "_" and callable(value)
@@ -14,6 +20,7 @@ HOOKS: Final = tuple(
 LEAST_POLL_S: Final = 0.01
 
 Hook = Callable[..., Any]
+"""A user's code, which may return anything."""
 
 
 def defines(policy: Policy, name: str) -> bool:
@@ -21,11 +28,11 @@ def defines(policy: Policy, name: str) -> bool:
     return callable(method) and getattr(method, "__func__", None) is not getattr(Policy, name)
 
 
-def _is_rank(rank: object) -> bool:
+def is_rank(rank: object) -> bool:
     if isinstance(rank, (tuple, list)):
-        return all(isinstance(part, (str, bytes)) or _is_rank(part) for part in rank)
-    if isinstance(rank, numbers.Real) or hasattr(rank, "dtype"):
-        return not math.isnan(rank)  # type: ignore[arg-type]
+        return all(isinstance(part, (str, bytes)) or is_rank(part) for part in rank)
+    with contextlib.suppress(ValueError):  # an array of several
+        return (isinstance(rank, numbers.Real) or hasattr(rank, "dtype")) and bool(rank == rank)
     return False
 
 
@@ -39,7 +46,8 @@ class Hooks:
         self.timeout_s, self.wants_reply = self._hook("timeout_s"), self._hook("wants_reply")
         self.extension_s = self._seconds("extension_s", 0.0)
         self.poll_interval_s = self._seconds("poll_interval_s", LEAST_POLL_S)
-        self.rank = None if self.victim else self._rank()
+        rank = None if self.victim else self._hook("rank")
+        self.rank: Hook | None = partial(self._checked_rank, rank) if rank else None
         self.watches_hits = not policy.polls_only and any(
             (self.on_hit, self.rank, self.victim, self.on_tick, self.on_remove, self.extension_s)
         )
@@ -52,12 +60,12 @@ class Hooks:
             return None
         method = getattr(self._policy, name)
 
-        def guarded(*args: Any) -> Any:
+        def guarded(*args: object) -> object:
             try:
                 return method(*args)
-            except RunError:  # from another hook, which this one set off
+            except (RunError, KeyboardInterrupt):  # the first is from a hook that this one set off
                 raise
-            except (Exception, SystemExit) as error:
+            except BaseException as error:
                 raise self.failure(f"raised {explain(error)}") from error
 
         return guarded
@@ -66,22 +74,19 @@ class Hooks:
         if (hook := self._hook(name)) is None:
             return None
 
-        def checked(*args: Any) -> float:
+        def checked(*args: object) -> float:
             value = hook(*args)
-            if isinstance(value, (float, numbers.Real)) and float(value) >= least:
-                return float(value)
+            if isinstance(value, (float, numbers.Real)) and not value < least and value == value:
+                try:
+                    return float(value)
+                except OverflowError:
+                    return math.inf
             raise self.failure(f"gave {value!r} from {name}: it must be at least {least:g}")
 
         return checked
 
-    def _rank(self) -> Hook | None:
-        if (hook := self._hook("rank")) is None:
-            return None
-
-        def checked(rule: Any) -> Any:
-            rank = hook(rule)
-            if (type(rank) is float and rank == rank) or _is_rank(rank):
-                return rank
-            raise self.failure(f"gave the rank {rank!r}: it must be a number, or a tuple of them")
-
-        return checked
+    def _checked_rank(self, hook: Hook, rule: object) -> Rank:
+        rank = hook(rule)
+        if (type(rank) is float and rank == rank) or is_rank(rank):
+            return rank
+        raise self.failure(f"gave the rank {rank!r}: it must be a number, or a tuple of them")

@@ -9,11 +9,10 @@ slices are read, the rests are longer still.
 
 import math
 from collections import deque
-from collections.abc import Callable
-from typing import Any, Final
+from typing import Final
 
-from controlplane.counters import Counters
-from controlplane.messages import Command, Read, Stats, Table
+from controlplane.context import Context
+from controlplane.messages import Read, Slice, Stats, Table
 from controlplane.writes.express import Express
 from controlplane.writes.writer import Writer
 
@@ -34,40 +33,29 @@ _AUDITED: Final = Table.ACL, Table.PATHS
 
 class Poller:
     def __init__(
-        self,
-        switch: str,
-        delay_s: float,
-        writer: Writer,
-        express: Express,
-        counters: Counters,
-        emit: Callable[[Command], None],
-        instant: bool,
+        self, switch: str, delay_s: float, writer: Writer, express: Express, context: Context
     ) -> None:
-        """With `instant`, reads take the switch no time, and so are never sliced."""
         self.patience_s = ANSWER_TIMEOUT_S + 2 * delay_s
-        self.free_s = -math.inf
-        """When the next read may be sent."""
         self.written = 0
         """Changes sent to the switch since the last answer."""
-        self._switch, self._delay_s, self._writer = switch, delay_s, writer
-        self._express, self._counters, self._emit = express, counters, emit
-        self._whole = math.inf if instant else WHOLE_ENTRIES
-        self._slices: deque[tuple[Table, list[Any]]] = deque()
+        self._switch, self._delay_s, self._context = switch, delay_s, context
+        self._writer, self._express, self._counters = writer, express, context.counters
+        # The ideal switch takes no time over a read, so that is never sliced.
+        self._whole = math.inf if context.around.last_hit else WHOLE_ENTRIES
+        self._free_s = -math.inf  # when the next read may be sent
+        self._slices: deque[Slice] = deque()
+        self._finishing = False
         self._read: Read | None = None
         self._requests = 0
         self._sent_s = self._began_s = self._audited_s = self._answered_s = -math.inf
 
-    @property
-    def unfinished(self) -> bool:
-        """Whether slices of the present poll are still to be read."""
-        return bool(self._slices)
-
     def rested(self, now_s: float) -> bool:
-        return not (self._read or self._slices) and now_s >= self.free_s and now_s > self._began_s
+        return not (self._read or self._slices) and now_s >= self._free_s and now_s > self._began_s
 
     def abandon(self) -> None:
-        self._read = None
+        self._read, self._finishing = None, False
         self._slices.clear()
+        self._writer.end_read()
 
     def poll(self, now_s: float, rest_s: float) -> None:
         """Begin a poll, if the last has ended, and began at least `rest_s` ago."""
@@ -77,7 +65,7 @@ class Poller:
             self._writer.retry()  # failed writes must not wait for a read to succeed
         if self._read:
             return
-        if self._slices or now_s < self.free_s or now_s - self._began_s < rest_s:
+        if self._slices or now_s < self._free_s or now_s - self._began_s < rest_s:
             self._writer.retry()
             return
         held = self._writer.held
@@ -92,28 +80,45 @@ class Poller:
         for table in (*(_AUDITED if audit else ()), Table.FLOWS):
             keys = list(held[table])
             for start in range(0, len(keys), SLICE_ENTRIES):
-                self._slices.append((table, keys[start : start + SLICE_ENTRIES]))
-        self.read_on(now_s)
+                self._slices.append(Slice(table, keys[start : start + SLICE_ENTRIES]))
+        self._read_on(now_s)
 
-    def read_on(self, now_s: float) -> None:
+    def _read_on(self, now_s: float) -> None:
         if self._slices and not self._read:
             self._send(False, self._slices.popleft(), now_s)
 
-    def _send(self, audit: bool, only: tuple[Table, list[Any]] | None, now_s: float) -> None:
+    def _send(self, audit: bool, only: Slice | None, now_s: float) -> None:
         self._requests += 1
         self._read, self._sent_s = Read(self._switch, self._requests, audit, only), now_s
-        self._writer.begin_read(self._express.pending())
-        self._emit(self._read)
+        self._writer.begin_read()
+        self._writer.doubt(self._express.pending())
+        self._context.commands.append(self._read)
 
     def answered(self, event: Stats, now_s: float) -> tuple[Read, float] | None:
-        """What was asked, and when the switch read it. None for an answer that was given up."""
+        """What was asked, and when the switch read it. None for an answer that is too late."""
         read = self._read
-        if read is None or event.request != read.request:
+        if read is None or self._finishing or event.request != read.request:
             return None
-        self._read = None
+        if now_s - self._sent_s > self.patience_s:  # the channel's fault: no cause for a rest
+            return None
         took_s = max(now_s - self._sent_s - 2 * self._delay_s, 0)
         # Whether more is written than the slices would read, at their usual pace.
         busy = self.written * took_s * (REST + 1) > SLICE_ENTRIES * (now_s - self._answered_s)
-        self.free_s = now_s + (BUSY_REST if read.only and busy else REST) * took_s
-        self.written, self._answered_s = 0, now_s
-        return read, min(self._sent_s + self._delay_s, now_s)
+        self._free_s = now_s + (BUSY_REST if read.only and busy else REST) * took_s
+        read_s = min(self._sent_s + self._delay_s, now_s)
+        self.written, self._answered_s, self._sent_s, self._finishing = 0, now_s, now_s, True
+        return read, read_s
+
+    def finish(self, read: Read) -> bool:
+        """End a read whose hits have been looked up. Returns whether it was still awaited."""
+        if read is not self._read:
+            return False
+        self._read, self._finishing = None, False
+        if self._slices:
+            self._context.schedule.at(self._free_s, self._read_on)
+        return True
+
+    @property
+    def unfinished(self) -> bool:
+        """Whether slices of the present poll are still to be read."""
+        return bool(self._slices)

@@ -1,10 +1,14 @@
-"""The table's own book-keeping, which extends what a policy sees of a flow and of a rule."""
+"""The table's own book-keeping, which extends what a policy sees of a flow and of a rule.
+
+A copy or a pickle of either is of the public class alone, as it then stood.
+"""
 
 import math
-from typing import Any
+from functools import partial
 
 from controlplane.flow import Flow
 from controlplane.messages import Action, Key
+from controlplane.paths.topology import Port
 from controlplane.rule import History, Rule
 
 
@@ -12,8 +16,8 @@ class Record(History):
     __slots__ = ("asked", "count", "count_since_s", "fate", "flow", "past_pps", "port", "refused_s")
 
     def __init__(self, flow: Flow, now_s: float) -> None:
-        self.installs = self.class_index = self.count = self.port = 0
-        self.timeout_s = self.rate_pps = self.past_pps = 0.0
+        self.installs = self.class_index = self.port = 0
+        self.timeout_s = self.rate_pps = self.past_pps = self.count = 0.0
         self.removed_s = self.seen_s = self.count_since_s = now_s
         self.refused_s = -math.inf
         self.asked = False
@@ -27,30 +31,45 @@ class Record(History):
         elapsed_s = at_s - self.count_since_s
         if elapsed_s >= 1:
             self.past_pps = self.count / elapsed_s
-            self.count, self.count_since_s = 0, at_s
+            self.count, self.count_since_s = 0.0, at_s
         self.count = count = self.count + packets
         self.rate_pps = count if count > self.past_pps else self.past_pps
         if at_s > self.seen_s:
             self.seen_s = at_s
 
+    def __reduce__(self) -> tuple[object, ...]:
+        names = "installs", "timeout_s", "removed_s", "rate_pps", "class_index"
+        return partial(History, **{name: getattr(self, name) for name in names}), (self.seen_s,)
+
 
 class Entry(Rule):
     __slots__ = (
-        "action", "armed_s", "key", "overdue_s", "owner", "polled_bytes", "polled_packets",
-        "record", "serial", "ticket", "unproven",
-    )  # fmt: skip
+        "action",
+        "idle_from_s",
+        "key",
+        "owner",
+        "polled_bytes",
+        "polled_packets",
+        "record",
+        "serial",
+        "stamp_s",
+        "ticket",
+        "unproven",
+    )
 
     def __init__(
-        self, key: Key, action: Action, history: Record, owner: Any, ticket: int, now_s: float
+        self, key: Key, action: Action, history: Record, owner: Port, ticket: int, now_s: float
     ) -> None:
         self.flow, self.history, self.timeout_s = history.flow, history, action.timeout_s
         self.installed_s = self.last_hit_s = now_s
         self.packets = self.bytes = self.polled_packets = self.polled_bytes = 0
-        self.key, self.action, self.owner, self.record = key, action, owner, history
-        self.armed_s = now_s
-        """When a write last restarted the switch's idle clock."""
-        self.overdue_s = math.inf
-        """When a poll first found it timed out."""
+        self.key, self.action, self.record = key, action, history
+        self.owner: object = owner
+        """The port by which its flow enters the network."""
+        self.idle_from_s = now_s
+        """Its latest write, or its latest hit that has been looked up."""
+        self.stamp_s = -math.inf
+        """That hit, by the switch's clock."""
         self.serial = -1
         """That of its place in the eviction order."""
         self.unproven = False
@@ -60,3 +79,15 @@ class Entry(Rule):
 
     def __hash__(self) -> int:
         return self.ticket  # not its address, so that a set of rules has one order in every run
+
+    def __reduce__(self) -> tuple[object, ...]:
+        names = "timeout_s", "last_hit_s", "packets", "bytes"
+        fields = {name: getattr(self, name) for name in names}
+        return _rule, (self.flow, self.installed_s, self.history, fields)
+
+
+def _rule(flow: Flow, installed_s: float, history: History, fields: dict[str, object]) -> Rule:
+    rule = Rule.of(flow, installed_s, history=history)
+    for name, value in fields.items():
+        setattr(rule, name, value)
+    return rule

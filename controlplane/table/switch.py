@@ -1,118 +1,135 @@
 """The controller's dealings with one switch: writing, polling, and repairing what a poll finds."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Final
 
-from controlplane.costs import PACKET_IN, PACKET_OUT, Costs
-from controlplane.counters import Counters, Occupancy
-from controlplane.messages import (
-    Command,
-    Connected,
-    Key,
-    Op,
-    Probe,
-    Registers,
-    SetOccupancy,
-    Stats,
-    Status,
-    Table,
-    Write,
-    Written,
-)
+from controlplane import messages as m
+from controlplane.context import Context
+from controlplane.costs import PACKET_IN, PACKET_OUT
+from controlplane.counters import Occupancy
 from controlplane.policy import Policy
-from controlplane.settings import Settings
-from controlplane.table.flowtable import FlowTable, Surroundings
+from controlplane.table.adoption import adopt, restore
+from controlplane.table.adviser import Adviser
+from controlplane.table.ageing.base import Ageing
+from controlplane.table.ageing.exact import ExactAgeing
+from controlplane.table.ageing.timers import TimerAgeing
+from controlplane.table.flowtable import FlowTable
 from controlplane.table.poller import Poller
-from controlplane.table.records import Entry
+from controlplane.table.usage import Findings, Usage
+from controlplane.table.view import View
 from controlplane.writes.express import Express
 from controlplane.writes.writer import Writer
 
+PROBE_EVERY_S: Final = 1.0
+_FLOWS: Final = m.Table.FLOWS
+_ACL: Final = m.Table.ACL
+
 
 class Switch:
-    def __init__(
-        self,
-        name: str,
-        delay_s: float,
-        settings: Settings,
-        policy: Policy,
-        counters: Counters,
-        costs: Costs,
-        emit: Callable[[Command], None],
-        around: Surroundings,
-    ) -> None:
-        self.name, self.delay_s = name, delay_s
+    def __init__(self, name: str, policy: Policy, context: Context) -> None:
+        self.name, self.policy, self._context = name, policy, context
+        self.delay_s = delay_s = context.topology.control_delay_s.get(name, 0.0)
         self.connected = False
-        self.writer = Writer(name, settings.batch, settings.table.size_of(name))
-        self.express = Express(name, self.writer, settings.table.size_of(name))
-        self.table = FlowTable(name, settings, policy, self.writer, counters, around)
+        capacity, true_hits = context.settings.table.size_of(name), context.around.last_hit
+        self.writer = writer = Writer(name, context.settings.batch, capacity, context.stirred)
+        self.express = Express(name, writer, capacity)
+        self._ageing: Ageing
+        if true_hits:
+            self._ageing = ExactAgeing(true_hits(name), context)
+        else:
+            self._ageing = TimerAgeing(name, delay_s, writer, context)
+        self.table = table = FlowTable(name, policy, writer, self._ageing, context)
+        self._ageing.on_idle = table.time_out
+        self.hooks, self.tally = table.hooks, table.tally
+        self.adviser, self.usage = Adviser(table, context), Usage(table, writer, context)
+        self._poller = Poller(name, delay_s, writer, self.express, context)
         self.occupancy = Occupancy()
-        self.registers = Registers(name, 0, 0, 0)
+        self.registers = m.Registers(name, 0, 0, 0)
         """As the latest probe found them."""
-        self._counters, self._costs, self._emit = counters, costs, emit
-        self.poller = Poller(
-            name, delay_s, self.writer, self.express, counters, emit, bool(around.last_hit)
-        )
         self._reported: tuple[int, int] | None = None
         self._reported_s = self._probed_s = -math.inf
+        if self.hooks.on_start:
+            self.hooks.on_start(View(table, self.usage, context))
 
     def on_connected(
-        self, event: Connected, outdated: Callable[[Key, int], bool], now_s: float
+        self, event: m.Connected, outdated: Callable[[m.Key, int], bool], now_s: float
     ) -> None:
-        self.connected, self._reported = True, None
-        self.poller.abandon()
-        self.express.abandon(now_s)
+        self.on_disconnected(now_s)
+        self._reported = None
+        self._ageing.connect()
         if event.restarted:
-            self.table.restore(now_s)
+            restore(self.table, self._context)
         else:
-            sound = [each for each in event.flows if not outdated(each[0], each[1].port)]
-            self.table.adopt(sound[: self.table.capacity], now_s)
-        flows = {key: action for key, action, *_ in event.flows}
-        self.writer.restart({**event.others, Table.FLOWS: flows}, now_s)
+            adopt(event, outdated, self.table, self.adviser, self.writer, self._context)
+        self.connected = True
+        self.writer.restart({**event.others, _FLOWS: _actions(event)}, now_s)
         self._report(now_s)
 
     def on_disconnected(self, now_s: float) -> None:
         self.connected = False
-        self.poller.abandon()
+        self._poller.abandon()
+        self._ageing.disconnect()
         self.express.abandon(now_s)
         self.writer.abandon(now_s)
 
-    def flush(self, now_s: float) -> None:
+    def flush(self, now_s: float) -> float:
+        """Send what is due. Returns when more will be, unless an answer is awaited."""
+        if not self.connected:
+            return math.inf
         if self.express.busy and (write := self.express.next_write(now_s)):
-            self._send(write, now_s)
+            self._send(write)
         if write := self.writer.next_write(now_s):
-            self._send(write, now_s)
-        if self.table.poll_wanted and self.poller.rested(now_s):
-            self.poller.poll(now_s, 0.0)
+            self._send(write)
+        if self.usage.poll_wanted and self._poller.rested(now_s):
+            self._poller.poll(now_s, 0.0)
+        return self.writer.due_s()
 
-    def _send(self, write: Write, now_s: float) -> None:
-        self._counters.write_requests += 1
-        self._counters.updates_sent += len(write.changes)
-        self.poller.written += len(write.changes)
-        self._costs.write(write, now_s)
-        self._emit(write)
+    def _send(self, write: m.Write) -> None:
+        context = self._context
+        context.counters.write_requests += 1
+        context.counters.updates_sent += len(write.changes)
+        self._poller.written += len(write.changes)
+        context.costs.write(write)
+        context.commands.append(write)
 
-    def on_written(self, event: Written, now_s: float) -> None:
+    def on_written(self, event: m.Written, now_s: float) -> None:
+        counters = self._context.counters
         if event.request < 0:
-            self._counters.updates_failed += self.express.on_written(event, now_s)
-        for (op, table, key, action), _ in self.writer.on_written(event, now_s):
-            self._counters.updates_failed += 1
-            # A flow whose rule failed misses again, and is then decided afresh.
-            rule = self.table.rules.get(key) if table is Table.FLOWS and op is Op.ADD else None
-            if rule and rule.action is action:
-                self.table.remove(rule, "lost", now_s)
+            counters.updates_failed += self.express.on_written(event, now_s)
+        elif (write := self.writer.in_flight) and write.request == event.request:
+            self._ageing.on_written(write)
+            for (op, _, key, action), _ in self.writer.on_written(event, now_s):
+                counters.updates_failed += 1
+                # A flow whose rule failed misses again, and is then decided afresh.
+                rule = self.table.rules.get(key) if isinstance(key, m.Key) else None
+                if rule and op is m.Op.ADD and rule.action is action:
+                    self.table.remove(rule, "lost")
         self._report(now_s)
 
-    def _report(self, now_s: float) -> None:
-        held = self.writer.held
-        counts = len(held[Table.FLOWS]), len(held[Table.ACL])
-        self.occupancy.set(counts[0], now_s)
-        if counts != self._reported and not self.writer.mid_batch:
-            self._reported, self._reported_s = counts, now_s
-            self.table.load = counts[0] / self.table.capacity
-            self._costs.add(1, PACKET_OUT)
-            self._emit(SetOccupancy(self.name, *counts))
+    def on_report(self, event: m.Event, now_s: float) -> None:
+        """Whatever else a switch tells of its tables."""
+        if type(event) is m.Stats:
+            self._on_stats(event, now_s)
+        elif type(event) is m.Registers:
+            self._on_registers(event, now_s)
+        elif type(event) is m.Closed:
+            self.usage.on_closed(event.keys, now_s)
+        else:
+            self._ageing.handle(event)
 
-    def on_registers(self, event: Registers, now_s: float) -> None:
+    def _report(self, now_s: float) -> None:
+        """Keep the switch's occupancy register at what it has confirmed."""
+        flows, acl = len(self.writer.held[_FLOWS]), len(self.writer.held[_ACL])
+        self.occupancy.set(flows, now_s)
+        if (flows, acl) != self._reported and not self.writer.mid_batch:
+            self._reported, self._reported_s = (flows, acl), now_s
+            self.table.load = flows / self.table.capacity
+            self._context.costs.add(1, PACKET_OUT)
+            self._context.commands.append(m.SetOccupancy(self.name, flows, acl))
+
+    def _on_registers(self, event: m.Registers, now_s: float) -> None:
         self.registers = event
         # A command can be lost, but one sent since the probe has yet to show.
         if self._reported_s < self._probed_s:
@@ -121,38 +138,56 @@ class Switch:
                 self._reported = None
                 self._report(now_s)
 
-    def poll(self, now_s: float, rest_s: float) -> None:
-        """Probe the registers, and read the tables if `rest_s` have passed since the last read."""
-        for way in (self.writer, self.express):
-            if (write := way.in_flight) and now_s - way.sent_s > self.poller.patience_s:
-                failed = [Status.FAILED] * len(write.changes)
-                self.on_written(Written(self.name, write.request, failed), now_s)
-        if now_s - self._probed_s > 0.9:
-            self._probed_s = now_s
-            self._costs.add(2, PACKET_OUT + PACKET_IN)
-            self._emit(Probe(self.name))
-        self.poller.poll(now_s, rest_s)
+    def poll(self, now_s: float) -> float:
+        """Probe the registers, and read the tables if that is due. Returns the time to the next."""
+        ask = self.hooks.poll_interval_s
+        wanted_s: float = ask(now_s) if ask else PROBE_EVERY_S
+        interval_s = min(wanted_s, PROBE_EVERY_S)
+        if self.connected:
+            self._context.stirred[self.name] = None
+            self._give_up_writes(now_s - self._poller.patience_s, now_s)
+            if now_s - self._probed_s > 0.9 * PROBE_EVERY_S:
+                self._probed_s = now_s
+                self._context.costs.add(2, PACKET_OUT + PACKET_IN)
+                self._context.commands.append(m.Probe(self.name))
+            self._poller.poll(now_s, wanted_s - interval_s)
+        return interval_s
 
-    def on_stats(self, event: Stats, now_s: float) -> list[tuple[Entry, int, int]]:
-        """Returns the rules that were hit, with their new packets and bytes."""
-        if (answered := self.poller.answered(event, now_s)) is None:
-            return []
+    def _give_up_writes(self, sent_before_s: float, now_s: float) -> None:
+        for way in (self.writer, self.express):
+            if (write := way.in_flight) and way.sent_s < sent_before_s:
+                failed = [m.Status.FAILED] * len(write.changes)
+                self.on_written(m.Written(self.name, write.request, failed), now_s)
+        self._ageing.give_up(sent_before_s)
+
+    def _on_stats(self, event: m.Stats, now_s: float) -> None:
+        if (answered := self._poller.answered(event, now_s)) is None:
+            return
         read, read_s = answered
-        self._counters.entries_read += len(event.flows)
-        found = {reading[0]: reading[1] for reading in event.flows}
-        contents, keys = {**event.others, Table.FLOWS: found}, None
+        self._context.counters.entries_read += len(event.flows)
+        self._context.costs.read(read, event)
+        self._repair(read, event)
+        self._report(now_s)
+        found = self.usage.sift(event.flows, read_s - self._ageing.grace_s)
+        self.writer.end_read()
+        self._ageing.look_up([rule for rule, _, _ in found.hits], partial(self._learn, read, found))
+
+    def _repair(self, read: m.Read, event: m.Stats) -> None:
+        flows = _actions(event)
+        contents, keys = {**event.others, _FLOWS: flows}, None
         if read.only:
-            table, keys = read.only
-            contents = {table: contents[table]}
+            contents, keys = {read.only.table: contents[read.only.table]}, read.only.keys
         for table, entries in contents.items():
             for key in self.writer.correct(table, entries, keys):
-                self._counters.repairs += 1
-                if table is Table.FLOWS and key not in found and key in self.table.rules:
-                    self.table.remove(self.table.rules[key], "lost", now_s)
+                self._context.counters.repairs += 1
+                if isinstance(key, m.Key) and key not in flows and key in self.table.rules:
+                    self.table.remove(self.table.rules[key], "lost")
         self.writer.retry()
-        self._report(now_s)
-        hits = self.table.on_readings(event.flows, read_s, now_s)
-        self._costs.read(read, event, len(hits))
-        if not self.poller.unfinished:
-            self.table.end_poll(now_s)
-        return hits
+
+    def _learn(self, read: m.Read, found: Findings, now_s: float) -> None:
+        if self._poller.finish(read):
+            self.usage.learn(found, not self._poller.unfinished, now_s)
+
+
+def _actions(event: m.Connected | m.Stats) -> dict[Hashable, object]:
+    return {key: action for key, action, _, _ in event.flows}

@@ -1,35 +1,24 @@
-"""The table as a policy is given it. `controlplane.Table` describes each member."""
+"""The table as a policy is given it. `controlplane.Table` describes each member.
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+This is never compiled, so it takes whatever Python takes, and checks it for the code that is.
+"""
+
+from collections.abc import Collection, Iterator, Sequence
 from random import Random
-from typing import Any, Protocol
+from typing import NoReturn, Self
 
+from controlplane.context import Context
 from controlplane.flow import Flow
 from controlplane.messages import Key
-from controlplane.policy import Removal
+from controlplane.policy import Rank
 from controlplane.rule import Rule
-from controlplane.settings import Settings
+from controlplane.table.flowtable import FlowTable
 from controlplane.table.records import Entry
-
-
-class _Keeper(Protocol):
-    switch: str
-    settings: Settings
-    capacity: int
-    limit: int
-    rules: dict[Key, Entry]
-    now_s: float
-    poll_wanted: bool
-
-    def remove(self, rule: Entry, reason: Removal, now_s: float) -> None: ...
-
-    def lowest(self) -> tuple[Any, Entry]: ...
-
-    def set_ranks(self, rules: Sequence[Entry], ranks: Sequence[Any]) -> None: ...
+from controlplane.table.usage import Usage
 
 
 class _Rules(Collection[Rule]):
-    def __init__(self, rules: Mapping[Key, Entry]) -> None:
+    def __init__(self, rules: dict[Key, Entry]) -> None:
         self._rules = rules
 
     def __len__(self) -> int:
@@ -39,50 +28,72 @@ class _Rules(Collection[Rule]):
         return iter(list(self._rules.values()))
 
     def __contains__(self, rule: object) -> bool:
-        return isinstance(rule, Entry) and self._rules.get(rule.key) is rule
+        return type(rule) is Entry and self._rules.get(rule.key) is rule
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return list, (list(self),)
 
 
 class View:
-    def __init__(self, table: _Keeper) -> None:
-        self._table = table
+    def __init__(self, table: FlowTable, usage: Usage, context: Context) -> None:
+        self._table, self._usage, self._context = table, usage, context
         self.switch, self.capacity = table.switch, table.capacity
-        self.random = Random(f"{table.settings.seed} {table.switch} policy")
+        self.random = Random(f"{context.settings.seed} {table.switch} policy")
         self.rules = _Rules(table.rules)
-        self.class_weights = [*(c.weight for c in table.settings.classes.named), 1.0]
-        self.incoming: Flow | None = None
-        self.polled: Sequence[tuple[Rule, int, int]] = ()
+        self.class_weights = [*(c.weight for c in context.settings.classes.named), 1.0]
+
+    def __copy__(self) -> Self:
+        """It stands for a switch, of which there is only one."""
+        return self
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a table cannot be pickled, but list(table.rules) can")
 
     @property
     def full(self) -> bool:
-        return len(self._table.rules) >= self._table.limit
+        return self._table.full
+
+    @property
+    def incoming(self) -> Flow | None:
+        return self._table.incoming
+
+    @property
+    def polled(self) -> Sequence[tuple[Rule, int, int]]:
+        return self._usage.polled
 
     def _own(self, rule: Rule) -> Entry:
-        if not isinstance(rule, Entry) or rule not in self.rules:
+        if type(rule) is not Entry or not self._table.holds(rule):
             raise ValueError(f"{rule!r} is not in the table")
         return rule
 
     def keep_free(self, entries: int) -> None:
         if not 0 <= entries < self.capacity:
             raise ValueError(f"{entries!r} entries of {self.capacity} cannot be kept free")
-        self._table.limit = self.capacity - entries
+        self._table.limit = self.capacity - int(entries)
 
     def remove(self, rule: Rule) -> None:
-        self._table.remove(self._own(rule), "removed", self._table.now_s)
+        self._table.remove(self._own(rule), "removed")
 
     def expire(self, rule: Rule) -> None:
-        self._table.remove(self._own(rule), "expired", self._table.now_s)
+        self._table.remove(self._own(rule), "expired")
 
     def poll_soon(self) -> None:
-        self._table.poll_wanted = True
+        self._usage.poll_wanted = True
+        self._context.stirred[self.switch] = None
 
-    def lowest_rank(self) -> Any:
-        return self._table.lowest()[0]
+    def lowest_rank(self) -> Rank:
+        try:
+            rank, _ = self._table.order.lowest()
+        except IndexError:
+            raise IndexError("no rule in the table has a rank") from None
+        return rank
 
-    def set_ranks(self, rules: Sequence[Rule], ranks: Sequence[Any]) -> None:
-        held = self._table.rules
-        own = [r for r in rules if type(r) is Entry and held.get(r.key) is r]
-        if len(own) != len(ranks) or len(rules) != len(ranks):
+    def set_ranks(self, rules: Sequence[Rule], ranks: Sequence[Rank]) -> None:
+        self._usage.ranks_set = True
+        if not self._table.set_ranks(list(rules), list(ranks)):
             raise ValueError(
                 "set_ranks needs a rank for each rule, and rules that are in the table"
             )
-        self._table.set_ranks(own, ranks)

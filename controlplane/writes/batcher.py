@@ -11,20 +11,27 @@ merged into the full rule table, and the caller rebuilds what depends on the tab
 import math
 from collections import Counter
 from collections.abc import Hashable, Iterable
-from typing import Any
+from typing import Generic, TypeVar
 
 from controlplane.messages import Op
 from controlplane.settings import BatchOptions
 
-Update = tuple[Op, Any, Any, Any, Any]
-"""What to do, the table, the entry's index in it, its match and its action."""
+Name = TypeVar("Name", bound=Hashable)
+Index = TypeVar("Index", bound=Hashable)
+Match = TypeVar("Match")
+Value = TypeVar("Value")
 
 
-class Batcher:
-    def __init__(self, tables: Iterable[Hashable], options: BatchOptions) -> None:
-        self.tables: dict[Any, dict[Any, tuple[Any, ...]]] = {table: {} for table in tables}
+def _match_of(entry: tuple[object, object]) -> object:
+    match, _ = entry
+    return match
+
+
+class Batcher(Generic[Name, Index, Match, Value]):
+    def __init__(self, tables: Iterable[Name], options: BatchOptions) -> None:
+        self.tables: dict[Name, dict[Index, tuple[Match, Value]]] = {name: {} for name in tables}
         """The full rule table: a match and an action for each index."""
-        self.store: list[Update] = []
+        self.store: list[tuple[Op, Name, Index, Match | None, Value | None]] = []
         self.batches = 0
         self.merged = 0
         self.refused: Counter[str] = Counter()
@@ -39,14 +46,14 @@ class Batcher:
             return -math.inf
         return self._merged_s + self._time_s if self.store else math.inf
 
-    def merge(self, now_s: float) -> dict[tuple[Any, Any], None]:
+    def merge(self, now_s: float) -> dict[tuple[Name, Index], None]:
         """Merge the store and start a new one. Returns the tables and indexes that it touched."""
         if self._one_by_one:
             updates = self.store[:1]
             del self.store[:1]
         else:
             updates, self.store = self.store, []
-        touched: dict[tuple[Any, Any], None] = {}
+        touched: dict[tuple[Name, Index], None] = {}
         for op, name, index, match, action in updates:
             table = self.tables.get(name)
             if table is None:
@@ -55,7 +62,7 @@ class Batcher:
                 refusal = "" if table.pop(index, None) else "unknown index"
             elif match is None or action is None:
                 refusal = "empty entry"
-            elif (known := table.get(index)) and known[0] != match:
+            elif index in table and _match_of(table[index]) != match:
                 refusal = "match differs"
             else:
                 table[index] = match, action

@@ -6,11 +6,11 @@ is on the channel; the rest is left to the writer.
 """
 
 from collections import deque
-from collections.abc import Callable, Iterator
-from typing import Any, Final
+from collections.abc import Hashable
+from typing import Final
 
 from controlplane.messages import Change, Op, Status, Table, Write, Written
-from controlplane.writes.writer import MAX_CHANGES, UNKNOWN, Writer
+from controlplane.writes.writer import MAX_CHANGES, UNKNOWN, Then, Writer
 
 _FLOWS: Final = Table.FLOWS
 
@@ -20,45 +20,46 @@ class Express:
         self.in_flight: Write | None = None
         self.sent_s = 0.0
         self._switch, self._writer, self._capacity = switch, writer, capacity
-        self._removals: dict[Any, None] = {}
-        self._additions: dict[Any, Any] = {}
+        self._removals: dict[Hashable, None] = {}
+        self._additions: dict[Hashable, object] = {}
         self._requests: deque[list[Change]] = deque()
-        self._waiting: list[Callable[[float], None]] = []
-        self._taken: list[Callable[[float], None]] = []
+        self._waiting: list[Then] = []
+        self._taken: list[Then] = []
         self._request_id = 0
 
     @property
     def busy(self) -> bool:
-        return bool(self.in_flight or self._requests or self._waiting)
+        return bool(self.in_flight or self._requests or self._additions or self._waiting)
 
-    def take(self, first: int, then: Callable[[float], None]) -> bool:
-        """Apply the store's updates from `first` on, which are a new rule after its evictions.
-
-        Returns whether it could. If so, `then` is called when they are done.
-        """
+    def take(self, first: int) -> None:
+        """Apply the store's updates from `first` on, which are a new rule after its evictions."""
         held, flying = self._writer.held[_FLOWS], self._writer.flying()
         updates = self._writer.batcher.store[first:]
-        added = [(key, value) for op, _, key, _, value in updates if op is Op.ADD]
-        gone = [u[2] for u in updates if u[0] is Op.DELETE and u[2] in held and u[2] not in flying]
+        (key, value), *more = [(key, value) for op, _, key, _, value in updates if op is Op.ADD]
+        removed = [old for op, _, old, _, _ in updates if op is Op.DELETE]
+        gone = [old for old in removed if old in held and old not in flying]
         coming = sum(op is Op.ADD for op in flying.values())
-        if len(added) != 1 or added[0][0] in held or added[0][0] in flying:
-            return False
+        if more or key in held or key in flying or key in removed:
+            return
         if not gone and len(held) + coming >= self._capacity:
-            return False
-        for key in gone:
-            if held.pop(key, None) is not None and self._additions.pop(key, None) is None:
-                self._removals[key] = None
-        key, value = added[0]
+            return
+        for old in gone:
+            if held.pop(old, None) is not None and self._additions.pop(old, None) is None:
+                self._removals[old] = None
         held[key] = self._additions[key] = value
-        self._waiting.append(then)
-        self._writer.unsure.update((_FLOWS, each) for each in (key, *gone))
-        return True
+        self._writer.doubt([key, *gone])
 
-    def pending(self) -> Iterator[Any]:
+    def when_written(self, key: Hashable, then: Then) -> bool:
+        """Returns whether it has just taken that rule. Only then is `then` called."""
+        if key in self._additions:
+            self._waiting.append(then)
+        return key in self._additions
+
+    def pending(self) -> list[Hashable]:
         """The keys whose changes the switch has yet to confirm."""
-        yield from (*self._removals, *self._additions)
-        for changes in (self.in_flight.changes if self.in_flight else [], *self._requests):
-            yield from (change[2] for change in changes)
+        requests = (self.in_flight.changes if self.in_flight else [], *self._requests)
+        sent = [key for changes in requests for _, _, key, _ in changes]
+        return [*self._removals, *self._additions, *sent]
 
     def next_write(self, now_s: float) -> Write | None:
         if self.in_flight:

@@ -11,8 +11,8 @@ and the ACL's permits before the denies that they make exceptions to.
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Final
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Final, TypeVar
 
 from controlplane.messages import Change, Contents, Op, Status, Table, Write, Written
 from controlplane.settings import BatchOptions
@@ -30,9 +30,25 @@ UNKNOWN: Final = object()
 """Held, but with a value that the switch has not told."""
 
 
+Then = Callable[[float], None]
+"""Called with the time."""
+_Place = tuple[Table, Hashable]
+_K = TypeVar("_K", bound=Hashable)
+
+
+class _Waiter:
+    __slots__ = ("then", "ticket")
+
+    def __init__(self, ticket: int, then: Then) -> None:
+        self.ticket, self.then = ticket, then
+
+
 class Writer:
-    def __init__(self, switch: str, options: BatchOptions, flow_capacity: int) -> None:
-        self.batcher = Batcher(Table, options)
+    def __init__(
+        self, switch: str, options: BatchOptions, flow_capacity: int, stirred: dict[str, None]
+    ) -> None:
+        """With each update, it puts the switch into `stirred`."""
+        self.batcher: Batcher[Table, Hashable, Hashable, object] = Batcher(Table, options)
         self.held: Contents = {table: {} for table in Table}
         self.submitted = 0
         """Updates so far. The value just after an update is its ticket."""
@@ -40,25 +56,26 @@ class Writer:
         """Every update with a ticket up to this has been written, or has failed."""
         self.in_flight: Write | None = None
         self.sent_s = 0.0
-        self.unsure: set[tuple[Table, Any]] = set()
-        """Entries written since `begin_read`, about which that read proves nothing."""
-        self._switch, self._capacity = switch, flow_capacity
+        self._switch, self._capacity, self._stirred = switch, flow_capacity, stirred
         self._requests: deque[list[Change]] = deque()
         self._request_id = self._taken = 0
-        self._failed: dict[tuple[Table, Any], None] = {}
-        self._retry: dict[tuple[Table, Any], None] = {}
-        self._waiters: deque[tuple[int, Callable[[float], None]]] = deque()
-        self._senders: deque[tuple[int, Callable[[float], None]]] = deque()
+        self._failed: dict[_Place, None] = {}
+        self._retry: dict[_Place, None] = {}
+        self._unsure: set[_Place] | None = None  # during a read: what it proves nothing about
+        self._waiters: deque[_Waiter] = deque()
+        self._senders: deque[_Waiter] = deque()
 
-    def put(self, table: Table, key: Any, value: Any) -> None:
+    def put(self, table: Table, key: Hashable, value: object) -> None:
         self.batcher.store.append((_ADD, table, key, key, value))
         self.submitted += 1
+        self._stirred[self._switch] = None
 
-    def remove(self, table: Table, key: Any) -> None:
+    def remove(self, table: Table, key: Hashable) -> None:
         self.batcher.store.append((_DELETE, table, key, key, None))
         self.submitted += 1
+        self._stirred[self._switch] = None
 
-    def replace(self, table: Table, old: Mapping[Any, Any], new: Mapping[Any, Any]) -> None:
+    def replace(self, table: Table, old: Mapping[_K, object], new: Mapping[_K, object]) -> None:
         """Submit what turns one content of a table into another."""
         for key in old:
             if key not in new:
@@ -67,20 +84,20 @@ class Writer:
             if old.get(key) != value:
                 self.put(table, key, value)
 
-    def when_settled(self, then: Callable[[float], None]) -> None:
+    def when_settled(self, then: Then) -> None:
         """Call `then` with the time, once every update so far has settled."""
-        self._waiters.append((self.submitted, then))
+        self._waiters.append(_Waiter(self.submitted, then))
 
-    def when_sent(self, then: Callable[[float], None]) -> None:
-        """Call `then` with the time, once every update so far is on its way."""
-        self._senders.append((self.submitted, then))
+    def when_sent(self, then: Then) -> None:
+        """The same, once they are on their way. It is never called if they need no write."""
+        self._senders.append(_Waiter(self.submitted, then))
 
-    def flying(self) -> dict[Any, Op]:
+    def flying(self) -> dict[Hashable, Op]:
         """The changes of `flows` that are planned or sent, and not yet answered."""
         requests = (self.in_flight.changes if self.in_flight else [], *self._requests)
         return {key: op for changes in requests for op, table, key, _ in changes if table is _FLOWS}
 
-    def recheck(self, table: Table, key: Any) -> None:
+    def recheck(self, table: Table, key: Hashable) -> None:
         self._retry[table, key] = None
 
     @property
@@ -101,7 +118,7 @@ class Writer:
     def mid_batch(self) -> bool:
         return bool(self._requests)
 
-    def _take_batch(self, now_s: float) -> dict[tuple[Table, Any], None]:
+    def _take_batch(self, now_s: float) -> dict[_Place, None]:
         touched = self.batcher.merge(now_s)
         self._taken = self.submitted - len(self.batcher.store)
         return touched
@@ -125,11 +142,11 @@ class Writer:
         self._request_id += 1
         self.in_flight = Write(self._switch, self._request_id, self._requests.popleft())
         self.sent_s = now_s
-        while self._senders and not self._requests and self._senders[0][0] <= self._taken:
-            self._senders.popleft()[1](now_s)
+        while self._senders and not self._requests and self._senders[0].ticket <= self._taken:
+            self._senders.popleft().then(now_s)
         return self.in_flight
 
-    def _plan(self, touched: Iterable[tuple[Table, Any]]) -> None:
+    def _plan(self, touched: Iterable[_Place]) -> None:
         wanted, held = self.batcher.tables, self.held
         removals: list[Change] = []
         permit_removals: list[Change] = []
@@ -142,9 +159,11 @@ class Writer:
                 if before is not None:
                     shield = table is _ACL and before
                     (permit_removals if shield else removals).append((_DELETE, table, key, None))
-            elif entry[1] != before:
-                change = (_ADD if before is None else _MODIFY, table, key, entry[1])
-                (denies if table is _ACL and not entry[1] else writes).append(change)
+                continue
+            _, value = entry
+            if value != before:
+                change = (_ADD if before is None else _MODIFY, table, key, value)
+                (denies if table is _ACL and not value else writes).append(change)
                 if before is None:
                     room = room - 1 if table is _FLOWS else -1
         if room >= 0 and not permit_removals:
@@ -160,11 +179,12 @@ class Writer:
         if write is None or write.request != event.request:
             return []
         self.in_flight = None
-        held, unsure, statuses = self.held, self.unsure, event.statuses
+        held, unsure, statuses = self.held, self._unsure, event.statuses
         failures: list[tuple[Change, Status]] = []
         for i, change in enumerate(write.changes):
             op, table, key, value = change
-            unsure.add((table, key))
+            if unsure is not None:
+                unsure.add((table, key))
             status = statuses[i] if statuses else Status.OK
             if status is Status.OK or (status is Status.MISSING and op is _DELETE):
                 if op is _DELETE:
@@ -181,8 +201,8 @@ class Writer:
                 self._failed[table, key] = None
                 failures.append((change, status))
         if statuses and any(
-            s is not Status.OK and c[1] is _ACL
-            for c, s in zip(write.changes, statuses, strict=True)
+            status is not Status.OK and table is _ACL
+            for (_, table, _, _), status in zip(write.changes, statuses, strict=True)
         ):
             self._defer_acl()
         if not self._requests:
@@ -193,33 +213,47 @@ class Writer:
         """Hold back the ACL changes that may depend on one that failed."""
         requests, self._requests = self._requests, deque()
         for changes in requests:
-            self._failed.update({(c[1], c[2]): None for c in changes if c[1] is _ACL})
-            if rest := [c for c in changes if c[1] is not _ACL]:
+            rest: list[Change] = []
+            for op, table, key, value in changes:
+                if table is _ACL:
+                    self._failed[table, key] = None
+                else:
+                    rest.append((op, table, key, value))
+            if rest:
                 self._requests.append(rest)
 
     def _settle(self, now_s: float) -> None:
         self.settled = self._taken
-        while self._waiters and self._waiters[0][0] <= self.settled:
-            self._waiters.popleft()[1](now_s)
+        while self._senders and self._senders[0].ticket <= self.settled:
+            self._senders.popleft()
+        while self._waiters and self._waiters[0].ticket <= self.settled:
+            self._waiters.popleft().then(now_s)
 
     def retry(self) -> None:
         self._retry.update(self._failed)
         self._failed = {}
 
-    def begin_read(self, unconfirmed: Iterable[Any]) -> None:
-        """`unconfirmed` are keys of `flows` that are being changed by another way."""
-        self.unsure = {(_FLOWS, key) for key in unconfirmed}
+    def begin_read(self) -> None:
+        self._unsure = set()
 
-    def unsure_of(self, table: Table) -> set[Any]:
+    def end_read(self) -> None:
+        self._unsure = None
+
+    def doubt(self, keys: Iterable[Hashable]) -> None:
+        """These entries of `flows` are being changed by another way."""
+        if self._unsure is not None:
+            self._unsure.update([(_FLOWS, key) for key in keys])
+
+    def unsure_of(self, table: Table) -> set[Hashable]:
         """The keys of a table for which the read under way may be out of date."""
-        keys = {key for name, key in self.unsure if name is table}
+        keys = {key for name, key in self._unsure or () if name is table}
         for changes in (self.in_flight.changes if self.in_flight else [], *self._requests):
             keys.update(key for _, name, key, _ in changes if name is table)
         return keys
 
     def correct(
-        self, table: Table, found: Mapping[Any, Any], keys: Iterable[Any] | None = None
-    ) -> list[Any]:
+        self, table: Table, found: dict[Hashable, object], keys: Iterable[Hashable] | None = None
+    ) -> list[Hashable]:
         """Take what a read of `keys`, or of all, found as the truth. Returns the surprises."""
         held = self.held[table]
         if keys is None and found == held:
@@ -246,7 +280,7 @@ class Writer:
     def restart(self, contents: Contents, now_s: float) -> None:
         """Start again from what a new connection found."""
         self.abandon(now_s)
-        self._failed, self.unsure = {}, set()
+        self._failed = {}
         for table, wanted in self.batcher.tables.items():
             self.held[table] = dict(contents.get(table, {}))
             self._retry.update({(table, key): None for key in {**self.held[table], **wanted}})

@@ -45,8 +45,8 @@ def _call(name: str, given: dict[str, Any], terminal: Terminal) -> None:
 
 def _show(content: Any) -> None:
     from flowbed.cli.display import show_table
-    from flowbed.results.tables import standings, summary
-    from flowbed.results.verdicts import verdicts
+    from flowbed.results.summary.tables import standings, summary
+    from flowbed.results.summary.verdicts import verdicts
 
     if isinstance(content, list):
         show_table(*standings(content), 2)
@@ -211,7 +211,7 @@ def reproduce(
     """Rerun the five papers' experiments, and say which of their claims hold."""
     from flowbed.cli.display import counting, show_table
     from flowbed.inputs.textfile import make_folder
-    from flowbed.reproduce import chosen_papers, write_findings
+    from flowbed.studies.reproduce import chosen_papers, write_findings
 
     papers, findings = chosen_papers(name), []
     make_folder(out)

@@ -79,7 +79,7 @@ def shell(
 ) -> None:
     """Open p4runtime-shell on a switch of the running testbed, read-only."""
     from flowbed.live.folder import address, find_run
-    from flowbed.live.shell import open_shell
+    from flowbed.live.watching.shell import open_shell
 
     folder, state = find_run(run)
     switch = switch or state["watch"]

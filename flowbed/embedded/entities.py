@@ -6,10 +6,11 @@ from typing import Any, TypeVar
 from finsy.proto import p4i, p4r
 from finsy.proto import rpc_code as code
 
-from controlplane.p4runtime.encode import canonical
+from controlplane.p4runtime.codec.encode import canonical
 from controlplane.p4runtime.rpc.connection import RpcError
+from flowbed.bmv2.meter import Meter
 from flowbed.embedded.program import Program
-from flowbed.embedded.state import Entry, Meter
+from flowbed.embedded.state import Entry
 
 T = TypeVar("T")
 _INSERT, _MODIFY, _DELETE = p4r.Update.INSERT, p4r.Update.MODIFY, p4r.Update.DELETE

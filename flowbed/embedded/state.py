@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from flowbed.bmv2.meter import Meter
+
 
 @dataclass(slots=True)
 class Entry:
@@ -54,27 +56,6 @@ class Table:
         best.bytes += length
         best.hit_s = now_s
         return best
-
-
-class Meter:
-    """Two rates and three colours (RFC 2698)."""
-
-    def __init__(self, cir: int, cburst: int, pir: int, pburst: int, now_s: float) -> None:
-        self.config = cir, cburst, pir, pburst
-        self._committed, self._peak, self._time_s = float(cburst), float(pburst), now_s
-
-    def colour(self, cost: int, now_s: float) -> int:
-        cir, cburst, pir, pburst = self.config
-        elapsed_s, self._time_s = now_s - self._time_s, now_s
-        self._committed = min(self._committed + cir * elapsed_s, cburst)
-        self._peak = min(self._peak + pir * elapsed_s, pburst)
-        if self._peak < cost:
-            return 2
-        self._peak -= cost
-        if self._committed < cost:
-            return 1
-        self._committed -= cost
-        return 0
 
 
 @dataclass

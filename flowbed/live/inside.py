@@ -33,7 +33,7 @@ def _watch_parent(pipe: int, folder: Path, stop: threading.Event) -> None:
 
 
 def _with_prompt(run: LiveRun, record: Callable[[], None], stop: threading.Event) -> None:
-    from flowbed.live.prompt import prompt
+    from flowbed.live.watching.prompt import prompt
 
     def work() -> None:
         try:

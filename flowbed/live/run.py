@@ -10,23 +10,24 @@ from collections import Counter, deque
 from functools import partial
 from pathlib import Path
 
+from controlplane.context import Log
 from controlplane.errors import RunError
 from controlplane.messages import LinkChanged
 from controlplane.p4runtime.clock import Clock
 from controlplane.p4runtime.driver import Driver, new_loop
 from controlplane.paths.topology import Link
-from controlplane.table.flowtable import Log
-from flowbed.live.agent import LOST_AFTER_S, Agent
-from flowbed.live.emulation import Emulation
+from flowbed.bmv2.timing import BMV2
 from flowbed.live.folder import STATUS
 from flowbed.live.launch import Job
-from flowbed.live.line import TestbedLine
-from flowbed.live.pace import pace_warnings
-from flowbed.live.scheduling import Steal, cores_awake
-from flowbed.live.status import publish
-from flowbed.results.recorder import Recorder
-from flowbed.results.result import Outcome, Result, build_result
-from flowbed.sim.timing import BMV2
+from flowbed.live.network.emulation import Emulation
+from flowbed.live.replay.agent import LOST_AFTER_S, Agent
+from flowbed.live.replay.line import TestbedLine
+from flowbed.live.replay.pace import pace_warnings
+from flowbed.live.watching.status import publish
+from flowbed.results.measuring.outcome import Outcome, build_result
+from flowbed.results.measuring.recorder import Recorder
+from flowbed.results.result import Result
+from flowbed.system.scheduling import Steal, cores_awake
 
 START_TIMEOUT_S = 120
 SETTLED_S = 0.4
@@ -88,10 +89,16 @@ class LiveRun:
         dropped = sum(map(Counter, self._drops.values()), self._dropped)
         del dropped["not_ip"]  # stray frames, which were never offered
         outcome = Outcome(
-            self._job.switch, None, agent.delivered_s[: agent.sent], agent.answered_s(),
-            dropped, agent.duplicates, cut_short, self._restarts,
-            [*self._warnings, *steal.warnings()],
-        )  # fmt: skip
+            engine=self._job.switch,
+            timing=None,
+            delivered_s=agent.delivered_s[: agent.sent],
+            answered_s=agent.answered_s(),
+            dropped=dropped,
+            duplicates=agent.duplicates,
+            partial=cut_short,
+            restarts=self._restarts,
+            warnings=[*self._warnings, *steal.warnings()],
+        )
         result = build_result(self.experiment, recorder, outcome)
         times_s = self.experiment.traffic.packets.time_s[: agent.sent]
         result["warnings"] += pace_warnings(result, times_s, agent.pace, self._sluggishness())
@@ -240,7 +247,11 @@ class LiveRun:
 
     def _publish(self) -> None:
         publish(
-            self._folder / STATUS, self.controller, self._clock.now_s(),
-            engine=self._job.switch, watch=self.experiment.watch,
-            sent=self.agent.sent, delivered=self.agent.received,
-        )  # fmt: skip
+            self._folder / STATUS,
+            self.controller,
+            self._clock.now_s(),
+            engine=self._job.switch,
+            watch=self.experiment.watch,
+            sent=self.agent.sent,
+            delivered=self.agent.received,
+        )

@@ -17,7 +17,7 @@ from controlplane.p4runtime.metrics import serve_metrics
 from controlplane.p4runtime.rpc.connection import split_address
 from controlplane.p4runtime.session import ELECTION_ID, Target
 from flowbed.inputs.network import Network
-from flowbed.live.status import publish
+from flowbed.live.watching.status import publish
 from flowbed.scenario.experiment import Experiment
 from flowbed.scenario.policy.running import seeded
 

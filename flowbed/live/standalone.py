@@ -22,13 +22,13 @@ from mininet.topo import Topo
 
 from controlplane.errors import InputError, RunError
 from flowbed.inputs.network import load_network
-from flowbed.live.cable import Cable
 from flowbed.live.checks import choose_switch
 from flowbed.live.folder import STATUS, address, run_folder
-from flowbed.live.nodes import PORT_0, P4Switch, interface_name, prepare_interface
-from flowbed.live.relay import Relay
-from flowbed.live.scheduling import die_with_parent
+from flowbed.live.network.cable import Cable
+from flowbed.live.network.nodes import PORT_0, P4Switch, interface_name, prepare_interface
+from flowbed.live.network.relay import Relay
 from flowbed.scenario.options import Scenario
+from flowbed.system.scheduling import die_with_parent
 
 START_TIMEOUT_S = 120
 _MININETS = {"listenPort", "inNamespace", "dpid", "isSwitch", "privateDirs"}

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from functools import lru_cache
 from pathlib import Path
 
+from controlplane.context import Log
 from controlplane.errors import InputError, RunError
 from controlplane.flow import Flow, ip_of
-from controlplane.table.flowtable import Log
 
 HEADINGS = "time_s,switch,event,reason,src,dst,protocol,src_port,dst_port,timeout_s"
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, overload
 
 from flowbed.inputs.textfile import make_folder
 from flowbed.results import result as stored
-from flowbed.results.tables import flat, html_table, standings, summary
+from flowbed.results.summary.tables import flat, html_table, standings, summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

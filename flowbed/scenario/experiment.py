@@ -14,6 +14,7 @@ import numpy as np
 
 from controlplane.acl import check_enforceable
 from controlplane.acl.rules import ANY, AclUpdate
+from controlplane.context import LastHit, Log, Surroundings
 from controlplane.controller import Controller
 from controlplane.errors import InputError
 from controlplane.flow import Flow
@@ -21,7 +22,6 @@ from controlplane.key import WHOLE, masked
 from controlplane.paths.routing import Routes
 from controlplane.paths.topology import Link, Topology
 from controlplane.policy import Policy
-from controlplane.table.flowtable import LastHit, Log, Surroundings
 from flowbed.inputs.network import Network, is_built_in, load_network
 from flowbed.inputs.traces.reader import read_trace
 from flowbed.inputs.traces.trace import Trace
@@ -65,7 +65,7 @@ class Experiment:
             topology or self.topology,
             make_policy or self.policy.factory(),
             [update for at_s, update in self.acl if not at_s],
-            self.scenario.acl.default == "permit",
+            permit_by_default=self.scenario.acl.default == "permit",
             around=Surroundings(last_hit, self.traffic.own_flow if self.traffic.own else None, log),
             **options,
         )
@@ -80,7 +80,7 @@ class Experiment:
         if set(masks.values()) == {WHOLE}:
             return flows
         routes = (self.topology.route_for(flow[16:32]) for flow in flows)
-        return [masked(f, masks[r[0]]) if r else f for f, r in zip(flows, routes, strict=True)]
+        return [masked(f, masks[r.prefix]) if r else f for f, r in zip(flows, routes, strict=True)]
 
     def varied(self, policy: str | PolicySpec, table_size: int) -> "Experiment":
         """The same traffic under another policy and table size."""
@@ -136,9 +136,18 @@ def prepare(
         warnings.append(f"ideal timing ignores {what}; --timing bmv2 applies it")
     watch = scenario.watch or _on_a_path(topology, placed.traffic)
     return Experiment(
-        scenario, network, topology, watch, policy, placed.traffic, placed.duration_s,
-        acl, outages, [*warnings, *placed.warnings], slips,
-    )  # fmt: skip
+        scenario=scenario,
+        network=network,
+        topology=topology,
+        watch=watch,
+        policy=policy,
+        traffic=placed.traffic,
+        duration_s=placed.duration_s,
+        acl=acl,
+        outages=outages,
+        warnings=[*warnings, *placed.warnings],
+        policy_warnings=slips,
+    )
 
 
 def _acl(
@@ -169,7 +178,7 @@ def _on_a_path(topology: Topology, traffic: Traffic) -> str:
         return first
     host = topology.hosts[traffic.senders[0]]
     path = Routes(topology).path(host.switch, host.port, traffic.flows[0][16:32])
-    return first if path and any(hop[0] == first for hop in path.hops) else host.switch
+    return first if path and any(hop.switch == first for hop in path.hops) else host.switch
 
 
 def _check_names(scenario: Scenario, network: Network) -> None:
@@ -195,7 +204,7 @@ def _by_link(
     """In order, with those that touch or overlap joined."""
     between: defaultdict[frozenset[str], list[Link]] = defaultdict(list)
     for link in links:
-        between[frozenset((link.a[0], link.b[0]))].append(link)
+        between[frozenset(link.switches)].append(link)
     spans: defaultdict[Link, list[tuple[float, float]]] = defaultdict(list)
     for interval in sorted(intervals, key=lambda interval: interval.start_s):
         if frozenset(interval.link) not in between:

@@ -1,125 +1,155 @@
 """A model of one switch's tables, registers and meters."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, Final
 
 from controlplane import messages as m
 from controlplane.acl.classifier import Classifier
 from controlplane.acl.rules import WIDTHS
+from controlplane.acl.ternary import Ternary
 from controlplane.flow import Flow, fields
 from controlplane.paths.topology import Topology
-from flowbed.embedded.state import Meter
+from controlplane.settings import TableOptions
+from flowbed.bmv2.meter import Meter
 
 _FLOWS: Final = m.Table.FLOWS
+_ADD: Final = m.Op.ADD
+
+
+class Cell:
+    """Where a hit leaves its time."""
+
+    __slots__ = ("hit_s",)
+
+    def __init__(self, hit_s: float) -> None:
+        self.hit_s = hit_s
 
 
 class Entry:
-    __slots__ = ("action", "bytes", "hit_s", "key", "packets", "switch", "users")
+    __slots__ = ("action", "bytes", "cell", "key", "packets", "switch", "users")
 
-    def __init__(self, switch: str, key: m.Key, action: m.Action, now_s: float) -> None:
-        self.switch, self.key, self.action, self.hit_s = switch, key, action, now_s
+    def __init__(self, switch: str, key: m.Key, action: m.Action, cell: Cell) -> None:
+        self.switch, self.key, self.action, self.cell = switch, key, action, cell
         self.packets = self.bytes = 0
         self.users: list[int] = []
         """The flows whose short cut goes through this entry."""
 
 
+Shortcuts = list[list[Entry] | None]
+"""For each flow, the entries that its packets hit, if they hit all the way."""
+
+
 class SwitchModel:
     def __init__(
-        self, name: str, topology: Topology, flow_size: int, acl_size: int, shortcuts: list[Any]
+        self, name: str, topology: Topology, sizes: TableOptions, shortcuts: Shortcuts, ideal: bool
     ) -> None:
         self.name, self.delay_s = name, topology.control_delay_s.get(name, 0.0)
-        self.flows: dict[m.Key, Entry] = {}
-        self.others: m.Contents = {table: {} for table in m.Table if table is not _FLOWS}
+        self.flows: dict[Hashable, Entry] = {}
+        self.others: dict[m.Table, dict[Any, Any]] = {t: {} for t in m.Table if t is not _FLOWS}
         self.meters: dict[int, Meter] = {}
-        self.installed = (0, 0)
+        self.flow_entries = self.acl_entries = 0
         """The occupancy register."""
+        self.last_hit: dict[int, Cell] = {}
+        """That register, by slot. In the ideal switch each entry has a cell of its own instead."""
         self.reading_until_s = -math.inf
         """A read holds up writes."""
-        self.sweeps: dict[float, list[Entry]] = {}
-        """Entries by when they are next looked at for idleness."""
+        self.capacity = sizes.size_of(name)
+        self._acl_size, self._ideal = sizes.acl_size, ideal
         self._topology, self._shortcuts = topology, shortcuts
-        self._sizes = {_FLOWS: flow_size, m.Table.ACL: acl_size}
-        self._acl: tuple[Classifier, list[bool]] | None = None
+        self._acl = self.others[m.Table.ACL]
+        self._classifier: Classifier | None = None
+        self._permits: list[bool] = []
         self._probed_s = 0.0
-        self._labels: dict[bytes, tuple[int, int] | None] = {}
+        self._routes: dict[bytes, m.Route | None] = {}
 
     def last_hit_s(self, key: m.Key) -> float | None:
         entry = self.flows.get(key)
-        return entry.hit_s if entry else None
+        return entry.cell.hit_s if entry else None
 
     def denies(self, flow: Flow) -> bool:
-        entries = self.others[m.Table.ACL]
-        if not entries:
+        if not self._acl:
             return False
-        if self._acl is None:
-            ordered = sorted(entries, key=lambda entry: -entry.priority)
+        if self._classifier is None:
+            ordered: list[Ternary] = sorted(self._acl, key=lambda entry: -entry.priority)
             matches = [
                 tuple(
-                    (value, value | ~mask & (1 << w) - 1)
-                    for (value, mask), w in zip(e.fields, WIDTHS, strict=True)
+                    (value, value | ~mask & (1 << width) - 1)
+                    for (value, mask), width in zip(entry.fields, WIDTHS, strict=True)
                 )
-                for e in ordered
+                for entry in ordered
             ]
-            self._acl = Classifier(matches), [entries[entry] for entry in ordered]
-        first = self._acl[0].first(fields(flow))
-        return first is not None and not self._acl[1][first]
+            self._classifier, self._permits = Classifier(matches), [self._acl[e] for e in ordered]
+        first = self._classifier.first(fields(flow))
+        return first is not None and not self._permits[first]
 
-    def label(self, dst: bytes) -> tuple[int, int] | None:
-        if known := self._labels.get(dst):
+    def route(self, dst: bytes) -> m.Route | None:
+        if known := self._routes.get(dst):
             return known
-        if dst not in self._labels:
-            route = self._topology.route_for(dst)
-            self._labels[dst] = self.others[m.Table.PATHS].get(route[0]) if route else None
-        return self._labels[dst]
+        if dst not in self._routes:
+            found = self._topology.route_for(dst)
+            self._routes[dst] = self.others[m.Table.PATHS].get(found.prefix) if found else None
+        return self._routes[dst]
 
-    def write(
-        self, changes: Sequence[m.Change], now_s: float, added: list[Entry]
-    ) -> list[m.Status]:
-        """Apply changes. Entries whose idle clock starts are appended to `added`."""
+    def write(self, changes: Sequence[m.Change], now_s: float) -> list[m.Status]:
         statuses: list[m.Status] = []
-        flows, shortcuts = self.flows, self._shortcuts
         for i, (op, table, key, value) in enumerate(changes):
-            entries: dict[Any, Any] = flows if table is _FLOWS else self.others[table]
-            status = None
-            if table is m.Table.METERS:
-                self._set_meter(key, value, now_s)
-            elif (key in entries) == (op is m.Op.ADD):
-                status = m.Status.EXISTS if op is m.Op.ADD else m.Status.MISSING
-            elif op is m.Op.ADD and len(entries) >= self._sizes.get(table, len(entries) + 1):
-                status = m.Status.FULL
-            elif table is not _FLOWS:
-                self._set_other(table, key, value)
+            if table is _FLOWS:
+                refusal = self._write_flow(op, key, value, now_s)
             else:
-                if old := flows.pop(key, None):
-                    for flow in old.users:
-                        shortcuts[flow] = None
-                if value is not None:
-                    entry = flows[key] = Entry(self.name, key, value, now_s)
-                    if old:
-                        entry.packets, entry.bytes = old.packets, old.bytes
-                    added.append(entry)
-            if status is not None:
+                refusal = self._write_other(op, table, key, value, now_s)
+            if refusal is not None:
                 statuses = statuses or [m.Status.OK] * len(changes)
-                statuses[i] = status
+                statuses[i] = refusal
         return statuses
 
-    def _set_meter(self, port: int, rate: int | None, now_s: float) -> None:
-        if rate is None:
-            self.meters.pop(port, None)
-            self.others[m.Table.METERS].pop(port, None)
-        else:
-            self.meters[port] = Meter(rate, m.meter_burst(rate), rate, m.meter_burst(rate), now_s)
-            self.others[m.Table.METERS][port] = rate
+    def _write_flow(self, op: m.Op, key: Any, action: Any, now_s: float) -> m.Status | None:
+        if op is _ADD:
+            if key in self.flows:
+                return m.Status.EXISTS
+            if len(self.flows) >= self.capacity:
+                return m.Status.FULL
+            self.flows[key] = self._entry(key, action, now_s)
+            return None
+        if (old := self.flows.pop(key, None)) is None:
+            return m.Status.MISSING
+        for flow in old.users:
+            self._shortcuts[flow] = None
+        if action is not None:
+            entry = self.flows[key] = self._entry(key, action, now_s)
+            entry.packets, entry.bytes = old.packets, old.bytes
+        return None
 
-    def _set_other(self, table: m.Table, key: Any, value: Any) -> None:
-        if value is None:
-            del self.others[table][key]
+    def _entry(self, key: m.Key, action: m.Action, now_s: float) -> Entry:
+        if self._ideal:
+            cell = Cell(now_s)
+        elif known := self.last_hit.get(action.slot):
+            cell = known
         else:
-            self.others[table][key] = value
-        if self._labels or self._acl:
-            self._acl, self._labels = None, {}
+            cell = self.last_hit[action.slot] = Cell(-math.inf)
+        return Entry(self.name, key, action, cell)
+
+    def _write_other(
+        self, op: m.Op, table: m.Table, key: Any, value: Any, now_s: float
+    ) -> m.Status | None:
+        entries = self.others[table]
+        if table is m.Table.METERS:
+            self.meters.pop(key, None)
+            if value is not None:
+                burst = m.meter_burst(value)
+                self.meters[key] = Meter(value, burst, value, burst, now_s)
+        elif (key in entries) == (op is _ADD):
+            return m.Status.EXISTS if op is _ADD else m.Status.MISSING
+        elif op is _ADD and table is m.Table.ACL and len(entries) >= self._acl_size:
+            return m.Status.FULL
+        elif self._routes or self._classifier:
+            self._classifier, self._routes = None, {}
             self.forget_shortcuts()
+        if value is None:
+            entries.pop(key, None)
+        else:
+            entries[key] = value
+        return None
 
     def forget_shortcuts(self) -> None:
         for entry in self.flows.values():
@@ -127,18 +157,32 @@ class SwitchModel:
                 self._shortcuts[flow] = None
             entry.users.clear()
 
-    def readings(self, now_s: float, keys: Sequence[m.Key] | None = None) -> list[m.Reading]:
-        flows = self.flows if keys is None else {k: self.flows[k] for k in keys if k in self.flows}
-        return [
-            (key, action, e.packets, e.bytes, idle_s if idle_s < action[3] else action[3])
-            for key, e in flows.items()
-            for action, idle_s in [(e.action, now_s - e.hit_s)]
-        ]
+    def readings(self, keys: Iterable[Hashable] | None = None) -> list[m.Reading]:
+        flows = self.flows
+        entries = flows.values() if keys is None else [flows[k] for k in keys if k in flows]
+        return [(entry.key, entry.action, entry.packets, entry.bytes) for entry in entries]
 
     def contents(self, *tables: m.Table) -> m.Contents:
         return {table: dict(self.others[table]) for table in tables}
 
+    def read(self, read: m.Read) -> m.Stats:
+        if read.only is None:
+            others = self.contents(m.Table.ACL, m.Table.PATHS) if read.audit else {}
+            return m.Stats(self.name, read.request, self.readings(), others)
+        table, keys = read.only
+        if table is _FLOWS:
+            return m.Stats(self.name, read.request, self.readings(keys), {})
+        held = self.others[table]
+        return m.Stats(
+            self.name, read.request, [], {table: {k: held[k] for k in keys if k in held}}
+        )
+
+    def read_hits(self, read: m.ReadHits, now_s: float) -> m.Hits:
+        cells = self.last_hit
+        hits_s = [cells[slot].hit_s if slot in cells else -math.inf for slot in read.slots]
+        return m.Hits(self.name, read.request, now_s, hits_s)
+
     def probe(self, now_s: float) -> m.Registers:
         since_s, self._probed_s = self._probed_s, now_s
-        active = len([e for e in self.flows.values() if e.hit_s > since_s and e.packets])
-        return m.Registers(self.name, *self.installed, active)
+        active = len([e for e in self.flows.values() if e.cell.hit_s > since_s and e.packets])
+        return m.Registers(self.name, self.flow_entries, self.acl_entries, active)

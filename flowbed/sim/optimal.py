@@ -1,7 +1,7 @@
 """Belady's bound, free not to install: keep the rules whose flows are needed soonest."""
 
 import math
-from collections.abc import Container
+from collections.abc import Callable, Container
 
 import numpy as np
 
@@ -14,9 +14,9 @@ from flowbed.scenario.experiment import Experiment
 class Future:
     """When each rule's key is next used, as the number of a packet."""
 
-    def __init__(self, experiment: Experiment) -> None:
-        self.position = 0
-        """The packet that the simulator is at."""
+    def __init__(self, experiment: Experiment, position: Callable[[], int]) -> None:
+        self.position = position
+        """Gives the packet that the simulator is at."""
         self.ids: dict[Flow, int] = {}
         traffic = experiment.traffic
         flows = map(traffic.own_flow, experiment.keys(traffic.flows))
@@ -48,7 +48,8 @@ class Optimal(Policy):
 
     def timeout_s(self, miss: Miss) -> float | None:
         future, table = self._future, self._table
-        passed, self._seen = slice(self._seen, future.position + 1), future.position + 1
+        passed = slice(self._seen, future.position() + 1)
+        self._seen = passed.stop
         used = dict(
             zip(future.key[passed].tolist(), future.following[passed].tolist(), strict=True)
         )

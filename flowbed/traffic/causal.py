@@ -20,7 +20,9 @@ PATIENCE_S: Final = 1.0
 
 
 class Causal:
-    def __init__(self, traffic: Traffic, times_s: Array) -> None:
+    def __init__(self, traffic: Traffic, times_s: Array, travel_s: float = 0.0) -> None:
+        """`travel_s` is added to every arrival, for an engine in which hits take no time."""
+        self._travel_s = travel_s
         flow, count = traffic.packets.flow, traffic.packets.size
         connection = traffic.connections()[flow]
         order = np.argsort(connection, kind="stable")
@@ -57,6 +59,7 @@ class Causal:
         return number
 
     def arrived(self, number: int, now_s: float) -> None:
+        now_s += self._travel_s
         self._arrived_s[number] = now_s
         if (answer := self._waiting.pop(number, None)) is not None:
             self._schedule(answer, now_s)

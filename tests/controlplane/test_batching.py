@@ -59,7 +59,7 @@ def answer(writer, write):
 
 
 def test_a_lone_update_goes_at_once_and_the_next_ones_share_a_batch():
-    writer = Writer("s", BatchOptions(), 10)
+    writer = Writer("s", BatchOptions(), 10, {})
     writer.put(Table.FLOWS, "a", 1)
     first = writer.next_write(0)
     writer.put(Table.FLOWS, "b", 1)
@@ -72,7 +72,7 @@ def test_a_lone_update_goes_at_once_and_the_next_ones_share_a_batch():
 
 
 def test_room_is_freed_in_an_earlier_request_and_requests_are_bounded():
-    writer = Writer("s", BatchOptions(), 600)
+    writer = Writer("s", BatchOptions(), 600, {})
     writer.restart({Table.FLOWS: dict.fromkeys(range(600), 1)}, 0)
     for key in range(600, 1200):
         writer.put(Table.FLOWS, key, 1)
@@ -92,7 +92,7 @@ def play(updates, options, failure_rate, seed):
     """Against a switch that reorders each request and fails some of its changes."""
     rng, writer, switch, now_s = (
         random.Random(seed),
-        Writer("s", options, 100),
+        Writer("s", options, 100, {}),
         {t: {} for t in Table},
         0,
     )

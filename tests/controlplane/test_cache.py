@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from controlplane.cache.buckets import FlowCache
 from controlplane.cache.elephants import Elephants
+from controlplane.messages import Key
 from controlplane.settings import CacheOptions
 from tests.rig import flow, simulate
 
@@ -43,7 +44,7 @@ def test_the_cache_keeps_its_invariants(steps, budget, bucket_size, max_depth, r
         )
     )
     for action, switch, number, elephant in steps:
-        before, evictions, key = contents(cache), cache.evictions, (1, 2, flow(number))
+        before, evictions, key = contents(cache), cache.evictions, Key(1, 2, flow(number))
         if action == "put":
             cache.put(switch, key, 2, 1.0, elephant, 0)
             lost = {
@@ -74,7 +75,7 @@ def test_the_cache_keeps_its_invariants(steps, budget, bucket_size, max_depth, r
 def test_buckets_double_when_they_overflow_and_halve_when_idle_entries_go():
     cache = FlowCache(CacheOptions(entries=100, bucket_size=5, idle_s=10))
     for number in range(6):
-        cache.put("s", (1, 2, flow(number)), 2, 1.0, False, number)
+        cache.put("s", Key(1, 2, flow(number)), 2, 1.0, False, number)
     assert cache.directories["s", False].depth == 1
     cache.drop_idle(14.5)
     assert (cache.size, cache.directories["s", False].depth) == (1, 0)
@@ -85,7 +86,7 @@ def test_buckets_double_when_they_overflow_and_halve_when_idle_entries_go():
 def test_replacement(layout, replacement, kept):
     cache, keys = (
         FlowCache(CacheOptions(entries=2, layout=layout, replacement=replacement)),
-        [(1, 2, flow(n)) for n in range(3)],
+        [Key(1, 2, flow(n)) for n in range(3)],
     )
     for key in keys:
         cache.put("s", key, 2, 1.0, False, 0)

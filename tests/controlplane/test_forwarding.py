@@ -1,8 +1,8 @@
 import pytest
 
 from controlplane import messages as m
-from flowbed.reproduce.sat_flow import top_share
-from flowbed.sim.simulator import Simulator
+from flowbed.sim.channel import Channel
+from flowbed.studies.reproduce.sat_flow import top_share
 from tests.rig import experiment, simulate, simulator
 
 DIAMOND = {
@@ -28,25 +28,25 @@ def test_packets_that_miss_while_the_rule_is_in_flight_arrive_once_and_in_order(
     )
     result = sim.run()
     assert (result["decisions"], result["in_flight"], result["delivered"]) == (1, 14, 15)
-    assert list(sim.delivered_s) == sorted(sim.delivered_s)
+    assert list(sim.plane.delivered_s) == sorted(sim.plane.delivered_s)
 
 
 def test_a_stale_or_repeated_idle_notice_does_no_harm():
     sim = simulator(packets=[(0, 0), (3, 0), (3.5, 0)], policy="fixed:timeout=1")
     key = (1, 2, sim.experiment.traffic.flows[0])
     for time_s in (2, 3.1, 3.2):
-        sim.at(time_s, sim.to_controller, m.Idle("s1", [key]))
+        sim.agenda.at(time_s, sim.channel.to_controller, m.Idle("s1", [key]))
     result = sim.run()
     assert (result["packet_ins"], result["expiries"], result["stale_notices"]) == (2, 1, 3)
 
 
 def test_the_poll_catches_a_lost_notice():
-    class Deaf(Simulator):
+    class Deaf(Channel):
         def to_controller(self, event, now_s):
-            if not isinstance(event, m.Idle):
+            if not isinstance(event, m.Notices):
                 super().to_controller(event, now_s)
 
-    sim = simulator(packets=[(0, 0), (5, 1)], policy="fixed:timeout=1", timing="bmv2", kind=Deaf)
+    sim = simulator(packets=[(0, 0), (5, 1)], policy="fixed:timeout=1", timing="bmv2", channel=Deaf)
     result = sim.run()
     assert (result["expiries"], result["lost_notices"]) == (1, 1)
 
@@ -55,7 +55,9 @@ def test_the_load_mode_comes_from_the_register():
     plan = experiment(packets=[(0, 0)], policy="exponential", table__size=100)
     controller = plan.controller()
     controller.handle(m.Connected("s1", [], {}), 0)
-    controller.handle(m.PacketIn("s1", 1, plan.traffic.flows[0], 0, 0, 60, 97, b""), 0)
+    miss = m.PacketIn("s1", 1, plan.traffic.flows[0], b"", 60)
+    miss.flow_entries = 97
+    controller.handle(miss, 0)
     assert controller.switches["s1"].table.load == 0.97
 
 

@@ -8,13 +8,12 @@ from finsy.proto import p4r
 
 from controlplane import Flow, costs
 from controlplane import messages as m
-from controlplane.counters import Counters
-from controlplane.faults import Faults
 from controlplane.p4runtime.clock import Clock
-from controlplane.p4runtime.encode import SEND, Encoder
+from controlplane.p4runtime.codec.encode import SEND, Encoder
 from controlplane.p4runtime.pipeline import pipeline
 from controlplane.p4runtime.session import Session, Target
 from tests.p4client import Client
+from tests.rig import experiment
 from tests.wiring import wired_switch
 
 
@@ -31,10 +30,9 @@ def test_the_arbitration_rules_hold_for_a_client_without_a_stream(kind):
 
 
 def test_malformed_messages_are_counted_and_skipped():
-    events, counters = [], Counters()
-    session = Session(
-        "s1", Target("unix:/nowhere"), pipeline(), False, counters, Faults(), Clock(), events.append
-    )
+    events, controller = [], experiment().controller()
+    session = Session("s1", Target("unix:/nowhere"), controller, Clock(), events.append)
+    counters = controller.counters
     good = {1: b"\1", 2: b"\1", 3: b"\5", 4: b"", 5: b"", 6: b"", 7: b"", 8: b"", 9: b""}
     for fields in ({}, good | {3: b"\xff" * 38}, good | {1: b"\x09"}, good | {4: b"\1\1"}, good):
         packet = p4r.PacketIn(
@@ -59,10 +57,10 @@ def test_the_encoder_does_not_keep_what_it_has_sent():
 
 def test_the_control_channel_is_costed_at_its_real_sizes():
     encoder, framing = Encoder(pipeline().p4info, 1), 5
-    key = 1, 2, Flow.of("10.0.0.1", "10.0.0.2", 6, 50_000, 443)
+    key = m.Key(1, 2, Flow.of("10.0.0.1", "10.0.0.2", 6, 50_000, 443))
     for op, action in ((m.Op.ADD, m.Action(2, 300, False, math.inf)), (m.Op.DELETE, None)):
         counted, changes = costs.Costs(), [(op, m.Table.FLOWS, key, action)] * 100
-        counted.write(m.Write("s1", 1, changes), 0)
+        counted.write(m.Write("s1", 1, changes))
         assert counted.bytes == pytest.approx(len(encoder.write(changes)), rel=0.1)
     real = len(encoder.packet_out(SEND, 2, payload=bytes(200))) - 200 + framing
     assert real == pytest.approx(costs.PACKET_OUT, rel=0.15)

@@ -1,5 +1,5 @@
 from controlplane import messages as m
-from flowbed.sim.simulator import Simulator
+from flowbed.sim.channel import Channel
 from tests.rig import simulator
 
 
@@ -7,14 +7,14 @@ def test_polling_takes_a_bounded_share_of_a_large_switch_and_holds_no_set_up_for
     flood = {"kind": "flood", "rate_pps": 4000}
     reads = []
 
-    class Heard(Simulator):
+    class Heard(Channel):
         def carry_out(self, command, now_s):
             if isinstance(command, m.Read):
                 reads.append((now_s, self.timing.read_s(command, len(self.switches["s1"].flows))))
             super().carry_out(command, now_s)
 
     options = {"duration_s": 6, "timing": "bmv2", "policy": "lru", "table__size": 30_000}
-    result = simulator(traffic=[flood], kind=Heard, **options).run()
+    result = simulator(traffic=[flood], channel=Heard, **options).run()
     assert (result["peak_occupancy"] > 23_000, result["polls_failed"]) == (True, 0)
     assert result["entries_read"] > 15_000
     assert max(work_s for _, work_s in reads) <= 0.1
@@ -34,12 +34,14 @@ def test_slices_give_way_while_rules_are_written_faster_than_they_are_read():
 def test_a_restarted_switch_gets_its_rules_back():
     sim = simulator(packets=[(0, 0), (0.1, 1), (3, 0), (3, 1)], policy="lru", timing="bmv2")
 
-    def restart(now_s):
+    def restart(_, now_s):
         switch = sim.switches["s1"]
-        switch.write([(m.Op.DELETE, m.Table.FLOWS, key, None) for key in switch.flows], now_s, [])
-        sim.to_controller(m.Disconnected("s1"), now_s)
-        sim.to_controller(m.Connected("s1", [], switch.contents(*switch.others), True), now_s)
+        switch.write([(m.Op.DELETE, m.Table.FLOWS, key, None) for key in switch.flows], now_s)
+        sim.channel.to_controller(m.Disconnected("s1"), now_s)
+        sim.channel.to_controller(
+            m.Connected("s1", [], switch.contents(*switch.others), True), now_s
+        )
 
-    sim.at(2, restart)
+    sim.agenda.at(2, restart, None)
     result = sim.run()
     assert (result["packet_ins"], result["restored"], result["delivered"]) == (2, 2, 4)

@@ -4,20 +4,21 @@ import numpy as np
 import pytest
 
 from controlplane.policies.predictive import sightings
+from flowbed.bmv2.timing import TIMINGS
+from flowbed.sim.channel import Channel
 from flowbed.sim.simulator import Simulator
-from flowbed.sim.timing import TIMINGS
 from tests.rig import SAMPLE, experiment, simulate, simulator
 
 
 def commands(plan):
     log = []
 
-    class Listening(Simulator):
+    class Listening(Channel):
         def carry_out(self, command, now_s):
             log.append((now_s, repr(command)))
             super().carry_out(command, now_s)
 
-    Listening(plan).run()
+    Simulator(plan, channel=Listening).run()
     return log
 
 
@@ -102,7 +103,7 @@ def test_its_memory_is_bounded(monkeypatch):
     sim = simulator(traffic=["datacenter"], duration_s=5, policy="predictive", table__size=20)
     result = sim.run()
     assert result["delivered"] == result["packets"]
-    assert len(sim.controller.switches["s1"].table.policy._seen.tracks) == 50
+    assert len(sim.channel.controller.switches["s1"].policy._seen.tracks) == 50
 
 
 @pytest.mark.parametrize("name", ["ndpi_gnutella", "ndpi_skype", "pcpp_many_protocols"])

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from controlplane.messages import Table
 from controlplane.queueing.fairqueue import FairQueue
 from controlplane.settings import QueueOptions
-from flowbed.reproduce.mlfq import fails
+from flowbed.studies.reproduce.mlfq import fails
 from tests.rig import simulate, simulator
 
 SWITCHES = [f"s{i}" for i in range(8)]
@@ -142,7 +142,7 @@ def test_an_uncapped_controller_queues_a_burst_and_serves_other_ports_first():
     controller = plan.controller()
     controller.handle(m.Connected("s1", [], {}), 0)
     for number, flow in enumerate(plan.traffic.flows):
-        controller.handle(m.PacketIn("s1", 2 if number == 999 else 1, flow, 0, 0, 60, 0, number), 0)
+        controller.handle(m.PacketIn("s1", 2 if number == 999 else 1, flow, number, 60), 0)
     sent = [command.packet for command in controller.advance(0) if isinstance(command, m.PacketOut)]
     assert 999 in sent
     assert len(sent) < 200

@@ -9,8 +9,8 @@ import sys
 
 import pytest
 
-from flowbed.results.grid import DEFAULT_POLICIES
-from flowbed.results.tables import standings
+from flowbed.results.summary.tables import standings
+from flowbed.studies.grid import DEFAULT_POLICIES
 from tests.rig import ROOT, SAMPLE, simulate
 from tests.waiting import wait_for
 

@@ -30,10 +30,9 @@ def test_plain_python_gives_the_same_result(args):
 
 def test_plain_python_meets_faults_in_the_same_way():
     """Refused writes take paths that no plain run does."""
-    code = """from tests.faults import FaultySimulator
+    code = """from tests.faults import check
 for seed in range(14):
-    (run := FaultySimulator(seed)).check()
-    print(run.controller.counters)"""
+    print(check(seed))"""
     compiled, plain = (
         subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, env=os.environ | more)
         for more in ({}, {"FLOWBED_PLAIN": "1"})

@@ -3,7 +3,7 @@ import csv
 import pytest
 
 import flowbed as api
-from flowbed.results.verdicts import verdicts
+from flowbed.results.summary.verdicts import verdicts
 from tests.rig import SAMPLE, simulate
 
 SHORT = {"trace": SAMPLE, "duration": 5}

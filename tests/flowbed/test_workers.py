@@ -11,7 +11,7 @@ import textwrap
 import pytest
 
 import flowbed as api
-from flowbed.results import sweep
+from flowbed.studies import sweep
 from tests.rig import ROOT, SAMPLE, experiment
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*were reused")

@@ -12,9 +12,9 @@ import pytest
 from finsy.proto import p4r
 
 from flowbed.inputs.classbench import read_headers
-from flowbed.live.agent import Agent
 from flowbed.live.folder import run_folder
 from flowbed.live.launch import Job
+from flowbed.live.replay.agent import Agent
 from flowbed.live.run import LiveRun
 from tests.live.bench import bed, controller, metric
 from tests.p4client import Client, flow_entry

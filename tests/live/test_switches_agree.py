@@ -11,7 +11,7 @@ from finsy.proto import p4r
 
 from controlplane import Flow
 from controlplane.p4runtime.pipeline import pipeline
-from flowbed.embedded import rawsocket
+from flowbed.system import rawsocket
 from flowbed.traffic.frames import build
 from tests.p4client import HOST, Client, default_path, flow_entry, path_action
 from tests.waiting import wait_for

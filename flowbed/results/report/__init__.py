@@ -8,12 +8,12 @@ from pathlib import Path
 from controlplane.errors import InputError
 from flowbed.inputs.textfile import write_atomically
 from flowbed.results import result
-from flowbed.results.groups import grouped
 from flowbed.results.report.figures import figures
 from flowbed.results.report.page import Page
 from flowbed.results.report.plot import Plot, look
-from flowbed.results.tables import flat, pings, standings, switches
-from flowbed.results.verdicts import verdicts
+from flowbed.results.summary.groups import grouped
+from flowbed.results.summary.tables import flat, pings, standings, switches
+from flowbed.results.summary.verdicts import verdicts
 
 
 def read_folder(folder: Path) -> list[result.Result]:

@@ -6,10 +6,10 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from flowbed.results.groups import Runs, along, figures_of
 from flowbed.results.report.plot import Plot, finish, new_axes, style
 from flowbed.results.result import Result
-from flowbed.results.tables import fullest
+from flowbed.results.summary.groups import Runs, along, figures_of
+from flowbed.results.summary.tables import fullest
 
 _MEASURES = (
     ("packet_ins", "packet-ins"),

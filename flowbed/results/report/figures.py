@@ -6,10 +6,10 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from flowbed.results.groups import Runs, mean
 from flowbed.results.report import answers
 from flowbed.results.report.plot import Plot, finish, new_axes, style
 from flowbed.results.result import Result
+from flowbed.results.summary.groups import Runs, mean
 from flowbed.scenario.policy.spec import OPTIMAL
 
 _MODES = (

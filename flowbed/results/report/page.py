@@ -7,7 +7,7 @@ from pathlib import Path
 
 from flowbed.inputs.textfile import write_atomically
 from flowbed.results.report.plot import Plot
-from flowbed.results.tables import html_table
+from flowbed.results.summary.tables import html_table
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;

@@ -1,0 +1,97 @@
+"""The flow cache as a stage. It stands at the switches' end of the control channel.
+
+It keeps the rules that leave a table while they are still right. When such a flow misses again, it
+is the source of that set-up's rules, and writes them by each switch's express way. No other stage
+knows of it: without a budget the controller makes none.
+"""
+
+from collections import Counter
+from functools import partial
+from typing import Final
+
+from controlplane.cache.buckets import FlowCache
+from controlplane.cache.elephants import Elephants
+from controlplane.context import Context
+from controlplane.flow import DST
+from controlplane.messages import DISCARD, Key, PacketIn
+from controlplane.setup.request import SetUp, Source
+from controlplane.table.records import Entry, Record
+from controlplane.table.switch import Switch
+from controlplane.table.usage import Polled
+from controlplane.writes.writer import Then
+
+SWEEP_S: Final = 10.0
+
+
+class CacheStage(Source):
+    def __init__(self, context: Context, switches: dict[str, Switch]) -> None:
+        settings = context.settings
+        self.store = FlowCache(settings.cache, settings.seed)
+        self.lookups: Counter[tuple[bool, bool]] = Counter()
+        """Of returning flows, by whether each was an elephant and whether it hit."""
+        self._elephants = Elephants(settings.cache, settings.table.history)
+        self._context, self._switches = context, switches
+        self._swept_s = 0.0
+        for switch in switches.values():
+            switch.table.elephants = self._elephants.known
+            switch.table.on_retire = partial(self._keep, switch.name)
+            switch.usage.on_polled = partial(self._classify, switch)
+
+    def holds(self, event: PacketIn) -> bool:
+        switch = self._switches[event.switch]
+        history = switch.adviser.histories.get(event.flow)
+        if not (switch.connected and history and history.installs):
+            return False
+        path = self._context.routes.path(event.switch, event.port, event.flow[DST])
+        if path is None:
+            return False
+        return self.store.holds(event.switch, Key(event.port, path.first.label, event.flow))
+
+    def answers(self, set_up: SetUp, now_s: float) -> bool:
+        """Give a miss its verdict, and become the source of its rules."""
+        cached = self.store.get(set_up.switch.name, set_up.key, now_s)
+        self.lookups[set_up.key.flow in self._elephants.known, cached is not None] += 1
+        if cached is None:
+            return False
+        self._context.counters.cache_hits += 1
+        set_up.source, set_up.permit = self, cached.port != DISCARD
+        return True
+
+    def count_miss(self, set_up: SetUp) -> None:
+        """For a miss that has gone past it, to the controller."""
+        if set_up.history.installs:
+            self.lookups[set_up.key.flow in self._elephants.known, False] += 1
+
+    def install(
+        self, switch: Switch, key: Key, history: Record, set_up: SetUp, now_s: float
+    ) -> None:
+        if cached := self.store.get(switch.name, key, now_s):
+            first = len(switch.writer.batcher.store)
+            timeout_s = cached.timeout_s
+            switch.table.install(key, history, set_up.path, set_up.permit, timeout_s, "cache")
+            switch.express.take(first)
+
+    def when_confirmed(self, switch: Switch, key: Key, then: Then) -> bool:
+        """Where the rule cannot be written at once, that switch's own cache answers the miss."""
+        return switch.express.when_written(key, then)
+
+    def _keep(self, switch: str, rule: Entry, now_s: float) -> None:
+        # The timeout as the policy gave it, before any cap for a handover.
+        timeout_s = rule.history.timeout_s or rule.timeout_s
+        elephant = rule.key.flow in self._elephants.known
+        self.store.put(switch, rule.key, rule.action.port, timeout_s, elephant, now_s)
+
+    def _classify(self, switch: Switch, hits: list[Polled], now_s: float) -> None:
+        """Tell elephants from mice where they enter the network, and mark or unmark their rules."""
+        for rule, _, size in hits:
+            if (switch.name, rule.key.port) in self._context.topology.host_at:
+                action = rule.action
+                heavy = self._elephants.count(rule.key.flow, size, now_s)
+                elephant = heavy and action.port != DISCARD
+                if elephant != action.elephant and switch.table.holds(rule):
+                    switch.table.rewrite(rule, action._replace(elephant=elephant))
+
+    def sweep(self, now_s: float) -> None:
+        if now_s - self._swept_s >= SWEEP_S:
+            self._swept_s = now_s
+            self.store.drop_idle(now_s)

@@ -1,0 +1,1 @@
+"""What the controller does when the network or the ACL changes under its rules."""

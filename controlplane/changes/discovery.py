@@ -1,0 +1,67 @@
+"""Passes on hosts' ARP and neighbour discovery, and checks a network against its topology."""
+
+from collections.abc import Callable
+from functools import partial
+
+from controlplane import messages as m
+from controlplane.context import Context
+from controlplane.flow import DST, SRC
+from controlplane.paths.neighbours import Neighbours, unknown_address
+from controlplane.paths.probes import INTERVAL_S, Probes
+from controlplane.paths.topology import Link, Port
+from controlplane.table.switch import Switch
+
+OnSuspects = Callable[[set[Link], float], None]
+
+
+class Discovery:
+    def __init__(
+        self, context: Context, switches: dict[str, Switch], on_suspects: OnSuspects | None
+    ) -> None:
+        """With `on_suspects` it probes the links, and tells whenever the silent ones change."""
+        self._context, self._switches, self._on_suspects = context, switches, on_suspects
+        topology, faults = context.topology, context.faults
+        self._neighbours = Neighbours(topology, faults, self._send)
+        self.probes = Probes(topology, faults, self._send) if on_suspects else None
+        self._suspect: set[Link] = set()
+
+    def start(self, now_s: float) -> None:
+        if self.probes and self._on_suspects:
+            self._context.schedule.at(now_s, partial(self._probe, self.probes, self._on_suspects))
+
+    def on_miss(self, event: m.PacketIn) -> None:
+        if self.probes and self._from_host(event.switch, event.port):
+            self.probes.saw_host((event.switch, event.port), event.flow[SRC])
+
+    def on_report(self, event: m.Event) -> None:
+        context = self._context
+        if type(event) is m.Registers and event.unrouted:
+            if not context.topology.host_for(dst := event.unrouted[DST]):
+                context.faults.report(event.switch, "unknown_address", unknown_address(dst))
+        elif type(event) is m.Frame and not (self.probes and self.probes.on_frame(event)):
+            from_host = self._from_host(event.switch, event.port)
+            context.counters.malformed += from_host and not self._neighbours.on_frame(event)
+
+    def _from_host(self, switch: str, port: int) -> bool:
+        topology = self._context.topology
+        if (switch, port) in topology.host_at:
+            return True
+        if (switch, port) not in topology.link_at:
+            text = (
+                f"packets come in on port {port}, which the topology lacks, so they get no rules; "
+                f"add a link to {switch}-p{port}"
+            )
+            self._context.faults.report(switch, "unknown_port", text)
+        return False
+
+    def _send(self, port: Port, frame: bytes) -> None:
+        switch, number = port
+        if self._switches[switch].connected:
+            self._context.commands.append(m.PacketOut(switch, number, frame))
+
+    def _probe(self, probes: Probes, on_suspects: OnSuspects, now_s: float) -> None:
+        self._context.schedule.at(now_s + INTERVAL_S, partial(self._probe, probes, on_suspects))
+        connected = {name for name, switch in self._switches.items() if switch.connected}
+        if (silent := probes.step(connected, self._context.routes.time_s)) != self._suspect:
+            self._suspect = silent
+            on_suspects(silent, now_s)

@@ -1,0 +1,80 @@
+"""Moves paths when links come and go, by their contacts or without warning."""
+
+from functools import partial
+from typing import Final
+
+from controlplane.acl import Acl
+from controlplane.changes.ahead import install_ahead
+from controlplane.changes.withdrawal import Withdrawal
+from controlplane.context import Context
+from controlplane.flow import Prefix
+from controlplane.messages import LinkChanged, Route, Table
+from controlplane.paths.routing import Routes
+from controlplane.paths.topology import Link
+from controlplane.table.switch import Switch
+
+AHEAD_S: Final = 1.0
+"""How long before a handover the next path's rules are first installed."""
+
+
+class Rerouting:
+    def __init__(
+        self,
+        context: Context,
+        switches: dict[str, Switch],
+        acl: Acl,
+        withdrawal: Withdrawal,
+        guard_s: float,
+    ) -> None:
+        self._context, self._switches = context, switches
+        self._acl, self._withdrawal = acl, withdrawal
+        self._lead_s = max(context.topology.control_delay_s.values(), default=0.0) + guard_s
+        self._prunes = next(iter(switches.values())).policy.handover == "prune"
+        self._masks = context.topology.masks(context.settings.table.shape)
+        self._failed: set[Link] = set()
+        self._suspect: set[Link] = set()
+        for name, switch in switches.items():
+            switch.writer.replace(Table.PATHS, {}, self._labels(context.routes, name))
+
+    def follow(self, zero_s: float, now_s: float) -> None:
+        """Act on the links' contacts, whose time 0 is `zero_s`."""
+        context = self._context
+        context.contacts_zero_s = zero_s - self._lead_s
+        for time_s in context.topology.change_times_s:
+            act_s = zero_s + time_s - self._lead_s
+            if context.settings.ahead.enabled and act_s - AHEAD_S > now_s:
+                context.schedule.at(act_s - AHEAD_S, partial(self._foresee, time_s))
+            context.schedule.at(act_s, partial(self._reroute, time_s, self._prunes))
+
+    def on_link(self, event: LinkChanged, now_s: float) -> None:
+        link = self._context.topology.link_at.get((event.switch, event.port))
+        if link and event.up == (link in self._failed):
+            self._failed ^= {link}
+            self._reroute(self._context.routes.time_s, True, now_s)
+
+    def avoid(self, suspect: set[Link], now_s: float) -> None:
+        self._suspect = suspect
+        self._reroute(self._context.routes.time_s, True, now_s)
+
+    def _routes_at(self, time_s: float) -> Routes:
+        context = self._context
+        return Routes(context.topology, time_s, self._failed, context.routes, self._suspect)
+
+    def _labels(self, routes: Routes, switch: str) -> dict[Prefix, Route]:
+        labels = routes.labels(switch)
+        return {prefix: Route(label, self._masks[prefix]) for prefix, label in labels.items()}
+
+    def _reroute(self, time_s: float, prune: bool, now_s: float) -> None:
+        context, withdrawal = self._context, self._withdrawal
+        old, new = context.routes, self._routes_at(time_s)
+        context.routes = new
+        for name, switch in self._switches.items():
+            switch.writer.replace(Table.PATHS, self._labels(old, name), self._labels(new, name))
+        pruned = withdrawal.withdraw(withdrawal.off_path, "pruned" if prune else None)
+        context.counters.pruned += pruned
+        if context.settings.ahead.enabled:  # again, now that pruning has made room
+            install_ahead(context, self._switches, self._acl, old, new)
+
+    def _foresee(self, time_s: float, now_s: float) -> None:
+        context = self._context
+        install_ahead(context, self._switches, self._acl, context.routes, self._routes_at(time_s))

@@ -1,0 +1,46 @@
+"""What every stage of one controller shares."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from controlplane.costs import Costs
+from controlplane.counters import Breakdown, Counters
+from controlplane.faults import Faults
+from controlplane.flow import Flow
+from controlplane.messages import Command, Key
+from controlplane.paths.routing import Routes
+from controlplane.paths.topology import Topology
+from controlplane.schedule import Schedule
+from controlplane.settings import Settings
+
+LastHit = Callable[[Key], float | None]
+Log = Callable[[float, str, str, str, Flow, float | None], None]
+"""Takes the time, the switch, the event, its reason, the flow and any timeout."""
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """What a testbed can tell the controller, and be told by it."""
+
+    last_hit: Callable[[str], LastHit] | None = None
+    """For ideal timing: by switch, the true time of each rule's last hit."""
+    own_flow: Callable[[Flow], Flow] | None = None
+    """Gives a flow on the wire its own addresses back."""
+    log: Log | None = None
+
+
+class Context:
+    def __init__(self, settings: Settings, topology: Topology, around: Surroundings) -> None:
+        self.settings, self.topology, self.around = settings, topology, around
+        self.counters, self.breakdown, self.costs = Counters(), Breakdown(), Costs()
+        self.faults, self.schedule = Faults(), Schedule()
+        self.routes = Routes(topology)
+        self.contacts_zero_s = math.inf
+        """When the controller acts on time 0 of the links' contacts."""
+        self.now_s = 0.0
+        """Of the engine's latest call, for what a policy does from inside a hook."""
+        self.commands: list[Command] = []
+        """For the engine to carry out."""
+        self.stirred: dict[str, None] = {}
+        """The switches that may have something to send."""

@@ -1,0 +1,239 @@
+"""Commands as P4Runtime messages.
+
+Building a protobuf message takes longer than the rest of a flow's set-up, so the frequent ones are
+built once and refilled. Serialised requests concatenate into one request with all their updates.
+"""
+
+import math
+from collections.abc import Hashable, Iterable
+
+from finsy import P4Schema
+from finsy.proto import U128, p4i, p4r
+
+from controlplane.acl.ternary import Ternary
+from controlplane.flow import (
+    DST,
+    DST_PORT,
+    FLOW_BYTES,
+    PROTOCOL,
+    SRC,
+    SRC_PORT,
+    Flow,
+    Prefix,
+    fields,
+)
+from controlplane.key import WHOLE
+from controlplane.messages import (
+    DISCARD,
+    Action,
+    Change,
+    Key,
+    Op,
+    Route,
+    Table,
+    TimerChange,
+    meter_burst,
+)
+
+SEND, SET_OCCUPANCY, PROBE, READ_HITS = b"\0", b"\1", b"\2", b"\3"
+DIGEST_DELAY_S = 0.1
+"""The least that BMv2 takes. It sends a list after one to two such periods."""
+TABLE_NAMES = {Table.FLOWS: "flows", Table.ACL: "acl", Table.PATHS: "paths"}
+
+_REFILLS = 1000  # a message keeps every value that it was ever given, so it is then built anew
+_TYPES = {Op.ADD: p4r.Update.INSERT, Op.MODIFY: p4r.Update.MODIFY, Op.DELETE: p4r.Update.DELETE}
+
+
+def canonical(number: int) -> bytes:
+    return number.to_bytes((number.bit_length() + 7) // 8 or 1)
+
+
+class _Update:
+    """A request with one update of an exact table, to refill."""
+
+    def __init__(self, schema: P4Schema, name: str, action: str | None) -> None:
+        self.request = p4r.WriteRequest()
+        self.update = self.request.updates.add()
+        self.entry = self.update.entity.table_entry
+        table = schema.tables[name]
+        self.entry.table_id = table.id
+        self.match = [self.entry.match.add(field_id=f.id).exact for f in table.match_fields]
+        self.params = _set_action(schema, self.entry, action) if action else []
+
+
+def _set_action(schema: P4Schema, entry: p4r.TableEntry, name: str) -> list[p4r.Action.Param]:
+    action = entry.action.action
+    action.action_id = schema.actions[name].id
+    return [action.params.add(param_id=param.id) for param in schema.actions[name].params]
+
+
+def _fill(match: list[p4r.FieldMatch.Exact], key: Key) -> None:
+    in_port, label, src, dst, protocol, src_port, dst_port = match
+    in_port.value, label.value, flow = key.port.to_bytes(2), key.label.to_bytes(2), key.flow
+    src.value, dst.value, protocol.value = flow[SRC], flow[DST], flow[PROTOCOL]
+    src_port.value, dst_port.value = flow[SRC_PORT], flow[DST_PORT]
+
+
+class Encoder:
+    def __init__(self, p4info: p4i.P4Info, device_id: int, slow: float = 1.0) -> None:
+        self._slow = slow
+        self._schema = P4Schema(p4info)
+        self._device_id = device_id
+        self._write_head = b""
+        self._build_templates()
+
+    def _build_templates(self) -> None:
+        schema, self._refills = self._schema, 0
+        self._forward = _Update(schema, "flows", "forward")
+        self._discard = _Update(schema, "flows", "discard")
+        self._delete = _Update(schema, "flows", None)
+        self._timer = _Update(schema, "timers", "NoAction")
+        self._keyed = p4r.ReadRequest()
+        entry = self._keyed.entities.add().table_entry
+        entry.CopyFrom(self._delete.entry)
+        entry.counter_data.SetInParent()
+        self._keyed_match = [field.exact for field in entry.match]
+        self._stream = p4r.StreamMessageRequest()
+        self._packet = self._stream.packet
+        header = schema.controller_packet_metadata["packet_out"]
+        self._metadata = [self._packet.metadata.add(metadata_id=f.id) for f in header.metadata]
+
+    def _count_refill(self) -> None:
+        self._refills += 1
+        if self._refills > _REFILLS:
+            self._build_templates()
+
+    def arbitration(self, election_id: int) -> bytes:
+        """Bid for primacy. Later writes carry this id."""
+        bid = U128.encode(election_id)
+        head = p4r.WriteRequest(device_id=self._device_id, election_id=bid)
+        self._write_head = head.SerializeToString()
+        update = p4r.MasterArbitrationUpdate(device_id=self._device_id, election_id=bid)
+        return p4r.StreamMessageRequest(arbitration=update).SerializeToString()
+
+    def packet_out(
+        self, command: bytes, port: int = 0, flows: int = 0, acl: int = 0, payload: bytes = b"\0"
+    ) -> bytes:
+        self._count_refill()
+        command_field, port_field, flows_field, acl_field = self._metadata
+        command_field.value, port_field.value = command, port.to_bytes(2)
+        flows_field.value, acl_field.value = flows.to_bytes(4), acl.to_bytes(4)
+        self._packet.payload = payload
+        return self._stream.SerializeToString()
+
+    def write(self, changes: Iterable[Change]) -> bytes:
+        return self._write_head + b"".join(
+            [
+                self._flow(op, key, value) if isinstance(key, Key) else self._other(op, key, value)
+                for op, _, key, value in changes
+            ]
+        )
+
+    def _flow(self, op: Op, key: Key, action: object) -> bytes:
+        self._count_refill()
+        if not isinstance(action, Action):
+            template = self._delete
+        else:
+            if action.port == DISCARD:
+                template = self._discard
+                (slot,) = template.params
+                slot.value = action.slot.to_bytes(4)
+            else:
+                template = self._forward
+                port, slot, elephant = template.params
+                port.value = action.port.to_bytes(2)
+                slot.value = action.slot.to_bytes(4)
+                elephant.value = b"\1" if action.elephant else b"\0"
+            # The switch only keeps the timeout, for whoever reads the rule. Its timer applies it.
+            timeout_ms = 0 if action.timeout_s == math.inf else round(action.timeout_s * 1000)
+            template.entry.metadata = timeout_ms.to_bytes(4)
+        template.update.type = _TYPES[op]
+        _fill(template.match, key)
+        return template.request.SerializeToString()
+
+    def _other(self, op: Op, key: Hashable, value: object) -> bytes:
+        request = p4r.WriteRequest()
+        update = request.updates.add(type=_TYPES[op])
+        if isinstance(key, Prefix):
+            self._path(update.entity.table_entry, key, value)
+        elif isinstance(key, Ternary):
+            self._acl(update.entity.table_entry, key, value)
+        elif isinstance(key, int):
+            update.type = p4r.Update.MODIFY  # without a configuration, that lifts it
+            meter = update.entity.meter_entry
+            meter.meter_id, meter.index.index = self._schema.meters["miss_meter"].id, key
+            if isinstance(value, int):
+                meter.config.cir = meter.config.pir = max(round(value / self._slow), 1)
+                meter.config.cburst = meter.config.pburst = meter_burst(value)
+        return request.SerializeToString()
+
+    def _path(self, entry: p4r.TableEntry, prefix: Prefix, route: object) -> None:
+        entry.table_id = self._schema.tables["paths"].id
+        if prefix.length:
+            lpm = entry.match.add(field_id=1).lpm
+            lpm.value, lpm.prefix_len = canonical(prefix.address), prefix.length
+        if isinstance(route, Route):
+            name = "by_five_tuple" if route.mask == WHOLE else "by_mask"
+            numbers = route.label, *fields(Flow(route.mask.to_bytes(FLOW_BYTES)))
+            for param, number in zip(_set_action(self._schema, entry, name), numbers, strict=False):
+                param.value = canonical(number)
+
+    def _acl(self, entry: p4r.TableEntry, key: Ternary, permit: object) -> None:
+        entry.table_id, entry.priority = self._schema.tables["acl"].id, key.priority
+        for field_id, (bits, mask) in enumerate(key.fields, 1):
+            if mask:  # a wildcard must be left out
+                ternary = entry.match.add(field_id=field_id).ternary
+                ternary.value, ternary.mask = canonical(bits), canonical(mask)
+        if permit is not None:
+            _set_action(self._schema, entry, "permit" if permit else "deny")
+
+    def read(self, tables: Iterable[Table]) -> bytes:
+        request = p4r.ReadRequest(device_id=self._device_id)
+        for table in tables:
+            entity = request.entities.add()
+            if table is Table.METERS:
+                entity.meter_entry.meter_id = self._schema.meters["miss_meter"].id
+                continue
+            entity.table_entry.table_id = self._schema.tables[TABLE_NAMES[table]].id
+            if table is Table.FLOWS:
+                entity.table_entry.counter_data.SetInParent()
+        return request.SerializeToString()
+
+    def read_keys(self, keys: Iterable[Hashable]) -> bytes:
+        parts = [p4r.ReadRequest(device_id=self._device_id).SerializeToString()]
+        for key in keys:
+            if isinstance(key, Key):
+                self._count_refill()
+                _fill(self._keyed_match, key)
+                parts.append(self._keyed.SerializeToString())
+            else:
+                (removal,) = p4r.WriteRequest.FromString(self._other(Op.DELETE, key, None)).updates
+                parts.append(p4r.ReadRequest(entities=[removal.entity]).SerializeToString())
+        return b"".join(parts)
+
+    def timers(self, changes: Iterable[TimerChange]) -> bytes:
+        parts = [self._write_head]
+        for op, slot, timeout_s in changes:
+            self._count_refill()
+            timer = self._timer
+            (key,), timer.update.type = timer.match, _TYPES[op]
+            key.value = slot.to_bytes(4)
+            timer.entry.idle_timeout_ns = math.ceil(timeout_s * self._slow * 1000) * 1_000_000
+            parts.append(timer.request.SerializeToString())
+        return b"".join(parts)
+
+    def read_drops(self) -> bytes:
+        request = p4r.ReadRequest(device_id=self._device_id)
+        request.entities.add().counter_entry.counter_id = self._schema.counters["drops"].id
+        return request.SerializeToString()
+
+    def digest(self, enable: bool) -> bytes:
+        request = p4r.WriteRequest()
+        update = request.updates.add(type=p4r.Update.INSERT if enable else p4r.Update.DELETE)
+        digest = update.entity.digest_entry
+        digest.digest_id = self._schema.digests["closed_t"].id
+        if enable:
+            digest.config.max_timeout_ns = round(DIGEST_DELAY_S * 1e9)
+            digest.config.max_list_size = 256
+            digest.config.ack_timeout_ns = 1_000_000_000
+        return self._write_head + request.SerializeToString()

@@ -1,0 +1,123 @@
+"""Gives every switch on a miss's path its rule.
+
+The later switches get theirs first. The packet, and any of its flow that follow it up, wait until
+those are confirmed; then the first switch gets its rule and the packets are released. So a flow
+misses once, not at every hop, and no packet is lost or sent twice. A denied flow gets only the
+first switch's rule, which discards.
+"""
+
+from functools import partial
+from typing import Final
+
+from controlplane.acl import Acl
+from controlplane.context import Context
+from controlplane.messages import Key
+from controlplane.paths.routing import Hop
+from controlplane.queueing.admission import Admission
+from controlplane.setup.release import Release
+from controlplane.setup.replies import Replies
+from controlplane.setup.request import SetUp
+from controlplane.setup.underway import UnderWay
+from controlplane.table.records import Record
+from controlplane.table.switch import Switch
+
+SAME_REFUSAL_S: Final = 1.0
+MAX_BACKLOG: Final = 2000
+"""Updates waiting for one switch. Beyond it, requests for that switch are shed."""
+
+
+class Installer:
+    def __init__(
+        self,
+        context: Context,
+        switches: dict[str, Switch],
+        acl: Acl,
+        under_way: UnderWay,
+        admission: Admission[SetUp],
+        release: Release,
+    ) -> None:
+        self._context, self._switches, self._acl = context, switches, acl
+        self._under_way, self._admission, self._release = under_way, admission, release
+        replies = Replies(context, switches, acl)
+        self._replies = replies if replies.wanted else None
+
+    def start(self, set_up: SetUp, now_s: float) -> None:
+        for hop in set_up.path.hops if set_up.permit else [set_up.path.first]:
+            if not self._can_take(hop, set_up, now_s):
+                return
+        if set_up.permit:
+            replies = None if set_up.near else self._replies
+            replied = replies.install(set_up, now_s) if replies else None
+            for hop in set_up.path.later:
+                self._serve_later_switch(hop, set_up, now_s)
+            if replies and replied:
+                if not set_up.awaited:  # so that one write has both rules
+                    self._serve_first_switch(set_up, now_s)
+                set_up.awaited += len(replied)
+                for switch in replied:
+                    replies.when_ahead(switch, set_up, partial(self._confirmed, set_up))
+        if set_up.awaited:
+            self._under_way.hold(set_up)
+        else:
+            self._finish(set_up, now_s)
+
+    def _can_take(self, hop: Hop, set_up: SetUp, now_s: float) -> bool:
+        """If a switch cannot take the flow, the packet is dropped."""
+        switch = self._switches[hop.switch]
+        if not switch.connected:
+            self._context.breakdown.dropped["switch_down"] += 1
+        elif len(switch.writer.batcher.store) > MAX_BACKLOG:
+            self._admission.shed(set_up.path.entrance)
+        elif (
+            switch.table.evicts
+            or not (set_up.permit and switch.table.full)
+            or Key(hop.port, hop.label, set_up.key.flow) in switch.table.rules
+        ):
+            return True
+        else:
+            self._refuse(switch, set_up, now_s)
+        return False
+
+    def _refuse(self, switch: Switch, set_up: SetUp, now_s: float) -> None:
+        history, context = switch.adviser.history(set_up.key.flow, now_s), self._context
+        if now_s - history.refused_s >= SAME_REFUSAL_S:
+            context.counters.drop_flows += 1
+            context.breakdown.class_drop_flows[set_up.history.class_index] += 1
+            switch.tally.class_misses[set_up.history.class_index] += 1
+        history.refused_s, history.fate = now_s, "refused"
+        context.breakdown.dropped["table_full"] += 1
+
+    def _serve_later_switch(self, hop: Hop, set_up: SetUp, now_s: float) -> None:
+        switch, key = self._switches[hop.switch], Key(hop.port, hop.label, set_up.key.flow)
+        if key not in switch.table.rules:
+            history = switch.adviser.note_miss(set_up.event, hop.port, now_s)
+            self._install(switch, key, history, set_up, now_s)
+        if set_up.source.when_confirmed(switch, key, partial(self._confirmed, set_up)):
+            set_up.awaited += 1
+
+    def _confirmed(self, set_up: SetUp, now_s: float) -> None:
+        set_up.awaited -= 1
+        if set_up.awaited or not self._under_way.let_go(set_up):
+            return
+        if set_up.reroute(self._context):
+            set_up.permit = self._acl.permits(set_up.key.flow)  # it may have changed meanwhile
+            self._finish(set_up, now_s)
+
+    def _finish(self, set_up: SetUp, now_s: float) -> None:
+        if not set_up.first_switch_done:
+            self._serve_first_switch(set_up, now_s)
+        self._release.finish(set_up, now_s)
+
+    def _serve_first_switch(self, set_up: SetUp, now_s: float) -> None:
+        switch, key, set_up.first_switch_done = set_up.switch, set_up.key, True
+        # A packet may have come in by a link that has since gone. It needs no rule.
+        came_by_live_link = self._context.routes.is_up(switch.name, key.port)
+        if switch.connected and came_by_live_link and key not in switch.table.rules:
+            self._install(switch, key, set_up.history, set_up, now_s)
+
+    def _install(
+        self, switch: Switch, key: Key, history: Record, set_up: SetUp, now_s: float
+    ) -> None:
+        switch.tally.class_misses[history.class_index] += 1
+        if switch.table.evicts or not switch.table.full:
+            set_up.source.install(switch, key, history, set_up, now_s)

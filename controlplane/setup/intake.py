@@ -1,0 +1,42 @@
+"""Takes a miss in: counts it, adds it to its flow's history, and finds its path."""
+
+from controlplane.context import Context, Log
+from controlplane.costs import PACKET_IN
+from controlplane.flow import DST
+from controlplane.messages import PacketIn
+from controlplane.setup.request import SetUp
+from controlplane.table.switch import Switch
+
+
+class Intake:
+    def __init__(self, context: Context, switches: dict[str, Switch]) -> None:
+        self._context, self._switches, self._log = context, switches, context.around.log
+
+    def receive(self, event: PacketIn, near: bool, now_s: float) -> SetUp | None:
+        """None if it has no route. Of a miss that is `near`, the controller is only told."""
+        context, switch = self._context, self._switches[event.switch]
+        switch.table.load = event.flow_entries / switch.table.capacity
+        context.counters.packet_ins += 1
+        switch.tally.packet_ins += 1
+        context.costs.add(1, PACKET_IN if near else PACKET_IN + event.length)
+        history = switch.adviser.note_miss(event, event.port, now_s)
+        context.breakdown.class_packet_ins[history.class_index] += 1
+        path = context.routes.path(event.switch, event.port, event.flow[DST])
+        if path is None:
+            context.breakdown.dropped["no_route"] += 1
+            if self._log:
+                self._log(now_s, event.switch, "miss", "no_route", history.flow, None)
+            return None
+        set_up = SetUp(event, switch, history, path, now_s)
+        set_up.near = near
+        if self._log:
+            _log_miss(self._log, set_up)
+        return set_up
+
+
+def _log_miss(log: Log, set_up: SetUp) -> None:
+    history, reason = set_up.history, "in_flight"
+    if set_up.key not in set_up.switch.table.rules:
+        reason = "rerouted" if history.fate == "in_flight" else history.fate
+        history.fate = "waiting"
+    log(set_up.arrived_s, set_up.switch.name, "miss", reason, history.flow, None)

@@ -1,0 +1,104 @@
+"""Installs the reverse flow's rules along with a request's, so that its reply does not miss.
+
+The request waits for them, or a quick server would answer before they are in. It need not wait for
+a far switch's answer, though: it follows the write down the channel.
+"""
+
+from typing import Final
+
+from controlplane.acl import Acl
+from controlplane.context import Context
+from controlplane.flow import DST, Flow
+from controlplane.messages import Key
+from controlplane.paths.routing import Path
+from controlplane.schedule import Schedule
+from controlplane.setup.request import SetUp
+from controlplane.table.switch import Switch
+from controlplane.writes.writer import Then
+
+WRITE_LEAD_S: Final = 0.0015
+"""How far a request follows behind the write of its reply's rule."""
+
+
+class _Follower:
+    """Calls `then` once: a while after a write is sent, or when it settles if that is sooner."""
+
+    def __init__(self, schedule: Schedule, wait_s: float, then: Then) -> None:
+        self._schedule, self._wait_s = schedule, wait_s
+        self._then: Then | None = then
+
+    def on_sent(self, now_s: float) -> None:
+        self._schedule.at(now_s + self._wait_s, self.go)
+
+    def go(self, now_s: float) -> None:
+        then, self._then = self._then, None
+        if then:
+            then(now_s)
+
+
+class Replies:
+    def __init__(self, context: Context, switches: dict[str, Switch], acl: Acl) -> None:
+        self._context, self._switches, self._acl = context, switches, acl
+        self._mode: object = next(iter(switches.values())).policy.replies
+        reversible = context.settings.table.shape.reversible
+        self.wanted = reversible and self._mode in ("new", "always", "learned")
+
+    def _path(self, path: Path, reply: Flow) -> Path | None:
+        """From the host that the request goes to, back to its source.
+
+        If the source is routed to that same host, the port carries both directions, as a mirror
+        or a replayed capture does, and the reply comes in by it too.
+        """
+        last = path.hops[-1]
+        if (source := self._context.topology.host_for(reply[DST])) is None:
+            return None
+        if source.switch == last.switch and source.port == last.label:
+            return path
+        return self._context.routes.path(last.switch, last.label, reply[DST])
+
+    def install(self, set_up: SetUp, now_s: float) -> list[Switch]:
+        """Returns the switches that got a rule."""
+        event, request, reply = set_up.event, set_up.history, set_up.key.flow.reverse()
+        first, request.asked = not request.asked, True
+        if reply == event.flow or (self._mode == "new" and not first):
+            return []
+        if (back := self._path(set_up.path, reply)) is None:
+            return []
+        missing = []
+        for hop in reversed(back.hops):
+            switch, key = self._switches[hop.switch], Key(hop.port, hop.label, reply)
+            if key not in switch.table.rules:
+                if not _has_room(switch):
+                    return []
+                missing.append((switch, key))
+        if not missing:
+            return []
+        if self._mode == "learned" and not set_up.switch.adviser.wants_reply(request, event, now_s):
+            return []
+        if not self._acl.permits(reply):
+            return []
+        written = []
+        for switch, key in missing:
+            history = switch.adviser.history(reply, now_s)
+            history.class_index, history.port, history.asked = request.class_index, key.port, True
+            timeout_s = switch.adviser.timeout_s(history, event, now_s, reply=True)
+            if timeout_s is not None:
+                switch.table.install(key, history, back, True, timeout_s, "reply").unproven = True
+                self._context.counters.reply_rules += 1
+                written.append(switch)
+        return written
+
+    def when_ahead(self, switch: Switch, set_up: SetUp, then: Then) -> None:
+        """Call `then` once the request can no longer get to that switch before the reply's rule."""
+        if 2 * switch.delay_s > WRITE_LEAD_S:
+            wait_s = max(switch.delay_s - set_up.switch.delay_s, 0.0) + WRITE_LEAD_S
+            follower = _Follower(self._context.schedule, wait_s, then)
+            switch.writer.when_sent(follower.on_sent)
+            then = follower.go
+        switch.writer.when_settled(then)
+
+
+def _has_room(switch: Switch) -> bool:
+    """A table that refuses flows keeps its last entry for the request."""
+    table = switch.table
+    return switch.connected and (table.evicts or len(table.rules) + 2 <= table.limit)

@@ -1,0 +1,66 @@
+"""One miss as it passes the stages, and where its rules come from."""
+
+from controlplane.context import Context
+from controlplane.flow import DST
+from controlplane.messages import Key, PacketIn
+from controlplane.paths.routing import Path
+from controlplane.table.records import Record
+from controlplane.table.switch import Switch
+from controlplane.writes.writer import Then
+
+
+class Source:
+    """Gives a switch its rule as the policy decides, over the control channel.
+
+    The flow cache is the other source, and overrides both methods.
+    """
+
+    def install(
+        self, switch: Switch, key: Key, history: Record, set_up: "SetUp", now_s: float
+    ) -> None:
+        timeout_s = switch.adviser.timeout_s(history, set_up.event, now_s)
+        if timeout_s is not None:
+            switch.table.install(key, history, set_up.path, set_up.permit, timeout_s, "miss")
+
+    def when_confirmed(self, switch: Switch, key: Key, then: Then) -> bool:
+        """Returns whether that rule is on its way. Only then is `then` called, once it is in."""
+        rule = switch.table.rules.get(key)
+        if rule is None or rule.ticket <= switch.writer.settled:
+            return False
+        switch.writer.when_settled(then)
+        return True
+
+
+_POLICY = Source()
+
+
+class SetUp:
+    def __init__(
+        self, event: PacketIn, switch: Switch, history: Record, path: Path, arrived_s: float
+    ) -> None:
+        self.event, self.switch, self.history, self.arrived_s = event, switch, history, arrived_s
+        self.path, self.key = path, Key(event.port, path.first.label, event.flow)
+        self.packets = [event]
+        """With those of its flow that follow it up."""
+        self.permit = True
+        self.source = _POLICY
+        self.near = False
+        """Whether it is dealt with beside the switch, and so has no control delay."""
+        self.awaited = 0
+        """Confirmations that its packets wait for."""
+        self.first_switch_done = False
+
+    def reroute(self, context: Context) -> bool:
+        """Take the path as it now is. If there is none, its packets are dropped."""
+        event = self.event
+        path = context.routes.path(event.switch, event.port, event.flow[DST])
+        if path is None:
+            context.breakdown.dropped["no_route"] += len(self.packets)
+            return False
+        if path is not self.path:
+            self.path, self.key = path, Key(event.port, path.first.label, event.flow)
+        return True
+
+    def again(self, event: PacketIn) -> "SetUp":
+        """A fresh start for one of its packets."""
+        return SetUp(event, self.switch, self.history, self.path, self.arrived_s)

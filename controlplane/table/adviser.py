@@ -1,0 +1,86 @@
+"""What one switch's policy is told of each miss, and what it answers."""
+
+import math
+from collections import OrderedDict
+
+from controlplane.context import Context
+from controlplane.flow import Flow
+from controlplane.messages import PacketIn
+from controlplane.policy import Miss
+from controlplane.table.flowtable import FlowTable
+from controlplane.table.records import Record
+
+
+class Adviser:
+    def __init__(self, table: FlowTable, context: Context) -> None:
+        self.histories: OrderedDict[Flow, Record] = OrderedDict()
+        """The longest unseen first."""
+        self._table, self._hooks, self._context = table, table.hooks, context
+        self._own_flow, self._limit = context.around.own_flow, context.settings.table.history
+        classes = context.settings.classes
+        self._class_of = classes.index_by_tos()
+        self._factors = [*(each.factor for each in classes.named), classes.default_factor]
+
+    def history(self, flow: Flow, now_s: float) -> Record:
+        history = self.histories.get(flow)
+        if history is None:
+            own = self._own_flow(flow) if self._own_flow else flow
+            history = self.histories[flow] = Record(own, now_s)
+            if len(self.histories) > self._limit:
+                self.histories.popitem(last=False)
+        else:
+            self.histories.move_to_end(flow)
+        return history
+
+    def note_miss(self, event: PacketIn, port: int, now_s: float) -> Record:
+        """`port` is that of this switch, which may be further along the packet's path."""
+        history = self.history(event.flow, now_s)
+        history.saw(1, now_s)
+        history.class_index, history.port = self._class_of[event.tos], port
+        if self._hooks.on_miss:
+            self._hooks.on_miss(self._miss(history, event, now_s))
+        return history
+
+    def wants_reply(self, history: Record, event: PacketIn, now_s: float) -> bool:
+        if (ask := self._hooks.wants_reply) is None:
+            return False
+        answer = ask(self._miss(history, event, now_s))
+        try:
+            return bool(answer)
+        except ValueError:
+            raise self._hooks.failure(f"gave {answer!r} from wants_reply: not yes or no") from None
+
+    def timeout_s(
+        self, history: Record, event: PacketIn, now_s: float, reply: bool = False
+    ) -> float | None:
+        """None for no rule. With `reply`, `history` is that of the event's reverse."""
+        timeout_s = math.inf
+        if ask := self._hooks.timeout_s:
+            miss = self._miss(history, event, now_s)
+            miss.reply = reply
+            if (answer := ask(miss)) is None:
+                if not reply:
+                    self._note_bypass(history, now_s)
+                return None
+            try:
+                if not answer > 0:
+                    raise TypeError
+                timeout_s = float(answer)
+            except (TypeError, ValueError, OverflowError):
+                what = f"gave the timeout {answer!r}: it must be above 0, or None"
+                raise self._hooks.failure(what) from None
+        history.timeout_s = timeout_s
+        history.installs += 1
+        return timeout_s
+
+    def _note_bypass(self, history: Record, now_s: float) -> None:
+        self._context.counters.bypasses += 1
+        history.fate = "bypassed"
+        if log := self._context.around.log:
+            log(now_s, self._table.switch, "bypass", "policy", history.flow, None)
+
+    def _miss(self, history: Record, event: PacketIn, now_s: float) -> Miss:
+        index = history.class_index
+        miss = Miss(history.flow, now_s, self._table.load, index, self._factors[index], history)
+        miss.port, miss.length, miss.tcp_flags = history.port, event.length, event.tcp_flags
+        return miss

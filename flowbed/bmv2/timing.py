@@ -1,0 +1,49 @@
+"""How long things take: in the simulator, and in a live run that is slowed."""
+
+from dataclasses import dataclass
+from typing import Final
+
+from controlplane.messages import Read
+from controlplane.table.ageing.timers import NOTICE_S
+
+
+@dataclass(frozen=True)
+class Timing:
+    name: str
+    packet_in_s: float = 0.0
+    """From a miss to the controller having it."""
+    packet_out_s: float = 0.0
+    hit_s: float = 0.0
+    """From host to host, for a packet that finds its rules. Only causal replay waits for it."""
+    write_s: float = 0.0
+    """A write's round trip, without its changes."""
+    change_s: float = 0.0
+    read_entry_s: float = 0.0
+    read_key_s: float = 0.0
+    """For an entry that is read by its key."""
+    notice_s: float = 0.0
+    """How long idle notices are buffered."""
+    digest_s: float = 0.0
+    carrier_s: float = 0.0
+    """Until the controller hears that a link has failed."""
+
+    def read_s(self, read: Read, entries: int) -> float:
+        """How long a read holds up a switch that has this many rules."""
+        return self.read_key_s * len(read.only.keys) if read.only else self.read_entry_s * entries
+
+
+IDEAL: Final = Timing("ideal")
+BMV2 = Timing(
+    "bmv2",
+    packet_in_s=0.0004,
+    packet_out_s=0.0003,
+    hit_s=0.00015,
+    write_s=0.0009,
+    change_s=0.00003,
+    read_entry_s=0.00002,
+    read_key_s=0.00004,
+    notice_s=NOTICE_S,
+    digest_s=0.15,
+    carrier_s=0.025,
+)
+TIMINGS: Final = {timing.name: timing for timing in (BMV2, IDEAL)}

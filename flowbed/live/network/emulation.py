@@ -1,0 +1,125 @@
+"""Builds a network in Mininet. Only for use inside the sealed namespaces."""
+
+import contextlib
+import ctypes
+import os
+import socket
+import subprocess
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from mininet.log import setLogLevel
+from mininet.net import Mininet
+
+from controlplane.errors import RunError
+from controlplane.p4runtime.session import Target
+from controlplane.paths.topology import Link
+from flowbed.inputs.network import Network
+from flowbed.live.folder import address
+from flowbed.live.network.cable import Cable
+from flowbed.live.network.nodes import PORT_0, P4Switch, interface_name, prepare_interface
+from flowbed.live.network.relay import Relay
+from flowbed.system import rawsocket
+from flowbed.system.scheduling import shorten_slices
+
+_CLONE_NEWNET = 0x40000000
+
+
+class Emulation:
+    def __init__(
+        self,
+        network: Network,
+        kind: str,
+        folder: Path,
+        cabled: Iterable[Link] = (),
+        slow: float = 1,
+    ) -> None:
+        """The links in `cabled` can be unplugged. Delayed ones wait for `start_relay`."""
+        if len(Path("/proc/net/route").read_text().splitlines()) > 1:
+            raise RunError("the testbed must start in a network namespace with no way out")
+        self.network, self.warnings = network, list[str]()
+        self.targets = {name: Target(address(folder, name)) for name in network.switches}
+        self.cables: dict[Link, Cable] = {}
+        shorten_slices()
+        setLogLevel("error")
+        Mininet.inited = True  # its start-up would change the machine's own kernel limits
+        with contextlib.suppress(FileNotFoundError):
+            Path("/proc/sys/net/ipv6/conf/default/disable_ipv6").write_text("1")
+        subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
+        self.net = net = Mininet(controller=None, build=False)
+        self.switches: dict[str, P4Switch] = {
+            name: net.addSwitch(name, cls=P4Switch, kind=kind, folder=folder, number=i)
+            for i, name in enumerate(network.switches)
+        }
+        for i, host in enumerate(network.hosts):
+            mac = f"02:00:00:00:{i >> 8:02x}:{i & 255:02x}"
+            node = net.addHost(host.name, ip=f"{host.ip}/32" if host.ip else None, mac=mac)
+            net.addLink(
+                node, host.switch, port1=0, port2=host.port or PORT_0,
+                intfName1=interface_name(host.name, 0),
+                intfName2=interface_name(host.switch, host.port),
+            )  # fmt: skip
+            if not host.ip:
+                self.warnings.append(f"host {host.name} has no IPv4 address, and so none at all")
+        by_port = {link.a: link for link in cabled}
+        self._delayed: list[Cable] = []
+        for i, link in enumerate(network.links):
+            cable = partial(Cable, name=f"cable-{i}", delay_s=link.delay_s * slow)
+            made = net.addLink(
+                link.a[0], link.b[0], port1=link.a[1] or PORT_0, port2=link.b[1] or PORT_0,
+                intfName1=interface_name(*link.a), intfName2=interface_name(*link.b),
+                cls=cable if link.a in by_port or link.delay_s else None,
+            )  # fmt: skip
+            if link.a in by_port:
+                self.cables[by_port[link.a]] = made
+            if link.delay_s:
+                self._delayed.append(made)
+        net.build()
+        _prepare_hosts(net.hosts, folder)
+        for switch in self.switches.values():
+            switch.start()
+
+    def start_relay(self, on_frame: Callable[[bytes], None] = lambda _: None) -> None:
+        if self._delayed:
+            Relay([(*cable.plugs, cable.delay_s) for cable in self._delayed], on_frame)
+
+    def check(self) -> None:
+        for switch in self.switches.values():
+            switch.check()
+
+    @contextlib.contextmanager
+    def on_host(self, name: str) -> Iterator[None]:
+        """Sockets that this thread makes meanwhile are the host's, and stay so."""
+        pid = self.net[name].pid
+        with open("/proc/thread-self/ns/net") as home, open(f"/proc/{pid}/ns/net") as there:
+            _enter(there.fileno())
+            try:
+                yield
+            finally:
+                _enter(home.fileno())
+
+    def host_socket(self, name: str) -> socket.socket:
+        with self.on_host(name):
+            return rawsocket.open_interface(self.net[name].defaultIntf().name)
+
+
+def _prepare_hosts(hosts: Sequence[Any], folder: Path) -> None:
+    """Every host is told where every other is, so that no stray packet spoils the counts."""
+    for host in hosts:
+        name = host.defaultIntf().name
+        prepare_interface(host, name, 1500)
+        lines = [f"route replace default dev {name}", "link set lo up"]
+        lines += [
+            f"neigh replace {other.IP()} lladdr {other.MAC()} dev {name}"
+            for other in hosts
+            if other is not host and other.IP()
+        ]
+        (folder / "ip-batch").write_text("\n".join(lines) + "\n")
+        host.cmd(f"ip -batch {folder}/ip-batch")
+
+
+def _enter(namespace: int) -> None:
+    if ctypes.CDLL(None, use_errno=True).setns(namespace, _CLONE_NEWNET):
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))

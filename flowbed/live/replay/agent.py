@@ -1,0 +1,217 @@
+"""Sends the traffic at its times from every host, and notes when each packet arrives.
+
+It is a process of its own, so that the controller's work does not delay it. What it sees goes into
+shared memory, where the run can read it at any moment, also when interrupted.
+
+BMv2 drops whatever overflows a queue of 64 packets, which happens as soon as one of its threads
+has to wait for a core. So no more than `WINDOW` packets are ever inside the switches: a packet
+counts from when it is sent until it is delivered, reaches the controller or enters a delayed link.
+"""
+
+import contextlib
+import gc
+import math
+import mmap
+import multiprocessing
+import select
+import socket
+import time
+from collections import deque
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from flowbed.inputs.traces.trace import Array
+from flowbed.live.replay.pace import LATE_S, Pace
+from flowbed.traffic import frames
+from flowbed.traffic.causal import Causal
+from flowbed.traffic.placement import Traffic
+
+WINDOW = 48
+LOST_AFTER_S = 0.5
+"""A packet that nobody has seen for this long is no longer counted as inside."""
+
+_ANSWER = 1 << 39  # in a packet's number
+_START, _SENT, _RECEIVED, _DUPLICATES, _CROWDED, _EXCUSED = range(6)
+_LATE, _WORST_LAG, _BEHIND, _BEHIND_S = range(6, 10)
+_LOOK_EVERY = 16  # packets sent, when there is no time to wait
+_BEHIND_FROM_S = 0.005
+_LONGEST_WAIT_S = 0.02
+
+
+def _shared(size: int, value: float, kind: Any = np.float64) -> Array:
+    array: Array = np.frombuffer(mmap.mmap(-1, max(size, 1) * np.dtype(kind).itemsize), kind)[:size]
+    array[:] = value
+    return array
+
+
+class Whereabouts:
+    """Which packets are outside the switches. Processes that are forked share it."""
+
+    def __init__(self, packets: int) -> None:
+        self.outside = _shared(packets, 0, np.uint8)
+
+    def note(self, frame: bytes, outside: bool = True) -> None:
+        number = int.from_bytes(frame[7:12])
+        if frame.startswith(frames.MARK) and number < len(self.outside):
+            self.outside[number] = outside
+
+
+class Agent:
+    def __init__(
+        self,
+        traffic: Traffic,
+        sockets: Sequence[socket.socket],
+        slow: float = 1,
+        causal: bool = False,
+        window: int = WINDOW,
+    ) -> None:
+        """Call it before the event loop starts, since it forks."""
+        self._traffic, self._sockets, self._slow = traffic, sockets, slow
+        self._window = window
+        self._causal = Causal(traffic, traffic.packets.time_s) if causal else None
+        self.whereabouts = Whereabouts(traffic.packets.size)
+        self.delivered_s = _shared(traffic.packets.size, math.nan)
+        self._answered_s = _shared(traffic.packets.size if traffic.pings else 0, math.nan)
+        self._state = _shared(10, 0)
+        self._state[_START] = math.inf
+        self._process = multiprocessing.get_context("fork").Process(target=self._run, daemon=True)
+        self._process.start()
+
+    def start(self, zero_s: float) -> None:
+        """Start, or go on. `zero_s` is when, by the monotonic clock, the traffic's time 0 is."""
+        self._state[_START] = zero_s
+
+    def hold(self) -> None:
+        self._state[_START] = math.inf
+
+    def excuse(self, packets: float) -> None:
+        """This many of the packets that seem to be inside were dropped on purpose."""
+        self._state[_EXCUSED], self._state[_CROWDED] = packets, 0
+
+    def stop(self) -> None:
+        self._process.kill()
+        self._process.join()
+
+    @property
+    def alive(self) -> bool:
+        return self._process.is_alive()
+
+    @property
+    def crowded(self) -> bool:
+        """Whether it has had to wait for room since the last `excuse`."""
+        return bool(self._state[_CROWDED])
+
+    @property
+    def sent(self) -> int:
+        return int(self._state[_SENT])
+
+    @property
+    def received(self) -> int:
+        return int(self._state[_RECEIVED])
+
+    @property
+    def duplicates(self) -> int:
+        return int(self._state[_DUPLICATES])
+
+    @property
+    def pace(self) -> Pace:
+        return Pace(self.sent, *self._state[_LATE:].tolist())
+
+    def answered_s(self) -> dict[int, float]:
+        pinged = np.isin(self._traffic.packets.flow, list(self._traffic.pings))
+        return {
+            i: float(self._answered_s[i])
+            for i in np.flatnonzero(pinged & ~np.isnan(self.delivered_s)).tolist()
+        }
+
+    def _run(self) -> None:
+        gc.disable()
+        traffic, state, sockets, slow = self._traffic, self._state, self._sockets, self._slow
+        flows, senders = traffic.flows, traffic.senders.tolist()
+        self._poller, self._by_number = select.epoll(), {sock.fileno(): sock for sock in sockets}
+        for sock in sockets:
+            self._poller.register(sock, select.EPOLLIN)
+        self._zero_s = math.inf
+        self._marks = deque([(0.0, 0)])  # times, with the packets sent by then
+        packets, causal, room, previous_s = traffic.packets, self._causal, 0, 0.0
+        self._order = np.arange(packets.size)  # as sent
+        for sent in range(packets.size):
+            if sent % _LOOK_EVERY == 0:
+                self._listen(0)
+            while True:
+                now_s, zero_s = time.monotonic(), state.item(_START)
+                time_s = causal.next_s() if causal else packets.time_s.item(sent)
+                if (lag_s := now_s - zero_s - time_s * slow) < 0:
+                    self._listen(min(-lag_s, _LONGEST_WAIT_S))
+                elif room <= 0 and (room := self._room(sent, now_s)) <= 0:
+                    state[_CROWDED] = 1
+                    self._listen(0.0005)
+                else:
+                    break
+            number = self._order[sent] = causal.take((now_s - zero_s) / slow) if causal else sent
+            flow = packets.flow.item(number)
+            details = packets.length.item(number), packets.tos.item(number)
+            frame = frames.build(flows[flow], *details, packets.tcp_flags.item(number), number)
+            if lag_s > _BEHIND_FROM_S:
+                state[_BEHIND] += 1
+                state[_BEHIND_S] += min(now_s - previous_s, lag_s)
+                if lag_s > LATE_S * slow:
+                    state[_LATE] += 1
+                    state[_WORST_LAG] = max(state[_WORST_LAG], lag_s / slow)
+            room, previous_s, self._zero_s, state[_SENT] = room - 1, now_s, zero_s, sent + 1
+            _send(sockets[senders[flow]], frame)
+        while True:
+            self._listen(1)
+
+    def _room(self, sent: int, now_s: float) -> int:
+        """How many packets to send before looking again."""
+        marks = self._marks
+        if marks[-1][1] != sent:
+            marks.append((now_s, sent))
+        while len(marks) > 1 and marks[1][0] < now_s - LOST_AFTER_S:
+            marks.popleft()
+        places = slice(marks[0][1], sent)
+        recent = self.whereabouts.outside[self._order[places] if self._causal else places]
+        inside = len(recent) - np.count_nonzero(recent) - self._state[_EXCUSED]
+        return min(int(self._window - inside), _LOOK_EVERY)
+
+    def _listen(self, wait_s: float) -> None:
+        # epoll's own wait is in whole milliseconds, so select waits on it.
+        if select.select([self._poller], [], [], wait_s)[0]:
+            for descriptor, _ in self._poller.poll(0):
+                sock = self._by_number[descriptor]
+                with contextlib.suppress(OSError):
+                    while True:
+                        self._on_frame(sock, sock.recv(12))
+
+    def _on_frame(self, sock: socket.socket, head: bytes) -> None:
+        if not head.startswith(frames.MARK):
+            return
+        number, traffic = int.from_bytes(head[7:]), self._traffic
+        times_s = self._answered_s if number & _ANSWER else self.delivered_s
+        if not math.isnan(times_s.item(number & ~_ANSWER)):
+            self._state[_DUPLICATES] += 1
+            return
+        times_s[number & ~_ANSWER] = (time.monotonic() - self._zero_s) / self._slow
+        self.whereabouts.outside[number & ~_ANSWER] = True
+        self._state[_RECEIVED] = self._state.item(_RECEIVED) + 1
+        if self._causal and not number & _ANSWER:
+            self._causal.arrived(number, times_s.item(number))
+        if (
+            traffic.pings
+            and not number & _ANSWER
+            and (flow := traffic.packets.flow[number]) in traffic.pings
+        ):
+            length = int(traffic.packets.length[number])
+            _send(
+                sock, frames.build(traffic.flows[flow].reverse(), length, number=number | _ANSWER)
+            )
+
+
+def _send(sock: socket.socket, frame: bytes) -> None:
+    try:
+        sock.send(frame)
+    except OSError:  # the link is down, and the packet counts as lost
+        return

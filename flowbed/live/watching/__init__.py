@@ -1,0 +1,1 @@
+"""Ways to look into a run while it lasts."""

@@ -1,0 +1,51 @@
+"""The Mininet prompt of `flowbed run --cli`."""
+
+from typing import Any
+
+from mininet.cli import CLI
+from mininet.log import error, output, setLogLevel
+
+from flowbed.live.network.cable import Cable
+
+
+class _Prompt(CLI):  # type: ignore[misc]
+    def onecmd(self, line: str) -> Any:
+        try:
+            return super().onecmd(line)
+        except Exception as failure:  # Mininet lets any of its commands end the prompt
+            error(f"{line}: {failure!r}\n")
+
+    def do_iperf(self, line: str) -> None:
+        """Measure TCP between two hosts, by default the first and the last.
+        Usage: iperf [client server]"""
+        # Mininet's own waits for ever on a line that iperf 2.1 does not print.
+        hosts = {host.name: host for host in self.mn.hosts}
+        names = line.split() or [self.mn.hosts[0].name, self.mn.hosts[-1].name]
+        if len(names) != 2 or not hosts.keys() >= set(names):
+            error("usage: iperf [HOST HOST]\n")
+            return
+        client, server = (hosts[name] for name in names)
+        with server.popen(["iperf", "-s"]) as listener:
+            try:
+                listener.stdout.readline()
+                output(client.cmd(f"iperf -t 5 -c {server.IP()}"))
+            finally:
+                listener.kill()
+
+    def do_link(self, line: str) -> None:
+        """Unplug or plug in the link between two switches.
+        Usage: link switch1 switch2 [up/down]"""
+        *names, state = line.split() or [""]
+        known = len(names) == 2 and all(name in self.mn for name in names)
+        links = self.mn.linksBetween(*(self.mn[name] for name in names)) if known else []
+        cables = [link for link in links if isinstance(link, Cable)]
+        if not cables or state not in ("up", "down"):
+            error("usage: link SWITCH SWITCH up|down, for two switches that are linked\n")
+            return
+        for cable in cables:
+            cable.plug(state == "up")
+
+
+def prompt(net: Any) -> None:
+    setLogLevel("output")
+    _Prompt(net)

@@ -1,0 +1,1 @@
+"""How a run, on any engine, becomes a result."""

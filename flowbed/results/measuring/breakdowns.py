@@ -1,0 +1,203 @@
+"""The parts of a result that have more than one figure."""
+
+import math
+from array import array
+from itertools import pairwise
+
+import numpy as np
+
+from controlplane.controller import Controller
+from controlplane.policies.adaptive import load_mode
+from flowbed.inputs.traces.trace import Array, Packets
+from flowbed.results.measuring.recorder import AFTER_HANDOVER_S, Recorder, Sample
+from flowbed.results.result import Result
+from flowbed.scenario.experiment import Experiment
+
+
+def mean_occupancy(first: Sample, last: Sample) -> float:
+    span_s = last.time_s - first.time_s
+    return round((last.entry_seconds - first.entry_seconds) / span_s, 2) if span_s else 0.0
+
+
+def bursts(packets: Packets) -> int:
+    """How often a flow sent after a second or more of silence, first packets included."""
+    order = np.argsort(packets.flow, kind="stable")
+    return 1 + int(
+        ((np.diff(packets.flow[order]) != 0) | (np.diff(packets.time_s[order]) >= 1)).sum()
+    )
+
+
+def by_class(experiment: Experiment, controller: Controller, packets: Packets) -> Result:
+    classes, breakdown = experiment.scenario.classes, controller.breakdown
+    sent = np.bincount(
+        classes.index_by_tos(), np.bincount(packets.tos, minlength=256), len(classes.names())
+    )
+    return {
+        name: {
+            "packets": int(sent[i]),
+            "packet_ins": breakdown.class_packet_ins[i],
+            "misses": controller.switches[experiment.watch].tally.class_misses[i],
+            "drop_flows": breakdown.class_drop_flows[i],
+        }
+        for i, name in enumerate(classes.names())
+    }
+
+
+def by_source(
+    experiment: Experiment, packets: Packets, arrived: Array, answered_s: dict[int, float]
+) -> list[Result]:
+    traffic, hosts, sources, first = experiment.traffic, experiment.network.hosts, [], 0
+    for end, kind in traffic.ends:
+        own = (packets.flow >= first) & (packets.flow < end)
+        source: Result = {
+            "kind": kind,
+            "packets": int(own.sum()),
+            "delivered": int((own & arrived).sum()),
+        }
+        if first in traffic.pings and end > first:
+            sent = np.flatnonzero(own).tolist()
+            rtts = [(answered_s.get(i, math.nan) - packets.time_s[i]) * 1000 for i in sent]
+            answered = [rtt for rtt in rtts if not math.isnan(rtt)]
+            source |= {
+                "pair": [hosts[traffic.senders[first]].name, hosts[traffic.pings[first]].name],
+                "answered": len(answered),
+                "median_rtt_ms": round(float(np.median(answered)), 3) if answered else None,
+                "rtts_ms": [None if math.isnan(rtt) else round(float(rtt), 3) for rtt in rtts],
+            }
+        sources.append(source)
+        first = end
+    return sources
+
+
+def by_host(controller: Controller) -> Result:
+    hosts, breakdown = {}, controller.breakdown
+    for port, host in controller.topology.host_at.items():
+        if latencies := breakdown.setup.get(port):
+            percentiles = {
+                f"p{p}_ms": round(latencies.percentile_s(p) * 1000, 3) for p in (50, 90, 99)
+            }
+            hosts[host.name] = {"setups": len(latencies), **percentiles}
+    return hosts
+
+
+def by_period(experiment: Experiment, recorder: Recorder) -> list[Result]:
+    samples, names, periods = recorder.samples, experiment.scenario.classes.names(), []
+    at = {sample.time_s: i for i, sample in enumerate(samples)}
+    for start, end in pairwise(
+        [0, *(at[t] for t in recorder.handovers_s if t in at), len(samples) - 1]
+    ):
+        first, last = samples[start], samples[end]
+        soon = samples[min(at.get(first.time_s + AFTER_HANDOVER_S, end), end)]
+        misses, early = (
+            {
+                name: b - a
+                for name, a, b in zip(names, first.class_misses, s.class_misses, strict=True)
+            }
+            for s in (last, soon)
+        )
+        periods.append(
+            {
+                "start_s": first.time_s,
+                "end_s": last.time_s,
+                "mean_occupancy": mean_occupancy(first, last),
+                "peak_occupancy": max((s.peak for s in samples[start + 1 : end + 1]), default=0),
+                "packet_ins": last.packet_ins - first.packet_ins,
+                "drop_flows": last.drop_flows - first.drop_flows,
+                "misses": misses,
+                "misses_first_5_s": early,
+            }
+        )
+    return periods
+
+
+def batches(controller: Controller) -> Result:
+    batchers = [switch.writer.batcher for switch in controller.switches.values()]
+    acl = controller.acl.batcher
+    return {
+        "merged": sum(batcher.batches for batcher in batchers),
+        "updates": sum(batcher.merged for batcher in batchers),
+        "refused": dict(sum((batcher.refused for batcher in batchers), acl.refused)),
+        "acl_rebuilds": acl.batches,
+        "acl_entries": len(controller.acl.entries),
+    }
+
+
+def queueing(controller: Controller) -> Result:
+    queue, throttle = controller.admission.queue, controller.admission.throttle
+    return {
+        "peak_length": queue.peak,
+        "splits": queue.splits,
+        "merges": queue.merges,
+        "drops": {
+            f"{s}:{port}": n for (s, port), n in sorted(controller.breakdown.queue_drops.items())
+        },
+        "throttle_decreases": throttle.decreases if throttle else 0,
+        "throttled_at_end": [f"{s}:{port}" for s, port in throttle.limits] if throttle else [],
+    }
+
+
+def caching(controller: Controller) -> Result | None:
+    if controller.cache is None:
+        return None
+    cache, lookups, counters = controller.cache.store, controller.cache.lookups, controller.counters
+    kinds = {}
+    for name, elephant in (("mice", False), ("elephants", True)):
+        hits, total = lookups[elephant, True], lookups[elephant, True] + lookups[elephant, False]
+        kinds[name] = {
+            "lookups": total,
+            "hits": hits,
+            "hit_rate": hits / total if total else None,
+        }
+    return kinds | {
+        "decisions_saved": counters.cache_hits,
+        "peak_entries": cache.peak,
+        "evictions": cache.evictions,
+        "doublings": cache.doublings,
+        "halvings": cache.halvings,
+    }
+
+
+def over_time(samples: list[Sample], capacity: int, packets: Packets, delivered_s: Array) -> Result:
+    seconds = [s for s in samples[:-1] if s.time_s % 1 == 0] + samples[-1:]
+    edges = [sample.time_s for sample in seconds]
+    bits = np.zeros(len(edges) + 1)
+    for start in range(0, packets.size, 1 << 20):  # NaN sorts after the last edge
+        part = slice(start, start + (1 << 20))
+        bits += (
+            np.bincount(np.searchsorted(edges, delivered_s[part]), packets.length[part], len(bits))
+            * 8
+        )
+    series: Result = {"time_s": edges[1:]}
+    for name in ("occupancy", "active", "queue"):
+        series[name] = [getattr(sample, name) for sample in seconds[1:]]
+    series["load_mode"] = [load_mode(sample.occupancy / capacity) for sample in seconds[1:]]
+    for name in ("packet_ins", "evictions", "expiries", "drop_flows"):
+        series[name] = [getattr(b, name) - getattr(a, name) for a, b in pairwise(seconds)]
+    return series | {"delivered_bits": bits[1:-1].astype(int).tolist()}
+
+
+def by_switch(recorder: Recorder) -> Result:
+    recorder.close(duration_s := recorder.samples[-1].time_s)
+    return {
+        name: {
+            "table_size": switch.table.capacity,
+            "mean_occupancy": round(
+                max(recorder.switches[name].entry_seconds, 0) / (duration_s or math.inf), 2
+            ),
+            "peak_occupancy": recorder.switches[name].peak,
+            **{
+                k: getattr(switch.tally, k)
+                for k in ("packet_ins", "installs", "evictions", "expiries")
+            },
+        }
+        for name, switch in recorder.controller.switches.items()
+    }
+
+
+def miss_delay(recorder: Recorder) -> Result:
+    delays_ms = np.maximum(np.frombuffer(recorder.delays_s or array("d", [0])), 0) * 1000
+    ordered, last = np.sort(delays_ms), len(delays_ms) - 1
+    figures = delays_ms.mean(), ordered[last // 2], ordered[math.ceil(last * 0.99)], ordered[last]
+    return {
+        k: round(float(v), 3) for k, v in zip(("mean", "p50", "p99", "max"), figures, strict=True)
+    }

@@ -1,0 +1,132 @@
+"""Makes a result of what an engine saw and what the recorder sampled."""
+
+import dataclasses
+import math
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from flowbed import __version__
+from flowbed.inputs.traces.trace import Array
+from flowbed.results.measuring import breakdowns as parts
+from flowbed.results.measuring.estimates import estimate
+from flowbed.results.measuring.recorder import Recorder
+from flowbed.results.result import FORMAT, Result
+from flowbed.scenario.experiment import Experiment
+from flowbed.scenario.policy.review import shared_state
+
+
+@dataclass
+class Outcome:
+    """What an engine saw become of the packets."""
+
+    engine: str
+    timing: str | None
+    delivered_s: Array
+    """When each packet that was sent arrived, or NaN."""
+    answered_s: dict[int, float]
+    """For each ping that arrived, when its answer did, or NaN."""
+    dropped: Counter[str]
+    """By the switches and the links."""
+    duplicates: int = 0
+    partial: bool = False
+    restarts: list[Result] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    error: str | None = None
+
+
+def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -> Result:
+    scenario, controller, samples = experiment.scenario, recorder.controller, recorder.samples
+    counters, table = controller.counters, controller.switches[experiment.watch].table
+    packets = experiment.traffic.packets.take(slice(len(outcome.delivered_s)))
+    arrived = ~np.isnan(outcome.delivered_s)
+    offered = packets.size + len(outcome.answered_s)
+    delivered = int(arrived.sum()) + sum(not math.isnan(t) for t in outcome.answered_s.values())
+    dropped = outcome.dropped + controller.breakdown.dropped
+    dropped["still_waiting"] = controller.held
+    dropped["lost"] = offered - delivered - dropped.total()
+    warnings = [*experiment.warnings, *_policy_warnings(experiment, recorder), *outcome.warnings]
+    sent = np.zeros(len(experiment.traffic.flows), bool)
+    sent[packets.flow] = True
+    flows = np.flatnonzero(sent)
+    duration_s, switches = samples[-1].time_s, parts.by_switch(recorder)
+    fullest = max(switches, key=lambda name: switches[name]["peak_occupancy"])
+    if switches[fullest]["peak_occupancy"] and not switches[experiment.watch]["peak_occupancy"]:
+        warnings.append(
+            f"no rule went into {experiment.watch}, the watched switch, so its occupancy says "
+            f"nothing; the fullest is {fullest}, which --set watch={fullest} shows"
+        )
+    for switch in controller.switches.values() if counters.reply_rules else ():
+        for rule in switch.table.rules.values():
+            switch.table.look_for_hit(rule)
+    result = {
+        "format": FORMAT,
+        "flowbed": __version__,
+        "engine": outcome.engine,
+        "timing": outcome.timing,
+        "partial": outcome.partial,
+        "error": outcome.error,
+        "seed": scenario.seed,
+        "policy": scenario.policy,
+        "policy_version": experiment.policy.version,
+        "sample": None,
+        "varied": experiment.variation,
+        "table_size": table.capacity,
+        "watch": experiment.watch,
+        "duration_s": duration_s,
+        "times_modelled": experiment.traffic.modelled,
+        "packets": offered,
+        "delivered": delivered,
+        "duplicates": outcome.duplicates,
+        "dropped": {reason: count for reason, count in sorted(dropped.items()) if count > 0},
+        "flows": len(flows) + len(set(packets.flow[list(outcome.answered_s)].tolist())),
+        "connections": int(np.count_nonzero(np.bincount(experiment.traffic.connections()[flows]))),
+        "repeat_misses": counters.packet_ins - len(recorder.missed),
+        "mean_occupancy": parts.mean_occupancy(samples[0], samples[-1]),
+        "peak_occupancy": max(sample.peak for sample in samples),
+        **dataclasses.asdict(counters),
+        "reply_hit_share": counters.reply_rules_hit / counters.reply_rules
+        if counters.reply_rules
+        else None,
+        "miss_delay_ms": parts.miss_delay(recorder),
+        "control_messages": controller.context.costs.messages,
+        "control_bytes": controller.context.costs.bytes,
+        "drop_flow_rate": counters.drop_flows
+        and counters.drop_flows / max(parts.bursts(packets), counters.drop_flows),
+        "warnings": warnings,
+        "restarts": outcome.restarts,
+        "classes": parts.by_class(experiment, controller, packets),
+        "sources": parts.by_source(experiment, packets, arrived, outcome.answered_s),
+        "hosts": parts.by_host(controller),
+        "switches": switches,
+        "periods": parts.by_period(experiment, recorder),
+        "timeouts": [
+            [None if t == math.inf else t, n] for t, n in sorted(table.tally.timeouts.items())
+        ],
+        "batches": parts.batches(controller),
+        "queue": parts.queueing(controller),
+        "cache": parts.caching(controller),
+        "series": parts.over_time(samples, table.capacity, packets, outcome.delivered_s),
+        "scenario": scenario.model_dump(mode="json"),
+    }
+    sampler = scenario.sampler
+    return estimate(experiment, sampler, recorder.missed, result) if sampler else result
+
+
+def _policy_warnings(experiment: Experiment, recorder: Recorder) -> Iterator[str]:
+    yield from experiment.policy_warnings
+    name, counters = experiment.policy.name, recorder.controller.counters
+    if counters.bypasses and not counters.installs and not experiment.policy.optimal:
+        yield (
+            f"policy {name}: it gave no flow a rule, so every packet went through the controller; "
+            "does timeout_s lack a return?"
+        )
+    policy = recorder.controller.switches[experiment.watch].policy
+    for attribute, size in shared_state(policy).items():
+        if size != recorder.shared.get(attribute):
+            yield (
+                f"policy {name}: {attribute} belongs to its class, so every switch shares it, and "
+                "so does every `simulate` of one process; make it in on_start"
+            )

@@ -1,0 +1,1 @@
+"""What a set of results shows: their groups, tables and verdicts."""

@@ -1,0 +1,119 @@
+"""The control channel: it carries events to the controller and commands back, each in its time."""
+
+from collections.abc import Callable
+
+from mypy_extensions import mypyc_attr
+
+from controlplane import messages as m
+from controlplane.controller import Controller
+from flowbed.bmv2.timing import IDEAL, Timing
+from flowbed.sim.agenda import Agenda
+from flowbed.sim.model import SwitchModel
+from flowbed.sim.sweeps import ExactExpiry, Timers
+
+
+@mypyc_attr(allow_interpreted_subclasses=True)
+class Channel:
+    def __init__(
+        self,
+        controller: Controller,
+        switches: dict[str, SwitchModel],
+        agenda: Agenda,
+        timing: Timing,
+        sample: float,
+    ) -> None:
+        """A switch that holds a `sample` of the rules takes as long to read as the whole would."""
+        self.controller, self.switches, self.agenda = controller, switches, agenda
+        self.timing, self._sample = timing, sample
+        self.wake_s = 0.0
+        """The controller's deadline."""
+        self.packet_out: Callable[[SwitchModel, m.PacketOut, float], None]
+        """Given the time at which the packet leaves."""
+        self.timers = {n: Timers(s, agenda, self._notice) for n, s in switches.items()}
+        ideal = switches if timing is IDEAL else {}
+        self._exact = {n: ExactExpiry(s, agenda, self._notice) for n, s in ideal.items()}
+
+    # Up, to the controller.
+
+    def miss(self, switch: SwitchModel, miss: m.PacketIn, now_s: float) -> None:
+        self.agenda.travelling += 1
+        if self.controller.cache:
+            self.agenda.at(now_s + self.timing.packet_in_s, self._at_cache, miss)
+        else:
+            self.agenda.at(now_s + switch.delay_s + self.timing.packet_in_s, self._packet_in, miss)
+
+    def _at_cache(self, miss: m.PacketIn, now_s: float) -> None:
+        if self.controller.intercept(miss, now_s):
+            self.agenda.travelling -= 1
+            self.advance(now_s)
+        elif delay_s := self.switches[miss.switch].delay_s:
+            self.agenda.at(now_s + delay_s, self._packet_in, miss)
+        else:
+            self._packet_in(miss, now_s)
+
+    def _packet_in(self, miss: m.PacketIn, now_s: float) -> None:
+        self.agenda.travelling -= 1
+        self.to_controller(miss, now_s)
+
+    def _notice(self, event: m.Event, now_s: float) -> None:
+        self.report(event, now_s, self.timing.notice_s)
+
+    def report(self, event: m.Event, now_s: float, after_s: float = 0.0) -> None:
+        """`after_s` is how long the switch takes to send it."""
+        delay_s = self.switches[event.switch].delay_s
+        if after_s or (delay_s and not m.is_near(event)):
+            self.agenda.at(now_s + after_s + delay_s, self.to_controller, event)
+        else:
+            self.to_controller(event, now_s)
+
+    def to_controller(self, event: m.Event, now_s: float) -> None:
+        self.controller.handle(event, now_s)
+        self.advance(now_s)
+
+    def advance(self, now_s: float) -> None:
+        for command in self.controller.advance(now_s):
+            self.carry_out(command, now_s)
+        self.wake_s = wake_s = self.controller.deadline_s()
+        if wake_s < self.agenda.horizon_s:
+            self.agenda.horizon_s = wake_s
+
+    # Down, to the switches.
+
+    def carry_out(self, command: m.Command, now_s: float) -> None:
+        switch, timing = self.switches[command.switch], self.timing
+        arrival_s = now_s + switch.delay_s if switch.delay_s and not m.is_near(command) else now_s
+        if type(command) is m.PacketOut:
+            self.packet_out(switch, command, arrival_s + timing.packet_out_s)
+        elif type(command) is m.Write:
+            work_s = timing.write_s + timing.change_s * len(command.changes)
+            self.agenda.at(max(arrival_s, switch.reading_until_s) + work_s, self._write, command)
+        elif type(command) is m.SetOccupancy and not switch.delay_s:
+            switch.flow_entries, switch.acl_entries = command.flow_entries, command.acl_entries
+        else:
+            self.agenda.at(arrival_s, self._obey, command)
+
+    def _write(self, write: m.Write, now_s: float) -> None:
+        statuses = self.switches[write.switch].write(write.changes, now_s)
+        if self._exact:
+            self._exact[write.switch].on_write(write.changes, now_s)
+        self.report(m.Written(write.switch, write.request, statuses), now_s)
+
+    def _obey(self, command: m.Command, now_s: float) -> None:
+        switch, timing = self.switches[command.switch], self.timing
+        if type(command) is m.SetOccupancy:
+            switch.flow_entries, switch.acl_entries = command.flow_entries, command.acl_entries
+        elif type(command) is m.Read:
+            stats = switch.read(command)
+            work_s = timing.read_s(command, len(stats.flows)) / self._sample
+            switch.reading_until_s = now_s + work_s
+            self.report(stats, now_s, work_s)
+        elif type(command) is m.ReadHits:
+            hits = switch.read_hits(command, now_s + timing.packet_out_s)
+            self.report(hits, now_s, timing.packet_out_s + timing.packet_in_s)
+        elif type(command) is m.WriteTimers:
+            statuses = self.timers[switch.name].write(command.changes, now_s)
+            self.report(
+                m.TimersWritten(switch.name, command.request, statuses), now_s, timing.write_s
+            )
+        else:
+            self.report(switch.probe(now_s), now_s)

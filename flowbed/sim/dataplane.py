@@ -1,0 +1,174 @@
+"""Takes packets through the modelled switches and links, until they arrive, miss or are dropped."""
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from typing import Final
+
+from controlplane import messages as m
+from controlplane.flow import DST, FIN_OR_RST, Flow
+from controlplane.key import WHOLE, masked
+from controlplane.paths.topology import Link, Topology
+from flowbed.bmv2.timing import IDEAL
+from flowbed.results.measuring.recorder import Recorder
+from flowbed.sim.channel import Channel
+from flowbed.sim.model import Entry, Shortcuts, SwitchModel
+from flowbed.traffic.placement import Traffic
+
+MAX_HOPS: Final = 255
+
+
+class Packet:
+    __slots__ = ("flags", "flow", "length", "number", "tos")
+
+    def __init__(self, number: int, flow: Flow, length: int, tos: int, flags: int) -> None:
+        self.number = number
+        """For the answer to a ping: that of the ping, inverted."""
+        self.flow, self.length, self.tos, self.flags = flow, length, tos, flags
+
+    def __repr__(self) -> str:
+        return f"packet {self.number}"
+
+
+class DataPlane:
+    def __init__(
+        self, traffic: Traffic, channel: Channel, recorder: Recorder, shortcuts: Shortcuts
+    ) -> None:
+        controller = channel.controller
+        self.dropped: Counter[str] = Counter()
+        self.delivered_s = traffic.packets.time_s.copy()
+        """A packet that takes a short cut arrives when it is sent, so its time is left as it is."""
+        self.answered_s: dict[int, float] = {}
+        self.listeners: list[Callable[[int, float], None]] = []
+        """Told of each arrival of a packet that took no short cut: its number, and the time."""
+        self.shortcuts, self.failed = shortcuts, set[Link]()
+        self.closing_flags = FIN_OR_RST if controller.wants_closes else 0
+        self.tells_hits = next(iter(controller.switches.values())).usage.hears_each_hit
+        self._channel, self._agenda, self._switches = channel, channel.agenda, channel.switches
+        self._topology: Topology = controller.topology
+        self._recorder, self._instant = recorder, channel.timing is IDEAL
+        self._entrances = [(self._switches[h.switch], h.port) for h in self._topology.hosts]
+        self._senders: list[int] = traffic.senders.tolist()
+        self._pings = {traffic.flows[flow]: host for flow, host in traffic.pings.items()}
+        channel.packet_out = self._packet_out
+
+    def send(self, packet: Packet, flow: int, now_s: float) -> None:
+        """From its host. `flow` is the number of its flow."""
+        self.delivered_s[packet.number] = math.nan
+        passed: list[Entry] = []
+        switch, port = self._entrances[self._senders[flow]]
+        hit = self._enter(switch, port, packet, now_s, passed)
+        if hit and self.shortcuts[flow] is None and packet.flow not in self._pings:
+            for entry in passed:
+                entry.users.append(flow)
+            self.shortcuts[flow] = passed
+
+    def tell_hit(self, entry: Entry, length: int, now_s: float) -> None:
+        if self._channel.controller.on_hit(entry.switch, entry.key, length, now_s):
+            self._channel.advance(now_s)
+
+    def forget_shortcuts(self, _: None, now_s: float) -> None:
+        for switch in self._switches.values():
+            switch.forget_shortcuts()
+
+    def set_link(self, event: m.LinkChanged, now_s: float) -> None:
+        link = self._topology.link_at[event.switch, event.port]
+        (self.failed.discard if event.up else self.failed.add)(link)
+        self.forget_shortcuts(None, now_s)
+        self._channel.report(event, now_s, self._channel.timing.carrier_s)
+
+    def _enter(
+        self, switch: SwitchModel, port: int, packet: Packet, now_s: float, passed: list[Entry]
+    ) -> bool:
+        """Put a packet through a switch. Returns whether hits alone delivered it at once."""
+        flow = packet.flow
+        if switch.denies(flow):
+            self.dropped["denied"] += 1
+            return False
+        route = switch.route(flow[DST])
+        if route is None or len(passed) > MAX_HOPS:
+            self.dropped["no_route"] += 1
+            return False
+        label, mask = route
+        if mask != WHOLE:
+            flow = masked(flow, mask)
+        entry = switch.flows.get((port, label, flow))
+        if entry is None:
+            self._miss(switch, port, flow, packet, now_s)
+            return False
+        entry.cell.hit_s = now_s
+        entry.packets += 1
+        entry.bytes += packet.length
+        if self.tells_hits:
+            self.tell_hit(entry, packet.length, now_s)
+        if packet.flags & self.closing_flags:
+            channel = self._channel
+            arrival_s = now_s + switch.delay_s + channel.timing.digest_s
+            self._agenda.at(arrival_s, channel.to_controller, m.Closed(switch.name, [entry.key]))
+        if entry.action.port == m.DISCARD:
+            self.dropped["denied"] += 1
+            return False
+        passed.append(entry)
+        return self._leave(switch, entry.action.port, packet, now_s, passed)
+
+    def _miss(
+        self, switch: SwitchModel, port: int, flow: Flow, packet: Packet, now_s: float
+    ) -> None:
+        if switch.meters and (meter := switch.meters.get(port)) and meter.colour(1, now_s):
+            self.dropped["throttled"] += 1
+            return
+        miss = m.PacketIn(switch.name, port, flow, packet, packet.length)
+        miss.tos, miss.tcp_flags = packet.tos, packet.flags
+        miss.flow_entries, miss.missed_s = switch.flow_entries, now_s
+        self._recorder.miss(flow)
+        self._channel.miss(switch, miss, now_s)
+
+    def _packet_out(self, switch: SwitchModel, command: m.PacketOut, leaves_s: float) -> None:
+        self._recorder.delays_s.append(leaves_s - command.missed_s)
+        self._leave(switch, command.port, command.packet, leaves_s, None)
+
+    def _leave(
+        self,
+        switch: SwitchModel,
+        port: int,
+        packet: Packet,
+        now_s: float,
+        passed: list[Entry] | None,
+    ) -> bool:
+        """`passed` is None for a packet-out, whose time is still to come."""
+        link = self._topology.link_at.get((switch.name, port))
+        if link is None:
+            self._deliver(packet, now_s)
+            return True
+        if link.up_until_s(now_s) is None or link in self.failed:
+            self.dropped["link_down"] += 1
+            return False
+        peer, peer_port = self._topology.peer[switch.name, port]
+        delay_s = 0.0 if self._instant else link.delay_s
+        if passed is not None and not delay_s:
+            return self._enter(self._switches[peer], peer_port, packet, now_s, passed)
+        self._travel(self._switches[peer], peer_port, packet, now_s + delay_s)
+        return False
+
+    def _travel(self, switch: SwitchModel, port: int, packet: Packet, arrival_s: float) -> None:
+        self._agenda.travelling += 1
+        self._agenda.at(arrival_s, self._arrive, (switch, port, packet))
+
+    def _arrive(self, where: tuple[SwitchModel, int, Packet], now_s: float) -> None:
+        self._agenda.travelling -= 1
+        switch, port, packet = where
+        self._enter(switch, port, packet, now_s, [])
+
+    def _deliver(self, packet: Packet, now_s: float) -> None:
+        number = packet.number
+        if number < 0:
+            self.answered_s[~number] = now_s
+            return
+        self.delivered_s[number] = now_s
+        for listener in self.listeners:
+            listener(number, now_s)
+        if self._pings and packet.flow in self._pings:
+            self.answered_s[number] = math.nan
+            answer = Packet(~number, packet.flow.reverse(), packet.length, packet.tos, packet.flags)
+            switch, port = self._entrances[self._pings[packet.flow]]
+            self._travel(switch, port, answer, now_s)

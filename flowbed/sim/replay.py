@@ -1,0 +1,107 @@
+"""Sends the traffic: at its recorded times, or each packet after the one that it answers.
+
+Hits never reach the controller. Once a flow has hit all the way along its path, the entries that
+it passed are its short cut, and its later packets only update their counters.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Final
+
+import numpy as np
+
+from flowbed.progress import report
+from flowbed.sim.agenda import Agenda
+from flowbed.sim.clock import QUIET_S, VirtualClock
+from flowbed.sim.dataplane import DataPlane, Packet
+from flowbed.traffic.causal import Causal
+from flowbed.traffic.placement import Traffic
+
+_CHUNK: Final = 16_384
+
+
+class Replay:
+    def __init__(
+        self,
+        traffic: Traffic,
+        plane: DataPlane,
+        clock: VirtualClock,
+        agenda: Agenda,
+        progress: Callable[[str], None] | None,
+    ) -> None:
+        self.position = 0
+        """The latest packet that took no short cut."""
+        self._traffic, self._plane, self._clock, self._agenda = traffic, plane, clock, agenda
+        self._progress = progress
+        # Raising equal times by the least step makes the order of hits that of the packets.
+        steps, bits = np.arange(traffic.packets.size), plane.delivered_s.view(np.int64)
+        np.maximum.accumulate(np.subtract(bits, steps, out=bits), out=bits)
+        bits += steps
+
+    def as_recorded(self) -> None:
+        plane, clock, agenda, flows = self._plane, self._clock, self._agenda, self._traffic.flows
+        shortcuts, closing, tells_hits = plane.shortcuts, plane.closing_flags, plane.tells_hits
+        previous_s, packets = 0.0, self._traffic.packets._replace(time_s=plane.delivered_s)
+        for first in range(0, packets.size, _CHUNK):
+            self._pause(first)
+            chunk = packets.take(slice(first, first + _CHUNK))
+            times_s: list[float] = chunk.time_s.tolist()
+            numbers: list[int] = chunk.flow.tolist()
+            lengths: list[int] = chunk.length.tolist()
+            tos: list[int] = chunk.tos.tolist()
+            flags: list[int] = chunk.tcp_flags.tolist()
+            for i, now_s in enumerate(times_s):
+                if now_s >= agenda.horizon_s:
+                    clock.packet_s = previous_s
+                    clock.run_until(now_s)
+                previous_s, flow = now_s, numbers[i]
+                entries = shortcuts[flow]
+                if entries is None or flags[i] & closing:
+                    clock.packet_s, self.position = now_s, first + i
+                    packet = Packet(first + i, flows[flow], lengths[i], tos[i], flags[i])
+                    plane.send(packet, flow, now_s)
+                    continue
+                for entry in entries:
+                    entry.cell.hit_s = now_s
+                    entry.packets += 1
+                    entry.bytes += lengths[i]
+                if tells_hits:
+                    clock.packet_s = now_s
+                    for entry in entries:
+                        plane.tell_hit(entry, lengths[i], now_s)
+        clock.packet_s = previous_s
+
+    def causally(self, hit_s: float) -> None:
+        """A packet that finds its rules takes `hit_s` from host to host."""
+        plane, clock, agenda, traffic = self._plane, self._clock, self._agenda, self._traffic
+        packets, causal = traffic.packets, Causal(traffic, plane.delivered_s.copy(), hit_s)
+        plane.listeners.append(causal.arrived)
+        now_s = 0.0
+        while (due_s := causal.next_s()) < math.inf:
+            if due_s >= agenda.horizon_s:  # one step at a time, since an arrival may free a packet
+                clock.run_until(due_s if agenda.horizon_s > now_s + QUIET_S else agenda.horizon_s)
+                continue
+            clock.packet_s = now_s = max(due_s, math.nextafter(now_s, math.inf))
+            number = causal.take(now_s)
+            if not number % _CHUNK:
+                self._pause(number)
+            flow: int = packets.flow.item(number)
+            length: int = packets.length.item(number)
+            flags: int = packets.tcp_flags.item(number)
+            entries = plane.shortcuts[flow]
+            if entries is None or flags & plane.closing_flags or plane.tells_hits:
+                packet = Packet(
+                    number, traffic.flows[flow], length, packets.tos.item(number), flags
+                )
+                plane.send(packet, flow, now_s)
+                continue
+            for entry in entries:
+                entry.cell.hit_s = now_s
+                entry.packets += 1
+                entry.bytes += length
+            plane.delivered_s[number] = now_s
+            causal.arrived(number, now_s)
+
+    def _pause(self, sent: int) -> None:
+        """Compiled code notices a signal only when it calls into Python, as this does."""
+        report(self._progress, sent, self._traffic.packets.size)

@@ -1,0 +1,82 @@
+"""How a modelled switch tells of timeouts: by BMv2's sweep of `timers`, or exactly."""
+
+import math
+from collections.abc import Callable, Sequence
+
+from controlplane import messages as m
+from controlplane.table.ageing.timers import SWEEP_S
+from flowbed.sim.agenda import Agenda
+from flowbed.sim.model import Entry, SwitchModel
+
+Notify = Callable[[m.Event, float], None]
+
+
+class Timers:
+    """The `timers` table. As in BMv2, a sweep passes over what the sweep before it reported."""
+
+    def __init__(self, switch: SwitchModel, agenda: Agenda, notify: Notify) -> None:
+        self.due_s: dict[int, float] = {}
+        """By slot."""
+        self._switch, self._agenda, self._notify = switch, agenda, notify
+        self._reported: set[int] = set()
+        self._sweeping = False
+
+    def write(self, changes: Sequence[m.TimerChange], now_s: float) -> list[m.Status]:
+        statuses: list[m.Status] = []
+        for i, (op, slot, timeout_s) in enumerate(changes):
+            if (slot in self.due_s) == (op is m.Op.ADD):
+                statuses = statuses or [m.Status.OK] * len(changes)
+                statuses[i] = m.Status.EXISTS if op is m.Op.ADD else m.Status.MISSING
+            elif op is m.Op.DELETE:
+                del self.due_s[slot]
+                self._reported.discard(slot)
+            else:
+                self.due_s[slot] = now_s + timeout_s
+        if not self._sweeping:  # half-way between polls, for want of the true phase
+            self._sweeping = True
+            self._agenda.at((math.floor(now_s / SWEEP_S + 0.5) + 0.5) * SWEEP_S, self._sweep, None)
+        return statuses
+
+    def _sweep(self, _: None, now_s: float) -> None:
+        before = self._reported
+        slots = [
+            slot for slot, due_s in self.due_s.items() if due_s <= now_s and slot not in before
+        ]
+        self._reported, self._sweeping = set(slots), bool(self.due_s)
+        if self._sweeping:
+            self._agenda.at(now_s + SWEEP_S, self._sweep, None)
+        if slots:
+            self._notify(m.Notices(self._switch.name, slots), now_s)
+
+
+class ExactExpiry:
+    """The ideal switch tells of each rule at the moment that it has been idle for its timeout."""
+
+    def __init__(self, switch: SwitchModel, agenda: Agenda, notify: Notify) -> None:
+        self._switch, self._agenda, self._notify = switch, agenda, notify
+        self._due: dict[float, list[Entry]] = {}
+
+    def on_write(self, changes: Sequence[m.Change], now_s: float) -> None:
+        for _, _, key, action in changes:
+            timed = type(action) is m.Action and action.timeout_s < math.inf
+            if timed and (entry := self._switch.flows.get(key)):
+                self._watch(entry, now_s + entry.action.timeout_s)
+
+    def _watch(self, entry: Entry, due_s: float) -> None:
+        if due_s in self._due:
+            self._due[due_s].append(entry)
+        else:
+            self._due[due_s] = [entry]
+            self._agenda.at(due_s, self._look, None)
+
+    def _look(self, _: None, now_s: float) -> None:
+        idle = []
+        for entry in self._due.pop(now_s):
+            if self._switch.flows.get(entry.key) is entry:
+                due_s = entry.cell.hit_s + entry.action.timeout_s
+                if due_s <= now_s:
+                    idle.append(entry.key)
+                    due_s = now_s + 2 * SWEEP_S  # as BMv2, it repeats a notice
+                self._watch(entry, due_s)
+        if idle:
+            self._notify(m.Idle(self._switch.name, idle), now_s)

@@ -1,0 +1,42 @@
+"""Reruns the experiments of the five papers, and judges each claim by what is measured."""
+
+import json
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from controlplane.errors import InputError, suggest
+from flowbed.inputs.textfile import write_atomically
+from flowbed.results.report.page import Page
+from flowbed.studies.reproduce import batch_update, flow_cache, load_modes, mlfq, sat_flow
+from flowbed.studies.reproduce.findings import Findings
+
+Paper = Callable[[str | None], Findings]
+"""Given the user's capture, if there is one."""
+
+PAPERS: dict[str, Paper] = {
+    "load-modes": load_modes.rerun,
+    "sat-flow": lambda _: sat_flow.rerun(),
+    "batch-update": lambda _: batch_update.rerun(),
+    "flow-cache": lambda _: flow_cache.rerun(),
+    "mlfq": lambda _: mlfq.rerun(),
+}
+
+
+def chosen_papers(name: str | None) -> list[Paper]:
+    if name is not None and name not in PAPERS:
+        raise InputError(f"no paper {name!r}; {suggest(name, PAPERS)}")
+    return [PAPERS[name]] if name else list(PAPERS.values())
+
+
+def write_findings(findings: Sequence[Findings], folder: Path) -> Path:
+    claims = [{"name": f.name, **claim._asdict()} for f in findings for claim in f.claims]
+    write_atomically(folder / "claims.json", json.dumps(claims, indent=1) + "\n")
+    page = Page("The papers, rerun", folder)
+    page.lead(f"{sum(claim['holds'] for claim in claims)} of {len(claims)} claims hold here.")
+    for paper in findings:
+        page.heading(paper.title)
+        page.note(paper.method)
+        rows = [(*claim[:3], "yes" if claim.holds else "no") for claim in paper.claims]
+        page.table(("Claim", "The paper", "Ours", "Holds"), rows)
+        page.figures(plot._replace(name=f"{paper.name}-{plot.name}") for plot in paper.plots)
+    return page.write()

@@ -1,0 +1,156 @@
+"""The time to load rules, batched and one by one, split into preparing and rebuilding."""
+
+import math
+import random
+import time
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from controlplane.acl.classifier import Classifier
+from controlplane.acl.rules import ANY, Match
+from controlplane.flow import IPV4_MAPPED
+from controlplane.messages import Op
+from controlplane.settings import BatchOptions
+from controlplane.writes.batcher import Batcher
+from flowbed.results.report.plot import Plot, lines
+from flowbed.studies.reproduce.findings import Claim, Findings
+
+COUNTS = (10, 100, 1000, 5000, 50_000)
+TABLES = (1, 2, 4, 8, 16, 32, 64)
+_SAMPLED_ABOVE, _SAMPLES = 1000, 8
+
+
+class Cost(NamedTuple):
+    """Of one update, on average."""
+
+    prepare_s: float
+    rebuild_s: float
+
+    @property
+    def total_s(self) -> float:
+        return self.prepare_s + self.rebuild_s
+
+
+def made_up_rules(count: int) -> list[Match]:
+    """Long prefixes under a few hundred networks, and mostly one server port, as ACLs have."""
+    rng = random.Random(count)
+
+    def prefix() -> tuple[int, int]:
+        free = rng.choice((0, 0, 0, 4, 8, 16))
+        low = (
+            IPV4_MAPPED
+            | (10 << 24 | rng.randrange(256) << 16 | rng.getrandbits(16)) >> free << free
+        )
+        return low, low + (1 << free) - 1
+
+    ports = [rng.randrange(1, 2000) for _ in range(count)]
+    return [(prefix(), prefix(), (6, 6), ANY[3], (p, p + rng.choice((0, 0, 0, 99)))) for p in ports]
+
+
+def load(rules: Sequence[Match], options: BatchOptions, tables: int = 1, loaded: int = 0) -> Cost:
+    """Updates arrive as fast as they are taken. The first `loaded` rules are there already."""
+    batcher, clock = Batcher[int, int, Match, bool](range(tables), options), time.perf_counter
+    for i in range(loaded):
+        batcher.tables[i % tables][i] = rules[i], True
+    rebuild_s, start_s = 0.0, clock()
+    batcher.merge(start_s)
+    for i in range(loaded, len(rules)):
+        batcher.store.append((Op.ADD, i % tables, i, rules[i], True))
+        if batcher.due_s() <= clock() or i == len(rules) - 1:
+            touched = {table for table, _ in batcher.merge(clock())}
+            before_s = clock()
+            for table in touched:
+                Classifier([match for _, (match, _) in sorted(batcher.tables[table].items())])
+            rebuild_s += clock() - before_s
+            batcher.merge(clock())  # the time threshold counts from the end of a rebuild
+    count = len(rules) - loaded
+    return Cost((clock() - start_s - rebuild_s) / count, rebuild_s / count)
+
+
+def one_by_one(rules: Sequence[Match]) -> Cost:
+    """Exact for a small set. For a large one, the mean of evenly spaced single updates."""
+    options = BatchOptions(mode="one-by-one")
+    if len(rules) <= _SAMPLED_ABOVE:
+        return load(rules, options)
+    places = [math.floor((i + 0.5) / _SAMPLES * len(rules)) for i in range(_SAMPLES)]
+    costs = [load(rules[: place + 1], options, loaded=place) for place in places]
+    return Cost(*(sum(part) / _SAMPLES for part in zip(*costs, strict=True)))
+
+
+def _thresholds(count: int, time_s: float) -> BatchOptions:
+    return BatchOptions(mode="threshold", count=count, time_s=time_s)
+
+
+def _plots(singly: dict[int, Cost], batched: dict[int, Cost]) -> tuple[list[Plot], dict[int, Cost]]:
+    def micro(costs: dict[int, Cost], part: str = "total_s") -> list[tuple[int, float]]:
+        return [(x, getattr(cost, part) * 1e6) for x, cost in costs.items()]
+
+    label = "µs an update"
+    by_count = {"one by one": micro(singly), "count 1,000": micro(batched)}
+    for count in (10, 100):
+        by_count[f"count {count}"] = micro(
+            {n: load(made_up_rules(n), _thresholds(count, 1)) for n in COUNTS if n <= count * 100}
+        )
+    by_time = {
+        f"count {count:,}": [
+            (ms, load(made_up_rules(5000), _thresholds(count, ms / 1000)).total_s * 1e6)
+            for ms in (0.1, 0.3, 1, 3, 10)
+        ]
+        for count in (100, 1000, 5000)
+    }
+    few = {n: load(made_up_rules(640), _thresholds(100, 0.001), n) for n in TABLES}
+    many = {n: load(made_up_rules(16_000), _thresholds(1000, 1), n) for n in TABLES}
+    parts = {
+        f"{part}, {how}": micro(costs, f"{part}_s")
+        for how, costs in (("one by one", singly), ("count 1,000", batched))
+        for part in ("prepare", "rebuild")
+    }
+    by_tables = {"640 rules, count 100": micro(few), "16,000 rules, count 1,000": micro(many)}
+    logs = {"log_x": True, "log_y": True}
+    return [
+        lines(
+            "count",
+            "Time per update against the count threshold.",
+            ("rules loaded", label),
+            by_count,
+            **logs,
+        ),
+        lines(
+            "time",
+            "Against the time threshold, for 5,000 rules.",
+            ("time threshold, ms", label),
+            by_time,
+            log_x=True,
+        ),
+        lines("parts", "Preparing and rebuilding.", ("rules loaded", label), parts, **logs),
+        lines(
+            "tables",
+            "With the rules spread over more tables.",
+            ("tables", label),
+            by_tables,
+            log_x=True,
+        ),
+    ], few
+
+
+def rerun() -> Findings:
+    singly = {n: one_by_one(made_up_rules(n)) for n in COUNTS}
+    batched = {n: load(made_up_rules(n), _thresholds(1000, 0.1)) for n in COUNTS}
+    plots, few = _plots(singly, batched)
+    small, large = (singly[n].total_s / batched[n].total_s for n in (1000, 50_000))
+    share = singly[1000].rebuild_s / singly[1000].total_s
+    growth = few[64].total_s / few[1].total_s
+    claims = [
+        Claim("Batching is faster at 1,000 rules", "150×", f"{small:,.0f}×", small >= 150),
+        Claim("Batching is faster at 50,000 rules", "18×", f"{large:,.0f}×", large >= 18),
+        Claim("Rebuilding is most of the one-by-one time", "93%", f"{share:.1%}", share >= 0.9),
+        Claim(
+            "With 640 rules, 64 tables take longer than one", "longer", f"{growth:.1f}×", growth > 1
+        ),
+    ]
+    method = (
+        "Timed on this machine, with generated rules and the controller's own batcher and "
+        f"classifier. Above {_SAMPLED_ABOVE:,} rules, one by one is the mean of {_SAMPLES} "
+        "evenly spaced updates."
+    )
+    return Findings("batch-update", "Batch update (Cui et al.)", method, claims, plots)

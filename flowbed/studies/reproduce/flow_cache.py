@@ -1,0 +1,125 @@
+"""Hit rates under mice bursts, and the time of a look-up and of a doubling."""
+
+import time
+from typing import Any
+
+from controlplane.cache.buckets import FlowCache
+from controlplane.flow import Flow
+from controlplane.messages import Key
+from controlplane.settings import CacheOptions
+from flowbed.results.report.plot import lines
+from flowbed.results.result import Result
+from flowbed.studies.reproduce.findings import Claim, Findings, experiment
+from flowbed.studies.sweep import sweep
+
+BUCKETS = (1024, 2048, 4096, 8192)
+SMALL_BUCKETS = (32, 128, 512, 2048)
+VARIANTS: dict[str, dict[str, Any]] = {
+    "differential, LRU": {},
+    "differential, FIFO": {"cache.replacement": "fifo"},
+    "differential, random": {"cache.replacement": "random"},
+    "one shared LRU": {"cache.layout": "shared"},
+}
+
+
+def _hit_rate(result: Result, *classes: str) -> float:
+    hits, lookups = (
+        sum(result["cache"][name][count] for name in classes) for count in ("hits", "lookups")
+    )
+    return float(hits / lookups)
+
+
+def _timed(layout: str, bucket_size: int) -> tuple[float, float]:
+    """Of a look-up in a full bucket, and of the insert that overflows it, in seconds."""
+    options = CacheOptions.model_validate(
+        {"entries": 2 * bucket_size, "bucket_size": bucket_size, "layout": layout}
+    )
+    cache = FlowCache(options)
+    keys = [Key(1, 2, Flow.of(i, 1)) for i in range(bucket_size + 1)]
+    for key in keys[1:]:
+        cache.put("s1", key, 2, 1.0, False, 0.0)
+    sample = keys[1 :: bucket_size // 128]
+    start_s = time.perf_counter()
+    for key in sample:
+        cache.get("s1", key, 0.0)
+    looked_s = time.perf_counter()
+    cache.put("s1", keys[0], 2, 1.0, False, 0.0)
+    return (looked_s - start_s) / len(sample), time.perf_counter() - looked_s
+
+
+def rerun() -> Findings:
+    cells = [(name, size) for name in VARIANTS for size in SMALL_BUCKETS]
+    runs = [
+        experiment("flow-cache", {**VARIANTS[name], "cache.bucket_size": size})
+        for name, size in cells
+    ]
+    results = dict(zip(cells, sweep(runs), strict=True))
+    lru, fifo, by_chance, shared = (
+        _hit_rate(results[name, 512], "mice", "elephants") for name in VARIANTS
+    )
+    ours, theirs = (
+        _hit_rate(results[name, 512], "elephants")
+        for name in ("differential, LRU", "one shared LRU")
+    )
+    hashed, linear = (
+        {n: min(_timed(layout, n) for _ in range(3)) for n in BUCKETS}
+        for layout in ("differential", "linear")
+    )
+    claims = [
+        Claim(
+            "Bursts of mice do not hurt the elephants' hit rate",
+            "unaffected",
+            f"{ours:.1%}, against {theirs:.1%} in one shared LRU",
+            ours >= 0.95 and ours > theirs,
+        ),
+        Claim(
+            "Differential buckets hit more often than one table",
+            "more",
+            f"{lru:.1%} against {shared:.1%}",
+            lru > shared,
+        ),
+        Claim(
+            "LRU hits more often than FIFO and random",
+            "more",
+            f"{lru:.1%}, {fifo:.1%} and {by_chance:.1%}",
+            lru > max(fifo, by_chance),
+        ),
+        Claim(
+            "A look-up is faster than in a linear table, at 8k",
+            "faster",
+            f"{linear[8192][0] / hashed[8192][0]:,.0f}×",
+            linear[8192][0] > hashed[8192][0],
+        ),
+    ]
+    plots = [
+        lines(
+            f"hit-rate-{label.split()[0]}",
+            f"The hit rate of {label}, by replacement rule and bucket size, in 2,048 entries.",
+            ("bucket size, entries", "hit rate, %"),
+            {
+                name: [(n, 100 * _hit_rate(results[name, n], *classes)) for n in SMALL_BUCKETS]
+                for name in VARIANTS
+            },
+            log_x=True,
+        )
+        for label, classes in (
+            ("all returning flows", ("mice", "elephants")),
+            ("elephants", ("elephants",)),
+        )
+    ]
+    times = {
+        "look-up, hashed": [(n, hashed[n][0] * 1e6) for n in BUCKETS],
+        "look-up, linear": [(n, linear[n][0] * 1e6) for n in BUCKETS],
+        "one doubling": [(n, hashed[n][1] * 1e6) for n in BUCKETS],
+    }
+    plots.append(
+        lines(
+            "times",
+            "The time of a look-up, and of a doubling.",
+            ("bucket size, entries", "µs"),
+            times,
+            log_y=True,
+        )
+    )
+    method = "The flow-cache scenario. The paper gives no figures, so its claims are of order."
+    return Findings("flow-cache", "Flow cache (Lee et al.)", method, claims, plots)

@@ -1,0 +1,103 @@
+"""The three experiments of the SAT-FLOW paper."""
+
+from collections.abc import Iterable
+
+from flowbed.results.report.figures import occupancy, timeouts
+from flowbed.results.result import Result
+from flowbed.studies.reproduce.findings import Claim, Findings, experiment
+from flowbed.studies.sweep import sweep
+
+LIMITS = (300, 400, 500)
+NO_LIMIT = 100_000
+S1, S2, S3, S4, S5 = (
+    "fixed:timeout=100,evict=none",
+    "exponential",
+    "dct",
+    "exponential:handover=prune",
+    "satflow",
+)
+
+
+def top_share(result: Result) -> float:
+    misses = [counts["misses"] for counts in result["classes"].values()]
+    return float(misses[0] / sum(misses))
+
+
+def _percents(values: Iterable[float]) -> str:
+    return ", ".join(f"{value:.1%}" for value in values)
+
+
+def rerun() -> Findings:
+    moving, static = (
+        experiment(f"satellite-{n}", {"timing": "ideal"}) for n in ("handover", "static")
+    )
+    cells = [(True, policy, NO_LIMIT) for policy in (S3, S5)]
+    cells += [(True, policy, n) for policy in (S1, S2, S4, S5) for n in LIMITS]
+    cells += [(False, policy, n) for policy in (S2, S3) for n in LIMITS]
+    runs = [(moving if handovers else static).varied(policy, n) for handovers, policy, n in cells]
+    results = dict(zip(cells, sweep(runs), strict=True))
+
+    def unlimited(policy: str, mean: int, peak: int) -> Claim:
+        ours = results[True, policy, NO_LIMIT]
+        near = (
+            abs(ours["mean_occupancy"] / mean - 1) <= 0.1
+            and abs(ours["peak_occupancy"] / peak - 1) <= 0.1
+        )
+        text = f"{ours['mean_occupancy']:,.0f} and {ours['peak_occupancy']:,}"
+        return Claim(
+            f"Mean and peak entries of {policy} with no limit, within 10%",
+            f"{mean} and {peak:,}",
+            text,
+            near,
+        )
+
+    def smaller(handovers: bool, policy: str, paper: str) -> Claim:
+        means = [[results[handovers, p, n]["mean_occupancy"] for p in (policy, S2)] for n in LIMITS]
+        savings = [1 - ours / theirs for ours, theirs in means]
+        where = "with" if handovers else "without"
+        return Claim(
+            f"A smaller table under {policy} than {S2}, {where} handovers",
+            paper,
+            _percents(savings),
+            min(savings) > 0,
+        )
+
+    drops, fixed_drops = (
+        [results[True, policy, n]["drop_flow_rate"] for n in LIMITS] for policy in (S5, S1)
+    )
+    shares = [top_share(results[True, S5, n]) for n in LIMITS]
+    claims = [
+        unlimited(S3, 565, 1100),
+        unlimited(S5, 352, 600),
+        smaller(False, S3, "9.1%, 9.2%, 9.4%"),
+        smaller(True, S4, "6.9%, 8.5%, 11.2%"),
+        smaller(True, S5, "15.3%, 19.1%, 24.3%"),
+        Claim(
+            "satflow refuses next to no flows (at most 0.5%)",
+            "0%, 0%, 0%",
+            _percents(drops),
+            max(drops) <= 0.005,
+        ),
+        Claim(
+            "A fixed 100 s timeout refuses many (over 5%)",
+            "10.4%, 9.1%, 8.2%",
+            _percents(fixed_drops),
+            min(fixed_drops) > 0.05,
+        ),
+        Claim(
+            "The top class has less than its sixth of the misses",
+            "11.8%, 11.0%, 11.5%",
+            _percents(shares),
+            max(shares) < 1 / 6,
+        ),
+    ]
+    limited = {policy: results[True, policy, 400] for policy in (S1, S2, S4, S5)}
+    plots = [
+        occupancy({policy: results[True, policy, NO_LIMIT] for policy in (S3, S5)}, {})._replace(
+            name="no-limit", caption="MEO2's table with no limit."
+        ),
+        occupancy(limited, {}),
+        timeouts(limited, {}),
+    ]
+    method = "One seed, ideal timing. Three figures are for limits of 300, 400 and 500 entries."
+    return Findings("sat-flow", "SAT-FLOW (Li et al.)", method, claims, plots)

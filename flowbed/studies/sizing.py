@@ -1,0 +1,106 @@
+"""`flowbed size`: the smallest table that keeps some figures under their limits.
+
+It narrows a bracket between a size that fails and one that holds, until they are 2% apart. It takes
+a figure to fall as the table grows. Where one does not quite, a still smaller table may also hold.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping, Sequence
+
+from controlplane.errors import InputError, suggest
+from controlplane.settings import MAX_TABLE_SIZE
+from flowbed.results.result import Result
+from flowbed.results.summary.groups import figures_of
+from flowbed.scenario.experiment import Experiment
+from flowbed.sim.simulator import simulate
+from flowbed.traffic.placement import combine
+
+WITHIN = 0.02
+
+
+def checked_limits(limits: object, example: Experiment) -> dict[str, float]:
+    if not isinstance(limits, Mapping) or not limits:
+        raise InputError("give a limit, such as --limit repeat_misses=1000")
+    plain = example.varied("lru", 1)
+    known = figures_of(
+        simulate(dataclasses.replace(plain, traffic=combine([], None), duration_s=0))
+    )
+    for key, value in limits.items():
+        if key not in known:
+            inner = [name for name in known if name.startswith(f"{key}.")]
+            hint = f"choose from {', '.join(inner)}" if inner else suggest(str(key), known)
+            raise InputError(f"--limit {key}: a result has no such figure; {hint}")
+        if (
+            isinstance(value, bool)
+            or not isinstance(value, (int, float))
+            or not 0 <= value < math.inf
+        ):
+            raise InputError(f"--limit {key}={value}: the limit must be a number, from 0 up")
+    return dict(limits)
+
+
+class Search:
+    def __init__(self, experiment: Experiment, limits: Mapping[str, float]) -> None:
+        self.experiment, self._limits = experiment, limits
+        self._results: dict[int, Result] = {}
+        self._widths: list[float] = []
+        # No switch can use more: a rule for each flow, and for its reply.
+        rules = (2.1 * len(experiment.traffic.flows) + 2) / experiment.scenario.sample
+        self._ample = min(math.ceil(rules), MAX_TABLE_SIZE)
+
+    def add(self, size: int, result: Result) -> None:
+        self._results[size] = result
+
+    def _excess(self, size: int) -> float:
+        """Above 0 if a limit is broken."""
+        figures = figures_of(self._results[size])
+        return max(
+            math.log1p(figures[key]) - math.log1p(most) for key, most in self._limits.items()
+        )
+
+    def _holding(self) -> int | None:
+        return min((size for size in self._results if self._excess(size) <= 0), default=None)
+
+    def next_size(self) -> int | None:
+        """None when it has its answer."""
+        if not self._results:
+            return self._ample
+        if any(result["error"] for result in self._results.values()):
+            return None
+        switches = self._results[self._ample]["switches"].values()
+        used = max(1, *(switch["peak_occupancy"] for switch in switches))
+        if (high := self._holding()) is None:  # a figure such as occupancy may rise with the table
+            ladder = (used >> shift for shift in range(1, used.bit_length(), 2))
+            return next((size for size in ladder if size not in self._results), None)
+        low = max((size for size in self._results if size < high), default=0)
+        if low >= (enough := min(int(high * (1 - WITHIN)), high - 1)):
+            return None
+        top = min(high, max(used, low + 1))
+        if not low:
+            return min(max(top // 4, 1), enough)
+        self._widths.append(width := math.log(top / low))
+        above, below = self._excess(low), self._excess(high)
+        stalled = len(self._widths) > 2 and width > self._widths[-3] / 2
+        share = 0.5 if stalled or not below else above / (above - below)
+        # Just past the estimate, so that the bracket closes from the far side too.
+        guess = low * math.exp(width * share) * (1 + WITHIN / 2 * (1 if share < 0.5 else -1))
+        return min(max(round(guess), math.ceil(low / (1 - WITHIN)) - 1, low + 1), enough)
+
+    def answer(self) -> Result:
+        failed = [result for result in self._results.values() if result["error"]]
+        size = None if failed else self._holding()
+        result = failed[0] if failed else self._results[size or self._ample]
+        found = {"limits": self._limits, "found": size is not None, "runs": len(self._results)}
+        return result | {"size": found}
+
+
+def find_sizes(
+    searches: Sequence[Search], run: Callable[[list[Experiment]], list[Result]]
+) -> list[Result]:
+    """The searches take their steps together, so that they share the cores."""
+    while steps := [(s, size) for s in searches if (size := s.next_size())]:
+        results = run([s.experiment.varied(s.experiment.policy, size) for s, size in steps])
+        for (search, size), result in zip(steps, results, strict=True):
+            search.add(size, result)
+    return [search.answer() for search in searches]

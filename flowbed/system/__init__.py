@@ -1,0 +1,1 @@
+"""What the engines and the workers need of Linux."""

@@ -1,0 +1,104 @@
+"""The experiment of each seed."""
+
+import dataclasses
+import random
+
+from controlplane import Policy
+from controlplane.table.hooks import HOOKS
+from flowbed.scenario.policy.spec import PolicySpec
+from tests.rig import experiment
+
+CALM_FROM_S, END_S = 8, 24
+ALWAYS_DENIED = {*range(10_000, 10_010)} - {10_005}
+DENIED_LATER = range(10_010, 10_020)
+TRANSFERS = {"kind": "satellite", "flows_per_s": 6, "ports": 30}
+"""After the faults they are too slow to overflow the queue, so that every packet is owed."""
+POLICIES = [
+    "satflow:evict=soonest",
+    "adaptive:handover=prune",
+    "lru",
+    "fixed:timeout=3,evict=none",
+    "fixed:timeout=0.3,evict=random",
+    "predictive:handover=prune",
+    "s3fifo",
+]
+
+
+class Meddler:
+    """Calls back into the table from every hook. It is mixed into a policy."""
+
+    def on_start(self, table):
+        self.table, self.inside = table, 0
+
+    def meddle(self, hook):
+        table, luck = self.table, self.table.random.random()
+        rules = list(table.rules) if luck < (0.5 if hook == "on_remove" else 0.04) else []
+        if rules and self.inside < 2:
+            self.inside += 1
+            rule = table.random.choice(rules)
+            [table.remove, table.expire][rule.packets % 2](rule)
+            self.inside -= 1
+        elif luck > 0.99:
+            table.keep_free(table.random.randrange((table.capacity + 1) // 2))
+        elif luck > 0.98:
+            table.poll_soon()
+        elif luck > 0.96 and (rules := list(table.rules)):
+            some = table.random.choices(rules, k=len(rules))
+            table.set_ranks(some, [table.random.random() for _ in some])
+
+
+def meddler(rng, replies):
+    """Whatever it answers, it meddles first."""
+    answers = {
+        "timeout_s": lambda self, miss: self.table.random.choice([None, 0.3, 2, 2, 40]),
+        "wants_reply": lambda self, miss: True,
+        "rank": lambda self, rule: rule.last_hit_s,
+        "victim": lambda self, now_s: next(iter(self.table.rules), None),
+        "extension_s": lambda self, rule, now_s: self.table.random.choice([0, 0, 0, 0.2]),
+        "poll_interval_s": lambda self, now_s: 0.7,
+    }
+
+    def hook(name):
+        def method(self, *args):
+            self.meddle(name)
+            return answers[name](self, *args) if name in answers else None
+
+        return method
+
+    names = set(HOOKS) - {"on_start", rng.choice(["rank", "victim"])}
+    kind = type("Meddling", (Meddler, Policy), {name: hook(name) for name in names})
+    replies = "learned" if replies == "always" else replies
+    return kind(replies=replies, handover=rng.choice(["none", "prune"]))
+
+
+def plan(seed):
+    rng, turn = random.Random(seed), seed % (len(POLICIES) + 3)
+    policy = POLICIES[turn % len(POLICIES)]
+    replies = rng.choice(["none", "new", "always"])
+    if rng.random() < 0.7 or "predictive" not in policy:
+        policy += f"{',' if ':' in policy else ':'}replies={replies}"
+    key = rng.choice(["five-tuple", "five-tuple", "src,dst,protocol,dst_port"])
+    made = experiment(
+        "everything",
+        seed=seed,
+        duration_s=END_S,
+        policy=policy,
+        replay=rng.choice(["recorded", "causal"]),
+        sample=rng.choice([1, 1, 0.6]),
+        table={"size": rng.choice([3, 12, 40]), "acl_size": rng.choice([1, 4, 16])}
+        | {"key": key if replies == "none" else "five-tuple"},
+        batch={"mode": rng.choice(["auto", "threshold", "one-by-one"]), "count": 5},
+        control_delay_s=rng.choice([0, 0.005, 0.03]),
+        cache={"entries": rng.choice([0, 32, 32, 32]), "bucket_size": 4},
+        queue={"service_rate_per_s": 100, "room": 30},
+        acl__rules__2={"action": "deny", "protocol": "udp", "dst_port": "10010-10019", "at_s": 4},
+        outages=[{"link": ["meo2", "leo3"], "start_s": 6, "end_s": 7}],
+        traffic=[
+            TRANSFERS | {"stop_s": CALM_FROM_S + 2},
+            TRANSFERS | {"start_s": CALM_FROM_S + 2, "stop_s": END_S - 2, "rate_bits_per_s": 1e5},
+            {"kind": "flood", "src": "h3", "rate_pps": 400, "start_s": 2, "stop_s": 3},
+        ],
+    )
+    if turn < len(POLICIES):
+        return made
+    return dataclasses.replace(made, policy=PolicySpec.of(meddler(rng, replies)))
