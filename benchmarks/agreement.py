@@ -1,33 +1,45 @@
-"""Whether the simulator and the two switches agree, on a real capture. Takes 5 minutes."""
+"""Whether the simulator and the two switches agree, on a real capture. Takes 13 minutes."""
 
 import itertools
+from typing import Any
 
 from benchmarks.targets import apart, data, flowbed, judge, run
 
-CELLS = list(itertools.product(("causal", "recorded"), ("predictive", "lru", "adaptive")))
+SIZES = list(itertools.product(("fixed", "adaptive", "lru"), (500, 1000)))
 
 
-def _switches(*options: object) -> None:
-    bmv2, embedded = (flowbed("run", *options, "--switch", each) for each in ("bmv2", "embedded"))
-    for result in (bmv2, embedded):
-        share = result["delivered"] / result["packets"] * 100
-        judge(f"delivered by {result['engine']}, %", share, at_least=99.5)
-    counts = f"{embedded['packet_ins']:,} and {bmv2['packet_ins']:,}"
-    percent = abs(embedded["packet_ins"] / bmv2["packet_ins"] - 1) * 100
-    judge(f"the switches' packet-ins ({counts}), % apart", percent, at_most=5)
+def _both(policy: str, size: int, replay: str, duration_s: int) -> Any:
+    """Returns BMv2's result."""
+    live = _live("bmv2", *(options := _options(policy, size, replay, duration_s)))
+    measures = "packet_ins", "mean_occupancy", "decisions"
+    apart(f"{policy} at {size}, {replay}", flowbed("sim", *options), live, *measures)
+    return live
+
+
+def _options(policy: str, size: int, replay: str, duration_s: int) -> list[object]:
+    trace = "--trace", data("captures/univ1.pcap.gz"), "--duration", duration_s
+    return [*trace, "--table-size", size, "--policy", policy, "--replay", replay]
+
+
+def _live(switch: str, *options: object) -> Any:
+    result = flowbed("run", *options, "--switch", switch)
+    judge(f"delivered by {switch}, %", result["delivered"] / result["packets"] * 100, at_least=99.5)
+    return result
 
 
 def main() -> None:
-    trace = "--trace", data("captures/univ1.pcap.gz"), "--duration", 30, "--table-size", 1000
-    packet_ins = {}
-    for replay, policy in CELLS:
-        options = *trace, "--policy", policy, "--replay", replay
-        live, simulated = flowbed("run", *options, "--switch", "bmv2"), flowbed("sim", *options)
-        packet_ins[replay, policy] = live["packet_ins"]
-        apart(f"{policy}, {replay}", simulated, live, "packet_ins", "mean_occupancy", "decisions")
-    share = packet_ins["causal", "predictive"] / packet_ins["causal", "lru"] * 100
+    recorded = {cell: _both(*cell, "recorded", 60) for cell in [*SIZES, ("predictive", 1000)]}
+    for rival, target in (("lru", 40), ("adaptive", 25)):
+        ours, theirs = (recorded[name, 1000]["repeat_misses"] for name in ("predictive", rival))
+        what = f"predictive's repeat misses ({ours:,}), % below {rival}'s ({theirs:,})"
+        judge(what, (1 - ours / theirs) * 100, at_least=target)
+    causal = {name: _both(name, 1000, "causal", 30) for name in ("predictive", "lru", "adaptive")}
+    share = causal["predictive"]["packet_ins"] / causal["lru"]["packet_ins"] * 100
     judge("predictive's packet-ins with causal replay, % of lru's", share, at_most=55)
-    _switches(*trace, "--policy", "adaptive")
+    bmv2 = causal["adaptive"]["packet_ins"]
+    embedded = _live("embedded", *_options("adaptive", 1000, "causal", 30))["packet_ins"]
+    percent = abs(embedded / bmv2 - 1) * 100
+    judge(f"the switches' packet-ins ({embedded:,} and {bmv2:,}), % apart", percent, at_most=5)
 
 
 if __name__ == "__main__":

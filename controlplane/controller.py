@@ -180,8 +180,12 @@ class Controller:
 
     def deadline_s(self, polls: bool = True) -> float:
         """When `advance` is next needed. Without `polls`: when it has more to do than look."""
-        due_s = min(min(self._batch_due_s, self.admission.deadline_s), self.context.schedule.next_s)
-        return min(due_s, self._polls.next_s) if polls else due_s
+        due_s = self.context.schedule.next_s
+        if polls and self._polls.next_s < due_s:
+            due_s = self._polls.next_s
+        if self.admission.deadline_s < due_s:
+            due_s = self.admission.deadline_s
+        return due_s if due_s < self._batch_due_s else self._batch_due_s
 
     def _flush(self, now_s: float) -> None:
         stirred, waiting = self.context.stirred, []

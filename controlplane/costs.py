@@ -16,8 +16,7 @@ PACKET_OUT: Final = 46  # without the packet
 CALL: Final = 30  # a request and its answer, without their entries
 TIMER: Final = 40
 NOTICE: Final = 28
-_ADD: Final = 153
-_DELETE: Final = 110
+_CHANGES: Final = {m.Op.ADD: 153, m.Op.MODIFY: 153, m.Op.DELETE: 110}
 _ENTRY: Final = 130
 _KEY: Final = 110
 _CLOSE: Final = 55
@@ -41,7 +40,7 @@ class Costs:
             self.messages += 2
             self.bytes += CALL
             for op, _, _, _ in write.changes:
-                self.bytes += _DELETE if op is m.Op.DELETE else _ADD
+                self.bytes += _CHANGES[op]
 
     def read(self, read: m.Read, stats: m.Stats) -> None:
         entries = len(stats.flows) + sum(map(len, stats.others.values()))

@@ -19,12 +19,25 @@ _FIELDS = NAMED["five-tuple"].split(",")
 _FIELD = re.compile(r"(\w+)(?:/(\d{1,3}))?(?:/(\d{1,3}))?", re.ASCII)
 
 
+class Ends(NamedTuple):
+    """The bits kept of a source and a destination, as 128-bit addresses."""
+
+    src: int
+    dst: int
+
+
+class Transport(NamedTuple):
+    """The bits kept of each."""
+
+    protocol: int
+    src_port: int
+    dst_port: int
+
+
 class Shape(NamedTuple):
-    four: tuple[int, int]
-    """The bits kept of an IPv4 source and destination, as 128-bit addresses."""
-    six: tuple[int, int]
-    rest: tuple[int, int, int]
-    """The bits kept of the protocol and of each port."""
+    four: Ends
+    six: Ends
+    rest: Transport
 
     @property
     def whole_addresses(self) -> bool:
@@ -33,9 +46,9 @@ class Shape(NamedTuple):
     @property
     def reversible(self) -> bool:
         """Whether a rule's key tells that of its reply."""
-        return self.whole_addresses and self.rest[1] == self.rest[2]
+        return self.whole_addresses and self.rest.src_port == self.rest.dst_port
 
-    def lengths(self, address: int) -> tuple[int, int]:
+    def lengths(self, address: int) -> Ends:
         return self.four if is_ipv4(address) else self.six
 
     def mask(self, lengths: tuple[int, int]) -> int:
@@ -75,6 +88,6 @@ def shape_of(text: str) -> Shape:
                 f"{part}: write src/N, or src/N/M with N up to 32 for IPv4 and M for IPv6"
             )
         kept[name] = 96 + min(int(four or 32), 32), int(six or four or 128)
-    src, dst = (kept.get(name, (96, 0)) for name in ("src", "dst"))
-    rest = 8 * ("protocol" in kept), 16 * ("src_port" in kept), 16 * ("dst_port" in kept)
-    return Shape((src[0], dst[0]), (src[1], dst[1]), rest)
+    (src_four, src_six), (dst_four, dst_six) = (kept.get(name, (96, 0)) for name in ("src", "dst"))
+    rest = Transport(8 * ("protocol" in kept), 16 * ("src_port" in kept), 16 * ("dst_port" in kept))
+    return Shape(Ends(src_four, dst_four), Ends(src_six, dst_six), rest)

@@ -18,6 +18,10 @@ MAX_TIMEOUT_S: Final = 2_000_000.0
 """BMv2 holds a timeout as 32 bits of milliseconds. From here up, a rule never expires."""
 
 
+make: Final = tuple.__new__
+"""`make(Key, parts)` is `Key(*parts)` in half the time, for the two that every miss needs."""
+
+
 class Key(NamedTuple):
     """That of an entry of `flows`."""
 

@@ -15,9 +15,23 @@ if TYPE_CHECKING:
 
 __version__ = "0.2.0"
 __all__ = [
-    "Flow", "History", "InputError", "Miss", "Policy", "Result", "Results", "Rule", "RunError",
-    "Table", "Trace", "compare", "read_trace", "run", "simulate", "size",
-]  # fmt: skip
+    "Flow",
+    "History",
+    "InputError",
+    "Miss",
+    "Policy",
+    "Result",
+    "Results",
+    "Rule",
+    "RunError",
+    "Table",
+    "Trace",
+    "compare",
+    "read_trace",
+    "run",
+    "simulate",
+    "size",
+]
 _HOMES = "controlplane", "controlplane.errors", "flowbed.api"
 
 

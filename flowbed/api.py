@@ -4,9 +4,10 @@ import dataclasses
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, Literal, TypedDict, Unpack
+from typing import Any, Literal, Unpack
 
 from controlplane.errors import InputError, RunError
+from flowbed.flags import FLAGS, TYPES, F, Flags, Replay, Shared, Timing, spelled_out
 from flowbed.inputs.textfile import make_folder
 from flowbed.inputs.traces import reader
 from flowbed.inputs.traces.trace import Trace
@@ -14,7 +15,6 @@ from flowbed.progress import Progress
 from flowbed.results import result as stored
 from flowbed.results.objects import Result, Results
 from flowbed.scenario.request import (
-    FLAGS,
     PathLike,
     PolicyLike,
     Request,
@@ -24,19 +24,11 @@ from flowbed.scenario.request import (
     plain,
 )
 
-Replay = Literal["recorded", "causal"]
-Timing = Literal["bmv2", "ideal"]
 
-
-class Options(TypedDict, total=False):
-    """What every kind of run takes."""
-
-    set: Mapping[str, Any] | None
-    duration: float | None
-    slow: float | None
-    decapsulate: bool | None
-    sample: float | None
-    spread: bool | None
+def _with_flags(function: F) -> F:
+    """So that `help` and a notebook show every keyword."""
+    keywords = [(name, kind | None) for name, kind in TYPES.items()]
+    return spelled_out(function, [("set", Mapping[str, Any] | None), *keywords])
 
 
 def read_trace(path: PathLike | Iterable[PathLike], **options: Any) -> Trace:
@@ -67,30 +59,22 @@ def _finish(content: dict[str, Any], out: Path | None, progress: Progress) -> Re
     return Result(content)
 
 
+@_with_flags
 def simulate(
     scenario: ScenarioLike = None,
     *,
     trace: TraceLike | None = None,
     policy: PolicyLike | None = None,
-    table_size: int | None = None,
-    key: str | None = None,
-    seed: int | None = None,
-    replay: Replay | None = None,
-    timing: Timing | None = None,
     events: PathLike | None = None,
     out: PathLike | None = None,
     progress: Progress | None = None,
-    **options: Unpack[Options],
+    **flags: Unpack[Flags],
 ) -> Result:
     """Run a scenario in the simulator."""
     from flowbed.sim import simulator
 
     progress = progress or Progress()
-    request = Request(
-        scenario,
-        dict(options, table_size=table_size, key=key, seed=seed, replay=replay, timing=timing),
-        progress.step,
-    )
+    request = Request(scenario, flags, progress.step)
     experiment, folder = request.experiment(trace, policy), _folder(out)
     content = simulator.simulate(
         experiment, None if events is None else Path(events), progress.step
@@ -98,22 +82,19 @@ def simulate(
     return _finish(content, folder, progress)
 
 
+@_with_flags
 def run(
     scenario: ScenarioLike = None,
     *,
     trace: TraceLike | None = None,
     policy: PolicyLike | None = None,
-    table_size: int | None = None,
-    key: str | None = None,
-    seed: int | None = None,
-    replay: Replay | None = None,
     switch: Literal["auto", "bmv2", "embedded"] = "auto",
     cli: bool = False,
     keep_awake: bool | None = None,
     events: PathLike | None = None,
     out: PathLike | None = None,
     progress: Progress | None = None,
-    **options: Unpack[Options],
+    **flags: Unpack[Flags],
 ) -> Result:
     """Run a scenario live, in Mininet."""
     from flowbed.live.checks import choose_switch, require_imports
@@ -123,15 +104,11 @@ def run(
     from flowbed.system.scheduling import wakes_slowly
 
     progress = progress or Progress()
-    request = Request(
-        scenario,
-        dict(options, table_size=table_size, key=key, seed=seed, replay=replay),
-        progress.step,
-    )
+    request = Request(scenario, flags, progress.step)
     changes: list[tuple[str, Any]] = []
     if cli and not (scenario or trace):  # the prompt alone is for one's own traffic
-        changes = [("duration_s", options.get("duration") or 86_400.0)]
-        changes += [] if "traffic" in (options.get("set") or ()) else [("traffic", [])]
+        changes = [("duration_s", flags.get("duration") or 86_400.0)]
+        changes += [] if "traffic" in (flags.get("set") or ()) else [("traffic", [])]
     experiment = request.experiment(trace, policy, changes)
     if experiment.scenario.timing == "ideal":
         ignored = [*experiment.warnings, "a live run has the switch's own timing, not `ideal`"]
@@ -157,6 +134,7 @@ def _finish_all(contents: list[dict[str, Any]], out: Path | None, progress: Prog
     return results
 
 
+@_with_flags
 def compare(
     scenario: ScenarioLike = None,
     *,
@@ -172,7 +150,7 @@ def compare(
     fresh: bool = False,
     out: PathLike | None = None,
     progress: Progress | None = None,
-    **options: Unpack[Options],
+    **shared: Unpack[Shared],
 ) -> Results:
     """Simulate every combination. With `out`, keep each finished cell there, and the report."""
     from flowbed.studies.grid import cells_of
@@ -180,14 +158,14 @@ def compare(
 
     if not isinstance(vary or {}, Mapping):
         raise InputError('vary is a mapping, such as {"control_delay_s": [0, 0.01]}')
-    flags, varied = dict(options), dict(vary or {})
+    flags, varied = dict(shared), dict(vary or {})
     for name, values in (
         ("key", listed(key)),
         ("replay", listed(replay)),
         ("timing", listed(timing)),
     ):
-        if values[1:] and FLAGS[name] not in varied:
-            varied[FLAGS[name]] = values
+        if values[1:] and FLAGS[name].option not in varied:
+            varied[FLAGS[name].option] = values
         elif values:
             flags[name] = values[0]
     progress = progress or Progress()
@@ -201,21 +179,18 @@ def compare(
     return _finish_all(contents, folder, progress)
 
 
+@_with_flags
 def size(
     scenario: ScenarioLike = None,
     *,
     limit: Mapping[str, float] | None = None,
     trace: TraceLike | None = None,
     policy: PolicyLike | Iterable[PolicyLike] | None = None,
-    key: str | None = None,
-    seed: int | None = None,
-    replay: Replay | None = None,
-    timing: Timing | None = None,
     scheduler: str | None = None,
     fresh: bool = False,
     out: PathLike | None = None,
     progress: Progress | None = None,
-    **options: Unpack[Options],
+    **flags: Unpack[Flags],
 ) -> Results:
     """For each policy, a result at the smallest table that keeps every figure within its limit."""
     from flowbed.studies.grid import specs_of
@@ -223,9 +198,7 @@ def size(
     from flowbed.studies.sweep import sweep
 
     progress = progress or Progress()
-    request = Request(
-        scenario, dict(options, key=key, seed=seed, replay=replay, timing=timing), progress.step
-    )
+    request = Request(scenario, flags, progress.step)
     specs = specs_of(listed(policy))
     if request.fixes("table.size"):
         raise InputError("table.size is what is searched for, so do not set it")

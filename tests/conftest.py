@@ -14,6 +14,7 @@ from hypothesis import HealthCheck, settings
 from flowbed import read_trace
 from flowbed.cli import main
 from flowbed.live.checks import BMV2, live_checks, search_path, unshare
+from flowbed.live.folder import runs_root
 
 settings.register_profile(
     "seeded",
@@ -79,6 +80,8 @@ def pytest_runtest_setup(item):
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_call(item):
     """Run a test marked `sealed` in a pytest of its own, as process 1 of new namespaces."""
+    if item.get_closest_marker("sealed") and os.getpid() == 1:  # it is to find only its own runs
+        subprocess.run(["mount", "-t", "tmpfs", "-o", "mode=700", "runs", runs_root()], check=True)
     if item.get_closest_marker("sealed") and os.getpid() != 1:
         done = subprocess.run(
             [*unshare(), sys.executable, "-m", "pytest", "-sqpno:cacheprovider", item.nodeid],

@@ -17,18 +17,22 @@ def flow(number, protocol=17):
     return Flow.of("192.0.2.1", "198.51.100.1", protocol, 40_000 + number, 80)
 
 
-def experiment(scenario=None, packets=None, **settings):
-    """`packets` are (time, flow number[, ToS]). In a setting's name, __ stands for a dot."""
-    options = [(name.replace("__", "."), value) for name, value in settings.items()]
-    if packets is None:
-        return prepare(load_scenario(scenario, options))
+def trace(packets):
+    """Of (time, flow number[, ToS])."""
     times_s, numbers, tos = zip(
         *((*p, 0)[:3] for p in sorted(packets, key=lambda p: p[0])), strict=True
     )
     flows = [flow(n) for n in range(max(numbers) + 1)]
-    trace = Trace("made", "made", len(packets), Packets.of(times_s, numbers, 100, tos), flows)
+    return Trace("made", "made", len(packets), Packets.of(times_s, numbers, 100, tos), flows)
+
+
+def experiment(scenario=None, packets=None, **settings):
+    """In a setting's name, __ stands for a dot."""
+    options = [(name.replace("__", "."), value) for name, value in settings.items()]
+    if packets is None:
+        return prepare(load_scenario(scenario, options))
     options.insert(0, ("traffic", [{"kind": "trace", "file": "made"}]))
-    return prepare(load_scenario(scenario, options), lambda *_: trace)
+    return prepare(load_scenario(scenario, options), lambda *_: trace(packets))
 
 
 def simulator(scenario=None, packets=None, timing="ideal", channel=Channel, **settings):

@@ -1,6 +1,8 @@
 import ast
 import graphlib
 
+import pytest
+
 import controlplane
 from tests.rig import ROOT
 
@@ -42,6 +44,58 @@ def test_imports_point_one_way_and_the_core_has_no_io_or_clock():
     for module in (m for m in MODULES if m.startswith("controlplane")):
         barred = ("flowbed", *([] if "p4runtime" in module or "native" in module else io))
         assert not [name for name, _ in imports(module) if name.startswith(barred)], module
+
+
+FLOORS = {
+    "flowbed": [
+        "__main__",
+        "cli",
+        "api",
+        "studies",
+        "sim embedded live",
+        "results",
+        "scenario",
+        "traffic",
+        "inputs",
+        "bmv2 system flags progress",
+    ],
+    "controlplane": [
+        "p4runtime",
+        "controller",
+        "changes",
+        "cache",
+        "setup",
+        "table queueing acl",
+        "writes context",
+        "paths policies",
+    ],
+}
+"""From the top. What is not named is the ground floor."""
+
+
+@pytest.mark.parametrize("package", FLOORS)
+def test_each_room_uses_only_the_floors_below_it(package):
+    """Rooms on one floor, such as the engines, do not use each other."""
+    floors = FLOORS[package]
+    depth = {room: i for i, floor in enumerate(floors) for room in floor.split()}
+    rooms = {name: name.split(".")[1] for name in MODULES if name.startswith(f"{package}.")}
+    assert depth.keys() <= set(rooms.values())
+    assert all(
+        room in depth for name, room in rooms.items() if name.count(".") > 1 and room != "native"
+    )
+    wrong = [
+        (module, name)
+        for module, room in rooms.items()
+        for name, _ in imports(module)
+        if rooms.get(name) in depth.keys() - {room} and depth[rooms[name]] <= depth.get(room, 99)
+    ]
+    assert wrong == []
+
+
+def test_no_stage_of_a_miss_knows_of_the_cache():
+    users = {m for m in MODULES for name, _ in imports(m) if name.startswith("controlplane.cache")}
+    outside = {m for m in users if m.startswith("controlplane") and ".cache." not in m}
+    assert outside == {"controlplane.controller", "controlplane.changes.withdrawal"}
 
 
 def test_shipped_policies_import_only_public_names_and_their_own_folder():

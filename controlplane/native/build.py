@@ -39,10 +39,11 @@ _SETUP = """import sys
 from mypyc.build import mypycify
 from setuptools import setup
 flags = ["--no-site-packages", "--ignore-missing-imports", "--follow-imports=silent"]
-modules = mypycify([*flags, *sys.argv[1:]], opt_level="3", debug_level="0", group_name="flowbed")
+modules = mypycify([*flags, *sys.argv[1:]], opt_level="2", debug_level="0", group_name="flowbed")
 for module in modules:  # the same sums as Python's, and no refusal by a newer compiler
     module.extra_compile_args += ["-ffp-contract=off", "-fno-semantic-interposition", "-Wno-error"]
-setup(name="x", packages=[], ext_modules=modules, script_args=["build_ext", "--build-lib", "out"])
+arguments = ["build_ext", "--build-lib", "out", "--parallel", "2"]
+setup(name="x", packages=[], ext_modules=modules, script_args=arguments)
 """
 _LOADER = runpy.run_path(str(Path(__file__).with_name("__init__.py")))
 _BUILT: Path = _LOADER["BUILT"]

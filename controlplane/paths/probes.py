@@ -22,6 +22,11 @@ HEAD = bytes.fromhex("03464c4f5701") + OWN_MAC + b"\x88\xb5"
 _HOST_EVERY = 4  # rounds
 
 
+def _switch(port: Port) -> str:
+    switch, _ = port
+    return switch
+
+
 class Probes:
     def __init__(
         self, topology: Topology, faults: Faults, send: Callable[[Port, bytes], None]
@@ -51,13 +56,13 @@ class Probes:
             return False
         number = int.from_bytes(frame.data[len(HEAD) : len(HEAD) + 4])
         if number < len(self._ends):
-            origin = self._ends[number]
+            origin = peer, peer_port = self._ends[number]
             if self._topology.peer[origin] == port:
                 self._answered.add(port)
                 self._unheard[port] = 0
             else:
                 text = (
-                    f"port {frame.port} is wired to {origin[0]}-p{origin[1]}, which is not what "
+                    f"port {frame.port} is wired to {peer}-p{peer_port}, which is not what "
                     "the topology says; correct its links"
                 )
                 self._faults.report(frame.switch, "miswired", text)
@@ -67,16 +72,16 @@ class Probes:
         """Send a round, and return the silent links. `time_s` is the schedule's."""
         topology, unheard = self._topology, self._unheard
         for number, end in enumerate(self._ends):
-            peer = topology.peer[end]
-            if topology.link_at[end].up_until_s(time_s) is None:
+            peer, link = topology.peer[end], topology.link_at[end]
+            if link.up_until_s(time_s) is None:
                 unheard[peer] = 0
-            elif end[0] in connected or peer[0] in connected:
+            elif any(switch in connected for switch in link.switches):
                 unheard[peer] += 1
                 self._send(end, (HEAD + number.to_bytes(4)).ljust(60, b"\0"))
         self._rounds += 1
         if not self._rounds % _HOST_EVERY:
             for port, address in self._addresses.items():
-                if port[0] in connected:
+                if _switch(port) in connected:
                     unheard[port] += 2
                     self._send(port, arp_probe(address))
         self._find_deaf(connected)
@@ -89,7 +94,7 @@ class Probes:
             )
             self._faults.report(a, "silent_link", text)
         for link in self._silent - silent:
-            self._faults.mended(link.a[0], "silent_link")
+            self._faults.mended(_switch(link.a), "silent_link")
         self._silent = silent
         return silent
 
@@ -102,9 +107,9 @@ class Probes:
     def _find_deaf(self, connected: Container[str]) -> None:
         hearing: dict[str, bool] = {}
         for port in self._answered:
-            sender = self._topology.peer.get(port, port)
-            if port[0] in connected and sender[0] in connected:
-                hearing[port[0]] = hearing.get(port[0], False) or not self._lost(port)
+            switch, sender = _switch(port), _switch(self._topology.peer.get(port, port))
+            if switch in connected and sender in connected:
+                hearing[switch] = hearing.get(switch, False) or not self._lost(port)
         for switch, hears in hearing.items():
             if hears:
                 self._faults.mended(switch, "deaf")

@@ -2,7 +2,7 @@
 
 from controlplane.context import Context
 from controlplane.flow import DST
-from controlplane.messages import Key, PacketIn
+from controlplane.messages import Key, PacketIn, make
 from controlplane.paths.routing import Path
 from controlplane.table.records import Record
 from controlplane.table.switch import Switch
@@ -38,8 +38,9 @@ class SetUp:
     def __init__(
         self, event: PacketIn, switch: Switch, history: Record, path: Path, arrived_s: float
     ) -> None:
-        self.event, self.switch, self.history, self.arrived_s = event, switch, history, arrived_s
-        self.path, self.key = path, Key(event.port, path.first.label, event.flow)
+        self.event, self.arrived_s = event, arrived_s
+        self.switch, self.history = switch, history
+        self.path, self.key = path, make(Key, (event.port, path.first.label, event.flow))
         self.packets = [event]
         """With those of its flow that follow it up."""
         self.permit = True

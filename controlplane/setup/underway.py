@@ -35,8 +35,9 @@ class UnderWay:
             else:
                 self._admission.shed(set_up.path.entrance)
         elif rule := table.rules.get(set_up.key):
-            rule.last_hit_s = now_s
-            table.prove(rule)
+            rule.last_hit_s = rule.idle_from_s = now_s
+            if rule.unproven:
+                table.prove(rule)
             self._release.send(set_up, rule.action.port)
         else:
             return False

@@ -81,6 +81,7 @@ class Adviser:
 
     def _miss(self, history: Record, event: PacketIn, now_s: float) -> Miss:
         index = history.class_index
-        miss = Miss(history.flow, now_s, self._table.load, index, self._factors[index], history)
-        miss.port, miss.length, miss.tcp_flags = history.port, event.length, event.tcp_flags
+        load, factor = self._table.load, self._factors[index]
+        miss = Miss(history.flow, now_s, load, index, factor, history, history.port)
+        miss.length, miss.tcp_flags = event.length, event.tcp_flags
         return miss

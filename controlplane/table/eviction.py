@@ -45,7 +45,8 @@ class EvictionOrder:
         if self._evict == "lru":
             return self.last_hit_s(rule)
         if self._evict == "soonest":
-            return self.last_hit_s(rule) + min(rule.timeout_s, MAX_TIMEOUT_S)
+            timeout_s = rule.timeout_s if rule.timeout_s < MAX_TIMEOUT_S else MAX_TIMEOUT_S
+            return self.last_hit_s(rule) + timeout_s
         if self._hooks.rank:
             return self._hooks.rank(rule)
         if self._evict == "random":

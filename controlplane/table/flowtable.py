@@ -11,7 +11,7 @@ from typing import Final
 from controlplane.context import Context
 from controlplane.counters import Tally, two_figures
 from controlplane.flow import Flow
-from controlplane.messages import DISCARD, MAX_TIMEOUT_S, Action, Key, Table
+from controlplane.messages import DISCARD, MAX_TIMEOUT_S, Action, Key, Table, make
 from controlplane.paths.routing import Path
 from controlplane.policy import Policy, Rank, Removal
 from controlplane.table.ageing.base import Ageing
@@ -25,7 +25,9 @@ _FLOWS: Final = Table.FLOWS
 
 def _for_switch(timeout_s: float) -> float:
     """Whole milliseconds, and never 0, which to a switch means no timeout."""
-    return math.inf if timeout_s >= MAX_TIMEOUT_S else max(round(timeout_s * 1000), 1) / 1000
+    if timeout_s >= MAX_TIMEOUT_S:
+        return math.inf
+    return round(timeout_s * 1000) / 1000 if timeout_s > 0.001 else 0.001
 
 
 class FlowTable:
@@ -71,7 +73,7 @@ class FlowTable:
         # With no slot free, those in use are exactly 0 to n - 1.
         slot = self._free_slots.pop() if self._free_slots else len(self.rules)
         elephant = permit and key.flow in self.elephants
-        action = Action(key.label if permit else DISCARD, slot, elephant, timeout_s)
+        action = make(Action, (key.label if permit else DISCARD, slot, elephant, timeout_s))
         self._writer.put(_FLOWS, key, action)
         rule = Entry(key, action, history, path.entrance, self._writer.submitted, now_s)
         self._counters.installs += 1
@@ -90,12 +92,12 @@ class FlowTable:
             self._log(now_s, self.switch, "install", reason, rule.flow, rule.timeout_s)
         if self.hooks.on_install:
             self.hooks.on_install(rule, now_s)
+            if not self.holds(rule):
+                return
         if not self.hooks.victim:
             self.rerank(rule)
 
     def rerank(self, rule: Entry) -> None:
-        if self.hooks.on_install and not self.holds(rule):
-            return
         rank = self.order.rank(rule)
         if not self.hooks.rank or self.holds(rule):
             self.order.place(rule, rank)
@@ -186,12 +188,11 @@ class FlowTable:
 
     def prove(self, rule: Entry) -> None:
         """Count a reply's rule as used."""
-        if rule.unproven:
-            rule.unproven = False
-            self._counters.reply_rules_hit += 1
+        rule.unproven = False
+        self._counters.reply_rules_hit += 1
 
     def look_for_hit(self, rule: Entry) -> None:
-        if self.order.last_hit_s(rule) > rule.installed_s:
+        if rule.unproven and self.order.last_hit_s(rule) > rule.installed_s:
             self.prove(rule)
 
     def reserve_slots(self, found: list[int]) -> list[int]:

@@ -67,7 +67,7 @@ class Entry(Rule):
         self.owner: object = owner
         """The port by which its flow enters the network."""
         self.idle_from_s = now_s
-        """Its latest write, or its latest hit that has been looked up."""
+        """Its latest write or packet-in, or its latest hit that has been looked up."""
         self.stamp_s = -math.inf
         """That hit, by the switch's clock."""
         self.serial = -1

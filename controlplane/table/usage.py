@@ -62,11 +62,13 @@ class Usage:
             rule.polled_packets += new
             rule.polled_bytes += size
             rule.record.saw(new, rule.idle_from_s)
-            table.prove(rule)
+            if rule.unproven:
+                table.prove(rule)
             if not self.hears_each_hit:
                 rule.packets += new
                 rule.bytes += size
-                rule.last_hit_s = max(rule.last_hit_s, rule.idle_from_s)
+                if rule.idle_from_s > rule.last_hit_s:
+                    rule.last_hit_s = rule.idle_from_s
         if (on_hit := self._hooks.on_hit) and not self.hears_each_hit:
             packets = {rule: new for rule, new, _ in hits}
             for rule in sorted(packets, key=attrgetter("last_hit_s")):

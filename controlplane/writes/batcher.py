@@ -11,10 +11,12 @@ merged into the full rule table, and the caller rebuilds what depends on the tab
 import math
 from collections import Counter
 from collections.abc import Hashable, Iterable
-from typing import Generic, TypeVar
+from typing import Final, Generic, TypeVar
 
 from controlplane.messages import Op
 from controlplane.settings import BatchOptions
+
+_DELETE: Final = Op.DELETE
 
 Name = TypeVar("Name", bound=Hashable)
 Index = TypeVar("Index", bound=Hashable)
@@ -58,7 +60,7 @@ class Batcher(Generic[Name, Index, Match, Value]):
             table = self.tables.get(name)
             if table is None:
                 refusal = "unknown table"
-            elif op is Op.DELETE:
+            elif op is _DELETE:
                 refusal = "" if table.pop(index, None) else "unknown index"
             elif match is None or action is None:
                 refusal = "empty entry"

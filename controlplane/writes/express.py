@@ -19,6 +19,8 @@ class Express:
     def __init__(self, switch: str, writer: Writer, capacity: int) -> None:
         self.in_flight: Write | None = None
         self.sent_s = 0.0
+        self.busy = False
+        """Whether anything that it has taken is still to be written, or to be answered."""
         self._switch, self._writer, self._capacity = switch, writer, capacity
         self._removals: dict[Hashable, None] = {}
         self._additions: dict[Hashable, object] = {}
@@ -26,10 +28,6 @@ class Express:
         self._waiting: list[Then] = []
         self._taken: list[Then] = []
         self._request_id = 0
-
-    @property
-    def busy(self) -> bool:
-        return bool(self.in_flight or self._requests or self._additions or self._waiting)
 
     def take(self, first: int) -> None:
         """Apply the store's updates from `first` on, which are a new rule after its evictions."""
@@ -47,6 +45,7 @@ class Express:
             if held.pop(old, None) is not None and self._additions.pop(old, None) is None:
                 self._removals[old] = None
         held[key] = self._additions[key] = value
+        self.busy = True
         self._writer.doubt([key, *gone])
 
     def when_written(self, key: Hashable, then: Then) -> bool:
@@ -100,6 +99,7 @@ class Express:
         return failed
 
     def _settle(self, now_s: float) -> None:
+        self.busy = bool(self._additions or self._removals or self._waiting)
         taken, self._taken = self._taken, []
         for then in taken:
             then(now_s)

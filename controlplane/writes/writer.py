@@ -26,6 +26,7 @@ _ACL: Final = Table.ACL
 _ADD: Final = Op.ADD
 _MODIFY: Final = Op.MODIFY
 _DELETE: Final = Op.DELETE
+_OK: Final = Status.OK
 UNKNOWN: Final = object()
 """Held, but with a value that the switch has not told."""
 
@@ -169,9 +170,11 @@ class Writer:
         if room >= 0 and not permit_removals:
             removals, writes = [], removals + writes
         for phase in (removals, permit_removals, writes, denies):
-            while phase:
+            while len(phase) > MAX_CHANGES:
                 self._requests.append(phase[:MAX_CHANGES])
                 del phase[:MAX_CHANGES]
+            if phase:
+                self._requests.append(phase)
 
     def on_written(self, event: Written, now_s: float) -> list[tuple[Change, Status]]:
         """Record an answer, and return the changes that failed."""
@@ -185,8 +188,8 @@ class Writer:
             op, table, key, value = change
             if unsure is not None:
                 unsure.add((table, key))
-            status = statuses[i] if statuses else Status.OK
-            if status is Status.OK or (status is Status.MISSING and op is _DELETE):
+            status = statuses[i] if statuses else _OK
+            if status is _OK or (status is Status.MISSING and op is _DELETE):
                 if op is _DELETE:
                     held[table].pop(key, None)
                 else:

@@ -16,11 +16,18 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for _command in (
-    experiments.run, experiments.sim, experiments.compare, experiments.size,
+    experiments.run,
+    experiments.sim,
+    experiments.compare,
+    experiments.size,
     experiments.report,
-    experiments.reproduce, files.contacts,
-    operate.controller, operate.shell, operate.status, operate.doctor,
-):  # fmt: skip
+    experiments.reproduce,
+    files.contacts,
+    operate.controller,
+    operate.shell,
+    operate.status,
+    operate.doctor,
+):
     app.command(cls=options.Command)(_command)
 app.add_typer(files.trace, name="trace")
 app.add_typer(files.acl, name="acl")

@@ -10,14 +10,17 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import flowbed
+from controlplane import native
 from controlplane.errors import InputError, RunError
 from flowbed.cli import options as o
 from flowbed.cli.terminal import Terminal
+from flowbed.flags import FLAGS, SWEPT
 
 
 def _call(name: str, given: dict[str, Any], terminal: Terminal) -> None:
     """Call the Python API with a command's arguments, and show what it gives or has measured."""
     as_json, failure = given.pop("as_json"), None
+    given |= given.pop("flags")
     given["set"] = o.settings_of(given.pop("settings"))
     try:
         with contextlib.redirect_stdout(sys.stderr):  # a user's policy may print
@@ -35,12 +38,20 @@ def _call(name: str, given: dict[str, Any], terminal: Terminal) -> None:
         print(json.dumps(content))
     else:
         _show(content)
+    if name != "run" and not given.get("scheduler"):
+        terminal.note(_which_core())
     for warning in dict.fromkeys(terminal.warnings):
         terminal.note(f"warning: {warning}")
     if given["out"]:
         terminal.note(f"Wrote {given['out'] / ('report.html' if several else 'result.json')}")
     if failure:
         raise failure
+
+
+def _which_core() -> str:
+    if native.why_plain:
+        return f"Simulated in plain Python, at half the compiled core's speed: {native.why_plain}."
+    return "Simulated with the compiled core."
 
 
 def _show(content: Any) -> None:
@@ -55,20 +66,12 @@ def _show(content: Any) -> None:
         show_table(None, summary(content), 2)
 
 
+@o.flags(name for name in FLAGS if name != "timing")
 def run(
     scenario: o.ScenarioName = None,
     trace: o.Trace = None,
     policy: o.Policy = None,
-    table_size: o.TableSize = None,
-    key: o.Key = None,
     settings: o.Set = None,
-    seed: o.Seed = None,
-    duration: o.Duration = None,
-    slow: o.Slow = None,
-    replay: o.Replay = None,
-    sample: o.Sample = None,
-    spread: o.Spread = None,
-    decapsulate: o.Decapsulate = None,
     events: o.Events = None,
     out: o.Out = None,
     as_json: o.Json = False,
@@ -85,60 +88,45 @@ def run(
             "By default, on a small virtual machine and without --cli."
         ),
     ] = None,
+    **flags: Any,
 ) -> None:
     """Run a scenario live, in Mininet."""
     _call("run", dict(locals()), Terminal(not cli, switch != "auto"))
 
 
+@o.flags(FLAGS)
 def sim(
     scenario: o.ScenarioName = None,
     trace: o.Trace = None,
     policy: o.Policy = None,
-    table_size: o.TableSize = None,
-    key: o.Key = None,
     settings: o.Set = None,
-    seed: o.Seed = None,
-    timing: o.Timing = None,
-    duration: o.Duration = None,
-    slow: o.Slow = None,
-    replay: o.Replay = None,
-    sample: o.Sample = None,
-    spread: o.Spread = None,
-    decapsulate: o.Decapsulate = None,
     events: o.Events = None,
     out: o.Out = None,
     as_json: o.Json = False,
+    **flags: Any,
 ) -> None:
     """Run a scenario in the simulator."""
     gc.disable()  # the process is short, and nearly all that it makes lives to the end
     _call("simulate", dict(locals()), Terminal())
 
 
+@o.flags(FLAGS, repeating=SWEPT)
 def compare(
     scenario: o.ScenarioName = None,
     trace: o.Trace = None,
     policy: Annotated[list[str] | None, o.POLICY] = None,
-    table_size: Annotated[list[int] | None, o.TABLE_SIZE] = None,
-    key: Annotated[list[str] | None, o.KEY] = None,
     settings: o.Set = None,
     vary: Annotated[
         list[str] | None,
         Option(metavar="dotted.key=a,b,c", help="Sweep any option; policy.NAME is a policy's."),
     ] = None,
-    seed: Annotated[list[int] | None, o.SEED] = None,
-    timing: Annotated[list[o.TimingKind] | None, o.TIMING] = None,
-    duration: o.Duration = None,
-    slow: o.Slow = None,
-    replay: Annotated[list[o.ReplayKind] | None, o.REPLAY] = None,
-    sample: o.Sample = None,
-    spread: o.Spread = None,
-    decapsulate: o.Decapsulate = None,
     out: Annotated[
         Path, Option(metavar="DIR", help="Where the report and the finished cells go.")
     ] = Path("results/compare"),
     as_json: o.Json = False,
     scheduler: o.Scheduler = None,
     fresh: o.Fresh = False,
+    **flags: Any,
 ) -> None:
     """Simulate every combination, and write a report.
 
@@ -148,6 +136,7 @@ def compare(
     _call("compare", dict(locals(), vary=o.settings_of(vary, "--vary")), Terminal())
 
 
+@o.flags(name for name in FLAGS if name != "table_size")
 def size(
     scenario: o.ScenarioName = None,
     limit: Annotated[
@@ -156,22 +145,14 @@ def size(
     ] = None,
     trace: o.Trace = None,
     policy: Annotated[list[str] | None, o.POLICY] = None,
-    key: o.Key = None,
     settings: o.Set = None,
-    seed: o.Seed = None,
-    timing: o.Timing = None,
-    duration: o.Duration = None,
-    slow: o.Slow = None,
-    replay: o.Replay = None,
-    sample: o.Sample = None,
-    spread: o.Spread = None,
-    decapsulate: o.Decapsulate = None,
     out: Annotated[
         Path, Option(metavar="DIR", help="Where the report and the finished cells go.")
     ] = Path("results/size"),
     as_json: o.Json = False,
     scheduler: o.Scheduler = None,
     fresh: o.Fresh = False,
+    **flags: Any,
 ) -> None:
     """Find the smallest table that keeps some limits, for each policy, to within 2%.
 

@@ -4,11 +4,12 @@ import json
 import sys
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option, Typer
 
 from controlplane.errors import InputError
+from controlplane.flow import ADDRESSES
 from flowbed.cli import options as o
 
 trace = Typer(help="Describe and generate captures.", no_args_is_help=True, rich_markup_mode=None)
@@ -16,13 +17,14 @@ acl = Typer(help="Work with ClassBench rule sets.", no_args_is_help=True, rich_m
 
 
 @trace.command(cls=o.Command)
+@o.flags(["decapsulate"])
 def info(
     files: Annotated[
         list[str], Argument(help="A file of traffic, or its pieces; - is standard input.")
     ],
-    decapsulate: o.Decapsulate = None,
     settings: o.Set = None,
     as_json: o.Json = False,
+    **flags: Any,
 ) -> None:
     """Count the frames, IP packets and flows of a file, and what is left out."""
     from flowbed.inputs.traces.reader import read_trace
@@ -31,7 +33,7 @@ def info(
     given = o.settings_of(settings)
     if others := [dotted for dotted in given if dotted.partition(".")[0] != "read"]:
         raise InputError(f"--set {others[0]}: only the options under `read` apply here")
-    options = Request({}, {"set": given, "decapsulate": decapsulate}).scenario().read
+    options = Request({}, flags | {"set": given}).scenario().read
     found = read_trace(files, options)
     if found.unread and not found.packets.size:
         found.check_usable()
@@ -40,7 +42,7 @@ def info(
         "frames": found.frames,
         "ip_packets": found.packets.size,
         "flows": len(found.flows),
-        "host_pairs": len({flow[:32] for flow in found.flows}),
+        "host_pairs": len({flow[ADDRESSES] for flow in found.flows}),
         "bytes": int(found.packets.length.sum(dtype=int)),
         "duration_s": round(found.duration_s, 9),
     }
@@ -56,18 +58,18 @@ def info(
 
 
 @trace.command(cls=o.Command)
+@o.flags(["duration", "seed"])
 def generate(
     workload: Annotated[str, Argument(help="A shipped workload's name, or a workload file.")],
     file: Annotated[Path, Argument(help="The pcap to write, compressed if it ends in .gz.")],
-    duration: o.Duration = None,
-    seed: o.Seed = None,
     settings: o.Set = None,
+    **flags: Any,
 ) -> None:
     """Write a workload as a pcap."""
     from flowbed.scenario.request import Request
     from flowbed.traffic.frames import write_pcap
 
-    flags = {"seed": seed, "duration": duration, "set": o.settings_of(settings)}
+    flags["set"] = o.settings_of(settings)
     traffic = Request({"traffic": [workload]}, flags).experiment().traffic
     write_pcap(file, traffic.packets, traffic.flows)
     print(f"Wrote {traffic.packets.size:,} packets to {file}", file=sys.stderr)

@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
@@ -14,6 +14,7 @@ Run = Annotated[
 ]
 
 
+@o.flags(["table_size", "key", "seed"])
 def controller(
     switches: Annotated[
         list[str],
@@ -27,10 +28,7 @@ def controller(
         str | None, Argument(metavar="[FILE]", help="A topology, or a scenario that has one.")
     ] = None,
     policy: o.Policy = None,
-    table_size: o.TableSize = None,
-    key: o.Key = None,
     settings: o.Set = None,
-    seed: o.Seed = None,
     metrics: Annotated[
         str, Option(metavar="[HOST:]PORT|off", help="Where Prometheus metrics are served.")
     ] = "127.0.0.1:9464",
@@ -52,6 +50,7 @@ def controller(
         ),
     ] = None,
     status_file: Annotated[Path | None, Option(hidden=True)] = None,
+    **flags: Any,
 ) -> None:
     """Control switches that are already running, until stopped. Rules found in them are kept."""
     from flowbed.live.checks import require_imports
@@ -61,7 +60,7 @@ def controller(
     from flowbed.scenario.experiment import prepare
     from flowbed.scenario.request import Request
 
-    flags = {"table_size": table_size, "key": key, "seed": seed, "set": o.settings_of(settings)}
+    flags["set"] = o.settings_of(settings)
     chosen = Request(scenario or {}, flags).scenario(None, [("policy", policy)] if policy else [])
     if chosen.slow != 1:
         raise InputError("slow is for flowbed's own traffic, and the service sends none")

@@ -3,24 +3,17 @@
 import re
 import sys
 from collections import Counter
+from collections.abc import Callable, Iterable
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from types import GenericAlias
+from typing import Annotated, Any, Literal, get_args, get_origin
 
 from typer import Argument, Exit, Option
 from typer.core import TyperCommand
 
 from controlplane.errors import InputError
-
-
-class ReplayKind(StrEnum):
-    RECORDED = "recorded"
-    CAUSAL = "causal"
-
-
-class TimingKind(StrEnum):
-    BMV2 = "bmv2"
-    IDEAL = "ideal"
+from flowbed.flags import FLAGS, TYPES, F, spelled_out
 
 
 class SwitchKind(StrEnum):
@@ -50,36 +43,12 @@ POLICY = Option(
     help="fixed, adaptive, exponential, dct, satflow, lru, fifo, sieve, s3fifo, arc, 2q, "
     "predictive, optimal, or file.py:Class.",
 )
-TABLE_SIZE = Option("--table-size", metavar="N", help="Entries in the exact table.")
-SEED = Option("--seed", metavar="N", help="Seeds the workloads and every random choice.")
 
 ScenarioName = Annotated[
     str | None, Argument(metavar="[SCENARIO]", help="A shipped scenario's name, or a YAML file.")
 ]
 Trace = Annotated[list[str] | None, TRACE]
-Decapsulate = Annotated[
-    bool | None,
-    Option("--decapsulate", help="Take the flows inside tunnels, not the tunnels' own."),
-]
 Policy = Annotated[str | None, POLICY]
-TableSize = Annotated[int | None, TABLE_SIZE]
-Seed = Annotated[int | None, SEED]
-KEY = Option(
-    "--key",
-    metavar="KEY",
-    help="What a rule matches: five-tuple, host-pair, destination, or fields such as "
-    "src/24,dst/24,protocol,dst_port.",
-)
-REPLAY = Option("--replay", help="With causal, a packet waits for the one that it answers.")
-TIMING = Option("--timing", help="What a live run has, which is the default, or the textbook's.")
-Key = Annotated[str | None, KEY]
-Replay = Annotated[ReplayKind | None, REPLAY]
-Sample = Annotated[
-    float | None, Option(metavar="FRACTION", help="Estimate from this share of the connections.")
-]
-Spread = Annotated[
-    bool | None, Option("--spread", help="Place a capture's addresses on all the hosts.")
-]
 Set = Annotated[
     list[str] | None,
     Option(
@@ -89,22 +58,33 @@ Set = Annotated[
         callback=_list_options,
     ),
 ]
-Duration = Annotated[
-    float | None, Option(metavar="S", help="Stop the traffic after this many seconds.")
-]
-Slow = Annotated[
-    float | None,
-    Option(metavar="N", help="Play a live run N times slower. Results stay in scenario time."),
-]
 Out = Annotated[Path | None, Option(metavar="DIR", help="Where to write the results.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON document, and nothing else.")]
-Timing = Annotated[TimingKind | None, TIMING]
 Events = Annotated[
     Path | None,
     Option(metavar="FILE", help="Write a CSV row for each miss, install, bypass and removal."),
 ]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 Fresh = Annotated[bool, Option("--fresh", help="Run the cells that --out already holds, too.")]
+
+
+def _enumeration(name: str, choices: Iterable[str]) -> object:
+    """Typer takes choices only in this form."""
+    return StrEnum(name, {choice: choice for choice in choices})
+
+
+def _parameter(name: str, repeats: bool) -> object:
+    kind, flag = TYPES[name], FLAGS[name]
+    if get_origin(kind) is Literal:
+        kind = _enumeration(name, get_args(kind))
+    option = Option(f"--{name.replace('_', '-')}", metavar=flag.metavar, help=flag.help)
+    return Annotated[(GenericAlias(list, kind) if repeats else kind) | None, option]
+
+
+def flags(names: Iterable[str], repeating: Iterable[str] = ()) -> Callable[[F], F]:
+    """Give a command those of flowbed.flags. It takes them as `**flags`."""
+    parameters = [(name, _parameter(name, name in repeating)) for name in names]
+    return lambda command: spelled_out(command, parameters)
 
 
 def settings_of(texts: list[str] | None, flag: str = "--set") -> dict[str, Any]:

@@ -70,9 +70,14 @@ def from_graph(source: str | dict[str, Any], warnings: list[str]) -> dict[str, A
     except InputError:
         raise
     except (
-        nx.NetworkXException, ParseError, ValueError, LookupError, TypeError, AttributeError,
+        nx.NetworkXException,
+        ParseError,
+        ValueError,
+        LookupError,
+        TypeError,
+        AttributeError,
         RecursionError,
-    ) as error:  # fmt: skip
+    ) as error:
         raise InputError(f"not a graph that NetworkX can read: {error}") from None
     graph = graph.to_undirected()
     if loops := list(nx.selfloop_edges(graph)):

@@ -19,7 +19,7 @@ _LOCK = "lock"
 _NEW_S = 10
 
 
-def _root() -> Path:
+def runs_root() -> Path:
     # Not $TMPDIR, which can be too long for the path of a socket.
     root = Path("/tmp") / f"flowbed-{os.getuid()}"
     root.mkdir(mode=0o700, exist_ok=True)
@@ -42,11 +42,11 @@ def _in_use(folder: Path) -> bool:
 
 @contextlib.contextmanager
 def run_folder() -> Iterator[Path]:
-    for old in _root().iterdir():  # left by a run that was killed
+    for old in runs_root().iterdir():  # left by a run that was killed
         with contextlib.suppress(FileNotFoundError):
             if time.time() - old.stat().st_mtime > _NEW_S and not _in_use(old):
                 shutil.rmtree(old, ignore_errors=True)
-    folder = Path(tempfile.mkdtemp(prefix=f"{os.getpid()}-", dir=_root()))
+    folder = Path(tempfile.mkdtemp(prefix=f"{os.getpid()}-", dir=runs_root()))
     try:
         with (folder / _LOCK).open("w") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)
@@ -71,7 +71,7 @@ def find_run(process: int | None) -> tuple[Path, dict[str, Any]]:
     """The run of that `flowbed run` process, or the only one."""
     runs = {
         folder.name.partition("-")[0]: (folder, status)
-        for folder in sorted(_root().iterdir())
+        for folder in sorted(runs_root().iterdir())
         if _in_use(folder) and (status := read_status(folder))
     }
     if not runs:

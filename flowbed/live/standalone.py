@@ -56,8 +56,9 @@ def topology(*spec: object) -> Any:
         topo.addLink(node, host.switch, port2=host.port or PORT_0)
     for i, link in enumerate(network.links):
         cable = {"cls": Cable, "name": f"fb{os.getpid():x}-{i}", "delay_s": link.delay_s}
-        ports = {"port1": link.a[1] or PORT_0, "port2": link.b[1] or PORT_0}
-        topo.addLink(link.a[0], link.b[0], **ports, **(cable if link.delay_s else {}))
+        (a, a_port), (b, b_port) = link.a, link.b
+        ports = {"port1": a_port or PORT_0, "port2": b_port or PORT_0}
+        topo.addLink(a, b, **ports, **(cable if link.delay_s else {}))
     return topo
 
 
@@ -140,10 +141,13 @@ class ControlledSwitch(P4Switch):
         command += [f"--switch={switch.name}={address(folder, switch.name)}" for switch in switches]
         controller = cls._stack.enter_context(
             subprocess.Popen(
-                command, stdout=subprocess.PIPE, stdin=subprocess.DEVNULL, process_group=0,
+                command,
+                stdout=subprocess.PIPE,
+                stdin=subprocess.DEVNULL,
+                process_group=0,
                 preexec_fn=die_with_parent,
             )
-        )  # fmt: skip
+        )
         cls._stack.callback(controller.kill)
         assert controller.stdout
         for _ in range(START_TIMEOUT_S * 10):

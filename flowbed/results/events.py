@@ -8,7 +8,7 @@ from pathlib import Path
 
 from controlplane.context import Log
 from controlplane.errors import InputError, RunError
-from controlplane.flow import Flow, ip_of
+from controlplane.flow import DST, SRC, Flow, ip_of
 
 HEADINGS = "time_s,switch,event,reason,src,dst,protocol,src_port,dst_port,timeout_s"
 
@@ -30,8 +30,8 @@ def event_log(path: Path | None) -> Iterator[Log | None]:
         timeout = "" if timeout_s is None or timeout_s == math.inf else timeout_s
         try:  # no cell needs quoting: a switch's name is only letters, digits and _
             file.write(
-                f"{now_s:.6f},{switch},{event},{reason},{_address(flow[:16])},"
-                f"{_address(flow[16:32])},{flow[32]},{flow.src_port},{flow.dst_port},{timeout}\n"
+                f"{now_s:.6f},{switch},{event},{reason},{_address(flow[SRC])},"
+                f"{_address(flow[DST])},{flow.protocol},{flow.src_port},{flow.dst_port},{timeout}\n"
             )
         except OSError as error:
             raise RunError(f"{path}: cannot write: {error.strerror}") from None

@@ -17,7 +17,7 @@ from controlplane.acl.rules import ANY, AclUpdate
 from controlplane.context import LastHit, Log, Surroundings
 from controlplane.controller import Controller
 from controlplane.errors import InputError
-from controlplane.flow import Flow
+from controlplane.flow import DST, Flow
 from controlplane.key import WHOLE, masked
 from controlplane.paths.routing import Routes
 from controlplane.paths.topology import Link, Topology
@@ -72,14 +72,14 @@ class Experiment:
 
     @property
     def acl_changes(self) -> list[tuple[float, AclUpdate]]:
-        return [change for change in self.acl if change[0]]
+        return [(at_s, update) for at_s, update in self.acl if at_s]
 
     def keys(self, flows: Sequence[Flow]) -> Sequence[Flow]:
         """What a rule matches of each."""
         masks = self.topology.masks(self.scenario.table.shape)
         if set(masks.values()) == {WHOLE}:
             return flows
-        routes = (self.topology.route_for(flow[16:32]) for flow in flows)
+        routes = (self.topology.route_for(flow[DST]) for flow in flows)
         return [masked(f, masks[r.prefix]) if r else f for f, r in zip(flows, routes, strict=True)]
 
     def varied(self, policy: str | PolicySpec, table_size: int) -> "Experiment":
@@ -166,7 +166,7 @@ def _acl(
             )
         if scenario.spread and any(u.match and u.match[:2] != ANY[:2] for _, u in acl):
             raise InputError("rules that name addresses cannot follow them under --spread")
-        block = network.blocks(network.host(captures[0].dst, -1))[1]
+        _, block = network.blocks(network.host(captures[0].dst, -1))
         return [(at_s, for_replay(update, block)) for at_s, update in acl]
 
 
@@ -177,7 +177,7 @@ def _on_a_path(topology: Topology, traffic: Traffic) -> str:
     if not senders or any(host.switch == first for host in senders):
         return first
     host = topology.hosts[traffic.senders[0]]
-    path = Routes(topology).path(host.switch, host.port, traffic.flows[0][16:32])
+    path = Routes(topology).path(host.switch, host.port, traffic.flows[0][DST])
     return first if path and any(hop.switch == first for hop in path.hops) else host.switch
 
 

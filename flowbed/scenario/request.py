@@ -10,6 +10,7 @@ from pydantic_core import PydanticSerializationError, to_jsonable_python
 
 from controlplane import Policy
 from controlplane.errors import InputError, suggest
+from flowbed.flags import FLAGS
 from flowbed.inputs.network import load_network
 from flowbed.inputs.traces.options import ReadOptions
 from flowbed.inputs.traces.reader import read_trace
@@ -25,20 +26,6 @@ ScenarioLike = PathLike | Mapping[str, Any] | None
 TraceLike = PathLike | Trace | Sequence[PathLike]
 """A sequence is the pieces of one capture."""
 PolicyLike = str | Policy
-
-FLAGS = {
-    "table_size": "table.size",
-    "key": "table.key",
-    "seed": "seed",
-    "duration": "duration_s",
-    "timing": "timing",
-    "slow": "slow",
-    "sample": "sample",
-    "spread": "spread",
-    "replay": "replay",
-    "decapsulate": "read.decapsulate",
-}
-"""The option of the scenario that each sets."""
 
 
 def listed(value: Any) -> list[Any]:
@@ -73,7 +60,9 @@ class Request:
         if not isinstance(settings := options.get("set") or {}, Mapping):
             raise InputError('set is a mapping, such as {"control_delay_s": 0.01}')
         self._scenario = plain(scenario)
-        self._flags = {FLAGS[n]: v for n, v in options.items() if n != "set" and v is not None}
+        self._flags = {
+            FLAGS[n].option: v for n, v in options.items() if n != "set" and v is not None
+        }
         self._settings = dict(settings)
         self._step = step
         self._samplers: set[Sampler | None] = set()

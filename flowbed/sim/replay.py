@@ -56,7 +56,7 @@ class Replay:
                     clock.run_until(now_s)
                 previous_s, flow = now_s, numbers[i]
                 entries = shortcuts[flow]
-                if entries is None or flags[i] & closing:
+                if entries is None or (closing and flags[i] & closing):
                     clock.packet_s, self.position = now_s, first + i
                     packet = Packet(first + i, flows[flow], lengths[i], tos[i], flags[i])
                     plane.send(packet, flow, now_s)

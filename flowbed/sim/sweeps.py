@@ -2,11 +2,15 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Final
 
 from controlplane import messages as m
 from controlplane.table.ageing.timers import SWEEP_S
 from flowbed.sim.agenda import Agenda
 from flowbed.sim.model import Entry, SwitchModel
+
+_ADD: Final = m.Op.ADD
+_DELETE: Final = m.Op.DELETE
 
 Notify = Callable[[m.Event, float], None]
 
@@ -24,10 +28,10 @@ class Timers:
     def write(self, changes: Sequence[m.TimerChange], now_s: float) -> list[m.Status]:
         statuses: list[m.Status] = []
         for i, (op, slot, timeout_s) in enumerate(changes):
-            if (slot in self.due_s) == (op is m.Op.ADD):
+            if (slot in self.due_s) == (op is _ADD):
                 statuses = statuses or [m.Status.OK] * len(changes)
-                statuses[i] = m.Status.EXISTS if op is m.Op.ADD else m.Status.MISSING
-            elif op is m.Op.DELETE:
+                statuses[i] = m.Status.EXISTS if op is _ADD else m.Status.MISSING
+            elif op is _DELETE:
                 del self.due_s[slot]
                 self._reported.discard(slot)
             else:

@@ -40,18 +40,22 @@ class Causal:
         self._arrived_s = np.full(count, math.inf)
         self._waiting: dict[int, int] = {}
         first = np.sort(order[~joined])
-        self._due = list(zip(times_s[first].tolist(), first.tolist(), strict=True))
+        self._due: list[tuple[float, int]] = list(
+            zip(times_s[first].tolist(), first.tolist(), strict=True)
+        )
 
     def next_s(self) -> float:
         """When the next packet is due, unless an arrival brings one forward."""
-        due = self._due
-        while due and not math.isnan(self._sent_s.item(due[0][1])):
-            heapq.heappop(due)
-        return due[0][0] if due else math.inf
+        while self._due:
+            due_s, number = self._due[0]
+            if math.isnan(self._sent_s.item(number)):
+                return due_s
+            heapq.heappop(self._due)
+        return math.inf
 
     def take(self, now_s: float) -> int:
         """The packet of `next_s`, which is being sent."""
-        number: int = heapq.heappop(self._due)[1]
+        _, number = heapq.heappop(self._due)
         self._sent_s[number] = now_s
         self._waiting.pop(self._cause.item(number), None)
         if (following := self._following.item(number)) >= 0:

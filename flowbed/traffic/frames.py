@@ -5,7 +5,7 @@ import struct
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from controlplane.flow import ICMP, IPV4_PREFIX, TCP, UDP, Flow
+from controlplane.flow import ADDRESSES, ICMP, IPV4_PREFIX, TCP, UDP, Flow
 from flowbed.inputs.textfile import write_atomically
 from flowbed.inputs.traces.dissect import EXTENSIONS
 from flowbed.inputs.traces.trace import Packets
@@ -24,7 +24,7 @@ _ZEROS = bytes(MAX_BYTES)
 
 def build(flow: Flow, length: int, tos: int = 0, tcp_flags: int = 0, number: int = 0) -> bytes:
     """A frame of `length` bytes, or as many as its headers need."""
-    protocol, four = flow[32], flow.startswith(IPV4_PREFIX)
+    protocol, four = flow.protocol, flow.startswith(IPV4_PREFIX)
     size = length - (34 if four else 54)
     if protocol == TCP:
         payload = _TCP.pack(flow[33:], 0x50, tcp_flags, 0xFFFF)
@@ -40,7 +40,7 @@ def build(flow: Flow, length: int, tos: int = 0, tcp_flags: int = 0, number: int
         total = 0x4500 + tos + size + 20 + 0x4000 + protocol + int.from_bytes(src + dst)
         header = _IPV4.pack(0x0800, 0x45, tos, size + 20, 64, protocol, -total % 0xFFFF, src, dst)
     else:
-        header = _IPV6.pack(0x86DD, 6 << 28 | tos << 20, size, protocol, 64, flow[:32])
+        header = _IPV6.pack(0x86DD, 6 << 28 | tos << 20, size, protocol, 64, flow[ADDRESSES])
     return MARK + number.to_bytes(5) + header + payload + _ZEROS[: size - len(payload)]
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from controlplane.errors import InputError
-from controlplane.flow import Flow, Prefix, is_ipv4
+from controlplane.flow import DST, SRC, TRANSPORT, Flow, Prefix, is_ipv4
 from controlplane.key import Shape
 from flowbed.inputs.network import Network, embedded_ipv4
 from flowbed.inputs.traces.trace import Array, Packets, Trace, keys_of, reversed_keys
@@ -46,8 +46,8 @@ class Traffic:
     def own_flow(self, flow: Flow) -> Flow:
         if original := self.originals.get(flow):
             return original
-        src, dst = flow[:16], flow[16:32]
-        return Flow(self.own.get(src, src) + self.own.get(dst, dst) + flow[32:])
+        src, dst = flow[SRC], flow[DST]
+        return Flow(self.own.get(src, src) + self.own.get(dst, dst) + flow[TRANSPORT])
 
 
 class Placement:
@@ -112,11 +112,11 @@ class Placement:
 
     def place(self, trace: Trace, ends: tuple[int, int] | None) -> Traffic:
         """From one host to another, or for None between all."""
-        addresses = dict.fromkeys(half for flow in trace.flows for half in (flow[:16], flow[16:32]))
+        addresses = dict.fromkeys([half for f in trace.flows for half in (f[SRC], f[DST])])
         homes = {a: ends[1] if ends else self._home(int.from_bytes(a)) for a in addresses}
         wire = {packed: self._wire(packed, host, trace) for packed, host in homes.items()}
-        flows = [Flow(wire[flow[:16]] + wire[flow[16:32]] + flow[32:]) for flow in trace.flows]
-        senders = np.full(len(flows), ends[0]) if ends else [homes[f[:16]] for f in trace.flows]
+        flows = [Flow(wire[flow[SRC]] + wire[flow[DST]] + flow[TRANSPORT]) for flow in trace.flows]
+        senders = np.full(len(flows), ends[0]) if ends else [homes[f[SRC]] for f in trace.flows]
         own = {placed: packed for packed, placed in wire.items()}
         own |= self._own_prefixes(own, homes)
         originals = {} if self._cut else dict(zip(flows, trace.flows, strict=True))

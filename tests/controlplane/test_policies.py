@@ -10,6 +10,8 @@ from controlplane.errors import InputError
 from flowbed.scenario.policy.spec import PolicySpec
 from tests.rig import experiment, flow, simulate, simulator
 
+pytestmark = pytest.mark.policy
+
 
 def timeout(policy, load, last_s=None, installs=1, silent_s=1, packets=1, factor=0.5):
     past = {"installs": installs, "timeout_s": last_s} if last_s else {}

@@ -9,6 +9,8 @@ from flowbed.sim.channel import Channel
 from flowbed.sim.simulator import Simulator
 from tests.rig import SAMPLE, experiment, simulate, simulator
 
+pytestmark = pytest.mark.policy
+
 
 def commands(plan):
     log = []

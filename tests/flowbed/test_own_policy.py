@@ -15,6 +15,7 @@ from controlplane import Flow, History, Miss, Policy, Rule
 from flowbed.inputs.traces.trace import Packets
 from tests.rig import ROOT, SAMPLE, simulate
 
+pytestmark = pytest.mark.policy
 SMALL = "--trace", SAMPLE, "--duration", 6, "--table-size", 50
 COUNTS = "packet_ins", "evictions", "expiries", "mean_occupancy", "delivered"
 

@@ -174,3 +174,12 @@ def test_the_destination_key_gives_each_address_of_either_version_one_rule():
     trace = traffic()
     result = api.simulate(trace=trace, key="destination", policy="lru", timing="ideal")
     assert result.installs == len({flow.dst for flow in trace.flows})
+
+
+@pytest.mark.parametrize("policy", ["fixed:timeout=0.2", "fixed:timeout=0.2,replies=always"])
+def test_the_cache_costs_the_same_at_no_delay_as_at_the_least(policy):
+    options = {"packets": RETURNING, "timing": "bmv2", "policy": policy, "cache__entries": 64}
+    none, least = (simulate(control_delay_s=delay_s, **options) for delay_s in (0, 1e-9))
+    for key in ("cache_hits", "control_messages", "control_bytes", "reply_rules"):
+        assert none[key] == pytest.approx(least[key], rel=0.01)
+    assert none["cache_hits"] == 45

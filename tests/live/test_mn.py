@@ -55,6 +55,7 @@ def test_long_names_delays_and_every_option_reach_the_switches(kind, tmp_path):
     assert "lladdr" in log
 
 
+@pytest.mark.timed
 def test_a_link_is_delayed(kind, tmp_path):
     links = [["h1", "s1"], ["h2", "s2"], ["s1", "s2", "40ms"]]
     topology = {"hosts": ["h1", "h2"], "switches": ["s1", "s2"], "links": links}

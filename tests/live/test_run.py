@@ -61,6 +61,7 @@ def alive(pid):
         return False
 
 
+@pytest.mark.timed
 def test_a_run_passes_through_the_load_modes_and_matches_the_simulator(flowbed, kind):
     options = "--duration", 8, "--table-size", 120, "--set", "traffic.0.flows_per_s=160", "--json"
     done = flowbed("run", "--switch", kind, "--out", "o", *options)
@@ -150,6 +151,7 @@ def test_runs_go_side_by_side_and_leave_nothing_however_they_end(kind, tmp_path)
     assert os.listdir("/sys/class/net") == interfaces
 
 
+@pytest.mark.timed
 def test_handovers_take_links_down_and_leave_no_rule_for_them(kind):
     ends_s = (3, 6, 9)
     contacts = [
@@ -176,6 +178,7 @@ def test_handovers_take_links_down_and_leave_no_rule_for_them(kind):
     assert stream["delivered"] >= 0.97 * stream["packets"]
 
 
+@pytest.mark.timed
 def test_everything_at_once(flowbed, kind):
     result = flowbed(
         "run",
@@ -245,6 +248,7 @@ def switch_process(process):
 STREAM = "--set", "topology=single", "--set", "watch=s1", "--policy", "lru", "--set"
 
 
+@pytest.mark.timed
 def test_a_switch_that_dies_is_restarted_with_its_rules(kind):
     source = "traffic=[{kind: stream, flows: 50, rate_pps: 20}]"
     with running("--switch", kind, "--duration", 4, *STREAM, source) as (process, folder):
@@ -260,6 +264,7 @@ def test_a_switch_that_dies_is_restarted_with_its_rules(kind):
     assert any("s1 was restarted" in warning for warning in result["warnings"])
 
 
+@pytest.mark.timed
 def test_a_stalled_switch_is_not_overrun(kind):
     source = "traffic=[{kind: stream, flows: 4, rate_pps: 1500}]"
     with running("--switch", kind, "--duration", 3, *STREAM, source) as (process, folder):
@@ -287,6 +292,7 @@ def test_a_prompt_that_ends_with_its_switch_leaves_the_terminal_as_it_was():
     assert b"keeps dying" in os.read(ours, 1 << 16)
 
 
+@pytest.mark.timed
 def test_links_are_delayed_and_a_slow_run_stays_in_the_scenarios_time(flowbed, kind):
     links = [["h1", "s1"], ["h2", "s2"], ["s1", "s2", "40ms"]]
     topology = json.dumps({"hosts": ["h1", "h2"], "switches": ["s1", "s2"], "links": links})

@@ -23,6 +23,8 @@ of a closed one, and of a reply that is awaited for the first time and again."""
 _OCTAVES: Final = 1.4426950408889636  # in a factor of e, rounded up so that a power of two is exact
 _GROWTH = 1.5  # a silence that goes on is taught again each time that it is this much longer
 _SYN_ACK_FIN_RST: Final = 0x17
+_SRC: Final = slice(0, 16)  # of a flow's bytes, which is quicker than its addresses
+_DST: Final = slice(16, 32)
 _MASK: Final = ROWS - 1
 
 
@@ -47,13 +49,13 @@ class Track:
         "sent_s",
         "service",
         "src",
-    )  # fmt: skip
+    )
 
     def __init__(self, flow: Flow, row: int) -> None:
-        src_port, dst_port = flow[33] << 8 | flow[34], flow[35] << 8 | flow[36]
+        src_port, dst_port = flow.src_port, flow.dst_port
         # The lower port is taken for the server's, which needs no list of them.
-        self.service = min(src_port, dst_port) << 9 | flow[32] << 1 | (src_port < dst_port)
-        self.src, self.dst = zlib.crc32(flow[:16]), zlib.crc32(flow[16:32])
+        self.service = min(src_port, dst_port) << 9 | flow.protocol << 1 | (src_port < dst_port)
+        self.src, self.dst = zlib.crc32(flow[_SRC]), zlib.crc32(flow[_DST])
         self.pair = hash((self.src, self.dst, self.service)) & 0xFFFF_FFFF_FFFF
         self.row = row
         self.packets = self.burst = self.periods = self.pause = self.pause_before = self.closed = 0

@@ -15,11 +15,6 @@ CLOCK_ERROR_S: Final = 0.002
 """Switches keep time in milliseconds."""
 
 
-def due_s(rule: Entry) -> float:
-    """When a rule times out, unless it has had a hit that is not known."""
-    return max(rule.idle_from_s, rule.last_hit_s) + rule.timeout_s
-
-
 class Ageing:
     def __init__(self, grace_s: float) -> None:
         self.grace_s = grace_s

@@ -8,7 +8,7 @@ import math
 from controlplane.context import Context, LastHit
 from controlplane.costs import CALL, NOTICE, TIMER
 from controlplane.messages import Event, Idle, Key
-from controlplane.table.ageing.base import ARM_EVERY_S, CLOCK_ERROR_S, LONG_TIMEOUT_S, Ageing, due_s
+from controlplane.table.ageing.base import ARM_EVERY_S, CLOCK_ERROR_S, LONG_TIMEOUT_S, Ageing
 from controlplane.table.records import Entry
 from controlplane.writes.writer import Then
 
@@ -48,7 +48,7 @@ class ExactAgeing(Ageing):
             if rule and rule.timeout_s > LONG_TIMEOUT_S:
                 self._costs.bytes += 2 * TIMER
             # A notice that comes sooner than it could is about an earlier rule with this key.
-            if rule and due_s(rule) <= self._context.now_s + CLOCK_ERROR_S:
+            if rule and rule.idle_from_s + rule.timeout_s <= self._context.now_s + CLOCK_ERROR_S:
                 self.on_idle(rule)
             else:
                 self._context.counters.stale_notices += 1

@@ -17,7 +17,7 @@ from typing import Final
 from controlplane import messages as m
 from controlplane.context import Context
 from controlplane.costs import CALL, NOTICE, TIMER
-from controlplane.table.ageing.base import ARM_EVERY_S, CLOCK_ERROR_S, LONG_TIMEOUT_S, Ageing, due_s
+from controlplane.table.ageing.base import ARM_EVERY_S, CLOCK_ERROR_S, LONG_TIMEOUT_S, Ageing
 from controlplane.table.ageing.clock import SwitchClock
 from controlplane.table.records import Entry
 from controlplane.writes.writer import MAX_CHANGES, Then, Writer
@@ -25,6 +25,10 @@ from controlplane.writes.writer import MAX_CHANGES, Then, Writer
 SWEEP_S: Final = 1.0
 NOTICE_S: Final = 0.1
 """How long BMv2 gathers its notices."""
+_ADD: Final = m.Op.ADD
+_MODIFY: Final = m.Op.MODIFY
+_DELETE: Final = m.Op.DELETE
+_LEAST_S: Final = 0.001
 _TURN_S: Final = 10.0  # a long timeout's timer is written one to two such turns before its end
 
 
@@ -60,7 +64,9 @@ class TimerAgeing(Ageing):
         slot = rule.action.slot
         self._rules[slot] = rule
         if rule.timeout_s > LONG_TIMEOUT_S:
-            self._later[slot] = arm_s = (due_s(rule) // _TURN_S - 1) * _TURN_S
+            self._later[slot] = arm_s = (
+                (rule.idle_from_s + rule.timeout_s) // _TURN_S - 1
+            ) * _TURN_S
             self._plan_later(arm_s)
         else:
             self._change(slot)
@@ -119,14 +125,16 @@ class TimerAgeing(Ageing):
         return None if slot in self._later else self._rules.get(slot)
 
     def _set_again(self, rule: Entry) -> None:
-        if due_s(rule) > self._context.now_s + SWEEP_S:
+        if rule.idle_from_s + rule.timeout_s > self._context.now_s + SWEEP_S:
             self._change(rule.action.slot)
 
     def _check(self, slots: list[int], now_s: float) -> None:
         """Look up the rules in these slots that have timed out, for all that is known."""
         read_s = now_s + self._delay_s + CLOCK_ERROR_S
         rules = [
-            rule for slot in slots if (rule := self._rules.get(slot)) and due_s(rule) <= read_s
+            rule
+            for slot in slots
+            if (rule := self._rules.get(slot)) and rule.idle_from_s + rule.timeout_s <= read_s
         ]
         if rules and self._connected:
             self._ask(rules, partial(self._judge, rules, read_s))
@@ -135,7 +143,7 @@ class TimerAgeing(Ageing):
         for rule in rules:
             if self._rules.get(rule.action.slot) is not rule:
                 continue
-            if due_s(rule) > read_s:
+            if rule.idle_from_s + rule.timeout_s > read_s:
                 self._set_again(rule)
             elif rule.ticket <= self._writer.settled:
                 self.on_idle(rule)
@@ -163,7 +171,8 @@ class TimerAgeing(Ageing):
         for rule, stamp_s in zip(question.rules, event.hits_s, strict=True):
             if stamp_s != rule.stamp_s and stamp_s > -math.inf:
                 rule.stamp_s = stamp_s
-                rule.idle_from_s = max(rule.idle_from_s, clock.time_s(stamp_s, now_s))
+                if (hit_s := clock.time_s(stamp_s, now_s)) > rule.idle_from_s:
+                    rule.idle_from_s = hit_s
         question.then(now_s)
 
     # Writing timers.
@@ -198,11 +207,12 @@ class TimerAgeing(Ageing):
         while self._changed and len(changes) < MAX_CHANGES:
             slot, _ = self._changed.popitem()
             if rule := self._timed(slot):
-                left_s = max(due_s(rule) - now_s - self._delay_s, 0.001)
-                changes.append((m.Op.MODIFY if slot in self._armed else m.Op.ADD, slot, left_s))
+                left_s = rule.idle_from_s + rule.timeout_s - now_s - self._delay_s
+                op = _MODIFY if slot in self._armed else _ADD
+                changes.append((op, slot, left_s if left_s > _LEAST_S else _LEAST_S))
                 self._armed.add(slot)
             elif slot in self._armed:
-                changes.append((m.Op.DELETE, slot, 0.0))
+                changes.append((_DELETE, slot, 0.0))
                 self._armed.remove(slot)
         if changes:
             self._requests += 1
@@ -220,7 +230,7 @@ class TimerAgeing(Ageing):
         for (op, slot, _), status in zip(write.changes, event.statuses, strict=False):
             if status is m.Status.EXISTS:
                 self._changed[slot] = None
-            elif status is not m.Status.OK and op is not m.Op.DELETE:
+            elif status is not m.Status.OK and op is not _DELETE:
                 self._armed.discard(slot)
                 if status is m.Status.MISSING:
                     self._changed[slot] = None

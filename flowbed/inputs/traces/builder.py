@@ -134,10 +134,18 @@ class TraceBuilder:
             untimed = "all its packets have the same timestamp"
         warnings += [untimed] if untimed else self._overall_warnings(packets)
         return Trace(
-            name_of(self._names), file_format, self.frames, packets, flows, untimed,
-            dict(self._left_out.most_common()), self._unread.total(), self.modelled, warnings,
-            span_s,
-        )  # fmt: skip
+            name=name_of(self._names),
+            format=file_format,
+            frames=self.frames,
+            packets=packets,
+            flows=flows,
+            untimed=untimed,
+            left_out=dict(self._left_out.most_common()),
+            unread=self._unread.total(),
+            modelled=self.modelled,
+            warnings=warnings,
+            span_s=span_s,
+        )
 
 
 def name_of(pieces: list[str]) -> str:

@@ -113,9 +113,15 @@ def _signatures(data: Bytes, ip: _Headers, end: Array, some: slice) -> Array:
 
 
 def dissect(
-    out: TraceBuilder, data: Bytes, start: Array, captured: Array, length: Array, link_type: Array,
-    seconds: Array, fractions: Array,
-) -> None:  # fmt: skip
+    out: TraceBuilder,
+    data: Bytes,
+    start: Array,
+    captured: Array,
+    length: Array,
+    link_type: Array,
+    seconds: Array,
+    fractions: Array,
+) -> None:
     """Add a chunk of frames to a trace."""
     out.frames += len(start)
     kind, end, wire_end = link_type + LINK, start + captured, start + np.maximum(length, captured)

@@ -47,12 +47,12 @@ def _whole_records(data: bytes, header: int, little: bool) -> tuple[list[int], i
     """Where each starts, and where the last ends."""
     places: list[int] = []
     at, last = 0, len(data) - header
-    a, b, c, d = (8, 9, 10, 11) if little else (11, 10, 9, 8)
+    # The bytes of a record's length, from the lowest, each at the place where its record starts.
+    a, b, c, d = [data[offset:] for offset in ((8, 9, 10, 11) if little else (11, 10, 9, 8))]
     while at <= last:
         places.append(at)
-        at += (
-            header + data[at + a] + 256 * (data[at + b] + 256 * (data[at + c] + 256 * data[at + d]))
-        )
+        size = header + a[at] + 256 * b[at]
+        at += size + 65_536 * (c[at] + 256 * d[at]) if c[at] or d[at] else size
     return (places, places.pop()) if at > len(data) else (places, at)
 
 

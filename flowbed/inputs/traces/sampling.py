@@ -43,7 +43,7 @@ class Sampler(NamedTuple):
                 low = low & np.where(four, _mask(shape.four[i] - 64), _mask(shape.six[i] - 64))
             port = port >> np.uint64(16 - shape.rest[1 + i])
             ends.append(_mix(_mix(_mix(high + salt) + low) + port))
-        protocol = keys["protocol"].astype(np.uint64) >> np.uint64(8 - shape.rest[0])
+        protocol = keys["protocol"].astype(np.uint64) >> np.uint64(8 - shape.rest.protocol)
         return _mix(ends[0] + (ends[1] if shape.reversible else _mix(ends[1])) + protocol)
 
     def keeps(self, keys: Array) -> Array:

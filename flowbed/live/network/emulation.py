@@ -57,21 +57,28 @@ class Emulation:
             mac = f"02:00:00:00:{i >> 8:02x}:{i & 255:02x}"
             node = net.addHost(host.name, ip=f"{host.ip}/32" if host.ip else None, mac=mac)
             net.addLink(
-                node, host.switch, port1=0, port2=host.port or PORT_0,
+                node,
+                host.switch,
+                port1=0,
+                port2=host.port or PORT_0,
                 intfName1=interface_name(host.name, 0),
                 intfName2=interface_name(host.switch, host.port),
-            )  # fmt: skip
+            )
             if not host.ip:
                 self.warnings.append(f"host {host.name} has no IPv4 address, and so none at all")
         by_port = {link.a: link for link in cabled}
         self._delayed: list[Cable] = []
         for i, link in enumerate(network.links):
             cable = partial(Cable, name=f"cable-{i}", delay_s=link.delay_s * slow)
+            (_, a_port), (_, b_port) = link.a, link.b
             made = net.addLink(
-                link.a[0], link.b[0], port1=link.a[1] or PORT_0, port2=link.b[1] or PORT_0,
-                intfName1=interface_name(*link.a), intfName2=interface_name(*link.b),
+                *link.switches,
+                port1=a_port or PORT_0,
+                port2=b_port or PORT_0,
+                intfName1=interface_name(*link.a),
+                intfName2=interface_name(*link.b),
                 cls=cable if link.a in by_port or link.delay_s else None,
-            )  # fmt: skip
+            )
             if link.a in by_port:
                 self.cables[by_port[link.a]] = made
             if link.delay_s:

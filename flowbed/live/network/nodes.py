@@ -92,9 +92,12 @@ class P4Switch(Switch):  # type: ignore[misc]
         with (self.folder / f"{self.name}.log").open("wb") as log:
             self.process = subprocess.Popen(
                 [*enter, *switch_command(self.kind, ports, self.folder, self.name)],
-                stdin=subprocess.DEVNULL, stdout=log, stderr=log, process_group=0,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                process_group=0,
                 preexec_fn=die_with_parent,
-            )  # fmt: skip
+            )
 
     def dpctl(self, *_: str) -> str:
         return "dpctl speaks OpenFlow. Read a P4 switch's tables with `flowbed shell`.\n"
