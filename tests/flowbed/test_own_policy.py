@@ -106,8 +106,12 @@ def test_predictive_copied_out_of_the_tree_gives_the_same_result(flowbed, tmp_pa
 
 def test_a_policy_of_the_first_release_runs_unchanged(flowbed):
     policy = f"{ROOT}/tests/flowbed/policy-release-1.py:Old:margin=2"
-    result = flowbed("sim", *SMALL, "--json", "--policy", policy).json
-    assert (counts(result), result["warnings"]) == ([648, 511, 52, 45.19, 2221], [])
+    for timing, expected in [
+        ("ideal", [750, 570, 116, 45.71, 2221]),
+        ("bmv2", [625, 488, 57, 45.11, 2221]),
+    ]:
+        result = flowbed("sim", *SMALL, "--json", "--policy", policy, "--timing", timing).json
+        assert (counts(result), result["warnings"]) == (expected, [])
     assert Miss(Flow.of("::1", "::2"), 1, 0.5, 0, 1, History(0)).history.rate_pps == 0
 
 
