@@ -1,3 +1,4 @@
+import csv
 import gzip
 import io
 import subprocess
@@ -16,15 +17,27 @@ pytestmark = pytest.mark.filterwarnings("ignore:the sample")
 BUSY = {"set": {"traffic": [{"kind": "datacenter", "flows_per_s": 500}]}, "duration": 8}
 
 
-def test_counts_are_scaled_up_and_have_intervals():
-    options = {"trace": SAMPLE, "policy": "lru", "table_size": 400}
+WIDEST = {"packets": 0.5, "delivered": 0.5}
+"""As a share of the count. A few connections have most of the packets."""
+
+
+@pytest.mark.parametrize("topology", ["single", "linear,3"])
+def test_counts_are_scaled_up_and_every_interval_is_true_and_narrow(topology):
+    options = {"trace": api.read_trace(SAMPLE), "policy": "lru", "table_size": 400}
+    options["set"] = {"topology": topology}
     whole = api.simulate(**options)
     parts = [api.simulate(sample=0.5, seed=seed, **options) for seed in range(20)]
     assert whole.sample is None
-    for key in ("packet_ins", "flows", "evictions"):
-        assert sum(abs(p[key] - whole[key]) <= p.sample["errors"][key] for p in parts) >= 17
+    for key in parts[0].sample["errors"]:
+        assert sum(abs(p[key] - whole[key]) <= p.sample["errors"][key] for p in parts) >= 17, key
+        # A count that is a small part of the misses is bounded by those.
+        widest = max(WIDEST.get(key, 0.3) * whole[key], 0.03 * whole.packet_ins)
+        assert all(p.sample["errors"][key] < widest for p in parts), key
+    for name, switch in whole.switches.items():
+        for key in ("packet_ins", "installs", "evictions", "mean_occupancy", "peak_occupancy"):
+            errors = [(p.switches[name][key] - switch[key], p.sample["errors"][key]) for p in parts]
+            assert sum(abs(error) <= stated for error, stated in errors) >= 17, (name, key)
     for part in parts:
-        assert part.sample["errors"]["packet_ins"] < 0.3 * whole.packet_ins
         assert (part.table_size, part.peak_occupancy, part.sample["fraction"]) == (400, 400, 0.5)
         assert part.packets == part.delivered + sum(part.dropped.values())
         assert part.duration_s == pytest.approx(whole.duration_s, abs=0.1)
@@ -47,14 +60,17 @@ def test_a_rule_keeps_all_of_its_packets_or_none(key, tmp_path):
             timing="ideal",
             events=log,
             table_size=9000,
+            set={"topology": "linear,3"},
             **more,
         )
-        return {row for row in log.read_text().splitlines() if ",s1,miss," in row}
+        rows = csv.reader(log.read_text().splitlines())
+        return {(t, switch, e, tuple(rest[:5])) for t, switch, e, _, *rest in rows if e != "remove"}
 
     whole, part = misses(), misses(sample=0.5)
-    rules = {row.split(",miss,")[1].split(",", 1)[1] for row in part}
+    rules = {rule for *_, rule in part}
+    assert {switch for _, switch, *_ in part} > {"s1", "s2", "s3"}
     assert part < whole
-    assert part == {row for row in whole if row.split(",miss,")[1].split(",", 1)[1] in rules}
+    assert part == {(*event, rule) for *event, rule in whole if rule in rules}
 
 
 def test_generated_traffic_and_the_service_rate_are_sampled_too():

@@ -86,6 +86,9 @@ def _errors(
             error = (of_misses + more / max(result["packet_ins"], 1)) * value
         # Even a count of none is only known to the rule of three.
         errors[key] = round(max(error, 3 * (1 - fraction) / fraction), 1)
+    # A rule that was installed has been evicted, has left otherwise, or is still there.
+    others = "installs", "expiries", "removals", "pruned", "withdrawn", "peak_occupancy"
+    errors["evictions"] = round(min(errors["evictions"], sum(errors[key] for key in others)), 1)
     return errors
 
 
