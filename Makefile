@@ -2,20 +2,28 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Arguments for `flowbed run` or `flowbed shell`, as in: make run ARGS="flood --switch embedded"
 ARGS ?=
+WORKERS ?= $(shell echo $$(($$(getconf _NPROCESSORS_ONLN) + 1)))
 SEEDS ?= 1000
 BENCHMARKS ?= simulation speed sampling records predictive updates queueing \
 	setups tcp costs flood agreement ageing busy large soak
+
+# Without bytecode, each process would first compile every library that it imports.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run test shell install native lint faults bench p4 docs lock
 
 run: install
 	$(BIN)/flowbed run --out results/run $(ARGS)
 
-# The live tests come last and alone, since they need the machine's cores.
+# The plain core is tested while the other compiles, which only CI insists on. Most live tests just
+# wait, so they go among the others. Those with a bound on time come last and alone.
 test: .venv/dev
+	$(BIN)/python controlplane/native/build.py & \
+	FLOWBED_PLAIN=1 $(BIN)/pytest -q -m policy; plain=$$?; \
+	{ wait $$! || test -z "$$CI"; } && exit $$plain
 	@sh requirements/system.sh test
-	$(BIN)/pytest -q -n auto -m "not live"
-	$(BIN)/pytest -q -m live
+	$(BIN)/pytest -q -n $(WORKERS) --dist worksteal -m "not timed"
+	$(BIN)/pytest -q -m timed
 
 shell: install
 	@$(BIN)/flowbed shell $(ARGS)
@@ -23,7 +31,7 @@ shell: install
 install: .venv/run
 	@sh requirements/system.sh run
 
-# After an edit, the source runs as plain Python until this compiles it again.
+# Until this has run, and after any edit, the core runs as plain Python.
 native: .venv/dev
 	$(BIN)/python controlplane/native/build.py
 
@@ -32,10 +40,10 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-faults: .venv/dev
+faults: native
 	$(BIN)/python -m tests.faults $(SEEDS)
 
-bench: .venv/dev
+bench: native
 	@missed=0; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || missed=1; done; exit $$missed
 
 p4:
@@ -54,5 +62,5 @@ lock:
 .venv/run .venv/dev: .venv/%: requirements/%.txt pyproject.toml
 	@PYTHON="$(PYTHON)" sh requirements/system.sh python $*
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --disable-pip-version-check --no-deps --no-compile -r $< -e .
+	FLOWBED_PLAIN=1 $(BIN)/pip install --quiet --disable-pip-version-check --no-deps --no-compile -r $< -e .
 	@touch .venv/run $@

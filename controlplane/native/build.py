@@ -1,4 +1,4 @@
-"""Compiles the modules that a miss passes through. Installing runs it, as does `make native`.
+"""Compiles the modules that a miss passes. `pip install` runs it, as does `make native`.
 
 It is loaded by its path, since the build's environment lacks what the packages import.
 
@@ -91,6 +91,9 @@ def build_in_place() -> None:
 
 
 class Hook(BuildHookInterface[Any]):
+    def dependencies(self) -> list[str]:
+        return [] if os.environ.get(_LOADER["PLAIN"]) else ["mypy==2.5.0", "setuptools>=68"]
+
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
         self._scratch = tempfile.TemporaryDirectory()
         if os.environ.get(_LOADER["PLAIN"]):

@@ -22,6 +22,7 @@ SLOW_FLOWS = {"duration_s": 20, "traffic": [{"kind": "stream", "flows": 2, "rate
 def compare(tmp_path, monkeypatch):
     """Writes a class body, and gives the packet-ins of a sweep with it."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(api.Results, "report", lambda *_: None)  # drawing it takes longest
 
     def run(body, options="", **more):
         head = "import dataclasses, os, pathlib, signal, subprocess, flowbed, numpy\n"
