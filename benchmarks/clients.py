@@ -69,6 +69,9 @@ class _Library:
     def send(self, stream: object, message: bytes) -> None:
         self._outbox.put_nowait(message)
 
+    def cancel(self, request: object) -> None:
+        pass
+
     def flush(self) -> None:
         pass
 

@@ -86,9 +86,9 @@ class Controller:
         self._batch_due_s = math.inf
 
     @property
-    def held(self) -> int:
+    def waiting(self) -> int:
         """The packets that wait in it."""
-        return len(self.admission) + self.under_way.held
+        return len(self.admission) + self.under_way.packets
 
     def start(
         self,
@@ -152,7 +152,7 @@ class Controller:
             return False
         set_up = self._intake.receive(event, True, now_s)
         if set_up and not self.under_way.takes(set_up, now_s):
-            if cache.answers(set_up, now_s):
+            if cache.claim(set_up, now_s):
                 self._installer.start(set_up, now_s)
             else:  # the policy's on_miss has just pushed it out
                 self._decide(set_up, now_s)

@@ -108,7 +108,7 @@ class Counters:
     digests: int = 0
     """Closes reported by the switches."""
     stale_notices: int = 0
-    """Idle notices ignored as late or repeated."""
+    """Idle notices that came for a rule already gone."""
     lost_notices: int = 0
     """Expiries that only the poll found."""
     repairs: int = 0

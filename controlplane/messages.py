@@ -73,6 +73,7 @@ class Status(IntEnum):
     MISSING = 2
     FULL = 3
     FAILED = 4
+    UNANSWERED = 5  # so it may have been applied, or may yet be
 
 
 Change = tuple[Op, Table, Hashable, object]

@@ -47,8 +47,8 @@ class CacheStage(Source):
             return False
         return self.store.holds(event.switch, Key(event.port, path.first.label, event.flow))
 
-    def answers(self, set_up: SetUp, now_s: float) -> bool:
-        """Give a miss its verdict, and become the source of its rules."""
+    def claim(self, set_up: SetUp, now_s: float) -> bool:
+        """Give a miss its verdict and become the source of its rules, if it still holds them."""
         cached = self.store.get(set_up.switch.name, set_up.key, now_s)
         self.lookups[set_up.key.flow in self._elephants.known, cached is not None] += 1
         if cached is None:
@@ -66,10 +66,10 @@ class CacheStage(Source):
         self, switch: Switch, key: Key, history: Record, set_up: SetUp, now_s: float
     ) -> None:
         if cached := self.store.get(switch.name, key, now_s):
-            first = len(switch.writer.batcher.store)
+            store_from = len(switch.writer.batcher.store)
             timeout_s = cached.timeout_s
             switch.table.install(key, history, set_up.path, set_up.permit, timeout_s, "cache")
-            switch.express.take(first)
+            switch.express.take(store_from)
 
     def when_confirmed(self, switch: Switch, key: Key, then: Then) -> bool:
         """Where the rule cannot be written at once, that switch's own cache answers the miss."""

@@ -75,6 +75,7 @@ class Session:
         self._heard, self._silent_from_s = 0, 0.0  # the channel's reads, as of some poll
         self._reads: asyncio.Queue[m.Read] = asyncio.Queue()
         self._questions: asyncio.Queue[m.ReadHits] = asyncio.Queue()
+        self._writes: dict[tuple[type, bool], Request] = {}
         self._jobs: list[asyncio.Task[None]] = []
         self._hits, self._time = HitReader(self._ask_hits, clock.slow), SwitchTime()
         self._channel: Channel
@@ -294,14 +295,17 @@ class Session:
         message: bytes,
         answer: type[m.Written | m.TimersWritten],
     ) -> None:
-        channel = self._channel
+        channel, way = self._channel, (answer, m.is_near(write))
+        if given_up := self._writes.pop(way, None):  # each way has only one in flight
+            channel.cancel(given_up)
 
         def on_end(error: RpcError | None) -> None:
+            self._writes.pop(way, None)
             if not channel.closed:  # otherwise the next connection finds out what happened
                 statuses = self._statuses(error, len(write.changes))
                 self._feed(answer(self._switch, write.request, statuses))
 
-        channel.start("Write", lambda _: None, on_end, message)
+        self._writes[way] = channel.start("Write", lambda _: None, on_end, message)
 
     async def _read_hits(self) -> None:
         while True:

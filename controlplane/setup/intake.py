@@ -37,6 +37,6 @@ class Intake:
 def _log_miss(log: Log, set_up: SetUp) -> None:
     history, reason = set_up.history, "in_flight"
     if set_up.key not in set_up.switch.table.rules:
-        reason = "rerouted" if history.fate == "in_flight" else history.fate
+        reason = "rerouted" if history.fate == "installed" else history.fate
         history.fate = "waiting"
     log(set_up.arrived_s, set_up.switch.name, "miss", reason, history.flow, None)

@@ -23,7 +23,7 @@ class UnderWay:
         self._waiting: dict[tuple[str, int, Flow], SetUp] = {}
 
     @property
-    def held(self) -> int:
+    def packets(self) -> int:
         return sum(len(set_up.packets) for set_up in self._waiting.values())
 
     def takes(self, set_up: SetUp, now_s: float) -> bool:

@@ -84,7 +84,7 @@ class FlowTable:
 
     def add(self, rule: Entry, reason: str) -> None:
         """Take in a rule that the writer has been given."""
-        self.rules[rule.key], rule.record.fate = rule, "in_flight"
+        self.rules[rule.key], rule.record.fate = rule, "installed"
         if rule.timeout_s < math.inf:
             self._ageing.watch(rule)
         now_s = self._context.now_s

@@ -13,7 +13,6 @@ from typing import Final
 
 from controlplane.context import Context
 from controlplane.messages import Read, Slice, Stats, Table
-from controlplane.writes.express import Express
 from controlplane.writes.writer import Writer
 
 ANSWER_TIMEOUT_S: Final = 3.0
@@ -32,14 +31,12 @@ _AUDITED: Final = Table.ACL, Table.PATHS
 
 
 class Poller:
-    def __init__(
-        self, switch: str, delay_s: float, writer: Writer, express: Express, context: Context
-    ) -> None:
+    def __init__(self, switch: str, delay_s: float, writer: Writer, context: Context) -> None:
         self.patience_s = ANSWER_TIMEOUT_S + 2 * delay_s
         self.written = 0
         """Changes sent to the switch since the last answer."""
         self._switch, self._delay_s, self._context = switch, delay_s, context
-        self._writer, self._express, self._counters = writer, express, context.counters
+        self._writer, self._counters = writer, context.counters
         # The ideal switch takes no time over a read, so that is never sliced.
         self._whole = math.inf if context.around.last_hit else WHOLE_ENTRIES
         self._free_s = -math.inf  # when the next read may be sent
@@ -91,7 +88,6 @@ class Poller:
         self._requests += 1
         self._read, self._sent_s = Read(self._switch, self._requests, audit, only), now_s
         self._writer.begin_read()
-        self._writer.doubt(self._express.pending())
         self._context.commands.append(self._read)
 
     def answered(self, event: Stats, now_s: float) -> tuple[Read, float] | None:

@@ -63,7 +63,9 @@ class Entry(Rule):
         self.flow, self.history, self.timeout_s = history.flow, history, action.timeout_s
         self.installed_s = self.last_hit_s = now_s
         self.packets = self.bytes = self.polled_packets = self.polled_bytes = 0
-        self.key, self.action, self.record = key, action, history
+        self.key, self.action = key, action
+        self.record = history
+        """The same as `history`, with the fields that a policy is not offered."""
         self.owner: object = owner
         """The port by which its flow enters the network."""
         self.idle_from_s = now_s

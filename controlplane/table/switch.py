@@ -44,7 +44,7 @@ class Switch:
         self._ageing.on_idle = table.time_out
         self.hooks, self.tally = table.hooks, table.tally
         self.adviser, self.usage = Adviser(table, context), Usage(table, writer, context)
-        self._poller = Poller(name, delay_s, writer, self.express, context)
+        self._poller = Poller(name, delay_s, writer, context)
         self.occupancy = Occupancy()
         self.registers = m.Registers(name, 0, 0, 0)
         """As the latest probe found them."""
@@ -96,10 +96,14 @@ class Switch:
 
     def on_written(self, event: m.Written, now_s: float) -> None:
         counters = self._context.counters
-        if event.request < 0:
+        near = event.request < 0  # from the cache's express way
+        write = self.express.in_flight if near else self.writer.in_flight
+        if write is None or write.request != event.request:  # it has been given up
+            return
+        self._ageing.on_written(write)
+        if near:
             counters.updates_failed += self.express.on_written(event, now_s)
-        elif (write := self.writer.in_flight) and write.request == event.request:
-            self._ageing.on_written(write)
+        else:
             for (op, _, key, action), _ in self.writer.on_written(event, now_s):
                 counters.updates_failed += 1
                 # A flow whose rule failed misses again, and is then decided afresh.
@@ -156,7 +160,7 @@ class Switch:
     def _give_up_writes(self, sent_before_s: float, now_s: float) -> None:
         for way in (self.writer, self.express):
             if (write := way.in_flight) and way.sent_s < sent_before_s:
-                failed = [m.Status.FAILED] * len(write.changes)
+                failed = [m.Status.UNANSWERED] * len(write.changes)
                 self.on_written(m.Written(self.name, write.request, failed), now_s)
         self._ageing.give_up(sent_before_s)
 

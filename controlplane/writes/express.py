@@ -29,10 +29,10 @@ class Express:
         self._taken: list[Then] = []
         self._request_id = 0
 
-    def take(self, first: int) -> None:
-        """Apply the store's updates from `first` on, which are a new rule after its evictions."""
+    def take(self, store_from: int) -> None:
+        """Apply the store's updates from that index on: a new rule, after its evictions."""
         held, flying = self._writer.held[_FLOWS], self._writer.flying()
-        updates = self._writer.batcher.store[first:]
+        updates = self._writer.batcher.store[store_from:]
         (key, value), *more = [(key, value) for op, _, key, _, value in updates if op is Op.ADD]
         removed = [old for op, _, old, _, _ in updates if op is Op.DELETE]
         gone = [old for old in removed if old in held and old not in flying]
@@ -46,19 +46,13 @@ class Express:
                 self._removals[old] = None
         held[key] = self._additions[key] = value
         self.busy = True
-        self._writer.doubt([key, *gone])
+        self._writer.cede([key, *gone])
 
     def when_written(self, key: Hashable, then: Then) -> bool:
         """Returns whether it has just taken that rule. Only then is `then` called."""
         if key in self._additions:
             self._waiting.append(then)
         return key in self._additions
-
-    def pending(self) -> list[Hashable]:
-        """The keys whose changes the switch has yet to confirm."""
-        requests = (self.in_flight.changes if self.in_flight else [], *self._requests)
-        sent = [key for changes in requests for _, _, key, _ in changes]
-        return [*self._removals, *self._additions, *sent]
 
     def next_write(self, now_s: float) -> Write | None:
         if self.in_flight:
@@ -89,7 +83,7 @@ class Express:
         for (op, _, key, _), status in zip(changes, event.statuses, strict=False):
             if status is not Status.OK and not (op is Op.DELETE and status is Status.MISSING):
                 failed += 1
-                if op is Op.DELETE or status is Status.EXISTS:
+                if op is Op.DELETE or status is Status.EXISTS or status is Status.UNANSWERED:
                     held[key] = UNKNOWN
                 else:
                     held.pop(key, None)
@@ -100,6 +94,7 @@ class Express:
 
     def _settle(self, now_s: float) -> None:
         self.busy = bool(self._additions or self._removals or self._waiting)
+        self._writer.reclaim({*self._additions, *self._removals})
         taken, self._taken = self._taken, []
         for then in taken:
             then(now_s)

@@ -2,7 +2,8 @@
 
 The batcher's full rule table is what is *wanted*. `held` is what the switch has confirmed. A batch
 sends the difference, for the entries that it touched. A change that fails leaves `held` as it was
-and is tried again after the next poll, so the two never drift apart unnoticed.
+and is tried again after the next poll, so the two never drift apart unnoticed. The cache's express
+way also changes `held`, ahead of its own answers. The writer leaves those keys alone till then.
 
 One request is in flight at a time. A switch may reorder a request's changes, so changes that
 depend on each other go in separate requests: removals before the entries that need their room,
@@ -63,6 +64,8 @@ class Writer:
         self._failed: dict[_Place, None] = {}
         self._retry: dict[_Place, None] = {}
         self._unsure: set[_Place] | None = None  # during a read: what it proves nothing about
+        self._ceded: set[Hashable] = set()  # keys of `flows` that the express way is changing
+        self._deferred: dict[_Place, None] = {}
         self._waiters: deque[_Waiter] = deque()
         self._senders: deque[_Waiter] = deque()
 
@@ -103,7 +106,8 @@ class Writer:
 
     @property
     def at_rest(self) -> bool:
-        return not (self.in_flight or self._requests or self.batcher.store or self._retry)
+        waiting = self._requests or self.batcher.store or self._retry or self._deferred
+        return not (self.in_flight or waiting)
 
     @property
     def refused(self) -> bool:
@@ -155,6 +159,9 @@ class Writer:
         denies: list[Change] = []
         room = self._capacity - len(held[_FLOWS])
         for table, key in touched:
+            if self._ceded and key in self._ceded:
+                self._deferred[table, key] = None
+                continue
             entry, before = wanted[table].get(key), held[table].get(key)
             if entry is None:
                 if before is not None:
@@ -201,6 +208,8 @@ class Writer:
                 held[table].pop(key, None)
                 self._retry[table, key] = None
             else:
+                if status is Status.UNANSWERED and op is _ADD and table is _FLOWS:
+                    held[table][key] = UNKNOWN  # or a poll by keys would never find it
                 self._failed[table, key] = None
                 failures.append((change, status))
         if statuses and any(
@@ -237,15 +246,20 @@ class Writer:
         self._failed = {}
 
     def begin_read(self) -> None:
-        self._unsure = set()
+        self._unsure = {(_FLOWS, key) for key in self._ceded}
 
     def end_read(self) -> None:
         self._unsure = None
 
-    def doubt(self, keys: Iterable[Hashable]) -> None:
-        """These entries of `flows` are being changed by another way."""
+    def cede(self, keys: list[Hashable]) -> None:
+        """Leave these entries of `flows` to the express way, which it might otherwise overtake."""
+        self._ceded.update(keys)
         if self._unsure is not None:
             self._unsure.update([(_FLOWS, key) for key in keys])
+
+    def reclaim(self, still_ceded: set[Hashable]) -> None:
+        self._ceded, deferred, self._deferred = still_ceded, self._deferred, {}
+        self._retry.update(deferred)
 
     def unsure_of(self, table: Table) -> set[Hashable]:
         """The keys of a table for which the read under way may be out of date."""

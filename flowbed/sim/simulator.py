@@ -124,6 +124,8 @@ class Simulator:
 
     def _drain(self, end_s: float) -> None:
         self.clock.run_until(now_s := end_s)
-        while (self.agenda.travelling or self.channel.controller.held) and now_s < end_s + DRAIN_S:
+        while (
+            self.agenda.travelling or self.channel.controller.waiting
+        ) and now_s < end_s + DRAIN_S:
             now_s = max(now_s + 0.01, math.nextafter(now_s, math.inf))
             self.clock.run_until(now_s)

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from controlplane.messages import Op, Status, Table, Written
 from controlplane.settings import BatchOptions
 from controlplane.writes.batcher import Batcher
+from controlplane.writes.express import Express
 from controlplane.writes.writer import MAX_CHANGES, Writer
 
 ADD, MODIFY, DELETE = Op
@@ -141,3 +142,15 @@ def test_batched_updates_leave_the_same_tables_as_one_by_one(updates, failure_ra
     }
     for mode in ("one-by-one", "auto", "threshold"):
         assert play(updates, BatchOptions(mode=mode, count=4), failure_rate, seed) == expected
+
+
+def test_the_writer_does_not_overtake_the_caches_express_way():
+    writer = Writer("s", BatchOptions(), 10, {})
+    express = Express("s", writer, 10)
+    writer.put(Table.FLOWS, "cached", 1)
+    express.take(0)
+    adding = express.next_write(0)
+    writer.remove(Table.FLOWS, "cached")
+    assert (writer.next_write(0), writer.at_rest) == (None, False)
+    express.on_written(Written("s", adding.request, []), 0)
+    assert writer.next_write(0).changes == [(DELETE, Table.FLOWS, "cached", None)]

@@ -45,3 +45,19 @@ def test_a_restarted_switch_gets_its_rules_back():
     sim.agenda.at(2, restart, None)
     result = sim.run()
     assert (result["packet_ins"], result["restored"], result["delivered"]) == (2, 2, 4)
+
+
+def test_a_write_that_lands_after_it_was_given_up_leaves_no_rule_in_a_large_table():
+    """Such a table is read by its keys, so no poll would find a stranger in it."""
+
+    class Mute(Channel):
+        def to_controller(self, event, now_s):
+            if not (isinstance(event, m.Written) and 3 < now_s < 4):
+                super().to_controller(event, now_s)
+
+    packets = [*((n / 2500, n) for n in range(5100)), (3.5, 5100), (10, 0)]
+    sim = simulator(packets=packets, timing="bmv2", policy="lru", table__size=6000, channel=Mute)
+    assert sim.run()["updates_failed"] == 1
+    assert (
+        sim.switches["s1"].flows.keys() == sim.channel.controller.switches["s1"].table.rules.keys()
+    )

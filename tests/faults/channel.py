@@ -68,7 +68,7 @@ class FaultyChannel(Channel):
 
     def restart_controller(self, _, now_s):
         old = self.controller
-        self.counts["lost"] += old.held
+        self.counts["lost"] += old.waiting
         self.plane.dropped.update(old.breakdown.dropped)
         self.controller = self.experiment.controller(log=self.log)
         self.controller.start(now_s, self.experiment.acl_changes, 0.0)

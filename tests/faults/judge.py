@@ -58,7 +58,7 @@ class Judge:
         will add two updates: its first switch's rule, and an eviction.
         """
         ours = self.controller.switches.values()
-        updates = max(len(s.writer.batcher.store) for s in ours) + 2 * self.controller.held
+        updates = max(len(s.writer.batcher.store) for s in ours) + 2 * self.controller.waiting
         if (backlog_s := updates * 2 * self.plan.scenario.control_delay_s) > 0.5:
             self.written_s = max(self.written_s, now_s + backlog_s)
 
@@ -79,7 +79,7 @@ class Judge:
         while True:
             self.sim.clock.run_until(now_s)
             writing = any(not s.writer.at_rest or s.express.busy for s in ours)
-            if not (writing or self.sim.agenda.travelling or self.controller.held):
+            if not (writing or self.sim.agenda.travelling or self.controller.waiting):
                 return now_s
             now_s += 0.01
             assert now_s < max(END_S, self.written_s) + SETTLED_WITHIN_S

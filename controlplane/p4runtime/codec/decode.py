@@ -50,7 +50,11 @@ def statuses(error: RpcError | None, count: int) -> list[m.Status]:
     if error is None:
         return []
     errors = _details(error)
-    return list(map(_status, errors)) if len(errors) == count else [m.Status.FAILED] * count
+    if len(errors) == count:
+        return list(map(_status, errors))
+    # UNKNOWN is what a write with failed changes has, here with their details lost.
+    unsure = rpc_code.UNKNOWN, rpc_code.UNAVAILABLE, rpc_code.DEADLINE_EXCEEDED, rpc_code.CANCELLED
+    return [m.Status.UNANSWERED if error.code in unsure else m.Status.FAILED] * count
 
 
 def refusal(error: RpcError) -> str:

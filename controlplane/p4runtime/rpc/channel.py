@@ -84,12 +84,13 @@ class Channel:
         except TimeoutError:
             error = RpcError(DEADLINE_EXCEEDED, f"no answer within {timeout_s:g} s")
         finally:
-            self._cancel(request)
+            self.cancel(request)
         if error:
             raise error
         return answers
 
-    def _cancel(self, request: Request) -> None:
+    def cancel(self, request: Request) -> None:
+        """Give up a call, unless it has ended. Its `on_end` is not called."""
         if request.client is None:
             with contextlib.suppress(ValueError):
                 self._waiting.remove(request)
@@ -110,7 +111,7 @@ class Channel:
                 self._clients = [*(each for each in self._clients if not each.closed), client]
                 await client.greeted.wait()
         except OSError as error:
-            self.close(f"it takes no further connection ({error or 'no answer'})")
+            self.close(f"it takes no further connection ({str(error) or 'no answer'})")
         else:
             self._connecting = None
             self._dispatch()

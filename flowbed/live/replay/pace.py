@@ -11,8 +11,12 @@ LATE_S = 0.05
 LATE_SHARE = 0.01
 LOST_SHARE = 0.005
 SLUGGISH = 6.0
-"""How many times their nominal latency misses may take to come up, on average. Bursts alone make
-it up to 5 on a quiet machine, where the counts still agree with the simulator's."""
+"""How many times their nominal latency misses may take to come up, on average.
+
+The nominal latency is that of a lone miss, and in a burst each waits for those before it. That
+alone takes a capture's average up to 5 on a machine that keeps up, with packet-ins within 5% of the
+simulator's, so a warning at 2 would come with every run. At 8 they are about 8% above it.
+"""
 
 _STEPS = [step * 10**power for power in range(3) for step in (1, 2, 3, 4, 6, 8)] + [1000]
 _MARGIN = 1.5

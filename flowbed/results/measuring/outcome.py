@@ -45,7 +45,7 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
     offered = packets.size + len(outcome.answered_s)
     delivered = int(arrived.sum()) + sum(not math.isnan(t) for t in outcome.answered_s.values())
     dropped = outcome.dropped + controller.breakdown.dropped
-    dropped["still_waiting"] = controller.held
+    dropped["still_waiting"] = controller.waiting
     dropped["lost"] = offered - delivered - dropped.total()
     warnings = [*experiment.warnings, *_policy_warnings(experiment, recorder), *outcome.warnings]
     sent = np.zeros(len(experiment.traffic.flows), bool)
