@@ -95,10 +95,13 @@ def plan(seed):
         outages=[{"link": ["meo2", "leo3"], "start_s": 6, "end_s": 7}],
         traffic=[
             TRANSFERS | {"stop_s": CALM_FROM_S + 2},
-            TRANSFERS | {"start_s": CALM_FROM_S + 2, "stop_s": END_S - 2, "rate_bits_per_s": 1e5},
+            TRANSFERS | {"start_s": CALM_FROM_S + 2, "stop_s": END_S - 2, "rate_bits_per_s": 5e4},
             {"kind": "flood", "src": "h3", "rate_pps": 400, "start_s": 2, "stop_s": 3},
         ],
     )
+    packets, (fast_flows, _) = made.traffic.packets, made.traffic.ends[0]
+    packets = packets.take((packets.flow >= fast_flows) | (packets.time_s < CALM_FROM_S + 4))
+    made = dataclasses.replace(made, traffic=dataclasses.replace(made.traffic, packets=packets))
     if turn < len(POLICIES):
         return made
     return dataclasses.replace(made, policy=PolicySpec.of(meddler(rng, replies)))

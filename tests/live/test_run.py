@@ -129,6 +129,7 @@ def test_at_rest_the_register_equals_the_entries_and_a_shell_can_read_them(flowb
     assert json.loads(out)["adopted"] == 0  # the controller never lost the switch
 
 
+@pytest.mark.timed
 def test_runs_go_side_by_side_and_leave_nothing_however_they_end(kind, tmp_path):
     interfaces = os.listdir("/sys/class/net")
     options = "--switch", kind, "--trace", SAMPLE, "--set", "topology=linear,2"

@@ -28,6 +28,7 @@ sealed = pytest.mark.sealed
 
 @live
 @sealed
+@pytest.mark.timed
 def test_killing_the_controller_loses_no_installed_flows_packet_and_it_adopts_their_rules(kind):
     with bed(kind) as net:
         traffic = experiment(
@@ -158,6 +159,7 @@ def test_a_wrong_device_id_is_named_and_tried_ever_less_often(kind):
 
 @live
 @sealed
+@pytest.mark.timed
 def test_a_quarter_sized_ternary_table_gives_classbenchs_verdicts(kind, data):
     rules, headers = data / "classbench" / "acl1_1K", data / "classbench" / "acl1_1K_trace"
     verdicts = [int(line.split()[-1]) % 2 == 1 for line in headers.read_text().splitlines()]
