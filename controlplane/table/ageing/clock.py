@@ -12,6 +12,7 @@ from typing import Final, NamedTuple
 from controlplane.table.ageing.base import CLOCK_ERROR_S
 
 _EPOCHS: Final = 16
+_PROMPT_S: Final = 0.9
 
 
 class _Epoch(NamedTuple):
@@ -21,7 +22,8 @@ class _Epoch(NamedTuple):
 
 
 class SwitchClock:
-    def __init__(self) -> None:
+    def __init__(self, first_asked_s: float) -> None:
+        self._first_asked_s = first_asked_s
         self._offset_s = math.inf  # the controller's time, less the switch's: at most this
         self._from_s = self._confirmed_s = self._changed_s = -math.inf
         self._past: list[_Epoch] = []
@@ -31,6 +33,8 @@ class SwitchClock:
         least_s, most_s = earliest_s - stamp_s, latest_s - stamp_s
         if self._offset_s == math.inf:
             self._offset_s = most_s
+            if latest_s - self._first_asked_s >= _PROMPT_S:  # it may have been set meanwhile
+                self._from_s = self._changed_s = earliest_s
         elif least_s - CLOCK_ERROR_S <= self._offset_s <= most_s + CLOCK_ERROR_S:
             self._offset_s = min(self._offset_s, most_s)
         else:

@@ -41,7 +41,7 @@ class TimerAgeing(Ageing):
     def __init__(self, switch: str, delay_s: float, writer: Writer, context: Context) -> None:
         super().__init__(grace_s=SWEEP_S + NOTICE_S + 2 * ARM_EVERY_S + 2 * delay_s)
         self._switch, self._delay_s, self._writer, self._context = switch, delay_s, writer, context
-        self._clock, self._connected, self._requests = SwitchClock(), False, 0
+        self._clock, self._connected, self._requests = SwitchClock(0.0), False, 0
         self._questions: dict[int, _Question] = {}
         # All by slot:
         self._rules: dict[int, Entry] = {}
@@ -52,7 +52,7 @@ class TimerAgeing(Ageing):
         self._sent_s, self._later_s, self._write_planned = 0.0, math.inf, False
 
     def connect(self) -> None:
-        self._clock, self._connected = SwitchClock(), True
+        self._clock, self._connected = SwitchClock(self._context.now_s + self._delay_s), True
         self._armed.clear()  # what another connection left shows as a refusal, or as a notice
         self._ask([], lambda now_s: None)  # to set the clock by
 
@@ -64,9 +64,8 @@ class TimerAgeing(Ageing):
         slot = rule.action.slot
         self._rules[slot] = rule
         if rule.timeout_s > LONG_TIMEOUT_S:
-            self._later[slot] = arm_s = (
-                (rule.idle_from_s + rule.timeout_s) // _TURN_S - 1
-            ) * _TURN_S
+            last_turn = (rule.idle_from_s + rule.timeout_s) // _TURN_S
+            self._later[slot] = arm_s = (last_turn - 1) * _TURN_S
             self._plan_later(arm_s)
         else:
             self._change(slot)
