@@ -19,7 +19,7 @@ from controlplane.p4runtime.codec.encode import Encoder
 from controlplane.p4runtime.pipeline import pipeline
 from controlplane.p4runtime.rpc.channel import Channel
 from controlplane.p4runtime.session import Session
-from controlplane.writes.writer import MAX_CHANGES
+from controlplane.writes.window import MAX_CHANGES
 from flowbed.live.network.emulation import Emulation
 from flowbed.live.replay.agent import Agent
 from flowbed.results.report.plot import lines

@@ -99,6 +99,8 @@ class Counters:
     """Changes in those writes."""
     updates_failed: int = 0
     """Changes that a switch refused or never answered."""
+    room_refusals: int = 0
+    """Changes that found a table full, as when a rule overtook the removal that made its room."""
     polls: int = 0
     """Reads of a flow table."""
     polls_failed: int = 0

@@ -254,7 +254,7 @@ Event = (
 
 @dataclass(slots=True)
 class Write:
-    """Changes that the switch may apply in any order.
+    """Changes that the switch may apply in any order, also among those of other writes in flight.
 
     A request below 0 is from the cache beside the switch. It and its answer have no control delay.
     """
@@ -272,6 +272,14 @@ class WriteTimers:
     switch: str
     request: int
     changes: list[TimerChange]
+
+
+@dataclass(slots=True)
+class Cancel:
+    """This write has been given up. If it can still be stopped, it must not follow a later one."""
+
+    switch: str
+    write: Write | WriteTimers
 
 
 @dataclass(slots=True)
@@ -327,11 +335,13 @@ class Probe:
     switch: str
 
 
-Command = Write | WriteTimers | Read | ReadHits | PacketOut | SetOccupancy | Probe
+Command = Write | WriteTimers | Cancel | Read | ReadHits | PacketOut | SetOccupancy | Probe
 
 
 def is_near(message: Event | Command) -> bool:
     """Whether it passes between a switch and its cache, and not over the control channel."""
     if isinstance(message, (Write, Written)):
         return message.request < 0
+    if isinstance(message, Cancel):
+        return is_near(message.write)
     return isinstance(message, PacketOut) and message.near

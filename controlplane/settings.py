@@ -58,7 +58,7 @@ class TableOptions(Options):
 
 class BatchOptions(Options):
     mode: Literal["auto", "threshold", "one-by-one"] = "auto"
-    """`auto` writes whenever the switch is free, so that batches grow only under load."""
+    """`auto` writes as soon as it may, so that batches grow only under load."""
     count: int = Field(100, ge=1)
     """With `threshold`: write when this many updates wait."""
     time_s: float = Field(0.005, ge=0, le=1)

@@ -18,7 +18,7 @@ from controlplane.setup.request import SetUp, Source
 from controlplane.table.records import Entry, Record
 from controlplane.table.switch import Switch
 from controlplane.table.usage import Polled
-from controlplane.writes.writer import Then
+from controlplane.writes.writer import Watcher
 
 SWEEP_S: Final = 10.0
 
@@ -71,9 +71,9 @@ class CacheStage(Source):
             switch.table.install(key, history, set_up.path, set_up.permit, timeout_s, "cache")
             switch.express.take(store_from)
 
-    def when_confirmed(self, switch: Switch, key: Key, then: Then) -> bool:
+    def watch(self, switch: Switch, key: Key, watcher: Watcher, now_s: float) -> bool:
         """Where the rule cannot be written at once, that switch's own cache answers the miss."""
-        return switch.express.when_written(key, then)
+        return switch.express.when_written(key, watcher.on_settled)
 
     def _keep(self, switch: str, rule: Entry, now_s: float) -> None:
         # The timeout as the policy gave it, before any cap for a handover.

@@ -91,7 +91,7 @@ class Driver:
 
     def _holds_all(self, name: str) -> bool:
         switch = self.controller.switches[name]
-        return switch.connected and switch.writer.at_rest and not switch.writer.refused
+        return switch.connected and switch.writer.at_rest and not switch.writer.planner.failed
 
     def arrive(self, event: m.Event) -> None:
         self.lines[event.switch].up(event)

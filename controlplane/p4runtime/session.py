@@ -75,7 +75,7 @@ class Session:
         self._heard, self._silent_from_s = 0, 0.0  # the channel's reads, as of some poll
         self._reads: asyncio.Queue[m.Read] = asyncio.Queue()
         self._questions: asyncio.Queue[m.ReadHits] = asyncio.Queue()
-        self._writes: dict[tuple[type, bool], Request] = {}
+        self._writes: dict[tuple[type, int], Request] = {}
         self._jobs: list[asyncio.Task[None]] = []
         self._hits, self._time = HitReader(self._ask_hits, clock.slow), SwitchTime()
         self._channel: Channel
@@ -260,6 +260,8 @@ class Session:
                 self._probe()
             elif isinstance(command, m.Read):
                 self._reads.put_nowait(command)
+            elif isinstance(command, m.Cancel):
+                self._cancel(command.write)
             elif self._questions.qsize() < MAX_QUESTIONS:
                 self._questions.put_nowait(command)
         channel.flush()
@@ -281,10 +283,11 @@ class Session:
 
     def _statuses(self, error: RpcError | None, count: int) -> list[m.Status]:
         statuses = decode.statuses(error, count)
-        if error and max(statuses) >= m.Status.FULL and not self._channel.closed:
+        # Whether a full table is a fault is for the core to say.
+        if error and max(statuses) > m.Status.FULL and not self._channel.closed:
             text = (
                 f"it refuses writes ({decode.refusal(error)}); check that this controller may "
-                "write, and that nothing else fills its tables or changes its pipeline"
+                "write, and that nothing else changes its pipeline"
             )
             self._faults.report(self._switch, "refused_write", text)
         return statuses
@@ -295,17 +298,19 @@ class Session:
         message: bytes,
         answer: type[m.Written | m.TimersWritten],
     ) -> None:
-        channel, way = self._channel, (answer, m.is_near(write))
-        if given_up := self._writes.pop(way, None):  # each way has only one in flight
-            channel.cancel(given_up)
+        channel, name = self._channel, (type(write), write.request)
 
         def on_end(error: RpcError | None) -> None:
-            self._writes.pop(way, None)
+            self._writes.pop(name, None)
             if not channel.closed:  # otherwise the next connection finds out what happened
                 statuses = self._statuses(error, len(write.changes))
                 self._feed(answer(self._switch, write.request, statuses))
 
-        self._writes[way] = channel.start("Write", lambda _: None, on_end, message)
+        self._writes[name] = channel.start("Write", lambda _: None, on_end, message)
+
+    def _cancel(self, write: m.Write | m.WriteTimers) -> None:
+        if request := self._writes.pop((type(write), write.request), None):
+            self._channel.cancel(request)
 
     async def _read_hits(self) -> None:
         while True:

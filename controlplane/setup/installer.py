@@ -1,12 +1,11 @@
 """Gives every switch on a miss's path its rule.
 
-The later switches get theirs first. The packet, and any of its flow that follow it up, wait until
-those are confirmed; then the first switch gets its rule and the packets are released. So a flow
-misses once, not at every hop, and no packet is lost or sent twice. A denied flow gets only the
-first switch's rule, which discards.
+All of them are written at once. The packet, and any of its flow that follow it up, are released
+just behind those writes. So a set-up takes one round trip, a flow misses once and not at every
+hop, and no packet is lost or sent twice. A denied flow gets only the first switch's rule, which
+discards.
 """
 
-from functools import partial
 from typing import Final
 
 from controlplane.acl import Acl
@@ -14,6 +13,7 @@ from controlplane.context import Context
 from controlplane.messages import Key
 from controlplane.paths.routing import Hop
 from controlplane.queueing.admission import Admission
+from controlplane.setup.following import Following, first_rule_can_go
 from controlplane.setup.release import Release
 from controlplane.setup.replies import Replies
 from controlplane.setup.request import SetUp
@@ -40,26 +40,24 @@ class Installer:
         self._under_way, self._admission, self._release = under_way, admission, release
         replies = Replies(context, switches, acl)
         self._replies = replies if replies.wanted else None
+        self._following = Following(context.schedule, self._on_clear)
 
     def start(self, set_up: SetUp, now_s: float) -> None:
         for hop in set_up.path.hops if set_up.permit else [set_up.path.first]:
             if not self._can_take(hop, set_up, now_s):
                 return
         if set_up.permit:
-            replies = None if set_up.near else self._replies
-            replied = replies.install(set_up, now_s) if replies else None
+            if self._replies and not set_up.near:
+                for switch, key in self._replies.install(set_up, now_s):
+                    self._following.add(set_up, switch, key, now_s)
             for hop in set_up.path.later:
                 self._serve_later_switch(hop, set_up, now_s)
-            if replies and replied:
-                if not set_up.awaited:  # so that one write has both rules
-                    self._serve_first_switch(set_up, now_s)
-                set_up.awaited += len(replied)
-                for switch in replied:
-                    replies.when_ahead(switch, set_up, partial(self._confirmed, set_up))
-        if set_up.awaited:
-            self._under_way.hold(set_up)
-        else:
+        if not set_up.awaited:
             self._finish(set_up, now_s)
+            return
+        self._under_way.hold(set_up)
+        if first_rule_can_go(set_up):
+            self._serve_first_switch(set_up, now_s)
 
     def _can_take(self, hop: Hop, set_up: SetUp, now_s: float) -> bool:
         """If a switch cannot take the flow, the packet is dropped."""
@@ -92,24 +90,20 @@ class Installer:
         if key not in switch.table.rules:
             history = switch.adviser.note_miss(set_up.event, hop.port, now_s)
             self._install(switch, key, history, set_up, now_s)
-        if set_up.source.when_confirmed(switch, key, partial(self._confirmed, set_up)):
-            set_up.awaited += 1
+        self._following.add(set_up, switch, key, now_s)
 
-    def _confirmed(self, set_up: SetUp, now_s: float) -> None:
-        set_up.awaited -= 1
-        if set_up.awaited or not self._under_way.let_go(set_up):
-            return
-        if set_up.reroute(self._context):
+    def _on_clear(self, set_up: SetUp, now_s: float) -> None:
+        if self._under_way.let_go(set_up) and set_up.reroute(self._context):
             set_up.permit = self._acl.permits(set_up.key.flow)  # it may have changed meanwhile
             self._finish(set_up, now_s)
 
     def _finish(self, set_up: SetUp, now_s: float) -> None:
-        if not set_up.first_switch_done:
+        if set_up.served != set_up.key:
             self._serve_first_switch(set_up, now_s)
         self._release.finish(set_up, now_s)
 
     def _serve_first_switch(self, set_up: SetUp, now_s: float) -> None:
-        switch, key, set_up.first_switch_done = set_up.switch, set_up.key, True
+        switch, key, set_up.served = set_up.switch, set_up.key, set_up.key
         # A packet may have come in by a link that has since gone. It needs no rule.
         came_by_live_link = self._context.routes.is_up(switch.name, key.port)
         if switch.connected and came_by_live_link and key not in switch.table.rules:

@@ -1,39 +1,15 @@
 """Installs the reverse flow's rules along with a request's, so that its reply does not miss.
 
-The request waits for them, or a quick server would answer before they are in. It need not wait for
-a far switch's answer, though: it follows the write down the channel.
+The request waits for them as for its own, or a quick server would answer before they are in.
 """
-
-from typing import Final
 
 from controlplane.acl import Acl
 from controlplane.context import Context
 from controlplane.flow import DST, Flow
 from controlplane.messages import Key
 from controlplane.paths.routing import Path
-from controlplane.schedule import Schedule
 from controlplane.setup.request import SetUp
 from controlplane.table.switch import Switch
-from controlplane.writes.writer import Then
-
-WRITE_LEAD_S: Final = 0.0015
-"""How far a request follows behind the write of its reply's rule."""
-
-
-class _Follower:
-    """Calls `then` once: a while after a write is sent, or when it settles if that is sooner."""
-
-    def __init__(self, schedule: Schedule, wait_s: float, then: Then) -> None:
-        self._schedule, self._wait_s = schedule, wait_s
-        self._then: Then | None = then
-
-    def on_sent(self, now_s: float) -> None:
-        self._schedule.at(now_s + self._wait_s, self.go)
-
-    def go(self, now_s: float) -> None:
-        then, self._then = self._then, None
-        if then:
-            then(now_s)
 
 
 class Replies:
@@ -56,8 +32,8 @@ class Replies:
             return path
         return self._context.routes.path(last.switch, last.label, reply[DST])
 
-    def install(self, set_up: SetUp, now_s: float) -> list[Switch]:
-        """Returns the switches that got a rule."""
+    def install(self, set_up: SetUp, now_s: float) -> list[tuple[Switch, Key]]:
+        """Returns the rules that it installed."""
         event, request, reply = set_up.event, set_up.history, set_up.key.flow.reverse()
         first, request.asked = not request.asked, True
         if reply == event.flow or (self._mode == "new" and not first):
@@ -85,17 +61,8 @@ class Replies:
             if timeout_s is not None:
                 switch.table.install(key, history, back, True, timeout_s, "reply").unproven = True
                 self._context.counters.reply_rules += 1
-                written.append(switch)
+                written.append((switch, key))
         return written
-
-    def when_ahead(self, switch: Switch, set_up: SetUp, then: Then) -> None:
-        """Call `then` once the request can no longer get to that switch before the reply's rule."""
-        if 2 * switch.delay_s > WRITE_LEAD_S:
-            wait_s = max(switch.delay_s - set_up.switch.delay_s, 0.0) + WRITE_LEAD_S
-            follower = _Follower(self._context.schedule, wait_s, then)
-            switch.writer.when_sent(follower.on_sent)
-            then = follower.go
-        switch.writer.when_settled(then)
 
 
 def _has_room(switch: Switch) -> bool:

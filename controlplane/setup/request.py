@@ -6,7 +6,7 @@ from controlplane.messages import Key, PacketIn, make
 from controlplane.paths.routing import Path
 from controlplane.table.records import Record
 from controlplane.table.switch import Switch
-from controlplane.writes.writer import Then
+from controlplane.writes.writer import Watcher
 
 
 class Source:
@@ -22,12 +22,12 @@ class Source:
         if timeout_s is not None:
             switch.table.install(key, history, set_up.path, set_up.permit, timeout_s, "miss")
 
-    def when_confirmed(self, switch: Switch, key: Key, then: Then) -> bool:
-        """Returns whether that rule is on its way. Only then is `then` called, once it is in."""
+    def watch(self, switch: Switch, key: Key, watcher: Watcher, now_s: float) -> bool:
+        """Returns whether that rule is on its way. Only then does the watcher hear of it."""
         rule = switch.table.rules.get(key)
-        if rule is None or rule.ticket <= switch.writer.settled:
+        if rule is None or not switch.writer.unsettled(key, rule.ticket):
             return False
-        switch.writer.when_settled(then)
+        switch.writer.watch(key, rule.ticket, watcher, now_s)
         return True
 
 
@@ -48,8 +48,11 @@ class SetUp:
         self.near = False
         """Whether it is dealt with beside the switch, and so has no control delay."""
         self.awaited = 0
-        """Confirmations that its packets wait for."""
-        self.first_switch_done = False
+        """The rules that its packets wait for."""
+        self.farthest_s = 0.0
+        """The round trip to the farthest of their switches."""
+        self.served: Key | None = None
+        """The key for which the first switch has been offered a rule."""
 
     def reroute(self, context: Context) -> bool:
         """Take the path as it now is. If there is none, its packets are dropped."""

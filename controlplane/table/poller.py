@@ -13,6 +13,7 @@ from typing import Final
 
 from controlplane.context import Context
 from controlplane.messages import Read, Slice, Stats, Table
+from controlplane.writes.distance import Distance
 from controlplane.writes.writer import Writer
 
 ANSWER_TIMEOUT_S: Final = 3.0
@@ -31,11 +32,10 @@ _AUDITED: Final = Table.ACL, Table.PATHS
 
 
 class Poller:
-    def __init__(self, switch: str, delay_s: float, writer: Writer, context: Context) -> None:
-        self.patience_s = ANSWER_TIMEOUT_S + 2 * delay_s
+    def __init__(self, switch: str, distance: Distance, writer: Writer, context: Context) -> None:
         self.written = 0
         """Changes sent to the switch since the last answer."""
-        self._switch, self._delay_s, self._context = switch, delay_s, context
+        self._switch, self._distance, self._context = switch, distance, context
         self._writer, self._counters = writer, context.counters
         # The ideal switch takes no time over a read, so that is never sliced.
         self._whole = math.inf if context.around.last_hit else WHOLE_ENTRIES
@@ -46,26 +46,30 @@ class Poller:
         self._requests = 0
         self._sent_s = self._began_s = self._audited_s = self._answered_s = -math.inf
 
+    @property
+    def patience_s(self) -> float:
+        return ANSWER_TIMEOUT_S + self._distance.round_trip_s
+
     def rested(self, now_s: float) -> bool:
         return not (self._read or self._slices) and now_s >= self._free_s and now_s > self._began_s
 
     def abandon(self) -> None:
         self._read, self._finishing = None, False
         self._slices.clear()
-        self._writer.end_read()
+        self._writer.ledger.end_read()
 
     def poll(self, now_s: float, rest_s: float) -> None:
         """Begin a poll, if the last has ended, and began at least `rest_s` ago."""
         if self._read and now_s - self._sent_s > self.patience_s:
             self._counters.polls_failed += 1
             self.abandon()
-            self._writer.retry()  # failed writes must not wait for a read to succeed
+            self._writer.planner.retry()  # failed writes must not wait for a read to succeed
         if self._read:
             return
         if self._slices or now_s < self._free_s or now_s - self._began_s < rest_s:
-            self._writer.retry()
+            self._writer.planner.retry()
             return
-        held = self._writer.held
+        held = self._writer.ledger.held
         others = sum(len(held[table]) for table in _AUDITED)
         if audit := now_s - self._audited_s > max(AUDIT_INTERVAL_S, others / AUDITS_PER_S):
             self._audited_s = now_s
@@ -87,7 +91,8 @@ class Poller:
     def _send(self, audit: bool, only: Slice | None, now_s: float) -> None:
         self._requests += 1
         self._read, self._sent_s = Read(self._switch, self._requests, audit, only), now_s
-        self._writer.begin_read()
+        self._writer.ledger.begin_read()
+        self._distance.read_sent(now_s)
         self._context.commands.append(self._read)
 
     def answered(self, event: Stats, now_s: float) -> tuple[Read, float] | None:
@@ -97,11 +102,11 @@ class Poller:
             return None
         if now_s - self._sent_s > self.patience_s:  # the channel's fault: no cause for a rest
             return None
-        took_s = max(now_s - self._sent_s - 2 * self._delay_s, 0)
+        took_s = self._distance.read_answered(self._sent_s, now_s)
         # Whether more is written than the slices would read, at their usual pace.
         busy = self.written * took_s * (REST + 1) > SLICE_ENTRIES * (now_s - self._answered_s)
         self._free_s = now_s + (BUSY_REST if read.only and busy else REST) * took_s
-        read_s = min(self._sent_s + self._delay_s, now_s)
+        read_s = min(self._sent_s + self._distance.stated_s, now_s)
         self.written, self._answered_s, self._sent_s, self._finishing = 0, now_s, now_s, True
         return read, read_s
 

@@ -19,6 +19,7 @@ from controlplane.table.flowtable import FlowTable
 from controlplane.table.poller import Poller
 from controlplane.table.usage import Findings, Usage
 from controlplane.table.view import View
+from controlplane.writes.distance import Distance
 from controlplane.writes.express import Express
 from controlplane.writes.writer import Writer
 
@@ -30,21 +31,22 @@ _ACL: Final = m.Table.ACL
 class Switch:
     def __init__(self, name: str, policy: Policy, context: Context) -> None:
         self.name, self.policy, self._context = name, policy, context
-        self.delay_s = delay_s = context.topology.control_delay_s.get(name, 0.0)
+        self.distance = distance = Distance(context.topology.control_delay_s.get(name, 0.0))
         self.connected = False
         capacity, true_hits = context.settings.table.size_of(name), context.around.last_hit
-        self.writer = writer = Writer(name, context.settings.batch, capacity, context.stirred)
+        writer = Writer(name, context.settings.batch, capacity, distance, context.stirred)
+        self.writer, self._ledger = writer, writer.ledger
         self.express = Express(name, writer, capacity)
         self._ageing: Ageing
         if true_hits:
             self._ageing = ExactAgeing(true_hits(name), context)
         else:
-            self._ageing = TimerAgeing(name, delay_s, writer, context)
+            self._ageing = TimerAgeing(name, distance.stated_s, writer, context)
         self.table = table = FlowTable(name, policy, writer, self._ageing, context)
         self._ageing.on_idle = table.time_out
         self.hooks, self.tally = table.hooks, table.tally
         self.adviser, self.usage = Adviser(table, context), Usage(table, writer, context)
-        self._poller = Poller(name, delay_s, writer, context)
+        self._poller = Poller(name, distance, writer, context)
         self.occupancy = Occupancy()
         self.registers = m.Registers(name, 0, 0, 0)
         """As the latest probe found them."""
@@ -58,6 +60,7 @@ class Switch:
     ) -> None:
         self.on_disconnected(now_s)
         self._reported = None
+        self.distance.forget()
         self._ageing.connect()
         if event.restarted:
             restore(self.table, self._context)
@@ -97,20 +100,32 @@ class Switch:
     def on_written(self, event: m.Written, now_s: float) -> None:
         counters = self._context.counters
         near = event.request < 0  # from the cache's express way
-        write = self.express.in_flight if near else self.writer.in_flight
+        write = self.express.in_flight if near else self.writer.window.writes.get(event.request)
         if write is None or write.request != event.request:  # it has been given up
             return
         self._ageing.on_written(write)
+        if event.statuses:
+            counters.room_refusals += event.statuses.count(m.Status.FULL)
         if near:
             counters.updates_failed += self.express.on_written(event, now_s)
         else:
-            for (op, _, key, action), _ in self.writer.on_written(event, now_s):
-                counters.updates_failed += 1
-                # A flow whose rule failed misses again, and is then decided afresh.
-                rule = self.table.rules.get(key) if isinstance(key, m.Key) else None
-                if rule and op is m.Op.ADD and rule.action is action:
-                    self.table.remove(rule, "lost")
+            for change, status in self.writer.on_written(write, event.statuses, now_s):
+                self._on_failure(change, status)
         self._report(now_s)
+
+    def _on_failure(self, change: m.Change, status: m.Status) -> None:
+        op, _, key, action = change
+        self._context.counters.updates_failed += 1
+        if status is m.Status.FULL:
+            text = (
+                "it refuses entries as if a table were full; "
+                "check that nothing else fills its tables or changes its pipeline"
+            )
+            self._context.faults.report(self.name, "refused_write", text)
+        # A flow whose rule failed misses again, and is then decided afresh.
+        rule = self.table.rules.get(key) if isinstance(key, m.Key) else None
+        if rule and op is m.Op.ADD and rule.action is action:
+            self.table.remove(rule, "lost")
 
     def on_report(self, event: m.Event, now_s: float) -> None:
         """Whatever else a switch tells of its tables."""
@@ -125,9 +140,9 @@ class Switch:
 
     def _report(self, now_s: float) -> None:
         """Keep the switch's occupancy register at what it has confirmed."""
-        flows, acl = len(self.writer.held[_FLOWS]), len(self.writer.held[_ACL])
+        flows, acl = len(self._ledger.held[_FLOWS]), len(self._ledger.held[_ACL])
         self.occupancy.set(flows, now_s)
-        if (flows, acl) != self._reported and not self.writer.mid_batch:
+        if (flows, acl) != self._reported:
             self._reported, self._reported_s = (flows, acl), now_s
             self.table.load = flows / self.table.capacity
             self._context.costs.add(1, PACKET_OUT)
@@ -135,6 +150,7 @@ class Switch:
 
     def _on_registers(self, event: m.Registers, now_s: float) -> None:
         self.registers = event
+        self.distance.probe_answered(now_s)
         # A command can be lost, but one sent since the probe has yet to show.
         if self._reported_s < self._probed_s:
             self.table.load = event.flow_entries / self.table.capacity
@@ -152,16 +168,20 @@ class Switch:
             self._give_up_writes(now_s - self._poller.patience_s, now_s)
             if now_s - self._probed_s > 0.9 * PROBE_EVERY_S:
                 self._probed_s = now_s
+                self.distance.probe_sent(now_s)
                 self._context.costs.add(2, PACKET_OUT + PACKET_IN)
                 self._context.commands.append(m.Probe(self.name))
             self._poller.poll(now_s, wanted_s - interval_s)
         return interval_s
 
     def _give_up_writes(self, sent_before_s: float, now_s: float) -> None:
-        for way in (self.writer, self.express):
-            if (write := way.in_flight) and way.sent_s < sent_before_s:
-                failed = [m.Status.UNANSWERED] * len(write.changes)
-                self.on_written(m.Written(self.name, write.request, failed), now_s)
+        late = self.writer.window.sent_before(sent_before_s)
+        if self.express.in_flight and self.express.sent_s < sent_before_s:
+            late.append(self.express.in_flight)
+        for write in late:
+            self._context.commands.append(m.Cancel(self.name, write))
+            failed = [m.Status.UNANSWERED] * len(write.changes)
+            self.on_written(m.Written(self.name, write.request, failed), now_s)
         self._ageing.give_up(sent_before_s)
 
     def _on_stats(self, event: m.Stats, now_s: float) -> None:
@@ -173,7 +193,7 @@ class Switch:
         self._repair(read, event)
         self._report(now_s)
         found = self.usage.sift(event.flows, read_s - self._ageing.grace_s)
-        self.writer.end_read()
+        self._ledger.end_read()
         self._ageing.look_up([rule for rule, _, _ in found.hits], partial(self._learn, read, found))
 
     def _repair(self, read: m.Read, event: m.Stats) -> None:
@@ -182,11 +202,12 @@ class Switch:
         if read.only:
             contents, keys = {read.only.table: contents[read.only.table]}, read.only.keys
         for table, entries in contents.items():
-            for key in self.writer.correct(table, entries, keys):
+            for key in self._ledger.correct(table, entries, keys):
+                self.writer.planner.look_again(table, key)
                 self._context.counters.repairs += 1
                 if isinstance(key, m.Key) and key not in flows and key in self.table.rules:
                     self.table.remove(self.table.rules[key], "lost")
-        self.writer.retry()
+        self.writer.planner.retry()
 
     def _learn(self, read: m.Read, found: Findings, now_s: float) -> None:
         if self._poller.finish(read):

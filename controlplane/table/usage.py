@@ -37,14 +37,14 @@ class Usage:
     def sift(self, readings: Iterable[Reading], lost_before_s: float) -> Findings:
         """Only a rule that was in the switch all through the read is judged by it."""
         found, rules = Findings(lost_before_s), self._table.rules
-        unsure, settled = self._writer.unsure_of(Table.FLOWS), self._writer.settled
+        unsure = self._writer.ledger.unsure_of(Table.FLOWS)
         for key, action, packets, size in readings:
             if (rule := rules.get(key)) is None:
                 continue
             new = packets - rule.polled_packets
             if not new and rule.idle_from_s + rule.timeout_s > lost_before_s:
                 continue
-            if rule.ticket > settled or key in unsure:
+            if key in unsure or self._writer.unsettled(key, rule.ticket):
                 continue
             if new > 0:
                 found.hits.append((rule, new, size - rule.polled_bytes))

@@ -1,1 +1,1 @@
-"""Updates on their way to a switch: the batcher and the writer."""
+"""An update's way to a switch: the batcher, the planner, the window, and into the ledger."""

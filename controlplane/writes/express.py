@@ -10,7 +10,9 @@ from collections.abc import Hashable
 from typing import Final
 
 from controlplane.messages import Change, Op, Status, Table, Write, Written
-from controlplane.writes.writer import MAX_CHANGES, UNKNOWN, Then, Writer
+from controlplane.writes.ledger import UNKNOWN
+from controlplane.writes.window import MAX_CHANGES
+from controlplane.writes.writer import Then, Writer
 
 _FLOWS: Final = Table.FLOWS
 
@@ -31,22 +33,22 @@ class Express:
 
     def take(self, store_from: int) -> None:
         """Apply the store's updates from that index on: a new rule, after its evictions."""
-        held, flying = self._writer.held[_FLOWS], self._writer.flying()
+        ledger = self._writer.ledger
+        held, flying = ledger.held[_FLOWS], ledger.changing[_FLOWS]
         updates = self._writer.batcher.store[store_from:]
         (key, value), *more = [(key, value) for op, _, key, _, value in updates if op is Op.ADD]
         removed = [old for op, _, old, _, _ in updates if op is Op.DELETE]
         gone = [old for old in removed if old in held and old not in flying]
-        coming = sum(op is Op.ADD for op in flying.values())
         if more or key in held or key in flying or key in removed:
             return
-        if not gone and len(held) + coming >= self._capacity:
+        if not gone and len(held) + ledger.coming >= self._capacity:
             return
         for old in gone:
             if held.pop(old, None) is not None and self._additions.pop(old, None) is None:
                 self._removals[old] = None
         held[key] = self._additions[key] = value
         self.busy = True
-        self._writer.cede([key, *gone])
+        ledger.cede([key, *gone])
 
     def when_written(self, key: Hashable, then: Then) -> bool:
         """Returns whether it has just taken that rule. Only then is `then` called."""
@@ -79,7 +81,7 @@ class Express:
         if self.in_flight is None or self.in_flight.request != event.request:
             return 0
         changes, self.in_flight, failed = self.in_flight.changes, None, 0
-        held = self._writer.held[_FLOWS]
+        held = self._writer.ledger.held[_FLOWS]
         for (op, _, key, _), status in zip(changes, event.statuses, strict=False):
             if status is not Status.OK and not (op is Op.DELETE and status is Status.MISSING):
                 failed += 1
@@ -87,14 +89,15 @@ class Express:
                     held[key] = UNKNOWN
                 else:
                     held.pop(key, None)
-                self._writer.recheck(_FLOWS, key)
+                self._writer.planner.look_again(_FLOWS, key)
         if not self._requests:
             self._settle(now_s)
         return failed
 
     def _settle(self, now_s: float) -> None:
         self.busy = bool(self._additions or self._removals or self._waiting)
-        self._writer.reclaim({*self._additions, *self._removals})
+        self._writer.ledger.ceded = {*self._additions, *self._removals}
+        self._writer.planner.wake()
         taken, self._taken = self._taken, []
         for then in taken:
             then(now_s)

@@ -85,15 +85,27 @@ class Channel:
         if type(command) is m.PacketOut:
             self.packet_out(switch, command, arrival_s + timing.packet_out_s)
         elif type(command) is m.Write:
-            work_s = timing.write_s + timing.change_s * len(command.changes)
-            self.agenda.at(max(arrival_s, switch.reading_until_s) + work_s, self._write, command)
+            if arrival_s > now_s:
+                self.agenda.at(arrival_s, self._begin_write, command)
+            else:
+                self._begin_write(command, now_s)
         elif type(command) is m.SetOccupancy and not switch.delay_s:
             switch.flow_entries, switch.acl_entries = command.flow_entries, command.acl_entries
         else:
             self.agenda.at(arrival_s, self._obey, command)
 
+    def _begin_write(self, write: m.Write, now_s: float) -> None:
+        switch, timing = self.switches[write.switch], self.timing
+        work_s = timing.change_s * len(write.changes)
+        switch.busy_until_s = max(now_s, switch.busy_until_s) + work_s
+        self.agenda.at(switch.busy_until_s + timing.write_s, self._write, write)
+
+    def apply(self, write: m.Write, now_s: float) -> list[m.Status]:
+        """In order, as BMv2 does."""
+        return self.switches[write.switch].write(write.changes, now_s)
+
     def _write(self, write: m.Write, now_s: float) -> None:
-        statuses = self.switches[write.switch].write(write.changes, now_s)
+        statuses = self.apply(write, now_s)
         if self._exact:
             self._exact[write.switch].on_write(write.changes, now_s)
         self.report(m.Written(write.switch, write.request, statuses), now_s)
@@ -105,7 +117,7 @@ class Channel:
         elif type(command) is m.Read:
             stats = switch.read(command)
             work_s = timing.read_s(command, len(stats.flows)) / self._sample
-            switch.reading_until_s = now_s + work_s
+            switch.busy_until_s = max(switch.busy_until_s, now_s + work_s)
             self.report(stats, now_s, work_s)
         elif type(command) is m.ReadHits:
             hits = switch.read_hits(command, now_s + timing.packet_out_s)
@@ -115,5 +127,5 @@ class Channel:
             self.report(
                 m.TimersWritten(switch.name, command.request, statuses), now_s, timing.write_s
             )
-        else:
+        elif type(command) is m.Probe:  # and a write cannot be cancelled
             self.report(switch.probe(now_s), now_s)

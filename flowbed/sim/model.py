@@ -52,8 +52,8 @@ class SwitchModel:
         """The occupancy register."""
         self.last_hit: dict[int, Cell] = {}
         """That register, by slot. In the ideal switch each entry has a cell of its own instead."""
-        self.reading_until_s = -math.inf
-        """A read holds up writes."""
+        self.busy_until_s = -math.inf
+        """A write waits for a read, and for the changes of earlier writes."""
         self.capacity = sizes.size_of(name)
         self._acl_size, self._ideal = sizes.acl_size, ideal
         self._topology, self._shortcuts = topology, shortcuts

@@ -1,4 +1,4 @@
-"""What goes wrong, until the calm: with messages, the controller, the switches and their clocks."""
+"""What goes wrong, until the calm: with messages, writes, the controller, switches and clocks."""
 
 import math
 import random
@@ -15,6 +15,9 @@ class FaultyChannel(Channel):
         self.experiment, self.plane, self.log = experiment, plane, log
         self.rng, self.counts = random.Random(experiment.scenario.seed), Counter()
         self.epochs = Counter()
+        self.disorder = self.rng.choice([0, 0.1, 1])
+        if self.rng.random() < 0.2:  # further off than the controller is told
+            self.rng.choice(list(self.switches.values())).delay_s += 0.02
         self.clock_set_s = self.rng.uniform(1, 16)
         self.clock_step_s = self.rng.choice([0, 0.4, -0.4, 3, -3, 3600, -3600])
         for fault in (self.restart_controller, self.restart_switch, self.tamper, self.tamper):
@@ -55,7 +58,23 @@ class FaultyChannel(Channel):
             self.unreliably(event, super().to_controller, now_s)
 
     def carry_out(self, command, now_s):
-        self.unreliably(command, super().carry_out, now_s)
+        if isinstance(command, m.Write) and self.rng.random() < self.disorder:
+            self.unreliably(command, self.out_of_turn, now_s)
+        else:
+            self.unreliably(command, super().carry_out, now_s)
+
+    def out_of_turn(self, write, now_s):
+        """A switch may always reorder the writes in flight, so the calm does not end this."""
+        self.agenda.at(now_s + self.rng.uniform(0, 0.005), super().carry_out, write)
+
+    def apply(self, write, now_s):
+        statuses, order = [m.Status.FAILED] * len(write.changes), list(enumerate(write.changes))
+        if self.rng.random() < self.disorder:
+            self.rng.shuffle(order)
+        for i, change in order:
+            if not 0 < now_s < CALM_FROM_S or self.rng.random() > 0.02:
+                (statuses[i],) = self.switches[write.switch].write([change], now_s) or [m.Status.OK]
+        return statuses
 
     def connect(self, which, now_s):
         name, restarted = which

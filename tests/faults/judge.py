@@ -41,6 +41,9 @@ class Judge:
         switch = self.sim.switches[name]
         assert len(switch.flows) <= self.size
         assert len(self.controller.switches[name].table.rules) <= self.size
+        in_flight = self.controller.switches[name].writer.window.writes.values()
+        places = [(table, key) for write in in_flight for _, table, key, _ in write.changes]
+        assert len(places) == len(set(places))
         if (event, reason) == ("remove", "expired") and now_s > 12 and not self.policy_expires:
             kept = self.controller.switches[name].table.rules
             gone = [e for key, e in switch.flows.items() if key.flow == flow and key not in kept]
@@ -59,7 +62,8 @@ class Judge:
         """
         ours = self.controller.switches.values()
         updates = max(len(s.writer.batcher.store) for s in ours) + 2 * self.controller.waiting
-        if (backlog_s := updates * 2 * self.plan.scenario.control_delay_s) > 0.5:
+        farthest_s = max(switch.delay_s for switch in self.sim.switches.values())
+        if (backlog_s := updates * 2 * farthest_s) > 0.5:
             self.written_s = max(self.written_s, now_s + backlog_s)
 
     def run(self):

@@ -13,6 +13,7 @@ ALWAYS_DENIED = {*range(10_000, 10_010)} - {10_005}
 DENIED_LATER = range(10_010, 10_020)
 TRANSFERS = {"kind": "satellite", "flows_per_s": 6, "ports": 30}
 """After the faults they are too slow to overflow the queue, so that every packet is owed."""
+UNEQUAL = {"meo1": 0.002, "meo2": 0.03, "leo3": 0.01}
 POLICIES = [
     "satflow:evict=soonest",
     "adaptive:handover=prune",
@@ -88,7 +89,7 @@ def plan(seed):
         table={"size": rng.choice([3, 12, 40]), "acl_size": rng.choice([1, 4, 16])}
         | {"key": key if replies == "none" else "five-tuple"},
         batch={"mode": rng.choice(["auto", "threshold", "one-by-one"]), "count": 5},
-        control_delay_s=rng.choice([0, 0.005, 0.03]),
+        control_delay_s=rng.choice([0, 0.005, 0.03, UNEQUAL]),
         cache={"entries": rng.choice([0, 32, 32, 32]), "bucket_size": 4},
         queue={"service_rate_per_s": 100, "room": 30},
         acl__rules__2={"action": "deny", "protocol": "udp", "dst_port": "10010-10019", "at_s": 4},

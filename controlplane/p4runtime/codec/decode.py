@@ -59,7 +59,7 @@ def statuses(error: RpcError | None, count: int) -> list[m.Status]:
 
 def refusal(error: RpcError) -> str:
     """The switch's own words for the first change that it refused."""
-    refused = (e for e in _details(error) if _status(e) >= m.Status.FULL)
+    refused = (e for e in _details(error) if _status(e) > m.Status.FULL)
     return next((e.message for e in refused), "") or str(error)
 
 

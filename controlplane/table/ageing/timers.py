@@ -20,7 +20,8 @@ from controlplane.costs import CALL, NOTICE, TIMER
 from controlplane.table.ageing.base import ARM_EVERY_S, CLOCK_ERROR_S, LONG_TIMEOUT_S, Ageing
 from controlplane.table.ageing.clock import SwitchClock
 from controlplane.table.records import Entry
-from controlplane.writes.writer import MAX_CHANGES, Then, Writer
+from controlplane.writes.window import MAX_CHANGES
+from controlplane.writes.writer import Then, Writer
 
 SWEEP_S: Final = 1.0
 NOTICE_S: Final = 0.1
@@ -99,6 +100,7 @@ class TimerAgeing(Ageing):
         self._questions = {n: q for n, q in self._questions.items() if q.sent_s >= sent_before_s}
         if (write := self._in_flight) and self._sent_s < sent_before_s:
             self._in_flight = None
+            self._context.commands.append(m.Cancel(self._switch, write))
             for _, slot, _ in write.changes:
                 self._armed.add(slot)
                 self._change(slot)
@@ -144,7 +146,7 @@ class TimerAgeing(Ageing):
                 continue
             if rule.idle_from_s + rule.timeout_s > read_s:
                 self._set_again(rule)
-            elif rule.ticket <= self._writer.settled:
+            elif not self._writer.unsettled(rule.key, rule.ticket):
                 self.on_idle(rule)
 
     # Reading last hits.

@@ -36,8 +36,9 @@ class TestbedLine(Line):
         self._clock, self._whereabouts, self._recorder = clock, whereabouts, recorder
         self._entries = 0
         self._noticed: dict[int, None] | None = None
-        self._reading_until_s = self._released_s = -math.inf
-        self._written_s, self._write_s = 0.0, BMV2.write_s
+        self._reading_until_s = self._busy_until_s = self._released_s = -math.inf
+        self._written_s: dict[int, float] = {}  # by request
+        self._write_s = BMV2.write_s
 
     def up(self, event: m.Event) -> None:
         slow, more_s = self._clock.slow, 0.0
@@ -56,7 +57,7 @@ class TestbedLine(Line):
                 self._hold(event)
                 return
             if type(event) is m.Written:
-                took_s = min(time.monotonic() - self._written_s, _OUTLIER_S)
+                took_s = min(time.monotonic() - self._written_s.pop(event.request), _OUTLIER_S)
                 self._write_s += _SMOOTHING * (took_s - self._write_s)
             elif type(event) is m.Stats:
                 more_s = self._reading_until_s - time.monotonic()
@@ -91,9 +92,10 @@ class TestbedLine(Line):
         arrival_s, others = time.monotonic(), list[m.Command]()
         for command in commands:
             if type(command) is m.Write:
-                work_s = (BMV2.write_s + BMV2.change_s * len(command.changes)) * slow
-                held_s = max(self._reading_until_s - arrival_s, 0.0)
-                after(held_s + work_s - self._write_s, self._send, list[m.Command]([command]))
+                begins_s = max(arrival_s, self._reading_until_s, self._busy_until_s)
+                self._busy_until_s = begins_s + BMV2.change_s * len(command.changes) * slow
+                wait_s = self._busy_until_s - arrival_s + BMV2.write_s * slow - self._write_s
+                after(wait_s, self._send, list[m.Command]([command]))
             elif type(command) is m.Read:
                 self._reading_until_s = arrival_s + BMV2.read_s(command, self._entries) * slow
                 self._send([command])
@@ -112,6 +114,6 @@ class TestbedLine(Line):
                 self._whereabouts.note(command.packet, outside=False)
                 if command.missed_s:
                     self._recorder.delays_s.append(self._clock.now_s() - command.missed_s)
-            elif type(command) is m.Write:
-                self._written_s = time.monotonic()
+            elif type(command) is m.Write and self._clock.slow > 1:
+                self._written_s[command.request] = time.monotonic()
         super().arrive(commands)

@@ -1,0 +1,222 @@
+"""The writer, against a switch that does all that P4Runtime allows."""
+
+import math
+import random
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from controlplane.messages import Op, Status, Table, Written
+from controlplane.settings import BatchOptions
+from controlplane.writes.distance import Distance
+from controlplane.writes.express import Express
+from controlplane.writes.window import GAP_S, MAX_CHANGES, MAX_CHANGES_IN_FLIGHT, MAX_REQUESTS
+from controlplane.writes.writer import Writer
+
+ADD, MODIFY, DELETE = Op
+FLOWS, ACL = Table.FLOWS, Table.ACL
+FAR_S = 0.025
+
+
+def make_writer(delay_s=0.0, capacity=10, **options):
+    return Writer("s", BatchOptions(**options), capacity, Distance(delay_s), {})
+
+
+def full_writer(delay_s, capacity):
+    writer = make_writer(delay_s, capacity)
+    for key in range(capacity):
+        writer.put(FLOWS, key, 1)
+    while write := writer.next_write(-1):
+        writer.on_written(write, [], -1)
+    return writer
+
+
+def test_to_a_near_switch_a_lone_update_goes_at_once_and_the_next_ones_share_a_batch():
+    writer = make_writer()
+    writer.put(FLOWS, "a", 1)
+    first = writer.next_write(0)
+    writer.put(FLOWS, "b", 1)
+    writer.put(FLOWS, "gone", 1)
+    writer.remove(FLOWS, "gone")
+    writer.put(Table.PATHS, "p", 2)
+    assert writer.next_write(0.0009) is None
+    writer.on_written(first, [], 0.0009)
+    assert writer.next_write(0.0009).changes == [(ADD, Table.PATHS, "p", 2), (ADD, FLOWS, "b", 1)]
+
+
+def test_to_a_far_switch_only_a_change_of_the_same_entry_waits_for_an_answer():
+    writer = make_writer(FAR_S)
+    writer.put(FLOWS, "a", 1)
+    first = writer.next_write(0)
+    writer.remove(FLOWS, "a")
+    writer.put(FLOWS, "b", 1)
+    assert writer.due_s() == GAP_S
+    assert writer.next_write(GAP_S).changes == [(ADD, FLOWS, "b", 1)]
+    assert writer.due_s() == math.inf
+    writer.on_written(first, [], 0.05)
+    assert writer.next_write(0.05).changes == [(DELETE, FLOWS, "a", None)]
+
+
+@pytest.mark.parametrize(("updates", "delay_s"), [(1, 1), (300, FAR_S)])
+def test_what_is_in_flight_is_bounded_and_the_rest_make_large_batches(updates, delay_s):
+    writer, writes = make_writer(delay_s, capacity=10**6), []
+    for turn in range(600):
+        for i in range(updates if turn < 20 else 1):
+            writer.put(FLOWS, (turn, i), 1)
+        writes += filter(None, [writer.next_write(turn)])
+    assert 4 < len(writes) <= MAX_REQUESTS
+    assert sum(len(write.changes) for write in writes) <= MAX_CHANGES_IN_FLIGHT
+    for write in writes:
+        writer.on_written(write, [], 600)
+    assert len(writer.next_write(600).changes) == MAX_CHANGES
+
+
+def test_one_by_one_waits_for_each_answer_and_a_threshold_for_its_count():
+    single = make_writer(FAR_S, mode="one-by-one")
+    counted = make_writer(FAR_S, mode="threshold", count=3, time_s=1)
+    sizes = {single: [], counted: []}
+    for key in range(8):
+        for writer, own in sizes.items():
+            writer.put(FLOWS, key, 1)
+            if write := writer.next_write(key * 0.005):
+                own.append(len(write.changes))
+    assert sizes == {single: [1], counted: [1, 3, 3]}
+
+
+def test_room_is_freed_just_ahead_of_the_rules_that_need_it():
+    writer = full_writer(FAR_S, 400)
+    for key in range(400):
+        writer.put(FLOWS, 400 + key, 1)
+        writer.remove(FLOWS, key)
+    first, second = writer.next_write(0), writer.next_write(GAP_S)
+    assert len(first.changes) == MAX_CHANGES
+    assert [op for op, *_ in first.changes + second.changes] == [DELETE] * 400 + [ADD] * 400
+
+
+def test_a_rule_waits_if_its_room_cannot_yet_be_asked_for():
+    writer = make_writer(FAR_S, capacity=1)
+    writer.put(FLOWS, "a", 1)
+    first = writer.next_write(0)
+    writer.remove(FLOWS, "a")
+    writer.put(FLOWS, "b", 1)
+    assert writer.next_write(0.01) is None
+    writer.on_written(first, [], 0.05)
+    assert writer.next_write(0.05).changes == [(DELETE, FLOWS, "a", None), (ADD, FLOWS, "b", 1)]
+
+
+@pytest.mark.parametrize(
+    ("status", "tries"), [(Status.FULL, 3), (Status.MISSING, 1), (Status.FAILED, 1)]
+)
+def test_a_rule_that_is_always_refused_fails_and_is_left_until_the_next_poll(status, tries):
+    writer, failures = make_writer(), []
+    writer.put(FLOWS, "a", 1)
+    while write := writer.next_write(0):
+        failures.append(len(writer.on_written(write, [status], 0)))
+    assert failures == [0] * (tries - 1) + [1]
+    writer.planner.retry()
+    assert writer.next_write(0).changes == [(ADD, FLOWS, "a", 1)]
+
+
+def test_the_acl_changes_in_steps_that_stop_at_a_failure_while_rules_go_on():
+    writer = make_writer(FAR_S)
+    writer.restart({ACL: {"old deny": False, "old permit": True}}, 0)
+    writer.put(ACL, "deny", False)
+    writer.put(ACL, "permit", True)
+    sent, answers = [], [Status.OK, Status.OK, Status.FAILED, Status.OK, Status.OK]
+    for now_s, status in enumerate(answers):
+        write = writer.next_write(now_s)
+        sent += [key for _, _, key, _ in write.changes]
+        writer.put(FLOWS, now_s, 1)
+        beside = writer.next_write(now_s + 0.01)
+        assert beside.changes == [(ADD, FLOWS, now_s, 1)]
+        writer.on_written(write, [status], now_s + 0.05)
+        writer.on_written(beside, [], now_s + 0.06)
+        if status is Status.FAILED:
+            assert writer.next_write(now_s + 0.5) is None
+            writer.planner.retry()
+    assert sent == ["old deny", "old permit", "permit", "permit", "deny"]
+
+
+class Disorderly:
+    """Applies the changes of all writes in flight in any order, and fails some."""
+
+    CAPACITY = 3
+
+    def __init__(self, options, seed):
+        self.writer, self.rng = make_writer(FAR_S, self.CAPACITY, **options), random.Random(seed)
+        self.tables, self.now_s = {table: {} for table in Table}, 0
+        self.pending, self.statuses, self.failures = [], {}, []
+
+    def step(self, failure_rate):
+        self.now_s += 0.01
+        if write := self.writer.next_write(self.now_s):
+            self.pending += [(write, i) for i in range(len(write.changes))]
+            self.statuses[write.request] = [None] * len(write.changes)
+            places = [write.changes[i][1:3] for write, i in self.pending]
+            assert len(set(places)) == len(places)
+        while self.pending and self.rng.random() < 0.5:
+            write, i = self.pending.pop(self.rng.randrange(len(self.pending)))
+            statuses = self.statuses[write.request]
+            fails = self.rng.random() < failure_rate
+            statuses[i] = Status.FAILED if fails else self.apply(*write.changes[i])
+            if None not in statuses:
+                self.failures += self.writer.on_written(write, statuses, self.now_s)
+
+    def apply(self, op, table, key, value):
+        entries = self.tables[table]
+        assert (key in entries) == (op is not ADD)
+        if op is ADD and table is FLOWS and len(entries) == self.CAPACITY:
+            return Status.FULL
+        if op is DELETE:
+            del entries[key]
+        else:
+            entries[key] = value
+        return Status.OK
+
+
+@given(
+    st.lists(
+        st.tuples(
+            st.sampled_from([*Table, FLOWS, FLOWS]), st.integers(0, 7), st.none() | st.booleans()
+        ),
+        max_size=80,
+    ),
+    st.sampled_from(["one-by-one", "auto", "threshold"]),
+    st.sampled_from([0, 0.3]),
+    st.integers(),
+)
+def test_in_any_order_the_switch_ends_with_what_is_wanted(updates, mode, failure_rate, seed):
+    switch = Disorderly({"mode": mode, "count": 4}, seed)
+    writer, wanted = switch.writer, {table: {} for table in Table}
+    for table, key, value in updates:
+        if value is None:
+            wanted[table].pop(key, None)
+            writer.remove(table, key)
+        else:
+            if table is FLOWS and key not in wanted[table] and len(wanted[table]) == 3:
+                writer.remove(table, victim := switch.rng.choice(list(wanted[table])))
+                del wanted[table][victim]
+            wanted[table][key] = value
+            writer.put(table, key, value)
+        if switch.rng.random() < 0.5:
+            switch.step(failure_rate)
+    for _ in range(1000):
+        if writer.at_rest and not writer.planner.failed:
+            break
+        writer.planner.retry()
+        switch.step(0)
+    assert switch.tables == wanted == writer.ledger.held
+    assert failure_rate or not switch.failures
+
+
+def test_the_writer_does_not_overtake_the_caches_express_way():
+    writer = make_writer()
+    express = Express("s", writer, 10)
+    writer.put(FLOWS, "cached", 1)
+    express.take(0)
+    adding = express.next_write(0)
+    writer.remove(FLOWS, "cached")
+    assert (writer.next_write(0), writer.at_rest) == (None, False)
+    express.on_written(Written("s", adding.request, []), 0)
+    assert writer.next_write(0).changes == [(DELETE, FLOWS, "cached", None)]
