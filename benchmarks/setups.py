@@ -25,12 +25,22 @@ from flowbed.live.replay.agent import Agent
 from flowbed.results.report.plot import lines
 from flowbed.studies.reproduce.findings import experiment
 
-TABLE_SIZE = 100_000
 SECONDS = 4
-RATES_PPS = (100, 500, 1000, 2000, 4000, 6000, 8000, 10_000, 12_000)
+RATES_PPS = (100, 500, 1000, 2000, 4000, 6000, 8000, 10_000, 12_000, 16_000)
 INSERTS = 2000
 WINDOW = 200
 """Packets under way. Unlike in `flowbed run`, those that are at the controller count too."""
+
+
+class Case(NamedTuple):
+    table_size: int
+    timeout_s: float
+
+
+STEADY = Case(1000, 1)
+"""Every rule gets a timer, and is evicted or expires."""
+ROOMY = Case(100_000, 600)
+"""No rule is removed, and no timer falls due."""
 
 
 class Point(NamedTuple):
@@ -38,24 +48,26 @@ class Point(NamedTuple):
     median_ms: float
 
 
-async def count_rules(address: str) -> int:
+async def read_flows(address: str) -> list[Flow]:
     channel, p4info, tables = await Channel.connect(address), pipeline().p4info, [m.Table.FLOWS]
     answers = await channel.call("Read", Encoder(p4info, 1).read(tables))
     channel.close()
-    return len(Decoder(p4info, "s1").contents(answers, tables)[0])
+    readings, _ = Decoder(p4info, "s1").contents(answers, tables)
+    return [key.flow for key, _, _, _ in readings]
 
 
-def _offer(emulation: Emulation, controller: str, rate_pps: int) -> Point:
-    """A set-up counts only if its packet arrived and its rule is in the switch, both in time."""
+def _offer(emulation: Emulation, controller: str, rate_pps: int, case: Case = STEADY) -> Point:
+    """A set-up counts only if its packet arrived and the writes got as far as it, both in time."""
     address = restart(emulation)
     traffic = experiment(
         None, {"traffic": [{"kind": "flood", "rate_pps": rate_pps}], "duration_s": SECONDS}
     ).traffic
-    command = ["benchmarks.baseline", address, str(TABLE_SIZE)]
+    command = ["benchmarks.baseline", address, *map(str, case)]
     if controller != "baseline":
         command = ["flowbed"] if controller == "flowbed" else ["benchmarks.clients", controller]
         command += ["controller", "--switch", address, "--metrics", "off"]
-        command += ["--table-size", str(TABLE_SIZE), "--policy", "fixed:timeout=600"]
+        command += ["--table-size", str(case.table_size)]
+        command += ["--policy", f"fixed:timeout={case.timeout_s}"]
     sockets = [emulation.host_socket(name) for name in ("h1", "h2")]
     agent = Agent(traffic, sockets, window=WINDOW)
     with controller_process(*command):
@@ -64,7 +76,11 @@ def _offer(emulation: Emulation, controller: str, rate_pps: int) -> Point:
     agent.stop()
     for sock in sockets:
         sock.close()
-    done = min(int((agent.delivered_s < SECONDS).sum()), asyncio.run(count_rules(address)))
+    held = set(asyncio.run(read_flows(address)))
+    written = max((n + 1 for n, flow in enumerate(traffic.flows) if flow in held), default=0)
+    done = int((agent.delivered_s[:written] < SECONDS).sum())
+    if case is ROOMY:
+        done = min(done, len(held))
     return Point(
         done / SECONDS, float(np.nanmedian(agent.delivered_s - traffic.packets.time_s)) * 1000
     )
@@ -72,7 +88,7 @@ def _offer(emulation: Emulation, controller: str, rate_pps: int) -> Point:
 
 async def _insert_rates(emulation: Emulation) -> tuple[float, float]:
     events: asyncio.Queue[m.Event] = asyncio.Queue()
-    controller = experiment(None, {"table.size": TABLE_SIZE}).controller()
+    controller = experiment(None, {"table.size": ROOMY.table_size}).controller()
     session = Session("s1", emulation.targets["s1"], controller, Clock(), events.put_nowait)
     task = asyncio.create_task(session.run())
     await events.get()
@@ -97,10 +113,14 @@ async def _insert_rates(emulation: Emulation) -> tuple[float, float]:
     return max(rates[1]), max(rates[MAX_CHANGES])
 
 
+def _best_load(emulation: Emulation, controller: str, case: Case = STEADY) -> int:
+    return max(RATES_PPS[3::2], key=lambda rate: _offer(emulation, controller, rate, case))
+
+
 def _other_clients(emulation: Emulation, our_rate_pps: int) -> None:
     """flowbed keeps a gRPC client of its own only while no library comes near it."""
     for name in CLIENTS:
-        rate_pps = max(RATES_PPS[3::2], key=lambda rate: _offer(emulation, name, rate).setups_per_s)
+        rate_pps = _best_load(emulation, name)
         turns = (name, rate_pps), ("flowbed", our_rate_pps)
         pairs = np.array([[_offer(emulation, *t).setups_per_s for t in turns] for _ in range(3)])
         theirs, ours = np.median(pairs, axis=0)
@@ -109,6 +129,20 @@ def _other_clients(emulation: Emulation, our_rate_pps: int) -> None:
             float(np.median(pairs[:, 0] / pairs[:, 1])),
             at_most=0.8,
         )
+
+
+def _compare(emulation: Emulation, loads: dict[str, int], case: Case, target: float) -> None:
+    """A shared machine's speed drifts, so each controller is run at its load, turn about."""
+    turns = [(name, rate_pps, case) for name, rate_pps in loads.items()]
+    pairs = np.array([[_offer(emulation, *t).setups_per_s for t in turns] for _ in range(7)])
+    ratios, (theirs, ours) = pairs[:, 1] / pairs[:, 0], np.median(pairs, axis=0)
+    print("       ratios of the pairs:", *np.sort(ratios).round(1))
+    judge(
+        f"set-ups with {case.table_size:,} entries and {case.timeout_s} s ({ours:,.0f} a second), "
+        f"as times the baseline's ({theirs:,.0f})",
+        float(np.median(ratios)),
+        at_least=target,
+    )
 
 
 def main() -> None:
@@ -128,19 +162,10 @@ def main() -> None:
                     f"{point.setups_per_s:,.0f} a second, {point.median_ms:,.2f} ms"
                 )
         rounds = [[_offer(emulation, name, 100).median_ms for name in points] for _ in range(5)]
-        # A shared machine's speed drifts, so each is then run at its best load, turn about.
         best = {name: max(own, key=own.__getitem__) for name, own in points.items()}
-        pairs = np.array(
-            [[_offer(emulation, *each).setups_per_s for each in best.items()] for _ in range(7)]
-        )
+        _compare(emulation, best, STEADY, 10)
+        _compare(emulation, {name: _best_load(emulation, name, ROOMY) for name in best}, ROOMY, 7)
         _other_clients(emulation, best["flowbed"])
-    ratios, (theirs, ours) = pairs[:, 1] / pairs[:, 0], np.median(pairs, axis=0)
-    print("       ratios of the pairs:", *np.sort(ratios).round(1))
-    judge(
-        f"sustained set-ups ({ours:,.0f} a second), as times the baseline's ({theirs:,.0f})",
-        float(np.median(ratios)),
-        at_least=7,
-    )
     theirs, ours = np.median(rounds, axis=0)
     judge(
         f"median latency at 100 a second ({ours:.2f} ms), over the baseline's",

@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 from benchmarks.bench import controller_process
-from benchmarks.setups import count_rules
+from benchmarks.setups import read_flows
 from benchmarks.targets import judge, run
 from flowbed.live.checks import choose_switch
 from flowbed.live.folder import run_folder
@@ -45,7 +45,7 @@ def main() -> None:
                 time.sleep(seconds / SAMPLES)
                 memory_mb.append(_resident_mb(pid))
             time.sleep(EXPIRY_S)
-            left = asyncio.run(count_rules(address))
+            left = len(asyncio.run(read_flows(address)))
     print(f"On {kind}; the controller's memory in MB:", *(f"{mb:.0f}" for mb in memory_mb))
     judge(
         "memory at the end, over that half-way",

@@ -4,9 +4,9 @@ Any hook may call back into the table and remove rules. So whoever calls one mus
 afterwards on a rule still being there.
 """
 
-import contextlib
 import math
 import numbers
+import operator
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Final
@@ -31,9 +31,12 @@ def defines(policy: Policy, name: str) -> bool:
 def is_rank(rank: object) -> bool:
     if isinstance(rank, (tuple, list)):
         return all(isinstance(part, (str, bytes)) or is_rank(part) for part in rank)
-    with contextlib.suppress(ValueError):  # an array of several
-        return (isinstance(rank, numbers.Real) or hasattr(rank, "dtype")) and bool(rank == rank)
-    return False
+    if not (isinstance(rank, numbers.Real) or hasattr(rank, "dtype")):
+        return False
+    try:
+        return not operator.ne(rank, rank)  # compiled, `!=` would insist on Python's own bool
+    except ValueError:  # an array of several
+        return False
 
 
 class Hooks:

@@ -140,7 +140,9 @@ class Switch:
 
     def _report(self, now_s: float) -> None:
         """Keep the switch's occupancy register at what it has confirmed."""
-        flows, acl = len(self._ledger.held[_FLOWS]), len(self._ledger.held[_ACL])
+        held = self._ledger.held
+        # A rule can be heard of before the removal that made its room.
+        flows, acl = min(len(held[_FLOWS]), self.table.capacity), len(held[_ACL])
         self.occupancy.set(flows, now_s)
         if (flows, acl) != self._reported:
             self._reported, self._reported_s = (flows, acl), now_s

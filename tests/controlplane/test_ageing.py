@@ -119,3 +119,21 @@ def test_a_rule_that_waits_long_for_its_write_is_not_idle_meanwhile():
     options = {"batch__mode": "one-by-one", "control_delay_s": 0.25, "policy": "fixed:timeout=1"}
     result, removed_s = expiries(packets, **options)
     assert (result["expiries"], len(removed_s), math.floor(removed_s[-1])) == (8, 8, 7)
+
+
+@pytest.mark.parametrize("timeout_s", [0.5, 1, 5])
+def test_rules_that_pass_quickly_through_a_slot_share_its_timer_and_the_last_expires(timeout_s):
+    written = []
+
+    class Counting(Channel):
+        def carry_out(self, command, now_s):
+            if isinstance(command, m.WriteTimers):
+                written.extend(command.changes)
+            super().carry_out(command, now_s)
+
+    packets = [*((n / 100, n) for n in range(1000)), (10 + timeout_s + 1.2, 1000)]
+    policy = f"fixed:timeout={timeout_s}"
+    sim = simulator(packets=packets, timing="bmv2", policy=policy, table__size=20, channel=Counting)
+    result = sim.run()
+    assert (result["expiries"], result["lost_notices"]) == (20, 0)
+    assert len(written) < 100

@@ -101,3 +101,14 @@ def test_a_table_that_is_smaller_than_it_should_be_is_a_fault():
     sim.switches["s1"].capacity = 50
     assert sim.run()["updates_failed"] > 0
     assert list(sim.channel.controller.faults.counts) == [("s1", "refused_write")]
+
+
+def test_answers_out_of_order_never_show_a_table_over_its_size():
+    class Late(Channel):
+        def report(self, event, now_s, after_s=0.0):
+            late = isinstance(event, m.Written) and not self.switches[event.switch].flows
+            super().report(event, now_s, after_s + 2 * (late and now_s > 0))
+
+    settings = {"topology": "single", "table__size": 1, "policy": "fixed:timeout=0.3"}
+    result = busy([(0, 0), (2, 1), (5, 1)], control_delay_s=FAR_S, channel=Late, **settings).run()
+    assert (result["evictions"], result["peak_occupancy"]) == (0, 1)

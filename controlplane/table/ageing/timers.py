@@ -8,6 +8,9 @@ BMv2 sweeps once a second, and never reports a timer that the sweep before repor
 been set again. So a second after each notice, the controller stands in for the sweep that passes
 over those slots. The sweep after that reports again any timer that was left as it was, so a rule
 with under a second left needs no write.
+
+An early notice does no harm. So a rule keeps the timer that it finds in its slot, if that comes
+soon enough. In a table that turns over quickly, most rules then cost no write of a timer at all.
 """
 
 import math
@@ -30,6 +33,8 @@ _ADD: Final = m.Op.ADD
 _MODIFY: Final = m.Op.MODIFY
 _DELETE: Final = m.Op.DELETE
 _LEAST_S: Final = 0.001
+_UNKNOWN_S: Final = math.inf
+_RINGS_EVERY_S: Final = 2 * SWEEP_S + 3 * NOTICE_S
 _TURN_S: Final = 10.0  # a long timeout's timer is written one to two such turns before its end
 
 
@@ -47,7 +52,7 @@ class TimerAgeing(Ageing):
         # All by slot:
         self._rules: dict[int, Entry] = {}
         self._later: dict[int, float] = {}  # when each long timeout is to get its timer
-        self._armed: set[int] = set()  # as far as is known
+        self._armed: dict[int, float] = {}  # as far as is known, with when each rings or last rang
         self._changed: dict[int, None] = {}  # whose timers are to be written
         self._in_flight: m.WriteTimers | None = None
         self._sent_s, self._later_s, self._write_planned = 0.0, math.inf, False
@@ -102,8 +107,7 @@ class TimerAgeing(Ageing):
             self._in_flight = None
             self._context.commands.append(m.Cancel(self._switch, write))
             for _, slot, _ in write.changes:
-                self._armed.add(slot)
-                self._change(slot)
+                self._reset(slot)
 
     # From a notice to an expiry.
 
@@ -114,9 +118,10 @@ class TimerAgeing(Ageing):
             rule = self._timed(slot)
             if rule is None:
                 context.counters.stale_notices += 1
-                self._armed.add(slot)
-                self._change(slot)
+                self._reset(slot)
             else:
+                if self._armed.get(slot, math.inf) <= context.now_s:
+                    self._armed[slot] = context.now_s
                 self._set_again(rule)
         self._check(slots, context.now_s)
         context.schedule.at(context.now_s + SWEEP_S, partial(self._check, slots))
@@ -183,6 +188,18 @@ class TimerAgeing(Ageing):
         if not self._write_planned:
             self._plan_write(ARM_EVERY_S)
 
+    def _reset(self, slot: int) -> None:
+        """For a timer that is in the switch, but set to who knows what."""
+        self._armed[slot] = _UNKNOWN_S
+        self._change(slot)
+
+    def _will_do(self, slot: int, end_s: float, now_s: float) -> bool:
+        """Whether the slot's timer, as it is, tells in time of a rule that times out then."""
+        rings_s = self._armed.get(slot, _UNKNOWN_S)
+        if rings_s > now_s:
+            return rings_s <= end_s
+        return end_s <= now_s + SWEEP_S and now_s - rings_s < _RINGS_EVERY_S
+
     def _plan_write(self, after_s: float) -> None:
         self._write_planned = True
         self._context.schedule.at(self._context.now_s + after_s, self._write)
@@ -208,13 +225,14 @@ class TimerAgeing(Ageing):
         while self._changed and len(changes) < MAX_CHANGES:
             slot, _ = self._changed.popitem()
             if rule := self._timed(slot):
-                left_s = rule.idle_from_s + rule.timeout_s - now_s - self._delay_s
-                op = _MODIFY if slot in self._armed else _ADD
-                changes.append((op, slot, left_s if left_s > _LEAST_S else _LEAST_S))
-                self._armed.add(slot)
+                end_s = rule.idle_from_s + rule.timeout_s
+                if not self._will_do(slot, end_s, now_s):
+                    left_s = max(end_s - now_s - self._delay_s, _LEAST_S)
+                    changes.append((_MODIFY if slot in self._armed else _ADD, slot, left_s))
+                    self._armed[slot] = now_s + self._delay_s + left_s
             elif slot in self._armed:
                 changes.append((_DELETE, slot, 0.0))
-                self._armed.remove(slot)
+                del self._armed[slot]
         if changes:
             self._requests += 1
             self._in_flight = m.WriteTimers(self._switch, self._requests, changes)
@@ -230,9 +248,9 @@ class TimerAgeing(Ageing):
         self._in_flight = None
         for (op, slot, _), status in zip(write.changes, event.statuses, strict=False):
             if status is m.Status.EXISTS:
-                self._changed[slot] = None
+                self._reset(slot)
             elif status is not m.Status.OK and op is not _DELETE:
-                self._armed.discard(slot)
+                self._armed.pop(slot, None)
                 if status is m.Status.MISSING:
                     self._changed[slot] = None
         if len(self._changed) >= MAX_CHANGES:
