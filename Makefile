@@ -5,7 +5,7 @@ ARGS ?=
 WORKERS ?= $(shell echo $$(($$(getconf _NPROCESSORS_ONLN) + 1)))
 SEEDS ?= 1000
 BENCHMARKS ?= simulation speed sampling records predictive updates queueing \
-	setups tcp costs flood agreement ageing busy large soak
+	setups tcp delays costs flood agreement ageing busy large soak
 
 # Without bytecode, each process would first compile every library that it imports.
 unexport PYTHONDONTWRITEBYTECODE

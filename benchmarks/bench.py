@@ -1,4 +1,4 @@
-"""One live switch between two hosts, with a controller in a process of its own."""
+"""Live switches and their hosts, with a controller in a process of its own."""
 
 import subprocess
 import sys
@@ -13,18 +13,18 @@ from flowbed.system.scheduling import cores_awake, wakes_slowly
 
 
 @contextmanager
-def single_switch() -> Iterator[Emulation]:
+def emulated(topology: str = "single") -> Iterator[Emulation]:
     kind = choose_switch("auto")
     print(f"On {kind}")
     with run_folder() as folder, cores_awake(wakes_slowly()):
-        yield Emulation(load_network("single"), kind, folder)
+        yield Emulation(load_network(topology), kind, folder)
 
 
-def restart(emulation: Emulation) -> str:
+def restart(emulation: Emulation, name: str = "s1") -> str:
     """Returns the address of the switch, which is then empty."""
-    emulation.switches["s1"].stop(deleteIntfs=False)
-    emulation.switches["s1"].start()
-    return emulation.targets["s1"].address
+    emulation.switches[name].stop(deleteIntfs=False)
+    emulation.switches[name].start()
+    return emulation.targets[name].address
 
 
 @contextmanager

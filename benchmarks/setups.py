@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.bench import controller_process, restart, single_switch
+from benchmarks.bench import controller_process, emulated, restart
 from benchmarks.clients import CLIENTS
 from benchmarks.targets import OUT, judge, run
 from controlplane import messages as m
@@ -146,7 +146,7 @@ def _compare(emulation: Emulation, loads: dict[str, int], case: Case, target: fl
 
 
 def main() -> None:
-    with single_switch() as emulation:
+    with emulated() as emulation:
         singly, batched = asyncio.run(_insert_rates(emulation))
         judge(
             f"batched inserts ({batched:,.0f} a second), as times one by one ({singly:,.0f})",

@@ -1,4 +1,4 @@
-"""Real, short TCP connections under a far controller, with and without a rule for the reply.
+"""Short TCP connections over three switches and a far controller, with and without replies.
 
 The same traffic is also captured where nothing misses, and replayed both ways in the simulator.
 """
@@ -15,13 +15,14 @@ from pathlib import Path
 
 import dpkt
 
-from benchmarks.bench import controller_process, restart, single_switch
+from benchmarks.bench import controller_process, emulated, restart
 from benchmarks.targets import OUT, flowbed, judge, run
 from flowbed.live.network.emulation import Emulation
 
 CONNECTIONS, GAP_S = 200, 0.02
 REQUEST, RESPONSE = bytes(200), bytes(3000)
-FAR = "--set", "control_delay_s=0.01"
+TOPOLOGY, DELAY_S = "linear,3", 0.01
+FAR = "--set", f"control_delay_s={DELAY_S}"
 _IPV4, _ALL, _SO_TIMESTAMP = b"\x08\x00", 3, 29
 
 
@@ -49,7 +50,9 @@ def _connect(emulation: Emulation, server: tuple[str, int]) -> float:
 def _live(emulation: Emulation, server: tuple[str, int], *options: str) -> tuple[float, int]:
     """The median set-up in milliseconds, and the packet-ins."""
     status = OUT / "tcp-status.json"
-    command = "flowbed", "controller", "--switch", restart(emulation), "--metrics", "off"
+    command = ["flowbed", "controller", "--set", f"topology={TOPOLOGY}", "--metrics", "off"]
+    for name in emulation.switches:
+        command += "--switch", f"{name}={restart(emulation, name)}"
     with controller_process(*command, "--status-file", str(status), *options):
         times_s = [_connect(emulation, server) for _ in range(CONNECTIONS)]
         time.sleep(1.5)  # the status is written once a second
@@ -83,9 +86,9 @@ def _captured(emulation: Emulation, path: Path) -> Iterator[None]:
 def main() -> None:
     OUT.mkdir(parents=True, exist_ok=True)
     policies, capture = ["lru:replies=none", "lru:replies=new"], OUT / "tcp.pcap"
-    with single_switch() as emulation:
-        with emulation.on_host("h2"):
-            listener = socket.create_server((emulation.net["h2"].IP(), 80))
+    with emulated(TOPOLOGY) as emulation:
+        with emulation.on_host("h3"):
+            listener = socket.create_server((emulation.net["h3"].IP(), 80))
         threading.Thread(target=_serve, args=[listener], daemon=True).start()
         server = listener.getsockname()
         with _captured(emulation, capture):
@@ -94,11 +97,11 @@ def main() -> None:
     (plain_ms, _), (replied_ms, _) = live.values()
     what = f"set-up with a reply's rule ({replied_ms:.1f} ms), over none ({plain_ms:.1f} ms)"
     judge(what, replied_ms / plain_ms, at_most=0.6)
+    judge("in control round trips", replied_ms / 1000 / (2 * DELAY_S), at_most=1.15)
+    simulate = "sim", "--trace", capture, "--set", f"topology={TOPOLOGY}", *FAR
     for policy, (_, true) in live.items():
         recorded, causal = (
-            flowbed("sim", "--trace", capture, "--policy", policy, "--replay", way, *FAR)[
-                "packet_ins"
-            ]
+            flowbed(*simulate, "--policy", policy, "--replay", way)["packet_ins"]
             for way in ("recorded", "causal")
         )
         what = f"{policy}: {true} packet-ins live, {recorded} recorded and {causal} causal"

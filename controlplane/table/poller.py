@@ -92,7 +92,10 @@ class Poller:
         self._requests += 1
         self._read, self._sent_s = Read(self._switch, self._requests, audit, only), now_s
         self._writer.ledger.begin_read()
-        self._distance.read_sent(now_s)
+        held = self._writer.ledger.held
+        tables = (Table.FLOWS, *_AUDITED) if audit else (Table.FLOWS,)
+        entries = len(only.keys) if only else sum(len(held[table]) for table in tables)
+        self._distance.read_sent(entries, now_s)
         self._context.commands.append(self._read)
 
     def answered(self, event: Stats, now_s: float) -> tuple[Read, float] | None:

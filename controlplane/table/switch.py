@@ -69,6 +69,7 @@ class Switch:
         self.connected = True
         self.writer.restart({**event.others, _FLOWS: _actions(event)}, now_s)
         self._report(now_s)
+        self._probe(now_s)  # for the distance
 
     def on_disconnected(self, now_s: float) -> None:
         self.connected = False
@@ -169,12 +170,15 @@ class Switch:
             self._context.stirred[self.name] = None
             self._give_up_writes(now_s - self._poller.patience_s, now_s)
             if now_s - self._probed_s > 0.9 * PROBE_EVERY_S:
-                self._probed_s = now_s
-                self.distance.probe_sent(now_s)
-                self._context.costs.add(2, PACKET_OUT + PACKET_IN)
-                self._context.commands.append(m.Probe(self.name))
+                self._probe(now_s)
             self._poller.poll(now_s, wanted_s - interval_s)
         return interval_s
+
+    def _probe(self, now_s: float) -> None:
+        self._probed_s = now_s
+        self.distance.probe_sent(now_s)
+        self._context.costs.add(2, PACKET_OUT + PACKET_IN)
+        self._context.commands.append(m.Probe(self.name))
 
     def _give_up_writes(self, sent_before_s: float, now_s: float) -> None:
         late = self.writer.window.sent_before(sent_before_s)

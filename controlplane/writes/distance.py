@@ -12,7 +12,11 @@ PERIODS: Final = 30
 """The round trip is remembered for this many probes."""
 WRITES: Final = 16
 """A write's time is the upper quartile of this many."""
-MARGIN_S: Final = 0.0015
+CHANGE_S: Final = 0.00003
+"""For each change, as on BMv2. What a switch takes beyond that shows in a write's time."""
+ENTRY_S: Final = 0.00002
+"""For each entry of a read, until one of at least `ENTRIES` has been timed."""
+ENTRIES: Final = 100
 
 
 class Distance:
@@ -27,7 +31,8 @@ class Distance:
         self._periods_s = deque([math.inf], PERIODS)  # the least round trip of each
         self._writes_s = deque[float]([], WRITES)
         self._probes, self._probed_s = 0, 0.0
-        self._read_s, self._read_until_s = 0.0, -math.inf
+        self._entry_s, self._entries = ENTRY_S, 0
+        self._busy_until_s = self._read_until_s = -math.inf  # by the time of sending
 
     def _saw(self, round_trip_s: float) -> None:
         if round_trip_s < self._periods_s[-1]:
@@ -43,24 +48,37 @@ class Distance:
             self._saw(now_s - self._probed_s)
         self._probes = 0
 
-    def read_sent(self, now_s: float) -> None:
-        """A read holds up the writes behind it, for about as long as the last one did."""
-        self._read_until_s = now_s + self._read_s
+    def read_sent(self, entries: int, now_s: float) -> None:
+        """A read holds up the writes behind it."""
+        self._entries, self._read_until_s = entries, now_s + entries * self._entry_s
+        self._busy_until_s = max(self._busy_until_s, self._read_until_s)
 
     def read_answered(self, sent_s: float, now_s: float) -> float:
         """Returns how long the switch took over it."""
-        self._read_s = max(now_s - sent_s - self.round_trip_s, 0.0)
-        self._read_until_s = sent_s + self._read_s
-        return self._read_s
+        took_s = max(now_s - sent_s - self.round_trip_s, 0.0)
+        if self._entries >= ENTRIES:
+            self._entry_s = took_s / self._entries
+        return took_s
 
-    def write_answered(self, sent_s: float, now_s: float) -> None:
-        self._saw(now_s - sent_s)
-        if not self._read_until_s - self._read_s <= sent_s < self._read_until_s:
-            self._writes_s.append(now_s - sent_s)
+    def write_sent(self, changes: int, now_s: float) -> float:
+        """Returns how long its changes, and the work ahead of them, are expected to take."""
+        self._busy_until_s = max(self._busy_until_s, now_s) + CHANGE_S * changes
+        return self._busy_until_s - now_s
 
-    def lands_s(self, sent_s: float) -> float:
-        """By when a write that is sent then should be in the table. Infinite, if unknown."""
+    def write_answered(self, took_s: float, work_s: float) -> None:
+        self._saw(took_s)
+        self._writes_s.append(max(took_s - work_s, self.round_trip_s))
+
+    def caught_up(self, now_s: float) -> None:
+        """For when every write has been answered, perhaps sooner than expected."""
+        self._busy_until_s = min(self._busy_until_s, max(now_s, self._read_until_s))
+
+    def lands_s(self, now_s: float) -> float:
+        """By when the writes sent so far should be in the table. Infinite, if unknown.
+
+        That is when their answer is expected to leave, which is a little later than they land.
+        """
         if not self._writes_s:
             return math.inf
         write_s = sorted(self._writes_s)[len(self._writes_s) * 3 // 4]
-        return max(sent_s, self._read_until_s) + write_s - self.round_trip_s / 2 + MARGIN_S
+        return max(now_s, self._busy_until_s) + write_s - self.round_trip_s / 2

@@ -28,17 +28,22 @@ class Window:
         """When the next may go. Infinite, if it must wait for an answer."""
         self._distance, self._most = distance, 1 if one_at_a_time else MAX_REQUESTS
         self._sent_s: dict[int, float] = {}
+        self._work_s: dict[int, float] = {}  # as expected
         self._last_s, self._changes = 0.0, 0
 
     def add(self, write: Write, now_s: float) -> None:
         self.writes[write.request] = write
         self._sent_s[write.request] = self._last_s = now_s
+        self._work_s[write.request] = self._distance.write_sent(len(write.changes), now_s)
         self._changes += len(write.changes)
         self._reckon()
 
     def remove(self, write: Write, now_s: float) -> None:
         del self.writes[write.request]
-        self._distance.write_answered(self._sent_s.pop(write.request), now_s)
+        took_s = now_s - self._sent_s.pop(write.request)
+        self._distance.write_answered(took_s, self._work_s.pop(write.request))
+        if not self.writes:
+            self._distance.caught_up(now_s)
         self._changes -= len(write.changes)
         self._reckon()
 
@@ -46,7 +51,7 @@ class Window:
         return [self.writes[request] for request, sent_s in self._sent_s.items() if sent_s < time_s]
 
     def clear(self) -> None:
-        self.writes, self._sent_s, self._changes = {}, {}, 0
+        self.writes, self._sent_s, self._work_s, self._changes = {}, {}, {}, 0
         self._reckon()
 
     def _reckon(self) -> None:

@@ -46,7 +46,6 @@ def test_the_first_switch_sends_no_packet_on_before_a_farther_one_has_its_rule()
 
 
 def test_a_packet_waits_out_a_read_that_holds_up_its_rule():
-    """Beyond the first, which shows how long a read takes."""
     packets = [
         *((n / 5000, n) for n in range(1000)),
         *((2 + n / 300, 1000 + n) for n in range(900)),

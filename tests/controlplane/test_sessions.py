@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import math
 import time
 
@@ -12,6 +13,7 @@ from controlplane import Flow
 from controlplane.p4runtime import session
 from controlplane.p4runtime.clock import Clock
 from controlplane.p4runtime.driver import Driver
+from controlplane.p4runtime.line import Line
 from controlplane.p4runtime.pipeline import pipeline
 from controlplane.p4runtime.rpc.connection import RpcError
 from controlplane.table import poller
@@ -48,14 +50,14 @@ def control(tmp_path, monkeypatch):
     """Runs a story, which gets the driver and the faults told so far."""
     monkeypatch.chdir(tmp_path)
 
-    def run(switch, story, connection=ServerConnection, **settings):
+    def run(switch, story, connection=ServerConnection, line=Line, **settings):
         controller, told, clock = experiment(**settings).controller(discover=True), [], Clock()
         controller.faults.tell = lambda _, kind, text: told.append((kind, text))
 
         async def main():
             loop = asyncio.get_running_loop()
             server = await loop.create_unix_server(lambda: connection(switch.accept), "s")
-            driver = Driver(controller, {"s1": session.Target("unix:s")}, clock)
+            driver = Driver(controller, {"s1": session.Target("unix:s")}, clock, line)
             clock.start()
             controller.start(0.0)
             driver.wake()
@@ -224,3 +226,24 @@ def test_ports_and_addresses_that_the_topology_lacks_are_named(control):
     told = dict(control(switch, story)[1])
     assert "s1-p7" in told["unknown_port"]
     assert "192.0.2.9" in told["unknown_address"]
+
+
+def test_a_distance_that_it_was_not_told_of_is_measured_and_covered_with_writes(control):
+    switch = Switch()
+
+    async def story(driver, _):
+        await driver.provisioned(["s1"], 30)
+        ours = driver.controller.switches["s1"]
+        assert ours.distance.round_trip_s >= 0.4
+        ports = itertools.count()
+
+        def miss_again():
+            switch.device.receive(1, frame(next(ports)))
+            return len(ours.writer.window.writes) > 2
+
+        await until(miss_again)
+        sent = next(ports)
+        await until(lambda: ours.occupancy.entries == min(sent, ours.table.capacity))
+
+    controller, told = control(switch, story, line=lambda _, ends: Line(0.2, ends), policy="lru")
+    assert (controller.counters.updates_failed, told) == (0, [])

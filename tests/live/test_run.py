@@ -336,3 +336,15 @@ def test_what_is_missing_is_named_with_its_remedy(flowbed, monkeypatch):
     for done in (flowbed("doctor"), flowbed("run")):
         assert done.status == 1
         assert "apt-get install --no-install-recommends mininet" in done.out + done.err
+
+
+@pytest.mark.timed
+def test_a_path_of_full_tables_is_set_up_in_one_round_trip(flowbed, kind):
+    options = "--duration", 3, "--table-size", 20, "--policy", "lru:replies=always", "--json"
+    options += "--set", "topology=linear,3", "--set", "control_delay_s=0.1"
+    options += "--set", "traffic=[{kind: flood, rate_pps: 30}]"
+    live = flowbed("run", "--switch", kind, *options).json
+    assert (live["delivered"], live["duplicates"]) == (live["packets"], 0)
+    assert live["evictions"] > 0 == live["updates_failed"]
+    assert live["packet_ins"] < 1.5 * live["packets"]
+    assert 200 <= live["miss_delay_ms"]["p50"] < 230
