@@ -21,7 +21,7 @@ from flowbed.live.network.emulation import Emulation
 
 CONNECTIONS, GAP_S = 200, 0.02
 REQUEST, RESPONSE = bytes(200), bytes(3000)
-TOPOLOGY, DELAY_S = "linear,3", 0.01
+TOPOLOGY, DELAY_S, FARTHER_S = "linear,3", 0.01, 0.025
 FAR = "--set", f"control_delay_s={DELAY_S}"
 _IPV4, _ALL, _SO_TIMESTAMP = b"\x08\x00", 3, 29
 
@@ -94,10 +94,14 @@ def main() -> None:
         with _captured(emulation, capture):
             _live(emulation, server, "--policy", "lru", "--key", "host-pair")
         live = {policy: _live(emulation, server, "--policy", policy, *FAR) for policy in policies}
+        farther = "--policy", "lru:replies=new", "--set", f"control_delay_s={FARTHER_S}"
+        farther_ms, _ = _live(emulation, server, *farther)
     (plain_ms, _), (replied_ms, _) = live.values()
     what = f"set-up with a reply's rule ({replied_ms:.1f} ms), over none ({plain_ms:.1f} ms)"
     judge(what, replied_ms / plain_ms, at_most=0.6)
-    judge("in control round trips", replied_ms / 1000 / (2 * DELAY_S), at_most=1.15)
+    for delay_s, took_ms in ((DELAY_S, replied_ms), (FARTHER_S, farther_ms)):
+        what = f"at {delay_s * 1000:g} ms ({took_ms:.1f} ms), in control round trips"
+        judge(what, took_ms / (2000 * delay_s), at_most=1.15)
     simulate = "sim", "--trace", capture, "--set", f"topology={TOPOLOGY}", *FAR
     for policy, (_, true) in live.items():
         recorded, causal = (
