@@ -39,6 +39,16 @@ def is_rank(rank: object) -> bool:
         return False
 
 
+def _as_float(value: object) -> float:
+    """NaN, if it is not a number."""
+    if not isinstance(value, (float, numbers.Real)):
+        return math.nan
+    try:
+        return float(value)
+    except OverflowError:
+        return -math.inf if operator.lt(value, 0) else math.inf
+
+
 class Hooks:
     def __init__(self, policy: Policy) -> None:
         self._policy = policy
@@ -79,11 +89,8 @@ class Hooks:
 
         def checked(*args: object) -> float:
             value = hook(*args)
-            if isinstance(value, (float, numbers.Real)) and not value < least and value == value:
-                try:
-                    return float(value)
-                except OverflowError:
-                    return math.inf
+            if (seconds := _as_float(value)) >= least:
+                return seconds
             raise self.failure(f"gave {value!r} from {name}: it must be at least {least:g}")
 
         return checked
