@@ -81,7 +81,10 @@ def _errors(
         elif key in ("flows", "connections"):
             error = of_flows * value
         elif key in _OF_ROOM:
+            # A sample with too few of these also understates their spread. So that is taken
+            # where the interval ends, which is a Wilson interval's remedy.
             error = of_repeats * value + more
+            error *= 1 + min(error / max(value, 1), 1)
         else:
             error = (of_misses + more / max(result["packet_ins"], 1)) * value
         # Even a count of none is only known to the rule of three.
