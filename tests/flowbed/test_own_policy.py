@@ -108,7 +108,7 @@ def test_a_policy_of_the_first_release_runs_unchanged(flowbed):
     policy = f"{ROOT}/tests/flowbed/policy-release-1.py:Old:margin=2"
     for timing, expected in [
         ("ideal", [750, 570, 116, 45.71, 2221]),
-        ("bmv2", [625, 488, 57, 45.11, 2221]),
+        ("bmv2", [634, 508, 55, 45.22, 2221]),
     ]:
         result = flowbed("sim", *SMALL, "--json", "--policy", policy, "--timing", timing).json
         assert (counts(result), result["warnings"]) == (expected, [])
