@@ -4,14 +4,17 @@ import math
 from collections.abc import Callable
 from heapq import heappop, heappush
 
+Then = Callable[[float], None]
+"""Called with the time."""
+
 
 class Schedule:
     def __init__(self) -> None:
         self.next_s = math.inf
-        self._actions: list[tuple[float, int, Callable[[float], None]]] = []
+        self._actions: list[tuple[float, int, Then]] = []
         self._serial = 0
 
-    def at(self, time_s: float, action: Callable[[float], None]) -> None:
+    def at(self, time_s: float, action: Then) -> None:
         """Call `action` with the time, once that has come."""
         self._serial += 1
         heappush(self._actions, (time_s, self._serial, action))

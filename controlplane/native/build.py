@@ -30,7 +30,7 @@ MODULES = {
     "controlplane/setup": "request intake underway installer replies following release",
     "controlplane/table": "adviser eviction flowtable hooks poller records switch usage",
     "controlplane/table/ageing": "base clock exact timers",
-    "controlplane/writes": "batcher distance express ledger planner window writer",
+    "controlplane/writes": "aclsteps batcher distance express ledger planner window writer",
     "flowbed": "bmv2/timing inputs/traces/pcap results/measuring/recorder traffic/causal",
     "flowbed/sim": "agenda channel clock dataplane model replay sweeps",
 }

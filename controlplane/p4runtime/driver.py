@@ -91,7 +91,7 @@ class Driver:
 
     def _holds_all(self, name: str) -> bool:
         switch = self.controller.switches[name]
-        return switch.connected and switch.writer.at_rest and not switch.writer.planner.failed
+        return switch.connected and switch.writer.at_rest and not switch.writer.planner.has_failures
 
     def arrive(self, event: m.Event) -> None:
         self.lines[event.switch].up(event)

@@ -5,7 +5,6 @@ get there. They follow the write down instead, timed to be at the first switch w
 that is too quick after all misses again, and `UnderWay` sends it on.
 """
 
-import math
 from collections.abc import Callable
 from typing import Final
 
@@ -15,8 +14,8 @@ from controlplane.setup.request import SetUp
 from controlplane.table.switch import Switch
 from controlplane.writes.writer import Watcher
 
-NEAR_S: Final = 0.002
-"""An answer is surer than a forecast, so it is awaited where that costs less than this."""
+SLIGHT_S: Final = 0.002
+"""Not worth saving. An answer is surer than a forecast, so it is awaited if it costs less."""
 
 
 class Follower(Watcher):
@@ -34,12 +33,13 @@ class Follower(Watcher):
 
     def on_sent(self, now_s: float) -> None:
         distance, down_s = self._switch.distance, self._set_up.switch.distance.round_trip_s / 2
-        if down_s + distance.round_trip_s / 2 >= NEAR_S:
-            leave_s = distance.lands_s(now_s) - down_s
-            if leave_s < math.inf:
-                self._schedule.at(max(leave_s, now_s), self.on_settled)
+        if down_s + distance.round_trip_s / 2 >= SLIGHT_S:
+            self._schedule.at(max(distance.lands_s(now_s) - down_s, now_s), self._clear)
 
     def on_settled(self, now_s: float) -> None:
+        self._clear(now_s)
+
+    def _clear(self, now_s: float) -> None:
         if self._waiting:
             self._waiting = False
             self._on_clear(self._set_up, now_s)
@@ -68,4 +68,4 @@ def first_rule_can_go(set_up: SetUp) -> bool:
 
     If not, it goes with the packets. It would only send the next ones on to miss further off.
     """
-    return not set_up.near and set_up.farthest_s < set_up.switch.distance.round_trip_s + NEAR_S
+    return not set_up.near and set_up.farthest_s < set_up.switch.distance.round_trip_s + SLIGHT_S

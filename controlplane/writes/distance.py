@@ -12,11 +12,17 @@ PERIODS: Final = 30
 """The round trip is remembered for this many probes."""
 WRITES: Final = 16
 """A write's time is the upper quartile of this many."""
-CHANGE_S: Final = 0.00003
-"""For each change, as on BMv2. What a switch takes beyond that shows in a write's time."""
-ENTRY_S: Final = 0.00002
-"""For each entry of a read, until one of at least `ENTRIES` has been timed."""
+QUIET_S: Final = 10.0
+"""After this long without a write, those say nothing of the next."""
+LOST_S: Final = 0.5
+"""A probe that has taken this much longer than the round trip and any write is taken as lost."""
 ENTRIES: Final = 100
+"""The least that a read must have for its time to tell."""
+
+# As on BMv2, until they are measured. What changes take beyond this shows in a write's time.
+WRITE_S: Final = 0.001
+CHANGE_S: Final = 0.00003
+ENTRY_S: Final = 0.00002
 
 
 class Distance:
@@ -30,8 +36,10 @@ class Distance:
         self.round_trip_s = 2 * self.stated_s
         self._periods_s = deque([math.inf], PERIODS)  # the least round trip of each
         self._writes_s = deque[float]([], WRITES)
-        self._probes, self._probed_s = 0, 0.0
-        self._entry_s, self._entries = ENTRY_S, 0
+        self._probes_s = deque[float]([], PERIODS)  # when the unanswered ones were sent
+        self._entries_s = deque([ENTRY_S] * 3, 3)  # what an entry took, in the latest reads
+        self._entries = 0
+        self._written_s = -math.inf
         self._busy_until_s = self._read_until_s = -math.inf  # by the time of sending
 
     def _saw(self, round_trip_s: float) -> None:
@@ -40,28 +48,37 @@ class Distance:
             self.round_trip_s = max(min(self._periods_s), 2 * self.stated_s)
 
     def probe_sent(self, now_s: float) -> None:
-        self._probes, self._probed_s = self._probes + 1, now_s
+        self._probes_s.append(now_s)
         self._periods_s.append(math.inf)
+        if now_s > self._written_s + QUIET_S:
+            self._writes_s.clear()
 
     def probe_answered(self, now_s: float) -> None:
-        if self._probes == 1:  # otherwise it is not known which one this answers
-            self._saw(now_s - self._probed_s)
-        self._probes = 0
+        """Probes have no numbers, but are answered in order."""
+        lost_before_s = now_s - max([min(self._periods_s), *self._writes_s]) - LOST_S
+        while self._probes_s:
+            if (sent_s := self._probes_s.popleft()) >= lost_before_s:
+                self._saw(now_s - sent_s)
+                return
 
     def read_sent(self, entries: int, now_s: float) -> None:
         """A read holds up the writes behind it."""
-        self._entries, self._read_until_s = entries, now_s + entries * self._entry_s
+        _, median_s, _ = sorted(self._entries_s)
+        self._entries, self._read_until_s = entries, now_s + entries * median_s
         self._busy_until_s = max(self._busy_until_s, self._read_until_s)
 
     def read_answered(self, sent_s: float, now_s: float) -> float:
         """Returns how long the switch took over it."""
         took_s = max(now_s - sent_s - self.round_trip_s, 0.0)
         if self._entries >= ENTRIES:
-            self._entry_s = took_s / self._entries
+            self._entries_s.append(took_s / self._entries)
+        if self._read_until_s > now_s:
+            self._busy_until_s = self._read_until_s = now_s
         return took_s
 
     def write_sent(self, changes: int, now_s: float) -> float:
         """Returns how long its changes, and the work ahead of them, are expected to take."""
+        self._written_s = now_s
         self._busy_until_s = max(self._busy_until_s, now_s) + CHANGE_S * changes
         return self._busy_until_s - now_s
 
@@ -74,11 +91,10 @@ class Distance:
         self._busy_until_s = min(self._busy_until_s, max(now_s, self._read_until_s))
 
     def lands_s(self, now_s: float) -> float:
-        """By when the writes sent so far should be in the table. Infinite, if unknown.
+        """By when the writes sent so far should be in the table.
 
         That is when their answer is expected to leave, which is a little later than they land.
         """
-        if not self._writes_s:
-            return math.inf
-        write_s = sorted(self._writes_s)[len(self._writes_s) * 3 // 4]
+        writes_s = sorted(self._writes_s) or [self.round_trip_s + WRITE_S]
+        write_s = writes_s[len(writes_s) * 3 // 4]
         return max(now_s, self._busy_until_s) + write_s - self.round_trip_s / 2

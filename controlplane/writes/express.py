@@ -10,9 +10,10 @@ from collections.abc import Hashable
 from typing import Final
 
 from controlplane.messages import Change, Op, Status, Table, Write, Written
+from controlplane.schedule import Then
 from controlplane.writes.ledger import UNKNOWN
 from controlplane.writes.window import MAX_CHANGES
-from controlplane.writes.writer import Then, Writer
+from controlplane.writes.writer import Writer
 
 _FLOWS: Final = Table.FLOWS
 
@@ -41,7 +42,7 @@ class Express:
         gone = [old for old in removed if old in held and old not in flying]
         if more or key in held or key in flying or key in removed:
             return
-        if not gone and len(held) + ledger.coming >= self._capacity:
+        if not gone and len(held) + ledger.adding >= self._capacity:
             return
         for old in gone:
             if held.pop(old, None) is not None and self._additions.pop(old, None) is None:

@@ -17,7 +17,7 @@ class Ledger:
         self.held: Contents = {table: {} for table in Table}
         self.changing: dict[Table, set[Hashable]] = {table: set() for table in Table}
         """The keys of changes that are planned or sent, and not yet answered."""
-        self.coming = self.going = 0
+        self.adding = self.removing = 0
         """The entries that those add to `flows`, and that they remove."""
         self.ceded: set[Hashable] = set()
         """The keys of `flows` that the express way is changing. `held` is ahead of its answers."""
@@ -42,20 +42,20 @@ class Ledger:
         if status is Status.OK:
             held[key] = value
             return True
-        # An unanswered rule may be in, and a poll by keys would otherwise never find it.
-        if status is Status.EXISTS or (status is Status.UNANSWERED and table is _FLOWS):
+        # An unanswered entry may be in, and a poll by keys would otherwise never find it.
+        if status is Status.EXISTS or status is Status.UNANSWERED:
             held[key] = UNKNOWN
         return False
 
     def _count(self, op: Op, table: Table, step: int) -> None:
         if table is _FLOWS:
             if op is _ADD:
-                self.coming += step
+                self.adding += step
             elif op is _DELETE:
-                self.going += step
+                self.removing += step
 
     def forget_changes(self) -> None:
-        self.changing, self.coming, self.going = {table: set() for table in Table}, 0, 0
+        self.changing, self.adding, self.removing = {table: set() for table in Table}, 0, 0
 
     def cede(self, keys: list[Hashable]) -> None:
         self.ceded.update(keys)

@@ -38,10 +38,11 @@ class Window:
         self._changes += len(write.changes)
         self._reckon()
 
-    def remove(self, write: Write, now_s: float) -> None:
+    def remove(self, write: Write, answered: bool, now_s: float) -> None:
         del self.writes[write.request]
-        took_s = now_s - self._sent_s.pop(write.request)
-        self._distance.write_answered(took_s, self._work_s.pop(write.request))
+        sent_s, work_s = self._sent_s.pop(write.request), self._work_s.pop(write.request)
+        if answered:
+            self._distance.write_answered(now_s - sent_s, work_s)
         if not self.writes:
             self._distance.caught_up(now_s)
         self._changes -= len(write.changes)

@@ -7,7 +7,7 @@ the two never drift apart unnoticed.
 """
 
 from collections import deque
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Final, TypeVar
 
 from controlplane.messages import Change, Contents, Op, Status, Table, Write
@@ -23,8 +23,6 @@ _ADD: Final = Op.ADD
 _DELETE: Final = Op.DELETE
 _OK: Final = Status.OK
 
-Then = Callable[[float], None]
-"""Called with the time."""
 Failure = tuple[Change, Status]
 _K = TypeVar("_K", bound=Hashable)
 
@@ -129,7 +127,7 @@ class Writer:
 
     def on_written(self, write: Write, statuses: Sequence[Status], now_s: float) -> list[Failure]:
         """Take in the answer to a write that is in flight. Returns the changes that failed."""
-        self.window.remove(write, now_s)
+        self.window.remove(write, Status.UNANSWERED not in statuses, now_s)
         failures: list[Failure] = []
         for i, change in enumerate(write.changes):
             status = statuses[i] if statuses else _OK
@@ -143,7 +141,7 @@ class Writer:
     # Following one rule of `flows`, by its key and its ticket.
 
     def _unplanned(self, key: Hashable, ticket: int) -> bool:
-        return ticket > self._merged or self.planner.keeps(_FLOWS, key)
+        return ticket > self._merged or self.planner.is_waiting(_FLOWS, key)
 
     def unsettled(self, key: Hashable, ticket: int) -> bool:
         return self._unplanned(key, ticket) or key in self.ledger.changing[_FLOWS]

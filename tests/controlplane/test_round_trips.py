@@ -111,3 +111,26 @@ def test_answers_out_of_order_never_show_a_table_over_its_size():
     settings = {"topology": "single", "table__size": 1, "policy": "fixed:timeout=0.3"}
     result = busy([(0, 0), (2, 1), (5, 1)], control_delay_s=FAR_S, channel=Late, **settings).run()
     assert (result["evictions"], result["peak_occupancy"]) == (0, 1)
+
+
+def test_a_round_trip_longer_than_the_time_between_probes_is_measured_too():
+    sim = busy([(5 + n / 10, n) for n in range(50)])
+    for switch in sim.switches.values():
+        switch.delay_s = 0.6
+    result = sim.run()
+    assert result["packet_ins"] == 50
+    assert result["miss_delay_ms"]["max"] < 1240
+
+
+@pytest.mark.parametrize("kind", [m.Stats, m.Written, m.Registers])
+def test_a_spell_of_late_answers_is_not_held_against_later_set_ups(kind):
+    class Spell(Channel):
+        def report(self, event, now_s, after_s=0.0):
+            late = isinstance(event, kind) and 1 < now_s < 2.1
+            super().report(event, now_s, after_s + 0.6 * late)
+
+    packets = [(n / 300, n) for n in range(600)] + [(20 + n / 10, 600 + n) for n in range(30)]
+    sim = busy(packets, table__size=1000, control_delay_s=FAR_S, channel=Spell)
+    sim.run()
+    took_s = sim.plane.delivered_s[600:] - sim.experiment.traffic.packets.time_s[600:]
+    assert max(took_s) < 0.07

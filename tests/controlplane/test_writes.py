@@ -202,7 +202,7 @@ def test_in_any_order_the_switch_ends_with_what_is_wanted(updates, mode, failure
         if switch.rng.random() < 0.5:
             switch.step(failure_rate)
     for _ in range(1000):
-        if writer.at_rest and not writer.planner.failed:
+        if writer.at_rest and not writer.planner.has_failures:
             break
         writer.planner.retry()
         switch.step(0)
@@ -220,3 +220,23 @@ def test_the_writer_does_not_overtake_the_caches_express_way():
     assert (writer.next_write(0), writer.at_rest) == (None, False)
     express.on_written(Written("s", adding.request, []), 0)
     assert writer.next_write(0).changes == [(DELETE, FLOWS, "cached", None)]
+
+
+def test_a_deny_that_may_be_in_goes_before_its_permit():
+    writer = make_writer(FAR_S)
+    writer.put(ACL, "permit", True)
+    writer.put(ACL, "deny", False)
+    writer.on_written(writer.next_write(0), [], 0)
+    writer.on_written(writer.next_write(0), [Status.UNANSWERED], 4)
+    writer.replace(ACL, {"permit": True, "deny": False}, {})
+    writer.planner.retry()
+    assert writer.next_write(5).changes == [(DELETE, ACL, "deny", None)]
+
+
+def test_a_stream_of_new_permits_does_not_keep_a_deny_out():
+    writer = make_writer(FAR_S)
+    writer.put(ACL, "deny", False)
+    for turn in range(2):
+        writer.put(ACL, turn, True)
+        writer.on_written(writer.next_write(turn), [], turn + 0.05)
+    assert "deny" in writer.ledger.held[ACL]

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Final
 
 from controlplane.messages import Event, Write
+from controlplane.schedule import Then
 from controlplane.table.records import Entry
-from controlplane.writes.writer import Then
 
 ARM_EVERY_S: Final = 0.1
 """Timers are written in batches of their own, so that no set-up waits for one."""

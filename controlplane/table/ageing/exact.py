@@ -8,9 +8,9 @@ import math
 from controlplane.context import Context, LastHit
 from controlplane.costs import CALL, NOTICE, TIMER
 from controlplane.messages import Event, Idle, Key
+from controlplane.schedule import Then
 from controlplane.table.ageing.base import ARM_EVERY_S, CLOCK_ERROR_S, LONG_TIMEOUT_S, Ageing
 from controlplane.table.records import Entry
-from controlplane.writes.writer import Then
 
 
 class ExactAgeing(Ageing):

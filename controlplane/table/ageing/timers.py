@@ -20,11 +20,12 @@ from typing import Final
 from controlplane import messages as m
 from controlplane.context import Context
 from controlplane.costs import CALL, NOTICE, TIMER
+from controlplane.schedule import Then
 from controlplane.table.ageing.base import ARM_EVERY_S, CLOCK_ERROR_S, LONG_TIMEOUT_S, Ageing
 from controlplane.table.ageing.clock import SwitchClock
 from controlplane.table.records import Entry
 from controlplane.writes.window import MAX_CHANGES
-from controlplane.writes.writer import Then, Writer
+from controlplane.writes.writer import Writer
 
 SWEEP_S: Final = 1.0
 NOTICE_S: Final = 0.1
