@@ -90,7 +90,7 @@ class Table(Protocol):
         """In `on_tick`: the rules that this poll found hit, with their new packets and bytes."""
 
     def keep_free(self, entries: int) -> None:
-        """Evict this many entries early, so that a new rule need not wait for a removal."""
+        """Evict this many entries early, so that a new rule does not depend on a removal."""
 
     def remove(self, rule: Rule) -> None:
         """Take a rule out now."""

@@ -29,7 +29,7 @@ MODULES = {
     "controlplane/queueing": "admission",
     "controlplane/setup": "request intake underway installer replies following release",
     "controlplane/table": "adviser eviction flowtable hooks poller records switch usage",
-    "controlplane/table/ageing": "base clock exact timers",
+    "controlplane/table/ageing": "arming base clock exact timers",
     "controlplane/writes": "aclsteps batcher distance express ledger planner window writer",
     "flowbed": "bmv2/timing inputs/traces/pcap results/measuring/recorder traffic/causal",
     "flowbed/sim": "agenda channel clock dataplane model replay sweeps",

@@ -20,6 +20,11 @@ GAP_S: Final = 0.002
 """The least time between requests that are in flight together."""
 
 
+class _Flight:
+    def __init__(self, sent_s: float, work_s: float) -> None:
+        self.sent_s, self.work_s = sent_s, work_s
+
+
 class Window:
     def __init__(self, distance: Distance, one_at_a_time: bool) -> None:
         self.writes: dict[int, Write] = {}
@@ -27,32 +32,31 @@ class Window:
         self.opens_s = -math.inf
         """When the next may go. Infinite, if it must wait for an answer."""
         self._distance, self._most = distance, 1 if one_at_a_time else MAX_REQUESTS
-        self._sent_s: dict[int, float] = {}
-        self._work_s: dict[int, float] = {}  # as expected
+        self._flights: dict[int, _Flight] = {}
         self._last_s, self._changes = 0.0, 0
 
     def add(self, write: Write, now_s: float) -> None:
         self.writes[write.request] = write
-        self._sent_s[write.request] = self._last_s = now_s
-        self._work_s[write.request] = self._distance.write_sent(len(write.changes), now_s)
-        self._changes += len(write.changes)
+        work_s = self._distance.write_sent(len(write.changes), now_s)
+        self._flights[write.request] = _Flight(now_s, work_s)
+        self._last_s, self._changes = now_s, self._changes + len(write.changes)
         self._reckon()
 
     def remove(self, write: Write, answered: bool, now_s: float) -> None:
         del self.writes[write.request]
-        sent_s, work_s = self._sent_s.pop(write.request), self._work_s.pop(write.request)
+        flight = self._flights.pop(write.request)
         if answered:
-            self._distance.write_answered(now_s - sent_s, work_s)
+            self._distance.write_answered(now_s - flight.sent_s, flight.work_s)
         if not self.writes:
             self._distance.caught_up(now_s)
         self._changes -= len(write.changes)
         self._reckon()
 
     def sent_before(self, time_s: float) -> list[Write]:
-        return [self.writes[request] for request, sent_s in self._sent_s.items() if sent_s < time_s]
+        return [w for request, w in self.writes.items() if self._flights[request].sent_s < time_s]
 
     def clear(self) -> None:
-        self.writes, self._sent_s, self._work_s, self._changes = {}, {}, {}, 0
+        self.writes, self._flights, self._changes = {}, {}, 0
         self._reckon()
 
     def _reckon(self) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Final
 
 from controlplane import messages as m
-from controlplane.table.ageing.timers import SWEEP_S
+from controlplane.table.ageing.base import SWEEP_S
 from flowbed.sim.agenda import Agenda
 from flowbed.sim.model import Entry, SwitchModel
 

@@ -7,6 +7,9 @@ from controlplane.messages import Event, Write
 from controlplane.schedule import Then
 from controlplane.table.records import Entry
 
+SWEEP_S: Final = 1.0
+NOTICE_S: Final = 0.1
+"""How long BMv2 gathers its notices."""
 ARM_EVERY_S: Final = 0.1
 """Timers are written in batches of their own, so that no set-up waits for one."""
 LONG_TIMEOUT_S: Final = 30.0

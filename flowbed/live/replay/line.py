@@ -12,7 +12,7 @@ import time
 from controlplane import messages as m
 from controlplane.p4runtime.clock import Clock
 from controlplane.p4runtime.line import Ends, Line, after
-from controlplane.table.ageing.timers import NOTICE_S, SWEEP_S
+from controlplane.table.ageing.base import NOTICE_S, SWEEP_S
 from flowbed.bmv2.timing import BMV2
 from flowbed.live.replay.agent import Whereabouts
 from flowbed.results.measuring.recorder import Recorder
