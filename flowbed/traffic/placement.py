@@ -16,6 +16,8 @@ GENERATED_ADDRESSES = 65 * 256
 """At the start of a block: those that generators may use."""
 _BITS = 21
 
+_CHUNK = 16_384
+
 
 @dataclass
 class Traffic:
@@ -38,10 +40,14 @@ class Traffic:
     def connections(self) -> Array:
         """For each flow, the number of its connection: the lower of its own and its reverse's."""
         count = len(self.flows)
-        back = reversed_keys(keys_of(self.flows))
         numbers: dict[bytes, int] = dict(zip(self.flows, range(count), strict=True))
-        others = map(numbers.get, back.view(f"V{back.itemsize}").tolist(), range(count))
-        return np.asarray(np.minimum(np.fromiter(others, int, count), np.arange(count)))
+        lowest = np.arange(count)
+        for start in range(0, count, _CHUNK):  # so that not all reverses are held at once
+            back = reversed_keys(keys_of(self.flows[start : start + _CHUNK]))
+            others = map(numbers.get, back.view(f"V{back.itemsize}").tolist(), range(start, count))
+            part = lowest[start : start + _CHUNK]
+            np.minimum(part, np.fromiter(others, int, len(part)), out=part)
+        return lowest
 
     def own_flow(self, flow: Flow) -> Flow:
         if original := self.originals.get(flow):
