@@ -207,10 +207,7 @@ class Controller:
 
     def _set_meter(self, port: Port, rate_per_s: int | None) -> None:
         name, number = port
-        if rate_per_s is None:
-            self.switches[name].writer.remove(m.Table.METERS, number)
-        else:
-            self.switches[name].writer.put(m.Table.METERS, number, rate_per_s)
+        self.switches[name].set_meter(number, rate_per_s)
 
     def _on_suspects(self, links: set[Link], now_s: float) -> None:
         self._rerouting.avoid(links, now_s)

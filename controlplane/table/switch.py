@@ -16,16 +16,18 @@ from controlplane.table.ageing.base import Ageing
 from controlplane.table.ageing.exact import ExactAgeing
 from controlplane.table.ageing.timers import TimerAgeing
 from controlplane.table.flowtable import FlowTable
-from controlplane.table.poller import Poller
+from controlplane.table.poller import AUDIT_INTERVAL_S, Poller
 from controlplane.table.usage import Findings, Usage
 from controlplane.table.view import View
 from controlplane.writes.distance import Distance
 from controlplane.writes.express import Express
+from controlplane.writes.ledger import UNKNOWN
 from controlplane.writes.writer import Writer
 
 PROBE_EVERY_S: Final = 1.0
 _FLOWS: Final = m.Table.FLOWS
 _ACL: Final = m.Table.ACL
+_METERS: Final = m.Table.METERS
 
 
 class Switch:
@@ -77,6 +79,20 @@ class Switch:
         self._ageing.disconnect()
         self.express.abandon(now_s)
         self.writer.abandon(now_s)
+
+    def set_meter(self, port: int, rate_per_s: int | None) -> None:
+        if rate_per_s is not None:
+            self.writer.put(_METERS, port, rate_per_s)
+            return
+        self.writer.remove(_METERS, port)
+        # No poll reads the meters, so a limit that lands late would otherwise stay for good.
+        again = partial(self._write_meter_again, port)
+        self._context.schedule.at(self._context.now_s + AUDIT_INTERVAL_S, again)
+
+    def _write_meter_again(self, port: int, now_s: float) -> None:
+        self._ledger.held[_METERS][port] = UNKNOWN
+        self.writer.planner.look_again(_METERS, port)
+        self._context.stirred[self.name] = None
 
     def flush(self, now_s: float) -> float:
         """Send what is due. Returns when more will be, unless an answer is awaited."""

@@ -96,6 +96,8 @@ class Judge:
             assert len({action.slot for action in rules.values()}) == len(rules)
             labels = {prefix: route.label for prefix, route in switch.others[m.Table.PATHS].items()}
             assert labels == controller.context.routes.labels(name)
+            meters = controller.switches[name].writer.batcher.tables[m.Table.METERS]
+            assert switch.others[m.Table.METERS] == {port: r for port, (_, r) in meters.items()}
             assert switch.others[m.Table.ACL] in ({}, controller.acl.entries)
         assert self.sim.switches["meo1"].others[m.Table.ACL] == controller.acl.entries
 
