@@ -10,6 +10,7 @@ from tests.faults.plan import ALWAYS_DENIED, DENIED_LATER, END_S, plan
 REPAIRED_S = 18
 """The last late message comes at 12 s, and the next audit is at most 6 s after that."""
 SETTLED_WITHIN_S = 1
+LATER_SWITCHES, WRITE_S = 3, 0.001
 LATE_EXPIRY_S = 3
 """For a lost notice: its grace, and the poll that follows."""
 
@@ -57,13 +58,14 @@ class Judge:
     def note_backlog(self, _, now_s):
         """One by one, a far switch takes 16 updates a second, which is less than the traffic asks.
 
-        So recovery counts from when that backlog can have been written. Each set-up that waits
-        will add two updates: its first switch's rule, and an eviction.
+        So recovery counts from when that backlog can have been written. A packet that waits may
+        find its rules evicted, and miss at each later switch, for an install and an eviction.
         """
         ours = self.controller.switches.values()
-        updates = max(len(s.writer.batcher.store) for s in ours) + 2 * self.controller.waiting
+        updates = max(len(s.writer.batcher.store) for s in ours)
+        updates += 2 * LATER_SWITCHES * self.controller.waiting
         farthest_s = max(switch.delay_s for switch in self.sim.switches.values())
-        if (backlog_s := updates * 2 * farthest_s) > 0.5:
+        if (backlog_s := updates * (2 * farthest_s + WRITE_S)) > 0.5 and farthest_s:
             self.written_s = max(self.written_s, now_s + backlog_s)
 
     def run(self):
