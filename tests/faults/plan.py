@@ -12,7 +12,8 @@ CALM_FROM_S, END_S = 8, 24
 ALWAYS_DENIED = {*range(10_000, 10_010)} - {10_005}
 DENIED_LATER = range(10_010, 10_020)
 TRANSFERS = {"kind": "satellite", "flows_per_s": 6, "ports": 30}
-"""After the faults they are too slow to overflow the queue, so that every packet is owed."""
+LATE = {"flows_per_s": 4, "rate_bits_per_s": 5e4}
+"""After the faults they are too few to back the queue up, so that every packet is owed."""
 UNEQUAL = {"meo1": 0.002, "meo2": 0.03, "leo3": 0.01}
 POLICIES = [
     "satflow:evict=soonest",
@@ -96,7 +97,7 @@ def plan(seed):
         outages=[{"link": ["meo2", "leo3"], "start_s": 6, "end_s": 7}],
         traffic=[
             TRANSFERS | {"stop_s": CALM_FROM_S + 2},
-            TRANSFERS | {"start_s": CALM_FROM_S + 2, "stop_s": END_S - 2, "rate_bits_per_s": 5e4},
+            TRANSFERS | LATE | {"start_s": CALM_FROM_S + 2, "stop_s": END_S - 2},
             {"kind": "flood", "src": "h3", "rate_pps": 400, "start_s": 2, "stop_s": 3},
         ],
     )
