@@ -34,7 +34,7 @@ class Switch:
     def __init__(self, name: str, policy: Policy, context: Context) -> None:
         self.name, self.policy, self._context = name, policy, context
         self.distance = distance = Distance(context.topology.control_delay_s.get(name, 0.0))
-        self.connected = False
+        self.connected = self._metered = False
         capacity, true_hits = context.settings.table.size_of(name), context.around.last_hit
         writer = Writer(name, context.settings.batch, capacity, distance, context.stirred)
         self.writer, self._ledger = writer, writer.ledger
@@ -81,18 +81,24 @@ class Switch:
         self.writer.abandon(now_s)
 
     def set_meter(self, port: int, rate_per_s: int | None) -> None:
-        if rate_per_s is not None:
+        self._metered = True
+        if rate_per_s is None:
+            self.writer.remove(_METERS, port)
+        else:
             self.writer.put(_METERS, port, rate_per_s)
-            return
-        self.writer.remove(_METERS, port)
-        # No poll reads the meters, so a limit that lands late would otherwise stay for good.
-        again = partial(self._write_meter_again, port)
-        self._context.schedule.at(self._context.now_s + AUDIT_INTERVAL_S, again)
 
-    def _write_meter_again(self, port: int, now_s: float) -> None:
-        self._ledger.held[_METERS][port] = UNKNOWN
-        self.writer.planner.look_again(_METERS, port)
-        self._context.stirred[self.name] = None
+    def _follow_limits(self, write: m.Write) -> None:
+        """No poll reads the meters, so a limit that lands after its lifting would stay for good."""
+        for op, table, port, _ in write.changes:
+            if table is _METERS and op is not m.Op.DELETE:
+                later_s = self._context.now_s + AUDIT_INTERVAL_S
+                self._context.schedule.at(later_s, partial(self._lift_again, port))
+
+    def _lift_again(self, port: Hashable, now_s: float) -> None:
+        if port not in self.writer.batcher.tables[_METERS]:
+            self._ledger.held[_METERS][port] = UNKNOWN
+            self.writer.planner.look_again(_METERS, port)
+            self._context.stirred[self.name] = None
 
     def flush(self, now_s: float) -> float:
         """Send what is due. Returns when more will be, unless an answer is awaited."""
@@ -112,6 +118,8 @@ class Switch:
         context.counters.updates_sent += len(write.changes)
         self._poller.written += len(write.changes)
         context.costs.write(write)
+        if self._metered:
+            self._follow_limits(write)
         context.commands.append(write)
 
     def on_written(self, event: m.Written, now_s: float) -> None:

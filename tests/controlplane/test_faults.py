@@ -2,7 +2,7 @@ import pytest
 
 from tests.faults import check
 
-FOUND = 123, 133, 176, 201, 233, 296, 1258, 3706, 5279
+FOUND = 123, 133, 176, 201, 233, 296, 355, 996, 1258, 1506, 3706, 5279
 
 
 @pytest.mark.parametrize("seed", [*range(24), *FOUND])
