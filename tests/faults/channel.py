@@ -80,7 +80,8 @@ class FaultyChannel(Channel):
         name, restarted = which
         switch = self.switches[name]
         restarted &= not switch.flows  # another controller may have found it first
-        idle_s = {key: now_s - e.cell.hit_s for key, e in switch.flows.items() if e.packets}
+        hits_s = {key: e.cell.hit_s for key, e in switch.flows.items() if e.packets}
+        idle_s = {key: now_s - hit_s for key, hit_s in hits_s.items() if hit_s > -math.inf}
         self.epochs[name] += 1
         contents = switch.contents(*switch.others)
         self.to_controller(m.Connected(name, switch.readings(), contents, restarted, idle_s), now_s)
