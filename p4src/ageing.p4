@@ -1,5 +1,5 @@
 // BMv2 aborts if a packet hits an entry of a table while its ageing sweep walks that table. So
-// `flows` is not swept. A hit leaves its time in the rule's slot, and the rule's idle timeout is
+// no rule is swept. A hit leaves its time in the rule's slot, and the rule's idle timeout is
 // on an entry of `timers`, which no packet ever hits. When a timer's notice comes, the controller
 // reads the slot, and either the rule expires or its timer is set to the time that is left.
 

@@ -22,6 +22,7 @@ control MarkElephant(inout headers_t hdr) {
 
 control Flows(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     @name(".flow_counter") direct_counter(CounterType.packets_and_bytes) flow_counter;
+    @name(".wildcard_counter") direct_counter(CounterType.packets_and_bytes) wildcard_counter;
     bit<32> hit_slot = 0;
     bit<1> is_elephant = 0;
 
@@ -56,8 +57,29 @@ control Flows(inout headers_t hdr, inout metadata_t meta, inout standard_metadat
         size = FLOWS_SIZE;
     }
 
+    // In place of `flows`, where the route says so. Its rules serve every ingress port.
+    @name(".wildcards") table wildcards {
+        key = {
+            meta.label: exact @name("label");
+            meta.src: ternary @name("src");
+            meta.dst: ternary @name("dst");
+            meta.protocol: ternary @name("protocol");
+            meta.src_port: ternary @name("src_port");
+            meta.dst_port: ternary @name("dst_port");
+        }
+        actions = { forward; discard; @defaultonly miss; }
+        const default_action = miss;
+        counters = wildcard_counter;
+        size = FLOWS_SIZE;
+    }
+
     apply {
-        if (flows.apply().hit) {
+        if (meta.by_wildcard == 1) {
+            wildcards.apply();
+        } else {
+            flows.apply();
+        }
+        if (meta.report != Report.MISS) {
             NoteHit.apply(hit_slot, std.ingress_global_timestamp);
             if (is_elephant == 1) {
                 MarkElephant.apply(hdr);

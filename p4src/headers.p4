@@ -115,6 +115,7 @@ struct metadata_t {
     bit<8> tos;
     bit<8> tcp_flags;
     bit<16> label;
+    bit<1> by_wildcard;
     Report report;
     Drop drop;
 }

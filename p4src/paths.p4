@@ -1,7 +1,7 @@
 // The latest unicast flow that had no route, so that the controller can name it. A probe takes it.
 register<flow_t>(1) unrouted;
 
-// Labels a packet with its destination's current path. The label is part of the key of `flows`,
+// Labels a packet with its destination's current path. The label is part of the key of every rule,
 // so changing it here makes every rule for the old path stop matching at once.
 control Paths(in headers_t hdr, inout metadata_t meta) {
     @name(".by_five_tuple") action by_five_tuple(bit<16> label) {
@@ -19,6 +19,11 @@ control Paths(in headers_t hdr, inout metadata_t meta) {
         meta.dst_port = meta.dst_port & dst_port;
     }
 
+    @name(".by_wildcard") action by_wildcard(bit<16> label) {
+        meta.label = label;
+        meta.by_wildcard = 1;
+    }
+
     @name(".no_route") action no_route() {
         meta.drop = Drop.NO_ROUTE;
     }
@@ -27,7 +32,7 @@ control Paths(in headers_t hdr, inout metadata_t meta) {
         key = {
             meta.dst: lpm @name("dst");
         }
-        actions = { by_five_tuple; by_mask; @defaultonly no_route; }
+        actions = { by_five_tuple; by_mask; by_wildcard; @defaultonly no_route; }
         const default_action = no_route;
         size = PATHS_SIZE;
     }
