@@ -35,6 +35,8 @@ class Context:
         self.settings, self.topology, self.around = settings, topology, around
         self.counters, self.breakdown, self.costs = Counters(), Breakdown(), Costs()
         self.faults, self.schedule = Faults(), Schedule()
+        self.missed: dict[Flow, int] | None = None
+        """The misses of each key, if a testbed asks for them: they grow without a bound."""
         self.routes = Routes(topology)
         self.contacts_zero_s = math.inf
         """When the controller acts on time 0 of the links' contacts."""

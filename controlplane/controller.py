@@ -7,7 +7,8 @@ out, and calls `advance` again by `deadline_s` at the latest. A miss passes each
                                                    `-> at each switch: adviser -> table -> writer
 
 Where there is a flow cache, the engine first offers the miss to `intercept`. One that the cache can
-answer skips the control channel, admission, the ACL and the adviser.
+answer skips the control channel, admission, the ACL and the adviser. With the wildcard key, a miss
+is given its region before all that.
 """
 
 import math
@@ -24,6 +25,7 @@ from controlplane.changes.discovery import Discovery
 from controlplane.changes.rerouting import Rerouting
 from controlplane.changes.withdrawal import Withdrawal
 from controlplane.context import Context, Surroundings
+from controlplane.flow import Flow
 from controlplane.paths.topology import Link, Port, Topology
 from controlplane.policy import Policy
 from controlplane.queueing.admission import Admission
@@ -34,6 +36,7 @@ from controlplane.setup.intake import Intake
 from controlplane.setup.release import Release
 from controlplane.setup.request import SetUp
 from controlplane.setup.underway import UnderWay
+from controlplane.setup.wildcards import Wildcards
 from controlplane.table.switch import Switch
 
 GUARD_S: Final = 0.02
@@ -64,6 +67,9 @@ class Controller:
 
         # The stages of a miss.
         self.acl = Acl(settings, permit_by_default)
+        self._wildcards: Wildcards | None = None
+        if settings.table.shape.wildcard:
+            self._wildcards = Wildcards(context, switches, self.acl, self._is_near, self._all_near)
         self._intake = Intake(context, switches)
         self.admission: Admission[SetUp] = Admission(
             settings, topology.switches, self.breakdown, self._after_queue, self._set_meter
@@ -71,14 +77,16 @@ class Controller:
         release = Release(context)
         self.under_way = UnderWay(context, release, self.admission)
         self._installer = Installer(
-            context, switches, self.acl, self.under_way, self.admission, release
+            context, switches, self.acl, self.under_way, self.admission, release, self._wildcards
         )
         self.cache = CacheStage(context, switches) if settings.cache.entries else None
 
         # What changes the rules that are already in place.
         self._withdrawal = Withdrawal(context, switches, self.acl, self.cache)
         self._rerouting = Rerouting(context, switches, self.acl, self._withdrawal, guard_s)
-        self._acl_changes = AclChanges(context, switches, self.acl, self._withdrawal)
+        self._acl_changes = AclChanges(
+            context, switches, self.acl, self._withdrawal, self._on_new_acl
+        )
         self._acl_changes.load(acl_rules)
         self._discovery = Discovery(context, switches, self._on_suspects if discover else None)
 
@@ -120,14 +128,21 @@ class Controller:
             switch.on_disconnected(now_s)
         elif type(event) is m.LinkChanged:
             self._rerouting.on_link(event, now_s)
+        elif type(event) is m.Closed and self._wildcards:
+            switch.usage.on_closed(self._wildcards.matched(switch.name, event.keys), now_s)
         elif switch.connected:
             switch.on_report(event, now_s)
             self._discovery.on_report(event)
 
+    def rule_flow(self, switch: str, port: int, flow: Flow) -> Flow:
+        """What a miss's rule is to match. For any key but the wildcard, the switch has cut it."""
+        return self._wildcards.around(switch, port, flow) if self._wildcards else flow
+
     def _on_miss(self, event: m.PacketIn, now_s: float) -> None:
         if self._discovery.probes:
             self._discovery.on_miss(event)
-        set_up = self._intake.receive(event, False, now_s)
+        flow = self.rule_flow(event.switch, event.port, event.flow)
+        set_up = self._intake.receive(event, flow, False, now_s)
         if set_up is None or self.under_way.takes(set_up, now_s):
             return
         if self.cache:
@@ -137,7 +152,11 @@ class Controller:
 
     def _after_queue(self, set_up: SetUp, now_s: float) -> None:
         """Much may have changed while it waited."""
-        if set_up.reroute(self.context) and not self.under_way.takes(set_up, now_s):
+        if not set_up.reroute(self.context):
+            return
+        event = set_up.event
+        set_up.rematch(self.rule_flow(event.switch, event.port, event.flow), now_s)
+        if not self.under_way.takes(set_up, now_s):
             self._decide(set_up, now_s)
 
     def _decide(self, set_up: SetUp, now_s: float) -> None:
@@ -148,9 +167,15 @@ class Controller:
     def intercept(self, event: m.PacketIn, now_s: float) -> bool:
         """Offer a miss to the cache, before the control delay. Returns whether that took it."""
         cache, self.context.now_s = self.cache, now_s
-        if cache is None or not cache.holds(event) or self.under_way.at_controller(event):
+        flow: Flow | None = event.flow
+        if self._wildcards:
+            flow = self._wildcards.known_around(event.switch, event.port, event.flow)
+        if cache is None or flow is None or not cache.holds(event, flow):
             return False
-        set_up = self._intake.receive(event, True, now_s)
+        earlier = self.under_way.of(event.switch, m.key_of(event.port, 0, flow))
+        if earlier and not earlier.near:  # it must not overtake those at the controller
+            return False
+        set_up = self._intake.receive(event, flow, True, now_s)
         if set_up and not self.under_way.takes(set_up, now_s):
             if cache.claim(set_up, now_s):
                 self._installer.start(set_up, now_s)
@@ -211,6 +236,26 @@ class Controller:
 
     def _on_suspects(self, links: set[Link], now_s: float) -> None:
         self._rerouting.avoid(links, now_s)
-        for set_up in self.under_way.off_their_paths():  # they may be waiting on a dead switch
+        self._start_again(self.under_way.off_their_paths(), now_s)  # they may wait on a dead switch
+
+    def _on_new_acl(self, now_s: float) -> None:
+        """The packets that wait for one wildcard rule may now deserve different verdicts."""
+        if self._wildcards:
+            mixed = [s for s in self.under_way.all() if self.acl.verdict(s.key.flow) is None]
+            self._wildcards.forget_unused()
+            self._start_again(mixed, now_s)
+
+    def _start_again(self, set_ups: list[SetUp], now_s: float) -> None:
+        for set_up in set_ups:
+            self.under_way.let_go(set_up)
+        for set_up in set_ups:
             for event in set_up.packets:
                 self._after_queue(set_up.again(event), now_s)
+
+    def _is_near(self, switch: str, key: m.Key) -> bool:
+        cached = self.cache is not None and self.cache.store.holds(switch, key)
+        return cached or self.under_way.of(switch, key) is not None
+
+    def _all_near(self) -> list[m.Key]:
+        keys = [set_up.key for set_up in self.under_way.all()]
+        return keys + self.cache.store.keys() if self.cache else keys

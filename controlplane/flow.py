@@ -8,6 +8,8 @@ IPV4_PREFIX = bytes(10) + b"\xff\xff"
 ICMP, TCP, UDP = 1, 6, 17
 FIN_OR_RST = 0x05
 FLOW_BYTES = 37
+WIDTHS: Final = (128, 128, 8, 16, 16)
+"""Of source, destination, protocol, source port and destination port, in bits."""
 SRC: Final = slice(0, 16)
 DST: Final = slice(16, 32)
 """With `SRC`: where a flow has its packed addresses, as in `flow[DST]`."""
@@ -95,7 +97,7 @@ class Flow(bytes):
     __str__ = __repr__
 
 
-def fields(flow: Flow) -> tuple[int, int, int, int, int]:
+def fields(flow: bytes) -> tuple[int, int, int, int, int]:
     """Source, destination, protocol and ports, as numbers."""
     src, dst = int.from_bytes(flow[SRC]), int.from_bytes(flow[DST])
-    return src, dst, flow.protocol, flow.src_port, flow.dst_port
+    return src, dst, flow[32], flow[33] << 8 | flow[34], flow[35] << 8 | flow[36]

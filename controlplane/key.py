@@ -1,4 +1,4 @@
-"""What a rule matches of a packet: the five-tuple, or some of it."""
+"""What a rule matches of a packet: the five-tuple, some of it, or as little as is safe."""
 
 import re
 from functools import cache
@@ -6,14 +6,18 @@ from typing import NamedTuple
 
 from controlplane.errors import suggest
 from controlplane.flow import FLOW_BYTES, Flow, is_ipv4
+from controlplane.region import mask_of
 
 NAMED = {
     "five-tuple": "src,dst,protocol,src_port,dst_port",
     "host-pair": "src,dst",
     "destination": "dst",
 }
+WILDCARD = "wildcard"
 WHOLE = (1 << 8 * FLOW_BYTES) - 1
 """The mask that keeps all of a flow."""
+OWN_MASK = -1
+"""In place of a mask: each rule has its own."""
 
 _FIELDS = NAMED["five-tuple"].split(",")
 _FIELD = re.compile(r"(\w+)(?:/(\d{1,3}))?(?:/(\d{1,3}))?", re.ASCII)
@@ -38,6 +42,8 @@ class Shape(NamedTuple):
     four: Ends
     six: Ends
     rest: Transport
+    wildcard: bool = False
+    """Whether those are only the least, and each rule keeps as much more as it must."""
 
     @property
     def whole_addresses(self) -> bool:
@@ -45,17 +51,14 @@ class Shape(NamedTuple):
 
     @property
     def reversible(self) -> bool:
-        """Whether a rule's key tells that of its reply."""
-        return self.whole_addresses and self.rest.src_port == self.rest.dst_port
+        """Whether a miss tells the key of its reply."""
+        return self.wildcard or (self.whole_addresses and self.rest.src_port == self.rest.dst_port)
 
     def lengths(self, address: int) -> Ends:
         return self.four if is_ipv4(address) else self.six
 
     def mask(self, lengths: tuple[int, int]) -> int:
-        mask = 0
-        for kept, width in zip((*lengths, *self.rest), (128, 128, 8, 16, 16), strict=True):
-            mask = mask << width | (1 << width) - (1 << width - kept)
-        return mask
+        return OWN_MASK if self.wildcard else mask_of((*lengths, *self.rest))
 
 
 def masked(flow: Flow, mask: int) -> Flow:
@@ -70,14 +73,17 @@ def only_for_ipv6(text: str) -> int | None:
 @cache
 def shape_of(text: str) -> Shape:
     """Raises ValueError, with the cause."""
+    if text == WILDCARD:
+        return Shape(Ends(96, 96), Ends(0, 0), Transport(0, 0, 0), wildcard=True)
     kept: dict[str, tuple[int, int]] = {}
     for part in NAMED.get(text, text).split(","):
         found = _FIELD.fullmatch(part.strip())
         if not found or found[1] not in _FIELDS:
             name = part.strip().partition("/")[0]
-            raise ValueError(
-                f"{part!r} is not a key or a field; {suggest(name, [*NAMED, *_FIELDS])}"
-            )
+            if name in (*NAMED, WILDCARD):
+                raise ValueError(f"{name} is a whole key, so it must stand alone")
+            known = [*NAMED, WILDCARD, *_FIELDS]
+            raise ValueError(f"{part!r} is not a key or a field; {suggest(name, known)}")
         name, four, six = found.groups()
         if name in kept:
             raise ValueError(f"{name} is given twice")

@@ -10,9 +10,12 @@ from enum import IntEnum
 from typing import Any, Final, NamedTuple
 
 from controlplane.flow import Flow
+from controlplane.region import Region
 
 DISCARD: Final = 511
 """In place of an egress port: the ACL denies the flow."""
+ANY_PORT: Final = -1
+"""In place of an ingress port, which a wildcard rule does not match."""
 
 MAX_TIMEOUT_S: Final = 2_000_000.0
 """BMv2 holds a timeout as 32 bits of milliseconds. From here up, a rule never expires."""
@@ -23,13 +26,17 @@ make: Final = tuple.__new__
 
 
 class Key(NamedTuple):
-    """That of an entry of `flows`."""
+    """That of an entry of `flows` or, if its flow is a region, of `wildcards`."""
 
     port: int
     """By which its packets come in."""
     label: int
     """Of their path, which is the port by which they leave."""
     flow: Flow
+
+
+def key_of(port: int, label: int, flow: Flow) -> Key:
+    return make(Key, (ANY_PORT if type(flow) is Region else port, label, flow))
 
 
 class Action(NamedTuple):
@@ -189,7 +196,7 @@ class Idle:
 
 @dataclass(slots=True)
 class Closed:
-    """Rules that matched a TCP FIN or RST."""
+    """The packets with a TCP FIN or RST that hit a rule, each as its key."""
 
     switch: str
     keys: Sequence[Key]

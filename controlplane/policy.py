@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, Protocol
 
 from controlplane.flow import Flow
+from controlplane.region import Region
 from controlplane.rule import History, Rule
 
 Eviction = Literal["soonest", "lru", "fifo", "random", "none"]
@@ -37,6 +38,11 @@ class Miss:
     tcp_flags: int = 0
     reply: bool = False
     """In `timeout_s`: the rule is for a reply that has yet to come, and the packet its request."""
+
+    @property
+    def mask(self) -> Flow | None:
+        """With the wildcard key: the bits that its rule is to match. `flow` is cut to them."""
+        return self.flow.mask if isinstance(self.flow, Region) else None
 
     @classmethod
     def of(

@@ -12,6 +12,7 @@ from typing import Any, Protocol, SupportsFloat, SupportsIndex
 from mypy_extensions import mypyc_attr
 
 from controlplane.flow import Flow
+from controlplane.region import Region
 
 
 @mypyc_attr(allow_interpreted_subclasses=True)
@@ -88,6 +89,11 @@ class Rule:
         self.history, self.timeout_s = history, action.timeout_s
         self.installed_s = self.last_hit_s = now_s
         self.packets = self.bytes = 0
+
+    @property
+    def mask(self) -> Flow | None:
+        """With the wildcard key: the bits that it matches. `flow` is cut to them."""
+        return self.flow.mask if isinstance(self.flow, Region) else None
 
     @staticmethod
     def of(

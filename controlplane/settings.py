@@ -31,14 +31,14 @@ class Options(BaseModel):
 
 class TableOptions(Options):
     size: int = Field(1000, ge=1, le=MAX_TABLE_SIZE)
-    """Entries in the exact table of each switch."""
+    """Rules that each switch can hold."""
     sizes: dict[str, Annotated[int, Field(ge=1, le=MAX_TABLE_SIZE)]] = {}
     """Switches whose table has another size, by name."""
     acl_size: int = Field(1024, ge=1, le=MAX_TABLE_SIZE)
-    """Entries in the ternary table of each switch."""
+    """Entries in the `acl` table of each switch. The wildcard key leaves that empty."""
     key: str = "five-tuple"
-    """What a rule matches: `five-tuple`, `host-pair`, `destination`, or fields such as
-    `src/24,dst/24,protocol,dst_port`. `src/24/64` gives IPv6 a length of its own."""
+    """What a rule matches: `five-tuple`, `host-pair`, `destination`, `wildcard`, or fields such
+    as `src/24,dst/24,protocol,dst_port`. `src/24/64` gives IPv6 a length of its own."""
     history: int = Field(100_000, ge=1)
     """Flows that the controller remembers for each switch. The longest unseen is forgotten."""
 

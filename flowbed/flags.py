@@ -20,7 +20,7 @@ class Flag(NamedTuple):
     help: str
 
 
-_KEYS = "five-tuple, host-pair, destination, or fields such as src/24,dst/24,protocol,dst_port"
+_KEYS = "five-tuple, host-pair, destination, wildcard, or fields such as src/24,dst/24,dst_port"
 
 
 class Shared(TypedDict, total=False):
@@ -47,7 +47,7 @@ class Shared(TypedDict, total=False):
 
 
 class Flags(Shared, total=False):
-    table_size: Annotated[int | None, Flag("table.size", "N", "Entries in the exact table.")]
+    table_size: Annotated[int | None, Flag("table.size", "N", "Rules that each switch can hold.")]
     key: Annotated[str | None, Flag("table.key", "KEY", f"What a rule matches: {_KEYS}.")]
     seed: Annotated[int | None, Flag("seed", "N", "Seeds the workloads and every random choice.")]
     replay: Annotated[

@@ -3,10 +3,12 @@
 from collections.abc import Iterable
 
 from controlplane.acl.classifier import Classifier
-from controlplane.acl.rules import ANY, MAX_INDEX, WIDTHS, AclUpdate, Match
+from controlplane.acl.rules import ANY, MAX_INDEX, AclUpdate, Match
 from controlplane.acl.ternary import Ternary, select
+from controlplane.acl.widening import Widener
 from controlplane.errors import InputError
-from controlplane.flow import Flow, fields
+from controlplane.flow import WIDTHS, Flow, fields
+from controlplane.region import Region
 from controlplane.settings import Settings
 from controlplane.writes.batcher import Batcher
 
@@ -15,7 +17,7 @@ _TABLE = "acl"
 
 def check_enforceable(update: AclUpdate, settings: Settings) -> None:
     """Refuse a rule that would judge differently two packets with the same key."""
-    if update.match is None:
+    if update.match is None or settings.table.shape.wildcard:
         return
     shape, names = settings.table.shape, ("src", "dst", "protocol", "src_port", "dst_port")
     for i, (low, high) in enumerate(update.match):
@@ -35,6 +37,9 @@ class Acl:
         self._settings, self._permit_by_default = settings, permit_by_default
         self._verdicts: list[bool] = []
         self._classifier: Classifier | None = None
+        self.widener = Widener([], [])
+        """Of the whole set, if the key is `wildcard`."""
+        self._judged: dict[Region, bool | None] = {}
 
     def submit(self, updates: Iterable[AclUpdate]) -> None:
         for op, number, match, permit in updates:
@@ -46,9 +51,20 @@ class Acl:
         rules = [(number, *rule) for number, rule in sorted(self.batcher.tables[_TABLE].items())]
         if not self._permit_by_default:
             rules.append((MAX_INDEX + 1, ANY, False))
-        classifier = Classifier([match for _, match, _ in rules]) if rules else None
-        self._verdicts, self._classifier = [permit for *_, permit in rules], classifier
-        self.entries = select(rules, self._settings.table.acl_size)
+        matches, verdicts = [match for _, match, _ in rules], [permit for *_, permit in rules]
+        self._verdicts, self._classifier = verdicts, Classifier(matches) if rules else None
+        if self._settings.table.shape.wildcard:  # whose rules deny, within the table's one budget
+            self.widener, self._judged = Widener(matches, verdicts), {}
+        else:
+            self.entries = select(rules, self._settings.table.acl_size)
+
+    def verdict(self, flow: Flow) -> bool | None:
+        """Whether it is permitted. None for a region whose flows are not all treated alike."""
+        if not isinstance(flow, Region):
+            return self.permits(flow)
+        if flow not in self._judged:
+            self._judged[flow] = self.widener.verdict(fields(flow), flow.lengths)
+        return self._judged[flow]
 
     def permits(self, flow: Flow) -> bool:
         if self._classifier is None:

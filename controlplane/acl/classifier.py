@@ -11,7 +11,8 @@ from collections.abc import Sequence
 from itertools import accumulate
 from operator import xor
 
-from controlplane.acl.rules import WIDTHS, Match
+from controlplane.acl.rules import Match
+from controlplane.flow import WIDTHS
 
 _BLOCK = 2048
 

@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
+from controlplane.flow import WIDTHS
 from controlplane.messages import Op
 
-WIDTHS = (128, 128, 8, 16, 16)
-"""Of source, destination, protocol, source port and destination port, in bits."""
 MAX_INDEX = 1_000_000
 
 Range = tuple[int, int]

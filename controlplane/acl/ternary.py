@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controlplane.acl.rules import MAX_INDEX, WIDTHS, Match, Range
+from controlplane.acl.rules import MAX_INDEX, Match, Range
+from controlplane.flow import WIDTHS
 
 
 class Ternary(NamedTuple):

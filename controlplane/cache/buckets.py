@@ -82,6 +82,9 @@ class FlowCache:
     def holds(self, switch: str, key: Key) -> bool:
         return self._find(switch, key, digest_of(key)) is not None
 
+    def keys(self) -> list[Key]:
+        return [entry.key for directory in self.directories.values() for entry in directory]
+
     def get(self, switch: str, key: Key, now_s: float) -> Cached | None:
         if found := self._find(switch, key, digest_of(key)):
             directory, entry = found

@@ -12,8 +12,8 @@ from typing import Final
 from controlplane.cache.buckets import FlowCache
 from controlplane.cache.elephants import Elephants
 from controlplane.context import Context
-from controlplane.flow import DST
-from controlplane.messages import DISCARD, Key, PacketIn
+from controlplane.flow import DST, Flow
+from controlplane.messages import ANY_PORT, DISCARD, Key, PacketIn, key_of
 from controlplane.setup.request import SetUp, Source
 from controlplane.table.records import Entry, Record
 from controlplane.table.switch import Switch
@@ -37,15 +37,15 @@ class CacheStage(Source):
             switch.table.on_retire = partial(self._keep, switch.name)
             switch.usage.on_polled = partial(self._classify, switch)
 
-    def holds(self, event: PacketIn) -> bool:
+    def holds(self, event: PacketIn, flow: Flow) -> bool:
         switch = self._switches[event.switch]
-        history = switch.adviser.histories.get(event.flow)
+        history = switch.adviser.histories.get(flow)
         if not (switch.connected and history and history.installs):
             return False
         path = self._context.routes.path(event.switch, event.port, event.flow[DST])
         if path is None:
             return False
-        return self.store.holds(event.switch, Key(event.port, path.first.label, event.flow))
+        return self.store.holds(event.switch, key_of(event.port, path.first.label, flow))
 
     def claim(self, set_up: SetUp, now_s: float) -> bool:
         """Give a miss its verdict and become the source of its rules, if it still holds them."""
@@ -84,7 +84,8 @@ class CacheStage(Source):
     def _classify(self, switch: Switch, hits: list[Polled], now_s: float) -> None:
         """Tell elephants from mice where they enter the network, and mark or unmark their rules."""
         for rule, _, size in hits:
-            if (switch.name, rule.key.port) in self._context.topology.host_at:
+            port = rule.record.port if rule.key.port == ANY_PORT else rule.key.port
+            if (switch.name, port) in self._context.topology.host_at:
                 action = rule.action
                 heavy = self._elephants.count(rule.key.flow, size, now_s)
                 elephant = heavy and action.port != DISCARD

@@ -9,13 +9,20 @@ from controlplane.acl.rules import AclUpdate
 from controlplane.changes.withdrawal import Withdrawal
 from controlplane.context import Context
 from controlplane.messages import Table
+from controlplane.schedule import Then
 from controlplane.table.switch import Switch
 
 
 class AclChanges:
     def __init__(
-        self, context: Context, switches: dict[str, Switch], acl: Acl, withdrawal: Withdrawal
+        self,
+        context: Context,
+        switches: dict[str, Switch],
+        acl: Acl,
+        withdrawal: Withdrawal,
+        on_change: Then,
     ) -> None:
+        self._on_change = on_change
         self._context, self._acl, self._withdrawal = context, acl, withdrawal
         names = dict.fromkeys(host.switch for host in context.topology.hosts)
         self._edges = [switches[name] for name in names]
@@ -50,3 +57,4 @@ class AclChanges:
         self._context.counters.withdrawn += withdrawal.withdraw(withdrawal.misjudged, "withdrawn")
         for switch in self._edges:
             switch.writer.replace(Table.ACL, before, self._acl.entries)
+        self._on_change(now_s)

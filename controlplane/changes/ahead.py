@@ -3,7 +3,7 @@
 from controlplane.acl import Acl
 from controlplane.context import Context
 from controlplane.flow import DST, Flow
-from controlplane.messages import Key
+from controlplane.messages import key_of
 from controlplane.paths.routing import Path, Routes
 from controlplane.table.switch import Switch
 
@@ -19,7 +19,7 @@ def install_ahead(
             port = history.port
             if context.now_s - history.seen_s <= recent_s and (name, port) in topology.host_at:
                 before, path = (routes.path(name, port, flow[DST]) for routes in (old, new))
-                if path and (before is None or before.hops != path.hops) and acl.permits(flow):
+                if path and (before is None or before.hops != path.hops) and acl.verdict(flow):
                     moving.append((history.class_index, -history.seen_s, flow, path.hops, path))
     for class_index, _, flow, _, path in sorted(moving):
         _install(context, switches, flow, class_index, path)
@@ -30,7 +30,9 @@ def _install(
 ) -> None:
     """At every switch of the path that lacks the rule, or at none."""
     options = context.settings.ahead
-    places = [(switches[hop.switch], Key(hop.port, hop.label, flow)) for hop in reversed(path.hops)]
+    places = [
+        (switches[hop.switch], key_of(hop.port, hop.label, flow)) for hop in reversed(path.hops)
+    ]
     missing = [(switch, key) for switch, key in places if key not in switch.table.rules]
     if all(
         switch.connected and len(switch.table.rules) + 1 <= options.fill * switch.table.capacity

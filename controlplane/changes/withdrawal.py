@@ -7,8 +7,9 @@ from controlplane.acl import Acl
 from controlplane.cache.stage import CacheStage
 from controlplane.context import Context
 from controlplane.flow import DST
-from controlplane.messages import DISCARD, Key
+from controlplane.messages import ANY_PORT, DISCARD, Key
 from controlplane.policy import Removal
+from controlplane.region import Region
 from controlplane.table.switch import Switch
 
 Outdated = Callable[[str, Key, int], bool]
@@ -25,13 +26,22 @@ class Withdrawal:
         """Whether a rule came in by a link that is down, or has a label that is no longer used."""
         routes = self._context.routes
         path = routes.path(switch, key.port, key.flow[DST])
-        return path is None or path.first.label != key.label or not routes.is_up(switch, key.port)
+        if path is None or path.first.label != key.label:
+            return True
+        return key.port != ANY_PORT and not routes.is_up(switch, key.port)
 
     def misjudged(self, switch: str, key: Key, port: int) -> bool:
-        """Whether a rule does other than the ACL and its label say."""
-        return port != (key.label if self._acl.permits(key.flow) else DISCARD)
+        """Whether a rule does other than the ACL and its label say, for any packet."""
+        permit = self._acl.verdict(key.flow)
+        return permit is None or port != (key.label if permit else DISCARD)
 
     def outdated(self, switch: str, key: Key, port: int) -> bool:
+        """Of a rule that was found in a switch, and so may be anyone's."""
+        if isinstance(region := key.flow, Region):
+            _, least = self._context.topology.widest_lengths(region[DST])
+            _, length, *_ = region.lengths
+            if length < least or not region.regular:
+                return True
         return self.off_path(switch, key, port) or self.misjudged(switch, key, port)
 
     def withdraw(self, outdated: Outdated, reason: Removal | None) -> int:

@@ -21,18 +21,19 @@ from typing import Any
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 MODULES = {
-    "controlplane": "context controller costs counters messages rule schedule",
+    "controlplane": "context controller costs counters messages regionindex rule schedule",
+    "controlplane/acl": "fieldtree widening",
     "controlplane/cache": "stage",
     "controlplane/p4runtime": "clock codec/decode codec/encode rpc/frames",
     "controlplane/paths": "routing",
     "controlplane/policies/predictive": "hazard sightings",
     "controlplane/queueing": "admission",
-    "controlplane/setup": "request intake underway installer replies following release",
+    "controlplane/setup": "request intake underway installer replies following release wildcards",
     "controlplane/table": "adviser eviction flowtable hooks poller records switch usage",
     "controlplane/table/ageing": "arming base clock exact timers",
     "controlplane/writes": "aclsteps batcher distance express ledger planner window writer",
     "flowbed": "bmv2/timing inputs/traces/pcap results/measuring/recorder traffic/causal",
-    "flowbed/sim": "agenda channel clock dataplane model replay sweeps",
+    "flowbed/sim": "agenda channel clock dataplane entries model replay sweeps ternary",
 }
 
 _SETUP = """import sys

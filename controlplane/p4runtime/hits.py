@@ -26,6 +26,7 @@ class HitReader:
         self._send, self._us_per_s = send, 1e6 * slow
         self._waiting: dict[bytes, asyncio.Future[bytes]] = {}
         self._queries = self._read_us = 0
+        self._turn = asyncio.Lock()
 
     def on_answer(self, payload: bytes, time_us: int) -> None:
         """The query's number follows the cells, and comes back untouched."""
@@ -35,10 +36,11 @@ class HitReader:
             self._read_us = time_us
 
     async def read(self, slots: Sequence[int]) -> Stamps:
-        """One at a time. Raises TimeoutError."""
+        """Raises TimeoutError."""
         hits_us: list[int] = []
-        for start in range(0, len(slots) or 1, SLOTS * _AT_ONCE):
-            hits_us += await self._ask(slots[start : start + SLOTS * _AT_ONCE])
+        async with self._turn:
+            for start in range(0, len(slots) or 1, SLOTS * _AT_ONCE):
+                hits_us += await self._ask(slots[start : start + SLOTS * _AT_ONCE])
         hits_s = [us / self._us_per_s if us else -math.inf for us in hits_us[: len(slots)]]
         return Stamps(self._read_us / self._us_per_s, hits_s)
 

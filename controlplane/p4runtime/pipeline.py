@@ -15,11 +15,14 @@ COMPILED = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[2] / "p4s
 
 
 @cache
-def pipeline(flows: int = 1024, acl: int = 1024, paths: int = 1024) -> p4r.ForwardingPipelineConfig:
+def pipeline(
+    flows: int = 1024, acl: int = 1024, paths: int = 1024, wildcard: bool = False
+) -> p4r.ForwardingPipelineConfig:
     """The bounds are the switch's own. The cookie tells whether a switch runs this already."""
     program = json.loads((COMPILED / "flowbed.json").read_text())
     p4info = text_format.Parse((COMPILED / "flowbed.p4info.txtpb").read_text(), p4i.P4Info())
     sizes = {"flows": flows, "acl": acl, "paths": paths, "timers": flows, "last_hit": flows}
+    sizes |= {"flows": 1, "wildcards": flows, "acl": 1} if wildcard else {"wildcards": 1}
     for table in program["pipelines"][0]["tables"]:
         table["max_size"] = sizes.get(table["name"], table["max_size"])
     for register in program["register_arrays"]:

@@ -65,8 +65,9 @@ class Session:
         self._wants_closes, table = controller.wants_closes, controller.settings.table
         self._capacity = table.size_of(switch)
         paths = max(1024, sum(len(host.prefixes) for host in controller.topology.hosts))
-        self._config = config = pipeline(self._capacity, table.acl_size, paths)
-        self._encoder = encode.Encoder(config.p4info, target.device_id, clock.slow)
+        wildcard = table.shape.wildcard
+        self._config = config = pipeline(self._capacity, table.acl_size, paths, wildcard)
+        self._encoder = encode.Encoder(config.p4info, target.device_id, clock.slow, wildcard)
         self._decoder = decode.Decoder(config.p4info, switch)
         self._news: asyncio.Queue[p4r.MasterArbitrationUpdate | RpcError] = asyncio.Queue()
         self._election_id = target.election_id
@@ -180,6 +181,11 @@ class Session:
             return {}
         read_s, hits_s = await self._hits.read(list(slots.values()))
         return {key: read_s - s for key, s in zip(slots, hits_s, strict=True) if 0 < s <= read_s}
+
+    async def rules(self) -> tuple[list[m.Reading], dict[m.Key, float]]:
+        """Read afresh, with how long ago each was hit, if ever. Raises RpcError or TimeoutError."""
+        flows = (await self._read(m.Read(self._switch, 0, False), PATIENCE_S)).flows
+        return list(flows), await self._idle_times(list(flows))
 
     async def _cookie(self) -> int | None:
         request = p4r.GetForwardingPipelineConfigRequest(
@@ -342,11 +348,11 @@ class Session:
             except decode.MALFORMED:
                 self._counters.malformed += 1
 
-    async def _read(self, read: m.Read) -> m.Stats:
+    async def _read(self, read: m.Read, timeout_s: float = ANSWER_TIMEOUT_S) -> m.Stats:
         if read.only:
             tables, request = [read.only.table], self._encoder.read_keys(read.only.keys)
         else:
             tables = [m.Table.FLOWS, m.Table.ACL, m.Table.PATHS] if read.audit else [m.Table.FLOWS]
             request = self._encoder.read(tables)
-        answers = await self._channel.call("Read", request, ANSWER_TIMEOUT_S * self._clock.slow)
+        answers = await self._channel.call("Read", request, timeout_s * self._clock.slow)
         return m.Stats(self._switch, read.request, *self._decoder.contents(answers, tables))

@@ -1,11 +1,12 @@
 """The network that the controller runs: switches, hosts, links, and when each link is up."""
 
+from bisect import bisect_left
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 from controlplane.flow import Prefix
-from controlplane.key import Shape
+from controlplane.key import WILDCARD, Shape, shape_of
 
 MAX_PORT = 509
 """510 is the CPU port, and 511 drops."""
@@ -108,3 +109,30 @@ class Topology:
             src, dst = self.key_lengths.get(prefix) or shape.lengths(prefix.address)
             masks[prefix] = shape.mask((src, max(dst, longest[prefix])))
         return masks
+
+    @cached_property
+    def _borders(self) -> list[HostRoute]:
+        """In order: the routes that lead elsewhere than any route just around them."""
+        routes = [HostRoute(prefix, host) for host in self.hosts for prefix in host.prefixes]
+        borders: list[HostRoute] = []
+        around: list[HostRoute] = []
+        for route in sorted(routes):
+            while around and around[-1].prefix.last < route.prefix.address:
+                around.pop()
+            if not around or around[-1].host is not route.host:
+                borders.append(route)
+                around.append(route)
+        return borders
+
+    def widest_lengths(self, dst: bytes) -> tuple[int, int]:
+        """The shortest source and destination prefixes of a wildcard rule for this destination.
+
+        All the addresses under the latter go to one host, or else none has a route.
+        """
+        address, borders, route = int.from_bytes(dst), self._borders, self.route_for(dst)
+        laid_out = self.key_lengths.get(route.prefix) if route else None
+        src, length = laid_out or shape_of(WILDCARD).lengths(address)
+        above = bisect_left(borders, address + 1, key=lambda border: border.prefix.address)
+        for prefix, _ in borders[max(above - 1, 0) : above + 1]:
+            length = max(length, min(129 - (address ^ prefix.address).bit_length(), prefix.length))
+        return src, length

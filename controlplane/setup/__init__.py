@@ -1,1 +1,1 @@
-"""A miss's way to its rules, in this order: intake, underway, installer, following, release."""
+"""A miss's way to its rules: wildcards, intake, underway, installer, following, release."""

@@ -10,7 +10,7 @@ from typing import Final
 
 from controlplane.acl import Acl
 from controlplane.context import Context
-from controlplane.messages import Key
+from controlplane.messages import Key, key_of
 from controlplane.paths.routing import Hop
 from controlplane.queueing.admission import Admission
 from controlplane.setup.following import Following, first_rule_can_go
@@ -18,6 +18,7 @@ from controlplane.setup.release import Release
 from controlplane.setup.replies import Replies
 from controlplane.setup.request import SetUp
 from controlplane.setup.underway import UnderWay
+from controlplane.setup.wildcards import Wildcards
 from controlplane.table.records import Record
 from controlplane.table.switch import Switch
 
@@ -35,10 +36,11 @@ class Installer:
         under_way: UnderWay,
         admission: Admission[SetUp],
         release: Release,
+        wildcards: Wildcards | None,
     ) -> None:
         self._context, self._switches, self._acl = context, switches, acl
         self._under_way, self._admission, self._release = under_way, admission, release
-        replies = Replies(context, switches, acl)
+        replies = Replies(context, switches, acl, wildcards)
         self._replies = replies if replies.wanted else None
         self._following = Following(context.schedule, self._on_clear)
 
@@ -69,7 +71,7 @@ class Installer:
         elif (
             switch.table.evicts
             or not (set_up.permit and switch.table.full)
-            or Key(hop.port, hop.label, set_up.key.flow) in switch.table.rules
+            or key_of(hop.port, hop.label, set_up.key.flow) in switch.table.rules
         ):
             return True
         else:
@@ -86,9 +88,9 @@ class Installer:
         context.breakdown.dropped["table_full"] += 1
 
     def _serve_later_switch(self, hop: Hop, set_up: SetUp, now_s: float) -> None:
-        switch, key = self._switches[hop.switch], Key(hop.port, hop.label, set_up.key.flow)
+        switch, key = self._switches[hop.switch], key_of(hop.port, hop.label, set_up.key.flow)
         if key not in switch.table.rules:
-            history = switch.adviser.note_miss(set_up.event, hop.port, now_s)
+            history = switch.adviser.note_miss(set_up.event, key.flow, hop.port, now_s)
             self._install(switch, key, history, set_up, now_s)
         self._following.add(set_up, switch, key, now_s)
 
@@ -105,7 +107,7 @@ class Installer:
     def _serve_first_switch(self, set_up: SetUp, now_s: float) -> None:
         switch, key, set_up.served = set_up.switch, set_up.key, set_up.key
         # A packet may have come in by a link that has since gone. It needs no rule.
-        came_by_live_link = self._context.routes.is_up(switch.name, key.port)
+        came_by_live_link = self._context.routes.is_up(switch.name, set_up.event.port)
         if switch.connected and came_by_live_link and key not in switch.table.rules:
             self._install(switch, key, set_up.history, set_up, now_s)
 

@@ -2,7 +2,7 @@
 
 from controlplane.context import Context, Log
 from controlplane.costs import PACKET_IN
-from controlplane.flow import DST
+from controlplane.flow import DST, Flow
 from controlplane.messages import PacketIn
 from controlplane.setup.request import SetUp
 from controlplane.table.switch import Switch
@@ -12,14 +12,19 @@ class Intake:
     def __init__(self, context: Context, switches: dict[str, Switch]) -> None:
         self._context, self._switches, self._log = context, switches, context.around.log
 
-    def receive(self, event: PacketIn, near: bool, now_s: float) -> SetUp | None:
-        """None if it has no route. Of a miss that is `near`, the controller is only told."""
+    def receive(self, event: PacketIn, flow: Flow, near: bool, now_s: float) -> SetUp | None:
+        """None if it has no route. Of a miss that is `near`, the controller is only told.
+
+        `flow` is what its rule is to match.
+        """
         context, switch = self._context, self._switches[event.switch]
         switch.table.load = event.flow_entries / switch.table.capacity
         context.counters.packet_ins += 1
         switch.tally.packet_ins += 1
+        if (missed := context.missed) is not None:
+            missed[flow] = missed.get(flow, 0) + 1
         context.costs.add(1, PACKET_IN if near else PACKET_IN + event.length)
-        history = switch.adviser.note_miss(event, event.port, now_s)
+        history = switch.adviser.note_miss(event, flow, event.port, now_s)
         context.breakdown.class_packet_ins[history.class_index] += 1
         path = context.routes.path(event.switch, event.port, event.flow[DST])
         if path is None:
@@ -27,7 +32,7 @@ class Intake:
             if self._log:
                 self._log(now_s, event.switch, "miss", "no_route", history.flow, None)
             return None
-        set_up = SetUp(event, switch, history, path, now_s)
+        set_up = SetUp(event, flow, switch, history, path, now_s)
         set_up.near = near
         if self._log:
             _log_miss(self._log, set_up)

@@ -6,14 +6,18 @@ The request waits for them as for its own, or a quick server would answer before
 from controlplane.acl import Acl
 from controlplane.context import Context
 from controlplane.flow import DST, Flow
-from controlplane.messages import Key
+from controlplane.messages import Key, key_of
 from controlplane.paths.routing import Path
 from controlplane.setup.request import SetUp
+from controlplane.setup.wildcards import Wildcards
 from controlplane.table.switch import Switch
 
 
 class Replies:
-    def __init__(self, context: Context, switches: dict[str, Switch], acl: Acl) -> None:
+    def __init__(
+        self, context: Context, switches: dict[str, Switch], acl: Acl, wildcards: Wildcards | None
+    ) -> None:
+        self._wildcards = wildcards
         self._context, self._switches, self._acl = context, switches, acl
         self._mode: object = next(iter(switches.values())).policy.replies
         reversible = context.settings.table.shape.reversible
@@ -34,19 +38,23 @@ class Replies:
 
     def install(self, set_up: SetUp, now_s: float) -> list[tuple[Switch, Key]]:
         """Returns the rules that it installed."""
-        event, request, reply = set_up.event, set_up.history, set_up.key.flow.reverse()
+        event, request, reply = set_up.event, set_up.history, set_up.event.flow.reverse()
         first, request.asked = not request.asked, True
         if reply == event.flow or (self._mode == "new" and not first):
             return []
         if (back := self._path(set_up.path, reply)) is None:
             return []
+        if self._wildcards:
+            reply = self._wildcards.around(back.first.switch, back.first.port, reply)
+            if reply == set_up.key.flow:  # one rule serves both ways
+                return []
         missing = []
         for hop in reversed(back.hops):
-            switch, key = self._switches[hop.switch], Key(hop.port, hop.label, reply)
+            switch, key = self._switches[hop.switch], key_of(hop.port, hop.label, reply)
             if key not in switch.table.rules:
                 if not _has_room(switch):
                     return []
-                missing.append((switch, key))
+                missing.append((switch, key, hop.port))
         if not missing:
             return []
         if self._mode == "learned" and not set_up.switch.adviser.wants_reply(request, event, now_s):
@@ -54,9 +62,9 @@ class Replies:
         if not self._acl.permits(reply):
             return []
         written = []
-        for switch, key in missing:
+        for switch, key, port in missing:
             history = switch.adviser.history(reply, now_s)
-            history.class_index, history.port, history.asked = request.class_index, key.port, True
+            history.class_index, history.port, history.asked = request.class_index, port, True
             timeout_s = switch.adviser.timeout_s(history, event, now_s, reply=True)
             if timeout_s is not None:
                 switch.table.install(key, history, back, True, timeout_s, "reply").unproven = True

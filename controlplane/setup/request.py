@@ -1,8 +1,8 @@
 """One miss as it passes the stages, and where its rules come from."""
 
 from controlplane.context import Context
-from controlplane.flow import DST
-from controlplane.messages import Key, PacketIn, make
+from controlplane.flow import DST, Flow
+from controlplane.messages import Key, PacketIn, key_of
 from controlplane.paths.routing import Path
 from controlplane.table.records import Record
 from controlplane.table.switch import Switch
@@ -36,11 +36,12 @@ _POLICY = Source()
 
 class SetUp:
     def __init__(
-        self, event: PacketIn, switch: Switch, history: Record, path: Path, arrived_s: float
+        self, event: PacketIn, flow: Flow, switch: Switch, history: Record, path: Path, now_s: float
     ) -> None:
-        self.event, self.arrived_s = event, arrived_s
+        """`flow` is what its rules are to match."""
+        self.event, self.arrived_s = event, now_s
         self.switch, self.history = switch, history
-        self.path, self.key = path, make(Key, (event.port, path.first.label, event.flow))
+        self.path, self.key = path, key_of(event.port, path.first.label, flow)
         self.packets = [event]
         """With those of its flow that follow it up."""
         self.permit = True
@@ -62,9 +63,15 @@ class SetUp:
             context.breakdown.dropped["no_route"] += len(self.packets)
             return False
         if path is not self.path:
-            self.path, self.key = path, Key(event.port, path.first.label, event.flow)
+            self.path, self.key = path, key_of(event.port, path.first.label, self.key.flow)
         return True
+
+    def rematch(self, flow: Flow, now_s: float) -> None:
+        """Have its rules match something else, of which the policy then hears."""
+        if flow != self.key.flow:
+            self.key = key_of(self.event.port, self.key.label, flow)
+            self.history = self.switch.adviser.note_miss(self.event, flow, self.event.port, now_s)
 
     def again(self, event: PacketIn) -> "SetUp":
         """A fresh start for one of its packets."""
-        return SetUp(event, self.switch, self.history, self.path, self.arrived_s)
+        return SetUp(event, self.key.flow, self.switch, self.history, self.path, self.arrived_s)

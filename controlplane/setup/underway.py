@@ -4,7 +4,7 @@ from typing import Final
 
 from controlplane.context import Context
 from controlplane.flow import DST, Flow
-from controlplane.messages import PacketIn
+from controlplane.messages import Key
 from controlplane.queueing.admission import Admission
 from controlplane.setup.release import Release
 from controlplane.setup.request import SetUp
@@ -13,8 +13,8 @@ MAX_HELD: Final = 4096
 """Packets of one flow that may wait for its path."""
 
 
-def _name(event: PacketIn) -> tuple[str, int, Flow]:
-    return event.switch, event.port, event.flow
+def _name(set_up: SetUp) -> tuple[str, int, Flow]:
+    return set_up.switch.name, set_up.key.port, set_up.key.flow
 
 
 class UnderWay:
@@ -29,7 +29,7 @@ class UnderWay:
     def takes(self, set_up: SetUp, now_s: float) -> bool:
         """Whether an earlier miss of its flow covers it. It then waits with that, or goes on."""
         event, table = set_up.event, set_up.switch.table
-        if self._waiting and (earlier := self._waiting.get(_name(event))):
+        if self._waiting and (earlier := self._waiting.get(_name(set_up))):
             if len(earlier.packets) < MAX_HELD:
                 earlier.packets.append(event)
             else:
@@ -44,27 +44,28 @@ class UnderWay:
         self._context.counters.in_flight += 1
         return True
 
-    def at_controller(self, event: PacketIn) -> bool:
-        """Whether packets of its flow wait at the far end of the control channel."""
-        earlier = self._waiting.get(_name(event))
-        return earlier is not None and not earlier.near
+    def of(self, switch: str, key: Key) -> SetUp | None:
+        return self._waiting.get((switch, key.port, key.flow))
+
+    def all(self) -> list[SetUp]:
+        return list(self._waiting.values())
 
     def hold(self, set_up: SetUp) -> None:
-        self._waiting[_name(set_up.event)] = set_up
+        self._waiting[_name(set_up)] = set_up
 
     def let_go(self, set_up: SetUp) -> bool:
         """Returns whether it was still held."""
-        if self._waiting.get(name := _name(set_up.event)) is not set_up:
+        if self._waiting.get(name := _name(set_up)) is not set_up:
             return False
         del self._waiting[name]
         return True
 
     def off_their_paths(self) -> list[SetUp]:
-        """Lets go of the set-ups that now have another path."""
+        """The set-ups that now have another path."""
         moved = []
-        for (switch, port, flow), set_up in list(self._waiting.items()):
-            path = self._context.routes.path(switch, port, flow[DST])
+        for set_up in self._waiting.values():
+            event = set_up.event
+            path = self._context.routes.path(event.switch, event.port, event.flow[DST])
             if path and path.hops != set_up.path.hops:
-                self.let_go(set_up)
                 moved.append(set_up)
         return moved

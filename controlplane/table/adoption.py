@@ -40,7 +40,8 @@ def adopt(
         action, history = found._replace(slot=slot), adviser.history(key.flow, context.now_s)
         if not history.installs:
             history.installs, history.timeout_s = 1, action.timeout_s
-            history.class_index, history.port = len(context.settings.classes.named), key.port
+            history.class_index = len(context.settings.classes.named)
+            history.port = max(key.port, 0)
         writer.put(Table.FLOWS, key, action)
         # Nobody knows when it was written, so one that was never hit starts afresh.
         since_s = context.now_s - min(event.idle_s.get(key, 0.0), action.timeout_s)

@@ -32,9 +32,9 @@ class Adviser:
             self.histories.move_to_end(flow)
         return history
 
-    def note_miss(self, event: PacketIn, port: int, now_s: float) -> Record:
-        """`port` is that of this switch, which may be further along the packet's path."""
-        history = self.history(event.flow, now_s)
+    def note_miss(self, event: PacketIn, flow: Flow, port: int, now_s: float) -> Record:
+        """`flow` is its rule's. `port` is that of this switch, which may be a later one."""
+        history = self.history(flow, now_s)
         history.saw(1, now_s)
         history.class_index, history.port = self._class_of[event.tos], port
         if self._hooks.on_miss:

@@ -1,4 +1,4 @@
-"""The rules that one switch's exact table is to hold. Every change goes on to its writer.
+"""The rules that one switch's table is to hold. Every change goes on to its writer.
 
 Each rule has a slot, which is its cell of the switch's `last_hit` register and the key of its
 timer. A slot is free again as soon as its rule is removed here.
@@ -47,6 +47,8 @@ class FlowTable:
         """While the policy picks a victim: the flow that needs the room."""
         self.elephants: Container[Flow] = ()
         """Flows whose rules mark their packets."""
+        self.on_add: Callable[[Flow], None] | None = None
+        """Told what each new rule matches."""
         self.on_retire: Callable[[Entry, float], None] | None = None
         """Told of each rule that leaves while it is still a correct rule."""
         self._writer, self._ageing, self._context = writer, ageing, context
@@ -87,6 +89,8 @@ class FlowTable:
         self.rules[rule.key], rule.record.fate = rule, "installed"
         if rule.timeout_s < math.inf:
             self._ageing.watch(rule)
+        if self.on_add:
+            self.on_add(rule.key.flow)
         now_s = self._context.now_s
         if self._log:
             self._log(now_s, self.switch, "install", reason, rule.flow, rule.timeout_s)

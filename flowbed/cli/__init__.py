@@ -25,6 +25,7 @@ for _command in (
     files.contacts,
     operate.controller,
     operate.shell,
+    operate.rules,
     operate.status,
     operate.doctor,
 ):

@@ -87,6 +87,20 @@ def shell(
     open_shell(address(folder, switch))
 
 
+def rules(
+    switch: Annotated[str | None, Argument(help="The default is the watched switch.")] = None,
+    run: Run = None,
+    as_json: o.Json = False,
+) -> None:
+    """Print the rules in a switch of the running testbed, one a line."""
+    from flowbed.live.folder import find_run
+    from flowbed.live.watching.rules import as_lines, ask_rules
+
+    folder, state = find_run(run)
+    rows = ask_rules(folder, switch or state["watch"], list(state["switches"]))
+    print(json.dumps(rows) if as_json else "\n".join(as_lines(rows)))
+
+
 def status(run: Run = None, as_json: o.Json = False) -> None:
     """Show the occupancy registers of the running testbed, as probed within the last second."""
     from flowbed.live.folder import address, find_run

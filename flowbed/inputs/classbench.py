@@ -9,7 +9,11 @@ from controlplane.flow import IPV4_MAPPED, Prefix, address_of
 from flowbed.inputs.textfile import content_lines
 
 MAX_RULES = 100_000
+HEADER = "SRC DST SRC_PORT DST_PORT PROTOCOL, each in range"
 
+Header = tuple[int, int, int, int, int]
+
+_SEPARATORS = str.maketrans(',;"', "   ")
 _PORTS = r"(\d{1,9})\s*:\s*(\d{1,9})"
 _MASKED = r"(0x[\da-f]{1,8})\s*/\s*(0x[\da-f]{1,8})"
 _RULE = re.compile(
@@ -67,21 +71,24 @@ def read_rules(path: Path) -> tuple[list[tuple[Match, bool | None]], bool]:
     return rules, has_flags
 
 
-def read_headers(path: Path) -> list[tuple[int, int, int, int, int]]:
-    """Lines of source, destination, ports and protocol, given back in a match's order."""
+def parse_header(line: str, most_words: int = 100) -> Header | None:
+    """In a match's order. None if the line is not one of a trace."""
+    words = line.translate(_SEPARATORS).split()
+    try:
+        src, dst = map(_address, words[:2])
+        src_port, dst_port, protocol = map(int, words[2:5])
+    except ValueError:
+        return None
+    in_range = 0 <= protocol <= 255 and 0 <= src_port <= 65_535 and 0 <= dst_port <= 65_535
+    return (src, dst, protocol, src_port, dst_port) if in_range and not words[most_words:] else None
+
+
+def read_headers(path: Path) -> list[Header]:
     headers = []
     for place, line in content_lines(path):
-        words = line.replace(",", " ").split()
-        try:
-            src, dst = (_address(word) for word in words[:2])
-            src_port, dst_port, protocol = map(int, words[2:5])
-            if not (0 <= protocol <= 255 and 0 <= src_port <= 65_535 and 0 <= dst_port <= 65_535):
-                raise ValueError
-        except ValueError:
-            raise InputError(
-                f"{place}: expected SRC DST SRC_PORT DST_PORT PROTOCOL, each in range"
-            ) from None
-        headers.append((src, dst, protocol, src_port, dst_port))
+        if (header := parse_header(line)) is None:
+            raise InputError(f"{place}: expected {HEADER}")
+        headers.append(header)
     if not headers:
         raise InputError(f"{path}: it has no headers")
     return headers

@@ -32,7 +32,9 @@ def _watch_parent(pipe: int, folder: Path, stop: threading.Event) -> None:
     os._exit(1)
 
 
-def _with_prompt(run: LiveRun, record: Callable[[], None], stop: threading.Event) -> None:
+def _with_prompt(
+    run: LiveRun, folder: Path, record: Callable[[], None], stop: threading.Event
+) -> None:
     from flowbed.live.watching.prompt import prompt
 
     def work() -> None:
@@ -47,7 +49,7 @@ def _with_prompt(run: LiveRun, record: Callable[[], None], stop: threading.Event
     thread.start()
     run.ready.wait()
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    prompt(run.emulation.net)
+    prompt(run.emulation.net, folder, run.experiment.watch)
     at_end.set()
     stop.set()
     thread.join()
@@ -72,13 +74,14 @@ def main() -> None:
     job: Job = pickle.loads((folder / JOB).read_bytes())
     with seeded(job.experiment.scenario.seed), contextlib.ExitStack() as files:
         try:
-            run = LiveRun(job, folder, stop, files.enter_context(event_log(job.events)))
+            log = files.enter_context(event_log(job.events, job.experiment.scenario.table.shape))
+            run = LiveRun(job, folder, stop, log)
         except Exception as error:  # Mininet raises nothing more specific
             (folder / ERROR).write_text(f"the network could not be built: {error}")
         else:
             record = partial(_record, run, folder, files)
             if job.cli:
-                _with_prompt(run, record, stop)
+                _with_prompt(run, folder, record, stop)
             else:
                 record()
     sys.stdout.flush()

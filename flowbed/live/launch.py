@@ -35,7 +35,7 @@ class Job:
 
 
 def check_runnable(experiment: Experiment, events: Path | None) -> None:
-    with event_log(events):
+    with event_log(events, experiment.scenario.table.shape):
         experiment.controller()
     if (
         experiment.duration_s * experiment.scenario.slow > MAX_UNASKED_S

@@ -23,6 +23,7 @@ from flowbed.live.network.emulation import Emulation
 from flowbed.live.replay.agent import LOST_AFTER_S, Agent
 from flowbed.live.replay.line import TestbedLine
 from flowbed.live.replay.pace import pace_warnings
+from flowbed.live.watching.rules import serving_rules
 from flowbed.live.watching.status import publish
 from flowbed.results.measuring.outcome import Outcome, build_result
 from flowbed.results.measuring.recorder import Recorder
@@ -124,7 +125,7 @@ class LiveRun:
         clock, recorder, targets = self._clock, self._recorder, self.emulation.targets
         line = partial(TestbedLine, clock, self.agent.whereabouts, recorder)
         self.driver = driver = Driver(self.controller, targets, clock, line)
-        async with driver.running():
+        async with driver.running(), serving_rules(driver, self._folder):
             await driver.provisioned(targets, START_TIMEOUT_S, self._check)
             self._apply_links(0.0)
             self.controller.start(0.0, self.experiment.acl_changes)

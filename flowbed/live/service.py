@@ -8,6 +8,7 @@ import signal
 import ssl
 import time
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 
 from controlplane.errors import InputError
@@ -17,6 +18,7 @@ from controlplane.p4runtime.metrics import serve_metrics
 from controlplane.p4runtime.rpc.connection import split_address
 from controlplane.p4runtime.session import ELECTION_ID, Target
 from flowbed.inputs.network import Network
+from flowbed.live.watching.rules import serving_rules
 from flowbed.live.watching.status import publish
 from flowbed.scenario.experiment import Experiment
 from flowbed.scenario.policy.running import seeded
@@ -106,7 +108,8 @@ def serve(
             loop.add_signal_handler(number, task.cancel)
         gc.freeze()
         gc.set_threshold(20_000)  # what a set-up leaves behind is a rule, not garbage
-        async with driver.running():
+        rules = serving_rules(driver, status_file.parent) if status_file else nullcontext()
+        async with driver.running(), rules:
             await driver.provisioned(targets, math.inf)
             if status_file:
                 publish(status_file, controller, clock.now_s(), **facts)

@@ -1,6 +1,7 @@
 """A scenario's ACL: its options, and the rules that they give the controller."""
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Literal, Self
 
@@ -13,6 +14,7 @@ from controlplane.messages import Op
 from controlplane.settings import Options
 from flowbed.inputs.classbench import port_range, prefix_range, read_rules
 from flowbed.inputs.network import embedded_ipv4
+from flowbed.traffic.prefixcode import PrefixCode
 
 _PROTOCOLS = {"icmp": ICMP, "tcp": TCP, "udp": UDP, "icmpv6": 58}
 Verdict = Literal["permit", "deny"]
@@ -110,8 +112,18 @@ def acl_updates(options: AclOptions, warnings: list[str]) -> list[tuple[float, A
     return updates
 
 
-def for_replay(update: AclUpdate, block: Prefix) -> AclUpdate:
-    """The same rule, for a capture whose IPv4 addresses have been moved into a host's block."""
+def ipv6_prefixes(updates: Iterable[AclUpdate]) -> frozenset[Prefix]:
+    """Those that the rules name, for sources and destinations alike."""
+    spans = {span for update in updates if update.match for span in update.match[:2]} - {ANY[0]}
+    return frozenset(_prefix(*span) for span in spans if not all(map(is_ipv4, span)))
+
+
+def _prefix(low: int, high: int) -> Prefix:
+    return Prefix(low, 128 - (high - low).bit_length())
+
+
+def for_replay(update: AclUpdate, block: Prefix, code: PrefixCode | None) -> AclUpdate:
+    """The same rule, for a capture whose addresses have been moved into a host's block."""
     if update.match is None:
         return update
     addresses = []
@@ -120,8 +132,12 @@ def for_replay(update: AclUpdate, block: Prefix) -> AclUpdate:
             addresses.append((low, high))
         elif is_ipv4(low) and is_ipv4(high):
             addresses.append((embedded_ipv4(block, low), embedded_ipv4(block, high)))
+        elif code:
+            coded = code.of_prefix[_prefix(low, high)]
+            addresses.append((block.address | coded.address, block.address | coded.last))
         else:
             raise InputError(
-                f"ACL rule {update.number}: IPv6 prefixes cannot follow a capture's addresses"
+                f"ACL rule {update.number}: IPv6 prefixes can follow a capture's addresses only "
+                "if the key has whole addresses, or is wildcard"
             )
     return update._replace(match=(*addresses, *update.match[2:]))

@@ -22,10 +22,11 @@ from controlplane.key import WHOLE, masked
 from controlplane.paths.routing import Routes
 from controlplane.paths.topology import Link, Topology
 from controlplane.policy import Policy
+from controlplane.settings import TableOptions
 from flowbed.inputs.network import Network, is_built_in, load_network
 from flowbed.inputs.traces.reader import read_trace
 from flowbed.inputs.traces.trace import Trace
-from flowbed.scenario.acl import acl_updates, for_replay
+from flowbed.scenario.acl import acl_updates, for_replay, ipv6_prefixes
 from flowbed.scenario.options import Interval, Scenario
 from flowbed.scenario.policy.spec import PolicySpec
 from flowbed.scenario.scaling import scaled
@@ -75,7 +76,10 @@ class Experiment:
         return [(at_s, update) for at_s, update in self.acl if at_s]
 
     def keys(self, flows: Sequence[Flow]) -> Sequence[Flow]:
-        """What a rule matches of each."""
+        """What a rule matches of each. For the wildcard key, that is by the ACL at the start."""
+        if self.scenario.table.shape.wildcard:
+            controller, host = self.controller(make_policy=Policy), self.topology.hosts[0]
+            return [controller.rule_flow(host.switch, host.port, flow) for flow in flows]
         masks = self.topology.masks(self.scenario.table.shape)
         if set(masks.values()) == {WHOLE}:
             return flows
@@ -114,9 +118,14 @@ def prepare(
         spans = _by_link(scenario.outages, links)
         outages = [(link, *span) for link in spans for span in spans[link]]
     hosts = network.routed_hosts(bool(scenario.traffic) or is_built_in(scenario.topology))
-    acl, known = _acl(scenario, network, warnings), {} if known is None else known
-    if (placed := known.get(key := depends_on(scenario, bool(acl)))) is None:
-        placed = known[key] = place_traffic(scenario, network, read, bool(acl))
+    acl, known = _acl(scenario, warnings), {} if known is None else known
+    named = ipv6_prefixes(update for _, update in acl) if acl else None
+    if (placed := known.get(key := depends_on(scenario, named))) is None:
+        placed = known[key] = place_traffic(scenario, network, read, named)
+    if acl and (captures := _captures(scenario)):
+        _, block = network.blocks(network.host(captures[0].dst, -1))
+        with scenario.about("acl"):
+            acl = [(at_s, for_replay(update, block, placed.code)) for at_s, update in acl]
     delays = scenario.control_delay_s
     topology = Topology(
         tuple(network.switches),
@@ -150,14 +159,17 @@ def prepare(
     )
 
 
-def _acl(
-    scenario: Scenario, network: Network, warnings: list[str]
-) -> list[tuple[float, AclUpdate]]:
+def _captures(scenario: Scenario) -> list[Capture]:
+    return [source for source in scenario.traffic if isinstance(source, Capture)]
+
+
+def _acl(scenario: Scenario, warnings: list[str]) -> list[tuple[float, AclUpdate]]:
+    if scenario.table.shape.wildcard and scenario.table.acl_size != TableOptions().acl_size:
+        warnings.append("the wildcard key leaves the acl table empty, so acl_size has no effect")
     acl = acl_updates(scenario.acl, warnings)
     for _, update in acl:
         check_enforceable(update, scenario)
-    captures = [source for source in scenario.traffic if isinstance(source, Capture)]
-    if not (captures and acl):
+    if not (acl and _captures(scenario)):
         return acl
     with scenario.about("acl"):
         if len(scenario.traffic) > 1:
@@ -166,8 +178,7 @@ def _acl(
             )
         if scenario.spread and any(u.match and u.match[:2] != ANY[:2] for _, u in acl):
             raise InputError("rules that name addresses cannot follow them under --spread")
-        _, block = network.blocks(network.host(captures[0].dst, -1))
-        return [(at_s, for_replay(update, block)) for at_s, update in acl]
+    return acl
 
 
 def _on_a_path(topology: Topology, traffic: Traffic) -> str:

@@ -74,6 +74,15 @@ class Scenario(Settings):
     read: ReadOptions = ReadOptions()
     acl: AclOptions = AclOptions()
 
+    @model_validator(mode="after")
+    def _can_be_sampled(self) -> Self:
+        if self.sample < 1 and self.table.shape.wildcard:
+            raise ValueError(
+                "--sample cannot be used with the wildcard key: connections share its rules, "
+                "so a share of them needs more than that share of the table"
+            )
+        return self
+
     @property
     def sampler(self) -> Sampler | None:
         return Sampler(self.sample, self.seed, self.table.shape) if self.sample < 1 else None
@@ -212,6 +221,9 @@ def _explain(error: ValidationError, text: str, place: str, overridden: list[str
             cause = f"unknown key; {suggest(str(unknown[0]), known)}"
         elif not isinstance(problem["input"], (dict, list)) and problem["type"] != "value_error":
             cause += f", not {problem['input']!r:.60}"
+        if not keys:  # options that do not go together
+            lines.append(cause)
+            continue
         if any(
             f"{dotted}.".startswith(f"{key}.") or key.startswith(f"{dotted}.") for key in overridden
         ):

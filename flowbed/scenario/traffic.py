@@ -16,7 +16,8 @@ from flowbed.inputs.traces.sampling import Sampler
 from flowbed.inputs.traces.trace import Trace
 from flowbed.scenario.options import DEFAULT_DURATION_S, Scenario
 from flowbed.traffic.generators import Generator
-from flowbed.traffic.placement import Placement, Traffic, combine
+from flowbed.traffic.placement import Named, Placement, Traffic, combine
+from flowbed.traffic.prefixcode import PrefixCode
 from flowbed.traffic.sources import Capture
 
 Read = Callable[[tuple[str, ...], Scenario], Trace]
@@ -26,15 +27,16 @@ class Placed(NamedTuple):
     traffic: Traffic
     duration_s: float
     splits: dict[Prefix, dict[Prefix, tuple[int, int]]]
+    code: PrefixCode | None
     warnings: list[str]
 
 
-def depends_on(scenario: Scenario, has_acl: bool) -> str:
+def depends_on(scenario: Scenario, named: Named) -> str:
     """Equal for scenarios with the same traffic, which can then share it."""
     options = {"traffic", "topology", "duration_s", "classes", "read", "spread", "sample"}
     if scenario.sampler or not all(isinstance(source, Capture) for source in scenario.traffic):
         options.add("seed")
-    return repr((scenario.model_dump(include=options), scenario.table.key, has_acl))
+    return repr((scenario.model_dump(include=options), scenario.table.key, named and sorted(named)))
 
 
 def _thinned(part: Traffic, sampler: Sampler) -> Traffic:
@@ -43,7 +45,7 @@ def _thinned(part: Traffic, sampler: Sampler) -> Traffic:
     return dataclasses.replace(part, packets=packets, flows=flows, senders=part.senders[kept])
 
 
-def place_traffic(scenario: Scenario, network: Network, read: Read, has_acl: bool) -> Placed:
+def place_traffic(scenario: Scenario, network: Network, read: Read, named: Named) -> Placed:
     warnings: list[str] = []
     captures = [source.pieces for source in scenario.traffic if isinstance(source, Capture)]
     traces = {pieces: read(pieces, scenario) for pieces in dict.fromkeys(captures)}
@@ -65,7 +67,7 @@ def place_traffic(scenario: Scenario, network: Network, read: Read, has_acl: boo
         )
         duration_s = longest_s
     placement = Placement(
-        network, scenario.table.shape, has_acl, len(scenario.traffic) > len(captures)
+        network, scenario.table.shape, named, len(scenario.traffic) > len(captures)
     )
     parts: list[tuple[str, Traffic]] = []
     sampler = scenario.sampler
@@ -101,4 +103,4 @@ def place_traffic(scenario: Scenario, network: Network, read: Read, has_acl: boo
             f"the key's /{six} is for IPv6, and keeps IPv4 addresses whole; "
             f"write both lengths, as in /24/{six}"
         )
-    return Placed(traffic, duration_s, placement.split_blocks(), warnings)
+    return Placed(traffic, duration_s, placement.split_blocks(), placement.code, warnings)

@@ -7,12 +7,13 @@ from typing import Final
 
 from controlplane import messages as m
 from controlplane.flow import DST, FIN_OR_RST, Flow
-from controlplane.key import WHOLE, masked
+from controlplane.key import OWN_MASK, WHOLE, masked
 from controlplane.paths.topology import Link, Topology
 from flowbed.bmv2.timing import IDEAL
 from flowbed.results.measuring.recorder import Recorder
 from flowbed.sim.channel import Channel
-from flowbed.sim.model import Entry, Shortcuts, SwitchModel
+from flowbed.sim.entries import Entry, Shortcuts
+from flowbed.sim.model import SwitchModel
 from flowbed.traffic.placement import Traffic
 
 MAX_HOPS: Final = 255
@@ -90,9 +91,11 @@ class DataPlane:
             self.dropped["no_route"] += 1
             return False
         label, mask = route
-        if mask != WHOLE:
-            flow = masked(flow, mask)
-        entry = switch.flows.get((port, label, flow))
+        if mask == OWN_MASK:
+            entry = switch.ternaries.find(label, flow)
+        else:
+            flow = flow if mask == WHOLE else masked(flow, mask)
+            entry = switch.flows.get((port, label, flow))
         if entry is None:
             self._miss(switch, port, flow, packet, now_s)
             return False
@@ -104,7 +107,8 @@ class DataPlane:
         if packet.flags & self.closing_flags:
             channel = self._channel
             arrival_s = now_s + switch.delay_s + channel.timing.digest_s
-            self._agenda.at(arrival_s, channel.to_controller, m.Closed(switch.name, [entry.key]))
+            closed = m.Closed(switch.name, [m.Key(port, label, flow)])
+            self._agenda.at(arrival_s, channel.to_controller, closed)
         if entry.action.port == m.DISCARD:
             self.dropped["denied"] += 1
             return False
@@ -120,7 +124,6 @@ class DataPlane:
         miss = m.PacketIn(switch.name, port, flow, packet, packet.length)
         miss.tos, miss.tcp_flags = packet.tos, packet.flags
         miss.flow_entries, miss.missed_s = switch.flow_entries, now_s
-        self._recorder.miss(flow)
         self._channel.miss(switch, miss, now_s)
 
     def _packet_out(self, switch: SwitchModel, command: m.PacketOut, leaves_s: float) -> None:

@@ -6,38 +6,17 @@ from typing import Any, Final
 
 from controlplane import messages as m
 from controlplane.acl.classifier import Classifier
-from controlplane.acl.rules import WIDTHS
 from controlplane.acl.ternary import Ternary
-from controlplane.flow import Flow, fields
+from controlplane.flow import WIDTHS, Flow, fields
 from controlplane.paths.topology import Topology
+from controlplane.region import Region
 from controlplane.settings import TableOptions
 from flowbed.bmv2.meter import Meter
+from flowbed.sim.entries import Cell, Entry, Shortcuts
+from flowbed.sim.ternary import Ternaries
 
 _FLOWS: Final = m.Table.FLOWS
 _ADD: Final = m.Op.ADD
-
-
-class Cell:
-    """Where a hit leaves its time."""
-
-    __slots__ = ("hit_s",)
-
-    def __init__(self, hit_s: float) -> None:
-        self.hit_s = hit_s
-
-
-class Entry:
-    __slots__ = ("action", "bytes", "cell", "key", "packets", "switch", "users")
-
-    def __init__(self, switch: str, key: m.Key, action: m.Action, cell: Cell) -> None:
-        self.switch, self.key, self.action, self.cell = switch, key, action, cell
-        self.packets = self.bytes = 0
-        self.users: list[int] = []
-        """The flows whose short cut goes through this entry."""
-
-
-Shortcuts = list[list[Entry] | None]
-"""For each flow, the entries that its packets hit, if they hit all the way."""
 
 
 class SwitchModel:
@@ -46,6 +25,7 @@ class SwitchModel:
     ) -> None:
         self.name, self.delay_s = name, topology.control_delay_s.get(name, 0.0)
         self.flows: dict[Hashable, Entry] = {}
+        self.ternaries = Ternaries()
         self.others: dict[m.Table, dict[Any, Any]] = {t: {} for t in m.Table if t is not _FLOWS}
         self.meters: dict[int, Meter] = {}
         self.flow_entries = self.acl_entries = 0
@@ -109,25 +89,30 @@ class SwitchModel:
                 return m.Status.EXISTS
             if len(self.flows) >= self.capacity:
                 return m.Status.FULL
-            self.flows[key] = self._entry(key, action, now_s)
+            self._add(key, action, now_s)
             return None
         if (old := self.flows.pop(key, None)) is None:
             return m.Status.MISSING
         for flow in old.users:
             self._shortcuts[flow] = None
+        if isinstance(old.key.flow, Region):
+            self.ternaries.remove(old.key.flow, old)
         if action is not None:
-            entry = self.flows[key] = self._entry(key, action, now_s)
+            entry = self._add(key, action, now_s)
             entry.packets, entry.bytes = old.packets, old.bytes
         return None
 
-    def _entry(self, key: m.Key, action: m.Action, now_s: float) -> Entry:
+    def _add(self, key: m.Key, action: m.Action, now_s: float) -> Entry:
         if self._ideal:
             cell = Cell(now_s)
         elif known := self.last_hit.get(action.slot):
             cell = known
         else:
             cell = self.last_hit[action.slot] = Cell(-math.inf)
-        return Entry(self.name, key, action, cell)
+        entry = self.flows[key] = Entry(self.name, key, action, cell)
+        if isinstance(key.flow, Region):
+            self._forget_shortcuts(self.ternaries.add(key.flow, entry))
+        return entry
 
     def _write_other(
         self, op: m.Op, table: m.Table, key: Any, value: Any, now_s: float
@@ -152,7 +137,10 @@ class SwitchModel:
         return None
 
     def forget_shortcuts(self) -> None:
-        for entry in self.flows.values():
+        self._forget_shortcuts(self.flows.values())
+
+    def _forget_shortcuts(self, entries: Iterable[Entry]) -> None:
+        for entry in entries:
             for flow in entry.users:
                 self._shortcuts[flow] = None
             entry.users.clear()

@@ -24,7 +24,8 @@ from flowbed.sim.agenda import Agenda
 from flowbed.sim.channel import Channel
 from flowbed.sim.clock import VirtualClock
 from flowbed.sim.dataplane import DataPlane
-from flowbed.sim.model import Shortcuts, SwitchModel
+from flowbed.sim.entries import Shortcuts
+from flowbed.sim.model import SwitchModel
 from flowbed.sim.optimal import Future, Optimal
 from flowbed.sim.replay import Replay
 
@@ -41,7 +42,8 @@ def simulate(
     collecting = gc.isenabled()
     gc.disable()
     try:
-        with seeded(experiment.scenario.seed), event_log(events) as log:
+        scenario = experiment.scenario
+        with seeded(scenario.seed), event_log(events, scenario.table.shape) as log:
             return Simulator(experiment, log, progress).run()
     finally:
         if collecting:

@@ -7,7 +7,8 @@ from typing import Final
 from controlplane import messages as m
 from controlplane.table.ageing.base import SWEEP_S
 from flowbed.sim.agenda import Agenda
-from flowbed.sim.model import Entry, SwitchModel
+from flowbed.sim.entries import Entry
+from flowbed.sim.model import SwitchModel
 
 _ADD: Final = m.Op.ADD
 _DELETE: Final = m.Op.DELETE

@@ -123,6 +123,8 @@ def cells_of(
                 specs_of([*DEFAULT_POLICIES, base.scenario.policy]), of_policy
             )
             for spec, own in variants:
+                if spec.optimal and not policies and base.scenario.table.shape.wildcard:
+                    continue  # nobody asked for it
                 first = dataclasses.replace(base.varied(spec, sizes[0]), variation=variation | own)
                 cells += [first.varied(spec, size) for size in dict.fromkeys(sizes)]
     return cells

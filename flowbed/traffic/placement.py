@@ -6,17 +6,23 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from controlplane.errors import InputError
-from controlplane.flow import DST, SRC, TRANSPORT, Flow, Prefix, is_ipv4
+from controlplane.flow import DST, IPV4_MAPPED, SRC, TRANSPORT, Flow, Prefix, is_ipv4
 from controlplane.key import Shape
+from controlplane.region import Region
 from flowbed.inputs.network import Network, embedded_ipv4
 from flowbed.inputs.traces.trace import Array, Packets, Trace, keys_of, reversed_keys
 from flowbed.traffic.frames import MAX_BYTES, MIN_BYTES
+from flowbed.traffic.prefixcode import SPACE, PrefixCode
+from flowbed.traffic.regions import OwnRegions
 
 GENERATED_ADDRESSES = 65 * 256
 """At the start of a block: those that generators may use."""
 _BITS = 21
 
 _CHUNK = 16_384
+
+Named = frozenset[Prefix] | None
+"""The IPv6 prefixes that an ACL names. None if there is no ACL."""
 
 
 @dataclass
@@ -36,6 +42,8 @@ class Traffic:
     """Whether some of it comes from flow records."""
     originals: dict[Flow, Flow] = field(default_factory=dict)
     """The same as `own` gives, for whole flows, which is quicker."""
+    regions: OwnRegions | None = None
+    """Without it, no prefix of a capture's stands for that of a wildcard rule."""
 
     def connections(self) -> Array:
         """For each flow, the number of its connection: the lower of its own and its reverse's."""
@@ -50,6 +58,8 @@ class Traffic:
         return lowest
 
     def own_flow(self, flow: Flow) -> Flow:
+        if isinstance(flow, Region):
+            return self.regions.own(flow) if self.regions else flow
         if original := self.originals.get(flow):
             return original
         src, dst = flow[SRC], flow[DST]
@@ -60,13 +70,17 @@ class Placement:
     """Maps the addresses of captures, one to one, into the blocks of the hosts that have them.
 
     Where an ACL or the key looks at prefixes, an IPv4 address keeps its bits, inside an IPv6 block.
-    An IPv6 address is then numbered by its shorter prefix, its longer one, and itself.
+    For such a key, an IPv6 address is numbered by its shorter prefix, its longer one, and itself.
+    For an ACL it gets a `PrefixCode`.
     """
 
-    def __init__(self, network: Network, shape: Shape, has_acl: bool, generated: bool) -> None:
+    def __init__(self, network: Network, shape: Shape, named: Named, generated: bool) -> None:
         self._network, self._shape = network, shape
-        self._cut = not shape.whole_addresses
-        self._keeps_bits = has_acl or self._cut
+        self._cut = not (shape.whole_addresses or shape.wildcard)
+        self._keeps_bits = named is not None or self._cut
+        self._named = named if shape.wildcard or (named and not self._cut) else None
+        self.code: PrefixCode | None = None
+        self._spread = False
         self._first = 1 + GENERATED_ADDRESSES * generated
         self._mapped: defaultdict[int, dict[bytes, bytes]] = defaultdict(dict)
         self._blocks = [network.blocks(host) for host in range(len(network.hosts))]
@@ -76,14 +90,20 @@ class Placement:
 
     def split_blocks(self) -> dict[Prefix, dict[Prefix, tuple[int, int]]]:
         """The routes that take the place of an IPv6 block, with the key's lengths in each."""
-        if not self._cut:
+        four, (src, dst) = self._shape.four, self._shape.six
+        if self._cut:
+            wire = {0: 0, **{n: 65 + _BITS * (self._levels.index(n) + 1) for n in self._levels}}
+            src, dst = wire[src], wire[dst]
+        elif not (self.code and self._shape.wildcard):
             return {}
-        wire = {0: 0, **{n: 65 + _BITS * (self._levels.index(n) + 1) for n in self._levels}}
-        src, dst = self._shape.six
+        elif self._spread:  # the sources are in every host's block
+            four = four._replace(src=0)
+        else:
+            src = SPACE.length
         return {
             six: {
-                Prefix(embedded_ipv4(six, 0), 96): self._shape.four,
-                Prefix(six.address | 1 << 63, 65): (wire[src], wire[dst]),
+                Prefix(embedded_ipv4(six, 0), 96): four,
+                Prefix(six.address | SPACE.address, SPACE.length): (src, dst),
             }
             for host, (_, six) in enumerate(self._blocks)
             if host in self._mapped
@@ -107,7 +127,9 @@ class Placement:
         address, rank = int.from_bytes(packed), self._first + len(mapped)
         if not is_ipv4(address) and self._cut:
             high, middle, low = (self._number(address, n, trace) for n in self._levels)
-            address = six.address | 1 << 63 | (high << _BITS | middle) << _BITS | low
+            address = six.address | SPACE.address | (high << _BITS | middle) << _BITS | low
+        elif not is_ipv4(address) and self.code:
+            address = six.address | self.code.of_address[address]
         elif not is_ipv4(address):
             address = six.address + rank
         elif self._keeps_bits:
@@ -119,6 +141,9 @@ class Placement:
     def place(self, trace: Trace, ends: tuple[int, int] | None) -> Traffic:
         """From one host to another, or for None between all."""
         addresses = dict.fromkeys([half for f in trace.flows for half in (f[SRC], f[DST])])
+        self._spread = ends is None
+        if self._named is not None:
+            self.code = _code(self._named, [int.from_bytes(address) for address in addresses])
         homes = {a: ends[1] if ends else self._home(int.from_bytes(a)) for a in addresses}
         wire = {packed: self._wire(packed, host, trace) for packed, host in homes.items()}
         flows = [Flow(wire[flow[SRC]] + wire[flow[DST]] + flow[TRANSPORT]) for flow in trace.flows]
@@ -133,6 +158,7 @@ class Placement:
             own=own,
             modelled=trace.modelled,
             originals=originals,
+            regions=OwnRegions(*self._blocks[ends[1]], self.code) if ends else None,
         )
 
     def _own_prefixes(self, own: dict[bytes, bytes], homes: dict[bytes, int]) -> dict[bytes, bytes]:
@@ -146,6 +172,17 @@ class Placement:
                 for kept in (wire, max(wire, route.length)):
                     prefixes[_cut(placed, kept)] = _cut(packed, length)
         return prefixes
+
+
+def _code(named: frozenset[Prefix], addresses: list[int]) -> PrefixCode:
+    sixes = [address for address in addresses if not is_ipv4(address)]
+    if len(sixes) < len(addresses):
+        for prefix in (p for p in named if p.address <= IPV4_MAPPED <= p.last):
+            raise InputError(
+                f"the ACL's ::/{prefix.length} holds all of IPv4 too, and cannot follow a capture "
+                "that has some; leave the address out of that rule, or name a longer prefix"
+            )
+    return PrefixCode(named, sixes)
 
 
 def _cut(address: bytes, length: int) -> bytes:
@@ -172,4 +209,6 @@ def combine(parts: list[tuple[str, Traffic]], duration_s: float | None) -> Traff
     own = {wire: packed for _, part in parts for wire, packed in part.own.items()}
     originals = {wire: flow for _, part in parts for wire, flow in part.originals.items()}
     modelled = any(part.modelled for _, part in parts)
-    return Traffic(Packets.merge(packets), flows, senders, pings, ends, own, modelled, originals)
+    regions = parts[0][1].regions if len(parts) == 1 else None
+    merged = Packets.merge(packets)
+    return Traffic(merged, flows, senders, pings, ends, own, modelled, originals, regions)

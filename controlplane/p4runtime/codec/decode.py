@@ -10,9 +10,10 @@ from google.protobuf.message import DecodeError
 from controlplane import messages as m
 from controlplane.acl.ternary import Ternary
 from controlplane.flow import FLOW_BYTES, Flow, Prefix
-from controlplane.key import WHOLE
+from controlplane.key import OWN_MASK, WHOLE
 from controlplane.p4runtime.codec.encode import TABLE_NAMES
 from controlplane.p4runtime.rpc.connection import RpcError
+from controlplane.region import Region
 
 MALFORMED = (DecodeError, KeyError, IndexError, ValueError, OverflowError)
 DROP_REASONS = {1: "not_ip", 2: "denied", 3: "no_route", 4: "throttled"}
@@ -74,6 +75,7 @@ class Decoder:
         schema = P4Schema(p4info)
         self._switch = switch
         self._tables = {schema.tables[name].id: table for table, name in TABLE_NAMES.items()}
+        self._tables[schema.tables["wildcards"].id] = m.Table.FLOWS
         self._actions = {action.id: action.alias for action in schema.actions}
         header = schema.controller_packet_metadata["packet_in"]
         self._ids = [field.id for field in header.metadata]
@@ -158,13 +160,16 @@ class Decoder:
         if table is m.Table.PATHS:
             lpm = entry.match[0].lpm if entry.match else p4r.FieldMatch.LPM()
             label, *masks = _params(action)
-            value = m.Route(label, _number(Flow.of(*masks)) if masks else WHOLE)
+            mask = _number(Flow.of(*masks)) if masks else WHOLE
+            value = m.Route(label, OWN_MASK if name == "by_wildcard" else mask)
             return Prefix(_number(lpm.value), lpm.prefix_len), value
-        given = {
-            f.field_id: (_number(f.ternary.value), _number(f.ternary.mask)) for f in entry.match
-        }
-        fields = tuple(given.get(field_id, (0, 0)) for field_id in range(1, 6))
-        return Ternary(fields, entry.priority), name == "permit"
+        return Ternary(_ternaries(entry, 1), entry.priority), name == "permit"
+
+
+def _ternaries(entry: p4r.TableEntry, first_id: int) -> tuple[tuple[int, int], ...]:
+    """A value and a mask for each field of the five-tuple."""
+    given = {f.field_id: (_number(f.ternary.value), _number(f.ternary.mask)) for f in entry.match}
+    return tuple([given.get(field_id, (0, 0)) for field_id in range(first_id, first_id + 5)])
 
 
 def _params(action: p4r.Action) -> list[int]:
@@ -172,7 +177,16 @@ def _params(action: p4r.Action) -> list[int]:
     return [value for _, value in numbered]
 
 
+def _wildcard_key(entry: p4r.TableEntry) -> m.Key:
+    (label,) = [_number(field.exact.value) for field in entry.match if field.field_id == 1]
+    pairs = _ternaries(entry, 2)
+    flow, mask = Flow.of(*[value for value, _ in pairs]), Flow.of(*[bits for _, bits in pairs])
+    return m.Key(m.ANY_PORT, label, Region.under(flow, _number(mask), entry.priority))
+
+
 def _key(entry: p4r.TableEntry) -> m.Key:
+    if entry.priority:
+        return _wildcard_key(entry)
     numbered = sorted([(field.field_id, _number(field.exact.value)) for field in entry.match])
     port, label, src, dst, protocol, src_port, dst_port = [value for _, value in numbered]
     return m.Key(port, label, Flow.of(src, dst, protocol, src_port, dst_port))

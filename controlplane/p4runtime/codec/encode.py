@@ -18,11 +18,10 @@ from controlplane.flow import (
     PROTOCOL,
     SRC,
     SRC_PORT,
-    Flow,
     Prefix,
     fields,
 )
-from controlplane.key import WHOLE
+from controlplane.key import OWN_MASK, WHOLE
 from controlplane.messages import (
     DISCARD,
     Action,
@@ -34,6 +33,7 @@ from controlplane.messages import (
     TimerChange,
     meter_burst,
 )
+from controlplane.region import Region
 
 SEND, SET_OCCUPANCY, PROBE, READ_HITS = b"\0", b"\1", b"\2", b"\3"
 DIGEST_DELAY_S = 0.1
@@ -41,6 +41,7 @@ DIGEST_DELAY_S = 0.1
 TABLE_NAMES = {Table.FLOWS: "flows", Table.ACL: "acl", Table.PATHS: "paths"}
 
 _REFILLS = 1000  # a message keeps every value that it was ever given, so it is then built anew
+_ROUTE_ACTIONS = {WHOLE: "by_five_tuple", OWN_MASK: "by_wildcard"}
 _TYPES = {Op.ADD: p4r.Update.INSERT, Op.MODIFY: p4r.Update.MODIFY, Op.DELETE: p4r.Update.DELETE}
 
 
@@ -49,7 +50,7 @@ def canonical(number: int) -> bytes:
 
 
 class _Update:
-    """A request with one update of an exact table, to refill."""
+    """A request with one update of a table, to refill."""
 
     def __init__(self, schema: P4Schema, name: str, action: str | None) -> None:
         self.request = p4r.WriteRequest()
@@ -67,7 +68,23 @@ def _set_action(schema: P4Schema, entry: p4r.TableEntry, name: str) -> list[p4r.
     return [action.params.add(param_id=param.id) for param in schema.actions[name].params]
 
 
-def _fill(match: list[p4r.FieldMatch.Exact], key: Key) -> None:
+def _add_ternaries(entry: p4r.TableEntry, pairs: Iterable[tuple[int, int]], first_id: int) -> None:
+    for field_id, (bits, mask) in enumerate(pairs, first_id):
+        if mask:  # a wildcard must be left out
+            ternary = entry.match.add(field_id=field_id).ternary
+            ternary.value, ternary.mask = canonical(bits), canonical(mask)
+
+
+def _fill_wildcard(entry: p4r.TableEntry, label: int, region: Region) -> None:
+    del entry.match[1:]
+    entry.match[0].exact.value, entry.priority = label.to_bytes(2), region.priority
+    _add_ternaries(entry, zip(fields(region), fields(region.mask), strict=True), 2)
+
+
+def _fill(entry: p4r.TableEntry, match: list[p4r.FieldMatch.Exact], key: Key) -> None:
+    if isinstance(key.flow, Region):
+        _fill_wildcard(entry, key.label, key.flow)
+        return
     in_port, label, src, dst, protocol, src_port, dst_port = match
     in_port.value, label.value, flow = key.port.to_bytes(2), key.label.to_bytes(2), key.flow
     src.value, dst.value, protocol.value = flow[SRC], flow[DST], flow[PROTOCOL]
@@ -75,8 +92,11 @@ def _fill(match: list[p4r.FieldMatch.Exact], key: Key) -> None:
 
 
 class Encoder:
-    def __init__(self, p4info: p4i.P4Info, device_id: int, slow: float = 1.0) -> None:
+    def __init__(
+        self, p4info: p4i.P4Info, device_id: int, slow: float = 1.0, wildcard: bool = False
+    ) -> None:
         self._slow = slow
+        self._names = TABLE_NAMES | {Table.FLOWS: "wildcards"} if wildcard else TABLE_NAMES
         self._schema = P4Schema(p4info)
         self._device_id = device_id
         self._write_head = b""
@@ -84,12 +104,13 @@ class Encoder:
 
     def _build_templates(self) -> None:
         schema, self._refills = self._schema, 0
-        self._forward = _Update(schema, "flows", "forward")
-        self._discard = _Update(schema, "flows", "discard")
-        self._delete = _Update(schema, "flows", None)
+        rules = self._names[Table.FLOWS]
+        self._forward = _Update(schema, rules, "forward")
+        self._discard = _Update(schema, rules, "discard")
+        self._delete = _Update(schema, rules, None)
         self._timer = _Update(schema, "timers", "NoAction")
         self._keyed = p4r.ReadRequest()
-        entry = self._keyed.entities.add().table_entry
+        entry = self._keyed_entry = self._keyed.entities.add().table_entry
         entry.CopyFrom(self._delete.entry)
         entry.counter_data.SetInParent()
         self._keyed_match = [field.exact for field in entry.match]
@@ -148,7 +169,7 @@ class Encoder:
             timeout_ms = 0 if action.timeout_s == math.inf else round(action.timeout_s * 1000)
             template.entry.metadata = timeout_ms.to_bytes(4)
         template.update.type = _TYPES[op]
-        _fill(template.match, key)
+        _fill(template.entry, template.match, key)
         return template.request.SerializeToString()
 
     def _other(self, op: Op, key: Hashable, value: object) -> bytes:
@@ -173,17 +194,14 @@ class Encoder:
             lpm = entry.match.add(field_id=1).lpm
             lpm.value, lpm.prefix_len = canonical(prefix.address), prefix.length
         if isinstance(route, Route):
-            name = "by_five_tuple" if route.mask == WHOLE else "by_mask"
-            numbers = route.label, *fields(Flow(route.mask.to_bytes(FLOW_BYTES)))
+            name = _ROUTE_ACTIONS.get(route.mask, "by_mask")
+            numbers = route.label, *fields((route.mask & WHOLE).to_bytes(FLOW_BYTES))
             for param, number in zip(_set_action(self._schema, entry, name), numbers, strict=False):
                 param.value = canonical(number)
 
     def _acl(self, entry: p4r.TableEntry, key: Ternary, permit: object) -> None:
         entry.table_id, entry.priority = self._schema.tables["acl"].id, key.priority
-        for field_id, (bits, mask) in enumerate(key.fields, 1):
-            if mask:  # a wildcard must be left out
-                ternary = entry.match.add(field_id=field_id).ternary
-                ternary.value, ternary.mask = canonical(bits), canonical(mask)
+        _add_ternaries(entry, key.fields, 1)
         if permit is not None:
             _set_action(self._schema, entry, "permit" if permit else "deny")
 
@@ -194,7 +212,7 @@ class Encoder:
             if table is Table.METERS:
                 entity.meter_entry.meter_id = self._schema.meters["miss_meter"].id
                 continue
-            entity.table_entry.table_id = self._schema.tables[TABLE_NAMES[table]].id
+            entity.table_entry.table_id = self._schema.tables[self._names[table]].id
             if table is Table.FLOWS:
                 entity.table_entry.counter_data.SetInParent()
         return request.SerializeToString()
@@ -204,7 +222,7 @@ class Encoder:
         for key in keys:
             if isinstance(key, Key):
                 self._count_refill()
-                _fill(self._keyed_match, key)
+                _fill(self._keyed_entry, self._keyed_match, key)
                 parts.append(self._keyed.SerializeToString())
             else:
                 (removal,) = p4r.WriteRequest.FromString(self._other(Op.DELETE, key, None)).updates

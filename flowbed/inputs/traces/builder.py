@@ -36,6 +36,8 @@ class TraceBuilder:
         self._first_s, self._last_s = math.inf, -math.inf
         self.frames = self.packets = 0
         self.modelled = False
+        self.paced = False
+        """Whether its times come from `rate_pps`."""
         self.tunnelled: Counter[str] = Counter()
         self.artefacts = Artefacts()
         self._names: list[str] = []
@@ -96,6 +98,8 @@ class TraceBuilder:
         return missing
 
     def _overall_warnings(self, packets: Packets) -> Iterator[str]:
+        if self.options.rate_pps and not self.paced:
+            yield "read.rate_pps is for a ClassBench trace, and this has times of its own"
         unread = self._unread
         whole_links = any(kind.startswith(("Wi-Fi", "link type")) for kind in unread)
         if packets.size and (whole_links or unread.total() > UNREAD_SHARE * self.frames):

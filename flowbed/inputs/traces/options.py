@@ -2,6 +2,8 @@
 
 from typing import Literal
 
+from pydantic import Field
+
 from controlplane.settings import Options
 
 Role = Literal[
@@ -24,5 +26,7 @@ class ReadOptions(Options):
     """For dates such as 01/02/2024."""
     hours: Literal[12, 24] | None = None
     """The clock of times without AM or PM. The default is 24, and 12 for CICFlowMeter."""
+    rate_pps: float | None = Field(None, ge=0.001, le=1e9)
+    """Packets a second of a ClassBench trace, which has no times. The default is 1,000."""
     columns: dict[Role, str] = {}
     """The heading of each column that is not recognised, as in `{src_port: Quellport}`."""

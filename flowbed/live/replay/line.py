@@ -44,7 +44,6 @@ class TestbedLine(Line):
         slow, more_s = self._clock.slow, 0.0
         if type(event) is m.PacketIn:
             self._whereabouts.note(event.packet)
-            self._recorder.miss(event.flow)
             took_s = self._clock.now_s() - event.missed_s
             self.misses, self.rise_s = self.misses + 1, self.rise_s + min(took_s, _OUTLIER_S)
             if slow > 1:  # and never before the miss ahead of it

@@ -1,14 +1,21 @@
 """The Mininet prompt of `flowbed run --cli`."""
 
+from pathlib import Path
 from typing import Any
 
 from mininet.cli import CLI
 from mininet.log import error, output, setLogLevel
 
+from controlplane.errors import InputError, RunError
 from flowbed.live.network.cable import Cable
+from flowbed.live.watching.rules import as_lines, ask_rules
 
 
 class _Prompt(CLI):  # type: ignore[misc]
+    def __init__(self, net: Any, folder: Path, watch: str) -> None:
+        self._folder, self._watch = folder, watch
+        super().__init__(net)
+
     def onecmd(self, line: str) -> Any:
         try:
             return super().onecmd(line)
@@ -32,6 +39,17 @@ class _Prompt(CLI):  # type: ignore[misc]
             finally:
                 listener.kill()
 
+    def do_rules(self, line: str) -> None:
+        """Print a switch's rules, by default the watched one's.
+        Usage: rules [switch]"""
+        names = [switch.name for switch in self.mn.switches]
+        try:
+            rows = ask_rules(self._folder, line.strip() or self._watch, names)
+        except (InputError, RunError) as failure:
+            error(f"{failure}\n")
+        else:
+            output("\n".join([*as_lines(rows), ""]))
+
     def do_link(self, line: str) -> None:
         """Unplug or plug in the link between two switches.
         Usage: link switch1 switch2 [up/down]"""
@@ -46,6 +64,6 @@ class _Prompt(CLI):  # type: ignore[misc]
             cable.plug(state == "up")
 
 
-def prompt(net: Any) -> None:
+def prompt(net: Any, folder: Path, watch: str) -> None:
     setLogLevel("output")
-    _Prompt(net)
+    _Prompt(net, folder, watch)

@@ -41,6 +41,7 @@ class Recorder:
         self.handovers_s = handover_times_s(experiment.topology, experiment.duration_s)
         self.missed: dict[Flow, int] = {}
         """How often each key has."""
+        controller.context.missed = self.missed
         self.delays_s = array("d")
         """From each miss until its packet left that switch."""
         self.switches: dict[str, Totals] = {}
@@ -55,9 +56,6 @@ class Recorder:
         self.shared = shared_state(self._switch.policy)
         """As it was at the start."""
         self._classes = range(len(experiment.scenario.classes.names()))
-
-    def miss(self, flow: Flow) -> None:
-        self.missed[flow] = self.missed.get(flow, 0) + 1
 
     def close(self, time_s: float) -> None:
         self.switches = self.switches or {

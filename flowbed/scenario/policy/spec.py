@@ -99,6 +99,11 @@ class PolicySpec:
         if self.optimal:
             if self.options:
                 raise InputError("policy optimal has no options")
+            if key and key.wildcard:
+                raise InputError(
+                    "policy optimal cannot be used with the wildcard key: rules overlap, so when "
+                    "one is next used depends on which others are kept"
+                )
             return []
         policy = self._maker()()
         slips = [*review.slips(policy), *review.settle(policy, dict(self.options))]

@@ -1,10 +1,11 @@
-"""Traffic as text: a packet list, or flow records."""
+"""Traffic as text: a packet list, flow records, or a ClassBench trace."""
 
 from functools import lru_cache
 from typing import IO
 
 from controlplane.errors import InputError
 from flowbed.inputs.traces.builder import TraceBuilder
+from flowbed.inputs.traces.text import headers
 from flowbed.inputs.traces.text.columns import Columns
 from flowbed.inputs.traces.text.packetlist import PacketList
 from flowbed.inputs.traces.text.records import Records, are_records
@@ -13,6 +14,10 @@ from flowbed.inputs.traces.text.rows import rows_of
 
 def read_text_traffic(head: bytes, file: IO[bytes], out: TraceBuilder) -> str:
     """Returns the format's name."""
+    if not out.options.columns and headers.are_headers(head):
+        _refuse_unusable_options(out)
+        headers.read_headers(head, file, out)
+        return headers.NAME
 
     @lru_cache(maxsize=256)  # each object of a JSON log has its own headings
     def columns_of(headings: tuple[str, ...]) -> Columns:
@@ -42,14 +47,18 @@ def read_text_traffic(head: bytes, file: IO[bytes], out: TraceBuilder) -> str:
     return reader.name
 
 
-def _review(table: Columns, out: TraceBuilder) -> None:
-    for role, heading in out.options.columns.items():
-        if not table.of[role]:
-            raise InputError(f"{out.name}: read.columns.{role}: no column is headed {heading!r}")
+def _refuse_unusable_options(out: TraceBuilder) -> None:
     if out.options.hosts == "ethernet":
         raise InputError(f"{out.name}: read.hosts=ethernet needs a capture, not a table")
     if out.options.decapsulate:
         out.warn("--decapsulate has no effect on a table; give the capture itself")
+
+
+def _review(table: Columns, out: TraceBuilder) -> None:
+    for role, heading in out.options.columns.items():
+        if not table.of[role]:
+            raise InputError(f"{out.name}: read.columns.{role}: no column is headed {heading!r}")
+    _refuse_unusable_options(out)
     if unused := table.unused_ports():
         out.warn(
             f"{', '.join(map(repr, unused[:4]))} may be ports but are not used, so flows may be "

@@ -13,7 +13,7 @@ from flowbed.inputs.traces.text.times import Clock
 from flowbed.inputs.traces.trace import keys_of
 
 _CHUNK_ROWS = 100_000
-_DEFAULT_LENGTH = 100
+DEFAULT_LENGTH = 100
 _IPV4_IN_IP, _IPV6_IN_IP = 4, 41
 _INFO_PORTS = re.compile(r"(\d+)\)?\s*(?:→|>|\\342\\206\\222|\?|â†’|\ufffd+)\s*(?:[\w-]+\()?(\d+)")
 _INFO_FLAGS = {"FIN": 1, "SYN": 2, "RST": 4}
@@ -83,7 +83,7 @@ class PacketList:
             listed := re.search(r"\[((?:[A-Z]{3}(?:, )?)+)\]", row.text("info"))
         ):
             flags |= sum(bit for name, bit in _INFO_FLAGS.items() if name in listed[1])
-        length, tos = row.number("length", 1 << 24) or _DEFAULT_LENGTH, row.number("tos", 255)
+        length, tos = row.number("length", 1 << 24) or DEFAULT_LENGTH, row.number("tos", 255)
         self._packets.append(
             (seconds, fraction, Flow.of(src, dst, protocol, *ports), length, tos, flags)
         )

@@ -27,7 +27,7 @@ _AWS_HEADINGS = (
 _BETWEEN_OBJECTS = re.compile(r"[\s,\[\]]*")
 
 
-def _lines(text: IO[str], name: str, limit: bool) -> Iterator[str]:
+def lines_of(text: IO[str], name: str, limit: bool) -> Iterator[str]:
     while line := text.readline(MAX_LINE):
         if (limit and len(line) >= MAX_LINE) or "\0" in line:
             raise InputError(
@@ -43,7 +43,7 @@ def rows_of(
     # Every value that is used is ASCII, so the code page of the other text does not matter.
     encoding = encoding_of(head)
     objects = bool(re.match(r"\s*\[?\s*\{", head[:4096].decode(encoding, "replace")))
-    lines = _lines(io.TextIOWrapper(file, encoding, errors="replace"), out.name, not objects)
+    lines = lines_of(io.TextIOWrapper(file, encoding, errors="replace"), out.name, not objects)
     try:
         yield from _objects(lines, out) if objects else _delimited(lines, out, lacks)
     except (csv.Error, UnicodeError) as error:

@@ -1,0 +1,87 @@
+"""One field of a rule set, as a tree of prefixes that grows where it is looked at.
+
+Each node knows which rules touch its prefix and which cover it, as one bit for each rule. The first
+rule has the highest bit, so of two disjoint sets the greater holds the earlier rule.
+
+A node splits in halves. But where the rules that partly touch it all lie in one longer prefix, it
+splits into that and *the rest*, which stands for every prefix beside it, since those are all alike.
+"""
+
+from collections.abc import Sequence
+
+from controlplane.acl.rules import Range
+
+
+class Node:
+    def __init__(self, low: int, length: int, covered_by: int, parent: "Node | None") -> None:
+        self.low, self.length, self.parent = low, length, parent
+        self.covered_by = self.touched_by = covered_by
+        self.partly: list[int] = []
+        """The positions of the rules that touch it and do not cover it. A leaf has none."""
+        self.parts: tuple[Node, Node] | None = None
+        """A longer prefix, and the rest of this one."""
+
+
+class FieldTree:
+    def __init__(self, ranges: Sequence[Range], width: int) -> None:
+        self.nodes = 0
+        self._ranges, self._width = ranges, width
+        self._root = self._node(0, 0, None, range(len(ranges)))
+
+    def _bits(self, positions: list[int]) -> int:
+        last = len(self._ranges) - 1
+        if len(positions) < 8:
+            return sum([1 << last - position for position in positions])
+        bits = bytearray(last // 8 + 1)
+        for position in positions:
+            bits[last - position >> 3] |= 1 << (last - position & 7)
+        return int.from_bytes(bits, "little")
+
+    def _node(self, low: int, length: int, parent: Node | None, rules: Sequence[int]) -> Node:
+        high = low + (1 << self._width - length) - 1
+        covering, partly = [], []
+        for position in rules:
+            first, last = self._ranges[position]
+            if first <= low and high <= last:
+                covering.append(position)
+            elif first <= high and low <= last:
+                partly.append(position)
+        covered_by = parent.covered_by if parent else 0
+        node = Node(
+            low, length, covered_by | self._bits(covering) if covering else covered_by, parent
+        )
+        if partly:
+            node.partly, node.touched_by = partly, node.covered_by | self._bits(partly)
+        self.nodes += 1
+        return node
+
+    def parts(self, node: Node) -> tuple[Node, Node]:
+        """Of a node that is no leaf."""
+        if node.parts is None:
+            size = 1 << self._width - node.length
+            spans = [self._ranges[position] for position in node.partly]
+            low = max(min([first for first, _ in spans]), node.low)
+            high = min(max([last for _, last in spans]), node.low + size - 1)
+            free = (low ^ high).bit_length()
+            if 1 << free < size:
+                inner = self._node(low >> free << free, self._width - free, node, node.partly)
+                node.parts = inner, Node(node.low, node.length + 1, node.covered_by, node)
+            else:
+                lower = self._node(node.low, node.length + 1, node, node.partly)
+                upper = self._node(node.low + size // 2, node.length + 1, node, node.partly)
+                node.parts = lower, upper
+        return node.parts
+
+    def find(self, value: int, length: int) -> tuple[Node, int]:
+        """The node that the rules treat as they do a prefix, and the bits that it took to tell."""
+        node, told = self._root, 0
+        while node.partly:
+            inner, rest = self.parts(node)
+            shared = self._width - (value ^ inner.low).bit_length()
+            if shared >= inner.length and length >= inner.length:
+                node, told = inner, inner.length
+            elif shared < length:
+                node, told = rest, shared + 1
+            else:
+                break
+        return node, told

@@ -1,0 +1,106 @@
+"""Finds a wide box of prefixes around a packet, in all of which a rule set has one verdict.
+
+It starts from the packet's own cell, where no rule begins or ends. One field at a time then goes up
+its tree, for as long as the part that this adds has the same verdict throughout. That may take in
+other rules that agree, and the gaps between them.
+
+A box has one verdict if a rule with that verdict covers it, and no earlier one of the other touches
+it. Where the first rule to touch it agrees but does not cover it, the box is split, and each part
+is judged. That can take exponential time, so splits are rationed: with none left, the answer is no.
+"""
+
+from collections.abc import Sequence
+from typing import Final, NamedTuple
+
+from controlplane.acl.fieldtree import FieldTree, Node
+from controlplane.acl.rules import ANY, Match
+from controlplane.flow import WIDTHS
+
+SEARCH_SPLITS: Final = 64
+CHECK_SPLITS: Final = 2000
+MAX_TREE_BITS: Final = 1 << 30
+"""Nodes times rules, which is about their memory. Beyond it, the trees start afresh."""
+
+_SRC, _DST, _PROTOCOL, _SRC_PORT, _DST_PORT = range(5)
+_REQUEST: Final = _SRC_PORT, _SRC, _DST, _DST_PORT, _PROTOCOL
+_RESPONSE: Final = _DST_PORT, _SRC, _DST, _SRC_PORT, _PROTOCOL
+"""What a later packet is least likely to share is freed first. The higher port is the client's."""
+
+
+class Box(NamedTuple):
+    lengths: list[int]
+    """Of each field's prefix."""
+    permit: bool
+
+
+class Widener:
+    def __init__(self, matches: Sequence[Match], verdicts: Sequence[bool]) -> None:
+        """The rules are in order. What matches none is permitted."""
+        self._matches = [*matches, ANY]
+        self._verdicts = [False, True, *reversed(verdicts)]  # by the bit length of a set of rules
+        self._permits = int("".join(["1" if permit else "0" for permit in verdicts]) + "1", 2)
+        self._denies = self._permits ^ (1 << len(self._matches)) - 1
+        self._trees, self._splits = self._plant(), 0
+
+    def _plant(self) -> list[FieldTree]:
+        return [FieldTree([m[i] for m in self._matches], width) for i, width in enumerate(WIDTHS)]
+
+    def _find(self, header: Sequence[int], lengths: Sequence[int]) -> list[tuple[Node, int]]:
+        if sum([tree.nodes for tree in self._trees]) * len(self._matches) > MAX_TREE_BITS:
+            self._trees = self._plant()
+        return [tree.find(header[i], lengths[i]) for i, tree in enumerate(self._trees)]
+
+    def verdict(self, header: Sequence[int], lengths: Sequence[int]) -> bool | None:
+        """Of all the packets with those prefixes. None if they differ, or it is hard to tell."""
+        nodes = [node for node, _ in self._find(header, lengths)]
+        permit, self._splits = self._verdicts[_touching(nodes).bit_length()], CHECK_SPLITS
+        return permit if self._all(nodes, permit) else None
+
+    def widest(self, header: Sequence[int], least: Sequence[int]) -> Box:
+        """No prefix is shorter than its `least`."""
+        found = self._find(header, WIDTHS)
+        nodes, lengths = [node for node, _ in found], [length for _, length in found]
+        permit, self._splits = self._verdicts[_touching(nodes).bit_length()], SEARCH_SPLITS
+        for field in _REQUEST if header[_SRC_PORT] >= header[_DST_PORT] else _RESPONSE:
+            node, length = nodes[field], lengths[field]
+            while length > least[field] and (parent := node.parent):
+                one, other = self._trees[field].parts(parent)
+                nodes[field] = other if node is one else one
+                if not self._all(nodes, permit):
+                    break
+                node, length = parent, parent.length
+            nodes[field], lengths[field] = node, max(length, least[field])
+        return Box(lengths, permit)
+
+    def _all(self, whole: list[Node], permit: bool) -> bool:
+        """Whether every packet in a box is known to have this verdict."""
+        boxes, against = [whole], self._denies if permit else self._permits
+        while boxes:
+            touching = _touching(box := boxes.pop())
+            if self._verdicts[first := touching.bit_length()] is not permit:
+                return False
+            dissent = (touching & against).bit_length()
+            if not dissent or dissent < _covering(box).bit_length():
+                continue
+            if not self._splits:
+                return False
+            self._splits -= 1
+            boxes += self._split(box, 1 << first - 1)
+        return True
+
+    def _split(self, box: list[Node], rule: int) -> list[list[Node]]:
+        """In a field that the rule does not cover. A part that it misses is to be judged first."""
+        field = [bool(node.covered_by & rule) for node in box].index(False)
+        one, other = self._trees[field].parts(box[field])
+        parts = (other, one) if other.touched_by & rule else (one, other)
+        return [[*box[:field], part, *box[field + 1 :]] for part in parts]
+
+
+def _touching(box: list[Node]) -> int:
+    a, b, c, d, e = box
+    return a.touched_by & b.touched_by & c.touched_by & d.touched_by & e.touched_by
+
+
+def _covering(box: list[Node]) -> int:
+    a, b, c, d, e = box
+    return a.covered_by & b.covered_by & c.covered_by & d.covered_by & e.covered_by

@@ -1,0 +1,30 @@
+"""Finds the wildcard rule that a packet hits in a modelled switch."""
+
+from controlplane.flow import Flow
+from controlplane.region import Region
+from controlplane.regionindex import RegionIndex
+from flowbed.sim.entries import Entry
+
+
+class Ternaries:
+    def __init__(self) -> None:
+        self._index: RegionIndex[tuple[Entry, int]] = RegionIndex()
+        self._hit: set[Entry] = set()
+
+    def add(self, region: Region, entry: Entry) -> set[Entry]:
+        """Returns those hit since the last addition, from which this one may now take packets."""
+        self._index.add(region, (entry, region.priority))
+        hit, self._hit = self._hit, set()
+        return hit
+
+    def remove(self, region: Region, entry: Entry) -> None:
+        self._index.remove(region, (entry, region.priority))
+
+    def find(self, label: int, flow: Flow) -> Entry | None:
+        best, highest = None, 0
+        for entry, priority in self._index.around(flow):
+            if priority > highest and entry.key.label == label:
+                best, highest = entry, priority
+        if best is not None:
+            self._hit.add(best)
+        return best
