@@ -4,7 +4,7 @@ BIN := .venv/bin
 ARGS ?=
 WORKERS ?= $(shell echo $$(($$(getconf _NPROCESSORS_ONLN) + 1)))
 SEEDS ?= 1000
-BENCHMARKS ?= simulation speed sampling records predictive updates queueing \
+BENCHMARKS ?= simulation speed sampling records predictive updates queueing wildcard denials \
 	setups tcp delays costs flood agreement ageing busy large soak
 
 # Without bytecode, each process would first compile every library that it imports.
@@ -42,6 +42,7 @@ lint: .venv/dev
 
 faults: native
 	$(BIN)/python -m tests.faults $(SEEDS)
+	$(BIN)/python -m tests.faults wildcard $(SEEDS)
 
 bench: native
 	@missed=0; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || missed=1; done; exit $$missed

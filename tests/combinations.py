@@ -15,6 +15,7 @@ from tests.seeds import run_seeds
 
 KEYS = [
     *["five-tuple"] * 4,
+    *["wildcard"] * 2,
     "host-pair",
     "destination",
     "src",
@@ -77,7 +78,7 @@ def check(seed):
         with warnings.catch_warnings(action="ignore"):
             result = api.simulate(trace=traffic(), **chosen)
     except api.InputError as error:
-        causes = "cannot tell apart", "needs a key with", "keeps no packet"
+        causes = "cannot tell apart", "needs a key with", "keeps no packet", "with the wildcard"
         if not any(cause in str(error) for cause in causes):
             raise
         return False

@@ -1,4 +1,9 @@
+import sys
+from functools import partial
+
 from tests.faults import check
 from tests.seeds import run_seeds
 
-run_seeds(check)
+if wildcard := "wildcard" in sys.argv:
+    sys.argv.remove("wildcard")
+run_seeds(partial(check, wildcard=wildcard))

@@ -6,6 +6,7 @@ from collections import Counter
 
 from controlplane import Flow
 from controlplane import messages as m
+from controlplane.region import Region
 from flowbed.sim.channel import Channel
 from tests.faults.plan import CALM_FROM_S
 
@@ -112,7 +113,9 @@ class FaultyChannel(Channel):
 
     def tamper(self, _, now_s):
         switch = self.switches["meo1"]
-        stranger = m.Key(1, 4, Flow.of("10.0.0.9", "10.0.0.4", 6, 1, 2))
+        flow = Flow.of("10.0.0.9", "10.0.0.4", 6, 1, 2)
+        wildcard = self.experiment.scenario.table.shape.wildcard
+        stranger = m.key_of(1, 4, Region.around(flow, (128, 96, 8, 0, 0)) if wildcard else flow)
         changes = [(m.Op.DELETE, m.Table.FLOWS, key, None) for key in list(switch.flows)[:1]]
         changes += [
             (m.Op.MODIFY, m.Table.FLOWS, key, entry.action._replace(port=m.DISCARD))

@@ -5,7 +5,7 @@ import numpy as np
 from controlplane import messages as m
 from flowbed.sim.simulator import Simulator
 from tests.faults.channel import FaultyChannel
-from tests.faults.plan import ALWAYS_DENIED, DENIED_LATER, END_S, plan
+from tests.faults.plan import ALWAYS_DENIED, DENIED_LATER, END_S, SCATTERED, plan
 
 REPAIRED_S = 18
 """The last late message comes at 12 s, and the next audit is at most 6 s after that."""
@@ -16,8 +16,9 @@ LATE_EXPIRY_S = 3
 
 
 class Judge:
-    def __init__(self, seed):
-        self.plan, self.delivered, self.written_s = plan(seed), 0, 0.0
+    def __init__(self, seed, wildcard):
+        self.plan, self.delivered, self.written_s = plan(seed, wildcard), 0, 0.0
+        self.denied = {*ALWAYS_DENIED, *(SCATTERED if wildcard else ())}
         self.sim = Simulator(self.plan, self.on_event, channel=FaultyChannel)
         self.channel, self.plane = self.sim.channel, self.sim.plane
         self.channel.begin(self.plan, self.plane, self.on_event)
@@ -35,7 +36,7 @@ class Judge:
     def on_arrival(self, number, now_s):
         self.delivered += 1
         port = self.flow_of(number).dst_port
-        assert port not in ALWAYS_DENIED
+        assert port not in self.denied
         assert now_s < REPAIRED_S or port not in DENIED_LATER
 
     def on_event(self, now_s, name, event, reason, flow, timeout_s):
@@ -109,12 +110,14 @@ class Judge:
         assert packets.size + counts["repeated"] == self.delivered + dropped + counts["lost"]
         for number in np.flatnonzero(np.isnan(self.plane.delivered_s)):
             flow, sent_s = self.flow_of(number), packets.time_s[number]
-            denied = flow.dst_port in ALWAYS_DENIED or flow.dst_port in DENIED_LATER
+            denied = flow.dst_port in self.denied or flow.dst_port in DENIED_LATER
             early = sent_s < max(REPAIRED_S, self.written_s)
             assert early or denied or self.refused(flow, sent_s), (flow, sent_s)
 
     def refused(self, flow, since_s):
         (key,) = self.plan.keys([flow])
+        if self.plan.scenario.table.shape.wildcard:  # by the ACL as it has become
+            key = self.controller.rule_flow("meo1", 1, flow)
         histories = (s.adviser.histories.get(key) for s in self.controller.switches.values())
         return any(history and history.refused_s >= since_s for history in histories)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import random
+from functools import partial
 
 from controlplane import Policy
 from controlplane.table.hooks import HOOKS
@@ -11,6 +12,8 @@ from tests.rig import experiment
 CALM_FROM_S, END_S = 8, 24
 ALWAYS_DENIED = {*range(10_000, 10_010)} - {10_005}
 DENIED_LATER = range(10_010, 10_020)
+SCATTERED = range(10_021, 10_060, 2)
+"""Also denied with the wildcard key, so that it needs more rules than a table holds."""
 TRANSFERS = {"kind": "satellite", "flows_per_s": 6, "ports": 30}
 LATE = {"flows_per_s": 4, "rate_bits_per_s": 5e4}
 """After the faults they are too few to back the queue up, so that every packet is owed."""
@@ -73,14 +76,24 @@ def meddler(rng, replies):
     return kind(replies=replies, handover=rng.choice(["none", "prune"]))
 
 
-def plan(seed):
+def _for_wildcards():
+    permit, deny = ({"action": action, "protocol": "udp"} for action in ("permit", "deny"))
+    rules = [permit | {"dst_port": 10_005}, deny | {"dst_port": "10000-10009"}]
+    rules += [deny | {"dst_port": "10010-10019", "at_s": 4}]
+    rules += [deny | {"dst_port": port} for port in SCATTERED]
+    more = {"table__key": "wildcard", "sample": 1, "acl__rules": rules}
+    return more | {"traffic__0__ports": 60, "traffic__1__ports": 60}
+
+
+def plan(seed, wildcard=False):
     rng, turn = random.Random(seed), seed % (len(POLICIES) + 3)
     policy = POLICIES[turn % len(POLICIES)]
     replies = rng.choice(["none", "new", "always"])
     if rng.random() < 0.7 or "predictive" not in policy:
         policy += f"{',' if ':' in policy else ':'}replies={replies}"
     key = rng.choice(["five-tuple", "five-tuple", "src,dst,protocol,dst_port"])
-    made = experiment(
+    made = partial(
+        experiment,
         "everything",
         seed=seed,
         duration_s=END_S,
@@ -100,7 +113,7 @@ def plan(seed):
             TRANSFERS | LATE | {"start_s": CALM_FROM_S + 2, "stop_s": END_S - 2},
             {"kind": "flood", "src": "h3", "rate_pps": 400, "start_s": 2, "stop_s": 3},
         ],
-    )
+    )(**_for_wildcards() if wildcard else {})
     packets, (fast_flows, _) = made.traffic.packets, made.traffic.ends[0]
     packets = packets.take((packets.flow >= fast_flows) | (packets.time_s < CALM_FROM_S + 4))
     made = dataclasses.replace(made, traffic=dataclasses.replace(made.traffic, packets=packets))

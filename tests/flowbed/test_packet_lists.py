@@ -114,3 +114,21 @@ def test_clock_times_pass_midnight_but_not_a_change_of_zone(tmp_path):
     assert duration_s("02:59:59.5+02:00", "02:00:00.5+01:00") == 1
     with pytest.raises(InputError, match=r"line 3.*the zone was CEST"):
         duration_s("02:59:59.5 CEST", "02:00:00.5 CET")
+
+
+HEADERS = "3221225985\t3221225986\t5000\t80\t6\t0\t7\n3221225985 3221225986 9 9 1 0 2\n"
+
+
+def test_a_classbench_trace_is_sent_at_a_stated_rate(read):
+    trace = read(HEADERS * 2)
+    assert trace.flows == [
+        Flow.of("192.0.2.1", "192.0.2.2", 6, 5000, 80),
+        Flow.of("192.0.2.1", "192.0.2.2", 1),
+    ]
+    assert (trace.format, trace.duration_s) == ("classbench", 0.003)
+    assert "1,000 packets a second" in trace.warnings[0]
+    assert "2 headers are neither TCP nor UDP" in trace.warnings[1]
+    assert read(HEADERS.encode("utf-16"), rate_pps=4).duration_s == 0.25
+    assert "has times of its own" in read("time,src,dst\n0,::1,::2\n", rate_pps=4).warnings[0]
+    with pytest.raises(InputError, match="line 3: a ClassBench trace has"):
+        read(HEADERS + "1 2 3 70000 6 1\n")

@@ -1,0 +1,187 @@
+"""The wildcard key: its misses beside those of a real Open vSwitch's masks, and what it costs.
+
+`python -m benchmarks.wildcard RULES TRACE SIZE...` compares on another rule set.
+"""
+
+import dataclasses
+import itertools
+import re
+import sys
+from collections import OrderedDict
+from collections.abc import Iterator, Sequence
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import flowbed
+from benchmarks import targets
+from benchmarks.targets import best_times_s, data, judge, run
+from benchmarks.vswitch import Vswitch, require_ovs, vswitch
+from controlplane.acl.ternary import expand
+from controlplane.flow import IPV4_PREFIX, TCP, UDP, Flow, address_of, fields
+from controlplane.region import Region
+from controlplane.regionindex import RegionIndex
+from flowbed.inputs.classbench import read_rules
+from flowbed.inputs.traces.trace import Trace
+from flowbed.scenario.request import Request
+from flowbed.traffic.frames import build
+
+UNIV1 = "captures/univ1.pcap.gz"
+GREEDY = {
+    ("acl1_1K", "classbench/acl1_1K_trace"): {200: 6505, 500: 3783, 1000: 993},
+    ("fw1_1K", "classbench/fw1_1K_trace"): {200: 5828, 500: 4005, 1000: 1875},
+    ("acl1_1K", UNIV1): {100: 35, 300: 35},
+    ("fw1_1K", UNIV1): {100: 700, 300: 246},
+}
+"""By table size, the misses of an independent search that stays inside the matching rule."""
+_IPV4 = 0xFFFF_FFFF
+_NAMES = "nw_src", "nw_dst", "nw_proto", "tp_src", "tp_dst"
+
+
+def _acl(rules: Path) -> dict[str, str]:
+    return {"acl.file": str(rules), "acl.file_action": "alternate"}
+
+
+def _tcp_and_udp(path: Path) -> Trace:
+    """Over IPv4, in the first 30 s."""
+    trace = flowbed.read_trace(path)
+    wanted = np.array([f.protocol in (TCP, UDP) and f.startswith(IPV4_PREFIX) for f in trace.flows])
+    packets = trace.packets.take(wanted[trace.packets.flow] & (trace.packets.time_s < 30))
+    return dataclasses.replace(trace, packets=packets, warnings=[])
+
+
+def _openflow(rules: Path) -> Iterator[str]:
+    """For TCP and UDP, with ranges as prefixes."""
+    yield "priority=0,actions=2"
+    for number, (match, _) in enumerate(read_rules(rules)[0], 1):
+        head = f"priority={60_000 - number},actions={2 if number % 2 else 'drop'}"
+        for entry in expand(number, match):
+            src, dst, (protocol, protocol_mask), *ports = entry.fields
+            parts = [
+                f"{n}={_dotted(v)}/{_dotted(m)}"
+                for n, (v, m) in zip(_NAMES[:2], (src, dst), strict=True)
+            ]
+            parts += [f"{n}={v}/{m}" for n, (v, m) in zip(_NAMES[3:], ports, strict=True) if m]
+            kinds = {"tcp": TCP, "udp": UDP}
+            names = [name for name, n in kinds.items() if n & protocol_mask == protocol]
+            for name in ["ip"] if not (protocol_mask or parts[2:]) else names:
+                yield ",".join([name, *parts, head])
+
+
+def _dotted(number: int) -> str:
+    return ".".join(map(str, (number & _IPV4).to_bytes(4)))
+
+
+def _megaflow(switch: Vswitch, flow: Flow) -> Region:
+    told = switch.call("ofproto/trace", "br0", "in_port=1", build(flow, 60).hex())
+    words = re.findall(r"Megaflow: (.*)", told)[0].split(",")
+    given = dict(word.split("=") for word in words if "=" in word)
+    masks = [0, 0, 255 * ("ip" not in words or "nw_proto" in given), 0, 0]
+    for i in (0, 1, 3, 4):
+        if _NAMES[i] in given:
+            masks[i] = _mask(given[_NAMES[i]].partition("/")[2], _IPV4 if i < 2 else 0xFFFF)
+    return Region.under(flow, int.from_bytes(Flow.of(*masks)))
+
+
+def _mask(text: str, whole: int) -> int:
+    if text.isdigit():
+        return whole & ~(whole >> int(text))
+    return address_of(text) & whole if "." in text else int(text, 16) if text else whole
+
+
+def _misses_by_masks(switch: Vswitch, rules: Path, trace: Trace, sizes: Sequence[int]) -> list[int]:
+    """Of an LRU table that is given Open vSwitch's megaflow at each miss."""
+    switch.set_rules(_openflow(rules))
+    megaflow, counts = cache(partial(_megaflow, switch)), []
+    for size in sizes:
+        table: OrderedDict[Region, None] = OrderedDict()
+        index: RegionIndex[Region] = RegionIndex()
+        misses = 0
+        for number, _ in itertools.groupby(trace.packets.flow.tolist()):
+            if found := index.around(flow := trace.flows[number]):
+                table.move_to_end(found[0])
+                continue
+            misses += 1
+            if len(table) == size:
+                index.remove(oldest := table.popitem(last=False)[0], oldest)
+            table[region := megaflow(flow)] = None
+            index.add(region, region)
+        counts.append(misses)
+    return counts
+
+
+def _compare(switch: Vswitch, rules: Path, traffic: Path, greedy: dict[int, int | None]) -> None:
+    trace = _tcp_and_udp(traffic)
+    simulate = partial(flowbed.simulate, trace=trace, policy="lru", timing="ideal", set=_acl(rules))
+    theirs = _misses_by_masks(switch, rules, trace, list(greedy))
+    for (size, trial), masks in zip(greedy.items(), theirs, strict=True):
+        ours = simulate(key="wildcard", table_size=size).packet_ins
+        what = f"{rules.name} on {traffic.name} at {size}: {ours:,} misses"
+        judge(
+            f"{what}, over the {masks:,} of Open vSwitch's masks",
+            ours / masks,
+            at_most=1 if size == 200 else 0.8,
+        )
+        if trial:
+            judge(f"{what}, over the greedy trial's {trial:,}", ours / trial, at_most=1)
+
+
+def _decision_times() -> None:
+    """A decision is finding what the rule matches, and its verdict. Each round starts cold."""
+    options = {"set": _acl(data("classbench/acl1_10K")), "key": "wildcard"}
+    experiment = Request(None, options).experiment(data("classbench/acl1_10K_trace"))
+    traffic, host = experiment.traffic, experiment.topology.hosts[0]
+    flows = [traffic.flows[number] for number in traffic.packets.flow.tolist()]
+    fresh = [experiment.controller() for _ in range(4)]
+    exact = fresh.pop().acl
+
+    def wildcard() -> None:
+        controller = fresh.pop()
+        for flow in flows:
+            controller.acl.permits(controller.rule_flow(host.switch, host.port, flow))
+
+    wild_s, exact_s = best_times_s(wildcard, lambda: list(map(exact.permits, flows)))
+    each = f"{wild_s / len(flows) * 1e6:.1f} µs, over {exact_s / len(flows) * 1e6:.1f} µs"
+    judge(
+        f"a wildcard decision with acl1_10K, over an exact one ({each})",
+        wild_s / exact_s,
+        at_most=5,
+    )
+    widener, distinct = experiment.controller().acl.widener, list(map(fields, traffic.flows))
+    (search_s,) = best_times_s(
+        lambda: [widener.widest(h, [96, 96, 0, 0, 0]) for h in distinct], rounds=1
+    )
+    print(f"       a search, where no known region fits: {search_s / len(distinct) * 1e6:.0f} µs")
+
+
+def _simulation_times() -> None:
+    sim = "sim", "--trace", data(UNIV1), *_flags(_acl(data("classbench/acl1_1K")))
+    wild_s, exact_s = best_times_s(
+        *(partial(targets.flowbed, *sim, "--key", key) for key in ("wildcard", "five-tuple"))
+    )
+    what = f"UNIV1 with acl1_1K: {wild_s:.2f} s, over {exact_s:.2f} s by five-tuple"
+    judge(what, wild_s / exact_s, at_most=1)
+
+
+def _flags(settings: dict[str, Any]) -> list[str]:
+    return [f"--set={name}={value}" for name, value in settings.items()]
+
+
+def main() -> None:
+    require_ovs()
+    with vswitch() as switch:
+        print(f"Open vSwitch {switch.version}")
+        if sys.argv[1:]:
+            rules, traffic, *sizes = sys.argv[1:]
+            _compare(switch, Path(rules), Path(traffic), dict.fromkeys(map(int, sizes)))
+            return
+        for (rules, traffic), greedy in GREEDY.items():
+            _compare(switch, data(f"classbench/{rules}"), data(traffic), dict(greedy))
+    _decision_times()
+    _simulation_times()
+
+
+if __name__ == "__main__":
+    run(main)

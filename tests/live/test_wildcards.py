@@ -1,0 +1,70 @@
+import json
+
+import pytest
+
+from tests.live.bench import bed, controller, metric
+from tests.live.test_run import running
+from tests.p4client import Client
+from tests.rig import SAMPLE
+from tests.waiting import wait_for
+
+pytestmark = pytest.mark.live
+RULES = [{"action": "deny", "dst_port": port} for port in range(5002, 5024, 2)]
+
+
+@pytest.mark.parametrize("traffic", [["--trace", SAMPLE], ["--set", "topology=linear,2"]])
+def test_a_switch_denies_what_the_simulator_does_within_its_table(flowbed, kind, traffic):
+    """A capture that meets an ACL is IPv6 on the wire, and generated traffic is IPv4."""
+    options = [*traffic, "--duration", 3, "--key", "wildcard", "--table-size", 10, "--json"]
+    options += ["--policy", "fixed:timeout=0.5", "--set", f"acl.rules={json.dumps(RULES)}"]
+    live, simulated = flowbed("run", "--switch", kind, *options).json, flowbed("sim", *options).json
+    assert live["dropped"] == simulated["dropped"] != {}
+    assert live["peak_occupancy"] <= 10 < live["installs"]
+    assert (live["updates_failed"], live["repairs"], live["batches"]["acl_entries"]) == (0, 0, 0)
+
+
+@pytest.mark.sealed
+def test_the_service_adopts_wildcard_rules_and_withdraws_those_of_another_acl(kind):
+    def options(*ports):
+        rules = [{"action": "deny", "src_port": port} for port in ports]
+        return "--key", "wildcard", "--set", f"acl.rules={json.dumps(rules)}"
+
+    with bed(kind) as net:
+        with controller(net.address, *options(8)):
+            wait_for(lambda: net.passes(1) and net.passes(9) and not net.passes(8))
+            wait_for(lambda: metric("entries") == 3)
+        assert all(wait_for(lambda port=port: net.passes(port)) for port in range(2, 8))
+        with controller(net.address, *options(8, 3)):
+            assert metric("adopted") == 2
+            assert not net.passes(3)
+            wait_for(lambda: net.passes(2))
+            client = Client(net.address)
+            assert (client.entries("acl"), client.entries("flows")) == ([], [])
+
+
+@pytest.mark.parametrize(
+    ("key", "match"),
+    [
+        ("wildcard", "any 0.0.0.0/0 10.0.0.2/32 any any any"),
+        ("five-tuple", "1 10.0.0.1/32 10.0.0.2/32 icmp 0 0"),
+        ("src/24,dst", "1 10.0.0.0/24 10.0.0.2/32 any any any"),
+    ],
+)
+def test_rules_are_printed_one_a_line(flowbed, kind, key, match):
+    options = "--cli", "--switch", kind, "--key", key, "--policy", "fixed:timeout=300"
+    with running(*options, "--set", "topology=single") as (process, _):
+        process.stdin.write("h1 ping -c 3 -i 0.2 h2\n")
+        process.stdin.flush()
+
+        def rules():
+            return flowbed("rules", "--run", process.pid, "--json").json
+
+        wait_for(lambda: [rule["packets"] for rule in rules()] == [2, 2])
+        wait_for(lambda: all(0.2 < rule["idle_s"] < 60 for rule in rules()))
+        _, *lines = flowbed("rules", "s1", "--run", process.pid).out.splitlines()
+        (words,) = [line.split() for line in lines if line.split()[:6] == match.split()]
+        assert (len(lines), words[6:9], words[-1]) == (2, ["port", "2", "2"], "300")
+        assert flowbed("rules", "s9", "--run", process.pid).status == 2
+        _, shown = process.communicate("rules\nrules s9\nexit\n", timeout=60)
+    assert match in " ".join(shown.split())
+    assert "no switch 's9'" in shown
