@@ -1,7 +1,7 @@
 """What the controller counts. Every structure here is bounded, however long it runs."""
 
 import math
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Final
@@ -32,6 +32,21 @@ class Latencies:
             if left <= 0:
                 return _LEAST_S * 2 ** (step / _STEPS_PER_OCTAVE) if step else 0.0
         return 0.0
+
+
+class PeakRate:
+    """The most events in any one second."""
+
+    def __init__(self) -> None:
+        self.peak = 0
+        self._recent_s: deque[float] = deque()
+
+    def add(self, now_s: float) -> None:
+        recent_s = self._recent_s
+        while recent_s and recent_s[0] + 1 <= now_s:
+            recent_s.popleft()
+        recent_s.append(now_s)
+        self.peak = max(self.peak, len(recent_s))
 
 
 @lru_cache(maxsize=256)
@@ -131,6 +146,7 @@ class Tally:
     installs: int = 0
     evictions: int = 0
     expiries: int = 0
+    install_rate: PeakRate = field(default_factory=PeakRate)
     timeouts: defaultdict[float, int] = field(default_factory=lambda: defaultdict(int))
     """Rules installed, by their timeout."""
     class_misses: defaultdict[int, int] = field(default_factory=lambda: defaultdict(int))

@@ -98,6 +98,15 @@ Packet = Any
 """Whatever an engine needs to send a packet on. The core only hands it back."""
 
 
+class Arrivals(NamedTuple):
+    """A switch's counts of IP packets."""
+
+    packets: int = 0
+    bytes: int = 0
+    missed_packets: int = 0
+    missed_bytes: int = 0
+
+
 class Slice(NamedTuple):
     table: Table
     keys: list[Hashable]

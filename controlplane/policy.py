@@ -10,7 +10,7 @@ from controlplane.flow import Flow
 from controlplane.region import Region
 from controlplane.rule import History, Rule
 
-Eviction = Literal["soonest", "lru", "fifo", "random", "none"]
+Eviction = Literal["soonest", "lru", "fifo", "random", "none", "bypass"]
 Handover = Literal["none", "cap", "prune"]
 Replies = Literal["none", "new", "always", "learned"]
 Rank = Any
@@ -126,12 +126,15 @@ class Policy:
     """Whether to learn of hits only by polls, as on a real switch, even with ideal timing."""
 
     evict: Eviction = "soonest"
-    """Which rule leaves a full table. With `none`, the new flow is refused."""
+    """Which rule leaves a full table. With `none`, the new flow is refused. With `bypass`, it is
+    forwarded without a rule, even if the policy has an order of its own."""
     handover: Handover = "none"
     """`cap` keeps timeouts within the time left on the path; `prune` also removes its rules."""
     replies: Replies = "none"
     """When the reverse flow gets its rules too: at a connection's first miss, at any, or as
     `wants_reply` says."""
+    hard_timeout: float | None = None
+    """Seconds after which a rule leaves, however busy it is."""
 
     def on_start(self, table: Table) -> None:
         """Called once, before any rule is installed."""

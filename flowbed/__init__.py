@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from controlplane import Flow, History, Miss, Policy, Rule, Table
     from controlplane.errors import InputError, RunError
-    from flowbed.api import compare, read_trace, run, simulate, size
+    from flowbed.api import compare, curves, read_trace, run, simulate, size
     from flowbed.inputs.traces.trace import Trace
     from flowbed.results.objects import Result, Results
+    from flowbed.studies.curves import Curves
 
 __version__ = "0.2.0"
 __all__ = [
+    "Curves",
     "Flow",
     "History",
     "InputError",
@@ -27,6 +29,7 @@ __all__ = [
     "Table",
     "Trace",
     "compare",
+    "curves",
     "read_trace",
     "run",
     "simulate",

@@ -23,6 +23,7 @@ from flowbed.scenario.request import (
     listed,
     plain,
 )
+from flowbed.studies.curves import Curves
 
 
 def _with_flags(function: F) -> F:
@@ -193,6 +194,7 @@ def size(
     **flags: Unpack[Flags],
 ) -> Results:
     """For each policy, a result at the smallest table that keeps every figure within its limit."""
+    from flowbed.studies.curves.guide import Guide
     from flowbed.studies.grid import specs_of
     from flowbed.studies.sizing import Search, checked_limits, find_sizes
     from flowbed.studies.sweep import sweep
@@ -205,7 +207,8 @@ def size(
     base = request.experiment(trace)
     limits, folder = checked_limits(plain(limit), base), _folder(out)
     specs = specs or specs_of(["lru", "adaptive", "predictive", base.scenario.policy])
-    searches = [Search(base.varied(spec, 1), limits) for spec in specs]
+    guide = Guide(base, limits)
+    searches = [Search(base.varied(spec, 1), limits, guide) for spec in specs]
     with progress.cells(None) as on_done:
         contents = find_sizes(
             searches,
@@ -215,3 +218,41 @@ def size(
         if not (content["size"]["found"] or content["error"]):
             content["warnings"].append(f"no table size lets {content['policy']} keep the limits")
     return _finish_all(contents, folder, progress)
+
+
+def curves(
+    *,
+    trace: TraceLike | None = None,
+    table_size: int | Iterable[int] | None = None,
+    timeout: float | Iterable[float] | None = None,
+    packets: int | Iterable[int] | None = None,
+    threshold_timeout: float = 30.0,
+    key: str | None = None,
+    sample: float | None = None,
+    seed: int | None = None,
+    duration: float | None = None,
+    decapsulate: bool | None = None,
+    set: Mapping[str, Any] | None = None,
+    out: PathLike | None = None,
+    progress: Progress | None = None,
+) -> Curves:
+    """`lru` by table size, `fixed` by timeout and `threshold` by packets, with ideal timing.
+
+    Points that are not given are picked from the traffic.
+    """
+    from flowbed.studies.curves.points import Asked, check_settings, curves_of
+
+    if trace is None:
+        raise InputError("give the traffic, with --trace")
+    asked = Asked(*plain([*map(listed, (table_size, timeout, packets)), [threshold_timeout]]))
+    asked.check()
+    progress = progress or Progress()
+    flags = {"key": key, "sample": sample, "seed": seed, "duration": duration}
+    request = Request(None, {**flags, "decapsulate": decapsulate, "set": set}, progress.step)
+    check_settings(set or {})
+    folder = _folder(out)
+    found = Curves(curves_of(request.experiment(trace, "lru"), asked))
+    if folder:
+        found.report(folder)
+    progress.warn(found.warnings)
+    return found

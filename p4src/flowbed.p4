@@ -14,6 +14,8 @@
 
 control FlowbedIngress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     @name(".drops") counter(DROP_REASONS, CounterType.packets) drops;
+    // IP packets: all of them, and those that miss.
+    @name(".arrivals") counter(2, CounterType.packets_and_bytes) arrivals;
 
     apply {
         if (hdr.packet_out.isValid()) {
@@ -24,12 +26,16 @@ control FlowbedIngress(inout headers_t hdr, inout metadata_t meta, inout standar
                    || !(hdr.ipv4.isValid() || hdr.ipv6.isValid())) {
             meta.drop = Drop.NOT_IP;
         } else {
+            arrivals.count(0);
             Acl.apply(meta);
             if (meta.drop == Drop.NONE) {
                 Paths.apply(hdr, meta);
             }
             if (meta.drop == Drop.NONE) {
                 Flows.apply(hdr, meta, std);
+            }
+            if (meta.report == Report.MISS) {
+                arrivals.count(1);
             }
         }
         if (meta.report != Report.NONE) {

@@ -7,14 +7,15 @@ if every earlier permit that overlaps it is held too. Denies are taken in order 
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from controlplane.acl.classifier import Classifier
 from controlplane.acl.rules import MAX_INDEX, Match, Range
-from controlplane.flow import WIDTHS
+from controlplane.flow import WIDTHS, Flow, fields
 
 
 class Ternary(NamedTuple):
@@ -70,3 +71,22 @@ def select(rules: Sequence[tuple[int, Match, bool]], room: int) -> dict[Ternary,
             for number, match, verdict in (rules[j] for j in needed):
                 held.update(dict.fromkeys(expand(number, match), verdict))
     return held
+
+
+class Matcher:
+    """What a switch does with such entries."""
+
+    def __init__(self, entries: Mapping[Ternary, bool]) -> None:
+        ordered = sorted(entries, key=lambda entry: -entry.priority)
+        matches = [
+            tuple(
+                (value, value | ~mask & (1 << width) - 1)
+                for (value, mask), width in zip(entry.fields, WIDTHS, strict=True)
+            )
+            for entry in ordered
+        ]
+        self._classifier, self._permits = Classifier(matches), [entries[e] for e in ordered]
+
+    def denies(self, flow: Flow) -> bool:
+        first = self._classifier.first(fields(flow))
+        return first is not None and not self._permits[first]

@@ -202,13 +202,20 @@ class Session:
             raise
         return p4r.GetForwardingPipelineConfigResponse.FromString(answers[0]).config.cookie.cookie
 
-    async def drops(self) -> dict[str, int]:
-        """The packets that the switch has dropped, by reason. Empty if it does not say."""
+    async def _counter(self, name: str) -> list[bytes]:
         if self.ready:
             with contextlib.suppress(RpcError):
-                request = self._encoder.read_drops()
-                return decode.drops(await self._channel.call("Read", request, ANSWER_TIMEOUT_S))
-        return {}
+                request = self._encoder.read_counter(name)
+                return await self._channel.call("Read", request, ANSWER_TIMEOUT_S)
+        return []
+
+    async def drops(self) -> dict[str, int]:
+        """The packets that the switch has dropped, by reason. Empty if it does not say."""
+        return decode.drops(answers) if (answers := await self._counter("drops")) else {}
+
+    async def arrivals(self) -> m.Arrivals:
+        """Since the switch started. All 0 if it does not say."""
+        return decode.arrivals(await self._counter("arrivals"))
 
     def _on_message(self, data: bytes) -> None:
         try:

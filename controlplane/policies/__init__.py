@@ -12,5 +12,8 @@ BUILT_IN = {
     "s3fifo": "s3fifo:S3Fifo",
     "arc": "arc:Arc",
     "2q": "twoq:TwoQ",
+    "lfu": "lfu:Lfu",
+    "ovs": "ovs:Ovs",
+    "threshold": "threshold:Threshold",
     "predictive": "predictive:Predictive",
 }

@@ -1,15 +1,16 @@
 """The table as a plain cache: rules never time out, and leave only to make room."""
 
 from dataclasses import dataclass, field
+from typing import Literal
 
-from controlplane import Eviction, Policy
+from controlplane import Policy
 
 
 @dataclass
 class Lru(Policy):
-    evict: Eviction = field(default="lru", init=False)
+    evict: Literal["lru", "bypass"] = field(default="lru", kw_only=True)
 
 
 @dataclass
-class Fifo(Lru):
-    evict: Eviction = field(default="fifo", init=False)
+class Fifo(Policy):
+    evict: Literal["fifo", "bypass"] = field(default="fifo", kw_only=True)

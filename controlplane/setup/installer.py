@@ -70,6 +70,7 @@ class Installer:
             self._admission.shed(set_up.path.entrance)
         elif (
             switch.table.evicts
+            or switch.table.bypasses
             or not (set_up.permit and switch.table.full)
             or key_of(hop.port, hop.label, set_up.key.flow) in switch.table.rules
         ):
@@ -117,3 +118,5 @@ class Installer:
         switch.tally.class_misses[history.class_index] += 1
         if switch.table.evicts or not switch.table.full:
             set_up.source.install(switch, key, history, set_up, now_s)
+        elif switch.table.bypasses:
+            switch.adviser.note_bypass(history, "full", now_s)

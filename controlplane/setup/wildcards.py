@@ -36,7 +36,7 @@ class Wildcards:
         self._index: RegionIndex[Region] = RegionIndex()
         self._most = context.settings.table.history
         for switch in switches.values():
-            switch.table.on_add = self._learn
+            switch.table.on_add.append(lambda rule: self._learn(rule.key.flow))
 
     def around(self, switch: str, port: int, flow: Flow) -> Region:
         if region := self.known_around(switch, port, flow):

@@ -60,7 +60,7 @@ class Adviser:
             miss.reply = reply
             if (answer := ask(miss)) is None:
                 if not reply:
-                    self._note_bypass(history, now_s)
+                    self.note_bypass(history, "policy", now_s)
                 return None
             try:
                 if not answer > 0:
@@ -73,11 +73,11 @@ class Adviser:
         history.installs += 1
         return timeout_s
 
-    def _note_bypass(self, history: Record, now_s: float) -> None:
+    def note_bypass(self, history: Record, reason: str, now_s: float) -> None:
         self._context.counters.bypasses += 1
         history.fate = "bypassed"
         if log := self._context.around.log:
-            log(now_s, self._table.switch, "bypass", "policy", history.flow, None)
+            log(now_s, self._table.switch, "bypass", reason, history.flow, None)
 
     def _miss(self, history: Record, event: PacketIn, now_s: float) -> Miss:
         index = history.class_index

@@ -23,7 +23,7 @@ from controlplane.writes.writer import Writer
 _FLOWS: Final = Table.FLOWS
 
 
-def _for_switch(timeout_s: float) -> float:
+def switch_timeout_s(timeout_s: float) -> float:
     """Whole milliseconds, and never 0, which to a switch means no timeout."""
     if timeout_s >= MAX_TIMEOUT_S:
         return math.inf
@@ -39,7 +39,9 @@ class FlowTable:
         self.capacity = context.settings.table.size_of(switch)
         self.limit = self.capacity
         """The number of rules at which it evicts."""
-        self.evicts = bool(self.hooks.rank or self.hooks.victim or policy.evict != "none")
+        self.bypasses = policy.evict == "bypass"
+        ordered = bool(self.hooks.rank or self.hooks.victim or policy.evict != "none")
+        self.evicts = ordered and not self.bypasses
         self.load = 0.0
         """How full the switch's register last said that it is."""
         self.order = EvictionOrder(switch, policy.evict, self.hooks, context)
@@ -47,8 +49,8 @@ class FlowTable:
         """While the policy picks a victim: the flow that needs the room."""
         self.elephants: Container[Flow] = ()
         """Flows whose rules mark their packets."""
-        self.on_add: Callable[[Flow], None] | None = None
-        """Told what each new rule matches."""
+        self.on_add: list[Callable[[Entry], None]] = []
+        """Told of each new rule."""
         self.on_retire: Callable[[Entry, float], None] | None = None
         """Told of each rule that leaves while it is still a correct rule."""
         self._writer, self._ageing, self._context = writer, ageing, context
@@ -71,7 +73,7 @@ class FlowTable:
             self._evict(history.flow)
         if self._caps:
             timeout_s = min(timeout_s, self._context.contacts_zero_s + path.until_s - now_s)
-        timeout_s = _for_switch(timeout_s)
+        timeout_s = switch_timeout_s(timeout_s)
         # With no slot free, those in use are exactly 0 to n - 1.
         slot = self._free_slots.pop() if self._free_slots else len(self.rules)
         elephant = permit and key.flow in self.elephants
@@ -80,6 +82,7 @@ class FlowTable:
         rule = Entry(key, action, history, path.entrance, self._writer.submitted, now_s)
         self._counters.installs += 1
         self.tally.installs += 1
+        self.tally.install_rate.add(now_s)
         self.tally.timeouts[two_figures(timeout_s)] += 1
         self.add(rule, reason)
         return rule
@@ -89,8 +92,8 @@ class FlowTable:
         self.rules[rule.key], rule.record.fate = rule, "installed"
         if rule.timeout_s < math.inf:
             self._ageing.watch(rule)
-        if self.on_add:
-            self.on_add(rule.key.flow)
+        for tell in self.on_add:
+            tell(rule)
         now_s = self._context.now_s
         if self._log:
             self._log(now_s, self.switch, "install", reason, rule.flow, rule.timeout_s)
@@ -186,7 +189,7 @@ class FlowTable:
         if ask and not self.holds(rule):
             return
         if more_s:
-            self.rewrite(rule, rule.action._replace(timeout_s=_for_switch(more_s)))
+            self.rewrite(rule, rule.action._replace(timeout_s=switch_timeout_s(more_s)))
         else:
             self.remove(rule, "expired")
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Hashable
 from functools import partial
+from numbers import Real
 from typing import Final
 
 from controlplane import messages as m
@@ -16,6 +17,7 @@ from controlplane.table.ageing.base import Ageing
 from controlplane.table.ageing.exact import ExactAgeing
 from controlplane.table.ageing.timers import TimerAgeing
 from controlplane.table.flowtable import FlowTable
+from controlplane.table.hardtimeout import HardTimeout, hard_timeout_of
 from controlplane.table.poller import AUDIT_INTERVAL_S, Poller
 from controlplane.table.usage import Findings, Usage
 from controlplane.table.view import View
@@ -46,6 +48,8 @@ class Switch:
             self._ageing = TimerAgeing(name, distance.stated_s, writer, context)
         self.table = table = FlowTable(name, policy, writer, self._ageing, context)
         self._ageing.on_idle = table.time_out
+        if isinstance(hard_s := hard_timeout_of(policy), Real):
+            table.on_add.append(HardTimeout(table, float(hard_s), context.schedule).watch)
         self.hooks, self.tally = table.hooks, table.tally
         self.adviser, self.usage = Adviser(table, context), Usage(table, writer, context)
         self._poller = Poller(name, distance, writer, context)

@@ -6,7 +6,7 @@ import sys
 import typer
 
 from controlplane.errors import InputError, RunError
-from flowbed.cli import experiments, files, operate, options
+from flowbed.cli import curves, experiments, files, operate, options
 
 app = typer.Typer(
     help="A P4/BMv2 testbed for flow-table management.",
@@ -16,6 +16,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for _command in (
+    curves.curves,
     experiments.run,
     experiments.sim,
     experiments.compare,

@@ -141,7 +141,10 @@ def size(
     scenario: o.ScenarioName = None,
     limit: Annotated[
         list[str] | None,
-        Option(metavar="KEY=VALUE", help="A figure of a result, and the most that it may be."),
+        Option(
+            metavar="KEY=VALUE",
+            help="A figure, and the most that it may be; for a hit share, the least.",
+        ),
     ] = None,
     trace: o.Trace = None,
     policy: Annotated[list[str] | None, o.POLICY] = None,

@@ -40,8 +40,8 @@ TRACE = Option(
 POLICY = Option(
     "--policy",
     metavar="NAME[:key=value,...]",
-    help="fixed, adaptive, exponential, dct, satflow, lru, fifo, sieve, s3fifo, arc, 2q, "
-    "predictive, optimal, or file.py:Class.",
+    help="fixed, adaptive, exponential, dct, satflow, lru, fifo, sieve, s3fifo, arc, 2q, lfu, "
+    "ovs, threshold, predictive, optimal, or file.py:Class.",
 )
 
 ScenarioName = Annotated[

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from controlplane.context import Log
 from controlplane.errors import RunError
-from controlplane.messages import LinkChanged
+from controlplane.messages import Arrivals, LinkChanged
 from controlplane.p4runtime.clock import Clock
 from controlplane.p4runtime.driver import Driver, new_loop
 from controlplane.paths.topology import Link
@@ -66,6 +66,7 @@ class LiveRun:
         self._failed: set[Link] = set()
         self._drops: dict[str, dict[str, int]] = {}  # as each switch last counted them
         self._dropped: Counter[str] = Counter()  # by switches that have since died
+        self._arrivals = Arrivals()
         self._restarts: list[Result] = []
         self._warnings = self.emulation.warnings
 
@@ -95,6 +96,7 @@ class LiveRun:
             delivered_s=agent.delivered_s[: agent.sent],
             answered_s=agent.answered_s(),
             dropped=dropped,
+            arrivals=self._arrivals,
             duplicates=agent.duplicates,
             partial=cut_short,
             restarts=self._restarts,
@@ -142,6 +144,7 @@ class LiveRun:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(2):
                     await asyncio.gather(*map(self._read_drops, targets))
+                    self._arrivals = await driver.sessions[self.experiment.watch].arrivals()
 
     def _play(self) -> None:
         self._clock.start()

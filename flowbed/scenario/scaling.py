@@ -13,9 +13,9 @@ _SCALED = {
 }
 
 
-def _share(value: Any, fraction: float) -> Any:
+def share_of(value: Any, fraction: float) -> Any:
     if isinstance(value, dict):
-        return {name: _share(each, fraction) for name, each in value.items()}
+        return {name: share_of(each, fraction) for name, each in value.items()}
     if not value:
         return value
     return max(round(value * fraction), 1) if isinstance(value, int) else value * fraction
@@ -27,6 +27,6 @@ def scaled(scenario: Scenario) -> Scenario:
     groups = {}
     for group, names in _SCALED.items():
         options = getattr(scenario, group)
-        shares = {name: _share(getattr(options, name), scenario.sample) for name in names}
+        shares = {name: share_of(getattr(options, name), scenario.sample) for name in names}
         groups[group] = options.model_copy(update=shares)
     return scenario.model_copy(update=groups)

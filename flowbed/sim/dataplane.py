@@ -14,7 +14,7 @@ from flowbed.results.measuring.recorder import Recorder
 from flowbed.sim.channel import Channel
 from flowbed.sim.entries import Entry, Shortcuts
 from flowbed.sim.model import SwitchModel
-from flowbed.traffic.placement import Traffic
+from flowbed.traffic.placement import Traffic, distinct_times
 
 MAX_HOPS: Final = 255
 
@@ -37,7 +37,7 @@ class DataPlane:
     ) -> None:
         controller = channel.controller
         self.dropped: Counter[str] = Counter()
-        self.delivered_s = traffic.packets.time_s.copy()
+        self.delivered_s = distinct_times(traffic.packets.time_s)
         """A packet that takes a short cut arrives when it is sent, so its time is left as it is."""
         self.answered_s: dict[int, float] = {}
         self.listeners: list[Callable[[int, float], None]] = []
@@ -84,10 +84,12 @@ class DataPlane:
         """Put a packet through a switch. Returns whether hits alone delivered it at once."""
         flow = packet.flow
         if switch.denies(flow):
+            switch.note_unmatched(packet.length, False)
             self.dropped["denied"] += 1
             return False
         route = switch.route(flow[DST])
         if route is None or len(passed) > MAX_HOPS:
+            switch.note_unmatched(packet.length, False)
             self.dropped["no_route"] += 1
             return False
         label, mask = route
@@ -118,6 +120,7 @@ class DataPlane:
     def _miss(
         self, switch: SwitchModel, port: int, flow: Flow, packet: Packet, now_s: float
     ) -> None:
+        switch.note_unmatched(packet.length, True)
         if switch.meters and (meter := switch.meters.get(port)) and meter.colour(1, now_s):
             self.dropped["throttled"] += 1
             return

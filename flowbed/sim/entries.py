@@ -12,6 +12,15 @@ class Cell:
         self.hit_s = hit_s
 
 
+class Volume:
+    def __init__(self) -> None:
+        self.packets = self.bytes = 0
+
+    def add(self, packets: int, size: int) -> None:
+        self.packets += packets
+        self.bytes += size
+
+
 class Entry:
     __slots__ = ("action", "bytes", "cell", "key", "packets", "switch", "users")
 

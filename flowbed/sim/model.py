@@ -5,14 +5,14 @@ from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, Final
 
 from controlplane import messages as m
-from controlplane.acl.classifier import Classifier
-from controlplane.acl.ternary import Ternary
-from controlplane.flow import WIDTHS, Flow, fields
+from controlplane.acl.ternary import Matcher
+from controlplane.flow import Flow
+from controlplane.messages import Arrivals
 from controlplane.paths.topology import Topology
 from controlplane.region import Region
 from controlplane.settings import TableOptions
 from flowbed.bmv2.meter import Meter
-from flowbed.sim.entries import Cell, Entry, Shortcuts
+from flowbed.sim.entries import Cell, Entry, Shortcuts, Volume
 from flowbed.sim.ternary import Ternaries
 
 _FLOWS: Final = m.Table.FLOWS
@@ -32,14 +32,14 @@ class SwitchModel:
         """The occupancy register."""
         self.last_hit: dict[int, Cell] = {}
         """That register, by slot. In the ideal switch each entry has a cell of its own instead."""
+        self._unlisted, self._missed = Volume(), Volume()  # the first is in no entry's counter
         self.busy_until_s = -math.inf
         """A write waits for a read, and for the changes of earlier writes."""
         self.capacity = sizes.size_of(name)
         self._acl_size, self._ideal = sizes.acl_size, ideal
         self._topology, self._shortcuts = topology, shortcuts
         self._acl = self.others[m.Table.ACL]
-        self._classifier: Classifier | None = None
-        self._permits: list[bool] = []
+        self._matcher: Matcher | None = None
         self._probed_s = 0.0
         self._routes: dict[bytes, m.Route | None] = {}
 
@@ -50,18 +50,9 @@ class SwitchModel:
     def denies(self, flow: Flow) -> bool:
         if not self._acl:
             return False
-        if self._classifier is None:
-            ordered: list[Ternary] = sorted(self._acl, key=lambda entry: -entry.priority)
-            matches = [
-                tuple(
-                    (value, value | ~mask & (1 << width) - 1)
-                    for (value, mask), width in zip(entry.fields, WIDTHS, strict=True)
-                )
-                for entry in ordered
-            ]
-            self._classifier, self._permits = Classifier(matches), [self._acl[e] for e in ordered]
-        first = self._classifier.first(fields(flow))
-        return first is not None and not self._permits[first]
+        if self._matcher is None:
+            self._matcher = Matcher(self._acl)
+        return self._matcher.denies(flow)
 
     def route(self, dst: bytes) -> m.Route | None:
         if known := self._routes.get(dst):
@@ -100,6 +91,8 @@ class SwitchModel:
         if action is not None:
             entry = self._add(key, action, now_s)
             entry.packets, entry.bytes = old.packets, old.bytes
+        else:
+            self._unlisted.add(old.packets, old.bytes)
         return None
 
     def _add(self, key: m.Key, action: m.Action, now_s: float) -> Entry:
@@ -127,8 +120,8 @@ class SwitchModel:
             return m.Status.EXISTS if op is _ADD else m.Status.MISSING
         elif op is _ADD and table is m.Table.ACL and len(entries) >= self._acl_size:
             return m.Status.FULL
-        elif self._routes or self._classifier:
-            self._classifier, self._routes = None, {}
+        elif self._routes or self._matcher:
+            self._matcher, self._routes = None, {}
             self.forget_shortcuts()
         if value is None:
             entries.pop(key, None)
@@ -144,6 +137,18 @@ class SwitchModel:
             for flow in entry.users:
                 self._shortcuts[flow] = None
             entry.users.clear()
+
+    def note_unmatched(self, length: int, missed: bool) -> None:
+        """Count a packet that hits no rule."""
+        self._unlisted.add(1, length)
+        if missed:
+            self._missed.add(1, length)
+
+    def arrivals(self) -> Arrivals:
+        entries, unlisted, missed = self.flows.values(), self._unlisted, self._missed
+        packets = unlisted.packets + sum([entry.packets for entry in entries])
+        size = unlisted.bytes + sum([entry.bytes for entry in entries])
+        return Arrivals(packets, size, missed.packets, missed.bytes)
 
     def readings(self, keys: Iterable[Hashable] | None = None) -> list[m.Reading]:
         flows = self.flows

@@ -8,8 +8,6 @@ import math
 from collections.abc import Callable
 from typing import Final
 
-import numpy as np
-
 from flowbed.progress import report
 from flowbed.sim.agenda import Agenda
 from flowbed.sim.clock import QUIET_S, VirtualClock
@@ -33,10 +31,6 @@ class Replay:
         """The latest packet that took no short cut."""
         self._traffic, self._plane, self._clock, self._agenda = traffic, plane, clock, agenda
         self._progress = progress
-        # Raising equal times by the least step makes the order of hits that of the packets.
-        steps, bits = np.arange(traffic.packets.size), plane.delivered_s.view(np.int64)
-        np.maximum.accumulate(np.subtract(bits, steps, out=bits), out=bits)
-        bits += steps
 
     def as_recorded(self) -> None:
         plane, clock, agenda, flows = self._plane, self._clock, self._agenda, self._traffic.flows

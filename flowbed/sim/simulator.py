@@ -104,6 +104,7 @@ class Simulator:
             delivered_s=plane.delivered_s[:sent],
             answered_s=plane.answered_s,
             dropped=plane.dropped,
+            arrivals=self.switches[self.experiment.watch].arrivals(),
             partial=error is not None,
             error=error,
         )

@@ -2,6 +2,7 @@
 
 It narrows a bracket between a size that fails and one that holds, until they are 2% apart. It takes
 a figure to fall as the table grows. Where one does not quite, a still smaller table may also hold.
+It looks for the first bracket where LRU's curve suggests, if that knows the figures.
 """
 
 import dataclasses
@@ -11,12 +12,14 @@ from collections.abc import Callable, Mapping, Sequence
 from controlplane.errors import InputError, suggest
 from controlplane.settings import MAX_TABLE_SIZE
 from flowbed.results.result import Result
-from flowbed.results.summary.groups import figures_of
+from flowbed.results.summary.groups import AT_LEAST, figures_of
 from flowbed.scenario.experiment import Experiment
 from flowbed.sim.simulator import simulate
+from flowbed.studies.curves.guide import Guide
 from flowbed.traffic.placement import combine
 
 WITHIN = 0.02
+_GUIDED_RUNS = 3
 
 
 def checked_limits(limits: object, example: Experiment) -> dict[str, float]:
@@ -25,7 +28,7 @@ def checked_limits(limits: object, example: Experiment) -> dict[str, float]:
     plain = example.varied("lru", 1)
     known = figures_of(
         simulate(dataclasses.replace(plain, traffic=combine([], None), duration_s=0))
-    )
+    ) | dict.fromkeys(AT_LEAST, 0.0)
     for key, value in limits.items():
         if key not in known:
             inner = [name for name in known if name.startswith(f"{key}.")]
@@ -37,12 +40,24 @@ def checked_limits(limits: object, example: Experiment) -> dict[str, float]:
             or not 0 <= value < math.inf
         ):
             raise InputError(f"--limit {key}={value}: the limit must be a number, from 0 up")
+        if key in AT_LEAST and value > 1:
+            raise InputError(f"--limit {key}={value}: a share is from 0 to 1, such as 0.95")
     return dict(limits)
 
 
+def _over(key: str, value: float, limit: float) -> float:
+    if key in AT_LEAST:  # as the misses in a million
+        value, limit = (1 - value) * 1e6, (1 - limit) * 1e6
+    return math.log1p(value) - math.log1p(limit)
+
+
+def _just_below(size: int) -> int:
+    return min(int(size * (1 - WITHIN)), size - 1)
+
+
 class Search:
-    def __init__(self, experiment: Experiment, limits: Mapping[str, float]) -> None:
-        self.experiment, self._limits = experiment, limits
+    def __init__(self, experiment: Experiment, limits: Mapping[str, float], guide: Guide) -> None:
+        self.experiment, self._limits, self._guide = experiment, limits, guide
         self._results: dict[int, Result] = {}
         self._widths: list[float] = []
         # No switch can use more: a rule for each flow, and for its reply.
@@ -55,26 +70,40 @@ class Search:
     def _excess(self, size: int) -> float:
         """Above 0 if a limit is broken."""
         figures = figures_of(self._results[size])
-        return max(
-            math.log1p(figures[key]) - math.log1p(most) for key, most in self._limits.items()
-        )
+        return max(_over(key, figures.get(key, 0), limit) for key, limit in self._limits.items())
 
     def _holding(self) -> int | None:
         return min((size for size in self._results if self._excess(size) <= 0), default=None)
 
+    def _guided(self) -> int | None:
+        """Until it has one size that holds and one that fails, a step towards the other."""
+        if not self._results:
+            return self._guide.guess()
+        verdicts = {self._excess(size) <= 0 for size in self._results}
+        if len(verdicts) > 1 or len(self._results) >= _GUIDED_RUNS:
+            return None
+        size = min(self._results) if (holds := verdicts.pop()) else max(self._results)
+        if (guess := self._guide.guess(size, figures_of(self._results[size]))) is None:
+            return None
+        if holds:
+            return min(guess, _just_below(size)) or None
+        return max(guess, math.ceil(size / (1 - WITHIN)) - 1, size + 1)
+
     def next_size(self) -> int | None:
         """None when it has its answer."""
-        if not self._results:
-            return self._ample
         if any(result["error"] for result in self._results.values()):
             return None
-        switches = self._results[self._ample]["switches"].values()
+        if (size := self._guided()) and size < self._ample:
+            return size
+        if self._ample not in self._results and self._holding() is None:
+            return self._ample
+        switches = self._results[max(self._results)]["switches"].values()
         used = max(1, *(switch["peak_occupancy"] for switch in switches))
         if (high := self._holding()) is None:  # a figure such as occupancy may rise with the table
             ladder = (used >> shift for shift in range(1, used.bit_length(), 2))
             return next((size for size in ladder if size not in self._results), None)
         low = max((size for size in self._results if size < high), default=0)
-        if low >= (enough := min(int(high * (1 - WITHIN)), high - 1)):
+        if low >= (enough := _just_below(high)):
             return None
         top = min(high, max(used, low + 1))
         if not low:

@@ -212,3 +212,12 @@ def combine(parts: list[tuple[str, Traffic]], duration_s: float | None) -> Traff
     regions = parts[0][1].regions if len(parts) == 1 else None
     merged = Packets.merge(packets)
     return Traffic(merged, flows, senders, pings, ends, own, modelled, originals, regions)
+
+
+def distinct_times(time_s: Array) -> Array:
+    """Equal times raised by the least step, so that the order of hits is that of the packets."""
+    steps = np.arange(len(time_s))
+    bits = time_s.view(np.int64) - steps
+    np.maximum.accumulate(bits, out=bits)
+    bits += steps
+    return np.asarray(bits.view(np.float64))

@@ -1,6 +1,7 @@
 """P4Runtime messages as events. One that makes no sense raises one of `MALFORMED`."""
 
 import math
+from collections import defaultdict
 from collections.abc import Hashable, Iterable
 
 from finsy import P4Schema
@@ -64,10 +65,19 @@ def refusal(error: RpcError) -> str:
     return next((e.message for e in refused), "") or str(error)
 
 
-def drops(answers: Iterable[bytes]) -> dict[str, int]:
+def _cells(answers: Iterable[bytes]) -> defaultdict[int, p4r.CounterData]:
     cells = (e.counter_entry for a in answers for e in p4r.ReadResponse.FromString(a).entities)
-    counts = {cell.index.index: cell.data.packet_count for cell in cells}
-    return {name: counts.get(index, 0) for index, name in DROP_REASONS.items()}
+    return defaultdict(p4r.CounterData, {cell.index.index: cell.data for cell in cells})
+
+
+def drops(answers: Iterable[bytes]) -> dict[str, int]:
+    cells = _cells(answers)
+    return {name: cells[index].packet_count for index, name in DROP_REASONS.items()}
+
+
+def arrivals(answers: Iterable[bytes]) -> m.Arrivals:
+    every, missed = (cells := _cells(answers))[0], cells[1]
+    return m.Arrivals(every.packet_count, every.byte_count, missed.packet_count, missed.byte_count)
 
 
 class Decoder:

@@ -240,9 +240,9 @@ class Encoder:
             parts.append(timer.request.SerializeToString())
         return b"".join(parts)
 
-    def read_drops(self) -> bytes:
+    def read_counter(self, name: str) -> bytes:
         request = p4r.ReadRequest(device_id=self._device_id)
-        request.entities.add().counter_entry.counter_id = self._schema.counters["drops"].id
+        request.entities.add().counter_entry.counter_id = self._schema.counters[name].id
         return request.SerializeToString()
 
     def digest(self, enable: bool) -> bytes:

@@ -182,9 +182,9 @@ def by_switch(recorder: Recorder) -> Result:
         name: {
             "table_size": switch.table.capacity,
             "mean_occupancy": round(
-                max(recorder.switches[name].entry_seconds, 0) / (duration_s or math.inf), 2
+                max(recorder.entry_seconds[name], 0) / (duration_s or math.inf), 2
             ),
-            "peak_occupancy": recorder.switches[name].peak,
+            "peak_occupancy": switch.occupancy.highest,
             **{
                 k: getattr(switch.tally, k)
                 for k in ("packet_ins", "installs", "evictions", "expiries")

@@ -29,7 +29,7 @@ _Z = 1.96
 _COUNTS = {
     *(field.name for field in dataclasses.fields(Counters)),
     *"packets delivered duplicates flows connections repeat_misses".split(),
-    *"mean_occupancy peak_occupancy control_messages control_bytes".split(),
+    *"mean_occupancy peak_occupancy peak_installs_per_s control_messages control_bytes".split(),
 } - {"polls", "polls_failed"}
 _INNER_COUNTS = _COUNTS | {
     *"misses misses_first_5_s setups occupancy active queue delivered_bits dropped drops".split(),

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from controlplane.messages import Arrivals
 from flowbed import __version__
 from flowbed.inputs.traces.trace import Array
 from flowbed.results.measuring import breakdowns as parts
@@ -30,6 +31,8 @@ class Outcome:
     """For each ping that arrived, when its answer did, or NaN."""
     dropped: Counter[str]
     """By the switches and the links."""
+    arrivals: Arrivals
+    """At the watched switch."""
     duplicates: int = 0
     partial: bool = False
     restarts: list[Result] = field(default_factory=list)
@@ -85,7 +88,10 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
         "connections": int(np.count_nonzero(np.bincount(experiment.traffic.connections()[flows]))),
         "repeat_misses": counters.packet_ins - len(recorder.missed),
         "mean_occupancy": parts.mean_occupancy(samples[0], samples[-1]),
-        "peak_occupancy": max(sample.peak for sample in samples),
+        "peak_occupancy": switches[experiment.watch]["peak_occupancy"],
+        "hit_share": _hit_share(outcome.arrivals.missed_packets, outcome.arrivals.packets),
+        "byte_hit_share": _hit_share(outcome.arrivals.missed_bytes, outcome.arrivals.bytes),
+        "peak_installs_per_s": table.tally.install_rate.peak,
         **dataclasses.asdict(counters),
         "reply_hit_share": counters.reply_rules_hit / counters.reply_rules
         if counters.reply_rules
@@ -115,10 +121,14 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
     return estimate(experiment, sampler, recorder.missed, result) if sampler else result
 
 
+def _hit_share(missed: int, every: int) -> float | None:
+    return 1 - missed / every if every else None
+
+
 def _policy_warnings(experiment: Experiment, recorder: Recorder) -> Iterator[str]:
     yield from experiment.policy_warnings
     name, counters = experiment.policy.name, recorder.controller.counters
-    if counters.bypasses and not counters.installs and not experiment.policy.optimal:
+    if counters.bypasses and not counters.installs and experiment.policy.version:
         yield (
             f"policy {name}: it gave no flow a rule, so every packet went through the controller; "
             "does timeout_s lack a return?"

@@ -30,11 +30,6 @@ class Sample(NamedTuple):
     class_misses: tuple[int, ...]
 
 
-class Totals(NamedTuple):
-    entry_seconds: float
-    peak: int
-
-
 class Recorder:
     def __init__(self, experiment: Experiment, controller: Controller) -> None:
         self.controller = controller
@@ -44,8 +39,8 @@ class Recorder:
         controller.context.missed = self.missed
         self.delays_s = array("d")
         """From each miss until its packet left that switch."""
-        self.switches: dict[str, Totals] = {}
-        """At the end."""
+        self.entry_seconds: dict[str, float] = {}
+        """Of each switch, at the end."""
         self.samples: list[Sample] = []
         self.next_s = 0.0
         """When the next sample is due, in the run's time."""
@@ -58,8 +53,8 @@ class Recorder:
         self._classes = range(len(experiment.scenario.classes.names()))
 
     def close(self, time_s: float) -> None:
-        self.switches = self.switches or {
-            name: Totals(switch.occupancy.entry_seconds(time_s), switch.occupancy.highest)
+        self.entry_seconds = self.entry_seconds or {
+            name: switch.occupancy.entry_seconds(time_s)
             for name, switch in self.controller.switches.items()
         }
 

@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from controlplane.errors import InputError
@@ -34,8 +34,8 @@ def _as_text(value: object) -> object:
     return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
 
 
-def _write_csv(results: Sequence[result.Result], path: Path) -> None:
-    rows, file = flat(results), io.StringIO()
+def write_csv(rows: Sequence[Mapping[str, object]], path: Path) -> None:
+    file = io.StringIO()
     columns = list(dict.fromkeys(name for row in rows for name in row))
     writer = csv.writer(file)
     writer.writerow(map(_as_text, columns))
@@ -59,7 +59,7 @@ def named_plots(results: Sequence[result.Result]) -> Iterator[tuple[str, list[Pl
 
 
 def write_report(results: Sequence[result.Result], folder: Path) -> Path:
-    _write_csv(results, folder / "results.csv")
+    write_csv(flat(results), folder / "results.csv")
     page = Page("flowbed report", folder)
     for verdict in verdicts(results):
         page.lead(verdict)

@@ -45,6 +45,8 @@ def figures(runs: Runs) -> Iterator[Plot]:
     if len(sizes) > 1 or len(runs) > 1:
         yield _by_size(runs, "packet_ins", "Table misses sent to the controller.", sizes)
         yield _by_size(runs, "repeat_misses", "Misses of flows that had missed before.", sizes)
+        if all(result.get("hit_share") is not None for result in every):
+            yield _by_size(runs, "hit_share", "Packets that passed without a miss.", sizes)
         if any(result["in_flight"] for result in every):
             yield answers.kinds_of_miss(at_middle)
         if all("control_bytes" in result for result in every):

@@ -6,7 +6,7 @@ from html import escape
 from pathlib import Path
 
 from flowbed.inputs.textfile import write_atomically
-from flowbed.results.report.plot import Plot
+from flowbed.results.report.plot import KINDS, Plot
 from flowbed.results.summary.tables import html_table
 
 _STYLE = """
@@ -28,8 +28,8 @@ summary { font-weight: 600; cursor: pointer; }
 
 
 class Page:
-    def __init__(self, title: str, folder: Path) -> None:
-        self._folder = folder
+    def __init__(self, title: str, folder: Path, name: str = "report.html") -> None:
+        self._folder, self._name = folder, name
         self._parts = [
             '<!doctype html><html lang="en"><meta charset="utf-8">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
@@ -55,11 +55,11 @@ class Page:
             table = f"<details{shown}><summary>{escape(title)}</summary>{table}</details>"
         self._parts.append(table)
 
-    def figures(self, plots: Iterable[Plot]) -> None:
+    def figures(self, plots: Iterable[Plot], kinds: Sequence[str] = KINDS) -> None:
         """Each is also saved by itself, in figures/."""
         self._parts.append('<div class="figures">')
         for plot in plots:
-            svg = plot.save(self._folder / "figures")
+            svg = plot.save(self._folder / "figures", kinds)
             caption = escape(plot.caption)
             source = f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
             image = f'<img alt="{caption}" src="{source}">'
@@ -68,6 +68,6 @@ class Page:
 
     def write(self) -> Path:
         write_atomically(
-            path := self._folder / "report.html", "\n".join(self._parts).encode(errors="replace")
+            path := self._folder / self._name, "\n".join(self._parts).encode(errors="replace")
         )
         return path

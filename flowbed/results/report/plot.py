@@ -13,6 +13,8 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from flowbed.inputs.textfile import make_folder, write_atomically
 
+KINDS = "svg", "png"
+
 # Okabe and Ito's colours, which stay apart for colour-blind readers; the markers do in grey.
 _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9", "#7f7f7f", "#8c6d31")
 _MARKERS = "osD^vP<X>"
@@ -49,11 +51,13 @@ class Plot(NamedTuple):
             self.figure.savefig(file, format=kind, **options)
         return file.getvalue()
 
-    def save(self, folder: Path) -> bytes:
-        """Write it as SVG and PNG, and return the SVG."""
+    def save(self, folder: Path, kinds: Sequence[str] = KINDS) -> bytes:
+        """Write it in these kinds of file, and return the SVG."""
         make_folder(folder)
-        write_atomically(folder / f"{self.name}.svg", svg := self.svg())
-        write_atomically(folder / f"{self.name}.png", self.render("png", dpi=200))
+        svg = self.svg()
+        for kind in kinds:
+            data = svg if kind == "svg" else self.render(kind, dpi=200)
+            write_atomically(folder / f"{self.name}.{kind}", data)
         return svg
 
 
@@ -86,7 +90,7 @@ def finish(name: str, caption: str, axes: Axes) -> Plot:
     assert isinstance(figure, Figure)
     if axes.get_yscale() == "linear":
         axes.set_ylim(bottom=0)
-    if labels := axes.get_legend_handles_labels()[1]:
+    if labels := [label for each in figure.axes for label in each.get_legend_handles_labels()[1]]:
         columns = max(1, min(3, 66 // (max(map(len, labels)) + 5)))
         figure.legend(loc="outside upper center", ncols=columns, frameon=False)
         more_rows = max((len(labels) - 1) // columns - 1, 0)  # which must not squash the axes

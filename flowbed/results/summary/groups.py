@@ -22,6 +22,8 @@ DROP_REASONS = (
     "still_waiting",
     "lost",
 )
+AT_LEAST = "hit_share", "byte_hit_share"
+"""The figures of which more is better, so that a limit on one is the least that it may be."""
 Runs = dict[str, dict[int, list[Result]]]
 """By policy and table size: one result for each seed."""
 

@@ -7,7 +7,7 @@ from html import escape
 from typing import Any
 
 from flowbed.results.result import Result
-from flowbed.results.summary.groups import figures_of, grouped, mean, traffic_of
+from flowbed.results.summary.groups import AT_LEAST, figures_of, grouped, mean, traffic_of
 
 Table = tuple[list[str], list[list[object]]]
 """Headings, and rows."""
@@ -18,10 +18,13 @@ _COLUMNS = {
     "in flight": "in_flight",
     "cache hits": "cache_hits",
     "repeat misses": "repeat_misses",
+    "hit share": "hit_share",
+    "of bytes": "byte_hit_share",
     "loss": "loss",
     "miss delay p50, ms": "miss_delay_ms.p50",
     "p99, ms": "miss_delay_ms.p99",
     "evictions": "evictions",
+    "peak installs/s": "peak_installs_per_s",
     "mean occupancy": "mean_occupancy",
     "control messages": "control_messages",
     "control bytes": "control_bytes",
@@ -48,7 +51,8 @@ def _count(seeds: Sequence[Result], key: str, value: float | None = None) -> Num
     value = mean(seeds, key) if value is None else value
     if math.isnan(value):
         return Number("")
-    text = f"{value:.1%}" if key == "loss" else f"{value:,.1f}" if "_ms" in key else f"{value:,.0f}"
+    share = key == "loss" or key in AT_LEAST
+    text = f"{value:.1%}" if share else f"{value:,.1f}" if "_ms" in key else f"{value:,.0f}"
     if not (sample := seeds[0].get("sample")):
         return Number(text)
     error = sample["errors"].get(key)
@@ -77,6 +81,9 @@ def summary(result: Result) -> list[tuple[str, object]]:
         ),
         ("load modes", ", ".join(modes)),
     ]
+    if result.get("hit_share") is not None:
+        shares = f"{count('hit_share')} of packets, {count('byte_hit_share')} of bytes"
+        rows += [("hit share", shares), ("peak installs a second", count("peak_installs_per_s"))]
     if sample := result.get("sample"):
         rows.insert(
             1, ("sample", f"{100 * sample['fraction']:g}%: ≈ is an estimate, ± its 95% interval")

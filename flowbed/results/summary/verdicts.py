@@ -7,6 +7,7 @@ from statistics import geometric_mean
 
 from flowbed.results.result import Result
 from flowbed.results.summary.groups import (
+    AT_LEAST,
     Runs,
     along,
     by_conditions,
@@ -145,7 +146,10 @@ def _sizes_found(traffic: str, runs: Runs) -> Iterator[str]:
         by_limits: dict[str, list[tuple[str, Result]]] = {}
         for policy in group:
             for result in _all({policy: group[policy]}):
-                limits = (f"{k} at or under {v:,.10g}" for k, v in result["size"]["limits"].items())
+                limits = (
+                    f"{key} at or {'above' if key in AT_LEAST else 'under'} {limit:,.10g}"
+                    for key, limit in result["size"]["limits"].items()
+                )
                 by_limits.setdefault(" and ".join(limits), []).append((policy, result))
         for goal, answers in by_limits.items():
             found = sorted((r["table_size"], p) for p, r in answers if r["size"]["found"])
@@ -170,7 +174,9 @@ def _sizes_found(traffic: str, runs: Runs) -> Iterator[str]:
             for policy, result in answers:
                 figures = figures_of(result)
                 if not result["size"]["found"] and not result["error"]:
-                    left = ", ".join(f"{k} is {figures[k]:,.6g}" for k in result["size"]["limits"])
+                    left = ", ".join(
+                        f"{k} is {figures.get(k, 0):,.6g}" for k in result["size"]["limits"]
+                    )
                     yield f"No table lets {policy} keep {goal}: with room for every rule, {left}."
                 elif figures["loss"] > _NOTABLE_LOSS:
                     yield f"At that size, {policy} drops {figures['loss']:.1%} of the packets."

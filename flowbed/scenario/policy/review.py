@@ -7,9 +7,12 @@ import inspect
 import textwrap
 from collections import deque
 from collections.abc import Collection, Iterator
+from numbers import Real
 from typing import get_args
 
 from controlplane import Eviction, Handover, Policy, Replies
+from controlplane.errors import InputError
+from controlplane.table.hardtimeout import hard_timeout_of
 from controlplane.table.hooks import HOOKS, defines
 
 _CHOICES = {
@@ -44,8 +47,12 @@ def settle(policy: Policy, given: Collection[str]) -> list[str]:
             warnings.append(
                 f"{name}={value!r} is not one of {', '.join(choices)}, and is taken as {meant}"
             )
+    hard_s = hard_timeout_of(policy)
+    if hard_s is not None and not (isinstance(hard_s, Real) and float(hard_s) >= 0.001):
+        name = type(policy).__name__
+        raise InputError(f"policy {name}: hard_timeout={hard_s!r}: give seconds, from 0.001 up")
     ordering = [name for name in ("victim", "rank") if defines(policy, name)]
-    if ordering and ("evict" in given or policy.evict != Policy.evict):
+    if ordering and policy.evict != "bypass" and ("evict" in given or policy.evict != Policy.evict):
         warnings.append(f"evict={policy.evict} has no effect, since {ordering[0]} decides")
     if policy.replies == "learned" and not defines(policy, "wants_reply"):
         warnings.append("replies=learned has no effect, since it does not define wants_reply")
@@ -74,7 +81,7 @@ def slips(policy: Policy) -> Iterator[str]:
     for name, value in members.items():
         if name in used or name[0] == "_" or name in HOOKS or name in _CHOICES:
             continue
-        known = HOOKS if name in methods else [*_CHOICES, "polls_only"]
+        known = HOOKS if name in methods else [*_CHOICES, "polls_only", "hard_timeout"]
         close = difflib.get_close_matches(name.lower(), known, 1, 0.7)
         if name in methods:
             hint = f"did you mean {close[0]}?" if close else f"the hooks are {', '.join(HOOKS)}"

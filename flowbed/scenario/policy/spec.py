@@ -79,6 +79,7 @@ class PolicySpec:
         options: dict[str, str] = {}
         for option in filter(str.strip, rest.split(",")):
             key, equals, value = map(str.strip, option.partition("="))
+            key = key.replace("-", "_")
             if not equals:
                 raise InputError(
                     f"policy {name}: write option {option!r} as key=value, "

@@ -1,0 +1,47 @@
+"""Open vSwitch's datapath, as its revalidator manages it (Pfaff et al., NSDI 2015).
+
+It evicts nothing: at the limit, packets are forwarded without a rule. A sweep that finds the table
+at its limit removes every rule that has been idle for 100 ms. The options are Open vSwitch's own,
+in its units.
+"""
+
+from dataclasses import dataclass, field
+from typing import Annotated
+
+from pydantic import Field
+
+from controlplane import Eviction, Miss, Policy, Table
+
+CROWDED_IDLE_S = 0.1
+
+
+@dataclass
+class Ovs(Policy):
+    evict: Eviction = field(default="bypass", kw_only=True)
+    flow_limit: Annotated[int, Field(ge=1)] = 200_000
+    """Or the table's size, if that is less."""
+    max_idle: float = 10_000
+    """The idle timeout, in ms."""
+    max_revalidator: float = 500
+    """Between sweeps, in ms."""
+
+    def __post_init__(self) -> None:
+        for name, least in (("max_idle", 500), ("max_revalidator", 100)):
+            if not getattr(self, name) >= least:
+                raise ValueError(f"{name} is in ms and at least {least}, as in Open vSwitch")
+
+    def on_start(self, table: Table) -> None:
+        self._table = table
+        table.keep_free(max(table.capacity - self.flow_limit, 0))
+
+    def timeout_s(self, miss: Miss) -> float:
+        return self.max_idle / 1000
+
+    def poll_interval_s(self, now_s: float) -> float:
+        return self.max_revalidator / 1000
+
+    def on_tick(self, now_s: float) -> None:
+        if self._table.full:
+            for rule in self._table.rules:
+                if now_s - rule.last_hit_s > CROWDED_IDLE_S:
+                    self._table.expire(rule)

@@ -1,0 +1,44 @@
+"""A packet threshold, which is how connections reach Linux's flowtable (Kubernetes' KEP-4963).
+
+A flow gets its rule at its N-th packet, and the earlier ones are forwarded without. The count
+starts again after a silence that a rule would not have outlasted. A full table evicts nothing.
+With `replies`, the two directions of a connection are counted together.
+"""
+
+from collections import OrderedDict
+from dataclasses import dataclass, field
+from typing import Annotated, NamedTuple
+
+from pydantic import Field
+
+from controlplane import Eviction, Flow, Miss, Policy, Table
+
+
+class _Count(NamedTuple):
+    packets: int
+    ends_s: float
+
+
+@dataclass
+class Threshold(Policy):
+    evict: Eviction = field(default="bypass", kw_only=True)
+    packets: Annotated[int, Field(ge=1)] = 20
+    timeout: Annotated[float, Field(ge=0.001)] = 30.0
+    """In seconds."""
+
+    def on_start(self, table: Table) -> None:
+        self._counts: OrderedDict[Flow, _Count] = OrderedDict()  # the first to end comes first
+
+    def _name(self, flow: Flow) -> Flow:
+        return flow if self.replies == "none" else min(flow, flow.reverse())
+
+    def on_miss(self, miss: Miss) -> None:
+        counts, name = self._counts, self._name(miss.flow)
+        while counts and next(iter(counts.values())).ends_s <= miss.now_s:
+            counts.popitem(last=False)
+        before = counts.pop(name).packets if name in counts else 0
+        counts[name] = _Count(before + 1, miss.now_s + self.timeout)
+
+    def timeout_s(self, miss: Miss) -> float | None:
+        count = self._counts.get(self._name(miss.flow))
+        return self.timeout if (count.packets if count else 1) >= self.packets else None

@@ -1,0 +1,53 @@
+"""`flowbed curves`: every table size, idle timeout and threshold, from one pass."""
+
+import copy
+from collections.abc import Iterator, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from flowbed.results.summary.tables import html_table
+from flowbed.studies.curves.tables import notes, short_tables
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Curves(Mapping[str, Any]):
+    """Each key of `--json` is an item. `size`, `timeout` and `threshold` are lists of points."""
+
+    def __init__(self, content: dict[str, Any]) -> None:
+        self._content = content
+        self.size, self.timeout = content["size"], content["timeout"]
+        self.threshold, self.warnings = content["threshold"], content["warnings"]
+
+    def __getitem__(self, name: str) -> Any:
+        return self._content[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._content)
+
+    def __len__(self) -> int:
+        return len(self._content)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        return copy.deepcopy(self._content)
+
+    def figures(self) -> "dict[str, Figure]":
+        from flowbed.studies.curves.page import plots
+
+        return {plot.name: plot.figure for plot in plots(self._content)}
+
+    def report(self, folder: str | PathLike[str]) -> Path:
+        """Write the page, `curves.csv` and `curves.json` there, and return the page's path."""
+        from flowbed.studies.curves.page import write_page
+
+        return write_page(self._content, Path(folder))
+
+    def __repr__(self) -> str:
+        return f"<Curves of {self['traffic']}, for ideal timing>"
+
+    def _repr_html_(self) -> str:
+        lines = html_table((), [[note] for note in notes(self._content)])
+        return lines + "".join(html_table(*table) for table in short_tables(self._content))

@@ -1,0 +1,123 @@
+"""The points of the three curves: those asked for, or some that suit the traffic."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from controlplane.errors import InputError
+from controlplane.settings import MAX_TABLE_SIZE
+from controlplane.table.flowtable import switch_timeout_s
+from flowbed.results.summary.groups import traffic_of
+from flowbed.scenario.experiment import Experiment
+from flowbed.scenario.scaling import share_of
+from flowbed.studies.curves.keys import reuse_of
+from flowbed.studies.curves.reuse import Counts, Reuse
+
+MAX_POINTS = 10_000
+_MOST_PICKED = 18
+_SETTINGS = "read.", "acl.", "table.acl_size.", "table.key.", "duration_s.", "sample.", "seed."
+
+
+class Asked(NamedTuple):
+    table_size: Sequence[int]
+    timeout: Sequence[float]
+    packets: Sequence[int]
+    threshold_timeout: Sequence[float]
+
+    def check(self) -> None:
+        whole = ("table_size", "packets")
+        for name, values in self._asdict().items():
+            flag, kinds = f"--{name.replace('_', '-')}", (int,) if name in whole else (int, float)
+            least, most = (1, MAX_TABLE_SIZE) if name in whole else (0.001, 1e9)
+            if len(values) > MAX_POINTS:
+                raise InputError(f"{flag}: more than the limit of {MAX_POINTS:,} points")
+            for value in (v for v in values if type(v) not in kinds or not least <= v <= most):
+                what = "a whole number" if name in whole else "a number of seconds"
+                raise InputError(f"{flag} {value}: give {what}, from {least} to {most:,.0f}")
+
+
+def check_settings(settings: Iterable[str]) -> None:
+    for dotted in (each for each in settings if not f"{each}.".startswith(_SETTINGS)):
+        raise InputError(
+            f"--set {dotted}: curves have one table and no controller, so only "
+            "options under `read` and `acl` apply"
+        )
+
+
+def _ladder(least: float, most: float) -> list[float]:
+    """Round numbers from `least`, up to the first that reaches `most`. Finer, if those are few."""
+    powers = range(math.floor(math.log10(least)), math.ceil(math.log10(max(most, least))) + 2)
+    for steps in ((1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3)):
+        rungs = [n for p in powers for step in steps if (n := float(f"{step}e{p}")) >= least]
+        if len(rungs := rungs[: np.searchsorted(rungs, most) + 1]) <= _MOST_PICKED:
+            break
+    return rungs
+
+
+def _whole(rungs: list[float]) -> list[int]:
+    return [int(rung) for rung in rungs if rung.is_integer() and rung <= MAX_TABLE_SIZE]
+
+
+def _sizes(reuse: Reuse, fraction: float) -> list[int]:
+    hits, _ = reuse.hits_by_size
+    enough = min(max((len(hits) - 1) / fraction, 10), MAX_TABLE_SIZE)
+    return _whole(_ladder(max(enough / 500, 1 / fraction if fraction < 1 else 1), enough))
+
+
+def _timeouts_s(reuse: Reuse) -> list[float]:
+    longest_s = min(max(float(reuse.gaps_s().max(initial=0)), 1), 3600)
+    return _ladder(max(longest_s / 2000, 0.01), longest_s)
+
+
+def curves_of(experiment: Experiment, asked: Asked) -> dict[str, Any]:
+    """As `--json` prints it."""
+    scenario, packets = experiment.scenario, experiment.traffic.packets
+    fraction, warnings = scenario.sample, list(experiment.warnings)
+    if experiment.acl_changes:
+        raise InputError("curves cannot follow an ACL that changes; `compare` can")
+    reuse, size = reuse_of(experiment, warnings), int(packets.length.sum(dtype=int))
+    if reuse.keys == len(reuse.time_s):
+        warnings.append("no packet could use an earlier one's rule, so every one misses")
+
+    def point(counts: Counts, most: float = math.inf) -> dict[str, float]:
+        return {
+            "packet_ins": round(counts.packet_ins / fraction),
+            "hit_share": 1 - counts.packet_ins / packets.size,
+            "byte_hit_share": 1 - counts.missed_bytes / size,
+            "installs": round(counts.installs / fraction),
+            "mean_occupancy": min(round(round(counts.mean_occupancy, 2) / fraction, 2), most),
+            "peak_occupancy": min(round(counts.peak_occupancy / fraction), most),
+        }
+
+    by_size = [
+        {"entries": n, **point(reuse.lru(share_of(n, fraction)), n)}
+        for n in sorted(set(asked.table_size)) or _sizes(reuse, fraction)
+    ]
+    by_timeout = [
+        {"timeout_s": t, **point(reuse.fixed(switch_timeout_s(t)))}
+        for t in sorted(set(asked.timeout)) or _timeouts_s(reuse)
+    ]
+    timeout_s = switch_timeout_s(asked.threshold_timeout[0])
+    numbered = numbers, _ = reuse.numbered(timeout_s)
+    longest = min(max(int(numbers.max(initial=0)), 5), 1000)
+    by_threshold = [
+        {"packets": n, **point(reuse.threshold(n, numbered, timeout_s))}
+        for n in sorted(set(asked.packets)) or _whole(_ladder(1, longest))
+    ]
+    return {
+        "traffic": traffic_of({"scenario": scenario.model_dump(mode="json")}),
+        "timing": "ideal",
+        "key": scenario.table.key,
+        "sample": None if fraction == 1 else {"fraction": fraction},
+        "times_modelled": experiment.traffic.modelled,
+        "packets": round(packets.size / fraction),
+        "keys": round(reuse.keys / fraction),
+        "duration_s": experiment.duration_s,
+        "threshold_timeout_s": asked.threshold_timeout[0],
+        "warnings": warnings,
+        "size": by_size,
+        "timeout": by_timeout,
+        "threshold": by_threshold,
+    }

@@ -1,0 +1,98 @@
+"""When each key of some traffic is used again, and what follows from that for one table.
+
+The arithmetic on times is the simulator's own, so that they agree even on a gap that equals a
+timeout.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from flowbed.inputs.traces.trace import Array
+from flowbed.studies.curves.distances import stack_distances
+
+
+class Counts(NamedTuple):
+    packet_ins: int
+    missed_bytes: int
+    installs: int
+    mean_occupancy: float
+    peak_occupancy: int
+
+
+class Reuse:
+    def __init__(self, keys: Array, time_s: Array, length: Array, duration_s: float) -> None:
+        """A number for each packet's key. Times must rise strictly."""
+        self.time_s, self._length, self._duration_s = time_s, length, duration_s
+        self._by_key = np.argsort(keys, kind="stable").astype(np.int32)
+        same = np.diff(keys[self._by_key]) == 0
+        self._previous = np.full(len(keys), -1, np.int32)
+        self._previous[self._by_key[1:][same]] = self._by_key[:-1][same]
+        self.keys = len(keys) - int(same.sum())
+
+    @cached_property
+    def _previous_s(self) -> Array:
+        return np.where(self._previous < 0, -np.inf, self.time_s[self._previous])
+
+    def gaps_s(self) -> Array:
+        return np.asarray((self.time_s - self._previous_s)[self._previous >= 0])
+
+    @cached_property
+    def hits_by_size(self) -> tuple[Array, Array]:
+        """The packets that hit, and their bytes, in an LRU table of 0, 1, 2... entries."""
+        needed = stack_distances(self._previous) + 1  # 0 for a packet that no size would hit
+        hits, size = (np.bincount(needed, weights, 2) for weights in (None, self._length))
+        return np.cumsum(hits) - hits[0], np.cumsum(size) - size[0]
+
+    @cached_property
+    def _firsts_s(self) -> Array:
+        return np.asarray(self.time_s[self._previous < 0])
+
+    @cached_property
+    def _bytes(self) -> int:
+        return int(self._length.sum(dtype=int))
+
+    def lru(self, entries: int) -> Counts:
+        hits, size = (int(each[min(entries, len(each) - 1)]) for each in self.hits_by_size)
+        misses, filling_s = len(self.time_s) - hits, self._firsts_s[:entries]
+        occupancy = self._occupancy(filling_s, np.full(len(filling_s), np.inf))
+        return Counts(misses, self._bytes - size, misses, *occupancy)
+
+    def _runs(self, timeout_s: float) -> tuple[Array, Array]:
+        """Whether each packet is the first of its key after such a silence, and the last before."""
+        first = (self._previous < 0) | (self._previous_s + min(timeout_s, 1e300) <= self.time_s)
+        last = np.ones(len(first), bool)
+        last[self._previous[~first]] = False
+        return first, last
+
+    def fixed(self, timeout_s: float) -> Counts:
+        first, last = self._runs(timeout_s)
+        return self._counts(first, first, last, timeout_s)
+
+    def numbered(self, timeout_s: float) -> tuple[Array, Array]:
+        """Each packet's number within its run, from 1, and whether it is the last."""
+        first, last = self._runs(timeout_s)
+        places = np.arange(len(first), dtype=np.int32)
+        numbers = np.empty_like(places)
+        numbers[self._by_key] = places + 1 - np.maximum.accumulate(places * first[self._by_key])
+        return numbers, last
+
+    def threshold(self, packets: int, numbered: tuple[Array, Array], timeout_s: float) -> Counts:
+        numbers, last = numbered
+        packets = min(packets, len(numbers) + 1)
+        ending = last & (numbers >= packets)
+        return self._counts(numbers <= packets, numbers == packets, ending, timeout_s)
+
+    def _counts(self, missing: Array, installing: Array, ending: Array, timeout_s: float) -> Counts:
+        starts_s = self.time_s[installing]
+        occupancy = self._occupancy(starts_s, self.time_s[ending] + timeout_s)
+        size = int(self._length[missing].sum(dtype=int))
+        return Counts(int(np.count_nonzero(missing)), size, len(starts_s), *occupancy)
+
+    def _occupancy(self, starts_s: Array, ends_s: Array) -> tuple[float, int]:
+        """The mean and the peak, of rules that come and go at these times, each in order."""
+        end_s = self._duration_s
+        held_s = float((ends_s.clip(max=end_s) - starts_s.clip(max=end_s)).sum())
+        held = np.arange(1, len(starts_s) + 1) - np.searchsorted(ends_s, starts_s, "right")
+        return held_s / end_s if end_s else 0.0, int(held.max(initial=0))
