@@ -23,7 +23,7 @@ def _dpkt(path: Path) -> None:
                 continue
 
 
-def _repeat(source: Path, path: Path, packets: int) -> None:
+def repeat(source: Path, path: Path, packets: int) -> None:
     """The capture over and over, each time with new flows."""
     trace, snap = read_trace(str(source)), 54
     rows = list(frames.rows(trace.packets))
@@ -71,8 +71,8 @@ def main() -> None:
             predictive_s / adaptive_s,
             at_most=3,
         )
-        _repeat(packed, small, 1_000_000)
-        _repeat(packed, large, 10_000_000)
+        repeat(packed, small, 1_000_000)
+        repeat(packed, large, 10_000_000)
         small_s, large_s = best_times_s(
             lambda: flowbed("sim", "--trace", small),
             lambda: flowbed("sim", "--trace", large),

@@ -348,3 +348,13 @@ def test_a_path_of_full_tables_is_set_up_in_one_round_trip(flowbed, kind):
     assert live["evictions"] > 0 == live["updates_failed"]
     assert live["packet_ins"] < 1.5 * live["packets"]
     assert 200 <= live["miss_delay_ms"]["p50"] < 230
+
+
+@pytest.mark.parametrize("policy", ["ovs", "threshold:packets=3,hard_timeout=1", "lfu"])
+def test_the_production_policies_run_live_and_the_switch_counts_their_hits(flowbed, kind, policy):
+    options = "--trace", SAMPLE, "--duration", 3, "--table-size", 20, "--policy", policy, "--json"
+    live = flowbed("run", "--switch", kind, *options).json
+    assert (live["dropped"], live["peak_occupancy"] <= 20) == ({}, True)
+    assert live["hit_share"] == pytest.approx(1 - live["packet_ins"] / live["packets"])
+    assert 0 < live["byte_hit_share"] < 1
+    assert 0 < live["peak_installs_per_s"] <= live["installs"]
