@@ -154,10 +154,14 @@ class Controller:
         """Much may have changed while it waited."""
         if not set_up.reroute(self.context):
             return
-        event = set_up.event
-        set_up.rematch(self.rule_flow(event.switch, event.port, event.flow), now_s)
-        if not self.under_way.takes(set_up, now_s):
-            self._decide(set_up, now_s)
+        event, (_, label, before) = set_up.event, set_up.key
+        flow = self.rule_flow(event.switch, event.port, event.flow)
+        set_up.key = m.key_of(event.port, label, flow)
+        if self.under_way.takes(set_up, now_s):
+            return
+        if flow != before:  # the policy is not asked about a rule that it has not heard of
+            set_up.history = set_up.switch.adviser.note_miss(event, flow, event.port, now_s)
+        self._decide(set_up, now_s)
 
     def _decide(self, set_up: SetUp, now_s: float) -> None:
         self.counters.decisions += 1
@@ -241,14 +245,16 @@ class Controller:
     def _on_new_acl(self, now_s: float) -> None:
         """The packets that wait for one wildcard rule may now deserve different verdicts."""
         if self._wildcards:
-            mixed = [s for s in self.under_way.all() if self.acl.verdict(s.key.flow) is None]
+            touched = [s for s in self.under_way.all() if self.acl.was_changed_for(s.key.flow)]
+            mixed = [s for s in touched if self.acl.verdict(s.key.flow) is None]
+            for set_up in mixed:
+                self.under_way.let_go(set_up)
             self._wildcards.forget_unused()
             self._start_again(mixed, now_s)
 
     def _start_again(self, set_ups: list[SetUp], now_s: float) -> None:
         for set_up in set_ups:
             self.under_way.let_go(set_up)
-        for set_up in set_ups:
             for event in set_up.packets:
                 self._after_queue(set_up.again(event), now_s)
 

@@ -19,6 +19,8 @@ class Region(Flow):
     bits: int
     """The mask, as a number."""
     priority: int
+    opposite: "Region | None" = None
+    """That of the reply to its latest miss, or of the request that it was last to answer."""
 
     @classmethod
     def under(cls, flow: bytes, bits: int, priority: int = 0) -> "Region":
@@ -49,8 +51,7 @@ class Region(Flow):
         return kind(self.bits.to_bytes(FLOW_BYTES))
 
     def reverse(self) -> "Region":
-        bits = int.from_bytes(self.mask.reverse())
-        return Region.under(super().reverse(), bits)
+        return self.opposite or Region.under(super().reverse(), int.from_bytes(self.mask.reverse()))
 
     def __eq__(self, other: object) -> bool:
         if type(other) is Region and (self.bits, self.priority) != (other.bits, other.priority):
@@ -62,8 +63,10 @@ class Region(Flow):
 
     __hash__ = Flow.__hash__
 
-    def __str__(self) -> str:
-        return f"{self!r} under {self.mask!r}"
+    def __repr__(self) -> str:
+        return f"<{super().__repr__()} under {self.mask!r}>"
+
+    __str__ = __repr__
 
 
 class _Ipv4Mask(Flow):

@@ -37,7 +37,7 @@ class Acl:
         self._settings, self._permit_by_default = settings, permit_by_default
         self._verdicts: list[bool] = []
         self._classifier: Classifier | None = None
-        self.widener = Widener([], [])
+        self.widener = self._changes = Widener([], [])
         """Of the whole set, if the key is `wildcard`."""
         self._judged: dict[Region, bool | None] = {}
 
@@ -47,22 +47,31 @@ class Acl:
 
     def rebuild(self, now_s: float) -> None:
         """Merge one batch, and swap in a new classifier."""
-        self.batcher.merge(now_s)
-        rules = [(number, *rule) for number, rule in sorted(self.batcher.tables[_TABLE].items())]
+        before = dict(table := self.batcher.tables[_TABLE])
+        touched = [number for _, number in self.batcher.merge(now_s)]
+        rules = [(number, *rule) for number, rule in sorted(table.items())]
         if not self._permit_by_default:
             rules.append((MAX_INDEX + 1, ANY, False))
         matches, verdicts = [match for _, match, _ in rules], [permit for *_, permit in rules]
         self._verdicts, self._classifier = verdicts, Classifier(matches) if rules else None
         if self._settings.table.shape.wildcard:  # whose rules deny, within the table's one budget
             self.widener, self._judged = Widener(matches, verdicts), {}
+            changed = [t[n] for n in touched for t in (before, table) if n in t]
+            self._changes = Widener([match for match, _ in changed], [False] * len(changed))
         else:
             self.entries = select(rules, self._settings.table.acl_size)
+
+    def was_changed_for(self, flow: Flow) -> bool:
+        """False only if the latest batch cannot have changed its verdict."""
+        return not isinstance(flow, Region) or not self._changes.verdict(fields(flow), flow.lengths)
 
     def verdict(self, flow: Flow) -> bool | None:
         """Whether it is permitted. None for a region whose flows are not all treated alike."""
         if not isinstance(flow, Region):
             return self.permits(flow)
         if flow not in self._judged:
+            if len(self._judged) > self._settings.table.history:
+                self._judged = {}
             self._judged[flow] = self.widener.verdict(fields(flow), flow.lengths)
         return self._judged[flow]
 

@@ -22,9 +22,16 @@ class Node:
         """A longer prefix, and the rest of this one."""
 
 
+class Credit:
+    """What growing may still cost, in rules looked at. Several trees share one."""
+
+    def __init__(self, left: int) -> None:
+        self.left = left
+
+
 class FieldTree:
-    def __init__(self, ranges: Sequence[Range], width: int) -> None:
-        self.nodes = 0
+    def __init__(self, ranges: Sequence[Range], width: int, credit: Credit) -> None:
+        self.nodes, self._credit = 0, credit
         self._ranges, self._width = ranges, width
         self._root = self._node(0, 0, None, range(len(ranges)))
 
@@ -55,9 +62,13 @@ class FieldTree:
         self.nodes += 1
         return node
 
+    def can_split(self, node: Node) -> bool:
+        return node.parts is not None or self._credit.left > 0
+
     def parts(self, node: Node) -> tuple[Node, Node]:
         """Of a node that is no leaf."""
         if node.parts is None:
+            self._credit.left -= len(node.partly) + len(self._ranges) // 512
             size = 1 << self._width - node.length
             spans = [self._ranges[position] for position in node.partly]
             low = max(min([first for first, _ in spans]), node.low)
@@ -73,9 +84,12 @@ class FieldTree:
         return node.parts
 
     def find(self, value: int, length: int) -> tuple[Node, int]:
-        """The node that the rules treat as they do a prefix, and the bits that it took to tell."""
+        """The node that the rules treat as they do a prefix, and the bits that it took to tell.
+
+        Without credit, it may be a wider node.
+        """
         node, told = self._root, 0
-        while node.partly:
+        while node.partly and self.can_split(node):
             inner, rest = self.parts(node)
             shared = self._width - (value ^ inner.low).bit_length()
             if shared >= inner.length and length >= inner.length:

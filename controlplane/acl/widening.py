@@ -7,17 +7,22 @@ other rules that agree, and the gaps between them.
 A box has one verdict if a rule with that verdict covers it, and no earlier one of the other touches
 it. Where the first rule to touch it agrees but does not cover it, the box is split, and each part
 is judged. That can take exponential time, so splits are rationed: with none left, the answer is no.
+So is the growing of the trees, which is slow at first for a large set.
 """
 
 from collections.abc import Sequence
-from typing import Final, NamedTuple
+from typing import Final
 
-from controlplane.acl.fieldtree import FieldTree, Node
+from controlplane.acl.fieldtree import Credit, FieldTree, Node
 from controlplane.acl.rules import ANY, Match
 from controlplane.flow import WIDTHS
 
 SEARCH_SPLITS: Final = 64
 CHECK_SPLITS: Final = 2000
+ALL_CHECKS_SPLITS: Final = 200_000
+"""Once one rule set's checks have used these, each has only those of a search."""
+MOST_CREDIT: Final = 400_000
+SEARCH_CREDIT: Final = 1000
 MAX_TREE_BITS: Final = 1 << 30
 """Nodes times rules, which is about their memory. Beyond it, the trees start afresh."""
 
@@ -27,12 +32,6 @@ _RESPONSE: Final = _DST_PORT, _SRC, _DST, _SRC_PORT, _PROTOCOL
 """What a later packet is least likely to share is freed first. The higher port is the client's."""
 
 
-class Box(NamedTuple):
-    lengths: list[int]
-    """Of each field's prefix."""
-    permit: bool
-
-
 class Widener:
     def __init__(self, matches: Sequence[Match], verdicts: Sequence[bool]) -> None:
         """The rules are in order. What matches none is permitted."""
@@ -40,10 +39,12 @@ class Widener:
         self._verdicts = [False, True, *reversed(verdicts)]  # by the bit length of a set of rules
         self._permits = int("".join(["1" if permit else "0" for permit in verdicts]) + "1", 2)
         self._denies = self._permits ^ (1 << len(self._matches)) - 1
-        self._trees, self._splits = self._plant(), 0
+        self._credit, self._splits, self._spare_splits = Credit(MOST_CREDIT), 0, ALL_CHECKS_SPLITS
+        self._trees = self._plant()
 
     def _plant(self) -> list[FieldTree]:
-        return [FieldTree([m[i] for m in self._matches], width) for i, width in enumerate(WIDTHS)]
+        columns = zip(*self._matches, strict=True)
+        return [FieldTree(c, width, self._credit) for c, width in zip(columns, WIDTHS, strict=True)]
 
     def _find(self, header: Sequence[int], lengths: Sequence[int]) -> list[tuple[Node, int]]:
         if sum([tree.nodes for tree in self._trees]) * len(self._matches) > MAX_TREE_BITS:
@@ -52,14 +53,20 @@ class Widener:
 
     def verdict(self, header: Sequence[int], lengths: Sequence[int]) -> bool | None:
         """Of all the packets with those prefixes. None if they differ, or it is hard to tell."""
+        self._credit.left = MOST_CREDIT * 100  # a young tree must not make a check fail
         nodes = [node for node, _ in self._find(header, lengths)]
-        permit, self._splits = self._verdicts[_touching(nodes).bit_length()], CHECK_SPLITS
-        return permit if self._all(nodes, permit) else None
+        self._splits = splits = max(min(CHECK_SPLITS, self._spare_splits), SEARCH_SPLITS)
+        alike = self._all(nodes, permit := self._verdicts[_touching(nodes).bit_length()])
+        self._spare_splits -= splits - self._splits
+        return permit if alike else None
 
-    def widest(self, header: Sequence[int], least: Sequence[int]) -> Box:
-        """No prefix is shorter than its `least`."""
+    def widest(self, header: Sequence[int], least: Sequence[int]) -> list[int]:
+        """The length of each field's prefix. None is shorter than its `least`."""
+        self._credit.left = min(self._credit.left + SEARCH_CREDIT, MOST_CREDIT)
         found = self._find(header, WIDTHS)
         nodes, lengths = [node for node, _ in found], [length for _, length in found]
+        if any(node.partly for node in nodes):
+            return list(WIDTHS)
         permit, self._splits = self._verdicts[_touching(nodes).bit_length()], SEARCH_SPLITS
         for field in _REQUEST if header[_SRC_PORT] >= header[_DST_PORT] else _RESPONSE:
             node, length = nodes[field], lengths[field]
@@ -70,7 +77,7 @@ class Widener:
                     break
                 node, length = parent, parent.length
             nodes[field], lengths[field] = node, max(length, least[field])
-        return Box(lengths, permit)
+        return lengths
 
     def _all(self, whole: list[Node], permit: bool) -> bool:
         """Whether every packet in a box is known to have this verdict."""
@@ -82,7 +89,7 @@ class Widener:
             dissent = (touching & against).bit_length()
             if not dissent or dissent < _covering(box).bit_length():
                 continue
-            if not self._splits:
+            if not self._splits or self._credit.left <= 0:
                 return False
             self._splits -= 1
             boxes += self._split(box, 1 << first - 1)

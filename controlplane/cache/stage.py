@@ -84,7 +84,8 @@ class CacheStage(Source):
     def _classify(self, switch: Switch, hits: list[Polled], now_s: float) -> None:
         """Tell elephants from mice where they enter the network, and mark or unmark their rules."""
         for rule, _, size in hits:
-            port = rule.record.port if rule.key.port == ANY_PORT else rule.key.port
+            # A wildcard rule's packets enter at many switches, but all leave by one.
+            port = rule.key.label if rule.key.port == ANY_PORT else rule.key.port
             if (switch.name, port) in self._context.topology.host_at:
                 action = rule.action
                 heavy = self._elephants.count(rule.key.flow, size, now_s)

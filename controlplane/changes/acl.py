@@ -8,7 +8,7 @@ from controlplane.acl import Acl
 from controlplane.acl.rules import AclUpdate
 from controlplane.changes.withdrawal import Withdrawal
 from controlplane.context import Context
-from controlplane.messages import Table
+from controlplane.messages import Key, Table
 from controlplane.schedule import Then
 from controlplane.table.switch import Switch
 
@@ -54,7 +54,10 @@ class AclChanges:
     def _apply(self, now_s: float) -> None:
         before, withdrawal = self._acl.entries, self._withdrawal
         self._acl.rebuild(now_s)
-        self._context.counters.withdrawn += withdrawal.withdraw(withdrawal.misjudged, "withdrawn")
+        self._context.counters.withdrawn += withdrawal.withdraw(self._outdated, "withdrawn")
         for switch in self._edges:
             switch.writer.replace(Table.ACL, before, self._acl.entries)
         self._on_change(now_s)
+
+    def _outdated(self, switch: str, key: Key, port: int) -> bool:
+        return self._acl.was_changed_for(key.flow) and self._withdrawal.misjudged(switch, key, port)

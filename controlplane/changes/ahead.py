@@ -5,6 +5,7 @@ from controlplane.context import Context
 from controlplane.flow import DST, Flow
 from controlplane.messages import key_of
 from controlplane.paths.routing import Path, Routes
+from controlplane.region import Region
 from controlplane.table.switch import Switch
 
 
@@ -14,9 +15,9 @@ def install_ahead(
     """Serve recent flows whose path changes, highest class first."""
     recent_s, topology = context.settings.ahead.recent_s, context.topology
     moving = []
-    for name in dict.fromkeys(host.switch for host in topology.hosts):
+    for name, host_port in {host.switch: host.port for host in topology.hosts}.items():
         for flow, history in switches[name].adviser.histories.items():
-            port = history.port
+            port = host_port if isinstance(flow, Region) else history.port  # which serves them all
             if context.now_s - history.seen_s <= recent_s and (name, port) in topology.host_at:
                 before, path = (routes.path(name, port, flow[DST]) for routes in (old, new))
                 if path and (before is None or before.hops != path.hops) and acl.verdict(flow):

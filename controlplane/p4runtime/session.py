@@ -344,7 +344,7 @@ class Session:
             elif time.monotonic() - self._silent_from_s > PATIENCE_S:
                 self._channel.close("it has fallen silent")
             try:
-                self._feed(await self._read(read))
+                self._feed(await self._read(read, ANSWER_TIMEOUT_S))
             except RpcError as error:
                 if not self._channel.closed:
                     text = (
@@ -355,7 +355,7 @@ class Session:
             except decode.MALFORMED:
                 self._counters.malformed += 1
 
-    async def _read(self, read: m.Read, timeout_s: float = ANSWER_TIMEOUT_S) -> m.Stats:
+    async def _read(self, read: m.Read, timeout_s: float) -> m.Stats:
         if read.only:
             tables, request = [read.only.table], self._encoder.read_keys(read.only.keys)
         else:

@@ -8,6 +8,7 @@ from controlplane.context import Context
 from controlplane.flow import DST, Flow
 from controlplane.messages import Key, key_of
 from controlplane.paths.routing import Path
+from controlplane.region import Region
 from controlplane.setup.request import SetUp
 from controlplane.setup.wildcards import Wildcards
 from controlplane.table.switch import Switch
@@ -57,6 +58,8 @@ class Replies:
                 missing.append((switch, key, hop.port))
         if not missing:
             return []
+        own_flow = self._context.around.own_flow
+        _pair(request.flow, own_flow(reply) if own_flow and self._wildcards else reply)
         if self._mode == "learned" and not set_up.switch.adviser.wants_reply(request, event, now_s):
             return []
         if not self._acl.permits(reply):
@@ -65,12 +68,19 @@ class Replies:
         for switch, key, port in missing:
             history = switch.adviser.history(reply, now_s)
             history.class_index, history.port, history.asked = request.class_index, port, True
+            _pair(history.flow, request.flow)
             timeout_s = switch.adviser.timeout_s(history, event, now_s, reply=True)
             if timeout_s is not None:
                 switch.table.install(key, history, back, True, timeout_s, "reply").unproven = True
                 self._context.counters.reply_rules += 1
                 written.append((switch, key))
         return written
+
+
+def _pair(flow: Flow, opposite: Flow) -> None:
+    """Regions are no mirror images, yet a policy finds the one as the other's `reverse()`."""
+    if isinstance(flow, Region) and isinstance(opposite, Region):
+        flow.opposite = Region.under(opposite, opposite.bits)
 
 
 def _has_room(switch: Switch) -> bool:

@@ -66,12 +66,6 @@ class SetUp:
             self.path, self.key = path, key_of(event.port, path.first.label, self.key.flow)
         return True
 
-    def rematch(self, flow: Flow, now_s: float) -> None:
-        """Have its rules match something else, of which the policy then hears."""
-        if flow != self.key.flow:
-            self.key = key_of(self.event.port, self.key.label, flow)
-            self.history = self.switch.adviser.note_miss(self.event, flow, self.event.port, now_s)
-
     def again(self, event: PacketIn) -> "SetUp":
         """A fresh start for one of its packets."""
         return SetUp(event, self.key.flow, self.switch, self.history, self.path, self.arrived_s)

@@ -44,8 +44,8 @@ class Wildcards:
         if len(self._known) > self._most:
             self.forget_unused()
         least = self._context.topology.widest_lengths(flow[DST])
-        box = self._acl.widener.widest(fields(flow), (*least, 0, 0, 0))
-        self._learn(region := Region.around(flow, box.lengths))
+        lengths = self._acl.widener.widest(fields(flow), (*least, 0, 0, 0))
+        self._learn(region := Region.around(flow, lengths))
         return region
 
     def known_around(self, switch: str, port: int, flow: Flow) -> Region | None:
@@ -77,6 +77,5 @@ class Wildcards:
         self._known, self._index = set(), RegionIndex()
         for keys in (self._all_near(), *[switch.table.rules for switch in self._switches.values()]):
             for key in keys:
-                if self._acl.verdict(key.flow) is not None:
-                    self._learn(key.flow)
+                self._learn(key.flow)
         self._most = len(self._known) + self._context.settings.table.history

@@ -71,7 +71,7 @@ def read_rules(path: Path) -> tuple[list[tuple[Match, bool | None]], bool]:
     return rules, has_flags
 
 
-def parse_header(line: str, most_words: int = 100) -> Header | None:
+def parse_header(line: str) -> Header | None:
     """In a match's order. None if the line is not one of a trace."""
     words = line.translate(_SEPARATORS).split()
     try:
@@ -80,7 +80,8 @@ def parse_header(line: str, most_words: int = 100) -> Header | None:
     except ValueError:
         return None
     in_range = 0 <= protocol <= 255 and 0 <= src_port <= 65_535 and 0 <= dst_port <= 65_535
-    return (src, dst, protocol, src_port, dst_port) if in_range and not words[most_words:] else None
+    rest_fits = len(words) <= 7 and all(word.isdigit() for word in words[5:])  # flags, and a rule
+    return (src, dst, protocol, src_port, dst_port) if in_range and rest_fits else None
 
 
 def read_headers(path: Path) -> list[Header]:

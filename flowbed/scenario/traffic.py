@@ -103,4 +103,11 @@ def place_traffic(scenario: Scenario, network: Network, read: Read, named: Named
             f"the key's /{six} is for IPv6, and keeps IPv4 addresses whole; "
             f"write both lengths, as in /24/{six}"
         )
+    if scenario.table.shape.wildcard:
+        classes = np.array(scenario.classes.index_by_tos())[np.unique(traffic.packets.tos)]
+        if len(set(classes.tolist())) > 1:
+            warnings.append(
+                "the traffic has several classes, which share wildcard rules; "
+                "a rule counts as of the class of its latest miss"
+            )
     return Placed(traffic, duration_s, placement.split_blocks(), placement.code, warnings)

@@ -62,7 +62,9 @@ def test_every_policy_can_bypass_a_full_table(policy):
 
 
 @pytest.mark.parametrize("timing", ["ideal", "bmv2"])
-@pytest.mark.parametrize("policy", ["lru", "fixed", "arc", "threshold:packets=1", "predictive"])
+@pytest.mark.parametrize(
+    "policy", ["lru", "fixed", "arc", "threshold:packets=1", "predictive:replies=none"]
+)
 def test_a_hard_timeout_ends_a_busy_rule(policy, timing):
     policy += f"{',' if ':' in policy else ':'}hard_timeout=1.55"
     result = simulate(packets=[(t / 10, 0) for t in range(50)], policy=policy, timing=timing)

@@ -25,7 +25,7 @@ from flowbed.inputs.traces.trace import Packets
 from flowbed.scenario.request import Request
 from flowbed.sim.simulator import Simulator
 from tests.controlplane.test_acl import first
-from tests.rig import SAMPLE, experiment, simulate, simulator
+from tests.rig import ROOT, SAMPLE, experiment, simulate, simulator
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -60,8 +60,7 @@ def test_a_box_has_one_verdict_and_no_field_of_it_can_be_wider(rules, packet):
         found = (first(matches, (0, 0, *header)) for header in itertools.product(*values))
         return {i is None or rules[i][1] for i in found}
 
-    lengths, permit = widener.widest((0, 0, *packet), [0] * 5)
-    assert verdicts(lengths) == {permit}
+    (permit,) = verdicts(lengths := widener.widest((0, 0, *packet), [0] * 5))
     assert widener.verdict((0, 0, *packet), lengths) is permit
     for field in (f for f in range(5) if lengths[f]):
         wider = [n - (f == field) for f, n in enumerate(lengths)]
@@ -74,9 +73,7 @@ def test_a_rule_set_that_is_hard_to_judge_gets_a_narrower_rule():
     rng = random.Random(1)
     cells = [(*ANY[:3], *[(p, p) for p in rng.sample(range(65_536), 2)]) for _ in range(3000)]
     widener = Widener(cells + cells, [True] * 3000 + [False] * 3000)
-    lengths, permit = widener.widest((0, 0, 6, 5, 5), [0] * 5)
-    assert permit
-    assert any(lengths)
+    assert any(widener.widest((0, 0, 6, 5, 5), [0] * 5))
     assert widener.verdict((0, 0, 6, 5, 5), [0] * 5) is None
 
 
@@ -317,6 +314,7 @@ def test_a_rule_that_is_found_in_a_switch_is_kept_only_if_all_of_it_is_right():
 
 @pytest.mark.parametrize("policy", [*BUILT_IN, "lru:replies=always"])
 def test_every_policy_keeps_to_the_table_and_denies_the_same_packets(policy):
+    policy += ":packets=2,timeout=0.1" * (policy == "threshold")  # or no rule would ever leave
     rules = [{"action": "deny", "dst_port": port} for port in range(5002, 5024, 2)]
     options = {"trace": SAMPLE, "duration": 3, "set": {"acl.rules": rules}, "policy": policy}
     ours, exact = (api.simulate(key=key, table_size=10, **options) for key in ("wildcard", None))
@@ -355,3 +353,42 @@ def test_events_have_the_masks(tmp_path):
     row = next(csv.DictReader((tmp_path / "events.csv").read_text().splitlines()))
     assert fields(flow)[3] & int(row["src_port_mask"]) == int(row["src_port"])
     assert (row["src_port_mask"], row["dst"], row["dst_mask"]) == ("32768", "::", "::")
+
+
+def test_a_large_rule_set_gets_exact_rules_until_its_trees_have_grown():
+    rng = random.Random(1)
+    spans = [tuple(sorted(rng.sample(range(65_536), 2))) for _ in range(200_001)]
+    matches = [(*ANY[:3], spans[i], spans[i + 1]) for i in range(0, 200_000, 2)]
+    widener = Widener(matches, [True] * len(matches))
+    found = [widener.widest((0, 0, 6, 9999, 80), [0] * 5) for _ in range(500)]
+    assert (found[0], found[-1]) == ([128, 128, 8, 16, 16], [0] * 5)
+
+
+def test_a_policy_finds_a_request_as_the_reverse_of_its_reply():
+    class Pairing(Policy):
+        replies = "learned"
+
+        def on_start(self, table):
+            self.wanted = {}
+
+        def wants_reply(self, miss):
+            self.wanted[miss.flow] = miss.flow.reverse()
+            return True
+
+        def timeout_s(self, miss):
+            assert not miss.reply or self.wanted[miss.flow.reverse()] == miss.flow
+            return 1
+
+    options = {
+        "duration": 3,
+        "key": "wildcard",
+        "set": {"acl.file": ROOT / "examples/firewall.rules"},
+    }
+    assert api.simulate(trace=SAMPLE, policy=Pairing(), **options).reply_rules > 0
+
+
+def test_rules_go_ahead_of_a_handover_and_classes_are_said_to_share_them():
+    options = {"table__key": "wildcard", "ahead__enabled": True, "duration_s": 15}
+    result = simulate("satellite-live", timing="bmv2", **options)
+    assert result["installed_ahead"] > 0
+    assert "several classes" in result["warnings"][0]

@@ -132,3 +132,8 @@ def test_a_classbench_trace_is_sent_at_a_stated_rate(read):
     assert "has times of its own" in read("time,src,dst\n0,::1,::2\n", rate_pps=4).warnings[0]
     with pytest.raises(InputError, match="line 3: a ClassBench trace has"):
         read(HEADERS + "1 2 3 70000 6 1\n")
+
+
+def test_a_list_under_a_commented_heading_is_not_taken_for_one(read):
+    rows = "# src,dst,src_port,dst_port,protocol,time,length\n1,2,3,4,6,0,99\n1,2,3,4,6,30,99\n"
+    assert read(rows).duration_s == 30

@@ -26,6 +26,7 @@ QUEUEING = 0.15
 """The share of the packets in flight that may be due to other connections' writes."""
 
 _Z = 1.96
+_PEAK_Z = 3.0
 _COUNTS = {
     *(field.name for field in dataclasses.fields(Counters)),
     *"packets delivered duplicates flows connections repeat_misses".split(),
@@ -87,6 +88,8 @@ def _errors(
             error *= 1 + min(error / max(value, 1), 1)
         else:
             error = (of_misses + more / max(result["packet_ins"], 1)) * value
+        if key == "peak_installs_per_s":  # the busiest second is also the luckiest
+            error += _PEAK_Z * math.sqrt(value * (1 - fraction) / fraction)
         # Even a count of none is only known to the rule of three.
         errors[key] = round(max(error, 3 * (1 - fraction) / fraction), 1)
     # A rule that was installed has been evicted, has left otherwise, or is still there.

@@ -9,23 +9,27 @@ from flowbed.inputs.traces.text import headers
 from flowbed.inputs.traces.text.columns import Columns
 from flowbed.inputs.traces.text.packetlist import PacketList
 from flowbed.inputs.traces.text.records import Records, are_records
-from flowbed.inputs.traces.text.rows import rows_of
+from flowbed.inputs.traces.text.rows import has_headings, rows_of
 
 
 def read_text_traffic(head: bytes, file: IO[bytes], out: TraceBuilder) -> str:
     """Returns the format's name."""
-    if not out.options.columns and headers.are_headers(head):
-        _refuse_unusable_options(out)
-        headers.read_headers(head, file, out)
-        return headers.NAME
 
     @lru_cache(maxsize=256)  # each object of a JSON log has its own headings
     def columns_of(headings: tuple[str, ...]) -> Columns:
         return Columns(headings, out.options, out.name)
 
+    def lacks(headings: list[str]) -> list[str]:
+        return columns_of(tuple(headings)).lacks()
+
+    if headers.are_headers(head) and not has_headings(head, lacks):
+        _refuse_unusable_options(out)
+        headers.read_headers(head, file, out)
+        return headers.NAME
+
     reader: PacketList | Records | None = None
     table = None
-    for headings, row, line in rows_of(head, file, out, lambda h: columns_of(tuple(h)).lacks()):
+    for headings, row, line in rows_of(head, file, out, lacks):
         if table is None or headings is not table.headings:
             table = columns_of(headings)
             table.headings = headings

@@ -27,7 +27,7 @@ def _content(line: str) -> str:
 
 def are_headers(head: bytes) -> bool:
     lines = map(_content, head[:4096].decode(encoding_of(head), "replace").splitlines())
-    return parse_header(next(filter(None, lines), "").lstrip("\ufeff"), most_words=7) is not None
+    return parse_header(next(filter(None, lines), "").lstrip("\ufeff")) is not None
 
 
 def _flows(lines: Iterator[str], out: TraceBuilder) -> Iterator[Flow]:
@@ -56,6 +56,9 @@ def read_headers(head: bytes, file: IO[bytes], out: TraceBuilder) -> None:
             f"a ClassBench trace has no times, so it is sent at {rate_pps:,g} packets a second; "
             "choose with --set read.rate_pps=N"
         )
+    for name in ("time_unit", "duration_unit", "dates", "hours", "columns"):
+        if getattr(out.options, name):
+            out.warn(f"read.{name} has no effect on a ClassBench trace")
     text = io.TextIOWrapper(file, encoding_of(head), errors="replace")
     flows = _flows(lines_of(text, out.name, True), out)
     while chunk := list(itertools.islice(flows, _CHUNK_ROWS)):

@@ -75,6 +75,15 @@ def _find_header(
     )
 
 
+def has_headings(head: bytes, lacks: Callable[[list[str]], list[str]]) -> bool:
+    lines = head[:MAX_LINE].decode(encoding_of(head), "replace").lstrip("\ufeff").splitlines()
+    try:
+        _find_header(iter(lines), "", lacks)
+    except (InputError, csv.Error):
+        return False
+    return True
+
+
 def _delimited(
     lines: Iterator[str], out: TraceBuilder, lacks: Callable[[list[str]], list[str]]
 ) -> Iterator[Row]:
