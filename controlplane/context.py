@@ -8,7 +8,7 @@ from controlplane.costs import Costs
 from controlplane.counters import Breakdown, Counters
 from controlplane.faults import Faults
 from controlplane.flow import Flow
-from controlplane.messages import Command, Key
+from controlplane.messages import Command, Key, Packet
 from controlplane.paths.routing import Routes
 from controlplane.paths.topology import Topology
 from controlplane.schedule import Schedule
@@ -35,8 +35,10 @@ class Context:
         self.settings, self.topology, self.around = settings, topology, around
         self.counters, self.breakdown, self.costs = Counters(), Breakdown(), Costs()
         self.faults, self.schedule = Faults(), Schedule()
-        self.missed: dict[Flow, int] | None = None
-        """The misses of each key, if a testbed asks for them: they grow without a bound."""
+        self.on_miss: Callable[[Packet, Flow], None] | None = None
+        """Tells a testbed of each packet-in, and of what its rule is to match."""
+        self.on_drop: Callable[[Packet, str], None] | None = None
+        """Tells it of each packet that the controller drops, and why."""
         self.routes = Routes(topology)
         self.contacts_zero_s = math.inf
         """When the controller acts on time 0 of the links' contacts."""

@@ -43,6 +43,10 @@ GUARD_S: Final = 0.02
 """Added to the control delay, so that a path label changes just before its link goes."""
 
 
+def _drop(set_up: SetUp, reason: str) -> None:
+    set_up.drop(reason)
+
+
 class Controller:
     def __init__(
         self,
@@ -72,7 +76,7 @@ class Controller:
             self._wildcards = Wildcards(context, switches, self.acl, self._is_near, self._all_near)
         self._intake = Intake(context, switches)
         self.admission: Admission[SetUp] = Admission(
-            settings, topology.switches, self.breakdown, self._after_queue, self._set_meter
+            settings, topology.switches, self.breakdown, self._after_queue, _drop, self._set_meter
         )
         release = Release(context)
         self.under_way = UnderWay(context, release, self.admission)

@@ -106,6 +106,9 @@ class Arrivals(NamedTuple):
     missed_packets: int = 0
     missed_bytes: int = 0
 
+    def since(self, before: "Arrivals") -> "Arrivals":
+        return Arrivals(*[now - then for now, then in zip(self, before, strict=True)])
+
 
 class Slice(NamedTuple):
     table: Table

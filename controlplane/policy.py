@@ -177,6 +177,12 @@ class Policy:
     def on_remove(self, rule: Rule, reason: Removal, now_s: float) -> None:
         """Called for every removal, whoever caused it."""
 
+    def on_drop(self, miss: Miss, reason: str) -> None:
+        """Called for each packet that the controller drops, with its reason as a result has it.
+
+        For `table_full`, the full switch's policy is told. Otherwise, that where it missed.
+        """
+
     def on_tick(self, now_s: float) -> None:
         """Called after each poll."""
 

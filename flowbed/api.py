@@ -3,6 +3,7 @@
 import dataclasses
 import os
 from collections.abc import Iterable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, Unpack
 
@@ -14,6 +15,7 @@ from flowbed.inputs.traces.trace import Trace
 from flowbed.progress import Progress
 from flowbed.results import result as stored
 from flowbed.results.objects import Result, Results
+from flowbed.scenario.experiment import Experiment
 from flowbed.scenario.request import (
     PathLike,
     PolicyLike,
@@ -24,6 +26,9 @@ from flowbed.scenario.request import (
     plain,
 )
 from flowbed.studies.curves import Curves
+
+Policies = PolicyLike | Iterable[PolicyLike] | Mapping[str, PolicyLike]
+"""A mapping gives them labels."""
 
 
 def _with_flags(function: F) -> F:
@@ -49,15 +54,15 @@ def _folder(out: PathLike | None) -> Path | None:
     return None if out is None else Path(out)
 
 
-def _finish(content: dict[str, Any], out: Path | None, progress: Progress) -> Result:
+def _finish(result: Result, out: Path | None, progress: Progress) -> Result:
     if out:
-        stored.save(out / "result.json", content)
-    progress.warn(content["warnings"])
-    if content["error"]:
-        error = RunError(content["error"])
-        error.result = Result(content)
+        stored.save(out / "result.json", dict(result))
+    progress.warn(result.warnings)
+    if result.error:
+        error = RunError(result.error)
+        error.result = result
         raise error
-    return Result(content)
+    return result
 
 
 @_with_flags
@@ -77,10 +82,10 @@ def simulate(
     progress = progress or Progress()
     request = Request(scenario, flags, progress.step)
     experiment, folder = request.experiment(trace, policy), _folder(out)
-    content = simulator.simulate(
+    content, policies = simulator.simulate_whole(
         experiment, None if events is None else Path(events), progress.step
     )
-    return _finish(content, folder, progress)
+    return _finish(Result(content, lambda: policies), folder, progress)
 
 
 @_with_flags
@@ -120,11 +125,16 @@ def run(
     job, folder = Job(experiment, choose_switch(switch), cli, awake, log), _folder(out)
     with progress.live(job.switch, experiment.duration_s) as on_status:
         content = launch(job, on_status)
-    return _finish(content, folder, progress)
+    return _finish(Result(content), folder, progress)
 
 
-def _finish_all(contents: list[dict[str, Any]], out: Path | None, progress: Progress) -> Results:
-    results = Results(contents)
+def _finish_all(
+    contents: list[dict[str, Any]], cells: list[Experiment], out: Path | None, progress: Progress
+) -> Results:
+    from flowbed.studies.sweep import policies_left
+
+    pairs = zip(contents, cells, strict=True)
+    results = Results([Result(done, partial(policies_left, cell, done)) for done, cell in pairs])
     if out:
         results.report(out)
     progress.warn(warning for content in contents for warning in content["warnings"])
@@ -140,13 +150,14 @@ def compare(
     scenario: ScenarioLike = None,
     *,
     trace: TraceLike | Iterable[TraceLike] | None = None,
-    policy: PolicyLike | Iterable[PolicyLike] | None = None,
+    policy: Policies | None = None,
     table_size: int | Iterable[int] | None = None,
     key: str | Iterable[str] | None = None,
     seed: int | Iterable[int] | None = None,
     replay: Replay | Iterable[Replay] | None = None,
     timing: Timing | Iterable[Timing] | None = None,
     vary: Mapping[str, Iterable[Any]] | None = None,
+    windows: int | None = None,
     scheduler: str | None = None,
     fresh: bool = False,
     out: PathLike | None = None,
@@ -154,7 +165,8 @@ def compare(
     **shared: Unpack[Shared],
 ) -> Results:
     """Simulate every combination. With `out`, keep each finished cell there, and the report."""
-    from flowbed.studies.grid import cells_of
+    from flowbed.results.summary.verdicts import SEEDS_CHANGE_NOTHING, unchanged_by_seeds
+    from flowbed.studies.grid import Grid, cells_of, policies_of
     from flowbed.studies.sweep import sweep
 
     if not isinstance(vary or {}, Mapping):
@@ -171,13 +183,16 @@ def compare(
             flags[name] = values[0]
     progress = progress or Progress()
     request = Request(scenario, flags, progress.step)
-    cells = cells_of(
-        request, listed(trace), listed(policy), listed(table_size), listed(seed), varied
+    grid = Grid(
+        listed(trace), policies_of(policy), listed(table_size), listed(seed), varied, windows
     )
+    cells = cells_of(request, grid)
     folder = _folder(out)
     with progress.cells(len(cells)) as on_done:
         contents = sweep(cells, folder and folder / "cells", scheduler, on_done, fresh)
-    return _finish_all(contents, folder, progress)
+    for idle in unchanged_by_seeds(contents):
+        idle["warnings"] = [*idle["warnings"], SEEDS_CHANGE_NOTHING]
+    return _finish_all(contents, cells, folder, progress)
 
 
 @_with_flags
@@ -186,7 +201,7 @@ def size(
     *,
     limit: Mapping[str, float] | None = None,
     trace: TraceLike | None = None,
-    policy: PolicyLike | Iterable[PolicyLike] | None = None,
+    policy: Policies | None = None,
     scheduler: str | None = None,
     fresh: bool = False,
     out: PathLike | None = None,
@@ -195,13 +210,13 @@ def size(
 ) -> Results:
     """For each policy, a result at the smallest table that keeps every figure within its limit."""
     from flowbed.studies.curves.guide import Guide
-    from flowbed.studies.grid import specs_of
+    from flowbed.studies.grid import policies_of, specs_of
     from flowbed.studies.sizing import Search, checked_limits, find_sizes
     from flowbed.studies.sweep import sweep
 
     progress = progress or Progress()
     request = Request(scenario, flags, progress.step)
-    specs = specs_of(listed(policy))
+    specs = specs_of(policies_of(policy))
     if request.fixes("table.size"):
         raise InputError("table.size is what is searched for, so do not set it")
     base = request.experiment(trace)
@@ -217,7 +232,10 @@ def size(
     for content in contents:
         if not (content["size"]["found"] or content["error"]):
             content["warnings"].append(f"no table size lets {content['policy']} keep the limits")
-    return _finish_all(contents, folder, progress)
+    cells = [
+        base.varied(spec, done["table_size"]) for spec, done in zip(specs, contents, strict=True)
+    ]
+    return _finish_all(contents, cells, folder, progress)
 
 
 def curves(

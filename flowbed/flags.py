@@ -27,8 +27,13 @@ class Shared(TypedDict, total=False):
     """What has one value for all the runs of a sweep."""
 
     set: Mapping[str, Any] | None
+    start: Annotated[float | None, Flag("start_s", "S", "Leave out the traffic's first S seconds.")]
+    warm_up: Annotated[
+        float | None,
+        Flag("warm_up_s", "S", "Run the first S seconds, but leave them out of every figure."),
+    ]
     duration: Annotated[
-        float | None, Flag("duration_s", "S", "Stop the traffic after this many seconds.")
+        float | None, Flag("duration_s", "S", "Stop the traffic this long after its start.")
     ]
     slow: Annotated[
         float | None,

@@ -32,7 +32,8 @@ MODULES = {
     "controlplane/table": "adviser eviction flowtable hooks poller records switch usage",
     "controlplane/table/ageing": "arming base clock exact timers",
     "controlplane/writes": "aclsteps batcher distance express ledger planner window writer",
-    "flowbed": "bmv2/timing inputs/traces/pcap results/measuring/recorder traffic/causal",
+    "flowbed": "bmv2/timing inputs/traces/pcap traffic/causal",
+    "flowbed/results/measuring": "fates recorder",
     "flowbed/sim": "agenda channel clock dataplane entries model replay sweeps ternary",
 }
 

@@ -31,6 +31,7 @@ class Admission(Generic[T]):
         switches: Sequence[str],
         breakdown: Breakdown,
         serve: Callable[[T, float], None],
+        drop: Callable[[T, str], None],
         set_meter: Callable[[Port, int | None], None],
     ) -> None:
         """`serve` is given each request that has had to wait, when its turn comes."""
@@ -38,6 +39,7 @@ class Admission(Generic[T]):
         self.throttle = Throttle(settings.protect) if settings.protect.throttle else None
         self.deadline_s = math.inf
         self._breakdown, self._serve, self._set_meter = breakdown, serve, set_meter
+        self._drop = drop
         rate = settings.queue.service_rate_per_s
         self._service_s = 1 / rate if rate else 0.0
         self._backed_up = settings.queue.split_above
@@ -64,12 +66,12 @@ class Admission(Generic[T]):
             return True
         self.deadline_s = now_s
         if dropped := self.queue.push(*port, _Queued(request, port, now_s)):
-            self.shed(dropped.port)
+            self.shed(dropped.request, dropped.port)
         return False
 
-    def shed(self, port: Port) -> None:
-        """Count a packet from that port as dropped for overload."""
-        self._breakdown.dropped["controller_overloaded"] += 1
+    def shed(self, request: T, port: Port) -> None:
+        """Drop a request from that port for overload."""
+        self._drop(request, "controller_overloaded")
         self._breakdown.queue_drops[port] += 1
         self._overloaded = True
 

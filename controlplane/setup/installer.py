@@ -65,9 +65,9 @@ class Installer:
         """If a switch cannot take the flow, the packet is dropped."""
         switch = self._switches[hop.switch]
         if not switch.connected:
-            self._context.breakdown.dropped["switch_down"] += 1
+            set_up.drop("switch_down")
         elif len(switch.writer.batcher.store) > MAX_BACKLOG:
-            self._admission.shed(set_up.path.entrance)
+            self._admission.shed(set_up, set_up.path.entrance)
         elif (
             switch.table.evicts
             or switch.table.bypasses
@@ -76,17 +76,18 @@ class Installer:
         ):
             return True
         else:
-            self._refuse(switch, set_up, now_s)
+            self._refuse(switch, hop.port, set_up, now_s)
         return False
 
-    def _refuse(self, switch: Switch, set_up: SetUp, now_s: float) -> None:
+    def _refuse(self, switch: Switch, port: int, set_up: SetUp, now_s: float) -> None:
         history, context = switch.adviser.history(set_up.key.flow, now_s), self._context
         if now_s - history.refused_s >= SAME_REFUSAL_S:
             context.counters.drop_flows += 1
             context.breakdown.class_drop_flows[set_up.history.class_index] += 1
             switch.tally.class_misses[set_up.history.class_index] += 1
         history.refused_s, history.fate = now_s, "refused"
-        context.breakdown.dropped["table_full"] += 1
+        history.class_index, history.port = set_up.history.class_index, port
+        switch.adviser.note_drop(set_up.event, history, "table_full")
 
     def _serve_later_switch(self, hop: Hop, set_up: SetUp, now_s: float) -> None:
         switch, key = self._switches[hop.switch], key_of(hop.port, hop.label, set_up.key.flow)

@@ -21,14 +21,14 @@ class Intake:
         switch.table.load = event.flow_entries / switch.table.capacity
         context.counters.packet_ins += 1
         switch.tally.packet_ins += 1
-        if (missed := context.missed) is not None:
-            missed[flow] = missed.get(flow, 0) + 1
+        if context.on_miss:
+            context.on_miss(event.packet, flow)
         context.costs.add(1, PACKET_IN if near else PACKET_IN + event.length)
         history = switch.adviser.note_miss(event, flow, event.port, now_s)
         context.breakdown.class_packet_ins[history.class_index] += 1
         path = context.routes.path(event.switch, event.port, event.flow[DST])
         if path is None:
-            context.breakdown.dropped["no_route"] += 1
+            switch.adviser.note_drop(event, history, "no_route")
             if self._log:
                 self._log(now_s, event.switch, "miss", "no_route", history.flow, None)
             return None

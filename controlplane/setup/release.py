@@ -13,8 +13,7 @@ class Release:
     def send(self, set_up: SetUp, port: int) -> None:
         context = self._context
         if port == DISCARD or not set_up.switch.connected:
-            reason = "denied" if port == DISCARD else "switch_down"
-            context.breakdown.dropped[reason] += len(set_up.packets)
+            set_up.drop("denied" if port == DISCARD else "switch_down")
             return
         for event in set_up.packets:
             if not set_up.near:

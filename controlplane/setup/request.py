@@ -60,11 +60,15 @@ class SetUp:
         event = self.event
         path = context.routes.path(event.switch, event.port, event.flow[DST])
         if path is None:
-            context.breakdown.dropped["no_route"] += len(self.packets)
+            self.drop("no_route")
             return False
         if path is not self.path:
             self.path, self.key = path, key_of(event.port, path.first.label, self.key.flow)
         return True
+
+    def drop(self, reason: str) -> None:
+        for event in self.packets:
+            self.switch.adviser.note_drop(event, self.history, reason)
 
     def again(self, event: PacketIn) -> "SetUp":
         """A fresh start for one of its packets."""

@@ -33,7 +33,7 @@ class UnderWay:
             if len(earlier.packets) < MAX_HELD:
                 earlier.packets.append(event)
             else:
-                self._admission.shed(set_up.path.entrance)
+                self._admission.shed(set_up, set_up.path.entrance)
         elif rule := table.rules.get(set_up.key):
             rule.last_hit_s = rule.idle_from_s = now_s
             if rule.unproven:

@@ -79,6 +79,15 @@ class Adviser:
         if log := self._context.around.log:
             log(now_s, self._table.switch, "bypass", reason, history.flow, None)
 
+    def note_drop(self, event: PacketIn, history: Record, reason: str) -> None:
+        """Every packet that the controller drops comes here."""
+        context = self._context
+        context.breakdown.dropped[reason] += 1
+        if context.on_drop:
+            context.on_drop(event.packet, reason)
+        if self._hooks.on_drop:
+            self._hooks.on_drop(self._miss(history, event, context.now_s), reason)
+
     def _miss(self, history: Record, event: PacketIn, now_s: float) -> Miss:
         index = history.class_index
         load, factor = self._table.load, self._factors[index]

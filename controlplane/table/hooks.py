@@ -4,6 +4,7 @@ Any hook may call back into the table and remove rules. So whoever calls one mus
 afterwards on a rule still being there.
 """
 
+import inspect
 import math
 import numbers
 import operator
@@ -26,6 +27,19 @@ Hook = Callable[..., Any]
 def defines(policy: Policy, name: str) -> bool:
     method = getattr(policy, name)
     return callable(method) and getattr(method, "__func__", None) is not getattr(Policy, name)
+
+
+def hears_drops(policy: Policy) -> bool:
+    """A method of that name that takes other arguments, or that its class calls, is its own."""
+    if not defines(policy, "on_drop"):
+        return False
+    try:
+        inspect.signature(policy.on_drop).bind(None, "")
+    except (TypeError, ValueError):
+        return False
+    members = [member for kind in type(policy).__mro__ for member in vars(kind).values()]
+    others = [m for m in members if inspect.isfunction(m) and m.__name__ != "on_drop"]
+    return not any("on_drop" in method.__code__.co_names for method in others)
 
 
 def is_rank(rank: object) -> bool:
@@ -57,6 +71,7 @@ class Hooks:
         self.on_close, self.on_remove = self._hook("on_close"), self._hook("on_remove")
         self.on_tick, self.victim = self._hook("on_tick"), self._hook("victim")
         self.timeout_s, self.wants_reply = self._hook("timeout_s"), self._hook("wants_reply")
+        self.on_drop = self._hook("on_drop") if hears_drops(policy) else None
         self.extension_s = self._seconds("extension_s", 0.0)
         self.poll_interval_s = self._seconds("poll_interval_s", LEAST_POLL_S)
         rank = None if self.victim else self._hook("rank")

@@ -56,11 +56,15 @@ def _which_core() -> str:
 
 def _show(content: Any) -> None:
     from flowbed.cli.display import show_table
-    from flowbed.results.summary.tables import standings, summary
+    from flowbed.results.summary.run import summary
+    from flowbed.results.summary.tables import sources, standings
     from flowbed.results.summary.verdicts import verdicts
 
     if isinstance(content, list):
         show_table(*standings(content), 2)
+        if (by_source := sources(content)).rows:
+            print()
+            show_table(*by_source, 2)
         print("\n".join(["", *verdicts(content)]))
     else:
         show_table(None, summary(content), 2)
@@ -119,6 +123,10 @@ def compare(
     vary: Annotated[
         list[str] | None,
         Option(metavar="dotted.key=a,b,c", help="Sweep any option; policy.NAME is a policy's."),
+    ] = None,
+    windows: Annotated[
+        int | None,
+        Option(metavar="N", help="Cut a capture into N runs of equal time, for intervals."),
     ] = None,
     out: Annotated[
         Path, Option(metavar="DIR", help="Where the report and the finished cells go.")

@@ -41,7 +41,7 @@ POLICY = Option(
     "--policy",
     metavar="NAME[:key=value,...]",
     help="fixed, adaptive, exponential, dct, satflow, lru, fifo, sieve, s3fifo, arc, 2q, lfu, "
-    "ovs, threshold, predictive, optimal, or file.py:Class.",
+    "ovs, threshold, predictive, optimal, or file.py:Class. label=TEXT names it in the report.",
 )
 
 ScenarioName = Annotated[

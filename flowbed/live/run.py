@@ -9,6 +9,7 @@ import time
 from collections import Counter, deque
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 from controlplane.context import Log
 from controlplane.errors import RunError
@@ -20,7 +21,7 @@ from flowbed.bmv2.timing import BMV2
 from flowbed.live.folder import STATUS
 from flowbed.live.launch import Job
 from flowbed.live.network.emulation import Emulation
-from flowbed.live.replay.agent import LOST_AFTER_S, Agent
+from flowbed.live.replay.agent import LOST_AFTER_S, Agent, number_of
 from flowbed.live.replay.line import TestbedLine
 from flowbed.live.replay.pace import pace_warnings
 from flowbed.live.watching.rules import serving_rules
@@ -39,6 +40,14 @@ MAX_RESTARTS, RESTARTS_WITHIN_S = 5, 5.0
 _TICK_S = 0.025
 _TOLD_FAULTS = "refused_write", "failed_poll", "stream_error"
 _FEW_MISSES = 1000
+
+
+class _Counts(NamedTuple):
+    """What the switches and the hosts have counted."""
+
+    arrivals: Arrivals
+    dropped: Counter[str]
+    duplicates: int
 
 
 class LiveRun:
@@ -61,12 +70,12 @@ class LiveRun:
             experiment.traffic, sockets, slow, experiment.scenario.replay == "causal"
         )
         self.emulation.start_relay(self.agent.whereabouts.note)
-        self._recorder = Recorder(experiment, self.controller)
+        self._recorder = Recorder(experiment, self.controller, number_of)
         self._scheduled_up = dict.fromkeys(cabled, True)
         self._failed: set[Link] = set()
         self._drops: dict[str, dict[str, int]] = {}  # as each switch last counted them
         self._dropped: Counter[str] = Counter()  # by switches that have since died
-        self._arrivals = Arrivals()
+        self._arrivals, self._warm_counts = Arrivals(), _Counts(Arrivals(), Counter(), 0)
         self._restarts: list[Result] = []
         self._warnings = self.emulation.warnings
 
@@ -88,16 +97,15 @@ class LiveRun:
         if cut_short := recorder.next_s < math.inf:
             time_s = min(self._clock.now_s(), recorder.next_s)
             recorder.sample(max(time_s, recorder.samples[-1].time_s))
-        dropped = sum(map(Counter, self._drops.values()), self._dropped)
-        del dropped["not_ip"]  # stray frames, which were never offered
+        counts, warm = self._counted(self._arrivals), self._warm_counts
         outcome = Outcome(
             engine=self._job.switch,
             timing=None,
             delivered_s=agent.delivered_s[: agent.sent],
             answered_s=agent.answered_s(),
-            dropped=dropped,
-            arrivals=self._arrivals,
-            duplicates=agent.duplicates,
+            arrivals=counts.arrivals.since(warm.arrivals),
+            dropped=counts.dropped - warm.dropped,
+            duplicates=counts.duplicates - warm.duplicates,
             partial=cut_short,
             restarts=self._restarts,
             warnings=[*self._warnings, *steal.warnings()],
@@ -141,10 +149,20 @@ class LiveRun:
             await self._drain()
             for job in jobs:
                 job.cancel()
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(2):
-                    await asyncio.gather(*map(self._read_drops, targets))
-                    self._arrivals = await driver.sessions[self.experiment.watch].arrivals()
+            self._arrivals = (await self._read_counts()).arrivals
+
+    def _counted(self, arrivals: Arrivals) -> _Counts:
+        dropped = sum(map(Counter, self._drops.values()), Counter(self._dropped))
+        del dropped["not_ip"]  # stray frames, which were never offered
+        return _Counts(arrivals, dropped, self.agent.duplicates)
+
+    async def _read_counts(self) -> _Counts:
+        arrivals, watched = self._warm_counts.arrivals, self.driver.sessions[self.experiment.watch]
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(2):
+                reads = asyncio.gather(*map(self._read_drops, self.emulation.targets))
+                arrivals, _ = await asyncio.gather(watched.arrivals(), reads)
+        return self._counted(arrivals)
 
     def _play(self) -> None:
         self._clock.start()
@@ -156,7 +174,10 @@ class LiveRun:
         second = clock.now_s() // 1
         await asyncio.sleep(min(clock.wait_s(recorder.next_s), _TICK_S))
         if clock.now_s() >= recorder.next_s:
+            warm = recorder.warm
             recorder.sample(recorder.next_s)
+            if recorder.warm and not warm:
+                self._warm_counts = await self._read_counts()
         if clock.now_s() // 1 != second:
             self._publish()
             if not self.agent.alive:
@@ -186,6 +207,8 @@ class LiveRun:
                     f"traffic was held: it {why}"
                 )
                 self._dropped.update(self._drops.pop(name, {}))
+                if name == self.experiment.watch:  # it counts afresh
+                    self._warm_counts = self._warm_counts._replace(arrivals=Arrivals())
                 while self.controller.switches[name].connected:
                     await asyncio.sleep(_TICK_S)
                 switches[name].start()

@@ -1,14 +1,18 @@
 """Results as the Python API gives them. docs/results.md describes every key."""
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
+from controlplane import Policy
 from flowbed.inputs.textfile import make_folder
 from flowbed.results import result as stored
-from flowbed.results.summary.tables import flat, html_table, standings, summary
+from flowbed.results.summary.contests import entries
+from flowbed.results.summary.run import summary
+from flowbed.results.summary.tables import flat, html_table, standings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,10 +34,24 @@ class Result(Mapping[str, Any]):
     peak_occupancy: int
     warnings: list[str]
 
-    def __init__(self, content: dict[str, Any]) -> None:
-        self._content = content
+    def __init__(
+        self, content: dict[str, Any], policies: Callable[[], dict[str, Policy]] | None = None
+    ) -> None:
+        self._content, self._policies = content, policies
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Result, (self._content,)
+
+    @cached_property
+    def policies(self) -> dict[str, Policy]:
+        """By switch: its instance of the policy, as the run left it."""
+        return self._policies() if self._policies else self.__getattr__("policies")
 
     def __getattr__(self, name: str) -> Any:
+        if name == "policies":
+            raise AttributeError(
+                "a result has policies only if this process asked for its simulation"
+            )
         if name[0] == "_" or name not in self._content:
             raise AttributeError(f"a result has no {name!r}")
         return self._content[name]
@@ -68,8 +86,9 @@ class Result(Mapping[str, Any]):
 class Results(Sequence[Result]):
     """The runs of `compare` or `size`."""
 
-    def __init__(self, contents: Sequence[dict[str, Any]]) -> None:
-        self._contents = list(contents)
+    def __init__(self, contents: Sequence[Result | dict[str, Any]]) -> None:
+        self._results = [each if isinstance(each, Result) else Result(each) for each in contents]
+        self._contents = [dict(each) for each in self._results]
 
     @overload
     def __getitem__(self, index: int) -> Result: ...
@@ -77,8 +96,8 @@ class Results(Sequence[Result]):
     def __getitem__(self, index: slice) -> "Results": ...
     def __getitem__(self, index: int | slice) -> "Result | Results":
         if isinstance(index, slice):
-            return Results(self._contents[index])
-        return Result(self._contents[index])
+            return Results(self._results[index])
+        return self._results[index]
 
     def __len__(self) -> int:
         return len(self._contents)
@@ -92,6 +111,10 @@ class Results(Sequence[Result]):
         import pandas
 
         return pandas.DataFrame(flat(self._contents))
+
+    def verdicts(self) -> list[dict[str, Any]]:
+        """What `verdicts.json` holds: for each figure, which policy is best, and how surely."""
+        return entries(self._contents)
 
     def figures(self) -> "dict[str, Figure]":
         """The report's figures, by the names of their files."""

@@ -8,7 +8,8 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,6 +36,17 @@ from flowbed.traffic.placement import Traffic
 from flowbed.traffic.sources import Capture
 
 
+class Window(NamedTuple):
+    """One of the equal stretches into which a run has been cut."""
+
+    number: int
+    """From 1."""
+    of: int
+    start_s: float
+    """That of the whole, as is `duration_s`."""
+    duration_s: float | None
+
+
 @dataclass(frozen=True)
 class Experiment:
     scenario: Scenario
@@ -50,6 +62,7 @@ class Experiment:
     policy_warnings: list[str]
     variation: dict[str, Any] = dataclasses.field(default_factory=dict)
     """The options that a sweep has varied."""
+    window: Window | None = None
 
     def controller(
         self,
@@ -112,16 +125,17 @@ def prepare(
     warnings = list(network.warnings)
     _check_names(scenario, network)
     with scenario.about("contacts"):
-        contacts = _by_link(scenario.contacts, network.links)
+        contacts = _by_link(scenario.contacts, network.links, scenario.start_s)
     links = [link._replace(contacts=contacts.get(link)) for link in network.links]
     with scenario.about("outages"):
-        spans = _by_link(scenario.outages, links)
+        spans = _by_link(scenario.outages, links, scenario.start_s)
         outages = [(link, *span) for link in spans for span in spans[link]]
     hosts = network.routed_hosts(bool(scenario.traffic) or is_built_in(scenario.topology))
     acl, known = _acl(scenario, warnings), {} if known is None else known
     named = ipv6_prefixes(update for _, update in acl) if acl else None
     if (placed := known.get(key := depends_on(scenario, named))) is None:
         placed = known[key] = place_traffic(scenario, network, read, named)
+    _check_warm_up(scenario.warm_up_s, placed, warnings)
     if acl and (captures := _captures(scenario)):
         _, block = network.blocks(network.host(captures[0].dst, -1))
         with scenario.about("acl"):
@@ -159,6 +173,16 @@ def prepare(
     )
 
 
+def _check_warm_up(warm_up_s: float, placed: Placed, warnings: list[str]) -> None:
+    if warm_up_s and warm_up_s >= placed.duration_s:
+        raise InputError(
+            f"--warm-up {warm_up_s:g} leaves nothing to measure: the run lasts "
+            f"{placed.duration_s:,.6g} s, and its warm-up is part of that"
+        )
+    if (times_s := placed.traffic.packets.time_s).size and times_s[-1] < warm_up_s:
+        warnings.append(f"the last packet comes at {times_s[-1]:,.6g} s, within the warm-up")
+
+
 def _captures(scenario: Scenario) -> list[Capture]:
     return [source for source in scenario.traffic if isinstance(source, Capture)]
 
@@ -167,6 +191,10 @@ def _acl(scenario: Scenario, warnings: list[str]) -> list[tuple[float, AclUpdate
     if scenario.table.shape.wildcard and scenario.table.acl_size != TableOptions().acl_size:
         warnings.append("the wildcard key leaves the acl table empty, so acl_size has no effect")
     acl = acl_updates(scenario.acl, warnings)
+    if start_s := scenario.start_s:  # what has changed by then holds from the beginning
+        acl = [
+            (max(at_s - start_s, 0.0), update) for at_s, update in sorted(acl, key=itemgetter(0))
+        ]
     for _, update in acl:
         check_enforceable(update, scenario)
     if not (acl and _captures(scenario)):
@@ -210,9 +238,9 @@ def _check_names(scenario: Scenario, network: Network) -> None:
 
 
 def _by_link(
-    intervals: Sequence[Interval], links: Sequence[Link]
+    intervals: Sequence[Interval], links: Sequence[Link], zero_s: float
 ) -> dict[Link, tuple[tuple[float, float], ...]]:
-    """In order, with those that touch or overlap joined."""
+    """In order and timed from `zero_s`, with those that touch or overlap joined."""
     between: defaultdict[frozenset[str], list[Link]] = defaultdict(list)
     for link in links:
         between[frozenset(link.switches)].append(link)
@@ -226,4 +254,9 @@ def _by_link(
                 known[-1] = known[-1][0], max(known[-1][1], end_s)
             else:
                 known.append((start_s, end_s))
-    return {link: tuple(known) for link, known in spans.items()}
+    return {
+        link: tuple(
+            (max(start - zero_s, 0.0), end - zero_s) for start, end in known if end > zero_s
+        )
+        for link, known in spans.items()
+    }

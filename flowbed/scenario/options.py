@@ -45,8 +45,12 @@ class Scenario(Settings):
     """The default is the file's."""
     description: str = ""
     """For the reader."""
+    start_s: float = Field(0.0, ge=0, le=1e10)
+    """Leave out this much of the traffic, and of the schedules of links and of the ACL."""
     duration_s: float | None = Field(None, gt=0, le=1e10)
-    """The default is the length of the captures, or 20 s without any."""
+    """From there. The default is the rest of the captures, or 20 s without any."""
+    warm_up_s: float = Field(0.0, ge=0, le=1e10)
+    """This much of the duration is run, but left out of every figure."""
     timing: Literal["bmv2", "ideal"] = "bmv2"
     """For the simulator: the latencies of a live run, or the textbook model."""
     slow: float = Field(1, ge=1, le=1000)

@@ -33,7 +33,16 @@ class Placed(NamedTuple):
 
 def depends_on(scenario: Scenario, named: Named) -> str:
     """Equal for scenarios with the same traffic, which can then share it."""
-    options = {"traffic", "topology", "duration_s", "classes", "read", "spread", "sample"}
+    options = {
+        "traffic",
+        "topology",
+        "start_s",
+        "duration_s",
+        "classes",
+        "read",
+        "spread",
+        "sample",
+    }
     if scenario.sampler or not all(isinstance(source, Capture) for source in scenario.traffic):
         options.add("seed")
     return repr((scenario.model_dump(include=options), scenario.table.key, named and sorted(named)))
@@ -43,6 +52,40 @@ def _thinned(part: Traffic, sampler: Sampler) -> Traffic:
     packets, kept = sampler.thin(part.packets, part.flows)
     flows = [part.flows[flow] for flow in kept.tolist()]
     return dataclasses.replace(part, packets=packets, flows=flows, senders=part.senders[kept])
+
+
+def _duration_s(scenario: Scenario, traces: list[Trace], warnings: list[str]) -> float:
+    if not traces:
+        return scenario.duration_s or DEFAULT_DURATION_S
+    longest = max(traces, key=lambda trace: trace.duration_s)
+    left_s = longest.duration_s - scenario.start_s
+    if scenario.duration_s and not all(isinstance(s, Capture) for s in scenario.traffic):
+        return scenario.duration_s
+    if scenario.start_s and left_s <= 0:
+        raise InputError(
+            f"--start {scenario.start_s:g} is past the end of {longest.name}, "
+            f"which lasts {longest.duration_s:,.6g} s"
+        )
+    if scenario.duration_s and scenario.duration_s > left_s:
+        warnings.append(
+            f"the run ends with its traffic, after {left_s:,.6g} s "
+            f"and not the {scenario.duration_s:,.6g} s that were asked for"
+        )
+    return min(scenario.duration_s or left_s, left_s)
+
+
+def _stretch(trace: Trace, scenario: Scenario) -> Trace:
+    """With only the flows that the run may need."""
+    if not (start_s := scenario.start_s):
+        return trace
+    if start_s > trace.duration_s:  # another source goes on for longer
+        return dataclasses.replace(trace, packets=trace.packets.take(slice(0)), flows=[])
+    return trace.between(start_s, start_s + (scenario.duration_s or math.inf) + 1)
+
+
+def _generated(part: Traffic, start_s: float) -> Traffic:
+    """From the run's start on."""
+    return dataclasses.replace(part, packets=part.packets.between(start_s, math.inf))
 
 
 def place_traffic(scenario: Scenario, network: Network, read: Read, named: Named) -> Placed:
@@ -58,14 +101,7 @@ def place_traffic(scenario: Scenario, network: Network, read: Read, named: Named
     for trace in traces.values():
         trace.check_usable()
         warnings += [f"{trace.name}: {warning}" for warning in trace.warnings]
-    longest_s = max((trace.duration_s for trace in traces.values()), default=DEFAULT_DURATION_S)
-    duration_s = scenario.duration_s or longest_s
-    if traces and len(captures) == len(scenario.traffic) and duration_s > longest_s:
-        warnings.append(
-            f"the run ends with its traffic, after {longest_s:,.6g} s "
-            f"and not the {duration_s:,.6g} s that were asked for"
-        )
-        duration_s = longest_s
+    duration_s = _duration_s(scenario, list(traces.values()), warnings)
     placement = Placement(
         network, scenario.table.shape, named, len(scenario.traffic) > len(captures)
     )
@@ -77,21 +113,26 @@ def place_traffic(scenario: Scenario, network: Network, read: Read, named: Named
                 ends = network.host(source.src, 0), network.host(source.dst, -1)
                 if scenario.spread and (source.src or source.dst):
                     raise InputError("it names src or dst, but --spread uses all the hosts")
-                trace = traces[source.pieces]
+                trace = _stretch(traces[source.pieces], scenario)
                 if sampler:
                     packets, kept = sampler.thin(trace.packets, trace.flows)
                     flows = [trace.flows[flow] for flow in kept.tolist()]
                     trace = dataclasses.replace(trace, packets=packets, flows=flows)
                 part = placement.place(trace, None if scenario.spread else ends)
             else:
-                span_s = max(min(source.stop_s or duration_s, duration_s) - source.start_s, 0)
+                end_s = scenario.start_s + duration_s
+                span_s = max(min(source.stop_s or end_s, end_s) - source.start_s, 0)
                 random = np.random.default_rng([scenario.seed, i])
                 generator = Generator(network, scenario.classes, random, i, source.start_s, span_s)
-                part = getattr(generator, source.kind)(source)
+                part = _generated(getattr(generator, source.kind)(source), scenario.start_s)
                 part = _thinned(part, sampler) if sampler else part
         parts.append((source.kind, part))
     # A run as long as its capture must keep the last packet, which comes at the very end.
     traffic = combine(parts, scenario.duration_s or math.nextafter(duration_s, math.inf))
+    if scenario.start_s and scenario.traffic and not (traffic.packets.size or sampler):
+        raise InputError(
+            f"--start {scenario.start_s:g}: no packet comes in the {duration_s:,.6g} s from there"
+        )
     if sampler and traffic.pings:
         raise InputError("a ping is one connection, and cannot be sampled; run it without --sample")
     if sampler and not traffic.packets.size:

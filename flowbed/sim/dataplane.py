@@ -1,7 +1,6 @@
 """Takes packets through the modelled switches and links, until they arrive, miss or are dropped."""
 
 import math
-from collections import Counter
 from collections.abc import Callable
 from typing import Final
 
@@ -31,12 +30,15 @@ class Packet:
         return f"packet {self.number}"
 
 
+def number_of(packet: Packet) -> int:
+    return packet.number if packet.number >= 0 else ~packet.number
+
+
 class DataPlane:
     def __init__(
         self, traffic: Traffic, channel: Channel, recorder: Recorder, shortcuts: Shortcuts
     ) -> None:
         controller = channel.controller
-        self.dropped: Counter[str] = Counter()
         self.delivered_s = distinct_times(traffic.packets.time_s)
         """A packet that takes a short cut arrives when it is sent, so its time is left as it is."""
         self.answered_s: dict[int, float] = {}
@@ -85,12 +87,12 @@ class DataPlane:
         flow = packet.flow
         if switch.denies(flow):
             switch.note_unmatched(packet.length, False)
-            self.dropped["denied"] += 1
+            self._recorder.fates.note_drop(packet, "denied")
             return False
         route = switch.route(flow[DST])
         if route is None or len(passed) > MAX_HOPS:
             switch.note_unmatched(packet.length, False)
-            self.dropped["no_route"] += 1
+            self._recorder.fates.note_drop(packet, "no_route")
             return False
         label, mask = route
         if mask == OWN_MASK:
@@ -112,7 +114,7 @@ class DataPlane:
             closed = m.Closed(switch.name, [m.Key(port, label, flow)])
             self._agenda.at(arrival_s, channel.to_controller, closed)
         if entry.action.port == m.DISCARD:
-            self.dropped["denied"] += 1
+            self._recorder.fates.note_drop(packet, "denied")
             return False
         passed.append(entry)
         return self._leave(switch, entry.action.port, packet, now_s, passed)
@@ -122,7 +124,7 @@ class DataPlane:
     ) -> None:
         switch.note_unmatched(packet.length, True)
         if switch.meters and (meter := switch.meters.get(port)) and meter.colour(1, now_s):
-            self.dropped["throttled"] += 1
+            self._recorder.fates.note_drop(packet, "throttled")
             return
         miss = m.PacketIn(switch.name, port, flow, packet, packet.length)
         miss.tos, miss.tcp_flags = packet.tos, packet.flags
@@ -130,7 +132,7 @@ class DataPlane:
         self._channel.miss(switch, miss, now_s)
 
     def _packet_out(self, switch: SwitchModel, command: m.PacketOut, leaves_s: float) -> None:
-        self._recorder.delays_s.append(leaves_s - command.missed_s)
+        self._recorder.note_release(command.missed_s, leaves_s)
         self._leave(switch, command.port, command.packet, leaves_s, None)
 
     def _leave(
@@ -147,7 +149,7 @@ class DataPlane:
             self._deliver(packet, now_s)
             return True
         if link.up_until_s(now_s) is None or link in self.failed:
-            self.dropped["link_down"] += 1
+            self._recorder.fates.note_drop(packet, "link_down")
             return False
         peer, peer_port = self._topology.peer[switch.name, port]
         delay_s = 0.0 if self._instant else link.delay_s

@@ -5,6 +5,7 @@ import gc
 import math
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from controlplane import messages as m
 from controlplane.context import Log
 from controlplane.controller import GUARD_S
 from controlplane.errors import RunError
+from controlplane.policy import Policy
 from flowbed.bmv2.timing import IDEAL, TIMINGS
 from flowbed.results.events import event_log
 from flowbed.results.measuring.outcome import Outcome, build_result
@@ -23,7 +25,7 @@ from flowbed.scenario.scaling import scaled
 from flowbed.sim.agenda import Agenda
 from flowbed.sim.channel import Channel
 from flowbed.sim.clock import VirtualClock
-from flowbed.sim.dataplane import DataPlane
+from flowbed.sim.dataplane import DataPlane, number_of
 from flowbed.sim.entries import Shortcuts
 from flowbed.sim.model import SwitchModel
 from flowbed.sim.optimal import Future, Optimal
@@ -33,18 +35,30 @@ DRAIN_S = 10.0
 """The longest wait, after the end, for packets still on their way."""
 
 
-def simulate(
+class Simulated(NamedTuple):
+    result: Result
+    policies: dict[str, Policy]
+    """Each switch's, as the run left it."""
+
+
+def simulate(experiment: Experiment) -> Result:
+    return simulate_whole(experiment).result
+
+
+def simulate_whole(
     experiment: Experiment,
     events: Path | None = None,
     progress: Callable[[str], None] | None = None,
-) -> Result:
+) -> Simulated:
     # The run makes millions of objects and almost no cycles, which the collector would rescan.
     collecting = gc.isenabled()
     gc.disable()
     try:
         scenario = experiment.scenario
         with seeded(scenario.seed), event_log(events, scenario.table.shape) as log:
-            return Simulator(experiment, log, progress).run()
+            simulator = Simulator(experiment, log, progress)
+            switches = simulator.channel.controller.switches
+            return Simulated(simulator.run(), {name: s.policy for name, s in switches.items()})
     finally:
         if collecting:
             gc.enable()
@@ -80,9 +94,11 @@ class Simulator:
         )
         self.experiment, self.agenda = experiment, Agenda()
         self.channel = channel(controller, self.switches, self.agenda, timing, scenario.sample)
-        self._recorder = Recorder(experiment, controller)
-        self.plane = DataPlane(traffic, self.channel, self._recorder, shortcuts)
-        self.clock = VirtualClock(self.channel, self._recorder)
+        self.recorder = Recorder(experiment, controller, number_of)
+        self.recorder.on_warm.append(self._note_arrivals)
+        self._warm_arrivals = m.Arrivals()
+        self.plane = DataPlane(traffic, self.channel, self.recorder, shortcuts)
+        self.clock = VirtualClock(self.channel, self.recorder)
         self._replay: Replay = Replay(traffic, self.plane, self.clock, self.agenda, progress)
 
     def run(self) -> Result:
@@ -103,12 +119,14 @@ class Simulator:
             timing=self.channel.timing.name,
             delivered_s=plane.delivered_s[:sent],
             answered_s=plane.answered_s,
-            dropped=plane.dropped,
-            arrivals=self.switches[self.experiment.watch].arrivals(),
+            arrivals=self.switches[self.experiment.watch].arrivals().since(self._warm_arrivals),
             partial=error is not None,
             error=error,
         )
-        return build_result(self.experiment, self._recorder, outcome)
+        return build_result(self.experiment, self.recorder, outcome)
+
+    def _note_arrivals(self) -> None:
+        self._warm_arrivals = self.switches[self.experiment.watch].arrivals()
 
     def _start(self) -> None:
         agenda, channel = self.agenda, self.channel
@@ -122,7 +140,7 @@ class Simulator:
         for link, start_s, end_s in self.experiment.outages:
             agenda.at(start_s, self.plane.set_link, m.LinkChanged(*link.a, False))
             agenda.at(end_s, self.plane.set_link, m.LinkChanged(*link.a, True))
-        self._recorder.sample(0.0)
+        self.recorder.sample(0.0)
         channel.advance(0.0)
 
     def _drain(self, end_s: float) -> None:

@@ -5,7 +5,7 @@ import json
 import math
 from collections.abc import Mapping, Sequence
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 from controlplane.errors import InputError, suggest
 from controlplane.settings import MAX_TABLE_SIZE
@@ -13,6 +13,7 @@ from flowbed.scenario.experiment import Experiment
 from flowbed.scenario.policy.spec import PolicySpec
 from flowbed.scenario.request import PolicyLike, Request, TraceLike, listed, plain
 from flowbed.studies.sweep import sensible_sizes
+from flowbed.studies.windows import checked_count, windows_of
 
 DEFAULT_POLICIES = (
     "fixed:timeout=1",
@@ -27,18 +28,27 @@ MAX_CELLS = 10_000
 Variation = dict[str, Any]
 
 
-def specs_of(policies: Sequence[PolicyLike]) -> list[PolicySpec]:
+def specs_of(policies: Sequence[PolicyLike | PolicySpec]) -> list[PolicySpec]:
     """Without repeats. Objects that differ in what their names do not show are numbered."""
     specs: dict[str, PolicySpec] = {}
     for policy in {p if isinstance(p, str) else id(p): p for p in policies}.values():
         spec = first = PolicySpec.of(policy)
+        if spec.label in specs and specs[spec.label] != spec:
+            raise InputError(f"two policies have the label {spec.label!r}")
         number = 1
-        while spec.text in specs and (spec.given or specs[spec.text].given):
+        while spec.shown in specs and (spec.given or specs[spec.shown].given):
             number += 1
             spec = dataclasses.replace(first, name=f"{first.name} #{number}")
         spec.check()
-        specs[spec.text] = spec
+        specs[spec.shown] = spec
     return list(specs.values())
+
+
+def policies_of(given: Any) -> list[PolicyLike | PolicySpec]:
+    """One, several, or a mapping from their labels."""
+    if isinstance(given, Mapping):
+        return [PolicySpec.of(policy).labelled(label) for label, policy in given.items()]
+    return listed(given)
 
 
 def _sizes(base: Experiment) -> list[int]:
@@ -56,6 +66,8 @@ def _with_options(spec: PolicySpec, options: Mapping[str, Any]) -> tuple[PolicyS
         raise InputError(f"policy {spec.text}: {min(twice)} is also varied; give it once")
     texts = ((name, v if isinstance(v, str) else json.dumps(v)) for name, v in own.items())
     varied = dataclasses.replace(spec, options=(*spec.options, *texts))
+    if spec.label and own:
+        varied = varied.labelled(", ".join([spec.label, *(f"{k}={v}" for k, v in own.items())]))
     return varied, {f"policy.{name}": value for name, value in own.items()}
 
 
@@ -71,59 +83,73 @@ def _variants(
     for name in options.keys() - known:
         raise InputError(f"--vary policy.{name}: no policy has it; {suggest(name, sorted(known))}")
     variants = (_with_options(spec, each) for spec in specs for each in _combinations(options))
-    return list({spec.text: (spec, variation) for spec, variation in variants}.values())
+    return list({spec.shown: (spec, variation) for spec, variation in variants}.values())
 
 
-def cells_of(
-    request: Request,
-    traces: Sequence[TraceLike],
-    policies: Sequence[PolicyLike],
-    table_sizes: Sequence[int],
-    seeds: Sequence[int],
-    vary: Mapping[str, Any],
-) -> list[Experiment]:
+class Grid(NamedTuple):
+    """What `compare` is asked to combine."""
+
+    traces: Sequence[TraceLike]
+    policies: Sequence[PolicyLike | PolicySpec]
+    table_sizes: Sequence[int]
+    seeds: Sequence[int]
+    vary: Mapping[str, Any]
+    windows: int | None
+
+
+def _checked(grid: Grid, request: Request) -> Grid:
+    """With a list for each varied option, and none that has a flag of its own."""
     varied = {
         dotted: list({repr(v): v for v in plain(listed(vs))}.values())
-        for dotted, vs in vary.items()
+        for dotted, vs in grid.vary.items()
     }
-    for dotted, given in (("policy", policies), ("table.size", table_sizes), ("seed", seeds)):
-        if given and dotted in varied:
-            raise InputError(f"--vary {dotted}: it has a flag that is given too; give it once")
+    flagged: dict[str, Sequence[Any]] = {
+        "policy": grid.policies,
+        "table.size": grid.table_sizes,
+        "seed": grid.seeds,
+    }
     for dotted, values in varied.items():
+        if flagged.get(dotted):
+            raise InputError(f"--vary {dotted}: it has a flag that is given too; give it once")
         if not values or request.fixes(dotted):
             raise InputError(f"--vary {dotted}: give it values, and do not set it as well")
-    policies, seeds = varied.pop("policy", policies), varied.pop("seed", seeds)
-    table_sizes = varied.pop("table.size", table_sizes)
-    if (
-        math.prod(map(len, varied.values()))
-        * math.prod(len(each) or 1 for each in (traces, policies, table_sizes, seeds))
-        > MAX_CELLS
-    ):
+    policies, sizes, seeds = (varied.pop(dotted, given) for dotted, given in flagged.items())
+    windows = None if grid.windows is None else checked_count(plain(grid.windows))
+    sides = (*varied.values(), grid.traces, policies, sizes, seeds)
+    if math.prod(len(side) or 1 for side in sides) * (windows or 1) > MAX_CELLS:
         raise InputError(f"more than the limit of {MAX_CELLS:,} cells; vary less at once")
-    table_sizes = [request.scenario(None, [("table.size", n)]).table.size for n in table_sizes]
-    of_policy = {
-        dotted: varied.pop(dotted) for dotted in list(varied) if dotted.startswith("policy.")
-    }
-    variants, cells = _variants(specs_of(policies), of_policy) if policies else [], []
+    sizes = [request.scenario(None, [("table.size", n)]).table.size for n in sizes]
+    return Grid(grid.traces, policies, sizes, seeds, varied, windows)
+
+
+def cells_of(request: Request, asked: Grid) -> list[Experiment]:
+    grid, cells = _checked(asked, request), []
+    of_policy = {dotted: vs for dotted, vs in grid.vary.items() if dotted.startswith("policy.")}
+    varied = {dotted: vs for dotted, vs in grid.vary.items() if dotted not in of_policy}
+    variants = _variants(specs_of(grid.policies), of_policy) if grid.policies else []
     distinct: list[TraceLike | None] = list(
-        {t if isinstance(t, str) else id(t): t for t in traces}.values()
+        {t if isinstance(t, str) else id(t): t for t in grid.traces}.values()
     ) or [None]
     settings = [
         (variation, [*variation.items(), *([] if seed is None else [("seed", seed)])])
-        for seed, variation in product(dict.fromkeys(seeds) or [None], _combinations(varied))
+        for seed, variation in product(dict.fromkeys(grid.seeds) or [None], _combinations(varied))
     ]
     for _, changes in settings:
         request.expect(request.scenario(distinct[0], changes))
     for trace in distinct:
-        sizes = table_sizes
+        sizes = grid.table_sizes
         for variation, changes in settings:
-            base = request.experiment(trace, None, changes)
-            sizes = sizes or _sizes(base)
+            whole = request.experiment(trace, None, changes)
+            sizes = sizes or _sizes(whole)
             variants = variants or _variants(
-                specs_of([*DEFAULT_POLICIES, base.scenario.policy]), of_policy
+                specs_of([*DEFAULT_POLICIES, whole.scenario.policy]), of_policy
             )
-            for spec, own in variants:
-                if spec.optimal and not policies and base.scenario.table.shape.wildcard:
+            bases = [] if grid.windows else [whole]
+            for window, stretch in windows_of(whole, grid.windows) if grid.windows else ():
+                part = request.experiment(trace, None, [*changes, *stretch])
+                bases.append(dataclasses.replace(part, window=window, warnings=whole.warnings))
+            for base, (spec, own) in product(bases, variants):
+                if spec.optimal and not grid.policies and base.scenario.table.shape.wildcard:
                     continue  # nobody asked for it
                 first = dataclasses.replace(base.varied(spec, sizes[0]), variation=variation | own)
                 cells += [first.varied(spec, size) for size in dict.fromkeys(sizes)]

@@ -3,6 +3,9 @@
 It narrows a bracket between a size that fails and one that holds, until they are 2% apart. It takes
 a figure to fall as the table grows. Where one does not quite, a still smaller table may also hold.
 It looks for the first bracket where LRU's curve suggests, if that knows the figures.
+
+A sample has two more searches, on the same runs where they can: one takes each figure at the good
+end of its interval, and one at the bad end.
 """
 
 import dataclasses
@@ -12,7 +15,7 @@ from collections.abc import Callable, Mapping, Sequence
 from controlplane.errors import InputError, suggest
 from controlplane.settings import MAX_TABLE_SIZE
 from flowbed.results.result import Result
-from flowbed.results.summary.groups import AT_LEAST, figures_of
+from flowbed.results.summary.groups import AT_LEAST, SOURCE_FIGURES, figures_of
 from flowbed.scenario.experiment import Experiment
 from flowbed.sim.simulator import simulate
 from flowbed.studies.curves.guide import Guide
@@ -26,9 +29,12 @@ def checked_limits(limits: object, example: Experiment) -> dict[str, float]:
     if not isinstance(limits, Mapping) or not limits:
         raise InputError("give a limit, such as --limit repeat_misses=1000")
     plain = example.varied("lru", 1)
+    plain = dataclasses.replace(plain, scenario=plain.scenario.model_copy(update={"warm_up_s": 0}))
     known = figures_of(
         simulate(dataclasses.replace(plain, traffic=combine([], None), duration_s=0))
     ) | dict.fromkeys(AT_LEAST, 0.0)
+    for i in range(len(example.scenario.traffic)):
+        known |= {f"sources.{i}.{key}": 0.0 for key in SOURCE_FIGURES}
     for key, value in limits.items():
         if key not in known:
             inner = [name for name in known if name.startswith(f"{key}.")]
@@ -51,6 +57,17 @@ def _over(key: str, value: float, limit: float) -> float:
     return math.log1p(value) - math.log1p(limit)
 
 
+def _leaning(result: Result, lean: int) -> dict[str, float]:
+    """Its figures, at the bad end of their intervals for 1 and at the good end for -1."""
+    figures = figures_of(result)
+    if lean:
+        intervals = result["sample"]["intervals"]
+        figures |= {key: ends[lean > 0] for key, ends in intervals.items()}
+        more = intervals["packet_ins"][lean > 0] / max(result["packet_ins"], 1)
+        figures |= {key: 1 - (1 - figures[key]) * more for key in figures.keys() & AT_LEAST}
+    return figures
+
+
 def _just_below(size: int) -> int:
     return min(int(size * (1 - WITHIN)), size - 1)
 
@@ -60,19 +77,25 @@ class Search:
         self.experiment, self._limits, self._guide = experiment, limits, guide
         self._results: dict[int, Result] = {}
         self._widths: list[float] = []
+        self._lean = 0
         # No switch can use more: a rule for each flow, and for its reply.
         rules = (2.1 * len(experiment.traffic.flows) + 2) / experiment.scenario.sample
         self._ample = min(math.ceil(rules), MAX_TABLE_SIZE)
+
+    def leaning(self, lean: int) -> "Search":
+        other = Search(self.experiment, self._limits, self._guide)
+        other._results, other._lean = self._results, lean
+        return other
 
     def add(self, size: int, result: Result) -> None:
         self._results[size] = result
 
     def _excess(self, size: int) -> float:
         """Above 0 if a limit is broken."""
-        figures = figures_of(self._results[size])
+        figures = _leaning(self._results[size], self._lean)
         return max(_over(key, figures.get(key, 0), limit) for key, limit in self._limits.items())
 
-    def _holding(self) -> int | None:
+    def holding(self) -> int | None:
         return min((size for size in self._results if self._excess(size) <= 0), default=None)
 
     def _guided(self) -> int | None:
@@ -95,11 +118,11 @@ class Search:
             return None
         if (size := self._guided()) and size < self._ample:
             return size
-        if self._ample not in self._results and self._holding() is None:
+        if self._ample not in self._results and self.holding() is None:
             return self._ample
         switches = self._results[max(self._results)]["switches"].values()
         used = max(1, *(switch["peak_occupancy"] for switch in switches))
-        if (high := self._holding()) is None:  # a figure such as occupancy may rise with the table
+        if (high := self.holding()) is None:  # a figure such as occupancy may rise with the table
             ladder = (used >> shift for shift in range(1, used.bit_length(), 2))
             return next((size for size in ladder if size not in self._results), None)
         low = max((size for size in self._results if size < high), default=0)
@@ -118,18 +141,39 @@ class Search:
 
     def answer(self) -> Result:
         failed = [result for result in self._results.values() if result["error"]]
-        size = None if failed else self._holding()
+        size = None if failed else self.holding()
         result = failed[0] if failed else self._results[size or self._ample]
         found = {"limits": self._limits, "found": size is not None, "runs": len(self._results)}
         return result | {"size": found}
 
 
-def find_sizes(
-    searches: Sequence[Search], run: Callable[[list[Experiment]], list[Result]]
-) -> list[Result]:
-    """The searches take their steps together, so that they share the cores."""
+Run = Callable[[list[Experiment]], list[Result]]
+
+
+def _search(searches: Sequence[Search], run: Run) -> None:
+    """They take their steps together, so that they share the cores."""
     while steps := [(s, size) for s in searches if (size := s.next_size())]:
         results = run([s.experiment.varied(s.experiment.policy, size) for s, size in steps])
         for (search, size), result in zip(steps, results, strict=True):
             search.add(size, result)
-    return [search.answer() for search in searches]
+
+
+def _range(answer: Result, least: int | None, most: int | None) -> list[int | None]:
+    """At least as wide as the sample's load is unsure, since some figures have no interval."""
+    size, sample = answer["table_size"], answer["sample"]
+    slack = size * sample["errors"]["flows"] / max(answer["flows"], 1) + 1 / sample["fraction"]
+    low = max(min(least or size, math.floor(size - slack)), 1)
+    return [low, most and max(most, math.ceil(size + slack))]
+
+
+def find_sizes(searches: Sequence[Search], run: Run) -> list[Result]:
+    _search(searches, run)
+    answers = [search.answer() for search in searches]
+    sampled = [
+        i for i, answer in enumerate(answers) if answer["sample"] and answer["size"]["found"]
+    ]
+    hopeful, wary = ([searches[i].leaning(lean) for i in sampled] for lean in (-1, 1))
+    _search([*hopeful, *wary], run)
+    for i, least, most in zip(sampled, hopeful, wary, strict=True):
+        answers[i]["size"]["range"] = _range(answers[i], least.holding(), most.holding())
+    return answers

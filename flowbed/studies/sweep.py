@@ -7,11 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from controlplane import native
-from controlplane.errors import InputError
+from controlplane import Policy, native
+from controlplane.errors import InputError, RunError
 from flowbed.inputs.textfile import make_folder
 from flowbed.results import result
 from flowbed.scenario.experiment import Experiment
+from flowbed.sim.simulator import simulate_whole
 from flowbed.studies.workers.cluster import on_cluster
 from flowbed.studies.workers.inputs import unchanged
 from flowbed.studies.workers.local import locally
@@ -50,7 +51,9 @@ def _cell_name(experiment: Experiment, code_and_traffic: bytes) -> str:
     rest = (
         experiment.scenario.model_dump_json(),
         experiment.policy.version,
+        experiment.policy.label,
         experiment.variation,
+        experiment.window,
         experiment.warnings,
         experiment.topology,
         experiment.acl,
@@ -99,3 +102,11 @@ def sweep(
                     result.save(paths[left[j]], done | {"inputs": inputs})
                 on_done(False)
     return [results[i] for i in range(len(cells))]
+
+
+def policies_left(cell: Experiment, done: result.Result) -> dict[str, Policy]:
+    """Those of a finished cell stayed in its worker, so it is run again here."""
+    again = simulate_whole(cell)
+    if any(again.result[key] != done[key] for key in ("packet_ins", "installs", "evictions")):
+        raise RunError(f"{cell.policy.text} does not run the same way twice; use `simulate`")
+    return again.policies

@@ -18,6 +18,7 @@ MAX_GENERATED = 50_000_000
 _PAYLOAD_BYTES, _UDP_HEADERS = 1472, 42
 _SYN, _ACK, _FIN = 0x02, 0x10, 0x01
 _SERVICES = 24
+_ANSWER_S = 0.01
 _ADDRESSES = 32  # that each host sends from
 _FIRST_PORT, _PORTS = 10_000, 50_000
 
@@ -117,7 +118,26 @@ class Generator:
         packets = Packets.of(period_s[period] + i * spacing_s[period], of, length, 0, flags)
         src = random.integers(len(hosts), size=n)
         dst = (src + random.integers(1, max(len(hosts), 2), n)) % len(hosts)
-        return self._traffic(packets, hosts[src], hosts[dst], TCP, np.arange(n), 5000 + service)
+        asked = self._traffic(packets, hosts[src], hosts[dst], TCP, np.arange(n), 5000 + service)
+        return self._answered(asked, hosts[dst], source.answered_share)
+
+    def _answered(self, asked: Traffic, receivers: Array, share: float) -> Traffic:
+        if not share:
+            return asked
+        count = len(asked.flows)
+        answered = self.random.random(count) < share
+        round_trips_s = self.random.lognormal(np.log(_ANSWER_S), 0.5, count)
+        asking = asked.packets.take(answered[asked.packets.flow])
+        _check_size(asked.packets.size + asking.size)
+        answers = Packets.of(
+            asking.time_s + round_trips_s[asking.flow],
+            count + np.cumsum(answered)[asking.flow] - 1,
+            self.random.integers(60, 1515, asking.size),
+            tcp_flags=asking.tcp_flags | _ACK,
+        )
+        back = [asked.flows[flow].reverse() for flow in np.flatnonzero(answered).tolist()]
+        senders = np.concatenate([asked.senders, receivers[answered]])
+        return Traffic(Packets.merge([asked.packets, answers]), [*asked.flows, *back], senders)
 
     def satellite(self, source: sources.Satellite) -> Traffic:
         shares, named = np.cumsum(source.class_shares), self.classes.named
@@ -148,6 +168,15 @@ class Generator:
         serial = np.flatnonzero(time_s < self.span_s)
         packets = Packets.of(time_s[serial], serial, 60)
         return self._traffic(packets, *self._ends(source), UDP, serial, np.array(9))
+
+    def overflow(self, source: sources.Overflow) -> Traffic:
+        count = min(source.flows, _check_size(np.ceil(source.flows_per_s * self.span_s)))
+        starts_s = (np.arange(count) + self.random.random(count)) / source.flows_per_s
+        counts = np.ceil((self.span_s - starts_s).clip(0) / source.interval_s)
+        _check_size(counts.sum())
+        flow, i = _ranks(counts.astype(int))
+        packets = Packets.of(starts_s[flow] + i * source.interval_s, flow, 60)
+        return self._traffic(packets, *self._ends(source), UDP, np.arange(count), np.array(9))
 
     def stream(self, source: sources.Stream) -> Traffic:
         i = np.arange(_check_size(source.flows * source.rate_pps * self.span_s))

@@ -45,6 +45,11 @@ class Traffic:
     regions: OwnRegions | None = None
     """Without it, no prefix of a capture's stands for that of a wildcard rule."""
 
+    def sources(self) -> Array:
+        """For each flow, the number of its source."""
+        counts = np.diff([0, *(end for end, _ in self.ends)])
+        return np.repeat(np.arange(len(counts), dtype=np.uint8), counts)
+
     def connections(self) -> Array:
         """For each flow, the number of its connection: the lower of its own and its reverse's."""
         count = len(self.flows)
@@ -154,7 +159,7 @@ class Placement:
         return Traffic(
             trace.packets,
             flows,
-            np.array(senders),
+            np.array(senders, int),
             own=own,
             modelled=trace.modelled,
             originals=originals,

@@ -57,6 +57,8 @@ class DataCentre(Timed):
     """What an elephant sends each time."""
     elephant_time_s: float = Field(2, gt=0)
     """How long that takes."""
+    answered_share: Share = 0
+    """Flows of which every packet is answered by the reverse flow, about 10 ms later."""
 
 
 class Satellite(Timed):
@@ -89,6 +91,18 @@ class Flood(Ends, Timed):
     """The pause after it."""
 
 
+class Overflow(Ends, Timed):
+    """Slow table overflow: ever more UDP flows, each sending just enough to keep its rule."""
+
+    kind: Literal["overflow"]
+    flows: int = Field(1000, ge=1, le=1_000_000)
+    """How many it keeps alive in the end."""
+    flows_per_s: float = Field(50, gt=0)
+    """How fast it adds them."""
+    interval_s: float = Field(2, gt=0)
+    """Between the packets of one flow. It must be under the idle timeout."""
+
+
 class Stream(Ends, Timed):
     """Steady UDP flows."""
 
@@ -112,5 +126,5 @@ class Ping(Ends, Timed):
 
 
 Source = Annotated[
-    Capture | DataCentre | Satellite | Flood | Stream | Ping, Field(discriminator="kind")
+    Capture | DataCentre | Satellite | Flood | Overflow | Stream | Ping, Field(discriminator="kind")
 ]

@@ -90,8 +90,8 @@ class FaultyChannel(Channel):
     def restart_controller(self, _, now_s):
         old = self.controller
         self.counts["lost"] += old.waiting
-        self.plane.dropped.update(old.breakdown.dropped)
         self.controller = self.experiment.controller(log=self.log)
+        self.controller.context.on_drop = old.context.on_drop
         self.controller.start(now_s, self.experiment.acl_changes, 0.0)
         for link in self.plane.failed:
             self.controller.handle(m.LinkChanged(*link.a, False), now_s)

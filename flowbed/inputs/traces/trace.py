@@ -1,14 +1,18 @@
 """Packets as columns of numbers, which is all that the testbed keeps of them."""
 
+import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeAlias
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from controlplane.errors import InputError
 from controlplane.flow import Flow
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 Array: TypeAlias = NDArray[Any]
 
@@ -58,6 +62,11 @@ class Packets(NamedTuple):
     def take(self, which: Array | slice) -> "Packets":
         return Packets(*(column[which] for column in self))
 
+    def between(self, start_s: float, end_s: float) -> "Packets":
+        """Timed from `start_s`."""
+        kept = self.take(slice(*np.searchsorted(self.time_s, [start_s, end_s])))
+        return kept._replace(time_s=kept.time_s - start_s)
+
     @property
     def size(self) -> int:
         return len(self.time_s)
@@ -82,7 +91,7 @@ class Trace:
     """Whether it comes from flow records, which do not have the times between packets."""
     warnings: list[str] = field(default_factory=list)
     span_s: float | None = None
-    """If it was sampled as it was read: the length of the whole."""
+    """If it is a sample or a stretch, its length, which its packets may not fill."""
 
     def __repr__(self) -> str:
         counts = f"{self.packets.size:,} packets in {len(self.flows):,} flows"
@@ -93,6 +102,45 @@ class Trace:
         if self.span_s is not None:
             return self.span_s
         return float(self.packets.time_s[-1]) if self.packets.size else 0.0
+
+    def between(self, start_s: float, end_s: float | None = None) -> "Trace":
+        """The packets from `start_s` until just before `end_s`, timed from `start_s`.
+
+        A stretch that reaches the end has the last packet too.
+        """
+        whole_s, end_s = self.duration_s, math.inf if end_s is None else end_s
+        if not 0 <= start_s < end_s:
+            raise InputError(f"{self.name}: from {start_s} s to {end_s} s is no stretch of time")
+        if start_s > whole_s:
+            raise InputError(f"{self.name}: it ends at {whole_s:,.6g} s, before {start_s:,.6g} s")
+        packets = self.packets.between(start_s, end_s if end_s < whole_s else math.inf)
+        kept, numbers = np.unique(packets.flow, return_inverse=True)
+        end_s = min(end_s, whole_s)
+        return replace(
+            self,
+            name=f"{self.name} from {start_s:.6g} to {end_s:.6g} s",
+            frames=packets.size,
+            packets=packets._replace(flow=numbers.astype(np.int32)),
+            flows=[self.flows[flow] for flow in kept.tolist()],
+            left_out={},
+            unread=0,
+            span_s=float(end_s - start_s),
+        )
+
+    def to_pandas(self) -> "DataFrame":
+        """A row for each packet. `flow` is its place in `flows`."""
+        import pandas
+
+        packets, fields = self.packets, ("protocol", "src_port", "dst_port")
+        ends = {
+            end: pandas.Categorical([str(getattr(flow, end)) for flow in self.flows])
+            for end in ("src", "dst")
+        }
+        rest = {name: np.array([getattr(f, name) for f in self.flows], int) for name in fields}
+        of_flows = pandas.DataFrame(ends | rest).iloc[packets.flow].reset_index(drop=True)
+        own = {name: getattr(packets, name).astype(int) for name in Packets._fields[1:]}
+        of_flows.insert(0, "time_s", packets.time_s.copy())
+        return of_flows.assign(**own)
 
     def check_usable(self) -> None:
         if not self.packets.size and self.span_s is None:

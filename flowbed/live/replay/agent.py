@@ -46,6 +46,11 @@ def _shared(size: int, value: float, kind: Any = np.float64) -> Array:
     return array
 
 
+def number_of(frame: bytes) -> int:
+    """For a ping's answer, that of the ping. -1 for a frame that is not the traffic's."""
+    return int.from_bytes(frame[7:12]) & ~_ANSWER if frame.startswith(frames.MARK) else -1
+
+
 class Whereabouts:
     """Which packets are outside the switches. Processes that are forked share it."""
 

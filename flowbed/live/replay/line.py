@@ -112,7 +112,7 @@ class TestbedLine(Line):
             if type(command) is m.PacketOut:
                 self._whereabouts.note(command.packet, outside=False)
                 if command.missed_s:
-                    self._recorder.delays_s.append(self._clock.now_s() - command.missed_s)
+                    self._recorder.note_release(command.missed_s, self._clock.now_s())
             elif type(command) is m.Write and self._clock.slow > 1:
                 self._written_s[command.request] = time.monotonic()
         super().arrive(commands)

@@ -43,32 +43,6 @@ def by_class(experiment: Experiment, controller: Controller, packets: Packets) -
     }
 
 
-def by_source(
-    experiment: Experiment, packets: Packets, arrived: Array, answered_s: dict[int, float]
-) -> list[Result]:
-    traffic, hosts, sources, first = experiment.traffic, experiment.network.hosts, [], 0
-    for end, kind in traffic.ends:
-        own = (packets.flow >= first) & (packets.flow < end)
-        source: Result = {
-            "kind": kind,
-            "packets": int(own.sum()),
-            "delivered": int((own & arrived).sum()),
-        }
-        if first in traffic.pings and end > first:
-            sent = np.flatnonzero(own).tolist()
-            rtts = [(answered_s.get(i, math.nan) - packets.time_s[i]) * 1000 for i in sent]
-            answered = [rtt for rtt in rtts if not math.isnan(rtt)]
-            source |= {
-                "pair": [hosts[traffic.senders[first]].name, hosts[traffic.pings[first]].name],
-                "answered": len(answered),
-                "median_rtt_ms": round(float(np.median(answered)), 3) if answered else None,
-                "rtts_ms": [None if math.isnan(rtt) else round(float(rtt), 3) for rtt in rtts],
-            }
-        sources.append(source)
-        first = end
-    return sources
-
-
 def by_host(controller: Controller) -> Result:
     hosts, breakdown = {}, controller.breakdown
     for port, host in controller.topology.host_at.items():
@@ -84,7 +58,7 @@ def by_period(experiment: Experiment, recorder: Recorder) -> list[Result]:
     samples, names, periods = recorder.samples, experiment.scenario.classes.names(), []
     at = {sample.time_s: i for i, sample in enumerate(samples)}
     for start, end in pairwise(
-        [0, *(at[t] for t in recorder.handovers_s if t in at), len(samples) - 1]
+        [0, *(at[t] for t in recorder.handovers_s if at.get(t)), len(samples) - 1]
     ):
         first, last = samples[start], samples[end]
         soon = samples[min(at.get(first.time_s + AFTER_HANDOVER_S, end), end)]
@@ -158,7 +132,7 @@ def caching(controller: Controller) -> Result | None:
 
 
 def over_time(samples: list[Sample], capacity: int, packets: Packets, delivered_s: Array) -> Result:
-    seconds = [s for s in samples[:-1] if s.time_s % 1 == 0] + samples[-1:]
+    seconds = [s for s in samples[:-1] if s.time_s % 1 == 0 or s is samples[0]] + samples[-1:]
     edges = [sample.time_s for sample in seconds]
     bits = np.zeros(len(edges) + 1)
     for start in range(0, packets.size, 1 << 20):  # NaN sorts after the last edge
@@ -177,7 +151,8 @@ def over_time(samples: list[Sample], capacity: int, packets: Packets, delivered_
 
 
 def by_switch(recorder: Recorder) -> Result:
-    recorder.close(duration_s := recorder.samples[-1].time_s)
+    recorder.close(end_s := recorder.samples[-1].time_s)
+    duration_s = end_s - recorder.samples[0].time_s
     return {
         name: {
             "table_size": switch.table.capacity,

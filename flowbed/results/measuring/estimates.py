@@ -8,15 +8,14 @@ somewhat fewer packets in flight.
 
 import dataclasses
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from controlplane.counters import Counters
-from controlplane.flow import Flow
 from flowbed.inputs.traces.sampling import Sampler
 from flowbed.inputs.traces.trace import Array, keys_of
+from flowbed.results.measuring.fates import Fates
 from flowbed.scenario.experiment import Experiment
 
 LEAST_ENTRIES, LEAST_CONNECTIONS = 100, 200
@@ -61,16 +60,16 @@ def _spread(parts: Array, fraction: float) -> float:
 
 
 def _errors(
-    experiment: Experiment, sampler: Sampler, missed: Mapping[Flow, int], result: dict[str, Any]
+    experiment: Experiment, sampler: Sampler, fates: Fates, result: dict[str, Any]
 ) -> dict[str, float]:
-    traffic, fraction = experiment.traffic, sampler.fraction
+    traffic, fraction, missed = experiment.traffic, sampler.fraction, fates.missed
     counts = np.fromiter(missed.values(), float, len(missed))
     keys, misses = list(missed), _by_unit(sampler, missed, counts)
-    sent = np.bincount(traffic.packets.flow, minlength=len(traffic.flows))
+    sent = np.bincount(traffic.packets.flow[fates.first :], minlength=len(traffic.flows))
     of_packets = _spread(_by_unit(sampler, traffic.flows, sent), fraction)
     of_flows = _spread(_by_unit(sampler, traffic.flows, sent > 0), fraction)
     of_misses = _spread(misses, fraction)
-    of_repeats = _spread(_by_unit(sampler, keys, counts - 1), fraction)
+    of_repeats = _spread(_by_unit(sampler, keys, np.array(fates.repeats(), float)), fraction)
     queued = QUEUEING * (1 - fraction) * result["in_flight"]
     crowded = CROWDING * of_flows * max(result["repeat_misses"] - result["in_flight"], 0)
     more = crowded + queued
@@ -95,11 +94,22 @@ def _errors(
     # A rule that was installed has been evicted, has left otherwise, or is still there.
     others = "installs", "expiries", "removals", "pruned", "withdrawn", "peak_occupancy"
     errors["evictions"] = round(min(errors["evictions"], sum(errors[key] for key in others)), 1)
+    if result["evictions"] > errors["evictions"] and len(result["switches"]) == 1:
+        errors["peak_occupancy"] = 0.0  # the whole evicts too, so it is as full
     return errors
 
 
+def _intervals(result: dict[str, Any], errors: dict[str, float]) -> dict[str, list[float]]:
+    """Cut to what is possible."""
+    most = dict.fromkeys(("mean_occupancy", "peak_occupancy"), result["table_size"])
+    return {
+        key: [max(result[key] - error, 0), min(result[key] + error, most.get(key, math.inf))]
+        for key, error in errors.items()
+    }
+
+
 def estimate(
-    experiment: Experiment, sampler: Sampler, missed: Mapping[Flow, int], sampled: dict[str, Any]
+    experiment: Experiment, sampler: Sampler, fates: Fates, sampled: dict[str, Any]
 ) -> dict[str, Any]:
     scenario, fraction = experiment.scenario, sampler.fraction
     result = {
@@ -118,12 +128,17 @@ def estimate(
     for each in (result, *result["switches"].values()):  # the sample's table was rounded
         for key in ("mean_occupancy", "peak_occupancy"):
             each[key] = min(each[key], each["table_size"])
+    intervals = _intervals(result, _errors(experiment, sampler, fates, result))
     result["sample"] = {
         "fraction": fraction,
-        "errors": _errors(experiment, sampler, missed, result),
+        "errors": {
+            key: round(max(result[key] - low, high - result[key]), 1)
+            for key, (low, high) in intervals.items()
+        },
+        "intervals": {key: [round(end, 1) for end in ends] for key, ends in intervals.items()},
     }
     least = min(switch["table_size"] for switch in sampled["switches"].values())
-    units = len(np.unique(sampler.hashes(keys_of(missed))))
+    units = len(np.unique(sampler.hashes(keys_of(fates.missed))))
     if least < LEAST_ENTRIES:
         result["warnings"].append(
             f"the sample's table has only {least} entries, too small to trust: it evicts more than "

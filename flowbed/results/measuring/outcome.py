@@ -5,6 +5,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import islice
 
 import numpy as np
 
@@ -14,9 +15,10 @@ from flowbed.inputs.traces.trace import Array
 from flowbed.results.measuring import breakdowns as parts
 from flowbed.results.measuring.estimates import estimate
 from flowbed.results.measuring.recorder import Recorder
+from flowbed.results.measuring.sources import Sent, by_source
 from flowbed.results.result import FORMAT, Result
 from flowbed.scenario.experiment import Experiment
-from flowbed.scenario.policy.review import shared_state
+from flowbed.scenario.policy.review import eviction_order, shared_state
 
 
 @dataclass
@@ -29,10 +31,10 @@ class Outcome:
     """When each packet that was sent arrived, or NaN."""
     answered_s: dict[int, float]
     """For each ping that arrived, when its answer did, or NaN."""
-    dropped: Counter[str]
-    """By the switches and the links."""
     arrivals: Arrivals
-    """At the watched switch."""
+    """At the watched switch. This and the counts below leave out the warm-up."""
+    dropped: Counter[str] = field(default_factory=Counter)
+    """By switches that do not say which packets."""
     duplicates: int = 0
     partial: bool = False
     restarts: list[Result] = field(default_factory=list)
@@ -40,21 +42,39 @@ class Outcome:
     error: str | None = None
 
 
+def _sent(experiment: Experiment, outcome: Outcome, first: int) -> Sent:
+    return Sent(
+        experiment.traffic.packets.take(slice(first, len(outcome.delivered_s))),
+        outcome.delivered_s[first:],
+        {number - first: t for number, t in outcome.answered_s.items() if number >= first},
+    )
+
+
+def _unseen_drops(outcome: Outcome, waiting: int, missing: int) -> Counter[str]:
+    """The reasons for the `missing` packets that nobody saw being dropped."""
+    unseen = outcome.dropped + Counter(still_waiting=waiting)
+    return unseen + Counter(lost=missing - unseen.total())
+
+
 def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -> Result:
-    scenario, controller, samples = experiment.scenario, recorder.controller, recorder.samples
-    counters, table = controller.counters, controller.switches[experiment.watch].table
-    packets = experiment.traffic.packets.take(slice(len(outcome.delivered_s)))
-    arrived = ~np.isnan(outcome.delivered_s)
-    offered = packets.size + len(outcome.answered_s)
-    delivered = int(arrived.sum()) + sum(not math.isnan(t) for t in outcome.answered_s.values())
-    dropped = outcome.dropped + controller.breakdown.dropped
-    dropped["still_waiting"] = controller.waiting
-    dropped["lost"] = offered - delivered - dropped.total()
+    scenario, controller, fates = experiment.scenario, recorder.controller, recorder.fates
     warnings = [*experiment.warnings, *_policy_warnings(experiment, recorder), *outcome.warnings]
-    sent = np.zeros(len(experiment.traffic.flows), bool)
-    sent[packets.flow] = True
-    flows = np.flatnonzero(sent)
-    duration_s, switches = samples[-1].time_s, parts.by_switch(recorder)
+    if not recorder.warm:
+        warnings.append("the run ended within its warm-up, so nothing was measured")
+        recorder.end_warm_up(end_s := recorder.samples[-1].time_s)
+        recorder.sample(end_s)
+        outcome = dataclasses.replace(outcome, arrivals=Arrivals())
+    counters, samples = controller.counters, recorder.samples
+    watched, sent = controller.switches[experiment.watch], _sent(experiment, outcome, fates.first)
+    table, packets = watched.table, sent.packets
+    seen = sum(fates.dropped, fates.strays)
+    missing = sent.offered - sent.delivered - seen.total()
+    unseen = _unseen_drops(outcome, controller.waiting, missing)
+    if scenario.warm_up_s:  # some of those may be of packets from before its end
+        unseen = Counter(islice(unseen.elements(), max(missing, 0)))
+    used = np.zeros(len(experiment.traffic.flows), bool)
+    used[packets.flow] = True
+    flows, switches = np.flatnonzero(used), parts.by_switch(recorder)
     fullest = max(switches, key=lambda name: switches[name]["peak_occupancy"])
     if switches[fullest]["peak_occupancy"] and not switches[experiment.watch]["peak_occupancy"]:
         warnings.append(
@@ -73,20 +93,26 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
         "error": outcome.error,
         "seed": scenario.seed,
         "policy": scenario.policy,
+        "label": experiment.policy.label,
+        "eviction": "future" if experiment.policy.optimal else eviction_order(watched.policy),
         "policy_version": experiment.policy.version,
         "sample": None,
         "varied": experiment.variation,
         "table_size": table.capacity,
         "watch": experiment.watch,
-        "duration_s": duration_s,
+        "window": experiment.window and experiment.window._asdict(),
+        "start_s": scenario.start_s,
+        "warm_up_s": scenario.warm_up_s,
+        "duration_s": samples[-1].time_s - samples[0].time_s,
         "times_modelled": experiment.traffic.modelled,
-        "packets": offered,
-        "delivered": delivered,
+        "packets": sent.offered,
+        "delivered": sent.delivered,
+        "loss": sent.loss,
         "duplicates": outcome.duplicates,
-        "dropped": {reason: count for reason, count in sorted(dropped.items()) if count > 0},
-        "flows": len(flows) + len(set(packets.flow[list(outcome.answered_s)].tolist())),
+        "dropped": dict(sorted((seen + unseen).items())),
+        "flows": len(flows) + len(set(packets.flow[list(sent.answered_s)].tolist())),
         "connections": int(np.count_nonzero(np.bincount(experiment.traffic.connections()[flows]))),
-        "repeat_misses": counters.packet_ins - len(recorder.missed),
+        "repeat_misses": sum(fates.repeats()),
         "mean_occupancy": parts.mean_occupancy(samples[0], samples[-1]),
         "peak_occupancy": switches[experiment.watch]["peak_occupancy"],
         "hit_share": _hit_share(outcome.arrivals.missed_packets, outcome.arrivals.packets),
@@ -104,7 +130,7 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
         "warnings": warnings,
         "restarts": outcome.restarts,
         "classes": parts.by_class(experiment, controller, packets),
-        "sources": parts.by_source(experiment, packets, arrived, outcome.answered_s),
+        "sources": by_source(experiment, sent, fates, unseen),
         "hosts": parts.by_host(controller),
         "switches": switches,
         "periods": parts.by_period(experiment, recorder),
@@ -114,11 +140,11 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
         "batches": parts.batches(controller),
         "queue": parts.queueing(controller),
         "cache": parts.caching(controller),
-        "series": parts.over_time(samples, table.capacity, packets, outcome.delivered_s),
+        "series": parts.over_time(samples, table.capacity, packets, sent.delivered_s),
         "scenario": scenario.model_dump(mode="json"),
     }
     sampler = scenario.sampler
-    return estimate(experiment, sampler, recorder.missed, result) if sampler else result
+    return estimate(experiment, sampler, fates, result) if sampler else result
 
 
 def _hit_share(missed: int, every: int) -> float | None:

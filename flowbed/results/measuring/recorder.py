@@ -2,11 +2,13 @@
 
 import math
 from array import array
+from collections.abc import Callable
 from typing import NamedTuple
 
 from controlplane.controller import Controller
-from controlplane.flow import Flow
 from controlplane.paths.routing import handover_times_s
+from flowbed.results.measuring.fates import Fates, NumberOf
+from flowbed.results.measuring.warmup import forget_counts
 from flowbed.scenario.experiment import Experiment
 from flowbed.scenario.policy.review import shared_state
 
@@ -14,7 +16,7 @@ AFTER_HANDOVER_S = 5.0
 
 
 class Sample(NamedTuple):
-    """Counts are from the start of the run."""
+    """Counts are from the start of the run, or from the end of its warm-up."""
 
     time_s: float
     occupancy: int
@@ -31,35 +33,56 @@ class Sample(NamedTuple):
 
 
 class Recorder:
-    def __init__(self, experiment: Experiment, controller: Controller) -> None:
-        self.controller = controller
+    def __init__(self, experiment: Experiment, controller: Controller, number_of: NumberOf) -> None:
+        self.controller, self.warm_up_s = controller, experiment.scenario.warm_up_s
+        self.warm = not self.warm_up_s
+        self.on_warm: list[Callable[[], None]] = []
+        """For an engine, to note where its own counts stand."""
         self.handovers_s = handover_times_s(experiment.topology, experiment.duration_s)
-        self.missed: dict[Flow, int] = {}
-        """How often each key has."""
-        controller.context.missed = self.missed
+        self.fates = fates = Fates(experiment.traffic, self.warm_up_s, number_of)
+        controller.context.on_miss, controller.context.on_drop = fates.note_miss, fates.note_drop
         self.delays_s = array("d")
         """From each miss until its packet left that switch."""
         self.entry_seconds: dict[str, float] = {}
         """Of each switch, at the end."""
+        self._warm_entry_seconds: dict[str, float] = {}
         self.samples: list[Sample] = []
         self.next_s = 0.0
         """When the next sample is due, in the run's time."""
         self._end_s = experiment.duration_s
         marks = {t + after for t in self.handovers_s for after in (0, AFTER_HANDOVER_S)}
+        marks.add(self.warm_up_s)
         self._marks_s = sorted((t for t in marks if t < self._end_s), reverse=True)
         self._switch = controller.switches[experiment.watch]
         self.shared = shared_state(self._switch.policy)
         """As it was at the start."""
         self._classes = range(len(experiment.scenario.classes.names()))
 
+    def note_release(self, missed_s: float, left_s: float) -> None:
+        if missed_s >= self.warm_up_s or not self.warm_up_s:
+            self.delays_s.append(left_s - missed_s)
+
     def close(self, time_s: float) -> None:
-        self.entry_seconds = self.entry_seconds or {
-            name: switch.occupancy.entry_seconds(time_s)
+        self.entry_seconds = self.entry_seconds or self._entry_seconds(time_s)
+
+    def _entry_seconds(self, time_s: float) -> dict[str, float]:
+        return {
+            name: switch.occupancy.entry_seconds(time_s) - self._warm_entry_seconds.get(name, 0.0)
             for name, switch in self.controller.switches.items()
         }
 
+    def end_warm_up(self, time_s: float) -> None:
+        self.warm, self.samples = True, []
+        self._warm_entry_seconds = self._entry_seconds(time_s)
+        forget_counts(self.controller)
+        self.fates.end_warm_up()
+        for tell in self.on_warm:
+            tell()
+
     def sample(self, time_s: float, idle_until_s: float = 0.0) -> None:
         """Take a sample, and schedule the next: in a second, unless nothing happens until later."""
+        if not self.warm and time_s >= self.warm_up_s:
+            self.end_warm_up(time_s)
         switch, counters = self._switch, self.controller.counters
         occupancy = switch.occupancy
         sample = Sample(

@@ -1,4 +1,4 @@
-"""The report: one HTML page, a CSV of every result, and each figure as SVG and PNG."""
+"""The report: one HTML page, and beside it its results, verdicts, main table and figures."""
 
 import csv
 import io
@@ -9,10 +9,13 @@ from controlplane.errors import InputError
 from flowbed.inputs.textfile import write_atomically
 from flowbed.results import result
 from flowbed.results.report.figures import figures
+from flowbed.results.report.latex import tabular
 from flowbed.results.report.page import Page
 from flowbed.results.report.plot import Plot, look
+from flowbed.results.summary.contests import entries
+from flowbed.results.summary.evidence import has_spread, trial_name, trials
 from flowbed.results.summary.groups import grouped
-from flowbed.results.summary.tables import flat, pings, standings, switches
+from flowbed.results.summary.tables import flat, pings, sources, standings, switches
 from flowbed.results.summary.verdicts import verdicts
 
 
@@ -43,13 +46,20 @@ def write_csv(rows: Sequence[Mapping[str, object]], path: Path) -> None:
     write_atomically(path, file.getvalue().encode(errors="replace"))
 
 
+def _statistic(cells: Sequence[Sequence[result.Result]]) -> str:
+    if spread := [cell for cell in cells if has_spread(cell)]:
+        counts = " or ".join(map(str, sorted({len(trials(cell)) for cell in spread})))
+        return f"Means over {counts} {trial_name(spread[0])}s, with any interval at 95%."
+    return "Each figure is from one run."
+
+
 def named_plots(results: Sequence[result.Result]) -> Iterator[tuple[str, list[Plot]]]:
     """The figures of each kind of traffic."""
     groups = grouped(results)
     for i, (traffic, runs) in enumerate(groups.items(), 1):
         prefix = f"{i}-" if len(groups) > 1 else ""
-        sampled = any(s[0].get("sample") for sizes in runs.values() for s in sizes.values())
-        mark = " Estimated from a sample." * sampled
+        cells = [cell for by_size in runs.values() for cell in by_size.values()]
+        mark = " Estimated from a sample." * any(cell[0].get("sample") for cell in cells)
         with look():
             plots = [
                 plot._replace(name=prefix + plot.name, caption=plot.caption + mark)
@@ -60,20 +70,29 @@ def named_plots(results: Sequence[result.Result]) -> Iterator[tuple[str, list[Pl
 
 def write_report(results: Sequence[result.Result], folder: Path) -> Path:
     write_csv(flat(results), folder / "results.csv")
+    result.save(folder / "verdicts.json", entries(results))
+    groups, main = grouped(results).values(), standings(results)
+    statistic = _statistic(
+        [c for runs in groups for sizes in runs.values() for c in sizes.values()]
+    )
+    write_atomically(folder / "results.tex", tabular(main, statistic).encode(errors="replace"))
     page = Page("flowbed report", folder)
     for verdict in verdicts(results):
         page.lead(verdict)
     engines = dict.fromkeys(
         r["engine"] + (f" with {r['timing']} timing" if r["timing"] else "") for r in results
     )
-    page.note(
-        f"From {', and '.join(engines)}. Percentages are geometric means over the table sizes."
-    )
+    page.note(f"From {', and '.join(engines)}. {statistic}")
     for warning in dict.fromkeys(warning for r in results for warning in r["warnings"]):
         page.note(f"Warning: {warning}")
     if any(r.get("times_modelled") for r in results):
         page.note("The traffic is from flow records, so its packets' times are modelled.")
-    tables = {"": standings(results), "Pings": pings(results), "Every switch": switches(results)}
+    tables = {
+        "": main,
+        "Every source": sources(results),
+        "Pings": pings(results),
+        "Every switch": switches(results),
+    }
     for traffic, plots in named_plots(results):
         page.heading(traffic)
         page.figures(plots)

@@ -5,11 +5,23 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
-from flowbed.results.report.plot import Plot, finish, new_axes, style
+from flowbed.results.report.plot import (
+    Plot,
+    bar_style,
+    draw_estimates,
+    error_bars,
+    finish,
+    new_axes,
+    place_of,
+    style,
+    wrapped,
+)
 from flowbed.results.result import Result
-from flowbed.results.summary.groups import Runs, along, figures_of
-from flowbed.results.summary.tables import fullest
+from flowbed.results.summary.evidence import Cell, estimate, has_spread, mean, trial_name, trials
+from flowbed.results.summary.groups import Runs, along, varied_options
+from flowbed.results.summary.run import fullest
 
 _MEASURES = (
     ("packet_ins", "packet-ins"),
@@ -20,10 +32,12 @@ _MEASURES = (
 
 def _bars(labels: Sequence[str], x_label: str) -> Axes:
     axes = new_axes(x_label, "")
-    axes.set_yticks(
-        range(len(labels)),
-        [label if len(label) < 36 else f"{label[:16]}…{label[-18:]}" for label in labels],
-    )
+    lines = [wrapped(label, 26) for label in labels]
+    axes.set_yticks(range(len(labels)), lines)
+    axes.locator_params(axis="x", nbins=4)
+    tallest = max(1 + line.count("\n") for line in lines)
+    if isinstance(figure := axes.get_figure(), Figure):
+        figure.set_figheight(max(0.6 + (0.12 + 0.12 * tallest) * len(labels), 1.6))
     axes.grid(False, axis="y")
     return axes
 
@@ -37,12 +51,14 @@ def _finish_bars(name: str, caption: str, axes: Axes) -> Plot:
 def sizes_found(runs: Runs) -> Iterator[Plot]:
     found = sorted((n, p) for p in runs for n, s in runs[p].items() if s[0]["size"]["found"])
     if found:
-        axes = _bars(
-            [policy for _, policy in found], "smallest table that keeps the limits, entries"
-        )
-        bars = axes.barh(range(len(found)), [n for n, _ in found], 0.6, color=style(0)["color"])
+        axes = _bars([policy for _, policy in found], "smallest table, entries")
+        ranges = [runs[p][n][0]["size"].get("range") or (n, n) for n, p in found]
+        below = [n - low for (n, _), (low, _) in zip(found, ranges, strict=True)]
+        above = [(high or n) - n for (n, _), (_, high) in zip(found, ranges, strict=True)]
+        errors = [below, above] if any(below + above) else None
+        bars = axes.barh(range(len(found)), [n for n, _ in found], 0.6, xerr=errors, **bar_style(0))
         axes.bar_label(bars, [f"{n:,}" for n, _ in found], padding=3)
-        axes.margins(x=0.12)
+        axes.margins(x=0.2)
         yield _finish_bars("size", "The table that each policy needs, to within 2%.", axes)
 
 
@@ -50,7 +66,7 @@ def kinds_of_miss(results: dict[str, Result]) -> Plot:
     axes, left = _bars(list(results), "packet-ins"), [0] * len(results)
     for i, key in enumerate(("decisions", "in_flight", "cache_hits")):
         if any(counts := [result[key] for result in results.values()]):
-            look = {"color": style(i)["color"], "label": key.replace("_", " ")}
+            look = {**bar_style(i), "label": key.replace("_", " ")}
             axes.barh(range(len(results)), counts, 0.6, left, **look)
             left = [a + b for a, b in zip(left, counts, strict=True)]
     size = next(iter(results.values()))["table_size"]
@@ -58,30 +74,26 @@ def kinds_of_miss(results: dict[str, Result]) -> Plot:
     return _finish_bars("kinds-of-miss", caption, axes)
 
 
-def by_option(results: Sequence[Result], size: int) -> Iterator[Plot]:
-    for option in dict.fromkeys(option for r in results for option in r.get("varied") or ()):
-        series = {name: line for (name, n), line in along(results, option).items() if n == size}
-        values = list(
-            {
-                repr(r["varied"][option]): r["varied"][option] for s in series.values() for r in s
-            }.values()
-        )
+def by_option(runs: Runs, size: int) -> Iterator[Plot]:
+    for option in varied_options(runs):
+        series = {name: line for (name, n), line in along(runs, option).items() if n == size}
+        given = [cell[0]["varied"][option] for line in series.values() for cell in line]
+        values = list({repr(value): value for value in given}.values())
         numeric = all(type(value) in (int, float) for value in values)
         wide = numeric and bool(values) and 0 < 30 * min(values) < max(values)
         for key, label in _MEASURES:
-            if not any(figures_of(r)[key] for line in series.values() for r in line):
+            if not any(mean(cell, key) for line in series.values() for cell in line):
                 continue
             axes = new_axes(option, label, log_x=wide)
             for i, (name, line) in enumerate(series.items()):
-                xs = [r["varied"][option] for r in line]
-                xs = xs if numeric else [values.index(x) for x in xs]
-                points = sorted(zip(xs, (figures_of(r)[key] for r in line), strict=True))
-                axes.plot(
-                    *zip(*points, strict=True),
-                    "-" if numeric else ":",
-                    label=f" {name}",
-                    **style(i),
-                )
+                cells = {
+                    x if numeric else values.index(x): cell
+                    for cell in line
+                    for x in [cell[0]["varied"][option]]
+                }
+                found = [estimate(cells[x], key) for x in sorted(cells)]
+                look = {**style(i), "label": f" {name}"}
+                draw_estimates(axes, sorted(cells), found, look, place_of(i, len(series)))
             if not numeric:
                 axes.set_xticks(
                     range(len(values)), [str(value).replace(",", ",\n") for value in values]
@@ -103,7 +115,42 @@ def by_switch(results: dict[str, Result], styles: dict[str, Any]) -> Plot:
         ]
         look = {**styles[policy], "linestyle": "", "marker": styles[policy]["marker"] or "+"}
         axes.plot(*zip(*points, strict=True), **look)
-    step = 1 + len(names) // 40
-    axes.set_xticks(range(0, len(names), step), names[::step], rotation=90 if len(names) > 8 else 0)
+    step = 1 + len(names) // 24
+    axes.set_xticks(range(0, len(names), step), names[::step], rotation=90 if len(names) > 6 else 0)
     caption = f"Every switch. With {next(iter(results))}, the fullest is {fullest(first)}."
     return finish("switches", caption, axes)
+
+
+def by_source(cells: dict[str, Cell]) -> Iterator[Plot]:
+    first = next(iter(cells.values()))[0]
+    kinds = [source["kind"] for source in first["sources"]]
+    for key, label in (("packet_ins", "packet-ins"), ("loss", "share of packets lost")):
+        found = [
+            [estimate(cell, f"sources.{i}.{key}") for cell in cells.values()]
+            for i in range(len(kinds))
+        ]
+        if not any(each.mean > 0 for own in found for each in own):
+            continue
+        axes, height = _bars(list(cells), label), 0.8 / len(kinds)
+        for i, (kind, own) in enumerate(zip(kinds, found, strict=True)):
+            places = [row - 0.4 + height * (i + 0.5) for row in range(len(own))]
+            errors = error_bars(own)
+            look = {**bar_style(i), "label": f"source {i}, {kind}", "error_kw": {"linewidth": 0.7}}
+            axes.barh(places, [each.mean for each in own], height, xerr=errors, **look)
+        caption = f"Each source: {label}, with {first['table_size']:,} entries."
+        yield _finish_bars(f"{key.replace('_', '-')}-by-source", caption, axes)
+
+
+def by_trial(cells: dict[str, Cell], styles: dict[str, Any]) -> Iterator[Plot]:
+    if not any(map(has_spread, cells.values())):
+        return
+    first = next(iter(cells.values()))
+    axes = new_axes(trial := trial_name(first), "packet-ins")
+    numbers = sorted({number for cell in cells.values() for number in trials(cell)})
+    for policy, cell in cells.items():
+        points = [(numbers.index(n), mean(runs, "packet_ins")) for n, runs in trials(cell).items()]
+        axes.plot(*zip(*points, strict=True), **styles[policy])
+    step = 1 + len(numbers) // 12
+    axes.set_xticks(range(0, len(numbers), step), map(str, numbers[::step]))
+    caption = f"Each {trial}, with {first[0]['table_size']:,} entries: what the verdicts pair."
+    yield finish(f"{trial}s", caption, axes)

@@ -7,9 +7,11 @@ from typing import Any
 from matplotlib.axes import Axes
 
 from flowbed.results.report import answers
-from flowbed.results.report.plot import Plot, finish, new_axes, style
+from flowbed.results.report.plot import Plot, draw_estimates, finish, new_axes, place_of, style
 from flowbed.results.result import Result
-from flowbed.results.summary.groups import Runs, mean
+from flowbed.results.summary.averages import averaged
+from flowbed.results.summary.evidence import Cell, estimate, mean
+from flowbed.results.summary.groups import Runs, every_run
 from flowbed.scenario.policy.spec import OPTIMAL
 
 _MODES = (
@@ -18,35 +20,41 @@ _MODES = (
     (0.9, 1, "overflow avoidance", "#fbe3dc"),
 )
 _LONG_GAP_S = 600
+_LABELS = {"packet_ins": "packet-ins", "miss_delay_ms.p99": "miss delay p99, ms"}
 
 
 def _styles(runs: Runs) -> dict[str, dict[str, Any]]:
-    bound = {"color": "black", "linestyle": "--", "label": "optimal (one-way bound)", "marker": ""}
-    return {
-        policy: bound if policy == OPTIMAL else {**style(i), "label": f" {policy}"}
-        for i, policy in enumerate(runs)
-    }
+    styles = {policy: {**style(i), "label": f" {policy}"} for i, policy in enumerate(runs)}
+    for policy, by_size in runs.items():
+        if next(iter(by_size.values()))[0]["policy"] == OPTIMAL:
+            label = f" {policy}" + " (one-way bound)" * (policy == OPTIMAL)
+            styles[policy] |= {"color": "black", "linewidth": 0.8, "marker": "", "label": label}
+    return styles
 
 
 def figures(runs: Runs) -> Iterator[Plot]:
     sizes = sorted({size for by_size in runs.values() for size in by_size})
     middle = sizes[(len(sizes) - 1) // 2]
-    at_middle = {
-        policy: by_size[middle][0] for policy, by_size in runs.items() if middle in by_size
+    cells: dict[str, Cell] = {
+        p: by_size[middle] for p, by_size in runs.items() if middle in by_size
     }
-    styles = _styles(runs)
-    every = [result for by_size in runs.values() for seeds in by_size.values() for result in seeds]
+    at_middle = {policy: averaged(cell) for policy, cell in cells.items()}
+    styles, every = _styles(runs), every_run(runs)
     if all("size" in result for result in every):
         yield from answers.sizes_found(runs)
         at_middle = {policy: next(iter(by_size.values()))[0] for policy, by_size in runs.items()}
         yield _over_time(at_middle, styles, "packet_ins", "packet-ins a second", 1)
         return
-    yield from answers.by_option(every, middle)
+    yield from answers.by_option(runs, middle)
     if len(sizes) > 1 or len(runs) > 1:
         yield _by_size(runs, "packet_ins", "Table misses sent to the controller.", sizes)
         yield _by_size(runs, "repeat_misses", "Misses of flows that had missed before.", sizes)
         if all(result.get("hit_share") is not None for result in every):
             yield _by_size(runs, "hit_share", "Packets that passed without a miss.", sizes)
+        if all(result.get("miss_delay_ms") for result in every) and any(
+            result["miss_delay_ms"]["p99"] for result in every
+        ):
+            yield _by_size(runs, "miss_delay_ms.p99", "How long the slowest misses wait.", sizes)
         if any(result["in_flight"] for result in every):
             yield answers.kinds_of_miss(at_middle)
         if all("control_bytes" in result for result in every):
@@ -55,6 +63,8 @@ def figures(runs: Runs) -> Iterator[Plot]:
             )
         yield _by_size(runs, "evictions", "Rules removed to make room.", sizes)
         yield _trade_off(runs)
+    if len({len(result["sources"]) for result in every}) == 1 and every[0]["sources"][1:]:
+        yield from answers.by_source(cells)
     yield occupancy(at_middle, styles)
     if all(len(result.get("switches", ())) > 1 for result in at_middle.values()):
         yield answers.by_switch(at_middle, styles)
@@ -64,49 +74,32 @@ def figures(runs: Runs) -> Iterator[Plot]:
         yield _over_time(at_middle, styles, "queue", "requests queued", 1)
     if any(timeout_s for result in at_middle.values() for timeout_s, _ in result["timeouts"]):
         yield timeouts(at_middle, styles)
-    if any(len(by_size.get(middle, ())) > 1 for by_size in runs.values()):
-        yield _seeds(runs, middle)
-
-
-def _error(result: Result, measure: str) -> float:
-    return float(result["sample"]["errors"].get(measure, 0)) if result.get("sample") else 0.0
+    yield from answers.by_trial(cells, styles)
 
 
 def _by_size(runs: Runs, measure: str, caption: str, sizes: list[int]) -> Plot:
-    axes = new_axes(
-        "table size, entries",
-        measure.replace("packet_ins", "packet-ins").replace("_", " "),
-        log_x=True,
-    )
-    for policy, look in _styles(runs).items():
+    label = _LABELS.get(measure, measure.replace("_", " "))
+    axes = new_axes("table size, entries", label, log_x=True)
+    for i, (policy, look) in enumerate(_styles(runs).items()):
         cells = runs[policy]
         marker = look["marker"] or ("_" if len(cells) == 1 else "")
-        axes.plot(
-            list(cells),
-            [mean(seeds, measure) for seeds in cells.values()],
-            **{**look, "marker": marker},
-        )
-        low, high = (
-            [end(r[measure] + sign * _error(r, measure) for r in seeds) for seeds in cells.values()]
-            for end, sign in ((min, -1), (max, 1))
-        )
-        axes.fill_between(list(cells), low, high, color=look["color"], alpha=0.15, linewidth=0)
-    floors = {s[0].get("connections") for cells in runs.values() for s in cells.values()}
-    if measure == "packet_ins" and len(floors) == 1 and all(floors) and _by_five_tuple(runs):
-        axes.axhline(
-            max(floors, key=str) or 0,
-            color="#555555",
-            linestyle=":",
-            label="one a connection (floor)",
-        )
-    axes.set_xticks(sizes[:: 1 + len(sizes) // 10])
-    return finish(measure.replace("_", "-"), caption, axes)
+        found = [estimate(cell, measure) for cell in cells.values()]
+        draw_estimates(axes, list(cells), found, {**look, "marker": marker}, place_of(i, len(runs)))
+    floors = {mean(cell, "connections") for cells in runs.values() for cell in cells.values()}
+    if measure == "packet_ins" and len(floors) == 1 and min(floors) > 0 and _has_floor(runs):
+        look = {"color": "#555555", "linestyle": ":", "linewidth": 0.8}
+        axes.axhline(min(floors), label="one a connection (floor)", **look)
+    axes.set_xticks(sizes[:: 1 + len(sizes) // 7])
+    axes.minorticks_off()
+    return finish(measure.replace("_", "-").replace(".", "-"), caption, axes)
 
 
-def _by_five_tuple(runs: Runs) -> bool:
-    """A coarser rule serves many connections, and so goes below one packet-in for each."""
-    keys = {s[0]["scenario"]["table"]["key"] for cells in runs.values() for s in cells.values()}
-    return keys == {"five-tuple"}
+def _has_floor(runs: Runs) -> bool:
+    """A coarser rule serves many connections, and one from a warm-up needs no packet-in."""
+    every = every_run(runs)
+    return all(
+        r["scenario"]["table"]["key"] == "five-tuple" and not r.get("warm_up_s") for r in every
+    )
 
 
 def _trade_off(runs: Runs) -> Plot:
@@ -129,23 +122,26 @@ def _timeline(
     note = ""
     for i, (policy, result) in enumerate(results.items()):
         times_s = result["series"]["time_s"]
-        steps_s = [b - a for a, b in zip([0, *times_s], times_s, strict=False)]
+        steps_s = [
+            b - a for a, b in zip([result.get("warm_up_s", 0), *times_s], times_s, strict=False)
+        ]
         if max(steps_s, default=0) > _LONG_GAP_S:
             times_s = list(accumulate(min(step_s, 1) for step_s in steps_s))
             note = " Time with no traffic is left out."
-        look = {
-            **styles.get(policy, {**style(i), "label": policy}),
-            "marker": "." if len(times_s) < 3 else "",
+        look = dict(styles.get(policy, {**style(i), "label": policy}))
+        step = 1 + len(times_s) // 6  # a few markers, each line's in other places
+        look |= {
+            "markevery": (i * step // len(results), step),
+            "linewidth": look["linewidth"] * 0.7,
         }
-        axes.plot(
-            times_s, [value * scale for value in result["series"][measure]], linewidth=1, **look
-        )
-    handovers_s = [period["start_s"] for period in next(iter(results.values()))["periods"][1:]]
+        axes.plot(times_s, [value * scale for value in result["series"][measure]], **look)
+    first = next(iter(results.values()))
+    handovers_s = [period["start_s"] for period in first["periods"][1:] if not first.get("window")]
     for i, time_s in enumerate(handovers_s if not note else ()):
         axes.axvline(
             time_s, color="#555555", linestyle=":", linewidth=0.8, label=None if i else "handover"
         )
-    axes.set_xlim(left=0)
+    axes.set_xlim(left=0 if note else first.get("warm_up_s", 0))
     return note
 
 
@@ -162,7 +158,7 @@ def occupancy(results: dict[str, Result], styles: dict[str, Any]) -> Plot:
             (low + high) / 2 * size,
             name.replace(" ", "\n"),
             transform=axes.get_yaxis_transform(),
-            size=7,
+            size=6.5,
             va="center",
         )
     axes.set_ylim(top=size * 1.03)
@@ -204,15 +200,3 @@ def timeouts(results: dict[str, Result], styles: dict[str, Any]) -> Plot:
     return finish(
         "timeouts", "The timeouts given. A line that ends below 1 also gave rules with none.", axes
     )
-
-
-def _seeds(runs: Runs, size: int) -> Plot:
-    axes = new_axes("", "packet-ins")
-    for i, (policy, look) in enumerate(_styles(runs).items()):
-        counts = [result["packet_ins"] for result in runs[policy].get(size, ())]
-        axes.plot(
-            [i] * len(counts), counts, **{**look, "linestyle": "", "marker": "_", "markersize": 18}
-        )
-    axes.set_xticks([])
-    axes.margins(x=0.15)
-    return finish("seeds", f"The spread over seeds, with {size:,} entries: a mark for each.", axes)

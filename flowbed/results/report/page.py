@@ -13,10 +13,10 @@ _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
        max-width: 72rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
 h2 { margin-top: 2.5rem; border-bottom: 1px solid #ddd; }
-.lead { font-size: 1.2rem; border-left: 4px solid #0072b2; padding-left: 1rem; }
+.lead { font-size: 1.1rem; border-left: 4px solid #0072b2; padding-left: 1rem; }
 .note { color: #555; font-size: .9rem; }
-.figures { display: grid; gap: 1.5rem;
-           grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr)); }
+.figures { display: grid; gap: 1.5rem; margin-bottom: 1.5rem;
+           grid-template-columns: repeat(auto-fill, minmax(min(21rem, 100%), 1fr)); }
 figure { margin: 0; } img { width: 100%; } figcaption { color: #555; font-size: .9rem; }
 .table { overflow-x: auto; margin: 1.5rem 0; overflow-wrap: normal; }
 table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums; }

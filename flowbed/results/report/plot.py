@@ -1,30 +1,57 @@
 """The look of every figure."""
 
 import io
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import matplotlib as mpl
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.transforms import offset_copy
 
 from flowbed.inputs.textfile import make_folder, write_atomically
+from flowbed.results.summary.evidence import Estimate
 
-KINDS = "svg", "png"
+KINDS = "svg", "png", "pdf"
+COLUMN_IN = 3.4
+"""The width of a column of a paper, at which every figure is drawn."""
 
-# Okabe and Ito's colours, which stay apart for colour-blind readers; the markers do in grey.
+# Okabe and Ito's colours, which stay apart for colour-blind readers. Dashes and markers do in grey.
 _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9", "#7f7f7f", "#8c6d31")
 _MARKERS = "osD^vP<X>"
+_DASHES = (
+    "-",
+    (0, (4, 2)),
+    (0, (1, 1.5)),
+    (0, (5, 1.5, 1, 1.5)),
+    (0, (2, 2)),
+    (0, (8, 2)),
+    (0, (3, 1, 1, 1, 1, 1)),
+)
+_HATCHES = ("", "////", "....", "xxxx", "\\\\\\\\", "----")
+_LEGEND_LETTERS = 66
+"""In a line across the figure."""
 
 # Only while drawing, since a notebook's own figures must keep their look.
 _LOOK: Any = {
     "text.parse_math": False,  # a name with $ in it is still a name
     "svg.hashsalt": "flowbed",
-    "font.size": 9,
+    "pdf.fonttype": 42,  # publishers refuse Type 3
+    "font.size": 8,
+    "legend.fontsize": 7.5,
+    "legend.columnspacing": 1.0,
+    "legend.handletextpad": 0.3,
+    "legend.handlelength": 2.6,
+    "lines.linewidth": 1.2,
+    "hatch.linewidth": 0.5,
 }
+_SAVING: Any = {"png": {"dpi": 300}, "pdf": {"metadata": {"CreationDate": None}}}
 
 
 def look() -> AbstractContextManager[None]:
@@ -34,7 +61,7 @@ def look() -> AbstractContextManager[None]:
 class _Figure(Figure):
     def _repr_png_(self) -> bytes:
         """A notebook shows it, even before pyplot has been imported."""
-        return Plot("", "", self).render("png", dpi=130)
+        return Plot("", "", self).render("png", dpi=170)
 
 
 class Plot(NamedTuple):
@@ -56,21 +83,51 @@ class Plot(NamedTuple):
         make_folder(folder)
         svg = self.svg()
         for kind in kinds:
-            data = svg if kind == "svg" else self.render(kind, dpi=200)
+            data = svg if kind == "svg" else self.render(kind, **_SAVING[kind])
             write_atomically(folder / f"{self.name}.{kind}", data)
         return svg
 
 
 def style(i: int) -> dict[str, Any]:
+    """Each is thinner than those before it, with a smaller open marker, so that it hides none."""
     return {
         "color": _COLOURS[i % len(_COLOURS)],
+        "linestyle": _DASHES[i % len(_DASHES)],
+        "linewidth": max(1.7 - 0.2 * i, 0.9),
         "marker": _MARKERS[i % len(_MARKERS)],
-        "markersize": 4,
+        "markersize": max(6.5 - 0.8 * i, 3),
+        "markerfacecolor": "none",
+        "markeredgewidth": 0.8,
     }
 
 
+def bar_style(i: int) -> dict[str, Any]:
+    fill = _COLOURS[i % len(_COLOURS)]
+    return {
+        "color": fill,
+        "hatch": _HATCHES[i % len(_HATCHES)],
+        "edgecolor": "black",
+        "linewidth": 0.4,
+    }
+
+
+def wrapped(label: str, letters: int) -> str:
+    """Broken after spaces, commas and colons, if it is longer."""
+    lines = [""]
+    for piece in re.findall(rf"[^ ,:]{{0,{letters}}}[ ,:]?", label):
+        if lines[-1].strip() and len(lines[-1] + piece.rstrip()) > letters:
+            lines.append("")
+        lines[-1] += piece
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def _tick(axis: Axis, value: float, _: object) -> str:
+    millions = axis.get_scale() == "linear" and max(axis.get_view_interval()) >= 1e6
+    return f"{value / 1e6:,.10g} M" if millions and value else f"{value:,.10g}"
+
+
 def new_axes(x_label: str, y_label: str, *, log_x: bool = False, log_y: bool = False) -> Axes:
-    axes = _Figure(figsize=(5.6, 3.6), layout="constrained").subplots()
+    axes = _Figure(figsize=(COLUMN_IN, 2.2), layout="constrained").subplots()
     axes.set(
         xlabel=x_label,
         ylabel=y_label,
@@ -80,22 +137,60 @@ def new_axes(x_label: str, y_label: str, *, log_x: bool = False, log_y: bool = F
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(alpha=0.25, linewidth=0.5)
     for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
+        axis.set_major_formatter(FuncFormatter(partial(_tick, axis)))
         axis.set_minor_formatter(NullFormatter())
     return axes
 
 
-def finish(name: str, caption: str, axes: Axes) -> Plot:
+def _figure_of(axes: Axes) -> Figure:
     figure = axes.get_figure()
     assert isinstance(figure, Figure)
+    return figure
+
+
+def finish(name: str, caption: str, axes: Axes) -> Plot:
+    figure = _figure_of(axes)
     if axes.get_yscale() == "linear":
-        axes.set_ylim(bottom=0)
-    if labels := [label for each in figure.axes for label in each.get_legend_handles_labels()[1]]:
-        columns = max(1, min(3, 66 // (max(map(len, labels)) + 5)))
-        figure.legend(loc="outside upper center", ncols=columns, frameon=False)
-        more_rows = max((len(labels) - 1) // columns - 1, 0)  # which must not squash the axes
-        figure.set_figheight(figure.get_figheight() + 0.22 * more_rows)
+        axes.set_ylim(0, axes.get_ylim()[1] * 1.03)
+    entries = [
+        pair for each in figure.axes for pair in zip(*each.get_legend_handles_labels(), strict=True)
+    ]
+    if entries:
+        labels = [wrapped(label, _LEGEND_LETTERS - 14) for _, label in entries]
+        columns = max(1, min(3, _LEGEND_LETTERS // (max(map(len, labels)) + 7)))
+        handles = [handle for handle, _ in entries]
+        figure.legend(handles, labels, loc="outside upper center", ncols=columns, frameon=False)
+        rows = -(-sum(1 + label.count("\n") for label in labels) // columns)
+        figure.set_figheight(figure.get_figheight() + 0.16 * rows)  # or they squash the axes
     return Plot(name, caption, figure)
+
+
+def error_bars(found: Sequence[Estimate]) -> list[list[float]] | None:
+    if not any(each.interval for each in found):
+        return None
+    return [[abs(each.ends[side] - each.mean) for each in found] for side in (0, 1)]
+
+
+def draw_estimates(
+    axes: Axes,
+    xs: Sequence[float],
+    found: Sequence[Estimate],
+    look: Mapping[str, Any],
+    place: float,
+) -> None:
+    """A line through the means. The bar of each interval stands aside by `place`, from -1 to 1."""
+    means = [each.mean for each in found]
+    axes.plot(xs, means, **look)
+    if errors := error_bars(found):
+        bars = axes.errorbar(xs, means, errors, fmt="none", ecolor=look["color"], elinewidth=0.7)
+        for bar in bars.lines[2]:
+            bar.set_transform(
+                offset_copy(axes.transData, _figure_of(axes), 3.5 * place, units="points")
+            )
+
+
+def place_of(i: int, count: int) -> float:
+    return (2 * i + 1) / count - 1
 
 
 def lines(

@@ -1,10 +1,8 @@
 """Groups results by traffic, policy and table size."""
 
-import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import PurePath
-from statistics import fmean
 from typing import Any
 
 from flowbed.inputs.traces.builder import name_of
@@ -25,7 +23,9 @@ DROP_REASONS = (
 AT_LEAST = "hit_share", "byte_hit_share"
 """The figures of which more is better, so that a limit on one is the least that it may be."""
 Runs = dict[str, dict[int, list[Result]]]
-"""By policy and table size: one result for each seed."""
+"""By policy and table size, a cell: one result for each seed and window."""
+SOURCE_FIGURES = "packets", "delivered", "packet_ins", "dropped", "loss"
+_NOT_FIGURES = "format", "seed", "start_s", "warm_up_s", "reply_hit_share"
 
 
 def _name(file: str | list[str]) -> str:
@@ -50,14 +50,26 @@ def _leaves(value: Any, dotted: str) -> Iterator[tuple[str, Any]]:
 
 
 def conditions_of(result: Result) -> dict[str, str | None]:
-    """How to name each thing that sets a run apart, beyond its policy, size and seed."""
+    """How to name each thing that sets a run apart, beyond its policy, size, seed and window."""
+    scenario = {"start_s": 0.0, "warm_up_s": 0.0, **result["scenario"]}
+    if window := result.get("window"):
+        scenario |= {key: window[key] for key in ("start_s", "duration_s")}
     options = {
         dotted: f"{dotted}={value}"
-        for dotted, value in _leaves(result["scenario"], "")
+        for dotted, value in _leaves(scenario, "")
         if dotted not in ("policy", "table.size", "seed", "name", "description", "timing")
     }
     timing = result["timing"] and f"{result['timing']} timing"
-    return {"engine": result["engine"], "timing": timing, **options}
+    windows = f"{window['of']} windows" if window else ""
+    return {"engine": result["engine"], "timing": timing, "windows": windows, **options}
+
+
+def label_of(result: Result) -> str:
+    return str(result.get("label") or result["policy"])
+
+
+def every_run(runs: Runs) -> list[Result]:
+    return [result for by_size in runs.values() for cell in by_size.values() for result in cell]
 
 
 def grouped(results: Sequence[Result]) -> dict[str, Runs]:
@@ -66,10 +78,11 @@ def grouped(results: Sequence[Result]) -> dict[str, Runs]:
         names = {name: name for name in names}
     groups: dict[str, Runs] = defaultdict(lambda: defaultdict(lambda: defaultdict(list)))
     described = [(result, traffic_of(result), conditions_of(result)) for result in results]
-    peers, versions = defaultdict(list), defaultdict(set)
+    peers, versions, policies = defaultdict(list), defaultdict(set), defaultdict(set)
     for result, traffic, conditions in described:
         peers[traffic, result["policy"] == OPTIMAL].append(conditions)
         versions[result["policy"]].add(result.get("policy_version"))
+        policies[label_of(result)].add(result["policy"])
     varying = {
         group: [
             key
@@ -83,8 +96,10 @@ def grouped(results: Sequence[Result]) -> dict[str, Runs]:
         parts = [conditions.get(key) for key in keys]
         if len(versions[result["policy"]]) > 1:
             parts.append(f"version {result.get('policy_version') or 'unknown'}")
-        label = ", ".join(filter(None, parts))
-        policy = f"{result['policy']} ({label})" if label else result["policy"]
+        if len(policies[label := label_of(result)]) > 1:
+            parts.insert(0, result["policy"])
+        apart = ", ".join(filter(None, parts))
+        policy = f"{label} ({apart})" if apart else label
         groups[names[traffic]][policy][result["table_size"]].append(result)
     return groups
 
@@ -93,12 +108,12 @@ def by_conditions(runs: Runs) -> list[Runs]:
     """Apart from `optimal`: the groups whose runs differ only in policy, size and seed."""
     groups: list[tuple[Result, Runs]] = []
     for label, by_size in runs.items():
-        for size, seeds in by_size.items():
-            if (run := seeds[0])["policy"] != OPTIMAL:
+        for size, cell in by_size.items():
+            if (run := cell[0])["policy"] != OPTIMAL:
                 group = next((group for first, group in groups if alike(first, run)), None)
                 if group is None:
                     groups.append((run, group := {}))
-                group.setdefault(label, {})[size] = seeds
+                group.setdefault(label, {})[size] = cell
     return [group for _, group in groups]
 
 
@@ -128,33 +143,38 @@ def figures_of(result: Result) -> dict[str, float]:
     figures |= {f"miss_delay_ms.{k}": v for k, v in result.get("miss_delay_ms", {}).items()}
     # Misses of a flow that had missed before, and whose rule was not on its way.
     figures["repeat_decisions"] = max(result["repeat_misses"] - result["in_flight"], 0)
-    return {k: v for k, v in figures.items() if k not in ("format", "seed", "reply_hit_share")}
-
-
-def mean(seeds: Sequence[Result], measure: str) -> float:
-    """NaN if a result is from a release that did not have the figure."""
-    return fmean(figures_of(result).get(measure, math.nan) for result in seeds)
+    for i, source in enumerate(result["sources"]):
+        own = source | ({"dropped": sum(source["dropped"].values())} if "dropped" in source else {})
+        figures |= {f"sources.{i}.{key}": own[key] for key in SOURCE_FIGURES if key in own}
+    return {k: v for k, v in figures.items() if k not in _NOT_FIGURES}
 
 
 def name_without(result: Result, option: str) -> str:
     """The policy and the other varied options."""
-    name, _, options = result["policy"].partition(":")
     own = option.removeprefix("policy.") if option.startswith("policy.") else None
-    kept = ",".join(each for each in options.split(",") if each and each.partition("=")[0] != own)
+    if label := result.get("label"):
+        name = label.replace(f", {own}={result['varied'][option]}", "")
+    else:
+        name, _, options = result["policy"].partition(":")
+        kept = [each for each in options.split(",") if each and each.partition("=")[0] != own]
+        name += f":{','.join(kept)}" if kept else ""
     others = [
         f"{k}={v}"
         for k, v in result["varied"].items()
         if k != option and not k.startswith("policy.")
     ]
-    return ", ".join([f"{name}:{kept}" if kept else name, *others])
+    return ", ".join([name, *others])
 
 
-def along(results: Sequence[Result], option: str) -> dict[tuple[str, int], list[Result]]:
-    """By name and table size, the runs of the first seed that differ in that option alone."""
-    series: dict[tuple[str, int], list[Result]] = {}
-    for result in results:
-        if option in (result.get("varied") or ()):
-            line = series.setdefault((name_without(result, option), result["table_size"]), [])
-            if not line or line[0]["seed"] == result["seed"]:
-                line.append(result)
+def along(runs: Runs, option: str) -> dict[tuple[str, int], list[list[Result]]]:
+    """By name and table size, the cells that differ in that option alone."""
+    series: dict[tuple[str, int], list[list[Result]]] = {}
+    for by_size in runs.values():
+        for size, cell in by_size.items():
+            if option in (cell[0].get("varied") or ()):
+                series.setdefault((name_without(cell[0], option), size), []).append(cell)
     return {name: line for name, line in series.items() if len(line) > 1}
+
+
+def varied_options(runs: Runs) -> list[str]:
+    return list(dict.fromkeys(option for r in every_run(runs) for option in r.get("varied") or ()))

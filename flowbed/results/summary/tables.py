@@ -1,16 +1,23 @@
-"""Results as rows: for the terminal, the notebook, the report and its CSV."""
+"""Sets of results as rows: for the terminal, the notebook, the report and its CSV."""
 
 import json
-import math
 from collections.abc import Iterable, Iterator, Sequence
 from html import escape
-from typing import Any
+from statistics import median
+from typing import Any, NamedTuple
 
 from flowbed.results.result import Result
-from flowbed.results.summary.groups import AT_LEAST, figures_of, grouped, mean, traffic_of
+from flowbed.results.summary.averages import averaged
+from flowbed.results.summary.evidence import Cell, mean
+from flowbed.results.summary.groups import SOURCE_FIGURES, figures_of, grouped, traffic_of
+from flowbed.results.summary.numbers import Number, marked, number
+from flowbed.results.summary.run import fullest
 
-Table = tuple[list[str], list[list[object]]]
-"""Headings, and rows."""
+
+class Table(NamedTuple):
+    headings: list[str]
+    rows: list[list[object]]
+
 
 _COLUMNS = {
     "packet-ins": "packet_ins",
@@ -30,161 +37,99 @@ _COLUMNS = {
     "control bytes": "control_bytes",
 }
 _SHOWN_IF_ANY = ("in_flight", "cache_hits", "miss_delay_ms.p50", "miss_delay_ms.p99")
-_COUNTS = (
-    "decisions",
-    "in_flight",
-    "repeat_misses",
-    "bypasses",
-    "evictions",
-    "expiries",
-    "drop_flows",
-    "write_requests",
-)
+_WITH_INTERVAL = ("packet_ins", "hit_share", "loss", "miss_delay_ms.p99", "control_bytes")
+"""Over windows or seeds. All of them would make the table too wide to read."""
 
 
-class Number(str):
-    """A figure as text, which is aligned as numbers are."""
-
-
-def _count(seeds: Sequence[Result], key: str, value: float | None = None) -> Number:
-    """Marked, and with its interval if it has one, where it is an estimate."""
-    value = mean(seeds, key) if value is None else value
-    if math.isnan(value):
-        return Number("")
-    share = key == "loss" or key in AT_LEAST
-    text = f"{value:.1%}" if share else f"{value:,.1f}" if "_ms" in key else f"{value:,.0f}"
-    if not (sample := seeds[0].get("sample")):
-        return Number(text)
-    error = sample["errors"].get(key)
-    return Number(f"≈{text}" + (f" ± {error:,.0f}" if error else ""))
-
-
-def summary(result: Result) -> list[tuple[str, object]]:
-    def count(key: str, value: float | None = None) -> str:
-        return _count([result], key, value)
-
-    modes = dict.fromkeys(result["series"]["load_mode"])
-    timing = f", {result['timing']} timing" if result["timing"] else ""
-    connections = f" and {count('connections')} connections" if "connections" in result else ""
-    rows: list[tuple[str, object]] = [
-        ("engine", f"{result['engine']}{timing}" + (" (partial)" if result["partial"] else "")),
-        ("policy", result["policy"]),
-        ("duration", f"{result['duration_s']:,.1f} s"),
-        ("packets", f"{count('packets')} in {count('flows')} flows{connections}"),
-        ("delivered", f"{count('delivered')} ({1 - figures_of(result)['loss']:.2%})"),
-        *((f"dropped: {reason}", count(f"dropped.{reason}")) for reason in result["dropped"]),
-        *((name.replace("_", " "), count(name)) for name in ("packet_ins", *_COUNTS)),
-        (
-            f"occupancy of {result['watch']}",
-            f"mean {count('mean_occupancy')}, peak {count('peak_occupancy')} "
-            f"of {result['table_size']:,}",
-        ),
-        ("load modes", ", ".join(modes)),
-    ]
-    if result.get("hit_share") is not None:
-        shares = f"{count('hit_share')} of packets, {count('byte_hit_share')} of bytes"
-        rows += [("hit share", shares), ("peak installs a second", count("peak_installs_per_s"))]
-    if sample := result.get("sample"):
-        rows.insert(
-            1, ("sample", f"{100 * sample['fraction']:g}%: ≈ is an estimate, ± its 95% interval")
-        )
-    if len(switches := result.get("switches", {})) > 1:
-        peak = count("peak", switches[name := fullest(result)]["peak_occupancy"])
-        rows.append(("fullest switch", f"{name}, peak {peak} of {switches[name]['table_size']:,}"))
-    if "miss_delay_ms" in result:
-        delays = (f"{k} {count(f'miss_delay_ms.{k}')}" for k in result["miss_delay_ms"])
-        rows.append(("miss delay, ms", ", ".join(delays)))
-        rows.append(
-            (
-                "control channel",
-                f"{count('control_messages')} messages, {count('control_bytes')} bytes",
-            )
-        )
-    if result.get("reply_rules"):
-        rows.append(
-            ("reply rules", f"{count('reply_rules')}, {result['reply_hit_share']:.0%} used")
-        )
-    for name in ("mice", "elephants") if result["cache"] else ():
-        if (rate := result["cache"][name]["hit_rate"]) is not None:
-            rows.append((f"cache hits, {name}", f"{rate:.1%}"))
-    for source in result["sources"]:
-        if "pair" in source:
-            median = f", median {source['median_rtt_ms']:.2f} ms" if source["answered"] else ""
-            answered = f"{source['answered']} of {source['packets']} answered{median}"
-            rows.append(("ping {} to {}".format(*source["pair"]), answered))
-    return rows
-
-
-def fullest(result: Result) -> str:
-    switches: dict[str, Any] = result["switches"]
-    return max(
-        switches,
-        key=lambda name: [
-            switches[name][f"{k}_occupancy"] / switches[name]["table_size"]
-            for k in ("peak", "mean")
-        ],
-    )
-
-
-def _cells(results: Sequence[Result]) -> Iterator[tuple[str, str, int, list[Result]]]:
-    """Traffic, policy, size and seeds, with the fewest packet-ins first at each size."""
+def _cells(results: Sequence[Result]) -> Iterator[tuple[str, str, int, Cell]]:
+    """Traffic, policy, size and runs, with the fewest packet-ins first at each size."""
     for traffic, runs in grouped(results).items():
         cells = [(size, mean(s, "packet_ins"), p) for p in runs for size, s in runs[p].items()]
         yield from ((traffic, p, size, runs[p][size]) for size, _, p in sorted(cells))
 
 
+def _size(size: int, result: Result) -> object:
+    search = result.get("size", {})
+    if not search.get("found", True):
+        return Number("none")
+    return Number(f"≈{size:,} ({size_range(result)})") if "range" in search else size
+
+
+def size_range(result: Result) -> str:
+    low, high = result["size"]["range"]
+    return f"{low:,} to {high:,}" if high else f"{low:,} or more"
+
+
 def standings(results: Sequence[Result]) -> Table:
-    """Means over the seeds."""
     every = [figures_of(result) for result in results]
     columns = {
         heading: key
         for heading, key in _COLUMNS.items()
         if key not in _SHOWN_IF_ANY or any(figures.get(key) for figures in every)
     }
-    return ["traffic", "policy", "size", *columns], [
+    rows = [
         [
             traffic,
             policy,
-            size if seeds[0].get("size", {}).get("found", True) else Number("none"),
-            *(_count(seeds, key) for key in columns.values()),
+            _size(size, cell[0]),
+            *(number(cell, key, key in _WITH_INTERVAL or not cell[1:]) for key in columns.values()),
+            cell[0].get("eviction", ""),
         ]
-        for traffic, policy, size, seeds in _cells(results)
+        for traffic, policy, size, cell in _cells(results)
     ]
+    return Table(["traffic", "policy", "size", *columns, "evicts by"], rows)
+
+
+def sources(results: Sequence[Result]) -> Table:
+    """Where there are several."""
+    figures = [key for key in SOURCE_FIGURES if key != "delivered"]
+    rows: list[list[object]] = [
+        [traffic, policy, size, f"{i}, {source['kind']}"]
+        + [number(cell, f"sources.{i}.{key}") for key in figures]
+        for traffic, policy, size, cell in _cells(results)
+        if cell[0]["sources"][1:]
+        for i, source in enumerate(cell[0]["sources"])
+    ]
+    headings = ["traffic", "policy", "size", "source", *(key.replace("_", "-") for key in figures)]
+    return Table(headings, rows)
+
+
+def _ping(runs: Sequence[Result]) -> list[object]:
+    """One source, as each run of a cell has it."""
+    each = [[rtt for rtt in run["rtts_ms"] if rtt is not None] for run in runs]
+    rtts, times = [rtt for own in each for rtt in own], [""] * 3
+    if rtts:
+        first = median(own[0] for own in each if own)
+        times = [f"{time:,.1f}" for time in (first, median(rtts), max(rtts))]
+    answered = f"{len(rtts):,} of {sum(run['packets'] for run in runs):,}"
+    return [" to ".join(runs[0]["pair"]), *map(Number, [answered, *times])]
 
 
 def pings(results: Sequence[Result]) -> Table:
-    """Of each cell's first seed."""
-    rows: list[list[object]] = []
-    for traffic, policy, size, (first, *_) in _cells(results):
-        for source in (source for source in first["sources"] if "pair" in source):
-            rtts = [rtt for rtt in source["rtts_ms"] if rtt is not None]
-            times = (rtts[0], source["median_rtt_ms"], max(rtts)) if rtts else ()
-            answered = Number(f"{source['answered']:,} of {source['packets']:,}")
-            texts = [Number(f"{t:,.1f}") for t in times] or [Number("")] * 3
-            rows.append([traffic, policy, size, " to ".join(source["pair"]), answered, *texts])
-    return [
-        "traffic",
-        "policy",
-        "size",
-        "ping",
-        "answered",
-        "first, ms",
-        "median, ms",
-        "slowest, ms",
-    ], rows
+    """Of all a cell's runs together."""
+    rows = [
+        [traffic, policy, size, *_ping(source)]
+        for traffic, policy, size, cell in _cells(results)
+        for source in zip(*(run["sources"] for run in cell), strict=True)
+        if "pair" in source[0]
+    ]
+    times = ["first, ms", "median, ms", "slowest, ms"]
+    return Table(["traffic", "policy", "size", "ping", "answered", *times], rows)
 
 
 def switches(results: Sequence[Result]) -> Table:
-    """Of each cell's first seed, where there are several switches."""
+    """Where there are several."""
     keys = ("peak_occupancy", "mean_occupancy", "packet_ins", "installs", "evictions")
-    return ["traffic", "policy", "size", "switch", *(key.replace("_", " ") for key in keys)], [
-        [traffic, policy, own["table_size"], name + " (fullest)" * (name == top)]
-        + [_count([first], "one switch", own[key]) for key in keys]
-        for traffic, policy, _, (first, *_) in _cells(results)
-        if len(first.get("switches", ())) > 1
-        for top in [fullest(first)]
-        for name, own in first["switches"].items()
-    ]
+    rows: list[list[object]] = []
+    for traffic, policy, _, cell in _cells(results):
+        if len(cell[0].get("switches", ())) > 1:
+            top = fullest(means := averaged(cell))
+            for name, own in means["switches"].items():
+                shown = name + " (fullest)" * (name == top)
+                counts = (marked(cell, f"{own[key]:,.0f}") for key in keys)
+                rows.append([traffic, policy, round(own["table_size"]), shown, *counts])
+    headings = ["traffic", "policy", "size", "switch", *(key.replace("_", " ") for key in keys)]
+    return Table(headings, rows)
 
 
 def flat(results: Sequence[Result]) -> list[dict[str, Any]]:
@@ -197,6 +142,7 @@ def flat(results: Sequence[Result]) -> list[dict[str, Any]]:
             for k, v in result.items()
             if not isinstance(v, (dict, list)) and k not in ("cache", "sample")
         }
+        row["window"] = result.get("window") and result["window"]["number"]
         row |= {
             k: json.dumps(v) if isinstance(v, (dict, list)) else v
             for k, v in (result.get("varied") or {}).items()
@@ -204,6 +150,7 @@ def flat(results: Sequence[Result]) -> list[dict[str, Any]]:
         row |= {k: v for k, v in figures_of(result).items() if k not in row}
         if "size" in result:
             row["size.found"] = result["size"]["found"]
+            row |= zip(("size.least", "size.most"), result["size"].get("range", ()), strict=False)
         if sample := result.get("sample"):
             row["sample.fraction"] = sample["fraction"]
             row |= {f"sample.errors.{key}": error for key, error in sample["errors"].items()}
@@ -221,7 +168,7 @@ def html_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str
 
     def line(tag: str, cells: Sequence[object]) -> str:
         texts = (f"{c:,}" if isinstance(c, (int, float)) else escape(str(c)) for c in cells)
-        kinds = (' class="number"' * number for number in numbers)
+        kinds = (' class="number"' * right for right in numbers)
         pairs = zip(kinds, texts, strict=False)
         return f"<tr>{''.join(f'<{tag}{kind}>{text}</{tag}>' for kind, text in pairs)}</tr>"
 

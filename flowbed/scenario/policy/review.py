@@ -13,7 +13,7 @@ from typing import get_args
 from controlplane import Eviction, Handover, Policy, Replies
 from controlplane.errors import InputError
 from controlplane.table.hardtimeout import hard_timeout_of
-from controlplane.table.hooks import HOOKS, defines
+from controlplane.table.hooks import HOOKS, defines, hears_drops
 
 _CHOICES = {
     "evict": (get_args(Eviction), "fifo"),
@@ -65,6 +65,12 @@ def settle(policy: Policy, given: Collection[str]) -> list[str]:
     return warnings
 
 
+def eviction_order(policy: Policy) -> str:
+    """What a full table goes by: the hook `victim` or `rank`, or a value of `evict`."""
+    own = [name for name in ("victim", "rank") if defines(policy, name)]
+    return own[0] if own and policy.evict != "bypass" else policy.evict
+
+
 def _may_fall_through(body: list[ast.stmt]) -> bool:
     last = body[-1] if body else None
     if isinstance(last, ast.If):
@@ -91,6 +97,8 @@ def slips(policy: Policy) -> Iterator[str]:
     for name in members.keys() & HOOKS:
         if not callable(getattr(policy, name)):
             yield f"its {name} is not a method, so it has no effect"
+    if "on_drop" in methods and not hears_drops(policy):
+        yield "its on_drop hears of no drops, since it calls that itself or takes no (miss, reason)"
     if "evict" in methods:
         yield "evict is an option, not a method; did you mean victim?"
     try:

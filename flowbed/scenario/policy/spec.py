@@ -50,9 +50,13 @@ class PolicySpec:
     given: _Given | None = None
     version: str | None = None
     """Of a user's code."""
+    label: str | None = None
+    """What tables, figures and verdicts are to call it."""
 
     @classmethod
     def of(cls, policy: object) -> "PolicySpec":
+        if isinstance(policy, PolicySpec):
+            return policy
         if isinstance(policy, type) and issubclass(policy, Policy):
             raise InputError(
                 f"policy {policy.__name__}: give an instance, as in {policy.__name__}()"
@@ -89,7 +93,16 @@ class PolicySpec:
                 raise InputError(f"policy {name}: option {key!r} is given twice")
             options[key] = value
         version = sources.version if sources else None
-        return cls(name.strip(), tuple(options.items()), path, sources, None, version)
+        spec = cls(name.strip(), tuple(options.items()), path, sources, None, version)
+        if "label" not in options or "label" in spec.option_names():  # a policy's own comes first
+            return spec
+        label = options.pop("label")
+        return dataclasses.replace(spec, options=tuple(options.items())).labelled(label)
+
+    def labelled(self, label: object) -> "PolicySpec":
+        if not (isinstance(label, str) and label.strip() and label.isprintable()):
+            raise InputError(f"policy {self.text}: the label {label!r} must be one line of text")
+        return dataclasses.replace(self, label=label)
 
     @property
     def optimal(self) -> bool:
@@ -204,6 +217,10 @@ class PolicySpec:
         head = f"{self.path}:{self.name}" if self.path else self.name
         options = ",".join(f"{key}={value}" for key, value in self.options)
         return f"{head}{',' if ':' in self.name else ':'}{options}" if options else head
+
+    @property
+    def shown(self) -> str:
+        return self.label or self.text
 
     @property
     def reusable(self) -> bool:

@@ -3,7 +3,8 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from flowbed.results.summary.tables import Number, Table
+from flowbed.results.summary.numbers import Number
+from flowbed.results.summary.tables import Table
 
 _SHORT = 7
 _COLUMNS = {
@@ -38,7 +39,7 @@ def table_of(content: Mapping[str, Any], curve: Curve, most: int | None = None) 
     for point in points[(len(points) - 1) % step :: step]:
         figures = (Number(f"{mark}{point[key]:{form}}") for key, form in _COLUMNS.values())
         rows.append([Number(f"{point[curve.key]:,.10g}"), *figures])
-    return [f"{curve.policy}: {curve.label}", *_COLUMNS], rows
+    return Table([f"{curve.policy}: {curve.label}", *_COLUMNS], rows)
 
 
 def short_tables(content: Mapping[str, Any]) -> list[Table]:

@@ -1,0 +1,64 @@
+"""Train a policy on the first half of a capture, and test it on the second.
+
+python examples/train_and_test.py [CAPTURE [ENTRIES]]
+"""
+
+import sys
+from collections import Counter
+from dataclasses import dataclass, field
+
+import flowbed
+from flowbed import Flow, Miss, Policy, Rule, Table
+
+
+def service(flow: Flow) -> int:
+    return min(flow.src_port, flow.dst_port)
+
+
+class Watcher(Policy):
+    """Counts, for each service, the rules that were given, and those that were needed again."""
+
+    def on_start(self, table: Table) -> None:
+        self.given, self.again = Counter[int](), Counter[int]()
+
+    def timeout_s(self, miss: Miss) -> float:
+        self.given[service(miss.flow)] += 1
+        self.again[service(miss.flow)] += miss.history.installs > 0
+        return 0.5
+
+
+@dataclass
+class Trained(Policy):
+    """LRU, in which a service that tends to come back has a head start."""
+
+    odds: dict[int, float] = field(default_factory=dict)
+    head_start_s: float = 1.0
+
+    def rank(self, rule: Rule) -> float:
+        return rule.last_hit_s + self.head_start_s * self.odds.get(service(rule.flow), 0)
+
+
+def main(capture: str = "traces/two-way.pcap.gz", entries: str = "300") -> None:
+    whole, size = flowbed.read_trace(capture), int(entries)
+    half_s = whole.duration_s / 2
+    first, second = whole.between(0, half_s), whole.between(half_s, whole.duration_s)
+    print(f"Training on {len(first.to_pandas()):,} packets")
+
+    watcher = flowbed.simulate(trace=first, policy=Watcher(), table_size=100_000).policies["s1"]
+    assert isinstance(watcher, Watcher)
+    odds = {port: watcher.again[port] / (given + 5) for port, given in watcher.given.items()}
+    tried = [Trained(odds, head_start_s) for head_start_s in (0.2, 0.5, 1, 2)]
+    counts = [run.packet_ins for run in flowbed.compare(trace=first, policy=tried, table_size=size)]
+    trained = tried[counts.index(min(counts))]
+
+    policies: dict[str, Policy | str] = {"Trained": trained, "LRU": "lru"}
+    results = flowbed.compare(trace=second, policy=policies, table_size=size, windows=6)
+    for verdict in results.verdicts():
+        low, high = verdict["interval"]
+        gap = f"{verdict['difference']:.4g} (95% interval {low:.4g} to {high:.4g})"
+        sure = "clear" if verdict["clear"] else "not clear"
+        print(f"{verdict['figure']}: {verdict['best']} leads by {gap}, which is {sure}")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

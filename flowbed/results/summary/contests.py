@@ -1,0 +1,80 @@
+"""Policies that met the same conditions, set against each other on each figure."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from flowbed.results.result import Result
+from flowbed.results.summary import evidence
+from flowbed.results.summary.evidence import Cell, Estimate
+from flowbed.results.summary.groups import Runs, by_conditions, every_run, grouped
+
+JUDGED = "packet_ins", "miss_delay_ms.p99", "loss"
+
+
+class Contest(NamedTuple):
+    table_size: int
+    cells: dict[str, Cell]
+    """By label, with the fewest packet-ins first."""
+
+    def mean(self, label: str, figure: str) -> float:
+        return evidence.mean(self.cells[label], figure)
+
+    def ranking(self, figure: str) -> list[str]:
+        """The best first. Empty if an older result lacks the figure."""
+        means = {label: self.mean(label, figure) for label in self.cells}
+        return [] if any(map(math.isnan, means.values())) else sorted(means, key=means.__getitem__)
+
+    def gap(self, label: str, other: str, figure: str) -> Estimate:
+        """The other's less its own."""
+        return evidence.difference(self.cells[label], self.cells[other], figure, len(self.cells))
+
+    def pairs(self, label: str, other: str) -> int:
+        return len(evidence.pairs(self.cells[label], self.cells[other]))
+
+
+def _on_common_trials(cells: dict[str, Cell]) -> dict[str, Cell]:
+    """An interrupted sweep may have run some policies on more windows or seeds than others."""
+    every = {label: evidence.trials(cell) for label, cell in cells.items()}
+    common = sorted(set.intersection(*map(set, every.values())))
+    if not common:
+        return cells
+    return {label: [run for n in common for run in own[n]] for label, own in every.items()}
+
+
+def contests_of(group: Runs) -> Iterator[Contest]:
+    """One for each size that several policies of a group of like runs have."""
+    for size in sorted({size for by_size in group.values() for size in by_size}):
+        cells = _on_common_trials({p: group[p][size] for p in group if size in group[p]})
+        if len(cells) > 1:
+            order = Contest(size, cells).ranking("packet_ins")
+            yield Contest(size, {label: cells[label] for label in order})
+
+
+def _entry(contest: Contest, figure: str, best: str, runner_up: str) -> dict[str, Any]:
+    gap = contest.gap(best, runner_up, figure)
+    return {
+        "figure": figure,
+        "table_size": contest.table_size,
+        "best": best,
+        "runner_up": runner_up,
+        "difference": gap.mean,
+        "interval": gap.interval and list(gap.interval),
+        "clear": gap.clear,
+        "pairs": contest.pairs(best, runner_up),
+        "paired_by": evidence.trial_name(contest.cells[best]),
+        "policies": len(contest.cells),
+    }
+
+
+def entries(results: Sequence[Result]) -> list[dict[str, Any]]:
+    """Those of `verdicts.json`. What `size` finds is no contest, since each has its own size."""
+    return [
+        {"traffic": traffic, **_entry(contest, figure, *ranking[:2])}
+        for traffic, runs in grouped(results).items()
+        if not all("size" in result for result in every_run(runs))
+        for group in by_conditions(runs)
+        for contest in contests_of(group)
+        for figure in JUDGED
+        if (ranking := contest.ranking(figure))
+    ]

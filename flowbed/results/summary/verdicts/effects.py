@@ -1,0 +1,38 @@
+"""What each varied option does, from its first value to its last, with all else the same."""
+
+from collections.abc import Iterator
+
+from flowbed.results.summary.evidence import Cell, difference, mean, pairs
+from flowbed.results.summary.groups import Runs, along, name_without, varied_options
+from flowbed.results.summary.verdicts.winners import amount, interval_of
+from flowbed.scenario.policy.spec import OPTIMAL
+
+_NAMES = {"packet_ins": "packet-ins", "miss_delay_ms.p50": "the median miss delay", "loss": "loss"}
+
+
+def _changes(a: Cell, b: Cell) -> Iterator[str]:
+    for figure, name in _NAMES.items():
+        before, after = (amount(mean(cell, figure), figure) for cell in (a, b))
+        if before == after:
+            continue
+        gap, text = difference(a, b, figure), f"{name} from {before} to {after}"
+        if gap.interval is None:
+            yield text
+        elif gap.clear:
+            yield f"{text} (a change with {interval_of(gap, figure, len(pairs(a, b)), a)})"
+        else:
+            yield f"{text} (no clear difference)"
+
+
+def effects(traffic: str, runs: Runs) -> Iterator[str]:
+    for option in varied_options(runs):
+        lines = [line for line in along(runs, option).values() if line[0][0]["policy"] != OPTIMAL]
+        if line := max(lines, key=lambda cells: cells[0][0]["table_size"], default=None):
+            first, last, changes = line[0][0], line[-1][0], list(_changes(line[0], line[-1]))
+            once = ", in one run" * (len(pairs(line[0], line[-1])) == 1)
+            yield (
+                f"On {traffic}, with {name_without(first, option)} and {first['table_size']:,} "
+                f"entries, {option} from {first['varied'][option]} to {last['varied'][option]} "
+                + (f"takes {', and '.join(changes)}" if changes else "changes little")
+                + f"{once}."
+            )
