@@ -1,8 +1,9 @@
 """The controller's options, each declared once with its type, default and description."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, Self, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic.fields import FieldInfo
 
 from controlplane.key import Shape, shape_of
 
@@ -21,12 +22,32 @@ class Options(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _no_truth_value_as_number(cls, values: object) -> object:
-        for name, value in values.items() if isinstance(values, dict) else ():
-            field = cls.model_fields.get(name)
-            if isinstance(value, bool) and field and field.annotation is not bool:
-                raise ValueError(f"{name} is not a yes-or-no option; quote the value if it is text")
-        return values
+    def _as_meant(cls, values: object) -> object:
+        if not isinstance(values, dict):
+            return values
+        fields = cls.model_fields
+        return {
+            name: _meant(name, value, fields[name]) if name in fields else value
+            for name, value in values.items()
+            if not (value is None and name in fields and _starts_empty(fields[name]))
+        }
+
+
+def _starts_empty(field: FieldInfo) -> bool:
+    """Whether a key with nothing after it can only mean the default."""
+    return field.default in ("", [], {}) or isinstance(field.default, Options)
+
+
+def _meant(name: str, value: object, field: FieldInfo) -> object:
+    kinds = (field.annotation, *get_args(field.annotation))
+    if isinstance(value, bool) and bool not in kinds:
+        raise ValueError(f"{name} is not a yes-or-no option; quote the value if it is text")
+    if not isinstance(value, str) or str in kinds:
+        return value
+    choices = [c for kind in kinds if get_origin(kind) is Literal for c in get_args(kind)]
+    if (text := value.strip().lower()) in choices:
+        return text
+    return None if text in ("n/a", "na", "none") and type(None) in kinds else value
 
 
 class TableOptions(Options):

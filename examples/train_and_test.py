@@ -57,7 +57,8 @@ def main(capture: str = "traces/two-way.pcap.gz", entries: str = "300") -> None:
         low, high = verdict["interval"]
         gap = f"{verdict['difference']:.4g} (95% interval {low:.4g} to {high:.4g})"
         sure = "clear" if verdict["clear"] else "not clear"
-        print(f"{verdict['figure']}: {verdict['best']} leads by {gap}, which is {sure}")
+        lead = f"{verdict['best']} leads by {gap}, which is {sure}"
+        print(f"{verdict['figure']}: {lead if verdict['difference'] else 'a tie'}")
 
 
 if __name__ == "__main__":

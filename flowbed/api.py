@@ -97,6 +97,7 @@ def run(
     switch: Literal["auto", "bmv2", "embedded"] = "auto",
     cli: bool = False,
     keep_awake: bool | None = None,
+    pcap: PathLike | None = None,
     events: PathLike | None = None,
     out: PathLike | None = None,
     progress: Progress | None = None,
@@ -122,7 +123,8 @@ def run(
     log = None if events is None else Path(events).absolute()
     check_runnable(experiment, log)
     awake = wakes_slowly() and not cli if keep_awake is None else keep_awake
-    job, folder = Job(experiment, choose_switch(switch), cli, awake, log), _folder(out)
+    folder, wire = _folder(out), _folder(pcap)
+    job = Job(experiment, choose_switch(switch), cli, awake, log, wire and wire.absolute())
     with progress.live(job.switch, experiment.duration_s) as on_status:
         content = launch(job, on_status)
     return _finish(Result(content), folder, progress)

@@ -92,6 +92,9 @@ def run(
             "By default, on a small virtual machine and without --cli."
         ),
     ] = None,
+    pcap: Annotated[
+        Path | None, Option(metavar="DIR", help="Capture each switch port there, for Wireshark.")
+    ] = None,
     **flags: Any,
 ) -> None:
     """Run a scenario live, in Mininet."""

@@ -1,5 +1,6 @@
 """The commands that read and write captures, rule sets and contact plans."""
 
+import dataclasses
 import json
 import sys
 from datetime import UTC, datetime
@@ -11,9 +12,25 @@ from typer import Argument, Option, Typer
 from controlplane.errors import InputError
 from controlplane.flow import ADDRESSES
 from flowbed.cli import options as o
+from flowbed.inputs.traces.reading import Reading
+
+_MOST_UNUSED = 100
 
 trace = Typer(help="Describe and generate captures.", no_args_is_help=True, rich_markup_mode=None)
 acl = Typer(help="Work with ClassBench rule sets.", no_args_is_help=True, rich_markup_mode=None)
+
+
+def _show_reading(reading: Reading) -> None:
+    from flowbed.cli.display import show_table
+
+    print(f"\nRead as the dialect {reading.dialect}. A row is {reading.row}.\n")
+    rows = [
+        (role, heading, reading.units.get(role, "")) for role, heading in reading.columns.items()
+    ]
+    show_table(("role", "column", "unit"), rows, 3)
+    unused = [repr(heading) for heading in reading.unused_columns]
+    more = f", and {len(unused) - _MOST_UNUSED:,} more" * (len(unused) > _MOST_UNUSED)
+    print(f"\nUnused columns: {', '.join(unused[:_MOST_UNUSED]) or 'none'}{more}")
 
 
 @trace.command(cls=o.Command)
@@ -26,7 +43,7 @@ def info(
     as_json: o.Json = False,
     **flags: Any,
 ) -> None:
-    """Count the frames, IP packets and flows of a file, and what is left out."""
+    """Count a file's frames, IP packets and flows, and show how a table was read."""
     from flowbed.inputs.traces.reader import read_trace
     from flowbed.scenario.request import Request
 
@@ -47,12 +64,17 @@ def info(
         "duration_s": round(found.duration_s, 9),
     }
     if as_json:
-        print(json.dumps({**facts, "left_out": found.left_out, "warnings": found.warnings}))
+        reading = dataclasses.asdict(found.reading or Reading(""))
+        print(
+            json.dumps({**facts, "left_out": found.left_out, **reading, "warnings": found.warnings})
+        )
     else:
         from flowbed.cli.display import show_table
 
         left_out = [(f"left out: {kind}", count) for kind, count in found.left_out.items()]
         show_table(None, [*facts.items(), *left_out], 2)
+        if found.reading:
+            _show_reading(found.reading)
     for warning in found.warnings:
         print(f"warning: {found.name}: {warning}", file=sys.stderr)
 

@@ -7,6 +7,8 @@ from typing import Any
 from xml.etree.ElementTree import ParseError
 
 from controlplane.errors import InputError
+from flowbed.inputs.containerlab import from_containerlab, is_containerlab
+from flowbed.inputs.edgelists import is_edge_list
 
 MAX_NODES, MAX_EDGES = 11_000, 100_000
 
@@ -19,16 +21,19 @@ _HOST_KEYS = "ip", "mac", "commands"
 
 
 def is_graph(text: str) -> bool:
-    return text.lstrip().startswith("<") or bool(_GML.search(text))
+    """Whether it is a graph in some text that is not YAML."""
+    return text.lstrip().startswith("<") or bool(_GML.search(text)) or is_edge_list(text)
 
 
 def is_foreign(document: Any) -> bool:
-    """Whether it is p4-utils' or p4app's file, or NetworkX's JSON."""
+    """Whether it is p4-utils', p4app's or containerlab's file, or NetworkX's JSON."""
     if not isinstance(document, dict):
         return False
     inner = document.get("topology")
     marked = {"p4_src", "program", "targets", "nodes"} & document.keys()
-    return bool(marked or (isinstance(inner, dict) and _P4APP_KEYS & inner.keys()))
+    return is_containerlab(document) or bool(
+        marked or (isinstance(inner, dict) and _P4APP_KEYS & inner.keys())
+    )
 
 
 def _check_size(nodes: int, edges: int) -> None:
@@ -102,7 +107,8 @@ def _name(label: object, taken: set[str]) -> str:
 
 def _document(graph: Any, warnings: list[str]) -> dict[str, Any]:
     taken: set[str] = set()
-    names = {node: _name(data.get("label", node), taken) for node, data in graph.nodes(data=True)}
+    labels = {n: data.get("label", data.get("name") or n) for n, data in graph.nodes(data=True)}
+    names = {node: _name(label, taken) for node, label in labels.items()}
     hosts = {
         names[node]: {"ip": data["ip"]} if "ip" in data else None
         for node, data in graph.nodes(data=True)
@@ -123,6 +129,8 @@ def _document(graph: Any, warnings: list[str]) -> dict[str, Any]:
 
 
 def from_foreign(document: dict[str, Any], warnings: list[str]) -> dict[str, Any]:
+    if is_containerlab(document):
+        return from_graph(from_containerlab(document["topology"], warnings), warnings)
     if "nodes" in document:
         return from_graph(document, warnings)
     try:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from controlplane.errors import InputError, suggest
 from controlplane.flow import Prefix
 from controlplane.paths.topology import MAX_PORT, Host, Link, Port
+from flowbed.inputs.edgelists import from_edge_list, is_edge_list
 from flowbed.inputs.graphs import from_foreign, from_graph, is_foreign, is_graph
 from flowbed.inputs.shipped import shipped
 from flowbed.inputs.textfile import parse_document, read_text
@@ -20,7 +21,7 @@ _REPLAY = Prefix.parse("10.128.0.0/9")
 _REPLAY_SIX = Prefix.parse("fd00::/48")
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,31}")
 _NUMBERED = re.compile(r"(.*)-p(\d{1,9})")
-_DELAY = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:e-\d+)?) ?(us|ms|s)?")
+_DELAY = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:e-?\d{1,3})?) ?(us|ms|s)?")
 
 
 class Machine(NamedTuple):
@@ -132,7 +133,7 @@ def load_network(spec: str | dict[str, Any]) -> Network:
     if not path.exists():
         known = [*_SHAPES, *shipped("mininet")]
         raise InputError(f"no topology or file {spec!r}; {suggest(path.name, known)}")
-    text = read_text(path, lenient=path.suffix == ".gml")
+    text = read_text(path, lenient=path.suffix in (".gml", ".intra", ".brite"))
     return _parse(text if is_graph(text) else parse_document(text, str(path)), str(path))
 
 
@@ -140,6 +141,8 @@ def _parse(document: Any, place: str) -> Network:
     warnings: list[str] = []
     try:
         if isinstance(document, str) and is_graph(document):
+            if is_edge_list(document):
+                document = from_edge_list(document, Path(place).name, warnings)
             document = from_graph(document, warnings)
         elif is_foreign(document) or (isinstance(document, dict) and "topology" in document):
             document = from_foreign(document, warnings)

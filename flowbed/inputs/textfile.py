@@ -107,6 +107,15 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return mapping
 
 
+def _tab_in(text: str, error: yaml.MarkedYAMLError) -> str | None:
+    line = text.split("\n")[error.problem_mark.line :][:1] if error.problem_mark else []
+    if not line or text.lstrip().startswith("{"):
+        return None
+    if re.match(r"[ -]*\t", line[0]):
+        return "it is indented with a tab, which YAML does not allow; use spaces"
+    return "YAML allows no tab here; use a space" if "'\\t'" in str(error.problem) else None
+
+
 def parse_document(text: str, place: str) -> Any:
     """YAML, or JSON, which may be indented with tabs where YAML may not."""
     try:
@@ -117,7 +126,7 @@ def parse_document(text: str, place: str) -> Any:
             document = yaml.load(text.replace("\t", " ") if braced else text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise InputError(f"{place}{line}: {error.problem}") from None
+        raise InputError(f"{place}{line}: {_tab_in(text, error) or error.problem}") from None
     except (yaml.YAMLError, ValueError, TypeError, LookupError, AttributeError) as error:
         raise InputError(f"{place}: not YAML: {str(error).splitlines()[0]}") from None
     level, count = [document], 0

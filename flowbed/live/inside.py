@@ -50,6 +50,7 @@ def _with_prompt(
     run.ready.wait()
     signal.signal(signal.SIGINT, signal.default_int_handler)
     prompt(run.emulation.net, folder, run.experiment.watch)
+    run.prompt_left = True
     at_end.set()
     stop.set()
     thread.join()

@@ -32,6 +32,7 @@ class Job:
     cli: bool
     keep_awake: bool
     events: Path | None = None
+    pcap: Path | None = None
 
 
 def check_runnable(experiment: Experiment, events: Path | None) -> None:

@@ -24,6 +24,7 @@ from flowbed.live.network.emulation import Emulation
 from flowbed.live.replay.agent import LOST_AFTER_S, Agent, number_of
 from flowbed.live.replay.line import TestbedLine
 from flowbed.live.replay.pace import pace_warnings
+from flowbed.live.watching.capture import Capture
 from flowbed.live.watching.rules import serving_rules
 from flowbed.live.watching.status import publish
 from flowbed.results.measuring.outcome import Outcome, build_result
@@ -60,10 +61,13 @@ class LiveRun:
         cabled = experiment.topology.links if job.cli else self._scripted
         self._clock = Clock(slow := experiment.scenario.slow)
         self.emulation = Emulation(experiment.network, job.switch, folder, cabled, slow)
+        self._capture = Capture(experiment.network, job.pcap) if job.pcap else None
         self.controller = experiment.controller(log=log)
         self.controller.faults.tell = self._on_fault
         self.ready = threading.Event()
         self.failure: RunError | None = None
+        self.prompt_left = False
+        """Whether the user has ended it there, which is how such a run ends."""
         self._job, self._folder, self._stop = job, folder, stop
         sockets = [self.emulation.host_socket(host.name) for host in experiment.network.hosts]
         self.agent = Agent(
@@ -94,10 +98,13 @@ class LiveRun:
                 self.failure = error
         agent, recorder = self.agent, self._recorder
         agent.stop()
+        self._warnings += self._capture.stop() if self._capture else []
         if cut_short := recorder.next_s < math.inf:
             time_s = min(self._clock.now_s(), recorder.next_s)
             recorder.sample(max(time_s, recorder.samples[-1].time_s))
         counts, warm = self._counted(self._arrivals), self._warm_counts
+        if self.prompt_left and (unsent := self.experiment.traffic.packets.size - agent.sent):
+            self._warnings.append(f"the prompt was left with {unsent:,} packets still to be sent")
         outcome = Outcome(
             engine=self._job.switch,
             timing=None,
@@ -106,7 +113,7 @@ class LiveRun:
             arrivals=counts.arrivals.since(warm.arrivals),
             dropped=counts.dropped - warm.dropped,
             duplicates=counts.duplicates - warm.duplicates,
-            partial=cut_short,
+            partial=cut_short and (not self.prompt_left or self.failure is not None),
             restarts=self._restarts,
             warnings=[*self._warnings, *steal.warnings()],
         )

@@ -76,7 +76,9 @@ class Result(Mapping[str, Any]):
         return Results([self._content]).figures()
 
     def __repr__(self) -> str:
-        return f"<Result of {self.policy}, {self.table_size} entries: {self.packet_ins} packet-ins>"
+        window = f", window {window['number']}" if (window := self.get("window")) else ""
+        what = f"{self.get('label') or self.policy}, {self.table_size} entries{window}"
+        return f"<Result of {what}: {self.packet_ins} packet-ins>"
 
     def _repr_html_(self) -> str:
         warnings = [("warning", text) for text in self.warnings]

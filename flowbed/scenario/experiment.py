@@ -119,7 +119,10 @@ def prepare(
     known: dict[str, Placed] | None = None,
 ) -> Experiment:
     """`policy` stands for the scenario's. Traffic is taken from `known`, or added to it."""
-    policy = policy or PolicySpec.parse(scenario.policy)
+    if policy is None:
+        policy = PolicySpec.parse(scenario.policy)
+        if policy.name not in scenario.policy:  # it was spelled otherwise
+            scenario = scenario.model_copy(update={"policy": policy.text})
     slips = policy.check(scenario.table.shape)
     network = load_network(scenario.topology)
     warnings = list(network.warnings)

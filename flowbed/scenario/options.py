@@ -20,7 +20,9 @@ from flowbed.scenario.acl import AclOptions
 from flowbed.traffic.sources import Source
 
 DEFAULT_DURATION_S = 20.0
-_TRAFFIC_SUFFIXES = frozenset((".pcap", ".pcapng", ".cap", ".erf", ".csv", ".tsv", ".log"))
+_TRAFFIC_SUFFIXES = frozenset(
+    (".pcap", ".pcapng", ".cap", ".erf", ".csv", ".tsv", ".log", ".parquet", ".tar")
+)
 
 
 class Interval(Options):
@@ -131,6 +133,8 @@ def _anchor(document: dict[str, Any], folder: Path) -> None:
 def _sources(traffic: Any, folder: Path, nested: bool = False) -> list[Any]:
     sources = []
     for item in traffic if isinstance(traffic, list) else [] if traffic is None else [traffic]:
+        if isinstance(item, dict) and isinstance(item.get("kind"), str):
+            item["kind"] = item["kind"].strip().lower()
         if isinstance(item, str) and not nested:
             path = locate(
                 item if item in shipped("traces") else _beside(item, folder), "traces", "workload"
@@ -176,13 +180,12 @@ def load_scenario(
         document = {"switches": ()} if is_graph(text) else parse_document(text, place)
         if not isinstance(document, dict):
             raise InputError(f"{place}: a scenario is a mapping of options, such as `policy: lru`")
-        if "switches" in document or is_foreign(
-            document
-        ):  # a topology, with every option at its default
+        if "switches" in document or is_foreign(document):  # a topology, with default options
             document = {"topology": f"./{path.name}"}
         if "kind" in document:
             raise InputError(f"{place}: this is a workload; give it with --set traffic={place}")
-        document.setdefault("name", path.stem)
+        if document.get("name") is None:
+            document["name"] = path.stem
         _anchor(document, path.parent)
     for dotted, value in settings:
         _assign(document, dotted, _sources(value, Path()) if dotted == "traffic" else value)

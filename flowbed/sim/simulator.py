@@ -57,7 +57,8 @@ def simulate_whole(
         scenario = experiment.scenario
         with seeded(scenario.seed), event_log(events, scenario.table.shape) as log:
             simulator = Simulator(experiment, log, progress)
-            switches = simulator.channel.controller.switches
+            # `optimal` is tied to this run's future.
+            switches = {} if experiment.policy.optimal else simulator.channel.controller.switches
             return Simulated(simulator.run(), {name: s.policy for name, s in switches.items()})
     finally:
         if collecting:

@@ -33,8 +33,8 @@ def specs_of(policies: Sequence[PolicyLike | PolicySpec]) -> list[PolicySpec]:
     specs: dict[str, PolicySpec] = {}
     for policy in {p if isinstance(p, str) else id(p): p for p in policies}.values():
         spec = first = PolicySpec.of(policy)
-        if spec.label in specs and specs[spec.label] != spec:
-            raise InputError(f"two policies have the label {spec.label!r}")
+        if (other := specs.get(spec.shown, spec)) != spec and (spec.label or other.label):
+            raise InputError(f"two policies have the label {spec.shown!r}")
         number = 1
         while spec.shown in specs and (spec.given or specs[spec.shown].given):
             number += 1

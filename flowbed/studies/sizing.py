@@ -15,7 +15,7 @@ from collections.abc import Callable, Mapping, Sequence
 from controlplane.errors import InputError, suggest
 from controlplane.settings import MAX_TABLE_SIZE
 from flowbed.results.result import Result
-from flowbed.results.summary.groups import AT_LEAST, SOURCE_FIGURES, figures_of
+from flowbed.results.summary.groups import AT_LEAST, DROP_REASONS, figures_of
 from flowbed.scenario.experiment import Experiment
 from flowbed.sim.simulator import simulate
 from flowbed.studies.curves.guide import Guide
@@ -34,7 +34,8 @@ def checked_limits(limits: object, example: Experiment) -> dict[str, float]:
         simulate(dataclasses.replace(plain, traffic=combine([], None), duration_s=0))
     ) | dict.fromkeys(AT_LEAST, 0.0)
     for i in range(len(example.scenario.traffic)):
-        known |= {f"sources.{i}.{key}": 0.0 for key in SOURCE_FIGURES}
+        own = "packet_ins", "dropped", "loss", *(f"dropped.{reason}" for reason in DROP_REASONS)
+        known |= {f"sources.{i}.{key}": 0.0 for key in own}
     for key, value in limits.items():
         if key not in known:
             inner = [name for name in known if name.startswith(f"{key}.")]

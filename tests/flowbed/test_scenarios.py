@@ -311,3 +311,15 @@ def test_mangled_text_is_read_or_refused_with_its_file(tmp_path, original, parse
     (tmp_path / "mangled").write_text(original)
     with contextlib.suppress(InputError):
         assert parse(tmp_path / "mangled") is not None
+
+
+def test_what_people_type_is_taken_as_meant(flowbed, tmp_path):
+    (tmp_path / "mine.yaml").write_text(
+        "name:\ndescription:\npolicy: S3-FIFO\nduration_s: n/a\ntiming: Ideal\ncache:\n"
+        "traffic:\n  - {kind: Ping}\n"
+    )
+    result = flowbed("sim", "mine.yaml", "--json").json
+    assert (result["policy"], result["timing"], result["duration_s"]) == ("s3fifo", "ideal", 20)
+    assert result["scenario"]["name"] == "mine"
+    (tmp_path / "mine.yaml").write_text("table:\n\tsize: 5\n")
+    assert "line 2: it is indented with a tab" in flowbed("sim", "mine.yaml").err

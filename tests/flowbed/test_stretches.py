@@ -136,3 +136,21 @@ def test_the_example_trains_on_one_half_and_tests_on_the_other(capsys):
         first, abs=5
     )
     assert re.search(r"packet_ins: (Trained|LRU) leads by .* \(95% interval", out)
+
+
+@pytest.mark.policy
+@pytest.mark.parametrize("name", ["predictive", "arc"])
+def test_a_policy_that_a_run_has_left_can_run_again_with_what_it_has_learnt(name):
+    whole = api.read_trace(TWO_WAY)
+    used = api.simulate(trace=whole.between(0, 8), policy=name, table_size=200).policies["s1"]
+    options = {"trace": whole.between(8, 11), "table_size": 200}
+    fresh, again = (api.simulate(policy=policy, **options).packet_ins for policy in (name, used))
+    assert (again < fresh) if name == "predictive" else (again == fresh)
+    assert api.compare(policy=used, **options)[0].packet_ins == again
+
+
+def test_a_backlog_from_the_warm_up_is_not_taken_for_no_delay():
+    slow = {"queue.service_rate_per_s": 50}
+    with pytest.warns(UserWarning, match="still waited at the end"):
+        result = api.simulate(trace=TWO_WAY, duration=4, warm_up=2, set=slow)
+    assert result.miss_delay_ms["p50"] > 1000

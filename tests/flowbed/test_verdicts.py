@@ -157,7 +157,7 @@ def test_the_verdict_the_table_and_the_plots_have_the_same_means(tmp_path):
         r"\textasciitilde{}\textbackslash{}\{ & 200"
     ) in table
     figures = results.figures()
-    assert list(figures["packet-ins"].axes[0].lines[1].get_ydata()) == [ours]
+    assert figures["packet-ins"].axes[0].patches[1].get_width() == ours
     bars = figures["kinds-of-miss"].axes[0].containers
     assert sum(part[1].get_width() for part in bars) == pytest.approx(ours)
     assert all((tmp_path / "figures" / f"{n}.pdf").read_bytes()[:4] == b"%PDF" for n in figures)
@@ -190,3 +190,14 @@ def test_a_sample_gives_a_range_of_sizes_and_no_impossible_interval(flowbed):
     few = api.simulate(trace=SAMPLE, sample=0.01, table_size=400, policy="lru").sample
     assert all(low >= 0 for low, _ in few["intervals"].values())
     assert few["intervals"]["peak_occupancy"][1] <= 400 >= few["errors"]["peak_occupancy"]
+
+
+def test_a_label_cannot_hide_another_policy():
+    with pytest.raises(api.InputError, match="two policies have the label 'fifo'"):
+        api.compare(policy=["lru:label=fifo", "fifo"], table_size=50, **SHORT)
+
+
+def test_a_rate_is_drawn_as_a_rate_in_a_short_last_step():
+    steady = {"traffic": [{"kind": "flood", "rate_pps": 200}]}
+    axes = api.simulate(set=steady, duration=2.5).figures()["packet-ins-over-time"].axes[0]
+    assert list(axes.lines[0].get_ydata()) == pytest.approx([200] * 3, abs=3)

@@ -76,15 +76,16 @@ def test_a_run_passes_through_the_load_modes_and_matches_the_simulator(flowbed, 
 
 def test_pingall_and_tcp_on_the_fat_tree(kind):
     with running("fat-tree", "--cli", "--switch", kind) as (process, _):
-        _, log = process.communicate(
+        out, log = process.communicate(
             "dpctl dump-flows\npingall\niperf h1 h16\n"
-            "link e1 a1 down\nlink e8 a7 down\nh1 ping -c1 -w20 h16\n",
+            "link e1 a1 down\nlink e8 a7 down\nh1 ping -c1 -w20 h16\nexit\n",
             timeout=120,
         )
     assert "with `flowbed shell`" in log
     assert "0% dropped (240/240 received)" in log
     assert re.search(r" [1-9][\d.]* [KM]bits/sec", log)
     assert re.search(r"\b1 received", log)
+    assert json.loads(out)["partial"] is False
     assert process.returncode == 0
 
 

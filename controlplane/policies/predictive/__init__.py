@@ -6,7 +6,7 @@ deserves the room, and how long an idle rule is worth keeping. docs/predictive.m
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from operator import attrgetter
 from typing import Annotated, ClassVar, NamedTuple
 
@@ -54,10 +54,17 @@ class Predictive(Policy):
     rent: Annotated[float, Field(ge=0, le=100)] = 0.00001
     """The hits a second that a rule must be expected to earn. More means a smaller table."""
 
+    def __getstate__(self) -> dict[str, object]:
+        """A copy keeps what it has learnt, and nothing of the table that it learnt it in."""
+        kept = {*(option.name for option in fields(self)), "_model"}
+        ours = type(self) is Predictive
+        return {name: value for name, value in vars(self).items() if name in kept or not ours}
+
     def on_start(self, table: Table) -> None:
         self.table = table
         table.keep_free(int(SPARE * table.capacity + 0.75))
-        self._model, self._seen = HazardModel(LEANINGS), Sightings(table.capacity)
+        self._model: HazardModel = vars(self).get("_model") or HazardModel(LEANINGS)
+        self._seen = Sightings(table.capacity)
         self._weights = table.class_weights
         self._estimates: dict[tuple[int, ...], _Estimate] = {}
         self._polled_s = self._estimated_s = self._asked_s = -math.inf

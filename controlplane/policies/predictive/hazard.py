@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import Any, Final, TypeAlias
 
 import numpy as np
+from mypy_extensions import mypyc_attr
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
@@ -43,6 +44,7 @@ MAX_STEP = 0.15
 MAX_EVIDENCE = 10_000.0
 
 
+@mypyc_attr(serializable=True)
 class HazardModel:
     def __init__(self, leanings: Sequence[float]) -> None:
         """`leanings` are where the first rows of weights start, at every age."""

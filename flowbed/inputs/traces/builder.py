@@ -12,6 +12,7 @@ from controlplane.errors import InputError
 from controlplane.flow import Flow
 from flowbed.inputs.traces.artefacts import Artefacts, gap_warnings
 from flowbed.inputs.traces.options import ReadOptions
+from flowbed.inputs.traces.reading import Reading
 from flowbed.inputs.traces.sampling import Sampler
 from flowbed.inputs.traces.trace import KEY, Array, Packets, Trace
 
@@ -19,6 +20,10 @@ MAX_PACKETS = 200_000_000
 TOO_MANY = f"more than the limit of {MAX_PACKETS:,} packets; --sample keeps a share of them"
 UNREAD_SHARE = 0.05
 _MAX_KINDS = 30
+
+
+class NotTrafficError(InputError):
+    """A file of another kind, as against traffic that is damaged."""
 
 
 class TraceBuilder:
@@ -40,7 +45,12 @@ class TraceBuilder:
         """Whether its times come from `rate_pps`."""
         self.tunnelled: Counter[str] = Counter()
         self.artefacts = Artefacts()
+        self.reading: Reading | None = None
+        """That of its first table."""
+        self.at_end: dict[str, Callable[[], None]] = {}
+        """Readers that must see every piece before they add any packet."""
         self._names: list[str] = []
+        self._pieces, self._nothing = 0, ""
         self._warnings: list[tuple[str, str]] = []
         self._left_out: Counter[str] = Counter()
         self._unread: Counter[str] = Counter()
@@ -49,9 +59,25 @@ class TraceBuilder:
         self._origin_s: float | None = None
 
     def begin_file(self, name: str) -> None:
-        self.name = name
         self._names.append(name)
+        self.begin_piece(name)
+
+    def begin_piece(self, name: str) -> None:
+        """A file, or a member of an archive."""
+        self.name = name
+        self._pieces += 1
         self.artefacts.begin_file()
+
+    def note_nothing(self, cause: str) -> None:
+        """Of a piece that gives no packet, which is refused if no piece has a frame."""
+        self.warn(cause)
+        self._nothing = f"{self.name}: {cause}"
+
+    def refuse_options_for_captures(self) -> None:
+        if self.options.hosts == "ethernet":
+            raise InputError(f"{self.name}: read.hosts=ethernet needs a capture, not a table")
+        if self.options.decapsulate:
+            self.warn("--decapsulate has no effect on a table; give the capture itself")
 
     def warn(self, text: str) -> None:
         self._warnings.append((self.name, text))
@@ -100,6 +126,10 @@ class TraceBuilder:
     def _overall_warnings(self, packets: Packets) -> Iterator[str]:
         if self.options.rate_pps and not self.paced:
             yield "read.rate_pps is for a ClassBench trace, and this has times of its own"
+        if self.reading is None and not self._nothing:
+            yield from (
+                f"read.{name} has no effect on a capture" for name in self.options.for_tables()
+            )
         unread = self._unread
         whole_links = any(kind.startswith(("Wi-Fi", "link type")) for kind in unread)
         if packets.size and (whole_links or unread.total() > UNREAD_SHARE * self.frames):
@@ -118,8 +148,21 @@ class TraceBuilder:
         if not (self.modelled or self._samplers):
             yield from gap_warnings(packets.time_s)
 
+    def _piece_warnings(self) -> list[str]:
+        """Each once, however many pieces it is about."""
+        about = defaultdict(list)
+        for name, text in dict.fromkeys(self._warnings):
+            about[text].append(name)
+        whole = [name_of(self._names)]
+        return [t if names == whole else f"{name_of(names)}: {t}" for t, names in about.items()]
+
     def finish(self, file_format: str) -> Trace:
-        missing, pieces = self._fill_times(), len(self._names) > 1
+        if self._nothing and not self.frames:
+            cut = [f"; {text}" for _, text in self._warnings if "incomplete" in text]
+            raise InputError(self._nothing + "".join(cut[:1]))
+        for add_packets in self.at_end.values():
+            add_packets()
+        missing, pieces = self._fill_times(), self._pieces > 1
         packets, flows = Packets.merge(self._parts), [Flow(key) for key in self._ids]
         self._parts = []
         span_s = self._last_s - self._first_s if self._first_s < math.inf else None
@@ -128,7 +171,7 @@ class TraceBuilder:
         if pieces:  # so that their order makes no difference
             order = np.argsort(np.unique(packets.flow, return_index=True)[1])
             packets.flow[:], flows = np.argsort(order)[packets.flow], [flows[i] for i in order]
-        warnings = [f"{name}: {text}" if pieces else text for name, text in self._warnings]
+        warnings = self._piece_warnings() if pieces else [text for _, text in self._warnings]
         untimed = ""
         if missing and missing == packets.size:
             untimed = "its packets have no timestamps (pcapng simple packet blocks)"
@@ -149,6 +192,7 @@ class TraceBuilder:
             modelled=self.modelled,
             warnings=warnings,
             span_s=span_s,
+            reading=self.reading,
         )
 
 

@@ -1,6 +1,7 @@
 """Turns flow records into packets, spaced evenly over each record's duration."""
 
 from array import array
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,10 +14,22 @@ _CHUNK = 1 << 19
 _FIN, _ACK = 0x01, 0x10
 _DEFAULT_LENGTH = 100
 _DAY_S = 86_400
-_FIELDS = (
-    "seconds", "fraction", "duration_s", "there", "back", "sent", "returned",
-    "overhead", "tos", "closed",
-)  # fmt: skip
+
+
+class Record(NamedTuple):
+    seconds: float
+    fraction: float
+    duration_s: float
+    there: int
+    back: int
+    """With `there`: its packets."""
+    sent: int
+    returned: int
+    """With `sent`: their bytes."""
+    overhead: int
+    """What a frame has beyond those."""
+    tos: int
+    closed: bool
 
 
 class Expansion:
@@ -25,18 +38,18 @@ class Expansion:
         self._flows, self._values = bytearray(), array("d")
         out.modelled = True
 
-    def add(self, flow: Flow, *values: float) -> str:
-        """The values are those of `_FIELDS`. Returns why it is refused, if it is."""
-        self._packets += int(values[3] + values[4])
+    def add(self, flow: Flow, record: Record) -> str:
+        """Returns why it is refused, if it is."""
+        self._packets += record.there + record.back
         # A sample is drawn from the expanded packets, so even it cannot take any number.
         if self._packets * max(self._out.share, 0.05) > MAX_PACKETS:
             return f"the records so far expand to {TOO_MANY}"
         self._flows += flow
-        self._values.extend(values)
+        self._values.extend(record)
         return ""
 
     def _records(self) -> Array:
-        return np.frombuffer(self._values, [(name, float) for name in _FIELDS])
+        return np.frombuffer(self._values, [(name, float) for name in Record._fields])
 
     def unwrap_noon(self) -> bool:
         """For hours from 1 to 12: a day starts after its longest silence. True if any moved."""

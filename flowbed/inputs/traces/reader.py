@@ -7,7 +7,6 @@ import itertools
 import lzma
 import os
 import sys
-import zlib
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import nullcontext
 from functools import partial
@@ -16,15 +15,14 @@ from typing import Any
 import zstandard
 
 from controlplane.errors import InputError
-from flowbed.inputs.traces.builder import TraceBuilder
+from flowbed.inputs.traces.archive import is_archive, read_archive
+from flowbed.inputs.traces.builder import NotTrafficError, TraceBuilder
 from flowbed.inputs.traces.erf import is_erf, read_erf
 from flowbed.inputs.traces.options import ReadOptions
 from flowbed.inputs.traces.pcap import PCAP_MAGICS, PCAPNG, read_pcap, read_pcapng
 from flowbed.inputs.traces.sampling import Sampler
+from flowbed.inputs.traces.streams import CHUNK_BYTES, Rejoined, unpacked
 from flowbed.inputs.traces.trace import Trace
-
-CHUNK_BYTES = 2 << 20
-_PIECE_BYTES = 1 << 16
 
 
 def _zstd(file: Any) -> Any:
@@ -44,42 +42,8 @@ _REFUSED = {
     b"\x04\x22\x4d\x18": "compressed with lz4; unpack it first",
     b"snoop\0\0\0": "a snoop capture; convert it with editcap",
     b"\x0c\xa5": "nfdump's own file; convert it with `nfdump -r FILE -o csv`",
-    b"PAR1": "a Parquet file; export it as CSV",
     b"GMBU": "a Network Monitor capture; convert it with editcap",
 }
-
-
-class Rejoined(io.RawIOBase):
-    """A stream of chunks as a file, so that what was read to tell the format is not lost."""
-
-    def __init__(self, chunks: Iterator[bytes]) -> None:
-        self._chunks, self._rest = chunks, memoryview(b"")
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        self._rest = self._rest or memoryview(next(self._chunks, b""))
-        size = min(len(buffer), len(self._rest))
-        buffer[:size], self._rest = self._rest[:size], self._rest[size:]
-        return size
-
-
-def _unpacked(file: Any, out: TraceBuilder) -> Iterator[bytes]:
-    """Read in small pieces, so that a damaged stream still gives all that comes before."""
-    chunk = bytearray()
-    try:
-        while piece := file.read1(_PIECE_BYTES):
-            chunk += piece
-            if len(chunk) >= CHUNK_BYTES:
-                yield bytes(chunk)
-                chunk.clear()
-    except (EOFError, OSError, zlib.error, lzma.LZMAError, zstandard.ZstdError) as error:
-        if not chunk and not out.frames:
-            raise InputError(f"{out.name}: cannot be unpacked: {error}") from None
-        out.warn(f"its compression is cut off or damaged ({error})")
-    if chunk:
-        yield bytes(chunk)
 
 
 def read_trace(
@@ -103,20 +67,22 @@ def read_trace(
     return out.finish(", ".join(dict.fromkeys(formats)))
 
 
-def _read(chunks: Iterator[bytes], out: TraceBuilder, packing: str) -> str:
+def _read(chunks: Iterator[bytes], out: TraceBuilder, packing: str, member: bool = False) -> str:
     """Returns the format's name."""
     head = next(chunks, b"")
     chunks = itertools.chain([head], chunks)
     if not head:
-        raise InputError(f"{out.name}: it is empty")
+        raise NotTrafficError(f"{out.name}: it is empty")
     for magic, (name, unpack) in _COMPRESSIONS.items():
         if head.startswith(magic) and not packing:
-            return _read(
-                _unpacked(unpack(io.BufferedReader(Rejoined(chunks))), out), out, f" ({name})"
-            )
+            content = unpacked(unpack(io.BufferedReader(Rejoined(chunks))), out)
+            return _read(content, out, f" ({name})", member)
+    if is_archive(head) and not member:
+        read_member = partial(_read, out=out, packing="", member=True)
+        return f"{read_archive(chunks, out, read_member)} in a tar{packing}"
     for magic, what in _REFUSED.items():
         if head.startswith(magic):
-            raise InputError(f"{out.name}: it is {what}")
+            raise NotTrafficError(f"{out.name}: it is {what}")
     for name, is_it, read in (
         ("pcap", head[:4] in PCAP_MAGICS, read_pcap),
         ("pcapng", head.startswith(PCAPNG), read_pcapng),
@@ -125,6 +91,6 @@ def _read(chunks: Iterator[bytes], out: TraceBuilder, packing: str) -> str:
         if is_it:
             read(chunks, out)
             return name + packing
-    from flowbed.inputs.traces.text import read_text_traffic
+    from flowbed.inputs.traces.tables import read_table
 
-    return read_text_traffic(head, io.BufferedReader(Rejoined(chunks)), out) + packing
+    return read_table(head, io.BufferedReader(Rejoined(chunks)), out) + packing

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from controlplane.errors import InputError
 from controlplane.flow import Flow
+from flowbed.inputs.traces.reading import Reading
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -92,6 +93,8 @@ class Trace:
     warnings: list[str] = field(default_factory=list)
     span_s: float | None = None
     """If it is a sample or a stretch, its length, which its packets may not fill."""
+    reading: Reading | None = None
+    """If it is from a table."""
 
     def __repr__(self) -> str:
         counts = f"{self.packets.size:,} packets in {len(self.flows):,} flows"

@@ -170,7 +170,8 @@ def by_switch(recorder: Recorder) -> Result:
 
 
 def miss_delay(recorder: Recorder) -> Result:
-    delays_ms = np.maximum(np.frombuffer(recorder.delays_s or array("d", [0])), 0) * 1000
+    delays_s = recorder.delays_s or recorder.backlog_delays_s or array("d", [0])
+    delays_ms = np.maximum(np.frombuffer(delays_s), 0) * 1000
     ordered, last = np.sort(delays_ms), len(delays_ms) - 1
     figures = delays_ms.mean(), ordered[last // 2], ordered[math.ceil(last * 0.99)], ordered[last]
     return {

@@ -72,6 +72,11 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
     unseen = _unseen_drops(outcome, controller.waiting, missing)
     if scenario.warm_up_s:  # some of those may be of packets from before its end
         unseen = Counter(islice(unseen.elements(), max(missing, 0)))
+    if unseen["still_waiting"] > sent.offered / 100 and not outcome.partial:
+        warnings.append(
+            f"{unseen['still_waiting']:,} packets still waited at the end, so the miss delay "
+            "leaves out the slowest"
+        )
     used = np.zeros(len(experiment.traffic.flows), bool)
     used[packets.flow] = True
     flows, switches = np.flatnonzero(used), parts.by_switch(recorder)

@@ -43,6 +43,8 @@ class Recorder:
         controller.context.on_miss, controller.context.on_drop = fates.note_miss, fates.note_drop
         self.delays_s = array("d")
         """From each miss until its packet left that switch."""
+        self.backlog_delays_s = array("d")
+        """Of the warm-up's misses that left after it. They count only if no other has left."""
         self.entry_seconds: dict[str, float] = {}
         """Of each switch, at the end."""
         self._warm_entry_seconds: dict[str, float] = {}
@@ -61,6 +63,8 @@ class Recorder:
     def note_release(self, missed_s: float, left_s: float) -> None:
         if missed_s >= self.warm_up_s or not self.warm_up_s:
             self.delays_s.append(left_s - missed_s)
+        elif self.warm:
+            self.backlog_delays_s.append(left_s - missed_s)
 
     def close(self, time_s: float) -> None:
         self.entry_seconds = self.entry_seconds or self._entry_seconds(time_s)

@@ -11,7 +11,7 @@ from flowbed.results import result
 from flowbed.results.report.figures import figures
 from flowbed.results.report.latex import tabular
 from flowbed.results.report.page import Page
-from flowbed.results.report.plot import Plot, look
+from flowbed.results.report.plot import Plot, look, undrawable
 from flowbed.results.summary.contests import entries
 from flowbed.results.summary.evidence import has_spread, trial_name, trials
 from flowbed.results.summary.groups import grouped
@@ -75,7 +75,10 @@ def write_report(results: Sequence[result.Result], folder: Path) -> Path:
     statistic = _statistic(
         [c for runs in groups for sizes in runs.values() for c in sizes.values()]
     )
-    write_atomically(folder / "results.tex", tabular(main, statistic).encode(errors="replace"))
+    for name, table in {"results": main, "sources": sources(results)}.items():
+        if table.rows:
+            text = tabular(table, statistic)
+            write_atomically(folder / f"{name}.tex", text.encode(errors="replace"))
     page = Page("flowbed report", folder)
     for verdict in verdicts(results):
         page.lead(verdict)
@@ -85,6 +88,8 @@ def write_report(results: Sequence[result.Result], folder: Path) -> Path:
     page.note(f"From {', and '.join(engines)}. {statistic}")
     for warning in dict.fromkeys(warning for r in results for warning in r["warnings"]):
         page.note(f"Warning: {warning}")
+    if boxes := undrawable("".join(label for runs in groups for label in runs)):
+        page.note(f"Warning: the figures' font lacks {boxes}, and shows boxes; give other labels.")
     if any(r.get("times_modelled") for r in results):
         page.note("The traffic is from flow records, so its packets' times are modelled.")
     tables = {

@@ -19,7 +19,15 @@ from flowbed.results.report.plot import (
     wrapped,
 )
 from flowbed.results.result import Result
-from flowbed.results.summary.evidence import Cell, estimate, has_spread, mean, trial_name, trials
+from flowbed.results.summary.evidence import (
+    Cell,
+    Estimate,
+    estimate,
+    has_spread,
+    mean,
+    trial_name,
+    trials,
+)
 from flowbed.results.summary.groups import Runs, along, varied_options
 from flowbed.results.summary.run import fullest
 
@@ -60,6 +68,13 @@ def sizes_found(runs: Runs) -> Iterator[Plot]:
         axes.bar_label(bars, [f"{n:,}" for n, _ in found], padding=3)
         axes.margins(x=0.2)
         yield _finish_bars("size", "The table that each policy needs, to within 2%.", axes)
+
+
+def by_policy(name: str, caption: str, label: str, found: dict[str, Estimate]) -> Plot:
+    axes, each = _bars(list(found), label), list(found.values())
+    look = {**bar_style(5), "hatch": "", "error_kw": {"linewidth": 0.7}}
+    axes.barh(range(len(each)), [one.mean for one in each], 0.6, xerr=error_bars(each), **look)
+    return _finish_bars(name, caption, axes)
 
 
 def kinds_of_miss(results: dict[str, Result]) -> Plot:

@@ -1,5 +1,6 @@
 """The figures for one kind of traffic."""
 
+import math
 from collections.abc import Iterator
 from itertools import accumulate
 from typing import Any
@@ -20,6 +21,7 @@ _MODES = (
     (0.9, 1, "overflow avoidance", "#fbe3dc"),
 )
 _LONG_GAP_S = 600
+_RATES = "packet_ins", "delivered_bits"
 _LABELS = {"packet_ins": "packet-ins", "miss_delay_ms.p99": "miss delay p99, ms"}
 
 
@@ -79,19 +81,25 @@ def figures(runs: Runs) -> Iterator[Plot]:
 
 def _by_size(runs: Runs, measure: str, caption: str, sizes: list[int]) -> Plot:
     label = _LABELS.get(measure, measure.replace("_", " "))
+    name = measure.replace("_", "-").replace(".", "-")
+    if len(sizes) == 1:
+        found = {policy: estimate(runs[policy][sizes[0]], measure) for policy in runs}
+        return answers.by_policy(name, caption, f"{label}, with {sizes[0]:,} entries", found)
     axes = new_axes("table size, entries", label, log_x=True)
     for i, (policy, look) in enumerate(_styles(runs).items()):
         cells = runs[policy]
         marker = look["marker"] or ("_" if len(cells) == 1 else "")
-        found = [estimate(cell, measure) for cell in cells.values()]
-        draw_estimates(axes, list(cells), found, {**look, "marker": marker}, place_of(i, len(runs)))
+        points = [estimate(cell, measure) for cell in cells.values()]
+        draw_estimates(
+            axes, list(cells), points, {**look, "marker": marker}, place_of(i, len(runs))
+        )
     floors = {mean(cell, "connections") for cells in runs.values() for cell in cells.values()}
     if measure == "packet_ins" and len(floors) == 1 and min(floors) > 0 and _has_floor(runs):
         look = {"color": "#555555", "linestyle": ":", "linewidth": 0.8}
         axes.axhline(min(floors), label="one a connection (floor)", **look)
     axes.set_xticks(sizes[:: 1 + len(sizes) // 7])
     axes.minorticks_off()
-    return finish(measure.replace("_", "-").replace(".", "-"), caption, axes)
+    return finish(name, caption, axes)
 
 
 def _has_floor(runs: Runs) -> bool:
@@ -134,7 +142,11 @@ def _timeline(
             "markevery": (i * step // len(results), step),
             "linewidth": look["linewidth"] * 0.7,
         }
-        axes.plot(times_s, [value * scale for value in result["series"][measure]], **look)
+        values = [value * scale for value in result["series"][measure]]
+        if measure in _RATES:  # the first and the last step may be short
+            values = [v / (step_s or 1) for v, step_s in zip(values, steps_s, strict=True)]
+            values[-1:] = values[-1:] if min(steps_s[-1:], default=1) >= 0.25 else [math.nan]
+        axes.plot(times_s, values, **look)
     first = next(iter(results.values()))
     handovers_s = [period["start_s"] for period in first["periods"][1:] if not first.get("window")]
     for i, time_s in enumerate(handovers_s if not note else ()):
@@ -197,6 +209,5 @@ def timeouts(results: dict[str, Result], styles: dict[str, Any]) -> Plot:
                 where="post",
                 **look,
             )
-    return finish(
-        "timeouts", "The timeouts given. A line that ends below 1 also gave rules with none.", axes
-    )
+    given = f"The timeouts given, with {next(iter(results.values()))['table_size']:,} entries."
+    return finish("timeouts", f"{given} A line that ends below 1 also gave rules with none.", axes)

@@ -1,4 +1,4 @@
-"""The main table for LaTeX. It needs no package."""
+"""A table for LaTeX. It needs no package."""
 
 from collections.abc import Sequence
 
@@ -9,13 +9,24 @@ _COLUMNS = {
     "traffic": "Traffic",
     "policy": "Policy",
     "size": "Entries",
+    "source": "Source",
     "packet-ins": "Packet-ins",
+    "dropped": "Dropped",
     "hit share": "Hit share",
     "p99, ms": "Delay p99 (ms)",
     "loss": "Loss",
     "control bytes": "Control bytes",
 }
 """Those that a page has room for."""
+_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi".split()
+_SYMBOLS = {
+    **dict(zip("αβγδεζηθικλμνξ", _GREEK, strict=True)),
+    **dict(zip("πρστυφχψω", "pi rho sigma tau upsilon phi chi psi omega".split(), strict=True)),
+    **dict(zip("ΓΔΘΛΠΣΦΩ", "Gamma Delta Theta Lambda Pi Sigma Phi Omega".split(), strict=True)),
+    **dict(zip("±≈≤≥≠∞", "pm approx leq geq neq infty".split(), strict=True)),
+}
+_LONG_LABEL = 24
+"""Letters, beyond which the column of policies is a paragraph."""
 _ESCAPES = str.maketrans(
     {
         **{sign: f"\\{sign}" for sign in "&%$#_{}"},
@@ -28,8 +39,7 @@ _ESCAPES = str.maketrans(
         ">": r"\textgreater{}",
         "|": r"\textbar{}",
         '"': r"\texttt{\char34}",
-        "±": r"$\pm$",
-        "≈": r"$\approx$",
+        **{sign: f"$\\{name}$" for sign, name in _SYMBOLS.items()},
     }
 )
 
@@ -39,13 +49,19 @@ def _line(cells: Sequence[object]) -> str:
     return " & ".join(text.translate(_ESCAPES) for text in texts) + r" \\"
 
 
+def _side(column: Sequence[object]) -> str:
+    if isinstance(column[0], (int, Number)):
+        return "r"
+    return "l" if max(len(str(cell)) for cell in column) <= _LONG_LABEL else "p{4.5cm}"
+
+
 def tabular(table: Table, note: str) -> str:
     """The traffic is named only where there are several."""
     shown = [heading for heading in _COLUMNS if heading in table.headings]
     if len({row[0] for row in table.rows}) < 2:
         shown.remove("traffic")
     rows = [[row[table.headings.index(heading)] for heading in shown] for row in table.rows]
-    sides = "".join("r" if isinstance(cell, (int, Number)) else "l" for cell in rows[0])
+    sides = "".join(map(_side, zip(*rows, strict=True)))
     lines = [
         f"% {note}",
         rf"\begin{{tabular}}{{{sides}}}",

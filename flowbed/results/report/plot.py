@@ -2,6 +2,7 @@
 
 import io
 import re
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
@@ -12,6 +13,7 @@ import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.ticker import FuncFormatter, NullFormatter
 from matplotlib.transforms import offset_copy
 
@@ -74,7 +76,8 @@ class Plot(NamedTuple):
 
     def render(self, kind: str, **options: Any) -> bytes:
         file = io.BytesIO()
-        with look():
+        with look(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph")  # the report says that once
             self.figure.savefig(file, format=kind, **options)
         return file.getvalue()
 
@@ -109,6 +112,12 @@ def bar_style(i: int) -> dict[str, Any]:
         "edgecolor": "black",
         "linewidth": 0.4,
     }
+
+
+def undrawable(text: str) -> str:
+    """Its characters that the figures' font lacks."""
+    font = get_font(findfont(FontProperties()))
+    return "".join(dict.fromkeys(c for c in text if not font.get_char_index(ord(c))))
 
 
 def wrapped(label: str, letters: int) -> str:

@@ -52,7 +52,7 @@ def contests_of(group: Runs) -> Iterator[Contest]:
 
 
 def _entry(contest: Contest, figure: str, best: str, runner_up: str) -> dict[str, Any]:
-    gap = contest.gap(best, runner_up, figure)
+    gap, varied = contest.gap(best, runner_up, figure), contest.cells[best][0].get("varied") or {}
     return {
         "figure": figure,
         "table_size": contest.table_size,
@@ -64,6 +64,7 @@ def _entry(contest: Contest, figure: str, best: str, runner_up: str) -> dict[str
         "pairs": contest.pairs(best, runner_up),
         "paired_by": evidence.trial_name(contest.cells[best]),
         "policies": len(contest.cells),
+        "varied": {k: v for k, v in varied.items() if not k.startswith("policy.")},
     }
 
 

@@ -124,7 +124,7 @@ def differences(a: Result, b: Result) -> set[str]:
     for key in ours.keys() ^ theirs.keys():
         if key.partition(".")[0] in ("traffic", "acl", "topology"):
             found.add(key)
-    if (a["partial"] or b["partial"]) and abs(a["duration_s"] - b["duration_s"]) > 0.5:
+    if abs(a["duration_s"] - b["duration_s"]) > 0.5:
         found.add("duration_s")
     return found
 
@@ -146,6 +146,7 @@ def figures_of(result: Result) -> dict[str, float]:
     for i, source in enumerate(result["sources"]):
         own = source | ({"dropped": sum(source["dropped"].values())} if "dropped" in source else {})
         figures |= {f"sources.{i}.{key}": own[key] for key in SOURCE_FIGURES if key in own}
+        figures |= {f"sources.{i}.dropped.{r}": n for r, n in source.get("dropped", {}).items()}
     return {k: v for k, v in figures.items() if k not in _NOT_FIGURES}
 
 

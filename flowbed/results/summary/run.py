@@ -50,7 +50,7 @@ def summary(result: Result) -> list[tuple[str, object]]:
     connections = f" and {count('connections')} connections" if "connections" in result else ""
     rows: list[tuple[str, object]] = [
         ("engine", f"{result['engine']}{timing}" + (" (partial)" if result["partial"] else "")),
-        ("policy", result["policy"]),
+        ("policy", result["policy"] + (f" ({label})" if (label := result.get("label")) else "")),
         *([("evicts by", result["eviction"])] if "eviction" in result else []),
         ("duration", _stretch(result)),
         ("packets", f"{count('packets')} in {count('flows')} flows{connections}"),

@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import importlib
 import pickle
+import re
 import typing
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,6 +21,16 @@ from flowbed.scenario.policy.sources import Sources
 
 OPTIMAL = "optimal"
 ENTRY_POINTS = "flowbed.policies"
+
+
+def _as_shipped(name: str) -> str:
+    """`LRU` or `S3-FIFO` is the shipped policy, unless a package has one of just that name."""
+    plain = re.sub(r"[-_ ]", "", name.lower())
+    if plain == name or plain not in (*BUILT_IN, OPTIMAL):
+        return name
+    from importlib.metadata import entry_points
+
+    return name if name in entry_points(group=ENTRY_POINTS).names else plain
 
 
 class _Given:
@@ -88,12 +99,15 @@ class PolicySpec:
                 raise InputError(
                     f"policy {name}: write option {option!r} as key=value, "
                     "or name a class as file.py:Class"
+                    + "; a label holds no comma"
+                    * ("label" in options)
                 )
             if key in options:
                 raise InputError(f"policy {name}: option {key!r} is given twice")
             options[key] = value
         version = sources.version if sources else None
-        spec = cls(name.strip(), tuple(options.items()), path, sources, None, version)
+        name = name.strip() if path else _as_shipped(name.strip())
+        spec = cls(name, tuple(options.items()), path, sources, None, version)
         if "label" not in options or "label" in spec.option_names():  # a policy's own comes first
             return spec
         label = options.pop("label")

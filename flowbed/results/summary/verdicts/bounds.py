@@ -18,6 +18,8 @@ def against_bound(cells: Sequence[Cell], bounds: list[Result]) -> str:
     first = cells[0][0]
     if first["policy"] == OPTIMAL or any(cell[0]["drop_flows"] for cell in cells):
         return ""
+    if first.get("reply_rules") and first.get("warm_up_s"):
+        return ""  # a connection may have its rules from the warm-up, so there is no floor
     if first.get("reply_rules") and first["connections"]:
         each = [
             (mean(s, "packet_ins") - mean(s, "in_flight")) / mean(s, "connections") for s in cells

@@ -4,29 +4,56 @@ import re
 
 import numpy as np
 
-from controlplane.flow import TCP, UDP, Flow, is_ipv4
+from controlplane.flow import IPV4_PREFIX, TCP, UDP, Flow, is_ipv4
 from flowbed.inputs.traces.builder import TraceBuilder
 from flowbed.inputs.traces.dissect import EXTENSIONS
-from flowbed.inputs.traces.text import cells
-from flowbed.inputs.traces.text.columns import Columns
-from flowbed.inputs.traces.text.times import Clock
+from flowbed.inputs.traces.tables import cells
+from flowbed.inputs.traces.tables.columns import Columns
+from flowbed.inputs.traces.tables.ends import Ends, ports
+from flowbed.inputs.traces.tables.timing import Timing
 from flowbed.inputs.traces.trace import keys_of
 
-_CHUNK_ROWS = 100_000
+_CHUNK_ROWS, _FEW = 100_000, 4
 DEFAULT_LENGTH = 100
 _IPV4_IN_IP, _IPV6_IN_IP = 4, 41
 _INFO_PORTS = re.compile(r"(\d+)\)?\s*(?:→|>|\\342\\206\\222|\?|â†’|\ufffd+)\s*(?:[\w-]+\()?(\d+)")
 _INFO_FLAGS = {"FIN": 1, "SYN": 2, "RST": 4}
 
 
+def overhead(counted: str, flow: Flow) -> int:
+    """What a frame has beyond the bytes that are counted."""
+    if counted != "payload":
+        return 14 if counted == "ip" else 0
+    return 14 + (20 if flow.startswith(IPV4_PREFIX) else 40) + (20 if flow.protocol == TCP else 8)
+
+
+def _is_fragment(row: Columns) -> bool:
+    """Of a row of tshark's that has no ports."""
+    return bool(row.of["src_port"]) or not {"tcp", "udp"} & set(row.text("layers").split(":"))
+
+
+def _length(text: str) -> int:
+    return cells.integer(text, 1 << 24)
+
+
 class PacketList:
     name = "csv"
+    row_is = "a packet"
+    roles = frozenset(
+        "time src dst protocol src_port dst_port length tos flags info layers src6 dst6 protocol6 "
+        "udp_src_port udp_dst_port after_0 after_43 after_44 after_51 after_60 "
+        "sampling_rate only".split()
+    )
 
     def __init__(self, first: Columns, out: TraceBuilder) -> None:
-        self._out, self._clock = out, Clock(out.options, first.heading("time"))
+        options, dialect = out.options, first.dialect
+        self.timing, self.bytes = Timing(first, options), options.bytes or dialect.bytes or "frame"
+        self._out = out
+        self._ends = Ends(bool(dialect.names if options.names is None else options.names), False)
+        self._rows = self._simultaneous = 0
         self._packets: list[tuple[int, float, Flow, int, int, int]] = []
         self._without_ports = self._without_addresses = self._unsure = 0
-        if first.of["duration"] or first.of["end"]:
+        if (first.of["duration"] or first.of["end"]) and not (options.rows or dialect.rows):
             out.warn(
                 f"`{first.heading('duration') or first.heading('end')}` suggests flow records, but "
                 "no column counts their packets, so each row is one; "
@@ -46,47 +73,43 @@ class PacketList:
         for _ in EXTENSIONS:
             if six and protocol in EXTENSIONS and row.text(after := f"after_{protocol}"):
                 protocol = row.read(after, cells.protocol)
-        port_text, port_heading = row.cell("src_port")
-        if protocol is None or (six and protocol in EXTENSIONS):
-            self._without_ports += bool(not port_text and row.text(role))
-            return (UDP if port_heading.startswith("udp") else TCP) if port_text else protocol or 0
-        return protocol
+        if protocol is not None and not (six and protocol in EXTENSIONS):
+            return protocol
+        if (place := row.place("src_port")) is None:
+            self._without_ports += bool(row.text(role))
+            return protocol or 0
+        return UDP if row.names[place].startswith("udp") else TCP
 
     def _ports(self, row: Columns, protocol: int) -> tuple[int, int]:
         if protocol == UDP and row.text("udp_src_port"):  # TCP's would be a tunnel's
-            return row.number("udp_src_port", 65_535), row.number("udp_dst_port", 65_535)
+            return row.read("udp_src_port", cells.short), row.read("udp_dst_port", cells.short)
         if row.text("src_port") or row.text("dst_port"):
-            return row.number("src_port", 65_535), row.number("dst_port", 65_535)
+            return ports(row)
         if found := _INFO_PORTS.search(row.text("info")):
             return min(int(found[1][:6]), 65_535), min(int(found[2][:6]), 65_535)
-        self._without_ports += not (row.of["layers"] and row.of["src_port"])  # a later fragment
+        self._without_ports += not (row.of["layers"] and _is_fragment(row))
         return 0, 0
 
     def add(self, row: Columns) -> None:
-        seconds, fraction = row.read("time", lambda text, _: self._clock.time(text))
+        seconds, fraction = self.timing.begins(row)
         both = row.text("src6") and row.text("src6") != row.text("src")
         outer = "6" if both and self._six_is_outermost(row) else ""
-        src = row.read(f"src{outer}", lambda text, _: cells.address(text))
-        # Beside a MAC address, its peer may have any name.
-        named = src is None and row.text("src")
-        dst = None if named else row.read(f"dst{outer}", lambda text, _: cells.address(text))
-        if src is None and dst is None:
-            self._without_addresses += bool(row.text("src_port") and not named)
+        name = row.text("protocol").lower()
+        if name in cells.NOT_IP or not (ends := self._ends.addresses(row, outer, "v6" in name)):
+            self._without_addresses += bool(row.text("src_port") and not row.text("src"))
             self._out.leave_out("not IP")
             return
-        if src is None or dst is None or is_ipv4(src) != is_ipv4(dst):
-            raise row.error("it needs two IPv4 or two IPv6 addresses")
-        protocol = self._protocol(row, f"protocol{outer}", not is_ipv4(src))
-        ports = self._ports(row, protocol) if protocol in (TCP, UDP) else (0, 0)
-        flags = row.number("flags", 0xFFF) & 0xFF if protocol == TCP else 0
+        protocol = self._protocol(row, f"protocol{outer}", not is_ipv4(ends[0]))
+        flow = Flow.of(
+            *ends, protocol, *(self._ports(row, protocol) if protocol in (TCP, UDP) else ())
+        )
+        flags = row.read("flags", cells.short) & 0xFF if protocol == TCP else 0
         if protocol == TCP and (
             listed := re.search(r"\[((?:[A-Z]{3}(?:, )?)+)\]", row.text("info"))
         ):
             flags |= sum(bit for name, bit in _INFO_FLAGS.items() if name in listed[1])
-        length, tos = row.number("length", 1 << 24) or DEFAULT_LENGTH, row.number("tos", 255)
-        self._packets.append(
-            (seconds, fraction, Flow.of(src, dst, protocol, *ports), length, tos, flags)
-        )
+        length = row.read("length", _length) + overhead(self.bytes, flow) or DEFAULT_LENGTH
+        self._packets.append((seconds, fraction, flow, length, row.read("tos", cells.byte), flags))
         if len(self._packets) >= _CHUNK_ROWS:
             self._flush()
 
@@ -94,14 +117,21 @@ class PacketList:
         if self._packets:
             seconds, fractions, flows, *rest = zip(*self._packets, strict=True)
             times = np.array(seconds, float), np.array(fractions)
+            self._rows += len(seconds)
+            self._simultaneous += len(seconds) - len(set(seconds))
             self._out.add(*times, keys_of(flows), *map(np.array, rest))
             self._packets = []
 
     def finish(self) -> None:
         self._flush()
         warn = self._out.warn
-        for doubt in self._clock.doubts():
+        for doubt in (*self.timing.start.doubts(), *self._ends.warnings()):
             warn(doubt)
+        if self.timing.start.step_s and self._simultaneous > max(self._rows / 10, _FEW):
+            warn(
+                "its times are in whole seconds, so a second's packets all come at once, and miss "
+                "before their rule is in; export finer times, or use --timing ideal"
+            )
         if self._without_addresses:
             warn(
                 f"{self._without_addresses} rows have ports but no addresses, and are left out; "

@@ -8,34 +8,24 @@ from datetime import UTC, datetime
 from decimal import Decimal
 from functools import lru_cache
 
-from flowbed.inputs.traces.options import ReadOptions
-from flowbed.inputs.traces.text.cells import DECIMAL, GROUPED
+from flowbed.inputs.traces.tables.cells import DECIMAL, GROUPED
+from flowbed.inputs.traces.tables.units import PER_SECOND
 
-PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _EPOCH = 10**8, 10**10  # the seconds since 1970 that are believed: from 1973 to 2286
 _SPREADSHEET_DAYS = range(32_874, 55_000)  # from 1990 to 2050
 _LONG_S = 3600
-_UNITS = {
-    "ms": "ms|msec|msecs|millis|milliseconds?",
-    "us": "us|µs|μs|usec|usecs|micros|microseconds?",
-    "ns": "ns|nsec|nsecs|nanos|nanoseconds?",
-    "s": "s|sec|secs|seconds?",
-}
+_LIKELY = range(631_152_000, 4_102_444_800)  # from 1990 to 2100
 _DAY_S = 86_400
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()
+_SPAN = re.compile(r"(?:(\d+) ?d(?:ays?,?)? )?(\d+):(\d\d):(\d\d(?:[.,]\d+)?)")
 _CLOCK = re.compile(
     r"(?i)(?:(.*?)[ T]+)?(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?\s*([ap]m)?\s*"
     r"(?:([-+]\d\d):?(\d\d)?|([a-z ]*))"
 )
 
 
-def split_unit(heading: str) -> tuple[str, str | None]:
-    """A heading such as `Time (ms)` or `startMillis`, without its unit, and that unit."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading.strip()).lower()
-    for unit, words in _UNITS.items():
-        if found := re.fullmatch(rf"(.+?)[\W_]+(?:{words})\W*", spaced):
-            return found[1], unit
-    return heading, None
+Time = tuple[int, float]
+"""Whole seconds and their fraction."""
 
 
 def number(text: str) -> tuple[int, float] | None:
@@ -67,7 +57,7 @@ def _epoch_unit(value: int) -> str | None:
 class Clock:
     """Reads a column of times, in which a row's meaning can depend on those above it."""
 
-    def __init__(self, options: ReadOptions, heading: str, dates: str | None = None) -> None:
+    def __init__(self, unit: str | None, dates: str | None, seconds_needed: bool = True) -> None:
         self.step_s = 60.0
         """The coarsest of a minute, a second and 0 that every time so far is a multiple of."""
         self.unitless = False
@@ -75,19 +65,25 @@ class Clock:
         self.halved = self.late = False
         """Whether a time had AM or PM, and whether one had an hour that only 24 hours have."""
         self.dated = False
-        self._unit = options.time_unit or split_unit(heading)[1]
-        self._dates, self._sized = options.dates or dates, ""
+        self._unit, self._dates, self._sized = unit, dates, ""
+        self._seconds_needed = seconds_needed
         self._least, self._most = math.inf, -math.inf
         self._zone: str | None = None
         self._previous_s: int | None = None
 
-    def time(self, text: str, seconds_needed: bool = True) -> tuple[int, float]:
-        """Whole seconds and their fraction."""
+    @property
+    def unit(self) -> str:
+        """As the times so far were read."""
+        if self.dated:
+            return "date and time"
+        return self._unit or {"": "s", "small": "s"}.get(self._sized, f"{self._sized} since 1970")
+
+    def time(self, text: str) -> Time:
         if value := number(text):
             seconds, fraction = self._scaled(*value)
             self.step_s = min(self.step_s, 1.0)
         else:
-            seconds, fraction = self._clock_time(text, seconds_needed)
+            seconds, fraction = self._clock_time(text)
         if fraction:
             self.step_s = 0.0
         return seconds, fraction
@@ -110,6 +106,11 @@ class Clock:
 
     def doubts(self) -> Iterator[str]:
         """About numbers that were taken as seconds."""
+        if self._sized == "s" and self.step_s and self._least not in _LIKELY:
+            yield (
+                f"its times are taken as seconds, in {1970 + self._least // 31_556_952:.0f}, but "
+                "may be a router's uptime; give --set read.time_unit=s or ms"
+            )
         if not self.unitless:
             return
         if self._least in _SPREADSHEET_DAYS and self._most - self._least < 30:
@@ -123,11 +124,11 @@ class Clock:
                 "give --set read.time_unit=s, ms, us or ns"
             )
 
-    def _clock_time(self, text: str, seconds_needed: bool) -> tuple[int, float]:
+    def _clock_time(self, text: str) -> Time:
         if not (clock := _CLOCK.fullmatch(text)):
             raise ValueError("not a time: give seconds, or a date and time")
         date, hour, minute, second, digits, half, zone_hours, zone_minutes, zone = clock.groups()
-        if second is None and seconds_needed:
+        if second is None and self._seconds_needed:
             raise ValueError("it has no seconds; format the column to show them")
         if zone and zone != (self._zone or zone):
             raise ValueError(f"the zone was {self._zone} above; export UTC or frame.time_epoch")
@@ -173,3 +174,17 @@ def _day_s(text: str, dates: str | None) -> int:
     if year > 9999 or month > 12 or day > 31:
         raise ValueError("not a date; write it as YYYY-MM-DD")
     return calendar.timegm(datetime(year + 2000 * (year < 100), month, day, tzinfo=UTC).timetuple())
+
+
+def amount(text: str) -> float:
+    """A duration, in its column's unit. One written as a clock's time is in seconds."""
+    if text.isascii() and text.replace(".", "", 1).isdigit():
+        return float(text)
+    if found := _SPAN.fullmatch(text):
+        days, hours, minutes, seconds = (float(p.replace(",", ".")) for p in found.groups("0"))
+        return ((days * 24 + hours) * 60 + minutes) * 60 + seconds
+    if re.fullmatch(r"(?i)\d([.,]\d+)?e[-+]?\d\d?", text):
+        return float(text.replace(",", "."))
+    if (value := number(text.removesuffix("s"))) is None:
+        raise ValueError("not a duration")
+    return sum(value)

@@ -4,9 +4,10 @@ Each function raises ValueError, with the reason, for what it cannot read or wou
 """
 
 import re
+import socket
 from functools import lru_cache
 
-from controlplane.flow import IPV4_MAPPED, TCP, UDP, address_of
+from controlplane.flow import TCP, UDP
 
 _PROTOCOLS = {"icmp": 1, "igmp": 2, "tcp": TCP, "udp": UDP, "gre": 47, "esp": 50, "ah": 51}
 _PROTOCOLS |= {"icmpv6": 58, "ipv6-icmp": 58, "ospf": 89, "pim": 103, "vrrp": 112, "sctp": 132}
@@ -20,38 +21,24 @@ _PROTOCOLS |= dict.fromkeys(
     "dns mdns llmnr nbns ntp dhcp dhcpv6 quic gquic ssdp snmp stun rtp rtcp dtls tftp syslog "
     "isakmp radius wireguard browser".split(), UDP,
 )  # fmt: skip
+_PROTOCOLS |= {"t": TCP, "u": UDP, "i": 1}  # Azure's
 
-_WHOLE = re.compile(r"(-?\d{1,39}|-?\d{1,3}(?:[, '’\xa0\u202f]\d{3})+)(?:[.,]0+)?", re.ASCII)
-_MAC = re.compile(r"(?i)(.*[:_])?[\da-f]{2}(:[\da-f]{2}){2}( \(.*\))?|broadcast|.*_\d\d|[\w-]+/.*")
+NOT_IP = frozenset(
+    "arp rarp llc lldp ipx ipx/spx stp rstp mstp isis decnet cdp dtp lacp loop eapol udld".split()
+)
+EMPTY = frozenset(("", "-", "(empty)", "\\N", "–", "—")).union(
+    *((word, word.upper(), word.title()) for word in ("na", "n/a", "nan", "nat", "null", "none")),
+    ("NaN", "NaT", "<NA>"),
+)
+MOST = 1 << 62
+
+_SCALED = re.compile(r"(\d+(?:[.,]\d+)?) ?([KMGT])")  # nfdump's, in powers of 1000
 DECIMAL = re.compile(r"([-+]?\d{1,19})?(?:[.,](\d+))?")
 GROUPED = re.compile(r"\d{1,3}([,. '’\xa0\u202f])\d{3}(?:\1\d{3})*(?:(?!\1)[.,](\d+))?")
 
 
-@lru_cache(maxsize=1 << 16)
-def address(text: str) -> int | None:
-    """None for a frame that is not IP. tshark lists a tunnel's addresses outermost first."""
-    if not text:
-        return None
-    if whole := _WHOLE.fullmatch(text):
-        value = int(re.sub(r"[^-\d]", "", whole[1]))
-        if not -(1 << 31) <= value < 1 << 128:
-            raise ValueError("too large for an IP address")
-        return IPV4_MAPPED | value & 0xFFFFFFFF if value < 1 << 32 else value
-    try:
-        return address_of(text.split(",")[0].strip())
-    except ValueError:
-        if _MAC.fullmatch(text):
-            return None
-        raise ValueError(
-            "not an IP address; if it is a name, export without name resolution"
-        ) from None
-
-
 @lru_cache(maxsize=1 << 17)
-def integer(text: str, most: int, repeats: bool = False) -> int:
-    """With `repeats`, a comma separates the values of nested headers, as tshark writes them."""
-    if repeats:
-        text = text.split(",")[0]
+def integer(text: str, most: int = MOST) -> int:
     if (grouped := GROUPED.fullmatch(text)) and not int(grouped[2] or 0):
         text = text[: grouped.start(2) - 1 if grouped[2] else None].replace(grouped[1], "")
     if text.lower().startswith("0x"):
@@ -65,10 +52,37 @@ def integer(text: str, most: int, repeats: bool = False) -> int:
     return value
 
 
-@lru_cache(maxsize=1024)
-def protocol(text: str, repeats: bool) -> int | None:
-    """None for a name that does not tell the IP protocol."""
+def byte(text: str) -> int:
+    return integer(text, 255)
+
+
+def short(text: str) -> int:
+    return integer(text, 65_535)
+
+
+@lru_cache(maxsize=1 << 16)
+def count(text: str) -> int:
+    if scaled := _SCALED.fullmatch(text):
+        return round(float(scaled[1].replace(",", ".")) * 1e3 ** ("KMGT".index(scaled[2]) + 1))
+    if re.fullmatch(r"\d(\.\d+)?(E\+?|e\+)\d\d?", text):  # as Java and Python write large ones
+        return min(round(float(text)), MOST)
+    return integer(text)
+
+
+@lru_cache(maxsize=1 << 17)
+def port(text: str) -> int:
     if not text[:1].isalpha():
-        return integer(text, 255, repeats)
-    name = text.lower().split("/")[0]
+        return short(text.strip("*"))
+    try:
+        return socket.getservbyname(text)
+    except OSError:
+        raise ValueError("not a port; export numbers, as `ra -n` does") from None
+
+
+@lru_cache(maxsize=1024)
+def protocol(text: str) -> int | None:
+    """None for a name that does not tell the IP protocol."""
+    if not (text[:1].isalpha() or re.fullmatch(r"\d[a-z]{2,}", text)):
+        return byte(text)
+    name = text.lower().split("/")[0] if len(text) > 3 else text.lower()
     return _PROTOCOLS.get(name) or _PROTOCOLS.get(re.sub(r"v?[\d.]+$", "", name))

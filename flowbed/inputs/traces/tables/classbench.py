@@ -1,6 +1,5 @@
 """Reads a ClassBench trace as traffic. It has a packet's header on each line, and no times."""
 
-import io
 import itertools
 from collections.abc import Iterator
 from typing import IO
@@ -10,10 +9,10 @@ import numpy as np
 from controlplane.errors import InputError
 from controlplane.flow import TCP, UDP, Flow, is_ipv4
 from flowbed.inputs.classbench import HEADER, parse_header
-from flowbed.inputs.textfile import encoding_of
 from flowbed.inputs.traces.builder import TraceBuilder
-from flowbed.inputs.traces.text.packetlist import DEFAULT_LENGTH
-from flowbed.inputs.traces.text.rows import lines_of
+from flowbed.inputs.traces.reading import Reading
+from flowbed.inputs.traces.tables.layouts.delimited import lines_of
+from flowbed.inputs.traces.tables.packetlist import DEFAULT_LENGTH
 from flowbed.inputs.traces.trace import keys_of
 
 NAME = "classbench"
@@ -25,9 +24,9 @@ def _content(line: str) -> str:
     return line.partition("#")[0].strip()
 
 
-def are_headers(head: bytes) -> bool:
-    lines = map(_content, head[:4096].decode(encoding_of(head), "replace").splitlines())
-    return parse_header(next(filter(None, lines), "").lstrip("\ufeff")) is not None
+def are_headers(start: str) -> bool:
+    lines = map(_content, start[:4096].splitlines())
+    return parse_header(next(filter(None, lines), "")) is not None
 
 
 def _flows(lines: Iterator[str], out: TraceBuilder) -> Iterator[Flow]:
@@ -48,7 +47,9 @@ def _flows(lines: Iterator[str], out: TraceBuilder) -> Iterator[Flow]:
         out.warn(f"{portless:,} headers are neither TCP nor UDP, so their ports are taken as 0")
 
 
-def read_headers(head: bytes, file: IO[bytes], out: TraceBuilder) -> None:
+def read_headers(text: IO[str], out: TraceBuilder) -> str:
+    """Returns the format's name."""
+    out.refuse_options_for_captures()
     rate_pps = out.options.rate_pps or DEFAULT_RATE_PPS
     out.paced = True
     if not out.options.rate_pps:
@@ -56,12 +57,14 @@ def read_headers(head: bytes, file: IO[bytes], out: TraceBuilder) -> None:
             f"a ClassBench trace has no times, so it is sent at {rate_pps:,g} packets a second; "
             "choose with --set read.rate_pps=N"
         )
-    for name in ("time_unit", "duration_unit", "dates", "hours", "columns"):
-        if getattr(out.options, name):
-            out.warn(f"read.{name} has no effect on a ClassBench trace")
-    text = io.TextIOWrapper(file, encoding_of(head), errors="replace")
-    flows = _flows(lines_of(text, out.name, True), out)
+    for name in out.options.for_tables():
+        out.warn(f"read.{name} has no effect on a ClassBench trace")
+    flows = _flows(lines_of(text, out.name), out)
     while chunk := list(itertools.islice(flows, _CHUNK_ROWS)):
         times_s = np.arange(out.frames, out.frames + len(chunk)) / rate_pps
         out.frames += len(chunk)
         out.add(times_s // 1, times_s % 1, keys_of(chunk), DEFAULT_LENGTH, 0, 0)
+    roles = "src", "dst", "src_port", "dst_port", "protocol"
+    columns = {role: str(number) for number, role in enumerate(roles, 1)}
+    out.reading = out.reading or Reading("ClassBench", "a packet's header", columns)
+    return NAME

@@ -1,0 +1,78 @@
+"""A tar file, whose members are the pieces of one capture, but for notes and the like."""
+
+import io
+import tarfile
+from collections.abc import Callable, Iterator
+
+from controlplane.errors import InputError
+from flowbed.inputs.traces.builder import NotTrafficError, TraceBuilder
+from flowbed.inputs.traces.streams import Rejoined, unpacked
+
+MAX_MEMBERS = 100_000
+_MAGIC_AT = 257
+
+
+def is_archive(head: bytes) -> bool:
+    return head.startswith(b"ustar", _MAGIC_AT)
+
+
+class _Measured:
+    """tarfile stops in silence at a header that is cut off or damaged. A whole one ends in zeros."""
+
+    def __init__(self, chunks: Iterator[bytes]) -> None:
+        self._length = self._last_data = 0
+        self.chunks = map(self._note, chunks)
+
+    def _note(self, chunk: bytes) -> bytes:
+        if data := chunk.rstrip(b"\0"):
+            self._last_data = self._length + len(data)
+        self._length += len(chunk)
+        return chunk
+
+    def ends_at(self, offset: int) -> bool:
+        next(self.chunks, None)
+        return self._last_data <= offset <= self._length - tarfile.BLOCKSIZE
+
+
+def _members(chunks: Iterator[bytes], out: TraceBuilder) -> Iterator[tuple[str, Iterator[bytes]]]:
+    """Each name with its content, as the archive streams past. A link has none."""
+    name, stream = out.name, _Measured(chunks)
+    try:
+        with tarfile.open(fileobj=io.BufferedReader(Rejoined(stream.chunks)), mode="r|") as archive:
+            for count, member in enumerate(archive, 1):
+                if count > MAX_MEMBERS:
+                    raise InputError(f"{name}: more than the limit of {MAX_MEMBERS:,} members")
+                whole = member.isreg() and not member.issparse()
+                if not member.isdir():
+                    file = archive.extractfile(member) if whole else io.BytesIO()
+                    yield member.name.encode(errors="replace").decode()[:200], unpacked(file, out)
+            if not stream.ends_at(archive.offset):
+                raise tarfile.ReadError("it does not end where its members do")
+    except tarfile.TarError as error:
+        out.name = name
+        out.note_nothing(f"the archive is cut off or damaged ({error})")
+
+
+def read_archive(
+    chunks: Iterator[bytes], out: TraceBuilder, read: Callable[[Iterator[bytes]], str]
+) -> str:
+    """`read` takes a member. Both return the name of a format."""
+    name, formats, others = out.name, dict[str, None](), dict[str, NotTrafficError]()
+    for member, content in _members(chunks, out):
+        out.begin_piece(f"{name}: {member}")
+        frames = out.frames
+        try:
+            formats[read(content).partition(" (")[0]] = None
+        except NotTrafficError as error:
+            if out.frames > frames:
+                raise
+            others[member] = error
+    out.name = name
+    if not formats:
+        raise NotTrafficError(next(map(str, others.values()), f"{name}: it has no traffic"))
+    if others:
+        more = f" and {len(others) - 5:,} more" * (len(others) > 5)
+        out.warn(f"left out, as not traffic: {', '.join(map(repr, list(others)[:5]))}{more}")
+    if out.reading and formats.keys() & {"pcap", "pcapng", "erf"}:
+        out.warn("it has both captures and tables, and all count, even if they are of one traffic")
+    return ", ".join(formats)

@@ -1,0 +1,244 @@
+# What each tool's export means, in the terms that docs/inputs.md gives for `read`.
+# The first that fits is taken. dialects.py describes the keys that say what fits.
+# Headings are compared without case or punctuation. Of a list, the first with a value counts.
+
+Suricata:
+  has: [event_type + flow_id, event_type + src_ip + dest_ip + timestamp, flow.pkts_toserver]
+  rows: records
+  only: {event_type: flow} # an alert has a flow too, with the counts so far
+  bytes: frame
+  columns:
+    {time: flow.start, end: flow.end, state: flow.state, packets: flow.pkts_toserver,
+     packets_back: flow.pkts_toclient, bytes: flow.bytes_toserver, bytes_back: flow.bytes_toclient}
+  harmless: bypassed
+
+OpenFlow statistics:
+  has: [packet_count + duration_sec, packet_count + flow_duration_sec, packet_count + datapath_id,
+        packet_count + datapath, packet_count + dpid, n_packets + n_bytes]
+  prefix: 'match\.'
+  rows: totals
+  bytes: frame
+  columns:
+    {src: [ip_src, ipv4_src, nw_src, ipv6_src], dst: [ip_dst, ipv4_dst, nw_dst, ipv6_dst],
+     protocol: [ip_proto, nw_proto], src_port: [tp_src, tcp_src, udp_src],
+     dst_port: [tp_dst, tcp_dst, udp_dst], packets: [packet_count, n_packets],
+     bytes: [byte_count, n_bytes], state: []}
+  harmless: (in|out).?port
+
+goflow2 sFlow: &goflow2
+  has: [sampler_address + sequence_num]
+  where: {type: SFLOW_5}
+  bytes: frame
+  columns:
+    {time: [time_flow_start_ns, TimeFlowStartMs, TimeFlowStart],
+     end: [time_flow_end_ns, TimeFlowEndMs, TimeFlowEnd], observer: sampler_address}
+  harmless: ^type$
+
+goflow2: {<<: *goflow2, where: {}, bytes: ip}
+
+ipfixprobe:
+  has: [TIME_FIRST + PACKETS]
+  prefix: '(ipaddr|macaddr|time|u?int\d+|float|double|string|bytes|char)\*? '
+  columns: {time: TIME_FIRST, end: TIME_LAST, packets_back: PACKETS_REV, bytes_back: BYTES_REV}
+  harmless: ppi_|phist|bi_brst|^(in|out)put_
+
+flow-tools:
+  has: [dpkts + doctets]
+  time_unit: ms # of the router's uptime
+  columns:
+    {time: first, end: last, uptime: sysuptime, now: unix_secs, protocol: prot, packets: dpkts,
+     bytes: doctets, observer: exaddr}
+
+pmacct:
+  has: [timestamp_start + packets, timestamp_min + packets, stamp_inserted + packets]
+  columns:
+    {time: [timestamp_start, timestamp_min, stamp_inserted], end: [timestamp_end, timestamp_max],
+     src: [src_ip, ip_src], dst: [dst_ip, ip_dst], observer: [peer_ip_src, peer_src_ip]}
+  only: {event_type: purge}
+
+Google Cloud:
+  has: [connection.src_ip + packets_sent]
+  prefix: 'json_?Payload[._]'
+  bytes: payload
+  columns:
+    {time: start_time, end: end_time, src: connection.src_ip, dst: connection.dest_ip,
+     protocol: connection.protocol, src_port: connection.src_port, dst_port: connection.dest_port,
+     packets: packets_sent, bytes: bytes_sent, observer: reporter}
+
+Azure NSG: &azure
+  under: flowTuples
+  first_row: '\d{10},([^,]*,){4}[TUI],[IO],[AD]\b'
+  rows: periods
+  bytes: frame
+  columns:
+    {time: 1, src: 2, dst: 3, src_port: 4, dst_port: 5, protocol: 6, state: 9,
+     packets: 10, bytes: 11, packets_back: 12, bytes_back: 13}
+
+Azure VNet:
+  <<: *azure
+  first_row: '\d{10,13},([^,]*,){4}\d+,[IO],[BCED],'
+  columns:
+    {time: 1, src: 2, dst: 3, src_port: 4, dst_port: 5, protocol: 6, state: 8,
+     packets: 10, bytes: 11, packets_back: 12, bytes_back: 13}
+
+AWS:
+  has: [srcaddr + log-status, srcaddr + interface-id]
+  columns: {src: [srcaddr, pkt-srcaddr], dst: [dstaddr, pkt-dstaddr], status: log-status}
+  harmless: ^type$|^pkt
+
+AWS without headings: # as CloudWatch gives it
+  first_row: '2,[^,]+,eni-\w+(,[^,]*){11}$'
+  columns:
+    {src: 4, dst: 5, src_port: 6, dst_port: 7, protocol: 8, packets: 9, bytes: 10, time: 11,
+     end: 12, status: 14}
+
+UNSW-NB15:
+  first_row: '([\d.]+,[^,]*,){2}[^,]+,[A-Za-z]+(,[^,]*){43}$'
+  columns:
+    {src: 1, src_port: 2, dst: 3, dst_port: 4, protocol: 5, state: 6, duration: 7, bytes: 8,
+     bytes_back: 9, packets: 17, packets_back: 18, time: 29}
+
+Python cicflowmeter: &python
+  spelled: '^(?!.*flow.id).*tot_fwd_pkts' # the Java one has these headings too, with spaces
+  bytes: frame
+  duration_unit: us # but seconds in its later versions, as the rate then shows
+  dates: day-first
+  rough: true
+  columns:
+    duration: Flow Duration
+    rate: [Flow Packets/s, Flow Pkts/s]
+    packets: [Total Fwd Packet, Total Fwd Packets, Tot Fwd Pkts]
+    packets_back: [Total Bwd Packet, Total Bwd Packets, Total Backward Packets, Tot Bwd Pkts]
+    bytes: [Total Length of Fwd Packet, Total Length of Fwd Packets, TotLen Fwd Pkts]
+    bytes_back: [Total Length of Bwd Packet, Total Length of Bwd Packets, TotLen Bwd Pkts]
+    fins: [FIN Flag Count, FIN Flag Cnt]
+    resets: [RST Flag Count, RST Flag Cnt]
+  harmless: fwd|bwd|ward
+
+CICFlowMeter:
+  <<: *python
+  spelled: null
+  has: [Total Fwd Packet, Total Fwd Packets, Tot Fwd Pkts]
+  bytes: payload
+  hours: 12
+
+Zeek:
+  has: [id.orig_h]
+  columns:
+    {src: id.orig_h, dst: id.resp_h, src_port: id.orig_p, dst_port: id.resp_p, state: conn_state,
+     packets: orig_pkts, packets_back: resp_pkts, bytes: orig_ip_bytes, bytes_back: resp_ip_bytes}
+  harmless: (orig|resp|missed)_bytes
+
+NFStream:
+  has: [bidirectional_first_seen_ms, src2dst_packets, src2dst_bytes]
+  bytes: frame
+  columns:
+    {time: bidirectional_first_seen, end: bidirectional_last_seen, duration: bidirectional_duration,
+     packets: src2dst_packets, packets_back: dst2src_packets, packets_both: bidirectional_packets,
+     bytes: src2dst_bytes, bytes_back: dst2src_bytes, bytes_both: bidirectional_bytes,
+     fins: bidirectional_fin_packets, resets: bidirectional_rst_packets}
+  harmless: _(syn|cwr|ece|urg|ack|psh|rst|fin)_
+
+Argus:
+  has: [TotPkts, SrcPkts, spkts, TotBytes, SrcBytes, sbytes]
+  bytes: frame
+  names: true
+  columns:
+    {packets: [SrcPkts, spkts], packets_back: [DstPkts, dpkts], packets_both: TotPkts,
+     bytes: [SrcBytes, sbytes], bytes_back: [DstBytes, dbytes], bytes_both: TotBytes}
+  harmless: intpkt|inpkt|^(is|ct)_|appbytes
+
+nfdump:
+  has: [sa + da + ipkt, Src IP Addr:Port, Date first seen, Date flow start, src4_addr, src6_addr]
+  names: true # it shortens a long IPv6 address, unless it is given -6
+  columns:
+    time: [Date first seen, Date flow start, ts, first, t_first]
+    end: [Date last seen, Date flow end, te, last, t_last]
+    src: [Src IP Addr:Port, Src IP Addr, sa, src4_addr, src6_addr]
+    dst: [Dst IP Addr:Port, Dst IP Addr, da, dst4_addr, dst6_addr]
+    src_port: [Src IP Addr:Port, Src Pt, sp]
+    dst_port: [Dst IP Addr:Port, Dst Pt, dp]
+    packets: [ipkt, In Pkt, in_packets]
+    packets_back: [opkt, Out Pkt, out_packets]
+    bytes: [ibyt, In Byte, in_bytes]
+    bytes_back: [obyt, Out Byte, out_bytes]
+    tos: [stos, src_tos]
+    flags: flg
+    sampling_rate: sampling_interval
+  harmless: ^type$|sampled|export
+
+nProbe and IPFIX:
+  has: [IPV4_SRC_ADDR, IPV6_SRC_ADDR, sourceIPv4Address, sourceIPv6Address]
+  columns:
+    src: [IPV4_SRC_ADDR, IPV6_SRC_ADDR, sourceIPv4Address, sourceIPv6Address]
+    dst: [IPV4_DST_ADDR, IPV6_DST_ADDR, destinationIPv4Address, destinationIPv6Address]
+    src_port: [L4_SRC_PORT, sourceTransportPort]
+    dst_port: [L4_DST_PORT, destinationTransportPort]
+    packets: [IN_PKTS, packetDeltaCount, packetTotalCount]
+    packets_back: [OUT_PKTS, reversePacketDeltaCount]
+    bytes: [IN_BYTES, octetDeltaCount, octetTotalCount]
+    bytes_back: [OUT_BYTES, reverseOctetDeltaCount]
+  harmless: retransmitted|num_pkts|(long|short)est
+
+tshark:
+  has: [frame.time_epoch, frame.time_relative, frame.time, frame.time_utc, _ws.col.Source]
+  prefix: '(_source\.)?layers\.((\w+)\.(\3_)?(?=\3[._]))?' # of -T json and -T ek
+  rows: packets
+  names: true
+  columns:
+    time: [frame.time_epoch, frame.time_relative, frame.time, frame.time_utc, _ws.col.Time]
+    src: [ip.src, ipv6.src, ip.src_host, _ws.col.Source, _ws.col.def_src]
+    dst: [ip.dst, ipv6.dst, ip.dst_host, _ws.col.Destination, _ws.col.def_dst]
+    protocol: [ip.proto, ipv6.nxt, _ws.col.Protocol]
+    src_port: [tcp.srcport, udp.srcport]
+    dst_port: [tcp.dstport, udp.dstport]
+    length: [frame.len, _ws.col.Length]
+    tos: [ip.dsfield, ip.tos, ipv6.tclass]
+    info: _ws.col.Info
+    layers: frame.protocols
+    src6: ipv6.src
+    dst6: ipv6.dst
+    protocol6: ipv6.nxt
+    udp_src_port: udp.srcport
+    udp_dst_port: udp.dstport
+    after_0: [ipv6.hopopts.nxt, ipv6.hopopts.ipv6.hopopts.nxt]
+    after_43: [ipv6.routing.nxt, ipv6.routing.ipv6.routing.nxt]
+    after_44: [ipv6.fraghdr.nxt, ipv6.fraghdr.ipv6.fraghdr.nxt]
+    after_51: ah.next_header
+    after_60: [ipv6.dstopts.nxt, ipv6.dstopts.ipv6.dstopts.nxt]
+  harmless: '[._]' # the fields of every protocol
+
+Wireshark:
+  has: [Source + Destination + Info, No. + Source + Destination + Protocol]
+  names: true
+
+# The usual headings. They fill the roles that a dialect leaves open.
+plain:
+  columns:
+    time: [flow start, start, start time, stime, first seen, first switched, first, time first,
+           time start, start ts, time, times, timestamp, ts, time sec, time seconds, seconds, epoch,
+           epoch time, unix time, datetime, utc time, absolute time, relative time]
+    src: [src, source, src ip, source ip, ip src, src addr, src address, source address, saddr, sip,
+          src ip address, source ip address]
+    dst: [dst, destination, dst ip, dest ip, destination ip, ip dst, dst addr, dst address, daddr,
+          destination address, dest, dip, dst ip address, destination ip address]
+    protocol: [ip proto, proto, protocol, ip protocol, pr, pro, protocol identifier, l4 proto,
+               l4 protocol]
+    src_port: [src port, sport, source port, spt, port src]
+    dst_port: [dst port, dport, dest port, destination port, dpt, dsport, port dst]
+    length: [length, len, bytes, size, packet length, packet size, pkt len, ip len]
+    tos: [tos, ds field]
+    flags: tcp flags
+    info: info
+    duration: [duration, dur, td, flow duration]
+    end: [end, end time, etime, ltime, last time, last seen, flow end, last switched, last,
+          time last, time end, end ts]
+    packets: [packets, pkts, pkt, packet count, num packets, npackets]
+    packets_both: total packets
+    bytes: [src ip bytes, bytes, byt, octets]
+    bytes_back: dst ip bytes
+    bytes_both: total bytes
+    direction: dir
+    state: [state, flags]
+    observer: [datapath id, datapath, dpid, switch, switch id, exporter]
+    sampling_rate: [sampling rate, sample rate, sampling]

@@ -1,0 +1,115 @@
+"""The two ends of a row: addresses, or names that stand for them, with or without their ports."""
+
+import re
+import socket
+import zlib
+from functools import lru_cache
+
+from controlplane.flow import IPV4_MAPPED, address_of, is_ipv4
+from flowbed.inputs.traces.tables import cells
+from flowbed.inputs.traces.tables.columns import Columns
+
+_STAND_IN = IPV4_MAPPED | 0xF0 << 24  # 240.0.0.0/4 is reserved
+_STAND_IN_SIX = 0x100 << 112  # and 100::/64 is for traffic to be discarded
+_WHOLE = re.compile(r"(-?\d{1,39}|-?\d{1,3}(?:[, '’\xa0\u202f]\d{3})+)(?:[.,]0+)?", re.ASCII)
+_MAC = re.compile(r"(?i)(.*[:_])?[\da-f]{2}(:[\da-f]{2}){2}( \(.*\))?|broadcast|.*_\d\d|[\w-]+/.*")
+_PSEUDONYM = re.compile(r"\d+_\d+|[A-Z]{3,}[A-Z_\d]*")  # as in the CIDDS data sets
+_NAME = re.compile(r"(?=.*[A-Za-z])\w[\w.*-]*|(?=.*:)[\da-f:]*\.\.[\da-f:]*")
+_WITH_PORT = re.compile(
+    r"\[(.+)\]:(.+)|([^:]+):([^:]+)|(.*:.*:[^.]*|.*:.*\.\..*?)\.(.+)|(.+)\.(\w+)"
+)
+
+
+@lru_cache(maxsize=1 << 16)
+def _address(text: str) -> int | str | None:
+    """A name stays text. None for a frame that is not IP. tshark lists the outermost first."""
+    try:
+        return IPV4_MAPPED | int.from_bytes(socket.inet_pton(socket.AF_INET, text))
+    except (OSError, ValueError):
+        pass
+    if whole := _WHOLE.fullmatch(text):
+        value = int(re.sub(r"[^-\d]", "", whole[1]))
+        if not -(1 << 31) <= value < 1 << 128:
+            raise ValueError("too large for an IP address")
+        return IPV4_MAPPED | value & 0xFFFFFFFF if value < 1 << 32 else value
+    try:
+        return address_of(text.split(",")[0].strip())
+    except ValueError:
+        return text or None
+
+
+def _split(text: str) -> list[str]:
+    """An address and its port, as in 192.0.2.1:80, [::1]:80 or ::1.80."""
+    if not text:
+        return ["", ""]
+    if not (found := _WITH_PORT.fullmatch(text)) or type(_address(text)) is int:
+        raise ValueError("not an address with its port")
+    return [part for part in found.groups() if part]
+
+
+class Ends:
+    def __init__(self, names: bool, pseudonyms: bool) -> None:
+        self._names, self._pseudonyms = names, pseudonyms
+        self.named = 0
+        """The rows in which an address was made up for a name."""
+
+    def _end(self, text: str) -> int | str | None:
+        if not isinstance(found := _address(text), str):
+            return found
+        if self._pseudonyms and _PSEUDONYM.fullmatch(found):
+            return found
+        if _MAC.fullmatch(found):
+            return None
+        if not _NAME.fullmatch(found):
+            cure = "; if it holds its port, name the column for that too" * (":" in found)
+            raise ValueError(f"not an IP address{cure}")
+        if not self._names:
+            raise ValueError(
+                "not an IP address; if it is a name, export without name resolution, "
+                "or give --set read.names=true"
+            )
+        return found
+
+    def _joined_end(self, text: str) -> int | str | None:
+        return self._end(_split(text)[0])
+
+    def addresses(
+        self, row: Columns, suffix: str = "", six: bool = False
+    ) -> tuple[int, int] | None:
+        """None for a row that is not IP. Two names are taken as IPv4, unless `six`."""
+        parse = self._joined_end if _joined(row) else self._end
+        src = row.read(f"src{suffix}", parse)
+        if src is None and row.text("src"):  # beside a MAC address, its peer may have any name
+            return None
+        dst = row.read(f"dst{suffix}", parse)
+        if dst is None and (src is None or (isinstance(src, str) and row.text("dst"))):
+            return None
+        if isinstance(src, str) or isinstance(dst, str):
+            self.named += 1
+            six = next((not is_ipv4(end) for end in (src, dst) if isinstance(end, int)), six)
+            base = _STAND_IN_SIX if six else _STAND_IN
+            src, dst = (
+                base | zlib.crc32(end.encode()) if isinstance(end, str) else end
+                for end in (src, dst)
+            )
+        if src is None or dst is None or is_ipv4(src) != is_ipv4(dst):
+            raise row.error("it needs two IPv4 or two IPv6 addresses")
+        return src, dst
+
+    def warnings(self) -> list[str]:
+        text = "rows have names for addresses, which are given ones in 240.0.0.0/4 or 100::/64"
+        return [f"{self.named:,} {text}"] if self.named else []
+
+
+def _joined(row: Columns) -> bool:
+    """Whether a column has an address together with its port."""
+    return row.of["src"] == row.of["src_port"]
+
+
+def _joined_port(text: str) -> int:
+    return cells.port(_split(text)[1])
+
+
+def ports(row: Columns) -> tuple[int, int]:
+    parse = _joined_port if _joined(row) else cells.port
+    return row.read("src_port", parse), row.read("dst_port", parse)

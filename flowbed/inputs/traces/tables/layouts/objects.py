@@ -1,0 +1,130 @@
+"""JSON: an object on each line, an array of them, or lists of rows somewhere inside objects."""
+
+import itertools
+import json
+import re
+from collections.abc import Iterator
+from typing import IO, Any
+
+from controlplane.errors import InputError
+from flowbed.inputs.traces.builder import NotTrafficError, TraceBuilder
+from flowbed.inputs.traces.tables.dialects import dialects, numbered
+from flowbed.inputs.traces.tables.layouts import Lacks, Row
+
+MAX_OBJECT = 64 << 20
+"""Characters. An array at the top may be of any length."""
+_CHUNK = 1 << 20
+_BETWEEN = re.compile(r"[\s,\[\]\ufeff\x1a]*")
+_NEAR_THE_END = 16
+
+
+class _Object(tuple[tuple[str, Any], ...]):
+    """Its pairs. tshark repeats a key for each nested header, and the first must count."""
+
+    __slots__ = ()
+
+
+def are_objects(start: str) -> bool:
+    return bool(re.match(r"[\s\ufeff]*(\[\s*)?(\{|\]\s*$)", start))
+
+
+def _values(text: IO[str], out: TraceBuilder) -> Iterator[tuple[Any, int]]:
+    """Each with its line. Numbers stay text, so that no digit is lost."""
+    texts = {"parse_float": str, "parse_int": str, "parse_constant": str}
+    decode = json.JSONDecoder(object_pairs_hook=_Object, **texts).raw_decode  # type: ignore[arg-type]
+    buffer, at, line = "", 0, 1
+    while True:
+        start = between.end() if (between := _BETWEEN.match(buffer, at)) else at
+        line += buffer.count("\n", at, start)
+        try:
+            value, at = decode(buffer, start)
+        except RecursionError:
+            raise InputError(f"{out.name}, line {line}: not JSON: nested too deeply") from None
+        except json.JSONDecodeError as error:
+            rest, at = buffer[start:], 0
+            cut = len(buffer.rstrip()) - error.pos < _NEAR_THE_END or "Unterminated" in error.msg
+            if not cut:
+                line += buffer.count("\n", start, error.pos)
+                raise InputError(f"{out.name}, line {line}: not JSON: {error.msg}") from None
+            if len(rest) > MAX_OBJECT:
+                limit = f"the limit of {MAX_OBJECT >> 20} MiB"
+                raise InputError(f"{out.name}, line {line}: an object is over {limit}") from None
+            if not (more := text.read(max(len(rest), _CHUNK))):
+                if rest:
+                    out.warn(f"line {line}, the last, is incomplete and left out")
+                return
+            buffer = rest + more
+        else:
+            yield value, line
+            line += buffer.count("\n", start, at)
+
+
+def _flatten(value: _Object, prefix: str, cells: dict[str, str]) -> dict[str, str]:
+    """By dotted path. Of a list of objects the first counts, and other lists are joined."""
+    for key, given in value:
+        inner = given[0] if type(given) is list and given and type(given[0]) is _Object else given
+        if type(inner) is _Object:
+            _flatten(inner, f"{prefix}{key}.", cells)
+        elif type(inner) is list:
+            cells.setdefault(prefix + key, ",".join(map(str, inner)))
+        else:
+            cells.setdefault(prefix + key, "" if inner is None else str(inner).strip())
+    return cells
+
+
+def _lists(value: Any, above: dict[str, str]) -> Iterator[tuple[str, list[Any], dict[str, str]]]:
+    """Every list inside it, with its key, and the plain values of the objects around it."""
+    if type(value) is list:
+        for inner in value:
+            yield from _lists(inner, above)
+    elif type(value) is _Object:
+        above = above | {key: inner for key, inner in value if type(inner) is str}
+        for key, inner in value:
+            if type(inner) is list:
+                yield key, inner, above
+            yield from _lists(inner, above)
+
+
+def _row(value: Any, line: int, above: dict[str, str] | None = None) -> Row:
+    if type(value) is _Object:
+        cells = _flatten(value, "", {})
+        cells = above | cells if above else cells
+        return Row(tuple(cells), list(cells.values()), line)
+    texts = value if type(value) is list else str(value).split(",")
+    return Row(numbered(len(texts)), ["" if t is None else str(t).strip() for t in texts], line)
+
+
+def _key_of_rows(first: Any, start: str, lacks: Lacks) -> str | None:
+    """That of a dialect, or else of a list of rows in an object that is not a row itself."""
+    declared = (d.under for d in dialects().values() if d.under and f'"{d.under}"' in start)
+    if key := next(declared, None):
+        return key
+    if lacks(*_row(first, 0)[:2]):
+        for key, inner, above in _lists(first, {}):
+            if inner and type(inner[0]) is _Object and not lacks(*_row(inner[0], 0, above)[:2]):
+                return key
+    return None
+
+
+def rows_of(text: IO[str], start: str, out: TraceBuilder, lacks: Lacks) -> Iterator[Row]:
+    """`start` is how the text begins."""
+    values = _values(text, out)
+    if (first := next(values, None)) is None:
+        return
+    under, found = out.options.under or _key_of_rows(first[0], start, lacks), False
+    for value, line in itertools.chain([first], values):
+        if not under:
+            if not _is_index_line(value):
+                yield _row(value, line)
+            continue
+        for key, inner, above in _lists(value, {}):
+            if key == under or under.endswith(f".{key}"):
+                found = True
+                yield from (_row(each, line, above) for each in inner)
+    if under and not found:
+        raise NotTrafficError(f"{out.name}: read.under: no list has the key {under!r}")
+
+
+def _is_index_line(value: Any) -> bool:
+    """As a bulk file for Elasticsearch has before each row."""
+    return type(value) is _Object and len(value) == 1 and value[0][0] in ("index", "create")

@@ -1,0 +1,187 @@
+"""Reads flow records, one to a row."""
+
+import re
+import socket
+from collections import Counter
+from functools import lru_cache
+
+from controlplane.errors import InputError
+from controlplane.flow import ICMP, TCP, UDP, Flow, is_ipv4
+from flowbed.inputs.traces.builder import TraceBuilder
+from flowbed.inputs.traces.expansion import Expansion, Record
+from flowbed.inputs.traces.tables import cells
+from flowbed.inputs.traces.tables.checks import RecordChecks
+from flowbed.inputs.traces.tables.columns import Columns
+from flowbed.inputs.traces.tables.ends import Ends, ports
+from flowbed.inputs.traces.tables.packetlist import overhead
+from flowbed.inputs.traces.tables.timing import Timing
+
+MAX_RECORDS = 20_000_000
+MAX_DURATION_S = 366 * 86_400
+
+_ICMPV6, _UNKNOWN = 58, 255
+_CLOSED = re.compile(r"SF|S[23]|SHR?|REJ|RST\w*|FIN|CLO|closed|[A-Z._]*[FR][A-Z._]*")
+_ANSWERED = re.compile(r"CON|FIN|CLO|RST|ACC|EST|ECO|\w*_\w+")
+_SPLIT = "records count both ways as one, and are split in halves"
+_UNTIMED = "records have no duration, so their packets are put 1 ms apart"
+_NAMELESS = "rows have no addresses, and are left out"
+_SKIPPED = "rows say SKIPDATA: the log lacks some traffic"
+_STRANGE = f"rows name an unknown protocol, and are taken as {_UNKNOWN} without ports"
+_PORTLESS = "records of TCP or UDP have no ports, so their flows are merged"
+
+
+def are_records(table: Columns) -> bool:
+    """A column such as `pkt` may only number the packets, so it needs a second sign."""
+    of = table.of
+    vague = of["packets"] and table.names[of["packets"][0]] in ("pkt", "pkts", "packets")
+    if vague and not of["packets_back"] and not of["packets_both"]:
+        return bool(of["duration"] or of["end"] or (of["bytes"] and "pkt" not in table.names))
+    return bool(of["packets"] or of["packets_both"])
+
+
+@lru_cache(maxsize=1024)
+def _protocol(text: str) -> int | None:
+    try:
+        known = cells.protocol(text)
+        return socket.getprotobyname(text.lower()) if known is None else known
+    except OSError:
+        return None
+
+
+class Records:
+    name = "flow records"
+    row_is = "a flow record, whose packets are spaced evenly over its duration"
+    roles = frozenset(
+        "time end duration now uptime src dst protocol src_port dst_port packets packets_back "
+        "packets_both bytes bytes_back bytes_both rate direction state fins resets flags tos "
+        "status observer sampling_rate only".split()
+    )
+
+    def __init__(self, first: Columns, out: TraceBuilder) -> None:
+        options, dialect = out.options, first.dialect
+        self.timing, self.bytes = Timing(first, options), options.bytes or dialect.bytes or "ip"
+        self._out, self._expansion = out, Expansion(out)
+        self._ends = Ends(bool(dialect.names if options.names is None else options.names), True)
+        self._twelve = (options.hours or dialect.hours) == 12
+        self._checks, self._records = RecordChecks(self.timing), 0
+        self._notes: Counter[str] = Counter()
+
+    def _flow(self, row: Columns) -> Flow | str:
+        """Or else what kind of row it is."""
+        if (name := row.text("protocol").lower()) in cells.NOT_IP or name == "man":
+            return name.upper() if name != "man" else "Argus's own records"
+        if (addresses := self._ends.addresses(row)) is None:
+            self._notes[_SKIPPED] += row.text("status") == "SKIPDATA"
+            self._notes[_NAMELESS] += not (row.text("src") or row.text("status"))
+            return row.text("status")[:20] or "not IP"
+        if name in ("", "unknown_transport", "unas"):
+            protocol: int | None = TCP if not name and row.text("src_port") else 0
+        else:
+            protocol = row.read("protocol", _protocol)
+        if protocol is None:
+            self._notes[_STRANGE] += 1
+            protocol = _UNKNOWN
+        if protocol == ICMP and not is_ipv4(addresses[0]):
+            protocol = _ICMPV6
+        if protocol not in (TCP, UDP):  # whose columns for ports hold types and codes
+            return Flow.of(*addresses, protocol)
+        if not (row.text("src_port") and row.text("dst_port")):
+            self._notes[_PORTLESS] += 1
+        return Flow.of(*addresses, protocol, *ports(row))
+
+    def _counts(self, row: Columns, flow: Flow) -> tuple[int, int, int, int]:
+        """Packets forth and back, then bytes."""
+        there, back = row.read("packets", cells.count), row.read("packets_back", cells.count)
+        sent, returned = row.read("bytes", cells.count), row.read("bytes_back", cells.count)
+        if not (row.of["packets_both"] or row.of["bytes_both"]):
+            return there, back, sent, returned
+        both, total = row.read("packets_both", cells.count), row.read("bytes_both", cells.count)
+        if row.text("bytes_both") and not row.text("bytes_back"):
+            returned = max(total - sent, 0) if row.text("bytes") else -1
+        if row.text("packets"):
+            back = back if row.text("packets_back") else max(both - there, 0)
+        elif both:
+            arrow = row.text("direction")
+            answered = "<" in arrow or (
+                flow.protocol == TCP and _ANSWERED.fullmatch(row.text("state"))
+            )
+            if returned > 0 or (answered and (returned < 0 or not total)):
+                back = both if "<" in arrow and ">" not in arrow and not sent else both // 2
+                self._notes[_SPLIT] += 0 < back < both
+            there = both - back
+        if returned < 0:
+            returned = total * back // max(there + back, 1)
+            sent = total - returned
+        return there, back, sent, returned
+
+    @staticmethod
+    def _closed(row: Columns) -> bool:
+        flags = row.text("flags")
+        if flags[:1].isdigit():
+            return bool(row.read("flags", cells.short) & 0x05)
+        counted = any(row.text(role).strip("0.,") for role in ("fins", "resets"))
+        state = flags or row.text("state")
+        return counted or (state != "REQ" and bool(_CLOSED.fullmatch(state)))
+
+    def _record(self, row: Columns, flow: Flow, counts: tuple[int, int, int, int]) -> Record:
+        """Its duration is -1 if the row does not say."""
+        start = self.timing.begins(row)
+        duration_s = self.timing.duration_s(row, start, counts[0] + counts[1])
+        if duration_s is not None and not -0.001 <= duration_s <= MAX_DURATION_S:
+            raise row.error(
+                f"it lasts {duration_s:,.0f} s, which is not from 0 to a year; "
+                "mend it, or give --set read.duration_unit=UNIT"
+            )
+        return Record(
+            *self.timing.absolute(row, start),
+            -1 if duration_s is None else max(duration_s, 0),
+            *counts,
+            overhead(self.bytes, flow),
+            row.read("tos", cells.byte),
+            flow.protocol == TCP and self._closed(row),
+        )
+
+    def add(self, row: Columns) -> None:
+        self._records += 1
+        if self._records > MAX_RECORDS:
+            raise InputError(f"{self._out.name}: more than the limit of {MAX_RECORDS:,} records")
+        if isinstance(flow := self._flow(row), str):
+            self._out.leave_out(flow)
+        else:
+            self._take(row, flow, self._counts(row, flow))
+
+    def _take(self, row: Columns, flow: Flow, counts: tuple[int, int, int, int]) -> None:
+        if not (packets := counts[0] + counts[1]):
+            self._out.leave_out("no packets", bool(row.text("packets") or row.text("packets_both")))
+            return
+        record = self._record(row, flow, counts)
+        self._checks.note(row, flow, record)
+        if record.duration_s < 0:
+            self._notes[_UNTIMED] += packets > 2
+            record = record._replace(duration_s=(packets - 1) / 1000)
+        if refusal := self._expansion.add(flow, record):
+            raise row.error(refusal)
+
+    def _expand(self) -> str:
+        """Returns what it did to the starts."""
+        clock = self.timing.start
+        unsure = self._twelve and clock.dated and not (clock.halved or clock.late)
+        if unsure and self._expansion.unwrap_noon():
+            self._out.warn(
+                "its times are on a 12-hour clock without AM or PM, and are taken to pass noon; "
+                "if they do not, give --set read.hours=24"
+            )
+        self._expansion.finish(clock.step_s)
+        unit = {0: "", 1: "second", 60: "minute"}[int(clock.step_s)]
+        return f", and the starts of a {unit} evenly over it" if unit else ""
+
+    def finish(self) -> None:
+        modelled = (
+            "it holds flow records, so the times between packets are modelled: each record's are "
+            f"spaced evenly over its duration{self._expand()}. Real packets come in bursts, so the "
+            "counts are rough"
+        )
+        notes = (f"{count:,} {text}" for text, count in self._notes.items() if count)
+        doubts = (*self.timing.start.doubts(), *self._checks.warnings())
+        for warning in (*doubts, modelled, *notes, *self._ends.warnings()):
+            self._out.warn(warning)

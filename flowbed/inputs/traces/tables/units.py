@@ -1,0 +1,39 @@
+"""Units, in a heading or in a row of their own under the headings."""
+
+import re
+from functools import lru_cache
+from typing import NamedTuple
+
+PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+_UNITS = {
+    "ms": "ms|msec|msecs|millis|milliseconds?",
+    "us": "us|µs|μs|\ufffds|usec|usecs|micros|microseconds?",
+    "ns": "ns|nsec|nsecs|nanos|nanoseconds?",
+    "s": "s|sec|secs|seconds?",
+}
+_OF_ONES = re.compile(r"(?i)(.+?)\s*[(\[](bytes?|b|octets|packets|pkts|count|utc|#)[)\]]")
+_REFUSED = re.compile(r"(?i)\b(min(ute)?s?|h(ou)?rs?|^h$|days?|[kmg]i?b(ytes?|its?)?|bits?|k)\b")
+
+
+class Heading(NamedTuple):
+    name: str
+    unit: str | None
+    """Of time."""
+
+
+@lru_cache(maxsize=1 << 14)
+def split_unit(heading: str) -> Heading:
+    """Of a heading such as `Time (ms)`, `startMillis` or `Length [bytes]`."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading.strip()).lower()
+    for unit, words in _UNITS.items():
+        if found := re.fullmatch(rf"(.+?)[^a-z\dµμ\ufffd/]+(?:{words})\W*", spaced):
+            return Heading(found[1], unit)
+    return Heading(found[1] if (found := _OF_ONES.fullmatch(spaced)) else heading, None)
+
+
+def unit_in(cell: str) -> str | None:
+    """The unit of time in a row of units. Raises ValueError for any unit that is not read."""
+    if _REFUSED.search(cell.strip("()[] ")):
+        raise ValueError("a unit that is not read; give seconds or a finer unit, and bytes")
+    words = re.findall(r"[^\s()\[\],]+", cell.lower())
+    return next((u for u, known in _UNITS.items() for w in words if re.fullmatch(known, w)), None)
