@@ -17,7 +17,7 @@ def is_archive(head: bytes) -> bool:
 
 
 class _Measured:
-    """tarfile stops in silence at a header that is cut off or damaged. A whole one ends in zeros."""
+    """tarfile stops in silence at a damaged header. A whole archive has only zeros left then."""
 
     def __init__(self, chunks: Iterator[bytes]) -> None:
         self._length = self._last_data = 0

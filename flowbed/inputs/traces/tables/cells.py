@@ -33,6 +33,7 @@ EMPTY = frozenset(("", "-", "(empty)", "\\N", "–", "—")).union(
 MOST = 1 << 62
 
 _SCALED = re.compile(r"(\d+(?:[.,]\d+)?) ?([KMGT])")  # nfdump's, in powers of 1000
+_EXPONENT = re.compile(r"(?i)\d(\.\d+)?e\+?\d\d?")
 DECIMAL = re.compile(r"([-+]?\d{1,19})?(?:[.,](\d+))?")
 GROUPED = re.compile(r"\d{1,3}([,. '’\xa0\u202f])\d{3}(?:\1\d{3})*(?:(?!\1)[.,](\d+))?")
 
@@ -45,6 +46,8 @@ def integer(text: str, most: int = MOST) -> int:
         value = int(text, 16)
     elif (number := DECIMAL.fullmatch(text)) and not int(number[2] or 0):
         value = int(number[1] or 0)
+    elif _EXPONENT.fullmatch(text) and float(text).is_integer():  # as Java writes large ones
+        value = int(float(text))
     else:
         raise ValueError("not a whole number")
     if not 0 <= value <= most:
@@ -64,8 +67,6 @@ def short(text: str) -> int:
 def count(text: str) -> int:
     if scaled := _SCALED.fullmatch(text):
         return round(float(scaled[1].replace(",", ".")) * 1e3 ** ("KMGT".index(scaled[2]) + 1))
-    if re.fullmatch(r"\d(\.\d+)?(E\+?|e\+)\d\d?", text):  # as Java and Python write large ones
-        return min(round(float(text)), MOST)
     return integer(text)
 
 

@@ -135,7 +135,8 @@ class Columns:
 
     def read(self, role: str, parse: Callable[[str], T]) -> T:
         """`parse` raises ValueError with the reason."""
-        text = "" if (place := self.place(role)) is None else self.row[place]
+        place = self.place(role) if self.of[role] else None
+        text = "" if place is None else self.row[place]
         try:
             return parse(text.partition(",")[0] if place in self._nested else text)
         except (ValueError, OverflowError) as error:

@@ -87,19 +87,20 @@ AWS:
   harmless: ^type$|^pkt
 
 AWS without headings: # as CloudWatch gives it
-  first_row: '2,[^,]+,eni-\w+(,[^,]*){11}$'
+  first_row: '2,[^,]+,eni-\w+(,[^,]*){11},?$'
   columns:
     {src: 4, dst: 5, src_port: 6, dst_port: 7, protocol: 8, packets: 9, bytes: 10, time: 11,
      end: 12, status: 14}
 
 UNSW-NB15:
-  first_row: '([\d.]+,[^,]*,){2}[^,]+,[A-Za-z]+(,[^,]*){43}$'
+  first_row: '([\d.]+,[^,]*,){2}[^,]+,[A-Za-z]+(,[^,]*){43},?$'
   columns:
     {src: 1, src_port: 2, dst: 3, dst_port: 4, protocol: 5, state: 6, duration: 7, bytes: 8,
      bytes_back: 9, packets: 17, packets_back: 18, time: 29}
 
 Python cicflowmeter: &python
-  spelled: '^(?!.*flow.id).*tot_fwd_pkts' # the Java one has these headings too, with spaces
+  # The Java one has these headings too, but with spaces, a flow's id and a label.
+  spelled: '^(?!.*flow.?id)(.*tot_fwd_pkts|(?!.*label).*tot.?fwd.?pkts)'
   bytes: frame
   duration_unit: us # but seconds in its later versions, as the rate then shows
   dates: day-first

@@ -50,7 +50,7 @@ class PacketList:
         self.timing, self.bytes = Timing(first, options), options.bytes or dialect.bytes or "frame"
         self._out = out
         self._ends = Ends(bool(dialect.names if options.names is None else options.names), False)
-        self._rows = self._simultaneous = 0
+        self._rows = self._simultaneous = self._unsized = 0
         self._packets: list[tuple[int, float, Flow, int, int, int]] = []
         self._without_ports = self._without_addresses = self._unsure = 0
         if (first.of["duration"] or first.of["end"]) and not (options.rows or dialect.rows):
@@ -108,6 +108,7 @@ class PacketList:
             listed := re.search(r"\[((?:[A-Z]{3}(?:, )?)+)\]", row.text("info"))
         ):
             flags |= sum(bit for name, bit in _INFO_FLAGS.items() if name in listed[1])
+        self._unsized += bool(row.of["length"] and not row.text("length"))
         length = row.read("length", _length) + overhead(self.bytes, flow) or DEFAULT_LENGTH
         self._packets.append((seconds, fraction, flow, length, row.read("tos", cells.byte), flags))
         if len(self._packets) >= _CHUNK_ROWS:
@@ -142,6 +143,8 @@ class PacketList:
                 f"{self._without_ports} rows do not show their ports, so their flows are merged; "
                 "export the fields that docs/inputs.md lists, or use the capture itself"
             )
+        if self._unsized:
+            warn(f"{self._unsized} rows have no length, and are given {DEFAULT_LENGTH} bytes")
         if self._unsure:
             warn(
                 f"{self._unsure} rows have IPv4 and IPv6 addresses, and the first are taken as "

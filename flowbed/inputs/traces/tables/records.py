@@ -27,6 +27,9 @@ _UNTIMED = "records have no duration, so their packets are put 1 ms apart"
 _NAMELESS = "rows have no addresses, and are left out"
 _SKIPPED = "rows say SKIPDATA: the log lacks some traffic"
 _STRANGE = f"rows name an unknown protocol, and are taken as {_UNKNOWN} without ports"
+_UNCOUNTED = "rows have no count of packets, and are left out"
+_UNSIZED = "records have no count of bytes, so their packets' lengths are made up"
+_GUESSED = "rows have ports but no protocol, and are taken as TCP"
 _PORTLESS = "records of TCP or UDP have no ports, so their flows are merged"
 
 
@@ -76,6 +79,7 @@ class Records:
             return row.text("status")[:20] or "not IP"
         if name in ("", "unknown_transport", "unas"):
             protocol: int | None = TCP if not name and row.text("src_port") else 0
+            self._notes[_GUESSED] += bool(protocol and row.of["protocol"])
         else:
             protocol = row.read("protocol", _protocol)
         if protocol is None:
@@ -152,8 +156,11 @@ class Records:
 
     def _take(self, row: Columns, flow: Flow, counts: tuple[int, int, int, int]) -> None:
         if not (packets := counts[0] + counts[1]):
-            self._out.leave_out("no packets", bool(row.text("packets") or row.text("packets_both")))
+            self._notes[_UNCOUNTED] += not (row.text("packets") or row.text("packets_both"))
+            self._out.leave_out("no packets")
             return
+        if row.of["bytes"] and not (counts[2] or row.text("bytes") or row.text("bytes_both")):
+            self._notes[_UNSIZED] += bool(counts[0])
         record = self._record(row, flow, counts)
         self._checks.note(row, flow, record)
         if record.duration_s < 0:

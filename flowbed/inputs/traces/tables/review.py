@@ -3,10 +3,10 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 from controlplane.errors import InputError, suggest
-from flowbed.inputs.traces.options import ReadOptions, texts_of
+from flowbed.inputs.traces.options import ReadOptions, Role, texts_of
 from flowbed.inputs.traces.reading import Reading
 from flowbed.inputs.traces.tables import cells
 from flowbed.inputs.traces.tables.columns import Columns
@@ -130,7 +130,11 @@ class Review:
             for heading, values in self._values.items()
             if heading and heading not in used and (values or heading not in self._assigned)
         ]
-        columns = {role: headings[0] for role, headings in filled.items()}
+        order = {role: place for place, role in enumerate(get_args(Role))}
+        shown = sorted(
+            filled, key=lambda role: order.get(role.removesuffix("_fraction"), len(order))
+        )
+        columns = {role: filled[role][0] for role in shown}
         units = {role: unit for role, unit in units.items() if role in columns}
         return Reading(self._dialect.name, row_is, columns, units, unused)
 

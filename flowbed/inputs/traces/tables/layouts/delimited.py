@@ -18,7 +18,9 @@ HEADER_WITHIN_LINES = 50
 _DELIMITERS = ",\t;| "
 _COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$)")  # but not a spreadsheet's error, like #REF!
 _RULE = re.compile(r"[-=+:]*[-=]{3}[-=+:]*")
-_SUMMARY = re.compile(r"Summary\b|No matching flows")  # nfdump's, which more lines follow
+_SUMMARY = re.compile(r"Summary\b|No matching flows")
+_SUMMARY_LINES = 5
+"""At most, in nfdump's."""
 _ADDRESS = re.compile(r"\d+\.\d+\.\d+\.\d+|::|(:[\da-f]+){7}")
 
 
@@ -103,28 +105,42 @@ def _tidied(reader: Iterable[list[str]], top: _Top) -> Iterator[list[str]]:
             yield cells
 
 
+class _Body:
+    """Tells the rows from what stands among them: headings again, comments, rules, summaries."""
+
+    def __init__(self, headings: tuple[str, ...], as_written: list[list[str]]) -> None:
+        self.headings, self._as_written = headings, as_written
+        self._summary_lines = 0
+
+    def is_row(self, cells: list[str]) -> bool:
+        first = cells[0] or next(filter(None, cells))
+        if first[0].isdigit() and not self._summary_lines:
+            return True
+        if first == "#fields":  # Zeek's logs, one after another
+            self.headings = tuple(filter(None, cells[1:]))
+        if cells in self._as_written or tuple(cells[: len(self.headings)]) == self.headings:
+            self._summary_lines = 0
+            return False
+        if self._summary_lines or _SUMMARY.match(first):
+            if _ADDRESS.search(" ".join(cells)):
+                self._summary_lines = 0
+                return True
+            self._summary_lines = (self._summary_lines or _SUMMARY_LINES) - 1
+            return False
+        return not (_COMMENT.match(cells[0]) or _RULE.fullmatch("".join(cells)))
+
+
 def rows_of(text: IO[str], out: TraceBuilder, lacks: Lacks) -> Iterator[Row]:
     rest = lines_of(text, out.name)
     top = find_top(head := list(itertools.islice(rest, HEADER_WITHIN_LINES)), out, lacks)
-    lines, headings, in_summary = itertools.chain(head[top.lines :], rest), top.headings, False
+    lines = itertools.chain(head[top.lines :], rest)
     reader = csv.reader(lines, delimiter=top.delimiter, skipinitialspace=True)
-    repeated = [_cells(line, top.delimiter) for line in head[: top.lines][-1:]]
-    for cells in _tidied(reader, top):
-        line, first = top.lines + reader.line_num, cells[0] or next(filter(None, cells))
-        if in_summary or not first[0].isdigit():
-            if first == "#fields":  # Zeek's logs, one after another
-                headings = tuple(filter(None, cells[1:]))
-            if is_heading := cells in repeated or tuple(cells[: len(headings)]) == headings:
-                in_summary = False
-            elif in_summary or _SUMMARY.match(first):
-                in_summary = not _ADDRESS.search(" ".join(cells))
-            if is_heading or in_summary or _COMMENT.match(cells[0]) or _RULE.fullmatch(first):
-                continue
-        if len(cells) < len(headings) and not any(map(str.strip, lines)):
+    body = _Body(top.headings, [_cells(line, top.delimiter) for line in head[: top.lines][-1:]])
+    for cells in filter(body.is_row, _tidied(reader, top)):
+        line, width = top.lines + reader.line_num, len(body.headings)
+        if len(cells) < width and not any(map(str.strip, lines)):
             out.warn(f"line {line}, the last, is incomplete and left out")
-        elif len(cells) < len(headings) or any(cells[len(headings) :]):
-            raise InputError(
-                f"{out.name}, line {line}: {len(cells)} cells under {len(headings)} headings"
-            )
+        elif len(cells) < width or any(cells[width:]):
+            raise InputError(f"{out.name}, line {line}: {len(cells)} cells under {width} headings")
         else:
-            yield Row(headings, cells, line)
+            yield Row(body.headings, cells, line)
