@@ -14,7 +14,10 @@ def is_containerlab(document: Any) -> bool:
 def _kind(node: dict[str, Any] | None, topology: dict[str, Any]) -> str:
     group = (topology.get("groups") or {}).get((node or {}).get("group"))
     layers = node, group, topology.get("defaults")
-    return next((str(layer["kind"]) for layer in layers if layer and layer.get("kind")), "")
+    return next(
+        (str(layer["kind"]).strip(" .").lower() for layer in layers if layer and layer.get("kind")),
+        "",
+    )
 
 
 def _node_of(endpoint: str | dict[str, Any]) -> str:

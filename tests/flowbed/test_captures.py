@@ -18,7 +18,6 @@ from scapy.layers.l2 import ARP, LLC, SNAP, CookedLinux, CookedLinuxV2, Dot1AD, 
 from scapy.layers.ppp import PPP, PPPoE
 
 from controlplane.errors import InputError
-from flowbed.inputs.traces import reader
 from flowbed.inputs.traces.reader import read_trace
 from flowbed.traffic import frames
 from tests.flowbed.captures import ETH, FRAME, PORTS, UDP4, UDP6, V4, V6, four, pcap, section, six
@@ -83,7 +82,7 @@ def test_pcapng_with_sections_of_their_own_order_and_resolution(read, monkeypatc
         + section("<", 3, [500], offset_s=5)
     )
     for chunk_bytes in (1 << 20, 30):
-        monkeypatch.setattr(reader, "CHUNK_BYTES", chunk_bytes)
+        monkeypatch.setattr("flowbed.inputs.traces.streams.CHUNK_BYTES", chunk_bytes)
         assert read(content).packets.time_s.tolist() == [0, 2, 2, 4.5]
 
 

@@ -168,6 +168,12 @@ SAMPLES = {
         *((1, t, f.src, f.dst, "ICMP" if f == PING else "TCP", 100, f"{f.src_port} > {f.dst_port}")
           for t, f in PACKETS),
     ),
+    "Firewall sessions": table(
+        "Start Time,Duration,Source address,Destination address,Source Port,Destination Port,"
+        "IP Protocol,Packets,Packets Sent,Packets Received,Bytes Sent,Bytes Received",
+        (T, 4, A, B, 50_000, 80, "tcp", 5, 3, 2, 258, 172),
+        (T + 10, 0, A, B, 0, 0, "icmp", 1, 1, 0, 86, 0),
+    ),
     "nProbe and IPFIX": table(
         "IPV4_SRC_ADDR,IPV4_DST_ADDR,L4_SRC_PORT,L4_DST_PORT,PROTOCOL,IN_PKTS,OUT_PKTS,IN_BYTES,"
         "OUT_BYTES,FIRST_SWITCHED,LAST_SWITCHED",

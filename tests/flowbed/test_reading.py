@@ -82,9 +82,8 @@ def test_rows_that_cannot_be_what_they_were_taken_for_are_a_warning(read, text, 
 
 def test_running_totals_in_several_files_count_once(tmp_path):
     for name, polls in (("late", (3, 4)), ("early", (1, 2))):
-        (tmp_path / name).write_text(
-            table(HEAD, *((T + n, A, B, 6, 1, 2, n, 5 * n) for n in polls))
-        )
+        rows = ((T + n, A, B, 6, 1, 2, n, 5 * n) for n in polls)
+        (tmp_path / name).write_text(table(HEAD.replace("start", "time"), *rows))
     trace = read_trace([tmp_path / "late", tmp_path / "early"], rows="totals")
     assert (trace.packets.size, trace.duration_s) == (20, 4)
 
@@ -222,3 +221,28 @@ def test_a_garbled_or_cut_export_gives_a_result_or_a_clear_error(read, text, cha
     except InputError:
         return
     assert (trace.packets.time_s >= 0).all()
+
+
+POLLS = "time,dpid,in_port,src,dst,duration,packet_count"
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "packets"),
+    [
+        (json.dumps({"flows": [{"time": t + 0.5, "src": A, "dst": B} for t in range(3)]}), {}, 3),
+        (table("time,src,dst,n_packets", (0.5, A, B, 10), (99.5, A, B, 10)), {}, 20),
+        (table("time,src,dst,flow_id,event_type", (0.5, A, B, 1, "rx")), {}, 1),
+        (table(HEAD, *((T, A, B, 6, 1, 2, 9 * n, 5 * n) for n in (1, 2))), {"rows": "totals"}, 10),
+        (table(POLLS, *((t, 1, 1, A, B, age, age) for t, age in ((10, 10), (23, 20)))), {}, 20),
+        (table(POLLS, *((t, 1, p, A, B, "", t * p) for t in (1, 2) for p in (9, 1))), {}, 20),
+        (
+            table(POLLS, (10, 1, 1, A, B, 10, 7), (10, 3, 1, A, B, 9, 6), (30, 2, 1, A, B, 9, 5)),
+            {},
+            12,
+        ),
+        (table(f"{HEAD},pkts_sent,pkts_received", (T, A, B, 6, 1, 2, 1, 5, 3, 2)), {}, 5),
+    ],
+    ids=["wrapped", "not totals", "not Suricata", "by start", "late", "ports", "moved", "sum"],
+)
+def test_every_packet_counts_once(read, text, options, packets):
+    assert read(text, **options).packets.size == packets

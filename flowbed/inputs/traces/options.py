@@ -11,7 +11,7 @@ Role = Literal[
     # of flow records
     "end", "duration", "packets", "packets_back", "packets_both", "bytes", "bytes_back",
     "bytes_both", "rate", "direction", "state", "fins", "resets", "status",
-    "observer", "sampling_rate", "now", "uptime",
+    "observer", "rule", "sampling_rate", "now", "uptime",
     # tshark's, for tunnels and IPv6 extension headers
     "info", "layers", "src6", "dst6", "protocol6", "udp_src_port", "udp_dst_port",
     "after_0", "after_43", "after_44", "after_51", "after_60",

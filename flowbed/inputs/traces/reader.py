@@ -21,7 +21,7 @@ from flowbed.inputs.traces.erf import is_erf, read_erf
 from flowbed.inputs.traces.options import ReadOptions
 from flowbed.inputs.traces.pcap import PCAP_MAGICS, PCAPNG, read_pcap, read_pcapng
 from flowbed.inputs.traces.sampling import Sampler
-from flowbed.inputs.traces.streams import CHUNK_BYTES, Rejoined, unpacked
+from flowbed.inputs.traces.streams import Rejoined, chunks_of, unpacked
 from flowbed.inputs.traces.trace import Trace
 
 
@@ -61,7 +61,7 @@ def read_trace(
         out.begin_file("standard input" if path == "-" else path)
         try:
             with nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as file:
-                formats.append(_read(iter(partial(file.read, CHUNK_BYTES), b""), out, ""))
+                formats.append(_read(chunks_of(file), out, ""))
         except OSError as error:
             raise InputError(f"{out.name}: {error.strerror}") from None
     return out.finish(", ".join(dict.fromkeys(formats)))

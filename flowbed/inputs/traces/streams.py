@@ -5,7 +5,8 @@ import lzma
 import tarfile
 import zlib
 from collections.abc import Iterator
-from typing import Any
+from functools import partial
+from typing import IO, Any
 
 import zstandard
 
@@ -31,6 +32,10 @@ class Rejoined(io.RawIOBase):
         size = min(len(buffer), len(self._rest))
         buffer[:size], self._rest = self._rest[:size], self._rest[size:]
         return size
+
+
+def chunks_of(file: IO[bytes]) -> Iterator[bytes]:
+    return iter(partial(file.read, CHUNK_BYTES), b"")
 
 
 def unpacked(file: Any, out: TraceBuilder) -> Iterator[bytes]:

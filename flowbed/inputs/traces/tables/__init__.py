@@ -46,7 +46,7 @@ def _is_classbench(start: str, out: TraceBuilder, lacks: Lacks) -> bool:
 
 def _read_rows(rows: Iterator[Row], out: TraceBuilder, place: str) -> str:
     first = list(itertools.islice(rows, _RECOGNISED_BY))
-    table = Table(recognise((row[:2] for row in first), out.options.dialect), out, place)
+    table = Table(recognise([row[:2] for row in first], out.options.dialect), out, place)
     table.read(first, rows)
     return table.finish()
 

@@ -63,7 +63,7 @@ class RecordChecks:
         if self._seen_twice:
             yield (
                 f"flows are reported by more than one `{self._observers}`, and each report counts; "
-                f"keep one with --set 'read.only={{{self._observers}: VALUE}}'"
+                f"if one sees them all, keep it with --set 'read.only={{{self._observers}: VALUE}}'"
             )
         if cause := self._impossible_duration():
             yield (

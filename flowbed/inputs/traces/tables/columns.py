@@ -30,6 +30,8 @@ class Columns:
         self.row: Sequence[str] = []
         self.line = 0
         self.reviewed = False
+        # Where columns have numbers for headings, any others were added from around the row.
+        self._countable = 0 if tuple(headings[:2]) == ("1", "2") else len(headings)
         short = [dialect.unprefixed(heading) for heading in headings]
         self.names = [plain(heading) for heading in short]
         self._bare = [plain(split_unit(heading).name) for heading in short]
@@ -58,7 +60,7 @@ class Columns:
         for text in wanted:
             name = plain(self.dialect.unprefixed(text))
             found = self._exact.get(name) or self._without_unit.get(name) or []
-            if not found and text.isdecimal() and 0 < int(text[:9]) <= len(self.headings):
+            if not found and text.isdecimal() and 0 < int(text[:9]) <= self._countable:
                 found = [int(text) - 1]
             places += found
         return places

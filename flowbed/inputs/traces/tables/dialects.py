@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import cache, lru_cache
 from pathlib import Path
 
@@ -11,7 +11,7 @@ from flowbed.inputs.textfile import parse_document
 from flowbed.inputs.traces.options import Description, Role, texts_of
 
 PLAIN = "plain"
-_NOT_LENT = "observer", "now", "uptime", "rate", "state"
+_NOT_LENT = "observer", "rule", "now", "uptime", "rate", "state"
 """Roles whose headings mean that only in their own dialect."""
 
 
@@ -34,9 +34,11 @@ class Dialect(Description):
     first_row: str | None = None
     """Or, without headings, by this pattern at the start of the cells, joined likewise."""
     where: dict[str, str] = {}
-    """And only if these columns have these values."""
+    """And only if these columns have these values, in all the rows that are looked at."""
     prefix: str | None = None
     """A pattern that headings may start with, which is no part of their names."""
+    lends: bool = True
+    """Whether its headings mean the same in a table that is not its own."""
     rough: bool = False
     """Whether its times may lack seconds, and its durations be negative for none."""
     harmless: str | None = None
@@ -48,16 +50,17 @@ class Dialect(Description):
 
     def fits(self, headings: Sequence[str], cells: Sequence[str]) -> bool:
         """`cells` are those of a row, if one is known."""
-        if self.first_row:
+        if self.first_row and headings:
             row = ",".join(cell.replace(",", ".") for cell in cells)
-            return headings == numbered(len(headings)) and bool(re.match(self.first_row, row))
+            return headings[0] == "1" and bool(re.match(self.first_row, row))
         if self.spelled:
             return bool(re.search(self.spelled, ",".join(headings), re.IGNORECASE))
         names = [plain(self.unprefixed(heading)) for heading in headings]
-        if not any(set(map(plain, sign.split(" + "))) <= set(names) for sign in self.has):
-            return False
-        values = dict(zip(names, map(plain, cells), strict=False))
-        return all(values.get(plain(key)) == plain(value) for key, value in self.where.items())
+        return any(set(map(plain, sign.split(" + "))) <= set(names) for sign in self.has)
+
+    def holds_for(self, headings: Sequence[str], cells: Sequence[str]) -> bool:
+        values = dict(zip(map(plain, headings), cells, strict=False)) if self.where else {}
+        return all(values.get(plain(key)) == value for key, value in self.where.items())
 
 
 @cache
@@ -73,13 +76,15 @@ def named(name: str) -> Dialect:
     raise InputError(f"read.dialect: no dialect {name!r}; {suggest(name, dialects())}")
 
 
-def recognise(rows: Iterable[tuple[Sequence[str], Sequence[str]]], given: str | None) -> Dialect:
+def recognise(rows: Sequence[tuple[Sequence[str], Sequence[str]]], given: str | None) -> Dialect:
     """By some rows, each with its headings."""
     if given:
         return named(given)
-    distinct = dict(reversed(list(rows)))
-    fitting = (d for d in dialects().values() if any(d.fits(*row) for row in distinct.items()))
-    return next(fitting, dialects()[PLAIN])
+    distinct = dict(reversed(rows)).items()
+    for dialect in dialects().values():
+        if any(dialect.fits(*row) for row in distinct) and all(dialect.holds_for(*r) for r in rows):
+            return dialect
+    return dialects()[PLAIN]
 
 
 @cache
@@ -95,7 +100,7 @@ def usual_names() -> dict[Role, list[str]]:
         for dialect in dialects().values()
         for role, given in dialect.columns.items()
         for heading in texts_of(given)
-        if role not in _NOT_LENT and not heading.isdigit()
+        if dialect.lends and role not in _NOT_LENT and not heading.isdigit()
     ]
     counts: defaultdict[str, set[Role]] = defaultdict(set)
     for role, name in declared:

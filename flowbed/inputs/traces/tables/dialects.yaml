@@ -3,7 +3,7 @@
 # Headings are compared without case or punctuation. Of a list, the first with a value counts.
 
 Suricata:
-  has: [event_type + flow_id, event_type + src_ip + dest_ip + timestamp, flow.pkts_toserver]
+  has: [event_type + flow_id + src_ip + dest_ip, event_type + stats.uptime, flow.pkts_toserver]
   rows: records
   only: {event_type: flow} # an alert has a flow too, with the counts so far
   bytes: frame
@@ -13,8 +13,9 @@ Suricata:
   harmless: bypassed
 
 OpenFlow statistics:
-  has: [packet_count + duration_sec, packet_count + flow_duration_sec, packet_count + datapath_id,
-        packet_count + datapath, packet_count + dpid, n_packets + n_bytes]
+  has: [packet_count + datapath_id, packet_count + datapath, packet_count + dpid, n_packets + cookie,
+        packet_count + cookie, packet_count + idle_timeout, n_packets + idle_age,
+        packet_count + duration_nsec, packet_count + flow_duration_nsec]
   prefix: 'match\.'
   rows: totals
   bytes: frame
@@ -22,16 +23,16 @@ OpenFlow statistics:
     {src: [ip_src, ipv4_src, nw_src, ipv6_src], dst: [ip_dst, ipv4_dst, nw_dst, ipv6_dst],
      protocol: [ip_proto, nw_proto], src_port: [tp_src, tcp_src, udp_src],
      dst_port: [tp_dst, tcp_dst, udp_dst], packets: [packet_count, n_packets],
-     bytes: [byte_count, n_bytes], state: []}
-  harmless: (in|out).?port
+     bytes: [byte_count, n_bytes], rule: in_port, state: []}
+  harmless: out.?port
 
 goflow2 sFlow: &goflow2
   has: [sampler_address + sequence_num]
   where: {type: SFLOW_5}
   bytes: frame
   columns:
-    {time: [time_flow_start_ns, TimeFlowStartMs, TimeFlowStart],
-     end: [time_flow_end_ns, TimeFlowEndMs, TimeFlowEnd], observer: sampler_address}
+    {time: [time_flow_start_ns, TimeFlowStart], end: [time_flow_end_ns, TimeFlowEnd],
+     observer: sampler_address}
   harmless: ^type$
 
 goflow2: {<<: *goflow2, where: {}, bytes: ip}
@@ -54,11 +55,12 @@ pmacct:
   columns:
     {time: [timestamp_start, timestamp_min, stamp_inserted], end: [timestamp_end, timestamp_max],
      src: [src_ip, ip_src], dst: [dst_ip, ip_dst], observer: [peer_ip_src, peer_src_ip]}
-  only: {event_type: purge}
+  harmless: event_type
 
 Google Cloud:
   has: [connection.src_ip + packets_sent]
   prefix: 'json_?Payload[._]'
+  lends: false
   bytes: payload
   columns:
     {time: start_time, end: end_time, src: connection.src_ip, dst: connection.dest_ip,
@@ -72,25 +74,27 @@ Azure NSG: &azure
   bytes: frame
   columns:
     {time: 1, src: 2, dst: 3, src_port: 4, dst_port: 5, protocol: 6, state: 9,
-     packets: 10, bytes: 11, packets_back: 12, bytes_back: 13}
+     packets: 10, bytes: 11, packets_back: 12, bytes_back: 13, observer: macAddress}
 
 Azure VNet:
   <<: *azure
   first_row: '\d{10,13},([^,]*,){4}\d+,[IO],[BCED],'
   columns:
     {time: 1, src: 2, dst: 3, src_port: 4, dst_port: 5, protocol: 6, state: 8,
-     packets: 10, bytes: 11, packets_back: 12, bytes_back: 13}
+     packets: 10, bytes: 11, packets_back: 12, bytes_back: 13, observer: macAddress}
 
 AWS:
   has: [srcaddr + log-status, srcaddr + interface-id]
-  columns: {src: [srcaddr, pkt-srcaddr], dst: [dstaddr, pkt-dstaddr], status: log-status}
+  columns:
+    {src: [srcaddr, pkt-srcaddr], dst: [dstaddr, pkt-dstaddr], status: log-status,
+     observer: [interface-id, tgw-attachment-id]}
   harmless: ^type$|^pkt
 
 AWS without headings: # as CloudWatch gives it
   first_row: '2,[^,]+,eni-\w+(,[^,]*){11},?$'
   columns:
     {src: 4, dst: 5, src_port: 6, dst_port: 7, protocol: 8, packets: 9, bytes: 10, time: 11,
-     end: 12, status: 14}
+     end: 12, status: 14, observer: 3}
 
 UNSW-NB15:
   first_row: '([\d.]+,[^,]*,){2}[^,]+,[A-Za-z]+(,[^,]*){43},?$'
@@ -165,6 +169,7 @@ nfdump:
     bytes_back: [obyt, Out Byte, out_bytes]
     tos: [stos, src_tos]
     flags: flg
+    observer: [ra, Router IP, ip4_router]
     sampling_rate: sampling_interval
   harmless: ^type$|sampled|export
 
@@ -180,6 +185,13 @@ nProbe and IPFIX:
     bytes: [IN_BYTES, octetDeltaCount, octetTotalCount]
     bytes_back: [OUT_BYTES, reverseOctetDeltaCount]
   harmless: retransmitted|num_pkts|(long|short)est
+
+Firewall sessions: # as Palo Alto's and Fortinet's logs count them
+  has: [Packets Sent + Packets Received, pkts_sent + pkts_received, sentpkt + rcvdpkt]
+  lends: false
+  columns:
+    {packets: [Packets Sent, pkts_sent, sentpkt], bytes: [Bytes Sent, sentbyte],
+     packets_back: [Packets Received, pkts_received, rcvdpkt], bytes_back: [Bytes Received, rcvdbyte]}
 
 tshark:
   has: [frame.time_epoch, frame.time_relative, frame.time, frame.time_utc, _ws.col.Source]
@@ -235,9 +247,10 @@ plain:
     end: [end, end time, etime, ltime, last time, last seen, flow end, last switched, last,
           time last, time end, end ts]
     packets: [packets, pkts, pkt, packet count, num packets, npackets]
+    packets_back: rpkt
     packets_both: total packets
-    bytes: [src ip bytes, bytes, byt, octets]
-    bytes_back: dst ip bytes
+    bytes: [src ip bytes, bytes, byt, octets, oct]
+    bytes_back: [dst ip bytes, roct]
     bytes_both: total bytes
     direction: dir
     state: [state, flags]

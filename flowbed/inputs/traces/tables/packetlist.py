@@ -42,7 +42,7 @@ class PacketList:
     roles = frozenset(
         "time src dst protocol src_port dst_port length tos flags info layers src6 dst6 protocol6 "
         "udp_src_port udp_dst_port after_0 after_43 after_44 after_51 after_60 "
-        "sampling_rate only".split()
+        "observer sampling_rate only".split()
     )
 
     def __init__(self, first: Columns, out: TraceBuilder) -> None:

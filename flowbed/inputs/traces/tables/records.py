@@ -57,7 +57,7 @@ class Records:
     roles = frozenset(
         "time end duration now uptime src dst protocol src_port dst_port packets packets_back "
         "packets_both bytes bytes_back bytes_both rate direction state fins resets flags tos "
-        "status observer sampling_rate only".split()
+        "status observer rule sampling_rate only".split()
     )
 
     def __init__(self, first: Columns, out: TraceBuilder) -> None:

@@ -10,14 +10,15 @@ from flowbed.inputs.traces.options import ReadOptions, Role, texts_of
 from flowbed.inputs.traces.reading import Reading
 from flowbed.inputs.traces.tables import cells
 from flowbed.inputs.traces.tables.columns import Columns
-from flowbed.inputs.traces.tables.dialects import Dialect
+from flowbed.inputs.traces.tables.dialects import PLAIN, Dialect
+from flowbed.inputs.traces.tables.layouts import LONGER
 
 LOOKED_AT = 1000
 """The rows from the top whose values are looked at. Of the rest, only new headings are."""
 _MOST_HEADINGS = 2000
 _STATISTIC = r"(?!.*(mean|avg|aver|max|min|std|var|rat(e|io)|per|flag|/s|_s$|loss|lost|drop|retr))"
 _PACKETS = r"(pkts?|packets?|frames|paquets|pakete)(?!.?(len|size|no|num|id|time))"
-_BYTES = r"(bytes?|byts?|octets?)"
+_BYTES = r"(bytes?|byts?|oct(ets?)?\b)"
 _BACK = r"(rev|back|bwd|resp|repl|return|client|rx|rec[ev]|rcv|down|dst|dest|out|(?<![a-z])in|ba\b)"
 
 
@@ -46,7 +47,7 @@ _SIGNS = (
     _Sign(
         rf"^{_STATISTIC}(.*{_PACKETS}|(.*[\W_])?(count|cnt|n)$)(?<!^pkt)(?<!^packet)",
         "a count, so packets may be missing",
-        "read.columns.packets=HEADING",
+        "read.columns.packets=HEADING, or packets_back for the way back, or packets_both for a sum",
     ),
     _Sign(
         rf"^{_STATISTIC}.*({_BYTES}|len|size)",
@@ -56,7 +57,7 @@ _SIGNS = (
     ),
     _Sign(r"proto|transport", "the protocol", "read.columns.protocol=HEADING", ("protocol",)),
     _Sign(
-        r"^(?!.*time).*event|(record|log|msg|message|entry).?(type|kind)",
+        r"^(?!.*(time|start|end|duration|date)).*event|(record|log|msg|message|entry).?(type|kind)",
         "a type of event, so rows may count that should not",
         "'read.only={HEADING: VALUE}'",
     ),
@@ -67,6 +68,11 @@ _SIGNS = (
         if_varied=True,
     ),
 )
+
+
+def _sum(row: Columns, what: str) -> str | None:
+    ways = row.text(what), row.text(f"{what}_back")
+    return str(sum(map(int, ways))) if all(w.isdecimal() and len(w) < 20 for w in ways) else None
 
 
 class Review:
@@ -80,6 +86,8 @@ class Review:
         self._assigned: set[str] = set()
         """Those that have a role, even if only to stand in for another."""
         self._rates: set[str] = set()
+        self._not_sums: set[str] = set()
+        """The headings whose values are not just the packets or the bytes of both ways."""
         given = [*(c for cs in options.columns.values() for c in texts_of(cs)), *options.only]
         self._unseen = set(given)
 
@@ -91,7 +99,10 @@ class Review:
         self._rows += 1
         if not row.reviewed:
             self._note_headings(row)
+        sums = {_sum(row, what) for what in ("packets", "bytes")}
         for heading, text in zip(row.headings, row.row, strict=False):
+            if text not in sums:
+                self._not_sums.add(heading)
             values = self._values.get(heading)
             if values is not None and len(values) < 2 and text not in cells.EMPTY:
                 values.add(text)
@@ -140,7 +151,7 @@ class Review:
 
     def _sign_of(self, heading: str, reading: Reading) -> _Sign | None:
         name, harmless = self._dialect.unprefixed(heading), self._dialect.harmless
-        if harmless and re.search(harmless, name, re.IGNORECASE):
+        if heading not in self._not_sums or (harmless and re.search(harmless, name, re.IGNORECASE)):
             return None
         for sign in _SIGNS:
             matters = not reading.columns.keys() & sign.unless
@@ -148,6 +159,18 @@ class Review:
             if matters and varied and re.search(sign.pattern, name, re.IGNORECASE):
                 return sign
         return None
+
+    def _of_packet_lists(self, reading: Reading) -> Iterator[str]:
+        counts = self._dialect.name != PLAIN and "packets" in self._dialect.columns
+        if counts and not self._options.rows:
+            yield f"it looks like {self._dialect.name}'s, but counts no packets, so each row is one"
+        if (observer := reading.columns.get("observer")) and len(
+            self._values.get(observer, ())
+        ) > 1:
+            yield (
+                f"its rows come from more than one `{observer}`, so a packet may count twice; "
+                f"keep one with --set 'read.only={{{observer}: VALUE}}'"
+            )
 
     def warnings(self, reading: Reading) -> Iterator[str]:
         suspects = defaultdict(list)
@@ -157,6 +180,12 @@ class Review:
         for (what, cure), headings in suspects.items():
             verb = "are" if headings[1:] else "is"
             yield f"{', '.join(headings[:4])} {verb} not used, but may be {what}; give --set {cure}"
+        for heading in self._values if self._dialect.name == PLAIN else ():
+            key = heading.removesuffix(LONGER)
+            if key != heading and any(c.startswith(f"{key}.") for c in reading.columns.values()):
+                yield f"only the first of each list {key!r} is read; give --set read.under={key}"
+        if "packets" not in reading.columns and "packets_both" not in reading.columns:
+            yield from self._of_packet_lists(reading)
         if rates := sorted(r[:20] for r in self._rates if not re.fullmatch(r"[01]?([.,]0*)?", r)):
             yield (
                 f"it is sampled, at a rate of {' or '.join(rates[:3])}, and its counts are not "

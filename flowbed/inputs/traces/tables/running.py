@@ -3,8 +3,11 @@
 They may come in any order and in several files, so they are turned into records at the very end.
 """
 
+import math
+import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from itertools import groupby
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -17,12 +20,16 @@ from flowbed.inputs.traces.tables.records import Records
 
 SAME_START_S = 2.0
 """Two polls give one rule's start this far apart at most, as their times are not the switch's."""
+_MOST_RULES = 256
+_OF_THE_START = re.compile(r"(?i)start|first|begin|stime")
 
 
 class Report(NamedTuple):
     at_s: float
     record: Record
     state: str
+    rule: str
+    """What tells apart the rules of one flow, if anything does."""
 
 
 Reports = dict[Flow, dict[str, list[Report]]]
@@ -31,6 +38,11 @@ Reports = dict[Flow, dict[str, list[Report]]]
 
 def _over(record: Record, start_s: float, end_s: float) -> Record:
     return record._replace(seconds=start_s // 1, fraction=start_s % 1, duration_s=end_s - start_s)
+
+
+def _span_s(record: Record) -> tuple[float, float]:
+    start_s = record.seconds + record.fraction
+    return start_s, start_s + record.duration_s
 
 
 def _since(old: Record, new: Record) -> Record:
@@ -42,30 +54,53 @@ def _since(old: Record, new: Record) -> Record:
     )
 
 
-def _drift_s(before: Report, now: Report) -> float | None:
-    """How far apart two reports put a rule's start. None if they are of different rules."""
+def _distance(before: Report, now: Report) -> float | None:
+    """How unlike two reports of one rule they are. None if they cannot be that."""
     old, new = before.record, now.record
-    if new.there < old.there or new.duration_s < old.duration_s:
+    if before.rule != now.rule or new.there < old.there or new.duration_s < old.duration_s:
         return None
+    if now.at_s == before.at_s:  # a row that is repeated, or two rules in one poll
+        return 0.0 if (new.there, new.duration_s) == (old.there, old.duration_s) else None
     if new.duration_s < 0:
-        return 0.0
+        return new.there - old.there
+    # A rule that came since the last poll would have started later by at least the old one's age.
     drift_s = abs((now.at_s - before.at_s) - (new.duration_s - old.duration_s))
-    if now.at_s == before.at_s and drift_s and new.duration_s - old.duration_s < 1:
-        return None  # both are in one poll
-    return drift_s if drift_s <= SAME_START_S else None
+    return drift_s if drift_s < max(SAME_START_S, 0.9 * old.duration_s) else None
 
 
 def _increments(reports: list[Report]) -> Iterator[Record]:
     """A flow may have had several rules in a switch, in turn or at once."""
     rules: list[Report] = []
-    for now in reports:
-        drifts = [(_drift_s(rule, now), i) for i, rule in enumerate(rules)]
-        if known := [(drift_s, -i) for drift_s, i in drifts if drift_s is not None]:
-            before = rules.pop(-min(known)[1])
-            yield _over(_since(before.record, now.record), before.at_s, now.at_s)
-        else:
-            yield _over(now.record, now.at_s - max(now.record.duration_s, 0), now.at_s)
-        rules = [*rules[-7:], now] if now.record.duration_s >= 0 else [now]
+    for _, poll in groupby(reports, attrgetter("at_s")):
+        for now in sorted(poll, key=lambda report: -report.record.there):
+            distances = [(_distance(rule, now), -i) for i, rule in enumerate(rules)]
+            if known := [(distance, i) for distance, i in distances if distance is not None]:
+                before = rules.pop(-min(known)[1])
+                yield _over(_since(before.record, now.record), before.at_s, now.at_s)
+            else:
+                yield _over(now.record, now.at_s - max(now.record.duration_s, 0), now.at_s)
+            rules = [*rules[-_MOST_RULES:], now]
+        # Without ages, a rule that has gone could be taken for a new one.
+        rules = [
+            r for r in rules if r.record.duration_s >= 0 or r.at_s == now.at_s or r.rule != now.rule
+        ]
+
+
+def _once(observed: list[list[Record]]) -> list[Record]:
+    """Each switch on a path counts the same packets. So the one that saw most is taken, and the
+    others only before and after it, as when the flow moves.
+    """
+    kept: list[Record] = []
+    for records in sorted(observed, key=lambda own: -sum(r.there + r.back for r in own)):
+        first_s = min((_span_s(record)[0] for record in kept), default=math.inf)
+        last_s = max((_span_s(record)[1] for record in kept), default=math.inf)
+        for record in (record for record in records if record.there + record.back):
+            start_s, end_s = _span_s(record)
+            if end_s < first_s - SAME_START_S or (
+                start_s >= last_s and end_s > last_s + SAME_START_S
+            ):
+                kept.append(record)
+    return kept
 
 
 def _periods(reports: list[Report]) -> Iterator[Record]:
@@ -94,21 +129,17 @@ class _Gathered:
         self._out, self._records_of = out, records_of
 
     def __call__(self) -> None:
-        """Each switch on a path counts the same packets, so the one that saw most is taken."""
         expansion, repeated = Expansion(self._out), 0
         while self.reports:
             flow, observers = self.reports.popitem()
             repeated += len(observers) > 1
-            each = (
-                list(self._records_of(sorted(reports, key=attrgetter("at_s"))))
-                for reports in observers.values()
-            )
-            for record in max(each, key=lambda records: sum(r.there + r.back for r in records)):
+            in_order = (sorted(reports, key=attrgetter("at_s")) for reports in observers.values())
+            for record in _once([list(self._records_of(reports)) for reports in in_order]):
                 if refusal := expansion.add(flow, record):
                     raise InputError(f"{self._out.name}: {refusal}")
         expansion.finish(0)
         if repeated:
-            self._out.warn(f"{repeated:,} flows are reported by several switches, and count once")
+            self._out.warn(f"{repeated:,} flows are reported from several places, and count once")
 
 
 class Totals(Records):
@@ -120,10 +151,12 @@ class Totals(Records):
         gathered = out.at_end.setdefault(self.row_is, _Gathered(out, self._records_of))
         assert isinstance(gathered, _Gathered)
         self._reports = gathered.reports
+        self._dated_by_start = bool(first.of["end"] or _OF_THE_START.search(first.heading("time")))
 
     def _take(self, row: Columns, flow: Flow, counts: tuple[int, int, int, int]) -> None:
         record = self._record(row, flow, counts)
-        report = Report(record.seconds + record.fraction, record, row.text("state"))
+        at_s = record.seconds + record.fraction + self._dated_by_start * max(record.duration_s, 0)
+        report = Report(at_s, record, row.text("state"), row.text("rule"))
         self._reports[flow][row.text("observer")].append(report)
 
     def _expand(self) -> str:

@@ -33,7 +33,7 @@ class Table:
         self._reader: PacketList | Records | None = None
         self._rows_are = out.options.rows or dialect.rows
         self._columns_of = lru_cache(maxsize=1024)(self._columns)  # JSON's rows each have their own
-        self._rows = 0
+        self._rows = self._unmarked = 0
 
     def _columns(self, headings: tuple[str, ...]) -> Columns:
         return Columns(headings, self._dialect, self._out.options, self._place)
@@ -85,6 +85,7 @@ class Table:
         for place, values in row.only:
             if plain(row.row[place]) not in values:
                 self._out.leave_out(f"{row.headings[place][:40]} {row.row[place][:40]}")
+                self._unmarked += not (row.row[place].isascii() and row.row[place])
                 return False
         if row.missing:
             known = self._dialect.name != PLAIN and "time" not in row.missing
@@ -100,7 +101,10 @@ class Table:
         """Returns the format's name."""
         out, reader = self._out, self._reader
         if reader is None:
-            out.note_nothing("none of its rows counts" if self._rows else "it has no rows")
+            cure = "; if it is not that tool's, give --set read.dialect=plain"
+            none = f"none of its rows counts as {self._dialect.name}'s{cure}"
+            none = "none of its rows counts" if self._dialect.name == PLAIN else none
+            out.note_nothing(none if self._rows else "it has no rows")
             return PacketList.name
         self._review.check_given()
         sizes = dict.fromkeys(("length", "bytes", "bytes_back", "bytes_both"), _BYTES[reader.bytes])
@@ -108,5 +112,7 @@ class Table:
         out.reading = out.reading or reading
         for warning in self._review.warnings(reading):
             out.warn(warning)
+        if self._unmarked:
+            out.warn(f"{self._unmarked:,} rows do not say clearly what they are, and are left out")
         reader.finish()
         return reader.name

@@ -3,6 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+LONGER = "[]"
+"""Ends the heading of a column that counts the objects of a list, whose first alone is given."""
+
 
 class Row(NamedTuple):
     headings: tuple[str, ...]

@@ -80,6 +80,8 @@ def find_top(lines: list[str], out: TraceBuilder, lacks: Lacks) -> _Top:
             if not (missing := list(lacks(headings, ()))):
                 return _Top(headings, delimiter, number + 1)
             fewest = min(fewest, missing, key=len)
+    if lines and len(re.findall(r"\b\w+=\S", lines[0])) > 3:
+        raise NotTrafficError(f"{out.name}: lines of key=value are not read; export CSV or JSON")
     raise _no_headings(out.name, fewest)
 
 
@@ -141,6 +143,8 @@ def rows_of(text: IO[str], out: TraceBuilder, lacks: Lacks) -> Iterator[Row]:
         if len(cells) < width and not any(map(str.strip, lines)):
             out.warn(f"line {line}, the last, is incomplete and left out")
         elif len(cells) < width or any(cells[width:]):
-            raise InputError(f"{out.name}, line {line}: {len(cells)} cells under {width} headings")
+            cure = "; export it with commas, so that empty cells show" * (top.delimiter == " ")
+            cause = f"{len(cells)} cells under {width} headings{cure}"
+            raise InputError(f"{out.name}, line {line}: {cause}")
         else:
             yield Row(body.headings, cells, line)

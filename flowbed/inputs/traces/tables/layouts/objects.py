@@ -9,7 +9,7 @@ from typing import IO, Any
 from controlplane.errors import InputError
 from flowbed.inputs.traces.builder import NotTrafficError, TraceBuilder
 from flowbed.inputs.traces.tables.dialects import dialects, numbered
-from flowbed.inputs.traces.tables.layouts import Lacks, Row
+from flowbed.inputs.traces.tables.layouts import LONGER, Lacks, Row
 
 MAX_OBJECT = 64 << 20
 """Characters. An array at the top may be of any length."""
@@ -25,7 +25,7 @@ class _Object(tuple[tuple[str, Any], ...]):
 
 
 def are_objects(start: str) -> bool:
-    return bool(re.match(r"[\s\ufeff]*(\[\s*)?(\{|\]\s*$)", start))
+    return bool(re.match(r"[\s\ufeff]*(\[\s*)?(\{\s*[\"'}]|\]\s*$)", start))
 
 
 def _values(text: IO[str], out: TraceBuilder) -> Iterator[tuple[Any, int]]:
@@ -65,6 +65,8 @@ def _flatten(value: _Object, prefix: str, cells: dict[str, str]) -> dict[str, st
         inner = given[0] if type(given) is list and given and type(given[0]) is _Object else given
         if type(inner) is _Object:
             _flatten(inner, f"{prefix}{key}.", cells)
+            if inner is not given and given[1:]:
+                cells[f"{prefix}{key}{LONGER}"] = str(len(given))
         elif type(inner) is list:
             cells.setdefault(prefix + key, ",".join(map(str, inner)))
         else:
@@ -91,7 +93,8 @@ def _row(value: Any, line: int, above: dict[str, str] | None = None) -> Row:
         cells = above | cells if above else cells
         return Row(tuple(cells), list(cells.values()), line)
     texts = value if type(value) is list else str(value).split(",")
-    return Row(numbered(len(texts)), ["" if t is None else str(t).strip() for t in texts], line)
+    own, above = ["" if t is None else str(t).strip() for t in texts], above or {}
+    return Row((*numbered(len(own)), *above), [*own, *above.values()], line)
 
 
 def _key_of_rows(first: Any, start: str, lacks: Lacks) -> str | None:
@@ -99,9 +102,11 @@ def _key_of_rows(first: Any, start: str, lacks: Lacks) -> str | None:
     declared = (d.under for d in dialects().values() if d.under and f'"{d.under}"' in start)
     if key := next(declared, None):
         return key
-    if lacks(*_row(first, 0)[:2]):
-        for key, inner, above in _lists(first, {}):
-            if inner and type(inner[0]) is _Object and not lacks(*_row(inner[0], 0, above)[:2]):
+    whole = _row(first, 0).headings
+    for key, inner, above in _lists(first, {}):
+        if inner and type(inner[0]) is _Object and not lacks(*_row(inner[0], 0, above)[:2]):
+            outside = tuple(heading for heading in whole if f".{key}." not in f".{heading}")
+            if lacks(outside, ()):
                 return key
     return None
 
