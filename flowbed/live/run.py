@@ -1,23 +1,22 @@
 """One live run: it plays the scenario, records it, and restarts any switch that dies."""
 
 import asyncio
-import contextlib
 import gc
 import math
 import threading
 import time
-from collections import Counter, deque
+from collections import deque
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 from controlplane.context import Log
 from controlplane.errors import RunError
-from controlplane.messages import Arrivals, LinkChanged
+from controlplane.messages import LinkChanged
 from controlplane.p4runtime.clock import Clock
 from controlplane.p4runtime.driver import Driver, new_loop
 from controlplane.paths.topology import Link
 from flowbed.bmv2.timing import BMV2
+from flowbed.live.counts import SwitchCounts
 from flowbed.live.folder import STATUS
 from flowbed.live.launch import Job
 from flowbed.live.network.emulation import Emulation
@@ -41,14 +40,6 @@ MAX_RESTARTS, RESTARTS_WITHIN_S = 5, 5.0
 _TICK_S = 0.025
 _TOLD_FAULTS = "refused_write", "failed_poll", "stream_error"
 _FEW_MISSES = 1000
-
-
-class _Counts(NamedTuple):
-    """What the switches and the hosts have counted."""
-
-    arrivals: Arrivals
-    dropped: Counter[str]
-    duplicates: int
 
 
 class LiveRun:
@@ -77,9 +68,7 @@ class LiveRun:
         self._recorder = Recorder(experiment, self.controller, number_of)
         self._scheduled_up = dict.fromkeys(cabled, True)
         self._failed: set[Link] = set()
-        self._drops: dict[str, dict[str, int]] = {}  # as each switch last counted them
-        self._dropped: Counter[str] = Counter()  # by switches that have since died
-        self._arrivals, self._warm_counts = Arrivals(), _Counts(Arrivals(), Counter(), 0)
+        self._counts, self._warm_duplicates = SwitchCounts(experiment.watch), 0
         self._restarts: list[Result] = []
         self._warnings = self.emulation.warnings
 
@@ -102,7 +91,6 @@ class LiveRun:
         if cut_short := recorder.next_s < math.inf:
             time_s = min(self._clock.now_s(), recorder.next_s)
             recorder.sample(max(time_s, recorder.samples[-1].time_s))
-        counts, warm = self._counted(self._arrivals), self._warm_counts
         if self.prompt_left and (unsent := self.experiment.traffic.packets.size - agent.sent):
             self._warnings.append(f"the prompt was left with {unsent:,} packets still to be sent")
         outcome = Outcome(
@@ -110,9 +98,9 @@ class LiveRun:
             timing=None,
             delivered_s=agent.delivered_s[: agent.sent],
             answered_s=agent.answered_s(),
-            arrivals=counts.arrivals.since(warm.arrivals),
-            dropped=counts.dropped - warm.dropped,
-            duplicates=counts.duplicates - warm.duplicates,
+            arrivals=self._counts.arrivals,
+            dropped=self._counts.dropped,
+            duplicates=agent.duplicates - self._warm_duplicates,
             partial=cut_short and (not self.prompt_left or self.failure is not None),
             restarts=self._restarts,
             warnings=[*self._warnings, *steal.warnings()],
@@ -156,20 +144,7 @@ class LiveRun:
             await self._drain()
             for job in jobs:
                 job.cancel()
-            self._arrivals = (await self._read_counts()).arrivals
-
-    def _counted(self, arrivals: Arrivals) -> _Counts:
-        dropped = sum(map(Counter, self._drops.values()), Counter(self._dropped))
-        del dropped["not_ip"]  # stray frames, which were never offered
-        return _Counts(arrivals, dropped, self.agent.duplicates)
-
-    async def _read_counts(self) -> _Counts:
-        arrivals, watched = self._warm_counts.arrivals, self.driver.sessions[self.experiment.watch]
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(2):
-                reads = asyncio.gather(*map(self._read_drops, self.emulation.targets))
-                arrivals, _ = await asyncio.gather(watched.arrivals(), reads)
-        return self._counted(arrivals)
+            await self._counts.read(driver)
 
     def _play(self) -> None:
         self._clock.start()
@@ -184,7 +159,9 @@ class LiveRun:
             warm = recorder.warm
             recorder.sample(recorder.next_s)
             if recorder.warm and not warm:
-                self._warm_counts = await self._read_counts()
+                self._warm_duplicates = self.agent.duplicates
+                await self._counts.read(self.driver)
+                self._counts.end_warm_up()
         if clock.now_s() // 1 != second:
             self._publish()
             if not self.agent.alive:
@@ -213,9 +190,7 @@ class LiveRun:
                     f"switch {name} was restarted at {time_s:.1f} s, with its rules, while the "
                     f"traffic was held: it {why}"
                 )
-                self._dropped.update(self._drops.pop(name, {}))
-                if name == self.experiment.watch:  # it counts afresh
-                    self._warm_counts = self._warm_counts._replace(arrivals=Arrivals())
+                self._counts.on_death(name)
                 while self.controller.switches[name].connected:
                     await asyncio.sleep(_TICK_S)
                 switches[name].start()
@@ -227,24 +202,18 @@ class LiveRun:
                     raise
         self._play()
 
-    async def _read_drops(self, switch: str) -> int:
-        """The packets that it has dropped since it was last asked."""
-        before = sum(self._drops.get(switch, {}).values())
-        if drops := await self.driver.sessions[switch].drops():
-            self._drops[switch] = drops
-        return max(sum(drops.values()) - before, 0)
-
     async def _excuse(self) -> None:
         """Tell the sender of packets that a switch denied, throttled or had no route for."""
         hosts, recent = self.experiment.network.hosts, deque[tuple[float, int]]()
         first = {hosts[i].switch for i in set(self.experiment.traffic.senders.tolist())}
+        read_drops = partial(self._counts.read_drops, self.driver)
         while True:
             await asyncio.sleep(_TICK_S)
             while recent and recent[0][0] < time.monotonic() - LOST_AFTER_S:
                 recent.popleft()
             new = 0
             if (recent or self.agent.crowded) and (
-                new := sum(await asyncio.gather(*map(self._read_drops, first)))
+                new := sum(await asyncio.gather(*map(read_drops, first)))
             ):
                 recent.append((time.monotonic(), new))
             # With room for those that it will drop before it is next asked.

@@ -51,6 +51,7 @@ def test_trace_info_shows_the_reading(flowbed, tmp_path):
         ("sampling_rate", [1, 100], "sampled, at a rate of 100"),
         ("event", ["new"], "a type of event"),
         ("type", ["start", "stop"], "a type of event"),
+        ("switch_dpid", [1, 2], "may count twice"),
         ("avg_pkt_size,bytes", [], None),
         ("type", ["x"] * 6, None),
     ],

@@ -55,6 +55,13 @@ _SIGNS = (
         "read.columns.bytes=HEADING, or length",
         unless=("length", "bytes", "bytes_both"),
     ),
+    _Sign(
+        r"switch(?!ed)|dpid|datapath|exporter",
+        "who reports a row, so packets may count twice",
+        "read.columns.observer=HEADING",
+        unless=("observer",),
+        if_varied=True,
+    ),
     _Sign(r"proto|transport", "the protocol", "read.columns.protocol=HEADING", ("protocol",)),
     _Sign(
         r"^(?!.*(time|start|end|duration|date)).*event|(record|log|msg|message|entry).?(type|kind)",

@@ -1,0 +1,42 @@
+"""How often a verdict is clear where there is no difference, and whether a real one is found."""
+
+import random
+from dataclasses import dataclass
+from pathlib import Path
+
+import flowbed
+from benchmarks.targets import data, judge, run
+
+COMPARISONS = 100
+_TWO_WAY = Path(__file__).parents[1] / "traces" / "two-way.pcap.gz"
+
+
+@dataclass
+class Chance(flowbed.Policy):
+    salt: int = 0
+
+    def on_start(self, table: flowbed.Table) -> None:
+        self._random = random.Random(f"{self.salt} {table.random.random()}")
+
+    def on_miss(self, miss: flowbed.Miss) -> None:
+        self._random.seed(f"{self._random.random()} {miss.now_s}")  # or windows would share draws
+
+    def rank(self, rule: flowbed.Rule) -> float:
+        return rule.installed_s + self._random.expovariate(1)
+
+
+def main() -> None:
+    trace, clear = flowbed.read_trace(_TWO_WAY).between(0, 12), 0
+    for i in range(COMPARISONS):
+        twins = [Chance(2 * i), Chance(2 * i + 1)]
+        results = flowbed.compare(trace=trace, policy=twins, table_size=60, windows=6)
+        clear += any(verdict["clear"] for verdict in results.verdicts())
+    judge(f"clear on any figure, of {COMPARISONS} comparisons of equals", clear, at_most=10)
+    univ1, rivals = data("captures/univ1.pcap.gz"), ["predictive", "lru"]
+    verdict = flowbed.compare(trace=univ1, policy=rivals, table_size=500, windows=6).verdicts()[0]
+    saving = verdict["interval"][0] if verdict["best"] == "predictive" else -verdict["interval"][1]
+    judge("the least that predictive saves on lru, in packet-ins a window", saving, at_least=1)
+
+
+if __name__ == "__main__":
+    run(main)
