@@ -15,7 +15,7 @@ class FaultyChannel(Channel):
     def begin(self, experiment, plane, log):
         self.experiment, self.plane, self.log = experiment, plane, log
         self.rng, self.counts = random.Random(experiment.scenario.seed), Counter()
-        self.epochs = Counter()
+        self.epochs, self.writes, self.outlived = Counter(), {}, None
         self.disorder = self.rng.choice([0, 0.1, 1])
         if self.rng.random() < 0.2:  # further off than the controller is told
             self.rng.choice(list(self.switches.values())).delay_s += 0.02
@@ -58,7 +58,14 @@ class FaultyChannel(Channel):
         else:
             self.unreliably(event, super().to_controller, now_s)
 
+    def report(self, event, now_s, after_s=0.0):
+        """A write that was on its way is still applied, but its answer has nowhere to go."""
+        if not (isinstance(event, m.Written) and self.outlived):
+            super().report(event, now_s, after_s)
+
     def carry_out(self, command, now_s):
+        if isinstance(command, m.Write):  # which is kept, so that its id stays its own
+            self.writes[id(command)] = command, self.epochs[command.switch]
         if isinstance(command, m.Write) and self.rng.random() < self.disorder:
             self.unreliably(command, self.out_of_turn, now_s)
         else:
@@ -69,6 +76,7 @@ class FaultyChannel(Channel):
         self.agenda.at(now_s + self.rng.uniform(0, 0.005), super().carry_out, write)
 
     def apply(self, write, now_s):
+        self.outlived = self.writes[id(write)][1] != self.epochs[write.switch]
         statuses, order = [m.Status.FAILED] * len(write.changes), list(enumerate(write.changes))
         if self.rng.random() < self.disorder:
             self.rng.shuffle(order)
