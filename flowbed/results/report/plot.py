@@ -85,6 +85,7 @@ class Plot(NamedTuple):
         """Write it in these kinds of file, and return the SVG."""
         make_folder(folder)
         svg = self.svg()
+        self.figure.set_layout_engine(None)  # it is laid out now, which is half of each saving
         for kind in kinds:
             data = svg if kind == "svg" else self.render(kind, **_SAVING[kind])
             write_atomically(folder / f"{self.name}.{kind}", data)
