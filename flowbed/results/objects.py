@@ -1,7 +1,7 @@
 """Results as the Python API gives them. docs/results.md describes every key."""
 
 import copy
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, overload
 from controlplane import Policy
 from flowbed.inputs.textfile import make_folder
 from flowbed.results import result as stored
+from flowbed.results.content import Content
 from flowbed.results.summary.contests import entries
 from flowbed.results.summary.run import summary
 from flowbed.results.summary.tables import flat, html_table, standings
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-class Result(Mapping[str, Any]):
+class Result(Content):
     """One run. Each key of `--json` is an attribute, and an item."""
 
     policy: str
@@ -37,7 +38,8 @@ class Result(Mapping[str, Any]):
     def __init__(
         self, content: dict[str, Any], policies: Callable[[], dict[str, Policy]] | None = None
     ) -> None:
-        self._content, self._policies = content, policies
+        super().__init__(content)
+        self._policies = policies
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Result, (self._content,)
@@ -58,19 +60,6 @@ class Result(Mapping[str, Any]):
 
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *self._content]
-
-    def __getitem__(self, name: str) -> Any:
-        return self._content[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._content)
-
-    def __len__(self) -> int:
-        return len(self._content)
-
-    def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints."""
-        return copy.deepcopy(self._content)
 
     def figures(self) -> "dict[str, Figure]":
         return Results([self._content]).figures()

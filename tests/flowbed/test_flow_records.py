@@ -4,10 +4,10 @@ from collections import Counter
 import numpy as np
 import pytest
 from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from controlplane import Flow
 from flowbed import InputError
+from tests.flowbed.garbling import garbled
 
 A, B = "192.0.2.1", "192.0.2.2"
 WEB, PING = Flow.of(A, B, 6, 50_000, 80), Flow.of(A, B, 1)
@@ -148,20 +148,10 @@ def test_a_unit_or_a_port_is_never_guessed_in_silence(read):
 
 
 @settings(max_examples=600)
-@given(
-    st.sampled_from([*RECORDS.values(), LIST.format("time", "sport", 0, 1, A=A, B=B)]),
-    st.lists(
-        st.tuples(st.floats(0, 0.999), st.sampled_from([*'09-.,:e" \t\n{}[x#', "", "9" * 30])),
-        max_size=3,
-    ),
-    st.floats(0.5, 1),
-)
-def test_a_garbled_or_cut_table_gives_a_result_or_a_clear_error(read, text, changes, kept):
-    letters = list(text)
-    for place, letter in changes:
-        letters[int(place * len(letters))] = letter
+@given(garbled([*RECORDS.values(), LIST.format("time", "sport", 0, 1, A=A, B=B)]))
+def test_a_garbled_or_cut_table_gives_a_result_or_a_clear_error(read, text):
     try:
-        trace = read("".join(letters[: round(kept * len(letters))]))
+        trace = read(text)
     except InputError:
         return
     assert np.isfinite(trace.packets.time_s).all()

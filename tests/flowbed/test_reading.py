@@ -10,10 +10,10 @@ from datetime import UTC, datetime, timedelta
 import pyarrow
 import pytest
 from hypothesis import given, settings
-from hypothesis import strategies as st
 from pyarrow import parquet
 
 from flowbed import InputError, read_trace
+from tests.flowbed.garbling import garbled
 from tests.flowbed.test_dialects import SAMPLES, T, lines, table
 from tests.flowbed.test_flow_records import WEB, A, B
 
@@ -205,20 +205,10 @@ def test_a_tar_is_the_pieces_of_one_capture_and_nothing_is_unpacked(read, tmp_pa
 
 
 @settings(max_examples=500)
-@given(
-    st.sampled_from(list(SAMPLES.values())),
-    st.lists(
-        st.tuples(st.floats(0, 0.999), st.sampled_from([*'09-.,:e" \t\n{}[]x#', "", "9" * 30])),
-        max_size=3,
-    ),
-    st.floats(0.5, 1),
-)
-def test_a_garbled_or_cut_export_gives_a_result_or_a_clear_error(read, text, changes, kept):
-    letters = list(text)
-    for place, letter in changes:
-        letters[int(place * len(letters))] = letter
+@given(garbled(list(SAMPLES.values())))
+def test_a_garbled_or_cut_export_gives_a_result_or_a_clear_error(read, text):
     try:
-        trace = read("".join(letters[: round(kept * len(letters))]))
+        trace = read(text)
     except InputError:
         return
     assert (trace.packets.time_s >= 0).all()

@@ -14,7 +14,7 @@ from flowbed.results.report.page import Page
 from flowbed.results.report.plot import Plot, look, undrawable
 from flowbed.results.summary.contests import entries
 from flowbed.results.summary.evidence import has_spread, trial_name, trials
-from flowbed.results.summary.groups import grouped
+from flowbed.results.summary.groups import every_cell, grouped
 from flowbed.results.summary.tables import flat, pings, sources, standings, switches
 from flowbed.results.summary.verdicts import verdicts
 
@@ -58,8 +58,7 @@ def named_plots(results: Sequence[result.Result]) -> Iterator[tuple[str, list[Pl
     groups = grouped(results)
     for i, (traffic, runs) in enumerate(groups.items(), 1):
         prefix = f"{i}-" if len(groups) > 1 else ""
-        cells = [cell for by_size in runs.values() for cell in by_size.values()]
-        mark = " Estimated from a sample." * any(cell[0].get("sample") for cell in cells)
+        mark = " Estimated from a sample." * any(cell[0].get("sample") for cell in every_cell(runs))
         with look():
             plots = [
                 plot._replace(name=prefix + plot.name, caption=plot.caption + mark)
@@ -71,11 +70,9 @@ def named_plots(results: Sequence[result.Result]) -> Iterator[tuple[str, list[Pl
 def write_report(results: Sequence[result.Result], folder: Path) -> Path:
     write_csv(flat(results), folder / "results.csv")
     result.save(folder / "verdicts.json", entries(results))
-    groups, main = grouped(results).values(), standings(results)
-    statistic = _statistic(
-        [c for runs in groups for sizes in runs.values() for c in sizes.values()]
-    )
-    for name, table in {"results": main, "sources": sources(results)}.items():
+    groups, main, by_source = grouped(results).values(), standings(results), sources(results)
+    statistic = _statistic([cell for runs in groups for cell in every_cell(runs)])
+    for name, table in {"results": main, "sources": by_source}.items():
         if table.rows:
             text = tabular(table, statistic)
             write_atomically(folder / f"{name}.tex", text.encode(errors="replace"))
@@ -94,7 +91,7 @@ def write_report(results: Sequence[result.Result], folder: Path) -> Path:
         page.note("The traffic is from flow records, so its packets' times are modelled.")
     tables = {
         "": main,
-        "Every source": sources(results),
+        "Every source": by_source,
         "Pings": pings(results),
         "Every switch": switches(results),
     }

@@ -68,8 +68,12 @@ def label_of(result: Result) -> str:
     return str(result.get("label") or result["policy"])
 
 
+def every_cell(runs: Runs) -> list[list[Result]]:
+    return [cell for by_size in runs.values() for cell in by_size.values()]
+
+
 def every_run(runs: Runs) -> list[Result]:
-    return [result for by_size in runs.values() for cell in by_size.values() for result in cell]
+    return [result for cell in every_cell(runs) for result in cell]
 
 
 def grouped(results: Sequence[Result]) -> dict[str, Runs]:

@@ -1,11 +1,10 @@
 """`flowbed curves`: every table size, idle timeout and threshold, from one pass."""
 
-import copy
-from collections.abc import Iterator, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from flowbed.results.content import Content
 from flowbed.results.summary.tables import html_table
 from flowbed.studies.curves.tables import notes, short_tables
 
@@ -13,26 +12,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Curves(Mapping[str, Any]):
+class Curves(Content):
     """Each key of `--json` is an item. `size`, `timeout` and `threshold` are lists of points."""
 
     def __init__(self, content: dict[str, Any]) -> None:
-        self._content = content
+        super().__init__(content)
         self.size, self.timeout = content["size"], content["timeout"]
         self.threshold, self.warnings = content["threshold"], content["warnings"]
-
-    def __getitem__(self, name: str) -> Any:
-        return self._content[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._content)
-
-    def __len__(self) -> int:
-        return len(self._content)
-
-    def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints."""
-        return copy.deepcopy(self._content)
 
     def figures(self) -> "dict[str, Figure]":
         from flowbed.studies.curves.page import plots

@@ -6,7 +6,7 @@ from controlplane.policies import BUILT_IN
 from flowbed.results.result import Result
 from flowbed.results.summary.contests import Contest, contests_of
 from flowbed.results.summary.evidence import has_spread, seeds_change_nothing
-from flowbed.results.summary.groups import Runs, by_conditions, every_run, grouped
+from flowbed.results.summary.groups import Runs, by_conditions, every_cell, every_run, grouped
 from flowbed.results.summary.numbers import number
 from flowbed.results.summary.verdicts.bounds import against_bound, equivalent
 from flowbed.results.summary.verdicts.effects import effects
@@ -41,13 +41,9 @@ def verdicts(results: Sequence[Result]) -> Iterator[str]:
             yield f"These are estimates, from {shares} of the connections."
 
 
-def _cells(runs: Runs) -> list[list[Result]]:
-    return [cell for by_size in runs.values() for cell in by_size.values()]
-
-
 def unchanged_by_seeds(results: Sequence[Result]) -> list[Result]:
     """The runs of traffic on which no seed changed any policy's run."""
-    idle = (r for r in grouped(results).values() if all(map(seeds_change_nothing, _cells(r))))
+    idle = (r for r in grouped(results).values() if all(map(seeds_change_nothing, every_cell(r))))
     return [result for runs in idle for result in every_run(runs)]
 
 
@@ -86,7 +82,7 @@ def _smaller_table(runs: Runs, contests: list[Contest]) -> Iterator[str]:
 
 
 def _of_the_evidence(runs: Runs) -> Iterator[str]:
-    cells = _cells(runs)
+    cells = every_cell(runs)
     first = cells[0][0]
     kinds = {source["kind"] for source in first["scenario"]["traffic"]}
     if len(runs) < 2 or first.get("window"):
