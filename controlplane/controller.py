@@ -158,16 +158,18 @@ class Controller:
         """Much may have changed while it waited."""
         if not set_up.reroute(self.context):
             return
-        event, (_, label, before) = set_up.event, set_up.key
+        event = set_up.event
         flow = self.rule_flow(event.switch, event.port, event.flow)
-        set_up.key = m.key_of(event.port, label, flow)
-        if self.under_way.takes(set_up, now_s):
-            return
-        if flow != before:  # the policy is not asked about a rule that it has not heard of
-            set_up.history = set_up.switch.adviser.note_miss(event, flow, event.port, now_s)
-        self._decide(set_up, now_s)
+        set_up.key = m.key_of(event.port, set_up.key.label, flow)
+        if not self.under_way.takes(set_up, now_s):
+            self._decide(set_up, now_s)
 
     def _decide(self, set_up: SetUp, now_s: float) -> None:
+        if not set_up.heard and self.acl.verdict(set_up.heard_as) is not None:
+            # Another wildcard match has become known, but the one that the policy knows still holds.
+            set_up.key = m.key_of(set_up.event.port, set_up.key.label, set_up.heard_as)
+            if self.under_way.takes(set_up, now_s):
+                return
         self.counters.decisions += 1
         set_up.permit = self.acl.permits(set_up.key.flow)
         self._installer.start(set_up, now_s)

@@ -49,7 +49,8 @@ class Installer:
             if not self._can_take(hop, set_up, now_s):
                 return
         if set_up.permit:
-            if self._replies and not set_up.near:
+            asked_upstream = set_up.announced is not None and set_up.announced.asked
+            if self._replies and not (set_up.near or asked_upstream) and set_up.heard:
                 for switch, key in self._replies.install(set_up, now_s):
                     self._following.add(set_up, switch, key, now_s)
             for hop in set_up.path.later:
@@ -92,8 +93,15 @@ class Installer:
     def _serve_later_switch(self, hop: Hop, set_up: SetUp, now_s: float) -> None:
         switch, key = self._switches[hop.switch], key_of(hop.port, hop.label, set_up.key.flow)
         if key not in switch.table.rules:
-            history = switch.adviser.note_miss(set_up.event, key.flow, hop.port, now_s)
-            self._install(switch, key, history, set_up, now_s)
+            announced = None
+            if set_up.restarted or set_up.path.entrance not in self._context.topology.host_at:
+                announced = switch.adviser.announcements.find(set_up.event.packet, now_s)
+            if announced is None:
+                announced = switch.adviser.announce(set_up.event, key.flow, hop.port, now_s)
+                switch.tally.class_misses[announced.history.class_index] += 1
+            if announced.flow == key.flow and not announced.bypassed:
+                announced.bypassed = self._install(switch, key, announced.history, set_up, now_s)
+                announced.asked = announced.asked or not set_up.near
         self._following.add(set_up, switch, key, now_s)
 
     def _on_clear(self, set_up: SetUp, now_s: float) -> None:
@@ -110,14 +118,22 @@ class Installer:
         switch, key, set_up.served = set_up.switch, set_up.key, set_up.key
         # A packet may have come in by a link that has since gone. It needs no rule.
         came_by_live_link = self._context.routes.is_up(switch.name, set_up.event.port)
-        if switch.connected and came_by_live_link and key not in switch.table.rules:
+        if not (switch.connected and came_by_live_link) or key in switch.table.rules:
+            return
+        if set_up.announced is None:
+            switch.tally.class_misses[set_up.history.class_index] += 1
+        elif set_up.announced.bypassed and not set_up.near:
+            return
+        if set_up.heard:
             self._install(switch, key, set_up.history, set_up, now_s)
 
     def _install(
         self, switch: Switch, key: Key, history: Record, set_up: SetUp, now_s: float
-    ) -> None:
-        switch.tally.class_misses[history.class_index] += 1
+    ) -> bool:
+        """Offer the switch a rule. Return whether the packet is to bypass the table instead."""
         if switch.table.evicts or not switch.table.full:
             set_up.source.install(switch, key, history, set_up, now_s)
-        elif switch.table.bypasses:
+            return not set_up.near and key not in switch.table.rules
+        if switch.table.bypasses:
             switch.adviser.note_bypass(history, "full", now_s)
+        return switch.table.bypasses

@@ -24,7 +24,12 @@ class Intake:
         if context.on_miss:
             context.on_miss(event.packet, flow)
         context.costs.add(1, PACKET_IN if near else PACKET_IN + event.length)
-        history = switch.adviser.note_miss(event, flow, event.port, now_s)
+        announced = switch.adviser.announcements.claim(event.packet, now_s)
+        if announced:
+            history = announced.history
+            history.discount(1, event.length)
+        else:
+            history = switch.adviser.note_miss(event, flow, event.port, now_s)
         context.breakdown.class_packet_ins[history.class_index] += 1
         path = context.routes.path(event.switch, event.port, event.flow[DST])
         if path is None:
@@ -34,6 +39,9 @@ class Intake:
             return None
         set_up = SetUp(event, flow, switch, history, path, now_s)
         set_up.near = near
+        if announced:
+            set_up.announced = announced
+            set_up.heard_as = announced.flow
         if self._log:
             _log_miss(self._log, set_up)
         return set_up

@@ -4,6 +4,7 @@ from controlplane.context import Context
 from controlplane.flow import DST, Flow
 from controlplane.messages import Key, PacketIn, key_of
 from controlplane.paths.routing import Path
+from controlplane.table.announcements import Announcement
 from controlplane.table.records import Record
 from controlplane.table.switch import Switch
 from controlplane.writes.writer import Watcher
@@ -44,6 +45,12 @@ class SetUp:
         self.path, self.key = path, key_of(event.port, path.first.label, flow)
         self.packets = [event]
         """With those of its flow that follow it up."""
+        self.heard_as = flow
+        """The match under which the first switch's policy has heard of the packet."""
+        self.announced: Announcement | None = None
+        """Set if that policy heard of the packet when the packet missed upstream."""
+        self.restarted = False
+        """Whether this flow setup replaces an earlier one of the same packet."""
         self.permit = True
         self.source = _POLICY
         self.near = False
@@ -54,6 +61,11 @@ class SetUp:
         """The round trip to the farthest of their switches."""
         self.served: Key | None = None
         """The key for which the first switch has been offered a rule."""
+
+    @property
+    def heard(self) -> bool:
+        """Whether the policy has heard of this match. It is not asked about any other."""
+        return self.heard_as is self.key.flow or self.heard_as == self.key.flow
 
     def reroute(self, context: Context) -> bool:
         """Take the path as it now is. If there is none, its packets are dropped."""
@@ -72,4 +84,6 @@ class SetUp:
 
     def again(self, event: PacketIn) -> "SetUp":
         """A fresh start for one of its packets."""
-        return SetUp(event, self.key.flow, self.switch, self.history, self.path, self.arrived_s)
+        set_up = SetUp(event, self.heard_as, self.switch, self.history, self.path, self.arrived_s)
+        set_up.restarted = True
+        return set_up

@@ -150,6 +150,7 @@ class FlowTable:
             self.look_for_hit(rule)
         del self.rules[rule.key]
         rule.history.removed_s, rule.record.fate = now_s, reason
+        rule.record.announced_packets = rule.record.announced_bytes = 0  # no poll can show them now
         self._free_slots.append(rule.action.slot)
         if rule.timeout_s < math.inf:
             self._ageing.forget(rule)

@@ -13,7 +13,18 @@ from controlplane.rule import History, Rule
 
 
 class Record(History):
-    __slots__ = ("asked", "count", "count_since_s", "fate", "flow", "past_pps", "port", "refused_s")
+    __slots__ = (
+        "announced_bytes",
+        "announced_packets",
+        "asked",
+        "count",
+        "count_since_s",
+        "fate",
+        "flow",
+        "past_pps",
+        "port",
+        "refused_s",
+    )
 
     def __init__(self, flow: Flow, now_s: float) -> None:
         self.installs = self.class_index = self.port = 0
@@ -26,6 +37,21 @@ class Record(History):
         """Under its own addresses, which for a capture are not those on the wire."""
         self.fate = "new"
         """Why its next packet would miss."""
+        self.announced_packets = self.announced_bytes = 0
+        """The packets that the policy has heard of as misses, and that have yet to arrive."""
+
+    def expect(self, length: int) -> None:
+        """Note a packet that the policy has heard of before its arrival."""
+        self.announced_packets += 1
+        self.announced_bytes += length
+
+    def discount(self, packets: int, size: int) -> tuple[int, int]:
+        """Take in packets that have arrived. Return the packets and bytes that are news."""
+        known = min(packets, self.announced_packets)
+        known_bytes = min(size, self.announced_bytes)
+        self.announced_packets -= known
+        self.announced_bytes = self.announced_bytes - known_bytes if self.announced_packets else 0
+        return packets - known, size - known_bytes
 
     def saw(self, packets: int, at_s: float) -> None:
         elapsed_s = at_s - self.count_since_s

@@ -57,10 +57,16 @@ class Usage:
     def learn(self, found: Findings, last: bool, now_s: float) -> None:
         """Once the last hits have been looked up. `last` is whether this read ends the poll."""
         table = self._table
-        hits = [(rule, new, size) for rule, new, size in found.hits if table.holds(rule)]
-        for rule, new, size in hits:
+        hits: list[Polled] = []
+        for rule, new, size in found.hits:
+            if not table.holds(rule):
+                continue
             rule.polled_packets += new
             rule.polled_bytes += size
+            if rule.record.announced_packets and not self.hears_each_hit:
+                new, size = rule.record.discount(new, size)
+            if new:
+                hits.append((rule, new, size))
             rule.record.saw(new, rule.idle_from_s)
             if rule.unproven:
                 table.prove(rule)
@@ -101,6 +107,11 @@ class Usage:
         """One hit as it happens, which only ideal timing can tell of."""
         if rule := self._table.rules.get(key):
             rule.last_hit_s = now_s
+            if rule.record.announced_packets:
+                rule.record.discount(1, length)
+                rule.polled_packets += 1  # so that the next poll does not count the packet either
+                rule.polled_bytes += length
+                return
             rule.packets += 1
             rule.bytes += length
             if self._hooks.on_hit:
