@@ -13,8 +13,9 @@ from controlplane.acl.rules import Range
 
 
 class Node:
-    def __init__(self, low: int, length: int, covered_by: int, parent: "Node | None") -> None:
-        self.low, self.length, self.parent = low, length, parent
+    def __init__(self, low: int, length: int, covered_by: int) -> None:
+        self.low = low
+        self.length = length
         self.covered_by = self.touched_by = covered_by
         self.partly: list[int] = []
         """The positions of the rules that touch it and do not cover it. A leaf has none."""
@@ -54,9 +55,7 @@ class FieldTree:
             elif first <= high and low <= last:
                 partly.append(position)
         covered_by = parent.covered_by if parent else 0
-        node = Node(
-            low, length, covered_by | self._bits(covering) if covering else covered_by, parent
-        )
+        node = Node(low, length, covered_by | self._bits(covering) if covering else covered_by)
         if partly:
             node.partly, node.touched_by = partly, node.covered_by | self._bits(partly)
         self.nodes += 1
@@ -76,19 +75,22 @@ class FieldTree:
             free = (low ^ high).bit_length()
             if 1 << free < size:
                 inner = self._node(low >> free << free, self._width - free, node, node.partly)
-                node.parts = inner, Node(node.low, node.length + 1, node.covered_by, node)
+                node.parts = inner, Node(node.low, node.length + 1, node.covered_by)
             else:
                 lower = self._node(node.low, node.length + 1, node, node.partly)
                 upper = self._node(node.low + size // 2, node.length + 1, node, node.partly)
                 node.parts = lower, upper
         return node.parts
 
-    def find(self, value: int, length: int) -> tuple[Node, int]:
-        """The node that the rules treat as they do a prefix, and the bits that it took to tell.
+    def find(self, value: int, length: int) -> tuple[list[Node], int]:
+        """Find the node that the rules treat as they treat a prefix.
 
-        Without credit, it may be a wider node.
+        Return the nodes from the root down to it, and the prefix bits that it took to find it.
+        Without credit, the search may stop at a wider node. Nodes do not point to their parents,
+        so that a discarded tree is freed without the garbage collector.
         """
         node, told = self._root, 0
+        trail = [node]
         while node.partly and self.can_split(node):
             inner, rest = self.parts(node)
             shared = self._width - (value ^ inner.low).bit_length()
@@ -98,4 +100,5 @@ class FieldTree:
                 node, told = rest, shared + 1
             else:
                 break
-        return node, told
+            trail.append(node)
+        return trail, told

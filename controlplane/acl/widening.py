@@ -46,7 +46,7 @@ class Widener:
         columns = zip(*self._matches, strict=True)
         return [FieldTree(c, width, self._credit) for c, width in zip(columns, WIDTHS, strict=True)]
 
-    def _find(self, header: Sequence[int], lengths: Sequence[int]) -> list[tuple[Node, int]]:
+    def _find(self, header: Sequence[int], lengths: Sequence[int]) -> list[tuple[list[Node], int]]:
         if sum([tree.nodes for tree in self._trees]) * len(self._matches) > MAX_TREE_BITS:
             self._trees = self._plant()
         return [tree.find(header[i], lengths[i]) for i, tree in enumerate(self._trees)]
@@ -54,7 +54,7 @@ class Widener:
     def verdict(self, header: Sequence[int], lengths: Sequence[int]) -> bool | None:
         """Of all the packets with those prefixes. None if they differ, or it is hard to tell."""
         self._credit.left = MOST_CREDIT * 100  # a young tree must not make a check fail
-        nodes = [node for node, _ in self._find(header, lengths)]
+        nodes = [trail[-1] for trail, _ in self._find(header, lengths)]
         self._splits = splits = max(min(CHECK_SPLITS, self._spare_splits), SEARCH_SPLITS)
         alike = self._all(nodes, permit := self._verdicts[_touching(nodes).bit_length()])
         self._spare_splits -= splits - self._splits
@@ -64,13 +64,16 @@ class Widener:
         """The length of each field's prefix. None is shorter than its `least`."""
         self._credit.left = min(self._credit.left + SEARCH_CREDIT, MOST_CREDIT)
         found = self._find(header, WIDTHS)
-        nodes, lengths = [node for node, _ in found], [length for _, length in found]
+        nodes, lengths = [trail[-1] for trail, _ in found], [length for _, length in found]
         if any(node.partly for node in nodes):
             return list(WIDTHS)
         permit, self._splits = self._verdicts[_touching(nodes).bit_length()], SEARCH_SPLITS
         for field in _REQUEST if header[_SRC_PORT] >= header[_DST_PORT] else _RESPONSE:
             node, length = nodes[field], lengths[field]
-            while length > least[field] and (parent := node.parent):
+            trail, _ = found[field]
+            for parent in reversed(trail[:-1]):
+                if length <= least[field]:
+                    break
                 one, other = self._trees[field].parts(parent)
                 nodes[field] = other if node is one else one
                 if not self._all(nodes, permit):

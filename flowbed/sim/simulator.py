@@ -31,6 +31,7 @@ from flowbed.sim.model import SwitchModel
 from flowbed.sim.optimal import Future, Optimal
 from flowbed.sim.replay import Replay
 
+COLLECT_AFTER_OBJECTS = 1_000_000
 DRAIN_S = 10.0
 """The longest wait, after the end, for packets still on their way."""
 
@@ -50,9 +51,12 @@ def simulate_whole(
     events: Path | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> Simulated:
-    # The run makes millions of objects and almost no cycles, which the collector would rescan.
+    # A run makes millions of objects and few reference cycles, so the collector runs only when
+    # the number of objects has grown a great deal, as it does if a policy leaves cycles behind.
     collecting = gc.isenabled()
-    gc.disable()
+    thresholds = gc.get_threshold()
+    gc.set_threshold(COLLECT_AFTER_OBJECTS, *thresholds[1:])
+    gc.enable()
     try:
         scenario = experiment.scenario
         with seeded(scenario.seed), event_log(events, scenario.table.shape) as log:
@@ -61,8 +65,9 @@ def simulate_whole(
             switches = {} if experiment.policy.optimal else simulator.channel.controller.switches
             return Simulated(simulator.run(), {name: s.policy for name, s in switches.items()})
     finally:
-        if collecting:
-            gc.enable()
+        gc.set_threshold(*thresholds)
+        if not collecting:
+            gc.disable()
 
 
 class Simulator:
