@@ -31,6 +31,7 @@ from controlplane.policy import Policy
 from controlplane.queueing.admission import Admission
 from controlplane.schedule import Schedule
 from controlplane.settings import Settings
+from controlplane.setup.announcements import InTransit
 from controlplane.setup.installer import Installer
 from controlplane.setup.intake import Intake
 from controlplane.setup.release import Release
@@ -74,11 +75,12 @@ class Controller:
         self._wildcards: Wildcards | None = None
         if settings.table.shape.wildcard:
             self._wildcards = Wildcards(context, switches, self.acl, self._is_near, self._all_near)
-        self._intake = Intake(context, switches)
+        in_transit = InTransit(topology)
+        self._intake = Intake(context, switches, in_transit)
         self.admission: Admission[SetUp] = Admission(
             settings, topology.switches, self.breakdown, self._after_queue, _drop, self._set_meter
         )
-        release = Release(context)
+        release = Release(context, in_transit)
         self.under_way = UnderWay(context, release, self.admission)
         self._installer = Installer(
             context, switches, self.acl, self.under_way, self.admission, release, self._wildcards
@@ -166,7 +168,7 @@ class Controller:
 
     def _decide(self, set_up: SetUp, now_s: float) -> None:
         if not set_up.heard and self.acl.verdict(set_up.heard_as) is not None:
-            # Another wildcard match has become known, but the one that the policy knows still holds.
+            # Another wildcard match has become known, but the policy's own is still valid.
             set_up.key = m.key_of(set_up.event.port, set_up.key.label, set_up.heard_as)
             if self.under_way.takes(set_up, now_s):
                 return
@@ -261,8 +263,8 @@ class Controller:
     def _start_again(self, set_ups: list[SetUp], now_s: float) -> None:
         for set_up in set_ups:
             self.under_way.let_go(set_up)
-            for event in set_up.packets:
-                self._after_queue(set_up.again(event), now_s)
+            for single in set_up.split():
+                self._after_queue(single, now_s)
 
     def _is_near(self, switch: str, key: m.Key) -> bool:
         cached = self.cache is not None and self.cache.store.holds(switch, key)

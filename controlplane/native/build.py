@@ -28,8 +28,10 @@ MODULES = {
     "controlplane/paths": "routing",
     "controlplane/policies/predictive": "hazard sightings",
     "controlplane/queueing": "admission",
-    "controlplane/setup": "request intake underway installer replies following release wildcards",
-    "controlplane/table": "adviser announcements eviction flowtable hooks poller records switch usage",
+    "controlplane/setup": (
+        "announcements request intake underway installer replies following release wildcards"
+    ),
+    "controlplane/table": "adviser eviction flowtable hooks poller records switch usage",
     "controlplane/table/ageing": "arming base clock exact timers",
     "controlplane/writes": "aclsteps batcher distance express ledger planner window writer",
     "flowbed": "bmv2/timing inputs/traces/pcap traffic/causal",

@@ -10,9 +10,10 @@ from typing import Final
 
 from controlplane.acl import Acl
 from controlplane.context import Context
-from controlplane.messages import Key, key_of
+from controlplane.messages import TIME_TOLERANCE_S, Key, key_of
 from controlplane.paths.routing import Hop
 from controlplane.queueing.admission import Admission
+from controlplane.setup.announcements import Announcement
 from controlplane.setup.following import Following, first_rule_can_go
 from controlplane.setup.release import Release
 from controlplane.setup.replies import Replies
@@ -82,7 +83,7 @@ class Installer:
 
     def _refuse(self, switch: Switch, port: int, set_up: SetUp, now_s: float) -> None:
         history, context = switch.adviser.history(set_up.key.flow, now_s), self._context
-        if now_s - history.refused_s >= SAME_REFUSAL_S:
+        if now_s - history.refused_s >= SAME_REFUSAL_S - TIME_TOLERANCE_S:
             context.counters.drop_flows += 1
             context.breakdown.class_drop_flows[set_up.history.class_index] += 1
             switch.tally.class_misses[set_up.history.class_index] += 1
@@ -93,12 +94,12 @@ class Installer:
     def _serve_later_switch(self, hop: Hop, set_up: SetUp, now_s: float) -> None:
         switch, key = self._switches[hop.switch], key_of(hop.port, hop.label, set_up.key.flow)
         if key not in switch.table.rules:
-            announced = None
-            if set_up.restarted or set_up.path.entrance not in self._context.topology.host_at:
-                announced = switch.adviser.announcements.find(set_up.event.packet, now_s)
-            if announced is None:
-                announced = switch.adviser.announce(set_up.event, key.flow, hop.port, now_s)
-                switch.tally.class_misses[announced.history.class_index] += 1
+            announcements = set_up.downstream[0]
+            if (announced := announcements.get(hop.switch)) is None:
+                history = switch.adviser.note_miss(set_up.event, key.flow, hop.port, now_s)
+                history.expect(set_up.event.length)
+                announced = announcements[hop.switch] = Announcement(key.flow, history)
+                switch.tally.class_misses[history.class_index] += 1
             if announced.flow == key.flow and not announced.bypassed:
                 announced.bypassed = self._install(switch, key, announced.history, set_up, now_s)
                 announced.asked = announced.asked or not set_up.near

@@ -4,12 +4,16 @@ from controlplane.context import Context, Log
 from controlplane.costs import PACKET_IN
 from controlplane.flow import DST, Flow
 from controlplane.messages import PacketIn
+from controlplane.setup.announcements import InTransit
 from controlplane.setup.request import SetUp
 from controlplane.table.switch import Switch
 
 
 class Intake:
-    def __init__(self, context: Context, switches: dict[str, Switch]) -> None:
+    def __init__(
+        self, context: Context, switches: dict[str, Switch], in_transit: InTransit
+    ) -> None:
+        self._in_transit = in_transit
         self._context, self._switches, self._log = context, switches, context.around.log
 
     def receive(self, event: PacketIn, flow: Flow, near: bool, now_s: float) -> SetUp | None:
@@ -24,7 +28,8 @@ class Intake:
         if context.on_miss:
             context.on_miss(event.packet, flow)
         context.costs.add(1, PACKET_IN if near else PACKET_IN + event.length)
-        announced = switch.adviser.announcements.claim(event.packet, now_s)
+        announcements = self._in_transit.claim(event, now_s)
+        announced = announcements.pop(event.switch, None)
         if announced:
             history = announced.history
             history.discount(1, event.length)
@@ -37,7 +42,7 @@ class Intake:
             if self._log:
                 self._log(now_s, event.switch, "miss", "no_route", history.flow, None)
             return None
-        set_up = SetUp(event, flow, switch, history, path, now_s)
+        set_up = SetUp(event, flow, switch, history, path, announcements, now_s)
         set_up.near = near
         if announced:
             set_up.announced = announced

@@ -3,19 +3,24 @@
 from controlplane.context import Context
 from controlplane.costs import PACKET_OUT
 from controlplane.messages import DISCARD, PacketOut
+from controlplane.setup.announcements import InTransit
 from controlplane.setup.request import SetUp
 
 
 class Release:
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, in_transit: InTransit) -> None:
         self._context = context
+        self._in_transit = in_transit
 
     def send(self, set_up: SetUp, port: int) -> None:
         context = self._context
         if port == DISCARD or not set_up.switch.connected:
             set_up.drop("denied" if port == DISCARD else "switch_down")
             return
-        for event in set_up.packets:
+        for i, event in enumerate(set_up.packets):
+            if announcements := set_up.downstream[i]:
+                hops = len(set_up.path.later)
+                self._in_transit.add(event.packet, announcements, hops, context.now_s)
             if not set_up.near:
                 context.costs.add(1, PACKET_OUT + event.length)
             out = PacketOut(event.switch, port, event.packet, event.missed_s, set_up.near)

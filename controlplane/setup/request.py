@@ -4,7 +4,7 @@ from controlplane.context import Context
 from controlplane.flow import DST, Flow
 from controlplane.messages import Key, PacketIn, key_of
 from controlplane.paths.routing import Path
-from controlplane.table.announcements import Announcement
+from controlplane.setup.announcements import Announcement, Announcements
 from controlplane.table.records import Record
 from controlplane.table.switch import Switch
 from controlplane.writes.writer import Watcher
@@ -37,7 +37,14 @@ _POLICY = Source()
 
 class SetUp:
     def __init__(
-        self, event: PacketIn, flow: Flow, switch: Switch, history: Record, path: Path, now_s: float
+        self,
+        event: PacketIn,
+        flow: Flow,
+        switch: Switch,
+        history: Record,
+        path: Path,
+        announcements: Announcements,
+        now_s: float,
     ) -> None:
         """`flow` is what its rules are to match."""
         self.event, self.arrived_s = event, now_s
@@ -49,8 +56,8 @@ class SetUp:
         """The match under which the first switch's policy has heard of the packet."""
         self.announced: Announcement | None = None
         """Set if that policy heard of the packet when the packet missed upstream."""
-        self.restarted = False
-        """Whether this flow setup replaces an earlier one of the same packet."""
+        self.downstream = [announcements]
+        """For each of `packets`, what the switches further along have been told of it."""
         self.permit = True
         self.source = _POLICY
         self.near = False
@@ -82,8 +89,9 @@ class SetUp:
         for event in self.packets:
             self.switch.adviser.note_drop(event, self.history, reason)
 
-    def again(self, event: PacketIn) -> "SetUp":
-        """A fresh start for one of its packets."""
-        set_up = SetUp(event, self.heard_as, self.switch, self.history, self.path, self.arrived_s)
-        set_up.restarted = True
-        return set_up
+    def split(self) -> "list[SetUp]":
+        """Return a fresh flow setup for each of the packets."""
+        return [
+            SetUp(event, self.heard_as, self.switch, self.history, self.path, told, self.arrived_s)
+            for event, told in zip(self.packets, self.downstream, strict=True)
+        ]

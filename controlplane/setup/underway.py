@@ -32,6 +32,7 @@ class UnderWay:
         if self._waiting and (earlier := self._waiting.get(_name(set_up))):
             if len(earlier.packets) < MAX_HELD:
                 earlier.packets.append(event)
+                earlier.downstream += set_up.downstream
             else:
                 self._admission.shed(set_up, set_up.path.entrance)
         elif rule := table.rules.get(set_up.key):

@@ -7,7 +7,6 @@ from controlplane.context import Context
 from controlplane.flow import Flow
 from controlplane.messages import PacketIn
 from controlplane.policy import Miss
-from controlplane.table.announcements import Announcement, Announcements
 from controlplane.table.flowtable import FlowTable
 from controlplane.table.records import Record
 
@@ -16,7 +15,6 @@ class Adviser:
     def __init__(self, table: FlowTable, context: Context) -> None:
         self.histories: OrderedDict[Flow, Record] = OrderedDict()
         """The longest unseen first."""
-        self.announcements = Announcements()
         self._table, self._hooks, self._context = table, table.hooks, context
         self._own_flow, self._limit = context.around.own_flow, context.settings.table.history
         classes = context.settings.classes
@@ -42,14 +40,6 @@ class Adviser:
         if self._hooks.on_miss:
             self._hooks.on_miss(self._miss(history, event, now_s))
         return history
-
-    def announce(self, event: PacketIn, flow: Flow, port: int, now_s: float) -> Announcement:
-        """Tell the policy of a packet that has missed upstream and will come in by `port`."""
-        history = self.note_miss(event, flow, port, now_s)
-        history.expect(event.length)
-        announcement = Announcement(flow, history)
-        self.announcements.add(event.packet, announcement, now_s)
-        return announcement
 
     def wants_reply(self, history: Record, event: PacketIn, now_s: float) -> bool:
         if (ask := self._hooks.wants_reply) is None:
