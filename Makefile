@@ -4,7 +4,7 @@ BIN := .venv/bin
 ARGS ?=
 WORKERS ?= $(shell echo $$(($$(getconf _NPROCESSORS_ONLN) + 1)))
 SEEDS ?= 1000
-BENCHMARKS ?= simulation speed sampling records tables verdicts predictive updates queueing wildcard denials ovs curves \
+BENCHMARKS ?= simulation speed growth sampling records tables verdicts predictive updates queueing wildcard denials ovs curves \
 	setups tcp delays costs flood agreement ageing busy large soak
 
 # Without bytecode, each process would first compile every library that it imports.

@@ -78,14 +78,14 @@ class Express:
         return self.in_flight
 
     def on_written(self, event: Written, now_s: float) -> int:
-        """Returns the changes that failed, which the writer then makes."""
+        """Hand refused changes to the writer. Return how many failed for more than a race."""
         if self.in_flight is None or self.in_flight.request != event.request:
             return 0
         changes, self.in_flight, failed = self.in_flight.changes, None, 0
         held = self._writer.ledger.held[_FLOWS]
         for (op, _, key, _), status in zip(changes, event.statuses, strict=False):
             if status is not Status.OK and not (op is Op.DELETE and status is Status.MISSING):
-                failed += 1
+                failed += status is Status.FAILED or status is Status.UNANSWERED
                 if op is Op.DELETE or status is Status.EXISTS or status is Status.UNANSWERED:
                     held[key] = UNKNOWN
                 else:

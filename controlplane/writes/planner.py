@@ -7,6 +7,7 @@ A rule does not wait for the removal that makes its room. That is sent just ahea
 switches seldom reorder. If the rule is refused for a full table all the same, it is tried again.
 """
 
+from collections import OrderedDict
 from collections.abc import Hashable, Mapping
 from typing import Final
 
@@ -28,6 +29,17 @@ Wanted = Mapping[Table, Mapping[Hashable, tuple[object, object]]]
 """The batcher's full rule table."""
 
 
+class _Plan:
+    """The changes that can go now, by kind, and the entries of `flows` that removals free."""
+
+    def __init__(self) -> None:
+        self.removals: list[Change] = []
+        self.rules: list[Change] = []
+        self.others: list[Change] = []
+        self.freed_now = 0
+        self.freed_later = 0
+
+
 class Planner:
     def __init__(self, wanted: Wanted, ledger: Ledger, flow_capacity: int) -> None:
         self._wanted, self._ledger, self._capacity = wanted, ledger, flow_capacity
@@ -36,21 +48,29 @@ class Planner:
     def forget(self) -> None:
         self.due = False
         """Whether a change that waits may now be free to go."""
-        self._waiting: dict[Place, None] = {}
+        self._waiting: dict[Place, None] = {}  # These are planned again at the next chance.
+        # These wait for the response to an update of the same entry. True marks a rule's removal.
+        self._blocked: dict[Place, bool] = {}
+        self._blocked_removals = 0
+        self._roomless: OrderedDict[Place, None] = OrderedDict()  # These wait for a free entry.
+        self._cautious: set[Hashable] = set()  # These rules were refused `_GAMBLES` times.
         self._failed: dict[Place, None] = {}  # until the next poll
         self._refusals: dict[Hashable, int] = {}  # of rules that found the table full
         self._acl = AclSteps(self._ledger, self._difference)
 
     @property
     def idle(self) -> bool:
-        return not self._waiting and self._acl.idle
+        return not (self._waiting or self._blocked or self._roomless) and self._acl.idle
 
     @property
     def has_failures(self) -> bool:
         return bool(self._failed) or self._acl.stuck
 
     def is_waiting(self, table: Table, key: Hashable) -> bool:
-        return bool(self._waiting) and (table, key) in self._waiting
+        if not (self._waiting or self._blocked or self._roomless):
+            return False
+        place = table, key
+        return place in self._waiting or place in self._blocked or place in self._roomless
 
     def look_again(self, table: Table, key: Hashable) -> None:
         self._waiting[table, key] = None
@@ -75,41 +95,66 @@ class Planner:
         waiting.update(touched)
         return waiting
 
-    def plan(self, places: dict[Place, None]) -> list[Change]:
-        """Removals come first, and new rules last."""
-        ledger = self._ledger
-        removals: list[Change] = []
-        rules: list[Change] = []
-        others: list[Change] = []
-        freed_now = freed_later = 0  # of `flows`
-        for table, key in places:
-            if table is _ACL:
-                self._acl.add(key)
-            elif key in ledger.changing[table] or (ledger.ceded and key in ledger.ceded):
-                self._waiting[table, key] = None
-                freed_later += table is _FLOWS and key not in self._wanted[table]
-            elif change := self._difference(table, key):
-                op, _, _, _ = change
-                if op is _DELETE:
-                    removals.append(change)
-                    freed_now += table is _FLOWS
-                else:
-                    (rules if op is _ADD and table is _FLOWS else others).append(change)
-            else:
-                self._refusals.pop(key, None)
-        if (going := self._how_many_go(len(rules), freed_now, freed_later)) < len(rules):
-            self._waiting.update({(table, key): None for _, table, key, _ in rules[going:]})
-            del rules[going:]
-        return removals + others + self._acl.take() + rules
+    def plan(self, places: dict[Place, None], more_queued: bool) -> list[Change]:
+        """Return the changes that can go now: removals first, and new rules last.
 
-    def _how_many_go(self, rules: int, freed_now: int, freed_later: int) -> int:
+        Rules that have waited for a free entry go before newer ones, and are added to `places`.
+        `more_queued` says that the batcher holds updates which it has not merged yet.
+        """
+        plan = _Plan()
+        for table, key in places:
+            self._sort(table, key, plan)
+        going = self._how_many_go(plan, more_queued)
+        newer = plan.rules
+        plan.rules = []
+        while self._roomless and len(plan.rules) < going:
+            (table, key), _ = self._roomless.popitem(last=False)
+            places[table, key] = None
+            self._sort(table, key, plan)
+        going -= len(plan.rules)
+        for _, table, key, _ in newer[going:]:
+            self._roomless[table, key] = None
+        return plan.removals + plan.others + self._acl.take() + plan.rules + newer[:going]
+
+    def _sort(self, table: Table, key: Hashable, plan: _Plan) -> None:
+        """Put the change that an entry needs into the plan, or among the changes that wait."""
+        ledger = self._ledger
+        if self._blocked:
+            self._blocked_removals -= self._blocked.pop((table, key), False)
+        if self._roomless:
+            self._roomless.pop((table, key), None)
+        if table is _ACL:
+            self._acl.add(key)
+        elif key in ledger.changing[table]:
+            removal = table is _FLOWS and key not in self._wanted[table]
+            self._blocked[table, key] = removal
+            self._blocked_removals += removal
+        elif ledger.ceded and key in ledger.ceded:
+            self._waiting[table, key] = None
+            plan.freed_later += table is _FLOWS and key not in self._wanted[table]
+        elif change := self._difference(table, key):
+            op, _, _, _ = change
+            if op is _DELETE:
+                plan.removals.append(change)
+                plan.freed_now += table is _FLOWS
+            else:
+                (plan.rules if op is _ADD and table is _FLOWS else plan.others).append(change)
+        elif self._refusals:
+            self._refusals.pop(key, None)
+            self._cautious.discard(key)
+
+    def _how_many_go(self, plan: _Plan, more_queued: bool) -> int:
         """A rule with no room waits only if room is to come. If not, the switch will refuse it."""
         ledger = self._ledger
+        rules = len(plan.rules) + len(self._roomless)
+        freed_later = plan.freed_later + self._blocked_removals
         room = self._capacity - len(ledger.held[_FLOWS]) - ledger.adding
-        if self._refusals and _GAMBLES in self._refusals.values():
-            freed_later += ledger.removing + freed_now
+        if self._cautious:
+            freed_later += ledger.removing + plan.freed_now
         else:
-            room += ledger.removing + freed_now
+            room += ledger.removing + plan.freed_now
+        if more_queued:  # The flow cache may have filled an entry whose removal is still queued.
+            return max(room, 0)
         return max(room, rules - freed_later, 0)
 
     def _difference(self, table: Table, key: Hashable) -> Change | None:
@@ -125,11 +170,18 @@ class Planner:
         """Returns whether the change has failed, and so is left until the next poll."""
         op, table, key, _ = change
         refusals = self._refusals.pop(key, 0) if self._refusals else 0
+        if refusals:
+            self._cautious.discard(key)
+        if self._blocked and (table, key) in self._blocked:
+            self._blocked_removals -= self._blocked.pop((table, key))
+            self._waiting[table, key] = None
         if self._ledger.end(change, status):
             return False
         failed = (op, status) not in _MISTAKEN
         if status is Status.FULL and table is _FLOWS and refusals < _GAMBLES:
             self._refusals[key], failed = refusals + 1, False
+            if refusals + 1 == _GAMBLES:
+                self._cautious.add(key)
         if table is _ACL:
             self._acl.put_back(key, failed)
         else:

@@ -107,7 +107,7 @@ class Writer:
 
     def _plan(self, touched: dict[Place, None], now_s: float) -> None:
         places = self.planner.with_waiting(touched)
-        changes = self.planner.plan(places)
+        changes = self.planner.plan(places, more_queued=bool(self.batcher.store))
         self.ledger.begin(changes)
         for start in range(0, len(changes), MAX_CHANGES):
             self._planned.append(changes[start : start + MAX_CHANGES])

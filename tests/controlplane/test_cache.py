@@ -1,4 +1,5 @@
 import hashlib
+import random
 
 import pytest
 from hypothesis import given
@@ -129,3 +130,14 @@ def test_bursts_of_mice_do_not_flush_the_elephants():
     )
     assert ours >= 0.95
     assert shared < 0.8
+
+
+@pytest.mark.parametrize("mode", ["auto", "threshold", "one-by-one"])
+@pytest.mark.parametrize("delay_s", [0, 0.004])
+def test_no_update_fails_when_the_cache_and_the_controller_race_for_entries(mode, delay_s):
+    pick = random.Random(5).randrange
+    options = {"policy": "lru", "topology": "linear,2", "table__size": 3, "cache__entries": 64}
+    packets = [(i / 700, pick(9)) for i in range(700)]
+    result = simulate(None, packets, "bmv2", batch__mode=mode, control_delay_s=delay_s, **options)
+    assert result["cache_hits"] > 100
+    assert result["updates_failed"] == 0
