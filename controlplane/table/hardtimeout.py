@@ -3,31 +3,49 @@
 P4Runtime has no such timeout, so the controller keeps the time.
 """
 
-import dis
+import inspect
 from collections import deque
-from types import FunctionType
+from dataclasses import fields
+from numbers import Real
 
+from controlplane.messages import TIME_TOLERANCE_S
 from controlplane.policy import Policy
 from controlplane.schedule import Schedule
 from controlplane.table.flowtable import FlowTable
 from controlplane.table.records import Entry
 
-_NAME = "hard_timeout"
+
+def keeps_the_name(policy: Policy) -> bool:
+    """Return whether `hard_timeout` means something of the policy's own.
+
+    Policies were written before `Policy` had this option, and some use the name. Only a class with
+    methods of its own can use it, and its declaration decides, never what those methods do.
+    """
+    own_classes = [c for c in type(policy).__mro__ if not c.__module__.startswith("controlplane.")]
+    if not any(
+        inspect.isfunction(member) and not name.startswith("__")
+        for own_class in own_classes
+        for name, member in vars(own_class).items()
+    ):
+        return False
+    (declared,) = [str(field.type) for field in fields(policy) if field.name == "hard_timeout"]
+    allows_none = "None" in declared or "Optional" in declared
+    return not (allows_none and is_valid(policy.hard_timeout))
+
+
+def is_valid(hard_timeout: object) -> bool:
+    return hard_timeout is None or (isinstance(hard_timeout, Real) and float(hard_timeout) >= 0.001)
 
 
 def hard_timeout_of(policy: Policy) -> object:
-    """None also where a policy both defines and uses the name. It then means what it does there."""
-    classes = [vars(kind) for kind in type(policy).__mro__ if kind not in Policy.__mro__]
-    methods = [m for members in classes for m in members.values() if isinstance(m, FunctionType)]
-    written = [m for m in methods if m.__code__.co_filename != "<string>"]  # not by @dataclass
-    uses = {i.opname for m in written for i in dis.get_instructions(m) if i.argval == _NAME}
-    declared = any(_NAME in members for members in classes) or "STORE_ATTR" in uses
-    return None if declared and "LOAD_ATTR" in uses else policy.hard_timeout
+    return None if keeps_the_name(policy) else policy.hard_timeout
 
 
 class HardTimeout:
     def __init__(self, table: FlowTable, timeout_s: float, schedule: Schedule) -> None:
-        self._table, self._timeout_s, self._schedule = table, timeout_s, schedule
+        self._table = table
+        self._timeout_s = timeout_s - TIME_TOLERANCE_S
+        self._schedule = schedule
         self._rules: deque[Entry] = deque()  # the oldest first
         self._due = False
 

@@ -30,16 +30,14 @@ def defines(policy: Policy, name: str) -> bool:
 
 
 def hears_drops(policy: Policy) -> bool:
-    """A method of that name that takes other arguments, or that its class calls, is its own."""
+    """Return whether `on_drop` is the hook, and not an older method of the policy's own."""
     if not defines(policy, "on_drop"):
         return False
     try:
-        inspect.signature(policy.on_drop).bind(None, "")
+        arguments = inspect.signature(policy.on_drop).bind(None, "").arguments
     except (TypeError, ValueError):
         return False
-    members = [member for kind in type(policy).__mro__ for member in vars(kind).values()]
-    others = [m for m in members if inspect.isfunction(m) and m.__name__ != "on_drop"]
-    return not any("on_drop" in method.__code__.co_names for method in others)
+    return not arguments.keys() & {"rule", "flow", "now_s"}
 
 
 def is_rank(rank: object) -> bool:

@@ -50,6 +50,29 @@ def test_a_policy_that_has_its_own_use_for_that_name_keeps_it():
         assert api.simulate(set=FLOOD, policy=Own(), duration=1).dropped
 
 
+def test_a_policy_that_calls_its_own_on_drop_is_told_what_that_name_means():
+    class Older(api.Policy):
+        def on_drop(self, rule, now_s):
+            assert isinstance(rule, api.Rule)
+
+        def on_remove(self, rule, reason, now_s):
+            self.on_drop(rule, now_s)
+
+    class Calling(api.Policy):
+        heard = False
+
+        def on_drop(self, miss, reason):
+            self.heard = True
+
+        def on_close(self, rule, now_s):
+            self.on_drop(None, "closed")
+
+    with pytest.warns(UserWarning, match="its on_drop hears of no drops"):
+        assert api.simulate(set=FLOOD, policy=Older(), duration=1).dropped
+    with pytest.warns(UserWarning, match="the policy calls on_drop too"):
+        assert api.simulate(set=FLOOD, policy=Calling(), duration=1).policies["s1"].heard
+
+
 def test_a_limit_on_one_source_and_its_columns(tmp_path):
     traffic = [{"kind": "stream", "flows": 30, "rate_pps": 2}, {"kind": "stream", "start_s": 1}]
     options = {"set": {"traffic": traffic}, "policy": "fixed:evict=none", "duration": 3}

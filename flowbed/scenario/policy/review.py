@@ -4,15 +4,16 @@ import ast
 import dataclasses
 import difflib
 import inspect
+import re
 import textwrap
 from collections import deque
 from collections.abc import Collection, Iterator
-from numbers import Real
+from contextlib import suppress
 from typing import get_args
 
 from controlplane import Eviction, Handover, Policy, Replies
 from controlplane.errors import InputError
-from controlplane.table.hardtimeout import hard_timeout_of
+from controlplane.table.hardtimeout import hard_timeout_of, is_valid, keeps_the_name
 from controlplane.table.hooks import HOOKS, defines, hears_drops
 
 _CHOICES = {
@@ -26,6 +27,17 @@ _CHOICES = {
 def _own_classes(policy: Policy) -> list[type]:
     classes = type(policy).__mro__
     return [c for c in classes if c is not object and not c.__module__.startswith("controlplane.")]
+
+
+def _uses(policy: Policy, attribute: str) -> bool:
+    """Return whether the source of another method names `self.<attribute>`. It decides warnings."""
+    for own_class in _own_classes(policy):
+        for name, member in vars(own_class).items():
+            if inspect.isfunction(member) and name != attribute and not name.startswith("__"):
+                with suppress(OSError):  # A class that was typed at a prompt has no source.
+                    if re.search(rf"self\.{attribute}\b", inspect.getsource(member)):
+                        return True
+    return False
 
 
 def settle(policy: Policy, given: Collection[str]) -> list[str]:
@@ -47,10 +59,20 @@ def settle(policy: Policy, given: Collection[str]) -> list[str]:
             warnings.append(
                 f"{name}={value!r} is not one of {', '.join(choices)}, and is taken as {meant}"
             )
-    hard_s = hard_timeout_of(policy)
-    if hard_s is not None and not (isinstance(hard_s, Real) and float(hard_s) >= 0.001):
+    if not is_valid(hard_s := hard_timeout_of(policy)):
         name = type(policy).__name__
         raise InputError(f"policy {name}: hard_timeout={hard_s!r}: give seconds, from 0.001 up")
+    if keeps_the_name(policy):
+        warnings.append(
+            "hard_timeout is taken as this policy's own attribute, so the controller applies no "
+            "hard timeout. For a hard timeout, declare `hard_timeout: float | None = SECONDS`; "
+            "otherwise rename the attribute"
+        )
+    elif hard_s is not None and "hard_timeout" not in given and _uses(policy, "hard_timeout"):
+        warnings.append(
+            f"the controller removes each rule {hard_s} s after its install, because the policy "
+            "sets hard_timeout. If the policy's methods mean something else by that name, rename it"
+        )
     ordering = [name for name in ("victim", "rank") if defines(policy, name)]
     if ordering and policy.evict != "bypass" and ("evict" in given or policy.evict != Policy.evict):
         warnings.append(f"evict={policy.evict} has no effect, since {ordering[0]} decides")
@@ -98,7 +120,12 @@ def slips(policy: Policy) -> Iterator[str]:
         if not callable(getattr(policy, name)):
             yield f"its {name} is not a method, so it has no effect"
     if "on_drop" in methods and not hears_drops(policy):
-        yield "its on_drop hears of no drops, since it calls that itself or takes no (miss, reason)"
+        yield "its on_drop hears of no drops, because its parameters are not (miss, reason)"
+    elif "on_drop" in methods and _uses(policy, "on_drop"):
+        yield (
+            "the controller calls on_drop for each packet that it drops, and the policy calls "
+            "on_drop too. If the method is not meant as the hook, rename it"
+        )
     if "evict" in methods:
         yield "evict is an option, not a method; did you mean victim?"
     try:
