@@ -15,6 +15,8 @@ from flowbed import read_trace
 from flowbed.cli import main
 from flowbed.live.checks import BMV2, live_checks, search_path, unshare
 from flowbed.live.folder import runs_root
+from flowbed.sim.channel import Channel
+from flowbed.sim.simulator import Simulator
 
 settings.register_profile(
     "seeded",
@@ -26,6 +28,23 @@ settings.register_profile(
 settings.load_profile("seeded")
 # A shell's background job ignores Ctrl-C, and the commands that tests interrupt would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def no_simulation_loses_a_packet():
+    """`lost` is a remainder, so a result's counts add up even if the simulator loses packets."""
+    run = Simulator.run
+
+    def checked(simulator):
+        result = run(simulator)
+        # A test's own channel may lose packets on purpose.
+        if type(simulator.channel) is Channel and not result["partial"]:
+            assert "lost" not in result["dropped"], result["dropped"]
+        return result
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Simulator, "run", checked)
+        yield
 
 
 @pytest.fixture(scope="session")
