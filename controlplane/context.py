@@ -28,6 +28,8 @@ class Surroundings:
     own_flow: Callable[[Flow], Flow] | None = None
     """Gives a flow on the wire its own addresses back."""
     log: Log | None = None
+    sample: float = 1.0
+    """The fraction of the connections that the run keeps."""
 
 
 class Context:
@@ -42,6 +44,8 @@ class Context:
         self.routes = Routes(topology)
         self.contacts_zero_s = math.inf
         """When the controller acts on time 0 of the links' contacts."""
+        self.sample_was_read = False
+        """Whether the policy has read `table.sample`, and so knows that a run may be sampled."""
         self.now_s = 0.0
         """Of the engine's latest call, for what a policy does from inside a hook."""
         self.commands: list[Command] = []

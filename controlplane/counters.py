@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Final
 
+from controlplane.messages import TIME_TOLERANCE_S
+
 _STEPS_PER_OCTAVE: Final = 16
 _LEAST_S: Final = 1e-6
 
@@ -43,7 +45,7 @@ class PeakRate:
 
     def add(self, now_s: float) -> None:
         recent_s = self._recent_s
-        while recent_s and recent_s[0] + 1 <= now_s:
+        while recent_s and recent_s[0] + 1 <= now_s + TIME_TOLERANCE_S:
             recent_s.popleft()
         recent_s.append(now_s)
         self.peak = max(self.peak, len(recent_s))

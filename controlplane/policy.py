@@ -72,6 +72,13 @@ class Table(Protocol):
     def capacity(self) -> int: ...
 
     @property
+    def sample(self) -> float:
+        """The fraction of the connections that `--sample` keeps, or 1.
+
+        `capacity` is already scaled by it. A policy must scale its own sizes and rates.
+        """
+
+    @property
     def random(self) -> random.Random:
         """Seeded by the run's seed and the switch."""
 

@@ -48,7 +48,7 @@ class Adaptive(Policy):
             timeout_s = flow.timeout_s + 1
         elif (
             flow.rate_pps < self.bypass_below_pps
-            and miss.now_s - flow.removed_s > self.bypass_after_s
+            and round(miss.now_s - flow.removed_s, 9) > self.bypass_after_s
         ):
             return None
         else:

@@ -13,6 +13,7 @@ from pydantic import Field
 from controlplane import Eviction, Miss, Policy, Table
 
 CROWDED_IDLE_S = 0.1
+"""At the flow limit, the revalidator removes the rules that have been idle for longer than this."""
 
 
 @dataclass
@@ -23,7 +24,7 @@ class Ovs(Policy):
     max_idle: float = 10_000
     """The idle timeout, in ms."""
     max_revalidator: float = 500
-    """Between sweeps, in ms."""
+    """The time between revalidator passes, in ms. `max_idle` takes its place if that is less."""
 
     def __post_init__(self) -> None:
         for name, least in (("max_idle", 500), ("max_revalidator", 100)):
@@ -32,16 +33,17 @@ class Ovs(Policy):
 
     def on_start(self, table: Table) -> None:
         self._table = table
-        table.keep_free(max(table.capacity - self.flow_limit, 0))
+        flow_limit = max(round(self.flow_limit * table.sample), 1)
+        table.keep_free(max(table.capacity - flow_limit, 0))
 
     def timeout_s(self, miss: Miss) -> float:
         return self.max_idle / 1000
 
     def poll_interval_s(self, now_s: float) -> float:
-        return self.max_revalidator / 1000
+        return min(self.max_idle, self.max_revalidator) / 1000
 
     def on_tick(self, now_s: float) -> None:
         if self._table.full:
             for rule in self._table.rules:
-                if now_s - rule.last_hit_s > CROWDED_IDLE_S:
+                if round(now_s - rule.last_hit_s, 9) > CROWDED_IDLE_S:
                     self._table.expire(rule)

@@ -1,4 +1,4 @@
-"""A packet threshold, which is how connections reach Linux's flowtable (Kubernetes' KEP-4963).
+"""A packet threshold, which is how connections can be offloaded to Linux's flowtable.
 
 A flow gets its rule at its N-th packet, and the earlier ones are forwarded without. The count
 starts again after a silence that a rule would not have outlasted. A full table evicts nothing.
@@ -12,6 +12,9 @@ from typing import Annotated, NamedTuple
 from pydantic import Field
 
 from controlplane import Eviction, Flow, Miss, Policy, Table
+
+ROUNDING_S = 5e-10
+"""A silence that equals the timeout restarts the count, however its times were rounded."""
 
 
 class _Count(NamedTuple):
@@ -34,7 +37,7 @@ class Threshold(Policy):
 
     def on_miss(self, miss: Miss) -> None:
         counts, name = self._counts, self._name(miss.flow)
-        while counts and next(iter(counts.values())).ends_s <= miss.now_s:
+        while counts and next(iter(counts.values())).ends_s <= miss.now_s + ROUNDING_S:
             counts.popitem(last=False)
         before = counts.pop(name).packets if name in counts else 0
         counts[name] = _Count(before + 1, miss.now_s + self.timeout)

@@ -82,7 +82,6 @@ class FlowTable:
         rule = Entry(key, action, history, path.entrance, self._writer.submitted, now_s)
         self._counters.installs += 1
         self.tally.installs += 1
-        self.tally.install_rate.add(now_s)
         self.tally.timeouts[two_figures(timeout_s)] += 1
         self.add(rule, reason)
         return rule

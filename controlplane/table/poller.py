@@ -44,14 +44,14 @@ class Poller:
         self._finishing = False
         self._read: Read | None = None
         self._requests = 0
-        self._sent_s = self._began_s = self._audited_s = self._answered_s = -math.inf
+        self._sent_s = self.began_s = self._audited_s = self._answered_s = -math.inf
 
     @property
     def patience_s(self) -> float:
         return ANSWER_TIMEOUT_S + self._distance.round_trip_s
 
     def rested(self, now_s: float) -> bool:
-        return not (self._read or self._slices) and now_s >= self._free_s and now_s > self._began_s
+        return not (self._read or self._slices) and now_s >= self._free_s and now_s > self.began_s
 
     def abandon(self) -> None:
         self._read, self._finishing = None, False
@@ -66,14 +66,14 @@ class Poller:
             self._writer.planner.retry()  # failed writes must not wait for a read to succeed
         if self._read:
             return
-        if self._slices or now_s < self._free_s or now_s - self._began_s < rest_s:
+        if self._slices or now_s < self._free_s or now_s < self.began_s + rest_s:
             self._writer.planner.retry()
             return
         held = self._writer.ledger.held
         others = sum(len(held[table]) for table in _AUDITED)
         if audit := now_s - self._audited_s > max(AUDIT_INTERVAL_S, others / AUDITS_PER_S):
             self._audited_s = now_s
-        self._began_s = now_s
+        self.began_s = now_s
         self._counters.polls += 1
         if max(len(held[Table.FLOWS]), others * audit) <= self._whole:
             self._send(audit, None, now_s)

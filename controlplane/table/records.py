@@ -7,7 +7,7 @@ import math
 from functools import partial
 
 from controlplane.flow import Flow
-from controlplane.messages import Action, Key
+from controlplane.messages import TIME_TOLERANCE_S, Action, Key
 from controlplane.paths.topology import Port
 from controlplane.rule import History, Rule
 
@@ -55,7 +55,7 @@ class Record(History):
 
     def saw(self, packets: int, at_s: float) -> None:
         elapsed_s = at_s - self.count_since_s
-        if elapsed_s >= 1:
+        if elapsed_s >= 1 - TIME_TOLERANCE_S:
             self.past_pps = self.count / elapsed_s
             self.count, self.count_since_s = 0.0, at_s
         self.count = count = self.count + packets

@@ -133,6 +133,10 @@ class Switch:
         if write is None or write.request != event.request:  # it has been given up
             return
         self._ageing.on_written(write)
+        for i, (op, table, _, _) in enumerate(write.changes):
+            applied = not event.statuses or event.statuses[i] is m.Status.OK
+            if applied and op is m.Op.ADD and table is _FLOWS:
+                self.tally.install_rate.add(now_s)
         if event.statuses:
             counters.room_refusals += event.statuses.count(m.Status.FULL)
         if near:
@@ -199,8 +203,18 @@ class Switch:
             self._give_up_writes(now_s - self._poller.patience_s, now_s)
             if now_s - self._probed_s > 0.9 * PROBE_EVERY_S:
                 self._probe(now_s)
-            self._poller.poll(now_s, wanted_s - interval_s)
+            if wanted_s <= PROBE_EVERY_S:
+                self._poller.poll(now_s, 0.0)
+            else:  # A long interval can end between two probes.
+                self._poller.poll(now_s, wanted_s)
+                if now_s < (due_s := self._poller.began_s + wanted_s) < now_s + interval_s:
+                    self._context.schedule.at(due_s, partial(self._read_tables, wanted_s))
         return interval_s
+
+    def _read_tables(self, interval_s: float, now_s: float) -> None:
+        if self.connected:
+            self._context.stirred[self.name] = None
+            self._poller.poll(now_s, interval_s)
 
     def _probe(self, now_s: float) -> None:
         self._probed_s = now_s

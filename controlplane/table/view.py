@@ -53,6 +53,11 @@ class View:
         raise TypeError("a table cannot be pickled, but list(table.rules) can")
 
     @property
+    def sample(self) -> float:
+        self._context.sample_was_read = True
+        return self._context.around.sample
+
+    @property
     def full(self) -> bool:
         return self._table.full
 

@@ -74,13 +74,14 @@ class Experiment:
     ) -> Controller:
         if make_policy is None and self.policy.optimal:
             raise InputError("policy optimal sees the future, so it runs only in the simulator")
+        own_flow = self.traffic.own_flow if self.traffic.own else None
         return Controller(
             scaled(self.scenario),
             topology or self.topology,
             make_policy or self.policy.factory(),
             [update for at_s, update in self.acl if not at_s],
             permit_by_default=self.scenario.acl.default == "permit",
-            around=Surroundings(last_hit, self.traffic.own_flow if self.traffic.own else None, log),
+            around=Surroundings(last_hit, own_flow, log, self.scenario.sample),
             **options,
         )
 

@@ -54,6 +54,11 @@ class Timers:
             self._notify(m.Notices(self._switch.name, slots), now_s)
 
 
+def _expiry_s(idle_from_s: float, entry: Entry) -> float:
+    """A packet that comes exactly one timeout after the last finds the rule gone."""
+    return idle_from_s + (entry.action.timeout_s - m.TIME_TOLERANCE_S)
+
+
 class ExactExpiry:
     """The ideal switch tells of each rule at the moment that it has been idle for its timeout."""
 
@@ -65,7 +70,7 @@ class ExactExpiry:
         for _, _, key, action in changes:
             timed = type(action) is m.Action and action.timeout_s < math.inf
             if timed and (entry := self._switch.flows.get(key)):
-                self._watch(entry, now_s + entry.action.timeout_s)
+                self._watch(entry, _expiry_s(now_s, entry))
 
     def _watch(self, entry: Entry, due_s: float) -> None:
         if due_s in self._due:
@@ -78,7 +83,7 @@ class ExactExpiry:
         idle = []
         for entry in self._due.pop(now_s):
             if self._switch.flows.get(entry.key) is entry:
-                due_s = entry.cell.hit_s + entry.action.timeout_s
+                due_s = _expiry_s(entry.cell.hit_s, entry)
                 if due_s <= now_s:
                     idle.append(entry.key)
                     due_s = now_s + 2 * SWEEP_S  # as BMv2, it repeats a notice

@@ -1,6 +1,10 @@
+import numpy as np
+import pytest
+
+import flowbed as api
 from controlplane import messages as m
 from flowbed.sim.channel import Channel
-from tests.rig import simulator
+from tests.rig import simulator, trace
 
 
 def test_polling_takes_a_bounded_share_of_a_large_switch_and_holds_no_set_up_for_long():
@@ -61,3 +65,22 @@ def test_a_write_that_lands_after_it_was_given_up_leaves_no_rule_in_a_large_tabl
     assert (
         sim.switches["s1"].flows.keys() == sim.channel.controller.switches["s1"].table.rules.keys()
     )
+
+
+@pytest.mark.parametrize("interval_s", [0.4, 1, 1.5, 2, 3.25])
+@pytest.mark.parametrize("delay_s", [0, 0.05])
+def test_polls_come_at_the_interval_that_the_policy_asks_for(interval_s, delay_s):
+    class Timed(api.Policy):
+        def on_start(self, table):
+            self.ticks_s = []
+
+        def poll_interval_s(self, now_s):
+            return interval_s
+
+        def on_tick(self, now_s):
+            self.ticks_s.append(now_s)
+
+    options = {"topology": "linear,3", "control_delay_s": delay_s}
+    result = api.simulate(trace=trace([(0, 0), (11, 1)]), policy=Timed(), set=options)
+    for policy in result.policies.values():
+        assert np.diff(policy.ticks_s)[-2:] == pytest.approx([interval_s] * 2, abs=0.11)

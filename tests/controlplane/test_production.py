@@ -100,3 +100,81 @@ def test_hit_shares_are_of_what_reaches_the_watched_switch():
     )
     assert (first.hit_share, first.byte_hit_share, first.peak_installs_per_s) == (3 / 8, 0.75, 3)
     assert last.hit_share == 1
+
+
+def test_reading_the_hard_timeout_does_not_turn_it_off():
+    class Assigned(Policy):
+        hard_timeout = 1.25
+
+        def timeout_s(self, miss):
+            return 10 * self.hard_timeout
+
+    @dataclass
+    class Declared(Assigned):
+        hard_timeout: float | None = 1.25
+
+    @dataclass
+    class WithoutMethods(Policy):
+        hard_timeout: float = 1.25
+
+    made = trace([(t / 2, 0) for t in range(6)])
+    for policy in (Assigned(), Declared()):
+        with pytest.warns(UserWarning, match="removes each rule 1.25 s after its install"):
+            assert api.simulate(trace=made, policy=policy).packet_ins == 2
+    result = api.simulate(trace=made, policy=WithoutMethods())
+    assert (result.packet_ins, result.warnings) == (2, [])
+
+
+@pytest.mark.parametrize("value", [0, "off", {}])
+def test_a_hard_timeout_that_is_no_timeout_is_the_policys_own_and_is_warned_of(value):
+    class Own(Policy):
+        def __init__(self):
+            super().__init__()
+            self.hard_timeout = value
+
+        def timeout_s(self, miss):
+            return 1.0
+
+    with pytest.warns(UserWarning, match="applies no hard timeout"):
+        assert api.simulate(trace=trace([(0, 0), (0.5, 0)]), policy=Own()).packet_ins == 1
+
+
+@pytest.mark.parametrize(
+    ("policy", "packet_ins"),
+    [
+        ("fixed:timeout=0.3", 200),
+        ("fixed:timeout=0.301", 1),
+        ("lru:hard_timeout=0.6", 100),
+        ("threshold:packets=2,timeout=0.3", 200),
+    ],
+)
+def test_a_gap_that_equals_the_timeout_always_misses(policy, packet_ins):
+    packets = [(round(i * 0.3, 1), 0) for i in range(200)]
+    assert simulate(packets=packets, policy=policy)["packet_ins"] == packet_ins
+    (point,) = api.curves(trace=trace(packets), timeout=0.3).timeout
+    assert (point["packet_ins"], point["peak_occupancy"]) == (200, 1)
+
+
+def test_ovs_sweeps_at_the_lesser_of_its_two_periods():
+    packets = [(t, 0) for t in range(10)]
+    for options in ("max-idle=2000,max-revalidator=9000", "max-idle=9000,max-revalidator=2000"):
+        assert simulate(packets=packets, policy=f"ovs:{options}")["polls"] == 5
+
+
+def test_a_sample_scales_the_flow_limit_and_warns_of_a_policy_that_ignores_it():
+    class Unaware(Policy):
+        pass
+
+    class Aware(Policy):
+        def on_start(self, table):
+            self.sample = table.sample
+
+    flood = {"duration_s": 1, "traffic": [{"kind": "flood", "rate_pps": 2000}]}
+    results = [
+        simulate(flood, policy="ovs:flow-limit=400", table__size=4000, sample=0.5),
+        api.simulate(flood, policy=Aware(), sample=0.5),
+    ]
+    assert [result["warnings"] for result in results] == [[], []]
+    assert (results[0]["peak_occupancy"], results[1].policies["s1"].sample) == (400, 0.5)
+    with pytest.warns(UserWarning, match=r"never read table\.sample"):
+        api.simulate(flood, policy=Unaware(), sample=0.5)

@@ -13,6 +13,7 @@ from controlplane.writes.distance import Distance
 from controlplane.writes.express import Express
 from controlplane.writes.window import GAP_S, MAX_CHANGES, MAX_CHANGES_IN_FLIGHT, MAX_REQUESTS
 from controlplane.writes.writer import Writer
+from tests.rig import simulate
 
 ADD, MODIFY, DELETE = Op
 FLOWS, ACL = Table.FLOWS, Table.ACL
@@ -240,3 +241,10 @@ def test_a_stream_of_new_permits_does_not_keep_a_deny_out():
         writer.put(ACL, turn, True)
         writer.on_written(writer.next_write(turn), [], turn + 0.05)
     assert "deny" in writer.ledger.held[ACL]
+
+
+def test_the_peak_install_rate_counts_only_rules_that_the_switch_has_applied():
+    packets = [(i / 100, i) for i in range(300)]
+    options = {"policy": "lru", "control_delay_s": 0.05, "batch__mode": "one-by-one"}
+    result = simulate(packets=packets, timing="bmv2", **options)
+    assert (result["installs"], result["peak_installs_per_s"]) == (300, 10)

@@ -77,11 +77,12 @@ class Predictive(Policy):
         self._asked *= math.exp(self._asked_s - now_s)
         self._asked_s = now_s
         entries, capacity = len(self.table.rules), self.table.capacity
-        interval_s = max(SLOW_POLL_S, entries / CALM_READS_PER_S)
+        to_read = entries / self.table.sample  # A sampled read takes as long as the whole table's.
+        interval_s = max(SLOW_POLL_S, to_read / CALM_READS_PER_S)
         if entries >= PRESSURE * capacity and self._asked:
             turnover_s = TURNOVER * capacity / self._asked
             interval_s = min(
-                interval_s, max(FAST_POLL_S, turnover_s, entries / PRESSED_READS_PER_S)
+                interval_s, max(FAST_POLL_S, turnover_s, to_read / PRESSED_READS_PER_S)
             )
         return min(interval_s, LONGEST_POLL_S)
 

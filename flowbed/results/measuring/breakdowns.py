@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from controlplane.controller import Controller
+from controlplane.messages import TIME_TOLERANCE_S
 from controlplane.policies.adaptive import load_mode
 from flowbed.inputs.traces.trace import Array, Packets
 from flowbed.results.measuring.recorder import AFTER_HANDOVER_S, Recorder, Sample
@@ -22,9 +23,8 @@ def mean_occupancy(first: Sample, last: Sample) -> float:
 def bursts(packets: Packets) -> int:
     """How often a flow sent after a second or more of silence, first packets included."""
     order = np.argsort(packets.flow, kind="stable")
-    return 1 + int(
-        ((np.diff(packets.flow[order]) != 0) | (np.diff(packets.time_s[order]) >= 1)).sum()
-    )
+    after_silence = np.diff(packets.time_s[order]) >= 1 - TIME_TOLERANCE_S
+    return 1 + int(((np.diff(packets.flow[order]) != 0) | after_silence).sum())
 
 
 def by_class(experiment: Experiment, controller: Controller, packets: Packets) -> Result:

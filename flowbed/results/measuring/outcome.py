@@ -164,6 +164,12 @@ def _policy_warnings(experiment: Experiment, recorder: Recorder) -> Iterator[str
             f"policy {name}: it gave no flow a rule, so every packet went through the controller; "
             "does timeout_s lack a return?"
         )
+    sample = experiment.scenario.sample
+    if sample < 1 and experiment.policy.version and not recorder.controller.context.sample_was_read:
+        yield (
+            f"policy {name} never read table.sample. This run keeps {sample:g} of the connections "
+            "and of the table, so multiply any size or rate of the policy's own by table.sample"
+        )
     policy = recorder.controller.switches[experiment.watch].policy
     for attribute, size in shared_state(policy).items():
         if size != recorder.shared.get(attribute):

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from controlplane.messages import TIME_TOLERANCE_S
 from flowbed.inputs.traces.trace import Array
 from flowbed.studies.curves.distances import stack_distances
 
@@ -61,7 +62,8 @@ class Reuse:
 
     def _runs(self, timeout_s: float) -> tuple[Array, Array]:
         """Whether each packet is the first of its key after such a silence, and the last before."""
-        first = (self._previous < 0) | (self._previous_s + min(timeout_s, 1e300) <= self.time_s)
+        expiry_s = self._previous_s + min(timeout_s - TIME_TOLERANCE_S, 1e300)
+        first = (self._previous < 0) | (expiry_s <= self.time_s)
         last = np.ones(len(first), bool)
         last[self._previous[~first]] = False
         return first, last
@@ -86,7 +88,7 @@ class Reuse:
 
     def _counts(self, missing: Array, installing: Array, ending: Array, timeout_s: float) -> Counts:
         starts_s = self.time_s[installing]
-        occupancy = self._occupancy(starts_s, self.time_s[ending] + timeout_s)
+        occupancy = self._occupancy(starts_s, self.time_s[ending] + (timeout_s - TIME_TOLERANCE_S))
         size = int(self._length[missing].sum(dtype=int))
         return Counts(int(np.count_nonzero(missing)), size, len(starts_s), *occupancy)
 
