@@ -31,7 +31,7 @@ from flowbed.scenario.acl import acl_updates, for_replay, ipv6_prefixes
 from flowbed.scenario.options import Interval, Scenario
 from flowbed.scenario.policy.spec import PolicySpec
 from flowbed.scenario.scaling import scaled
-from flowbed.scenario.traffic import Placed, Read, depends_on, place_traffic
+from flowbed.scenario.traffic import Placed, Read, depends_on, place_traffic, window_of
 from flowbed.traffic.placement import Traffic
 from flowbed.traffic.sources import Capture
 
@@ -118,8 +118,12 @@ def prepare(
     read: Read = _read,
     policy: PolicySpec | None = None,
     known: dict[str, Placed] | None = None,
+    window: Window | None = None,
 ) -> Experiment:
-    """`policy` stands for the scenario's. Traffic is taken from `known`, or added to it."""
+    """`policy` stands for the scenario's. Traffic is taken from `known`, or added to it.
+
+    With `window`, the traffic is cut from that of the whole run.
+    """
     if policy is None:
         policy = PolicySpec.parse(scenario.policy)
         if policy.name not in scenario.policy:  # it was spelled otherwise
@@ -137,8 +141,12 @@ def prepare(
     hosts = network.routed_hosts(bool(scenario.traffic) or is_built_in(scenario.topology))
     acl, known = _acl(scenario, warnings), {} if known is None else known
     named = ipv6_prefixes(update for _, update in acl) if acl else None
-    if (placed := known.get(key := depends_on(scenario, named))) is None:
-        placed = known[key] = place_traffic(scenario, network, read, named)
+    time_range = {"start_s": window.start_s, "duration_s": window.duration_s} if window else {}
+    whole = scenario.model_copy(update=time_range)
+    if (placed := known.get(key := depends_on(whole, named))) is None:
+        placed = known[key] = place_traffic(whole, network, read, named)
+    if window:
+        placed = window_of(placed, window.number, window.of)
     _check_warm_up(scenario.warm_up_s, placed, warnings)
     if acl and (captures := _captures(scenario)):
         _, block = network.blocks(network.host(captures[0].dst, -1))
@@ -174,6 +182,7 @@ def prepare(
         outages=outages,
         warnings=[*warnings, *placed.warnings],
         policy_warnings=slips,
+        window=window,
     )
 
 

@@ -16,7 +16,7 @@ from flowbed.inputs.traces.options import ReadOptions
 from flowbed.inputs.traces.reader import read_trace
 from flowbed.inputs.traces.sampling import Sampler
 from flowbed.inputs.traces.trace import Trace
-from flowbed.scenario.experiment import Experiment, prepare
+from flowbed.scenario.experiment import Experiment, Window, prepare
 from flowbed.scenario.options import Scenario, load_scenario
 from flowbed.scenario.policy.spec import PolicySpec
 from flowbed.scenario.traffic import Placed
@@ -122,12 +122,13 @@ class Request:
         trace: TraceLike | None = None,
         policy: PolicyLike | None = None,
         changes: Sequence[tuple[str, Any]] = (),
+        window: Window | None = None,
     ) -> Experiment:
         scenario = self.scenario(trace, changes)
         spec = None if policy is None or "policy" in self._settings else PolicySpec.of(policy)
         if spec:
             scenario = scenario.model_copy(update={"policy": spec.text})
-        experiment = prepare(scenario, self._read, spec, self._placed)
+        experiment = prepare(scenario, self._read, spec, self._placed, window)
         flags = {*self._flags, *(["policy"] if policy else []), *(["traffic"] if trace else [])}
         clashes = [
             f"{dotted} is given by its flag and by --set, and --set holds"

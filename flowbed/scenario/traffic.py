@@ -31,6 +31,24 @@ class Placed(NamedTuple):
     warnings: list[str]
 
 
+def window_edge_s(duration_s: float, number: int, count: int) -> float:
+    """When window `number` of `count` ends and the next starts. Windows are numbered from 1."""
+    return duration_s if number == count else duration_s * number / count
+
+
+def window_of(whole: Placed, number: int, count: int) -> Placed:
+    """Cut one of `count` windows from the traffic of a whole run.
+
+    Nothing is generated, sampled or placed again, and neighbouring windows compute their common
+    edge in the same way. So each packet is in exactly one window, and is sent by the same host.
+    """
+    start_s = window_edge_s(whole.duration_s, number - 1, count)
+    end_s = window_edge_s(whole.duration_s, number, count)
+    first, end = np.searchsorted(whole.traffic.packets.time_s, [start_s, end_s])
+    traffic = whole.traffic.part(slice(first, None if number == count else end), start_s)
+    return whole._replace(traffic=traffic, duration_s=end_s - start_s)
+
+
 def depends_on(scenario: Scenario, named: Named) -> str:
     """Equal for scenarios with the same traffic, which can then share it."""
     options = {

@@ -146,8 +146,8 @@ def cells_of(request: Request, asked: Grid) -> list[Experiment]:
             )
             bases = [] if grid.windows else [whole]
             for window, stretch in windows_of(whole, grid.windows) if grid.windows else ():
-                part = request.experiment(trace, None, [*changes, *stretch])
-                bases.append(dataclasses.replace(part, window=window, warnings=whole.warnings))
+                part = request.experiment(trace, None, [*changes, *stretch], window)
+                bases.append(dataclasses.replace(part, watch=whole.watch, warnings=whole.warnings))
             for base, (spec, own) in product(bases, variants):
                 if spec.optimal and not grid.policies and base.scenario.table.shape.wildcard:
                     continue  # nobody asked for it

@@ -7,6 +7,7 @@ import numpy as np
 
 from controlplane.errors import InputError
 from flowbed.scenario.experiment import Experiment, Window
+from flowbed.scenario.traffic import window_edge_s
 from flowbed.traffic.sources import Capture
 
 Changes = list[tuple[str, Any]]
@@ -19,7 +20,7 @@ def checked_count(windows: object) -> int:
 
 
 def windows_of(whole: Experiment, count: int) -> list[tuple[Window, Changes]]:
-    """Each, with the options that make it."""
+    """Each window, with the options that move the schedules of links and ACL to its start."""
     scenario, each_s = whole.scenario, whole.duration_s / count
     if not any(isinstance(source, Capture) for source in scenario.traffic):
         raise InputError("--windows is for a capture; repeat a workload with several --seed")
@@ -28,7 +29,8 @@ def windows_of(whole: Experiment, count: int) -> list[tuple[Window, Changes]]:
             f"--warm-up {scenario.warm_up_s:g} leaves nothing to measure: each of the {count:,} "
             f"windows lasts {each_s:,.6g} s, and has a warm-up of its own"
         )
-    times_s, edges_s = whole.traffic.packets.time_s, np.linspace(0, whole.duration_s, count + 1)
+    times_s = whole.traffic.packets.time_s
+    edges_s = np.array([window_edge_s(whole.duration_s, n, count) for n in range(count + 1)])
     firsts = np.searchsorted(times_s, edges_s[:-1] + scenario.warm_up_s)
     ends = np.append(np.searchsorted(times_s, edges_s[1:-1]), len(times_s))
     if empty := int(np.count_nonzero(firsts >= ends)):

@@ -1,7 +1,7 @@
 """Traffic on the testbed: which host sends each flow, under the testbed's own addresses."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -61,6 +61,22 @@ class Traffic:
             part = lowest[start : start + _CHUNK]
             np.minimum(part, np.fromiter(others, int, len(part)), out=part)
         return lowest
+
+    def part(self, packets: slice, start_s: float) -> "Traffic":
+        """These packets, timed from `start_s`, with only their own flows and every ping's flow."""
+        kept = self.packets.take(packets)
+        used = np.union1d(kept.flow, np.array(list(self.pings), int))
+        flows = [self.flows[flow] for flow in used.tolist()]
+        numbers = np.searchsorted(used, kept.flow).astype(np.int32)
+        return replace(
+            self,
+            packets=kept._replace(time_s=kept.time_s - start_s, flow=numbers),
+            flows=flows,
+            senders=self.senders[used],
+            pings={int(np.searchsorted(used, flow)): host for flow, host in self.pings.items()},
+            ends=[(int(np.searchsorted(used, end)), name) for end, name in self.ends],
+            originals={flow: self.originals[flow] for flow in flows if flow in self.originals},
+        )
 
     def own_flow(self, flow: Flow) -> Flow:
         if isinstance(flow, Region):

@@ -1,11 +1,14 @@
 import dataclasses
 import re
 import runpy
+from random import Random
 
 import pytest
 
 import flowbed as api
 from controlplane.counters import Counters
+from flowbed.scenario.request import Request
+from flowbed.studies.grid import Grid, cells_of
 from tests.rig import ROOT, SAMPLE, simulate, trace
 
 TWO_WAY = ROOT / "traces" / "two-way.pcap.gz"
@@ -154,3 +157,71 @@ def test_a_backlog_from_the_warm_up_is_not_taken_for_no_delay():
     with pytest.warns(UserWarning, match="still waited at the end"):
         result = api.simulate(trace=TWO_WAY, duration=4, warm_up=2, set=slow)
     assert result.miss_delay_ms["p50"] > 1000
+
+
+WORKLOADS = [
+    {"kind": "datacenter", "flows_per_s": 15, "profile": [0, 3, 1], "answered_share": 0.5},
+    {"kind": "satellite", "class_shares": [1], "ports": 20},
+    {"kind": "flood", "rate_pps": 40, "on_s": 0.7, "off_s": 0.4},
+    {"kind": "overflow", "flows_per_s": 9, "interval_s": 0.3, "start_s": 1},
+    {"kind": "stream", "flows": 4, "rate_pps": 10, "stop_s": 4},
+    {"kind": "ping", "interval_s": 2.5},
+]
+
+
+def every_packet(experiment):
+    """Each packet's source, sender, flow as sent and as captured, length and flags."""
+    traffic = experiment.traffic
+    own = map(traffic.own_flow, traffic.flows)
+    flows = list(zip(traffic.sources(), traffic.senders, traffic.flows, own, strict=True))
+    _, numbers, *rest = (column.tolist() for column in traffic.packets)
+    return [
+        (*flows[n], traffic.pings.get(n), *more) for n, *more in zip(numbers, *rest, strict=True)
+    ]
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_windows_partition_the_packets_of_the_whole_run(tmp_path, seed):
+    """Times are multiples of 0.1 s, so that many packets fall on the edge of a window."""
+    random = Random(seed)
+    records = random.random() < 0.5
+    rows = [
+        f"{i // 8 / 10},192.0.2.{random.randint(1, 9)},198.51.100.{random.randint(1, 9)},"
+        f"udp,{1000 + random.randrange(50)},53" + f",{random.randint(1, 4)},0.3" * records
+        for i in range(8 * 61)
+    ]
+    header = "time,src,dst,proto,sport,dport" + ",packets,duration" * records
+    (file := tmp_path / "traffic.csv").write_text("\n".join([header, *rows, ""]))
+    sample = random.choice([None, 0.7])
+    workloads = random.sample(WORKLOADS[: -1 if sample else None], random.randint(0, 3))
+    request = Request(
+        {"traffic": [{"file": str(file)}, *workloads], "topology": "linear,3"},
+        {
+            "start": random.choice([None, 0.3, 1.1]),
+            "duration": random.choice([None, 3, 4.2, 6]),
+            "spread": random.random() < 0.5,
+            "sample": sample,
+            "seed": seed,
+        },
+    )
+    whole = request.experiment()
+    windows = cells_of(request, Grid([], ["lru"], [50], [], {}, random.choice([1, 3, 6, 7, 10])))
+    assert [packet for window in windows for packet in every_packet(window)] == every_packet(whole)
+    times_s = [
+        time_s + window.scenario.start_s - whole.scenario.start_s
+        for window in windows
+        for time_s in window.traffic.packets.time_s
+    ]
+    assert times_s == pytest.approx(whole.traffic.packets.time_s.tolist())
+    assert all(0 <= t <= w.duration_s for w in windows for t in w.traffic.packets.time_s)
+
+
+def test_the_results_of_windows_add_up_for_every_source_and_keep_the_schedules():
+    outages = [{"link": ["s1", "s2"], "start_s": 2.2, "end_s": 3.1}]
+    scenario = {"traffic": [str(SAMPLE), *WORKLOADS], "topology": "linear,2", "outages": outages}
+    options = {"policy": "lru", "table_size": 500, "duration": 4, "timing": "ideal"}
+    whole = api.simulate(scenario, **options)
+    windows = api.compare(scenario, windows=4, **options)
+    for i, source in enumerate(whole.sources):
+        assert sum(window.sources[i]["packets"] for window in windows) == source["packets"] > 0
+    assert [bool(window.dropped) for window in windows] == [False, False, True, True]
