@@ -222,6 +222,11 @@ def size(
     if request.fixes("table.size"):
         raise InputError("table.size is what is searched for, so do not set it")
     base = request.experiment(trace)
+    if base.watch in base.scenario.table.sizes:
+        raise InputError(
+            f"table.sizes fixes the size of {base.watch}, the watched switch, whose size is "
+            "searched for; leave it out of table.sizes, or name another switch with --set watch="
+        )
     limits, folder = checked_limits(plain(limit), base), _folder(out)
     specs = specs or specs_of(["lru", "adaptive", "predictive", base.scenario.policy])
     guide = Guide(base, limits)

@@ -58,6 +58,19 @@ def _sizes(base: Experiment) -> list[int]:
     return sensible_sizes(base)
 
 
+def _with_sizes(
+    whole: Experiment, sizes: Sequence[int], given: bool
+) -> tuple[Experiment, Sequence[int]]:
+    """The sizes to sweep. Where `table.sizes` names every switch, one run stands for them all."""
+    table = whole.scenario.table
+    if not table.sizes.keys() >= set(whole.topology.switches):
+        return whole, sizes
+    if not given:
+        return whole, [table.size]
+    warning = "--table-size has no effect, since table.sizes gives every switch a size of its own"
+    return dataclasses.replace(whole, warnings=[*whole.warnings, warning]), sizes
+
+
 def _with_options(spec: PolicySpec, options: Mapping[str, Any]) -> tuple[PolicySpec, Variation]:
     """With those of the options that it has."""
     known = spec.option_names() if options else []
@@ -144,6 +157,7 @@ def cells_of(request: Request, asked: Grid) -> list[Experiment]:
             variants = variants or _variants(
                 specs_of([*DEFAULT_POLICIES, whole.scenario.policy]), of_policy
             )
+            whole, own_sizes = _with_sizes(whole, sizes, bool(grid.table_sizes))
             bases = [] if grid.windows else [whole]
             for window, stretch in windows_of(whole, grid.windows) if grid.windows else ():
                 part = request.experiment(trace, None, [*changes, *stretch], window)
@@ -151,6 +165,7 @@ def cells_of(request: Request, asked: Grid) -> list[Experiment]:
             for base, (spec, own) in product(bases, variants):
                 if spec.optimal and not grid.policies and base.scenario.table.shape.wildcard:
                     continue  # nobody asked for it
-                first = dataclasses.replace(base.varied(spec, sizes[0]), variation=variation | own)
-                cells += [first.varied(spec, size) for size in dict.fromkeys(sizes)]
+                first = base.varied(spec, own_sizes[0])
+                first = dataclasses.replace(first, variation=variation | own)
+                cells += [first.varied(spec, size) for size in dict.fromkeys(own_sizes)]
     return cells

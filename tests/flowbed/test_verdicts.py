@@ -201,3 +201,75 @@ def test_a_rate_is_drawn_as_a_rate_in_a_short_last_step():
     steady = {"traffic": [{"kind": "flood", "rate_pps": 200}]}
     axes = api.simulate(set=steady, duration=2.5).figures()["packet-ins-over-time"].axes[0]
     assert list(axes.lines[0].get_ydata()) == pytest.approx([200] * 3, abs=3)
+
+
+FIXED_FIRST_SWITCH = {"topology": "linear,2", "table.sizes": {"s1": 1000}}
+
+
+@pytest.mark.parametrize("sample", [None, 0.5])
+def test_each_table_size_has_its_verdict_when_the_watched_switch_has_a_fixed_size(sample):
+    results = api.compare(
+        policy=["lru", "fifo"],
+        table_size=[10, 100],
+        set=FIXED_FIRST_SWITCH,
+        sample=sample,
+        **SHORT,
+    )
+    small, large = (abs(results[i].packet_ins - results[i + 2].packet_ins) for i in (0, 1))
+    entries = [entry for entry in results.verdicts() if entry["figure"] == "packet_ins"]
+    assert [(e["table_size"], e["difference"]) for e in entries] == [(10, small), (100, large)]
+    assert "with 10 entries" in said(results)
+    assert "table.sizes sets the size of s1" in said(results)
+    assert results.to_pandas()["table.size"].tolist() == [10, 100, 10, 100]
+
+
+def test_a_table_size_that_cannot_apply_is_not_swept_or_searched_for_in_silence():
+    options = SHORT | {"policy": "lru", "set": {"table.sizes": {"s1": 40}}}
+    assert [result.table_size for result in api.compare(**options)] == [40]
+    with pytest.warns(UserWarning, match="--table-size has no effect"):
+        api.compare(table_size=[10, 100], **options)
+    with pytest.raises(api.InputError, match="fixes the size of s1, the watched switch"):
+        api.size(limit={"packet_ins": 900}, **options | {"set": FIXED_FIRST_SWITCH})
+
+
+@pytest.mark.parametrize(
+    "vary",
+    [
+        {"table.sizes": [{}, {"s2": 5}]},
+        {"control_delay_s": [0, {"s1": 0.01}]},
+        {"outages": [[], [{"link": ["s1", "s2"], "start_s": 1}]]},
+    ],
+)
+def test_values_of_different_shapes_are_different_conditions(vary):
+    options = {"set": {"topology": "linear,2"}, "table_size": 20, "trace": SAMPLE, "duration": 2}
+    entries = api.compare(policy=["lru", "fifo"], vary=vary, **options).verdicts()
+    assert [entry["policies"] for entry in entries if entry["figure"] == "loss"] == [2, 2]
+
+
+def test_a_result_that_lacks_a_newer_option_is_compared_as_if_it_had_the_default():
+    old = made("a", 100)
+    del old["scenario"]["warm_up_s"], old["scenario"]["protect"]
+    assert verdict([old], [made("b", 80)])["best"] == "b"
+
+
+@pytest.mark.parametrize("option", ["control_delay_s", "warm_up_s"])
+def test_verdicts_read_each_result_a_fixed_number_of_times_however_many_values_vary(option):
+    base = made("x", 100)
+
+    def reads(values):
+        counted = []
+
+        class Counting(dict):
+            def __getitem__(self, key):
+                counted.append(key)
+                return super().__getitem__(key)
+
+        runs = [
+            Counting(base, policy=p, varied={option: n}, scenario=base["scenario"] | {option: n})
+            for n in range(values)
+            for p in ("lru", "fifo", "optimal")
+        ]
+        assert sum("the bound" in text for text in verdicts(runs)) == values
+        return len(counted)
+
+    assert reads(40) <= 11 * reads(4)

@@ -77,14 +77,13 @@ def by_policy(name: str, caption: str, label: str, found: dict[str, Estimate]) -
     return _finish_bars(name, caption, axes)
 
 
-def kinds_of_miss(results: dict[str, Result]) -> Plot:
+def kinds_of_miss(results: dict[str, Result], size: int) -> Plot:
     axes, left = _bars(list(results), "packet-ins"), [0] * len(results)
     for i, key in enumerate(("decisions", "in_flight", "cache_hits")):
         if any(counts := [result[key] for result in results.values()]):
             look = {**bar_style(i), "label": key.replace("_", " ")}
             axes.barh(range(len(results)), counts, 0.6, left, **look)
             left = [a + b for a, b in zip(left, counts, strict=True)]
-    size = next(iter(results.values()))["table_size"]
     caption = f"With {size:,} entries. A packet in flight missed while its rule was on its way."
     return _finish_bars("kinds-of-miss", caption, axes)
 
@@ -136,7 +135,7 @@ def by_switch(results: dict[str, Result], styles: dict[str, Any]) -> Plot:
     return finish("switches", caption, axes)
 
 
-def by_source(cells: dict[str, Cell]) -> Iterator[Plot]:
+def by_source(cells: dict[str, Cell], size: int) -> Iterator[Plot]:
     first = next(iter(cells.values()))[0]
     kinds = [source["kind"] for source in first["sources"]]
     for key, label in (("packet_ins", "packet-ins"), ("loss", "share of packets lost")):
@@ -152,11 +151,11 @@ def by_source(cells: dict[str, Cell]) -> Iterator[Plot]:
             errors = error_bars(own)
             look = {**bar_style(i), "label": f"source {i}, {kind}", "error_kw": {"linewidth": 0.7}}
             axes.barh(places, [each.mean for each in own], height, xerr=errors, **look)
-        caption = f"Each source: {label}, with {first['table_size']:,} entries."
+        caption = f"Each source: {label}, with {size:,} entries."
         yield _finish_bars(f"{key.replace('_', '-')}-by-source", caption, axes)
 
 
-def by_trial(cells: dict[str, Cell], styles: dict[str, Any]) -> Iterator[Plot]:
+def by_trial(cells: dict[str, Cell], styles: dict[str, Any], size: int) -> Iterator[Plot]:
     if not any(map(has_spread, cells.values())):
         return
     first = next(iter(cells.values()))
@@ -167,5 +166,5 @@ def by_trial(cells: dict[str, Cell], styles: dict[str, Any]) -> Iterator[Plot]:
         axes.plot(*zip(*points, strict=True), **styles[policy])
     step = 1 + len(numbers) // 12
     axes.set_xticks(range(0, len(numbers), step), map(str, numbers[::step]))
-    caption = f"Each {trial}, with {first[0]['table_size']:,} entries: what the verdicts pair."
+    caption = f"Each {trial}, with {size:,} entries: what the verdicts pair."
     yield finish(f"{trial}s", caption, axes)

@@ -45,7 +45,8 @@ def figures(runs: Runs) -> Iterator[Plot]:
     if all("size" in result for result in every):
         yield from answers.sizes_found(runs)
         at_middle = {policy: next(iter(by_size.values()))[0] for policy, by_size in runs.items()}
-        yield _over_time(at_middle, styles, "packet_ins", "packet-ins a second", 1)
+        size = sizes[0] if len(sizes) == 1 else None
+        yield _over_time(at_middle, styles, size, "packet_ins", "packet-ins a second", 1)
         return
     yield from answers.by_option(runs, middle)
     if len(sizes) > 1 or len(runs) > 1:
@@ -58,7 +59,7 @@ def figures(runs: Runs) -> Iterator[Plot]:
         ):
             yield _by_size(runs, "miss_delay_ms.p99", "How long the slowest misses wait.", sizes)
         if any(result["in_flight"] for result in every):
-            yield answers.kinds_of_miss(at_middle)
+            yield answers.kinds_of_miss(at_middle, middle)
         if all("control_bytes" in result for result in every):
             yield _by_size(
                 runs, "control_bytes", "The price: all control traffic, polls included.", sizes
@@ -66,17 +67,17 @@ def figures(runs: Runs) -> Iterator[Plot]:
         yield _by_size(runs, "evictions", "Rules removed to make room.", sizes)
         yield _trade_off(runs)
     if len({len(result["sources"]) for result in every}) == 1 and every[0]["sources"][1:]:
-        yield from answers.by_source(cells)
+        yield from answers.by_source(cells, middle)
     yield occupancy(at_middle, styles)
     if all(len(result.get("switches", ())) > 1 for result in at_middle.values()):
         yield answers.by_switch(at_middle, styles)
-    yield _over_time(at_middle, styles, "packet_ins", "packet-ins a second", 1)
-    yield _over_time(at_middle, styles, "delivered_bits", "delivered, Mbit/s", 1e-6)
+    yield _over_time(at_middle, styles, middle, "packet_ins", "packet-ins a second", 1)
+    yield _over_time(at_middle, styles, middle, "delivered_bits", "delivered, Mbit/s", 1e-6)
     if any(any(result["series"]["queue"]) for result in at_middle.values()):
-        yield _over_time(at_middle, styles, "queue", "requests queued", 1)
+        yield _over_time(at_middle, styles, middle, "queue", "requests queued", 1)
     if any(timeout_s for result in at_middle.values() for timeout_s, _ in result["timeouts"]):
         yield timeouts(at_middle, styles)
-    yield from answers.by_trial(cells, styles)
+    yield from answers.by_trial(cells, styles, middle)
 
 
 def _by_size(runs: Runs, measure: str, caption: str, sizes: list[int]) -> Plot:
@@ -178,15 +179,19 @@ def occupancy(results: dict[str, Result], styles: dict[str, Any]) -> Plot:
 
 
 def _over_time(
-    results: dict[str, Result], styles: dict[str, Any], measure: str, label: str, scale: float
+    results: dict[str, Result],
+    styles: dict[str, Any],
+    size: int | None,
+    measure: str,
+    label: str,
+    scale: float,
 ) -> Plot:
     axes = new_axes("time, s", label)
     note = _timeline(axes, results, styles, measure, scale)
-    sizes = {result["table_size"] for result in results.values()}
-    size = f"with {sizes.pop():,} entries" if len(sizes) == 1 else "each at its own size"
+    entries = f"with {size:,} entries" if size else "each at its own size"
     return finish(
         f"{measure.replace('_', '-')}-over-time",
-        f"{label[0].upper()}{label[1:]}, {size}.{note}",
+        f"{label[0].upper()}{label[1:]}, {entries}.{note}",
         axes,
     )
 

@@ -1,12 +1,16 @@
 """Groups results by traffic, policy and table size."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from functools import cache
 from pathlib import PurePath
-from typing import Any
+from typing import Any, cast
+
+from pydantic import BaseModel
 
 from flowbed.inputs.traces.builder import name_of
 from flowbed.results.result import Result
+from flowbed.scenario.options import Scenario
 from flowbed.scenario.policy.spec import OPTIMAL
 
 DROP_REASONS = (
@@ -26,6 +30,8 @@ Runs = dict[str, dict[int, list[Result]]]
 """By policy and table size, a cell: one result for each seed and window."""
 SOURCE_FIGURES = "packets", "delivered", "packet_ins", "dropped", "loss"
 _NOT_FIGURES = "format", "seed", "start_s", "warm_up_s", "reply_hit_share"
+_NOT_CONDITIONS = "policy", "table.size", "seed", "name", "description", "timing"
+_DURATION_TOLERANCE_S = 0.5
 
 
 def _name(file: str | list[str]) -> str:
@@ -49,19 +55,60 @@ def _leaves(value: Any, dotted: str) -> Iterator[tuple[str, Any]]:
         yield dotted, value
 
 
+def _options(defaults: BaseModel, given: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Each option by its dotted name. An option that an older release lacked has its default."""
+    options = {}
+    for name, default in defaults:
+        if isinstance(default, BaseModel):
+            options |= _options(default, given.get(name, {}), f"{prefix}{name}.")
+        elif name in given:
+            options[prefix + name] = given[name]
+        else:
+            options[prefix + name] = defaults.model_dump(mode="json", include={name})[name]
+    newer = [name for name in given if name not in type(defaults).model_fields]
+    return options | {prefix + name: given[name] for name in newer}
+
+
+def _scenario_conditions(result: Result) -> dict[str, Any]:
+    """The options that must be equal in runs that are compared. Windows have the whole run's."""
+    options = _options(_default_scenario(), result["scenario"])
+    if window := result.get("window"):
+        options |= {key: window[key] for key in ("start_s", "duration_s")}
+    return {dotted: value for dotted, value in options.items() if dotted not in _NOT_CONDITIONS}
+
+
+@cache
+def _default_scenario() -> Scenario:
+    return Scenario()
+
+
+def _run_conditions(result: Result) -> dict[str, str | None]:
+    timing = result["timing"] and f"{result['timing']} timing"
+    windows = f"{window['of']} windows" if (window := result.get("window")) else ""
+    return {"engine": result["engine"], "timing": timing, "windows": windows}
+
+
 def conditions_of(result: Result) -> dict[str, str | None]:
     """How to name each thing that sets a run apart, beyond its policy, size, seed and window."""
-    scenario = {"start_s": 0.0, "warm_up_s": 0.0, **result["scenario"]}
-    if window := result.get("window"):
-        scenario |= {key: window[key] for key in ("start_s", "duration_s")}
-    options = {
-        dotted: f"{dotted}={value}"
-        for dotted, value in _leaves(scenario, "")
-        if dotted not in ("policy", "table.size", "seed", "name", "description", "timing")
-    }
-    timing = result["timing"] and f"{result['timing']} timing"
-    windows = f"{window['of']} windows" if window else ""
-    return {"engine": result["engine"], "timing": timing, "windows": windows, **options}
+    leaves = _leaves(_scenario_conditions(result), "")
+    return _run_conditions(result) | {dotted: f"{dotted}={value}" for dotted, value in leaves}
+
+
+def conditions_key(result: Result, ignored: Sequence[str] = ()) -> Hashable:
+    """A key that is equal for runs under the same conditions, apart from the `ignored` ones."""
+    conditions = _run_conditions(result) | _scenario_conditions(result)
+    return _frozen({name: value for name, value in conditions.items() if name not in ignored})
+
+
+def _frozen(value: Any) -> Hashable:
+    if isinstance(value, dict):
+        return frozenset((key, _frozen(inner)) for key, inner in value.items())
+    return tuple(map(_frozen, value)) if isinstance(value, list) else cast(Hashable, value)
+
+
+def similar_durations(a_s: float, b_s: float) -> bool:
+    """Runs under the same conditions are comparable unless one was cut short."""
+    return abs(a_s - b_s) <= _DURATION_TOLERANCE_S
 
 
 def label_of(result: Result) -> str:
@@ -74,6 +121,24 @@ def every_cell(runs: Runs) -> list[list[Result]]:
 
 def every_run(runs: Runs) -> list[Result]:
     return [result for cell in every_cell(runs) for result in cell]
+
+
+def default_size(result: Result) -> int:
+    """The run's `--table-size`: the size of each switch that `table.sizes` does not name."""
+    return int(result["scenario"]["table"]["size"])
+
+
+def _compared_sizes(results: Sequence[Result]) -> list[int]:
+    """The table size under which each run is listed, plotted and compared.
+
+    That is the size of the watched switch, unless `table.sizes` holds that size constant while
+    `--table-size` varies. All runs of such traffic are listed under their `--table-size`.
+    """
+    default_sizes = defaultdict(set)
+    for result in results:
+        default_sizes[traffic_of(result), result["table_size"]].add(default_size(result))
+    ambiguous = {traffic for (traffic, _), sizes in default_sizes.items() if len(sizes) > 1}
+    return [default_size(r) if traffic_of(r) in ambiguous else r["table_size"] for r in results]
 
 
 def grouped(results: Sequence[Result]) -> dict[str, Runs]:
@@ -95,7 +160,8 @@ def grouped(results: Sequence[Result]) -> dict[str, Runs]:
         ]
         for group, every in peers.items()
     }
-    for result, traffic, conditions in sorted(described, key=lambda each: each[0]["table_size"]):
+    sized = zip(_compared_sizes(results), described, strict=True)
+    for size, (result, traffic, conditions) in sorted(sized, key=lambda each: each[0]):
         keys = varying[traffic, result["policy"] == OPTIMAL]
         parts = [conditions.get(key) for key in keys]
         if len(versions[result["policy"]]) > 1:
@@ -104,37 +170,25 @@ def grouped(results: Sequence[Result]) -> dict[str, Runs]:
             parts.insert(0, result["policy"])
         apart = ", ".join(filter(None, parts))
         policy = f"{label} ({apart})" if apart else label
-        groups[names[traffic]][policy][result["table_size"]].append(result)
+        groups[names[traffic]][policy][size].append(result)
     return groups
 
 
 def by_conditions(runs: Runs) -> list[Runs]:
     """Apart from `optimal`: the groups whose runs differ only in policy, size and seed."""
-    groups: list[tuple[Result, Runs]] = []
+    groups: list[Runs] = []
+    index: defaultdict[Hashable, dict[float, Runs]] = defaultdict(dict)
     for label, by_size in runs.items():
         for size, cell in by_size.items():
-            if (run := cell[0])["policy"] != OPTIMAL:
-                group = next((group for first, group in groups if alike(first, run)), None)
-                if group is None:
-                    groups.append((run, group := {}))
-                group.setdefault(label, {})[size] = cell
-    return [group for _, group in groups]
-
-
-def differences(a: Result, b: Result) -> set[str]:
-    """The conditions in which two runs differ. An option that only one release has is not one."""
-    ours, theirs = conditions_of(a), conditions_of(b)
-    found = {key for key in ours.keys() & theirs.keys() if ours[key] != theirs[key]}
-    for key in ours.keys() ^ theirs.keys():
-        if key.partition(".")[0] in ("traffic", "acl", "topology"):
-            found.add(key)
-    if abs(a["duration_s"] - b["duration_s"]) > 0.5:
-        found.add("duration_s")
-    return found
-
-
-def alike(a: Result, b: Result) -> bool:
-    return not differences(a, b)
+            if (run := cell[0])["policy"] == OPTIMAL:
+                continue
+            by_duration = index[conditions_key(run)]
+            known_s = (s for s in by_duration if similar_durations(s, run["duration_s"]))
+            duration_s = next(known_s, run["duration_s"])
+            if duration_s not in by_duration:
+                groups.append(by_duration.setdefault(duration_s, {}))
+            by_duration[duration_s].setdefault(label, {})[size] = cell
+    return groups
 
 
 def figures_of(result: Result) -> dict[str, float]:

@@ -9,7 +9,13 @@ from typing import Any, NamedTuple
 from flowbed.results.result import Result
 from flowbed.results.summary.averages import averaged
 from flowbed.results.summary.evidence import Cell, mean
-from flowbed.results.summary.groups import SOURCE_FIGURES, figures_of, grouped, traffic_of
+from flowbed.results.summary.groups import (
+    SOURCE_FIGURES,
+    default_size,
+    figures_of,
+    grouped,
+    traffic_of,
+)
 from flowbed.results.summary.numbers import Number, marked, number
 from flowbed.results.summary.run import fullest
 
@@ -135,6 +141,7 @@ def switches(results: Sequence[Result]) -> Table:
 def flat(results: Sequence[Result]) -> list[dict[str, Any]]:
     """A row of plain values for each run."""
     rows = []
+    two_sizes = any(default_size(result) != result["table_size"] for result in results)
     for result in results:
         row: dict[str, Any] = {"traffic": traffic_of(result)}
         row |= {
@@ -142,6 +149,8 @@ def flat(results: Sequence[Result]) -> list[dict[str, Any]]:
             for k, v in result.items()
             if not isinstance(v, (dict, list)) and k not in ("cache", "sample")
         }
+        if two_sizes:
+            row["table.size"] = default_size(result)
         row["window"] = result.get("window") and result["window"]["number"]
         row |= {
             k: json.dumps(v) if isinstance(v, (dict, list)) else v

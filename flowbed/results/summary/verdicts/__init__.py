@@ -8,11 +8,10 @@ from flowbed.results.summary.contests import Contest, contests_of
 from flowbed.results.summary.evidence import has_spread, seeds_change_nothing
 from flowbed.results.summary.groups import Runs, by_conditions, every_cell, every_run, grouped
 from flowbed.results.summary.numbers import number
-from flowbed.results.summary.verdicts.bounds import against_bound, equivalent
+from flowbed.results.summary.verdicts.bounds import Bounds, against_bound, equivalent
 from flowbed.results.summary.verdicts.effects import effects
 from flowbed.results.summary.verdicts.sizes import sizes_found
 from flowbed.results.summary.verdicts.winners import NOTABLE_LOSS, listed, losses, verdict
-from flowbed.scenario.policy.spec import OPTIMAL
 
 SEEDS_CHANGE_NOTHING = (
     "the seeds change nothing in these runs, so they are no evidence and count as one run; "
@@ -27,12 +26,13 @@ def verdicts(results: Sequence[Result]) -> Iterator[str]:
             yield from sizes_found(traffic, runs)
         else:
             groups = by_conditions(runs) or [runs]
-            bounds = [result for result in every if result["policy"] == OPTIMAL]
+            bounds = Bounds(every)
             if any(len(group) > 1 for group in groups) or not every[0].get("varied"):
                 for group in groups:
                     yield from _of_like_runs(traffic, group, bounds)
             yield from effects(traffic, runs)
             yield from _of_the_evidence(runs)
+        yield from _of_sizes(runs)
         yield from _of_eviction(runs)
         if any(result["partial"] for result in every):
             yield "A run was cut short, so its counts are partial."
@@ -47,7 +47,7 @@ def unchanged_by_seeds(results: Sequence[Result]) -> list[Result]:
     return [result for runs in idle for result in every_run(runs)]
 
 
-def _of_like_runs(traffic: str, runs: Runs, bounds: list[Result]) -> Iterator[str]:
+def _of_like_runs(traffic: str, runs: Runs, bounds: Bounds) -> Iterator[str]:
     contests = list(contests_of(runs))
     for contest in contests:
         yield verdict(traffic, contest) + against_bound(
@@ -95,6 +95,19 @@ def _of_the_evidence(runs: Runs) -> Iterator[str]:
         yield (
             "Seeds leave a capture as it is, so these intervals allow only for the policies' own "
             "random choices. `compare --windows 6` would allow for the traffic."
+        )
+
+
+def _of_sizes(runs: Runs) -> Iterator[str]:
+    if watched := {
+        cell[0]["watch"]
+        for by_size in runs.values()
+        for size, cell in by_size.items()
+        if cell[0]["table_size"] != size
+    }:
+        yield (
+            f"table.sizes sets the size of {listed(sorted(watched))}, whose occupancy and hit "
+            "share are reported. The sizes above are those of the switches that it does not name."
         )
 
 

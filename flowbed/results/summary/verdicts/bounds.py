@@ -1,19 +1,45 @@
 """A policy against what is possible, and against another's table size."""
 
 import math
-from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from bisect import bisect_left
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from itertools import accumulate
 from statistics import geometric_mean
 
 from flowbed.results.result import Result
 from flowbed.results.summary.evidence import Cell, mean
-from flowbed.results.summary.groups import Runs, differences
+from flowbed.results.summary.groups import Runs, conditions_key, default_size, similar_durations
 from flowbed.scenario.policy.spec import OPTIMAL
 
 _BOUND_IGNORES = ("engine", "timing", "replay", "slow", "control_delay_s")
 
 
-def against_bound(cells: Sequence[Cell], bounds: list[Result]) -> str:
+class Bounds:
+    """The runs of `optimal`, indexed by the table size and the conditions that they bound."""
+
+    def __init__(self, results: Iterable[Result]) -> None:
+        self._runs: defaultdict[Hashable, Counter[float]] = defaultdict(Counter)
+        self._packet_ins: defaultdict[Hashable, Counter[float]] = defaultdict(Counter)
+        for result in results:
+            if result["policy"] == OPTIMAL:
+                key = self._key(result)
+                self._runs[key][result["duration_s"]] += 1
+                self._packet_ins[key][result["duration_s"]] += result["packet_ins"]
+
+    @staticmethod
+    def _key(result: Result) -> Hashable:
+        return result["table_size"], default_size(result), conditions_key(result, _BOUND_IGNORES)
+
+    def packet_ins(self, result: Result) -> float | None:
+        """The mean of the runs that bound this result, or None if there are none."""
+        key = self._key(result)
+        durations_s = [s for s in self._runs[key] if similar_durations(s, result["duration_s"])]
+        runs = sum(self._runs[key][s] for s in durations_s)
+        return sum(self._packet_ins[key][s] for s in durations_s) / runs if runs else None
+
+
+def against_bound(cells: Sequence[Cell], bounds: Bounds) -> str:
     """`optimal` has no packets in flight, drops none, and installs no rule for a reply."""
     first = cells[0][0]
     if first["policy"] == OPTIMAL or any(cell[0]["drop_flows"] for cell in cells):
@@ -28,15 +54,9 @@ def against_bound(cells: Sequence[Cell], bounds: list[Result]) -> str:
         return f" Apart from packets in flight, that is {ratio:.2f} a connection; 1 is the floor."
     ratios = []
     for cell in cells:
-        same = [
-            bound
-            for bound in bounds
-            if bound["table_size"] == cell[0]["table_size"]
-            and all(key.startswith(_BOUND_IGNORES) for key in differences(bound, cell[0]))
-        ]
-        if same:
+        if (bound := bounds.packet_ins(cell[0])) is not None:
             ours = mean(cell, "packet_ins") - mean(cell, "in_flight")
-            ratios.append((ours + 1) / (mean(same, "packet_ins") + 1))
+            ratios.append((ours + 1) / (bound + 1))
     # Across several switches, each with a table of its own, `optimal` can be beaten.
     if not ratios or (above := geometric_mean(ratios) - 1) < -0.005:
         return ""
@@ -48,16 +68,17 @@ def against_bound(cells: Sequence[Cell], bounds: list[Result]) -> str:
 def equivalent(runs: Runs, policy: str, other: str) -> Iterator[str]:
     """Read off between two sizes that were run, on logarithmic axes."""
     curve = [(size, mean(cell, "packet_ins") + 1) for size, cell in sorted(runs[policy].items())]
+    fewest_so_far = list(accumulate((count for _, count in curve), min))
     for size, cell in sorted(runs[other].items(), reverse=True):
-        goal, needs = mean(cell, "packet_ins") + 1, None
-        if curve[0][1] <= goal and curve[0][0] < size:
-            needs = f"at most {curve[0][0]:,}"
-        for (small, more), (large, fewer) in pairwise(curve):
-            if not needs and more > goal >= fewer and small < size:
-                between = small * (large / small) ** (
-                    math.log(more / goal) / math.log(more / fewer)
-                )
-                needs = f"about {float(f'{between:.2g}'):,.0f}"
-        if needs:
-            yield f"{policy} needs {needs} entries to do what {other} does with {size:,}."
-            return
+        goal = mean(cell, "packet_ins") + 1
+        reached = bisect_left(fewest_so_far, -goal, key=lambda count: -count)
+        small, more = curve[max(reached - 1, 0)]
+        if reached == len(curve) or small >= size:
+            continue
+        needs = f"at most {small:,}"
+        if reached:
+            large, fewer = curve[reached]
+            between = small * (large / small) ** (math.log(more / goal) / math.log(more / fewer))
+            needs = f"about {float(f'{between:.2g}'):,.0f}"
+        yield f"{policy} needs {needs} entries to do what {other} does with {size:,}."
+        return

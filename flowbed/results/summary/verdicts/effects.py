@@ -29,23 +29,28 @@ def _changes(a: Cell, b: Cell) -> Iterator[str]:
             yield f"{text} (no clear difference)"
 
 
-def _weight(line: list[list[Result]]) -> tuple[int, float]:
+def _weight(size: int, line: list[list[Result]]) -> tuple[int, float]:
     """The largest table is told of, and there the policy and setting that it changes most."""
     before, after = (mean(cell, "packet_ins") + 1 for cell in (line[0], line[-1]))
-    return line[0][0]["table_size"], round(abs(math.log(after / before)), 3)
+    return size, round(abs(math.log(after / before)), 3)
 
 
 def effects(traffic: str, runs: Runs) -> Iterator[str]:
     for option in varied_options(runs):
-        lines = [line for line in along(runs, option).values() if line[0][0]["policy"] != OPTIMAL]
-        if line := max(lines, key=_weight, default=None):
+        lines = [
+            (size, line)
+            for (_, size), line in along(runs, option).items()
+            if line[0][0]["policy"] != OPTIMAL
+        ]
+        if lines:
+            size, line = max(lines, key=lambda each: _weight(*each))
             first, last, changes = line[0][0], line[-1][0], list(_changes(line[0], line[-1]))
             once = ", in one run" * (len(pairs(line[0], line[-1])) == 1)
             most = " That is where it matters most." * (
-                bool(changes) and sum(_weight(x)[0] == first["table_size"] for x in lines) > 1
+                bool(changes) and sum(other == size for other, _ in lines) > 1
             )
             yield (
-                f"On {traffic}, with {name_without(first, option)} and {first['table_size']:,} "
+                f"On {traffic}, with {name_without(first, option)} and {size:,} "
                 f"entries, {option} from {first['varied'][option]} to {last['varied'][option]} "
                 + (f"takes {', and '.join(changes)}" if changes else "changes little")
                 + f"{once}.{most}"
