@@ -9,7 +9,11 @@ import sys
 
 import pytest
 
-from flowbed.results.summary.tables import standings
+from flowbed import Results
+from flowbed.results.report.latex import tabular
+from flowbed.results.report.page import Page
+from flowbed.results.report.plot import Plot
+from flowbed.results.summary.tables import Table, standings
 from flowbed.studies.grid import DEFAULT_POLICIES
 from tests.rig import ROOT, SAMPLE, simulate
 from tests.waiting import wait_for
@@ -244,3 +248,54 @@ def test_reproduce_judges_a_papers_claims(flowbed, tmp_path):
     assert sum("at 150 entries, by Ethernet" in claim["claim"] for claim in claims) == 2
     assert "sample.pcap.gz" in (tmp_path / "results" / "reproduce" / "report.html").read_text()
     assert "did you mean 'mlfq'" in flowbed("reproduce", "mlqf").err
+
+
+def latex_of(label):
+    table = Table(["traffic", "policy"], [["capture", label]])
+    return tabular(table, "").splitlines()[5].removesuffix(r" \\")
+
+
+@pytest.mark.parametrize(
+    ("label", "latex"),
+    [
+        ("Ξ Ψς", r"$\Xi$ $\Psi$$\varsigma$"),
+        ("Ρο", r"$\mathrm{P}$$o$"),
+        ("5 \N{MICRO SIGN}s", r"5 $\mu$s"),
+        ("\N{OHM SIGN}", r"$\Omega$"),
+        ("ΐ", r"$\acute{\ddot{\iota}}$"),
+        ("α\N{COMBINING ACUTE ACCENT} e\N{COMBINING ACUTE ACCENT}", r"$\acute{\alpha}$ é"),
+        ("≠", r"$\neq$"),
+    ],
+)
+def test_latex_has_commands_for_greek_letters(label, latex):
+    assert latex_of(label) == latex
+
+
+def test_no_letter_of_modern_or_polytonic_greek_is_left_raw_in_latex():
+    signs = [*map(chr, [*range(0x386, 0x3D7), *range(0x1F00, 0x2000)]), *"ϰϱϴϵ"]
+    letters = [sign for sign in signs if sign.isalpha() and sign != "\N{GREEK CAPITAL KAI SYMBOL}"]
+    assert [letter for letter in letters if not latex_of(letter).isascii()] == []
+
+
+def test_a_report_removes_the_files_of_an_earlier_one_and_keeps_a_users(tmp_path, monkeypatch):
+    def files(folder):
+        return {str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file()}
+
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Plot, "render", lambda *_, **__: b"")  # drawing takes longest
+    two = [{"kind": "stream"}, {"kind": "ping"}]
+    earlier = Results([simulate(traffic=two, duration_s=1, name=name) for name in "ab"])
+    later = Results([simulate(packets=[(0, 0)])])
+    earlier.report(used := tmp_path / "used")
+    assert {"sources.tex", "figures/2-occupancy.pdf"} <= files(used)
+    with monkeypatch.context() as patch:
+        patch.setattr(Page, "write", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            earlier[:1].report(used)
+    for name in (own := {"paper.tex", "figures/mine.pdf"}):
+        (used / name).touch()
+    later.report(used)
+    later.report(fresh := tmp_path / "fresh")
+    assert files(used) == files(fresh) | own

@@ -68,15 +68,15 @@ def named_plots(results: Sequence[result.Result]) -> Iterator[tuple[str, list[Pl
 
 
 def write_report(results: Sequence[result.Result], folder: Path) -> Path:
-    write_csv(flat(results), folder / "results.csv")
-    result.save(folder / "verdicts.json", entries(results))
+    page = Page("flowbed report", folder)
+    write_csv(flat(results), page.attachment("results.csv"))
+    result.save(page.attachment("verdicts.json"), entries(results))
     groups, main, by_source = grouped(results).values(), standings(results), sources(results)
     statistic = _statistic([cell for runs in groups for cell in every_cell(runs)])
     for name, table in {"results": main, "sources": by_source}.items():
         if table.rows:
             text = tabular(table, statistic)
-            write_atomically(folder / f"{name}.tex", text.encode(errors="replace"))
-    page = Page("flowbed report", folder)
+            write_atomically(page.attachment(f"{name}.tex"), text.encode(errors="replace"))
     for verdict in verdicts(results):
         page.lead(verdict)
     engines = dict.fromkeys(

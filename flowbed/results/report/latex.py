@@ -1,5 +1,6 @@
 """A table for LaTeX. It needs no package."""
 
+import unicodedata
 from collections.abc import Sequence
 
 from flowbed.results.summary.numbers import Number
@@ -18,12 +19,36 @@ _COLUMNS = {
     "control bytes": "Control bytes",
 }
 """Those that a page has room for."""
-_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi".split()
-_SYMBOLS = {
-    **dict(zip("αβγδεζηθικλμνξ", _GREEK, strict=True)),
-    **dict(zip("πρστυφχψω", "pi rho sigma tau upsilon phi chi psi omega".split(), strict=True)),
-    **dict(zip("ΓΔΘΛΠΣΦΩ", "Gamma Delta Theta Lambda Pi Sigma Phi Omega".split(), strict=True)),
-    **dict(zip("±≈≤≥≠∞", "pm approx leq geq neq infty".split(), strict=True)),
+_GREEK = {
+    "αβγδεζηθικλμ": "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu",
+    "νξπρςστυφχψω": "nu xi pi rho varsigma sigma tau upsilon phi chi psi omega",
+    "ΓΔΘΛΞΠΣΥΦΨΩ": "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega",
+    "ϑϖϱ": "vartheta varpi varrho",
+}
+_SIGNS = {"±≈≤≥≠∞∆": "pm approx leq geq neq infty Delta"}
+_MATH = {
+    **{
+        sign: f"\\{command}"
+        for signs, commands in (_GREEK | _SIGNS).items()
+        for sign, command in zip(signs, commands.split(), strict=True)
+    },
+    # LaTeX has no commands for the Greek letters that look like Latin ones.
+    **{
+        greek: rf"\mathrm{{{latin}}}"
+        for greek, latin in zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧ", "ABEZHIKMNOPTX", strict=True)
+    },
+    "ο": "o",
+}
+_GREEK_MARKS = {
+    "\N{COMBINING GRAVE ACCENT}": r"\grave{%s}",
+    "\N{COMBINING ACUTE ACCENT}": r"\acute{%s}",
+    "\N{COMBINING MACRON}": r"\bar{%s}",
+    "\N{COMBINING BREVE}": r"\breve{%s}",
+    "\N{COMBINING DIAERESIS}": r"\ddot{%s}",
+    "\N{COMBINING GREEK PERISPOMENI}": r"\tilde{%s}",
+    "\N{COMBINING COMMA ABOVE}": r"\mbox{'}%s",
+    "\N{COMBINING REVERSED COMMA ABOVE}": r"\mbox{`}%s",
+    "\N{COMBINING GREEK YPOGEGRAMMENI}": r"{%s}_\iota",
 }
 _LONG_LABEL = 24
 """Letters, beyond which the column of policies is a paragraph."""
@@ -39,14 +64,30 @@ _ESCAPES = str.maketrans(
         ">": r"\textgreater{}",
         "|": r"\textbar{}",
         '"': r"\texttt{\char34}",
-        **{sign: f"$\\{name}$" for sign, name in _SYMBOLS.items()},
+        "\N{MINUS SIGN}": "$-$",
     }
 )
 
 
+def _character(sign: str) -> str:
+    """Accented Greek letters, and variants such as the micro sign, are built on their letter."""
+    letter, *marks = sign if sign in _MATH else unicodedata.normalize("NFKD", sign)
+    if letter not in _MATH or not _GREEK_MARKS.keys() >= set(marks):
+        return sign.translate(_ESCAPES)
+    math = _MATH[letter]
+    for mark in marks:
+        math = _GREEK_MARKS[mark] % math
+    return f"${math}$"
+
+
+def _escaped(text: str) -> str:
+    """LaTeX takes no combining accents, so they are first joined to their letters."""
+    return "".join(map(_character, unicodedata.normalize("NFC", text)))
+
+
 def _line(cells: Sequence[object]) -> str:
     texts = (f"{cell:,}" if isinstance(cell, int) else str(cell) for cell in cells)
-    return " & ".join(text.translate(_ESCAPES) for text in texts) + r" \\"
+    return " & ".join(map(_escaped, texts)) + r" \\"
 
 
 def _side(column: Sequence[object]) -> str:

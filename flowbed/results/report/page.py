@@ -1,10 +1,12 @@
 """One self-contained HTML page. Every piece of text is escaped on its way in."""
 
 import base64
+import re
 from collections.abc import Iterable, Sequence
 from html import escape
 from pathlib import Path
 
+from controlplane.errors import InputError
 from flowbed.inputs.textfile import write_atomically
 from flowbed.results.report.plot import KINDS, Plot
 from flowbed.results.summary.tables import html_table
@@ -27,14 +29,48 @@ summary { font-weight: 600; cursor: pointer; }
 """
 
 
+_OWN_FILE = re.compile(r"(figures/)?\w[\w.-]*")
+
+
 class Page:
+    """A page, and the figures and tables that are saved beside it.
+
+    A hidden manifest lists those files. When a page is written over an earlier one, the earlier
+    page's other files are removed, and files that a user put in the folder stay.
+    """
+
     def __init__(self, title: str, folder: Path, name: str = "report.html") -> None:
         self._folder, self._name = folder, name
+        self._manifest = folder / f".{name}.files"
+        self._earlier_files = self._read_manifest()
+        self._files: set[str] = set()
         self._parts = [
             '<!doctype html><html lang="en"><meta charset="utf-8">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             f"<title>{escape(title)}</title><style>{_STYLE}</style><h1>{escape(title)}</h1>",
         ]
+
+    def _read_manifest(self) -> set[str]:
+        try:
+            lines = self._manifest.read_text(errors="replace").splitlines()
+        except FileNotFoundError:
+            return set()
+        except OSError as error:
+            raise InputError(f"{self._manifest}: {error.strerror}") from None
+        return set(filter(_OWN_FILE.fullmatch, lines))
+
+    def _write_manifest(self) -> None:
+        names = sorted(self._files | self._earlier_files)
+        write_atomically(self._manifest, "".join(f"{name}\n" for name in names))
+
+    def attachment(self, name: str) -> Path:
+        """The path for a file that belongs to this page.
+
+        The file is listed before it is written, so that an interrupted report leaves none unlisted.
+        """
+        self._files.add(name)
+        self._write_manifest()
+        return self._folder / name
 
     def heading(self, text: str) -> None:
         self._parts.append(f"<h2>{escape(text)}</h2>")
@@ -59,6 +95,8 @@ class Page:
         """Each is also saved by itself, in figures/."""
         self._parts.append('<div class="figures">')
         for plot in plots:
+            for kind in kinds:
+                self.attachment(f"figures/{plot.name}.{kind}")
             svg = plot.save(self._folder / "figures", kinds)
             caption = escape(plot.caption)
             source = f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
@@ -70,4 +108,11 @@ class Page:
         write_atomically(
             path := self._folder / self._name, "\n".join(self._parts).encode(errors="replace")
         )
+        for stale in (self._folder / name for name in self._earlier_files - self._files):
+            try:
+                stale.unlink(missing_ok=True)
+            except OSError as error:
+                raise InputError(f"{stale}: cannot remove: {error.strerror}") from None
+        self._earlier_files = set()
+        self._write_manifest()
         return path

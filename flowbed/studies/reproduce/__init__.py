@@ -30,8 +30,8 @@ def chosen_papers(name: str | None) -> list[Paper]:
 
 def write_findings(findings: Sequence[Findings], folder: Path) -> Path:
     claims = [{"name": f.name, **claim._asdict()} for f in findings for claim in f.claims]
-    write_atomically(folder / "claims.json", json.dumps(claims, indent=1) + "\n")
     page = Page("The papers, rerun", folder)
+    write_atomically(page.attachment("claims.json"), json.dumps(claims, indent=1) + "\n")
     page.lead(f"{sum(claim['holds'] for claim in claims)} of {len(claims)} claims hold here.")
     for paper in findings:
         page.heading(paper.title)
