@@ -1,11 +1,12 @@
-"""How often a verdict is clear where there is no difference, and whether a real one is found."""
+"""How often a verdict errs, whether a real difference is found, and how the time grows."""
 
 import random
 from dataclasses import dataclass
 from pathlib import Path
 
 import flowbed
-from benchmarks.targets import data, judge, run
+from benchmarks.targets import best_times_s, data, judge, run
+from flowbed.results.summary.verdicts import verdicts
 
 COMPARISONS = 100
 _TWO_WAY = Path(__file__).parents[1] / "traces" / "two-way.pcap.gz"
@@ -25,7 +26,23 @@ class Chance(flowbed.Policy):
         return rule.installed_s + self._random.expovariate(1)
 
 
+def growth() -> None:
+    def sweep(values: int) -> flowbed.Results:
+        return flowbed.compare(
+            {"traffic": [{"kind": "stream", "rate_pps": 2}]},
+            policy=["lru", "fifo", "optimal"],
+            table_size=2,
+            duration=1,
+            vary={"control_delay_s": [i / 10_000 for i in range(values)]},
+        )
+
+    small, large = (sweep(values).to_dicts() for values in (120, 1200))
+    small_s, large_s = best_times_s(lambda: list(verdicts(small)), lambda: list(verdicts(large)))
+    judge("the time of the verdicts, for ten times the values", large_s / small_s, at_most=15)
+
+
 def main() -> None:
+    growth()
     trace, clear = flowbed.read_trace(_TWO_WAY).between(0, 12), 0
     for i in range(COMPARISONS):
         twins = [Chance(2 * i), Chance(2 * i + 1)]

@@ -160,6 +160,7 @@ def compare(
     timing: Timing | Iterable[Timing] | None = None,
     vary: Mapping[str, Iterable[Any]] | None = None,
     windows: int | None = None,
+    workers: int | None = None,
     scheduler: str | None = None,
     fresh: bool = False,
     out: PathLike | None = None,
@@ -169,8 +170,9 @@ def compare(
     """Simulate every combination. With `out`, keep each finished cell there, and the report."""
     from flowbed.results.summary.verdicts import SEEDS_CHANGE_NOTHING, unchanged_by_seeds
     from flowbed.studies.grid import Grid, cells_of, policies_of
-    from flowbed.studies.sweep import sweep
+    from flowbed.studies.sweep import check_workers, sweep
 
+    check_workers(workers, scheduler)
     if not isinstance(vary or {}, Mapping):
         raise InputError('vary is a mapping, such as {"control_delay_s": [0, 0.01]}')
     flags, varied = dict(shared), dict(vary or {})
@@ -191,7 +193,7 @@ def compare(
     cells = cells_of(request, grid)
     folder = _folder(out)
     with progress.cells(len(cells)) as on_done:
-        contents = sweep(cells, folder and folder / "cells", scheduler, on_done, fresh)
+        contents = sweep(cells, folder and folder / "cells", scheduler, on_done, fresh, workers)
     for idle in unchanged_by_seeds(contents):
         idle["warnings"] = [*idle["warnings"], SEEDS_CHANGE_NOTHING]
     return _finish_all(contents, cells, folder, progress)
@@ -204,6 +206,7 @@ def size(
     limit: Mapping[str, float] | None = None,
     trace: TraceLike | None = None,
     policy: Policies | None = None,
+    workers: int | None = None,
     scheduler: str | None = None,
     fresh: bool = False,
     out: PathLike | None = None,
@@ -214,8 +217,9 @@ def size(
     from flowbed.studies.curves.guide import Guide
     from flowbed.studies.grid import policies_of, specs_of
     from flowbed.studies.sizing import Search, checked_limits, find_sizes
-    from flowbed.studies.sweep import sweep
+    from flowbed.studies.sweep import check_workers, sweep
 
+    check_workers(workers, scheduler)
     progress = progress or Progress()
     request = Request(scenario, flags, progress.step)
     specs = specs_of(policies_of(policy))
@@ -234,7 +238,9 @@ def size(
     with progress.cells(None) as on_done:
         contents = find_sizes(
             searches,
-            lambda cells: sweep(cells, folder and folder / "cells", scheduler, on_done, fresh),
+            lambda cells: sweep(
+                cells, folder and folder / "cells", scheduler, on_done, fresh, workers
+            ),
         )
     for content in contents:
         if not (content["size"]["found"] or content["error"]):

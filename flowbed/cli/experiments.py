@@ -16,6 +16,10 @@ from flowbed.cli import options as o
 from flowbed.cli.terminal import Terminal
 from flowbed.flags import FLAGS, SWEPT
 
+# The columns that a terminal shows beside the packet-ins. A narrow one drops the last first.
+_MAIN_METRICS = "loss", "hit share", "p99, ms", "mean occupancy", "control bytes"
+_SOURCE_METRICS = "loss", "packets"
+
 
 def _call(name: str, given: dict[str, Any], terminal: Terminal) -> None:
     """Call the Python API with a command's arguments, and show what it gives or has measured."""
@@ -29,6 +33,13 @@ def _call(name: str, given: dict[str, Any], terminal: Terminal) -> None:
         if error.result is None:
             raise
         done, failure = error.result, error
+    except KeyboardInterrupt:
+        if name in ("compare", "size"):
+            raise RunError(
+                f"interrupted; the finished simulations are kept in {given['out']}, "
+                "and the sweep can be resumed"
+            ) from None
+        raise
     finally:
         terminal.clear()
     gc.freeze()  # or the interpreter would collect it all on its way out
@@ -55,17 +66,17 @@ def _which_core() -> str:
 
 
 def _show(content: Any) -> None:
-    from flowbed.cli.display import show_table
+    from flowbed.cli.display import show_by_traffic, show_table
     from flowbed.results.summary.run import summary
     from flowbed.results.summary.tables import sources, standings
     from flowbed.results.summary.verdicts import verdicts
 
     if isinstance(content, list):
-        show_table(*standings(content), 2)
-        if (by_source := sources(content)).rows:
-            print()
-            show_table(*by_source, 2)
-        print("\n".join(["", *verdicts(content)]))
+        show_by_traffic(*standings(content), ["policy", "size", "packet-ins"], _MAIN_METRICS)
+        show_by_traffic(
+            *sources(content), ["policy", "size", "source", "packet-ins"], _SOURCE_METRICS
+        )
+        print("\n".join(verdicts(content)))
     else:
         show_table(None, summary(content), 2)
 
@@ -135,6 +146,7 @@ def compare(
         Path, Option(metavar="DIR", help="Where the report and the finished cells go.")
     ] = Path("results/compare"),
     as_json: o.Json = False,
+    workers: o.Workers = None,
     scheduler: o.Scheduler = None,
     fresh: o.Fresh = False,
     **flags: Any,
@@ -164,6 +176,7 @@ def size(
         Path, Option(metavar="DIR", help="Where the report and the finished cells go.")
     ] = Path("results/size"),
     as_json: o.Json = False,
+    workers: o.Workers = None,
     scheduler: o.Scheduler = None,
     fresh: o.Fresh = False,
     **flags: Any,
@@ -202,17 +215,20 @@ def reproduce(
         "results/reproduce"
     ),
     as_json: o.Json = False,
+    workers: o.Workers = None,
 ) -> None:
     """Rerun the five papers' experiments, and say which of their claims hold."""
     from flowbed.cli.display import counting, show_table
     from flowbed.inputs.textfile import make_folder
     from flowbed.studies.reproduce import chosen_papers, write_findings
+    from flowbed.studies.sweep import check_workers
 
+    check_workers(workers)
     papers, findings = chosen_papers(name), []
     make_folder(out)
     with counting("papers", len(papers)) as on_done:
         for paper in papers:
-            findings.append(paper(trace))
+            findings.append(paper(trace, workers))
             on_done()
     page = write_findings(findings, out)
     if as_json:

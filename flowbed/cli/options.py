@@ -65,6 +65,10 @@ Events = Annotated[
     Option(metavar="FILE", help="Write a CSV row for each miss, install, bypass and removal."),
 ]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
+Workers = Annotated[
+    int | None,
+    Option(metavar="N", help="Run N simulations at a time. The default is one on each core."),
+]
 Fresh = Annotated[bool, Option("--fresh", help="Run the cells that --out already holds, too.")]
 
 

@@ -70,12 +70,25 @@ def _kept(path: Path) -> result.Result | None:
     return None
 
 
+def check_workers(workers: object, scheduler: str | None = None) -> None:
+    if workers is None:
+        return
+    if isinstance(workers, bool) or not isinstance(workers, (int, np.integer)) or workers < 1:
+        raise InputError(f"--workers {workers!r}: give a whole number, from 1 up")
+    if scheduler:
+        raise InputError(
+            "--workers limits the processes on this machine, but --scheduler runs the sweep on a "
+            "cluster; give one of the two"
+        )
+
+
 def sweep(
     cells: Sequence[Experiment],
     folder: Path | None = None,
     scheduler: str | None = None,
     on_done: Callable[[bool], None] = lambda reused: None,
     fresh: bool = False,
+    workers: int | None = None,
 ) -> list[result.Result]:
     """The results, in the cells' order. Unless `fresh`, those in `folder` are not run again."""
     results: dict[int, result.Result] = {}
@@ -94,7 +107,7 @@ def sweep(
     if left := [i for i in range(len(cells)) if i not in results]:
         jobs = [cells[i] for i in left]
         with contextlib.closing(
-            on_cluster(jobs, scheduler) if scheduler else locally(jobs)
+            on_cluster(jobs, scheduler) if scheduler else locally(jobs, workers)
         ) as runs:
             for j, (done, inputs) in runs:
                 results[left[j]] = done

@@ -238,7 +238,7 @@ def test_an_interrupted_sweep_keeps_its_finished_cells(tmp_path):
         wait_for(lambda: list(tmp_path.glob("cells/*.json")), 60)
         process.send_signal(signal.SIGINT)
         assert "Traceback" not in process.communicate()[1]
-    assert process.returncode
+    assert process.returncode == 1
     assert json.loads(next(tmp_path.glob("cells/*.json")).read_text())["packet_ins"]
 
 

@@ -12,6 +12,7 @@ import pytest
 
 import flowbed as api
 from flowbed.studies import sweep
+from flowbed.studies.workers import local
 from tests.rig import ROOT, SAMPLE, experiment
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*were reused")
@@ -143,3 +144,32 @@ def test_a_cluster_without_this_flowbed_is_refused_and_nothing_is_kept(tmp_path,
         with pytest.raises(api.RunError, match=f"needs this same flowbed.*{cause}"):
             api.compare(SLOW_FLOWS, policy="lru", scheduler=address, out=tmp_path / "o")
     assert list((tmp_path / "o" / "cells").iterdir()) == []
+
+
+@pytest.mark.parametrize("workers", [1, 3])
+@pytest.mark.parametrize("command", ["compare --table-size 9", "size --limit packet_ins=99999"])
+def test_workers_is_the_number_of_cells_that_run_at_once(flowbed, monkeypatch, command, workers):
+    running = []
+
+    def wait(pipes, wait=local.wait):
+        running.append(len(pipes))
+        return wait(pipes)
+
+    monkeypatch.setattr(local, "wait", wait)
+    monkeypatch.setattr(api.Results, "report", lambda *_: None)
+    policies = [f"--policy={name}" for name in ("lru", "fifo", "sieve", "arc")]
+    assert flowbed(*command.split(), *policies, "--duration", 0.2, "--workers", workers).status == 0
+    assert max(running) == workers
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        *(({"workers": bad}, "a whole number, from 1 up") for bad in (0, -1, 1.5, "2", True)),
+        ({"workers": 2, "scheduler": "unused"}, "give one of the two"),
+    ],
+)
+def test_a_number_of_workers_that_cannot_apply_is_refused(options, cause):
+    for function in (api.compare, api.size):
+        with pytest.raises(api.InputError, match=cause):
+            function(SLOW_FLOWS, **options)

@@ -10,15 +10,15 @@ from flowbed.results.report.page import Page
 from flowbed.studies.reproduce import batch_update, flow_cache, load_modes, mlfq, sat_flow
 from flowbed.studies.reproduce.findings import Findings
 
-Paper = Callable[[str | None], Findings]
-"""Given the user's capture, if there is one."""
+Paper = Callable[[str | None, int | None], Findings]
+"""Takes the user's capture and the number of workers. Either may be None."""
 
 PAPERS: dict[str, Paper] = {
     "load-modes": load_modes.rerun,
-    "sat-flow": lambda _: sat_flow.rerun(),
-    "batch-update": lambda _: batch_update.rerun(),
-    "flow-cache": lambda _: flow_cache.rerun(),
-    "mlfq": lambda _: mlfq.rerun(),
+    "sat-flow": lambda _, workers: sat_flow.rerun(workers),
+    "batch-update": lambda *_: batch_update.rerun(),
+    "flow-cache": lambda _, workers: flow_cache.rerun(workers),
+    "mlfq": lambda _, workers: mlfq.rerun(workers),
 }
 
 

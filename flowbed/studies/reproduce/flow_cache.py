@@ -47,13 +47,13 @@ def _timed(layout: str, bucket_size: int) -> tuple[float, float]:
     return (looked_s - start_s) / len(sample), time.perf_counter() - looked_s
 
 
-def rerun() -> Findings:
+def rerun(workers: int | None = None) -> Findings:
     cells = [(name, size) for name in VARIANTS for size in SMALL_BUCKETS]
     runs = [
         experiment("flow-cache", {**VARIANTS[name], "cache.bucket_size": size})
         for name, size in cells
     ]
-    results = dict(zip(cells, sweep(runs), strict=True))
+    results = dict(zip(cells, sweep(runs, workers=workers), strict=True))
     lru, fifo, by_chance, shared = (
         _hit_rate(results[name, 512], "mice", "elephants") for name in VARIANTS
     )

@@ -65,7 +65,7 @@ def _plots(results: Results, suffix: str, by: str) -> Iterator[Plot]:
         )
 
 
-def rerun(trace: str | None) -> Findings:
+def rerun(trace: str | None, workers: int | None = None) -> Findings:
     """The paper's count of flows suggests that its hosts are Ethernet addresses, so run both."""
     ways, note = {"ip": _prepared(trace, "ip")}, ""
     if trace:
@@ -78,7 +78,8 @@ def rerun(trace: str | None) -> Findings:
     cells = [(policy, size) for policy in (*FIXED, "adaptive") for size in SIZES]
     for hosts, base in ways.items():
         by = {"ip": ", by IP address", "ethernet": ", by Ethernet address"}[hosts] * (len(ways) > 1)
-        results = dict(zip(cells, sweep([base.varied(*cell) for cell in cells]), strict=True))
+        runs = [base.varied(*cell) for cell in cells]
+        results = dict(zip(cells, sweep(runs, workers=workers), strict=True))
         claims += _claims(results, by)
         plots += _plots(results, "" if hosts == "ip" else f"-{hosts}", by)
     used = (

@@ -27,13 +27,16 @@ def _median_ms(ping: Result) -> float:
     return float(min(rtts_ms[len(rtts_ms) // 2], _UNANSWERED_MS))
 
 
-def rerun() -> Findings:
+def rerun(workers: int | None = None) -> Findings:
     cells = [(queue, rate) for queue in QUEUES for rate in RATES_PPS]
     runs = [
         experiment("flood", {"queue.discipline": q, "traffic.0.rate_pps": r, "duration_s": 12})
         for q, r in cells
     ]
-    pings = {cell: result["sources"][1:] for cell, result in zip(cells, sweep(runs), strict=True)}
+    pings = {
+        cell: result["sources"][1:]
+        for cell, result in zip(cells, sweep(runs, workers=workers), strict=True)
+    }
     claims = [
         Claim(
             f"Under 1,500 requests a second, {queue} fails {paper}",

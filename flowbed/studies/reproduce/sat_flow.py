@@ -27,7 +27,7 @@ def _percents(values: Iterable[float]) -> str:
     return ", ".join(f"{value:.1%}" for value in values)
 
 
-def rerun() -> Findings:
+def rerun(workers: int | None = None) -> Findings:
     moving, static = (
         experiment(f"satellite-{n}", {"timing": "ideal"}) for n in ("handover", "static")
     )
@@ -35,7 +35,7 @@ def rerun() -> Findings:
     cells += [(True, policy, n) for policy in (S1, S2, S4, S5) for n in LIMITS]
     cells += [(False, policy, n) for policy in (S2, S3) for n in LIMITS]
     runs = [(moving if handovers else static).varied(policy, n) for handovers, policy, n in cells]
-    results = dict(zip(cells, sweep(runs), strict=True))
+    results = dict(zip(cells, sweep(runs, workers=workers), strict=True))
 
     def unlimited(policy: str, mean: int, peak: int) -> Claim:
         ours = results[True, policy, NO_LIMIT]

@@ -62,15 +62,14 @@ def _death(cell: Experiment, status: int) -> RunError:
 
 
 def _side_by_side(
-    cells: Sequence[Experiment], numbers: list[int], killed: list[int] | None
+    cells: Sequence[Experiment], numbers: list[int], workers: int, killed: list[int] | None
 ) -> Runs:
-    """With `killed`, on every core, and the cells whose worker was killed are added to it."""
-    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    """The cells whose worker was killed are added to `killed`, or fail if `killed` is None."""
     left = numbers[::-1]
     running: dict[Connection, tuple[int, int]] = {}
     try:
         while left or running:
-            while left and len(running) < (1 if killed is None else cores):
+            while left and len(running) < workers:
                 (ours, theirs), number = Pipe(duplex=False), left.pop()
                 _flush_output()
                 with _interrupt_held():
@@ -97,8 +96,12 @@ def _side_by_side(
             os.waitpid(process, 0)
 
 
-def locally(cells: Sequence[Experiment]) -> Runs:
-    """A cell whose worker is killed runs again at the end, alone, with all the memory."""
+def locally(cells: Sequence[Experiment], workers: int | None = None) -> Runs:
+    """Run `workers` cells at a time, or by default one on each core.
+
+    A cell whose worker is killed runs again at the end, alone, with all the memory.
+    """
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
     killed: list[int] = []
-    yield from _side_by_side(cells, list(range(len(cells))), killed)
-    yield from _side_by_side(cells, killed, None)
+    yield from _side_by_side(cells, list(range(len(cells))), workers or cores, killed)
+    yield from _side_by_side(cells, killed, 1, None)
