@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 # Arguments for `flowbed run` or `flowbed shell`, as in: make run ARGS="flood --switch embedded"
+# `make lowest` passes them to pytest.
 ARGS ?=
 WORKERS ?= $(shell echo $$(($$(getconf _NPROCESSORS_ONLN) + 1)))
 SEEDS ?= 1000
@@ -10,7 +11,7 @@ BENCHMARKS ?= simulation speed growth sampling records tables verdicts predictiv
 # Without bytecode, each process would first compile every library that it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test shell install native lint faults bench p4 docs lock
+.PHONY: run test shell install native lint faults bench p4 docs lock lowest
 
 run: install
 	$(BIN)/flowbed run --out results/run $(ARGS)
@@ -59,6 +60,16 @@ lock:
 	$(LOCK) pyproject.toml --all-extras -o requirements/dev.txt
 	$(LOCK) pyproject.toml -c requirements/dev.txt -o requirements/run.txt
 	$(LOCK) requirements/shell.in -o requirements/shell.txt
+
+# Tests the lower bounds in pyproject.toml. The test tools have none, so they are added afterwards,
+# at versions that leave the oldest dependencies in place.
+LOWEST := .venv-lowest
+lowest:
+	uv venv --quiet --clear --python $(PYTHON) $(LOWEST)
+	uv pip compile --quiet --python $(LOWEST) --resolution lowest-direct --no-header --no-annotate \
+		pyproject.toml --extra dask --extra orbits --extra parquet -o $(LOWEST)/lowest.txt
+	FLOWBED_PLAIN=1 uv pip install --quiet --python $(LOWEST) -c $(LOWEST)/lowest.txt -e ".[dev]"
+	$(LOWEST)/bin/pytest -q -m "not live" $(ARGS)
 
 .venv/run .venv/dev: .venv/%: requirements/%.txt pyproject.toml
 	@PYTHON="$(PYTHON)" sh requirements/system.sh python $*
