@@ -71,7 +71,7 @@ _ESCAPES = str.maketrans(
 
 def _character(sign: str) -> str:
     """Accented Greek letters, and variants such as the micro sign, are built on their letter."""
-    letter, *marks = sign if sign in _MATH else unicodedata.normalize("NFKD", sign)
+    letter, *marks = list(sign if sign in _MATH else unicodedata.normalize("NFKD", sign))
     if letter not in _MATH or not _GREEK_MARKS.keys() >= set(marks):
         return sign.translate(_ESCAPES)
     math = _MATH[letter]

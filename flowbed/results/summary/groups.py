@@ -57,7 +57,7 @@ def _leaves(value: Any, dotted: str) -> Iterator[tuple[str, Any]]:
 
 def _options(defaults: BaseModel, given: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Each option by its dotted name. An option that an older release lacked has its default."""
-    options = {}
+    options: dict[str, Any] = {}
     for name, default in defaults:
         if isinstance(default, BaseModel):
             options |= _options(default, given.get(name, {}), f"{prefix}{name}.")
