@@ -12,7 +12,7 @@ from flowbed.inputs.edgelists import is_edge_list
 
 MAX_NODES, MAX_EDGES = 11_000, 100_000
 
-_GML = re.compile(r"^\s*graph\s*\[", re.MULTILINE)
+_GML = re.compile(r"^[^\S\n]*+graph\s*+\[", re.MULTILINE)
 _P4APP_KEYS = {"assignment_strategy", "default", "routers"}
 _P4APP_APPLIED = {"delay", "latency", "port1", "port2"}
 _LINK_QUALITY = re.compile(r"weight|cost|\bbw|bandwidth|capacity|speed|rate|loss|queue", re.I)
@@ -93,20 +93,22 @@ def from_graph(source: str | dict[str, Any], warnings: list[str]) -> dict[str, A
     return _document(graph, warnings)
 
 
-def _name(label: object, taken: set[str]) -> str:
+def _name(label: object, taken: dict[str, int]) -> str:
+    """`taken` has each name so far, with the last number that was added to a copy of it."""
     text = unicodedata.normalize("NFKD", str(label)).encode("ascii", "ignore").decode()
     text = re.sub(r"\W+", "_", text).strip("_")[:26]
     name = first = text if text[:1].isalpha() else f"s{text}"
-    copies = 1
+    copies = taken.get(first, 1)
     while name in taken:
         copies += 1
         name = f"{first}_{copies}"
-    taken.add(name)
+    taken[name] = 1
+    taken[first] = copies
     return name
 
 
 def _document(graph: Any, warnings: list[str]) -> dict[str, Any]:
-    taken: set[str] = set()
+    taken: dict[str, int] = {}
     labels = {n: data.get("label", data.get("name") or n) for n, data in graph.nodes(data=True)}
     names = {node: _name(label, taken) for node, label in labels.items()}
     hosts = {

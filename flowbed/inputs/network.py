@@ -21,7 +21,7 @@ _REPLAY = Prefix.parse("10.128.0.0/9")
 _REPLAY_SIX = Prefix.parse("fd00::/48")
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,31}")
 _NUMBERED = re.compile(r"(.*)-p(\d{1,9})")
-_DELAY = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:e-?\d{1,3})?) ?(us|ms|s)?")
+_DELAY = re.compile(r"((?:\d++\.?\d*+|\.\d+)(?:e-?\d{1,3})?) ?(us|ms|s)?")
 
 
 class Machine(NamedTuple):

@@ -53,7 +53,7 @@ def read_text(path: Path, *, lenient: bool = False) -> str:
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
         raise InputError(f"{path}, line {line}: not UTF-8 text; save it as UTF-8") from None
-    return re.sub(r"\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")
+    return re.sub(r"(?<!\r)\r++\n", "\n", text).replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
 
 
 def content_lines(path: Path) -> Iterator[tuple[str, str]]:
@@ -94,7 +94,7 @@ _Loader.yaml_implicit_resolvers = {
 }
 for _tag, _pattern in (
     ("int", r"[-+]?(\d[\d_]*|0x[\da-fA-F]+)$"),
-    ("float", r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"),
+    ("float", r"[-+]?(\d++\.?\d*+|\.\d++)([eE][-+]?\d+)?$"),
 ):
     _Loader.add_implicit_resolver(_TAG + _tag, re.compile(_pattern), list("-+.0123456789"))
 _Loader.add_constructor(f"{_TAG}int", lambda _, n: int(n.value, 16 if "x" in n.value else 10))

@@ -68,9 +68,14 @@ def _omm_rows(text: str, path: Path) -> Iterator[tuple[str, Any]]:
     first = next(i for i, line in enumerate(lines) if "MEAN_MOTION" in line.upper())
     if not lines[first].count(delimiter := max(",;\t", key=lines[first].count)):
         raise InputError(f"{path}: OMM is read as CSV or JSON; ask for FORMAT=csv")
-    reader = csv.DictReader(lines[first:], delimiter=delimiter, skipinitialspace=True)
+    reader = csv.DictReader(
+        (f"{line}\n" for line in lines[first:]), delimiter=delimiter, skipinitialspace=True
+    )
     try:
         for row in reader:
+            if spanned := sum(text.count("\n") for text in row.values() if isinstance(text, str)):
+                place = f"{path}, near line {first + reader.line_num - spanned}"
+                raise InputError(f"{place}: a quote is opened and not closed on the same line")
             if any(row.values()):
                 yield f"{path}, line {first + reader.line_num}", row
     except csv.Error as error:

@@ -54,8 +54,9 @@ class Expansion:
     def unwrap_noon(self) -> bool:
         """For hours from 1 to 12: a day starts after its longest silence. True if any moved."""
         seconds, moved = self._records()["seconds"], False
-        for day in np.unique(seconds // _DAY_S):
-            on_it = np.flatnonzero(seconds // _DAY_S == day)
+        order = np.argsort(seconds, kind="stable")
+        days, firsts = np.unique(seconds[order] // _DAY_S, return_index=True)
+        for day, on_it in zip(days, np.split(order, firsts)[1:], strict=True):
             dial_s = seconds[on_it] % (_DAY_S / 2)
             times_s = np.unique(dial_s)
             first_s = times_s[np.diff(times_s, prepend=times_s[-1] - _DAY_S / 2).argmax()]

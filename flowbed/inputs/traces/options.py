@@ -53,6 +53,8 @@ class Description(Options):
 class ReadOptions(Description):
     dialect: str | None = None
     """Whose export a table is, or `plain` for nobody's. The default is by its headings."""
+    decimal: Literal["point", "comma"] | None = None
+    """The decimal separator in numbers such as 5.000, where their column does not show it."""
     decapsulate: bool = False
     """Take the flow of the innermost IP header of a tunnelled packet."""
     hosts: Literal["ip", "ethernet"] = "ip"
@@ -62,5 +64,5 @@ class ReadOptions(Description):
 
     def for_tables(self) -> list[str]:
         """The names of those that were given, and that only a table has a use for."""
-        names = (*Description.model_fields, "dialect")
+        names = (*Description.model_fields, "dialect", "decimal")
         return [name for name in names if getattr(self, name) not in (None, {})]

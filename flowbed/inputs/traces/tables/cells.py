@@ -23,9 +23,13 @@ _PROTOCOLS |= dict.fromkeys(
 )  # fmt: skip
 _PROTOCOLS |= {"t": TCP, "u": UDP, "i": 1}  # Azure's
 
-NOT_IP = frozenset(
+_NOT_IP = frozenset(
     "arp rarp llc lldp ipx ipx/spx stp rstp mstp isis decnet cdp dtp lacp loop eapol udld".split()
 )
+_ETHERTYPES = {0x0806: "arp", 0x8035: "rarp", 0x8137: "ipx", 0x88CC: "lldp", 0x888E: "eapol"}
+_ETHERTYPES |= {0x8809: "lacp", 0x9000: "loop", 0x6003: "decnet"}
+_LEAST_ETHERTYPE = 0x0600
+_IP_ETHERTYPES = 0x0800, 0x86DD
 EMPTY = frozenset(("", "-", "(empty)", "\\N", "–", "—")).union(
     *((word, word.upper(), word.title()) for word in ("na", "n/a", "nan", "nat", "null", "none")),
     ("NaN", "NaT", "<NA>"),
@@ -33,21 +37,28 @@ EMPTY = frozenset(("", "-", "(empty)", "\\N", "–", "—")).union(
 MOST = 1 << 62
 
 _SCALED = re.compile(r"(\d+(?:[.,]\d+)?) ?([KMGT])")  # nfdump's, in powers of 1000
-_EXPONENT = re.compile(r"(?i)\d(\.\d+)?e\+?\d\d?")
+_EXPONENT = re.compile(r"(?i)\d([.,]\d+)?e\+?\d\d?")
 DECIMAL = re.compile(r"([-+]?\d{1,19})?(?:[.,](\d+))?")
 GROUPED = re.compile(r"\d{1,3}([,. '’\xa0\u202f])\d{3}(?:\1\d{3})*(?:(?!\1)[.,](\d+))?")
 
 
 @lru_cache(maxsize=1 << 17)
 def integer(text: str, most: int = MOST) -> int:
-    if (grouped := GROUPED.fullmatch(text)) and not int(grouped[2] or 0):
+    """A lone point or comma is a decimal separator: `separators` has removed the other kind."""
+    grouped = None if DECIMAL.fullmatch(text) else GROUPED.fullmatch(text)
+    if grouped and not int(grouped[2] or 0):
         text = text[: grouped.start(2) - 1 if grouped[2] else None].replace(grouped[1], "")
     if text.lower().startswith("0x"):
         value = int(text, 16)
     elif (number := DECIMAL.fullmatch(text)) and not int(number[2] or 0):
         value = int(number[1] or 0)
-    elif _EXPONENT.fullmatch(text) and float(text).is_integer():  # as Java writes large ones
-        value = int(float(text))
+    elif _EXPONENT.fullmatch(text) and (large := float(text.replace(",", "."))).is_integer():
+        value = int(large)  # as Java writes large numbers
+    elif GROUPED.fullmatch(text) and number:
+        raise ValueError(
+            "not a whole number; if the separator marks thousands, "
+            f"give --set read.decimal={'comma' if '.' in text else 'point'}"
+        )
     else:
         raise ValueError("not a whole number")
     if not 0 <= value <= most:
@@ -78,6 +89,22 @@ def port(text: str) -> int:
         return socket.getservbyname(text)
     except OSError:
         raise ValueError("not a port; export numbers, as `ra -n` does") from None
+
+
+@lru_cache(maxsize=1024)
+def non_ip_protocol(text: str, any_ethertype: bool) -> str | None:
+    """Name the protocol if it is not carried in IP. `ra -nn` prints an EtherType for those."""
+    if text.lower() in _NOT_IP:
+        return text.upper()
+    try:
+        number = short(text)
+    except ValueError:
+        return None
+    if number in _ETHERTYPES:
+        return _ETHERTYPES[number].upper()
+    if any_ethertype and number >= _LEAST_ETHERTYPE and number not in _IP_ETHERTYPES:
+        return f"EtherType {number:#06x}"
+    return None
 
 
 @lru_cache(maxsize=1024)

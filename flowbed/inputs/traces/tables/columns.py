@@ -13,6 +13,8 @@ from flowbed.inputs.traces.tables.units import split_unit
 
 NEEDED: tuple[Role, ...] = "time", "src", "dst"
 TIMED = "time", "end", "duration", "now"
+MAX_FIELD = 500
+"""The most characters in a field that is parsed as a number, a time, an address or a name."""
 _NESTED = re.compile(r"(?i)(ip|ipv6|tcp|udp|ah)([._])")
 _FRACTION = re.compile(r"(?i)[un]secs?$")
 
@@ -38,7 +40,7 @@ class Columns:
         self.units = [split_unit(heading).unit for heading in short]
         self._exact, self._without_unit = _index(self.names), _index(self._bare)
         self._tails = _index(plain(h.rpartition(".")[2]) if "." in h else "" for h in short)
-        self._nested = {
+        self.nested = {
             i
             for i, name in enumerate(short)
             if (found := _NESTED.match(name)) and (found[2] == "." or name != headings[i])
@@ -47,6 +49,13 @@ class Columns:
         self.of: dict[str, list[int]] = self._roles()
         self.parts = {r: part for r in TIMED if (part := self._take_fraction(r)) is not None}
         """The column that has the fraction of a role's seconds."""
+        self.alternatives = [
+            pairs
+            for src, dst in (("src", "dst"), ("src_port", "dst_port"))
+            if len(pairs := list(zip(self.of[src], self.of[dst], strict=False))) > 1
+        ]
+        """Pairs of columns of which a row fills one, such as IPv4's and IPv6's addresses."""
+        self._stated_units: dict[tuple[Role, int], str | None] = {}
         self.missing = [role for role in NEEDED if not self.of[role]]
         self.only = [
             (place, {plain(value) for value in texts_of(values)})
@@ -108,13 +117,20 @@ class Columns:
         return part[0]
 
     def unit(self, role: Role) -> str | None:
-        """As the user says, or its heading, or the dialect of a column that is its own."""
-        if not self.of[role]:
+        """The unit of the column that fills `role` in this row.
+
+        The user's option comes first, then the column header, then the dialect for its own columns.
+        """
+        if not (places := self.of[role]):
             return None
-        term, place = "duration_unit" if role == "duration" else "time_unit", self.of[role][0]
-        declared = getattr(self.dialect, term) if place in self._declared(role) else None
-        unit: str | None = getattr(self._options, term) or self.units[place] or declared
-        return unit
+        place = self.place(role) if len(places) > 1 else None
+        place = places[0] if place is None else place
+        if (role, place) not in self._stated_units:
+            term = "duration_unit" if role == "duration" else "time_unit"
+            declared = getattr(self.dialect, term) if place in self._declared(role) else None
+            unit = getattr(self._options, term) or self.units[place] or declared
+            self._stated_units[role, place] = unit
+        return self._stated_units[role, place]
 
     def heading(self, role: str) -> str:
         return self.headings[self.of[role][0]] if self.of[role] else ""
@@ -137,10 +153,16 @@ class Columns:
 
     def read(self, role: str, parse: Callable[[str], T]) -> T:
         """`parse` raises ValueError with the reason."""
-        place = self.place(role) if self.of[role] else None
+        return self.read_at(self.place(role) if self.of[role] else None, parse, role)
+
+    def read_at(self, place: int | None, parse: Callable[[str], T], role: str = "") -> T:
+        """Parse the field at `place`. If that is None, parse an empty field of `role`."""
         text = "" if place is None else self.row[place]
+        value = text.partition(",")[0] if place in self.nested else text
         try:
-            return parse(text.partition(",")[0] if place in self._nested else text)
+            if len(value) > MAX_FIELD:
+                raise ValueError(f"longer than the limit of {MAX_FIELD} characters")
+            return parse(value)
         except (ValueError, OverflowError) as error:
             heading = (self.heading(role) or role) if place is None else self.headings[place]
             raise self.error(f"{heading.lower()} {text[:60]!r}: {error}") from None

@@ -41,6 +41,8 @@ class Dialect(Description):
     """Whether its headings mean the same in a table that is not its own."""
     rough: bool = False
     """Whether its times may lack seconds, and its durations be negative for none."""
+    ethertypes: bool = False
+    """Whether its protocol column holds the EtherType of a frame that is not IP."""
     harmless: str | None = None
     """A pattern in the unused headings that look as if they mattered, and do not."""
 

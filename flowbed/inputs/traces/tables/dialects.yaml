@@ -147,6 +147,7 @@ NFStream:
 Argus:
   has: [TotPkts, SrcPkts, spkts, TotBytes, SrcBytes, sbytes]
   bytes: frame
+  ethertypes: true
   names: true
   columns:
     {packets: [SrcPkts, spkts], packets_back: [DstPkts, dpkts], packets_both: TotPkts,
@@ -180,10 +181,10 @@ nProbe and IPFIX:
     dst: [IPV4_DST_ADDR, IPV6_DST_ADDR, destinationIPv4Address, destinationIPv6Address]
     src_port: [L4_SRC_PORT, sourceTransportPort]
     dst_port: [L4_DST_PORT, destinationTransportPort]
-    packets: [IN_PKTS, packetDeltaCount, packetTotalCount]
-    packets_back: [OUT_PKTS, reversePacketDeltaCount]
+    packets: [IN_PKTS, packetDeltaCount, packetTotalCount, initiatorPackets]
+    packets_back: [OUT_PKTS, reversePacketDeltaCount, reversePacketTotalCount, responderPackets]
     bytes: [IN_BYTES, octetDeltaCount, octetTotalCount]
-    bytes_back: [OUT_BYTES, reverseOctetDeltaCount]
+    bytes_back: [OUT_BYTES, reverseOctetDeltaCount, reverseOctetTotalCount]
   harmless: retransmitted|num_pkts|(long|short)est
 
 Firewall sessions: # as Palo Alto's and Fortinet's logs count them
@@ -232,9 +233,10 @@ plain:
            time start, start ts, time, times, timestamp, ts, time sec, time seconds, seconds, epoch,
            epoch time, unix time, datetime, utc time, absolute time, relative time]
     src: [src, source, src ip, source ip, ip src, src addr, src address, source address, saddr, sip,
-          src ip address, source ip address]
+          src ip address, source ip address, src ipv4, src ip4, src ipv6, src ip6]
     dst: [dst, destination, dst ip, dest ip, destination ip, ip dst, dst addr, dst address, daddr,
-          destination address, dest, dip, dst ip address, destination ip address]
+          destination address, dest, dip, dst ip address, destination ip address, dst ipv4, dst ip4,
+          dst ipv6, dst ip6]
     protocol: [ip proto, proto, protocol, ip protocol, pr, pro, protocol identifier, l4 proto,
                l4 protocol]
     src_port: [src port, sport, source port, spt, port src]

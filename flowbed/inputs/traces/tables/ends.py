@@ -16,8 +16,12 @@ _MAC = re.compile(r"(?i)(.*[:_])?[\da-f]{2}(:[\da-f]{2}){2}( \(.*\))?|broadcast|
 _PSEUDONYM = re.compile(r"\d+_\d+|[A-Z]{3,}[A-Z_\d]*")  # as in the CIDDS data sets
 _NAME = re.compile(r"(?=.*[A-Za-z])\w[\w.*-]*|(?=.*:)[\da-f:]*\.\.[\da-f:]*")
 _WITH_PORT = re.compile(
-    r"\[(.+)\]:(.+)|([^:]+):([^:]+)|(.*:.*:[^.]*|.*:.*\.\..*?)\.(.+)|(.+)\.(\w+)"
+    r"\[(.+)\]:(.+)|([^:]+):([^:]+)"
+    # IPv6 with a dot before its port. nfdump shortens a long address with two dots.
+    r"|((?>[^:]*+:.*?\.\.).*?|(?=[^:]*+:[^:]*+:)(?>.*:)[^.]*+)\.(.+)"
+    r"|(.+)\.(\w+)"
 )
+_ZERO = re.compile(r"[0.:]++(?:,0+)?|0x0+|::ffff:0\.0\.0\.0")
 
 
 @lru_cache(maxsize=1 << 16)
@@ -47,11 +51,33 @@ def _split(text: str) -> list[str]:
     return [part for part in found.groups() if part]
 
 
+def clear_placeholders(row: Columns) -> None:
+    """Empty a pair of columns that holds only zeros, if another pair holds the real values.
+
+    An exporter with columns for both IP versions writes 0.0.0.0 or :: in the pair that does not
+    apply, and likewise 0 for the TCP ports of a UDP flow. A single zero is a real value, as in the
+    source address of a DHCP request.
+    """
+    for pairs in row.alternatives:
+        filled = [pair for pair in pairs if not all(row.row[i] in cells.EMPTY for i in pair)]
+        if len(filled) < 2:
+            continue
+        zeros = [pair for pair in filled if all(_is_unset(row.row[i]) for i in pair)]
+        if 0 < len(zeros) < len(filled):
+            cleared = {i for pair in zeros for i in pair}
+            row.row = ["" if i in cleared else text for i, text in enumerate(row.row)]
+
+
+def _is_unset(text: str) -> bool:
+    return text in cells.EMPTY or bool(_ZERO.fullmatch(text))
+
+
 class Ends:
     def __init__(self, names: bool, pseudonyms: bool) -> None:
         self._names, self._pseudonyms = names, pseudonyms
         self.named = 0
         """The rows in which an address was made up for a name."""
+        self._unspecified = 0
 
     def _end(self, text: str) -> int | str | None:
         if not isinstance(found := _address(text), str):
@@ -94,11 +120,19 @@ class Ends:
             )
         if src is None or dst is None or is_ipv4(src) != is_ipv4(dst):
             raise row.error("it needs two IPv4 or two IPv6 addresses")
+        self._unspecified += src == dst and src in (0, IPV4_MAPPED)
         return src, dst
 
     def warnings(self) -> list[str]:
-        text = "rows have names for addresses, which are given ones in 240.0.0.0/4 or 100::/64"
-        return [f"{self.named:,} {text}"] if self.named else []
+        counts = {
+            "rows have names for addresses, which are given ones in 240.0.0.0/4 or 100::/64": (
+                self.named
+            ),
+            "rows have all-zero addresses at both ends, so their flows may be merged; if other "
+            "columns hold their addresses, give --set 'read.columns.src=[HEADING, HEADING]', "
+            "and dst": self._unspecified,
+        }
+        return [f"{count:,} {text}" for text, count in counts.items() if count]
 
 
 def _joined(row: Columns) -> bool:

@@ -8,7 +8,7 @@ from controlplane.flow import IPV4_PREFIX, TCP, UDP, Flow, is_ipv4
 from flowbed.inputs.traces.builder import TraceBuilder
 from flowbed.inputs.traces.dissect import EXTENSIONS
 from flowbed.inputs.traces.tables import cells
-from flowbed.inputs.traces.tables.columns import Columns
+from flowbed.inputs.traces.tables.columns import MAX_FIELD, Columns
 from flowbed.inputs.traces.tables.ends import Ends, ports
 from flowbed.inputs.traces.tables.timing import Timing
 from flowbed.inputs.traces.trace import keys_of
@@ -16,7 +16,9 @@ from flowbed.inputs.traces.trace import keys_of
 _CHUNK_ROWS, _FEW = 100_000, 4
 DEFAULT_LENGTH = 100
 _IPV4_IN_IP, _IPV6_IN_IP = 4, 41
-_INFO_PORTS = re.compile(r"(\d+)\)?\s*(?:→|>|\\342\\206\\222|\?|â†’|\ufffd+)\s*(?:[\w-]+\()?(\d+)")
+_INFO_PORTS = re.compile(
+    r"(?<!\d)(\d++)\)?\s*+(?:→|>|\\342\\206\\222|\?|â†’|\ufffd++)\s*+(?:[\w-]++\()?(\d+)"
+)
 _INFO_FLAGS = {"FIN": 1, "SYN": 2, "RST": 4}
 
 
@@ -94,12 +96,16 @@ class PacketList:
         seconds, fraction = self.timing.begins(row)
         both = row.text("src6") and row.text("src6") != row.text("src")
         outer = "6" if both and self._six_is_outermost(row) else ""
-        name = row.text("protocol").lower()
-        if name in cells.NOT_IP or not (ends := self._ends.addresses(row, outer, "v6" in name)):
+        name = row.text("protocol")[:MAX_FIELD].lower()
+        not_ip = cells.non_ip_protocol(name, row.dialect.ethertypes)
+        if not_ip or not (ends := self._ends.addresses(row, outer, "v6" in name)):
             self._without_addresses += bool(row.text("src_port") and not row.text("src"))
             self._out.leave_out("not IP")
             return
-        protocol = self._protocol(row, f"protocol{outer}", not is_ipv4(ends[0]))
+        six = not is_ipv4(ends[0])
+        # Where ip.proto is filled with 0 in an IPv6 row, the protocol is in ipv6.nxt.
+        own_column = six and name == "0" and row.text("protocol6")
+        protocol = self._protocol(row, "protocol6" if own_column else f"protocol{outer}", six)
         flow = Flow.of(
             *ends, protocol, *(self._ports(row, protocol) if protocol in (TCP, UDP) else ())
         )

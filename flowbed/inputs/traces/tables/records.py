@@ -11,7 +11,7 @@ from flowbed.inputs.traces.builder import TraceBuilder
 from flowbed.inputs.traces.expansion import Expansion, Record
 from flowbed.inputs.traces.tables import cells
 from flowbed.inputs.traces.tables.checks import RecordChecks
-from flowbed.inputs.traces.tables.columns import Columns
+from flowbed.inputs.traces.tables.columns import MAX_FIELD, Columns
 from flowbed.inputs.traces.tables.ends import Ends, ports
 from flowbed.inputs.traces.tables.packetlist import overhead
 from flowbed.inputs.traces.tables.timing import Timing
@@ -20,8 +20,8 @@ MAX_RECORDS = 20_000_000
 MAX_DURATION_S = 366 * 86_400
 
 _ICMPV6, _UNKNOWN = 58, 255
-_CLOSED = re.compile(r"SF|S[23]|SHR?|REJ|RST\w*|FIN|CLO|closed|[A-Z._]*[FR][A-Z._]*")
-_ANSWERED = re.compile(r"CON|FIN|CLO|RST|ACC|EST|ECO|\w*_\w+")
+_CLOSED = re.compile(r"SF|S[23]|SHR?|REJ|RST\w*|FIN|CLO|closed|(?=.*[FR])[A-Z._]++")
+_ANSWERED = re.compile(r"CON|FIN|CLO|RST|ACC|EST|ECO|(?=.*_\w)\w++")
 _SPLIT = "records count both ways as one, and are split in halves"
 _UNTIMED = "records have no duration, so their packets are put 1 ms apart"
 _NAMELESS = "rows have no addresses, and are left out"
@@ -71,8 +71,11 @@ class Records:
 
     def _flow(self, row: Columns) -> Flow | str:
         """Or else what kind of row it is."""
-        if (name := row.text("protocol").lower()) in cells.NOT_IP or name == "man":
-            return name.upper() if name != "man" else "Argus's own records"
+        name = row.text("protocol")[:MAX_FIELD].lower()
+        if name == "man":
+            return "Argus's own records"
+        if not_ip := cells.non_ip_protocol(name, row.dialect.ethertypes):
+            return not_ip
         if (addresses := self._ends.addresses(row)) is None:
             self._notes[_SKIPPED] += row.text("status") == "SKIPDATA"
             self._notes[_NAMELESS] += not (row.text("src") or row.text("status"))

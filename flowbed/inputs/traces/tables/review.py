@@ -9,7 +9,7 @@ from controlplane.errors import InputError, suggest
 from flowbed.inputs.traces.options import ReadOptions, Role, texts_of
 from flowbed.inputs.traces.reading import Reading
 from flowbed.inputs.traces.tables import cells
-from flowbed.inputs.traces.tables.columns import Columns
+from flowbed.inputs.traces.tables.columns import MAX_FIELD, Columns
 from flowbed.inputs.traces.tables.dialects import PLAIN, Dialect
 from flowbed.inputs.traces.tables.layouts import LONGER
 
@@ -100,7 +100,7 @@ class Review:
 
     def note(self, row: Columns) -> None:
         if row.of["sampling_rate"] and len(self._rates) < LOOKED_AT:
-            self._rates.add(row.text("sampling_rate"))
+            self._rates.add(row.text("sampling_rate")[:MAX_FIELD])
         if self._rows >= LOOKED_AT and row.reviewed:
             return
         self._rows += 1
@@ -112,7 +112,7 @@ class Review:
                 self._not_sums.add(heading)
             values = self._values.get(heading)
             if values is not None and len(values) < 2 and text not in cells.EMPTY:
-                values.add(text)
+                values.add(text[:MAX_FIELD])
         for role in row.of:
             if (place := row.place(role)) is not None:
                 self._roles[role][row.headings[place]] = None

@@ -7,7 +7,7 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from itertools import groupby
+from itertools import groupby, pairwise
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -21,6 +21,7 @@ from flowbed.inputs.traces.tables.records import Records
 SAME_START_S = 2.0
 """Two polls give one rule's start this far apart at most, as their times are not the switch's."""
 _MOST_RULES = 256
+_RESOLUTIONS_S = 1.0, 0.1, 0.01
 _OF_THE_START = re.compile(r"(?i)start|first|begin|stime")
 
 
@@ -68,10 +69,57 @@ def _distance(before: Report, now: Report) -> float | None:
     return drift_s if drift_s < max(SAME_START_S, 0.9 * old.duration_s) else None
 
 
-def _increments(reports: list[Report]) -> Iterator[Record]:
+def _resolution_s(reports: list[Report]) -> float:
+    """The coarsest step of which every report's time is a multiple, or 0 for a finer clock."""
+    for step_s in _RESOLUTIONS_S:
+        if all(abs(math.remainder(report.at_s, step_s)) < 1e-5 for report in reports):
+            return step_s
+    return 0.0
+
+
+def _follows(old: Record, new: Record, step_s: float) -> bool:
+    """Whether `new` can be a later poll of the same rule, within one step of the log's clock."""
+    grown = new.there >= old.there and new.back >= old.back
+    return grown and new.duration_s - old.duration_s < 1.5 * step_s
+
+
+def _last_polls(reports: list[Report], warn: Callable[[str], None]) -> list[Report]:
+    """Where a coarse clock gives several polls of one rule the same time, keep only the last.
+
+    Without a `rule` column, such rows could also be two rules in one poll. They are then taken
+    for one rule only if the flow is also polled at consecutive steps of the clock.
+    """
+    gaps_s = [later.at_s - earlier.at_s for earlier, later in pairwise(reports)]
+    if all(gaps_s) or not (step_s := _resolution_s(reports)):
+        return reports
+    polled_fast = any(0 < gap_s < 1.5 * step_s for gap_s in gaps_s)
+
+    def order(report: Report) -> tuple[float, str, float, int]:
+        record = report.record  # without ages, only the file's order tells a reset from growth
+        return report.at_s, report.rule, record.duration_s, record.there * (record.duration_s >= 0)
+
+    kept: list[Report] = []
+    for now in sorted(reports, key=order):
+        before = kept[-1] if kept else None
+        same_time = before and (before.at_s, before.rule) == (now.at_s, now.rule)
+        if before and same_time and _follows(before.record, now.record, step_s):
+            if not now.rule and before.record != now.record:
+                taken = "polls of one rule" if polled_fast else "separate rules"
+                warn(
+                    f"some rows of one flow have the same time, and are taken as {taken}; export "
+                    "finer times, or name a column that tells rules apart with "
+                    "--set read.columns.rule=HEADING"
+                )
+            if now.rule or polled_fast:
+                kept.pop()
+        kept.append(now)
+    return kept
+
+
+def _increments(reports: list[Report], warn: Callable[[str], None]) -> Iterator[Record]:
     """A flow may have had several rules in a switch, in turn or at once."""
     rules: list[Report] = []
-    for _, poll in groupby(reports, attrgetter("at_s")):
+    for _, poll in groupby(_last_polls(reports, warn), attrgetter("at_s")):
         for now in sorted(poll, key=lambda report: -report.record.there):
             distances = [(_distance(rule, now), -i) for i, rule in enumerate(rules)]
             if known := [(distance, i) for distance, i in distances if distance is not None]:
@@ -91,19 +139,23 @@ def _once(observed: list[list[Record]]) -> list[Record]:
     others only before and after it, as when the flow moves.
     """
     kept: list[Record] = []
+    first_s = math.inf
+    last_s = -math.inf
     for records in sorted(observed, key=lambda own: -sum(r.there + r.back for r in own)):
-        first_s = min((_span_s(record)[0] for record in kept), default=math.inf)
-        last_s = max((_span_s(record)[1] for record in kept), default=math.inf)
+        known = len(kept)
         for record in (record for record in records if record.there + record.back):
             start_s, end_s = _span_s(record)
             if end_s < first_s - SAME_START_S or (
                 start_s >= last_s and end_s > last_s + SAME_START_S
             ):
                 kept.append(record)
+        for start_s, end_s in map(_span_s, kept[known:]):
+            first_s = min(first_s, start_s)
+            last_s = max(last_s, end_s)
     return kept
 
 
-def _periods(reports: list[Report]) -> Iterator[Record]:
+def _periods(reports: list[Report], _warn: Callable[[str], None]) -> Iterator[Record]:
     """A row without counts opens a flow. If none with counts follows, it stands for one packet."""
     opened: Report | None = None
     since_s: float | None = None
@@ -123,21 +175,27 @@ def _periods(reports: list[Report]) -> Iterator[Record]:
 
 class _Gathered:
     def __init__(
-        self, out: TraceBuilder, records_of: Callable[[list[Report]], Iterator[Record]]
+        self,
+        out: TraceBuilder,
+        records_of: Callable[[list[Report], Callable[[str], None]], Iterator[Record]],
     ) -> None:
         self.reports: Reports = defaultdict(lambda: defaultdict(list))
         self._out, self._records_of = out, records_of
 
     def __call__(self) -> None:
         expansion, repeated = Expansion(self._out), 0
+        doubts: set[str] = set()
         while self.reports:
             flow, observers = self.reports.popitem()
             repeated += len(observers) > 1
             in_order = (sorted(reports, key=attrgetter("at_s")) for reports in observers.values())
-            for record in _once([list(self._records_of(reports)) for reports in in_order]):
+            observed = [list(self._records_of(reports, doubts.add)) for reports in in_order]
+            for record in _once(observed):
                 if refusal := expansion.add(flow, record):
                     raise InputError(f"{self._out.name}: {refusal}")
         expansion.finish(0)
+        for doubt in sorted(doubts):
+            self._out.warn(doubt)
         if repeated:
             self._out.warn(f"{repeated:,} flows are reported from several places, and count once")
 

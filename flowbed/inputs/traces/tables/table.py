@@ -6,13 +6,15 @@ from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
 from flowbed.inputs.traces.builder import NotTrafficError, TraceBuilder
-from flowbed.inputs.traces.tables.columns import Columns
+from flowbed.inputs.traces.tables.columns import MAX_FIELD, Columns
 from flowbed.inputs.traces.tables.dialects import PLAIN, Dialect, plain
+from flowbed.inputs.traces.tables.ends import clear_placeholders
 from flowbed.inputs.traces.tables.layouts import Row
 from flowbed.inputs.traces.tables.packetlist import PacketList
 from flowbed.inputs.traces.tables.records import Records, are_records
 from flowbed.inputs.traces.tables.review import Review
 from flowbed.inputs.traces.tables.running import Periods, Totals
+from flowbed.inputs.traces.tables.separators import Separators
 from flowbed.inputs.traces.tables.units import unit_in
 
 _READERS: dict[str, type[PacketList | Records]] = {
@@ -22,7 +24,7 @@ _READERS: dict[str, type[PacketList | Records]] = {
     "periods": Periods,
 }
 _BYTES = {"frame": "bytes of whole frames", "ip": "bytes of IP packets", "payload": "payload bytes"}
-_VALUE = re.compile(r"[-+]?[\d.,:]*\d|.*::.*|#.*")
+_VALUE = re.compile(r"[-+]?[\d.,:]*\d|.*::.*|#.*", re.DOTALL)
 _MEASURED = "time", "end", "duration", "length", "bytes", "bytes_back", "packets", "packets_back"
 
 
@@ -49,8 +51,9 @@ class Table:
         if columns.missing or any(map(_VALUE.fullmatch, row.cells)):
             return False
         for role in (role for role in _MEASURED if columns.text(role)):
-            if unit := columns.read(role, unit_in):
-                columns.units[columns.of[role][0]] = unit
+            for place in columns.of[role]:
+                if unit := columns.read_at(place, unit_in):
+                    columns.units[place] = unit
         return True
 
     def _settle(self, first: Sequence[Row]) -> None:
@@ -67,23 +70,27 @@ class Table:
             counted = any(map(are_records, usable)) or "packets" in self._out.options.columns
             self._rows_are = "records" if counted else "packets"
 
-    def read(self, first: Sequence[Row], rest: Iterable[Row]) -> None:
+    def read(self, first: Sequence[Row], rest: Iterable[Row], delimiter: str | None) -> None:
+        """`delimiter` is None for JSON and Parquet."""
         if first := first[bool(first) and self._took_units(first[0]) :]:
             self._settle(first)
         out, columns, headings = self._out, None, None
-        for row in itertools.chain(first, rest):
+        separators = Separators(self._columns_of, out, self._place, delimiter)
+        for row in separators.normalise(itertools.chain(first, rest)):
             if columns is None or row.headings is not headings:
                 columns, headings = self._columns_of(row.headings), row.headings
             _, columns.row, columns.line = row
             out.frames += 1
             self._rows += 1
             if not (columns.only or columns.missing) or self._counts(columns):
+                if columns.alternatives:
+                    clear_placeholders(columns)
                 self._review.note(columns)
                 (self._reader or self._start(columns)).add(columns)
 
     def _counts(self, row: Columns) -> bool:
         for place, values in row.only:
-            if plain(row.row[place]) not in values:
+            if plain(row.row[place][:MAX_FIELD]) not in values:
                 self._out.leave_out(f"{row.headings[place][:40]} {row.row[place][:40]}")
                 self._unmarked += not (row.row[place].isascii() and row.row[place])
                 return False

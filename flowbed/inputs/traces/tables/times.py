@@ -9,7 +9,7 @@ from decimal import Decimal
 from functools import lru_cache
 
 from flowbed.inputs.traces.tables.cells import DECIMAL, GROUPED
-from flowbed.inputs.traces.tables.units import PER_SECOND
+from flowbed.inputs.traces.tables.units import PER_SECOND, split_suffix
 
 _EPOCH = 10**8, 10**10  # the seconds since 1970 that are believed: from 1973 to 2286
 _SPREADSHEET_DAYS = range(32_874, 55_000)  # from 1990 to 2050
@@ -19,7 +19,7 @@ _DAY_S = 86_400
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()
 _SPAN = re.compile(r"(?:(\d+) ?d(?:ays?,?)? )?(\d+):(\d\d):(\d\d(?:[.,]\d+)?)")
 _CLOCK = re.compile(
-    r"(?i)(?:(.*?)[ T]+)?(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?\s*([ap]m)?\s*"
+    r"(?i)(?:(.*?)(?<![ T])[ T]++)?(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?\s*+([ap]m)?\s*+"
     r"(?:([-+]\d\d):?(\d\d)?|([a-z ]*))"
 )
 
@@ -57,7 +57,7 @@ def _epoch_unit(value: int) -> str | None:
 class Clock:
     """Reads a column of times, in which a row's meaning can depend on those above it."""
 
-    def __init__(self, unit: str | None, dates: str | None, seconds_needed: bool = True) -> None:
+    def __init__(self, dates: str | None, seconds_needed: bool = True) -> None:
         self.step_s = 60.0
         """The coarsest of a minute, a second and 0 that every time so far is a multiple of."""
         self.unitless = False
@@ -65,7 +65,12 @@ class Clock:
         self.halved = self.late = False
         """Whether a time had AM or PM, and whether one had an hour that only 24 hours have."""
         self.dated = False
-        self._unit, self._dates, self._sized = unit, dates, ""
+        self.stated_unit: str | None = None
+        """The unit of the column being read, if an option, a header or a dialect gives one."""
+        self.small_unit: str | None = None
+        """The unit of numbers that have none and are too small to count from 1970."""
+        self._dates = dates
+        self._sized = ""
         self._seconds_needed = seconds_needed
         self._least, self._most = math.inf, -math.inf
         self._zone: str | None = None
@@ -76,11 +81,14 @@ class Clock:
         """As the times so far were read."""
         if self.dated:
             return "date and time"
-        return self._unit or {"": "s", "small": "s"}.get(self._sized, f"{self._sized} since 1970")
+        if self._sized in ("", "small"):
+            return self.stated_unit or self.small_unit or "s"
+        return self.stated_unit or f"{self._sized} since 1970"
 
     def time(self, text: str) -> Time:
-        if value := number(text):
-            seconds, fraction = self._scaled(*value)
+        digits, own_unit = split_suffix(text)
+        if value := number(digits):
+            seconds, fraction = self._scaled(*value, own_unit or self.stated_unit)
             self.step_s = min(self.step_s, 1.0)
         else:
             seconds, fraction = self._clock_time(text)
@@ -88,8 +96,8 @@ class Clock:
             self.step_s = 0.0
         return seconds, fraction
 
-    def _scaled(self, whole: int, fraction: float) -> tuple[int, float]:
-        if (unit := self._unit) is None:
+    def _scaled(self, whole: int, fraction: float, unit: str | None) -> tuple[int, float]:
+        if unit is None:
             unit = _epoch_unit(whole)
             if self._sized not in ("", sized := unit or "small"):
                 raise ValueError(
@@ -98,6 +106,7 @@ class Clock:
                 )
             self._sized, self.unitless = sized, unit is None
             self._least, self._most = min(self._least, whole), max(self._most, whole)
+        unit = unit or self.small_unit
         if unit == "days":
             seconds, fraction = divmod(round(fraction * _DAY_S, 4), 1)
             return whole * _DAY_S + int(seconds), fraction
@@ -176,15 +185,16 @@ def _day_s(text: str, dates: str | None) -> int:
     return calendar.timegm(datetime(year + 2000 * (year < 100), month, day, tzinfo=UTC).timetuple())
 
 
-def amount(text: str) -> float:
-    """A duration, in its column's unit. One written as a clock's time is in seconds."""
+def amount(text: str) -> tuple[float, str | None]:
+    """Parse a duration. Also return its unit, if the text has one, as `2s` and `0:00:02` do."""
     if text.isascii() and text.replace(".", "", 1).isdigit():
-        return float(text)
+        return float(text), None
     if found := _SPAN.fullmatch(text):
         days, hours, minutes, seconds = (float(p.replace(",", ".")) for p in found.groups("0"))
-        return ((days * 24 + hours) * 60 + minutes) * 60 + seconds
+        return ((days * 24 + hours) * 60 + minutes) * 60 + seconds, "s"
+    text, unit = split_suffix(text)
     if re.fullmatch(r"(?i)\d([.,]\d+)?e[-+]?\d\d?", text):
-        return float(text.replace(",", "."))
-    if (value := number(text.removesuffix("s"))) is None:
+        return float(text.replace(",", ".")), unit
+    if (value := number(text)) is None:
         raise ValueError("not a duration")
-    return sum(value)
+    return sum(value), unit

@@ -2,9 +2,9 @@
 
 import re
 
-from flowbed.inputs.traces.options import ReadOptions
+from flowbed.inputs.traces.options import ReadOptions, Role
 from flowbed.inputs.traces.tables import cells
-from flowbed.inputs.traces.tables.columns import Columns
+from flowbed.inputs.traces.tables.columns import MAX_FIELD, Columns
 from flowbed.inputs.traces.tables.times import Clock, Time, amount, number
 from flowbed.inputs.traces.tables.units import PER_SECOND
 
@@ -17,15 +17,15 @@ _SINCE_1973_S = 10**8
 class Timing:
     def __init__(self, first: Columns, options: ReadOptions) -> None:
         dates, self._rough = options.dates or first.dialect.dates, first.dialect.rough
-        self.start = Clock(first.unit("time"), dates, not self._rough)
-        self._end = Clock(first.unit("end"), dates, False)
-        self._now = Clock(None, dates)
-        self.stated_unit = first.unit("duration")
-        """That of durations, if anything gives one."""
-        self.duration_unit = self.stated_unit or "s"
+        self.start = Clock(dates, not self._rough)
+        self._end = Clock(dates, False)
+        self._now = Clock(dates)
+        self.duration_unit = first.unit("duration") or "s"
         self._by_rate = self._rough and not options.duration_unit
 
-    def _time(self, row: Columns, role: str, clock: Clock) -> Time:
+    def _time(self, row: Columns, role: Role, clock: Clock) -> Time:
+        # The unit is that of this row's column, since rows may fill a role from different columns.
+        clock.stated_unit = _header_unit(row, role) if role == "now" else row.unit(role)
         seconds, fraction = row.read(role, clock.time)
         if role in row.parts and (part_s := _part_s(row, role)):
             clock.step_s = 0.0
@@ -40,43 +40,58 @@ class Timing:
         if not (row.of["uptime"] and row.of["now"] and row.of["now"] != row.of["time"]):
             return start
         seconds, fraction = self._time(row, "now", self._now)
-        uptime_s = row.read("uptime", cells.count) / 1000
+        uptime_s = row.read("uptime", cells.count) / PER_SECOND[_header_unit(row, "uptime") or "ms"]
         self.start.step_s = 0.0
         return seconds, fraction - _unwrapped(uptime_s - sum(start))
 
     def until_end_s(self, row: Columns, start: Time) -> float | None:
-        if not (text := row.text("end")) or (start[0] > _SINCE_1973_S and _NO_END.fullmatch(text)):
+        text = row.text("end")[:MAX_FIELD]
+        if not text or (start[0] > _SINCE_1973_S and _NO_END.fullmatch(text)):
             return None
+        self._end.small_unit = self.start.stated_unit
         seconds, fraction = self._time(row, "end", self._end)
         span_s = (seconds - start[0]) + (fraction - start[1])
         return _unwrapped(span_s) if row.of["uptime"] else span_s
 
     def duration_s(self, row: Columns, start: Time, packets: int) -> float | None:
         """None if the row does not say."""
-        if not (text := row.text("duration")):
+        if not row.text("duration"):
             return self.until_end_s(row, start)
-        value = row.read("duration", amount)
+        value, own_unit = row.read("duration", amount)
         if "duration" in row.parts:
+            value /= PER_SECOND[own_unit or "s"]
             part_s = _part_s(row, "duration")
-            return value + part_s if part_s < 1 else part_s
-        if self._by_rate and value > 0:  # versions of one tool differ, and its rate shows which
-            rate = number(text) if (text := row.text("rate"))[:1].isdigit() else None
-            in_seconds = rate and abs(sum(rate) * value - packets) < 0.01 * packets
-            self.duration_unit = "s" if in_seconds else self.stated_unit or "s"
-        elif ":" in text:
-            return value
-        return (max(value, 0) if self._rough else value) / PER_SECOND[self.duration_unit]
+            if part_s >= 1:  # the finer column holds the whole duration
+                return part_s
+            return value if value % 1 else value + part_s
+        unit = own_unit or row.unit("duration") or "s"
+        if self._by_rate and value > 0 and not own_unit:
+            # Versions of CICFlowMeter differ in their unit, and the packet rate shows which it is.
+            rate = row.read("rate", number) if row.text("rate")[:1].isdigit() else None
+            if rate and abs(sum(rate) * value - packets) < 0.01 * packets:
+                unit = "s"
+        if value > 0:
+            self.duration_unit = unit
+        return (max(value, 0) if self._rough else value) / PER_SECOND[unit]
 
     def units(self) -> dict[str, str]:
         return {"time": self.start.unit, "end": self._end.unit, "duration": self.duration_unit}
 
 
+def _header_unit(row: Columns, role: str) -> str | None:
+    place = row.place(role)
+    return None if place is None else row.units[place]
+
+
 def _part_s(row: Columns, role: str) -> float:
-    text, unit = row.row[place := row.parts[role]], row.units[place] or "s"
-    try:
-        return 0.0 if text in cells.EMPTY else cells.count(text) / PER_SECOND[unit]
-    except ValueError as error:
-        raise row.error(f"{row.headings[place].lower()} {text[:60]!r}: {error}") from None
+    place = row.parts[role]
+    if row.row[place] in cells.EMPTY:
+        return 0.0
+    value, own_unit = row.read_at(place, amount)
+    if not 0 <= value <= cells.MOST:
+        heading = row.headings[place].lower()
+        raise row.error(f"{heading} {row.row[place][:60]!r}: not between 0 and {cells.MOST}")
+    return value / PER_SECOND[own_unit or row.units[place] or "s"]
 
 
 def _unwrapped(span_s: float) -> float:

@@ -11,7 +11,9 @@ _UNITS = {
     "ns": "ns|nsec|nsecs|nanos|nanoseconds?",
     "s": "s|sec|secs|seconds?",
 }
-_OF_ONES = re.compile(r"(?i)(.+?)\s*[(\[](bytes?|b|octets|packets|pkts|count|utc|#)[)\]]")
+_IN_WORD = r"a-z\dµμ\ufffd/"
+_OF_ONES = re.compile(r"(?i)(.*?\S)\s*+[(\[](bytes?|b|octets|packets|pkts|count|utc|#)[)\]]")
+_SUFFIX = re.compile(r"(.*\d) ?([mµμun]?s)")
 _REFUSED = re.compile(r"(?i)\b(min(ute)?s?|h(ou)?rs?|^h$|days?|[kmg]i?b(ytes?|its?)?|bits?|k)\b")
 
 
@@ -26,9 +28,16 @@ def split_unit(heading: str) -> Heading:
     """Of a heading such as `Time (ms)`, `startMillis` or `Length [bytes]`."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading.strip()).lower()
     for unit, words in _UNITS.items():
-        if found := re.fullmatch(rf"(.+?)[^a-z\dµμ\ufffd/]+(?:{words})\W*", spaced):
+        if found := re.fullmatch(rf"(.|.*?[{_IN_WORD}])[^{_IN_WORD}]++(?:{words})\W*+", spaced):
             return Heading(found[1], unit)
     return Heading(found[1] if (found := _OF_ONES.fullmatch(spaced)) else heading, None)
+
+
+def split_suffix(text: str) -> tuple[str, str | None]:
+    """Split a value such as `250ms` into its number and its unit, which overrides the column's."""
+    if text.endswith("s") and (found := _SUFFIX.fullmatch(text)):
+        return found[1], found[2] if found[2] in PER_SECOND else "us"
+    return text, None
 
 
 def unit_in(cell: str) -> str | None:

@@ -20,11 +20,12 @@ def headings_of(line: str, given: Iterable[str]) -> tuple[str, ...]:
     """Words with one space between them are one heading, if that is a known or `given` one."""
     known, headings = known_names() | set(map(plain, given)), []
     for words in (part.split() for part in re.split(r"\s{2,}", line.strip())):
-        while words:
-            lengths = range(min(len(words), _MOST_WORDS), 1, -1)
-            length = next((n for n in lengths if _is_one(words[:n], known)), 1)
-            headings.append(" ".join(words[:length]))
-            words = words[length:]
+        at = 0
+        while at < len(words):
+            lengths = range(min(len(words) - at, _MOST_WORDS), 1, -1)
+            length = next((n for n in lengths if _is_one(words[at : at + n], known)), 1)
+            headings.append(" ".join(words[at : at + length]))
+            at += length
     return tuple(headings)
 
 

@@ -3,7 +3,8 @@
 import csv
 import itertools
 import re
-from collections.abc import Iterable, Iterator
+from collections import deque
+from collections.abc import Iterator
 from typing import IO, NamedTuple
 
 from controlplane.errors import InputError
@@ -17,11 +18,11 @@ HEADER_WITHIN_LINES = 50
 
 _DELIMITERS = ",\t;| "
 _COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$)")  # but not a spreadsheet's error, like #REF!
-_RULE = re.compile(r"[-=+:]*[-=]{3}[-=+:]*")
+_RULE = re.compile(r"(?=.*[-=]{3})[-=+:]++")
 _SUMMARY = re.compile(r"Summary\b|No matching flows")
 _SUMMARY_LINES = 5
 """At most, in nfdump's."""
-_ADDRESS = re.compile(r"\d+\.\d+\.\d+\.\d+|::|(:[\da-f]+){7}")
+_ADDRESS = re.compile(r"\d\.\d++\.\d++\.\d|::|(:[\da-f]++){7}")
 
 
 class _Top(NamedTuple):
@@ -37,12 +38,16 @@ def lines_of(text: IO[str], name: str) -> Iterator[str]:
             raise NotTrafficError(
                 f"{name}: not pcap, pcapng, ERF, or text with lines under {MAX_LINE:,} characters"
             )
-        yield line.replace("\ufeff", "").replace("\x1a", "")
+        yield line.replace("\ufeff", "").replace("\x1a", "") or "\n"
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    """If the line leaves a quote open, the last field ends with the line break."""
+    return next(csv.reader((line,), delimiter=delimiter, skipinitialspace=True), [])
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
-    raw = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    cells = [cell.strip().strip("'") for cell in raw]
+    cells = [cell.strip().strip("'") for cell in _split(line, delimiter)]
     return cells[cells[:1] == ["#fields"] :]
 
 
@@ -98,13 +103,77 @@ def _no_headings(name: str, missing: list[str]) -> NotTrafficError:
     )
 
 
-def _tidied(reader: Iterable[list[str]], top: _Top) -> Iterator[list[str]]:
-    for raw in reader:
-        cells = [cell.strip().strip("'") for cell in raw]
-        if top.delimiter == " " and len(cells) != len(top.headings):
-            cells = aligned.rejoined(cells)
-        if any(cells):
-            yield cells
+class _Records:
+    """Splits lines into fields. A quoted field may span lines, but never takes in a whole row."""
+
+    def __init__(self, lines: Iterator[str], top: _Top) -> None:
+        self._lines = lines
+        self._returned: deque[str] = deque()
+        """Lines that were read in search of a closing quote, and turned out to be rows."""
+        self._delimiter = top.delimiter
+        self.width = len(top.headings)
+        self.line = top.lines
+        self.stray_quotes = 0
+        self.first_stray_line = 0
+
+    def _next_line(self) -> str:
+        return self._returned.popleft() if self._returned else next(self._lines, "")
+
+    def at_end(self) -> bool:
+        """Whether only blank lines remain. This uses them up."""
+        return not any(map(str.strip, itertools.chain(self._returned, self._lines)))
+
+    def _unquoted(self, fields: list[str]) -> list[str]:
+        """Take a quote that the line leaves open as ordinary text."""
+        if not (fields and fields[-1].endswith("\n")):
+            return fields
+        rest = f'"{fields[-1]}'.split(None if self._delimiter == " " else self._delimiter)
+        return fields[:-1] + rest
+
+    def _is_whole_row(self, fields: list[str]) -> bool:
+        fits = self._delimiter == " " or not any(map(str.strip, fields[self.width :]))
+        return len(fields) >= self.width and fits and any(f[:1].isdigit() for f in fields)
+
+    def _continued(self, first: list[str]) -> list[str] | None:
+        """Read on to the closing quote. Return None, and put the lines back, if there is none."""
+        whole_already = self._is_whole_row(self._unquoted(first))
+        fields = first.copy()
+        taken = []
+        length = 0
+        while line := self._next_line():
+            taken.append(line)
+            length += len(line)
+            more = _split(f'"{line}', self._delimiter)
+            closes = not more[-1].endswith("\n")
+            is_row = self._is_whole_row(self._unquoted(_split(line, self._delimiter)))
+            if length > MAX_LINE or (is_row and (whole_already or not closes)):
+                break
+            fields[-1] += more[0]
+            fields += more[1:]
+            if any(map(str.strip, fields[self.width :])):
+                break
+            if closes and (line.endswith("\n") or '"' in line):
+                self.line += len(taken)
+                return fields
+        self._returned.extendleft(reversed(taken))
+        return None
+
+    def __iter__(self) -> Iterator[list[str]]:
+        while line := self._next_line():
+            self.line += 1
+            fields = _split(line, self._delimiter)
+            if fields and fields[-1].endswith("\n"):
+                if continued := self._continued(fields):
+                    fields = continued
+                else:
+                    fields = self._unquoted(fields)
+                    self.stray_quotes += 1
+                    self.first_stray_line = self.first_stray_line or self.line
+            cells = [field.strip().strip("'") for field in fields]
+            if self._delimiter == " " and len(cells) != self.width:
+                cells = aligned.rejoined(cells)
+            if any(cells):
+                yield cells
 
 
 class _Body:
@@ -132,15 +201,20 @@ class _Body:
         return not (_COMMENT.match(cells[0]) or _RULE.fullmatch("".join(cells)))
 
 
-def rows_of(text: IO[str], out: TraceBuilder, lacks: Lacks) -> Iterator[Row]:
+def rows_of(text: IO[str], out: TraceBuilder, lacks: Lacks) -> tuple[Iterator[Row], str]:
+    """Return the rows and their delimiter."""
     rest = lines_of(text, out.name)
     top = find_top(head := list(itertools.islice(rest, HEADER_WITHIN_LINES)), out, lacks)
-    lines = itertools.chain(head[top.lines :], rest)
-    reader = csv.reader(lines, delimiter=top.delimiter, skipinitialspace=True)
+    records = _Records(itertools.chain(head[top.lines :], rest), top)
     body = _Body(top.headings, [_cells(line, top.delimiter) for line in head[: top.lines][-1:]])
-    for cells in filter(body.is_row, _tidied(reader, top)):
-        line, width = top.lines + reader.line_num, len(body.headings)
-        if len(cells) < width and not any(map(str.strip, lines)):
+    return _rows(records, body, top, out), top.delimiter
+
+
+def _rows(records: _Records, body: _Body, top: _Top, out: TraceBuilder) -> Iterator[Row]:
+    for cells in filter(body.is_row, records):
+        line = records.line
+        records.width = width = len(body.headings)
+        if len(cells) < width and records.at_end():
             out.warn(f"line {line}, the last, is incomplete and left out")
         elif len(cells) < width or any(cells[width:]):
             cure = "; export it with commas, so that empty cells show" * (top.delimiter == " ")
@@ -148,3 +222,8 @@ def rows_of(text: IO[str], out: TraceBuilder, lacks: Lacks) -> Iterator[Row]:
             raise InputError(f"{out.name}, line {line}: {cause}")
         else:
             yield Row(body.headings, cells, line)
+    if records.stray_quotes:
+        out.warn(
+            f"{records.stray_quotes:,} lines open a quote and do not close it, first line "
+            f"{records.first_stray_line}; those quotes are read as ordinary text"
+        )

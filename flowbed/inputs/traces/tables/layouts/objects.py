@@ -13,6 +13,8 @@ from flowbed.inputs.traces.tables.layouts import LONGER, Lacks, Row
 
 MAX_OBJECT = 64 << 20
 """Characters. An array at the top may be of any length."""
+MAX_PATH = 1000
+"""Characters in the dotted path of a nested object, which each of its keys repeats."""
 _CHUNK = 1 << 20
 _BETWEEN = re.compile(r"[\s,\[\]\ufeff\x1a]*")
 _NEAR_THE_END = 16
@@ -24,8 +26,16 @@ class _Object(tuple[tuple[str, Any], ...]):
     __slots__ = ()
 
 
+class _PathTooLongError(Exception):
+    pass
+
+
 def are_objects(start: str) -> bool:
     return bool(re.match(r"[\s\ufeff]*(\[\s*)?(\{\s*[\"'}]|\]\s*$)", start))
+
+
+def _too_large(name: str, line: int) -> InputError:
+    return InputError(f"{name}, line {line}: an object is over the limit of {MAX_OBJECT >> 20} MiB")
 
 
 def _values(text: IO[str], out: TraceBuilder) -> Iterator[tuple[Any, int]]:
@@ -47,20 +57,24 @@ def _values(text: IO[str], out: TraceBuilder) -> Iterator[tuple[Any, int]]:
                 line += buffer.count("\n", start, error.pos)
                 raise InputError(f"{out.name}, line {line}: not JSON: {error.msg}") from None
             if len(rest) > MAX_OBJECT:
-                limit = f"the limit of {MAX_OBJECT >> 20} MiB"
-                raise InputError(f"{out.name}, line {line}: an object is over {limit}") from None
-            if not (more := text.read(max(len(rest), _CHUNK))):
+                raise _too_large(out.name, line) from None
+            wanted = min(max(len(rest), _CHUNK), MAX_OBJECT + 1 - len(rest))
+            if not (more := text.read(wanted)):
                 if rest:
                     out.warn(f"line {line}, the last, is incomplete and left out")
                 return
             buffer = rest + more
         else:
+            if at - start > MAX_OBJECT:
+                raise _too_large(out.name, line)
             yield value, line
             line += buffer.count("\n", start, at)
 
 
 def _flatten(value: _Object, prefix: str, cells: dict[str, str]) -> dict[str, str]:
     """By dotted path. Of a list of objects the first counts, and other lists are joined."""
+    if len(prefix) > MAX_PATH:
+        raise _PathTooLongError
     for key, given in value:
         inner = given[0] if type(given) is list and given and type(given[0]) is _Object else given
         if type(inner) is _Object:
@@ -80,6 +94,8 @@ def _lists(value: Any, above: dict[str, str]) -> Iterator[tuple[str, list[Any], 
         for inner in value:
             yield from _lists(inner, above)
     elif type(value) is _Object:
+        if all(type(inner) not in (list, _Object) for _, inner in value):
+            return
         above = above | {key: inner for key, inner in value if type(inner) is str}
         for key, inner in value:
             if type(inner) is list:
@@ -103,6 +119,8 @@ def _key_of_rows(first: Any, start: str, lacks: Lacks) -> str | None:
     if key := next(declared, None):
         return key
     whole = _row(first, 0).headings
+    if not lacks(tuple(h for h in whole if "." not in h), ()):
+        return None
     for key, inner, above in _lists(first, {}):
         if inner and type(inner[0]) is _Object and not lacks(*_row(inner[0], 0, above)[:2]):
             outside = tuple(heading for heading in whole if f".{key}." not in f".{heading}")
@@ -116,16 +134,22 @@ def rows_of(text: IO[str], start: str, out: TraceBuilder, lacks: Lacks) -> Itera
     values = _values(text, out)
     if (first := next(values, None)) is None:
         return
-    under, found = out.options.under or _key_of_rows(first[0], start, lacks), False
-    for value, line in itertools.chain([first], values):
-        if not under:
-            if not _is_index_line(value):
-                yield _row(value, line)
-            continue
-        for key, inner, above in _lists(value, {}):
-            if key == under or under.endswith(f".{key}"):
-                found = True
-                yield from (_row(each, line, above) for each in inner)
+    line = first[1]
+    found = False
+    try:
+        under = out.options.under or _key_of_rows(first[0], start, lacks)
+        for value, line in itertools.chain([first], values):
+            if not under:
+                if not _is_index_line(value):
+                    yield _row(value, line)
+                continue
+            for key, inner, above in _lists(value, {}):
+                if key == under or under.endswith(f".{key}"):
+                    found = True
+                    yield from (_row(each, line, above) for each in inner)
+    except _PathTooLongError:
+        cause = f"a path of nested keys is over the limit of {MAX_PATH:,} characters"
+        raise InputError(f"{out.name}, line {line}: {cause}") from None
     if under and not found:
         raise NotTrafficError(f"{out.name}: read.under: no list has the key {under!r}")
 

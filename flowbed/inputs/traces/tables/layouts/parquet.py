@@ -1,8 +1,9 @@
 """Parquet, through pyarrow. Its values are written as text, and then read as any table's."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable, Iterable, Iterator
 from ipaddress import ip_address
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from controlplane.errors import InputError
 from flowbed.inputs.traces.tables.layouts import Row
@@ -10,7 +11,40 @@ from flowbed.inputs.traces.tables.layouts import Row
 MAGIC = b"PAR1"
 MAX_BYTES = 1 << 30
 """Its index is at its end, so it is held whole."""
+MAX_BYTES_PER_ROW = 1000
+"""The mean for a column that is used, in a row group where it unpacks to over `_BUDGET_BYTES`."""
+_BUDGET_BYTES = 32 << 20
+"""Unused columns only serve warnings, so the smallest are read, up to this much of a row group."""
 _BATCH_ROWS = 8192
+_DELTA_BATCH_ROWS = 64
+"""Delta-encoded strings share prefixes, so the file's index does not bound their size."""
+_NOT_READ = "(not read)"
+
+
+class _Column(NamedTuple):
+    heading: str
+    leaves: range
+    """The Parquet columns that store it. A list of structs or a map has several."""
+    is_list: bool
+
+
+def _leaf_count(kind: Any) -> int:
+    kind = getattr(kind, "storage_type", kind)
+    return sum(_leaf_count(kind.field(i).type) for i in range(kind.num_fields)) or 1
+
+
+def _columns(fields: Iterable[Any], arrow: Any, prefix: str = "", leaf: int = 0) -> list[_Column]:
+    """A struct's fields are columns of their own, under dotted paths."""
+    columns = []
+    for field in fields:
+        leaves = range(leaf, leaf + _leaf_count(field.type))
+        if arrow.types.is_struct(field.type):
+            columns += _columns(field.type, arrow, f"{prefix}{field.name}.", leaf)
+        else:
+            is_list = getattr(field.type, "storage_type", field.type).num_fields > 0
+            columns.append(_Column(prefix + field.name, leaves, is_list))
+        leaf = leaves.stop
+    return columns
 
 
 def _text(value: object) -> str:
@@ -21,21 +55,102 @@ def _text(value: object) -> str:
     return "" if value is None else str(value).strip()
 
 
-def _texts(column: Any, arrow: Any) -> list[str]:
-    kind = column.type
-    if arrow.types.is_temporal(kind) and not arrow.types.is_duration(kind):
-        if arrow.types.is_timestamp(kind):  # as UTC, whatever its zone is called
-            column = column.cast(arrow.timestamp(kind.unit))
-        column = column.cast(arrow.string())
-    elif arrow.types.is_duration(kind):
-        nanoseconds = column.cast(arrow.duration("ns")).cast(arrow.int64()).to_pylist()
-        return ["" if n is None else f"{n / 1e9:.9f}" for n in nanoseconds]
-    elif arrow.types.is_fixed_size_binary(kind) and kind.byte_width in (4, 16):
-        return [str(ip_address(packed)) if packed else "" for packed in column.to_pylist()]
-    return list(map(_text, column.to_pylist()))
+def _texts(array: Any, arrow: Any) -> Iterable[str]:
+    """A value that a dictionary repeats is converted once, and lists are joined as they are due."""
+    kind = array.type
+    if arrow.types.is_dictionary(kind):
+        present = array.indices.drop_null().unique()
+        values = _texts(array.dictionary.take(present), arrow)
+        texts = dict(zip(present.to_pylist(), values, strict=True))
+        return [texts.get(index, "") for index in array.indices.to_pylist()]
+    if arrow.types.is_list(kind) or arrow.types.is_large_list(kind):
+        items = iter(_texts(array.flatten(), arrow))
+        lengths = array.value_lengths().to_pylist()
+        return (",".join(itertools.islice(items, length or 0)) for length in lengths)
+    if arrow.types.is_duration(kind):  # with its own unit, so that a header's is not applied too
+        return ["" if n is None else f"{n}{kind.unit}" for n in array.cast("int64").to_pylist()]
+    if arrow.types.is_fixed_size_binary(kind) and kind.byte_width in (4, 16):
+        return [str(ip_address(packed)) if packed else "" for packed in array.to_pylist()]
+    if arrow.types.is_timestamp(kind):  # as UTC, whatever its zone is called
+        array = array.cast(arrow.timestamp(kind.unit))
+    if arrow.types.is_temporal(kind):
+        array = array.cast(arrow.string())
+    return list(map(_text, array.to_pylist()))
 
 
-def rows_of(file: IO[bytes], name: str) -> Iterator[Row]:
+def _unpacked_bytes(column: _Column, group: Any, schema: Any) -> int:
+    """Estimate, from the file's index, the memory that a column of a row group takes to read."""
+    size = 0
+    for leaf in column.leaves:
+        chunk = group.column(leaf)
+        values = chunk.num_values if column.is_list else min(chunk.num_values, _BATCH_ROWS)
+        size += chunk.total_uncompressed_size + values * max(schema.column(leaf).length, 8)
+    return size
+
+
+def _chosen(columns: list[_Column], used: set[int], group: Any, schema: Any, name: str) -> set[int]:
+    """The places of the columns to read from a row group."""
+    sizes = [_unpacked_bytes(column, group, schema) for column in columns]
+    for place in used:
+        if sizes[place] > max(_BUDGET_BYTES, MAX_BYTES_PER_ROW * group.num_rows):
+            raise InputError(
+                f"{name}: column {columns[place].heading[:60]!r} unpacks to more than the limit "
+                f"of {MAX_BYTES_PER_ROW:,} bytes a row"
+            )
+    unused = [i for i, column in enumerate(columns) if i not in used and not column.is_list]
+    unused.sort(key=sizes.__getitem__)
+    totals = itertools.accumulate(sizes[place] for place in unused)
+    return used | {i for i, total in zip(unused, totals, strict=True) if total <= _BUDGET_BYTES}
+
+
+def _open(data: bytes, arrow: Any, parquet: Any) -> tuple[Any, int]:
+    """Return a reader that keeps strings dictionary-encoded, and the rows to read at a time."""
+    metadata = parquet.read_metadata(arrow.BufferReader(data))
+    groups = [metadata.row_group(i) for i in range(metadata.num_row_groups)]
+    encodings = {
+        leaf: {encoding for group in groups for encoding in group.column(leaf).encodings}
+        for leaf in range(metadata.num_columns)
+        if metadata.schema.column(leaf).physical_type == "BYTE_ARRAY"
+    }
+    delta = {"DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"}
+    encoded = [
+        metadata.schema.column(leaf).path
+        for leaf, names in encodings.items()
+        if not names & delta and names & {"RLE_DICTIONARY", "PLAIN_DICTIONARY"}
+    ]
+    reader = parquet.ParquetFile(
+        arrow.BufferReader(data), metadata=metadata, read_dictionary=encoded
+    )
+    shares_prefixes = any("DELTA_BYTE_ARRAY" in names for names in encodings.values())
+    return reader, _DELTA_BATCH_ROWS if shares_prefixes else _BATCH_ROWS
+
+
+def _fields(
+    batch: Any, headings: tuple[str, ...], used: set[int], arrow: Any, name: str
+) -> Iterator[Iterable[str]]:
+    """Yield the texts of each column, whether or not the batch has it."""
+    table = arrow.Table.from_batches([batch])
+    while any(arrow.types.is_struct(field.type) for field in table.schema):
+        table = table.flatten()
+    arrays: dict[str, list[Any]] = {}
+    for heading, chunked in zip(table.column_names, table.columns, strict=True):
+        arrays.setdefault(heading, []).append(chunked.chunk(0))
+    for place, heading in enumerate(headings):
+        texts: Iterable[str] = itertools.repeat(_NOT_READ, batch.num_rows)
+        try:
+            if arrays.get(heading):
+                texts = _texts(arrays[heading].pop(0), arrow)
+        except (arrow.ArrowException, ValueError, OverflowError) as error:
+            if place in used:
+                cause = str(error).partition("\n")[0]
+                raise InputError(f"{name}: column {heading[:60]!r}: {cause}") from None
+        yield texts
+
+
+def rows_of(
+    file: IO[bytes], name: str, find_used: Callable[[tuple[str, ...]], set[int]]
+) -> Iterator[Row]:
+    """`find_used` gives the places of the columns that must be read, from the headings."""
     try:
         import pyarrow as arrow
         from pyarrow import parquet
@@ -48,13 +163,18 @@ def rows_of(file: IO[bytes], name: str) -> Iterator[Row]:
         raise InputError(f"{name}: over the limit of {MAX_BYTES >> 30} GiB for a Parquet file")
     number = 0
     try:
-        for batch in parquet.ParquetFile(arrow.BufferReader(data)).iter_batches(_BATCH_ROWS):
-            table = arrow.Table.from_batches([batch])
-            while any(arrow.types.is_struct(field.type) for field in table.schema):
-                table = table.flatten()
-            headings = tuple(table.column_names)
-            for cells in zip(*(_texts(column, arrow) for column in table.columns), strict=True):
-                yield Row(headings, cells, number := number + 1)
+        reader, batch_rows = _open(data, arrow, parquet)
+        columns = _columns(reader.schema_arrow, arrow)
+        headings = tuple(column.heading for column in columns)
+        used = find_used(headings)
+        for index in range(reader.num_row_groups):
+            chosen = _chosen(columns, used, reader.metadata.row_group(index), reader.schema, name)
+            wanted = list(dict.fromkeys(headings[place] for place in sorted(chosen)))
+            for batch in reader.iter_batches(batch_rows, [index], wanted):
+                for cells in zip(*_fields(batch, headings, used, arrow, name), strict=True):
+                    yield Row(headings, cells, number := number + 1)
+    except InputError:
+        raise
     except (arrow.ArrowException, OSError, ValueError) as error:
         cause = str(error).partition("\n")[0]
         raise InputError(f"{name}: not a whole Parquet file: {cause}") from None

@@ -1,0 +1,248 @@
+"""Decides, once for each column, whether `5.000` is five or five thousand.
+
+Most numbers explain themselves: `0.250`, `1234,5` and `1.234.567` each have one reading. Only one
+to three digits, a point or a comma, and three more digits are ambiguous. All such numbers in a
+column are read alike, by the first of these that shows the decimal separator:
+
+1. the column's other numbers;
+2. `read.decimal`, or the number syntax of JSON and Parquet;
+3. the numbers in the file's other columns;
+4. a count that would otherwise have a fraction, in any column;
+5. the delimiter, since semicolons go with a decimal comma. This is a guess, and gets a warning.
+
+From the first ambiguous number on, rows are held back until its column is decided, if necessary
+until the end of the file. Thousands separators are then removed from the ambiguous numbers, so the
+parsers in `cells` and `times` take a lone point or comma as the decimal separator.
+"""
+
+import pickle
+import re
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import lru_cache
+from tempfile import SpooledTemporaryFile
+from typing import Literal
+
+from controlplane.errors import InputError
+from flowbed.inputs.traces.builder import TraceBuilder
+from flowbed.inputs.traces.tables.columns import MAX_FIELD, Columns
+from flowbed.inputs.traces.tables.layouts import Row
+
+Kind = Literal["measure", "count", "port", "code"]
+"""A measure may have a fraction. A code, such as a protocol number, is always under 1,000."""
+
+_ROLES: dict[Kind, str] = {
+    "code": "protocol tos flags",
+    "port": "src_port dst_port udp_src_port udp_dst_port",
+    "count": "length packets packets_back packets_both bytes bytes_back bytes_both uptime "
+    "sampling_rate fins resets",
+    "measure": "time end duration now rate",
+}
+_OTHER = {".": ",", ",": "."}
+_OPTION = {"point": ".", "comma": ","}
+_CURE = "give --set read.decimal=point or comma"
+_UNIT = r"(?: ?[mµμun]?s)?"
+_NUMBER = re.compile(
+    rf"[-+]?(?:[1-9]\d{{0,2}}(?P<ambiguous>[.,])\d{{3}}"
+    r"|\d*+(?P<decimal>[.,])\d++(?:[eE][-+]?\d+)?"
+    r"|[1-9]\d{0,2}(?P<group>[,. '’\xa0\u202f])\d{3}(?:(?P=group)\d{3})*+"
+    rf"(?:(?!(?P=group))(?P<after_groups>[.,])\d+)?){_UNIT}"
+)
+_BATCH_ROWS = 256
+_HELD_IN_MEMORY_BYTES = 16 << 20
+_HELD_BYTES = 1 << 30
+"""Past this, columns are decided by the rows so far, and a later contradiction is refused."""
+
+
+@dataclass
+class _Column:
+    heading: str
+    kind: Kind
+    shown: dict[str, str] = field(default_factory=dict)
+    """Each decimal separator that an unambiguous number has shown, with that number."""
+    ambiguous: dict[str, tuple[int, str]] = field(default_factory=dict)
+    """By separator: the line and the text of the first ambiguous number."""
+    fractional: set[str] = field(default_factory=set)
+    """The separators that are followed by digits other than 000 in an ambiguous number."""
+    padded: set[str] = field(default_factory=set)
+    """The separators of the ambiguous numbers that end in 0."""
+    has_integers: bool = False
+    """Whether a number other than 0 is written without any separator."""
+    is_decimal: dict[str, bool] = field(default_factory=dict)
+    """The decision, for each separator in `ambiguous`."""
+
+    def looks_grouped(self, mark: str) -> bool:
+        """A format that writes 1.500 for one and a half would write 60.000 for sixty, not 60."""
+        return self.has_integers and mark in self.padded
+
+    def needs_grouping(self, mark: str) -> bool:
+        """Whether a count or a port would have a fraction if `mark` were the decimal separator."""
+        return self.kind != "measure" and mark in self.fractional
+
+
+class Separators:
+    def __init__(
+        self,
+        columns_of: Callable[[tuple[str, ...]], Columns],
+        out: TraceBuilder,
+        place: str,
+        delimiter: str | None,
+    ) -> None:
+        """`delimiter` is None for JSON and Parquet. `place` comes before a line in messages."""
+        self._columns_of = columns_of
+        self._out = out
+        self._place = place
+        self._delimiter = delimiter
+        self._given = _OPTION.get(out.options.decimal or "")
+        self._columns: dict[str, _Column] = {}
+        self._numeric = lru_cache(maxsize=1024)(self._find_numeric)
+        self._undecided: list[tuple[_Column, str]] = []
+
+    def _find_numeric(self, headings: tuple[str, ...]) -> list[tuple[int, _Column]]:
+        columns = self._columns_of(headings)
+        kinds = {
+            place: kind
+            for kind, roles in _ROLES.items()
+            for role in roles.split()
+            for place in columns.of[role]
+        }
+        kinds |= dict.fromkeys(columns.parts.values(), "count")
+        skipped = {*columns.nested, *columns.of["src"], *columns.of["dst"]}
+        return [
+            (place, self._columns.setdefault(headings[place], _Column(headings[place], kind)))
+            for place, kind in kinds.items()
+            if place not in skipped
+        ]
+
+    def _observe(self, row: Row) -> list[tuple[int, str]]:
+        """Note what the row shows. Return the place and separator of each ambiguous number."""
+        ambiguous = []
+        for place, column in self._numeric(row.headings):
+            text = row.cells[place]
+            if text.isdigit():
+                column.has_integers = column.has_integers or text != "0"
+            elif len(text) > MAX_FIELD or not (found := _NUMBER.fullmatch(text)):
+                continue
+            elif (mark := found["ambiguous"]) and column.kind != "code":
+                ambiguous.append((place, mark))
+                digits = text[found.end("ambiguous") :][:3]
+                if mark not in column.ambiguous:
+                    column.ambiguous[mark] = row.line, text
+                    self._undecided.append((column, mark))
+                if digits != "000":
+                    column.fractional.add(mark)
+                if digits.endswith("0"):
+                    column.padded.add(mark)
+            elif mark := mark or found["decimal"] or found["after_groups"]:
+                # Ports and codes may also be ICMP's `8.0`, or a list such as `6,17`.
+                if column.kind in ("measure", "count") or text.endswith(f"{mark}000"):
+                    column.shown.setdefault(mark, text)
+            elif found["group"] in _OTHER:
+                column.shown.setdefault(_OTHER[found["group"]], text)
+        return ambiguous
+
+    def _decide(self, column: _Column, mark: str) -> tuple[bool, bool]:
+        """Return whether `mark` is the column's decimal separator, and whether that is a guess."""
+        if len(column.shown) == 1:
+            return mark in column.shown, False
+        if self._given:
+            return mark == self._given, False
+        if column.shown:
+            raise self._mixed(column, mark)
+        if self._delimiter is None and mark == ".":
+            return True, False
+        others = self._columns.values()
+        shown = {decimal for other in others for decimal in other.shown}
+        if shown == {_OTHER[mark]}:
+            return False, False
+        if shown == {mark}:
+            grouped = column.has_integers and column.needs_grouping(mark)
+            return not grouped, grouped or (column.kind != "measure" and column.looks_grouped(mark))
+        if column.needs_grouping(mark):
+            return False, mark == "." and self._delimiter == ","
+        if any(other.needs_grouping(mark) for other in others):
+            return False, column.kind == "measure" and not column.looks_grouped(mark)
+        if any(other.needs_grouping(_OTHER[mark]) for other in others):
+            return True, False
+        usual = "," if self._delimiter == ";" else "."
+        if column.kind == "measure":
+            if mark != usual and column.looks_grouped(mark):
+                return False, True
+            return True, mark == "," or usual == "," or column.looks_grouped(mark)
+        if column.looks_grouped(mark):
+            return False, mark == usual
+        return mark == usual, True
+
+    def _mixed(self, column: _Column, mark: str) -> InputError:
+        line, text = column.ambiguous[mark]
+        examples = " and ".join(map(repr, column.shown.values()))
+        cause = f"the column also has {examples}" if examples else "later rows contradict it"
+        return InputError(
+            f"{self._place} {line}: {column.heading.lower()[:60]} {text!r}: the separator could "
+            f"mark decimals or thousands, since {cause}; write the numbers alike, or {_CURE}"
+        )
+
+    def _settle(self, *, force: bool) -> bool:
+        """Decide the undecided columns if they all can be. Return whether they were."""
+        for column, mark in self._undecided:
+            if not (force or column.shown or (self._delimiter is None and mark == ".")):
+                return False
+        for column, mark in self._undecided:
+            column.is_decimal[mark] = self._decide(column, mark)[0]
+        self._undecided.clear()
+        return True
+
+    def _rewritten(self, row: Row, ambiguous: list[tuple[int, str]]) -> Row:
+        for place, mark in ambiguous:
+            if not self._columns[row.headings[place]].is_decimal[mark]:
+                cells = list(row.cells)
+                cells[place] = cells[place].replace(mark, "")
+                row = Row(row.headings, cells, row.line)
+        return row
+
+    def _held_back(
+        self, row: Row, ambiguous: list[tuple[int, str]], rest: Iterator[Row]
+    ) -> Iterator[Row]:
+        """Read on from `row` until every column is decided, and then yield the rows read."""
+        with SpooledTemporaryFile(_HELD_IN_MEMORY_BYTES) as spool:
+            batch = [(row, ambiguous)]
+            batches = 0
+            for later in rest:
+                batch.append((later, self._observe(later)))
+                if self._settle(force=spool.tell() > _HELD_BYTES):
+                    break
+                if len(batch) >= _BATCH_ROWS:
+                    pickle.dump(batch, spool)
+                    batches += 1
+                    batch = []
+            self._settle(force=True)
+            spool.seek(0)
+            for _ in range(batches):
+                yield from (self._rewritten(*held) for held in pickle.load(spool))
+            yield from (self._rewritten(*held) for held in batch)
+
+    def normalise(self, rows: Iterable[Row]) -> Iterator[Row]:
+        """Yield the rows in order, without thousands separators in their ambiguous numbers."""
+        rest = iter(rows)
+        for row in rest:
+            if not (ambiguous := self._observe(row)):
+                yield row
+            elif not self._undecided or self._settle(force=False):
+                yield self._rewritten(row, ambiguous)
+            else:
+                yield from self._held_back(row, ambiguous, rest)
+        self._confirm()
+
+    def _confirm(self) -> None:
+        """Check each decision against the whole file, and warn of those that were guesses."""
+        for column in self._columns.values():
+            for mark, (line, text) in column.ambiguous.items():
+                is_decimal, guessed = self._decide(column, mark)
+                if is_decimal != column.is_decimal[mark]:
+                    raise self._mixed(column, mark)
+                if guessed:
+                    self._out.warn(
+                        f"the separator in numbers such as {text!r} (`{column.heading[:60]}`, line "
+                        f"{line}) is taken to mark {'decimals' if is_decimal else 'thousands'}, "
+                        f"but the file does not make that clear; {_CURE}"
+                    )
