@@ -1,15 +1,23 @@
-"""Reading flow records: ten times as many in each layout, and CSV against an earlier release."""
+"""Reading tables: ten times the records in each layout, and CSV against an earlier release.
 
+Inputs that are awkward for a reader, such as a very long field, are also read at two sizes.
+"""
+
+import contextlib
+import gzip
 import json
 import os
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
-from benchmarks.targets import judge, run
+import flowbed
+from benchmarks.targets import best_times_s, judge, run
 
 RELEASE = "b5e5c0f"
 _ROOT = Path(__file__).parents[1]
@@ -46,19 +54,81 @@ def _write(path: Path, layout: str, count: int) -> Path:
     return path
 
 
-def _read(path: Path, code: Path = _ROOT) -> tuple[float, float]:
+def _read(path: Path, code: Path = _ROOT, status: int = 0) -> tuple[float, float]:
     """The seconds and the GB of a whole process."""
     command = [sys.executable, "-m", "flowbed", "trace", "info", str(path)]
     started_s, quiet = time.perf_counter(), subprocess.DEVNULL
     process = subprocess.Popen(command, cwd=code, stdout=quiet, stderr=quiet)
-    _, process.returncode, usage = os.wait4(process.pid, 0)
-    assert process.returncode == 0, command
+    _, wait_status, usage = os.wait4(process.pid, 0)
+    process.returncode = os.waitstatus_to_exitcode(wait_status)
+    assert process.returncode == status, command
     return time.perf_counter() - started_s, usage.ru_maxrss * 1024 / 1e9
+
+
+_ENDS = "192.0.2.1,192.0.2.2"
+_AWKWARD: dict[str, Callable[[int], str]] = {
+    "digits in Info": lambda n: f"time,src,dst,proto,info\n0,{_ENDS},tcp,{'1' * n}\n",
+    "a rule in the title": lambda n: f"a{'=' * n}b\ntime,src,dst\n0,{_ENDS}\n",
+    "words in the title": lambda n: f"{'a ' * (n // 2)}\ntime,src,dst\n0,{_ENDS}\n",
+    "colons in an address": lambda n: f"time,src,dst\n0,{':' * n}x,192.0.2.2\n",
+    "a long state": lambda n: f"time,src,dst,proto,npackets,state\n0,{_ENDS},6,1,{'F' * n}x\n",
+    "stray quotes": lambda n: "time,src,dst,note\n" + f'0,{_ENDS},"a\n' * (n // 4),
+    "an undecided separator": lambda n: "time,src,dst,len\n" + f"0,{_ENDS},60.000\n" * (n // 4),
+    "switches that report one flow": lambda n: (
+        "time,dpid,src,dst,duration,packet_count\n"
+        + "".join(f"{10 * i},{i},{_ENDS},1,1\n" for i in range(n // 10))
+    ),
+}
+
+
+def _read_or_refuse(path: Path) -> None:
+    with contextlib.suppress(flowbed.InputError):
+        flowbed.read_trace(path)
+
+
+def _long_name_tar(path: Path, megabytes: int) -> Path:
+    header = tarfile.TarInfo("././@LongLink")
+    header.type = tarfile.GNUTYPE_LONGNAME
+    header.size = megabytes << 20
+    with gzip.open(path, "wb", compresslevel=1) as file:
+        file.write(header.tobuf(tarfile.GNU_FORMAT))
+        file.writelines(b"a" * (1 << 20) for _ in range(megabytes))
+    return path
+
+
+def _long_note_parquet(path: Path, megabytes: int) -> Path:
+    """An unused column repeats one long string, and nothing marks the column as a dictionary."""
+    import pyarrow
+    from pyarrow import parquet
+
+    rows = 8192
+    note = pyarrow.DictionaryArray.from_arrays([0] * rows, ["x" * ((megabytes << 20) // rows)])
+    columns = {"time": range(rows), "src": ["::1"] * rows, "dst": ["::2"] * rows, "note": note}
+    parquet.write_table(pyarrow.table(columns), path, store_schema=False)
+    return path
+
+
+def _awkward_inputs(folder: Path) -> None:
+    for what, write, status in (
+        ("a tar member's name", _long_name_tar, 2),
+        ("an unused Parquet column", _long_note_parquet, 0),
+    ):
+        small_gb, large_gb = (_read(write(folder / "f", mb), status=status)[1] for mb in (80, 800))
+        what = f"{what}: memory for 800 MB ({large_gb:.2f} GB) over 80 MB"
+        judge(what, large_gb / small_gb, at_most=1.2)
+    for what, text_of in _AWKWARD.items():
+        (small := folder / "small").write_text(text_of(9000))
+        (large := folder / "large").write_text(text_of(90_000))
+        small_s, large_s = best_times_s(*(partial(_read_or_refuse, p) for p in (small, large)))
+        judge(
+            f"{what}: time at ten times the size ({large_s:.3f} s)", large_s / small_s, at_most=15
+        )
 
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
+        _awkward_inputs(folder)
         for layout in ("one JSON array", "JSON lines", "CSV"):
             small = _write(folder / "small", layout, 100_000)
             small_s, _ = min(_read(small) for _ in range(3))

@@ -57,8 +57,8 @@ class Dialect(Description):
             return headings[0] == "1" and bool(re.match(self.first_row, row))
         if self.spelled:
             return bool(re.search(self.spelled, ",".join(headings), re.IGNORECASE))
-        names = [plain(self.unprefixed(heading)) for heading in headings]
-        return any(set(map(plain, sign.split(" + "))) <= set(names) for sign in self.has)
+        names = set(map(plain, map(self.unprefixed, headings) if self.prefix else headings))
+        return any(set(map(plain, sign.split(" + "))) <= names for sign in self.has)
 
     def holds_for(self, headings: Sequence[str], cells: Sequence[str]) -> bool:
         values = dict(zip(map(plain, headings), cells, strict=False)) if self.where else {}

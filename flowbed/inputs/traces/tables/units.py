@@ -12,6 +12,9 @@ _UNITS = {
     "s": "s|sec|secs|seconds?",
 }
 _IN_WORD = r"a-z\dµμ\ufffd/"
+_ANY_UNIT = "|".join(f"(?P<{unit}>{words})" for unit, words in _UNITS.items())
+_OF_TIME = re.compile(rf"(.|.*?[{_IN_WORD}])[^{_IN_WORD}]++(?:{_ANY_UNIT})\W*+")
+_CAMEL_CASE = re.compile(r"(?<=[a-z])(?=[A-Z])")
 _OF_ONES = re.compile(r"(?i)(.*?\S)\s*+[(\[](bytes?|b|octets|packets|pkts|count|utc|#)[)\]]")
 _SUFFIX = re.compile(r"(.*\d) ?([mµμun]?s)")
 _REFUSED = re.compile(r"(?i)\b(min(ute)?s?|h(ou)?rs?|^h$|days?|[kmg]i?b(ytes?|its?)?|bits?|k)\b")
@@ -26,10 +29,9 @@ class Heading(NamedTuple):
 @lru_cache(maxsize=1 << 14)
 def split_unit(heading: str) -> Heading:
     """Of a heading such as `Time (ms)`, `startMillis` or `Length [bytes]`."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading.strip()).lower()
-    for unit, words in _UNITS.items():
-        if found := re.fullmatch(rf"(.|.*?[{_IN_WORD}])[^{_IN_WORD}]++(?:{words})\W*+", spaced):
-            return Heading(found[1], unit)
+    spaced = _CAMEL_CASE.sub(" ", heading.strip()).lower()
+    if found := _OF_TIME.fullmatch(spaced):
+        return Heading(found[1], found.lastgroup)
     return Heading(found[1] if (found := _OF_ONES.fullmatch(spaced)) else heading, None)
 
 

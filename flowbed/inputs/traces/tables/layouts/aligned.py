@@ -19,10 +19,13 @@ _ARROWS = "->", "<->", "<-"
 def headings_of(line: str, given: Iterable[str]) -> tuple[str, ...]:
     """Words with one space between them are one heading, if that is a known or `given` one."""
     known, headings = known_names() | set(map(plain, given)), []
+    beginnings = {name[:end] for name in known for end in range(len(name) + 1)}
     for words in (part.split() for part in re.split(r"\s{2,}", line.strip())):
         at = 0
         while at < len(words):
-            lengths = range(min(len(words) - at, _MOST_WORDS), 1, -1)
+            first = plain(words[at])
+            may_join = first in known or plain("".join(words[at : at + 2])) in beginnings
+            lengths = range(min(len(words) - at, _MOST_WORDS) if may_join else 1, 1, -1)
             length = next((n for n in lengths if _is_one(words[at : at + n], known)), 1)
             headings.append(" ".join(words[at : at + length]))
             at += length

@@ -103,7 +103,7 @@ def _chosen(columns: list[_Column], used: set[int], group: Any, schema: Any, nam
     return used | {i for i, total in zip(unused, totals, strict=True) if total <= _BUDGET_BYTES}
 
 
-def _open(data: bytes, arrow: Any, parquet: Any) -> tuple[Any, int]:
+def _open(data: bytearray, arrow: Any, parquet: Any) -> tuple[Any, int]:
     """Return a reader that keeps strings dictionary-encoded, and the rows to read at a time."""
     metadata = parquet.read_metadata(arrow.BufferReader(data))
     groups = [metadata.row_group(i) for i in range(metadata.num_row_groups)]
@@ -159,7 +159,10 @@ def rows_of(
             f"{name}: Parquet needs pyarrow; install flowbed's extra with "
             "`pip install 'flowbed[parquet]'`"
         ) from None
-    if len(data := file.read(MAX_BYTES + 1)) > MAX_BYTES:
+    data = bytearray()
+    while len(data) <= MAX_BYTES and (chunk := file.read(1 << 20)):
+        data += chunk
+    if len(data) > MAX_BYTES:
         raise InputError(f"{name}: over the limit of {MAX_BYTES >> 30} GiB for a Parquet file")
     number = 0
     try:
