@@ -168,7 +168,7 @@ class Separators:
         if column.kind == "measure":
             if mark != usual and column.looks_grouped(mark):
                 return False, True
-            return True, mark == "," or usual == "," or column.looks_grouped(mark)
+            return True, mark != usual or column.looks_grouped(mark)
         if column.looks_grouped(mark):
             return False, mark == usual
         return mark == usual, True

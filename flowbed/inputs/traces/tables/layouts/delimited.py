@@ -16,6 +16,7 @@ from flowbed.inputs.traces.tables.layouts import Lacks, Row, aligned
 MAX_LINE = 100_000
 HEADER_WITHIN_LINES = 50
 
+_MOST_NUMBERED = 100
 _DELIMITERS = ",\t;| "
 _COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$)")  # but not a spreadsheet's error, like #REF!
 _RULE = re.compile(r"(?=.*[-=]{3})[-=+:]++")
@@ -73,14 +74,18 @@ def _headings_of(line: str, delimiter: str, options: ReadOptions) -> tuple[str, 
 def find_top(lines: list[str], out: TraceBuilder, lacks: Lacks) -> _Top:
     """A title may stand above the headings. Without headings, columns go by their numbers."""
     fewest: list[str] = ["time", "src", "dst"]
+    # Column numbers beyond those that a dialect or the user gives cannot fill a role.
+    given = (text for texts in out.options.columns.values() for text in texts_of(texts))
+    most = max([_MOST_NUMBERED, *(int(text[:9]) for text in given if text.isdecimal())])
     for (number, line), delimiter in itertools.product(enumerate(lines), _DELIMITERS):
         cells = _cells(line, delimiter)
-        if _is_data(cells) and not lacks(headings := numbered(len(cells)), cells):
+        numbers = numbered(min(len(cells), most))
+        if _is_data(cells) and not lacks(numbers, cells):
             above = [text for text in lines[:number] if text.strip()][-1:]
             own = _headings_of(above[0], delimiter, out.options) if above else ()
             usable = len(own) == len(cells) and not lacks(own, cells)
-            return _Top(own if usable else headings, delimiter, number)
-        if lacks(numbered(len(cells)), ()):  # or any line that is long enough would do
+            return _Top(own if usable else numbered(len(cells)), delimiter, number)
+        if lacks(numbers, ()):  # or any line that is long enough would do
             headings = _headings_of(line, delimiter, out.options)
             if not (missing := list(lacks(headings, ()))):
                 return _Top(headings, delimiter, number + 1)
