@@ -15,6 +15,7 @@ NEEDED: tuple[Role, ...] = "time", "src", "dst"
 TIMED = "time", "end", "duration", "now"
 MAX_FIELD = 500
 """The most characters in a field that is parsed as a number, a time, an address or a name."""
+_TOO_LONG = f"longer than the limit of {MAX_FIELD} characters"
 _NESTED = re.compile(r"(?i)(ip|ipv6|tcp|udp|ah)([._])")
 _FRACTION = re.compile(r"(?i)[un]secs?$")
 
@@ -153,19 +154,33 @@ class Columns:
 
     def read(self, role: str, parse: Callable[[str], T]) -> T:
         """`parse` raises ValueError with the reason."""
-        return self.read_at(self.place(role) if self.of[role] else None, parse, role)
-
-    def read_at(self, place: int | None, parse: Callable[[str], T], role: str = "") -> T:
-        """Parse the field at `place`. If that is None, parse an empty field of `role`."""
-        text = "" if place is None else self.row[place]
-        value = text.partition(",")[0] if place in self.nested else text
+        for place in self.of[role]:
+            if (text := self.row[place]) not in cells.EMPTY:
+                break
+        else:
+            place = -1
+            text = ""
         try:
-            if len(value) > MAX_FIELD:
-                raise ValueError(f"longer than the limit of {MAX_FIELD} characters")
-            return parse(value)
+            if place in self.nested:
+                text = text.partition(",")[0]
+            if len(text) > MAX_FIELD:
+                raise ValueError(_TOO_LONG)
+            return parse(text)
         except (ValueError, OverflowError) as error:
-            heading = (self.heading(role) or role) if place is None else self.headings[place]
-            raise self.error(f"{heading.lower()} {text[:60]!r}: {error}") from None
+            heading = self.headings[place] if place >= 0 else self.heading(role) or role
+            raise self._bad_field(heading, text, error) from None
+
+    def read_at(self, place: int, parse: Callable[[str], T]) -> T:
+        """Parse the field in one column, whatever its role."""
+        try:
+            if len(self.row[place]) > MAX_FIELD:
+                raise ValueError(_TOO_LONG)
+            return parse(self.row[place])
+        except (ValueError, OverflowError) as error:
+            raise self._bad_field(self.headings[place], self.row[place], error) from None
+
+    def _bad_field(self, heading: str, text: str, error: Exception) -> InputError:
+        return self.error(f"{heading.lower()} {text[:60]!r}: {error}")
 
 
 def _index(names: Iterable[str]) -> dict[str, list[int]]:

@@ -116,7 +116,7 @@ def _last_polls(reports: list[Report], warn: Callable[[str], None]) -> list[Repo
     return kept
 
 
-def _increments(reports: list[Report], warn: Callable[[str], None]) -> Iterator[Record]:
+def _increments(reports: list[Report], warn: Callable[[str], None], /) -> Iterator[Record]:
     """A flow may have had several rules in a switch, in turn or at once."""
     rules: list[Report] = []
     for _, poll in groupby(_last_polls(reports, warn), attrgetter("at_s")):
@@ -155,7 +155,7 @@ def _once(observed: list[list[Record]]) -> list[Record]:
     return kept
 
 
-def _periods(reports: list[Report], _warn: Callable[[str], None]) -> Iterator[Record]:
+def _periods(reports: list[Report], _warn: Callable[[str], None], /) -> Iterator[Record]:
     """A row without counts opens a flow. If none with counts follows, it stands for one packet."""
     opened: Report | None = None
     since_s: float | None = None

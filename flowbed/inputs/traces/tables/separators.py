@@ -117,10 +117,12 @@ class Separators:
     def _observe(self, row: Row) -> list[tuple[int, str]]:
         """Note what the row shows. Return the place and separator of each ambiguous number."""
         ambiguous = []
+        cells = row.cells
         for place, column in self._numeric(row.headings):
-            text = row.cells[place]
+            text = cells[place]
             if text.isdigit():
-                column.has_integers = column.has_integers or text != "0"
+                if not column.has_integers:
+                    column.has_integers = text != "0"
             elif len(text) > MAX_FIELD or not (found := _NUMBER.fullmatch(text)):
                 continue
             elif (mark := found["ambiguous"]) and column.kind != "code":

@@ -86,7 +86,7 @@ class Clock:
         return self.stated_unit or f"{self._sized} since 1970"
 
     def time(self, text: str) -> Time:
-        digits, own_unit = split_suffix(text)
+        digits, own_unit = split_suffix(text) if text[-1:] == "s" else (text, None)
         if value := number(digits):
             seconds, fraction = self._scaled(*value, own_unit or self.stated_unit)
             self.step_s = min(self.step_s, 1.0)

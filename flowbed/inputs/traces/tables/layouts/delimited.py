@@ -166,7 +166,10 @@ class _Records:
     def __iter__(self) -> Iterator[list[str]]:
         while line := self._next_line():
             self.line += 1
-            fields = _split(line, self._delimiter)
+            if '"' not in line and self._delimiter != " ":  # most lines, and faster than csv
+                fields = line.rstrip("\n").split(self._delimiter)
+            else:
+                fields = _split(line, self._delimiter)
             if fields and fields[-1].endswith("\n"):
                 if continued := self._continued(fields):
                     fields = continued
