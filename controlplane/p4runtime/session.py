@@ -220,11 +220,20 @@ class Session:
     def _on_message(self, data: bytes) -> None:
         try:
             event = self._event(p4r.StreamMessageResponse.FromString(data))
-        except decode.MALFORMED:
-            self._counters.malformed += 1
+        except decode.MALFORMED as error:
+            self._report_malformed("a stream message", error)
         else:
             if event:
                 self._feed(event)
+
+    def _report_malformed(self, what: str, error: Exception) -> None:
+        self._counters.malformed += 1
+        cause = f"it lacks field {error}" if isinstance(error, KeyError) else error
+        text = (
+            f"{what} was skipped because the controller cannot decode it ({cause}); "
+            "check any changes to the P4 program against docs/pipeline.md"
+        )
+        self._faults.report(self._switch, "malformed", text)
 
     def _event(self, message: p4r.StreamMessageResponse) -> m.Event | None:
         kind = message.WhichOneof("update")
@@ -352,8 +361,8 @@ class Session:
                         "if they were changed through Thrift, restart it"
                     )
                     self._faults.report(self._switch, "failed_poll", text)
-            except decode.MALFORMED:
-                self._counters.malformed += 1
+            except decode.MALFORMED as error:
+                self._report_malformed("a table entry", error)
 
     async def _read(self, read: m.Read, timeout_s: float) -> m.Stats:
         if read.only:

@@ -4,7 +4,6 @@ import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
 
-from finsy import P4Schema
 from finsy.proto import p4i, p4r, rpc_code, rpc_status
 from google.protobuf.message import DecodeError
 
@@ -13,6 +12,7 @@ from controlplane.acl.ternary import Ternary
 from controlplane.flow import FLOW_BYTES, Flow, Prefix
 from controlplane.key import OWN_MASK, WHOLE
 from controlplane.p4runtime.codec.encode import TABLE_NAMES
+from controlplane.p4runtime.codec.layout import Layout
 from controlplane.p4runtime.rpc.connection import RpcError
 from controlplane.region import Region
 
@@ -72,7 +72,11 @@ def _cells(answers: Iterable[bytes]) -> defaultdict[int, p4r.CounterData]:
 
 def drops(answers: Iterable[bytes]) -> dict[str, int]:
     cells = _cells(answers)
-    return {name: cells[index].packet_count for index, name in DROP_REASONS.items()}
+    counts = {name: cells[index].packet_count for index, name in DROP_REASONS.items()}
+    for index in cells.keys() - DROP_REASONS.keys():  # reasons that a user has added to the P4
+        if cells[index].packet_count:
+            counts[f"p4_drop_{index}"] = cells[index].packet_count
+    return counts
 
 
 def arrivals(answers: Iterable[bytes]) -> m.Arrivals:
@@ -82,13 +86,12 @@ def arrivals(answers: Iterable[bytes]) -> m.Arrivals:
 
 class Decoder:
     def __init__(self, p4info: p4i.P4Info, switch: str) -> None:
-        schema = P4Schema(p4info)
+        layout = self._layout = Layout(p4info)
         self._switch = switch
-        self._tables = {schema.tables[name].id: table for table, name in TABLE_NAMES.items()}
-        self._tables[schema.tables["wildcards"].id] = m.Table.FLOWS
-        self._actions = {action.id: action.alias for action in schema.actions}
-        header = schema.controller_packet_metadata["packet_in"]
-        self._ids = [field.id for field in header.metadata]
+        self._tables = {layout.tables[name].id: table for table, name in TABLE_NAMES.items()}
+        self._tables[layout.tables["wildcards"].id] = m.Table.FLOWS
+        self._actions = {action.id: name for name, action in layout.actions.items()}
+        self._ids = layout.headers["packet_in"].used
         self._seen: dict[bytes, tuple[m.Key, m.Action]] = {}
 
     def packet_in(
@@ -99,7 +102,7 @@ class Decoder:
         report, port, flow, tos, flags, flows, acl, active, time = [values[i] for i in self._ids]
         kind, payload, time_us = _number(report), packet.payload, _number(time)
         if _number(tos) > 255 or _number(port) > 511:
-            raise ValueError("a field is too wide")
+            raise ValueError("packet_in.tos or packet_in.port is out of range")
         if kind == _MISS:
             miss = m.PacketIn(self._switch, _number(port), _flow(flow), payload, len(payload))
             miss.tos, miss.tcp_flags = _number(tos), _number(flags)
@@ -113,16 +116,22 @@ class Decoder:
             return payload, time_us
         if kind in _FRAMES:
             return m.Frame(self._switch, _number(port), payload), time_us
-        raise ValueError("not a report of this pipeline")
+        raise ValueError(f"packet_in.report has the unknown value {kind}")
 
     def notices(self, notice: p4r.IdleTimeoutNotification) -> m.Notices:
-        slots = [_number(entry.match[0].exact.value) for entry in notice.table_entry]
-        return m.Notices(self._switch, slots)
+        timers_id = self._layout.tables["timers"].id
+        timers = [entry for entry in notice.table_entry if entry.table_id == timers_id]
+        if notice.table_entry and not timers:
+            raise ValueError("an idle-timeout notification is for a table other than `timers`")
+        return m.Notices(self._switch, [_number(entry.match[0].exact.value) for entry in timers])
 
     def closed(self, digest: p4r.DigestList) -> m.Closed:
+        layout = self._layout.closed_digest
+        if digest.digest_id != layout.id:
+            raise ValueError(f"digest {digest.digest_id} is not `closed_t`")
         keys = []
         for item in digest.data:
-            port, label, flow = (member.bitstring for member in item.struct.members)
+            port, label, flow = [item.struct.members[i].bitstring for i in layout.used]
             keys.append(m.Key(_number(port), _number(label), _flow(flow)))
         return m.Closed(self._switch, keys)
 
@@ -143,7 +152,7 @@ class Decoder:
                 # What is left is the same from poll to poll, so it is decoded only once.
                 entry.ClearField("counter_data")
                 rest = entry.SerializeToString()
-                rule = self._seen[rest] = seen.get(rest) or (_key(entry), self._action(entry))
+                rule = self._seen[rest] = seen.get(rest) or (self._key(entry), self._action(entry))
                 readings.append((*rule, packets, size))
             elif table is not None:
                 key, value = self._other(table, entry)
@@ -154,49 +163,51 @@ class Decoder:
                 )
         return readings, others
 
-    def _action(self, entry: p4r.TableEntry) -> m.Action:
+    def _call(self, entry: p4r.TableEntry) -> tuple[str, list[int]]:
+        """The name of an entry's action, and its arguments. An unknown action has no name."""
         action = entry.action.action
+        if (name := self._actions.get(action.action_id)) is None:
+            return "", []
+        given = {param.param_id: _number(param.value) for param in action.params}
+        return name, [given[number] for number in self._layout.actions[name].used]
+
+    def _action(self, entry: p4r.TableEntry) -> m.Action:
+        name, arguments = self._call(entry)
         timeout_s = _number(entry.metadata[:4]) / 1000 or math.inf
-        if self._actions[action.action_id] == "discard":
-            (slot,) = _params(action)
-            return m.Action(m.DISCARD, slot, False, timeout_s)
-        port, slot, elephant = _params(action)
+        if name == "discard":
+            return m.Action(m.DISCARD, arguments[0], False, timeout_s)
+        port, slot, elephant = arguments
         # A stranger's rule that forwards to the drop port must not pass for one of our discards.
         return m.Action(-1 if port == m.DISCARD else port, slot, bool(elephant), timeout_s)
 
     def _other(self, table: m.Table, entry: p4r.TableEntry) -> tuple[Hashable, object]:
-        action = entry.action.action
-        name = self._actions[action.action_id]
+        name, arguments = self._call(entry)
         if table is m.Table.PATHS:
             lpm = entry.match[0].lpm if entry.match else p4r.FieldMatch.LPM()
-            label, *masks = _params(action)
+            label, *masks = arguments
             mask = _number(Flow.of(*masks)) if masks else WHOLE
             value = m.Route(label, OWN_MASK if name == "by_wildcard" else mask)
             return Prefix(_number(lpm.value), lpm.prefix_len), value
-        return Ternary(_ternaries(entry, 1), entry.priority), name == "permit"
+        pairs = _ternaries(entry, self._layout.tables["acl"].used)
+        return Ternary(pairs, entry.priority), name == "permit"
+
+    def _key(self, entry: p4r.TableEntry) -> m.Key:
+        if entry.priority:
+            return _wildcard_key(entry, self._layout.tables["wildcards"].used)
+        given = {field.field_id: _number(field.exact.value) for field in entry.match}
+        values = [given[number] for number in self._layout.tables["flows"].used]
+        port, label, src, dst, protocol, src_port, dst_port = values
+        return m.Key(port, label, Flow.of(src, dst, protocol, src_port, dst_port))
 
 
-def _ternaries(entry: p4r.TableEntry, first_id: int) -> tuple[tuple[int, int], ...]:
+def _ternaries(entry: p4r.TableEntry, ids: list[int]) -> tuple[tuple[int, int], ...]:
     """A value and a mask for each field of the five-tuple."""
     given = {f.field_id: (_number(f.ternary.value), _number(f.ternary.mask)) for f in entry.match}
-    return tuple([given.get(field_id, (0, 0)) for field_id in range(first_id, first_id + 5)])
+    return tuple([given.get(field_id, (0, 0)) for field_id in ids])
 
 
-def _params(action: p4r.Action) -> list[int]:
-    numbered = sorted([(param.param_id, _number(param.value)) for param in action.params])
-    return [value for _, value in numbered]
-
-
-def _wildcard_key(entry: p4r.TableEntry) -> m.Key:
-    (label,) = [_number(field.exact.value) for field in entry.match if field.field_id == 1]
-    pairs = _ternaries(entry, 2)
+def _wildcard_key(entry: p4r.TableEntry, ids: list[int]) -> m.Key:
+    (label,) = [_number(field.exact.value) for field in entry.match if field.field_id == ids[0]]
+    pairs = _ternaries(entry, ids[1:])
     flow, mask = Flow.of(*[value for value, _ in pairs]), Flow.of(*[bits for _, bits in pairs])
     return m.Key(m.ANY_PORT, label, Region.under(flow, _number(mask), entry.priority))
-
-
-def _key(entry: p4r.TableEntry) -> m.Key:
-    if entry.priority:
-        return _wildcard_key(entry)
-    numbered = sorted([(field.field_id, _number(field.exact.value)) for field in entry.match])
-    port, label, src, dst, protocol, src_port, dst_port = [value for _, value in numbered]
-    return m.Key(port, label, Flow.of(src, dst, protocol, src_port, dst_port))

@@ -7,7 +7,6 @@ built once and refilled. Serialised requests concatenate into one request with a
 import math
 from collections.abc import Hashable, Iterable
 
-from finsy import P4Schema
 from finsy.proto import U128, p4i, p4r
 
 from controlplane.acl.ternary import Ternary
@@ -33,6 +32,7 @@ from controlplane.messages import (
     TimerChange,
     meter_burst,
 )
+from controlplane.p4runtime.codec.layout import Fields, Layout
 from controlplane.region import Region
 
 SEND, SET_OCCUPANCY, PROBE, READ_HITS = b"\0", b"\1", b"\2", b"\3"
@@ -52,38 +52,42 @@ def canonical(number: int) -> bytes:
 class _Update:
     """A request with one update of a table, to refill."""
 
-    def __init__(self, schema: P4Schema, name: str, action: str | None) -> None:
+    def __init__(self, table: Fields, action: Fields | None) -> None:
         self.request = p4r.WriteRequest()
         self.update = self.request.updates.add()
         self.entry = self.update.entity.table_entry
-        table = schema.tables[name]
         self.entry.table_id = table.id
-        self.match = [self.entry.match.add(field_id=f.id).exact for f in table.match_fields]
-        self.params = _set_action(schema, self.entry, action) if action else []
+        self.match = [self.entry.match.add(field_id=number).exact for number in table.used]
+        self.params = _set_action(self.entry, action) if action else []
 
 
-def _set_action(schema: P4Schema, entry: p4r.TableEntry, name: str) -> list[p4r.Action.Param]:
+def _set_action(entry: p4r.TableEntry, layout: Fields) -> list[p4r.Action.Param]:
+    """Returns the parameters that the caller must fill."""
     action = entry.action.action
-    action.action_id = schema.actions[name].id
-    return [action.params.add(param_id=param.id) for param in schema.actions[name].params]
+    action.action_id = layout.id
+    for number in layout.added:
+        action.params.add(param_id=number, value=b"\0")
+    return [action.params.add(param_id=number) for number in layout.used]
 
 
-def _add_ternaries(entry: p4r.TableEntry, pairs: Iterable[tuple[int, int]], first_id: int) -> None:
-    for field_id, (bits, mask) in enumerate(pairs, first_id):
+def _add_ternaries(entry: p4r.TableEntry, pairs: Iterable[tuple[int, int]], ids: list[int]) -> None:
+    for field_id, (bits, mask) in zip(ids, pairs, strict=True):
         if mask:  # a wildcard must be left out
             ternary = entry.match.add(field_id=field_id).ternary
             ternary.value, ternary.mask = canonical(bits), canonical(mask)
 
 
-def _fill_wildcard(entry: p4r.TableEntry, label: int, region: Region) -> None:
+def _fill_wildcard(entry: p4r.TableEntry, ids: list[int], label: int, region: Region) -> None:
     del entry.match[1:]
     entry.match[0].exact.value, entry.priority = label.to_bytes(2), region.priority
-    _add_ternaries(entry, zip(fields(region), fields(region.mask), strict=True), 2)
+    _add_ternaries(entry, zip(fields(region), fields(region.mask), strict=True), ids[1:])
 
 
-def _fill(entry: p4r.TableEntry, match: list[p4r.FieldMatch.Exact], key: Key) -> None:
+def _fill(
+    entry: p4r.TableEntry, ids: list[int], match: list[p4r.FieldMatch.Exact], key: Key
+) -> None:
     if isinstance(key.flow, Region):
-        _fill_wildcard(entry, key.label, key.flow)
+        _fill_wildcard(entry, ids, key.label, key.flow)
         return
     in_port, label, src, dst, protocol, src_port, dst_port = match
     in_port.value, label.value, flow = key.port.to_bytes(2), key.label.to_bytes(2), key.flow
@@ -97,18 +101,20 @@ class Encoder:
     ) -> None:
         self._slow = slow
         self._names = TABLE_NAMES | {Table.FLOWS: "wildcards"} if wildcard else TABLE_NAMES
-        self._schema = P4Schema(p4info)
+        self._layout = Layout(p4info)
         self._device_id = device_id
         self._write_head = b""
         self._build_templates()
 
     def _build_templates(self) -> None:
-        schema, self._refills = self._schema, 0
-        rules = self._names[Table.FLOWS]
-        self._forward = _Update(schema, rules, "forward")
-        self._discard = _Update(schema, rules, "discard")
-        self._delete = _Update(schema, rules, None)
-        self._timer = _Update(schema, "timers", "NoAction")
+        self._refills = 0
+        layout = self._layout
+        rules = layout.tables[self._names[Table.FLOWS]]
+        self._key_ids = rules.used
+        self._forward = _Update(rules, layout.actions["forward"])
+        self._discard = _Update(rules, layout.actions["discard"])
+        self._delete = _Update(rules, None)
+        self._timer = _Update(layout.tables["timers"], layout.actions["NoAction"])
         self._keyed = p4r.ReadRequest()
         entry = self._keyed_entry = self._keyed.entities.add().table_entry
         entry.CopyFrom(self._delete.entry)
@@ -116,8 +122,10 @@ class Encoder:
         self._keyed_match = [field.exact for field in entry.match]
         self._stream = p4r.StreamMessageRequest()
         self._packet = self._stream.packet
-        header = schema.controller_packet_metadata["packet_out"]
-        self._metadata = [self._packet.metadata.add(metadata_id=f.id) for f in header.metadata]
+        header = layout.headers["packet_out"]
+        self._metadata = [self._packet.metadata.add(metadata_id=number) for number in header.used]
+        for number in header.added:
+            self._packet.metadata.add(metadata_id=number, value=b"\0")
 
     def _count_refill(self) -> None:
         self._refills += 1
@@ -169,7 +177,7 @@ class Encoder:
             timeout_ms = 0 if action.timeout_s == math.inf else round(action.timeout_s * 1000)
             template.entry.metadata = timeout_ms.to_bytes(4)
         template.update.type = _TYPES[op]
-        _fill(template.entry, template.match, key)
+        _fill(template.entry, self._key_ids, template.match, key)
         return template.request.SerializeToString()
 
     def _other(self, op: Op, key: Hashable, value: object) -> bytes:
@@ -182,37 +190,40 @@ class Encoder:
         elif isinstance(key, int):
             update.type = p4r.Update.MODIFY  # without a configuration, that lifts it
             meter = update.entity.meter_entry
-            meter.meter_id, meter.index.index = self._schema.meters["miss_meter"].id, key
+            meter.meter_id, meter.index.index = self._layout.miss_meter_id, key
             if isinstance(value, int):
                 meter.config.cir = meter.config.pir = max(round(value / self._slow), 1)
                 meter.config.cburst = meter.config.pburst = meter_burst(value)
         return request.SerializeToString()
 
     def _path(self, entry: p4r.TableEntry, prefix: Prefix, route: object) -> None:
-        entry.table_id = self._schema.tables["paths"].id
+        table = self._layout.tables["paths"]
+        entry.table_id = table.id
         if prefix.length:
-            lpm = entry.match.add(field_id=1).lpm
+            lpm = entry.match.add(field_id=table.used[0]).lpm
             lpm.value, lpm.prefix_len = canonical(prefix.address), prefix.length
         if isinstance(route, Route):
-            name = _ROUTE_ACTIONS.get(route.mask, "by_mask")
+            action = self._layout.actions[_ROUTE_ACTIONS.get(route.mask, "by_mask")]
             numbers = route.label, *fields((route.mask & WHOLE).to_bytes(FLOW_BYTES))
-            for param, number in zip(_set_action(self._schema, entry, name), numbers, strict=False):
+            for param, number in zip(_set_action(entry, action), numbers, strict=False):
                 param.value = canonical(number)
 
     def _acl(self, entry: p4r.TableEntry, key: Ternary, permit: object) -> None:
-        entry.table_id, entry.priority = self._schema.tables["acl"].id, key.priority
-        _add_ternaries(entry, key.fields, 1)
+        table = self._layout.tables["acl"]
+        entry.table_id = table.id
+        entry.priority = key.priority
+        _add_ternaries(entry, key.fields, table.used)
         if permit is not None:
-            _set_action(self._schema, entry, "permit" if permit else "deny")
+            _set_action(entry, self._layout.actions["permit" if permit else "deny"])
 
     def read(self, tables: Iterable[Table]) -> bytes:
         request = p4r.ReadRequest(device_id=self._device_id)
         for table in tables:
             entity = request.entities.add()
             if table is Table.METERS:
-                entity.meter_entry.meter_id = self._schema.meters["miss_meter"].id
+                entity.meter_entry.meter_id = self._layout.miss_meter_id
                 continue
-            entity.table_entry.table_id = self._schema.tables[self._names[table]].id
+            entity.table_entry.table_id = self._layout.tables[self._names[table]].id
             if table is Table.FLOWS:
                 entity.table_entry.counter_data.SetInParent()
         return request.SerializeToString()
@@ -222,7 +233,7 @@ class Encoder:
         for key in keys:
             if isinstance(key, Key):
                 self._count_refill()
-                _fill(self._keyed_entry, self._keyed_match, key)
+                _fill(self._keyed_entry, self._key_ids, self._keyed_match, key)
                 parts.append(self._keyed.SerializeToString())
             else:
                 (removal,) = p4r.WriteRequest.FromString(self._other(Op.DELETE, key, None)).updates
@@ -242,14 +253,14 @@ class Encoder:
 
     def read_counter(self, name: str) -> bytes:
         request = p4r.ReadRequest(device_id=self._device_id)
-        request.entities.add().counter_entry.counter_id = self._schema.counters[name].id
+        request.entities.add().counter_entry.counter_id = self._layout.counter_ids[name]
         return request.SerializeToString()
 
     def digest(self, enable: bool) -> bytes:
         request = p4r.WriteRequest()
         update = request.updates.add(type=p4r.Update.INSERT if enable else p4r.Update.DELETE)
         digest = update.entity.digest_entry
-        digest.digest_id = self._schema.digests["closed_t"].id
+        digest.digest_id = self._layout.closed_digest.id
         if enable:
             digest.config.max_timeout_ns = round(DIGEST_DELAY_S * 1e9)
             digest.config.max_list_size = 256
