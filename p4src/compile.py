@@ -1,53 +1,88 @@
-"""Compile the P4 program into compiled/, and stamp it. `make p4` runs this."""
+"""Compile the P4 program into compiled/, and stamp it with a hash of its sources.
+
+`make p4` runs this with the system's Python, so it imports only the standard library.
+"""
 
 import hashlib
 import json
+import os
+import re
 import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 COMPILER = "p4c-bm2-ss"
 SOURCES = Path(__file__).parent
+MAIN = SOURCES / "flowbed.p4"
+STAMP = SOURCES / "compiled" / "stamp.json"
+TXTPB_SINCE = (1, 2, 4, 8)
+"""Older versions of p4c refuse a P4Info file named .txtpb, and newer ones warn about .txt."""
+
+_INCLUDE = re.compile(rb'^[ \t]*#[ \t]*include[ \t]*"([^"\n]+)"', re.MULTILINE)
 
 
 def sources_hash() -> str:
+    """The hash of the main file and of all that it includes, whatever their line endings."""
+    texts: dict[str, bytes] = {}
+    waiting = [MAIN]
+    while waiting:
+        path = waiting.pop()
+        name = os.path.relpath(path, SOURCES)
+        if name not in texts and path.is_file():
+            texts[name] = path.read_bytes().replace(b"\r\n", b"\n")
+            waiting += [path.parent / os.fsdecode(each) for each in _INCLUDE.findall(texts[name])]
     digest = hashlib.sha256()
-    for path in sorted(SOURCES.glob("*.p4")):
-        digest.update(path.name.encode() + b"\0" + path.read_bytes())
+    for name in sorted(texts):
+        digest.update(os.fsencode(name) + b"\0" + texts[name])
     return digest.hexdigest()
 
 
+def is_up_to_date() -> bool:
+    try:
+        return bool(json.loads(STAMP.read_text())["sources_sha256"] == sources_hash())
+    except (OSError, ValueError, KeyError):
+        return False
+
+
+def compiler_version() -> str:
+    said = subprocess.check_output([COMPILER, "--version"], text=True, stderr=subprocess.STDOUT)
+    found = re.search(r"\d+(\.\d+){2,}", said)
+    return found[0] if found else "unknown"
+
+
 def compile_p4(source: Path, out: Path) -> None:
-    """Write NAME.json and NAME.p4info.txtpb, with nothing in them about this machine."""
-    out.mkdir(exist_ok=True)
-    config = (out / f"{source.stem}.json").resolve()
-    p4info = config.with_suffix(".p4info.txtpb")
-    command = [
-        COMPILER,
-        "--Werror",
-        "-o",
-        str(config),
-        "--p4runtime-files",
-        str(p4info),
-        source.name,
-    ]
-    subprocess.run(command, cwd=source.parent, check=True)
-    # source_info holds the absolute path of the compiler's own includes.
-    program = json.loads(
-        config.read_text(), object_hook=lambda o: {k: v for k, v in o.items() if k != "source_info"}
-    )
-    config.write_text(json.dumps(program, indent=1) + "\n")
+    """Write NAME.json and NAME.p4info.txtpb, with nothing in them about this machine.
+
+    If p4c fails, the files in `out` stay as they were.
+    """
+    version = tuple(map(int, re.findall(r"\d+", compiler_version())))
+    suffix = "txt" if version and version < TXTPB_SINCE else "txtpb"
+    with tempfile.TemporaryDirectory() as folder:
+        config = Path(folder, f"{source.stem}.json")
+        p4info = Path(folder, f"{source.stem}.p4info.{suffix}")
+        outputs = ["-o", str(config), "--p4runtime-files", str(p4info)]
+        subprocess.run([COMPILER, "--Werror", *outputs, source.name], cwd=source.parent, check=True)
+        # source_info holds the absolute path of the compiler's own includes.
+        program = json.loads(
+            config.read_text(),
+            object_hook=lambda o: {k: v for k, v in o.items() if k != "source_info"},
+        )
+        out.mkdir(exist_ok=True)
+        shutil.copyfile(p4info, out / f"{source.stem}.p4info.txtpb")
+        (out / config.name).write_text(json.dumps(program, indent=1) + "\n")
 
 
 def main() -> None:
     if not shutil.which(COMPILER):
         sys.exit(f"{COMPILER} is not installed: see docs/bmv2.md")
-    compile_p4(SOURCES / "flowbed.p4", SOURCES / "compiled")
-    version = [COMPILER, "--version"]
-    words = subprocess.check_output(version, text=True, stderr=subprocess.STDOUT).split()
-    stamp = {"sources_sha256": sources_hash(), "p4c": words[words.index("Version") + 1]}
-    (SOURCES / "compiled" / "stamp.json").write_text(json.dumps(stamp, indent=1) + "\n")
+    try:
+        stamp = {"sources_sha256": sources_hash(), "p4c": compiler_version()}
+        compile_p4(MAIN, STAMP.parent)
+    except subprocess.CalledProcessError as error:
+        sys.exit(f"{error.output or ''}{COMPILER} failed, so {STAMP.parent} is unchanged")
+    STAMP.write_text(json.dumps(stamp, indent=1) + "\n")
 
 
 if __name__ == "__main__":

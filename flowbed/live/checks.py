@@ -32,7 +32,7 @@ class Check(NamedTuple):
     name: str
     ok: bool
     advice: str
-    """If it is not."""
+    """What to do if the check fails."""
     required: bool = True
 
 
@@ -115,11 +115,23 @@ def live_checks() -> list[Check]:
     return [*checks, _namespaces()] if all(check.ok for check in checks) else checks
 
 
+def _p4_program() -> Check:
+    from controlplane.p4runtime.pipeline import pipeline  # only once protobuf is known to work
+
+    try:
+        pipeline()
+    except InputError as error:
+        return Check("P4 program", False, str(error))
+    return Check("P4 program", True, "")
+
+
 def all_checks() -> list[Check]:
     bmv2 = "the embedded switch is used instead; " + UPSTREAM.format("behavioral-model")
     p4c = "only needed to change the P4; " + UPSTREAM.format("p4c")
+    imports = import_checks(sys.platform == "linux")
     return [
-        *import_checks(sys.platform == "linux"),
+        *imports,
+        *([_p4_program()] if all(check.ok for check in imports) else []),
         *live_checks(),
         _tool("ping", "iputils-ping", False, "for pingall at the Mininet prompt: "),
         _tool("iperf", "iperf", False, "for iperf at the Mininet prompt: "),

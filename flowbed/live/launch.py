@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from controlplane.errors import InputError, RunError
+from controlplane.p4runtime.pipeline import pipeline
 from flowbed.live.checks import require_live, search_path, unshare
 from flowbed.live.folder import ERROR, JOB, RESULT, read_status, run_folder
 from flowbed.results import result
@@ -36,7 +37,10 @@ class Job:
 
 
 def check_runnable(experiment: Experiment, events: Path | None) -> None:
-    with event_log(events, experiment.scenario.table.shape):
+    pipeline()
+    # The reader of a named pipe would take this trial for the whole log.
+    trial = None if events and events.is_fifo() else events
+    with event_log(trial, experiment.scenario.table.shape):
         experiment.controller()
     if (
         experiment.duration_s * experiment.scenario.slow > MAX_UNASKED_S
