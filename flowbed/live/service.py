@@ -2,10 +2,12 @@
 
 import asyncio
 import gc
+import getpass
 import logging
 import math
 import signal
 import ssl
+import sys
 import time
 from collections.abc import Sequence
 from contextlib import nullcontext
@@ -41,15 +43,58 @@ def tls_context(ca: Path | None, cert: Path | None, key: Path | None) -> ssl.SSL
         raise InputError(f"{ca}: --tls-ca must be a certificate in PEM ({error})") from None
     context.verify_flags &= ~ssl.VERIFY_X509_STRICT  # as gRPC does not ask it
     if cert:
-        if not key and b"PRIVATE KEY" not in cert.read_bytes():
-            raise InputError(f"{cert} holds no private key; give its file with --tls-key")
-        try:
-            context.load_cert_chain(cert, key)
-        except OSError as error:
-            raise InputError(
-                f"{cert} and {key or 'its key'} are not a certificate and its key, in PEM ({error})"
-            ) from None
+        _load_identity(context, cert, key)
     return context
+
+
+def _ask_pass_phrase(key: Path) -> str:
+    """Ask on the terminal. Without one, read a line of standard input, as OpenSSL does."""
+    prompt = f"Pass phrase for the encrypted key {key}: "
+    try:
+        Path("/dev/tty").open("rb").close()
+    except OSError:
+        print(prompt, file=sys.stderr, flush=True)
+        phrase = sys.stdin.readline().rstrip("\r\n") if sys.stdin else ""
+    else:
+        try:
+            phrase = getpass.getpass(prompt)
+        except EOFError:
+            phrase = ""
+    if not phrase:
+        raise InputError(
+            f"{key}: the private key is encrypted, and no pass phrase was given; start the "
+            "controller in a terminal, or decrypt the key with `openssl pkey`"
+        )
+    return phrase
+
+
+def _load_identity(context: ssl.SSLContext, cert: Path, key: Path | None) -> None:
+    key_file = key or cert
+    asked = False
+
+    def pass_phrase() -> str:
+        nonlocal asked
+        asked = True
+        return _ask_pass_phrase(key_file)
+
+    if b"CERTIFICATE-----" not in cert.read_bytes():
+        raise InputError(f"{cert}: --tls-cert must be a certificate in PEM")
+    if b"PRIVATE KEY" not in key_file.read_bytes():
+        raise InputError(f"{key_file} holds no private key in PEM; give its file with --tls-key")
+    try:
+        context.load_cert_chain(cert, key, pass_phrase)
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "reason", None)
+        if reason in ("KEY_VALUES_MISMATCH", "KEY_TYPE_MISMATCH", "NO_CERTIFICATE_ASSIGNED"):
+            cause = f"{key_file}: the private key does not belong to the certificate in {cert}"
+        elif asked:
+            cause = f"{key_file}: the private key is encrypted, and the pass phrase is wrong"
+        else:
+            cause = f"{cert} and {key or 'its key'} cannot be used as a certificate and its key"
+            cause += f" ({error})"
+        raise InputError(cause) from None
 
 
 def parse_targets(
