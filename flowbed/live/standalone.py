@@ -81,7 +81,8 @@ def _prepare_host(interface: Any) -> dict[str, Any]:
     node = interface.node
     prepare_interface(node, interface.name, 1500, quiet=False)
     if node.inNamespace:
-        node.cmd(f"ip link set lo up; ip route add default dev {interface.name}")
+        source = f" src {interface.IP()}" if interface.IP() else ""  # where Scapy looks for it
+        node.cmd(f"ip link set lo up; ip route add default dev {interface.name}{source}")
     shown = node.cmd(f"ip -o address show dev {interface.name} scope global").splitlines()
     addresses = [line.split()[3].partition("/")[0] for line in shown if " inet" in line]
     if not addresses:

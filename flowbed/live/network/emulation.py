@@ -117,7 +117,9 @@ def _prepare_hosts(hosts: Sequence[Any], folder: Path) -> None:
     for host in hosts:
         name = host.defaultIntf().name
         prepare_interface(host, name, 1500)
-        lines = [f"route replace default dev {name}", "link set lo up"]
+        # Scapy and other programs that read the routing table take their address from the route.
+        source = f" src {host.IP()}" if host.IP() else ""
+        lines = [f"route replace default dev {name}{source}", "link set lo up"]
         lines += [
             f"neigh replace {other.IP()} lladdr {other.MAC()} dev {name}"
             for other in hosts
