@@ -30,6 +30,8 @@ def test_the_ptf_cases(kind, tmp_path):
         )
     output = done.stdout + done.stderr
     assert done.returncode == 0, output
-    assert output.count("... ok\n") == len(
-        re.findall(r"def runTest", (cases / "pipeline.py").read_text())
-    ), output
+    # The exit status covers a failure in any file. PTF also exits with 0 if it skips a case.
+    classes = re.split(r"^class ", (cases / "pipeline.py").read_text(), flags=re.MULTILINE)
+    defined = {text.partition("(")[0] for text in classes if "def runTest" in text}
+    passed = set(re.findall(r"^pipeline\.(\w+)(?:\n.*)?? \.\.\. ok$", output, re.MULTILINE))
+    assert passed >= defined > set(), output
