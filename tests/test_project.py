@@ -13,6 +13,7 @@ import pytest
 import controlplane
 import flowbed as api
 from controlplane import native
+from controlplane.p4runtime import pipeline
 from flowbed.scenario.reference import scenario_reference
 from tests.rig import ROOT, simulate
 
@@ -30,6 +31,67 @@ def test_the_compiled_p4_is_of_these_sources(compiler):
     stamp = json.loads((ROOT / "p4src" / "compiled" / "stamp.json").read_text())
     assert stamp["sources_sha256"] == compiler.sources_hash(), "run `make p4`"
     assert not re.search(r'"/\w', (ROOT / "p4src" / "compiled" / "flowbed.json").read_text())
+
+
+@pytest.fixture
+def sources(tmp_path, monkeypatch):
+    """A copy of p4src, which the controller then takes its program from."""
+    folder = shutil.copytree(ROOT / "p4src", tmp_path / "p4src")
+    monkeypatch.setattr(pipeline, "COMPILED", folder / "compiled")
+    pipeline.pipeline.cache_clear()
+    yield folder
+    pipeline.pipeline.cache_clear()
+
+
+@pytest.mark.parametrize("name", ["flowbed.p4", "sizes.p4"])
+def test_an_edited_p4_source_is_refused_until_it_is_compiled(sources, flowbed, name):
+    with (sources / name).open("a") as file:
+        file.write("const bit<8> MINE = 1;\n")
+    for command in (["run"], ["controller", "--switch", "unix:s", "--metrics", "off"]):
+        done = flowbed(*command, "--set", "topology=single", "--set", "watch=s1")
+        assert (done.status, "run `make p4`" in done.err) == (2, True)
+    assert "run `make p4`" in flowbed("doctor").out
+
+
+def test_line_endings_and_files_that_are_not_included_are_no_edit(sources):
+    (sources / "acl.p4").write_bytes((sources / "acl.p4").read_bytes().replace(b"\n", b"\r\n"))
+    (sources / "draft.p4").write_text("control Draft")
+    assert pipeline.pipeline().p4info.tables
+
+
+FAKE_P4C = """#!/bin/sh
+test "$1" = --version && printf 'p4c-bm2-ss\\nVersion {version} (SHA: 0 BUILD: Release)\\n' && exit
+echo '{{"source_info": 1, "new": 2}}' > "$3"
+case "$5" in *.{suffix}) echo '# new' > "$5" ;; *) exit 1 ;; esac
+"""
+
+
+def make_p4(sources, version, suffix):
+    """With a stand-in for p4c that takes only this suffix for the P4Info."""
+    fake = sources.parent / "p4c-bm2-ss"
+    fake.write_text(FAKE_P4C.format(version=version, suffix=suffix))
+    fake.chmod(0o755)
+    command = [sys.executable, "-S", sources / "compile.py"]
+    done = subprocess.run(
+        command, env={"PATH": str(fake.parent)}, capture_output=True, text=True, check=False
+    )
+    return done, {file.name: file.read_text() for file in (sources / "compiled").iterdir()}
+
+
+@pytest.mark.parametrize(
+    ("version", "suffix"), [("1.2.4.2", "txt"), ("1.2.4.8", "txtpb"), ("1.2.4.17", "txtpb")]
+)
+def test_each_p4c_is_given_the_p4info_suffix_that_it_takes(sources, version, suffix):
+    done, files = make_p4(sources, version, suffix)
+    assert done.returncode == 0, done.stderr
+    assert json.loads(files.pop("stamp.json"))["p4c"] == version
+    assert files == {"flowbed.json": '{\n "new": 2\n}\n', "flowbed.p4info.txtpb": "# new\n"}
+
+
+def test_a_failed_compilation_leaves_the_compiled_program_as_it_was(sources):
+    done, files = make_p4(sources, "1.2.5.0", "other")
+    assert (done.returncode, "Traceback" in done.stderr) == (1, False)
+    assert files == {file.name: file.read_text() for file in (ROOT / "p4src/compiled").iterdir()}
 
 
 def test_the_public_api():

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import io
 import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -95,6 +96,26 @@ def keys(tmp_path_factory):
         )
         subprocess.run(command.split(), cwd=folder, check=True, capture_output=True)
     return folder
+
+
+@pytest.mark.parametrize(
+    ("key", "typed", "said"),
+    [
+        ("locked.key", "secret\n", "no --switch gives"),  # so the key was accepted
+        ("locked.key", "guess\n", "encrypted, and the pass phrase is wrong"),
+        ("locked.key", "", "encrypted, and no pass phrase"),
+        ("switch.key", "", "does not belong to the certificate"),
+        ("client.pem", "", "holds no private key"),
+    ],
+)
+def test_the_trouble_with_a_private_key_is_named(keys, flowbed, monkeypatch, key, typed, said):
+    lock = "openssl pkey -in client.key -aes128 -passout pass:secret -out locked.key"
+    subprocess.run(lock.split(), cwd=keys, check=True)
+    monkeypatch.setattr("getpass.getpass", lambda _: typed.strip())
+    monkeypatch.setattr("sys.stdin", io.StringIO(typed))
+    identity = "--tls-cert", keys / "client.pem", "--tls-key", keys / key
+    done = flowbed("controller", "--set", "topology=linear,2", "--switch", "unix:s", *identity)
+    assert (done.status, said in done.err) == (2, True), done.err
 
 
 def test_tls_works_both_ways_and_each_slip_is_named(keys):
