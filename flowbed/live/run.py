@@ -9,7 +9,6 @@ from collections import deque
 from functools import partial
 from pathlib import Path
 
-from controlplane.context import Log
 from controlplane.errors import RunError
 from controlplane.messages import LinkChanged
 from controlplane.p4runtime.clock import Clock
@@ -21,11 +20,14 @@ from flowbed.live.folder import STATUS
 from flowbed.live.launch import Job
 from flowbed.live.network.emulation import Emulation
 from flowbed.live.replay.agent import LOST_AFTER_S, Agent, number_of
+from flowbed.live.replay.lateness import LateMisses
 from flowbed.live.replay.line import TestbedLine
 from flowbed.live.replay.pace import pace_warnings
 from flowbed.live.watching.capture import Capture
+from flowbed.live.watching.hosts import HostCounters
 from flowbed.live.watching.rules import serving_rules
 from flowbed.live.watching.status import publish
+from flowbed.results.events import EventLog
 from flowbed.results.measuring.outcome import Outcome, build_result
 from flowbed.results.measuring.recorder import Recorder
 from flowbed.results.result import Result
@@ -38,13 +40,13 @@ DRAIN_S = 10
 MAX_RESTARTS, RESTARTS_WITHIN_S = 5, 5.0
 """A switch that dies more often than this ends the run."""
 _TICK_S = 0.025
-_TOLD_FAULTS = "refused_write", "failed_poll", "stream_error"
+_TOLD_FAULTS = "refused_write", "failed_poll", "stream_error", "malformed"
 _FEW_MISSES = 1000
 
 
 class LiveRun:
     def __init__(
-        self, job: Job, folder: Path, stop: threading.Event, log: Log | None = None
+        self, job: Job, folder: Path, stop: threading.Event, log: EventLog | None = None
     ) -> None:
         self.experiment = experiment = job.experiment
         self._scripted = {link for link, *_ in experiment.outages}
@@ -66,6 +68,11 @@ class LiveRun:
         )
         self.emulation.start_relay(self.agent.whereabouts.note)
         self._recorder = Recorder(experiment, self.controller, number_of)
+        self._late = LateMisses(experiment, self.controller)
+        self._recorder.on_warm.append(self._late.end_warm_up)
+        self._host_counters = HostCounters(self.emulation) if job.cli else None
+        self._recorder.on_warm.append(self._forget_prompt_traffic)
+        self._log = log
         self._scheduled_up = dict.fromkeys(cabled, True)
         self._failed: set[Link] = set()
         self._counts, self._warm_duplicates = SwitchCounts(experiment.watch), 0
@@ -100,6 +107,7 @@ class LiveRun:
             answered_s=agent.answered_s(),
             arrivals=self._counts.arrivals,
             dropped=self._counts.dropped,
+            prompt=self._host_counters.take() if self._host_counters else None,
             duplicates=agent.duplicates - self._warm_duplicates,
             partial=cut_short and (not self.prompt_left or self.failure is not None),
             restarts=self._restarts,
@@ -107,8 +115,14 @@ class LiveRun:
         )
         result = build_result(self.experiment, recorder, outcome)
         times_s = self.experiment.traffic.packets.time_s[: agent.sent]
-        result["warnings"] += pace_warnings(result, times_s, agent.pace, self._sluggishness())
+        result["warnings"] += pace_warnings(
+            result, times_s, agent.pace, self._sluggishness(), self._late.count
+        )
         return result
+
+    def _forget_prompt_traffic(self) -> None:
+        if self._host_counters:
+            self._host_counters.take()
 
     def _sluggishness(self) -> float:
         lines = [line for line in self.driver.lines.values() if isinstance(line, TestbedLine)]
@@ -128,7 +142,7 @@ class LiveRun:
 
     async def _run(self) -> None:
         clock, recorder, targets = self._clock, self._recorder, self.emulation.targets
-        line = partial(TestbedLine, clock, self.agent.whereabouts, recorder)
+        line = partial(TestbedLine, clock, self.agent.whereabouts, recorder, self._late)
         self.driver = driver = Driver(self.controller, targets, clock, line)
         async with driver.running(), serving_rules(driver, self._folder):
             await driver.provisioned(targets, START_TIMEOUT_S, self._check)
@@ -155,6 +169,8 @@ class LiveRun:
         clock, recorder = self._clock, self._recorder
         second = clock.now_s() // 1
         await asyncio.sleep(min(clock.wait_s(recorder.next_s), _TICK_S))
+        if self._log:
+            self._log.flush()  # for `tail -f`
         if clock.now_s() >= recorder.next_s:
             warm = recorder.warm
             recorder.sample(recorder.next_s)

@@ -5,8 +5,8 @@ import math
 from collections.abc import Iterator
 from functools import lru_cache
 from pathlib import Path
+from typing import TextIO
 
-from controlplane.context import Log
 from controlplane.errors import InputError, RunError
 from controlplane.flow import DST, SRC, Flow, ip_of
 from controlplane.key import Shape
@@ -28,35 +28,58 @@ def _mask_cells(flow: Flow) -> str:
     return f",{mask.src},{mask.dst},{mask.protocol},{mask.src_port},{mask.dst_port}"
 
 
-@contextlib.contextmanager
-def event_log(path: Path | None, key: Shape) -> Iterator[Log | None]:
-    if path is None:
-        yield None
-        return
+class EventLog:
+    """The controller calls it with each event. Rows are buffered until `flush` or `close`."""
 
-    def log(
-        now_s: float, switch: str, event: str, reason: str, flow: Flow, timeout_s: float | None
+    def __init__(self, path: Path, file: TextIO) -> None:
+        self._path = path
+        self._file = file
+
+    def __call__(
+        self,
+        now_s: float,
+        switch: str,
+        event: str,
+        reason: str,
+        flow: Flow,
+        timeout_s: float | None,
     ) -> None:
         timeout = "" if timeout_s is None or timeout_s == math.inf else timeout_s
-        try:  # no cell needs quoting: a switch's name is only letters, digits and _
-            file.write(
+        try:  # no field needs quoting: a switch's name is only letters, digits and _
+            self._file.write(
                 f"{now_s:.6f},{switch},{event},{reason},{_address(flow[SRC])},"
                 f"{_address(flow[DST])},{flow.protocol},{flow.src_port},{flow.dst_port},{timeout}"
                 f"{_mask_cells(flow)}\n"
             )
         except OSError as error:
-            raise RunError(f"{path}: cannot write: {error.strerror}") from None
+            raise self._failure(error) from None
 
+    def flush(self) -> None:
+        try:
+            self._file.flush()
+        except OSError as error:
+            raise self._failure(error) from None
+
+    def close(self) -> None:
+        try:
+            self._file.close()
+        except OSError as error:
+            raise self._failure(error) from None
+
+    def _failure(self, error: OSError) -> RunError:
+        return RunError(f"{self._path}: cannot write: {error.strerror}")
+
+
+@contextlib.contextmanager
+def event_log(path: Path | None, key: Shape) -> Iterator[EventLog | None]:
+    if path is None:
+        yield None
+        return
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         file = path.open("w")
         print(HEADINGS + MASK_HEADINGS * key.wildcard, file=file, flush=True)
     except OSError as error:
         raise InputError(f"{path}: cannot write: {error.strerror}") from None
-    try:
+    with contextlib.closing(EventLog(path, file)) as log:
         yield log
-    finally:
-        try:
-            file.close()
-        except OSError as error:
-            raise RunError(f"{path}: cannot write: {error.strerror}") from None

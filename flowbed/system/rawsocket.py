@@ -1,6 +1,7 @@
 """Whole Ethernet frames on one interface."""
 
 import contextlib
+import ctypes
 import socket
 import struct
 
@@ -8,9 +9,15 @@ _ETH_P_ALL, _ETH_P_LOOP = 3, 0x60
 _PACKET_STATISTICS, _SO_TIMESTAMPNS = 6, 35
 _SOL_PACKET, _PACKET_AUXDATA, _PACKET_IGNORE_OUTGOING = 263, 8, 23
 _SO_RCVBUFFORCE = 33
+_SO_ATTACH_FILTER = 26
 _BUFFER_BYTES = 32 << 20
 _VLAN_VALID, _TPID_VALID = 0x10, 0x40
 _AUXDATA = struct.Struct("IIIHHHH")
+
+# Classic BPF, as in linux/filter.h.
+_INSTRUCTION = struct.Struct("HBBI")
+_LOAD_WORD, _LOAD_HALF, _JUMP_IF_EQUAL, _RETURN = 0x20, 0x28, 0x15, 0x06
+_PACKET_TYPE_OFFSET = 0xFFFFF004
 
 
 def _open(name: str, option: tuple[int, int]) -> socket.socket:
@@ -34,6 +41,52 @@ def open_interface(name: str) -> socket.socket:
 def open_tap(name: str) -> socket.socket:
     """For both directions, with their times."""
     return _open(name, (socket.SOL_SOCKET, _SO_TIMESTAMPNS))
+
+
+def _ip_filter(outgoing: bool, other_than: bytes) -> bytes:
+    # An instruction is its code, where to go if true and if false, and its operand.
+    direction = ("next", "skip") if outgoing else ("skip", "next")
+    program = [
+        (_LOAD_WORD, "next", "next", _PACKET_TYPE_OFFSET),
+        (_JUMP_IF_EQUAL, *direction, socket.PACKET_OUTGOING),
+        (_LOAD_WORD, "next", "next", 0),
+        (_JUMP_IF_EQUAL, "next", "over two", int.from_bytes(other_than[:4])),
+        (_LOAD_HALF, "next", "next", 4),
+        (_JUMP_IF_EQUAL, "skip", "next", int.from_bytes(other_than[4:])),
+    ]
+    for ether_type_at in (12, 16, 20):  # behind up to two VLAN tags
+        program += [
+            (_LOAD_HALF, "next", "next", ether_type_at),
+            (_JUMP_IF_EQUAL, "count", "next", 0x0800),
+            (_JUMP_IF_EQUAL, "count", "next", 0x86DD),
+            (_JUMP_IF_EQUAL, "over one", "next", 0x8100),
+            (_JUMP_IF_EQUAL, "next", "skip", 0x88A8),
+        ]
+    program += [(_RETURN, "next", "next", 0), (_RETURN, "next", "next", 1)]
+    code = b""
+    for i, (operation, if_true, if_false, operand) in enumerate(program):
+        left = len(program) - i - 1
+        jumps = {"next": 0, "over one": 1, "over two": 2, "skip": left - 2, "count": left - 1}
+        code += _INSTRUCTION.pack(operation, jumps[if_true], jumps[if_false], operand)
+    return code
+
+
+def open_ip_counter(name: str, outgoing: bool, other_than: bytes) -> socket.socket:
+    """For `take_count`: the IP packets in one direction, unless they are to this MAC address."""
+    sock = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 0)  # frames that overflow count too
+    code = _ip_filter(outgoing, other_than)
+    buffer = ctypes.create_string_buffer(code)
+    program = struct.pack("HP", len(code) // _INSTRUCTION.size, ctypes.addressof(buffer))
+    sock.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, program)
+    sock.bind((name, _ETH_P_ALL))
+    return sock
+
+
+def take_count(sock: socket.socket) -> int:
+    """The frames that have reached the socket since the last call."""
+    frames, _ = struct.unpack("II", sock.getsockopt(_SOL_PACKET, _PACKET_STATISTICS, 8))
+    return int(frames)
 
 
 def deafen(sock: socket.socket) -> None:

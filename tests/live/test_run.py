@@ -89,6 +89,36 @@ def test_pingall_and_tcp_on_the_fat_tree(kind):
     assert process.returncode == 0
 
 
+OWN_TOOLS = """
+from scapy.all import ICMP, IP, UDP, Dot1Q, Ether, sendp, sr1
+
+print("sources", IP(dst="10.0.0.1").src, IP(dst="192.0.2.1").src)
+print("answer from", sr1(IP(dst="10.0.0.1") / ICMP(), timeout=30, verbose=0).src)
+tagged = Ether(dst="02:00:00:00:00:99") / Dot1Q(vlan=7) / IP(dst="192.0.2.1") / UDP()
+sendp(tagged, count=3, verbose=0)
+"""
+
+
+def test_own_traffic_is_counted_and_can_be_followed_while_the_run_goes_on(kind, tmp_path):
+    (tmp_path / "send.py").write_text(OWN_TOOLS)
+    events = tmp_path / "events.csv"
+    stream = "traffic=[{kind: stream, rate_pps: 20, stop_s: 0.5}]"
+    options = "--cli", "--switch", kind, "--events", events, "--pcap", tmp_path, "--set", stream
+    with running(*options, "--set", "topology=linear,3") as (process, _):
+        process.stdin.write(f"h2 {sys.executable} {tmp_path}/send.py\n")
+        process.stdin.flush()
+        wait_for(lambda: re.search(r"install,\w*,10.0.0.1,10.0.0.2,1,", events.read_text()), 90)
+        assert all(file.stat().st_size for file in tmp_path.glob("*.pcap"))
+        out, log = process.communicate("h2 ping -c1 -w20 h3\nexit\n", timeout=120)
+    assert "sources 10.0.0.2 10.0.0.2" in log
+    assert "answer from 10.0.0.1" in log
+    result = json.loads(out)
+    (source,) = result["sources"]
+    assert result["prompt"] == {"packets": 7, "delivered": 4}
+    assert (source["packets"], source["delivered"], source["dropped"]) == (10, 10, {})
+    assert (result["packets"], result["delivered"], result["dropped"]) == (17, 14, {"no_route": 3})
+
+
 def test_at_rest_the_register_equals_the_entries_and_a_shell_can_read_them(flowbed, kind):
     source = "traffic=[{kind: flood, rate_pps: 60, stop_s: 1}]"
     with running(
@@ -278,6 +308,25 @@ def test_a_stalled_switch_is_not_overrun(kind):
         result = json.loads(process.communicate()[0])
     assert result["delivered"] >= 0.995 * result["packets"]
     assert any("keep up with --slow" in warning for warning in result["warnings"])
+
+
+@pytest.mark.timed
+def test_packet_ins_that_a_stalled_controller_adds_are_reported(flowbed, kind):
+    """Too few packets are sent for the sender to fall behind, or for a mean delay to show it."""
+    source = "traffic=[{kind: stream, flows: 2, rate_pps: 50, start_s: 2, stop_s: 2.4}]"
+    options = "--duration", 4, *STREAM, source
+    with running("--switch", kind, *options) as (process, folder):
+        pid = switch_process(process)
+        wait_for(lambda: read_status(folder)["time_s"] >= 1)
+        controller = int(Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2].split()[1])
+        os.kill(controller, signal.SIGSTOP)
+        resume_s = time.monotonic() + 1.6
+        wait_for(lambda: time.monotonic() > resume_s)
+        os.kill(controller, signal.SIGCONT)
+        result = json.loads(process.communicate()[0])
+    extra = result["packet_ins"] - flowbed("sim", *options, "--json").json["packet_ins"]
+    assert extra > 10
+    assert any(f"added about {extra} packet-ins" in warning for warning in result["warnings"])
 
 
 def test_a_prompt_that_ends_with_its_switch_leaves_the_terminal_as_it_was():

@@ -15,6 +15,7 @@ from controlplane.p4runtime.line import Ends, Line, after
 from controlplane.table.ageing.base import NOTICE_S, SWEEP_S
 from flowbed.bmv2.timing import BMV2
 from flowbed.live.replay.agent import Whereabouts
+from flowbed.live.replay.lateness import LateMisses
 from flowbed.results.measuring.recorder import Recorder
 
 _SMOOTHING = 0.05
@@ -27,10 +28,13 @@ class TestbedLine(Line):
         clock: Clock,
         whereabouts: Whereabouts,
         recorder: Recorder,
+        late: LateMisses,
         delay_s: float,
         ends: Ends,
     ) -> None:
-        super().__init__(delay_s, ends)
+        to_cache = late.watching(ends.to_cache) if ends.to_cache else None
+        super().__init__(delay_s, Ends(late.watching(ends.to_core), to_cache, ends.to_switch))
+        self._late = late
         self.misses, self.rise_s = 0, 0.0
         """Misses, and the sum of the times that they took to come up, in the scenario's time."""
         self._clock, self._whereabouts, self._recorder = clock, whereabouts, recorder
@@ -102,8 +106,6 @@ class TestbedLine(Line):
                 others.append(self._early(command))
             else:
                 others.append(command)
-                if type(command) is m.SetOccupancy:
-                    self._entries = command.flow_entries
         if others:
             after(BMV2.packet_out_s * (slow - 1), self._send, others)
 
@@ -113,6 +115,10 @@ class TestbedLine(Line):
                 self._whereabouts.note(command.packet, outside=False)
                 if command.missed_s:
                     self._recorder.note_release(command.missed_s, self._clock.now_s())
+            elif type(command) is m.SetOccupancy:
+                self._entries = command.flow_entries
+            elif type(command) is m.Read:
+                self._late.note_poll(self._clock.now_s(), BMV2.read_s(command, self._entries))
             elif type(command) is m.Write and self._clock.slow > 1:
                 self._written_s[command.request] = time.monotonic()
         super().arrive(commands)

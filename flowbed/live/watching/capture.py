@@ -43,6 +43,7 @@ def _record(taps: Mapping[socket.socket, Path], parent: Connection) -> None:
             by_number = {sock.fileno(): sock for sock in taps}
             for sock, file in files.items():
                 file.write(_FILE_HEADER)
+                file.flush()  # so that the file of a silent port can be opened during the run
                 poller.register(sock, select.EPOLLIN)
             while not parent.poll(0.02):  # many frames at a waking, which spares the cores
                 for sock in (by_number[number] for number, _ in poller.poll(0)):

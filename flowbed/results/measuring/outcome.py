@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,13 @@ from flowbed.results.measuring.sources import Sent, by_source
 from flowbed.results.result import FORMAT, Result
 from flowbed.scenario.experiment import Experiment
 from flowbed.scenario.policy.review import eviction_order, shared_state
+
+
+class PromptTraffic(NamedTuple):
+    """The IP packets of programs that the user ran on the hosts, at the prompt of `run --cli`."""
+
+    packets: int = 0
+    delivered: int = 0
 
 
 @dataclass
@@ -35,6 +43,7 @@ class Outcome:
     """At the watched switch. This and the counts below leave out the warm-up."""
     dropped: Counter[str] = field(default_factory=Counter)
     """By switches that do not say which packets."""
+    prompt: PromptTraffic | None = None
     duplicates: int = 0
     partial: bool = False
     restarts: list[Result] = field(default_factory=list)
@@ -63,16 +72,22 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
         warnings.append("the run ended within its warm-up, so nothing was measured")
         recorder.end_warm_up(end_s := recorder.samples[-1].time_s)
         recorder.sample(end_s)
-        outcome = dataclasses.replace(outcome, arrivals=Arrivals())
+        outcome = dataclasses.replace(outcome, arrivals=Arrivals(), prompt=None)
     counters, samples = controller.counters, recorder.samples
     watched, sent = controller.switches[experiment.watch], _sent(experiment, outcome, fates.first)
     table, packets = watched.table, sent.packets
     seen = sum(fates.dropped, fates.strays)
-    missing = sent.offered - sent.delivered - seen.total()
+    prompt = outcome.prompt or PromptTraffic()
+    # Packets that were in flight when the warm-up ended arrive without having been counted as sent.
+    not_dropped = max(prompt.packets - fates.strays.total(), 0)
+    prompt = prompt._replace(delivered=min(prompt.delivered, not_dropped))
+    offered = sent.offered + prompt.packets
+    delivered = sent.delivered + prompt.delivered
+    missing = offered - delivered - seen.total()
     unseen = _unseen_drops(outcome, controller.waiting, missing)
     if scenario.warm_up_s:  # some of those may be of packets from before its end
         unseen = Counter(islice(unseen.elements(), max(missing, 0)))
-    if unseen["still_waiting"] > sent.offered / 100 and not outcome.partial:
+    if unseen["still_waiting"] > offered / 100 and not outcome.partial:
         warnings.append(
             f"{unseen['still_waiting']:,} packets still waited at the end, so the miss delay "
             "leaves out the slowest"
@@ -110,9 +125,10 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
         "warm_up_s": scenario.warm_up_s,
         "duration_s": samples[-1].time_s - samples[0].time_s,
         "times_modelled": experiment.traffic.modelled,
-        "packets": sent.offered,
-        "delivered": sent.delivered,
-        "loss": sent.loss,
+        "packets": offered,
+        "delivered": delivered,
+        "loss": 1 - delivered / offered if offered else 0.0,
+        "prompt": outcome.prompt and prompt._asdict(),
         "duplicates": outcome.duplicates,
         "dropped": dict(sorted((seen + unseen).items())),
         "flows": len(flows) + len(set(packets.flow[list(sent.answered_s)].tolist())),
@@ -135,7 +151,7 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
         "warnings": warnings,
         "restarts": outcome.restarts,
         "classes": parts.by_class(experiment, controller, packets),
-        "sources": by_source(experiment, sent, fates, unseen),
+        "sources": by_source(experiment, sent, fates, unseen, not_dropped - prompt.delivered),
         "hosts": parts.by_host(controller),
         "switches": switches,
         "periods": parts.by_period(experiment, recorder),

@@ -63,9 +63,12 @@ def _share_out(unseen: Counter[str], missing: list[int]) -> list[Counter[str]]:
 
 
 def by_source(
-    experiment: Experiment, sent: Sent, fates: Fates, unseen: Counter[str]
+    experiment: Experiment, sent: Sent, fates: Fates, unseen: Counter[str], prompt_missing: int
 ) -> list[Result]:
-    """`unseen` are the drops that are not among the fates."""
+    """`unseen` are the drops that the controller did not see.
+
+    `prompt_missing` of them were packets sent from the prompt, which belong to no source.
+    """
     traffic, hosts = experiment.traffic, experiment.network.hosts
     sources: list[Result] = []
     missing, first = [], 0
@@ -80,6 +83,7 @@ def by_source(
         sources.append(source)
         missing.append(own.offered - own.delivered - fates.dropped[i].total())
         first = end
-    for source, seen, rest in zip(sources, fates.dropped, _share_out(unseen, missing), strict=True):
+    shares = _share_out(unseen, [*missing, prompt_missing])[:-1]
+    for source, seen, rest in zip(sources, fates.dropped, shares, strict=True):
         source["dropped"] = dict(sorted((seen + rest).items()))
     return sources

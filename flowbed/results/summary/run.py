@@ -3,7 +3,6 @@
 from typing import Any
 
 from flowbed.results.result import Result
-from flowbed.results.summary.groups import figures_of
 from flowbed.results.summary.numbers import marked, number
 
 _COUNTS = (
@@ -25,6 +24,14 @@ def _stretch(result: Result) -> str:
     return f"{result['duration_s']:,.1f} s{since}{after}"
 
 
+def _share(delivered: int, packets: int) -> str:
+    """Only a delivery of every packet reads as 100%, and a run without packets has no share."""
+    if not packets:
+        return ""
+    share = delivered / packets
+    return f" ({min(share, 0.9999) if delivered < packets else share:.2%})"
+
+
 def _sources(result: Result) -> list[tuple[str, object]]:
     rows: list[tuple[str, object]] = []
     for i, source in enumerate(result["sources"]):
@@ -38,6 +45,9 @@ def _sources(result: Result) -> list[tuple[str, object]]:
             median = f", median {source['median_rtt_ms']:.2f} ms" if source["answered"] else ""
             answered = f"{source['answered']} of {source['packets']} answered{median}"
             rows.append(("ping {} to {}".format(*source["pair"]), answered))
+    if (prompt := result.get("prompt")) and prompt["packets"]:
+        delivered = f"{prompt['delivered']:,} of {prompt['packets']:,} packets delivered"
+        rows.append(("sent from the prompt", delivered))
     return rows
 
 
@@ -48,13 +58,16 @@ def summary(result: Result) -> list[tuple[str, object]]:
     modes = dict.fromkeys(result["series"]["load_mode"])
     timing = f", {result['timing']} timing" if result["timing"] else ""
     connections = f" and {count('connections')} connections" if "connections" in result else ""
+    flows = f" in {count('flows')} flows{connections}"
+    if (prompt := result.get("prompt")) and prompt["packets"]:  # its flows are not counted
+        flows = f", the scenario's{flows}" if result["flows"] else ""
     rows: list[tuple[str, object]] = [
         ("engine", f"{result['engine']}{timing}" + (" (partial)" if result["partial"] else "")),
         ("policy", result["policy"] + (f" ({label})" if (label := result.get("label")) else "")),
         *([("evicts by", result["eviction"])] if "eviction" in result else []),
         ("duration", _stretch(result)),
-        ("packets", f"{count('packets')} in {count('flows')} flows{connections}"),
-        ("delivered", f"{count('delivered')} ({1 - figures_of(result)['loss']:.2%})"),
+        ("packets", count("packets") + flows),
+        ("delivered", count("delivered") + _share(result["delivered"], result["packets"])),
         *((f"dropped: {reason}", count(f"dropped.{reason}")) for reason in result["dropped"]),
         *((name.replace("_", " "), count(name)) for name in ("packet_ins", *_COUNTS)),
         (
