@@ -1,13 +1,22 @@
-"""The `ovs` policy beside a real Open vSwitch, which is sent the same traffic on a stopped clock.
+"""The `ovs` policy beside a real Open vSwitch, which is sent the same traffic.
+
+A replay on a stopped clock sends every packet on time, but each step of that clock wakes the
+revalidator. So the revalidator's period is tested by runs in real time. Every run at a flow limit
+needs a quiet machine, because the revalidator's threads must keep up with the clock.
 
 `python -m benchmarks.ovs FILE` takes the first 30 s of another capture.
 """
 
+import csv
 import itertools
 import re
 import sys
-from collections.abc import Iterator
-from statistics import fmean
+import tempfile
+import time
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from statistics import fmean, median
+from typing import NamedTuple
 
 import flowbed
 from benchmarks.targets import data, judge, run
@@ -18,8 +27,26 @@ from flowbed.traffic.placement import Traffic
 
 DURATION_S, STEP_MS = 30, 10
 _BURST = 64
-_PERCENT = {200_000: 1, 1000: 5}
-"""By limit, how far apart the upcalls may be."""
+_REPLAYS = [(200_000, False, 1), (1000, False, 5), (1000, True, 5)]
+"""The flow limit, whether the replay is in real time, and by what % the upcalls may differ."""
+_PERIODS = [{}, {"max_revalidator": 250}, {"max_revalidator": 2000, "max_idle": 700}]
+_STREAMS_S = 8
+_STREAMS = {
+    "traffic": [{"kind": "stream", "flows": 400, "rate_pps": 2.5}],
+    "topology": "single",
+    "duration_s": _STREAMS_S,
+}
+_STREAMS_LIMIT = 155
+"""The streams fill the table within every period, and their rules never reach `max_idle`. So every
+revalidator pass removes rules, and nothing else does. The limit is no multiple of the packets in a
+step, because Open vSwitch removes nothing while its table is exactly at the limit."""
+
+
+class Replay(NamedTuple):
+    upcalls: int
+    entries: list[tuple[float, int]]
+    """The time in seconds and the number of datapath flows, after each step."""
+    worst_lag_s: float
 
 
 def _rules() -> Iterator[str]:
@@ -36,44 +63,110 @@ def _counts(switch: Vswitch) -> dict[str, int]:
     return {name: int(count) for name, count in found}
 
 
-def _replay(switch: Vswitch, traffic: Traffic, limit: int) -> tuple[int, float]:
-    """The upcalls, and the mean entries."""
-    switch.command("ovs-vsctl", "set", "Open_vSwitch", ".", f"other_config:flow-limit={limit}")
-    switch.set_rules(_rules())
-    switch.call("time/stop")
-    switch.call("upcall/set-flow-limit", str(limit))  # it would creep up to that from 10,000
-    due = [list[str]() for _ in range(DURATION_S * 1000 // STEP_MS)]
+def _send(switch: Vswitch, frames: list[str], sent_before: int) -> dict[str, int]:
+    """Returns the datapath's counts, once they include these frames."""
+    if not frames:
+        return _counts(switch)
+    for start in range(0, len(frames), _BURST):
+        burst = frames[start : start + _BURST]
+        switch.call("netdev-dummy/receive", "p1", *burst)
+        for _ in range(10_000):
+            counts = _counts(switch)
+            counted = counts["hit"] + counts["missed"] + counts["lost"]
+            if counted >= sent_before + start + len(burst):
+                break
+        else:
+            sys.exit("Open vSwitch has lost a packet")
+    return counts
+
+
+def _replay(
+    traffic: Traffic, duration_s: int, options: Mapping[str, int], real_time: bool
+) -> Replay:
+    """`options` are those of the `ovs` policy, which Open vSwitch spells with hyphens."""
+    steps = [list[str]() for _ in range(duration_s * 1000 // STEP_MS)]
     for time_s, flow, *_ in rows(traffic.packets):
-        due[int(time_s * 1000 // STEP_MS)].append(build(traffic.flows[flow], 60).hex())
-    sent, entries, counts = 0, [], _counts(switch)
-    for frames in map(iter, due):
-        while burst := list(itertools.islice(frames, _BURST)):
-            switch.call("netdev-dummy/receive", "p1", *burst)
-            sent += len(burst)
-            for _ in range(10_000):
-                if (counts := _counts(switch))["hit"] + counts["missed"] + counts["lost"] >= sent:
-                    break
+        steps[int(time_s * 1000 // STEP_MS)].append(build(traffic.flows[flow], 60).hex())
+    settings = [f"other_config:{name.replace('_', '-')}={n}" for name, n in options.items()]
+    with vswitch() as switch:
+        switch.command("ovs-vsctl", "set", "Open_vSwitch", ".", *settings)
+        switch.set_rules(_rules())
+        if not real_time:
+            switch.call("time/stop")
+        # The limit would otherwise start at 10,000, and move to its setting pass by pass.
+        switch.call("upcall/set-flow-limit", str(options["flow_limit"]))
+        sent = 0
+        entries = []
+        worst_lag_s = 0.0
+        start_s = time.monotonic()
+        for step, frames in enumerate(steps):
+            now_s = due_s = step * STEP_MS / 1000
+            if real_time:
+                time.sleep(max(start_s + due_s - time.monotonic(), 0))
+            counts = _send(switch, frames, sent)
+            sent += len(frames)
+            if real_time:
+                now_s = time.monotonic() - start_s
+                worst_lag_s = max(worst_lag_s, now_s - due_s)
             else:
-                sys.exit("Open vSwitch has lost a packet")
-        entries.append(counts["flows"])
-        switch.call("time/warp", str(STEP_MS))
-    return counts["missed"] + counts["lost"], fmean(entries)
+                switch.call("time/warp", str(STEP_MS))
+            entries.append((now_s, counts["flows"]))
+    return Replay(counts["missed"] + counts["lost"], entries, worst_lag_s)
+
+
+def _period_ms(removals_s: list[float]) -> float:
+    """The median time between passes. Removals within 100 ms of each other are of one pass."""
+    starts_s = [b for a, b in itertools.pairwise([-1.0, *removals_s]) if b - a > 0.1]
+    if len(starts_s) < 3:
+        sys.exit("too few revalidator passes removed a rule to measure their period")
+    return 1000 * median(b - a for a, b in itertools.pairwise(starts_s))
+
+
+def compare_periods() -> None:
+    traffic = Request(_STREAMS, {}).experiment().traffic
+    for period in _PERIODS:
+        options = {"flow_limit": _STREAMS_LIMIT, **period}
+        entries = _replay(traffic, _STREAMS_S, options, real_time=True).entries
+        falls_s = [now_s for (_, old), (now_s, new) in itertools.pairwise(entries) if new < old]
+        policy = "ovs:" + ",".join(f"{name}={value}" for name, value in options.items())
+        with tempfile.TemporaryDirectory() as folder:
+            events = Path(folder, "events.csv")
+            flowbed.simulate(
+                _STREAMS, policy=policy, table_size=1000, timing="ideal", events=events
+            )
+            log = csv.DictReader(events.read_text().splitlines())
+            kept = "miss", "install", "bypass"
+            removals_s = [float(row["time_s"]) for row in log if row["event"] not in kept]
+        theirs_ms = _period_ms(falls_s)
+        ours_ms = _period_ms(removals_s)
+        what = f"{policy}: a pass every {theirs_ms:.0f} ms, and ours every {ours_ms:.0f}, % apart"
+        judge(what, abs(ours_ms / theirs_ms - 1) * 100, at_most=5)
+
+
+def compare_upcalls(capture: str | Path) -> None:
+    trace = flowbed.read_trace(capture)
+    traffic = Request(None, {"duration": DURATION_S}).experiment(trace).traffic
+    for limit, real_time, most in _REPLAYS:
+        theirs = _replay(traffic, DURATION_S, {"flow_limit": limit}, real_time)
+        ours = flowbed.simulate(
+            trace=trace, duration=DURATION_S, policy="ovs", table_size=limit, timing="ideal"
+        )
+        clock = "in real time" if real_time else "on a stopped clock"
+        entries = fmean(count for _, count in theirs.entries)
+        print(f"At {limit:,}, {clock}: Open vSwitch has {entries:,.0f} entries on average")
+        print(f"       and `ovs` {ours.mean_occupancy:,.0f}")
+        what = f"its {theirs.upcalls:,} upcalls and our {ours.packet_ins:,} packet-ins, % apart"
+        judge(what, abs(ours.packet_ins / theirs.upcalls - 1) * 100, at_most=most)
+        if real_time:  # a replay that lags by a revalidator period is not the same traffic
+            judge("the replay's worst lag, ms", 1000 * theirs.worst_lag_s, at_most=500)
 
 
 def main() -> None:
     require_ovs()
-    trace = flowbed.read_trace(sys.argv[1] if sys.argv[1:] else data("captures/univ1.pcap.gz"))
-    traffic = Request(None, {"duration": DURATION_S}).experiment(trace).traffic
-    for limit, most in _PERCENT.items():
-        with vswitch() as switch:
-            upcalls, entries = _replay(switch, traffic, limit)
-        ours = flowbed.simulate(
-            trace=trace, duration=DURATION_S, policy="ovs", table_size=limit, timing="ideal"
-        )
-        print(f"At {limit:,}: Open vSwitch {switch.version} has {entries:,.0f} entries on average")
-        print(f"       and `ovs` {ours.mean_occupancy:,.0f}")
-        what = f"its {upcalls:,} upcalls and our {ours.packet_ins:,} packet-ins, % apart"
-        judge(what, abs(ours.packet_ins / upcalls - 1) * 100, at_most=most)
+    with vswitch() as switch:
+        print(f"Open vSwitch {switch.version}")
+    compare_upcalls(sys.argv[1] if sys.argv[1:] else data("captures/univ1.pcap.gz"))
+    compare_periods()
 
 
 if __name__ == "__main__":
