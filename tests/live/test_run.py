@@ -105,11 +105,11 @@ def test_own_traffic_is_counted_and_can_be_followed_while_the_run_goes_on(kind, 
     stream = "traffic=[{kind: stream, rate_pps: 20, stop_s: 0.5}]"
     options = "--cli", "--switch", kind, "--events", events, "--pcap", tmp_path, "--set", stream
     with running(*options, "--set", "topology=linear,3") as (process, _):
-        process.stdin.write(f"h2 {sys.executable} {tmp_path}/send.py\n")
+        process.stdin.write(f"h2 ping -c1 -w20 h3\nh2 {sys.executable} {tmp_path}/send.py\n")
         process.stdin.flush()
         wait_for(lambda: re.search(r"install,\w*,10.0.0.1,10.0.0.2,1,", events.read_text()), 90)
         assert all(file.stat().st_size for file in tmp_path.glob("*.pcap"))
-        out, log = process.communicate("h2 ping -c1 -w20 h3\nexit\n", timeout=120)
+        out, log = process.communicate(timeout=120)
     assert "sources 10.0.0.2 10.0.0.2" in log
     assert "answer from 10.0.0.1" in log
     result = json.loads(out)

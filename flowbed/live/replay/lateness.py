@@ -21,6 +21,8 @@ from flowbed.scenario.experiment import Experiment
 
 SETUP_S = BMV2.packet_in_s + 2 * BMV2.write_s
 """The longest nominal flow setup: the rule waits for one earlier write, and then for its own."""
+ROUND_TRIPS = 3
+"""Of the control channel. In a full table, a rule may wait for its victim's INSERT and DELETE."""
 MEMORY_S = 1.0
 """How long a flow setup is remembered, beyond the time that it is allowed."""
 
@@ -37,7 +39,8 @@ class LateMisses:
         self._due_s = experiment.traffic.packets.time_s
         self._causal = scenario.replay == "causal"
         self._rate_limited = scenario.queue.service_rate_per_s is not None
-        self._allowed_s = SETUP_S + 2 * max(controller.topology.control_delay_s.values(), default=0)
+        rtt_s = 2 * max(controller.topology.control_delay_s.values(), default=0)
+        self._allowed_s = SETUP_S + ROUND_TRIPS * rtt_s
         if scenario.batch.mode == "threshold":
             self._allowed_s += scenario.batch.time_s
         elif scenario.batch.mode == "one-by-one":  # writes queue up on any machine
@@ -74,9 +77,12 @@ class LateMisses:
         def watched(event: E) -> R:
             self._match = None
             in_flight = counters.in_flight
+            reply_rules = counters.reply_rules
             returned = deliver(event)
             if self._match is not None and isinstance(event, m.PacketIn):
                 self._note_miss(event, self._match, counters.in_flight > in_flight)
+                if counters.reply_rules > reply_rules:  # so an earlier setup of the reply is over
+                    self._setups.pop(self._match.reverse(), None)
             return returned
 
         return watched
