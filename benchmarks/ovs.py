@@ -2,7 +2,7 @@
 
 A replay on a stopped clock sends every packet on time, but each step of that clock wakes the
 revalidator. So the revalidator's period is tested by runs in real time. Every run at a flow limit
-needs a quiet machine, because the revalidator's threads must keep up with the clock.
+needs a quiet machine, because the number of passes on a stopped clock depends on the scheduler.
 
 `python -m benchmarks.ovs FILE` takes the first 30 s of another capture.
 """

@@ -50,9 +50,10 @@ def test_long_names_delays_and_every_option_reach_the_switches(kind, tmp_path):
     with mn("--switch", switch, "--topo", f"flowbed,{tmp_path}/net.json") as process:
         assert wait_for(status, 90)["switches"]["groundstation"]["size"] == 1
         assert shell("ss -Hltn") == ""
-        log = process.communicate("h1 ping -c1 -W1 h2\nh1 ip neigh\n")[0]
+        log = process.communicate("h1 ping -c1 -W1 h2\nh1 ip neigh\nh1 ip route\n")[0]
     assert " 0 received" in log  # the answer found the table full, and was refused
     assert "lladdr" in log
+    assert re.search(r"default dev h1-eth0 .*src 10.0.0.1", log)  # Scapy's source address
 
 
 @pytest.mark.timed
