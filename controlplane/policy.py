@@ -38,6 +38,8 @@ class Miss:
     tcp_flags: int = 0
     reply: bool = False
     """In `timeout_s`: the rule is for a reply that has yet to come, and the packet its request."""
+    upstream: bool = False
+    """The packet missed at an earlier switch, and will miss here too unless it gets a rule."""
 
     @property
     def mask(self) -> Flow | None:

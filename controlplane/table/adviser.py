@@ -57,7 +57,9 @@ class Adviser:
         timeout_s = math.inf
         if ask := self._hooks.timeout_s:
             miss = self._miss(history, event, now_s)
-            miss.reply = reply
+            if reply:
+                miss.reply = True
+                miss.upstream = False
             if (answer := ask(miss)) is None:
                 if not reply:
                     self.note_bypass(history, "policy", now_s)
@@ -93,4 +95,5 @@ class Adviser:
         load, factor = self._table.load, self._factors[index]
         miss = Miss(history.flow, now_s, load, index, factor, history, history.port)
         miss.length, miss.tcp_flags = event.length, event.tcp_flags
+        miss.upstream = event.switch != self._table.switch
         return miss

@@ -124,6 +124,17 @@ def test_no_policy_hears_of_a_packet_twice_however_packets_and_rules_race(key, c
     assert {max(policy.lengths.values()) for policy in result.policies.values()} == {1}
 
 
+def test_a_policy_can_tell_that_a_packet_has_yet_to_arrive():
+    class Transit(api.Policy):
+        def timeout_s(self, miss):
+            return 5.0 if miss.upstream else None
+
+    made = trace([(0, 0), (1, 0)])
+    result = api.simulate(trace=made, policy=Transit(), set={"topology": "linear,3", "watch": "s2"})
+    counts = [(each["packet_ins"], each["installs"]) for each in result.switches.values()]
+    assert counts == [(2, 0), (0, 1), (0, 1)]
+
+
 def test_a_bypassed_request_is_offered_its_reply_rules_once():
     class Asked(api.Policy):
         def on_start(self, table):

@@ -37,6 +37,8 @@ REPLY_CHANCE, REPLY_WITHIN_S = 0.25, 3.0
 PAIRED, WIDOWED = 0.5, 0.3
 """What is left of a two-way flow's value. One miss would bring back both rules, so two share it,
 and one whose reverse has gone saves little."""
+PASSING_S = 1.0
+"""The timeout of a rule that is only worth having for a packet that is on its way."""
 _ESTIMATE_POLLS = 8
 
 
@@ -72,6 +74,7 @@ class Predictive(Policy):
         self._until_poll = self._per_poll = max(TURNOVER * table.capacity, LEAST_ASKED)
         self._step_s = FAST_POLL_S  # between recent polls, if less: the traffic's own time scale
         self._two_way = False
+        self._passing: Flow | None = None
 
     def poll_interval_s(self, now_s: float) -> float:
         self._asked *= math.exp(self._asked_s - now_s)
@@ -116,12 +119,17 @@ class Predictive(Policy):
             if self._until_poll <= 0:  # or a burst could turn the table over between two polls
                 self.table.poll_soon()
         (value, hazards), weight = self._estimate(miss.flow), self._weights[miss.class_index]
-        if self.table.full and min(value, BUSY / self._step_s) * weight < self.table.lowest_rank():
-            return None
-        return worthwhile_s(hazards, self.rent / weight) or None
+        value = min(value, BUSY / self._step_s) * weight
+        least_useful = self.table.full and value < self.table.lowest_rank()
+        timeout_s = 0.0 if least_useful else worthwhile_s(hazards, self.rent / weight)
+        # Without a rule, a packet that has only missed upstream would miss here too.
+        self._passing = miss.flow if miss.upstream and not timeout_s else None
+        return PASSING_S if self._passing else timeout_s or None
 
     def rank(self, rule: Rule) -> float:
-        value = min(self._estimate(rule.flow).value, BUSY / self._step_s)
+        value = BUSY / self._step_s
+        if rule.flow != self._passing:  # Such a rule is kept until the next poll, for its packet.
+            value = min(self._estimate(rule.flow).value, value)
         return value * self._weights[rule.history.class_index]
 
     def extension_s(self, rule: Rule, now_s: float) -> float:
