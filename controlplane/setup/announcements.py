@@ -13,7 +13,7 @@ from controlplane.messages import Packet, PacketIn
 from controlplane.paths.topology import Topology
 from controlplane.table.records import Record
 
-SLACK_S: Final = 1.0
+SLACK_S: Final = 0.5
 """How long after its expected arrival a packet is taken to have hit rules all the way."""
 
 
