@@ -34,9 +34,14 @@ class Surroundings:
 
 class Context:
     def __init__(self, settings: Settings, topology: Topology, around: Surroundings) -> None:
-        self.settings, self.topology, self.around = settings, topology, around
-        self.counters, self.breakdown, self.costs = Counters(), Breakdown(), Costs()
-        self.faults, self.schedule = Faults(), Schedule()
+        self.settings = settings
+        self.topology = topology
+        self.around = around
+        self.counters = Counters()
+        self.breakdown = Breakdown()
+        self.costs = Costs()
+        self.faults = Faults()
+        self.schedule = Schedule()
         self.on_miss: Callable[[Packet, Flow], None] | None = None
         """Tells a testbed of each packet-in, and of what its rule is to match."""
         self.on_drop: Callable[[Packet, str], None] | None = None

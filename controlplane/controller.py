@@ -63,10 +63,14 @@ class Controller:
     ) -> None:
         """With `discover`, the network is someone else's, and is checked against the topology."""
         self.context = context = Context(settings, topology, around or Surroundings())
-        self.settings, self.topology, self.faults = settings, topology, context.faults
-        self.counters, self.breakdown = context.counters, context.breakdown
+        self.settings = settings
+        self.topology = topology
+        self.faults = context.faults
+        self.counters = context.counters
+        self.breakdown = context.breakdown
         self.switches = {name: Switch(name, make_policy(), context) for name in topology.switches}
-        switches, policy = self.switches, next(iter(self.switches.values())).hooks
+        switches = self.switches
+        policy = next(iter(self.switches.values())).hooks
         self.wants_closes = policy.on_close is not None
         """Whether the engine must turn on the close digest."""
 
@@ -178,7 +182,8 @@ class Controller:
 
     def intercept(self, event: m.PacketIn, now_s: float) -> bool:
         """Offer a miss to the cache, before the control delay. Returns whether that took it."""
-        cache, self.context.now_s = self.cache, now_s
+        cache = self.cache
+        self.context.now_s = now_s
         flow: Flow | None = event.flow
         if self._wildcards:
             flow = self._wildcards.known_around(event.switch, event.port, event.flow)
@@ -212,7 +217,8 @@ class Controller:
             self._polls.run(now_s)
         if context.stirred:
             self._flush(now_s)
-        commands, context.commands = context.commands, []
+        commands = context.commands
+        context.commands = []
         return commands
 
     def deadline_s(self, polls: bool = True) -> float:
@@ -225,7 +231,8 @@ class Controller:
         return due_s if due_s < self._batch_due_s else self._batch_due_s
 
     def _flush(self, now_s: float) -> None:
-        stirred, waiting = self.context.stirred, []
+        stirred = self.context.stirred
+        waiting = []
         self._batch_due_s = math.inf
         while stirred:  # settling a write can release a set-up, which writes again
             name, _ = stirred.popitem()

@@ -69,7 +69,8 @@ class Occupancy:
 
     def set(self, entries: int, now_s: float) -> None:
         self._area += self.entries * (now_s - self._since_s)
-        self.entries, self._since_s = entries, now_s
+        self.entries = entries
+        self._since_s = now_s
         if entries > self.peak:
             self.peak = entries
             self.highest = max(self.highest, entries)

@@ -5,7 +5,9 @@ from typing import Final, NamedTuple
 
 IPV4_MAPPED = 0xFFFF << 32
 IPV4_PREFIX = bytes(10) + b"\xff\xff"
-ICMP, TCP, UDP = 1, 6, 17
+ICMP = 1
+TCP = 6
+UDP = 17
 FIN_OR_RST = 0x05
 FLOW_BYTES = 37
 WIDTHS: Final = (128, 128, 8, 16, 16)
@@ -99,5 +101,6 @@ class Flow(bytes):
 
 def fields(flow: bytes) -> tuple[int, int, int, int, int]:
     """Source, destination, protocol and ports, as numbers."""
-    src, dst = int.from_bytes(flow[SRC]), int.from_bytes(flow[DST])
+    src = int.from_bytes(flow[SRC])
+    dst = int.from_bytes(flow[DST])
     return src, dst, flow[32], flow[33] << 8 | flow[34], flow[35] << 8 | flow[36]

@@ -156,8 +156,11 @@ class PacketIn:
     """When it missed in the switch."""
 
     def __init__(self, switch: str, port: int, flow: Flow, packet: Packet, length: int) -> None:
-        self.switch, self.port, self.flow = switch, port, flow
-        self.packet, self.length = packet, length
+        self.switch = switch
+        self.port = port
+        self.flow = flow
+        self.packet = packet
+        self.length = length
         self.tos = self.tcp_flags = self.flow_entries = 0
         self.missed_s = 0.0
 
@@ -237,7 +240,9 @@ class Written:
     statuses: Sequence[Status]
 
     def __init__(self, switch: str, request: int, statuses: Sequence[Status]) -> None:
-        self.switch, self.request, self.statuses = switch, request, statuses
+        self.switch = switch
+        self.request = request
+        self.statuses = statuses
 
 
 @dataclass(slots=True)
@@ -287,7 +292,9 @@ class Write:
     changes: list[Change]
 
     def __init__(self, switch: str, request: int, changes: list[Change]) -> None:
-        self.switch, self.request, self.changes = switch, request, changes
+        self.switch = switch
+        self.request = request
+        self.changes = changes
 
 
 @dataclass(slots=True)
@@ -337,8 +344,11 @@ class PacketOut:
     def __init__(
         self, switch: str, port: int, packet: Packet, missed_s: float = 0.0, near: bool = False
     ) -> None:
-        self.switch, self.port, self.packet = switch, port, packet
-        self.missed_s, self.near = missed_s, near
+        self.switch = switch
+        self.port = port
+        self.packet = packet
+        self.missed_s = missed_s
+        self.near = near
 
 
 @dataclass(slots=True)
@@ -348,7 +358,9 @@ class SetOccupancy:
     acl_entries: int
 
     def __init__(self, switch: str, flow_entries: int, acl_entries: int) -> None:
-        self.switch, self.flow_entries, self.acl_entries = switch, flow_entries, acl_entries
+        self.switch = switch
+        self.flow_entries = flow_entries
+        self.acl_entries = acl_entries
 
 
 @dataclass(slots=True)

@@ -18,7 +18,9 @@ Item = TypeVar("Item")
 
 class _Filed:
     def __init__(self, region: Region, item: object) -> None:
-        self.mask, self.value, self.item = region.bits, int.from_bytes(region), item
+        self.mask = region.bits
+        self.value = int.from_bytes(region)
+        self.item = item
 
     def branch(self, bit: int) -> int:
         return self.value >> bit & 1 if self.mask >> bit & 1 else _EITHER
@@ -28,13 +30,17 @@ def _best_bit(regions: list[_Filed]) -> int:
     """That which parts them most evenly. -1 if they all overlap."""
     ones = zeros = 0
     for filed in regions:
-        ones, zeros = ones | filed.value, zeros | filed.mask ^ filed.value
-    best, most, candidates = -1, 0, ones & zeros
+        ones = ones | filed.value
+        zeros = zeros | filed.mask ^ filed.value
+    best = -1
+    most = 0
+    candidates = ones & zeros
     while candidates:
         candidates ^= 1 << (bit := candidates.bit_length() - 1)
         branches = [filed.branch(bit) for filed in regions]
         if (pairs := branches.count(0) * branches.count(1)) > most:
-            best, most = bit, pairs
+            best = bit
+            most = pairs
     return best
 
 
@@ -52,7 +58,9 @@ class _Node:
             return
         self.regions.append(filed)
         if self.count > _LEAF and (bit := _best_bit(self.regions)) >= 0:
-            self.bit, self.byte, self.shift = bit, FLOW_BYTES - 1 - bit // 8, bit % 8
+            self.bit = bit
+            self.byte = FLOW_BYTES - 1 - bit // 8
+            self.shift = bit % 8
             self.branches = [_Node(), _Node(), _Node()]
             for each in self.regions:
                 self.branches[each.branch(bit)].add(each)
@@ -80,7 +88,8 @@ class RegionIndex(Generic[Item]):
         self._root.remove(_Filed(region, item))
 
     def around(self, flow: bytes) -> list[Item]:
-        number, nodes = int.from_bytes(flow), [self._root]
+        number = int.from_bytes(flow)
+        nodes = [self._root]
         found: list[Any] = []
         while nodes:
             node = nodes.pop()

@@ -44,8 +44,10 @@ class History:
         rate_pps: SupportsFloat = 0.0,
         class_index: SupportsIndex = 0,
     ) -> None:
-        self.installs, self.class_index = index(installs), index(class_index)
-        self.timeout_s, self.rate_pps = float(timeout_s), float(rate_pps)
+        self.installs = index(installs)
+        self.class_index = index(class_index)
+        self.timeout_s = float(timeout_s)
+        self.rate_pps = float(rate_pps)
         self.removed_s = float(now_s if removed_s is None else removed_s)
         self.seen_s = float(now_s)
 
@@ -86,7 +88,8 @@ class Rule:
     ) -> None:
         """From an entry of a switch. `Rule.of` is the easier way to make one."""
         _, _, self.flow = key
-        self.history, self.timeout_s = history, action.timeout_s
+        self.history = history
+        self.timeout_s = action.timeout_s
         self.installed_s = self.last_hit_s = now_s
         self.packets = self.bytes = 0
 
@@ -110,7 +113,8 @@ class Rule:
         history = history or History(installed_s, installs=1, timeout_s=timeout_s)
         rule = Rule((1, 1, flow), _Timeout(float(timeout_s)), history, None, float(installed_s))
         rule.last_hit_s = float(installed_s if last_hit_s is None else last_hit_s)
-        rule.packets, rule.bytes = index(packets), index(bytes)
+        rule.packets = index(packets)
+        rule.bytes = index(bytes)
         return rule
 
     def __repr__(self) -> str:

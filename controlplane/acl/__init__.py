@@ -19,7 +19,8 @@ def check_enforceable(update: AclUpdate, settings: Settings) -> None:
     """Refuse a rule that would judge differently two packets with the same key."""
     if update.match is None or settings.table.shape.wildcard:
         return
-    shape, names = settings.table.shape, ("src", "dst", "protocol", "src_port", "dst_port")
+    shape = settings.table.shape
+    names = ("src", "dst", "protocol", "src_port", "dst_port")
     for i, (low, high) in enumerate(update.match):
         step = 1 << WIDTHS[i] - (*shape.lengths(low), *shape.rest)[i]
         if (low, high) != ANY[i] and (low % step or (high + 1) % step):
@@ -34,7 +35,8 @@ class Acl:
         self.batcher: Batcher[str, int, Match, bool] = Batcher([_TABLE], settings.batch)
         self.entries: dict[Ternary, bool] = {}
         """What a switch's ternary table is to hold."""
-        self._settings, self._permit_by_default = settings, permit_by_default
+        self._settings = settings
+        self._permit_by_default = permit_by_default
         self._verdicts: list[bool] = []
         self._classifier: Classifier | None = None
         self.widener = self._changes = Widener([], [])
@@ -52,10 +54,13 @@ class Acl:
         rules = [(number, *rule) for number, rule in sorted(table.items())]
         if not self._permit_by_default:
             rules.append((MAX_INDEX + 1, ANY, False))
-        matches, verdicts = [match for _, match, _ in rules], [permit for *_, permit in rules]
-        self._verdicts, self._classifier = verdicts, Classifier(matches) if rules else None
+        matches = [match for _, match, _ in rules]
+        verdicts = [permit for *_, permit in rules]
+        self._verdicts = verdicts
+        self._classifier = Classifier(matches) if rules else None
         if self._settings.table.shape.wildcard:  # whose rules deny, within the table's one budget
-            self.widener, self._judged = Widener(matches, verdicts), {}
+            self.widener = Widener(matches, verdicts)
+            self._judged = {}
             changed = [t[n] for n in touched for t in (before, table) if n in t]
             self._changes = Widener([match for match, _ in changed], [False] * len(changed))
         else:

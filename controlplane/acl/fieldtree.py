@@ -32,8 +32,10 @@ class Credit:
 
 class FieldTree:
     def __init__(self, ranges: Sequence[Range], width: int, credit: Credit) -> None:
-        self.nodes, self._credit = 0, credit
-        self._ranges, self._width = ranges, width
+        self.nodes = 0
+        self._credit = credit
+        self._ranges = ranges
+        self._width = width
         self._root = self._node(0, 0, None, range(len(ranges)))
 
     def _bits(self, positions: list[int]) -> int:
@@ -47,7 +49,8 @@ class FieldTree:
 
     def _node(self, low: int, length: int, parent: Node | None, rules: Sequence[int]) -> Node:
         high = low + (1 << self._width - length) - 1
-        covering, partly = [], []
+        covering = []
+        partly = []
         for position in rules:
             first, last = self._ranges[position]
             if first <= low and high <= last:
@@ -57,7 +60,8 @@ class FieldTree:
         covered_by = parent.covered_by if parent else 0
         node = Node(low, length, covered_by | self._bits(covering) if covering else covered_by)
         if partly:
-            node.partly, node.touched_by = partly, node.covered_by | self._bits(partly)
+            node.partly = partly
+            node.touched_by = node.covered_by | self._bits(partly)
         self.nodes += 1
         return node
 
@@ -89,15 +93,18 @@ class FieldTree:
         Without credit, the search may stop at a wider node. Nodes do not point to their parents,
         so that a discarded tree is freed without the garbage collector.
         """
-        node, told = self._root, 0
+        node = self._root
+        told = 0
         trail = [node]
         while node.partly and self.can_split(node):
             inner, rest = self.parts(node)
             shared = self._width - (value ^ inner.low).bit_length()
             if shared >= inner.length and length >= inner.length:
-                node, told = inner, inner.length
+                node = inner
+                told = inner.length
             elif shared < length:
-                node, told = rest, shared + 1
+                node = rest
+                told = shared + 1
             else:
                 break
             trail.append(node)

@@ -56,7 +56,8 @@ def select(rules: Sequence[tuple[int, Match, bool]], room: int) -> dict[Ternary,
     bounds = sorted({end for _, match, _ in rules for span in match for end in span})
     rank = {end: i for i, end in enumerate(bounds)}
     spans = np.array([[[rank[low], rank[high]] for low, high in match] for _, match, _ in rules])
-    lows, highs = spans[:, :, 0].T.copy(), spans[:, :, 1].T.copy()
+    lows = spans[:, :, 0].T.copy()
+    highs = spans[:, :, 1].T.copy()
     costs = np.array([entry_count(match) for _, match, _ in rules])
     permits_left_out = np.array([permit for *_, permit in rules])
     held: dict[Ternary, bool] = {}
@@ -85,7 +86,8 @@ class Matcher:
             )
             for entry in ordered
         ]
-        self._classifier, self._permits = Classifier(matches), [entries[e] for e in ordered]
+        self._classifier = Classifier(matches)
+        self._permits = [entries[e] for e in ordered]
 
     def denies(self, flow: Flow) -> bool:
         first = self._classifier.first(fields(flow))

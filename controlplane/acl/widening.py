@@ -39,7 +39,9 @@ class Widener:
         self._verdicts = [False, True, *reversed(verdicts)]  # by the bit length of a set of rules
         self._permits = int("".join(["1" if permit else "0" for permit in verdicts]) + "1", 2)
         self._denies = self._permits ^ (1 << len(self._matches)) - 1
-        self._credit, self._splits, self._spare_splits = Credit(MOST_CREDIT), 0, ALL_CHECKS_SPLITS
+        self._credit = Credit(MOST_CREDIT)
+        self._splits = 0
+        self._spare_splits = ALL_CHECKS_SPLITS
         self._trees = self._plant()
 
     def _plant(self) -> list[FieldTree]:
@@ -64,12 +66,15 @@ class Widener:
         """The length of each field's prefix. None is shorter than its `least`."""
         self._credit.left = min(self._credit.left + SEARCH_CREDIT, MOST_CREDIT)
         found = self._find(header, WIDTHS)
-        nodes, lengths = [trail[-1] for trail, _ in found], [length for _, length in found]
+        nodes = [trail[-1] for trail, _ in found]
+        lengths = [length for _, length in found]
         if any(node.partly for node in nodes):
             return list(WIDTHS)
-        permit, self._splits = self._verdicts[_touching(nodes).bit_length()], SEARCH_SPLITS
+        permit = self._verdicts[_touching(nodes).bit_length()]
+        self._splits = SEARCH_SPLITS
         for field in _REQUEST if header[_SRC_PORT] >= header[_DST_PORT] else _RESPONSE:
-            node, length = nodes[field], lengths[field]
+            node = nodes[field]
+            length = lengths[field]
             trail, _ = found[field]
             for parent in reversed(trail[:-1]):
                 if length <= least[field]:
@@ -78,13 +83,16 @@ class Widener:
                 nodes[field] = other if node is one else one
                 if not self._all(nodes, permit):
                     break
-                node, length = parent, parent.length
-            nodes[field], lengths[field] = node, max(length, least[field])
+                node = parent
+                length = parent.length
+            nodes[field] = node
+            lengths[field] = max(length, least[field])
         return lengths
 
     def _all(self, whole: list[Node], permit: bool) -> bool:
         """Whether every packet in a box is known to have this verdict."""
-        boxes, against = [whole], self._denies if permit else self._permits
+        boxes = [whole]
+        against = self._denies if permit else self._permits
         while boxes:
             touching = _touching(box := boxes.pop())
             if self._verdicts[first := touching.bit_length()] is not permit:

@@ -49,7 +49,8 @@ class Directory:
 
     def resize(self, depth: int) -> None:
         entries = sorted(self, key=lambda entry: entry.order)
-        self.depth, self.buckets = depth, [OrderedDict() for _ in range(1 << depth)]
+        self.depth = depth
+        self.buckets = [OrderedDict() for _ in range(1 << depth)]
         for entry in entries:
             self.bucket(entry.digest)[entry.key] = entry
 
@@ -109,7 +110,8 @@ class FlowCache:
         if found := self._find(switch, key, digest):
             home, entry = found
             if home is directory:
-                entry.port, entry.timeout_s = port, timeout_s
+                entry.port = port
+                entry.timeout_s = timeout_s
                 self._use(home, entry, now_s)
                 return
             self._delete(home, entry)

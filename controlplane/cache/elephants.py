@@ -22,7 +22,8 @@ class Elephants:
 
     def __init__(self, options: CacheOptions, limit: int) -> None:
         self.known: OrderedDict[Flow, None] = OrderedDict()
-        self._window_s, self._limit = options.elephant_window_s, limit
+        self._window_s = options.elephant_window_s
+        self._limit = limit
         self._threshold = options.elephant_bytes_per_s * options.elephant_window_s
         self._recent: OrderedDict[Flow, _Activity] = OrderedDict()
 

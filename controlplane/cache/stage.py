@@ -30,7 +30,8 @@ class CacheStage(Source):
         self.lookups: Counter[tuple[bool, bool]] = Counter()
         """Of returning flows, by whether each was an elephant and whether it hit."""
         self._elephants = Elephants(settings.cache, settings.table.history)
-        self._context, self._switches = context, switches
+        self._context = context
+        self._switches = switches
         self._swept_s = 0.0
         for switch in switches.values():
             switch.table.elephants = self._elephants.known
@@ -54,7 +55,8 @@ class CacheStage(Source):
         if cached is None:
             return False
         self._context.counters.cache_hits += 1
-        set_up.source, set_up.permit = self, cached.port != DISCARD
+        set_up.source = self
+        set_up.permit = cached.port != DISCARD
         return True
 
     def count_miss(self, set_up: SetUp) -> None:

@@ -23,7 +23,9 @@ class AclChanges:
         on_change: Then,
     ) -> None:
         self._on_change = on_change
-        self._context, self._acl, self._withdrawal = context, acl, withdrawal
+        self._context = context
+        self._acl = acl
+        self._withdrawal = withdrawal
         names = dict.fromkeys(host.switch for host in context.topology.hosts)
         self._edges = [switches[name] for name in names]
 
@@ -52,7 +54,8 @@ class AclChanges:
             self._context.schedule.at(batcher.due_s(), self._apply_when_due)
 
     def _apply(self, now_s: float) -> None:
-        before, withdrawal = self._acl.entries, self._withdrawal
+        before = self._acl.entries
+        withdrawal = self._withdrawal
         self._acl.rebuild(now_s)
         self._context.counters.withdrawn += withdrawal.withdraw(self._outdated, "withdrawn")
         for switch in self._edges:

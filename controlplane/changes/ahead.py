@@ -13,7 +13,8 @@ def install_ahead(
     context: Context, switches: dict[str, Switch], acl: Acl, old: Routes, new: Routes
 ) -> None:
     """Serve recent flows whose path changes, highest class first."""
-    recent_s, topology = context.settings.ahead.recent_s, context.topology
+    recent_s = context.settings.ahead.recent_s
+    topology = context.topology
     moving = []
     for name, host_port in {host.switch: host.port for host in topology.hosts}.items():
         for flow, history in switches[name].adviser.histories.items():

@@ -19,8 +19,11 @@ class Discovery:
         self, context: Context, switches: dict[str, Switch], on_suspects: OnSuspects | None
     ) -> None:
         """With `on_suspects` it probes the links, and tells whenever the silent ones change."""
-        self._context, self._switches, self._on_suspects = context, switches, on_suspects
-        topology, faults = context.topology, context.faults
+        self._context = context
+        self._switches = switches
+        self._on_suspects = on_suspects
+        topology = context.topology
+        faults = context.faults
         self._neighbours = Neighbours(topology, faults, self._send)
         self.probes = Probes(topology, faults, self._send) if on_suspects else None
         self._suspect: set[Link] = set()

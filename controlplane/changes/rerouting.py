@@ -26,8 +26,10 @@ class Rerouting:
         withdrawal: Withdrawal,
         guard_s: float,
     ) -> None:
-        self._context, self._switches = context, switches
-        self._acl, self._withdrawal = acl, withdrawal
+        self._context = context
+        self._switches = switches
+        self._acl = acl
+        self._withdrawal = withdrawal
         self._lead_s = max(context.topology.control_delay_s.values(), default=0.0) + guard_s
         self._prunes = next(iter(switches.values())).policy.handover == "prune"
         self._masks = context.topology.masks(context.settings.table.shape)
@@ -65,8 +67,10 @@ class Rerouting:
         return {prefix: Route(label, self._masks[prefix]) for prefix, label in labels.items()}
 
     def _reroute(self, time_s: float, prune: bool, now_s: float) -> None:
-        context, withdrawal = self._context, self._withdrawal
-        old, new = context.routes, self._routes_at(time_s)
+        context = self._context
+        withdrawal = self._withdrawal
+        old = context.routes
+        new = self._routes_at(time_s)
         context.routes = new
         for name, switch in self._switches.items():
             switch.writer.replace(Table.PATHS, self._labels(old, name), self._labels(new, name))

@@ -20,7 +20,10 @@ class Withdrawal:
     def __init__(
         self, context: Context, switches: dict[str, Switch], acl: Acl, cache: CacheStage | None
     ) -> None:
-        self._context, self._switches, self._acl, self._cache = context, switches, acl, cache
+        self._context = context
+        self._switches = switches
+        self._acl = acl
+        self._cache = cache
 
     def off_path(self, switch: str, key: Key, port: int) -> bool:
         """Whether a rule came in by a link that is down, or has a label that is no longer used."""

@@ -58,14 +58,17 @@ class SwitchTime:
 
     def heard(self, time_us: int) -> float:
         """Learn from a message that has just come, and return when it was stamped."""
-        now_s, stamp_s = time.monotonic(), time_us / 1e6
+        now_s = time.monotonic()
+        stamp_s = time_us / 1e6
         if stamp_s < self._latest_s - _SET_BACK_S:
             self._offset_s = self._next_offset_s = math.inf
-        offset_s, self._latest_s = now_s - stamp_s, stamp_s
+        offset_s = now_s - stamp_s
+        self._latest_s = stamp_s
         if offset_s < self._next_offset_s:
             self._next_offset_s = offset_s
             self._offset_s = min(self._offset_s, offset_s)
         if now_s > self._renew_s:  # two machines' clocks drift
-            self._offset_s, self._next_offset_s = self._next_offset_s, offset_s
+            self._offset_s = self._next_offset_s
+            self._next_offset_s = offset_s
             self._renew_s = now_s + _OFFSET_WINDOW_S
         return stamp_s + self._offset_s

@@ -41,7 +41,8 @@ class Driver:
         clock: Clock,
         make_line: Callable[..., Line] = Line,
     ) -> None:
-        self.controller, self.clock = controller, clock
+        self.controller = controller
+        self.clock = clock
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
         self._timer_s = math.inf
@@ -81,7 +82,8 @@ class Driver:
         self, names: Iterable[str], timeout_s: float, check: Callable[[], None] = lambda: None
     ) -> None:
         """Wait until these switches are connected, and have accepted all that they are to hold."""
-        give_up_s, waiting = time.monotonic() + timeout_s, list(names)
+        give_up_s = time.monotonic() + timeout_s
+        waiting = list(names)
         while waiting := [name for name in waiting if not self._holds_all(name)]:
             check()
             if time.monotonic() > give_up_s:

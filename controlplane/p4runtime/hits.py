@@ -9,7 +9,8 @@ SLOTS = 32
 """In one query, as in p4src/ageing.p4."""
 _CELL_BYTES = 6
 _AT_ONCE = 8  # queries, which share a queue of 64 with the misses
-_RETRY_S, _TRIES = 0.5, 5
+_RETRY_S = 0.5
+_TRIES = 5
 
 
 class Stamps(NamedTuple):
@@ -23,7 +24,8 @@ class Stamps(NamedTuple):
 class HitReader:
     def __init__(self, send: Callable[[list[bytes]], None], slow: float) -> None:
         """In a run that is `slow`, each second of the stamps stands for that many real ones."""
-        self._send, self._us_per_s = send, 1e6 * slow
+        self._send = send
+        self._us_per_s = 1e6 * slow
         self._waiting: dict[bytes, asyncio.Future[bytes]] = {}
         self._queries = self._read_us = 0
         self._turn = asyncio.Lock()
@@ -45,7 +47,8 @@ class HitReader:
         return Stamps(self._read_us / self._us_per_s, hits_s)
 
     async def _ask(self, slots: Sequence[int]) -> list[int]:
-        queries, self._waiting = [], {}
+        queries = []
+        self._waiting = {}
         for start in range(0, len(slots) or 1, SLOTS):
             self._queries += 1
             number = self._queries.to_bytes(8)

@@ -28,7 +28,8 @@ def after(wait_s: float, deliver: Callable[[T], None], message: T) -> None:
 class Line:
     def __init__(self, delay_s: float, ends: Ends) -> None:
         """`delay_s` is one way, in real seconds."""
-        self._delay_s, self._ends = delay_s, ends
+        self._delay_s = delay_s
+        self._ends = ends
 
     def up(self, event: m.Event) -> None:
         ends = self._ends

@@ -25,7 +25,8 @@ from controlplane.table.poller import ANSWER_TIMEOUT_S
 
 ELECTION_ID = 2 << 64
 """Above p4runtime-shell's default, so that a shell opened by hand does not take over."""
-RECONNECT_S, LONGEST_RECONNECT_S = 0.1, 30.0
+RECONNECT_S = 0.1
+LONGEST_RECONNECT_S = 30.0
 GREETING_S = 4.0
 """For connecting, and for the answer to a bid."""
 PATIENCE_S = 30.0
@@ -60,9 +61,14 @@ class Session:
         self.ready = False
         self.trouble = "not yet tried"
         """Why it is not ready."""
-        self._switch, self._target, self._clock, self._feed = switch, target, clock, feed
-        self._counters, self._faults = controller.counters, controller.faults
-        self._wants_closes, table = controller.wants_closes, controller.settings.table
+        self._switch = switch
+        self._target = target
+        self._clock = clock
+        self._feed = feed
+        self._counters = controller.counters
+        self._faults = controller.faults
+        self._wants_closes = controller.wants_closes
+        table = controller.settings.table
         self._capacity = table.size_of(switch)
         paths = max(1024, sum(len(host.prefixes) for host in controller.topology.hosts))
         wildcard = table.shape.wildcard
@@ -73,12 +79,14 @@ class Session:
         self._election_id = target.election_id
         self._unanswered = 0
         self._pause_s = RECONNECT_S
-        self._heard, self._silent_from_s = 0, 0.0  # the channel's reads, as of some poll
+        self._heard = 0
+        self._silent_from_s = 0.0  # the channel's reads, as of some poll
         self._reads: asyncio.Queue[m.Read] = asyncio.Queue()
         self._questions: asyncio.Queue[m.ReadHits] = asyncio.Queue()
         self._writes: dict[tuple[type, int], Request] = {}
         self._jobs: list[asyncio.Task[None]] = []
-        self._hits, self._time = HitReader(self._ask_hits, clock.slow), SwitchTime()
+        self._hits = HitReader(self._ask_hits, clock.slow)
+        self._time = SwitchTime()
         self._channel: Channel
         self._stream: Request
 
@@ -151,7 +159,8 @@ class Session:
             self._jobs.pop().cancel()
 
     async def _provision(self) -> None:
-        call, encoder = partial(self._channel.call, timeout_s=PATIENCE_S), self._encoder
+        call = partial(self._channel.call, timeout_s=PATIENCE_S)
+        encoder = self._encoder
         if restarted := await self._cookie() != self._config.cookie.cookie:
             request = p4r.SetForwardingPipelineConfigRequest(
                 device_id=self._target.device_id,
@@ -168,9 +177,13 @@ class Session:
             self._statuses(error, 1)
         flows, others = self._decoder.contents(await call("Read", encoder.read(m.Table)), m.Table)
         idle_s = await self._idle_times(flows)
-        self._reads, self._questions, self._heard = asyncio.Queue(), asyncio.Queue(), 0
+        self._reads = asyncio.Queue()
+        self._questions = asyncio.Queue()
+        self._heard = 0
         self._jobs = [asyncio.create_task(job) for job in (self._poll(), self._read_hits())]
-        self.ready, self.trouble, self._pause_s = True, "", RECONNECT_S
+        self.ready = True
+        self.trouble = ""
+        self._pause_s = RECONNECT_S
         self._faults.mended(self._switch, *KINDS)
         log.info("%s: primary, with %d rules in place", self._switch, len(flows))
         self._feed(m.Connected(self._switch, flows, others, restarted, idle_s))
@@ -267,7 +280,9 @@ class Session:
     def carry_out(self, commands: list[m.Command]) -> None:
         if not self.ready:
             return
-        channel, stream, packet_out = self._channel, self._stream, self._encoder.packet_out
+        channel = self._channel
+        stream = self._stream
+        packet_out = self._encoder.packet_out
         for command in commands:
             if isinstance(command, m.PacketOut):
                 channel.send(stream, packet_out(encode.SEND, command.port, 0, 0, command.packet))
@@ -320,7 +335,8 @@ class Session:
         message: bytes,
         answer: type[m.Written | m.TimersWritten],
     ) -> None:
-        channel, name = self._channel, (type(write), write.request)
+        channel = self._channel
+        name = (type(write), write.request)
 
         def on_end(error: RpcError | None) -> None:
             self._writes.pop(name, None)
@@ -349,7 +365,8 @@ class Session:
                 continue
             # A switch that loses power closes no connection. Only its silence tells.
             if self._heard != self._channel.reads:
-                self._heard, self._silent_from_s = self._channel.reads, time.monotonic()
+                self._heard = self._channel.reads
+                self._silent_from_s = time.monotonic()
             elif time.monotonic() - self._silent_from_s > PATIENCE_S:
                 self._channel.close("it has fallen silent")
             try:
@@ -366,7 +383,8 @@ class Session:
 
     async def _read(self, read: m.Read, timeout_s: float) -> m.Stats:
         if read.only:
-            tables, request = [read.only.table], self._encoder.read_keys(read.only.keys)
+            tables = [read.only.table]
+            request = self._encoder.read_keys(read.only.keys)
         else:
             tables = [m.Table.FLOWS, m.Table.ACL, m.Table.PATHS] if read.audit else [m.Table.FLOWS]
             request = self._encoder.read(tables)

@@ -17,9 +17,11 @@ MAX_STATIONS = 65_536
 OWN_MAC = bytes.fromhex("02464c4f5701")
 
 _VLANS = b"\x81\x00", b"\x88\xa8"
-_ARP, _IPV6 = b"\x08\x06", b"\x86\xdd"
+_ARP = b"\x08\x06"
+_IPV6 = b"\x86\xdd"
 _ARP_FOR_IPV4 = bytes.fromhex("0001 0800 06 04")
-_ICMPV6, _SOLICITATION = 58, 135
+_ICMPV6 = 58
+_SOLICITATION = 135
 
 
 class _Message(NamedTuple):
@@ -32,7 +34,8 @@ def _parse(frame: bytes) -> _Message | None:
     at = 12
     while frame[at : at + 2] in _VLANS:
         at += 4
-    kind, body = frame[at : at + 2], frame[at + 2 :]
+    kind = frame[at : at + 2]
+    body = frame[at + 2 :]
     if kind == _ARP and len(body) >= 28 and body.startswith(_ARP_FOR_IPV4):
         return _Message(body[7] == 1, IPV4_PREFIX + body[24:28])
     if kind == _IPV6 and len(body) >= 64 and body[6] == _ICMPV6:
@@ -58,12 +61,15 @@ class Neighbours:
     def __init__(
         self, topology: Topology, faults: Faults, send: Callable[[Port, bytes], None]
     ) -> None:
-        self._topology, self._faults, self._send = topology, faults, send
+        self._topology = topology
+        self._faults = faults
+        self._send = send
         self._stations: OrderedDict[bytes, Port] = OrderedDict()
 
     def on_frame(self, frame: Frame) -> bool:
         """Pass on a frame from a host's port. Returns whether it made sense."""
-        data, source = frame.data, (frame.switch, frame.port)
+        data = frame.data
+        source = (frame.switch, frame.port)
         if (message := _parse(data)) is None:
             return False
         if data.startswith(OWN_MAC):  # the answer to a probe

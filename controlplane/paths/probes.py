@@ -31,7 +31,9 @@ class Probes:
     def __init__(
         self, topology: Topology, faults: Faults, send: Callable[[Port, bytes], None]
     ) -> None:
-        self._topology, self._faults, self._send = topology, faults, send
+        self._topology = topology
+        self._faults = faults
+        self._send = send
         self._ends = list(topology.link_at)
         self._unheard: Counter[Port] = Counter()  # by the port where they should arrive
         self._silent: set[Link] = set()
@@ -70,9 +72,11 @@ class Probes:
 
     def step(self, connected: Container[str], time_s: float) -> set[Link]:
         """Send a round, and return the silent links. `time_s` is the schedule's."""
-        topology, unheard = self._topology, self._unheard
+        topology = self._topology
+        unheard = self._unheard
         for number, end in enumerate(self._ends):
-            peer, link = topology.peer[end], topology.link_at[end]
+            peer = topology.peer[end]
+            link = topology.link_at[end]
             if link.up_until_s(time_s) is None:
                 unheard[peer] = 0
             elif any(switch in connected for switch in link.switches):
@@ -87,7 +91,8 @@ class Probes:
         self._find_deaf(connected)
         silent = {link for link in topology.links if self._lost(link.a) or self._lost(link.b)}
         for link in silent - self._silent:
-            (a, a_port), (b, b_port) = link.a, link.b
+            (a, a_port) = link.a
+            (b, b_port) = link.b
             text = (
                 f"the link from port {a_port} to {b}-p{b_port} carries no probes, so paths avoid "
                 f"it where they can; check the link, and that {a} and {b} run"
@@ -107,7 +112,8 @@ class Probes:
     def _find_deaf(self, connected: Container[str]) -> None:
         hearing: dict[str, bool] = {}
         for port in self._answered:
-            switch, sender = _switch(port), _switch(self._topology.peer.get(port, port))
+            switch = _switch(port)
+            sender = _switch(self._topology.peer.get(port, port))
             if switch in connected and sender in connected:
                 hearing[switch] = hearing.get(switch, False) or not self._lost(port)
         for switch, hears in hearing.items():

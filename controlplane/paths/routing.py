@@ -28,7 +28,9 @@ class Path:
     __slots__ = ("entrance", "first", "hops", "later", "until_s")
 
     def __init__(self, hops: list[Hop], until_s: float) -> None:
-        self.hops, self.first, self.later = hops, hops[0], hops[1:]
+        self.hops = hops
+        self.first = hops[0]
+        self.later = hops[1:]
         self.entrance: Port = self.first.switch, self.first.port
         self.until_s = until_s
         """When the first of its links ends."""
@@ -45,7 +47,8 @@ class Routes:
     ) -> None:
         """A `suspect` link is used only where there is no other way."""
         self._suspect = {end for link in suspect for end in (link.a, link.b)}
-        self.topology, self.time_s = topology, time_s
+        self.topology = topology
+        self.time_s = time_s
         self._until_s: dict[Port, float] = dict.fromkeys(topology.host_at, math.inf)
         self._neighbours: defaultdict[str, list[tuple[int, str]]] = defaultdict(list)
         for link in topology.links:
@@ -62,13 +65,15 @@ class Routes:
         self._recent: dict[tuple[str, int, bytes], Path | None] = {}
 
     def _tree(self, spread: int, host: Host, before: dict[str, int]) -> dict[str, int]:
-        distance, reached = {host.switch: 0}, [host.switch]
+        distance = {host.switch: 0}
+        reached = [host.switch]
         barred: dict[str, Collection[Port]] = {}
         for avoided in (self._suspect, ()) if self._suspect else ((),):
             for switch in reached:
                 for port, peer in self._neighbours[switch]:
                     if peer not in distance and (switch, port) not in avoided:
-                        distance[peer], barred[peer] = distance[switch] + 1, avoided
+                        distance[peer] = distance[switch] + 1
+                        barred[peer] = avoided
                         reached.append(peer)
         tree = {host.switch: host.port}
         for switch in reached[1:]:
@@ -104,7 +109,8 @@ class Routes:
         return path
 
     def _walk(self, switch: str, port: int, host: Host) -> Path | None:
-        tree, hops = self.egress[host.name], []
+        tree = self.egress[host.name]
+        hops = []
         if switch not in tree:
             return None
         until_s = self._until_s.get((switch, port), math.inf)
@@ -133,9 +139,11 @@ def handover_times_s(topology: Topology, duration_s: float) -> list[float]:
     times_s = [time_s for time_s in topology.change_times_s if time_s < duration_s]
     if not times_s:
         return []
-    routes, handovers = Routes(topology), []
+    routes = Routes(topology)
+    handovers = []
     for time_s in times_s:
-        previous, routes = routes, Routes(topology, time_s, (), routes)
+        previous = routes
+        routes = Routes(topology, time_s, (), routes)
         if routes.host_paths() != previous.host_paths():
             handovers.append(time_s)
     return handovers

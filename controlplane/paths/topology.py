@@ -37,7 +37,8 @@ class Link(NamedTuple):
 
     @property
     def switches(self) -> tuple[str, str]:
-        (first, _), (second, _) = self.a, self.b
+        (first, _) = self.a
+        (second, _) = self.b
         return first, second
 
     def up_until_s(self, time_s: float) -> float | None:
@@ -129,7 +130,9 @@ class Topology:
 
         All the addresses under the latter go to one host, or else none has a route.
         """
-        address, borders, route = int.from_bytes(dst), self._borders, self.route_for(dst)
+        address = int.from_bytes(dst)
+        borders = self._borders
+        route = self.route_for(dst)
         laid_out = self.key_lengths.get(route.prefix) if route else None
         src, length = laid_out or shape_of(WILDCARD).lengths(address)
         above = bisect_left(borders, address + 1, key=lambda border: border.prefix.address)

@@ -12,7 +12,8 @@ from controlplane import Flow, Policy, Removal, Rule, Table
 
 class Arc(Policy):
     def on_start(self, table: Table) -> None:
-        self._table, self._p = table, 0.0
+        self._table = table
+        self._p = 0.0
         self._t1: OrderedDict[Rule, None] = OrderedDict()
         self._t2: OrderedDict[Rule, None] = OrderedDict()
         self._b1: OrderedDict[Flow, bool] = OrderedDict()
@@ -23,7 +24,9 @@ class Arc(Policy):
         self._t2[rule] = None
 
     def victim(self, now_s: float) -> Rule:
-        flow, b1, b2 = self._table.incoming, self._b1, self._b2
+        flow = self._table.incoming
+        b1 = self._b1
+        b2 = self._b2
         if flow in b1:
             self._p = min(self._p + max(len(b2) / len(b1), 1), self._table.capacity)
         elif flow in b2:
@@ -35,7 +38,9 @@ class Arc(Policy):
         return rule
 
     def on_install(self, rule: Rule, now_s: float) -> None:
-        b1, b2, size = self._b1, self._b2, self._table.capacity
+        b1 = self._b1
+        b2 = self._b2
+        size = self._table.capacity
         (self._t2 if b1.pop(rule.flow, False) or b2.pop(rule.flow, False) else self._t1)[rule] = (
             None
         )

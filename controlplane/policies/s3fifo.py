@@ -21,7 +21,8 @@ class S3Fifo(Policy):
 
     def on_start(self, table: Table) -> None:
         self._small_size = int(self.small * table.capacity)
-        self._main_size, self._filling = table.capacity - self._small_size, True
+        self._main_size = table.capacity - self._small_size
+        self._filling = True
         self._small: OrderedDict[Rule, int] = OrderedDict()  # with their hits
         self._main: OrderedDict[Rule, int] = OrderedDict()
         self._ghost: OrderedDict[Flow, bool] = OrderedDict()

@@ -36,7 +36,8 @@ class Threshold(Policy):
         return flow if self.replies == "none" else min(flow, flow.reverse())
 
     def on_miss(self, miss: Miss) -> None:
-        counts, name = self._counts, self._name(miss.flow)
+        counts = self._counts
+        name = self._name(miss.flow)
         while counts and next(iter(counts.values())).ends_s <= miss.now_s + ROUNDING_S:
             counts.popitem(last=False)
         before = counts.pop(name).packets if name in counts else 0

@@ -21,7 +21,9 @@ class _Queued(Generic[T]):
     __slots__ = ("arrived_s", "port", "request")
 
     def __init__(self, request: T, port: Port, arrived_s: float) -> None:
-        self.request, self.port, self.arrived_s = request, port, arrived_s
+        self.request = request
+        self.port = port
+        self.arrived_s = arrived_s
 
 
 class Admission(Generic[T]):
@@ -38,7 +40,9 @@ class Admission(Generic[T]):
         self.queue: FairQueue[_Queued[T]] = FairQueue(settings.queue, switches)
         self.throttle = Throttle(settings.protect) if settings.protect.throttle else None
         self.deadline_s = math.inf
-        self._breakdown, self._serve, self._set_meter = breakdown, serve, set_meter
+        self._breakdown = breakdown
+        self._serve = serve
+        self._set_meter = set_meter
         self._drop = drop
         rate = settings.queue.service_rate_per_s
         self._service_s = 1 / rate if rate else 0.0
@@ -85,7 +89,9 @@ class Admission(Generic[T]):
                 if self._done_s > now_s:
                     break
                 # Starting the next on time, not now, keeps the rate exact under a coarse timer.
-                request, self._in_service, start_s = self._in_service.request, None, self._done_s
+                request = self._in_service.request
+                self._in_service = None
+                start_s = self._done_s
                 if self.throttle:
                     self.throttle.served += 1
                 self._serve(request, now_s)
@@ -105,5 +111,6 @@ class Admission(Generic[T]):
         active = bool(throttle.arrivals or throttle.limits)
         for port, rate in throttle.step(overloaded).items():
             self._set_meter(port, rate)
-        self._overloaded, self._least_waiting = False, len(self.queue)
+        self._overloaded = False
+        self._least_waiting = len(self.queue)
         self._step_s = now_s + INTERVAL_S if active else math.inf

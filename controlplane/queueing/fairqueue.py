@@ -26,14 +26,17 @@ class _Waiting(Generic[T]):
     __slots__ = ("names", "order", "request")
 
     def __init__(self, order: int, names: tuple[str, ...], request: T) -> None:
-        self.order, self.request = order, request
+        self.order = order
+        self.request = request
         self.names = names
         """Of its queue in each layer."""
 
 
 class _Queue(Generic[T]):
     def __init__(self, parent: "_Queue[T] | None", weight: int) -> None:
-        self.parent, self.weight, self.credit = parent, weight, weight
+        self.parent = parent
+        self.weight = weight
+        self.credit = weight
         self.layer: int = parent.layer + 1 if parent else 0
         self.items: deque[_Waiting[T]] = deque()
         self.parts: dict[str, _Queue[T]] | None = None

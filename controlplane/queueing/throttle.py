@@ -32,7 +32,8 @@ class Throttle:
         least = self._options.min_rate_per_s
         heavy = max(max(rates.values(), default=0) / 2, least)
         for port in {**self.limits, **rates}:
-            rate, limit = rates.get(port, 0), self.limits.get(port)
+            rate = rates.get(port, 0)
+            limit = self.limits.get(port)
             if overloaded and rate > heavy:
                 self.limits[port] = max(min(limit or rate, rate, capacity) / 2, least)
                 self._calm[port] = 0
@@ -48,5 +49,6 @@ class Throttle:
 
     def _meters(self) -> dict[Port, int]:
         # Whole steps only, since every write to a meter refills its bucket.
-        step, least = self._options.step_per_s, self._options.min_rate_per_s
+        step = self._options.step_per_s
+        least = self._options.min_rate_per_s
         return {port: max(int(limit // step * step), least) for port, limit in self.limits.items()}

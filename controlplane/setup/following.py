@@ -28,11 +28,15 @@ class Follower(Watcher):
         schedule: Schedule,
         on_clear: Callable[[SetUp, float], None],
     ) -> None:
-        self._set_up, self._switch, self._schedule = set_up, switch, schedule
-        self._on_clear, self._waiting = on_clear, True
+        self._set_up = set_up
+        self._switch = switch
+        self._schedule = schedule
+        self._on_clear = on_clear
+        self._waiting = True
 
     def on_sent(self, now_s: float) -> None:
-        distance, down_s = self._switch.distance, self._set_up.switch.distance.round_trip_s / 2
+        distance = self._switch.distance
+        down_s = self._set_up.switch.distance.round_trip_s / 2
         if down_s + distance.round_trip_s / 2 >= SLIGHT_S:
             self._schedule.at(max(distance.lands_s(now_s) - down_s, now_s), self._clear)
 
@@ -48,7 +52,8 @@ class Follower(Watcher):
 class Following:
     def __init__(self, schedule: Schedule, on_clear: Callable[[SetUp, float], None]) -> None:
         """`on_clear` is told when a set-up has no more rules to wait for."""
-        self._schedule, self._on_clear = schedule, on_clear
+        self._schedule = schedule
+        self._on_clear = on_clear
 
     def add(self, set_up: SetUp, switch: Switch, key: Key, now_s: float) -> None:
         """Have it wait for that rule, if that is on its way."""

@@ -39,8 +39,12 @@ class Installer:
         release: Release,
         wildcards: Wildcards | None,
     ) -> None:
-        self._context, self._switches, self._acl = context, switches, acl
-        self._under_way, self._admission, self._release = under_way, admission, release
+        self._context = context
+        self._switches = switches
+        self._acl = acl
+        self._under_way = under_way
+        self._admission = admission
+        self._release = release
         replies = Replies(context, switches, acl, wildcards)
         self._replies = replies if replies.wanted else None
         self._following = Following(context.schedule, self._on_clear)
@@ -82,17 +86,21 @@ class Installer:
         return False
 
     def _refuse(self, switch: Switch, port: int, set_up: SetUp, now_s: float) -> None:
-        history, context = switch.adviser.history(set_up.key.flow, now_s), self._context
+        history = switch.adviser.history(set_up.key.flow, now_s)
+        context = self._context
         if now_s - history.refused_s >= SAME_REFUSAL_S - TIME_TOLERANCE_S:
             context.counters.drop_flows += 1
             context.breakdown.class_drop_flows[set_up.history.class_index] += 1
             switch.tally.class_misses[set_up.history.class_index] += 1
-        history.refused_s, history.fate = now_s, "refused"
-        history.class_index, history.port = set_up.history.class_index, port
+        history.refused_s = now_s
+        history.fate = "refused"
+        history.class_index = set_up.history.class_index
+        history.port = port
         switch.adviser.note_drop(set_up.event, history, "table_full")
 
     def _serve_later_switch(self, hop: Hop, set_up: SetUp, now_s: float) -> None:
-        switch, key = self._switches[hop.switch], key_of(hop.port, hop.label, set_up.key.flow)
+        switch = self._switches[hop.switch]
+        key = key_of(hop.port, hop.label, set_up.key.flow)
         if key not in switch.table.rules:
             announcements = set_up.downstream[0]
             if (announced := announcements.get(hop.switch)) is None:
@@ -116,7 +124,9 @@ class Installer:
         self._release.finish(set_up, now_s)
 
     def _serve_first_switch(self, set_up: SetUp, now_s: float) -> None:
-        switch, key, set_up.served = set_up.switch, set_up.key, set_up.key
+        switch = set_up.switch
+        key = set_up.key
+        set_up.served = set_up.key
         # A packet may have come in by a link that has since gone. It needs no rule.
         came_by_live_link = self._context.routes.is_up(switch.name, set_up.event.port)
         if not (switch.connected and came_by_live_link) or key in switch.table.rules:

@@ -14,14 +14,17 @@ class Intake:
         self, context: Context, switches: dict[str, Switch], in_transit: InTransit
     ) -> None:
         self._in_transit = in_transit
-        self._context, self._switches, self._log = context, switches, context.around.log
+        self._context = context
+        self._switches = switches
+        self._log = context.around.log
 
     def receive(self, event: PacketIn, flow: Flow, near: bool, now_s: float) -> SetUp | None:
         """None if it has no route. Of a miss that is `near`, the controller is only told.
 
         `flow` is what its rule is to match.
         """
-        context, switch = self._context, self._switches[event.switch]
+        context = self._context
+        switch = self._switches[event.switch]
         switch.table.load = event.flow_entries / switch.table.capacity
         context.counters.packet_ins += 1
         switch.tally.packet_ins += 1
@@ -53,7 +56,8 @@ class Intake:
 
 
 def _log_miss(log: Log, set_up: SetUp) -> None:
-    history, reason = set_up.history, "in_flight"
+    history = set_up.history
+    reason = "in_flight"
     if set_up.key not in set_up.switch.table.rules:
         reason = "rerouted" if history.fate == "installed" else history.fate
         history.fate = "waiting"

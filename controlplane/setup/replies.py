@@ -19,7 +19,9 @@ class Replies:
         self, context: Context, switches: dict[str, Switch], acl: Acl, wildcards: Wildcards | None
     ) -> None:
         self._wildcards = wildcards
-        self._context, self._switches, self._acl = context, switches, acl
+        self._context = context
+        self._switches = switches
+        self._acl = acl
         self._mode: object = next(iter(switches.values())).policy.replies
         reversible = context.settings.table.shape.reversible
         self.wanted = reversible and self._mode in ("new", "always", "learned")
@@ -39,8 +41,11 @@ class Replies:
 
     def install(self, set_up: SetUp, now_s: float) -> list[tuple[Switch, Key]]:
         """Returns the rules that it installed."""
-        event, request, reply = set_up.event, set_up.history, set_up.event.flow.reverse()
-        first, request.asked = not request.asked, True
+        event = set_up.event
+        request = set_up.history
+        reply = set_up.event.flow.reverse()
+        first = not request.asked
+        request.asked = True
         if reply == event.flow or (self._mode == "new" and not first):
             return []
         if (back := self._path(set_up.path, reply)) is None:
@@ -51,7 +56,8 @@ class Replies:
                 return []
         missing = []
         for hop in reversed(back.hops):
-            switch, key = self._switches[hop.switch], key_of(hop.port, hop.label, reply)
+            switch = self._switches[hop.switch]
+            key = key_of(hop.port, hop.label, reply)
             if key not in switch.table.rules:
                 if not _has_room(switch):
                     return []
@@ -67,7 +73,9 @@ class Replies:
         written = []
         for switch, key, port in missing:
             history = switch.adviser.history(reply, now_s)
-            history.class_index, history.port, history.asked = request.class_index, port, True
+            history.class_index = request.class_index
+            history.port = port
+            history.asked = True
             _pair(history.flow, request.flow)
             timeout_s = switch.adviser.timeout_s(history, event, now_s, reply=True)
             if timeout_s is not None:

@@ -47,9 +47,12 @@ class SetUp:
         now_s: float,
     ) -> None:
         """`flow` is what its rules are to match."""
-        self.event, self.arrived_s = event, now_s
-        self.switch, self.history = switch, history
-        self.path, self.key = path, key_of(event.port, path.first.label, flow)
+        self.event = event
+        self.arrived_s = now_s
+        self.switch = switch
+        self.history = history
+        self.path = path
+        self.key = key_of(event.port, path.first.label, flow)
         self.packets = [event]
         """With those of its flow that follow it up."""
         self.heard_as = flow
@@ -82,7 +85,8 @@ class SetUp:
             self.drop("no_route")
             return False
         if path is not self.path:
-            self.path, self.key = path, key_of(event.port, path.first.label, self.key.flow)
+            self.path = path
+            self.key = key_of(event.port, path.first.label, self.key.flow)
         return True
 
     def drop(self, reason: str) -> None:

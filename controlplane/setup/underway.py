@@ -19,7 +19,9 @@ def _name(set_up: SetUp) -> tuple[str, int, Flow]:
 
 class UnderWay:
     def __init__(self, context: Context, release: Release, admission: Admission[SetUp]) -> None:
-        self._context, self._release, self._admission = context, release, admission
+        self._context = context
+        self._release = release
+        self._admission = admission
         self._waiting: dict[tuple[str, int, Flow], SetUp] = {}
 
     @property
@@ -28,7 +30,8 @@ class UnderWay:
 
     def takes(self, set_up: SetUp, now_s: float) -> bool:
         """Whether an earlier miss of its flow covers it. It then waits with that, or goes on."""
-        event, table = set_up.event, set_up.switch.table
+        event = set_up.event
+        table = set_up.switch.table
         if self._waiting and (earlier := self._waiting.get(_name(set_up))):
             if len(earlier.packets) < MAX_HELD:
                 earlier.packets.append(event)

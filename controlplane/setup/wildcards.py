@@ -30,8 +30,11 @@ class Wildcards:
         all_near: Callable[[], Iterable[Key]],
     ) -> None:
         """A rule is *near* a switch if it is not in its table, but cached or being set up."""
-        self._context, self._switches, self._acl = context, switches, acl
-        self._is_near, self._all_near = is_near, all_near
+        self._context = context
+        self._switches = switches
+        self._acl = acl
+        self._is_near = is_near
+        self._all_near = all_near
         self._known: set[Flow] = set()
         self._index: RegionIndex[Region] = RegionIndex()
         self._most = context.settings.table.history
@@ -74,7 +77,8 @@ class Wildcards:
 
     def forget_unused(self) -> None:
         """For when they are too many, or the ACL has changed: they may be wrong, or too narrow."""
-        self._known, self._index = set(), RegionIndex()
+        self._known = set()
+        self._index = RegionIndex()
         for keys in (self._all_near(), *[switch.table.rules for switch in self._switches.values()]):
             for key in keys:
                 self._learn(key.flow)

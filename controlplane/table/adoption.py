@@ -37,9 +37,11 @@ def adopt(
     table.remove_if(lambda key, port: True, "lost")
     slots = table.reserve_slots([action.slot for _, action, _, _ in sound])
     for (key, found, packets, size), slot in zip(sound, slots, strict=True):
-        action, history = found._replace(slot=slot), adviser.history(key.flow, context.now_s)
+        action = found._replace(slot=slot)
+        history = adviser.history(key.flow, context.now_s)
         if not history.installs:
-            history.installs, history.timeout_s = 1, action.timeout_s
+            history.installs = 1
+            history.timeout_s = action.timeout_s
             history.class_index = len(context.settings.classes.named)
             history.port = max(key.port, 0)
         writer.put(Table.FLOWS, key, action)

@@ -15,8 +15,11 @@ class Adviser:
     def __init__(self, table: FlowTable, context: Context) -> None:
         self.histories: OrderedDict[Flow, Record] = OrderedDict()
         """The longest unseen first."""
-        self._table, self._hooks, self._context = table, table.hooks, context
-        self._own_flow, self._limit = context.around.own_flow, context.settings.table.history
+        self._table = table
+        self._hooks = table.hooks
+        self._context = context
+        self._own_flow = context.around.own_flow
+        self._limit = context.settings.table.history
         classes = context.settings.classes
         self._class_of = classes.index_by_tos()
         self._factors = [*(each.factor for each in classes.named), classes.default_factor]
@@ -36,7 +39,8 @@ class Adviser:
         """`flow` is its rule's. `port` is that of this switch, which may be a later one."""
         history = self.history(flow, now_s)
         history.saw(1, now_s)
-        history.class_index, history.port = self._class_of[event.tos], port
+        history.class_index = self._class_of[event.tos]
+        history.port = port
         if self._hooks.on_miss:
             self._hooks.on_miss(self._miss(history, event, now_s))
         return history
@@ -92,8 +96,10 @@ class Adviser:
 
     def _miss(self, history: Record, event: PacketIn, now_s: float) -> Miss:
         index = history.class_index
-        load, factor = self._table.load, self._factors[index]
+        load = self._table.load
+        factor = self._factors[index]
         miss = Miss(history.flow, now_s, load, index, factor, history, history.port)
-        miss.length, miss.tcp_flags = event.length, event.tcp_flags
+        miss.length = event.length
+        miss.tcp_flags = event.tcp_flags
         miss.upstream = event.switch != self._table.switch
         return miss

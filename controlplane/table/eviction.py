@@ -25,7 +25,8 @@ class EvictionOrder:
     """
 
     def __init__(self, switch: str, evict: str, hooks: Hooks, context: Context) -> None:
-        self._hooks, self._evict = hooks, "rank" if hooks.rank else evict
+        self._hooks = hooks
+        self._evict = "rank" if hooks.rank else evict
         self._rises = self._evict in ("lru", "soonest")
         self._fair = context.settings.protect.fair_share
         self._true_hit_s = context.around.last_hit(switch) if context.around.last_hit else None

@@ -34,7 +34,9 @@ class FlowTable:
     def __init__(
         self, switch: str, policy: Policy, writer: Writer, ageing: Ageing, context: Context
     ) -> None:
-        self.switch, self.hooks, self.tally = switch, Hooks(policy), Tally()
+        self.switch = switch
+        self.hooks = Hooks(policy)
+        self.tally = Tally()
         self.rules: dict[Key, Entry] = {}
         self.capacity = context.settings.table.size_of(switch)
         self.limit = self.capacity
@@ -53,8 +55,11 @@ class FlowTable:
         """Told of each new rule."""
         self.on_retire: Callable[[Entry, float], None] | None = None
         """Told of each rule that leaves while it is still a correct rule."""
-        self._writer, self._ageing, self._context = writer, ageing, context
-        self._counters, self._log = context.counters, context.around.log
+        self._writer = writer
+        self._ageing = ageing
+        self._context = context
+        self._counters = context.counters
+        self._log = context.around.log
         self._caps = policy.handover != "none"
         self._free_slots: list[int] = []
 
@@ -88,7 +93,8 @@ class FlowTable:
 
     def add(self, rule: Entry, reason: str) -> None:
         """Take in a rule that the writer has been given."""
-        self.rules[rule.key], rule.record.fate = rule, "installed"
+        self.rules[rule.key] = rule
+        rule.record.fate = "installed"
         if rule.timeout_s < math.inf:
             self._ageing.watch(rule)
         for tell in self.on_add:
@@ -124,8 +130,10 @@ class FlowTable:
         if not self.hooks.victim:
             self.remove(self.order.victim(), "evicted")
             return
-        before, self.incoming = len(self.rules), incoming
-        victim, self.incoming = self.hooks.victim(self._context.now_s), None
+        before = len(self.rules)
+        self.incoming = incoming
+        victim = self.hooks.victim(self._context.now_s)
+        self.incoming = None
         if isinstance(victim, Entry) and self.holds(victim):
             self.remove(victim, "evicted")
         elif self.full and len(self.rules) == before:  # or it has made room itself
@@ -137,7 +145,8 @@ class FlowTable:
     def rewrite(self, rule: Entry, action: Action) -> None:
         """Its idle time starts anew."""
         self._ageing.forget(rule)
-        rule.action, rule.timeout_s = action, action.timeout_s
+        rule.action = action
+        rule.timeout_s = action.timeout_s
         rule.idle_from_s = self._context.now_s
         self._writer.put(_FLOWS, rule.key, action)
         if rule.timeout_s < math.inf:
@@ -148,7 +157,8 @@ class FlowTable:
         if rule.unproven:
             self.look_for_hit(rule)
         del self.rules[rule.key]
-        rule.history.removed_s, rule.record.fate = now_s, reason
+        rule.history.removed_s = now_s
+        rule.record.fate = reason
         rule.record.announced_packets = rule.record.announced_bytes = 0  # no poll can show them now
         self._free_slots.append(rule.action.slot)
         if rule.timeout_s < math.inf:

@@ -35,8 +35,11 @@ class Poller:
     def __init__(self, switch: str, distance: Distance, writer: Writer, context: Context) -> None:
         self.written = 0
         """Changes sent to the switch since the last answer."""
-        self._switch, self._distance, self._context = switch, distance, context
-        self._writer, self._counters = writer, context.counters
+        self._switch = switch
+        self._distance = distance
+        self._context = context
+        self._writer = writer
+        self._counters = context.counters
         # The ideal switch takes no time over a read, so that is never sliced.
         self._whole = math.inf if context.around.last_hit else WHOLE_ENTRIES
         self._free_s = -math.inf  # when the next read may be sent
@@ -54,7 +57,8 @@ class Poller:
         return not (self._read or self._slices) and now_s >= self._free_s and now_s > self.began_s
 
     def abandon(self) -> None:
-        self._read, self._finishing = None, False
+        self._read = None
+        self._finishing = False
         self._slices.clear()
         self._writer.ledger.end_read()
 
@@ -90,7 +94,8 @@ class Poller:
 
     def _send(self, audit: bool, only: Slice | None, now_s: float) -> None:
         self._requests += 1
-        self._read, self._sent_s = Read(self._switch, self._requests, audit, only), now_s
+        self._read = Read(self._switch, self._requests, audit, only)
+        self._sent_s = now_s
         self._writer.ledger.begin_read()
         held = self._writer.ledger.held
         tables = (Table.FLOWS, *_AUDITED) if audit else (Table.FLOWS,)
@@ -110,14 +115,18 @@ class Poller:
         busy = self.written * took_s * (REST + 1) > SLICE_ENTRIES * (now_s - self._answered_s)
         self._free_s = now_s + (BUSY_REST if read.only and busy else REST) * took_s
         read_s = min(self._sent_s + self._distance.stated_s, now_s)
-        self.written, self._answered_s, self._sent_s, self._finishing = 0, now_s, now_s, True
+        self.written = 0
+        self._answered_s = now_s
+        self._sent_s = now_s
+        self._finishing = True
         return read, read_s
 
     def finish(self, read: Read) -> bool:
         """End a read whose hits have been looked up. Returns whether it was still awaited."""
         if read is not self._read:
             return False
-        self._read, self._finishing = None, False
+        self._read = None
+        self._finishing = False
         if self._slices:
             self._context.schedule.at(self._free_s, self._read_on)
         return True

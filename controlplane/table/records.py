@@ -57,7 +57,8 @@ class Record(History):
         elapsed_s = at_s - self.count_since_s
         if elapsed_s >= 1 - TIME_TOLERANCE_S:
             self.past_pps = self.count / elapsed_s
-            self.count, self.count_since_s = 0.0, at_s
+            self.count = 0.0
+            self.count_since_s = at_s
         self.count = count = self.count + packets
         self.rate_pps = count if count > self.past_pps else self.past_pps
         if at_s > self.seen_s:
@@ -86,10 +87,13 @@ class Entry(Rule):
     def __init__(
         self, key: Key, action: Action, history: Record, owner: Port, ticket: int, now_s: float
     ) -> None:
-        self.flow, self.history, self.timeout_s = history.flow, history, action.timeout_s
+        self.flow = history.flow
+        self.history = history
+        self.timeout_s = action.timeout_s
         self.installed_s = self.last_hit_s = now_s
         self.packets = self.bytes = self.polled_packets = self.polled_bytes = 0
-        self.key, self.action = key, action
+        self.key = key
+        self.action = action
         self.record = history
         """The same as `history`, with the fields that a policy is not offered."""
         self.owner: object = owner

@@ -34,12 +34,16 @@ _METERS: Final = m.Table.METERS
 
 class Switch:
     def __init__(self, name: str, policy: Policy, context: Context) -> None:
-        self.name, self.policy, self._context = name, policy, context
+        self.name = name
+        self.policy = policy
+        self._context = context
         self.distance = distance = Distance(context.topology.control_delay_s.get(name, 0.0))
         self.connected = self._metered = False
-        capacity, true_hits = context.settings.table.size_of(name), context.around.last_hit
+        capacity = context.settings.table.size_of(name)
+        true_hits = context.around.last_hit
         writer = Writer(name, context.settings.batch, capacity, distance, context.stirred)
-        self.writer, self._ledger = writer, writer.ledger
+        self.writer = writer
+        self._ledger = writer.ledger
         self.express = Express(name, writer, capacity)
         self._ageing: Ageing
         if true_hits:
@@ -50,8 +54,10 @@ class Switch:
         self._ageing.on_idle = table.time_out
         if isinstance(hard_s := hard_timeout_of(policy), Real):
             table.on_add.append(HardTimeout(table, float(hard_s), context.schedule).watch)
-        self.hooks, self.tally = table.hooks, table.tally
-        self.adviser, self.usage = Adviser(table, context), Usage(table, writer, context)
+        self.hooks = table.hooks
+        self.tally = table.tally
+        self.adviser = Adviser(table, context)
+        self.usage = Usage(table, writer, context)
         self._poller = Poller(name, distance, writer, context)
         self.occupancy = Occupancy()
         self.registers = m.Registers(name, 0, 0, 0)
@@ -175,10 +181,12 @@ class Switch:
         """Keep the switch's occupancy register at what it has confirmed."""
         held = self._ledger.held
         # A rule can be heard of before the removal that made its room.
-        flows, acl = min(len(held[_FLOWS]), self.table.capacity), len(held[_ACL])
+        flows = min(len(held[_FLOWS]), self.table.capacity)
+        acl = len(held[_ACL])
         self.occupancy.set(flows, now_s)
         if (flows, acl) != self._reported:
-            self._reported, self._reported_s = (flows, acl), now_s
+            self._reported = (flows, acl)
+            self._reported_s = now_s
             self.table.load = flows / self.table.capacity
             self._context.costs.add(1, PACKET_OUT)
             self._context.commands.append(m.SetOccupancy(self.name, flows, acl))
@@ -246,9 +254,11 @@ class Switch:
 
     def _repair(self, read: m.Read, event: m.Stats) -> None:
         flows = _actions(event)
-        contents, keys = {**event.others, _FLOWS: flows}, None
+        contents = {**event.others, _FLOWS: flows}
+        keys = None
         if read.only:
-            contents, keys = {read.only.table: contents[read.only.table]}, read.only.keys
+            contents = {read.only.table: contents[read.only.table]}
+            keys = read.only.keys
         for table, entries in contents.items():
             for key in self._ledger.correct(table, entries, keys):
                 self.writer.planner.look_again(table, key)

@@ -30,13 +30,16 @@ class Usage:
         """During `on_tick`."""
         self.poll_wanted = self.ranks_set = False
         self.on_polled: Callable[[list[Polled], float], None] | None = None
-        self._table, self._hooks, self._writer = table, table.hooks, writer
+        self._table = table
+        self._hooks = table.hooks
+        self._writer = writer
         self._context = context
         self._hits: list[Polled] = []  # of the slices so far
 
     def sift(self, readings: Iterable[Reading], lost_before_s: float) -> Findings:
         """Only a rule that was in the switch all through the read is judged by it."""
-        found, rules = Findings(lost_before_s), self._table.rules
+        found = Findings(lost_before_s)
+        rules = self._table.rules
         unsure = self._writer.ledger.unsure_of(Table.FLOWS)
         for key, action, packets, size in readings:
             if (rule := rules.get(key)) is None:
@@ -49,7 +52,8 @@ class Usage:
             if new > 0:
                 found.hits.append((rule, new, size - rule.polled_bytes))
             elif new < 0:  # it has been written again, so its counters have started anew
-                rule.polled_packets, rule.polled_bytes = packets, size
+                rule.polled_packets = packets
+                rule.polled_bytes = size
             elif action == rule.action:
                 found.overdue.append(rule)
         return found
@@ -94,7 +98,8 @@ class Usage:
     def _end_poll(self, now_s: float) -> None:
         self.ranks_set = self.poll_wanted = False
         if self._hooks.on_tick:
-            self.polled, self._hits = self._hits, []
+            self.polled = self._hits
+            self._hits = []
             self._hooks.on_tick(now_s)
             self.polled = ()
         if (rank := self._hooks.rank) and not self.ranks_set:

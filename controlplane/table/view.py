@@ -36,8 +36,11 @@ class _Rules(Collection[Rule]):
 
 class View:
     def __init__(self, table: FlowTable, usage: Usage, context: Context) -> None:
-        self._table, self._usage, self._context = table, usage, context
-        self.switch, self.capacity = table.switch, table.capacity
+        self._table = table
+        self._usage = usage
+        self._context = context
+        self.switch = table.switch
+        self.capacity = table.capacity
         self.random = Random(f"{context.settings.seed} {table.switch} policy")
         self.rules = _Rules(table.rules)
         self.class_weights = [*(c.weight for c in context.settings.classes.named), 1.0]

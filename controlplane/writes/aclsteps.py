@@ -28,7 +28,8 @@ class AclSteps:
     ) -> None:
         self.stuck = False
         """Whether a change has failed. Nothing more goes until it may be tried again."""
-        self._ledger, self._difference = ledger, difference
+        self._ledger = ledger
+        self._difference = difference
         self._round: dict[Hashable, None] = {}
         self._next: dict[Hashable, None] = {}
 
@@ -46,13 +47,15 @@ class AclSteps:
     def retry(self) -> None:
         if self.stuck:  # newer changes may be what it needs, such as room
             self._round.update(self._next)
-            self._next, self.stuck = {}, False
+            self._next = {}
+            self.stuck = False
 
     def take(self) -> list[Change]:
         """The changes that may go now."""
         while not (self.idle or self.stuck or self._ledger.changing[_ACL]):
             if not self._round:
-                self._round, self._next = self._next, {}
+                self._round = self._next
+                self._next = {}
             steps: dict[_Step, list[Change]] = {}
             for key in list(self._round):
                 if change := self._difference(_ACL, key):

@@ -54,7 +54,8 @@ class Batcher(Generic[Name, Index, Match, Value]):
             updates = self.store[:1]
             del self.store[:1]
         else:
-            updates, self.store = self.store, []
+            updates = self.store
+            self.store = []
         touched: dict[tuple[Name, Index], None] = {}
         for op, name, index, match, action in updates:
             table = self.tables.get(name)

@@ -64,7 +64,8 @@ class Distance:
     def read_sent(self, entries: int, now_s: float) -> None:
         """A read holds up the writes behind it."""
         _, median_s, _ = sorted(self._entries_s)
-        self._entries, self._read_until_s = entries, now_s + entries * median_s
+        self._entries = entries
+        self._read_until_s = now_s + entries * median_s
         self._busy_until_s = max(self._busy_until_s, self._read_until_s)
 
     def read_answered(self, sent_s: float, now_s: float) -> float:

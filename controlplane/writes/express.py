@@ -24,7 +24,9 @@ class Express:
         self.sent_s = 0.0
         self.busy = False
         """Whether anything that it has taken is still to be written, or to be answered."""
-        self._switch, self._writer, self._capacity = switch, writer, capacity
+        self._switch = switch
+        self._writer = writer
+        self._capacity = capacity
         self._removals: dict[Hashable, None] = {}
         self._additions: dict[Hashable, object] = {}
         self._requests: deque[list[Change]] = deque()
@@ -35,7 +37,8 @@ class Express:
     def take(self, store_from: int) -> None:
         """Apply the store's updates from that index on: a new rule, after its evictions."""
         ledger = self._writer.ledger
-        held, flying = ledger.held[_FLOWS], ledger.changing[_FLOWS]
+        held = ledger.held[_FLOWS]
+        flying = ledger.changing[_FLOWS]
         updates = self._writer.batcher.store[store_from:]
         (key, value), *more = [(key, value) for op, _, key, _, value in updates if op is Op.ADD]
         removed = [old for op, _, old, _, _ in updates if op is Op.DELETE]
@@ -67,8 +70,10 @@ class Express:
                 self._requests += (
                     phase[i : i + MAX_CHANGES] for i in range(0, len(phase), MAX_CHANGES)
                 )
-            self._removals, self._additions = {}, {}
-            self._taken, self._waiting = self._waiting, []
+            self._removals = {}
+            self._additions = {}
+            self._taken = self._waiting
+            self._waiting = []
         if not self._requests:
             self._settle(now_s)
             return None
@@ -81,7 +86,9 @@ class Express:
         """Hand refused changes to the writer. Return how many failed for more than a race."""
         if self.in_flight is None or self.in_flight.request != event.request:
             return 0
-        changes, self.in_flight, failed = self.in_flight.changes, None, 0
+        changes = self.in_flight.changes
+        self.in_flight = None
+        failed = 0
         held = self._writer.ledger.held[_FLOWS]
         for (op, _, key, _), status in zip(changes, event.statuses, strict=False):
             if status is not Status.OK and not (op is Op.DELETE and status is Status.MISSING):
@@ -99,12 +106,16 @@ class Express:
         self.busy = bool(self._additions or self._removals or self._waiting)
         self._writer.ledger.ceded = {*self._additions, *self._removals}
         self._writer.planner.wake()
-        taken, self._taken = self._taken, []
+        taken = self._taken
+        self._taken = []
         for then in taken:
             then(now_s)
 
     def abandon(self, now_s: float) -> None:
-        self.in_flight, self._removals, self._additions = None, {}, {}
+        self.in_flight = None
+        self._removals = {}
+        self._additions = {}
         self._requests.clear()
-        self._taken, self._waiting = self._taken + self._waiting, []
+        self._taken = self._taken + self._waiting
+        self._waiting = []
         self._settle(now_s)

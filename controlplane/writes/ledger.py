@@ -55,7 +55,9 @@ class Ledger:
                 self.removing += step
 
     def forget_changes(self) -> None:
-        self.changing, self.adding, self.removing = {table: set() for table in Table}, 0, 0
+        self.changing = {table: set() for table in Table}
+        self.adding = 0
+        self.removing = 0
 
     def cede(self, keys: list[Hashable]) -> None:
         self.ceded.update(keys)

@@ -42,7 +42,9 @@ class _Plan:
 
 class Planner:
     def __init__(self, wanted: Wanted, ledger: Ledger, flow_capacity: int) -> None:
-        self._wanted, self._ledger, self._capacity = wanted, ledger, flow_capacity
+        self._wanted = wanted
+        self._ledger = ledger
+        self._capacity = flow_capacity
         self.forget()
 
     def forget(self) -> None:
@@ -88,7 +90,8 @@ class Planner:
 
     def with_waiting(self, touched: dict[Place, None]) -> dict[Place, None]:
         """Takes out the changes that wait, to be planned ahead of those."""
-        waiting, self.due = self._waiting, False
+        waiting = self._waiting
+        self.due = False
         if not waiting:
             return touched
         self._waiting = {}
@@ -158,7 +161,8 @@ class Planner:
         return max(room, rules - freed_later, 0)
 
     def _difference(self, table: Table, key: Hashable) -> Change | None:
-        entry, before = self._wanted[table].get(key), self._ledger.held[table].get(key)
+        entry = self._wanted[table].get(key)
+        before = self._ledger.held[table].get(key)
         if entry is None:
             return None if before is None else (_DELETE, table, key, None)
         _, value = entry
@@ -179,7 +183,8 @@ class Planner:
             return False
         failed = (op, status) not in _MISTAKEN
         if status is Status.FULL and table is _FLOWS and refusals < _GAMBLES:
-            self._refusals[key], failed = refusals + 1, False
+            self._refusals[key] = refusals + 1
+            failed = False
             if refusals + 1 == _GAMBLES:
                 self._cautious.add(key)
         if table is _ACL:

@@ -22,7 +22,8 @@ GAP_S: Final = 0.002
 
 class _Flight:
     def __init__(self, sent_s: float, work_s: float) -> None:
-        self.sent_s, self.work_s = sent_s, work_s
+        self.sent_s = sent_s
+        self.work_s = work_s
 
 
 class Window:
@@ -31,15 +32,18 @@ class Window:
         """By request, from the oldest."""
         self.opens_s = -math.inf
         """When the next may go. Infinite, if it must wait for an answer."""
-        self._distance, self._most = distance, 1 if one_at_a_time else MAX_REQUESTS
+        self._distance = distance
+        self._most = 1 if one_at_a_time else MAX_REQUESTS
         self._flights: dict[int, _Flight] = {}
-        self._last_s, self._changes = 0.0, 0
+        self._last_s = 0.0
+        self._changes = 0
 
     def add(self, write: Write, now_s: float) -> None:
         self.writes[write.request] = write
         work_s = self._distance.write_sent(len(write.changes), now_s)
         self._flights[write.request] = _Flight(now_s, work_s)
-        self._last_s, self._changes = now_s, self._changes + len(write.changes)
+        self._last_s = now_s
+        self._changes = self._changes + len(write.changes)
         self._reckon()
 
     def remove(self, write: Write, answered: bool, now_s: float) -> None:
@@ -56,7 +60,9 @@ class Window:
         return [w for request, w in self.writes.items() if self._flights[request].sent_s < time_s]
 
     def clear(self) -> None:
-        self.writes, self._flights, self._changes = {}, {}, 0
+        self.writes = {}
+        self._flights = {}
+        self._changes = 0
         self._reckon()
 
     def _reckon(self) -> None:

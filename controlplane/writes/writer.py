@@ -59,7 +59,8 @@ class Writer:
         self.window = Window(distance, one_at_a_time=options.mode == "one-by-one")
         self.submitted = 0
         """Updates so far. The value just after an update is its ticket."""
-        self._switch, self._stirred = switch, stirred
+        self._switch = switch
+        self._stirred = stirred
         self._planned: deque[list[Change]] = deque()
         self._request_id = self._merged = 0
         self._watches: dict[Hashable, _Watch] = {}

@@ -19,7 +19,10 @@ from controlplane.region import Region
 MALFORMED = (DecodeError, KeyError, IndexError, ValueError, OverflowError)
 DROP_REASONS = {1: "not_ip", 2: "denied", 3: "no_route", 4: "throttled"}
 
-_MISS, _PROBE, _HITS, _FRAMES = 1, 2, 3, (4, 5)
+_MISS = 1
+_PROBE = 2
+_HITS = 3
+_FRAMES = (4, 5)
 _STATUSES: dict[int, m.Status] = {
     rpc_code.OK: m.Status.OK,
     rpc_code.ALREADY_EXISTS: m.Status.EXISTS,
@@ -80,7 +83,8 @@ def drops(answers: Iterable[bytes]) -> dict[str, int]:
 
 
 def arrivals(answers: Iterable[bytes]) -> m.Arrivals:
-    every, missed = (cells := _cells(answers))[0], cells[1]
+    every = (cells := _cells(answers))[0]
+    missed = cells[1]
     return m.Arrivals(every.packet_count, every.byte_count, missed.packet_count, missed.byte_count)
 
 
@@ -100,12 +104,15 @@ class Decoder:
         """The event, or the answer to a query for hits; and the switch's time in microseconds."""
         values: dict[int, bytes] = {f.metadata_id: f.value for f in packet.metadata[:]}
         report, port, flow, tos, flags, flows, acl, active, time = [values[i] for i in self._ids]
-        kind, payload, time_us = _number(report), packet.payload, _number(time)
+        kind = _number(report)
+        payload = packet.payload
+        time_us = _number(time)
         if _number(tos) > 255 or _number(port) > 511:
             raise ValueError("packet_in.tos or packet_in.port is out of range")
         if kind == _MISS:
             miss = m.PacketIn(self._switch, _number(port), _flow(flow), payload, len(payload))
-            miss.tos, miss.tcp_flags = _number(tos), _number(flags)
+            miss.tos = _number(tos)
+            miss.tcp_flags = _number(flags)
             miss.flow_entries = _number(flows)
             return miss, time_us
         if kind == _PROBE:
@@ -140,7 +147,8 @@ class Decoder:
     ) -> tuple[list[m.Reading], m.Contents]:
         readings: list[m.Reading] = []
         others: m.Contents = {table: {} for table in tables if table is not m.Table.FLOWS}
-        seen, self._seen = self._seen, {}
+        seen = self._seen
+        self._seen = {}
         for entity in (
             e for answer in answers for e in p4r.ReadResponse.FromString(answer).entities
         ):
@@ -148,7 +156,8 @@ class Decoder:
             table = self._tables.get(entry.table_id)
             if table is m.Table.FLOWS:
                 counter = entry.counter_data
-                packets, size = counter.packet_count, counter.byte_count
+                packets = counter.packet_count
+                size = counter.byte_count
                 # What is left is the same from poll to poll, so it is decoded only once.
                 entry.ClearField("counter_data")
                 rest = entry.SerializeToString()
@@ -209,5 +218,6 @@ def _ternaries(entry: p4r.TableEntry, ids: list[int]) -> tuple[tuple[int, int], 
 def _wildcard_key(entry: p4r.TableEntry, ids: list[int]) -> m.Key:
     (label,) = [_number(field.exact.value) for field in entry.match if field.field_id == ids[0]]
     pairs = _ternaries(entry, ids[1:])
-    flow, mask = Flow.of(*[value for value, _ in pairs]), Flow.of(*[bits for _, bits in pairs])
+    flow = Flow.of(*[value for value, _ in pairs])
+    mask = Flow.of(*[bits for _, bits in pairs])
     return m.Key(m.ANY_PORT, label, Region.under(flow, _number(mask), entry.priority))

@@ -35,7 +35,10 @@ from controlplane.messages import (
 from controlplane.p4runtime.codec.layout import Fields, Layout
 from controlplane.region import Region
 
-SEND, SET_OCCUPANCY, PROBE, READ_HITS = b"\0", b"\1", b"\2", b"\3"
+SEND = b"\0"
+SET_OCCUPANCY = b"\1"
+PROBE = b"\2"
+READ_HITS = b"\3"
 DIGEST_DELAY_S = 0.1
 """The least that BMv2 takes. It sends a list after one to two such periods."""
 TABLE_NAMES = {Table.FLOWS: "flows", Table.ACL: "acl", Table.PATHS: "paths"}
@@ -74,12 +77,14 @@ def _add_ternaries(entry: p4r.TableEntry, pairs: Iterable[tuple[int, int]], ids:
     for field_id, (bits, mask) in zip(ids, pairs, strict=True):
         if mask:  # a wildcard must be left out
             ternary = entry.match.add(field_id=field_id).ternary
-            ternary.value, ternary.mask = canonical(bits), canonical(mask)
+            ternary.value = canonical(bits)
+            ternary.mask = canonical(mask)
 
 
 def _fill_wildcard(entry: p4r.TableEntry, ids: list[int], label: int, region: Region) -> None:
     del entry.match[1:]
-    entry.match[0].exact.value, entry.priority = label.to_bytes(2), region.priority
+    entry.match[0].exact.value = label.to_bytes(2)
+    entry.priority = region.priority
     _add_ternaries(entry, zip(fields(region), fields(region.mask), strict=True), ids[1:])
 
 
@@ -90,9 +95,14 @@ def _fill(
         _fill_wildcard(entry, ids, key.label, key.flow)
         return
     in_port, label, src, dst, protocol, src_port, dst_port = match
-    in_port.value, label.value, flow = key.port.to_bytes(2), key.label.to_bytes(2), key.flow
-    src.value, dst.value, protocol.value = flow[SRC], flow[DST], flow[PROTOCOL]
-    src_port.value, dst_port.value = flow[SRC_PORT], flow[DST_PORT]
+    in_port.value = key.port.to_bytes(2)
+    label.value = key.label.to_bytes(2)
+    flow = key.flow
+    src.value = flow[SRC]
+    dst.value = flow[DST]
+    protocol.value = flow[PROTOCOL]
+    src_port.value = flow[SRC_PORT]
+    dst_port.value = flow[DST_PORT]
 
 
 class Encoder:
@@ -145,8 +155,10 @@ class Encoder:
     ) -> bytes:
         self._count_refill()
         command_field, port_field, flows_field, acl_field = self._metadata
-        command_field.value, port_field.value = command, port.to_bytes(2)
-        flows_field.value, acl_field.value = flows.to_bytes(4), acl.to_bytes(4)
+        command_field.value = command
+        port_field.value = port.to_bytes(2)
+        flows_field.value = flows.to_bytes(4)
+        acl_field.value = acl.to_bytes(4)
         self._packet.payload = payload
         return self._stream.SerializeToString()
 
@@ -190,7 +202,8 @@ class Encoder:
         elif isinstance(key, int):
             update.type = p4r.Update.MODIFY  # without a configuration, that lifts it
             meter = update.entity.meter_entry
-            meter.meter_id, meter.index.index = self._layout.miss_meter_id, key
+            meter.meter_id = self._layout.miss_meter_id
+            meter.index.index = key
             if isinstance(value, int):
                 meter.config.cir = meter.config.pir = max(round(value / self._slow), 1)
                 meter.config.cburst = meter.config.pburst = meter_burst(value)
@@ -201,7 +214,8 @@ class Encoder:
         entry.table_id = table.id
         if prefix.length:
             lpm = entry.match.add(field_id=table.used[0]).lpm
-            lpm.value, lpm.prefix_len = canonical(prefix.address), prefix.length
+            lpm.value = canonical(prefix.address)
+            lpm.prefix_len = prefix.length
         if isinstance(route, Route):
             action = self._layout.actions[_ROUTE_ACTIONS.get(route.mask, "by_mask")]
             numbers = route.label, *fields((route.mask & WHOLE).to_bytes(FLOW_BYTES))
@@ -245,7 +259,8 @@ class Encoder:
         for op, slot, timeout_s in changes:
             self._count_refill()
             timer = self._timer
-            (key,), timer.update.type = timer.match, _TYPES[op]
+            (key,) = timer.match
+            timer.update.type = _TYPES[op]
             key.value = slot.to_bytes(4)
             timer.entry.idle_timeout_ns = math.ceil(timeout_s * self._slow * 1000) * 1_000_000
             parts.append(timer.request.SerializeToString())

@@ -35,7 +35,8 @@ _ACTIONS = {
     "deny": "",
     "NoAction": "",
 }
-_DIGEST, _DIGEST_FIELDS = "closed_t", "port label flow"
+_DIGEST = "closed_t"
+_DIGEST_FIELDS = "port label flow"
 
 T = TypeVar("T")
 

@@ -24,7 +24,8 @@ class Channel:
         self.closed = False
         self.reads = 0
         """How often the server has sent anything."""
-        self._address, self._tls = address, tls
+        self._address = address
+        self._tls = tls
         self._clients: list[Client] = []  # the last takes the new calls
         self._waiting: deque[Request] = deque()
         self._connecting: asyncio.Task[None] | None = None

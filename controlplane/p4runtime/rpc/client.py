@@ -45,7 +45,8 @@ class Client(Connection):
         self.greeted = asyncio.Event()
         self.broken: str | None = None
         """Why it ended, if that cut calls short."""
-        self._on_change, self._joiner = on_change, Joiner(MAX_FRAME)
+        self._on_change = on_change
+        self._joiner = Joiner(MAX_FRAME)
         self._requests: dict[int, Request] = {}
         self._refused: list[Request] = []
         self._limit = 1  # until the server has told its own
@@ -92,7 +93,8 @@ class Client(Connection):
 
     def open(self, request: Request) -> None:
         stream = request.stream = self._h2.get_next_available_stream_id()
-        request.client, request.tries = self, request.tries + 1
+        request.client = self
+        request.tries = request.tries + 1
         self._calls[stream] = self._requests[stream] = request
         self._draining = stream >= _LAST_STREAM
         headers = [(b":path", (SERVICE + request.method).encode()), *self._headers]
@@ -122,7 +124,8 @@ class Client(Connection):
             self._draining = True
             for stream in [stream for stream in self._requests if stream > last]:
                 self._take_back(stream)
-        refused, self._refused = self._refused, []
+        refused = self._refused
+        self._refused = []
         self._on_change(self, refused)
         if self._draining and not self._requests:
             self.close()

@@ -21,7 +21,8 @@ from h2.settings import SettingCodes
 from controlplane.errors import InputError
 
 SERVICE = "/p4.v1.P4Runtime/"
-DEADLINE_EXCEEDED, UNAVAILABLE = 4, 14
+DEADLINE_EXCEEDED = 4
+UNAVAILABLE = 14
 _WINDOW = 1 << 30
 MAX_FRAME = _MAX_HEADERS = 1 << 20  # a failed write's statuses come as a header
 _MAX_MESSAGE = 1 << 29
@@ -31,7 +32,8 @@ _KEEPALIVE = {"TCP_KEEPIDLE": 10, "TCP_KEEPINTVL": 5, "TCP_KEEPCNT": 4}
 class RpcError(Exception):
     def __init__(self, code: int, message: str, details: bytes = b"") -> None:
         super().__init__(message or f"gRPC status {code}")
-        self.code, self.details = code, details
+        self.code = code
+        self.details = details
 
 
 @dataclass(slots=True, eq=False)
@@ -170,7 +172,8 @@ class Connection(asyncio.Protocol):
         buffer = call.received
         buffer += event.data
         while len(buffer) >= 5:
-            compressed, end = buffer[0], 5 + int.from_bytes(buffer[1:5])
+            compressed = buffer[0]
+            end = 5 + int.from_bytes(buffer[1:5])
             if end > _MAX_MESSAGE:
                 raise H2Error("a message is too long")
             if len(buffer) < end:
@@ -186,6 +189,7 @@ class Connection(asyncio.Protocol):
         if not self.closed:
             self.closed = True
             self._transport.abort()
-            calls, self._calls = self._calls, {}
+            calls = self._calls
+            self._calls = {}
             for call in calls.values():
                 call.on_end(RpcError(UNAVAILABLE, reason))

@@ -8,7 +8,8 @@ It also takes out a graceful GOAWAY, after which h2 would refuse the rest of the
 
 _HEAD_BYTES = 9
 _PLAIN_DATA = b"\0\0"  # the type, and no flags
-_GOAWAY, _NO_ERROR = b"\7", bytes(4)
+_GOAWAY = b"\7"
+_NO_ERROR = bytes(4)
 
 
 class Joiner:
@@ -21,10 +22,15 @@ class Joiner:
 
     def join(self, data: bytes) -> bytes:
         """The whole frames among what has come so far. Only their boundaries change."""
-        data, at, parts = self._unfinished + data, 0, list[bytes]()
-        run, run_bytes, run_head = b"", 0, 0
+        data = self._unfinished + data
+        at = 0
+        parts = list[bytes]()
+        run = b""
+        run_bytes = 0
+        run_head = 0
         while at + _HEAD_BYTES <= len(data):
-            size, kind = int.from_bytes(data[at : at + 3]), data[at + 3 : at + _HEAD_BYTES]
+            size = int.from_bytes(data[at : at + 3])
+            kind = data[at + 3 : at + _HEAD_BYTES]
             end = at + _HEAD_BYTES + size
             if size > self._longest:  # not HTTP/2, which is for h2 to say
                 parts.append(data[at:])
@@ -37,9 +43,12 @@ class Joiner:
                 run_bytes += size
                 parts[run_head] = run_bytes.to_bytes(3) + kind
             elif kind.startswith(_GOAWAY) and body[4:8] == _NO_ERROR:
-                self.last_stream, body = int.from_bytes(body[:4]), b""
+                self.last_stream = int.from_bytes(body[:4])
+                body = b""
             else:
-                run, run_bytes, run_head = kind * kind.startswith(_PLAIN_DATA), size, len(parts)
+                run = kind * kind.startswith(_PLAIN_DATA)
+                run_bytes = size
+                run_head = len(parts)
                 parts.append(data[at : at + _HEAD_BYTES])
             parts.append(body)
             at = end

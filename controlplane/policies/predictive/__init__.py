@@ -19,22 +19,27 @@ from .hazard import Array, HazardModel, chance, first_yield, worthwhile_s, yield
 from .sightings import LEANINGS, Sightings
 
 FIN_OR_RST = 0x05
-FAST_POLL_S, SLOW_POLL_S = 0.253, 0.973
+FAST_POLL_S = 0.253
+SLOW_POLL_S = 0.973
 """Not round, or polls would keep falling on the packets of a timer, and delay their rules."""
-PRESSURE, TURNOVER = 0.9, 0.15
+PRESSURE = 0.9
+TURNOVER = 0.15
 """From this load up, it polls each time that this share of the table has been asked for."""
 LEAST_ASKED = 8
 """Misses between two such polls, however small the table."""
-PRESSED_READS_PER_S, CALM_READS_PER_S = 4000, 500
+PRESSED_READS_PER_S = 4000
+CALM_READS_PER_S = 500
 """Entries, in polls by the clock. A read holds up a switch's writes."""
 LONGEST_POLL_S = 30.0
 BUSY = 0.19
 """Hits between two polls. Polls cannot tell apart busier rules, so those leave in LRU order."""
 SPARE = 0.01
 """The share of the table left free, so that a new rule need not wait for an old one's removal."""
-REPLY_CHANCE, REPLY_WITHIN_S = 0.25, 3.0
+REPLY_CHANCE = 0.25
+REPLY_WITHIN_S = 3.0
 """A reply gets a rule if it is this likely to come, this soon."""
-PAIRED, WIDOWED = 0.5, 0.3
+PAIRED = 0.5
+WIDOWED = 0.3
 """What is left of a two-way flow's value. One miss would bring back both rules, so two share it,
 and one whose reverse has gone saves little."""
 PASSING_S = 1.0
@@ -79,7 +84,8 @@ class Predictive(Policy):
     def poll_interval_s(self, now_s: float) -> float:
         self._asked *= math.exp(self._asked_s - now_s)
         self._asked_s = now_s
-        entries, capacity = len(self.table.rules), self.table.capacity
+        entries = len(self.table.rules)
+        capacity = self.table.capacity
         to_read = entries / self.table.sample  # A sampled read takes as long as the whole table's.
         interval_s = max(SLOW_POLL_S, to_read / CALM_READS_PER_S)
         if entries >= PRESSURE * capacity and self._asked:
@@ -118,7 +124,8 @@ class Predictive(Policy):
             self._until_poll -= 1
             if self._until_poll <= 0:  # or a burst could turn the table over between two polls
                 self.table.poll_soon()
-        (value, hazards), weight = self._estimate(miss.flow), self._weights[miss.class_index]
+        (value, hazards) = self._estimate(miss.flow)
+        weight = self._weights[miss.class_index]
         value = min(value, BUSY / self._step_s) * weight
         least_useful = self.table.full and value < self.table.lowest_rank()
         timeout_s = 0.0 if least_useful else worthwhile_s(hazards, self.rent / weight)
@@ -159,10 +166,12 @@ class Predictive(Policy):
             first_s = since_s + (rule.last_hit_s - since_s) / packets
             seen.saw(track, first_s, rule.last_hit_s, packets, size)
         self._step_s += 0.3 * (min(max(now_s - self._polled_s, 1e-5), FAST_POLL_S) - self._step_s)
-        self._polled_s, self._until_poll = now_s, self._per_poll
+        self._polled_s = now_s
+        self._until_poll = self._per_poll
         self._model.learn(*seen.lessons(now_s))
         if now_s - self._estimated_s > _ESTIMATE_POLLS * self._step_s:
-            self._estimates, self._estimated_s = {}, now_s
+            self._estimates = {}
+            self._estimated_s = now_s
 
     def _values(self, rules: list[Rule], now_s: float) -> Array:
         seen = self._seen

@@ -25,7 +25,8 @@ EDGES_S = np.array([
 ROWS = 1 << 15
 """Features are hashed into this many rows of weights."""
 
-_STARTS_S, _ENDS_S = EDGES_S[:-1], EDGES_S[1:]
+_STARTS_S = EDGES_S[:-1]
+_ENDS_S = EDGES_S[1:]
 _BINS = len(_STARTS_S)
 _BAND = _BINS + np.searchsorted([0.015, 0.1, 1, 9], _STARTS_S)
 _COLUMNS = int(_BAND[-1]) + 1
@@ -63,7 +64,8 @@ class HazardModel:
         exposure_s = np.minimum(to_s[which], _ENDS_S[bins]) - np.maximum(
             from_s[which], _STARTS_S[bins]
         )
-        rows, weights = (features * _COLUMNS)[which], self._weights.ravel()
+        rows = (features * _COLUMNS)[which]
+        weights = self._weights.ravel()
         cells = rows + bins[:, None]
         logarithm = (weights.take(cells) + weights.take(rows + _BAND[bins, None])) @ _ONES[
             : cells.shape[1]
@@ -130,10 +132,13 @@ def yields(hazards: Array, age_s: Array, least_s: float) -> Array:
 
 def first_yield(hazards: list[float], least_s: float) -> float:
     """`yields` of one flow, just after a packet."""
-    left, held_s, best = 1.0, 1e-9, 0.0
+    left = 1.0
+    held_s = 1e-9
+    best = 0.0
     for i, hazard in enumerate(hazards):
         hits = left * (1 - math.exp(hazard * (_EDGES_S[i] - _EDGES_S[i + 1])))
-        left, held_s = left - hits, held_s + hits / hazard
+        left = left - hits
+        held_s = held_s + hits / hazard
         if _EDGES_S[i + 1] >= least_s:
             best = max(best, (1 - left) / held_s)
     return best

@@ -52,10 +52,12 @@ class Track:
     )
 
     def __init__(self, flow: Flow, row: int) -> None:
-        src_port, dst_port = flow.src_port, flow.dst_port
+        src_port = flow.src_port
+        dst_port = flow.dst_port
         # The lower port is taken for the server's, which needs no list of them.
         self.service = min(src_port, dst_port) << 9 | flow.protocol << 1 | (src_port < dst_port)
-        self.src, self.dst = zlib.crc32(flow[_SRC]), zlib.crc32(flow[_DST])
+        self.src = zlib.crc32(flow[_SRC])
+        self.dst = zlib.crc32(flow[_DST])
         self.pair = hash((self.src, self.dst, self.service)) & 0xFFFF_FFFF_FFFF
         self.row = row
         self.packets = self.burst = self.periods = self.pause = self.pause_before = self.closed = 0
@@ -84,10 +86,12 @@ class Sightings:
         row = len(self.tracks)
         if row == self._limit:
             forgotten = self.tracks.popitem(last=False)[1]
-            row, forgotten.reply = forgotten.row, None
+            row = forgotten.row
+            forgotten.reply = None
         track = self.tracks[flow] = Track(flow, row)
         if reply := self.tracks.get(flow.reverse()):
-            track.reply, reply.reply = reply, track
+            track.reply = reply
+            reply.reply = track
         return track
 
     def _end_silence(self, track: Track, at_s: float, returned: bool) -> None:
@@ -105,8 +109,10 @@ class Sightings:
         if (request := track.reply) is None or track.last_s == now_s > track.sent_s:
             return
         self._end_silence(track, now_s, False)
-        service, known = track.service, min(track.packets, 2)
-        kind, tries = (flags & _SYN_ACK_FIN_RST, service & 511), min(request.packets, 4)
+        service = track.service
+        known = min(track.packets, 2)
+        kind = (flags & _SYN_ACK_FIN_RST, service & 511)
+        tries = min(request.packets, 4)
         track.last_s = now_s
         track.features = (
             5 + bool(known),
@@ -138,9 +144,13 @@ class Sightings:
         if last_s > track.last_s or track.packets == packets:
             track.last_s = last_s
         track.sent_s = track.last_s
-        service, pause, closed = track.service, track.pause, track.closed
-        count, burst = _level(track.packets, 2), _level(track.burst, 2)
-        periods, gap = (track.periods + 1).bit_length(), int(gap_s * 100).bit_length()
+        service = track.service
+        pause = track.pause
+        closed = track.closed
+        count = _level(track.packets, 2)
+        burst = _level(track.burst, 2)
+        periods = (track.periods + 1).bit_length()
+        gap = int(gap_s * 100).bit_length()
         length = size // packets if packets < 3 else -_level(size / packets, 2)
         answered = 1 + track.reply.closed if track.reply and track.reply.packets else 0
         track.features = (
@@ -163,13 +173,15 @@ class Sightings:
     def lessons(self, now_s: float) -> tuple[Array, Array, Array, Array]:
         """What has happened since the last call, as `HazardModel.learn` takes it."""
         if self._changed:
-            rows, tracks = list(self._changed), self._changed.values()
+            rows = list(self._changed)
+            tracks = self._changed.values()
             self._features[rows] = [track.features for track in tracks]
             self._last_s[rows] = [track.last_s for track in tracks]
             self._taught_s[rows] = 0
             self._changed = {}
         count = len(self.tracks)
-        age_s, taught_s = now_s - self._last_s[:count], self._taught_s[:count]
+        age_s = now_s - self._last_s[:count]
+        taught_s = self._taught_s[:count]
         silent = np.flatnonzero(age_s > taught_s * _GROWTH)
         ages_s = np.array(self._return_ages).reshape(-1, 3)
         lessons = (
@@ -181,7 +193,8 @@ class Sightings:
             np.concatenate([ages_s[:, 2] > 0, np.zeros(len(silent), bool)]),
         )
         taught_s[silent] = age_s[silent]
-        self._returns, self._return_ages = [], []
+        self._returns = []
+        self._return_ages = []
         return lessons
 
     def partners(self, tracks: list[Track | None]) -> tuple[Array, Array]:

@@ -29,12 +29,15 @@ class Arming:
         self, switch: str, delay_s: float, rule_in: Callable[[int], Entry | None], context: Context
     ) -> None:
         """`rule_in` gives a slot's rule, if that is to have a timer now."""
-        self._switch, self._delay_s = switch, delay_s
-        self._rule_in, self._context = rule_in, context
+        self._switch = switch
+        self._delay_s = delay_s
+        self._rule_in = rule_in
+        self._context = context
         self._rings_s: dict[int, float] = {}  # by slot: when it should next, or last did
         self._changed: dict[int, None] = {}
         self._in_flight: m.WriteTimers | None = None
-        self._requests, self._sent_s = 0, 0.0
+        self._requests = 0
+        self._sent_s = 0.0
         self._connected = self._planned = False
 
     def connect(self) -> None:
@@ -42,7 +45,8 @@ class Arming:
         self._rings_s.clear()  # what another connection left shows as a refusal, or as a notice
 
     def disconnect(self) -> None:
-        self._connected, self._in_flight = False, None
+        self._connected = False
+        self._in_flight = None
 
     def update(self, slot: int) -> None:
         """Have the slot's timer suit its rule."""

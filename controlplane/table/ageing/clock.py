@@ -30,7 +30,8 @@ class SwitchClock:
 
     def heard(self, stamp_s: float, earliest_s: float, latest_s: float) -> None:
         """At some moment between those two, the switch's clock showed `stamp_s`."""
-        least_s, most_s = earliest_s - stamp_s, latest_s - stamp_s
+        least_s = earliest_s - stamp_s
+        most_s = latest_s - stamp_s
         if self._offset_s == math.inf:
             self._offset_s = most_s
             if latest_s - self._first_asked_s >= _PROMPT_S:  # it may have been set meanwhile
@@ -39,7 +40,8 @@ class SwitchClock:
             self._offset_s = min(self._offset_s, most_s)
         else:
             self._past = [*self._past[-_EPOCHS:], _Epoch(self._offset_s, self._from_s, latest_s)]
-            self._offset_s, self._changed_s = most_s, latest_s
+            self._offset_s = most_s
+            self._changed_s = latest_s
             self._from_s = min(self._confirmed_s, earliest_s)
         self._confirmed_s = earliest_s
 

@@ -16,7 +16,9 @@ from controlplane.table.records import Entry
 class ExactAgeing(Ageing):
     def __init__(self, last_hit_s: LastHit, context: Context) -> None:
         super().__init__(grace_s=1.0)
-        self._last_hit_s, self._context, self._costs = last_hit_s, context, context.costs
+        self._last_hit_s = last_hit_s
+        self._context = context
+        self._costs = context.costs
         self._rules: dict[Key, Entry] = {}
         self._armed_s = -math.inf
 

@@ -36,14 +36,21 @@ _TURN_S: Final = 10.0  # a long timeout's timer is written one to two such turns
 
 class _Question:
     def __init__(self, rules: list[Entry], sent_s: float, then: Then) -> None:
-        self.rules, self.sent_s, self.then = rules, sent_s, then
+        self.rules = rules
+        self.sent_s = sent_s
+        self.then = then
 
 
 class TimerAgeing(Ageing):
     def __init__(self, switch: str, delay_s: float, writer: Writer, context: Context) -> None:
         super().__init__(grace_s=SWEEP_S + NOTICE_S + 2 * ARM_EVERY_S + 2 * delay_s)
-        self._switch, self._delay_s, self._writer, self._context = switch, delay_s, writer, context
-        self._clock, self._connected, self._requests = SwitchClock(0.0), False, 0
+        self._switch = switch
+        self._delay_s = delay_s
+        self._writer = writer
+        self._context = context
+        self._clock = SwitchClock(0.0)
+        self._connected = False
+        self._requests = 0
         self._questions: dict[int, _Question] = {}
         # All by slot:
         self._rules: dict[int, Entry] = {}
@@ -52,7 +59,8 @@ class TimerAgeing(Ageing):
         self._arming = Arming(switch, delay_s, self._timed, context)
 
     def connect(self) -> None:
-        self._clock, self._connected = SwitchClock(self._context.now_s + self._delay_s), True
+        self._clock = SwitchClock(self._context.now_s + self._delay_s)
+        self._connected = True
         self._arming.connect()
         self._ask([], lambda now_s: None)  # to set the clock by
 
@@ -152,7 +160,8 @@ class TimerAgeing(Ageing):
             then(self._context.now_s)
 
     def _ask(self, rules: list[Entry], then: Then) -> None:
-        context, slots = self._context, [rule.action.slot for rule in rules]
+        context = self._context
+        slots = [rule.action.slot for rule in rules]
         self._requests += 1
         self._questions[self._requests] = _Question(rules, context.now_s, then)
         context.costs.read_hits(len(slots) or 1)
@@ -161,7 +170,8 @@ class TimerAgeing(Ageing):
     def _on_hits(self, event: m.Hits) -> None:
         if (question := self._questions.pop(event.request, None)) is None:
             return
-        clock, now_s = self._clock, self._context.now_s
+        clock = self._clock
+        now_s = self._context.now_s
         clock.heard(event.read_s, question.sent_s + self._delay_s, now_s - self._delay_s)
         for rule, stamp_s in zip(question.rules, event.hits_s, strict=True):
             if stamp_s != rule.stamp_s and stamp_s > -math.inf:
