@@ -81,7 +81,8 @@ def simulate(
 
     progress = progress or Progress()
     request = Request(scenario, flags, progress.step)
-    experiment, folder = request.experiment(trace, policy), _folder(out)
+    experiment = request.experiment(trace, policy)
+    folder = _folder(out)
     content, policies = simulator.simulate_whole(
         experiment, None if events is None else Path(events), progress.step
     )
@@ -123,7 +124,8 @@ def run(
     log = None if events is None else Path(events).absolute()
     check_runnable(experiment, log)
     awake = wakes_slowly() and not cli if keep_awake is None else keep_awake
-    folder, wire = _folder(out), _folder(pcap)
+    folder = _folder(out)
+    wire = _folder(pcap)
     job = Job(experiment, choose_switch(switch), cli, awake, log, wire and wire.absolute())
     with progress.live(job.switch, experiment.duration_s) as on_status:
         content = launch(job, on_status)
@@ -175,7 +177,8 @@ def compare(
     check_workers(workers, scheduler)
     if not isinstance(vary or {}, Mapping):
         raise InputError('vary is a mapping, such as {"control_delay_s": [0, 0.01]}')
-    flags, varied = dict(shared), dict(vary or {})
+    flags = dict(shared)
+    varied = dict(vary or {})
     for name, values in (
         ("key", listed(key)),
         ("replay", listed(replay)),
@@ -231,7 +234,8 @@ def size(
             f"table.sizes fixes the size of {base.watch}, the watched switch, whose size is "
             "searched for; leave it out of table.sizes, or name another switch with --set watch="
         )
-    limits, folder = checked_limits(plain(limit), base), _folder(out)
+    limits = checked_limits(plain(limit), base)
+    folder = _folder(out)
     specs = specs or specs_of(["lru", "adaptive", "predictive", base.scenario.policy])
     guide = Guide(base, limits)
     searches = [Search(base.varied(spec, 1), limits, guide) for spec in specs]

@@ -6,11 +6,14 @@ class Meter:
 
     def __init__(self, cir: int, cburst: int, pir: int, pburst: int, now_s: float) -> None:
         self.config = cir, cburst, pir, pburst
-        self._committed, self._peak, self._time_s = float(cburst), float(pburst), now_s
+        self._committed = float(cburst)
+        self._peak = float(pburst)
+        self._time_s = now_s
 
     def colour(self, cost: int, now_s: float) -> int:
         cir, cburst, pir, pburst = self.config
-        elapsed_s, self._time_s = now_s - self._time_s, now_s
+        elapsed_s = now_s - self._time_s
+        self._time_s = now_s
         self._committed = min(self._committed + cir * elapsed_s, cburst)
         self._peak = min(self._peak + pir * elapsed_s, pburst)
         if self._peak < cost:

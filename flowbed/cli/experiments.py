@@ -23,7 +23,8 @@ _SOURCE_METRICS = "loss", "packets"
 
 def _call(name: str, given: dict[str, Any], terminal: Terminal) -> None:
     """Call the Python API with a command's arguments, and show what it gives or has measured."""
-    as_json, failure = given.pop("as_json"), None
+    as_json = given.pop("as_json")
+    failure = None
     given |= given.pop("flags")
     given["set"] = o.settings_of(given.pop("settings"))
     try:
@@ -32,7 +33,8 @@ def _call(name: str, given: dict[str, Any], terminal: Terminal) -> None:
     except RunError as error:
         if error.result is None:
             raise
-        done, failure = error.result, error
+        done = error.result
+        failure = error
     except KeyboardInterrupt:
         if name in ("compare", "size"):
             raise RunError(
@@ -224,7 +226,8 @@ def reproduce(
     from flowbed.studies.sweep import check_workers
 
     check_workers(workers)
-    papers, findings = chosen_papers(name), []
+    papers = chosen_papers(name)
+    findings = []
     make_folder(out)
     with counting("papers", len(papers)) as on_done:
         for paper in papers:

@@ -78,7 +78,8 @@ def _enumeration(name: str, choices: Iterable[str]) -> object:
 
 
 def _parameter(name: str, repeats: bool) -> object:
-    kind, flag = TYPES[name], FLAGS[name]
+    kind = TYPES[name]
+    flag = FLAGS[name]
     if get_origin(kind) is Literal:
         kind = _enumeration(name, get_args(kind))
     option = Option(f"--{name.replace('_', '-')}", metavar=flag.metavar, help=flag.help)

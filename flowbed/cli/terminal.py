@@ -16,8 +16,10 @@ class Terminal(Progress):
     def __init__(self, bar: bool = True, chose_switch: bool = False) -> None:
         self.warnings: list[str] = []
         """Kept for the end, where they are not scrolled away."""
-        self._bar, self._chose_switch = bar, chose_switch
-        self._due_s, self._shown = time.monotonic() + _QUIET_S, False
+        self._bar = bar
+        self._chose_switch = chose_switch
+        self._due_s = time.monotonic() + _QUIET_S
+        self._shown = False
 
     def warn(self, texts: Iterable[str]) -> None:
         self.warnings += texts
@@ -26,7 +28,8 @@ class Terminal(Progress):
         """Once it has taken a while: a line that is rewritten in a terminal, or some in a log."""
         if (now_s := time.monotonic()) >= self._due_s:
             terminal = sys.stderr.isatty()
-            self._due_s, self._shown = now_s + (0.2 if terminal else _QUIET_S), terminal
+            self._due_s = now_s + (0.2 if terminal else _QUIET_S)
+            self._shown = terminal
             print(
                 f"\x1b[K{text}\r" if terminal else f"{text}\n", end="", file=sys.stderr, flush=True
             )

@@ -55,7 +55,8 @@ async def _serve(args: argparse.Namespace) -> None:
             if service.device:
                 service.device.receive(port, frame)
 
-    service, loop = Service(args.device_id, transmit), asyncio.get_running_loop()
+    service = Service(args.device_id, transmit)
+    loop = asyncio.get_running_loop()
     for port, sock in ports.items():
         loop.add_reader(sock, on_readable, port, sock)
     host, tcp_port = split_address(args.grpc_server_addr)

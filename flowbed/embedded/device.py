@@ -27,12 +27,14 @@ class Device:
         self.config = config
         self._program = Program(json.loads(config.p4_device_config), _STARTED_S)
         self.entities = Entities(self._program, config.p4info)
-        self._transmit, self._notify = transmit, notify
+        self._transmit = transmit
+        self._notify = notify
         headers = {
             header.preamble.name: [(field.id, field.bitwidth) for field in header.metadata]
             for header in config.p4info.controller_packet_metadata
         }
-        self._in, self._out = headers.get("packet_in", []), dict(headers.get("packet_out", []))
+        self._in = headers.get("packet_in", [])
+        self._out = dict(headers.get("packet_out", []))
         self._in_bits = sum(width for _, width in self._in)
         self._digest_ids = {d.preamble.name: d.preamble.id for d in config.p4info.digests}
         self._lists: dict[int, list[tuple[int, ...]]] = {}
@@ -50,7 +52,8 @@ class Device:
         if result[0] != CPU_PORT:
             self._transmit(*result)
             return
-        message, left = p4r.StreamMessageResponse(), self._in_bits
+        message = p4r.StreamMessageResponse()
+        left = self._in_bits
         header = int.from_bytes(result[1][: left // 8])
         message.packet.payload = result[1][left // 8 :]
         add = message.packet.metadata.add
@@ -92,11 +95,9 @@ class Device:
         self._list_id += 1
         message = p4r.StreamMessageResponse()
         digest = message.digest
-        digest.digest_id, digest.list_id, digest.timestamp = (
-            digest_id,
-            self._list_id,
-            time.time_ns(),
-        )
+        digest.digest_id = digest_id
+        digest.list_id = self._list_id
+        digest.timestamp = time.time_ns()
         for values in items:
             members = digest.data.add().struct.members
             for value in values:

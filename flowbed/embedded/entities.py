@@ -13,7 +13,9 @@ from flowbed.embedded.program import Program
 from flowbed.embedded.state import Entry
 
 T = TypeVar("T")
-_INSERT, _MODIFY, _DELETE = p4r.Update.INSERT, p4r.Update.MODIFY, p4r.Update.DELETE
+_INSERT = p4r.Update.INSERT
+_MODIFY = p4r.Update.MODIFY
+_DELETE = p4r.Update.DELETE
 
 
 def _require(holds: object, message: str, status: int = code.INVALID_ARGUMENT) -> None:
@@ -45,7 +47,8 @@ class Entities:
     def __init__(self, program: Program, p4info: p4i.P4Info) -> None:
         self.digests: dict[int, p4r.DigestEntry.Config] = {}
         """Those that are turned on."""
-        self._program, self._state = program, program.state
+        self._program = program
+        self._state = program.state
         self._tables = {table.preamble.id: table for table in p4info.tables}
         self._actions = {action.preamble.id: action for action in p4info.actions}
         self._counters = {
@@ -93,7 +96,8 @@ class Entities:
                 used += 1
                 _require(field.WhichOneof("field_match_type") == kind, "Invalid match type")
                 match = getattr(field, kind)
-                bits, care = number(match.value, width), (1 << width) - 1
+                bits = number(match.value, width)
+                care = (1 << width) - 1
                 match.value = canonical(bits)
                 if kind == "lpm":
                     _require(0 < match.prefix_len <= width, "Invalid prefix length")
@@ -102,7 +106,8 @@ class Entities:
                     care = number(match.mask, width)
                     match.mask = canonical(care)
                 _require(care and bits & care == bits, "Invalid value or mask")
-            value, mask = value << width | bits, mask << width | care
+            value = value << width | bits
+            mask = mask << width | care
         _require(used == len(entry.match), "Unknown field in match key")
         _require(entry.priority if ranked else entry.priority <= 0, "Wrong priority for the match")
         entry.priority *= ranked
@@ -168,8 +173,11 @@ class Entities:
                 info.direct_resource_ids[0], entry.counter_data
             )
             entry.ClearField("counter_data")
-        found.action, found.data, found.written = action, data, entry.SerializeToString()
-        found.timeout_s, found.hit_s = entry.idle_timeout_ns // 1_000_000 / 1000, now_s
+        found.action = action
+        found.data = data
+        found.written = entry.SerializeToString()
+        found.timeout_s = entry.idle_timeout_ns // 1_000_000 / 1000
+        found.hit_s = now_s
 
     def _matching(self, request: p4r.TableEntry) -> Iterator[tuple[p4i.Table, Entry]]:
         _require(
@@ -184,7 +192,8 @@ class Entities:
                     yield info, entries[key]
 
     def _read_table_entry(self, request: p4r.TableEntry, out: Any, now_s: float) -> None:
-        counters, times = request.HasField("counter_data"), request.HasField("time_since_last_hit")
+        counters = request.HasField("counter_data")
+        times = request.HasField("time_since_last_hit")
         asked = (
             [_find(self._tables, request.table_id)] if request.table_id else self._tables.values()
         )
@@ -197,7 +206,8 @@ class Entities:
             answer.MergeFromString(entry.written)
             if counters and info.direct_resource_ids:
                 counter = answer.counter_data
-                counter.packet_count, counter.byte_count = entry.packets, entry.bytes
+                counter.packet_count = entry.packets
+                counter.byte_count = entry.bytes
             if times:
                 idle_ms = min(int((now_s - entry.hit_s) * 1000), round(entry.timeout_s * 1000))
                 answer.time_since_last_hit.elapsed_ns = idle_ms * 1_000_000
@@ -218,7 +228,8 @@ class Entities:
             answer.table_entry.MergeFromString(entry.written)
             answer.table_entry.ClearField("action")
             answer.table_entry.ClearField("metadata")
-            answer.data.packet_count, answer.data.byte_count = entry.packets, entry.bytes
+            answer.data.packet_count = entry.packets
+            answer.data.byte_count = entry.bytes
 
     def _counts(self, counter_id: int, data: p4r.CounterData) -> tuple[int, int]:
         """BMv2 counts and returns both units, but a write zeroes the one that was not declared."""
@@ -239,11 +250,13 @@ class Entities:
             cells = _find(self._counters, p4_id)
             for index in _cells(request, len(cells)):
                 answer = out.add().counter_entry
-                answer.counter_id, answer.index.index = p4_id, index
+                answer.counter_id = p4_id
+                answer.index.index = index
                 answer.data.packet_count, answer.data.byte_count = cells[index]
 
     def _write_meter_entry(self, op: int, entry: p4r.MeterEntry, now_s: float) -> None:
-        meters, c = _find(self._meters, entry.meter_id), entry.config
+        meters = _find(self._meters, entry.meter_id)
+        c = entry.config
         _require(entry.HasField("index"), "Wildcard writes are not supported", code.UNIMPLEMENTED)
         _require(entry.index.index >= 0, "A negative number is not a valid index value")
         _require(op == _MODIFY, "Meters can only be modified")
@@ -259,7 +272,8 @@ class Entities:
             meters = _find(self._meters, p4_id)
             for index in _cells(request, len(meters)):
                 answer = out.add().meter_entry
-                answer.meter_id, answer.index.index = p4_id, index
+                answer.meter_id = p4_id
+                answer.index.index = index
                 if meter := meters[index]:
                     c = answer.config
                     c.cir, c.cburst, c.pir, c.pburst = meter.config

@@ -77,7 +77,8 @@ class Expressions:
         return header.variable(name)
 
     def width(self, operand: Json) -> int:
-        kind, value = operand["type"], operand["value"]
+        kind = operand["type"]
+        value = operand["value"]
         if kind == "lookahead":
             return int(value[1])
         header = self.stacks[value[0]][1][0] if kind == "stack_field" else self.headers[value[0]]
@@ -90,7 +91,8 @@ class Expressions:
         return f"{self.field(*target['value'])} = {source} & {(1 << self.width(target)) - 1}"
 
     def value(self, operand: Json) -> str:
-        kind, value = operand["type"], operand["value"]
+        kind = operand["type"]
+        value = operand["value"]
         if kind == "field":
             return self.field(*value)
         if kind == "hexstr":
@@ -116,7 +118,8 @@ class Expressions:
             return _UNARY[op].format(self.value(node["right"]))
         if op not in (*_BINARY, "<<", "?"):
             raise UnsupportedError(f"the operator {op}")
-        left, right = self.value(node["left"]), self.value(node["right"])
+        left = self.value(node["left"])
+        right = self.value(node["right"])
         if op == "?":
             return f"({left} if {self.value(node['cond'])} else {right})"
         if op == "<<":

@@ -68,7 +68,8 @@ def _transitions(state: Json, states: dict[str, int], names: Expressions) -> Ite
 
 
 def _operation(operation: Json, names: Expressions) -> Iterator[str]:
-    op, args = operation["op"], operation["parameters"]
+    op = operation["op"]
+    args = operation["parameters"]
     if op == "set":
         yield names.assign(args[0], names.value(args[1]))
     elif op == "verify":
@@ -89,7 +90,8 @@ def _operation(operation: Json, names: Expressions) -> Iterator[str]:
 
 
 def _extract(header: Header, length: Json, names: Expressions) -> Iterator[str]:
-    n, size = header.number, header.bits // 8
+    n = header.number
+    size = header.bits // 8
     if header.bits % 8:
         raise UnsupportedError("a varbit field that does not start on a byte")
     yield f"end = at + {size}"
@@ -114,7 +116,8 @@ def deparser_source(deparser: Json, names: Expressions) -> Iterator[str]:
         raise UnsupportedError("statements other than emit in the deparser")
     yield "out = b''"
     for header in (names.headers[name] for name in deparser["order"]):
-        n, size = header.number, header.bits // 8
+        n = header.number
+        size = header.bits // 8
         if header.changed:
             word = "0"
             for name, width in header.fields.items():

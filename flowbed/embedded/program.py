@@ -35,7 +35,8 @@ class Program:
                 raise UnsupportedError(what)
         self.state = _state(program)
         self.tables = {t["name"]: t for p in program["pipelines"] for t in p["tables"]}
-        self._json, self._names = program, Expressions(program)
+        self._json = program
+        self._names = Expressions(program)
         self._actions = {action["id"]: action for action in program["actions"]}
         self._globals: dict[str, Any] = {
             "start_s": start_s,
@@ -98,13 +99,15 @@ class Program:
         for name in reversed(order):
             yield f"if node == {number[name]}:"
             if node := conditionals.get(name):
-                yes, no = number[node["true_next"]], number[node["false_next"]]
+                yes = number[node["true_next"]]
+                no = number[node["false_next"]]
                 yield f"    node = {yes} if {self._names.value(node['expression'])} else {no}"
             else:
                 yield from indent(self._table(tables[name], number, control["name"]))
 
     def _table(self, table: Json, number: dict[str | None, int], control: str) -> Iterator[str]:
-        state, following = self._bind(self.state.tables[table["name"]]), table["next_tables"]
+        state = self._bind(self.state.tables[table["name"]])
+        following = table["next_tables"]
         key = "0"
         for part in table["key"]:
             field = {"type": "field", "value": part["target"]}
@@ -132,7 +135,8 @@ class Program:
             yield from indent(lines)
 
     def _primitive(self, op: str, args: Json) -> Iterator[str]:
-        names, state = self._names, self.state
+        names = self._names
+        state = self.state
         if op == "assign":
             yield names.assign(args[0], names.value(args[1]))
         elif op == "mark_to_drop":
@@ -178,7 +182,8 @@ class Program:
         if any(arg["type"] != "header" for arg in args):
             raise UnsupportedError(f"{op} on a computed header")
         header = names.headers[args[0]["value"]]
-        n, size = header.number, header.bits // 8
+        n = header.number
+        size = header.bits // 8
         if op == "remove_header":
             yield f"if v{n}: grown -= {size} + len(r{n}[{size}:]); v{n} = 0"
             return

@@ -80,7 +80,8 @@ class ServerConnection(Connection):
     def _end(self, call: Call, error: RpcError | None) -> None:
         if call.ending:
             return
-        call.ending, call.trailers = True, [(b"grpc-status", b"%d" % (error.code if error else 0))]
+        call.ending = True
+        call.trailers = [(b"grpc-status", b"%d" % (error.code if error else 0))]
         if error:
             call.trailers.append((b"grpc-message", quote(str(error), " ").encode()))
         if error and error.details:

@@ -34,7 +34,8 @@ class _Caller:
 class Service:
     def __init__(self, device_id: int, transmit: Callable[[int, bytes], None]) -> None:
         self.device: Device | None = None
-        self._device_id, self._transmit = device_id, transmit
+        self._device_id = device_id
+        self._transmit = transmit
         self._clients: list[_Caller] = []  # the primary first
         self._methods: dict[str, tuple[Any, Callable[[Any], Any]]] = {
             "Write": (p4r.WriteRequest, self._write),
@@ -100,7 +101,8 @@ class Service:
 
     def _write(self, request: p4r.WriteRequest) -> p4r.WriteResponse:
         self._check(request, writes=True)
-        entities, now_s = self._loaded().entities, time.monotonic()
+        entities = self._loaded().entities
+        now_s = time.monotonic()
         if request.atomicity != p4r.WriteRequest.CONTINUE_ON_ERROR:
             raise RpcError(code.UNIMPLEMENTED, "Only CONTINUE_ON_ERROR is supported")
         errors: dict[int, p4r.Error] = {}
@@ -118,7 +120,8 @@ class Service:
 
     def _read(self, request: p4r.ReadRequest) -> p4r.ReadResponse:
         self._check(request)
-        entities, response = self._loaded().entities, p4r.ReadResponse()
+        entities = self._loaded().entities
+        response = p4r.ReadResponse()
         for entity in request.entities:
             entities.read(entity, response, time.monotonic())
         return response

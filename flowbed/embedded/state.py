@@ -24,7 +24,8 @@ class Table:
     """Keys are the fields' bits joined into one number. Entries are grouped by their mask."""
 
     def __init__(self, size: int, default: Entry) -> None:
-        self.size, self.default = size, default
+        self.size = size
+        self.default = default
         self.entries: dict[tuple[int, int, int], Entry] = {}
         """By value, mask and priority."""
         self._by_mask: dict[int, dict[int, list[Entry]]] = {}
@@ -36,7 +37,8 @@ class Table:
         rivals.sort(key=lambda rival: -rival.priority)
 
     def remove(self, key: tuple[int, int, int]) -> None:
-        entry, values = self.entries.pop(key), self._by_mask[key[1]]
+        entry = self.entries.pop(key)
+        values = self._by_mask[key[1]]
         values[key[0]] = [rival for rival in values[key[0]] if rival is not entry]
         if not values[key[0]]:
             del values[key[0]]

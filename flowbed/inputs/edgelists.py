@@ -22,12 +22,14 @@ def is_edge_list(text: str) -> bool:
 
 def _brite(text: str) -> dict[str, Any]:
     parts: dict[str, list[dict[str, Any]]] = {}
-    stated, part = {}, ""
+    stated = {}
+    part = ""
     for number, line in _lines(text.replace("\0", "")):
         cells = line.split()
         if found := _BRITE_PART.match(line):
             part = found[1]
-            parts[part], stated[part] = [], int(found[2][:9])
+            parts[part] = []
+            stated[part] = int(found[2][:9])
         elif part and not (cells[0].isdecimal() and len(cells) >= (6 if part == "Edges" else 3)):
             raise InputError(f"line {number} is not one of BRITE's {part.lower()}")
         elif part == "Nodes":

@@ -10,7 +10,8 @@ from controlplane.errors import InputError
 from flowbed.inputs.containerlab import from_containerlab, is_containerlab
 from flowbed.inputs.edgelists import is_edge_list
 
-MAX_NODES, MAX_EDGES = 11_000, 100_000
+MAX_NODES = 11_000
+MAX_EDGES = 100_000
 
 _GML = re.compile(r"^[^\S\n]*+graph\s*+\[", re.MULTILINE)
 _P4APP_KEYS = {"assignment_strategy", "default", "routers"}
@@ -118,7 +119,9 @@ def _document(graph: Any, warnings: list[str]) -> dict[str, Any]:
         or "host" in (str(data.get(key)).lower() for key in ("type", "kind", "role"))
         or (re.fullmatch(r"h(ost)?_?\d+", names[node]) and graph.degree(node) == 1)
     }
-    switches, links, unused = [name for name in names.values() if name not in hosts], [], set()
+    switches = [name for name in names.values() if name not in hosts]
+    links = []
+    unused = set()
     for a, b, data in graph.edges(data=True):
         delay = next((data[key] for key in ("delay", "latency", "delay_ms") if key in data), None)
         links.append([names[a], names[b], *([] if delay is None else [delay])])
@@ -156,7 +159,8 @@ def _link_options(link: list[Any]) -> dict[str, Any]:
 def _from_p4app(inner: dict[str, Any], warnings: list[str]) -> dict[str, Any]:
     default = {k.removeprefix("default_"): v for k, v in inner.items() if k.startswith("default_")}
     default |= inner.get("default") or {}
-    links, unused = [], set[str]()
+    links = []
+    unused = set[str]()
     for link in inner["links"]:
         options = default | _link_options(link)
         ends = [

@@ -101,7 +101,8 @@ def _linear(switches: int = 3) -> dict[str, Any]:
 def _fat_tree(k: int = 4) -> dict[str, Any]:
     if k % 2 or k**3 // 4 > MAX_HOSTS:
         raise InputError("a fat tree's k must be even, and at most 16")
-    half, pods = k // 2, range(k * k // 2)
+    half = k // 2
+    pods = range(k * k // 2)
     links = [(f"h{i + 1}", f"e{i // half + 1}") for i in range(k**3 // 4)]
     links += [(f"e{i + 1}", f"a{i - i % half + j + 1}") for i in pods for j in range(half)]
     links += [(f"a{i + 1}", f"c{i % half * half + j + 1}") for i in pods for j in range(half)]
@@ -151,10 +152,8 @@ def _parse(document: Any, place: str) -> Network:
         for key in document:
             if key not in (known := ("hosts", "switches", "links")):
                 raise InputError(f"unknown key {key!r}; {suggest(str(key), known)}")
-        hosts, switches = (
-            _nodes(document, "hosts", MAX_HOSTS),
-            _nodes(document, "switches", MAX_SWITCHES),
-        )
+        hosts = _nodes(document, "hosts", MAX_HOSTS)
+        switches = _nodes(document, "switches", MAX_SWITCHES)
         if both := hosts.keys() & switches.keys():
             raise InputError(f"{min(both)!r} is both a host and a switch")
         if not isinstance(document.get("links"), list):
@@ -191,7 +190,8 @@ def _delay_s(value: Any) -> float:
 
 
 def _wire(hosts: dict[str, Any], switches: list[str], links: list[Any]) -> Network:
-    network, known = Network(switches, [], []), {*hosts, *switches}
+    network = Network(switches, [], [])
+    known = {*hosts, *switches}
     taken: set[Port] = set()
     parsed = []
     for i, link in enumerate(links, 1):
@@ -264,7 +264,8 @@ def _addresses(name: str, options: Any, number: int) -> tuple[str, tuple[Prefix,
     if not isinstance(gateway := options.get("gateway", False), bool):
         raise InputError(f"host {name}: write `gateway: true` on the host that is the gateway")
     given = options.get("ip") or IPv4Address("10.0.0.0") + number
-    ips, prefixes = [], []
+    ips = []
+    prefixes = []
     for text in given if isinstance(given, list) else [given]:
         try:
             interface = ip_interface(str(text).strip())

@@ -31,7 +31,8 @@ def encoding_of(head: bytes) -> str:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
-    even, odd = head[:64:2], head[1:64:2]
+    even = head[:64:2]
+    odd = head[1:64:2]
     if len(odd) > 1 and odd.count(0) > len(odd) * 0.8 and 0 not in even:
         return "utf-16-le"
     if len(odd) > 1 and even.count(0) > len(even) * 0.8 and 0 not in odd:
@@ -129,7 +130,8 @@ def parse_document(text: str, place: str) -> Any:
         raise InputError(f"{place}{line}: {_tab_in(text, error) or error.problem}") from None
     except (yaml.YAMLError, ValueError, TypeError, LookupError, AttributeError) as error:
         raise InputError(f"{place}: not YAML: {str(error).splitlines()[0]}") from None
-    level, count = [document], 0
+    level = [document]
+    count = 0
     for _ in range(MAX_DEPTH):
         containers = [
             v.values() if isinstance(v, dict) else v for v in level if isinstance(v, (dict, list))
@@ -145,14 +147,16 @@ def parse_document(text: str, place: str) -> Any:
 def line_of(text: str, keys: tuple[str | int, ...]) -> int | None:
     """Where a value stands in a YAML document, or the nearest value that holds it."""
     try:
-        node, line = yaml.compose(text, _Loader), None
+        node = yaml.compose(text, _Loader)
+        line = None
     except yaml.YAMLError:
         return None
     for key in keys:
         if isinstance(node, yaml.MappingNode):
             for name, value in node.value:
                 if name.value == key:
-                    node, line = value, name.start_mark.line + 1
+                    node = value
+                    line = name.start_mark.line + 1
                     break
         elif isinstance(node, yaml.SequenceNode) and isinstance(key, int) and key < len(node.value):
             node = node.value[key]

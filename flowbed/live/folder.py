@@ -14,7 +14,10 @@ from typing import Any
 
 from controlplane.errors import InputError, RunError, suggest
 
-JOB, STATUS, RESULT, ERROR = "job.pickle", "status.json", "result.json", "error.txt"
+JOB = "job.pickle"
+STATUS = "status.json"
+RESULT = "result.json"
+ERROR = "error.txt"
 _LOCK = "lock"
 _NEW_S = 10
 

@@ -67,7 +67,8 @@ def _record(run: LiveRun, folder: Path, files: contextlib.ExitStack) -> None:
 
 
 def main() -> None:
-    folder, stop = Path(sys.argv[1]), threading.Event()
+    folder = Path(sys.argv[1])
+    stop = threading.Event()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the command outside hears it, and tells us
     threading.Thread(
         target=_watch_parent, args=(int(sys.argv[2]), folder, stop), daemon=True

@@ -37,7 +37,8 @@ START_TIMEOUT_S = 120
 SETTLED_S = 0.4
 """After the traffic, the run ends when nothing has arrived for this long and the delays."""
 DRAIN_S = 10
-MAX_RESTARTS, RESTARTS_WITHIN_S = 5, 5.0
+MAX_RESTARTS = 5
+RESTARTS_WITHIN_S = 5.0
 """A switch that dies more often than this ends the run."""
 _TICK_S = 0.025
 _TOLD_FAULTS = "refused_write", "failed_poll", "stream_error", "malformed"
@@ -61,7 +62,9 @@ class LiveRun:
         self.failure: RunError | None = None
         self.prompt_left = False
         """Whether the user has ended it there, which is how such a run ends."""
-        self._job, self._folder, self._stop = job, folder, stop
+        self._job = job
+        self._folder = folder
+        self._stop = stop
         sockets = [self.emulation.host_socket(host.name) for host in experiment.network.hosts]
         self.agent = Agent(
             experiment.traffic, sockets, slow, experiment.scenario.replay == "causal"
@@ -75,7 +78,8 @@ class LiveRun:
         self._log = log
         self._scheduled_up = dict.fromkeys(cabled, True)
         self._failed: set[Link] = set()
-        self._counts, self._warm_duplicates = SwitchCounts(experiment.watch), 0
+        self._counts = SwitchCounts(experiment.watch)
+        self._warm_duplicates = 0
         self._restarts: list[Result] = []
         self._warnings = self.emulation.warnings
 
@@ -84,7 +88,8 @@ class LiveRun:
         gc.freeze()  # or each full collection would walk the traffic's flows, and stall the loop
         if not self._job.cli:  # nor a large table's rules: this process ends soon enough
             gc.set_threshold(*gc.get_threshold()[:2], 1 << 30)
-        runner, steal = asyncio.Runner(loop_factory=new_loop), Steal()
+        runner = asyncio.Runner(loop_factory=new_loop)
+        steal = Steal()
         with cores_awake(self._job.keep_awake), runner:
             try:
                 runner.run(self._run())
@@ -92,7 +97,8 @@ class LiveRun:
                 if not self.ready.is_set():
                     raise
                 self.failure = error
-        agent, recorder = self.agent, self._recorder
+        agent = self.agent
+        recorder = self._recorder
         agent.stop()
         self._warnings += self._capture.stop() if self._capture else []
         if cut_short := recorder.next_s < math.inf:
@@ -141,7 +147,9 @@ class LiveRun:
             raise RunError("interrupted while the switches were starting")
 
     async def _run(self) -> None:
-        clock, recorder, targets = self._clock, self._recorder, self.emulation.targets
+        clock = self._clock
+        recorder = self._recorder
+        targets = self.emulation.targets
         line = partial(TestbedLine, clock, self.agent.whereabouts, recorder, self._late)
         self.driver = driver = Driver(self.controller, targets, clock, line)
         async with driver.running(), serving_rules(driver, self._folder):
@@ -166,7 +174,8 @@ class LiveRun:
         self.driver.wake()
 
     async def _tick(self) -> None:
-        clock, recorder = self._clock, self._recorder
+        clock = self._clock
+        recorder = self._recorder
         second = clock.now_s() // 1
         await asyncio.sleep(min(clock.wait_s(recorder.next_s), _TICK_S))
         if self._log:
@@ -194,7 +203,8 @@ class LiveRun:
         """Stop the scenario's time until every switch runs and has its rules again."""
         self.agent.hold()
         self._clock.stop()
-        time_s, switches = self._clock.now_s(), self.emulation.switches
+        time_s = self._clock.now_s()
+        switches = self.emulation.switches
         revived: set[str] = set()
         while dead := {name: why for name, each in switches.items() if (why := each.epitaph())}:
             for name, why in dead.items():
@@ -220,7 +230,8 @@ class LiveRun:
 
     async def _excuse(self) -> None:
         """Tell the sender of packets that a switch denied, throttled or had no route for."""
-        hosts, recent = self.experiment.network.hosts, deque[tuple[float, int]]()
+        hosts = self.experiment.network.hosts
+        recent = deque[tuple[float, int]]()
         first = {hosts[i].switch for i in set(self.experiment.traffic.senders.tolist())}
         read_drops = partial(self._counts.read_drops, self.driver)
         while True:
@@ -250,14 +261,19 @@ class LiveRun:
             self.emulation.cables[link].plug(self._scheduled_up[link] and link not in out)
 
     async def _drain(self) -> None:
-        agent, clock, topology = self.agent, self._clock, self.controller.topology
+        agent = self.agent
+        clock = self._clock
+        topology = self.controller.topology
         delays_s = 6 * max(topology.control_delay_s.values(), default=0)
         delays_s += 2 * max((link.delay_s for link in topology.links), default=0)
-        seen, sent_s, moved_s = None, clock.now_s(), clock.now_s()
+        seen = None
+        sent_s = clock.now_s()
+        moved_s = clock.now_s()
         while not self._stop.is_set():
             now = agent.sent, agent.received, self.controller.counters.packet_ins
             if now != seen:
-                seen, moved_s = now, clock.now_s()
+                seen = now
+                moved_s = clock.now_s()
             if agent.sent < self.experiment.traffic.packets.size:
                 sent_s = moved_s = clock.now_s()
             if clock.now_s() > min(moved_s + SETTLED_S / clock.slow + delays_s, sent_s + DRAIN_S):

@@ -140,9 +140,11 @@ def serve(
     facts = {"engine": "mn", "watch": experiment.watch}
 
     async def run() -> None:
-        clock, loop = Clock(), asyncio.get_running_loop()
+        clock = Clock()
+        loop = asyncio.get_running_loop()
         clock.start()
-        driver, now_s = Driver(controller, targets, clock), clock.now_s()
+        driver = Driver(controller, targets, clock)
+        now_s = clock.now_s()
         controller.start(
             now_s, experiment.acl_changes, now_s - (time.time() - start_time if start_time else 0)
         )

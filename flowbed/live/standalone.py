@@ -43,7 +43,8 @@ mininet.nodelib.open = lambda path, *mode: open(path, *mode) if Path(path).exist
 
 def topology(*spec: object) -> Any:
     """`--topo flowbed,fattree,4`, or `--topo flowbed,FILE`."""
-    network, topo = load_network(",".join(map(str, spec)) or "single"), Topo()
+    network = load_network(",".join(map(str, spec)) or "single")
+    topo = Topo()
     for warning in network.warnings:
         warn(f"*** {warning}\n")
     for name in network.switches:
@@ -56,7 +57,8 @@ def topology(*spec: object) -> Any:
         topo.addLink(node, host.switch, port2=host.port or PORT_0)
     for i, link in enumerate(network.links):
         cable = {"cls": Cable, "name": f"fb{os.getpid():x}-{i}", "delay_s": link.delay_s}
-        (a, a_port), (b, b_port) = link.a, link.b
+        (a, a_port) = link.a
+        (b, b_port) = link.b
         ports = {"port1": a_port or PORT_0, "port2": b_port or PORT_0}
         topo.addLink(a, b, **ports, **(cable if link.delay_s else {}))
     return topo

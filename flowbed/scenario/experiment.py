@@ -92,7 +92,8 @@ class Experiment:
     def keys(self, flows: Sequence[Flow]) -> Sequence[Flow]:
         """What a rule matches of each. For the wildcard key, that is by the ACL at the start."""
         if self.scenario.table.shape.wildcard:
-            controller, host = self.controller(make_policy=Policy), self.topology.hosts[0]
+            controller = self.controller(make_policy=Policy)
+            host = self.topology.hosts[0]
             return [controller.rule_flow(host.switch, host.port, flow) for flow in flows]
         masks = self.topology.masks(self.scenario.table.shape)
         if set(masks.values()) == {WHOLE}:
@@ -139,7 +140,8 @@ def prepare(
         spans = _by_link(scenario.outages, links, scenario.start_s)
         outages = [(link, *span) for link in spans for span in spans[link]]
     hosts = network.routed_hosts(bool(scenario.traffic) or is_built_in(scenario.topology))
-    acl, known = _acl(scenario, warnings), {} if known is None else known
+    acl = _acl(scenario, warnings)
+    known = {} if known is None else known
     named = ipv6_prefixes(update for _, update in acl) if acl else None
     time_range = {"start_s": window.start_s, "duration_s": window.duration_s} if window else {}
     whole = scenario.model_copy(update=time_range)
@@ -234,7 +236,8 @@ def _on_a_path(topology: Topology, traffic: Traffic) -> str:
 
 
 def _check_names(scenario: Scenario, network: Network) -> None:
-    queue, delays = scenario.queue, scenario.control_delay_s
+    queue = scenario.queue
+    delays = scenario.control_delay_s
     named = {
         "watch": [scenario.watch] if scenario.watch else [],
         "table.sizes": list(scenario.table.sizes),
@@ -261,7 +264,8 @@ def _by_link(
     for interval in sorted(intervals, key=lambda interval: interval.start_s):
         if frozenset(interval.link) not in between:
             raise InputError("no link joins the switches {} and {}".format(*interval.link))
-        start_s, end_s = interval.start_s, interval.end_s or math.inf
+        start_s = interval.start_s
+        end_s = interval.end_s or math.inf
         for known in (spans[link] for link in between[frozenset(interval.link)]):
             if known and start_s <= known[-1][1]:
                 known[-1] = known[-1][0], max(known[-1][1], end_s)

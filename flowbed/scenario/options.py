@@ -169,14 +169,16 @@ def load_scenario(
 ) -> Scenario:
     """A shipped scenario, a file, its content, or None for the defaults; then `settings`."""
     document: Any = {}
-    text, place = "", "options"
+    text = ""
+    place = "options"
     if isinstance(name, dict):
         _anchor(document := copy.deepcopy(name), Path())
     elif name is not None:
         path = locate(name, "scenarios", "scenario")
         if _TRAFFIC_SUFFIXES.intersection(path.suffixes):
             raise InputError(f"{path}: this is traffic, not a scenario; give it with --trace")
-        text, place = read_text(path), str(path)
+        text = read_text(path)
+        place = str(path)
         document = {"switches": ()} if is_graph(text) else parse_document(text, place)
         if not isinstance(document, dict):
             raise InputError(f"{place}: a scenario is a mapping of options, such as `policy: lru`")
@@ -218,10 +220,8 @@ def _explain(error: ValidationError, text: str, place: str, overridden: list[str
             keys.append(key)
             if isinstance(key, str) and models:
                 fields = models[0].model_fields
-                known, models = (
-                    list(fields),
-                    option_models(fields[key].annotation) if key in fields else [],
-                )
+                known = list(fields)
+                models = option_models(fields[key].annotation) if key in fields else []
         dotted = ".".join(map(str, keys))
         cause = problem["msg"].removeprefix("Value error, ")
         if unknown:

@@ -103,7 +103,8 @@ class Request:
     def scenario(
         self, trace: TraceLike | None = None, changes: Sequence[tuple[str, Any]] = ()
     ) -> Scenario:
-        flags, name = dict(self._flags), self._scenario
+        flags = dict(self._flags)
+        name = self._scenario
         if trace is not None:
             flags["traffic"] = [{"kind": "trace", "file": (file := self._name(trace))}]
             if name is None:

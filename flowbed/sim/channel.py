@@ -23,8 +23,11 @@ class Channel:
         sample: float,
     ) -> None:
         """A switch that holds a `sample` of the rules takes as long to read as the whole would."""
-        self.controller, self.switches, self.agenda = controller, switches, agenda
-        self.timing, self._sample = timing, sample
+        self.controller = controller
+        self.switches = switches
+        self.agenda = agenda
+        self.timing = timing
+        self._sample = sample
         self.wake_s = 0.0
         """The controller's deadline."""
         self.packet_out: Callable[[SwitchModel, m.PacketOut, float], None]
@@ -80,7 +83,8 @@ class Channel:
     # Down, to the switches.
 
     def carry_out(self, command: m.Command, now_s: float) -> None:
-        switch, timing = self.switches[command.switch], self.timing
+        switch = self.switches[command.switch]
+        timing = self.timing
         arrival_s = now_s + switch.delay_s if switch.delay_s and not m.is_near(command) else now_s
         if type(command) is m.PacketOut:
             self.packet_out(switch, command, arrival_s + timing.packet_out_s)
@@ -90,12 +94,14 @@ class Channel:
             else:
                 self._begin_write(command, now_s)
         elif type(command) is m.SetOccupancy and not switch.delay_s:
-            switch.flow_entries, switch.acl_entries = command.flow_entries, command.acl_entries
+            switch.flow_entries = command.flow_entries
+            switch.acl_entries = command.acl_entries
         else:
             self.agenda.at(arrival_s, self._obey, command)
 
     def _begin_write(self, write: m.Write, now_s: float) -> None:
-        switch, timing = self.switches[write.switch], self.timing
+        switch = self.switches[write.switch]
+        timing = self.timing
         work_s = timing.change_s * len(write.changes)
         switch.busy_until_s = max(now_s, switch.busy_until_s) + work_s
         self.agenda.at(switch.busy_until_s + timing.write_s, self._write, write)
@@ -111,9 +117,11 @@ class Channel:
         self.report(m.Written(write.switch, write.request, statuses), now_s)
 
     def _obey(self, command: m.Command, now_s: float) -> None:
-        switch, timing = self.switches[command.switch], self.timing
+        switch = self.switches[command.switch]
+        timing = self.timing
         if type(command) is m.SetOccupancy:
-            switch.flow_entries, switch.acl_entries = command.flow_entries, command.acl_entries
+            switch.flow_entries = command.flow_entries
+            switch.acl_entries = command.acl_entries
         elif type(command) is m.Read:
             stats = switch.read(command)
             work_s = timing.read_s(command, len(stats.flows)) / self._sample

@@ -13,14 +13,20 @@ class VirtualClock:
     def __init__(self, channel: Channel, recorder: Recorder) -> None:
         self.packet_s = 0.0
         """When the latest packet was sent."""
-        self._channel, self._agenda, self._recorder = channel, channel.agenda, recorder
+        self._channel = channel
+        self._agenda = channel.agenda
+        self._recorder = recorder
 
     def run_until(self, until_s: float) -> None:
         """Take every event, every deadline of the controller and every sample, in order."""
-        channel, agenda, recorder = self._channel, self._agenda, self._recorder
+        channel = self._channel
+        agenda = self._agenda
+        recorder = self._recorder
         quiet_s = self.packet_s + QUIET_S
         while True:
-            event_s, wake_s, sample_s = agenda.next_s, channel.wake_s, recorder.next_s
+            event_s = agenda.next_s
+            wake_s = channel.wake_s
+            sample_s = recorder.next_s
             if wake_s > quiet_s and until_s > quiet_s:
                 wake_s = channel.controller.deadline_s(polls=False)
             now_s = event_s if event_s < wake_s else wake_s

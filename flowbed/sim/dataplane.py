@@ -24,7 +24,10 @@ class Packet:
     def __init__(self, number: int, flow: Flow, length: int, tos: int, flags: int) -> None:
         self.number = number
         """For the answer to a ping: that of the ping, inverted."""
-        self.flow, self.length, self.tos, self.flags = flow, length, tos, flags
+        self.flow = flow
+        self.length = length
+        self.tos = tos
+        self.flags = flags
 
     def __repr__(self) -> str:
         return f"packet {self.number}"
@@ -44,12 +47,16 @@ class DataPlane:
         self.answered_s: dict[int, float] = {}
         self.listeners: list[Callable[[int, float], None]] = []
         """Told of each arrival of a packet that took no short cut: its number, and the time."""
-        self.shortcuts, self.failed = shortcuts, set[Link]()
+        self.shortcuts = shortcuts
+        self.failed = set[Link]()
         self.closing_flags = FIN_OR_RST if controller.wants_closes else 0
         self.tells_hits = next(iter(controller.switches.values())).usage.hears_each_hit
-        self._channel, self._agenda, self._switches = channel, channel.agenda, channel.switches
+        self._channel = channel
+        self._agenda = channel.agenda
+        self._switches = channel.switches
         self._topology: Topology = controller.topology
-        self._recorder, self._instant = recorder, channel.timing is IDEAL
+        self._recorder = recorder
+        self._instant = channel.timing is IDEAL
         self._entrances = [(self._switches[h.switch], h.port) for h in self._topology.hosts]
         self._senders: list[int] = traffic.senders.tolist()
         self._pings = {traffic.flows[flow]: host for flow, host in traffic.pings.items()}
@@ -127,8 +134,10 @@ class DataPlane:
             self._recorder.fates.note_drop(packet, "throttled")
             return
         miss = m.PacketIn(switch.name, port, flow, packet, packet.length)
-        miss.tos, miss.tcp_flags = packet.tos, packet.flags
-        miss.flow_entries, miss.missed_s = switch.flow_entries, now_s
+        miss.tos = packet.tos
+        miss.tcp_flags = packet.flags
+        miss.flow_entries = switch.flow_entries
+        miss.missed_s = now_s
         self._channel.miss(switch, miss, now_s)
 
     def _packet_out(self, switch: SwitchModel, command: m.PacketOut, leaves_s: float) -> None:

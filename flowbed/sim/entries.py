@@ -25,7 +25,10 @@ class Entry:
     __slots__ = ("action", "bytes", "cell", "key", "packets", "switch", "users")
 
     def __init__(self, switch: str, key: m.Key, action: m.Action, cell: Cell) -> None:
-        self.switch, self.key, self.action, self.cell = switch, key, action, cell
+        self.switch = switch
+        self.key = key
+        self.action = action
+        self.cell = cell
         self.packets = self.bytes = 0
         self.users: list[int] = []
         """The flows whose short cut goes through this entry."""

@@ -23,7 +23,8 @@ class SwitchModel:
     def __init__(
         self, name: str, topology: Topology, sizes: TableOptions, shortcuts: Shortcuts, ideal: bool
     ) -> None:
-        self.name, self.delay_s = name, topology.control_delay_s.get(name, 0.0)
+        self.name = name
+        self.delay_s = topology.control_delay_s.get(name, 0.0)
         self.flows: dict[Hashable, Entry] = {}
         self.ternaries = Ternaries()
         self.others: dict[m.Table, dict[Any, Any]] = {t: {} for t in m.Table if t is not _FLOWS}
@@ -32,12 +33,15 @@ class SwitchModel:
         """The occupancy register."""
         self.last_hit: dict[int, Cell] = {}
         """That register, by slot. In the ideal switch each entry has a cell of its own instead."""
-        self._unlisted, self._missed = Volume(), Volume()  # the first is in no entry's counter
+        self._unlisted = Volume()
+        self._missed = Volume()  # the first is in no entry's counter
         self.busy_until_s = -math.inf
         """A write waits for a read, and for the changes of earlier writes."""
         self.capacity = sizes.size_of(name)
-        self._acl_size, self._ideal = sizes.acl_size, ideal
-        self._topology, self._shortcuts = topology, shortcuts
+        self._acl_size = sizes.acl_size
+        self._ideal = ideal
+        self._topology = topology
+        self._shortcuts = shortcuts
         self._acl = self.others[m.Table.ACL]
         self._matcher: Matcher | None = None
         self._probed_s = 0.0
@@ -90,7 +94,8 @@ class SwitchModel:
             self.ternaries.remove(old.key.flow, old)
         if action is not None:
             entry = self._add(key, action, now_s)
-            entry.packets, entry.bytes = old.packets, old.bytes
+            entry.packets = old.packets
+            entry.bytes = old.bytes
         else:
             self._unlisted.add(old.packets, old.bytes)
         return None
@@ -121,7 +126,8 @@ class SwitchModel:
         elif op is _ADD and table is m.Table.ACL and len(entries) >= self._acl_size:
             return m.Status.FULL
         elif self._routes or self._matcher:
-            self._matcher, self._routes = None, {}
+            self._matcher = None
+            self._routes = {}
             self.forget_shortcuts()
         if value is None:
             entries.pop(key, None)
@@ -145,7 +151,9 @@ class SwitchModel:
             self._missed.add(1, length)
 
     def arrivals(self) -> Arrivals:
-        entries, unlisted, missed = self.flows.values(), self._unlisted, self._missed
+        entries = self.flows.values()
+        unlisted = self._unlisted
+        missed = self._missed
         packets = unlisted.packets + sum([entry.packets for entry in entries])
         size = unlisted.bytes + sum([entry.bytes for entry in entries])
         return Arrivals(packets, size, missed.packets, missed.bytes)
@@ -176,6 +184,7 @@ class SwitchModel:
         return m.Hits(self.name, read.request, now_s, hits_s)
 
     def probe(self, now_s: float) -> m.Registers:
-        since_s, self._probed_s = self._probed_s, now_s
+        since_s = self._probed_s
+        self._probed_s = now_s
         active = len([e for e in self.flows.values() if e.cell.hit_s > since_s and e.packets])
         return m.Registers(self.name, self.flow_entries, self.acl_entries, active)

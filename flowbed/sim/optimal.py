@@ -36,7 +36,9 @@ class Optimal(Policy):
 
     def __init__(self, future: Future, entrances: Container[Port]) -> None:
         super().__init__()
-        self._future, self._entrances, self._seen = future, entrances, 0
+        self._future = future
+        self._entrances = entrances
+        self._seen = 0
         self._next_use: dict[int, int] = {}
         self._rules: dict[int, list[Rule]] = {}
 
@@ -47,7 +49,8 @@ class Optimal(Policy):
         self._table.set_ranks([], [])  # a poll shows nothing new
 
     def timeout_s(self, miss: Miss) -> float | None:
-        future, table = self._future, self._table
+        future = self._future
+        table = self._table
         passed = slice(self._seen, future.position() + 1)
         self._seen = passed.stop
         used = dict(

@@ -29,13 +29,22 @@ class Replay:
     ) -> None:
         self.position = 0
         """The latest packet that took no short cut."""
-        self._traffic, self._plane, self._clock, self._agenda = traffic, plane, clock, agenda
+        self._traffic = traffic
+        self._plane = plane
+        self._clock = clock
+        self._agenda = agenda
         self._progress = progress
 
     def as_recorded(self) -> None:
-        plane, clock, agenda, flows = self._plane, self._clock, self._agenda, self._traffic.flows
-        shortcuts, closing, tells_hits = plane.shortcuts, plane.closing_flags, plane.tells_hits
-        previous_s, packets = 0.0, self._traffic.packets._replace(time_s=plane.delivered_s)
+        plane = self._plane
+        clock = self._clock
+        agenda = self._agenda
+        flows = self._traffic.flows
+        shortcuts = plane.shortcuts
+        closing = plane.closing_flags
+        tells_hits = plane.tells_hits
+        previous_s = 0.0
+        packets = self._traffic.packets._replace(time_s=plane.delivered_s)
         for first in range(0, packets.size, _CHUNK):
             self._pause(first)
             chunk = packets.take(slice(first, first + _CHUNK))
@@ -48,10 +57,12 @@ class Replay:
                 if now_s >= agenda.horizon_s:
                     clock.packet_s = previous_s
                     clock.run_until(now_s)
-                previous_s, flow = now_s, numbers[i]
+                previous_s = now_s
+                flow = numbers[i]
                 entries = shortcuts[flow]
                 if entries is None or (closing and flags[i] & closing):
-                    clock.packet_s, self.position = now_s, first + i
+                    clock.packet_s = now_s
+                    self.position = first + i
                     packet = Packet(first + i, flows[flow], lengths[i], tos[i], flags[i])
                     plane.send(packet, flow, now_s)
                     continue
@@ -67,8 +78,12 @@ class Replay:
 
     def causally(self, hit_s: float) -> None:
         """A packet that finds its rules takes `hit_s` from host to host."""
-        plane, clock, agenda, traffic = self._plane, self._clock, self._agenda, self._traffic
-        packets, causal = traffic.packets, Causal(traffic, plane.delivered_s.copy(), hit_s)
+        plane = self._plane
+        clock = self._clock
+        agenda = self._agenda
+        traffic = self._traffic
+        packets = traffic.packets
+        causal = Causal(traffic, plane.delivered_s.copy(), hit_s)
         plane.listeners.append(causal.arrived)
         now_s = 0.0
         while (due_s := causal.next_s()) < math.inf:

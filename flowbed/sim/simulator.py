@@ -78,7 +78,9 @@ class Simulator:
         progress: Callable[[str], None] | None = None,
         channel: type[Channel] = Channel,
     ) -> None:
-        scenario, topology, traffic = experiment.scenario, experiment.topology, experiment.traffic
+        scenario = experiment.scenario
+        topology = experiment.topology
+        traffic = experiment.traffic
         # `optimal` is a bound only where nothing is ever in flight.
         future = (
             Future(experiment, lambda: self._replay.position) if experiment.policy.optimal else None
@@ -98,7 +100,8 @@ class Simulator:
             log=log,
             guard_s=0.0 if ideal else GUARD_S,
         )
-        self.experiment, self.agenda = experiment, Agenda()
+        self.experiment = experiment
+        self.agenda = Agenda()
         self.channel = channel(controller, self.switches, self.agenda, timing, scenario.sample)
         self.recorder = Recorder(experiment, controller, number_of)
         self.recorder.on_warm.append(self._note_arrivals)
@@ -110,7 +113,9 @@ class Simulator:
     def run(self) -> Result:
         """If it is interrupted, or its policy fails, what it has measured so far."""
         self._start()
-        error, plane, sent = None, self.plane, self.experiment.traffic.packets.size
+        error = None
+        plane = self.plane
+        sent = self.experiment.traffic.packets.size
         try:
             if self.experiment.scenario.replay == "causal" and not self.experiment.policy.optimal:
                 self._replay.causally(self.channel.timing.hit_s)
@@ -118,7 +123,8 @@ class Simulator:
                 self._replay.as_recorded()
             self._drain(max(self.experiment.duration_s, self.clock.packet_s))
         except (KeyboardInterrupt, RunError) as failure:
-            error, times_s = str(failure) or "interrupted", self.experiment.traffic.packets.time_s
+            error = str(failure) or "interrupted"
+            times_s = self.experiment.traffic.packets.time_s
             sent = int(np.searchsorted(times_s, self.clock.packet_s, "right"))
         outcome = Outcome(
             engine="sim",
@@ -135,7 +141,8 @@ class Simulator:
         self._warm_arrivals = self.switches[self.experiment.watch].arrivals()
 
     def _start(self) -> None:
-        agenda, channel = self.agenda, self.channel
+        agenda = self.agenda
+        channel = self.channel
         for name in self.switches:
             channel.to_controller(m.Connected(name, [], {}), -DRAIN_S)
         while agenda.next_s <= 0:

@@ -22,7 +22,9 @@ class Timers:
     def __init__(self, switch: SwitchModel, agenda: Agenda, notify: Notify) -> None:
         self.due_s: dict[int, float] = {}
         """By slot."""
-        self._switch, self._agenda, self._notify = switch, agenda, notify
+        self._switch = switch
+        self._agenda = agenda
+        self._notify = notify
         self._reported: set[int] = set()
         self._sweeping = False
 
@@ -47,7 +49,8 @@ class Timers:
         slots = [
             slot for slot, due_s in self.due_s.items() if due_s <= now_s and slot not in before
         ]
-        self._reported, self._sweeping = set(slots), bool(self.due_s)
+        self._reported = set(slots)
+        self._sweeping = bool(self.due_s)
         if self._sweeping:
             self._agenda.at(now_s + SWEEP_S, self._sweep, None)
         if slots:
@@ -63,7 +66,9 @@ class ExactExpiry:
     """The ideal switch tells of each rule at the moment that it has been idle for its timeout."""
 
     def __init__(self, switch: SwitchModel, agenda: Agenda, notify: Notify) -> None:
-        self._switch, self._agenda, self._notify = switch, agenda, notify
+        self._switch = switch
+        self._agenda = agenda
+        self._notify = notify
         self._due: dict[float, list[Entry]] = {}
 
     def on_write(self, changes: Sequence[m.Change], now_s: float) -> None:

@@ -14,17 +14,20 @@ class Ternaries:
     def add(self, region: Region, entry: Entry) -> set[Entry]:
         """Returns those hit since the last addition, from which this one may now take packets."""
         self._index.add(region, (entry, region.priority))
-        hit, self._hit = self._hit, set()
+        hit = self._hit
+        self._hit = set()
         return hit
 
     def remove(self, region: Region, entry: Entry) -> None:
         self._index.remove(region, (entry, region.priority))
 
     def find(self, label: int, flow: Flow) -> Entry | None:
-        best, highest = None, 0
+        best = None
+        highest = 0
         for entry, priority in self._index.around(flow):
             if priority > highest and entry.key.label == label:
-                best, highest = entry, priority
+                best = entry
+                highest = priority
         if best is not None:
             self._hit.add(best)
         return best

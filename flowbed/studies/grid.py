@@ -136,7 +136,8 @@ def _checked(grid: Grid, request: Request) -> Grid:
 
 
 def cells_of(request: Request, asked: Grid) -> list[Experiment]:
-    grid, cells = _checked(asked, request), []
+    grid = _checked(asked, request)
+    cells = []
     of_policy = {dotted: vs for dotted, vs in grid.vary.items() if dotted.startswith("policy.")}
     varied = {dotted: vs for dotted, vs in grid.vary.items() if dotted not in of_policy}
     variants = _variants(specs_of(grid.policies), of_policy) if grid.policies else []

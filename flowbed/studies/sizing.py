@@ -54,7 +54,8 @@ def checked_limits(limits: object, example: Experiment) -> dict[str, float]:
 
 def _over(key: str, value: float, limit: float) -> float:
     if key in AT_LEAST:  # as the misses in a million
-        value, limit = (1 - value) * 1e6, (1 - limit) * 1e6
+        value = (1 - value) * 1e6
+        limit = (1 - limit) * 1e6
     return math.log1p(value) - math.log1p(limit)
 
 
@@ -75,7 +76,9 @@ def _just_below(size: int) -> int:
 
 class Search:
     def __init__(self, experiment: Experiment, limits: Mapping[str, float], guide: Guide) -> None:
-        self.experiment, self._limits, self._guide = experiment, limits, guide
+        self.experiment = experiment
+        self._limits = limits
+        self._guide = guide
         self._results: dict[int, Result] = {}
         self._widths: list[float] = []
         self._lean = 0
@@ -85,7 +88,8 @@ class Search:
 
     def leaning(self, lean: int) -> "Search":
         other = Search(self.experiment, self._limits, self._guide)
-        other._results, other._lean = self._results, lean
+        other._results = self._results
+        other._lean = lean
         return other
 
     def add(self, size: int, result: Result) -> None:
@@ -133,7 +137,8 @@ class Search:
         if not low:
             return min(max(top // 4, 1), enough)
         self._widths.append(width := math.log(top / low))
-        above, below = self._excess(low), self._excess(high)
+        above = self._excess(low)
+        below = self._excess(high)
         stalled = len(self._widths) > 2 and width > self._widths[-3] / 2
         share = 0.5 if stalled or not below else above / (above - below)
         # Just past the estimate, so that the bracket closes from the far side too.
@@ -161,7 +166,8 @@ def _search(searches: Sequence[Search], run: Run) -> None:
 
 def _range(answer: Result, least: int | None, most: int | None) -> list[int | None]:
     """At least as wide as the sample's load is unsure, since some figures have no interval."""
-    size, sample = answer["table_size"], answer["sample"]
+    size = answer["table_size"]
+    sample = answer["sample"]
     slack = size * sample["errors"]["flows"] / max(answer["flows"], 1) + 1 / sample["fraction"]
     low = max(min(least or size, math.floor(size - slack)), 1)
     return [low, most and max(most, math.ceil(size + slack))]

@@ -21,7 +21,8 @@ def checked_count(windows: object) -> int:
 
 def windows_of(whole: Experiment, count: int) -> list[tuple[Window, Changes]]:
     """Each window, with the options that move the schedules of links and ACL to its start."""
-    scenario, each_s = whole.scenario, whole.duration_s / count
+    scenario = whole.scenario
+    each_s = whole.duration_s / count
     if not any(isinstance(source, Capture) for source in scenario.traffic):
         raise InputError("--windows is for a capture; repeat a workload with several --seed")
     if scenario.warm_up_s and scenario.warm_up_s >= each_s:

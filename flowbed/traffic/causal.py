@@ -23,7 +23,8 @@ class Causal:
     def __init__(self, traffic: Traffic, times_s: Array, travel_s: float = 0.0) -> None:
         """`travel_s` is added to every arrival, for an engine in which hits take no time."""
         self._travel_s = travel_s
-        flow, count = traffic.packets.flow, traffic.packets.size
+        flow = traffic.packets.flow
+        count = traffic.packets.size
         connection = traffic.connections()[flow]
         order = np.argsort(connection, kind="stable")
         joined = np.append(False, connection[order][1:] == connection[order][:-1])[:count]
@@ -36,7 +37,8 @@ class Causal:
         answers = joined[start] & (times_s[order] - times_s[cause] <= ANSWERS_WITHIN_S)
         self._cause = np.full(count, -1)
         self._cause[order[answers]] = cause[answers]
-        self._times_s, self._sent_s = times_s, np.full(count, math.nan)
+        self._times_s = times_s
+        self._sent_s = np.full(count, math.nan)
         self._arrived_s = np.full(count, math.inf)
         self._waiting: dict[int, int] = {}
         first = np.sort(order[~joined])

@@ -10,7 +10,8 @@ from flowbed.inputs.textfile import write_atomically
 from flowbed.inputs.traces.dissect import EXTENSIONS
 from flowbed.inputs.traces.trace import Packets
 
-MIN_BYTES, MAX_BYTES = 60, 1514
+MIN_BYTES = 60
+MAX_BYTES = 1514
 MARK = bytes.fromhex("02464c4f5700 02")
 """How every frame starts: a destination that is no host's, so that no kernel answers it, and the
 first byte of the source. The other five bytes of the source number the packet."""
@@ -24,7 +25,8 @@ _ZEROS = bytes(MAX_BYTES)
 
 def build(flow: Flow, length: int, tos: int = 0, tcp_flags: int = 0, number: int = 0) -> bytes:
     """A frame of `length` bytes, or as many as its headers need."""
-    protocol, four = flow.protocol, flow.startswith(IPV4_PREFIX)
+    protocol = flow.protocol
+    four = flow.startswith(IPV4_PREFIX)
     size = length - (34 if four else 54)
     if protocol == TCP:
         payload = _TCP.pack(flow[33:], 0x50, tcp_flags, 0xFFFF)
@@ -33,10 +35,12 @@ def build(flow: Flow, length: int, tos: int = 0, tcp_flags: int = 0, number: int
     elif four or protocol not in EXTENSIONS:
         payload = _ECHO_REQUEST if protocol == ICMP else b""
     else:  # only a later fragment can name an extension header as its protocol
-        payload, protocol = bytes([protocol, 0, 0, 8, 0, 0, 0, 0]), 44
+        payload = bytes([protocol, 0, 0, 8, 0, 0, 0, 0])
+        protocol = 44
     size = max(size, len(payload))
     if four:
-        src, dst = flow[12:16], flow[28:32]
+        src = flow[12:16]
+        dst = flow[28:32]
         total = 0x4500 + tos + size + 20 + 0x4000 + protocol + int.from_bytes(src + dst)
         header = _IPV4.pack(0x0800, 0x45, tos, size + 20, 64, protocol, -total % 0xFFFF, src, dst)
     else:

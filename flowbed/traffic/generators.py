@@ -15,12 +15,16 @@ from flowbed.traffic.placement import Traffic
 MAX_GENERATED = 50_000_000
 """Packets from one source."""
 
-_PAYLOAD_BYTES, _UDP_HEADERS = 1472, 42
-_SYN, _ACK, _FIN = 0x02, 0x10, 0x01
+_PAYLOAD_BYTES = 1472
+_UDP_HEADERS = 42
+_SYN = 0x02
+_ACK = 0x10
+_FIN = 0x01
 _SERVICES = 24
 _ANSWER_S = 0.01
 _ADDRESSES = 32  # that each host sends from
-_FIRST_PORT, _PORTS = 10_000, 50_000
+_FIRST_PORT = 10_000
+_PORTS = 50_000
 
 
 def _ranks(counts: Array) -> tuple[Array, Array]:
@@ -140,7 +144,8 @@ class Generator:
         return Traffic(Packets.merge([asked.packets, answers]), [*asked.flows, *back], senders)
 
     def satellite(self, source: sources.Satellite) -> Traffic:
-        shares, named = np.cumsum(source.class_shares), self.classes.named
+        shares = np.cumsum(source.class_shares)
+        named = self.classes.named
         if len(shares) > len(named) + 1 or len(source.sources) not in (0, 1, len(shares)):
             raise InputError("class_shares needs a class, and sources one host or a host, for each")
         ports = np.arange(source.ports)

@@ -83,7 +83,8 @@ class Traffic:
             return self.regions.own(flow) if self.regions else flow
         if original := self.originals.get(flow):
             return original
-        src, dst = flow[SRC], flow[DST]
+        src = flow[SRC]
+        dst = flow[DST]
         return Flow(self.own.get(src, src) + self.own.get(dst, dst) + flow[TRANSPORT])
 
 
@@ -96,7 +97,8 @@ class Placement:
     """
 
     def __init__(self, network: Network, shape: Shape, named: Named, generated: bool) -> None:
-        self._network, self._shape = network, shape
+        self._network = network
+        self._shape = shape
         self._cut = not (shape.whole_addresses or shape.wildcard)
         self._keeps_bits = named is not None or self._cut
         self._named = named if shape.wildcard or (named and not self._cut) else None
@@ -111,10 +113,12 @@ class Placement:
 
     def split_blocks(self) -> dict[Prefix, dict[Prefix, tuple[int, int]]]:
         """The routes that take the place of an IPv6 block, with the key's lengths in each."""
-        four, (src, dst) = self._shape.four, self._shape.six
+        four = self._shape.four
+        (src, dst) = self._shape.six
         if self._cut:
             wire = {0: 0, **{n: 65 + _BITS * (self._levels.index(n) + 1) for n in self._levels}}
-            src, dst = wire[src], wire[dst]
+            src = wire[src]
+            dst = wire[dst]
         elif not (self.code and self._shape.wildcard):
             return {}
         elif self._spread:  # the sources are in every host's block
@@ -144,8 +148,10 @@ class Placement:
         return number
 
     def _wire(self, packed: bytes, host: int, trace: Trace) -> bytes:
-        (four, six), mapped = self._blocks[host], self._mapped[host]
-        address, rank = int.from_bytes(packed), self._first + len(mapped)
+        (four, six) = self._blocks[host]
+        mapped = self._mapped[host]
+        address = int.from_bytes(packed)
+        rank = self._first + len(mapped)
         if not is_ipv4(address) and self._cut:
             high, middle, low = (self._number(address, n, trace) for n in self._levels)
             address = six.address | SPACE.address | (high << _BITS | middle) << _BITS | low
@@ -184,7 +190,8 @@ class Placement:
 
     def _own_prefixes(self, own: dict[bytes, bytes], homes: dict[bytes, int]) -> dict[bytes, bytes]:
         """The same, for addresses as the key cuts them."""
-        prefixes, splits = {}, self.split_blocks()
+        prefixes = {}
+        splits = self.split_blocks()
         for placed, packed in own.items() if self._cut else ():
             address = int.from_bytes(packed)
             routes = list(splits[self._blocks[homes[packed]][1]].items())
@@ -214,7 +221,8 @@ def combine(parts: list[tuple[str, Traffic]], duration_s: float | None) -> Traff
     """All the sources as one, cut at the end of the run."""
     flows: list[Flow] = []
     pings: dict[int, int] = {}
-    packets, ends = [], []
+    packets = []
+    ends = []
     for name, part in parts:
         kept = part.packets
         if duration_s is not None:

@@ -5,7 +5,8 @@ from controlplane.region import Region
 from flowbed.inputs.network import embedded_ipv4
 from flowbed.traffic.prefixcode import PrefixCode
 
-_IPV4, _IPV6 = Prefix(IPV4_MAPPED, 96), Prefix(0, 0)
+_IPV4 = Prefix(IPV4_MAPPED, 96)
+_IPV6 = Prefix(0, 0)
 
 
 class OwnRegions:
@@ -25,9 +26,7 @@ class OwnRegions:
     def own(self, region: Region) -> Region:
         src, dst, *rest = fields(region)
         src_length, dst_length, *lengths = region.lengths
-        source, target = (
-            self._prefix(Prefix(src, src_length)),
-            self._prefix(Prefix(dst, dst_length)),
-        )
+        source = self._prefix(Prefix(src, src_length))
+        target = self._prefix(Prefix(dst, dst_length))
         flow = Flow.of(source.address, target.address, *rest)
         return Region.around(flow, [source.length, target.length, *lengths])

@@ -48,7 +48,8 @@ def is_elements(path: Path) -> bool:
 
 
 def read_elements(path: Path) -> list[Elements]:
-    text, found = read_text(path, lenient=True), []
+    text = read_text(path, lenient=True)
+    found = []
     for elements in _omm(text, path) if "MEAN_MOTION" in text.upper() else _two_line(path):
         found.append(elements)
         if len(found) > MAX_SATELLITES:

@@ -62,7 +62,8 @@ def _plan_lines(text: str, path: Path) -> Iterator[tuple[str, str]]:
 def _commands(text: str, path: Path) -> tuple[dict[tuple[str, str, str], list[_Entry]], float]:
     """What the file leaves, by kind, sender and receiver; and the date at which it starts."""
     entries: defaultdict[tuple[str, str, str], list[_Entry]] = defaultdict(list)
-    reference, zero_s = _Moment(False, 0.0), None
+    reference = _Moment(False, 0.0)
+    zero_s = None
     for place, line in _plan_lines(text, path):
         verb, *words = line.lower().split()
         noun = words[0] if words else ""

@@ -20,8 +20,10 @@ DEFAULT_DURATION_S = 3600.0
 MAX_DURATION_S = 7 * 86_400
 MAX_AGE_DAYS = 30
 """Elements further than this from the start say little of where a satellite is."""
-RELAY, STATION = "relay", "station"
-_RELAY_DELAY_S, _GROUND_DELAY_S = 0.05, 0.003  # the paper's MEO to LEO, and LEO to ground
+RELAY = "relay"
+STATION = "station"
+_RELAY_DELAY_S = 0.05
+_GROUND_DELAY_S = 0.003  # the paper's MEO to LEO, and LEO to ground
 STEP_S = 10.0
 """Between looks at a satellite. A pass that is shorter may be missed."""
 _FINE_STEPS = 101
@@ -93,7 +95,8 @@ def passes(
     stale = f"elements are over {MAX_AGE_DAYS} days from {start:%Y-%m-%d}"
     if not satellites:
         raise InputError(f"{path}: all its {stale}")
-    left_out, passing = len(nearest) - len(satellites), 0
+    left_out = len(nearest) - len(satellites)
+    passing = 0
     contacts: list[tuple[str, str, float, float]] = []
     for name, elements in satellites.items():
         spans = sky.spans(elements, duration_s)

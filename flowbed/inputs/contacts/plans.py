@@ -34,7 +34,8 @@ def _hdtn_spans(text: str, path: Path) -> Iterator[Span]:
 def read_plan(
     path: Path, source: str | None, sink: str | None, duration_s: float | None
 ) -> Schedule:
-    text, warnings = read_text(path, lenient=True), list[str]()
+    text = read_text(path, lenient=True)
+    warnings = list[str]()
     is_json = text.lstrip().startswith(("{", "["))
     contacts: dict[tuple[str, str, float, float], None] = {}
     ranges = []

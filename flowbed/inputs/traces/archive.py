@@ -72,7 +72,8 @@ def _headers(archive: tarfile.TarFile, file: _Bounded) -> Iterator[tarfile.TarIn
 
 def _members(chunks: Iterator[bytes], out: TraceBuilder) -> Iterator[tuple[str, Iterator[bytes]]]:
     """Each name with its content, as the archive streams past. A link has none."""
-    name, stream = out.name, _Measured(chunks)
+    name = out.name
+    stream = _Measured(chunks)
     bounded = _Bounded(stream.chunks)
     try:
         with tarfile.open(fileobj=bounded, mode="r|") as archive:
@@ -99,7 +100,9 @@ def read_archive(
     chunks: Iterator[bytes], out: TraceBuilder, read: Callable[[Iterator[bytes]], str]
 ) -> str:
     """`read` takes a member. Both return the name of a format."""
-    name, formats, others = out.name, dict[str, None](), dict[str, str]()
+    name = out.name
+    formats = dict[str, None]()
+    others = dict[str, str]()
     for member, content in _members(chunks, out):
         out.begin_piece(f"{name}: {member}")
         frames = out.frames

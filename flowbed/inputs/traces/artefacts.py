@@ -10,10 +10,12 @@ from flowbed.inputs.traces.trace import Array
 
 COPIES_WITHIN_S = 0.002
 COPIES_SHARE = 0.1
-STEP_BACK_S, GAP_S = 2.0, 10.0
+STEP_BACK_S = 2.0
+GAP_S = 10.0
 _INSPECTED = 2048  # packets of each chunk, after the first
 _FEW = 20
-_LONGEST_FRAME, _JUMBO = 1600, range(4000, 9300)
+_LONGEST_FRAME = 1600
+_JUMBO = range(4000, 9300)
 
 
 class Artefacts:

@@ -34,11 +34,15 @@ class TraceBuilder:
         progress: Callable[[str], None] | None = None,
     ) -> None:
         """With `samplers`, only the packets that any of them keeps are held."""
-        self.options, self.name = options, ""
+        self.options = options
+        self.name = ""
         self.share = min(sum(sampler.fraction for sampler in samplers), 1) or 1.0
         """About how much of it is kept."""
-        self._samplers, self._progress, self._kept = samplers, progress, 0
-        self._first_s, self._last_s = math.inf, -math.inf
+        self._samplers = samplers
+        self._progress = progress
+        self._kept = 0
+        self._first_s = math.inf
+        self._last_s = -math.inf
         self.frames = self.packets = 0
         self.modelled = False
         self.paced = False
@@ -50,7 +54,8 @@ class TraceBuilder:
         self.at_end: dict[str, Callable[[], None]] = {}
         """Readers that must see every piece before they add any packet."""
         self._names: list[str] = []
-        self._pieces, self._nothing = 0, ""
+        self._pieces = 0
+        self._nothing = ""
         self._warnings: list[tuple[str, str]] = []
         self._left_out: Counter[str] = Counter()
         self._unread: Counter[str] = Counter()
@@ -113,7 +118,8 @@ class TraceBuilder:
 
     def _fill_times(self) -> int:
         """Give packets without a time their neighbour's, and return how many there were."""
-        previous_s, missing = 0.0, 0
+        previous_s = 0.0
+        missing = 0
         for part in self._parts:
             if (gaps := np.isnan(part.time_s)).any():
                 missing += int(gaps.sum())
@@ -162,15 +168,18 @@ class TraceBuilder:
             raise InputError(self._nothing + "".join(cut[:1]))
         for add_packets in self.at_end.values():
             add_packets()
-        missing, pieces = self._fill_times(), self._pieces > 1
-        packets, flows = Packets.merge(self._parts), [Flow(key) for key in self._ids]
+        missing = self._fill_times()
+        pieces = self._pieces > 1
+        packets = Packets.merge(self._parts)
+        flows = [Flow(key) for key in self._ids]
         self._parts = []
         span_s = self._last_s - self._first_s if self._first_s < math.inf else None
         if packets.size:
             packets.time_s[:] -= packets.time_s[0] if span_s is None else self._first_s
         if pieces:  # so that their order makes no difference
             order = np.argsort(np.unique(packets.flow, return_index=True)[1])
-            packets.flow[:], flows = np.argsort(order)[packets.flow], [flows[i] for i in order]
+            packets.flow[:] = np.argsort(order)[packets.flow]
+            flows = [flows[i] for i in order]
         warnings = self._piece_warnings() if pieces else [text for _, text in self._warnings]
         untimed = ""
         if missing and missing == packets.size:

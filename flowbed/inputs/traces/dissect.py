@@ -12,7 +12,8 @@ from flowbed.inputs.traces.trace import KEY, Array
 from flowbed.inputs.traces.tunnels import MAX_DEPTH, TUNNELS, open_tunnels, tunnel_of
 
 MAX_EXTENSIONS = 16
-_FRAGMENT, _AUTHENTICATION = 44, 51
+_FRAGMENT = 44
+_AUTHENTICATION = 51
 EXTENSIONS = (0, 43, _FRAGMENT, _AUTHENTICATION, 60)
 _ETHERNET_BYTES = 14
 _ETHERNET_HOSTS = 0xFD00_4D41_4300_0000  # an Ethernet address is shown inside this IPv6 prefix
@@ -39,9 +40,12 @@ def _headers(data: Bytes, kind: Array, at: Array, end: Array, ethernet: Array) -
     is_4 = (kind == IPV4) & (first_byte >= 0x45) & (first_byte <= 0x4F) & (at + 20 <= end)
     is_6 = (kind == IPV6) & (first_byte >> 4 == 6) & (at + 40 <= end)
     frame = np.flatnonzero(is_4 | is_6)
-    at, end, six = at[frame], end[frame], is_6[frame]
+    at = at[frame]
+    end = end[frame]
+    six = is_6[frame]
     # Everything is read as IPv4, and the IPv6 packets are then done again.
-    protocol, transport = data.u8[at + 9], at + (first_byte[frame] & 15) * 4
+    protocol = data.u8[at + 9]
+    transport = at + (first_byte[frame] & 15) * 4
     first = data.u16[at + 6] & 0x1FFF == 0
     if six.any():
         protocol[six], transport[six], first[six] = _ipv6_payload(data, at[six], end[six])
@@ -85,22 +89,27 @@ def _keys(data: Bytes, ip: _Headers, out: TraceBuilder) -> Array:
         for half, offset in ((1, 6), (3, 0)):
             halves[:, half] = data.view(">u8")[ip.ethernet + offset] >> np.uint64(16)
     else:
-        words, u32 = (
-            np.ndarray((len(keys), 8), ">u4", keys, strides=(KEY.itemsize, 4)),
-            data.view(">u4"),
-        )
+        words = np.ndarray((len(keys), 8), ">u4", keys, strides=(KEY.itemsize, 4))
+        u32 = data.view(">u4")
         words[:, 2] = words[:, 6] = 0xFFFF
-        words[:, 3], words[:, 7] = u32[ip.at + 12], u32[ip.at + 16]
+        words[:, 3] = u32[ip.at + 12]
+        words[:, 7] = u32[ip.at + 16]
         if len(six := np.flatnonzero(ip.six)):
-            addresses, at = data.view("V16"), ip.at[six]
-            keys["src"][six], keys["dst"][six] = addresses[at + 8], addresses[at + 24]
-    keys["protocol"], keys["ports"] = ip.protocol, ip.ports
+            addresses = data.view("V16")
+            at = ip.at[six]
+            keys["src"][six] = addresses[at + 8]
+            keys["dst"][six] = addresses[at + 24]
+    keys["protocol"] = ip.protocol
+    keys["ports"] = ip.ports
     return keys
 
 
 def _signatures(data: Bytes, ip: _Headers, end: Array, some: slice) -> Array:
     """Equal for two copies of a packet, even if a router has passed it on in between."""
-    at, transport, end, u64 = ip.at[some], ip.transport[some], end[some], data.view(">u8")
+    at = ip.at[some]
+    transport = ip.transport[some]
+    end = end[some]
+    u64 = data.view(">u8")
     addresses = np.where(ip.six[some], u64[at + 16] ^ u64[at + 32] * _MIX, u64[at + 12])
     signature = addresses * _MIX ^ data.view(">u4")[at + 2].astype(np.uint64)
     # A fragment's offset, which in IPv6 is in the last extension header.
@@ -124,7 +133,9 @@ def dissect(
 ) -> None:
     """Add a chunk of frames to a trace."""
     out.frames += len(start)
-    kind, end, wire_end = link_type + LINK, start + captured, start + np.maximum(length, captured)
+    kind = link_type + LINK
+    end = start + captured
+    wire_end = start + np.maximum(length, captured)
     if (erf := kind == ERF).any():  # its records are padded, and give the true length
         wire_end[erf] = erf_payload(data, start[erf], end[erf]) + data.u16[start[erf] + 14]
     ip = _headers(data, kind, start.copy(), end, np.full(len(start), -1))
@@ -135,7 +146,9 @@ def dissect(
     if not len(ip.frame):
         return
     _enter_tunnels(data, ip, end, out)
-    end, seconds, fractions = end[ip.frame], seconds[ip.frame].astype(float), fractions[ip.frame]
+    end = end[ip.frame]
+    seconds = seconds[ip.frame].astype(float)
+    fractions = fractions[ip.frame]
     some = out.artefacts.to_inspect()
     out.artefacts.find_copies(_signatures(data, ip, end, some), seconds[some], fractions[some])
     tos = np.where(ip.six, data.u16[ip.at] >> 4 & 0xFF, data.u8[ip.at + 1])
@@ -154,7 +167,8 @@ def _ipv6_payload(data: Bytes, at: Array, end: Array) -> tuple[Array, Array, Arr
         left = np.flatnonzero(np.isin(protocol, EXTENSIONS) & first & (at + 8 <= end))
         if not len(left):
             break
-        here, kind = at[left], protocol[left]
+        here = at[left]
+        kind = protocol[left]
         length = data.u8[here + 1].astype(int)
         first[left] = (kind != _FRAGMENT) | (data.u16[here + 2] >> 3 == 0)
         protocol[left] = data.u8[here]

@@ -11,7 +11,8 @@ from flowbed.inputs.traces.trace import KEY, Array, reversed_keys
 
 REPLY_AFTER_S = 0.0005
 _CHUNK = 1 << 19
-_FIN, _ACK = 0x01, 0x10
+_FIN = 0x01
+_ACK = 0x10
 _DEFAULT_LENGTH = 100
 _DAY_S = 86_400
 
@@ -34,8 +35,10 @@ class Record(NamedTuple):
 
 class Expansion:
     def __init__(self, out: TraceBuilder) -> None:
-        self._out, self._packets = out, out.packets
-        self._flows, self._values = bytearray(), array("d")
+        self._out = out
+        self._packets = out.packets
+        self._flows = bytearray()
+        self._values = array("d")
         out.modelled = True
 
     def add(self, flow: Flow, record: Record) -> str:
@@ -53,7 +56,8 @@ class Expansion:
 
     def unwrap_noon(self) -> bool:
         """For hours from 1 to 12: a day starts after its longest silence. True if any moved."""
-        seconds, moved = self._records()["seconds"], False
+        seconds = self._records()["seconds"]
+        moved = False
         order = np.argsort(seconds, kind="stable")
         days, firsts = np.unique(seconds[order] // _DAY_S, return_index=True)
         for day, on_it in zip(days, np.split(order, firsts)[1:], strict=True):
@@ -69,7 +73,8 @@ class Expansion:
         """Records whose start is known only to `step_s` are spread over it, in their order."""
         if not self._flows:
             return
-        records, keys = self._records(), np.frombuffer(self._flows, KEY)
+        records = self._records()
+        keys = np.frombuffer(self._flows, KEY)
         if step_s:
             order = np.argsort(records["seconds"], kind="stable")
             _, first, counts = np.unique(records["seconds"][order], True, return_counts=True)
@@ -84,8 +89,10 @@ class Expansion:
         for start in range(0, int(ends[-1]), _CHUNK):
             number = np.arange(start, min(start + _CHUNK, ends[-1]))
             which = np.searchsorted(ends, number, "right")
-            of, count = records[which], counts[which]
-            i, duration_s = number - ends[which] + count, of["duration_s"]
+            of = records[which]
+            count = counts[which]
+            i = number - ends[which] + count
+            duration_s = of["duration_s"]
             after_s = duration_s * i / np.maximum(count - 1, 1)
             if back:  # an answer follows its request, and a lone answer to a lone one ends it
                 lone = (count == 1) & (of["there"] == 1)

@@ -14,12 +14,17 @@ from flowbed.inputs.traces.trace import Array
 MAX_LAYERS = 24
 """Tags, labels and headers before an IP header."""
 
-IPV4, IPV6, MPLS, BRIDGED = 0x0800, 0x86DD, 0x8847, 0x6558
+IPV4 = 0x0800
+IPV6 = 0x86DD
+MPLS = 0x8847
+BRIDGED = 0x6558
 BY_VERSION, PPP, LLC, _LABELLED, _CELL, _OTHER_LLC, _OTHER_PPP, _OWN = range(0x10000, 0x10008)
-UNKNOWN, CUT = 0x10010, 0x10011
+UNKNOWN = 0x10010
+CUT = 0x10011
 LINK = 0x20000
 """Added to a link type."""
-ETHERNET, ERF = LINK + 1, LINK + 197
+ETHERNET = LINK + 1
+ERF = LINK + 197
 _CISCO_HDLC = LINK + 104
 
 _PAD = 256  # no read goes further than this past a frame's end
@@ -90,7 +95,8 @@ def _holds_ip_or_arp(data: Bytes, at: Array) -> Array:
     at = at + 12
     for _ in range(3):
         at = at + 4 * np.isin(data.u16[at], _VLANS)
-    kind, first = data.u16[at], data.u8[at + 2]
+    kind = data.u16[at]
+    first = data.u8[at + 2]
     ip = ((kind == IPV4) & (first >= 0x45) & (first <= 0x4F)) | ((kind == IPV6) & (first >> 4 == 6))
     nested = np.isin(kind, (MPLS, 0x8864)) & (data.u8[at + 2] < 0x20)
     return np.asarray(ip | nested | ((kind == 0x0806) & (data.u16[at + 4] == IPV4)))
@@ -98,7 +104,8 @@ def _holds_ip_or_arp(data: Bytes, at: Array) -> Array:
 
 def _labelled(data: Bytes, at: Array, end: Array) -> Inner:
     """No field says what follows the last label, so it is whatever it most looks like."""
-    nibble, room = data.u8[at] >> 4, end - at
+    nibble = data.u8[at] >> 4
+    room = end - at
     four = (nibble == 4) & (data.u8[at] >= 0x45) & (data.u16[at + 2] >= 20)
     words = sum(data.short(at + offset) for offset in range(0, 20, 2))
     surely_ip = four & ((words % 0xFFFF == 0) | (data.u16[at + 2] == room))
@@ -113,7 +120,8 @@ def _labelled(data: Bytes, at: Array, end: Array) -> Inner:
 
 def _llc(data: Bytes, at: Array, end: Array) -> Inner:
     snap = (data.u16[at] == 0xAAAA) & (data.u8[at + 2] == 3)
-    owner, kind = data.view(">u4")[at + 2] & 0xFFFFFF, data.short(at + 6)
+    owner = data.view(">u4")[at + 2] & 0xFFFFFF
+    kind = data.short(at + 6)
     bridged = snap & (owner == 0x0080C2) & np.isin(kind, (1, 7))
     typed = snap & np.isin(owner, (0, 0xF8))
     return np.select([typed, bridged], [kind, ETHERNET], _OTHER_LLC), at + np.select(
@@ -174,7 +182,8 @@ def _ppi(data: Bytes, at: Array, end: Array) -> Inner:
 
 def erf_payload(data: Bytes, at: Array, end: Array) -> Array:
     """Where a record's own headers end."""
-    more, at = data.u8[at + 8] >= 0x80, at + 16
+    more = data.u8[at + 8] >= 0x80
+    at = at + 16
     for _ in range(16):
         if not (more := more & (at < end)).any():
             break
@@ -237,23 +246,25 @@ def to_ip(data: Bytes, kind: Array, at: Array, end: Array, ethernet: Array) -> N
     """Advance `kind` and `at` in place. `ethernet` becomes the last Ethernet header passed."""
     left = np.arange(len(at))
     for _ in range(MAX_LAYERS):
-        kinds, going = kind[left], []
+        kinds = kind[left]
+        going = []
         while len(left):  # a chunk has few kinds, so this beats sorting
             same = kinds == kinds[0]
-            reader, which = _READERS.get(int(kinds[0])), left[same]
+            reader = _READERS.get(int(kinds[0]))
+            which = left[same]
             if kinds[0] == ETHERNET:
                 ethernet[which] = at[which]
-            left, kinds = left[~same], kinds[~same]
+            left = left[~same]
+            kinds = kinds[~same]
             if reader:
                 inner, inner_at = reader(data, at[which], ends := end[which])
-                kind[which], at[which] = (
-                    np.where(inner_at > ends, CUT, inner),
-                    np.minimum(inner_at, ends),
-                )
+                kind[which] = np.where(inner_at > ends, CUT, inner)
+                at[which] = np.minimum(inner_at, ends)
                 going.append(which)
             elif len(kinds) > 1000 and same.sum() < 4:  # as in a damaged file
                 known = np.isin(kinds, list(_READERS))
-                left, kinds = left[known], kinds[known]
+                left = left[known]
+                kinds = kinds[known]
         if not going:
             break
         left = np.concatenate(going)

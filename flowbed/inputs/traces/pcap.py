@@ -19,8 +19,13 @@ PCAPNG = b"\x0a\x0d\x0d\x0a"
 _PCAP = {0xA1B2C3D4: (1e6, 16), 0xA1B23C4D: (1e9, 16), 0xA1B2CD34: (1e6, 24)}
 PCAP_MAGICS = {struct.pack(order + "I", magic): order for magic in _PCAP for order in "<>"}
 
-_SECTION, _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 0x0A0D0D0A, 1, 2, 3, 6
-_TSRESOL, _TSOFFSET = 9, 14
+_SECTION = 0x0A0D0D0A
+_INTERFACE = 1
+_OLD_PACKET = 2
+_SIMPLE_PACKET = 3
+_PACKET = 6
+_TSRESOL = 9
+_TSOFFSET = 14
 
 
 class DamagedError(Exception):
@@ -29,7 +34,8 @@ class DamagedError(Exception):
 
 def consume(chunks: Iterator[bytes], take: Callable[[bytes], int], out: TraceBuilder) -> None:
     """Offer `take` the bytes that it has yet to use, until the file ends."""
-    rest, before = b"", out.frames
+    rest = b""
+    before = out.frames
     try:
         for chunk in chunks:
             data = rest + chunk
@@ -46,7 +52,8 @@ def consume(chunks: Iterator[bytes], take: Callable[[bytes], int], out: TraceBui
 def _whole_records(data: bytes, header: int, little: bool) -> tuple[list[int], int]:
     """Where each starts, and where the last ends."""
     places: list[int] = []
-    at, last = 0, len(data) - header
+    at = 0
+    last = len(data) - header
     # The bytes of a record's length, from the lowest, each at the place where its record starts.
     a, b, c, d = [data[offset:] for offset in ((8, 9, 10, 11) if little else (11, 10, 9, 8))]
     while at <= last:
@@ -68,9 +75,11 @@ def read_pcap(chunks: Iterator[bytes], out: TraceBuilder) -> None:
 
     def take(data: bytes) -> int:
         places, at = _whole_records(data, header, order == "<")
-        view, record = Bytes(data), np.fromiter(places, int, len(places))
+        view = Bytes(data)
+        record = np.fromiter(places, int, len(places))
         u32 = view.view(order + "u4")
-        captured, length = u32[record + 8].astype(int), u32[record + 12].astype(int)
+        captured = u32[record + 8].astype(int)
+        length = u32[record + 12].astype(int)
         links = np.full(len(record), link_type)
         dissect(
             out,
@@ -99,11 +108,13 @@ class _Interface:
 
 class _Pcapng:
     def __init__(self, out: TraceBuilder) -> None:
-        self._out, self._order = out, "<"
+        self._out = out
+        self._order = "<"
         self._interfaces: list[_Interface] = []
 
     def take(self, data: bytes) -> int:
-        view, at = Bytes(data), 0
+        view = Bytes(data)
+        at = 0
         packets: list[int] = []
         block_at = struct.Struct(self._order + "II").unpack_from
         try:
@@ -140,7 +151,8 @@ class _Pcapng:
     def _interface(self, body: bytes) -> _Interface:
         if len(body) < 8:
             raise DamagedError("an interface block is too short")
-        interface, at = _Interface(*struct.unpack_from(self._order + "H2xI", body)), 8
+        interface = _Interface(*struct.unpack_from(self._order + "H2xI", body))
+        at = 8
         while at + 4 <= len(body):
             code, size = struct.unpack_from(self._order + "HH", body, at)
             value = body[at + 4 : at + 4 + size]
@@ -157,7 +169,8 @@ class _Pcapng:
         block = np.array(packets, int)
         packets.clear()
         u32 = view.view(self._order + "u4")
-        kind, size = u32[block], u32[block + 4].astype(int)
+        kind = u32[block]
+        size = u32[block + 4].astype(int)
         simple = kind == _SIMPLE_PACKET
         interface = np.where(
             kind == _PACKET, u32[block + 8], view.view(self._order + "u2")[block + 8]
@@ -170,10 +183,13 @@ class _Pcapng:
         bad = (interface >= len(self._interfaces)) | (captured > room) | (room < 0)
         bad |= u32[block + size - 4] != size
         good = int(bad.argmax()) if bad.any() else len(block)
-        links, seconds, fractions = np.zeros(good, int), np.zeros(good), np.zeros(good)
+        links = np.zeros(good, int)
+        seconds = np.zeros(good)
+        fractions = np.zeros(good)
         stamps = u32[block + 12].astype(np.uint64) << np.uint64(32) | u32[block + 16]
         for number in np.unique(interface[:good]).tolist():
-            info, on_it = self._interfaces[number], np.flatnonzero(interface[:good] == number)
+            info = self._interfaces[number]
+            on_it = np.flatnonzero(interface[:good] == number)
             ticks = np.uint64(min(info.ticks, 2**64 - 1))
             links[on_it] = info.link_type
             seconds[on_it] = (stamps[on_it] // ticks).astype(float) + float(info.offset_s)

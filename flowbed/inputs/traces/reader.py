@@ -56,7 +56,8 @@ def read_trace(
     paths = [paths] if isinstance(paths, str) else list(paths)
     if not paths or len({os.path.realpath(path) for path in paths}) < len(paths):
         raise InputError(f"give each piece of a capture once, not {', '.join(paths) or 'none'}")
-    out, formats = TraceBuilder(options or ReadOptions(), samplers, progress), []
+    out = TraceBuilder(options or ReadOptions(), samplers, progress)
+    formats = []
     for path in paths:
         out.begin_file("standard input" if path == "-" else path)
         try:

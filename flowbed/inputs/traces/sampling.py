@@ -31,12 +31,15 @@ class Sampler(NamedTuple):
         """Equal for flows that one rule covers and, if the key has both ends, for their replies."""
         if not len(keys):
             return np.zeros(0, np.uint64)
-        shape, keys = self.shape, np.ascontiguousarray(keys)
+        shape = self.shape
+        keys = np.ascontiguousarray(keys)
         words = np.ndarray((len(keys), 4), ">u8", keys, strides=(KEY.itemsize, 8)).astype(np.uint64)
-        salt, ports = _mix(np.array([self.seed + 1], np.uint64)), keys["ports"].astype(np.uint64)
+        salt = _mix(np.array([self.seed + 1], np.uint64))
+        ports = keys["ports"].astype(np.uint64)
         ends = []
         for i, port in enumerate((ports >> np.uint64(16), ports & np.uint64(0xFFFF))):
-            high, low = words[:, 2 * i], words[:, 2 * i + 1]
+            high = words[:, 2 * i]
+            low = words[:, 2 * i + 1]
             if not shape.whole_addresses:
                 four = (high == 0) & (low >> np.uint64(32) == 0xFFFF)
                 high = high & np.where(four, _mask(shape.four[i]), _mask(shape.six[i]))

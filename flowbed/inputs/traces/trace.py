@@ -27,7 +27,8 @@ def keys_of(flows: Iterable[bytes]) -> Array:
 
 def reversed_keys(keys: Array) -> Array:
     back = keys.copy()
-    back["src"], back["dst"] = keys["dst"], keys["src"]
+    back["src"] = keys["dst"]
+    back["dst"] = keys["src"]
     back["ports"] = keys["ports"] << 16 | keys["ports"] >> 16
     return back
 
@@ -111,7 +112,8 @@ class Trace:
 
         A stretch that reaches the end has the last packet too.
         """
-        whole_s, end_s = self.duration_s, math.inf if end_s is None else end_s
+        whole_s = self.duration_s
+        end_s = math.inf if end_s is None else end_s
         if not 0 <= start_s < end_s:
             raise InputError(f"{self.name}: from {start_s} s to {end_s} s is no stretch of time")
         if start_s > whole_s:
@@ -134,7 +136,8 @@ class Trace:
         """A row for each packet. `flow` is its place in `flows`."""
         import pandas
 
-        packets, fields = self.packets, ("protocol", "src_port", "dst_port")
+        packets = self.packets
+        fields = ("protocol", "src_port", "dst_port")
         ends = {
             end: pandas.Categorical([str(getattr(flow, end)) for flow in self.flows])
             for end in ("src", "dst")

@@ -19,16 +19,20 @@ from flowbed.inputs.traces.links import (
 from flowbed.inputs.traces.trace import Array
 
 MAX_DEPTH = 8
-_ERSPAN_2, _ERSPAN_3 = 0x88BE, 0x22EB
+_ERSPAN_2 = 0x88BE
+_ERSPAN_3 = 0x22EB
 
 
 def _gre(data: Bytes, at: Array, end: Array) -> Inner:
-    flags, kind = data.short(at), data.short(at + 2)
-    enhanced, sequenced = flags & 7 == 1, flags & 0x1000 > 0
+    flags = data.short(at)
+    kind = data.short(at + 2)
+    enhanced = flags & 7 == 1
+    sequenced = flags & 0x1000 > 0
     words = 1 + (flags & 0xC000 > 0) + (flags & 0x2000 > 0) + sequenced
     at = at + 4 * (words + (enhanced & (flags & 0x80 > 0)))
     # ERSPAN's type I has neither a sequence number nor a header.
-    third, of_third = kind == _ERSPAN_3, data.short(at + 10)
+    third = kind == _ERSPAN_3
+    of_third = data.short(at + 10)
     at = at + 8 * ((kind == _ERSPAN_2) & sequenced) + third * (12 + 8 * (of_third & 1))
     mirrored = choose(of_third >> 10 & 31, {0: ETHERNET, 2: BY_VERSION})
     kind = np.select([third, kind == _ERSPAN_2, flags & 7 > 1], [mirrored, BRIDGED, UNKNOWN], kind)
@@ -92,7 +96,8 @@ _BY_PORT: dict[int, tuple[str, Reader]] = {
     6635: ("MPLS in UDP", _holding(MPLS)),
 }
 TUNNELS = [("", _holding(UNKNOWN)), *_BY_PROTOCOL.values(), *_BY_PORT.values()]
-_OF_PROTOCOL, _OF_PORT = np.zeros(256, np.uint8), np.zeros(65_536, np.uint8)
+_OF_PROTOCOL = np.zeros(256, np.uint8)
+_OF_PORT = np.zeros(65_536, np.uint8)
 _OF_PROTOCOL[list(_BY_PROTOCOL)] = 1 + np.arange(len(_BY_PROTOCOL))
 _OF_PORT[list(_BY_PORT)] = 1 + len(_BY_PROTOCOL) + np.arange(len(_BY_PORT))
 
@@ -101,14 +106,16 @@ def tunnel_of(protocol: Array, ports: Array) -> Array:
     """For each packet, its place in `TUNNELS`, or 0."""
     tunnel = _OF_PROTOCOL[protocol]
     udp = np.flatnonzero(protocol == UDP)
-    by_dst, by_src = _OF_PORT[ports[udp] & 0xFFFF], _OF_PORT[ports[udp] >> 16]
+    by_dst = _OF_PORT[ports[udp] & 0xFFFF]
+    by_src = _OF_PORT[ports[udp] >> 16]
     tunnel[udp] = np.where(by_dst, by_dst, by_src)
     return tunnel
 
 
 def open_tunnels(data: Bytes, tunnel: Array, at: Array, end: Array) -> tuple[Array, Array]:
     """The kind and the offset of what each carries. `at` is just after the IP header."""
-    kind, at = np.full(len(at), UNKNOWN), np.minimum(at + 8 * (tunnel > len(_BY_PROTOCOL)), end)
+    kind = np.full(len(at), UNKNOWN)
+    at = np.minimum(at + 8 * (tunnel > len(_BY_PROTOCOL)), end)
     for number in np.unique(tunnel).tolist():
         which = np.flatnonzero(tunnel == number)
         kind[which], at[which] = TUNNELS[number][1](data, at[which], end[which])

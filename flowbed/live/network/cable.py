@@ -18,14 +18,17 @@ from mininet.link import Link
 
 from flowbed.live.network.nodes import TRUNK_MTU
 
-_SIOCGIFFLAGS, _SIOCSIFFLAGS, _IFF_UP = 0x8913, 0x8914, 1
+_SIOCGIFFLAGS = 0x8913
+_SIOCSIFFLAGS = 0x8914
+_IFF_UP = 1
 _IFREQ = struct.Struct("16sH22x")
 
 
 class Cable(Link):  # type: ignore[misc]
     def __init__(self, *nodes: Any, name: str, delay_s: float = 0.0, **params: Any) -> None:
         """One with a delay carries nothing until it is given to a `Relay`."""
-        self.delay_s, self._name = delay_s, name
+        self.delay_s = delay_s
+        self._name = name
         self.plugs = f"{name}a", f"{name}b"
         self._control = socket.socket()
         super().__init__(*nodes, **params)

@@ -39,7 +39,8 @@ class Emulation:
         """The links in `cabled` can be unplugged. Delayed ones wait for `start_relay`."""
         if len(Path("/proc/net/route").read_text().splitlines()) > 1:
             raise RunError("the testbed must start in a network namespace with no way out")
-        self.network, self.warnings = network, list[str]()
+        self.network = network
+        self.warnings = list[str]()
         self.targets = {name: Target(address(folder, name)) for name in network.switches}
         self.cables: dict[Link, Cable] = {}
         shorten_slices()
@@ -70,7 +71,8 @@ class Emulation:
         self._delayed: list[Cable] = []
         for i, link in enumerate(network.links):
             cable = partial(Cable, name=f"cable-{i}", delay_s=link.delay_s * slow)
-            (_, a_port), (_, b_port) = link.a, link.b
+            (_, a_port) = link.a
+            (_, b_port) = link.b
             made = net.addLink(
                 *link.switches,
                 port1=a_port or PORT_0,

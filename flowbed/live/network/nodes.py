@@ -80,7 +80,8 @@ class P4Switch(Switch):  # type: ignore[misc]
     ) -> None:
         """With `apart`, it has a network namespace of its own."""
         super().__init__(name, **{**params, "dpid": f"{number + 1:x}", "inNamespace": apart})
-        self.kind, self.folder = kind, folder
+        self.kind = kind
+        self.folder = folder
         self.process: subprocess.Popen[bytes] | None = None
 
     def start(self, controllers: object = ()) -> None:

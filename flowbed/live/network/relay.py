@@ -15,7 +15,8 @@ from flowbed.system.scheduling import die_with_parent
 
 MAX_HELD = 100_000
 """Frames on their way in one direction. More are dropped."""
-_BURST, _BREATH_S = 24, 0.0003  # after a stall, a longer burst would overflow the next switch
+_BURST = 24
+_BREATH_S = 0.0003  # after a stall, a longer burst would overflow the next switch
 
 
 class Relay:

@@ -73,7 +73,9 @@ class Agent:
         window: int = WINDOW,
     ) -> None:
         """Call it before the event loop starts, since it forks."""
-        self._traffic, self._sockets, self._slow = traffic, sockets, slow
+        self._traffic = traffic
+        self._sockets = sockets
+        self._slow = slow
         self._window = window
         self._causal = Causal(traffic, traffic.packets.time_s) if causal else None
         self.whereabouts = Whereabouts(traffic.packets.size)
@@ -93,7 +95,8 @@ class Agent:
 
     def excuse(self, packets: float) -> None:
         """This many of the packets that seem to be inside were dropped on purpose."""
-        self._state[_EXCUSED], self._state[_CROWDED] = packets, 0
+        self._state[_EXCUSED] = packets
+        self._state[_CROWDED] = 0
 
     def stop(self) -> None:
         self._process.kill()
@@ -133,20 +136,29 @@ class Agent:
 
     def _run(self) -> None:
         gc.disable()
-        traffic, state, sockets, slow = self._traffic, self._state, self._sockets, self._slow
-        flows, senders = traffic.flows, traffic.senders.tolist()
-        self._poller, self._by_number = select.epoll(), {sock.fileno(): sock for sock in sockets}
+        traffic = self._traffic
+        state = self._state
+        sockets = self._sockets
+        slow = self._slow
+        flows = traffic.flows
+        senders = traffic.senders.tolist()
+        self._poller = select.epoll()
+        self._by_number = {sock.fileno(): sock for sock in sockets}
         for sock in sockets:
             self._poller.register(sock, select.EPOLLIN)
         self._zero_s = math.inf
         self._marks = deque([(0.0, 0)])  # times, with the packets sent by then
-        packets, causal, room, previous_s = traffic.packets, self._causal, 0, 0.0
+        packets = traffic.packets
+        causal = self._causal
+        room = 0
+        previous_s = 0.0
         self._order = np.arange(packets.size)  # as sent
         for sent in range(packets.size):
             if sent % _LOOK_EVERY == 0:
                 self._listen(0)
             while True:
-                now_s, zero_s = time.monotonic(), state.item(_START)
+                now_s = time.monotonic()
+                zero_s = state.item(_START)
                 time_s = causal.next_s() if causal else packets.time_s.item(sent)
                 if (lag_s := now_s - zero_s - time_s * slow) < 0:
                     self._listen(min(-lag_s, _LONGEST_WAIT_S))
@@ -165,7 +177,10 @@ class Agent:
                 if lag_s > LATE_S * slow:
                     state[_LATE] += 1
                     state[_WORST_LAG] = max(state[_WORST_LAG], lag_s / slow)
-            room, previous_s, self._zero_s, state[_SENT] = room - 1, now_s, zero_s, sent + 1
+            room = room - 1
+            previous_s = now_s
+            self._zero_s = zero_s
+            state[_SENT] = sent + 1
             _send(sockets[senders[flow]], frame)
         while True:
             self._listen(1)
@@ -194,7 +209,8 @@ class Agent:
     def _on_frame(self, sock: socket.socket, head: bytes) -> None:
         if not head.startswith(frames.MARK):
             return
-        number, traffic = int.from_bytes(head[7:]), self._traffic
+        number = int.from_bytes(head[7:])
+        traffic = self._traffic
         times_s = self._answered_s if number & _ANSWER else self.delivered_s
         if not math.isnan(times_s.item(number & ~_ANSWER)):
             self._state[_DUPLICATES] += 1

@@ -35,9 +35,12 @@ class TestbedLine(Line):
         to_cache = late.watching(ends.to_cache) if ends.to_cache else None
         super().__init__(delay_s, Ends(late.watching(ends.to_core), to_cache, ends.to_switch))
         self._late = late
-        self.misses, self.rise_s = 0, 0.0
+        self.misses = 0
+        self.rise_s = 0.0
         """Misses, and the sum of the times that they took to come up, in the scenario's time."""
-        self._clock, self._whereabouts, self._recorder = clock, whereabouts, recorder
+        self._clock = clock
+        self._whereabouts = whereabouts
+        self._recorder = recorder
         self._entries = 0
         self._noticed: dict[int, None] | None = None
         self._reading_until_s = self._busy_until_s = self._released_s = -math.inf
@@ -45,11 +48,13 @@ class TestbedLine(Line):
         self._write_s = BMV2.write_s
 
     def up(self, event: m.Event) -> None:
-        slow, more_s = self._clock.slow, 0.0
+        slow = self._clock.slow
+        more_s = 0.0
         if type(event) is m.PacketIn:
             self._whereabouts.note(event.packet)
             took_s = self._clock.now_s() - event.missed_s
-            self.misses, self.rise_s = self.misses + 1, self.rise_s + min(took_s, _OUTLIER_S)
+            self.misses = self.misses + 1
+            self.rise_s = self.rise_s + min(took_s, _OUTLIER_S)
             if slow > 1:  # and never before the miss ahead of it
                 now_s = time.monotonic()
                 due_s = now_s + (BMV2.packet_in_s - took_s) * slow
@@ -75,7 +80,8 @@ class TestbedLine(Line):
         self._noticed = (self._noticed or {}) | dict.fromkeys(notices.slots)
 
     def _sweep(self, switch: str) -> None:
-        slots, self._noticed = self._noticed, None
+        slots = self._noticed
+        self._noticed = None
         if slots:
             after(NOTICE_S * self._clock.slow, super().up, m.Notices(switch, list(slots)))
 
@@ -92,7 +98,8 @@ class TestbedLine(Line):
         if slow == 1:
             self._send(commands)
             return
-        arrival_s, others = time.monotonic(), list[m.Command]()
+        arrival_s = time.monotonic()
+        others = list[m.Command]()
         for command in commands:
             if type(command) is m.Write:
                 begins_s = max(arrival_s, self._reading_until_s, self._busy_until_s)

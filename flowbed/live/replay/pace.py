@@ -48,7 +48,8 @@ def pace_warnings(
     result: Result, times_s: Array, pace: Pace, sluggishness: float, late_misses: int
 ) -> list[str]:
     """`times_s` are when the packets were due."""
-    slow, causes = result["scenario"]["slow"], []
+    slow = result["scenario"]["slow"]
+    causes = []
     steps = [step for step in _STEPS if step > slow]
     if pace.late > LATE_SHARE * pace.sent:
         causes.append(

@@ -13,7 +13,8 @@ from flowbed.live.watching.rules import as_lines, ask_rules
 
 class _Prompt(CLI):  # type: ignore[misc]
     def __init__(self, net: Any, folder: Path, watch: str) -> None:
-        self._folder, self._watch = folder, watch
+        self._folder = folder
+        self._watch = watch
         super().__init__(net)
 
     def onecmd(self, line: str) -> Any:

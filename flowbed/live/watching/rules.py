@@ -55,9 +55,12 @@ def match_of(flow: Flow, lengths: Sequence[int]) -> Row:
 
 async def _read(driver: Driver, name: str) -> list[Row]:
     readings, idle_s = await driver.sessions[name].rules()
-    controller, now_s = driver.controller, driver.clock.now_s()
-    topology, shape = controller.topology, controller.settings.table.shape
-    own_flow, masks = controller.context.around.own_flow, topology.masks(shape)
+    controller = driver.controller
+    now_s = driver.clock.now_s()
+    topology = controller.topology
+    shape = controller.settings.table.shape
+    own_flow = controller.context.around.own_flow
+    masks = topology.masks(shape)
     ours = controller.switches[name].table.rules
 
     def match(key: Key) -> Row:

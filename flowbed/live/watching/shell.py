@@ -15,7 +15,8 @@ def _interpreter() -> Path:
     version = hashlib.sha256(requirements.read_bytes() + sys.version.encode()).hexdigest()[:12]
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     environment = home / "flowbed" / f"shell-{version}"
-    python, done = environment / "bin" / "python", environment / "installed"
+    python = environment / "bin" / "python"
+    done = environment / "installed"
     if not done.exists():
         print(f"Installing p4runtime-shell into {environment}", file=sys.stderr)
         try:

@@ -28,7 +28,8 @@ def bursts(packets: Packets) -> int:
 
 
 def by_class(experiment: Experiment, controller: Controller, packets: Packets) -> Result:
-    classes, breakdown = experiment.scenario.classes, controller.breakdown
+    classes = experiment.scenario.classes
+    breakdown = controller.breakdown
     sent = np.bincount(
         classes.index_by_tos(), np.bincount(packets.tos, minlength=256), len(classes.names())
     )
@@ -44,7 +45,8 @@ def by_class(experiment: Experiment, controller: Controller, packets: Packets) -
 
 
 def by_host(controller: Controller) -> Result:
-    hosts, breakdown = {}, controller.breakdown
+    hosts = {}
+    breakdown = controller.breakdown
     for port, host in controller.topology.host_at.items():
         if latencies := breakdown.setup.get(port):
             percentiles = {
@@ -55,12 +57,15 @@ def by_host(controller: Controller) -> Result:
 
 
 def by_period(experiment: Experiment, recorder: Recorder) -> list[Result]:
-    samples, names, periods = recorder.samples, experiment.scenario.classes.names(), []
+    samples = recorder.samples
+    names = experiment.scenario.classes.names()
+    periods = []
     at = {sample.time_s: i for i, sample in enumerate(samples)}
     for start, end in pairwise(
         [0, *(at[t] for t in recorder.handovers_s if at.get(t)), len(samples) - 1]
     ):
-        first, last = samples[start], samples[end]
+        first = samples[start]
+        last = samples[end]
         soon = samples[min(at.get(first.time_s + AFTER_HANDOVER_S, end), end)]
         misses, early = (
             {
@@ -97,7 +102,8 @@ def batches(controller: Controller) -> Result:
 
 
 def queueing(controller: Controller) -> Result:
-    queue, throttle = controller.admission.queue, controller.admission.throttle
+    queue = controller.admission.queue
+    throttle = controller.admission.throttle
     return {
         "peak_length": queue.peak,
         "splits": queue.splits,
@@ -113,10 +119,13 @@ def queueing(controller: Controller) -> Result:
 def caching(controller: Controller) -> Result | None:
     if controller.cache is None:
         return None
-    cache, lookups, counters = controller.cache.store, controller.cache.lookups, controller.counters
+    cache = controller.cache.store
+    lookups = controller.cache.lookups
+    counters = controller.counters
     kinds = {}
     for name, elephant in (("mice", False), ("elephants", True)):
-        hits, total = lookups[elephant, True], lookups[elephant, True] + lookups[elephant, False]
+        hits = lookups[elephant, True]
+        total = lookups[elephant, True] + lookups[elephant, False]
         kinds[name] = {
             "lookups": total,
             "hits": hits,
@@ -172,7 +181,8 @@ def by_switch(recorder: Recorder) -> Result:
 def miss_delay(recorder: Recorder) -> Result:
     delays_s = recorder.delays_s or recorder.backlog_delays_s or array("d", [0])
     delays_ms = np.maximum(np.frombuffer(delays_s), 0) * 1000
-    ordered, last = np.sort(delays_ms), len(delays_ms) - 1
+    ordered = np.sort(delays_ms)
+    last = len(delays_ms) - 1
     figures = delays_ms.mean(), ordered[last // 2], ordered[math.ceil(last * 0.99)], ordered[last]
     return {
         k: round(float(v), 3) for k, v in zip(("mean", "p50", "p99", "max"), figures, strict=True)

@@ -18,7 +18,8 @@ from flowbed.inputs.traces.trace import Array, keys_of
 from flowbed.results.measuring.fates import Fates
 from flowbed.scenario.experiment import Experiment
 
-LEAST_ENTRIES, LEAST_CONNECTIONS = 100, 200
+LEAST_ENTRIES = 100
+LEAST_CONNECTIONS = 200
 CROWDING = 2.0
 """How many per cent such misses rise for each per cent of load."""
 QUEUEING = 0.15
@@ -62,9 +63,12 @@ def _spread(parts: Array, fraction: float) -> float:
 def _errors(
     experiment: Experiment, sampler: Sampler, fates: Fates, result: dict[str, Any]
 ) -> dict[str, float]:
-    traffic, fraction, missed = experiment.traffic, sampler.fraction, fates.missed
+    traffic = experiment.traffic
+    fraction = sampler.fraction
+    missed = fates.missed
     counts = np.fromiter(missed.values(), float, len(missed))
-    keys, misses = list(missed), _by_unit(sampler, missed, counts)
+    keys = list(missed)
+    misses = _by_unit(sampler, missed, counts)
     sent = np.bincount(traffic.packets.flow[fates.first :], minlength=len(traffic.flows))
     of_packets = _spread(_by_unit(sampler, traffic.flows, sent), fraction)
     of_flows = _spread(_by_unit(sampler, traffic.flows, sent > 0), fraction)
@@ -111,7 +115,8 @@ def _intervals(result: dict[str, Any], errors: dict[str, float]) -> dict[str, li
 def estimate(
     experiment: Experiment, sampler: Sampler, fates: Fates, sampled: dict[str, Any]
 ) -> dict[str, Any]:
-    scenario, fraction = experiment.scenario, sampler.fraction
+    scenario = experiment.scenario
+    fraction = sampler.fraction
     result = {
         key: value if key == "scenario" else _scale(value, fraction, key in {*_COUNTS, "dropped"})
         for key, value in sampled.items()

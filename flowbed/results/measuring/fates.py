@@ -40,7 +40,8 @@ class Fates:
             self.dropped[self._sources[number]][reason] += 1
 
     def end_warm_up(self) -> None:
-        self.missed_before, self.missed = set(self.missed), {}
+        self.missed_before = set(self.missed)
+        self.missed = {}
         self.packet_ins = [0] * len(self.packet_ins)
         self.strays.clear()
 

@@ -66,16 +66,21 @@ def _unseen_drops(outcome: Outcome, waiting: int, missing: int) -> Counter[str]:
 
 
 def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -> Result:
-    scenario, controller, fates = experiment.scenario, recorder.controller, recorder.fates
+    scenario = experiment.scenario
+    controller = recorder.controller
+    fates = recorder.fates
     warnings = [*experiment.warnings, *_policy_warnings(experiment, recorder), *outcome.warnings]
     if not recorder.warm:
         warnings.append("the run ended within its warm-up, so nothing was measured")
         recorder.end_warm_up(end_s := recorder.samples[-1].time_s)
         recorder.sample(end_s)
         outcome = dataclasses.replace(outcome, arrivals=Arrivals(), prompt=None)
-    counters, samples = controller.counters, recorder.samples
-    watched, sent = controller.switches[experiment.watch], _sent(experiment, outcome, fates.first)
-    table, packets = watched.table, sent.packets
+    counters = controller.counters
+    samples = recorder.samples
+    watched = controller.switches[experiment.watch]
+    sent = _sent(experiment, outcome, fates.first)
+    table = watched.table
+    packets = sent.packets
     seen = sum(fates.dropped, fates.strays)
     prompt = outcome.prompt or PromptTraffic()
     # Packets that were in flight when the warm-up ended arrive without having been counted as sent.
@@ -94,7 +99,8 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
         )
     used = np.zeros(len(experiment.traffic.flows), bool)
     used[packets.flow] = True
-    flows, switches = np.flatnonzero(used), parts.by_switch(recorder)
+    flows = np.flatnonzero(used)
+    switches = parts.by_switch(recorder)
     fullest = max(switches, key=lambda name: switches[name]["peak_occupancy"])
     if switches[fullest]["peak_occupancy"] and not switches[experiment.watch]["peak_occupancy"]:
         warnings.append(
@@ -174,7 +180,8 @@ def _hit_share(missed: int, every: int) -> float | None:
 
 def _policy_warnings(experiment: Experiment, recorder: Recorder) -> Iterator[str]:
     yield from experiment.policy_warnings
-    name, counters = experiment.policy.name, recorder.controller.counters
+    name = experiment.policy.name
+    counters = recorder.controller.counters
     if counters.bypasses and not counters.installs and experiment.policy.version:
         yield (
             f"policy {name}: it gave no flow a rule, so every packet went through the controller; "

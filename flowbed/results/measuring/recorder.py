@@ -34,13 +34,15 @@ class Sample(NamedTuple):
 
 class Recorder:
     def __init__(self, experiment: Experiment, controller: Controller, number_of: NumberOf) -> None:
-        self.controller, self.warm_up_s = controller, experiment.scenario.warm_up_s
+        self.controller = controller
+        self.warm_up_s = experiment.scenario.warm_up_s
         self.warm = not self.warm_up_s
         self.on_warm: list[Callable[[], None]] = []
         """For an engine, to note where its own counts stand."""
         self.handovers_s = handover_times_s(experiment.topology, experiment.duration_s)
         self.fates = fates = Fates(experiment.traffic, self.warm_up_s, number_of)
-        controller.context.on_miss, controller.context.on_drop = fates.note_miss, fates.note_drop
+        controller.context.on_miss = fates.note_miss
+        controller.context.on_drop = fates.note_drop
         self.delays_s = array("d")
         """From each miss until its packet left that switch."""
         self.backlog_delays_s = array("d")
@@ -76,7 +78,8 @@ class Recorder:
         }
 
     def end_warm_up(self, time_s: float) -> None:
-        self.warm, self.samples = True, []
+        self.warm = True
+        self.samples = []
         self._warm_entry_seconds = self._entry_seconds(time_s)
         forget_counts(self.controller)
         self.fates.end_warm_up()
@@ -87,7 +90,8 @@ class Recorder:
         """Take a sample, and schedule the next: in a second, unless nothing happens until later."""
         if not self.warm and time_s >= self.warm_up_s:
             self.end_warm_up(time_s)
-        switch, counters = self._switch, self.controller.counters
+        switch = self._switch
+        counters = self.controller.counters
         occupancy = switch.occupancy
         sample = Sample(
             time_s=time_s,

@@ -69,9 +69,11 @@ def by_source(
 
     `prompt_missing` of them were packets sent from the prompt, which belong to no source.
     """
-    traffic, hosts = experiment.traffic, experiment.network.hosts
+    traffic = experiment.traffic
+    hosts = experiment.network.hosts
     sources: list[Result] = []
-    missing, first = [], 0
+    missing = []
+    first = 0
     for i, (end, kind) in enumerate(traffic.ends):
         flow = sent.packets.flow
         own = sent.only((flow >= first) & (flow < end)) if traffic.ends[1:] else sent

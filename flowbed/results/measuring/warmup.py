@@ -29,7 +29,8 @@ def _forget_switch(switch: Switch) -> None:
 
 
 def forget_counts(controller: Controller) -> None:
-    switches, costs = controller.switches.values(), controller.context.costs
+    switches = controller.switches.values()
+    costs = controller.context.costs
     _start_again(controller.counters)
     _start_again(controller.breakdown)
     costs.messages = costs.bytes = 0

@@ -71,7 +71,9 @@ def write_report(results: Sequence[result.Result], folder: Path) -> Path:
     page = Page("flowbed report", folder)
     write_csv(flat(results), page.attachment("results.csv"))
     result.save(page.attachment("verdicts.json"), entries(results))
-    groups, main, by_source = grouped(results).values(), standings(results), sources(results)
+    groups = grouped(results).values()
+    main = standings(results)
+    by_source = sources(results)
     statistic = _statistic([cell for runs in groups for cell in every_cell(runs)])
     for name, table in {"results": main, "sources": by_source}.items():
         if table.rows:

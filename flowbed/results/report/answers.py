@@ -71,14 +71,16 @@ def sizes_found(runs: Runs) -> Iterator[Plot]:
 
 
 def by_policy(name: str, caption: str, label: str, found: dict[str, Estimate]) -> Plot:
-    axes, each = _bars(list(found), label), list(found.values())
+    axes = _bars(list(found), label)
+    each = list(found.values())
     look = {**bar_style(5), "hatch": "", "error_kw": {"linewidth": 0.7}}
     axes.barh(range(len(each)), [one.mean for one in each], 0.6, xerr=error_bars(each), **look)
     return _finish_bars(name, caption, axes)
 
 
 def kinds_of_miss(results: dict[str, Result], size: int) -> Plot:
-    axes, left = _bars(list(results), "packet-ins"), [0] * len(results)
+    axes = _bars(list(results), "packet-ins")
+    left = [0] * len(results)
     for i, key in enumerate(("decisions", "in_flight", "cache_hits")):
         if any(counts := [result[key] for result in results.values()]):
             look = {**bar_style(i), "label": key.replace("_", " ")}
@@ -145,7 +147,8 @@ def by_source(cells: dict[str, Cell], size: int) -> Iterator[Plot]:
         ]
         if not any(each.mean > 0 for own in found for each in own):
             continue
-        axes, height = _bars(list(cells), label), 0.8 / len(kinds)
+        axes = _bars(list(cells), label)
+        height = 0.8 / len(kinds)
         for i, (kind, own) in enumerate(zip(kinds, found, strict=True)):
             places = [row - 0.4 + height * (i + 0.5) for row in range(len(own))]
             errors = error_bars(own)

@@ -41,7 +41,8 @@ def figures(runs: Runs) -> Iterator[Plot]:
         p: by_size[middle] for p, by_size in runs.items() if middle in by_size
     }
     at_middle = {policy: averaged(cell) for policy, cell in cells.items()}
-    styles, every = _styles(runs), every_run(runs)
+    styles = _styles(runs)
+    every = every_run(runs)
     if all("size" in result for result in every):
         yield from answers.sizes_found(runs)
         at_middle = {policy: next(iter(by_size.values()))[0] for policy, by_size in runs.items()}
@@ -160,7 +161,8 @@ def _timeline(
 
 def occupancy(results: dict[str, Result], styles: dict[str, Any]) -> Plot:
     first = next(iter(results.values()))
-    axes, size = new_axes("time, s", f"entries in {first['watch']}"), first["table_size"]
+    axes = new_axes("time, s", f"entries in {first['watch']}")
+    size = first["table_size"]
     note = _timeline(axes, results, styles, "occupancy", 1)
     if max(result["peak_occupancy"] for result in results.values()) < size / 4:
         return finish("occupancy", f"Occupancy of {size:,} entries: always low load.{note}", axes)
@@ -202,7 +204,8 @@ def timeouts(results: dict[str, Result], styles: dict[str, Any]) -> Plot:
         policy: [(t, n) for t, n in result["timeouts"] if t] for policy, result in results.items()
     }
     every_s = [t for pairs in finite.values() for t, _ in pairs]
-    left_s, right_s = min(every_s) / 2, max(every_s) * 5
+    left_s = min(every_s) / 2
+    right_s = max(every_s) * 5
     for i, (policy, pairs) in enumerate(finite.items()):
         if pairs:
             total = sum(n for _, n in results[policy]["timeouts"])

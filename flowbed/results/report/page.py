@@ -40,7 +40,8 @@ class Page:
     """
 
     def __init__(self, title: str, folder: Path, name: str = "report.html") -> None:
-        self._folder, self._name = folder, name
+        self._folder = folder
+        self._name = name
         self._manifest = folder / f".{name}.files"
         self._earlier_files = self._read_manifest()
         self._files: set[str] = set()

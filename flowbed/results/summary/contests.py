@@ -52,7 +52,8 @@ def contests_of(group: Runs) -> Iterator[Contest]:
 
 
 def _entry(contest: Contest, figure: str, best: str, runner_up: str) -> dict[str, Any]:
-    gap, varied = contest.gap(best, runner_up, figure), contest.cells[best][0].get("varied") or {}
+    gap = contest.gap(best, runner_up, figure)
+    varied = contest.cells[best][0].get("varied") or {}
     return {
         "figure": figure,
         "table_size": contest.table_size,

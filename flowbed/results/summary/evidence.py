@@ -83,7 +83,8 @@ def _most(cell: Cell, figure: str) -> float:
 
 def estimate(cell: Cell, figure: str) -> Estimate:
     """The interval is over its trials. A sampled run that stands alone has its own."""
-    value, most = mean(cell, figure), _most(cell, figure)
+    value = mean(cell, figure)
+    most = _most(cell, figure)
     if not math.isnan(value) and has_spread(cell):
         values = [mean(runs, figure) for runs in trials(cell).values()]
         return Estimate(value, _interval(values, RISK, (0, most)))
@@ -97,7 +98,8 @@ def estimate(cell: Cell, figure: str) -> Estimate:
 
 def pairs(a: Cell, b: Cell) -> list[tuple[Cell, Cell]]:
     """The trials that both have. Seeds that change neither count once."""
-    ours, theirs = trials(a), trials(b)
+    ours = trials(a)
+    theirs = trials(b)
     found: list[tuple[Cell, Cell]] = [(ours[n], theirs[n]) for n in ours if n in theirs]
     return found if has_spread(a) or has_spread(b) else found[:1]
 

@@ -147,7 +147,9 @@ def grouped(results: Sequence[Result]) -> dict[str, Runs]:
         names = {name: name for name in names}
     groups: dict[str, Runs] = defaultdict(lambda: defaultdict(lambda: defaultdict(list)))
     described = [(result, traffic_of(result), conditions_of(result)) for result in results]
-    peers, versions, policies = defaultdict(list), defaultdict(set), defaultdict(set)
+    peers = defaultdict(list)
+    versions = defaultdict(set)
+    policies = defaultdict(set)
     for result, traffic, conditions in described:
         peers[traffic, result["policy"] == OPTIMAL].append(conditions)
         versions[result["policy"]].add(result.get("policy_version"))

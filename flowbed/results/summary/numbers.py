@@ -19,7 +19,8 @@ def written(value: float, figure: str) -> str:
 
 def with_interval(found: Estimate, figure: str) -> str:
     """One that had to be cut to what is possible is given by its ends."""
-    text, (low, high) = written(found.mean, figure), found.ends
+    text = written(found.mean, figure)
+    (low, high) = found.ends
     if math.isclose(low, high, abs_tol=1e-9):
         return text
     if math.isclose(found.mean - low, high - found.mean, rel_tol=0.01):

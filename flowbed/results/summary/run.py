@@ -18,7 +18,8 @@ _COUNTS = (
 
 
 def _stretch(result: Result) -> str:
-    start_s, warm_up_s = result.get("start_s", 0), result.get("warm_up_s", 0)
+    start_s = result.get("start_s", 0)
+    warm_up_s = result.get("warm_up_s", 0)
     since = f" from {start_s + warm_up_s:,.6g} s" * bool(start_s or warm_up_s)
     after = f", after a warm-up of {warm_up_s:,.6g} s" * bool(warm_up_s)
     return f"{result['duration_s']:,.1f} s{since}{after}"

@@ -6,8 +6,10 @@ from functools import cache
 
 def _within(angle: float, freedom: int) -> float:
     """The chance that |t| is under sqrt(freedom) * tan(angle)."""
-    odd, cosine = freedom % 2, math.cos(angle)
-    total, term = 0.0, cosine**odd
+    odd = freedom % 2
+    cosine = math.cos(angle)
+    total = 0.0
+    term = cosine**odd
     for power in range(odd, freedom - 1, 2):
         total += term
         term *= cosine**2 * (power + 1) / (power + 2)
@@ -18,7 +20,8 @@ def _within(angle: float, freedom: int) -> float:
 @cache
 def critical_t(freedom: int, risk: float) -> float:
     """What |t| exceeds with that chance."""
-    low, high = 0.0, math.pi / 2
+    low = 0.0
+    high = math.pi / 2
     for _ in range(50):
         middle = (low + high) / 2
         low, high = (middle, high) if _within(middle, freedom) < 1 - risk else (low, middle)

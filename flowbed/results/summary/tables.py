@@ -103,7 +103,8 @@ def sources(results: Sequence[Result]) -> Table:
 def _ping(runs: Sequence[Result]) -> list[object]:
     """One source, as each run of a cell has it."""
     each = [[rtt for rtt in run["rtts_ms"] if rtt is not None] for run in runs]
-    rtts, times = [rtt for own in each for rtt in own], [""] * 3
+    rtts = [rtt for own in each for rtt in own]
+    times = [""] * 3
     if rtts:
         first = median(own[0] for own in each if own)
         times = [f"{time:,.1f}" for time in (first, median(rtts), max(rtts))]

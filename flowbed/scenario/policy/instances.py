@@ -31,7 +31,8 @@ def _codes(code: CodeType) -> Iterator[CodeType]:
 def _reach(policy: Policy) -> list[Any]:
     """The user's classes, functions and modules that it uses, and the constants that those name."""
     found: list[Any] = []
-    left, seen = [type(policy), *vars(policy).values()], set()
+    left = [type(policy), *vars(policy).values()]
+    seen = set()
     while left:
         item = left.pop()
         item = (

@@ -82,7 +82,9 @@ class Sources:
     @classmethod
     def read(cls, file: str) -> "Sources":
         elsewhere = [Path(p) for p in sys.path if p and not is_installed(p)]
-        folders, found, left = [Path(file).parent, *elsewhere], {}, {MAIN: Path(file)}
+        folders = [Path(file).parent, *elsewhere]
+        found = {}
+        left = {MAIN: Path(file)}
         while left:
             name, path = left.popitem()
             try:
@@ -124,7 +126,8 @@ class _Importer:
     """Serves the policy's own imports, so that they do not meet the modules of the process."""
 
     def __init__(self, sources: Sources) -> None:
-        self._sources, self._prefix = sources.modules, f"flowbed_policy_{sources.version}"
+        self._sources = sources.modules
+        self._prefix = f"flowbed_policy_{sources.version}"
         self._loaded = {"": ModuleType(self._prefix)}
         self._builtins = {**vars(builtins), "__import__": self._import}
 

@@ -84,7 +84,8 @@ class PolicySpec:
 
     @classmethod
     def parse(cls, text: str) -> "PolicySpec":
-        path, sources = None, None
+        path = None
+        sources = None
         if ".py:" in text or text.endswith(".py"):
             stem, _, text = text.partition(".py:")
             if not text:

@@ -17,8 +17,10 @@ class Curves(Content):
 
     def __init__(self, content: dict[str, Any]) -> None:
         super().__init__(content)
-        self.size, self.timeout = content["size"], content["timeout"]
-        self.threshold, self.warnings = content["threshold"], content["warnings"]
+        self.size = content["size"]
+        self.timeout = content["timeout"]
+        self.threshold = content["threshold"]
+        self.warnings = content["warnings"]
 
     def figures(self) -> "dict[str, Figure]":
         from flowbed.studies.curves.page import plots

@@ -12,7 +12,8 @@ from flowbed.inputs.traces.trace import Array
 
 def _greater_before(ranks: Array) -> Array:
     """For each value of a permutation, by that value: how many greater ones stand before it."""
-    places, counts = np.arange(len(ranks), dtype=np.int32), np.zeros(len(ranks), np.int32)
+    places = np.arange(len(ranks), dtype=np.int32)
+    counts = np.zeros(len(ranks), np.int32)
     for bit in reversed(range(max(len(ranks) - 1, 0).bit_length())):
         # Values that agree above this bit now stand together, and in their first order.
         start = places >> bit + 1 << bit + 1
@@ -20,7 +21,8 @@ def _greater_before(ranks: Array) -> Array:
         ones_before = np.cumsum(one, dtype=np.int32) - one - (start >> 1)
         counts += ones_before * (1 - one)
         moved = np.where(one, start + (1 << bit) + ones_before, places - ones_before)
-        ranks[moved], counts[moved] = ranks.copy(), counts.copy()
+        ranks[moved] = ranks.copy()
+        counts[moved] = counts.copy()
     return counts
 
 

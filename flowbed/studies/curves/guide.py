@@ -15,12 +15,14 @@ _KNOWN = {"packet_ins", "repeat_misses", "decisions", *AT_LEAST}
 class Guide:
     def __init__(self, experiment: Experiment, limits: Mapping[str, float]) -> None:
         self._limits = {key: limit for key, limit in limits.items() if key in _KNOWN}
-        self._fraction, packets = experiment.scenario.sample, experiment.traffic.packets
+        self._fraction = experiment.scenario.sample
+        packets = experiment.traffic.packets
         self._curves: dict[str, Array] = {}
         if self._limits and packets.size and len(experiment.topology.switches) == 1:
             reuse = reuse_of(experiment, [])
             hits, size = reuse.hits_by_size
-            misses, total = len(reuse.time_s) - hits, packets.length.sum(dtype=int)
+            misses = len(reuse.time_s) - hits
+            total = packets.length.sum(dtype=int)
             self._curves = {
                 "packet_ins": misses / self._fraction,
                 "decisions": misses / self._fraction,

@@ -24,7 +24,8 @@ def _overlap(flows: Sequence[Flow], keys: Sequence[Flow]) -> bool:
 
 def reuse_of(experiment: Experiment, warnings: list[str]) -> Reuse:
     """Without the packets that the `acl` table drops, which need no rule."""
-    traffic, packets = experiment.traffic, experiment.traffic.packets
+    traffic = experiment.traffic
+    packets = experiment.traffic.packets
     packets = packets._replace(time_s=distinct_times(packets.time_s))
     numbers = np.arange(len(traffic.flows), dtype=np.int32)
     if (keys := experiment.keys(traffic.flows)) is not traffic.flows:

@@ -29,7 +29,8 @@ class Asked(NamedTuple):
     def check(self) -> None:
         whole = ("table_size", "packets")
         for name, values in self._asdict().items():
-            flag, kinds = f"--{name.replace('_', '-')}", (int,) if name in whole else (int, float)
+            flag = f"--{name.replace('_', '-')}"
+            kinds = (int,) if name in whole else (int, float)
             least, most = (1, MAX_TABLE_SIZE) if name in whole else (0.001, 1e9)
             if len(values) > MAX_POINTS:
                 raise InputError(f"{flag}: more than the limit of {MAX_POINTS:,} points")
@@ -73,11 +74,14 @@ def _timeouts_s(reuse: Reuse) -> list[float]:
 
 def curves_of(experiment: Experiment, asked: Asked) -> dict[str, Any]:
     """As `--json` prints it."""
-    scenario, packets = experiment.scenario, experiment.traffic.packets
-    fraction, warnings = scenario.sample, list(experiment.warnings)
+    scenario = experiment.scenario
+    packets = experiment.traffic.packets
+    fraction = scenario.sample
+    warnings = list(experiment.warnings)
     if experiment.acl_changes:
         raise InputError("curves cannot follow an ACL that changes; `compare` can")
-    reuse, size = reuse_of(experiment, warnings), int(packets.length.sum(dtype=int))
+    reuse = reuse_of(experiment, warnings)
+    size = int(packets.length.sum(dtype=int))
     if reuse.keys == len(reuse.time_s):
         warnings.append("no packet could use an earlier one's rule, so every one misses")
 

@@ -25,7 +25,9 @@ class Counts(NamedTuple):
 class Reuse:
     def __init__(self, keys: Array, time_s: Array, length: Array, duration_s: float) -> None:
         """A number for each packet's key. Times must rise strictly."""
-        self.time_s, self._length, self._duration_s = time_s, length, duration_s
+        self.time_s = time_s
+        self._length = length
+        self._duration_s = duration_s
         self._by_key = np.argsort(keys, kind="stable").astype(np.int32)
         same = np.diff(keys[self._by_key]) == 0
         self._previous = np.full(len(keys), -1, np.int32)
@@ -56,7 +58,8 @@ class Reuse:
 
     def lru(self, entries: int) -> Counts:
         hits, size = (int(each[min(entries, len(each) - 1)]) for each in self.hits_by_size)
-        misses, filling_s = len(self.time_s) - hits, self._firsts_s[:entries]
+        misses = len(self.time_s) - hits
+        filling_s = self._firsts_s[:entries]
         occupancy = self._occupancy(filling_s, np.full(len(filling_s), np.inf))
         return Counts(misses, self._bytes - size, misses, *occupancy)
 

@@ -33,7 +33,8 @@ CURVES = (
 
 def table_of(content: Mapping[str, Any], curve: Curve, most: int | None = None) -> Table:
     """With `most`, about that many points, evenly picked, and the last."""
-    points, mark = content[curve.name], "≈" * bool(content["sample"])
+    points = content[curve.name]
+    mark = "≈" * bool(content["sample"])
     step = -(-len(points) // most) if most else 1
     rows: list[list[object]] = []
     for point in points[(len(points) - 1) % step :: step]:

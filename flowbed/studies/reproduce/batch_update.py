@@ -17,7 +17,8 @@ from flowbed.studies.reproduce.findings import Claim, Findings
 
 COUNTS = (10, 100, 1000, 5000, 50_000)
 TABLES = (1, 2, 4, 8, 16, 32, 64)
-_SAMPLED_ABOVE, _SAMPLES = 1000, 8
+_SAMPLED_ABOVE = 1000
+_SAMPLES = 8
 
 
 class Cost(NamedTuple):
@@ -49,10 +50,12 @@ def made_up_rules(count: int) -> list[Match]:
 
 def load(rules: Sequence[Match], options: BatchOptions, tables: int = 1, loaded: int = 0) -> Cost:
     """Updates arrive as fast as they are taken. The first `loaded` rules are there already."""
-    batcher, clock = Batcher[int, int, Match, bool](range(tables), options), time.perf_counter
+    batcher = Batcher[int, int, Match, bool](range(tables), options)
+    clock = time.perf_counter
     for i in range(loaded):
         batcher.tables[i % tables][i] = rules[i], True
-    rebuild_s, start_s = 0.0, clock()
+    rebuild_s = 0.0
+    start_s = clock()
     batcher.merge(start_s)
     for i in range(loaded, len(rules)):
         batcher.store.append((Op.ADD, i % tables, i, rules[i], True))

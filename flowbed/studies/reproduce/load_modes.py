@@ -46,7 +46,8 @@ def _claims(results: Results, by: str) -> Iterator[Claim]:
             f"{ours['evictions']:,}, against {short['evictions']:,} and {long['evictions']:,}",
             short["evictions"] <= ours["evictions"] <= long["evictions"],
         )
-    short, long = results[FIXED[0], SIZES[-1]], results[FIXED[-1], SIZES[-1]]
+    short = results[FIXED[0], SIZES[-1]]
+    long = results[FIXED[-1], SIZES[-1]]
     yield Claim(
         f"A 1 s timeout sends more packet-ins than 10 s, at {SIZES[-1]} entries{by}",
         "more",
@@ -67,7 +68,8 @@ def _plots(results: Results, suffix: str, by: str) -> Iterator[Plot]:
 
 def rerun(trace: str | None, workers: int | None = None) -> Findings:
     """The paper's count of flows suggests that its hosts are Ethernet addresses, so run both."""
-    ways, note = {"ip": _prepared(trace, "ip")}, ""
+    ways = {"ip": _prepared(trace, "ip")}
+    note = ""
     if trace:
         try:
             ways["ethernet"] = _prepared(trace, "ethernet")

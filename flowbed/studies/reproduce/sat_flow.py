@@ -9,13 +9,11 @@ from flowbed.studies.sweep import sweep
 
 LIMITS = (300, 400, 500)
 NO_LIMIT = 100_000
-S1, S2, S3, S4, S5 = (
-    "fixed:timeout=100,evict=none",
-    "exponential",
-    "dct",
-    "exponential:handover=prune",
-    "satflow",
-)
+S1 = "fixed:timeout=100,evict=none"
+S2 = "exponential"
+S3 = "dct"
+S4 = "exponential:handover=prune"
+S5 = "satflow"
 
 
 def top_share(result: Result) -> float:

@@ -31,7 +31,8 @@ def run_cell(cell: Experiment) -> Done | InputError | RunError:
             with watched(cell.policy.option_values()) as inputs:
                 result = simulate(cell)
         else:
-            result, inputs = simulate(cell), {}
+            result = simulate(cell)
+            inputs = {}
         # Through JSON, so that a fresh result equals one that was read back.
         return Done(json.loads(json.dumps(result)), inputs)
     except (InputError, RunError) as error:

@@ -70,7 +70,8 @@ def _side_by_side(
     try:
         while left or running:
             while left and len(running) < workers:
-                (ours, theirs), number = Pipe(duplex=False), left.pop()
+                (ours, theirs) = Pipe(duplex=False)
+                number = left.pop()
                 _flush_output()
                 with _interrupt_held():
                     running[ours] = number, os.fork() or _work(cells[number], theirs)

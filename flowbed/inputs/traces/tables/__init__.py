@@ -73,9 +73,11 @@ def read_table(head: bytes, file: IO[bytes], out: TraceBuilder) -> str:
             parquet.rows_of(file, out.name, partial(_used, out)), out, f"{out.name}, row"
         )
     # Every value that is used is ASCII, so the code page of the other text does not matter.
-    encoding, lacks = encoding_of(head), _lacks(out)
+    encoding = encoding_of(head)
+    lacks = _lacks(out)
     start = head[:_SNIFFED].decode(encoding, "replace").lstrip("\ufeff")
-    text, place = io.TextIOWrapper(file, encoding, errors="replace"), f"{out.name}, line"
+    text = io.TextIOWrapper(file, encoding, errors="replace")
+    place = f"{out.name}, line"
     try:
         if objects.are_objects(start):
             return _read_rows(objects.rows_of(text, start, out, lacks), out, place)

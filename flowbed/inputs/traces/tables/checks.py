@@ -13,7 +13,8 @@ LOOKED_AT = 10_000
 _FEW = 4
 _LONG_GAP_S = 60.0
 """An exporter ends a record at a silence that is seldom longer."""
-_LONGEST_BYTES, _SHORTEST_BYTES = 65_535, 20
+_LONGEST_BYTES = 65_535
+_SHORTEST_BYTES = 20
 _FASTEST_PPS = 1e8
 
 
@@ -29,7 +30,8 @@ class RecordChecks:
         if len(self._records) >= LOOKED_AT:
             return
         self._records.append(record)
-        observer, self._observers = row.text("observer"), row.heading("observer")
+        observer = row.text("observer")
+        self._observers = row.heading("observer")
         if flow in self._latest:
             before, other = self._latest[flow]
             self._seen_twice += observer != other
@@ -48,7 +50,8 @@ class RecordChecks:
         if len(timed) < _FEW:
             return ""
         gap_s = median(r.duration_s / (r.there + r.back - 1) for r in timed)
-        usual_s, starts_s = median(r.duration_s for r in timed), [r.seconds for r in self._records]
+        usual_s = median(r.duration_s for r in timed)
+        starts_s = [r.seconds for r in self._records]
         too_long = gap_s > _LONG_GAP_S or usual_s > max(5 * (max(starts_s) - min(starts_s)), 300)
         if too_long or gap_s < 1 / _FASTEST_PPS:
             return f"the usual record lasts {usual_s:,.4g} s, with {gap_s:,.3g} s between packets"

@@ -29,7 +29,10 @@ class Columns:
         self, headings: Sequence[str], dialect: Dialect, options: ReadOptions, place: str
     ) -> None:
         """`place` is what a message puts before the number of a row."""
-        self.headings, self.dialect, self._options, self._place = headings, dialect, options, place
+        self.headings = headings
+        self.dialect = dialect
+        self._options = options
+        self._place = place
         self.row: Sequence[str] = []
         self.line = 0
         self.reviewed = False
@@ -39,7 +42,8 @@ class Columns:
         self.names = [plain(heading) for heading in short]
         self._bare = [plain(split_unit(heading).name) for heading in short]
         self.units = [split_unit(heading).unit for heading in short]
-        self._exact, self._without_unit = _index(self.names), _index(self._bare)
+        self._exact = _index(self.names)
+        self._without_unit = _index(self._bare)
         self._tails = _index(plain(h.rpartition(".")[2]) if "." in h else "" for h in short)
         self.nested = {
             i

@@ -74,7 +74,8 @@ def _is_unset(text: str) -> bool:
 
 class Ends:
     def __init__(self, names: bool, pseudonyms: bool) -> None:
-        self._names, self._pseudonyms = names, pseudonyms
+        self._names = names
+        self._pseudonyms = pseudonyms
         self.named = 0
         """The rows in which an address was made up for a name."""
         self._unspecified = 0

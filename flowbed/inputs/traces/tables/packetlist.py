@@ -13,9 +13,11 @@ from flowbed.inputs.traces.tables.ends import Ends, ports
 from flowbed.inputs.traces.tables.timing import Timing
 from flowbed.inputs.traces.trace import keys_of
 
-_CHUNK_ROWS, _FEW = 100_000, 4
+_CHUNK_ROWS = 100_000
+_FEW = 4
 DEFAULT_LENGTH = 100
-_IPV4_IN_IP, _IPV6_IN_IP = 4, 41
+_IPV4_IN_IP = 4
+_IPV6_IN_IP = 41
 _INFO_PORTS = re.compile(
     r"(?<!\d)(\d++)\)?\s*+(?:→|>|\\342\\206\\222|\?|â†’|\ufffd++)\s*+(?:[\w-]++\()?(\d+)"
 )
@@ -48,8 +50,10 @@ class PacketList:
     )
 
     def __init__(self, first: Columns, out: TraceBuilder) -> None:
-        options, dialect = out.options, first.dialect
-        self.timing, self.bytes = Timing(first, options), options.bytes or dialect.bytes or "frame"
+        options = out.options
+        dialect = first.dialect
+        self.timing = Timing(first, options)
+        self.bytes = options.bytes or dialect.bytes or "frame"
         self._out = out
         self._ends = Ends(bool(dialect.names if options.names is None else options.names), False)
         self._rows = self._simultaneous = self._unsized = 0

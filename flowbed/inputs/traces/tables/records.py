@@ -19,7 +19,8 @@ from flowbed.inputs.traces.tables.timing import Timing
 MAX_RECORDS = 20_000_000
 MAX_DURATION_S = 366 * 86_400
 
-_ICMPV6, _UNKNOWN = 58, 255
+_ICMPV6 = 58
+_UNKNOWN = 255
 _CLOSED = re.compile(r"SF|S[23]|SHR?|REJ|RST\w*|FIN|CLO|closed|(?=.*[FR])[A-Z._]++")
 _ANSWERED = re.compile(r"CON|FIN|CLO|RST|ACC|EST|ECO|(?=.*_\w)\w++")
 _SPLIT = "records count both ways as one, and are split in halves"
@@ -61,12 +62,16 @@ class Records:
     )
 
     def __init__(self, first: Columns, out: TraceBuilder) -> None:
-        options, dialect = out.options, first.dialect
-        self.timing, self.bytes = Timing(first, options), options.bytes or dialect.bytes or "ip"
-        self._out, self._expansion = out, Expansion(out)
+        options = out.options
+        dialect = first.dialect
+        self.timing = Timing(first, options)
+        self.bytes = options.bytes or dialect.bytes or "ip"
+        self._out = out
+        self._expansion = Expansion(out)
         self._ends = Ends(bool(dialect.names if options.names is None else options.names), True)
         self._twelve = (options.hours or dialect.hours) == 12
-        self._checks, self._records = RecordChecks(self.timing), 0
+        self._checks = RecordChecks(self.timing)
+        self._records = 0
         self._notes: Counter[str] = Counter()
 
     def _flow(self, row: Columns) -> Flow | str:
@@ -98,11 +103,14 @@ class Records:
 
     def _counts(self, row: Columns, flow: Flow) -> tuple[int, int, int, int]:
         """Packets forth and back, then bytes."""
-        there, back = row.read("packets", cells.count), row.read("packets_back", cells.count)
-        sent, returned = row.read("bytes", cells.count), row.read("bytes_back", cells.count)
+        there = row.read("packets", cells.count)
+        back = row.read("packets_back", cells.count)
+        sent = row.read("bytes", cells.count)
+        returned = row.read("bytes_back", cells.count)
         if not (row.of["packets_both"] or row.of["bytes_both"]):
             return there, back, sent, returned
-        both, total = row.read("packets_both", cells.count), row.read("bytes_both", cells.count)
+        both = row.read("packets_both", cells.count)
+        total = row.read("bytes_both", cells.count)
         if row.text("bytes_both") and not row.text("bytes_back"):
             returned = max(total - sent, 0) if row.text("bytes") else -1
         if row.text("packets"):

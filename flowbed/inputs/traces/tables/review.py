@@ -84,7 +84,9 @@ def _sum(row: Columns, what: str) -> str | None:
 
 class Review:
     def __init__(self, dialect: Dialect, options: ReadOptions, name: str) -> None:
-        self._dialect, self._options, self._name = dialect, options, name
+        self._dialect = dialect
+        self._options = options
+        self._name = name
         self._rows = 0
         self._values: dict[str, set[str]] = {}
         """Up to two for each heading."""
@@ -157,7 +159,8 @@ class Review:
         return Reading(self._dialect.name, row_is, columns, units, unused)
 
     def _sign_of(self, heading: str, reading: Reading) -> _Sign | None:
-        name, harmless = self._dialect.unprefixed(heading), self._dialect.harmless
+        name = self._dialect.unprefixed(heading)
+        harmless = self._dialect.harmless
         if heading not in self._not_sums or (harmless and re.search(harmless, name, re.IGNORECASE)):
             return None
         for sign in _SIGNS:

@@ -57,7 +57,8 @@ def _since(old: Record, new: Record) -> Record:
 
 def _distance(before: Report, now: Report) -> float | None:
     """How unlike two reports of one rule they are. None if they cannot be that."""
-    old, new = before.record, now.record
+    old = before.record
+    new = now.record
     if before.rule != now.rule or new.there < old.there or new.duration_s < old.duration_s:
         return None
     if now.at_s == before.at_s:  # a row that is repeated, or two rules in one poll
@@ -180,10 +181,12 @@ class _Gathered:
         records_of: Callable[[list[Report], Callable[[str], None]], Iterator[Record]],
     ) -> None:
         self.reports: Reports = defaultdict(lambda: defaultdict(list))
-        self._out, self._records_of = out, records_of
+        self._out = out
+        self._records_of = records_of
 
     def __call__(self) -> None:
-        expansion, repeated = Expansion(self._out), 0
+        expansion = Expansion(self._out)
+        repeated = 0
         doubts: set[str] = set()
         while self.reports:
             flow, observers = self.reports.popitem()

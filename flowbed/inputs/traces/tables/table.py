@@ -30,7 +30,9 @@ _MEASURED = "time", "end", "duration", "length", "bytes", "bytes_back", "packets
 
 class Table:
     def __init__(self, dialect: Dialect, out: TraceBuilder, place: str) -> None:
-        self._dialect, self._out, self._place = dialect, out, place
+        self._dialect = dialect
+        self._out = out
+        self._place = place
         self._review = Review(dialect, out.options, out.name)
         self._reader: PacketList | Records | None = None
         self._rows_are = out.options.rows or dialect.rows
@@ -74,11 +76,14 @@ class Table:
         """`delimiter` is None for JSON and Parquet."""
         if first := first[bool(first) and self._took_units(first[0]) :]:
             self._settle(first)
-        out, columns, headings = self._out, None, None
+        out = self._out
+        columns = None
+        headings = None
         separators = Separators(self._columns_of, out, self._place, delimiter)
         for row in separators.normalise(itertools.chain(first, rest)):
             if columns is None or row.headings is not headings:
-                columns, headings = self._columns_of(row.headings), row.headings
+                columns = self._columns_of(row.headings)
+                headings = row.headings
             _, columns.row, columns.line = row
             out.frames += 1
             self._rows += 1
@@ -106,7 +111,8 @@ class Table:
 
     def finish(self) -> str:
         """Returns the format's name."""
-        out, reader = self._out, self._reader
+        out = self._out
+        reader = self._reader
         if reader is None:
             cure = "; if it is not that tool's, give --set read.dialect=plain"
             none = f"none of its rows counts as {self._dialect.name}'s{cure}"

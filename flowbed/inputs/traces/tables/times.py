@@ -72,7 +72,8 @@ class Clock:
         self._dates = dates
         self._sized = ""
         self._seconds_needed = seconds_needed
-        self._least, self._most = math.inf, -math.inf
+        self._least = math.inf
+        self._most = -math.inf
         self._zone: str | None = None
         self._previous_s: int | None = None
 
@@ -104,8 +105,10 @@ class Clock:
                     "it is of another size than the times above, so their unit cannot be told; "
                     "mend it, or give --set read.time_unit=UNIT"
                 )
-            self._sized, self.unitless = sized, unit is None
-            self._least, self._most = min(self._least, whole), max(self._most, whole)
+            self._sized = sized
+            self.unitless = unit is None
+            self._least = min(self._least, whole)
+            self._most = max(self._most, whole)
         unit = unit or self.small_unit
         if unit == "days":
             seconds, fraction = divmod(round(fraction * _DAY_S, 4), 1)
@@ -145,7 +148,8 @@ class Clock:
         hours = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour)
         if hours > 24 or int(minute) > 59 or int(second or 0) > 60:
             raise ValueError("not a time of day")
-        self.halved, self.dated = self.halved or bool(half), True
+        self.halved = self.halved or bool(half)
+        self.dated = True
         self.late |= not half and not 1 <= hours <= 12
         self.step_s = min(self.step_s, 1.0 if second else 60.0)
         sign = (zone_hours or "+")[0]
@@ -164,7 +168,8 @@ def _day_s(text: str, dates: str | None) -> int:
     numbers = [int(n) for n in re.findall(r"\d+", text)]
     named = [i for i, month in enumerate(_MONTHS, 1) if month in text.lower()]
     if named and len(numbers) == 2:
-        (day, year), month = numbers if numbers[0] <= 31 else numbers[::-1], named[0]
+        (day, year) = numbers if numbers[0] <= 31 else numbers[::-1]
+        month = named[0]
     elif len(numbers) != 3:
         raise ValueError("not a date; write it as YYYY-MM-DD")
     elif numbers[0] > 31:

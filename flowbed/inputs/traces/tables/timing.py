@@ -16,7 +16,8 @@ _SINCE_1973_S = 10**8
 
 class Timing:
     def __init__(self, first: Columns, options: ReadOptions) -> None:
-        dates, self._rough = options.dates or first.dialect.dates, first.dialect.rough
+        dates = options.dates or first.dialect.dates
+        self._rough = first.dialect.rough
         self.start = Clock(dates, not self._rough)
         self._end = Clock(dates, False)
         self._now = Clock(dates)

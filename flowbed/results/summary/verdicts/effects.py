@@ -20,7 +20,8 @@ def _changes(a: Cell, b: Cell) -> Iterator[str]:
         before, after = (amount(mean(cell, figure), figure) for cell in (a, b))
         if before == after or "nan" in (before, after):
             continue
-        gap, text = difference(a, b, figure), f"{name} from {before} to {after}"
+        gap = difference(a, b, figure)
+        text = f"{name} from {before} to {after}"
         if gap.interval is None:
             yield text
         elif gap.clear:
@@ -44,7 +45,9 @@ def effects(traffic: str, runs: Runs) -> Iterator[str]:
         ]
         if lines:
             size, line = max(lines, key=lambda each: _weight(*each))
-            first, last, changes = line[0][0], line[-1][0], list(_changes(line[0], line[-1]))
+            first = line[0][0]
+            last = line[-1][0]
+            changes = list(_changes(line[0], line[-1]))
             once = ", in one run" * (len(pairs(line[0], line[-1])) == 1)
             most = " That is where it matters most." * (
                 bool(changes) and sum(other == size for other, _ in lines) > 1

@@ -58,7 +58,9 @@ def _packet_ins(contest: Contest) -> str:
 def _price(contest: Contest) -> Iterator[str]:
     """The leader on each other figure, against whichever rival does best on it."""
     best = next(iter(contest.cells))
-    paid, doubtful, free = list[str](), list[str](), list[str]()
+    paid = list[str]()
+    doubtful = list[str]()
+    free = list[str]()
     timeless = contest.cells[best][0]["timing"] == "ideal"
     for figure, name in _PRICES.items():
         ranking = contest.ranking(figure)

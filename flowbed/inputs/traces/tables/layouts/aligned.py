@@ -18,7 +18,8 @@ _ARROWS = "->", "<->", "<-"
 
 def headings_of(line: str, given: Iterable[str]) -> tuple[str, ...]:
     """Words with one space between them are one heading, if that is a known or `given` one."""
-    known, headings = known_names() | set(map(plain, given)), []
+    known = known_names() | set(map(plain, given))
+    headings = []
     beginnings = {name[:end] for name in known for end in range(len(name) + 1)}
     for words in (part.split() for part in re.split(r"\s{2,}", line.strip())):
         at = 0

@@ -188,7 +188,8 @@ class _Body:
     """Tells the rows from what stands among them: headings again, comments, rules, summaries."""
 
     def __init__(self, headings: tuple[str, ...], as_written: list[list[str]]) -> None:
-        self.headings, self._as_written = headings, as_written
+        self.headings = headings
+        self._as_written = as_written
         self._summary_lines = 0
 
     def is_row(self, cells: list[str]) -> bool:

@@ -42,7 +42,9 @@ def _values(text: IO[str], out: TraceBuilder) -> Iterator[tuple[Any, int]]:
     """Each with its line. Numbers stay text, so that no digit is lost."""
     texts = {"parse_float": str, "parse_int": str, "parse_constant": str}
     decode = json.JSONDecoder(object_pairs_hook=_Object, **texts).raw_decode  # type: ignore[arg-type]
-    buffer, at, line = "", 0, 1
+    buffer = ""
+    at = 0
+    line = 1
     while True:
         start = between.end() if (between := _BETWEEN.match(buffer, at)) else at
         line += buffer.count("\n", at, start)
@@ -51,7 +53,8 @@ def _values(text: IO[str], out: TraceBuilder) -> Iterator[tuple[Any, int]]:
         except RecursionError:
             raise InputError(f"{out.name}, line {line}: not JSON: nested too deeply") from None
         except json.JSONDecodeError as error:
-            rest, at = buffer[start:], 0
+            rest = buffer[start:]
+            at = 0
             cut = len(buffer.rstrip()) - error.pos < _NEAR_THE_END or "Unterminated" in error.msg
             if not cut:
                 line += buffer.count("\n", start, error.pos)
@@ -109,7 +112,8 @@ def _row(value: Any, line: int, above: dict[str, str] | None = None) -> Row:
         cells = above | cells if above else cells
         return Row(tuple(cells), list(cells.values()), line)
     texts = value if type(value) is list else str(value).split(",")
-    own, above = ["" if t is None else str(t).strip() for t in texts], above or {}
+    own = ["" if t is None else str(t).strip() for t in texts]
+    above = above or {}
     return Row((*numbered(len(own)), *above), [*own, *above.values()], line)
 
 
