@@ -8,7 +8,8 @@ import sys
 
 from benchmarks.targets import OUT, flowbed, judge, run
 
-FLOWS, HOT = 20_000, 500
+FLOWS = 20_000
+HOT = 500
 
 
 def main() -> None:

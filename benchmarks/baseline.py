@@ -19,7 +19,8 @@ FIELDS = ("src", "dst", "protocol", "src_port", "dst_port")
 
 class Baseline:
     def __init__(self, switch: fy.Switch, table_size: int, timeout_s: float) -> None:
-        self._switch, self._timeout_s = switch, timeout_s
+        self._switch = switch
+        self._timeout_s = timeout_s
         self._rules: dict[int, fy.P4TableMatch] = {}  # by slot, the oldest first
         self._free = list(reversed(range(table_size)))
         self._writing = asyncio.Lock()
@@ -33,7 +34,8 @@ class Baseline:
         )
 
     def _install(self, packet: fy.P4PacketIn) -> list[fy.P4TableEntry]:
-        updates, evicts = [], not self._free
+        updates = []
+        evicts = not self._free
         slot = next(iter(self._rules)) if evicts else self._free.pop()
         if evicts:
             updates.append(-fy.P4TableEntry("flows", match=self._rules.pop(slot)))

@@ -8,7 +8,8 @@ ONE_SWITCH = "--set", "topology=single,2"
 
 def _median_ms(*options: object) -> tuple[float, float]:
     options += ONE_SWITCH
-    simulated, live = flowbed("sim", *options), flowbed("run", *options, *ON_BMV2)
+    simulated = flowbed("sim", *options)
+    live = flowbed("run", *options, *ON_BMV2)
     return simulated["miss_delay_ms"]["p50"], live["miss_delay_ms"]["p50"]
 
 

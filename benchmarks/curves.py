@@ -19,7 +19,8 @@ def main() -> None:
         judge(
             f"curves ({curves_s:.2f} s) over one sim ({sim_s:.2f} s)", curves_s / sim_s, at_most=1
         )
-        small, large = Path(folder) / "small", Path(folder) / "large"
+        small = Path(folder) / "small"
+        large = Path(folder) / "large"
         repeat(univ1, small, 1_000_000)
         repeat(univ1, large, 10_000_000)
         small_s, large_s = best_times_s(partial(curves, small), partial(curves, large), rounds=1)

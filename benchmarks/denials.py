@@ -9,7 +9,8 @@ def _both(rules: str, *options: object) -> tuple[int, int]:
     """Returns the packets denied, in the simulator and live."""
     acl = f"--set=acl.file={data(f'classbench/{rules}')}", "--set=acl.file_action=alternate"
     options = *options, *acl, "--key=wildcard", "--policy=lru"
-    simulated, live = flowbed("sim", *options), flowbed("run", *options)
+    simulated = flowbed("sim", *options)
+    live = flowbed("run", *options)
     apart(
         f"{rules}, {live['scenario']['name']}, on {live['engine']}", simulated, live, "packet_ins"
     )

@@ -25,7 +25,8 @@ from flowbed.scenario.request import Request
 from flowbed.traffic.frames import build, rows
 from flowbed.traffic.placement import Traffic
 
-DURATION_S, STEP_MS = 30, 10
+DURATION_S = 30
+STEP_MS = 10
 _BURST = 64
 _REPLAYS = [(200_000, False, 1), (1000, False, 5), (1000, True, 5)]
 """The flow limit, whether the replay is in real time, and by what % the upcalls may differ."""

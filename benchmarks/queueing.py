@@ -18,7 +18,8 @@ def _serve(queue: FairQueue[int], arrivals: list[tuple[str, int]]) -> None:
 
 
 def main() -> None:
-    jobs, rng = [], random.Random(1)
+    jobs = []
+    rng = random.Random(1)
     for count in (20, 10_000):
         switches = [f"s{i}" for i in range(count)]
         arrivals = [

@@ -21,7 +21,8 @@ def as_records(trace: flowbed.Trace, idle_s: float) -> str:
     flags = np.bitwise_or.reduceat(packets.tcp_flags, starts)
     rows = ["ts,td,sa,da,pr,sp,dp,ipkt,ibyt,flg"]
     for start, end, size, flag in zip(starts, ends, sizes, flags, strict=True):
-        flow, first_s = trace.flows[packets.flow[start]], packets.time_s[start]
+        flow = trace.flows[packets.flow[start]]
+        first_s = packets.time_s[start]
         key = f"{flow.src},{flow.dst},{flow.protocol},{flow.src_port},{flow.dst_port}"
         times = f"{first_s:.3f},{packets.time_s[end - 1] - first_s:.3f}"
         rows.append(f"{times},{key},{end - start},{size},{flag}")

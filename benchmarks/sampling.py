@@ -14,8 +14,11 @@ from benchmarks.targets import data, judge, run
 from controlplane.flow import Flow
 from flowbed.traffic import frames
 
-PACKETS, RATE_PPS = 100_000_000, 100_000
-_BLOCK, _PACKETS_A_FLOW, _ACTIVE_FLOWS = 100_000, 25, 40_000
+PACKETS = 100_000_000
+RATE_PPS = 100_000
+_BLOCK = 100_000
+_PACKETS_A_FLOW = 25
+_ACTIVE_FLOWS = 40_000
 _SIMULATE = "-m", "flowbed", "sim", "--trace", "-", "--sample", "0.01", "--table-size", "50000"
 _READ = (
     "-c",
@@ -46,7 +49,8 @@ def _generate(file: IO[bytes], packets: int) -> None:
     """A capture of flows that keep coming and going, 25 packets each on average."""
     head = frames.build(Flow.of("10.0.0.0", "192.0.2.1", 17, 4000, 53), 60, 0, 0)[:42]
     block = np.zeros(_BLOCK, [("record", "<u4", 4), ("frame", "u1", len(head))])
-    block["record"][:, 2:], block["frame"] = (len(head), 60), list(head)
+    block["record"][:, 2:] = (len(head), 60)
+    block["frame"] = list(head)
     ages = np.random.default_rng(1).exponential(_ACTIVE_FLOWS / 4, _BLOCK).astype(int)
     file.write(struct.pack("<IHH8xII", 0xA1B2C3D4, 2, 4, len(head), 1))
     for first in range(0, packets, _BLOCK):
@@ -78,7 +82,8 @@ def _piped(args: tuple[str, ...], packets: int) -> tuple[float, float]:
 
 def main() -> None:
     tenth_s, _ = _piped(_SIMULATE, PACKETS // 10)
-    (whole_s, peak_gb), (reading_s, _) = _piped(_SIMULATE, PACKETS), _piped(_READ, PACKETS)
+    (whole_s, peak_gb) = _piped(_SIMULATE, PACKETS)
+    (reading_s, _) = _piped(_READ, PACKETS)
     judge("100 million packets at --sample 0.01, GB", peak_gb, at_most=1)
     what = f"their time ({whole_s:.1f} s), over reading alone ({reading_s:.1f} s)"
     judge(what, whole_s / reading_s, at_most=1.5)

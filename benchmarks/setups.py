@@ -49,7 +49,9 @@ class Point(NamedTuple):
 
 
 async def read_flows(address: str) -> list[Flow]:
-    channel, p4info, tables = await Channel.connect(address), pipeline().p4info, [m.Table.FLOWS]
+    channel = await Channel.connect(address)
+    p4info = pipeline().p4info
+    tables = [m.Table.FLOWS]
     answers = await channel.call("Read", Encoder(p4info, 1).read(tables))
     channel.close()
     readings, _ = Decoder(p4info, "s1").contents(answers, tables)
@@ -135,7 +137,8 @@ def _compare(emulation: Emulation, loads: dict[str, int], case: Case, target: fl
     """A shared machine's speed drifts, so each controller is run at its load, turn about."""
     turns = [(name, rate_pps, case) for name, rate_pps in loads.items()]
     pairs = np.array([[_offer(emulation, *t).setups_per_s for t in turns] for _ in range(7)])
-    ratios, (theirs, ours) = pairs[:, 1] / pairs[:, 0], np.median(pairs, axis=0)
+    ratios = pairs[:, 1] / pairs[:, 0]
+    (theirs, ours) = np.median(pairs, axis=0)
     print("       ratios of the pairs:", *np.sort(ratios).round(1))
     judge(
         f"set-ups with {case.table_size:,} entries and {case.timeout_s} s ({ours:,.0f} a second), "

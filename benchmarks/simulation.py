@@ -25,7 +25,8 @@ def _dpkt(path: Path) -> None:
 
 def repeat(source: Path, path: Path, packets: int) -> None:
     """The capture over and over, each time with new flows."""
-    trace, snap = read_trace(str(source)), 54
+    trace = read_trace(str(source))
+    snap = 54
     rows = list(frames.rows(trace.packets))
     block = np.zeros(
         len(rows),
@@ -35,7 +36,8 @@ def repeat(source: Path, path: Path, packets: int) -> None:
         frames.build(trace.flows[f], max(n, 60), tos, flags)[:snap] for _, f, n, tos, flags in rows
     )
     block["frame"] = np.frombuffer(heads, "u1").reshape(-1, snap)
-    block["snap"], block["length"] = snap, trace.packets.length.clip(60)
+    block["snap"] = snap
+    block["length"] = trace.packets.length.clip(60)
     with path.open("wb") as file:
         file.write(struct.pack("<IHH8xII", 0xA1B2C3D4, 2, 4, snap, 1))
         for turn, start in enumerate(range(0, packets, len(rows))):

@@ -28,7 +28,8 @@ def _resident_mb(pid: int) -> float:
 
 
 def main() -> None:
-    seconds, kind = float(sys.argv[1]) if sys.argv[1:] else 600, choose_switch("auto")
+    seconds = float(sys.argv[1]) if sys.argv[1:] else 600
+    kind = choose_switch("auto")
     plan = experiment(
         None, {"traffic": [{"kind": "flood", "rate_pps": 1000}], "duration_s": seconds}
     )

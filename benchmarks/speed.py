@@ -28,7 +28,8 @@ def main() -> None:
         for policy in ("adaptive", "lru", "lru --timing ideal"):
             compiled = partial(_run, "sim", *trace, "--policy", *policy.split())
             plain = partial(compiled, FLOWBED_PLAIN="1")
-            ours, theirs = json.loads(compiled()), json.loads(plain())
+            ours = json.loads(compiled())
+            theirs = json.loads(plain())
             differing = [key for key in ours if ours[key] != theirs[key]]
             judge(f"{policy}: keys in which the cores differ", len(differing), at_most=0)
             compiled_s, plain_s = best_times_s(compiled, plain)

@@ -57,7 +57,8 @@ def _write(path: Path, layout: str, count: int) -> Path:
 def _read(path: Path, code: Path = _ROOT, status: int = 0) -> tuple[float, float]:
     """The seconds and the GB of a whole process."""
     command = [sys.executable, "-m", "flowbed", "trace", "info", str(path)]
-    started_s, quiet = time.perf_counter(), subprocess.DEVNULL
+    started_s = time.perf_counter()
+    quiet = subprocess.DEVNULL
     process = subprocess.Popen(command, cwd=code, stdout=quiet, stderr=quiet)
     _, wait_status, usage = os.wait4(process.pid, 0)
     process.returncode = os.waitstatus_to_exitcode(wait_status)

@@ -19,11 +19,17 @@ from benchmarks.bench import controller_process, emulated, restart
 from benchmarks.targets import OUT, flowbed, judge, run
 from flowbed.live.network.emulation import Emulation
 
-CONNECTIONS, GAP_S = 200, 0.02
-REQUEST, RESPONSE = bytes(200), bytes(3000)
-TOPOLOGY, DELAY_S, FARTHER_S = "linear,3", 0.01, 0.025
+CONNECTIONS = 200
+GAP_S = 0.02
+REQUEST = bytes(200)
+RESPONSE = bytes(3000)
+TOPOLOGY = "linear,3"
+DELAY_S = 0.01
+FARTHER_S = 0.025
 FAR = "--set", f"control_delay_s={DELAY_S}"
-_IPV4, _ALL, _SO_TIMESTAMP = b"\x08\x00", 3, 29
+_IPV4 = b"\x08\x00"
+_ALL = 3
+_SO_TIMESTAMP = 29
 
 
 def _serve(listener: socket.socket) -> None:
@@ -76,7 +82,8 @@ def _captured(emulation: Emulation, path: Path) -> Iterator[None]:
                     writer.writepkt(frame, seconds + microseconds / 1e6)
 
     with tap, path.open("wb") as file:
-        writer, copying = dpkt.pcap.Writer(file), threading.Thread(target=copy, daemon=True)
+        writer = dpkt.pcap.Writer(file)
+        copying = threading.Thread(target=copy, daemon=True)
         copying.start()
         yield
         done.set()
@@ -85,7 +92,8 @@ def _captured(emulation: Emulation, path: Path) -> Iterator[None]:
 
 def main() -> None:
     OUT.mkdir(parents=True, exist_ok=True)
-    policies, capture = ["lru:replies=none", "lru:replies=new"], OUT / "tcp.pcap"
+    policies = ["lru:replies=none", "lru:replies=new"]
+    capture = OUT / "tcp.pcap"
     with emulated(TOPOLOGY) as emulation:
         with emulation.on_host("h3"):
             listener = socket.create_server((emulation.net["h3"].IP(), 80))

@@ -43,13 +43,15 @@ def growth() -> None:
 
 def main() -> None:
     growth()
-    trace, clear = flowbed.read_trace(_TWO_WAY).between(0, 12), 0
+    trace = flowbed.read_trace(_TWO_WAY).between(0, 12)
+    clear = 0
     for i in range(COMPARISONS):
         twins = [Chance(2 * i), Chance(2 * i + 1)]
         results = flowbed.compare(trace=trace, policy=twins, table_size=60, windows=6)
         clear += any(verdict["clear"] for verdict in results.verdicts())
     judge(f"clear on any figure, of {COMPARISONS} comparisons of equals", clear, at_most=10)
-    univ1, rivals = data("captures/univ1.pcap.gz"), ["predictive", "lru"]
+    univ1 = data("captures/univ1.pcap.gz")
+    rivals = ["predictive", "lru"]
     verdict = flowbed.compare(trace=univ1, policy=rivals, table_size=500, windows=6).verdicts()[0]
     saving = verdict["interval"][0] if verdict["best"] == "predictive" else -verdict["interval"][1]
     judge("the least that predictive saves on lru, in packet-ins a window", saving, at_least=1)

@@ -29,7 +29,8 @@ class Vswitch:
     def __init__(self, folder: Path, stack: ExitStack) -> None:
         names = "OVS_RUNDIR", "OVS_DBDIR", "OVS_LOGDIR", "OVS_SYSCONFDIR"
         self._env = {**os.environ, **dict.fromkeys(names, str(folder)), "PATH": search_path()}
-        self._folder, self._stack = folder, stack
+        self._folder = folder
+        self._stack = stack
         self.command("ovsdb-tool", "create")
         self._start("db.sock", "ovsdb-server", f"--remote=punix:{folder}/db.sock")
         self.command("ovs-vsctl", "--no-wait", "init")

@@ -94,7 +94,8 @@ def _mask(text: str, whole: int) -> int:
 def _misses_by_masks(switch: Vswitch, rules: Path, trace: Trace, sizes: Sequence[int]) -> list[int]:
     """Of an LRU table that is given Open vSwitch's megaflow at each miss."""
     switch.set_rules(_openflow(rules))
-    megaflow, counts = cache(partial(_megaflow, switch)), []
+    megaflow = cache(partial(_megaflow, switch))
+    counts = []
     for size in sizes:
         table: OrderedDict[Region, None] = OrderedDict()
         index: RegionIndex[Region] = RegionIndex()
@@ -132,7 +133,8 @@ def _decision_times() -> None:
     """A decision is finding what the rule matches, and its verdict. Each round starts cold."""
     options = {"set": _acl(data("classbench/acl1_10K")), "key": "wildcard"}
     experiment = Request(None, options).experiment(data("classbench/acl1_10K_trace"))
-    traffic, host = experiment.traffic, experiment.topology.hosts[0]
+    traffic = experiment.traffic
+    host = experiment.topology.hosts[0]
     flows = [traffic.flows[number] for number in traffic.packets.flow.tolist()]
     fresh = [experiment.controller() for _ in range(4)]
     exact = fresh.pop().acl
@@ -149,7 +151,8 @@ def _decision_times() -> None:
         wild_s / exact_s,
         at_most=5,
     )
-    widener, distinct = experiment.controller().acl.widener, list(map(fields, traffic.flows))
+    widener = experiment.controller().acl.widener
+    distinct = list(map(fields, traffic.flows))
     (search_s,) = best_times_s(
         lambda: [widener.widest(h, [96, 96, 0, 0, 0]) for h in distinct], rounds=1
     )

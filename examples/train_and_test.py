@@ -19,7 +19,8 @@ class Watcher(Policy):
     """Counts, for each service, the rules that were given, and those that were needed again."""
 
     def on_start(self, table: Table) -> None:
-        self.given, self.again = Counter[int](), Counter[int]()
+        self.given = Counter[int]()
+        self.again = Counter[int]()
 
     def timeout_s(self, miss: Miss) -> float:
         self.given[service(miss.flow)] += 1
@@ -39,9 +40,11 @@ class Trained(Policy):
 
 
 def main(capture: str = "traces/two-way.pcap.gz", entries: str = "300") -> None:
-    whole, size = flowbed.read_trace(capture), int(entries)
+    whole = flowbed.read_trace(capture)
+    size = int(entries)
     half_s = whole.duration_s / 2
-    first, second = whole.between(0, half_s), whole.between(half_s, whole.duration_s)
+    first = whole.between(0, half_s)
+    second = whole.between(half_s, whole.duration_s)
     print(f"Training on {len(first.to_pandas()):,} packets")
 
     watcher = flowbed.simulate(trace=first, policy=Watcher(), table_size=100_000).policies["s1"]
