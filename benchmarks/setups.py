@@ -51,7 +51,7 @@ class Point(NamedTuple):
 async def read_flows(address: str) -> list[Flow]:
     channel = await Channel.connect(address)
     p4info = pipeline().p4info
-    tables = [m.Table.FLOWS]
+    tables = [m.TableId.FLOWS]
     answers = await channel.call("Read", Encoder(p4info, 1).read(tables))
     channel.close()
     readings, _ = Decoder(p4info, "s1").contents(answers, tables)
@@ -96,10 +96,10 @@ async def _insert_rates(emulation: Emulation) -> tuple[float, float]:
     await events.get()
     rates: dict[int, list[float]] = {1: [], MAX_CHANGES: []}
     for turn, size in enumerate([1, MAX_CHANGES] * 3):
-        changes: list[m.Change] = [
+        changes: list[m.Update] = [
             (
                 m.Op.ADD,
-                m.Table.FLOWS,
+                m.TableId.FLOWS,
                 m.Key(1, 2, Flow.of("10.0.0.1", "10.0.0.2", 17, turn, i)),
                 m.Action(2, i, False, math.inf),
             )

@@ -20,7 +20,7 @@ Log = Callable[[float, str, str, str, Flow, float | None], None]
 
 
 @dataclass(frozen=True)
-class Surroundings:
+class EngineCallbacks:
     """What a testbed can tell the controller, and be told by it."""
 
     last_hit: Callable[[str], LastHit] | None = None
@@ -33,7 +33,7 @@ class Surroundings:
 
 
 class Context:
-    def __init__(self, settings: Settings, topology: Topology, around: Surroundings) -> None:
+    def __init__(self, settings: Settings, topology: Topology, around: EngineCallbacks) -> None:
         self.settings = settings
         self.topology = topology
         self.around = around

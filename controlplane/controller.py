@@ -24,7 +24,7 @@ from controlplane.changes.acl import AclChanges
 from controlplane.changes.discovery import Discovery
 from controlplane.changes.rerouting import Rerouting
 from controlplane.changes.withdrawal import Withdrawal
-from controlplane.context import Context, Surroundings
+from controlplane.context import Context, EngineCallbacks
 from controlplane.flow import Flow
 from controlplane.paths.topology import Link, Port, Topology
 from controlplane.policy import Policy
@@ -35,7 +35,7 @@ from controlplane.setup.announcements import InTransit
 from controlplane.setup.installer import Installer
 from controlplane.setup.intake import Intake
 from controlplane.setup.release import Release
-from controlplane.setup.request import SetUp
+from controlplane.setup.request import FlowSetup
 from controlplane.setup.underway import UnderWay
 from controlplane.setup.wildcards import Wildcards
 from controlplane.table.switch import Switch
@@ -44,8 +44,8 @@ GUARD_S: Final = 0.02
 """Added to the control delay, so that a path label changes just before its link goes."""
 
 
-def _drop(set_up: SetUp, reason: str) -> None:
-    set_up.drop(reason)
+def _drop(setup: FlowSetup, reason: str) -> None:
+    setup.drop(reason)
 
 
 class Controller:
@@ -58,11 +58,11 @@ class Controller:
         *,
         permit_by_default: bool = True,
         guard_s: float = GUARD_S,
-        around: Surroundings | None = None,
+        around: EngineCallbacks | None = None,
         discover: bool = False,
     ) -> None:
         """With `discover`, the network is someone else's, and is checked against the topology."""
-        self.context = context = Context(settings, topology, around or Surroundings())
+        self.context = context = Context(settings, topology, around or EngineCallbacks())
         self.settings = settings
         self.topology = topology
         self.faults = context.faults
@@ -81,7 +81,7 @@ class Controller:
             self._wildcards = Wildcards(context, switches, self.acl, self._is_near, self._all_near)
         in_transit = InTransit(topology)
         self._intake = Intake(context, switches, in_transit)
-        self.admission: Admission[SetUp] = Admission(
+        self.admission: Admission[FlowSetup] = Admission(
             settings, topology.switches, self.breakdown, self._after_queue, _drop, self._set_meter
         )
         release = Release(context, in_transit)
@@ -152,33 +152,33 @@ class Controller:
         if self._discovery.probes:
             self._discovery.on_miss(event)
         flow = self.rule_flow(event.switch, event.port, event.flow)
-        set_up = self._intake.receive(event, flow, False, now_s)
-        if set_up is None or self.under_way.takes(set_up, now_s):
+        setup = self._intake.receive(event, flow, False, now_s)
+        if setup is None or self.under_way.takes(setup, now_s):
             return
         if self.cache:
-            self.cache.count_miss(set_up)
-        if self.admission.admits(set_up, set_up.path.entrance, now_s):
-            self._decide(set_up, now_s)
+            self.cache.count_miss(setup)
+        if self.admission.admits(setup, setup.path.entrance, now_s):
+            self._decide(setup, now_s)
 
-    def _after_queue(self, set_up: SetUp, now_s: float) -> None:
+    def _after_queue(self, setup: FlowSetup, now_s: float) -> None:
         """Much may have changed while it waited."""
-        if not set_up.reroute(self.context):
+        if not setup.reroute(self.context):
             return
-        event = set_up.event
+        event = setup.event
         flow = self.rule_flow(event.switch, event.port, event.flow)
-        set_up.key = m.key_of(event.port, set_up.key.label, flow)
-        if not self.under_way.takes(set_up, now_s):
-            self._decide(set_up, now_s)
+        setup.key = m.key_of(event.port, setup.key.label, flow)
+        if not self.under_way.takes(setup, now_s):
+            self._decide(setup, now_s)
 
-    def _decide(self, set_up: SetUp, now_s: float) -> None:
-        if not set_up.heard and self.acl.verdict(set_up.heard_as) is not None:
+    def _decide(self, setup: FlowSetup, now_s: float) -> None:
+        if not setup.heard and self.acl.verdict(setup.heard_as) is not None:
             # Another wildcard match has become known, but the policy's own is still valid.
-            set_up.key = m.key_of(set_up.event.port, set_up.key.label, set_up.heard_as)
-            if self.under_way.takes(set_up, now_s):
+            setup.key = m.key_of(setup.event.port, setup.key.label, setup.heard_as)
+            if self.under_way.takes(setup, now_s):
                 return
         self.counters.decisions += 1
-        set_up.permit = self.acl.permits(set_up.key.flow)
-        self._installer.start(set_up, now_s)
+        setup.permit = self.acl.permits(setup.key.flow)
+        self._installer.start(setup, now_s)
 
     def intercept(self, event: m.PacketIn, now_s: float) -> bool:
         """Offer a miss to the cache, before the control delay. Returns whether that took it."""
@@ -192,12 +192,12 @@ class Controller:
         earlier = self.under_way.of(event.switch, m.key_of(event.port, 0, flow))
         if earlier and not earlier.near:  # it must not overtake those at the controller
             return False
-        set_up = self._intake.receive(event, flow, True, now_s)
-        if set_up and not self.under_way.takes(set_up, now_s):
-            if cache.claim(set_up, now_s):
-                self._installer.start(set_up, now_s)
+        setup = self._intake.receive(event, flow, True, now_s)
+        if setup and not self.under_way.takes(setup, now_s):
+            if cache.claim(setup, now_s):
+                self._installer.start(setup, now_s)
             else:  # the policy's on_miss has just pushed it out
-                self._decide(set_up, now_s)
+                self._decide(setup, now_s)
         return True
 
     def on_hit(self, switch: str, key: m.Key, length: int, now_s: float) -> bool:
@@ -262,15 +262,15 @@ class Controller:
         if self._wildcards:
             touched = [s for s in self.under_way.all() if self.acl.was_changed_for(s.key.flow)]
             mixed = [s for s in touched if self.acl.verdict(s.key.flow) is None]
-            for set_up in mixed:
-                self.under_way.let_go(set_up)
+            for setup in mixed:
+                self.under_way.let_go(setup)
             self._wildcards.forget_unused()
             self._start_again(mixed, now_s)
 
-    def _start_again(self, set_ups: list[SetUp], now_s: float) -> None:
-        for set_up in set_ups:
-            self.under_way.let_go(set_up)
-            for single in set_up.split():
+    def _start_again(self, setups: list[FlowSetup], now_s: float) -> None:
+        for setup in setups:
+            self.under_way.let_go(setup)
+            for single in setup.split():
                 self._after_queue(single, now_s)
 
     def _is_near(self, switch: str, key: m.Key) -> bool:
@@ -278,5 +278,5 @@ class Controller:
         return cached or self.under_way.of(switch, key) is not None
 
     def _all_near(self) -> list[m.Key]:
-        keys = [set_up.key for set_up in self.under_way.all()]
+        keys = [setup.key for setup in self.under_way.all()]
         return keys + self.cache.store.keys() if self.cache else keys

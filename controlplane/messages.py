@@ -61,7 +61,7 @@ class Route(NamedTuple):
     """The bits of a flow that its rule matches."""
 
 
-class Table(IntEnum):
+class TableId(IntEnum):
     FLOWS = 0  # Key -> Action
     ACL = 1  # Ternary -> whether it permits
     PATHS = 2  # Prefix -> Route
@@ -87,16 +87,16 @@ class Status(IntEnum):
     UNANSWERED = 5  # so it may have been applied, or may yet be
 
 
-Change = tuple[Op, Table, Hashable, object]
+Update = tuple[Op, TableId, Hashable, object]
 """One update of a switch: what to do, the table, the entry's key and its value."""
 
-TimerChange = tuple[Op, int, float]
+TimerUpdate = tuple[Op, int, float]
 """One update of `timers`: what to do, the slot, and the seconds until its notice."""
 
 Reading = tuple[Key, Action, int, int]
 """An entry of `flows` as read back, with its packets and bytes."""
 
-Contents = dict[Table, dict[Hashable, object]]
+Contents = dict[TableId, dict[Hashable, object]]
 
 Packet = Any
 """Whatever an engine needs to send a packet on. The core only hands it back."""
@@ -115,7 +115,7 @@ class Arrivals(NamedTuple):
 
 
 class Slice(NamedTuple):
-    table: Table
+    table: TableId
     keys: list[Hashable]
 
 
@@ -187,7 +187,7 @@ class Registers:
 
 
 @dataclass(slots=True)
-class Notices:
+class IdleNotifications:
     """The slots whose timers have run out. A notice may be late, repeated or stale."""
 
     switch: str
@@ -207,7 +207,7 @@ class Hits:
 
 @dataclass(slots=True)
 class Idle:
-    """In place of `Notices`, from the ideal switch: the rules that have just timed out."""
+    """In place of `IdleNotifications`, from the ideal switch: the rules that have just timed out."""
 
     switch: str
     keys: Sequence[Key]
@@ -269,7 +269,7 @@ Event = (
     | PacketIn
     | Frame
     | Registers
-    | Notices
+    | IdleNotifications
     | Hits
     | Idle
     | Closed
@@ -289,9 +289,9 @@ class Write:
 
     switch: str
     request: int
-    changes: list[Change]
+    changes: list[Update]
 
-    def __init__(self, switch: str, request: int, changes: list[Change]) -> None:
+    def __init__(self, switch: str, request: int, changes: list[Update]) -> None:
         self.switch = switch
         self.request = request
         self.changes = changes
@@ -301,7 +301,7 @@ class Write:
 class WriteTimers:
     switch: str
     request: int
-    changes: list[TimerChange]
+    changes: list[TimerUpdate]
 
 
 @dataclass(slots=True)

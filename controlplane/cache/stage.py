@@ -14,7 +14,7 @@ from controlplane.cache.elephants import Elephants
 from controlplane.context import Context
 from controlplane.flow import DST, Flow
 from controlplane.messages import ANY_PORT, DISCARD, Key, PacketIn, key_of
-from controlplane.setup.request import SetUp, Source
+from controlplane.setup.request import FlowSetup, Source
 from controlplane.table.records import Entry, Record
 from controlplane.table.switch import Switch
 from controlplane.table.usage import Polled
@@ -48,29 +48,29 @@ class CacheStage(Source):
             return False
         return self.store.holds(event.switch, key_of(event.port, path.first.label, flow))
 
-    def claim(self, set_up: SetUp, now_s: float) -> bool:
+    def claim(self, setup: FlowSetup, now_s: float) -> bool:
         """Give a miss its verdict and become the source of its rules, if it still holds them."""
-        cached = self.store.get(set_up.switch.name, set_up.key, now_s)
-        self.lookups[set_up.key.flow in self._elephants.known, cached is not None] += 1
+        cached = self.store.get(setup.switch.name, setup.key, now_s)
+        self.lookups[setup.key.flow in self._elephants.known, cached is not None] += 1
         if cached is None:
             return False
         self._context.counters.cache_hits += 1
-        set_up.source = self
-        set_up.permit = cached.port != DISCARD
+        setup.source = self
+        setup.permit = cached.port != DISCARD
         return True
 
-    def count_miss(self, set_up: SetUp) -> None:
+    def count_miss(self, setup: FlowSetup) -> None:
         """For a miss that has gone past it, to the controller."""
-        if set_up.history.installs:
-            self.lookups[set_up.key.flow in self._elephants.known, False] += 1
+        if setup.history.installs:
+            self.lookups[setup.key.flow in self._elephants.known, False] += 1
 
     def install(
-        self, switch: Switch, key: Key, history: Record, set_up: SetUp, now_s: float
+        self, switch: Switch, key: Key, history: Record, setup: FlowSetup, now_s: float
     ) -> None:
         if cached := self.store.get(switch.name, key, now_s):
             store_from = len(switch.writer.batcher.store)
             timeout_s = cached.timeout_s
-            switch.table.install(key, history, set_up.path, set_up.permit, timeout_s, "cache")
+            switch.table.install(key, history, setup.path, setup.permit, timeout_s, "cache")
             switch.express.take(store_from)
 
     def watch(self, switch: Switch, key: Key, watcher: Watcher, now_s: float) -> bool:

@@ -8,7 +8,7 @@ from controlplane.acl import Acl
 from controlplane.acl.rules import AclUpdate
 from controlplane.changes.withdrawal import Withdrawal
 from controlplane.context import Context
-from controlplane.messages import Key, Table
+from controlplane.messages import Key, TableId
 from controlplane.schedule import Then
 from controlplane.table.switch import Switch
 
@@ -59,7 +59,7 @@ class AclChanges:
         self._acl.rebuild(now_s)
         self._context.counters.withdrawn += withdrawal.withdraw(self._outdated, "withdrawn")
         for switch in self._edges:
-            switch.writer.replace(Table.ACL, before, self._acl.entries)
+            switch.writer.replace(TableId.ACL, before, self._acl.entries)
         self._on_change(now_s)
 
     def _outdated(self, switch: str, key: Key, port: int) -> bool:

@@ -8,7 +8,7 @@ from controlplane.changes.ahead import install_ahead
 from controlplane.changes.withdrawal import Withdrawal
 from controlplane.context import Context
 from controlplane.flow import Prefix
-from controlplane.messages import LinkChanged, Route, Table
+from controlplane.messages import LinkChanged, Route, TableId
 from controlplane.paths.routing import Routes
 from controlplane.paths.topology import Link
 from controlplane.table.switch import Switch
@@ -36,7 +36,7 @@ class Rerouting:
         self._failed: set[Link] = set()
         self._suspect: set[Link] = set()
         for name, switch in switches.items():
-            switch.writer.replace(Table.PATHS, {}, self._labels(context.routes, name))
+            switch.writer.replace(TableId.PATHS, {}, self._labels(context.routes, name))
 
     def follow(self, zero_s: float, now_s: float) -> None:
         """Act on the links' contacts, whose time 0 is `zero_s`."""
@@ -73,7 +73,7 @@ class Rerouting:
         new = self._routes_at(time_s)
         context.routes = new
         for name, switch in self._switches.items():
-            switch.writer.replace(Table.PATHS, self._labels(old, name), self._labels(new, name))
+            switch.writer.replace(TableId.PATHS, self._labels(old, name), self._labels(new, name))
         pruned = withdrawal.withdraw(withdrawal.off_path, "pruned" if prune else None)
         context.counters.pruned += pruned
         if context.settings.ahead.enabled:  # again, now that pruning has made room

@@ -175,7 +175,9 @@ class Session:
             if error.code in (rpc_code.UNAVAILABLE, rpc_code.DEADLINE_EXCEEDED):
                 raise
             self._statuses(error, 1)
-        flows, others = self._decoder.contents(await call("Read", encoder.read(m.Table)), m.Table)
+        flows, others = self._decoder.contents(
+            await call("Read", encoder.read(m.TableId)), m.TableId
+        )
         idle_s = await self._idle_times(flows)
         self._reads = asyncio.Queue()
         self._questions = asyncio.Queue()
@@ -386,7 +388,11 @@ class Session:
             tables = [read.only.table]
             request = self._encoder.read_keys(read.only.keys)
         else:
-            tables = [m.Table.FLOWS, m.Table.ACL, m.Table.PATHS] if read.audit else [m.Table.FLOWS]
+            tables = (
+                [m.TableId.FLOWS, m.TableId.ACL, m.TableId.PATHS]
+                if read.audit
+                else [m.TableId.FLOWS]
+            )
             request = self._encoder.read(tables)
         answers = await self._channel.call("Read", request, timeout_s * self._clock.slow)
         return m.Stats(self._switch, read.request, *self._decoder.contents(answers, tables))

@@ -10,7 +10,7 @@ from typing import Final
 
 from controlplane.messages import Key
 from controlplane.schedule import Schedule
-from controlplane.setup.request import SetUp
+from controlplane.setup.request import FlowSetup
 from controlplane.table.switch import Switch
 from controlplane.writes.writer import Watcher
 
@@ -23,12 +23,12 @@ class Follower(Watcher):
 
     def __init__(
         self,
-        set_up: SetUp,
+        setup: FlowSetup,
         switch: Switch,
         schedule: Schedule,
-        on_clear: Callable[[SetUp, float], None],
+        on_clear: Callable[[FlowSetup, float], None],
     ) -> None:
-        self._set_up = set_up
+        self._setup = setup
         self._switch = switch
         self._schedule = schedule
         self._on_clear = on_clear
@@ -36,7 +36,7 @@ class Follower(Watcher):
 
     def on_sent(self, now_s: float) -> None:
         distance = self._switch.distance
-        down_s = self._set_up.switch.distance.round_trip_s / 2
+        down_s = self._setup.switch.distance.round_trip_s / 2
         if down_s + distance.round_trip_s / 2 >= SLIGHT_S:
             self._schedule.at(max(distance.lands_s(now_s) - down_s, now_s), self._clear)
 
@@ -46,31 +46,31 @@ class Follower(Watcher):
     def _clear(self, now_s: float) -> None:
         if self._waiting:
             self._waiting = False
-            self._on_clear(self._set_up, now_s)
+            self._on_clear(self._setup, now_s)
 
 
 class Following:
-    def __init__(self, schedule: Schedule, on_clear: Callable[[SetUp, float], None]) -> None:
+    def __init__(self, schedule: Schedule, on_clear: Callable[[FlowSetup, float], None]) -> None:
         """`on_clear` is told when a set-up has no more rules to wait for."""
         self._schedule = schedule
         self._on_clear = on_clear
 
-    def add(self, set_up: SetUp, switch: Switch, key: Key, now_s: float) -> None:
+    def add(self, setup: FlowSetup, switch: Switch, key: Key, now_s: float) -> None:
         """Have it wait for that rule, if that is on its way."""
-        follower = Follower(set_up, switch, self._schedule, self._one_less)
-        if set_up.source.watch(switch, key, follower, now_s):
-            set_up.awaited += 1
-            set_up.farthest_s = max(set_up.farthest_s, switch.distance.round_trip_s)
+        follower = Follower(setup, switch, self._schedule, self._one_less)
+        if setup.source.watch(switch, key, follower, now_s):
+            setup.awaited += 1
+            setup.farthest_s = max(setup.farthest_s, switch.distance.round_trip_s)
 
-    def _one_less(self, set_up: SetUp, now_s: float) -> None:
-        set_up.awaited -= 1
-        if not set_up.awaited:
-            self._on_clear(set_up, now_s)
+    def _one_less(self, setup: FlowSetup, now_s: float) -> None:
+        setup.awaited -= 1
+        if not setup.awaited:
+            self._on_clear(setup, now_s)
 
 
-def first_rule_can_go(set_up: SetUp) -> bool:
+def first_rule_can_go(setup: FlowSetup) -> bool:
     """Whether the first switch's rule would land no sooner than those that the packets wait for.
 
     If not, it goes with the packets. It would only send the next ones on to miss further off.
     """
-    return not set_up.near and set_up.farthest_s < set_up.switch.distance.round_trip_s + SLIGHT_S
+    return not setup.near and setup.farthest_s < setup.switch.distance.round_trip_s + SLIGHT_S

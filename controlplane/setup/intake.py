@@ -5,7 +5,7 @@ from controlplane.costs import PACKET_IN
 from controlplane.flow import DST, Flow
 from controlplane.messages import PacketIn
 from controlplane.setup.announcements import InTransit
-from controlplane.setup.request import SetUp
+from controlplane.setup.request import FlowSetup
 from controlplane.table.switch import Switch
 
 
@@ -18,7 +18,7 @@ class Intake:
         self._switches = switches
         self._log = context.around.log
 
-    def receive(self, event: PacketIn, flow: Flow, near: bool, now_s: float) -> SetUp | None:
+    def receive(self, event: PacketIn, flow: Flow, near: bool, now_s: float) -> FlowSetup | None:
         """None if it has no route. Of a miss that is `near`, the controller is only told.
 
         `flow` is what its rule is to match.
@@ -45,20 +45,20 @@ class Intake:
             if self._log:
                 self._log(now_s, event.switch, "miss", "no_route", history.flow, None)
             return None
-        set_up = SetUp(event, flow, switch, history, path, announcements, now_s)
-        set_up.near = near
+        setup = FlowSetup(event, flow, switch, history, path, announcements, now_s)
+        setup.near = near
         if announced:
-            set_up.announced = announced
-            set_up.heard_as = announced.flow
+            setup.announced = announced
+            setup.heard_as = announced.flow
         if self._log:
-            _log_miss(self._log, set_up)
-        return set_up
+            _log_miss(self._log, setup)
+        return setup
 
 
-def _log_miss(log: Log, set_up: SetUp) -> None:
-    history = set_up.history
+def _log_miss(log: Log, setup: FlowSetup) -> None:
+    history = setup.history
     reason = "in_flight"
-    if set_up.key not in set_up.switch.table.rules:
+    if setup.key not in setup.switch.table.rules:
         reason = "rerouted" if history.fate == "installed" else history.fate
         history.fate = "waiting"
-    log(set_up.arrived_s, set_up.switch.name, "miss", reason, history.flow, None)
+    log(setup.arrived_s, setup.switch.name, "miss", reason, history.flow, None)

@@ -9,7 +9,7 @@ from controlplane.flow import DST, Flow
 from controlplane.messages import Key, key_of
 from controlplane.paths.routing import Path
 from controlplane.region import Region
-from controlplane.setup.request import SetUp
+from controlplane.setup.request import FlowSetup
 from controlplane.setup.wildcards import Wildcards
 from controlplane.table.switch import Switch
 
@@ -39,20 +39,20 @@ class Replies:
             return path
         return self._context.routes.path(last.switch, last.label, reply[DST])
 
-    def install(self, set_up: SetUp, now_s: float) -> list[tuple[Switch, Key]]:
+    def install(self, setup: FlowSetup, now_s: float) -> list[tuple[Switch, Key]]:
         """Returns the rules that it installed."""
-        event = set_up.event
-        request = set_up.history
-        reply = set_up.event.flow.reverse()
+        event = setup.event
+        request = setup.history
+        reply = setup.event.flow.reverse()
         first = not request.asked
         request.asked = True
         if reply == event.flow or (self._mode == "new" and not first):
             return []
-        if (back := self._path(set_up.path, reply)) is None:
+        if (back := self._path(setup.path, reply)) is None:
             return []
         if self._wildcards:
             reply = self._wildcards.around(back.first.switch, back.first.port, reply)
-            if reply == set_up.key.flow:  # one rule serves both ways
+            if reply == setup.key.flow:  # one rule serves both ways
                 return []
         missing = []
         for hop in reversed(back.hops):
@@ -66,7 +66,7 @@ class Replies:
             return []
         own_flow = self._context.around.own_flow
         _pair(request.flow, own_flow(reply) if own_flow and self._wildcards else reply)
-        if self._mode == "learned" and not set_up.switch.adviser.wants_reply(request, event, now_s):
+        if self._mode == "learned" and not setup.switch.adviser.wants_reply(request, event, now_s):
             return []
         if not self._acl.permits(reply):
             return []

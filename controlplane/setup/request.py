@@ -17,11 +17,11 @@ class Source:
     """
 
     def install(
-        self, switch: Switch, key: Key, history: Record, set_up: "SetUp", now_s: float
+        self, switch: Switch, key: Key, history: Record, setup: "FlowSetup", now_s: float
     ) -> None:
-        timeout_s = switch.adviser.timeout_s(history, set_up.event, now_s)
+        timeout_s = switch.adviser.timeout_s(history, setup.event, now_s)
         if timeout_s is not None:
-            switch.table.install(key, history, set_up.path, set_up.permit, timeout_s, "miss")
+            switch.table.install(key, history, setup.path, setup.permit, timeout_s, "miss")
 
     def watch(self, switch: Switch, key: Key, watcher: Watcher, now_s: float) -> bool:
         """Returns whether that rule is on its way. Only then does the watcher hear of it."""
@@ -35,7 +35,7 @@ class Source:
 _POLICY = Source()
 
 
-class SetUp:
+class FlowSetup:
     def __init__(
         self,
         event: PacketIn,
@@ -93,9 +93,11 @@ class SetUp:
         for event in self.packets:
             self.switch.adviser.note_drop(event, self.history, reason)
 
-    def split(self) -> "list[SetUp]":
+    def split(self) -> "list[FlowSetup]":
         """Return a fresh flow setup for each of the packets."""
         return [
-            SetUp(event, self.heard_as, self.switch, self.history, self.path, told, self.arrived_s)
+            FlowSetup(
+                event, self.heard_as, self.switch, self.history, self.path, told, self.arrived_s
+            )
             for event, told in zip(self.packets, self.downstream, strict=True)
         ]

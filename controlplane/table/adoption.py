@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from controlplane.context import Context
-from controlplane.messages import Connected, Key, Table
+from controlplane.messages import Connected, Key, TableId
 from controlplane.table.adviser import Adviser
 from controlplane.table.flowtable import FlowTable
 from controlplane.table.records import Entry
@@ -44,7 +44,7 @@ def adopt(
             history.timeout_s = action.timeout_s
             history.class_index = len(context.settings.classes.named)
             history.port = max(key.port, 0)
-        writer.put(Table.FLOWS, key, action)
+        writer.put(TableId.FLOWS, key, action)
         # Nobody knows when it was written, so one that was never hit starts afresh.
         since_s = context.now_s - min(event.idle_s.get(key, 0.0), action.timeout_s)
         rule = Entry(key, action, history, (table.switch, key.port), writer.submitted, since_s)

@@ -11,7 +11,7 @@ from typing import Final
 from controlplane.context import Context
 from controlplane.counters import Tally, two_figures
 from controlplane.flow import Flow
-from controlplane.messages import DISCARD, MAX_TIMEOUT_S, Action, Key, Table, make
+from controlplane.messages import DISCARD, MAX_TIMEOUT_S, Action, Key, TableId, make
 from controlplane.paths.routing import Path
 from controlplane.policy import Policy, Rank, Removal
 from controlplane.table.ageing.base import Ageing
@@ -20,7 +20,7 @@ from controlplane.table.hooks import Hooks
 from controlplane.table.records import Entry, Record
 from controlplane.writes.writer import Writer
 
-_FLOWS: Final = Table.FLOWS
+_FLOWS: Final = TableId.FLOWS
 
 
 def switch_timeout_s(timeout_s: float) -> float:

@@ -12,7 +12,7 @@ from collections import deque
 from typing import Final
 
 from controlplane.context import Context
-from controlplane.messages import Read, Slice, Stats, Table
+from controlplane.messages import Read, Slice, Stats, TableId
 from controlplane.writes.distance import Distance
 from controlplane.writes.writer import Writer
 
@@ -28,7 +28,7 @@ AUDIT_INTERVAL_S: Final = 5.0
 AUDITS_PER_S: Final = 500
 """Entries, if they are not."""
 
-_AUDITED: Final = Table.ACL, Table.PATHS
+_AUDITED: Final = TableId.ACL, TableId.PATHS
 
 
 class Poller:
@@ -79,10 +79,10 @@ class Poller:
             self._audited_s = now_s
         self.began_s = now_s
         self._counters.polls += 1
-        if max(len(held[Table.FLOWS]), others * audit) <= self._whole:
+        if max(len(held[TableId.FLOWS]), others * audit) <= self._whole:
             self._send(audit, None, now_s)
             return
-        for table in (*(_AUDITED if audit else ()), Table.FLOWS):
+        for table in (*(_AUDITED if audit else ()), TableId.FLOWS):
             keys = list(held[table])
             for start in range(0, len(keys), SLICE_ENTRIES):
                 self._slices.append(Slice(table, keys[start : start + SLICE_ENTRIES]))
@@ -98,7 +98,7 @@ class Poller:
         self._sent_s = now_s
         self._writer.ledger.begin_read()
         held = self._writer.ledger.held
-        tables = (Table.FLOWS, *_AUDITED) if audit else (Table.FLOWS,)
+        tables = (TableId.FLOWS, *_AUDITED) if audit else (TableId.FLOWS,)
         entries = len(only.keys) if only else sum(len(held[table]) for table in tables)
         self._distance.read_sent(entries, now_s)
         self._context.commands.append(self._read)

@@ -27,9 +27,9 @@ from controlplane.writes.ledger import UNKNOWN
 from controlplane.writes.writer import Writer
 
 PROBE_EVERY_S: Final = 1.0
-_FLOWS: Final = m.Table.FLOWS
-_ACL: Final = m.Table.ACL
-_METERS: Final = m.Table.METERS
+_FLOWS: Final = m.TableId.FLOWS
+_ACL: Final = m.TableId.ACL
+_METERS: Final = m.TableId.METERS
 
 
 class Switch:
@@ -152,7 +152,7 @@ class Switch:
                 self._on_failure(change, status)
         self._report(now_s)
 
-    def _on_failure(self, change: m.Change, status: m.Status) -> None:
+    def _on_failure(self, change: m.Update, status: m.Status) -> None:
         op, _, key, action = change
         self._context.counters.updates_failed += 1
         if status is m.Status.FULL:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from operator import attrgetter
 
 from controlplane.context import Context
-from controlplane.messages import Key, Reading, Table
+from controlplane.messages import Key, Reading, TableId
 from controlplane.table.flowtable import FlowTable
 from controlplane.table.records import Entry
 from controlplane.writes.writer import Writer
@@ -40,7 +40,7 @@ class Usage:
         """Only a rule that was in the switch all through the read is judged by it."""
         found = Findings(lost_before_s)
         rules = self._table.rules
-        unsure = self._writer.ledger.unsure_of(Table.FLOWS)
+        unsure = self._writer.ledger.unsure_of(TableId.FLOWS)
         for key, action, packets, size in readings:
             if (rule := rules.get(key)) is None:
                 continue

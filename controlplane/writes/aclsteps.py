@@ -8,11 +8,11 @@ from collections.abc import Callable, Hashable
 from enum import IntEnum
 from typing import Final
 
-from controlplane.messages import Change, Op, Table
+from controlplane.messages import Op, TableId, Update
 from controlplane.writes.ledger import Ledger
 from controlplane.writes.window import MAX_CHANGES
 
-_ACL: Final = Table.ACL
+_ACL: Final = TableId.ACL
 
 
 class _Step(IntEnum):
@@ -24,7 +24,7 @@ class _Step(IntEnum):
 
 class AclSteps:
     def __init__(
-        self, ledger: Ledger, difference: Callable[[Table, Hashable], Change | None]
+        self, ledger: Ledger, difference: Callable[[TableId, Hashable], Update | None]
     ) -> None:
         self.stuck = False
         """Whether a change has failed. Nothing more goes until it may be tried again."""
@@ -50,13 +50,13 @@ class AclSteps:
             self._next = {}
             self.stuck = False
 
-    def take(self) -> list[Change]:
+    def take(self) -> list[Update]:
         """The changes that may go now."""
         while not (self.idle or self.stuck or self._ledger.changing[_ACL]):
             if not self._round:
                 self._round = self._next
                 self._next = {}
-            steps: dict[_Step, list[Change]] = {}
+            steps: dict[_Step, list[Update]] = {}
             for key in list(self._round):
                 if change := self._difference(_ACL, key):
                     steps.setdefault(self._step_of(change), []).append(change)
@@ -69,7 +69,7 @@ class AclSteps:
                 return changes
         return []
 
-    def _step_of(self, change: Change) -> _Step:
+    def _step_of(self, change: Update) -> _Step:
         op, _, key, permits = change
         if op is not Op.DELETE:
             return _Step.PERMIT if permits else _Step.DENY

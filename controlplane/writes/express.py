@@ -9,13 +9,13 @@ from collections import deque
 from collections.abc import Hashable
 from typing import Final
 
-from controlplane.messages import Change, Op, Status, Table, Write, Written
+from controlplane.messages import Op, Status, TableId, Update, Write, Written
 from controlplane.schedule import Then
 from controlplane.writes.ledger import UNKNOWN
 from controlplane.writes.window import MAX_CHANGES
 from controlplane.writes.writer import Writer
 
-_FLOWS: Final = Table.FLOWS
+_FLOWS: Final = TableId.FLOWS
 
 
 class Express:
@@ -29,7 +29,7 @@ class Express:
         self._capacity = capacity
         self._removals: dict[Hashable, None] = {}
         self._additions: dict[Hashable, object] = {}
-        self._requests: deque[list[Change]] = deque()
+        self._requests: deque[list[Update]] = deque()
         self._waiting: list[Then] = []
         self._taken: list[Then] = []
         self._request_id = 0
@@ -64,8 +64,8 @@ class Express:
         if self.in_flight:
             return None
         if not self._requests:
-            removals: list[Change] = [(Op.DELETE, _FLOWS, key, None) for key in self._removals]
-            additions: list[Change] = [(Op.ADD, _FLOWS, *pair) for pair in self._additions.items()]
+            removals: list[Update] = [(Op.DELETE, _FLOWS, key, None) for key in self._removals]
+            additions: list[Update] = [(Op.ADD, _FLOWS, *pair) for pair in self._additions.items()]
             for phase in (removals, additions):
                 self._requests += (
                     phase[i : i + MAX_CHANGES] for i in range(0, len(phase), MAX_CHANGES)

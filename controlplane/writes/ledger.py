@@ -3,9 +3,9 @@
 from collections.abc import Hashable, Iterable
 from typing import Final
 
-from controlplane.messages import Change, Contents, Op, Status, Table
+from controlplane.messages import Contents, Op, Status, TableId, Update
 
-_FLOWS: Final = Table.FLOWS
+_FLOWS: Final = TableId.FLOWS
 _ADD: Final = Op.ADD
 _DELETE: Final = Op.DELETE
 UNKNOWN: Final = object()
@@ -14,21 +14,21 @@ UNKNOWN: Final = object()
 
 class Ledger:
     def __init__(self) -> None:
-        self.held: Contents = {table: {} for table in Table}
-        self.changing: dict[Table, set[Hashable]] = {table: set() for table in Table}
+        self.held: Contents = {table: {} for table in TableId}
+        self.changing: dict[TableId, set[Hashable]] = {table: set() for table in TableId}
         """The keys of changes that are planned or sent, and not yet answered."""
         self.adding = self.removing = 0
         """The entries that those add to `flows`, and that they remove."""
         self.ceded: set[Hashable] = set()
         """The keys of `flows` that the express way is changing. `held` is ahead of its answers."""
-        self._unsure: set[tuple[Table, Hashable]] | None = None  # during a read
+        self._unsure: set[tuple[TableId, Hashable]] | None = None  # during a read
 
-    def begin(self, changes: list[Change]) -> None:
+    def begin(self, changes: list[Update]) -> None:
         for op, table, key, _ in changes:
             self.changing[table].add(key)
             self._count(op, table, 1)
 
-    def end(self, change: Change, status: Status) -> bool:
+    def end(self, change: Update, status: Status) -> bool:
         """Take in the answer to a change. Returns whether the switch is now as that asked."""
         op, table, key, value = change
         self.changing[table].discard(key)
@@ -47,7 +47,7 @@ class Ledger:
             held[key] = UNKNOWN
         return False
 
-    def _count(self, op: Op, table: Table, step: int) -> None:
+    def _count(self, op: Op, table: TableId, step: int) -> None:
         if table is _FLOWS:
             if op is _ADD:
                 self.adding += step
@@ -55,7 +55,7 @@ class Ledger:
                 self.removing += step
 
     def forget_changes(self) -> None:
-        self.changing = {table: set() for table in Table}
+        self.changing = {table: set() for table in TableId}
         self.adding = 0
         self.removing = 0
 
@@ -70,12 +70,12 @@ class Ledger:
     def end_read(self) -> None:
         self._unsure = None
 
-    def unsure_of(self, table: Table) -> set[Hashable]:
+    def unsure_of(self, table: TableId) -> set[Hashable]:
         """The keys of a table for which the read under way may be out of date."""
         return self.changing[table] | {key for name, key in self._unsure or () if name is table}
 
     def correct(
-        self, table: Table, found: dict[Hashable, object], keys: Iterable[Hashable] | None
+        self, table: TableId, found: dict[Hashable, object], keys: Iterable[Hashable] | None
     ) -> list[Hashable]:
         """Take what a read of `keys`, or of all, found as the truth. Returns the surprises."""
         held = self.held[table]

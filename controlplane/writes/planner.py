@@ -11,12 +11,12 @@ from collections import OrderedDict
 from collections.abc import Hashable, Mapping
 from typing import Final
 
-from controlplane.messages import Change, Op, Status, Table
+from controlplane.messages import Op, Status, TableId, Update
 from controlplane.writes.aclsteps import AclSteps
 from controlplane.writes.ledger import Ledger
 
-_FLOWS: Final = Table.FLOWS
-_ACL: Final = Table.ACL
+_FLOWS: Final = TableId.FLOWS
+_ACL: Final = TableId.ACL
 _ADD: Final = Op.ADD
 _DELETE: Final = Op.DELETE
 _GAMBLES: Final = 2
@@ -24,8 +24,8 @@ _GAMBLES: Final = 2
 _MISTAKEN: Final = (Op.ADD, Status.EXISTS), (Op.MODIFY, Status.MISSING)
 """These only show that the ledger was wrong, and the other operation will do."""
 
-Place = tuple[Table, Hashable]
-Wanted = Mapping[Table, Mapping[Hashable, tuple[object, object]]]
+Place = tuple[TableId, Hashable]
+Wanted = Mapping[TableId, Mapping[Hashable, tuple[object, object]]]
 """The batcher's full rule table."""
 
 
@@ -33,9 +33,9 @@ class _Plan:
     """The changes that can go now, by kind, and the entries of `flows` that removals free."""
 
     def __init__(self) -> None:
-        self.removals: list[Change] = []
-        self.rules: list[Change] = []
-        self.others: list[Change] = []
+        self.removals: list[Update] = []
+        self.rules: list[Update] = []
+        self.others: list[Update] = []
         self.freed_now = 0
         self.freed_later = 0
 
@@ -68,13 +68,13 @@ class Planner:
     def has_failures(self) -> bool:
         return bool(self._failed) or self._acl.stuck
 
-    def is_waiting(self, table: Table, key: Hashable) -> bool:
+    def is_waiting(self, table: TableId, key: Hashable) -> bool:
         if not (self._waiting or self._blocked or self._roomless):
             return False
         place = table, key
         return place in self._waiting or place in self._blocked or place in self._roomless
 
-    def look_again(self, table: Table, key: Hashable) -> None:
+    def look_again(self, table: TableId, key: Hashable) -> None:
         self._waiting[table, key] = None
         self.due = True
 
@@ -98,7 +98,7 @@ class Planner:
         waiting.update(touched)
         return waiting
 
-    def plan(self, places: dict[Place, None], more_queued: bool) -> list[Change]:
+    def plan(self, places: dict[Place, None], more_queued: bool) -> list[Update]:
         """Return the changes that can go now: removals first, and new rules last.
 
         Rules that have waited for a free entry go before newer ones, and are added to `places`.
@@ -119,7 +119,7 @@ class Planner:
             self._roomless[table, key] = None
         return plan.removals + plan.others + self._acl.take() + plan.rules + newer[:going]
 
-    def _sort(self, table: Table, key: Hashable, plan: _Plan) -> None:
+    def _sort(self, table: TableId, key: Hashable, plan: _Plan) -> None:
         """Put the change that an entry needs into the plan, or among the changes that wait."""
         ledger = self._ledger
         if self._blocked:
@@ -160,7 +160,7 @@ class Planner:
             return max(room, 0)
         return max(room, rules - freed_later, 0)
 
-    def _difference(self, table: Table, key: Hashable) -> Change | None:
+    def _difference(self, table: TableId, key: Hashable) -> Update | None:
         entry = self._wanted[table].get(key)
         before = self._ledger.held[table].get(key)
         if entry is None:
@@ -170,7 +170,7 @@ class Planner:
             return None
         return _ADD if before is None else Op.MODIFY, table, key, value
 
-    def on_answer(self, change: Change, status: Status) -> bool:
+    def on_answer(self, change: Update, status: Status) -> bool:
         """Returns whether the change has failed, and so is left until the next poll."""
         op, table, key, _ = change
         refusals = self._refusals.pop(key, 0) if self._refusals else 0

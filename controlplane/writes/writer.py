@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Final, TypeVar
 
-from controlplane.messages import Change, Contents, Op, Status, Table, Write
+from controlplane.messages import Contents, Op, Status, TableId, Update, Write
 from controlplane.settings import BatchOptions
 from controlplane.writes.batcher import Batcher
 from controlplane.writes.distance import Distance
@@ -18,12 +18,12 @@ from controlplane.writes.ledger import Ledger
 from controlplane.writes.planner import Place, Planner
 from controlplane.writes.window import MAX_CHANGES, Window
 
-_FLOWS: Final = Table.FLOWS
+_FLOWS: Final = TableId.FLOWS
 _ADD: Final = Op.ADD
 _DELETE: Final = Op.DELETE
 _OK: Final = Status.OK
 
-Failure = tuple[Change, Status]
+Failure = tuple[Update, Status]
 _K = TypeVar("_K", bound=Hashable)
 
 
@@ -53,7 +53,7 @@ class Writer:
         stirred: dict[str, None],
     ) -> None:
         """With each update, it puts the switch into `stirred`."""
-        self.batcher: Batcher[Table, Hashable, Hashable, object] = Batcher(Table, options)
+        self.batcher: Batcher[TableId, Hashable, Hashable, object] = Batcher(TableId, options)
         self.ledger = Ledger()
         self.planner = Planner(self.batcher.tables, self.ledger, flow_capacity)
         self.window = Window(distance, one_at_a_time=options.mode == "one-by-one")
@@ -61,21 +61,21 @@ class Writer:
         """Updates so far. The value just after an update is its ticket."""
         self._switch = switch
         self._stirred = stirred
-        self._planned: deque[list[Change]] = deque()
+        self._planned: deque[list[Update]] = deque()
         self._request_id = self._merged = 0
         self._watches: dict[Hashable, _Watch] = {}
 
-    def put(self, table: Table, key: Hashable, value: object) -> None:
+    def put(self, table: TableId, key: Hashable, value: object) -> None:
         self.batcher.store.append((_ADD, table, key, key, value))
         self.submitted += 1
         self._stirred[self._switch] = None
 
-    def remove(self, table: Table, key: Hashable) -> None:
+    def remove(self, table: TableId, key: Hashable) -> None:
         self.batcher.store.append((_DELETE, table, key, key, None))
         self.submitted += 1
         self._stirred[self._switch] = None
 
-    def replace(self, table: Table, old: Mapping[_K, object], new: Mapping[_K, object]) -> None:
+    def replace(self, table: TableId, old: Mapping[_K, object], new: Mapping[_K, object]) -> None:
         """Submit what turns one content of a table into another."""
         for key in old:
             if key not in new:
@@ -115,7 +115,7 @@ class Writer:
         if self._watches:
             self._settle([key for _, key in places], now_s)
 
-    def _send(self, changes: list[Change], now_s: float) -> Write:
+    def _send(self, changes: list[Update], now_s: float) -> Write:
         self._request_id += 1
         write = Write(self._switch, self._request_id, changes)
         self.window.add(write, now_s)

@@ -15,7 +15,7 @@ import numpy as np
 
 from controlplane.acl import check_enforceable
 from controlplane.acl.rules import ANY, AclUpdate
-from controlplane.context import LastHit, Log, Surroundings
+from controlplane.context import EngineCallbacks, LastHit, Log
 from controlplane.controller import Controller
 from controlplane.errors import InputError
 from controlplane.flow import DST, Flow
@@ -81,7 +81,7 @@ class Experiment:
             make_policy or self.policy.factory(),
             [update for at_s, update in self.acl if not at_s],
             permit_by_default=self.scenario.acl.default == "permit",
-            around=Surroundings(last_hit, own_flow, log, self.scenario.sample),
+            around=EngineCallbacks(last_hit, own_flow, log, self.scenario.sample),
             **options,
         )
 

@@ -15,7 +15,7 @@ from flowbed.bmv2.meter import Meter
 from flowbed.sim.entries import Cell, Entry, Shortcuts, Volume
 from flowbed.sim.ternary import Ternaries
 
-_FLOWS: Final = m.Table.FLOWS
+_FLOWS: Final = m.TableId.FLOWS
 _ADD: Final = m.Op.ADD
 
 
@@ -27,7 +27,7 @@ class SwitchModel:
         self.delay_s = topology.control_delay_s.get(name, 0.0)
         self.flows: dict[Hashable, Entry] = {}
         self.ternaries = Ternaries()
-        self.others: dict[m.Table, dict[Any, Any]] = {t: {} for t in m.Table if t is not _FLOWS}
+        self.others: dict[m.TableId, dict[Any, Any]] = {t: {} for t in m.TableId if t is not _FLOWS}
         self.meters: dict[int, Meter] = {}
         self.flow_entries = self.acl_entries = 0
         """The occupancy register."""
@@ -42,7 +42,7 @@ class SwitchModel:
         self._ideal = ideal
         self._topology = topology
         self._shortcuts = shortcuts
-        self._acl = self.others[m.Table.ACL]
+        self._acl = self.others[m.TableId.ACL]
         self._matcher: Matcher | None = None
         self._probed_s = 0.0
         self._routes: dict[bytes, m.Route | None] = {}
@@ -63,10 +63,10 @@ class SwitchModel:
             return known
         if dst not in self._routes:
             found = self._topology.route_for(dst)
-            self._routes[dst] = self.others[m.Table.PATHS].get(found.prefix) if found else None
+            self._routes[dst] = self.others[m.TableId.PATHS].get(found.prefix) if found else None
         return self._routes[dst]
 
-    def write(self, changes: Sequence[m.Change], now_s: float) -> list[m.Status]:
+    def write(self, changes: Sequence[m.Update], now_s: float) -> list[m.Status]:
         statuses: list[m.Status] = []
         for i, (op, table, key, value) in enumerate(changes):
             if table is _FLOWS:
@@ -113,17 +113,17 @@ class SwitchModel:
         return entry
 
     def _write_other(
-        self, op: m.Op, table: m.Table, key: Any, value: Any, now_s: float
+        self, op: m.Op, table: m.TableId, key: Any, value: Any, now_s: float
     ) -> m.Status | None:
         entries = self.others[table]
-        if table is m.Table.METERS:
+        if table is m.TableId.METERS:
             self.meters.pop(key, None)
             if value is not None:
                 burst = m.meter_burst(value)
                 self.meters[key] = Meter(value, burst, value, burst, now_s)
         elif (key in entries) == (op is _ADD):
             return m.Status.EXISTS if op is _ADD else m.Status.MISSING
-        elif op is _ADD and table is m.Table.ACL and len(entries) >= self._acl_size:
+        elif op is _ADD and table is m.TableId.ACL and len(entries) >= self._acl_size:
             return m.Status.FULL
         elif self._routes or self._matcher:
             self._matcher = None
@@ -163,12 +163,12 @@ class SwitchModel:
         entries = flows.values() if keys is None else [flows[k] for k in keys if k in flows]
         return [(entry.key, entry.action, entry.packets, entry.bytes) for entry in entries]
 
-    def contents(self, *tables: m.Table) -> m.Contents:
+    def contents(self, *tables: m.TableId) -> m.Contents:
         return {table: dict(self.others[table]) for table in tables}
 
     def read(self, read: m.Read) -> m.Stats:
         if read.only is None:
-            others = self.contents(m.Table.ACL, m.Table.PATHS) if read.audit else {}
+            others = self.contents(m.TableId.ACL, m.TableId.PATHS) if read.audit else {}
             return m.Stats(self.name, read.request, self.readings(), others)
         table, keys = read.only
         if table is _FLOWS:

@@ -28,7 +28,7 @@ class Timers:
         self._reported: set[int] = set()
         self._sweeping = False
 
-    def write(self, changes: Sequence[m.TimerChange], now_s: float) -> list[m.Status]:
+    def write(self, changes: Sequence[m.TimerUpdate], now_s: float) -> list[m.Status]:
         statuses: list[m.Status] = []
         for i, (op, slot, timeout_s) in enumerate(changes):
             if (slot in self.due_s) == (op is _ADD):
@@ -54,7 +54,7 @@ class Timers:
         if self._sweeping:
             self._agenda.at(now_s + SWEEP_S, self._sweep, None)
         if slots:
-            self._notify(m.Notices(self._switch.name, slots), now_s)
+            self._notify(m.IdleNotifications(self._switch.name, slots), now_s)
 
 
 def _expiry_s(idle_from_s: float, entry: Entry) -> float:
@@ -71,7 +71,7 @@ class ExactExpiry:
         self._notify = notify
         self._due: dict[float, list[Entry]] = {}
 
-    def on_write(self, changes: Sequence[m.Change], now_s: float) -> None:
+    def on_write(self, changes: Sequence[m.Update], now_s: float) -> None:
         for _, _, key, action in changes:
             timed = type(action) is m.Action and action.timeout_s < math.inf
             if timed and (entry := self._switch.flows.get(key)):

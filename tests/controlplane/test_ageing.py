@@ -101,7 +101,7 @@ def test_a_rule_from_the_cache_expires_in_a_slot_whose_last_rule_was_still_on_it
     assert (result.series["occupancy"][-1], result.lost_notices) == (0, 0)
 
 
-@pytest.mark.parametrize("lost", [m.TimersWritten, m.Hits, m.Notices])
+@pytest.mark.parametrize("lost", [m.TimersWritten, m.Hits, m.IdleNotifications])
 def test_ageing_goes_on_after_a_message_is_lost(lost):
     class Lossy(Channel):
         def to_controller(self, event, now_s):

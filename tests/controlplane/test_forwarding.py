@@ -43,7 +43,7 @@ def test_a_stale_or_repeated_idle_notice_does_no_harm():
 def test_the_poll_catches_a_lost_notice():
     class Deaf(Channel):
         def to_controller(self, event, now_s):
-            if not isinstance(event, m.Notices):
+            if not isinstance(event, m.IdleNotifications):
                 super().to_controller(event, now_s)
 
     sim = simulator(packets=[(0, 0), (5, 1)], policy="fixed:timeout=1", timing="bmv2", channel=Deaf)

@@ -67,11 +67,15 @@ def test_packet_outs_are_filled_by_name(p4info):
 @pytest.mark.parametrize(
     ("table", "key", "value"),
     [
-        (m.Table.FLOWS, m.Key(1, 2, FLOW), m.Action(3, 4, True, 5.0)),
-        (m.Table.FLOWS, m.Key(1, 2, FLOW), m.Action(m.DISCARD, 4, False, 5.0)),
-        (m.Table.FLOWS, m.Key(m.ANY_PORT, 2, Region.under(FLOW, MASK, 7)), m.Action(3, 4, True, 5)),
-        (m.Table.PATHS, Prefix(1 << 127, 8), m.Route(2, MASK)),
-        (m.Table.ACL, Ternary(((0, 0), (0, 0), (6, 255), (0, 0), (80, 0xFFFF)), 3), True),
+        (m.TableId.FLOWS, m.Key(1, 2, FLOW), m.Action(3, 4, True, 5.0)),
+        (m.TableId.FLOWS, m.Key(1, 2, FLOW), m.Action(m.DISCARD, 4, False, 5.0)),
+        (
+            m.TableId.FLOWS,
+            m.Key(m.ANY_PORT, 2, Region.under(FLOW, MASK, 7)),
+            m.Action(3, 4, True, 5),
+        ),
+        (m.TableId.PATHS, Prefix(1 << 127, 8), m.Route(2, MASK)),
+        (m.TableId.ACL, Ternary(((0, 0), (0, 0), (6, 255), (0, 0), (80, 0xFFFF)), 3), True),
     ],
 )
 def test_table_entries_are_written_and_read_by_name(p4info, table, key, value):

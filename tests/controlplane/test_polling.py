@@ -40,7 +40,7 @@ def test_a_restarted_switch_gets_its_rules_back():
 
     def restart(_, now_s):
         switch = sim.switches["s1"]
-        switch.write([(m.Op.DELETE, m.Table.FLOWS, key, None) for key in switch.flows], now_s)
+        switch.write([(m.Op.DELETE, m.TableId.FLOWS, key, None) for key in switch.flows], now_s)
         sim.channel.to_controller(m.Disconnected("s1"), now_s)
         sim.channel.to_controller(
             m.Connected("s1", [], switch.contents(*switch.others), True), now_s

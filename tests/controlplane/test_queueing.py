@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controlplane.messages import Table
+from controlplane.messages import TableId
 from controlplane.queueing.fairqueue import FairQueue
 from controlplane.settings import QueueOptions
 from flowbed.studies.reproduce.mlfq import fails
@@ -111,7 +111,7 @@ def test_throttling_stops_a_flood_in_the_switch_and_is_lifted_after_it():
     result = sim.run()
     assert result["dropped"]["throttled"] > 0.85 * 12_000
     assert not any(map(fails, result["sources"][1:]))
-    assert sim.switches["e1"].others[Table.METERS] == {}
+    assert sim.switches["e1"].others[TableId.METERS] == {}
 
 
 @pytest.mark.parametrize("fair", [True, False])

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controlplane.messages import Op, Status, Table, Written
+from controlplane.messages import Op, Status, TableId, Written
 from controlplane.settings import BatchOptions
 from controlplane.writes.distance import Distance
 from controlplane.writes.express import Express
@@ -16,7 +16,7 @@ from controlplane.writes.writer import Writer
 from tests.rig import simulate
 
 ADD, MODIFY, DELETE = Op
-FLOWS, ACL = Table.FLOWS, Table.ACL
+FLOWS, ACL = TableId.FLOWS, TableId.ACL
 FAR_S = 0.025
 
 
@@ -40,10 +40,10 @@ def test_to_a_near_switch_a_lone_update_goes_at_once_and_the_next_ones_share_a_b
     writer.put(FLOWS, "b", 1)
     writer.put(FLOWS, "gone", 1)
     writer.remove(FLOWS, "gone")
-    writer.put(Table.PATHS, "p", 2)
+    writer.put(TableId.PATHS, "p", 2)
     assert writer.next_write(0.0009) is None
     writer.on_written(first, [], 0.0009)
-    assert writer.next_write(0.0009).changes == [(ADD, Table.PATHS, "p", 2), (ADD, FLOWS, "b", 1)]
+    assert writer.next_write(0.0009).changes == [(ADD, TableId.PATHS, "p", 2), (ADD, FLOWS, "b", 1)]
 
 
 def test_to_a_far_switch_only_a_change_of_the_same_entry_waits_for_an_answer():
@@ -146,7 +146,7 @@ class Disorderly:
 
     def __init__(self, options, seed):
         self.writer, self.rng = make_writer(FAR_S, self.CAPACITY, **options), random.Random(seed)
-        self.tables, self.now_s = {table: {} for table in Table}, 0
+        self.tables, self.now_s = {table: {} for table in TableId}, 0
         self.pending, self.statuses, self.failures = [], {}, []
 
     def step(self, failure_rate):
@@ -179,7 +179,7 @@ class Disorderly:
 @given(
     st.lists(
         st.tuples(
-            st.sampled_from([*Table, FLOWS, FLOWS]), st.integers(0, 7), st.none() | st.booleans()
+            st.sampled_from([*TableId, FLOWS, FLOWS]), st.integers(0, 7), st.none() | st.booleans()
         ),
         max_size=80,
     ),
@@ -189,7 +189,7 @@ class Disorderly:
 )
 def test_in_any_order_the_switch_ends_with_what_is_wanted(updates, mode, failure_rate, seed):
     switch = Disorderly({"mode": mode, "count": 4}, seed)
-    writer, wanted = switch.writer, {table: {} for table in Table}
+    writer, wanted = switch.writer, {table: {} for table in TableId}
     for table, key, value in updates:
         if value is None:
             wanted[table].pop(key, None)

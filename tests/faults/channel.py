@@ -111,7 +111,7 @@ class FaultyChannel(Channel):
     def restart_switch(self, _, now_s):
         switch = self.rng.choice(list(self.switches.values()))
         self.epochs[switch.name] += 1
-        contents = {m.Table.FLOWS: switch.flows, **switch.others}
+        contents = {m.TableId.FLOWS: switch.flows, **switch.others}
         switch.write([(m.Op.DELETE, t, key, None) for t in contents for key in contents[t]], now_s)
         switch.flow_entries = switch.acl_entries = 0
         switch.last_hit.clear()
@@ -124,13 +124,13 @@ class FaultyChannel(Channel):
         flow = Flow.of("10.0.0.9", "10.0.0.4", 6, 1, 2)
         wildcard = self.experiment.scenario.table.shape.wildcard
         stranger = m.key_of(1, 4, Region.around(flow, (128, 96, 8, 0, 0)) if wildcard else flow)
-        changes = [(m.Op.DELETE, m.Table.FLOWS, key, None) for key in list(switch.flows)[:1]]
+        changes = [(m.Op.DELETE, m.TableId.FLOWS, key, None) for key in list(switch.flows)[:1]]
         changes += [
-            (m.Op.MODIFY, m.Table.FLOWS, key, entry.action._replace(port=m.DISCARD))
+            (m.Op.MODIFY, m.TableId.FLOWS, key, entry.action._replace(port=m.DISCARD))
             for key, entry in list(switch.flows.items())[1:2]
         ]
-        changes += [(m.Op.ADD, m.Table.FLOWS, stranger, m.Action(4, 0, False, math.inf))]
-        for table in (m.Table.ACL, m.Table.PATHS):
+        changes += [(m.Op.ADD, m.TableId.FLOWS, stranger, m.Action(4, 0, False, math.inf))]
+        for table in (m.TableId.ACL, m.TableId.PATHS):
             changes += [(m.Op.DELETE, table, key, None) for key in list(switch.others[table])[:1]]
         switch.write(changes, now_s)
         timers = self.timers[switch.name]

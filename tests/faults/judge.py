@@ -97,12 +97,14 @@ class Judge:
             rules = {k: rule.action for k, rule in controller.switches[name].table.rules.items()}
             assert {key: entry.action for key, entry in switch.flows.items()} == rules
             assert len({action.slot for action in rules.values()}) == len(rules)
-            labels = {prefix: route.label for prefix, route in switch.others[m.Table.PATHS].items()}
+            labels = {
+                prefix: route.label for prefix, route in switch.others[m.TableId.PATHS].items()
+            }
             assert labels == controller.context.routes.labels(name)
-            meters = controller.switches[name].writer.batcher.tables[m.Table.METERS]
-            assert switch.others[m.Table.METERS] == {port: r for port, (_, r) in meters.items()}
-            assert switch.others[m.Table.ACL] in ({}, controller.acl.entries)
-        assert self.sim.switches["meo1"].others[m.Table.ACL] == controller.acl.entries
+            meters = controller.switches[name].writer.batcher.tables[m.TableId.METERS]
+            assert switch.others[m.TableId.METERS] == {port: r for port, (_, r) in meters.items()}
+            assert switch.others[m.TableId.ACL] in ({}, controller.acl.entries)
+        assert self.sim.switches["meo1"].others[m.TableId.ACL] == controller.acl.entries
 
     def check_packets(self):
         packets, counts = self.plan.traffic.packets, self.channel.counts

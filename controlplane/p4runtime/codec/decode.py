@@ -93,7 +93,7 @@ class Decoder:
         layout = self._layout = Layout(p4info)
         self._switch = switch
         self._tables = {layout.tables[name].id: table for table, name in TABLE_NAMES.items()}
-        self._tables[layout.tables["wildcards"].id] = m.Table.FLOWS
+        self._tables[layout.tables["wildcards"].id] = m.TableId.FLOWS
         self._actions = {action.id: name for name, action in layout.actions.items()}
         self._ids = layout.headers["packet_in"].used
         self._seen: dict[bytes, tuple[m.Key, m.Action]] = {}
@@ -125,12 +125,14 @@ class Decoder:
             return m.Frame(self._switch, _number(port), payload), time_us
         raise ValueError(f"packet_in.report has the unknown value {kind}")
 
-    def notices(self, notice: p4r.IdleTimeoutNotification) -> m.Notices:
+    def notices(self, notice: p4r.IdleTimeoutNotification) -> m.IdleNotifications:
         timers_id = self._layout.tables["timers"].id
         timers = [entry for entry in notice.table_entry if entry.table_id == timers_id]
         if notice.table_entry and not timers:
             raise ValueError("an idle-timeout notification is for a table other than `timers`")
-        return m.Notices(self._switch, [_number(entry.match[0].exact.value) for entry in timers])
+        return m.IdleNotifications(
+            self._switch, [_number(entry.match[0].exact.value) for entry in timers]
+        )
 
     def closed(self, digest: p4r.DigestList) -> m.Closed:
         layout = self._layout.closed_digest
@@ -143,10 +145,10 @@ class Decoder:
         return m.Closed(self._switch, keys)
 
     def contents(
-        self, answers: Iterable[bytes], tables: Iterable[m.Table]
+        self, answers: Iterable[bytes], tables: Iterable[m.TableId]
     ) -> tuple[list[m.Reading], m.Contents]:
         readings: list[m.Reading] = []
-        others: m.Contents = {table: {} for table in tables if table is not m.Table.FLOWS}
+        others: m.Contents = {table: {} for table in tables if table is not m.TableId.FLOWS}
         seen = self._seen
         self._seen = {}
         for entity in (
@@ -154,7 +156,7 @@ class Decoder:
         ):
             entry = entity.table_entry
             table = self._tables.get(entry.table_id)
-            if table is m.Table.FLOWS:
+            if table is m.TableId.FLOWS:
                 counter = entry.counter_data
                 packets = counter.packet_count
                 size = counter.byte_count
@@ -167,7 +169,7 @@ class Decoder:
                 key, value = self._other(table, entry)
                 others[table][key] = value
             elif entity.meter_entry.config.pir > 0:
-                others[m.Table.METERS][entity.meter_entry.index.index] = (
+                others[m.TableId.METERS][entity.meter_entry.index.index] = (
                     entity.meter_entry.config.pir
                 )
         return readings, others
@@ -189,9 +191,9 @@ class Decoder:
         # A stranger's rule that forwards to the drop port must not pass for one of our discards.
         return m.Action(-1 if port == m.DISCARD else port, slot, bool(elephant), timeout_s)
 
-    def _other(self, table: m.Table, entry: p4r.TableEntry) -> tuple[Hashable, object]:
+    def _other(self, table: m.TableId, entry: p4r.TableEntry) -> tuple[Hashable, object]:
         name, arguments = self._call(entry)
-        if table is m.Table.PATHS:
+        if table is m.TableId.PATHS:
             lpm = entry.match[0].lpm if entry.match else p4r.FieldMatch.LPM()
             label, *masks = arguments
             mask = _number(Flow.of(*masks)) if masks else WHOLE

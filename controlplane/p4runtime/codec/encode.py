@@ -24,12 +24,12 @@ from controlplane.key import OWN_MASK, WHOLE
 from controlplane.messages import (
     DISCARD,
     Action,
-    Change,
     Key,
     Op,
     Route,
-    Table,
-    TimerChange,
+    TableId,
+    TimerUpdate,
+    Update,
     meter_burst,
 )
 from controlplane.p4runtime.codec.layout import Fields, Layout
@@ -41,7 +41,7 @@ PROBE = b"\2"
 READ_HITS = b"\3"
 DIGEST_DELAY_S = 0.1
 """The least that BMv2 takes. It sends a list after one to two such periods."""
-TABLE_NAMES = {Table.FLOWS: "flows", Table.ACL: "acl", Table.PATHS: "paths"}
+TABLE_NAMES = {TableId.FLOWS: "flows", TableId.ACL: "acl", TableId.PATHS: "paths"}
 
 _REFILLS = 1000  # a message keeps every value that it was ever given, so it is then built anew
 _ROUTE_ACTIONS = {WHOLE: "by_five_tuple", OWN_MASK: "by_wildcard"}
@@ -110,7 +110,7 @@ class Encoder:
         self, p4info: p4i.P4Info, device_id: int, slow: float = 1.0, wildcard: bool = False
     ) -> None:
         self._slow = slow
-        self._names = TABLE_NAMES | {Table.FLOWS: "wildcards"} if wildcard else TABLE_NAMES
+        self._names = TABLE_NAMES | {TableId.FLOWS: "wildcards"} if wildcard else TABLE_NAMES
         self._layout = Layout(p4info)
         self._device_id = device_id
         self._write_head = b""
@@ -119,7 +119,7 @@ class Encoder:
     def _build_templates(self) -> None:
         self._refills = 0
         layout = self._layout
-        rules = layout.tables[self._names[Table.FLOWS]]
+        rules = layout.tables[self._names[TableId.FLOWS]]
         self._key_ids = rules.used
         self._forward = _Update(rules, layout.actions["forward"])
         self._discard = _Update(rules, layout.actions["discard"])
@@ -162,7 +162,7 @@ class Encoder:
         self._packet.payload = payload
         return self._stream.SerializeToString()
 
-    def write(self, changes: Iterable[Change]) -> bytes:
+    def write(self, changes: Iterable[Update]) -> bytes:
         return self._write_head + b"".join(
             [
                 self._flow(op, key, value) if isinstance(key, Key) else self._other(op, key, value)
@@ -230,15 +230,15 @@ class Encoder:
         if permit is not None:
             _set_action(entry, self._layout.actions["permit" if permit else "deny"])
 
-    def read(self, tables: Iterable[Table]) -> bytes:
+    def read(self, tables: Iterable[TableId]) -> bytes:
         request = p4r.ReadRequest(device_id=self._device_id)
         for table in tables:
             entity = request.entities.add()
-            if table is Table.METERS:
+            if table is TableId.METERS:
                 entity.meter_entry.meter_id = self._layout.miss_meter_id
                 continue
             entity.table_entry.table_id = self._layout.tables[self._names[table]].id
-            if table is Table.FLOWS:
+            if table is TableId.FLOWS:
                 entity.table_entry.counter_data.SetInParent()
         return request.SerializeToString()
 
@@ -254,7 +254,7 @@ class Encoder:
                 parts.append(p4r.ReadRequest(entities=[removal.entity]).SerializeToString())
         return b"".join(parts)
 
-    def timers(self, changes: Iterable[TimerChange]) -> bytes:
+    def timers(self, changes: Iterable[TimerUpdate]) -> bytes:
         parts = [self._write_head]
         for op, slot, timeout_s in changes:
             self._count_refill()

@@ -82,7 +82,7 @@ class Arming:
         self._planned = False
         if self._in_flight or not self._connected:
             return
-        changes: list[m.TimerChange] = []
+        changes: list[m.TimerUpdate] = []
         while self._changed and len(changes) < MAX_CHANGES:
             slot, _ = self._changed.popitem()
             if rule := self._rule_in(slot):

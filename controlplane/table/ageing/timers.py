@@ -96,7 +96,7 @@ class TimerAgeing(Ageing):
                         rule.idle_from_s = written_s
 
     def handle(self, event: m.Event) -> None:
-        if type(event) is m.Notices:
+        if type(event) is m.IdleNotifications:
             self._on_notices(list(event.slots))
         elif type(event) is m.Hits:
             self._on_hits(event)

@@ -61,7 +61,7 @@ class TestbedLine(Line):
                 self._released_s = max(due_s, self._released_s + 1e-5)
                 more_s = max(self._released_s - now_s, 1e-6)
         elif slow > 1:
-            if type(event) is m.Notices:
+            if type(event) is m.IdleNotifications:
                 self._hold(event)
                 return
             if type(event) is m.Written:
@@ -73,7 +73,7 @@ class TestbedLine(Line):
                 more_s = BMV2.digest_s * (slow - 1)
         after(more_s, super().up, event)
 
-    def _hold(self, notices: m.Notices) -> None:
+    def _hold(self, notices: m.IdleNotifications) -> None:
         if self._noticed is None:
             sweep_s = (self._clock.now_s() / SWEEP_S + 0.5) // 1 * SWEEP_S + SWEEP_S / 2
             after(self._clock.wait_s(sweep_s) or 1e-6, self._sweep, notices.switch)
@@ -83,7 +83,7 @@ class TestbedLine(Line):
         slots = self._noticed
         self._noticed = None
         if slots:
-            after(NOTICE_S * self._clock.slow, super().up, m.Notices(switch, list(slots)))
+            after(NOTICE_S * self._clock.slow, super().up, m.IdleNotifications(switch, list(slots)))
 
     def _early(self, write: m.WriteTimers) -> m.WriteTimers:
         early_s = (SWEEP_S + NOTICE_S) / self._clock.slow
