@@ -21,8 +21,8 @@ from benchmarks.targets import best_times_s, data, judge, run
 from benchmarks.vswitch import Vswitch, require_ovs, vswitch
 from controlplane.acl.ternary import expand
 from controlplane.flow import IPV4_PREFIX, TCP, UDP, Flow, address_of, fields
-from controlplane.region import Region
-from controlplane.regionindex import RegionIndex
+from controlplane.megaflow import Megaflow
+from controlplane.megaflowindex import MegaflowIndex
 from flowbed.inputs.classbench import read_rules
 from flowbed.inputs.traces.trace import Trace
 from flowbed.scenario.request import Request
@@ -74,7 +74,7 @@ def _dotted(number: int) -> str:
     return ".".join(map(str, (number & _IPV4).to_bytes(4)))
 
 
-def _megaflow(switch: Vswitch, flow: Flow) -> Region:
+def _megaflow(switch: Vswitch, flow: Flow) -> Megaflow:
     told = switch.call("ofproto/trace", "br0", "in_port=1", build(flow, 60).hex())
     words = re.findall(r"Megaflow: (.*)", told)[0].split(",")
     given = dict(word.split("=") for word in words if "=" in word)
@@ -82,7 +82,7 @@ def _megaflow(switch: Vswitch, flow: Flow) -> Region:
     for i in (0, 1, 3, 4):
         if _NAMES[i] in given:
             masks[i] = _mask(given[_NAMES[i]].partition("/")[2], _IPV4 if i < 2 else 0xFFFF)
-    return Region.under(flow, int.from_bytes(Flow.of(*masks)))
+    return Megaflow.under(flow, int.from_bytes(Flow.of(*masks)))
 
 
 def _mask(text: str, whole: int) -> int:
@@ -94,11 +94,11 @@ def _mask(text: str, whole: int) -> int:
 def _misses_by_masks(switch: Vswitch, rules: Path, trace: Trace, sizes: Sequence[int]) -> list[int]:
     """Of an LRU table that is given Open vSwitch's megaflow at each miss."""
     switch.set_rules(_openflow(rules))
-    megaflow = cache(partial(_megaflow, switch))
+    megaflow_of = cache(partial(_megaflow, switch))
     counts = []
     for size in sizes:
-        table: OrderedDict[Region, None] = OrderedDict()
-        index: RegionIndex[Region] = RegionIndex()
+        table: OrderedDict[Megaflow, None] = OrderedDict()
+        index: MegaflowIndex[Megaflow] = MegaflowIndex()
         misses = 0
         for number, _ in itertools.groupby(trace.packets.flow.tolist()):
             if found := index.around(flow := trace.flows[number]):
@@ -107,8 +107,8 @@ def _misses_by_masks(switch: Vswitch, rules: Path, trace: Trace, sizes: Sequence
             misses += 1
             if len(table) == size:
                 index.remove(oldest := table.popitem(last=False)[0], oldest)
-            table[region := megaflow(flow)] = None
-            index.add(region, region)
+            table[megaflow := megaflow_of(flow)] = None
+            index.add(megaflow, megaflow)
         counts.append(misses)
     return counts
 

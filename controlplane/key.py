@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from controlplane.errors import suggest
 from controlplane.flow import FLOW_BYTES, Flow, is_ipv4
-from controlplane.region import mask_of
+from controlplane.megaflow import mask_of
 
 NAMED = {
     "five-tuple": "src,dst,protocol,src_port,dst_port",

@@ -10,7 +10,7 @@ from enum import IntEnum
 from typing import Any, Final, NamedTuple
 
 from controlplane.flow import Flow
-from controlplane.region import Region
+from controlplane.megaflow import Megaflow
 
 DISCARD: Final = 511
 """In place of an egress port: the ACL denies the flow."""
@@ -40,7 +40,7 @@ class Key(NamedTuple):
 
 
 def key_of(port: int, label: int, flow: Flow) -> Key:
-    return make(Key, (ANY_PORT if type(flow) is Region else port, label, flow))
+    return make(Key, (ANY_PORT if type(flow) is Megaflow else port, label, flow))
 
 
 class Action(NamedTuple):
@@ -207,7 +207,7 @@ class Hits:
 
 @dataclass(slots=True)
 class Idle:
-    """In place of `IdleNotifications`, from the ideal switch: the rules that have just timed out."""
+    """The ideal switch sends this at the moment when these rules time out."""
 
     switch: str
     keys: Sequence[Key]

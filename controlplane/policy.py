@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, Protocol
 
 from controlplane.flow import Flow
-from controlplane.region import Region
+from controlplane.megaflow import Megaflow
 from controlplane.rule import History, Rule
 
 Eviction = Literal["soonest", "lru", "fifo", "random", "none", "bypass"]
@@ -44,7 +44,7 @@ class Miss:
     @property
     def mask(self) -> Flow | None:
         """With the wildcard key: the bits that its rule is to match. `flow` is cut to them."""
-        return self.flow.mask if isinstance(self.flow, Region) else None
+        return self.flow.mask if isinstance(self.flow, Megaflow) else None
 
     @classmethod
     def of(

@@ -12,7 +12,7 @@ from typing import Any, Protocol, SupportsFloat, SupportsIndex
 from mypy_extensions import mypyc_attr
 
 from controlplane.flow import Flow
-from controlplane.region import Region
+from controlplane.megaflow import Megaflow
 
 
 @mypyc_attr(allow_interpreted_subclasses=True)
@@ -96,7 +96,7 @@ class Rule:
     @property
     def mask(self) -> Flow | None:
         """With the wildcard key: the bits that it matches. `flow` is cut to them."""
-        return self.flow.mask if isinstance(self.flow, Region) else None
+        return self.flow.mask if isinstance(self.flow, Megaflow) else None
 
     @staticmethod
     def of(

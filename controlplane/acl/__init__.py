@@ -8,7 +8,7 @@ from controlplane.acl.ternary import Ternary, select
 from controlplane.acl.widening import Widener
 from controlplane.errors import InputError
 from controlplane.flow import WIDTHS, Flow, fields
-from controlplane.region import Region
+from controlplane.megaflow import Megaflow
 from controlplane.settings import Settings
 from controlplane.writes.batcher import Batcher
 
@@ -41,7 +41,7 @@ class Acl:
         self._classifier: Classifier | None = None
         self.widener = self._changes = Widener([], [])
         """Of the whole set, if the key is `wildcard`."""
-        self._judged: dict[Region, bool | None] = {}
+        self._judged: dict[Megaflow, bool | None] = {}
 
     def submit(self, updates: Iterable[AclUpdate]) -> None:
         for op, number, match, permit in updates:
@@ -68,11 +68,13 @@ class Acl:
 
     def was_changed_for(self, flow: Flow) -> bool:
         """False only if the latest batch cannot have changed its verdict."""
-        return not isinstance(flow, Region) or not self._changes.verdict(fields(flow), flow.lengths)
+        return not isinstance(flow, Megaflow) or not self._changes.verdict(
+            fields(flow), flow.lengths
+        )
 
     def verdict(self, flow: Flow) -> bool | None:
         """Whether it is permitted. None for a region whose flows are not all treated alike."""
-        if not isinstance(flow, Region):
+        if not isinstance(flow, Megaflow):
             return self.permits(flow)
         if flow not in self._judged:
             if len(self._judged) > self._settings.table.history:

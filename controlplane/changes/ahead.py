@@ -3,9 +3,9 @@
 from controlplane.acl import Acl
 from controlplane.context import Context
 from controlplane.flow import DST, Flow
+from controlplane.megaflow import Megaflow
 from controlplane.messages import key_of
 from controlplane.paths.routing import Path, Routes
-from controlplane.region import Region
 from controlplane.table.switch import Switch
 
 
@@ -18,7 +18,9 @@ def install_ahead(
     moving = []
     for name, host_port in {host.switch: host.port for host in topology.hosts}.items():
         for flow, history in switches[name].adviser.histories.items():
-            port = host_port if isinstance(flow, Region) else history.port  # which serves them all
+            port = (
+                host_port if isinstance(flow, Megaflow) else history.port
+            )  # which serves them all
             if context.now_s - history.seen_s <= recent_s and (name, port) in topology.host_at:
                 before, path = (routes.path(name, port, flow[DST]) for routes in (old, new))
                 if path and (before is None or before.hops != path.hops) and acl.verdict(flow):

@@ -7,9 +7,9 @@ from controlplane.acl import Acl
 from controlplane.cache.stage import CacheStage
 from controlplane.context import Context
 from controlplane.flow import DST
+from controlplane.megaflow import Megaflow
 from controlplane.messages import ANY_PORT, DISCARD, Key
 from controlplane.policy import Removal
-from controlplane.region import Region
 from controlplane.table.switch import Switch
 
 Outdated = Callable[[str, Key, int], bool]
@@ -40,10 +40,10 @@ class Withdrawal:
 
     def outdated(self, switch: str, key: Key, port: int) -> bool:
         """Of a rule that was found in a switch, and so may be anyone's."""
-        if isinstance(region := key.flow, Region):
-            _, least = self._context.topology.widest_lengths(region[DST])
-            _, length, *_ = region.lengths
-            if length < least or not region.regular:
+        if isinstance(megaflow := key.flow, Megaflow):
+            _, least = self._context.topology.widest_lengths(megaflow[DST])
+            _, length, *_ = megaflow.lengths
+            if length < least or not megaflow.regular:
                 return True
         return self.off_path(switch, key, port) or self.misjudged(switch, key, port)
 

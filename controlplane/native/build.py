@@ -21,7 +21,7 @@ from typing import Any
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 MODULES = {
-    "controlplane": "context controller costs counters messages regionindex rule schedule",
+    "controlplane": "context controller costs counters messages megaflowindex rule schedule",
     "controlplane/acl": "fieldtree widening",
     "controlplane/cache": "stage",
     "controlplane/p4runtime": "clock codec/decode codec/encode rpc/frames",

@@ -6,9 +6,9 @@ The request waits for them as for its own, or a quick server would answer before
 from controlplane.acl import Acl
 from controlplane.context import Context
 from controlplane.flow import DST, Flow
+from controlplane.megaflow import Megaflow
 from controlplane.messages import Key, key_of
 from controlplane.paths.routing import Path
-from controlplane.region import Region
 from controlplane.setup.request import FlowSetup
 from controlplane.setup.wildcards import Wildcards
 from controlplane.table.switch import Switch
@@ -87,8 +87,8 @@ class Replies:
 
 def _pair(flow: Flow, opposite: Flow) -> None:
     """Regions are no mirror images, yet a policy finds the one as the other's `reverse()`."""
-    if isinstance(flow, Region) and isinstance(opposite, Region):
-        flow.opposite = Region.under(opposite, opposite.bits)
+    if isinstance(flow, Megaflow) and isinstance(opposite, Megaflow):
+        flow.opposite = Megaflow.under(opposite, opposite.bits)
 
 
 def _has_room(switch: Switch) -> bool:

@@ -10,7 +10,7 @@ from typing import TextIO
 from controlplane.errors import InputError, RunError
 from controlplane.flow import DST, SRC, Flow, ip_of
 from controlplane.key import Shape
-from controlplane.region import Region
+from controlplane.megaflow import Megaflow
 
 HEADINGS = "time_s,switch,event,reason,src,dst,protocol,src_port,dst_port,timeout_s"
 MASK_HEADINGS = ",src_mask,dst_mask,protocol_mask,src_port_mask,dst_port_mask"
@@ -22,7 +22,7 @@ def _address(packed: bytes) -> str:
 
 
 def _mask_cells(flow: Flow) -> str:
-    if not isinstance(flow, Region):
+    if not isinstance(flow, Megaflow):
         return ""
     mask = flow.mask
     return f",{mask.src},{mask.dst},{mask.protocol},{mask.src_port},{mask.dst_port}"

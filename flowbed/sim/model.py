@@ -7,9 +7,9 @@ from typing import Any, Final
 from controlplane import messages as m
 from controlplane.acl.ternary import Matcher
 from controlplane.flow import Flow
+from controlplane.megaflow import Megaflow
 from controlplane.messages import Arrivals
 from controlplane.paths.topology import Topology
-from controlplane.region import Region
 from controlplane.settings import TableOptions
 from flowbed.bmv2.meter import Meter
 from flowbed.sim.entries import Cell, Entry, Shortcuts, Volume
@@ -90,7 +90,7 @@ class SwitchModel:
             return m.Status.MISSING
         for flow in old.users:
             self._shortcuts[flow] = None
-        if isinstance(old.key.flow, Region):
+        if isinstance(old.key.flow, Megaflow):
             self.ternaries.remove(old.key.flow, old)
         if action is not None:
             entry = self._add(key, action, now_s)
@@ -108,7 +108,7 @@ class SwitchModel:
         else:
             cell = self.last_hit[action.slot] = Cell(-math.inf)
         entry = self.flows[key] = Entry(self.name, key, action, cell)
-        if isinstance(key.flow, Region):
+        if isinstance(key.flow, Megaflow):
             self._forget_shortcuts(self.ternaries.add(key.flow, entry))
         return entry
 

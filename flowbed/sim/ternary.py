@@ -1,25 +1,25 @@
 """Finds the wildcard rule that a packet hits in a modelled switch."""
 
 from controlplane.flow import Flow
-from controlplane.region import Region
-from controlplane.regionindex import RegionIndex
+from controlplane.megaflow import Megaflow
+from controlplane.megaflowindex import MegaflowIndex
 from flowbed.sim.entries import Entry
 
 
 class Ternaries:
     def __init__(self) -> None:
-        self._index: RegionIndex[tuple[Entry, int]] = RegionIndex()
+        self._index: MegaflowIndex[tuple[Entry, int]] = MegaflowIndex()
         self._hit: set[Entry] = set()
 
-    def add(self, region: Region, entry: Entry) -> set[Entry]:
+    def add(self, megaflow: Megaflow, entry: Entry) -> set[Entry]:
         """Returns those hit since the last addition, from which this one may now take packets."""
-        self._index.add(region, (entry, region.priority))
+        self._index.add(megaflow, (entry, megaflow.priority))
         hit = self._hit
         self._hit = set()
         return hit
 
-    def remove(self, region: Region, entry: Entry) -> None:
-        self._index.remove(region, (entry, region.priority))
+    def remove(self, megaflow: Megaflow, entry: Entry) -> None:
+        self._index.remove(megaflow, (entry, megaflow.priority))
 
     def find(self, label: int, flow: Flow) -> Entry | None:
         best = None

@@ -8,12 +8,12 @@ import numpy as np
 from controlplane.errors import InputError
 from controlplane.flow import DST, IPV4_MAPPED, SRC, TRANSPORT, Flow, Prefix, is_ipv4
 from controlplane.key import Shape
-from controlplane.region import Region
+from controlplane.megaflow import Megaflow
 from flowbed.inputs.network import Network, embedded_ipv4
 from flowbed.inputs.traces.trace import Array, Packets, Trace, keys_of, reversed_keys
 from flowbed.traffic.frames import MAX_BYTES, MIN_BYTES
+from flowbed.traffic.megaflows import OwnMegaflows
 from flowbed.traffic.prefixcode import SPACE, PrefixCode
-from flowbed.traffic.regions import OwnRegions
 
 GENERATED_ADDRESSES = 65 * 256
 """At the start of a block: those that generators may use."""
@@ -42,7 +42,7 @@ class Traffic:
     """Whether some of it comes from flow records."""
     originals: dict[Flow, Flow] = field(default_factory=dict)
     """The same as `own` gives, for whole flows, which is quicker."""
-    regions: OwnRegions | None = None
+    megaflows: OwnMegaflows | None = None
     """Without it, no prefix of a capture's stands for that of a wildcard rule."""
 
     def sources(self) -> Array:
@@ -79,8 +79,8 @@ class Traffic:
         )
 
     def own_flow(self, flow: Flow) -> Flow:
-        if isinstance(flow, Region):
-            return self.regions.own(flow) if self.regions else flow
+        if isinstance(flow, Megaflow):
+            return self.megaflows.own(flow) if self.megaflows else flow
         if original := self.originals.get(flow):
             return original
         src = flow[SRC]
@@ -185,7 +185,7 @@ class Placement:
             own=own,
             modelled=trace.modelled,
             originals=originals,
-            regions=OwnRegions(*self._blocks[ends[1]], self.code) if ends else None,
+            megaflows=OwnMegaflows(*self._blocks[ends[1]], self.code) if ends else None,
         )
 
     def _own_prefixes(self, own: dict[bytes, bytes], homes: dict[bytes, int]) -> dict[bytes, bytes]:
@@ -238,9 +238,9 @@ def combine(parts: list[tuple[str, Traffic]], duration_s: float | None) -> Traff
     own = {wire: packed for _, part in parts for wire, packed in part.own.items()}
     originals = {wire: flow for _, part in parts for wire, flow in part.originals.items()}
     modelled = any(part.modelled for _, part in parts)
-    regions = parts[0][1].regions if len(parts) == 1 else None
+    megaflows = parts[0][1].megaflows if len(parts) == 1 else None
     merged = Packets.merge(packets)
-    return Traffic(merged, flows, senders, pings, ends, own, modelled, originals, regions)
+    return Traffic(merged, flows, senders, pings, ends, own, modelled, originals, megaflows)
 
 
 def distinct_times(time_s: Array) -> Array:

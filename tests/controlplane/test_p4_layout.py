@@ -10,10 +10,10 @@ from controlplane import messages as m
 from controlplane.acl.ternary import Ternary
 from controlplane.errors import InputError
 from controlplane.flow import Prefix
+from controlplane.megaflow import Megaflow
 from controlplane.p4runtime.codec import decode
 from controlplane.p4runtime.codec.encode import SEND, Encoder
 from controlplane.p4runtime.pipeline import pipeline
-from controlplane.region import Region
 
 FLOW = Flow.of("10.0.0.1", "10.0.0.2", 6, 1000, 80)
 MASK = int.from_bytes(Flow.of(2**128 - 1, 0, 255, 0, 0xFF00))
@@ -71,7 +71,7 @@ def test_packet_outs_are_filled_by_name(p4info):
         (m.TableId.FLOWS, m.Key(1, 2, FLOW), m.Action(m.DISCARD, 4, False, 5.0)),
         (
             m.TableId.FLOWS,
-            m.Key(m.ANY_PORT, 2, Region.under(FLOW, MASK, 7)),
+            m.Key(m.ANY_PORT, 2, Megaflow.under(FLOW, MASK, 7)),
             m.Action(3, 4, True, 5),
         ),
         (m.TableId.PATHS, Prefix(1 << 127, 8), m.Route(2, MASK)),
@@ -80,7 +80,7 @@ def test_packet_outs_are_filled_by_name(p4info):
 )
 def test_table_entries_are_written_and_read_by_name(p4info, table, key, value):
     def written(info):
-        encoder = Encoder(info, 1, wildcard=isinstance(getattr(key, "flow", None), Region))
+        encoder = Encoder(info, 1, wildcard=isinstance(getattr(key, "flow", None), Megaflow))
         (update,) = p4r.WriteRequest.FromString(
             encoder.write([(m.Op.ADD, table, key, value)])
         ).updates

@@ -17,10 +17,10 @@ from controlplane import messages as m
 from controlplane.acl.rules import ANY
 from controlplane.acl.widening import Widener
 from controlplane.flow import DST, Prefix, fields
+from controlplane.megaflow import Megaflow
+from controlplane.megaflowindex import MegaflowIndex
 from controlplane.paths.topology import Host, Topology
 from controlplane.policies import BUILT_IN
-from controlplane.region import Region
-from controlplane.regionindex import RegionIndex
 from flowbed.inputs.traces.trace import Packets
 from flowbed.scenario.request import Request
 from flowbed.sim.simulator import Simulator
@@ -33,8 +33,8 @@ FOUR, SIX = "192.0.2.{}", "2001:db8:{:x}::1"
 PORTS = range(8)
 
 
-def holds(region, flow):
-    return int.from_bytes(flow) & int.from_bytes(region.mask) == int.from_bytes(region)
+def holds(megaflow, flow):
+    return int.from_bytes(flow) & int.from_bytes(megaflow.mask) == int.from_bytes(megaflow)
 
 
 def trace_of(flows, gap_s=0.01):
@@ -80,7 +80,7 @@ def test_a_rule_set_that_is_hard_to_judge_gets_a_narrower_rule():
 @given(st.randoms(use_true_random=False))
 @settings(max_examples=20)
 def test_the_index_finds_what_a_walk_finds(hypothesis_rng):
-    rng, index, held = random.Random(hypothesis_rng.random()), RegionIndex(), {}
+    rng, index, held = random.Random(hypothesis_rng.random()), MegaflowIndex(), {}
 
     def flow():
         return Flow.of(rng.randrange(16), rng.randrange(16), 6, rng.randrange(16), 0)
@@ -90,7 +90,7 @@ def test_the_index_finds_what_a_walk_finds(hypothesis_rng):
             index.remove(held.pop(item := rng.choice(list(held))), item)
         else:
             lengths = rng.randint(124, 128), rng.randint(124, 128), 8, rng.randint(12, 16), 0
-            index.add(held.setdefault(step, Region.around(flow(), lengths)), step)
+            index.add(held.setdefault(step, Megaflow.around(flow(), lengths)), step)
         packet = flow()
         assert sorted(index.around(packet)) == [i for i in held if holds(held[i], packet)]
 
@@ -170,8 +170,8 @@ def test_no_installed_or_cached_rule_has_a_packet_that_is_to_be_treated_otherwis
         for name, key, port in set(rules):
             label = controller.context.routes.path(name, 1, key.flow[DST]).first.label
             assert (key.label, port in (label, m.DISCARD)) == (label, True)
-        for region, denies in {(key.flow, port == m.DISCARD) for _, key, port in rules}:
-            own = sim.experiment.traffic.own_flow(region)
+        for megaflow, denies in {(key.flow, port == m.DISCARD) for _, key, port in rules}:
+            own = sim.experiment.traffic.own_flow(megaflow)
             inside = [f for f in space if holds(own, f) and f.src.version == own.src.version]
             assert {permitted(acl, flow, now_s) for flow in inside} <= {not denies}
             judged.extend(inside)
@@ -299,14 +299,14 @@ def test_rules_that_begin_at_the_same_flow_are_told_apart():
 def test_a_rule_that_is_found_in_a_switch_is_kept_only_if_all_of_it_is_right():
     controller = experiment(table__key="wildcard", acl__rules=[deny(1)]).controller()
     flow = Flow.of("10.0.0.1", "10.0.0.2", 17, 40_000, 80)
-    sound = Region.around(flow, (96, 128, 0, 16, 0))
+    sound = Megaflow.around(flow, (96, 128, 0, 16, 0))
     unsound = [
-        Region.around(flow, (96, 128, 0, 15, 0)),
-        Region.around(Flow.of("10.0.0.1", "10.0.0.2", 17, 7, 7), (96, 127, 0, 16, 0)),
-        Region.under(flow, sound.bits, priority=5),
-        Region.under(flow, sound.bits | 1),
+        Megaflow.around(flow, (96, 128, 0, 15, 0)),
+        Megaflow.around(Flow.of("10.0.0.1", "10.0.0.2", 17, 7, 7), (96, 127, 0, 16, 0)),
+        Megaflow.under(flow, sound.bits, priority=5),
+        Megaflow.under(flow, sound.bits | 1),
     ]
-    keys = [m.key_of(1, 2, region) for region in (sound, *unsound)]
+    keys = [m.key_of(1, 2, megaflow) for megaflow in (sound, *unsound)]
     found = [(key, m.Action(2, slot, False, 9.0), 0, 0) for slot, key in enumerate(keys)]
     controller.handle(m.Connected("s1", found, {}), 0.0)
     assert list(controller.switches["s1"].table.rules) == keys[:1]

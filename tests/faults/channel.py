@@ -6,7 +6,7 @@ from collections import Counter
 
 from controlplane import Flow
 from controlplane import messages as m
-from controlplane.region import Region
+from controlplane.megaflow import Megaflow
 from flowbed.sim.channel import Channel
 from tests.faults.plan import CALM_FROM_S
 
@@ -123,7 +123,7 @@ class FaultyChannel(Channel):
         switch = self.switches["meo1"]
         flow = Flow.of("10.0.0.9", "10.0.0.4", 6, 1, 2)
         wildcard = self.experiment.scenario.table.shape.wildcard
-        stranger = m.key_of(1, 4, Region.around(flow, (128, 96, 8, 0, 0)) if wildcard else flow)
+        stranger = m.key_of(1, 4, Megaflow.around(flow, (128, 96, 8, 0, 0)) if wildcard else flow)
         changes = [(m.Op.DELETE, m.TableId.FLOWS, key, None) for key in list(switch.flows)[:1]]
         changes += [
             (m.Op.MODIFY, m.TableId.FLOWS, key, entry.action._replace(port=m.DISCARD))

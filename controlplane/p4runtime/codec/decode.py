@@ -11,10 +11,10 @@ from controlplane import messages as m
 from controlplane.acl.ternary import Ternary
 from controlplane.flow import FLOW_BYTES, Flow, Prefix
 from controlplane.key import OWN_MASK, WHOLE
+from controlplane.megaflow import Megaflow
 from controlplane.p4runtime.codec.encode import TABLE_NAMES
 from controlplane.p4runtime.codec.layout import Layout
 from controlplane.p4runtime.rpc.connection import RpcError
-from controlplane.region import Region
 
 MALFORMED = (DecodeError, KeyError, IndexError, ValueError, OverflowError)
 DROP_REASONS = {1: "not_ip", 2: "denied", 3: "no_route", 4: "throttled"}
@@ -222,4 +222,4 @@ def _wildcard_key(entry: p4r.TableEntry, ids: list[int]) -> m.Key:
     pairs = _ternaries(entry, ids[1:])
     flow = Flow.of(*[value for value, _ in pairs])
     mask = Flow.of(*[bits for _, bits in pairs])
-    return m.Key(m.ANY_PORT, label, Region.under(flow, _number(mask), entry.priority))
+    return m.Key(m.ANY_PORT, label, Megaflow.under(flow, _number(mask), entry.priority))

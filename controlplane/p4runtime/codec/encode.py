@@ -21,6 +21,7 @@ from controlplane.flow import (
     fields,
 )
 from controlplane.key import OWN_MASK, WHOLE
+from controlplane.megaflow import Megaflow
 from controlplane.messages import (
     DISCARD,
     Action,
@@ -33,7 +34,6 @@ from controlplane.messages import (
     meter_burst,
 )
 from controlplane.p4runtime.codec.layout import Fields, Layout
-from controlplane.region import Region
 
 SEND = b"\0"
 SET_OCCUPANCY = b"\1"
@@ -81,17 +81,17 @@ def _add_ternaries(entry: p4r.TableEntry, pairs: Iterable[tuple[int, int]], ids:
             ternary.mask = canonical(mask)
 
 
-def _fill_wildcard(entry: p4r.TableEntry, ids: list[int], label: int, region: Region) -> None:
+def _fill_wildcard(entry: p4r.TableEntry, ids: list[int], label: int, megaflow: Megaflow) -> None:
     del entry.match[1:]
     entry.match[0].exact.value = label.to_bytes(2)
-    entry.priority = region.priority
-    _add_ternaries(entry, zip(fields(region), fields(region.mask), strict=True), ids[1:])
+    entry.priority = megaflow.priority
+    _add_ternaries(entry, zip(fields(megaflow), fields(megaflow.mask), strict=True), ids[1:])
 
 
 def _fill(
     entry: p4r.TableEntry, ids: list[int], match: list[p4r.FieldMatch.Exact], key: Key
 ) -> None:
-    if isinstance(key.flow, Region):
+    if isinstance(key.flow, Megaflow):
         _fill_wildcard(entry, ids, key.label, key.flow)
         return
     in_port, label, src, dst, protocol, src_port, dst_port = match

@@ -16,10 +16,10 @@ from typing import Any
 
 from controlplane.errors import InputError, RunError, suggest
 from controlplane.flow import DST, ICMP, SRC, TCP, UDP, Flow, fields, ip_of
+from controlplane.megaflow import Megaflow, lengths_of
 from controlplane.messages import ANY_PORT, DISCARD, Key
 from controlplane.p4runtime.driver import Driver
 from controlplane.p4runtime.rpc.connection import RpcError
-from controlplane.region import Region, lengths_of
 
 SOCKET = "rules-"
 """With a hyphen, which no switch's name has."""
@@ -65,7 +65,7 @@ async def _read(driver: Driver, name: str) -> list[Row]:
 
     def match(key: Key) -> Row:
         flow = own_flow(key.flow) if own_flow else key.flow
-        if isinstance(flow, Region):
+        if isinstance(flow, Megaflow):
             return match_of(flow, flow.lengths)
         if flow == key.flow and (route := topology.route_for(flow[DST])):
             return match_of(flow, lengths_of(masks[route.prefix]))

@@ -6,18 +6,18 @@ import numpy as np
 
 from controlplane.acl.ternary import Matcher
 from controlplane.flow import Flow
+from controlplane.megaflow import Megaflow
+from controlplane.megaflowindex import MegaflowIndex
 from controlplane.policy import Policy
-from controlplane.region import Region
-from controlplane.regionindex import RegionIndex
 from flowbed.scenario.experiment import Experiment
 from flowbed.studies.curves.reuse import Reuse
 from flowbed.traffic.placement import distinct_times
 
 
 def _overlap(flows: Sequence[Flow], keys: Sequence[Flow]) -> bool:
-    index: RegionIndex[Region] = RegionIndex()
+    index: MegaflowIndex[Megaflow] = MegaflowIndex()
     for key in dict.fromkeys(keys):
-        if isinstance(key, Region):
+        if isinstance(key, Megaflow):
             index.add(key, key)
     return any(len(index.around(flow)) > 1 for flow in flows)
 

@@ -8,7 +8,7 @@ A leaf splits when it grows, and a node that has shrunk becomes a leaf again.
 from typing import Any, Final, Generic, TypeVar
 
 from controlplane.flow import FLOW_BYTES
-from controlplane.region import Region
+from controlplane.megaflow import Megaflow
 
 _LEAF: Final = 6
 _EITHER: Final = 2
@@ -17,19 +17,19 @@ Item = TypeVar("Item")
 
 
 class _Filed:
-    def __init__(self, region: Region, item: object) -> None:
-        self.mask = region.bits
-        self.value = int.from_bytes(region)
+    def __init__(self, megaflow: Megaflow, item: object) -> None:
+        self.mask = megaflow.bits
+        self.value = int.from_bytes(megaflow)
         self.item = item
 
     def branch(self, bit: int) -> int:
         return self.value >> bit & 1 if self.mask >> bit & 1 else _EITHER
 
 
-def _best_bit(regions: list[_Filed]) -> int:
+def _best_bit(megaflows: list[_Filed]) -> int:
     """That which parts them most evenly. -1 if they all overlap."""
     ones = zeros = 0
-    for filed in regions:
+    for filed in megaflows:
         ones = ones | filed.value
         zeros = zeros | filed.mask ^ filed.value
     best = -1
@@ -37,7 +37,7 @@ def _best_bit(regions: list[_Filed]) -> int:
     candidates = ones & zeros
     while candidates:
         candidates ^= 1 << (bit := candidates.bit_length() - 1)
-        branches = [filed.branch(bit) for filed in regions]
+        branches = [filed.branch(bit) for filed in megaflows]
         if (pairs := branches.count(0) * branches.count(1)) > most:
             best = bit
             most = pairs
@@ -48,7 +48,7 @@ class _Node:
     def __init__(self) -> None:
         self.count = self.bit = self.byte = self.shift = 0
         self.branches: list[_Node] = []
-        self.regions: list[_Filed] = []
+        self.megaflows: list[_Filed] = []
         """Those of a leaf."""
 
     def add(self, filed: _Filed) -> None:
@@ -56,36 +56,36 @@ class _Node:
         if self.branches:
             self.branches[filed.branch(self.bit)].add(filed)
             return
-        self.regions.append(filed)
-        if self.count > _LEAF and (bit := _best_bit(self.regions)) >= 0:
+        self.megaflows.append(filed)
+        if self.count > _LEAF and (bit := _best_bit(self.megaflows)) >= 0:
             self.bit = bit
             self.byte = FLOW_BYTES - 1 - bit // 8
             self.shift = bit % 8
             self.branches = [_Node(), _Node(), _Node()]
-            for each in self.regions:
+            for each in self.megaflows:
                 self.branches[each.branch(bit)].add(each)
-            self.regions = []
+            self.megaflows = []
 
     def remove(self, filed: _Filed) -> None:
         self.count -= 1
         if not self.branches:
-            self.regions = [each for each in self.regions if each.item != filed.item]
+            self.megaflows = [each for each in self.megaflows if each.item != filed.item]
             return
         self.branches[filed.branch(self.bit)].remove(filed)
         if self.count <= _LEAF // 2:  # so its branches are leaves by now
-            self.regions = [each for branch in self.branches for each in branch.regions]
+            self.megaflows = [each for branch in self.branches for each in branch.megaflows]
             self.branches = []
 
 
-class RegionIndex(Generic[Item]):
+class MegaflowIndex(Generic[Item]):
     def __init__(self) -> None:
         self._root = _Node()
 
-    def add(self, region: Region, item: Item) -> None:
-        self._root.add(_Filed(region, item))
+    def add(self, megaflow: Megaflow, item: Item) -> None:
+        self._root.add(_Filed(megaflow, item))
 
-    def remove(self, region: Region, item: Item) -> None:
-        self._root.remove(_Filed(region, item))
+    def remove(self, megaflow: Megaflow, item: Item) -> None:
+        self._root.remove(_Filed(megaflow, item))
 
     def around(self, flow: bytes) -> list[Item]:
         number = int.from_bytes(flow)
@@ -97,7 +97,7 @@ class RegionIndex(Generic[Item]):
                 if branches[_EITHER].count:
                     nodes.append(branches[_EITHER])
                 node = branches[flow[node.byte] >> node.shift & 1]
-            for filed in node.regions:
+            for filed in node.megaflows:
                 if number & filed.mask == filed.value:
                     found.append(filed.item)
         return found
