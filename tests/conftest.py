@@ -98,10 +98,10 @@ def pytest_runtest_setup(item):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_call(item):
-    """Run a test marked `sealed` in a pytest of its own, as process 1 of new namespaces."""
-    if item.get_closest_marker("sealed") and os.getpid() == 1:  # it is to find only its own runs
+    """Run a test marked `isolated` in a pytest of its own, as process 1 of new namespaces."""
+    if item.get_closest_marker("isolated") and os.getpid() == 1:  # it is to find only its own runs
         subprocess.run(["mount", "-t", "tmpfs", "-o", "mode=700", "runs", runs_root()], check=True)
-    if item.get_closest_marker("sealed") and os.getpid() != 1:
+    if item.get_closest_marker("isolated") and os.getpid() != 1:
         done = subprocess.run(
             [*unshare(), sys.executable, "-m", "pytest", "-sqpno:cacheprovider", item.nodeid],
             cwd=item.config.rootpath, env={**os.environ, "PATH": search_path()},

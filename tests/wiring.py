@@ -1,4 +1,4 @@
-"""One switch on veth pairs, without Mininet. Only for sealed tests."""
+"""One switch on veth pairs, without Mininet. Only for isolated tests."""
 
 import contextlib
 import subprocess

@@ -18,7 +18,7 @@ from tests.wiring import wired_switch
 
 
 @pytest.mark.live
-@pytest.mark.sealed
+@pytest.mark.isolated
 def test_the_arbitration_rules_hold_for_a_client_without_a_stream(kind):
     with wired_switch(kind) as address:
         client = Client(address)

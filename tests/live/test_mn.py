@@ -16,7 +16,7 @@ from flowbed.live.folder import find_run
 from tests.rig import ROOT
 from tests.waiting import wait_for
 
-pytestmark = [pytest.mark.live, pytest.mark.sealed]
+pytestmark = [pytest.mark.live, pytest.mark.isolated]
 
 SCRIPT = (  # without Mininet's start-up and clean-up, which change the machine's own settings
     "import runpy, sys, mininet.clean; from mininet.net import Mininet; Mininet.inited = True\n"

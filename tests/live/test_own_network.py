@@ -14,7 +14,7 @@ from flowbed.live.network.emulation import Emulation
 from tests.live.bench import controller, metric
 from tests.waiting import wait_for
 
-pytestmark = [pytest.mark.live, pytest.mark.sealed]
+pytestmark = [pytest.mark.live, pytest.mark.isolated]
 
 DIAMOND = {
     "hosts": ["h1", "h2"],

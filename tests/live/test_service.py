@@ -23,11 +23,11 @@ from tests.waiting import wait_for
 from tests.wiring import wired_switch
 
 live = pytest.mark.live
-sealed = pytest.mark.sealed
+isolated = pytest.mark.isolated
 
 
 @live
-@sealed
+@isolated
 @pytest.mark.timed
 def test_killing_the_controller_loses_no_installed_flows_packet_and_it_adopts_their_rules(kind):
     with bed(kind) as net:
@@ -53,7 +53,7 @@ def test_killing_the_controller_loses_no_installed_flows_packet_and_it_adopts_th
 
 
 @live
-@sealed
+@isolated
 def test_a_killed_switch_is_provisioned_again(kind):
     with bed(kind) as net, controller(net.address):
         wait_for(lambda: net.passes(1))
@@ -67,7 +67,7 @@ def test_a_killed_switch_is_provisioned_again(kind):
 
 
 @live
-@sealed
+@isolated
 def test_a_controller_that_loses_primacy_stops_writing_and_reconciles_on_its_return(kind):
     with bed(kind) as net, controller(net.address):
         wait_for(lambda: net.passes(1) and metric("entries") == 1)
@@ -89,7 +89,7 @@ def test_a_controller_that_loses_primacy_stops_writing_and_reconciles_on_its_ret
 
 
 @live
-@sealed
+@isolated
 def test_the_poll_repairs_rules_changed_behind_its_back(kind):
     with bed(kind) as net, controller(net.address, "--election-id", 7):
         wait_for(lambda: net.passes(1) and net.passes(2) and metric("entries") == 2)
@@ -105,7 +105,7 @@ def test_the_poll_repairs_rules_changed_behind_its_back(kind):
 
 
 @live
-@sealed
+@isolated
 def test_tls_with_a_client_certificate(kind, tmp_path):
     subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
     for name in ("switch", "client"):
@@ -147,7 +147,7 @@ def test_tls_with_a_client_certificate(kind, tmp_path):
 
 
 @live
-@sealed
+@isolated
 def test_a_wrong_device_id_is_named_and_tried_ever_less_often(kind):
     with bed(kind) as net, controller(f"{net.address},0", wait=False) as process:
         while "not device 0" not in (line := process.stderr.readline()):
@@ -158,7 +158,7 @@ def test_a_wrong_device_id_is_named_and_tried_ever_less_often(kind):
 
 
 @live
-@sealed
+@isolated
 @pytest.mark.timed
 def test_a_quarter_sized_ternary_table_gives_classbenchs_verdicts(kind, data):
     rules, headers = data / "classbench" / "acl1_1K", data / "classbench" / "acl1_1K_trace"

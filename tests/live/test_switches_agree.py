@@ -17,7 +17,7 @@ from tests.p4client import HOST, Client, default_path, flow_entry, path_action
 from tests.waiting import wait_for
 from tests.wiring import PORTS, wired_switch
 
-pytestmark = [pytest.mark.live, pytest.mark.sealed]
+pytestmark = [pytest.mark.live, pytest.mark.isolated]
 
 
 def random_flow(rng):

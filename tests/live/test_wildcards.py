@@ -23,7 +23,7 @@ def test_a_switch_denies_what_the_simulator_does_within_its_table(flowbed, kind,
     assert (live["updates_failed"], live["repairs"], live["batches"]["acl_entries"]) == (0, 0, 0)
 
 
-@pytest.mark.sealed
+@pytest.mark.isolated
 def test_the_service_adopts_wildcard_rules_and_withdraws_those_of_another_acl(kind):
     def options(*ports):
         rules = [{"action": "deny", "src_port": port} for port in ports]
