@@ -7,8 +7,8 @@ from contextlib import contextmanager
 
 from flowbed.inputs.network import load_network
 from flowbed.live.checks import choose_switch
+from flowbed.live.emulation import Emulation
 from flowbed.live.folder import run_folder
-from flowbed.live.network.emulation import Emulation
 from flowbed.system.scheduling import cores_awake, wakes_slowly
 
 

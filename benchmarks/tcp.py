@@ -17,7 +17,7 @@ import dpkt
 
 from benchmarks.bench import controller_process, emulated, restart
 from benchmarks.targets import OUT, flowbed, judge, run
-from flowbed.live.network.emulation import Emulation
+from flowbed.live.emulation import Emulation
 
 CONNECTIONS = 200
 GAP_S = 0.02

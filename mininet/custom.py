@@ -20,7 +20,7 @@ from flowbed.live.checks import import_checks
 if missing := [f"{check.name}: {check.advice}" for check in import_checks() if not check.ok]:
     sys.exit("\n".join(missing))
 
-from flowbed.live.standalone import ControlledSwitch, topology
+from flowbed.live.mn import ControlledSwitch, topology
 
 switches = {"p4": ControlledSwitch}
 topos = {"flowbed": topology}

@@ -5,7 +5,7 @@ import subprocess
 from pathlib import Path
 
 from flowbed.live.folder import address, run_folder
-from flowbed.live.network.nodes import switch_command
+from flowbed.live.switch import switch_command
 
 PORTS = (1, 2, 3)
 

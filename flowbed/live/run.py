@@ -16,9 +16,9 @@ from controlplane.p4runtime.driver import Driver, new_loop
 from controlplane.paths.topology import Link
 from flowbed.bmv2.timing import BMV2
 from flowbed.live.counts import SwitchCounts
+from flowbed.live.emulation import Emulation
 from flowbed.live.folder import STATUS
 from flowbed.live.launch import Job
-from flowbed.live.network.emulation import Emulation
 from flowbed.live.replay.agent import LOST_AFTER_S, Agent, number_of
 from flowbed.live.replay.lateness import LateMisses
 from flowbed.live.replay.line import TestbedLine

@@ -10,8 +10,8 @@ import urllib.request
 
 from controlplane import Flow
 from flowbed.inputs.network import load_network
+from flowbed.live.emulation import Emulation
 from flowbed.live.folder import run_folder
-from flowbed.live.network.emulation import Emulation
 from flowbed.traffic.frames import build
 
 

@@ -9,8 +9,8 @@ import time
 import pytest
 
 from flowbed.inputs.network import load_network
+from flowbed.live.emulation import Emulation
 from flowbed.live.folder import run_folder
-from flowbed.live.network.emulation import Emulation
 from tests.live.bench import controller, metric
 from tests.waiting import wait_for
 

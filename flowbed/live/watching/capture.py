@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import IO
 
 from flowbed.inputs.network import Network
-from flowbed.live.network.nodes import interface_name
+from flowbed.live.switch import interface_name
 from flowbed.system import rawsocket
 
 _FILE_HEADER = struct.pack("<IHHiIII", 0xA1B23C4D, 2, 4, 0, 0, 65_535, 1)  # in ns, of Ethernet

@@ -7,7 +7,7 @@ prompt costs the controller nothing.
 import resource
 import socket
 
-from flowbed.live.network.emulation import Emulation
+from flowbed.live.emulation import Emulation
 from flowbed.results.measuring.outcome import PromptTraffic
 from flowbed.system import rawsocket
 from flowbed.traffic.frames import MARK

@@ -7,7 +7,7 @@ from mininet.cli import CLI
 from mininet.log import error, output, setLogLevel
 
 from controlplane.errors import InputError, RunError
-from flowbed.live.network.cable import Cable
+from flowbed.live.links import Cable
 from flowbed.live.watching.rules import as_lines, ask_rules
 
 

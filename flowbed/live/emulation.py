@@ -18,9 +18,8 @@ from controlplane.p4runtime.session import Target
 from controlplane.paths.topology import Link
 from flowbed.inputs.network import Network
 from flowbed.live.folder import address
-from flowbed.live.network.cable import Cable
-from flowbed.live.network.nodes import PORT_0, P4Switch, interface_name, prepare_interface
-from flowbed.live.network.relay import Relay
+from flowbed.live.links import Cable, Relay
+from flowbed.live.switch import PORT_0, P4Switch, interface_name, prepare_interface
 from flowbed.system import rawsocket
 from flowbed.system.scheduling import shorten_slices
 

@@ -24,9 +24,8 @@ from controlplane.errors import InputError, RunError
 from flowbed.inputs.network import load_network
 from flowbed.live.checks import choose_switch
 from flowbed.live.folder import STATUS, address, run_folder
-from flowbed.live.network.cable import Cable
-from flowbed.live.network.nodes import PORT_0, P4Switch, interface_name, prepare_interface
-from flowbed.live.network.relay import Relay
+from flowbed.live.links import Cable, Relay
+from flowbed.live.switch import PORT_0, P4Switch, interface_name, prepare_interface
 from flowbed.scenario.options import Scenario
 from flowbed.system.scheduling import die_with_parent
 

@@ -1,1 +1,0 @@
-"""The network of a live run, in Mininet: switches, hosts, and the links between them."""
