@@ -21,7 +21,7 @@ from controlplane.p4runtime.rpc.channel import Channel
 from controlplane.p4runtime.session import Session
 from controlplane.writes.window import MAX_CHANGES
 from flowbed.live.emulation import Emulation
-from flowbed.live.replay.agent import Agent
+from flowbed.live.sender import Agent
 from flowbed.results.report.plot import lines
 from flowbed.studies.reproduce.findings import experiment
 

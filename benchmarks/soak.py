@@ -14,7 +14,7 @@ from benchmarks.targets import judge, run
 from flowbed.live.checks import choose_switch
 from flowbed.live.emulation import Emulation
 from flowbed.live.folder import run_folder
-from flowbed.live.replay.agent import Agent
+from flowbed.live.sender import Agent
 from flowbed.studies.reproduce.findings import experiment
 from flowbed.system.scheduling import cores_awake, wakes_slowly
 

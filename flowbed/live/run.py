@@ -15,14 +15,13 @@ from controlplane.p4runtime.clock import Clock
 from controlplane.p4runtime.driver import Driver, new_loop
 from controlplane.paths.topology import Link
 from flowbed.bmv2.timing import BMV2
+from flowbed.live.channel import TestbedLine
 from flowbed.live.counts import SwitchCounts
 from flowbed.live.emulation import Emulation
 from flowbed.live.folder import STATUS
 from flowbed.live.launch import Job
-from flowbed.live.replay.agent import LOST_AFTER_S, Agent, number_of
-from flowbed.live.replay.lateness import LateMisses
-from flowbed.live.replay.line import TestbedLine
-from flowbed.live.replay.pace import pace_warnings
+from flowbed.live.pace import LateMisses, pace_warnings
+from flowbed.live.sender import LOST_AFTER_S, Agent, number_of
 from flowbed.live.watching.capture import Capture
 from flowbed.live.watching.hosts import HostCounters
 from flowbed.live.watching.rules import serving_rules

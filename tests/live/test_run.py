@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 from flowbed.live.folder import address, find_run, read_status
-from flowbed.live.replay.agent import WINDOW
+from flowbed.live.sender import WINDOW
 from tests.p4client import Client
 from tests.rig import ROOT, SAMPLE
 from tests.waiting import wait_for

@@ -14,8 +14,8 @@ from finsy.proto import p4r
 from flowbed.inputs.classbench import read_headers
 from flowbed.live.folder import run_folder
 from flowbed.live.launch import Job
-from flowbed.live.replay.agent import Agent
 from flowbed.live.run import LiveRun
+from flowbed.live.sender import Agent
 from tests.live.bench import bed, controller, metric
 from tests.p4client import Client, flow_entry
 from tests.rig import experiment

@@ -14,8 +14,8 @@ from controlplane.p4runtime.clock import Clock
 from controlplane.p4runtime.line import Ends, Line, after
 from controlplane.table.ageing.base import NOTICE_S, SWEEP_S
 from flowbed.bmv2.timing import BMV2
-from flowbed.live.replay.agent import Whereabouts
-from flowbed.live.replay.lateness import LateMisses
+from flowbed.live.pace import LateMisses
+from flowbed.live.sender import Whereabouts
 from flowbed.results.measuring.recorder import Recorder
 
 _SMOOTHING = 0.05

@@ -18,16 +18,16 @@ import socket
 import time
 from collections import deque
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from flowbed.inputs.traces.trace import Array
-from flowbed.live.replay.pace import LATE_S, Pace
 from flowbed.traffic import frames
 from flowbed.traffic.causal import Causal
 from flowbed.traffic.placement import Traffic
 
+LATE_S = 0.05
 WINDOW = 48
 LOST_AFTER_S = 0.5
 """A packet that nobody has seen for this long is no longer counted as inside."""
@@ -49,6 +49,16 @@ def _shared(size: int, value: float, kind: Any = np.float64) -> Array:
 def number_of(frame: bytes) -> int:
     """For a ping's answer, that of the ping. -1 for a frame that is not the traffic's."""
     return int.from_bytes(frame[7:12]) & ~_ANSWER if frame.startswith(frames.MARK) else -1
+
+
+class Pace(NamedTuple):
+    sent: int
+    late: float
+    worst_lag_s: float
+    behind: float
+    """Packets sent while the sender was behind, and so as fast as it could."""
+    behind_s: float
+    """The real time that those took."""
 
 
 class Whereabouts:
