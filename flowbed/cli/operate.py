@@ -78,7 +78,7 @@ def shell(
 ) -> None:
     """Open p4runtime-shell on a switch of the running testbed, read-only."""
     from flowbed.live.folder import address, find_run
-    from flowbed.live.watching.shell import open_shell
+    from flowbed.live.shell import open_shell
 
     folder, state = find_run(run)
     switch = switch or state["watch"]
@@ -94,7 +94,7 @@ def rules(
 ) -> None:
     """Print the rules in a switch of the running testbed, one a line."""
     from flowbed.live.folder import find_run
-    from flowbed.live.watching.rules import as_lines, ask_rules
+    from flowbed.live.inspection import as_lines, ask_rules
 
     folder, state = find_run(run)
     rows = ask_rules(folder, switch or state["watch"], list(state["switches"]))

@@ -35,7 +35,7 @@ def _watch_parent(pipe: int, folder: Path, stop: threading.Event) -> None:
 def _with_prompt(
     run: LiveRun, folder: Path, record: Callable[[], None], stop: threading.Event
 ) -> None:
-    from flowbed.live.watching.prompt import prompt
+    from flowbed.live.prompt import prompt
 
     def work() -> None:
         try:

@@ -15,17 +15,15 @@ from controlplane.p4runtime.clock import Clock
 from controlplane.p4runtime.driver import Driver, new_loop
 from controlplane.paths.topology import Link
 from flowbed.bmv2.timing import BMV2
+from flowbed.live.capture import Capture
 from flowbed.live.channel import TestbedLine
-from flowbed.live.counts import SwitchCounts
+from flowbed.live.counters import HostCounters, SwitchCounts
 from flowbed.live.emulation import Emulation
 from flowbed.live.folder import STATUS
+from flowbed.live.inspection import publish, serving_rules
 from flowbed.live.launch import Job
 from flowbed.live.pace import LateMisses, pace_warnings
 from flowbed.live.sender import LOST_AFTER_S, Agent, number_of
-from flowbed.live.watching.capture import Capture
-from flowbed.live.watching.hosts import HostCounters
-from flowbed.live.watching.rules import serving_rules
-from flowbed.live.watching.status import publish
 from flowbed.results.events import EventLog
 from flowbed.results.measuring.outcome import Outcome, build_result
 from flowbed.results.measuring.recorder import Recorder

@@ -20,8 +20,7 @@ from controlplane.p4runtime.metrics import serve_metrics
 from controlplane.p4runtime.rpc.connection import split_address
 from controlplane.p4runtime.session import ELECTION_ID, Target
 from flowbed.inputs.network import Network
-from flowbed.live.watching.rules import serving_rules
-from flowbed.live.watching.status import publish
+from flowbed.live.inspection import publish, serving_rules
 from flowbed.scenario.experiment import Experiment
 from flowbed.scenario.policy.running import seeded
 

@@ -14,12 +14,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from controlplane.controller import Controller
 from controlplane.errors import InputError, RunError, suggest
 from controlplane.flow import DST, ICMP, SRC, TCP, UDP, Flow, fields, ip_of
 from controlplane.megaflow import Megaflow, lengths_of
 from controlplane.messages import ANY_PORT, DISCARD, Key
 from controlplane.p4runtime.driver import Driver
 from controlplane.p4runtime.rpc.connection import RpcError
+from controlplane.policies.adaptive import load_mode
+from flowbed.inputs.textfile import write_atomically
 
 SOCKET = "rules-"
 """With a hyphen, which no switch's name has."""
@@ -146,3 +149,18 @@ def as_lines(rows: list[Row]) -> list[str]:
         )
         for cells in table
     ]
+
+
+def publish(path: Path, controller: Controller, time_s: float, **more: object) -> None:
+    switches = {
+        name: {
+            "size": switch.table.capacity,
+            "flow_entries": switch.registers.flow_entries,
+            "acl_entries": switch.registers.acl_entries,
+            "active_entries": switch.registers.active_entries,
+            "load_mode": load_mode(switch.registers.flow_entries / switch.table.capacity),
+        }
+        for name, switch in controller.switches.items()
+    }
+    status = {"time_s": round(time_s, 1), "packet_ins": controller.counters.packet_ins}
+    write_atomically(path, json.dumps({**more, **status, "switches": switches}))

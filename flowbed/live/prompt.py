@@ -7,8 +7,8 @@ from mininet.cli import CLI
 from mininet.log import error, output, setLogLevel
 
 from controlplane.errors import InputError, RunError
+from flowbed.live.inspection import as_lines, ask_rules
 from flowbed.live.links import Cable
-from flowbed.live.watching.rules import as_lines, ask_rules
 
 
 class _Prompt(CLI):  # type: ignore[misc]

@@ -1,1 +1,0 @@
-"""Ways to look into a run while it lasts."""
