@@ -21,7 +21,7 @@ from controlplane.p4runtime.rpc.channel import Channel
 from controlplane.p4runtime.session import Session
 from controlplane.writes.window import MAX_CHANGES
 from flowbed.live.emulation import Emulation
-from flowbed.live.sender import Agent
+from flowbed.live.sender import TrafficSender
 from flowbed.results.report.plot import lines
 from flowbed.studies.reproduce.findings import experiment
 
@@ -71,20 +71,20 @@ def _offer(emulation: Emulation, controller: str, rate_pps: int, case: Case = ST
         command += ["--table-size", str(case.table_size)]
         command += ["--policy", f"fixed:timeout={case.timeout_s}"]
     sockets = [emulation.host_socket(name) for name in ("h1", "h2")]
-    agent = Agent(traffic, sockets, window=WINDOW)
+    sender = TrafficSender(traffic, sockets, window=WINDOW)
     with controller_process(*command):
-        agent.start(time.monotonic() + 0.2)
+        sender.start(time.monotonic() + 0.2)
         time.sleep(0.2 + SECONDS)
-    agent.stop()
+    sender.stop()
     for sock in sockets:
         sock.close()
     held = set(asyncio.run(read_flows(address)))
     written = max((n + 1 for n, flow in enumerate(traffic.flows) if flow in held), default=0)
-    done = int((agent.delivered_s[:written] < SECONDS).sum())
+    done = int((sender.delivered_s[:written] < SECONDS).sum())
     if case is ROOMY:
         done = min(done, len(held))
     return Point(
-        done / SECONDS, float(np.nanmedian(agent.delivered_s - traffic.packets.time_s)) * 1000
+        done / SECONDS, float(np.nanmedian(sender.delivered_s - traffic.packets.time_s)) * 1000
     )
 
 
@@ -186,4 +186,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    run(main, sealed=True)
+    run(main, isolated=True)

@@ -14,7 +14,7 @@ from benchmarks.targets import judge, run
 from flowbed.live.checks import choose_switch
 from flowbed.live.emulation import Emulation
 from flowbed.live.folder import run_folder
-from flowbed.live.sender import Agent
+from flowbed.live.sender import TrafficSender
 from flowbed.studies.reproduce.findings import experiment
 from flowbed.system.scheduling import cores_awake, wakes_slowly
 
@@ -36,11 +36,11 @@ def main() -> None:
     with run_folder() as folder, cores_awake(wakes_slowly()):
         emulation = Emulation(plan.network, kind, folder)
         address = emulation.targets["s1"].address
-        agent = Agent(plan.traffic, [emulation.host_socket(name) for name in ("h1", "h2")])
+        sender = TrafficSender(plan.traffic, [emulation.host_socket(name) for name in ("h1", "h2")])
         with controller_process(
             "flowbed", "controller", "--switch", address, "--metrics", "off"
         ) as pid:
-            agent.start(time.monotonic())
+            sender.start(time.monotonic())
             memory_mb = []
             for _ in range(SAMPLES):
                 time.sleep(seconds / SAMPLES)
@@ -54,8 +54,8 @@ def main() -> None:
         at_most=1.05,
     )
     judge("rules left after the traffic", left, at_most=0)
-    judge("packets delivered, %", agent.received / agent.sent * 100, at_least=99.5)
+    judge("packets delivered, %", sender.received / sender.sent * 100, at_least=99.5)
 
 
 if __name__ == "__main__":
-    run(main, sealed=True)
+    run(main, isolated=True)

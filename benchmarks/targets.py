@@ -60,9 +60,9 @@ def apart(name: str, simulated: Any, live: Any, *measures: str) -> None:
         judge(f"{name}: {measure} ({values}), % apart", percent, at_most=5)
 
 
-def run(main: Callable[[], None], *, sealed: bool = False) -> None:
-    """Exit with 1 if a target was missed. `sealed` first moves into namespaces of its own."""
-    if sealed and os.getpid() != 1:
+def run(main: Callable[[], None], *, isolated: bool = False) -> None:
+    """Exit with 1 if a target was missed. `isolated` first moves into namespaces of its own."""
+    if isolated and os.getpid() != 1:
         require_live()
         os.execvpe(
             "unshare",

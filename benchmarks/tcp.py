@@ -121,4 +121,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    run(main, sealed=True)
+    run(main, isolated=True)

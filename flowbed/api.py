@@ -108,7 +108,7 @@ def run(
     from flowbed.live.checks import choose_switch, require_imports
 
     require_imports()
-    from flowbed.live.launch import Job, check_runnable, launch
+    from flowbed.live.launch import LiveJob, check_runnable, launch
     from flowbed.system.scheduling import wakes_slowly
 
     progress = progress or Progress()
@@ -126,7 +126,7 @@ def run(
     awake = wakes_slowly() and not cli if keep_awake is None else keep_awake
     folder = _folder(out)
     wire = _folder(pcap)
-    job = Job(experiment, choose_switch(switch), cli, awake, log, wire and wire.absolute())
+    job = LiveJob(experiment, choose_switch(switch), cli, awake, log, wire and wire.absolute())
     with progress.live(job.switch, experiment.duration_s) as on_status:
         content = launch(job, on_status)
     return _finish(Result(content), folder, progress)

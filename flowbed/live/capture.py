@@ -51,7 +51,7 @@ def _record(taps: Mapping[socket.socket, Path], parent: Connection) -> None:
                         pass
                     files[sock].flush()
             for sock, file in files.items():
-                rawsocket.deafen(sock)
+                rawsocket.stop_receiving(sock)
                 while _drain(sock, file):
                     pass
     except OSError as error:
@@ -62,7 +62,7 @@ def _record(taps: Mapping[socket.socket, Path], parent: Connection) -> None:
     parent.send(warnings)
 
 
-class Capture:
+class PortCapture:
     def __init__(self, network: Network, folder: Path) -> None:
         """Call it before the event loop starts, since it forks."""
         ports = [(host.switch, host.port) for host in network.hosts]

@@ -14,8 +14,8 @@ from controlplane.p4runtime.clock import Clock
 from controlplane.p4runtime.line import Ends, Line, after
 from controlplane.table.ageing.base import NOTICE_S, SWEEP_S
 from flowbed.bmv2.timing import BMV2
-from flowbed.live.pace import LateMisses
-from flowbed.live.sender import Whereabouts
+from flowbed.live.pace import LateMissCounter
+from flowbed.live.sender import PacketTracker
 from flowbed.results.measuring.recorder import Recorder
 
 _SMOOTHING = 0.05
@@ -26,9 +26,9 @@ class TestbedLine(Line):
     def __init__(
         self,
         clock: Clock,
-        whereabouts: Whereabouts,
+        tracker: PacketTracker,
         recorder: Recorder,
-        late: LateMisses,
+        late: LateMissCounter,
         delay_s: float,
         ends: Ends,
     ) -> None:
@@ -39,7 +39,7 @@ class TestbedLine(Line):
         self.rise_s = 0.0
         """Misses, and the sum of the times that they took to come up, in the scenario's time."""
         self._clock = clock
-        self._whereabouts = whereabouts
+        self._tracker = tracker
         self._recorder = recorder
         self._entries = 0
         self._noticed: dict[int, None] | None = None
@@ -51,7 +51,7 @@ class TestbedLine(Line):
         slow = self._clock.slow
         more_s = 0.0
         if type(event) is m.PacketIn:
-            self._whereabouts.note(event.packet)
+            self._tracker.note(event.packet)
             took_s = self._clock.now_s() - event.missed_s
             self.misses = self.misses + 1
             self.rise_s = self.rise_s + min(took_s, _OUTLIER_S)
@@ -119,7 +119,7 @@ class TestbedLine(Line):
     def _send(self, commands: list[m.Command]) -> None:
         for command in commands:
             if type(command) is m.PacketOut:
-                self._whereabouts.note(command.packet, outside=False)
+                self._tracker.note(command.packet, outside=False)
                 if command.missed_s:
                     self._recorder.note_release(command.missed_s, self._clock.now_s())
             elif type(command) is m.SetOccupancy:

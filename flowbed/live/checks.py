@@ -28,7 +28,7 @@ _MODULES = {
 }
 
 
-class Check(NamedTuple):
+class Requirement(NamedTuple):
     name: str
     ok: bool
     advice: str
@@ -56,12 +56,12 @@ def unshare() -> list[str]:
     ]
 
 
-def _tool(name: str, package: str, required: bool = True, use: str = "") -> Check:
+def _tool(name: str, package: str, required: bool = True, use: str = "") -> Requirement:
     advice = f"{use}sudo apt-get install --no-install-recommends {package}"
-    return Check(name, bool(shutil.which(name, path=search_path())), advice, required)
+    return Requirement(name, bool(shutil.which(name, path=search_path())), advice, required)
 
 
-def _namespaces() -> Check:
+def _namespaces() -> Requirement:
     trial = [*unshare(), "ip", "link", "add", "type", "veth"]
     done = subprocess.run(
         trial,
@@ -75,10 +75,10 @@ def _namespaces() -> Check:
         if os.geteuid()
         else "in a container, start it with --privileged; the kernel also needs veth"
     )
-    return Check("namespaces", not done.returncode, f"{remedy} ({done.stderr.strip()})")
+    return Requirement("namespaces", not done.returncode, f"{remedy} ({done.stderr.strip()})")
 
 
-def _importable(module: str, package: str) -> Check:
+def _importable(module: str, package: str) -> Requirement:
     try:
         importlib.import_module(module)
     except Exception as error:  # a protobuf that is too old raises one of several kinds
@@ -87,8 +87,8 @@ def _importable(module: str, package: str) -> Check:
         if package.startswith("finsy"):
             cure += f" 'protobuf>=5'. This has protobuf {_protobuf()}; other P4 tools pin "
             cure += "an old one, so give flowbed a virtual environment of its own"
-        return Check(module, False, f"it cannot be imported ({cause}); run {cure}")
-    return Check(module, True, "")
+        return Requirement(module, False, f"it cannot be imported ({cause}); run {cure}")
+    return Requirement(module, True, "")
 
 
 def _protobuf() -> str:
@@ -98,7 +98,7 @@ def _protobuf() -> str:
         return "missing or broken"
 
 
-def import_checks(mininet: bool = True) -> list[Check]:
+def import_checks(mininet: bool = True) -> list[Requirement]:
     modules = {**_MODULES, **({"mininet.net": "mininet"} if mininet else {})}
     return [_importable(module, package) for module, package in modules.items()]
 
@@ -108,24 +108,24 @@ def require_imports(mininet: bool = True) -> None:
         raise RunError("\n".join(missing))
 
 
-def live_checks() -> list[Check]:
+def live_checks() -> list[Requirement]:
     if sys.platform != "linux":
-        return [Check("Linux", False, "Mininet runs only on Linux: use a virtual machine")]
+        return [Requirement("Linux", False, "Mininet runs only on Linux: use a virtual machine")]
     checks = [_tool(name, package) for name, package in _PACKAGES.items()]
     return [*checks, _namespaces()] if all(check.ok for check in checks) else checks
 
 
-def _p4_program() -> Check:
+def _p4_program() -> Requirement:
     from controlplane.p4runtime.pipeline import pipeline  # only once protobuf is known to work
 
     try:
         pipeline()
     except InputError as error:
-        return Check("P4 program", False, str(error))
-    return Check("P4 program", True, "")
+        return Requirement("P4 program", False, str(error))
+    return Requirement("P4 program", True, "")
 
 
-def all_checks() -> list[Check]:
+def all_checks() -> list[Requirement]:
     bmv2 = "the embedded switch is used instead; " + UPSTREAM.format("behavioral-model")
     p4c = "only needed to change the P4; " + UPSTREAM.format("p4c")
     imports = import_checks(sys.platform == "linux")
@@ -135,9 +135,9 @@ def all_checks() -> list[Check]:
         *live_checks(),
         _tool("ping", "iputils-ping", False, "for pingall at the Mininet prompt: "),
         _tool("iperf", "iperf", False, "for iperf at the Mininet prompt: "),
-        Check(BMV2, bool(shutil.which(BMV2)), bmv2, False),
-        Check("p4c-bm2-ss", bool(shutil.which("p4c-bm2-ss")), p4c, False),
-        Check(
+        Requirement(BMV2, bool(shutil.which(BMV2)), bmv2, False),
+        Requirement("p4c-bm2-ss", bool(shutil.which("p4c-bm2-ss")), p4c, False),
+        Requirement(
             "compiled core",
             not native.why_plain,
             f"plain Python is in use: {native.why_plain}",

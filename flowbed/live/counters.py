@@ -13,7 +13,7 @@ from flowbed.results.measuring.outcome import PromptTraffic
 from flowbed.system import rawsocket
 from flowbed.traffic.frames import MARK
 
-_PATIENCE_S = 2
+_TIMEOUT_S = 2
 
 
 class SwitchCounts:
@@ -44,7 +44,7 @@ class SwitchCounts:
 
     async def read(self, driver: Driver) -> None:
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(_PATIENCE_S):
+            async with asyncio.timeout(_TIMEOUT_S):
                 drops = asyncio.gather(*(self.read_drops(driver, name) for name in driver.sessions))
                 arrivals, _ = await asyncio.gather(driver.sessions[self._watch].arrivals(), drops)
                 self._arrivals = max(arrivals, self._warm_arrivals)  # all 0 if it did not say

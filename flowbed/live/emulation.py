@@ -18,7 +18,7 @@ from controlplane.p4runtime.session import Target
 from controlplane.paths.topology import Link
 from flowbed.inputs.network import Network
 from flowbed.live.folder import address
-from flowbed.live.links import Cable, Relay
+from flowbed.live.links import Cable, DelayRelay
 from flowbed.live.switch import PORT_0, P4Switch, interface_name, prepare_interface
 from flowbed.system import rawsocket
 from flowbed.system.scheduling import shorten_slices
@@ -91,7 +91,7 @@ class Emulation:
 
     def start_relay(self, on_frame: Callable[[bytes], None] = lambda _: None) -> None:
         if self._delayed:
-            Relay([(*cable.plugs, cable.delay_s) for cable in self._delayed], on_frame)
+            DelayRelay([(*cable.plugs, cable.delay_s) for cable in self._delayed], on_frame)
 
     def check(self) -> None:
         for switch in self.switches.values():

@@ -18,7 +18,7 @@ from pathlib import Path
 
 from controlplane.errors import InputError, RunError
 from flowbed.live.folder import ERROR, JOB, RESULT
-from flowbed.live.launch import Job
+from flowbed.live.launch import LiveJob
 from flowbed.live.run import LiveRun
 from flowbed.results.events import event_log
 from flowbed.results.result import save
@@ -73,7 +73,7 @@ def main() -> None:
     threading.Thread(
         target=_watch_parent, args=(int(sys.argv[2]), folder, stop), daemon=True
     ).start()
-    job: Job = pickle.loads((folder / JOB).read_bytes())
+    job: LiveJob = pickle.loads((folder / JOB).read_bytes())
     with seeded(job.experiment.scenario.seed), contextlib.ExitStack() as files:
         try:
             log = files.enter_context(event_log(job.events, job.experiment.scenario.table.shape))

@@ -26,7 +26,7 @@ from flowbed.inputs.textfile import write_atomically
 
 SOCKET = "rules-"
 """With a hyphen, which no switch's name has."""
-_PATIENCE_S = 120
+_TIMEOUT_S = 120
 _PROTOCOLS = {ICMP: "icmp", TCP: "tcp", UDP: "udp", 58: "icmpv6"}
 
 Row = dict[str, Any]
@@ -121,7 +121,7 @@ def ask_rules(folder: Path, switch: str, switches: Sequence[str]) -> list[Row]:
         raise InputError(f"no switch {switch!r}; {suggest(switch, switches)}")
     try:
         with socket.socket(socket.AF_UNIX) as connection:
-            connection.settimeout(_PATIENCE_S)
+            connection.settimeout(_TIMEOUT_S)
             connection.connect(str(folder / SOCKET))
             connection.sendall(f"{switch}\n".encode())
             with connection.makefile("rb") as file:

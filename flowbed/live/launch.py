@@ -27,7 +27,7 @@ MAX_SWITCHES = 200
 
 
 @dataclass
-class Job:
+class LiveJob:
     experiment: Experiment
     switch: str
     cli: bool
@@ -67,7 +67,9 @@ def _terminal_kept() -> Iterator[None]:
                 termios.tcsetattr(0, termios.TCSANOW, modes)
 
 
-def launch(job: Job, on_status: Callable[[dict[str, Any]], None] = lambda _: None) -> result.Result:
+def launch(
+    job: LiveJob, on_status: Callable[[dict[str, Any]], None] = lambda _: None
+) -> result.Result:
     """The result, whose `error` says what went wrong if the run ended early."""
     with run_folder() as folder, _terminal_kept():
         (folder / JOB).write_bytes(pickle.dumps(job))

@@ -35,7 +35,7 @@ _IFREQ = struct.Struct("16sH22x")
 
 class Cable(Link):  # type: ignore[misc]
     def __init__(self, *nodes: Any, name: str, delay_s: float = 0.0, **params: Any) -> None:
-        """One with a delay carries nothing until it is given to a `Relay`."""
+        """One with a delay carries nothing until it is given to a `DelayRelay`."""
         self.delay_s = delay_s
         self._name = name
         self.plugs = f"{name}a", f"{name}b"
@@ -80,7 +80,7 @@ _BURST = 24
 _BREATH_S = 0.0003  # after a stall, a longer burst would overflow the next switch
 
 
-class Relay:
+class DelayRelay:
     def __init__(
         self,
         links: Iterable[tuple[str, str, float]],

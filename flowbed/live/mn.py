@@ -24,7 +24,7 @@ from controlplane.errors import InputError, RunError
 from flowbed.inputs.network import load_network
 from flowbed.live.checks import choose_switch
 from flowbed.live.folder import STATUS, address, run_folder
-from flowbed.live.links import Cable, Relay
+from flowbed.live.links import Cable, DelayRelay
 from flowbed.live.switch import PORT_0, P4Switch, interface_name, prepare_interface
 from flowbed.scenario.options import Scenario
 from flowbed.system.scheduling import die_with_parent
@@ -127,7 +127,7 @@ class ControlledSwitch(P4Switch):
             intf.link for switch in switches for intf in switch.intfList() if intf.link
         )
         if cables := [(*link.plugs, link.delay_s) for link in links if isinstance(link, Cable)]:
-            cls._stack.callback(Relay(cables).stop)
+            cls._stack.callback(DelayRelay(cables).stop)
         ends = [(link.intf1, link.intf2) for link in links]
         hosts = [intf for pair in ends for intf in pair if intf.node not in switches]
         network = {

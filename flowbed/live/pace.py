@@ -19,7 +19,7 @@ from controlplane.controller import Controller
 from controlplane.flow import Flow
 from flowbed.bmv2.timing import BMV2
 from flowbed.inputs.traces.trace import Array
-from flowbed.live.sender import LATE_S, Pace, number_of
+from flowbed.live.sender import LATE_S, SenderPace, number_of
 from flowbed.results.result import Result
 from flowbed.scenario.experiment import Experiment
 
@@ -34,7 +34,7 @@ E = TypeVar("E", bound=m.Event)
 R = TypeVar("R")
 
 
-class LateMisses:
+class LateMissCounter:
     def __init__(self, experiment: Experiment, controller: Controller) -> None:
         """Create it after the run's Recorder, whose `on_miss` callback it extends."""
         self.count = 0
@@ -144,7 +144,7 @@ def _keeps_up(times_s: Array, rate_pps: float) -> bool:
 
 
 def pace_warnings(
-    result: Result, times_s: Array, pace: Pace, sluggishness: float, late_misses: int
+    result: Result, times_s: Array, pace: SenderPace, sluggishness: float, late_misses: int
 ) -> list[str]:
     """`times_s` are when the packets were due."""
     slow = result["scenario"]["slow"]

@@ -15,20 +15,20 @@ from controlplane.p4runtime.clock import Clock
 from controlplane.p4runtime.driver import Driver, new_loop
 from controlplane.paths.topology import Link
 from flowbed.bmv2.timing import BMV2
-from flowbed.live.capture import Capture
+from flowbed.live.capture import PortCapture
 from flowbed.live.channel import TestbedLine
 from flowbed.live.counters import HostCounters, SwitchCounts
 from flowbed.live.emulation import Emulation
 from flowbed.live.folder import STATUS
 from flowbed.live.inspection import publish, serving_rules
-from flowbed.live.launch import Job
-from flowbed.live.pace import LateMisses, pace_warnings
-from flowbed.live.sender import LOST_AFTER_S, Agent, number_of
+from flowbed.live.launch import LiveJob
+from flowbed.live.pace import LateMissCounter, pace_warnings
+from flowbed.live.sender import LOST_AFTER_S, TrafficSender, number_of
 from flowbed.results.events import EventLog
 from flowbed.results.measuring.outcome import Outcome, build_result
 from flowbed.results.measuring.recorder import Recorder
 from flowbed.results.result import Result
-from flowbed.system.scheduling import Steal, cores_awake
+from flowbed.system.scheduling import StealTime, cores_awake
 
 START_TIMEOUT_S = 120
 SETTLED_S = 0.4
@@ -44,7 +44,7 @@ _FEW_MISSES = 1000
 
 class LiveRun:
     def __init__(
-        self, job: Job, folder: Path, stop: threading.Event, log: EventLog | None = None
+        self, job: LiveJob, folder: Path, stop: threading.Event, log: EventLog | None = None
     ) -> None:
         self.experiment = experiment = job.experiment
         self._scripted = {link for link, *_ in experiment.outages}
@@ -52,7 +52,7 @@ class LiveRun:
         cabled = experiment.topology.links if job.cli else self._scripted
         self._clock = Clock(slow := experiment.scenario.slow)
         self.emulation = Emulation(experiment.network, job.switch, folder, cabled, slow)
-        self._capture = Capture(experiment.network, job.pcap) if job.pcap else None
+        self._capture = PortCapture(experiment.network, job.pcap) if job.pcap else None
         self.controller = experiment.controller(log=log)
         self.controller.faults.tell = self._on_fault
         self.ready = threading.Event()
@@ -63,12 +63,12 @@ class LiveRun:
         self._folder = folder
         self._stop = stop
         sockets = [self.emulation.host_socket(host.name) for host in experiment.network.hosts]
-        self.agent = Agent(
+        self.sender = TrafficSender(
             experiment.traffic, sockets, slow, experiment.scenario.replay == "causal"
         )
-        self.emulation.start_relay(self.agent.whereabouts.note)
+        self.emulation.start_relay(self.sender.tracker.note)
         self._recorder = Recorder(experiment, self.controller, number_of)
-        self._late = LateMisses(experiment, self.controller)
+        self._late = LateMissCounter(experiment, self.controller)
         self._recorder.on_warm.append(self._late.end_warm_up)
         self._host_counters = HostCounters(self.emulation) if job.cli else None
         self._recorder.on_warm.append(self._forget_prompt_traffic)
@@ -86,7 +86,7 @@ class LiveRun:
         if not self._job.cli:  # nor a large table's rules: this process ends soon enough
             gc.set_threshold(*gc.get_threshold()[:2], 1 << 30)
         runner = asyncio.Runner(loop_factory=new_loop)
-        steal = Steal()
+        steal = StealTime()
         with cores_awake(self._job.keep_awake), runner:
             try:
                 runner.run(self._run())
@@ -94,32 +94,32 @@ class LiveRun:
                 if not self.ready.is_set():
                     raise
                 self.failure = error
-        agent = self.agent
+        sender = self.sender
         recorder = self._recorder
-        agent.stop()
+        sender.stop()
         self._warnings += self._capture.stop() if self._capture else []
         if cut_short := recorder.next_s < math.inf:
             time_s = min(self._clock.now_s(), recorder.next_s)
             recorder.sample(max(time_s, recorder.samples[-1].time_s))
-        if self.prompt_left and (unsent := self.experiment.traffic.packets.size - agent.sent):
+        if self.prompt_left and (unsent := self.experiment.traffic.packets.size - sender.sent):
             self._warnings.append(f"the prompt was left with {unsent:,} packets still to be sent")
         outcome = Outcome(
             engine=self._job.switch,
             timing=None,
-            delivered_s=agent.delivered_s[: agent.sent],
-            answered_s=agent.answered_s(),
+            delivered_s=sender.delivered_s[: sender.sent],
+            answered_s=sender.answered_s(),
             arrivals=self._counts.arrivals,
             dropped=self._counts.dropped,
             prompt=self._host_counters.take() if self._host_counters else None,
-            duplicates=agent.duplicates - self._warm_duplicates,
+            duplicates=sender.duplicates - self._warm_duplicates,
             partial=cut_short and (not self.prompt_left or self.failure is not None),
             restarts=self._restarts,
             warnings=[*self._warnings, *steal.warnings()],
         )
         result = build_result(self.experiment, recorder, outcome)
-        times_s = self.experiment.traffic.packets.time_s[: agent.sent]
+        times_s = self.experiment.traffic.packets.time_s[: sender.sent]
         result["warnings"] += pace_warnings(
-            result, times_s, agent.pace, self._sluggishness(), self._late.count
+            result, times_s, sender.pace, self._sluggishness(), self._late.count
         )
         return result
 
@@ -147,7 +147,7 @@ class LiveRun:
         clock = self._clock
         recorder = self._recorder
         targets = self.emulation.targets
-        line = partial(TestbedLine, clock, self.agent.whereabouts, recorder, self._late)
+        line = partial(TestbedLine, clock, self.sender.tracker, recorder, self._late)
         self.driver = driver = Driver(self.controller, targets, clock, line)
         async with driver.running(), serving_rules(driver, self._folder):
             await driver.provisioned(targets, START_TIMEOUT_S, self._check)
@@ -156,7 +156,9 @@ class LiveRun:
             recorder.sample(0.0)
             self._publish()
             self._play()
-            jobs = [asyncio.create_task(job) for job in (self._follow_links(), self._excuse())]
+            jobs = [
+                asyncio.create_task(job) for job in (self._follow_links(), self._report_drops())
+            ]
             self.ready.set()
             while not self._stop.is_set() and (self._job.cli or recorder.next_s < math.inf):
                 await self._tick()
@@ -167,7 +169,7 @@ class LiveRun:
 
     def _play(self) -> None:
         self._clock.start()
-        self.agent.start(time.monotonic() - self._clock.now_s() * self._clock.slow)
+        self.sender.start(time.monotonic() - self._clock.now_s() * self._clock.slow)
         self.driver.wake()
 
     async def _tick(self) -> None:
@@ -181,29 +183,29 @@ class LiveRun:
             warm = recorder.warm
             recorder.sample(recorder.next_s)
             if recorder.warm and not warm:
-                self._warm_duplicates = self.agent.duplicates
+                self._warm_duplicates = self.sender.duplicates
                 await self._counts.read(self.driver)
                 self._counts.end_warm_up()
         if clock.now_s() // 1 != second:
             self._publish()
-            if not self.agent.alive:
+            if not self.sender.alive:
                 raise RunError("the traffic sender has ended")
-        if any(switch.epitaph() for switch in self.emulation.switches.values()):
-            await self._revive()
+        if any(switch.exit_reason() for switch in self.emulation.switches.values()):
+            await self._restart_dead_switches()
         for link, expected in self._scheduled_up.items():
             failed = expected and not self.emulation.cables[link].plugged
             if failed != (link in self._failed):
                 self._failed ^= {link}
                 self.driver.arrive(LinkChanged(*link.a, not failed))
 
-    async def _revive(self) -> None:
+    async def _restart_dead_switches(self) -> None:
         """Stop the scenario's time until every switch runs and has its rules again."""
-        self.agent.hold()
+        self.sender.pause()
         self._clock.stop()
         time_s = self._clock.now_s()
         switches = self.emulation.switches
-        revived: set[str] = set()
-        while dead := {name: why for name, each in switches.items() if (why := each.epitaph())}:
+        restarted: set[str] = set()
+        while dead := {name: why for name, each in switches.items() if (why := each.exit_reason())}:
             for name, why in dead.items():
                 lately = (r for r in self._restarts if r["time_s"] > time_s - RESTARTS_WITHIN_S)
                 if sum(restart["switch"] == name for restart in lately) >= MAX_RESTARTS:
@@ -217,15 +219,15 @@ class LiveRun:
                 while self.controller.switches[name].connected:
                     await asyncio.sleep(_TICK_S)
                 switches[name].start()
-                revived.add(name)
+                restarted.add(name)
             try:
-                await self.driver.provisioned(revived, START_TIMEOUT_S, self._check)
+                await self.driver.provisioned(restarted, START_TIMEOUT_S, self._check)
             except RunError:
-                if not any(switch.epitaph() for switch in switches.values()):
+                if not any(switch.exit_reason() for switch in switches.values()):
                     raise
         self._play()
 
-    async def _excuse(self) -> None:
+    async def _report_drops(self) -> None:
         """Tell the sender of packets that a switch denied, throttled or had no route for."""
         hosts = self.experiment.network.hosts
         recent = deque[tuple[float, int]]()
@@ -236,12 +238,12 @@ class LiveRun:
             while recent and recent[0][0] < time.monotonic() - LOST_AFTER_S:
                 recent.popleft()
             new = 0
-            if (recent or self.agent.crowded) and (
+            if (recent or self.sender.window_full) and (
                 new := sum(await asyncio.gather(*map(read_drops, first)))
             ):
                 recent.append((time.monotonic(), new))
             # With room for those that it will drop before it is next asked.
-            self.agent.excuse(sum(count for _, count in recent) + 2 * new)
+            self.sender.report_drops(sum(count for _, count in recent) + 2 * new)
 
     async def _follow_links(self) -> None:
         times_s = {t for _, *span in self.experiment.outages for t in span if t < math.inf}
@@ -258,7 +260,7 @@ class LiveRun:
             self.emulation.cables[link].plug(self._scheduled_up[link] and link not in out)
 
     async def _drain(self) -> None:
-        agent = self.agent
+        sender = self.sender
         clock = self._clock
         topology = self.controller.topology
         delays_s = 6 * max(topology.control_delay_s.values(), default=0)
@@ -267,11 +269,11 @@ class LiveRun:
         sent_s = clock.now_s()
         moved_s = clock.now_s()
         while not self._stop.is_set():
-            now = agent.sent, agent.received, self.controller.counters.packet_ins
+            now = sender.sent, sender.received, self.controller.counters.packet_ins
             if now != seen:
                 seen = now
                 moved_s = clock.now_s()
-            if agent.sent < self.experiment.traffic.packets.size:
+            if sender.sent < self.experiment.traffic.packets.size:
                 sent_s = moved_s = clock.now_s()
             if clock.now_s() > min(moved_s + SETTLED_S / clock.slow + delays_s, sent_s + DRAIN_S):
                 return
@@ -284,6 +286,6 @@ class LiveRun:
             self._clock.now_s(),
             engine=self._job.switch,
             watch=self.experiment.watch,
-            sent=self.agent.sent,
-            delivered=self.agent.received,
+            sent=self.sender.sent,
+            delivered=self.sender.received,
         )

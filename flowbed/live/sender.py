@@ -33,7 +33,7 @@ LOST_AFTER_S = 0.5
 """A packet that nobody has seen for this long is no longer counted as inside."""
 
 _ANSWER = 1 << 39  # in a packet's number
-_START, _SENT, _RECEIVED, _DUPLICATES, _CROWDED, _EXCUSED = range(6)
+_START, _SENT, _RECEIVED, _DUPLICATES, _WINDOW_FULL, _DROPPED = range(6)
 _LATE, _WORST_LAG, _BEHIND, _BEHIND_S = range(6, 10)
 _LOOK_EVERY = 16  # packets sent, when there is no time to wait
 _BEHIND_FROM_S = 0.005
@@ -51,7 +51,7 @@ def number_of(frame: bytes) -> int:
     return int.from_bytes(frame[7:12]) & ~_ANSWER if frame.startswith(frames.MARK) else -1
 
 
-class Pace(NamedTuple):
+class SenderPace(NamedTuple):
     sent: int
     late: float
     worst_lag_s: float
@@ -61,7 +61,7 @@ class Pace(NamedTuple):
     """The real time that those took."""
 
 
-class Whereabouts:
+class PacketTracker:
     """Which packets are outside the switches. Processes that are forked share it."""
 
     def __init__(self, packets: int) -> None:
@@ -73,7 +73,7 @@ class Whereabouts:
             self.outside[number] = outside
 
 
-class Agent:
+class TrafficSender:
     def __init__(
         self,
         traffic: Traffic,
@@ -88,7 +88,7 @@ class Agent:
         self._slow = slow
         self._window = window
         self._causal = Causal(traffic, traffic.packets.time_s) if causal else None
-        self.whereabouts = Whereabouts(traffic.packets.size)
+        self.tracker = PacketTracker(traffic.packets.size)
         self.delivered_s = _shared(traffic.packets.size, math.nan)
         self._answered_s = _shared(traffic.packets.size if traffic.pings else 0, math.nan)
         self._state = _shared(10, 0)
@@ -100,13 +100,13 @@ class Agent:
         """Start, or go on. `zero_s` is when, by the monotonic clock, the traffic's time 0 is."""
         self._state[_START] = zero_s
 
-    def hold(self) -> None:
+    def pause(self) -> None:
         self._state[_START] = math.inf
 
-    def excuse(self, packets: float) -> None:
+    def report_drops(self, packets: float) -> None:
         """This many of the packets that seem to be inside were dropped on purpose."""
-        self._state[_EXCUSED] = packets
-        self._state[_CROWDED] = 0
+        self._state[_DROPPED] = packets
+        self._state[_WINDOW_FULL] = 0
 
     def stop(self) -> None:
         self._process.kill()
@@ -117,9 +117,9 @@ class Agent:
         return self._process.is_alive()
 
     @property
-    def crowded(self) -> bool:
-        """Whether it has had to wait for room since the last `excuse`."""
-        return bool(self._state[_CROWDED])
+    def window_full(self) -> bool:
+        """Whether it has had to wait for room since the last `report_drops`."""
+        return bool(self._state[_WINDOW_FULL])
 
     @property
     def sent(self) -> int:
@@ -134,8 +134,8 @@ class Agent:
         return int(self._state[_DUPLICATES])
 
     @property
-    def pace(self) -> Pace:
-        return Pace(self.sent, *self._state[_LATE:].tolist())
+    def pace(self) -> SenderPace:
+        return SenderPace(self.sent, *self._state[_LATE:].tolist())
 
     def answered_s(self) -> dict[int, float]:
         pinged = np.isin(self._traffic.packets.flow, list(self._traffic.pings))
@@ -173,7 +173,7 @@ class Agent:
                 if (lag_s := now_s - zero_s - time_s * slow) < 0:
                     self._listen(min(-lag_s, _LONGEST_WAIT_S))
                 elif room <= 0 and (room := self._room(sent, now_s)) <= 0:
-                    state[_CROWDED] = 1
+                    state[_WINDOW_FULL] = 1
                     self._listen(0.0005)
                 else:
                     break
@@ -203,8 +203,8 @@ class Agent:
         while len(marks) > 1 and marks[1][0] < now_s - LOST_AFTER_S:
             marks.popleft()
         places = slice(marks[0][1], sent)
-        recent = self.whereabouts.outside[self._order[places] if self._causal else places]
-        inside = len(recent) - np.count_nonzero(recent) - self._state[_EXCUSED]
+        recent = self.tracker.outside[self._order[places] if self._causal else places]
+        inside = len(recent) - np.count_nonzero(recent) - self._state[_DROPPED]
         return min(int(self._window - inside), _LOOK_EVERY)
 
     def _listen(self, wait_s: float) -> None:
@@ -226,7 +226,7 @@ class Agent:
             self._state[_DUPLICATES] += 1
             return
         times_s[number & ~_ANSWER] = (time.monotonic() - self._zero_s) / self._slow
-        self.whereabouts.outside[number & ~_ANSWER] = True
+        self.tracker.outside[number & ~_ANSWER] = True
         self._state[_RECEIVED] = self._state.item(_RECEIVED) + 1
         if self._causal and not number & _ANSWER:
             self._causal.arrived(number, times_s.item(number))

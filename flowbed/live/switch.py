@@ -103,7 +103,7 @@ class P4Switch(Switch):  # type: ignore[misc]
     def dpctl(self, *_: str) -> str:
         return "dpctl speaks OpenFlow. Read a P4 switch's tables with `flowbed shell`.\n"
 
-    def epitaph(self) -> str | None:
+    def exit_reason(self) -> str | None:
         """How it ended, if it has."""
         if not self.process or (status := self.process.poll()) is None:
             return None
@@ -113,8 +113,8 @@ class P4Switch(Switch):  # type: ignore[misc]
         return f"ended {how}" + (f", and its log ends: {log}" if log else "")
 
     def check(self) -> None:
-        if epitaph := self.epitaph():
-            raise RunError(f"switch {self.name} {epitaph}")
+        if exit_reason := self.exit_reason():
+            raise RunError(f"switch {self.name} {exit_reason}")
 
     def kill(self) -> None:
         if self.process:

@@ -97,7 +97,7 @@ def take_count(sock: socket.socket) -> int:
     return int(frames)
 
 
-def deafen(sock: socket.socket) -> None:
+def stop_receiving(sock: socket.socket) -> None:
     """What it has heard so far can still be read."""
     with contextlib.suppress(OSError):
         sock.bind((sock.getsockname()[0], _ETH_P_LOOP))

@@ -66,7 +66,7 @@ def cores_awake(wanted: bool) -> Iterator[None]:
             os.killpg(spinner.pid, signal.SIGKILL)
 
 
-class Steal:
+class StealTime:
     """The share of the cores' time that a virtual machine's host has given to others."""
 
     def __init__(self) -> None:

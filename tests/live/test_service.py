@@ -13,9 +13,9 @@ from finsy.proto import p4r
 
 from flowbed.inputs.classbench import read_headers
 from flowbed.live.folder import run_folder
-from flowbed.live.launch import Job
+from flowbed.live.launch import LiveJob
 from flowbed.live.run import LiveRun
-from flowbed.live.sender import Agent
+from flowbed.live.sender import TrafficSender
 from tests.live.bench import bed, controller, metric
 from tests.p4client import Client, flow_entry
 from tests.rig import experiment
@@ -34,11 +34,11 @@ def test_killing_the_controller_loses_no_installed_flows_packet_and_it_adopts_th
         traffic = experiment(
             traffic=[{"kind": "stream", "flows": 5, "rate_pps": 40}], duration_s=120
         ).traffic
-        agent = Agent(traffic, [net.emulation.host_socket(name) for name in ("h1", "h2")])
+        sender = TrafficSender(traffic, [net.emulation.host_socket(name) for name in ("h1", "h2")])
         with controller(net.address):
-            agent.start(time.monotonic())
+            sender.start(time.monotonic())
             wait_for(lambda: metric("entries") == 5)
-        wait_for(lambda since=agent.sent: agent.sent > since + 100)
+        wait_for(lambda since=sender.sent: sender.sent > since + 100)
         assert not net.passes(1)
         started_s = time.monotonic()
         with controller(net.address):
@@ -47,9 +47,9 @@ def test_killing_the_controller_loses_no_installed_flows_packet_and_it_adopts_th
                 f"new flows work {time.monotonic() - started_s:.2f} s after the controller starts"
             )
             assert (metric("adopted"), metric("installs")) == (5, 1)
-            sent = agent.sent
-            wait_for(lambda: not np.isnan(agent.delivered_s[:sent]).any())
-        assert agent.duplicates == 0
+            sent = sender.sent
+            wait_for(lambda: not np.isnan(sender.delivered_s[:sent]).any())
+        assert sender.duplicates == 0
 
 
 @live
@@ -175,9 +175,9 @@ def test_a_quarter_sized_ternary_table_gives_classbenchs_verdicts(kind, data):
             table__acl_size=1225 // 4,
             acl={"file": str(rules), "file_action": "alternate"},
         )
-        run = LiveRun(Job(plan, kind, cli=False, keep_awake=True), folder, threading.Event())
+        run = LiveRun(LiveJob(plan, kind, cli=False, keep_awake=True), folder, threading.Event())
         result = run.run()
-    assert (~np.isnan(run.agent.delivered_s)).tolist() == verdicts
+    assert (~np.isnan(run.sender.delivered_s)).tolist() == verdicts
     assert 250 < result["batches"]["acl_entries"] <= 306
 
 
