@@ -217,7 +217,7 @@ def size(
     **flags: Unpack[Flags],
 ) -> Results:
     """For each policy, a result at the smallest table that keeps every figure within its limit."""
-    from flowbed.studies.curves.guide import Guide
+    from flowbed.studies.curves.points import Guide
     from flowbed.studies.grid import policies_of, specs_of
     from flowbed.studies.sizing import Search, checked_limits, find_sizes
     from flowbed.studies.sweep import check_workers, sweep

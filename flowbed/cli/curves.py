@@ -51,7 +51,7 @@ def curves(
 
 def _show(found: "flowbed.Curves") -> None:
     from flowbed.cli.display import show_table
-    from flowbed.studies.curves.tables import notes, short_tables
+    from flowbed.studies.curves import notes, short_tables
 
     for table in short_tables(found):
         show_table(*table, 0)

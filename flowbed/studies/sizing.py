@@ -18,7 +18,7 @@ from flowbed.results.result import Result
 from flowbed.results.summary.groups import AT_LEAST, DROP_REASONS, figures_of
 from flowbed.scenario.experiment import Experiment
 from flowbed.sim.simulator import simulate
-from flowbed.studies.curves.guide import Guide
+from flowbed.studies.curves.points import Guide
 from flowbed.traffic.placement import combine
 
 WITHIN = 0.02

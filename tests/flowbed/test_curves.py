@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import flowbed as api
-from flowbed.studies.curves.distances import stack_distances
+from flowbed.studies.curves.reuse import stack_distances
 from tests.combinations import traffic
 from tests.rig import ROOT, SAMPLE, trace
 

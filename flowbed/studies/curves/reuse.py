@@ -1,17 +1,53 @@
-"""When each key of some traffic is used again, and what follows from that for one table.
+"""When each key of some traffic is used again, and what follows from that for one table."""
 
-The arithmetic on times is the simulator's own, so that they agree even on a gap that equals a
-timeout.
-"""
-
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from controlplane.acl.ternary import Matcher
+from controlplane.flow import Flow
+from controlplane.megaflow import Megaflow
+from controlplane.megaflowindex import MegaflowIndex
 from controlplane.messages import TIME_TOLERANCE_S
+from controlplane.policy import Policy
 from flowbed.inputs.traces.trace import Array
-from flowbed.studies.curves.distances import stack_distances
+from flowbed.scenario.experiment import Experiment
+from flowbed.traffic.placement import distinct_times
+
+
+def _greater_before(ranks: Array) -> Array:
+    """For each value of a permutation, by that value: how many greater ones stand before it."""
+    places = np.arange(len(ranks), dtype=np.int32)
+    counts = np.zeros(len(ranks), np.int32)
+    for bit in reversed(range(max(len(ranks) - 1, 0).bit_length())):
+        # Values that agree above this bit now stand together, and in their first order.
+        start = places >> bit + 1 << bit + 1
+        one = ranks >> bit & 1
+        ones_before = np.cumsum(one, dtype=np.int32) - one - (start >> 1)
+        counts += ones_before * (1 - one)
+        moved = np.where(one, start + (1 << bit) + ones_before, places - ones_before)
+        ranks[moved] = ranks.copy()
+        counts[moved] = counts.copy()
+    return counts
+
+
+def stack_distances(previous: Array) -> Array:
+    """Of the packets that have a previous one, given by its position. The others have -1."""
+    distances = np.where(previous < 0, np.int32(-1), np.int32(0))
+    # A packet that directly follows one of its key changes no other's distance.
+    places = np.arange(len(previous), dtype=np.int32)
+    kept = (previous < 0) | (previous != places - 1)
+    position = np.cumsum(kept, dtype=np.int32) - 1
+    repeats = np.flatnonzero(kept & (previous >= 0)).astype(np.int32)
+    before = position[previous[repeats]]
+    followed = np.zeros(len(previous), np.int32)
+    followed[before] = 1
+    ranks = np.cumsum(followed, dtype=np.int32)[before] - 1
+    del places, kept, followed
+    distances[repeats] = position[repeats] - before - 1 - _greater_before(ranks.copy())[ranks]
+    return distances
 
 
 class Counts(NamedTuple):
@@ -101,3 +137,32 @@ class Reuse:
         held_s = float((ends_s.clip(max=end_s) - starts_s.clip(max=end_s)).sum())
         held = np.arange(1, len(starts_s) + 1) - np.searchsorted(ends_s, starts_s, "right")
         return held_s / end_s if end_s else 0.0, int(held.max(initial=0))
+
+
+def _overlap(flows: Sequence[Flow], keys: Sequence[Flow]) -> bool:
+    index: MegaflowIndex[Megaflow] = MegaflowIndex()
+    for key in dict.fromkeys(keys):
+        if isinstance(key, Megaflow):
+            index.add(key, key)
+    return any(len(index.around(flow)) > 1 for flow in flows)
+
+
+def reuse_of(experiment: Experiment, warnings: list[str]) -> Reuse:
+    """Without the packets that the `acl` table drops, which need no rule."""
+    traffic = experiment.traffic
+    packets = experiment.traffic.packets
+    packets = packets._replace(time_s=distinct_times(packets.time_s))
+    numbers = np.arange(len(traffic.flows), dtype=np.int32)
+    if (keys := experiment.keys(traffic.flows)) is not traffic.flows:
+        ids: dict[Flow, int] = {}
+        numbers[:] = [ids.setdefault(key, len(ids)) for key in keys]
+    if experiment.scenario.table.shape.wildcard:
+        if _overlap(traffic.flows, keys):
+            warnings.append(
+                "some packets lie under several wildcard rules. Each is counted for one alone, "
+                "so `sim` may miss less than these curves"
+            )
+    elif experiment.acl or experiment.scenario.acl.default == "deny":
+        matcher = Matcher(experiment.controller(make_policy=Policy).acl.entries)
+        packets = packets.take(~np.array(list(map(matcher.denies, traffic.flows)))[packets.flow])
+    return Reuse(numbers[packets.flow], packets.time_s, packets.length, experiment.duration_s)
