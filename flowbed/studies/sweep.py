@@ -13,9 +13,8 @@ from flowbed.inputs.textfile import make_folder
 from flowbed.results import result
 from flowbed.scenario.experiment import Experiment
 from flowbed.sim.simulator import simulate_whole
-from flowbed.studies.workers.cluster import on_cluster
-from flowbed.studies.workers.inputs import unchanged
-from flowbed.studies.workers.local import locally
+from flowbed.studies.policyfiles import unchanged
+from flowbed.studies.workers import locally, on_cluster
 from flowbed.traffic.placement import Traffic
 
 _WORKING_SET_S = 2.0

@@ -12,7 +12,7 @@ import pytest
 
 import flowbed as api
 from flowbed.studies import sweep
-from flowbed.studies.workers import local
+from flowbed.studies import workers as workers_module
 from tests.rig import ROOT, SAMPLE, experiment
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*were reused")
@@ -151,11 +151,11 @@ def test_a_cluster_without_this_flowbed_is_refused_and_nothing_is_kept(tmp_path,
 def test_workers_is_the_number_of_cells_that_run_at_once(flowbed, monkeypatch, command, workers):
     running = []
 
-    def wait(pipes, wait=local.wait):
+    def wait(pipes, wait=workers_module.wait):
         running.append(len(pipes))
         return wait(pipes)
 
-    monkeypatch.setattr(local, "wait", wait)
+    monkeypatch.setattr(workers_module, "wait", wait)
     monkeypatch.setattr(api.Results, "report", lambda *_: None)
     policies = [f"--policy={name}" for name in ("lru", "fifo", "sieve", "arc")]
     assert flowbed(*command.split(), *policies, "--duration", 0.2, "--workers", workers).status == 0
