@@ -7,7 +7,7 @@ from typer.core import TyperGroup
 
 from controlplane.errors import RunError
 from flowbed import __version__
-from flowbed.cli import curves, experiments, files, operate, options
+from flowbed.cli import experiments, files, operate, options
 
 
 class _Group(TyperGroup):
@@ -27,7 +27,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for _command in (
-    curves.curves,
+    experiments.curves,
     experiments.run,
     experiments.sim,
     experiments.compare,

@@ -28,9 +28,8 @@ from flowbed.inputs.network import Network, is_built_in, load_network
 from flowbed.inputs.traces.reader import read_trace
 from flowbed.inputs.traces.trace import Trace
 from flowbed.scenario.acl import acl_updates, for_replay, ipv6_prefixes
-from flowbed.scenario.options import Interval, Scenario
+from flowbed.scenario.options import Interval, Scenario, scaled
 from flowbed.scenario.policy.spec import PolicySpec
-from flowbed.scenario.scaling import scaled
 from flowbed.scenario.traffic import Placed, Read, depends_on, place_traffic, window_of
 from flowbed.traffic.placement import Traffic
 from flowbed.traffic.sources import Capture

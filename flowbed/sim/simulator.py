@@ -20,8 +20,8 @@ from flowbed.results.measuring.outcome import Outcome, build_result
 from flowbed.results.measuring.recorder import Recorder
 from flowbed.results.result import Result
 from flowbed.scenario.experiment import Experiment
+from flowbed.scenario.options import scaled
 from flowbed.scenario.policy.running import seeded
-from flowbed.scenario.scaling import scaled
 from flowbed.sim.agenda import Agenda
 from flowbed.sim.channel import Channel
 from flowbed.sim.clock import VirtualClock

@@ -1,19 +1,22 @@
-"""The cells of `compare`: every combination of what was asked for."""
+"""The jobs of `compare`: every combination of what was asked for."""
 
 import dataclasses
 import json
 import math
 from collections.abc import Mapping, Sequence
-from itertools import product
+from itertools import pairwise, product
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from controlplane.errors import InputError, suggest
 from controlplane.settings import MAX_TABLE_SIZE
-from flowbed.scenario.experiment import Experiment
+from flowbed.scenario.experiment import Experiment, Window
 from flowbed.scenario.policy.spec import PolicySpec
 from flowbed.scenario.request import PolicyLike, Request, TraceLike, listed, plain
+from flowbed.scenario.traffic import window_edge_s
 from flowbed.studies.sweep import sensible_sizes
-from flowbed.studies.windows import checked_count, windows_of
+from flowbed.traffic.sources import Capture
 
 DEFAULT_POLICIES = (
     "fixed:timeout=1",
@@ -170,3 +173,47 @@ def cells_of(request: Request, asked: Grid) -> list[Experiment]:
                 first = dataclasses.replace(first, variation=variation | own)
                 cells += [first.varied(spec, size) for size in dict.fromkeys(own_sizes)]
     return cells
+
+
+Changes = list[tuple[str, Any]]
+
+
+def checked_count(windows: object) -> int:
+    if type(windows) is not int or windows < 1:
+        raise InputError(f"--windows {windows}: give a whole number, from 1 up")
+    return windows
+
+
+def windows_of(whole: Experiment, count: int) -> list[tuple[Window, Changes]]:
+    """Each window, with the options that move the schedules of links and ACL to its start."""
+    scenario = whole.scenario
+    each_s = whole.duration_s / count
+    if not any(isinstance(source, Capture) for source in scenario.traffic):
+        raise InputError("--windows is for a capture; repeat a workload with several --seed")
+    if scenario.warm_up_s and scenario.warm_up_s >= each_s:
+        raise InputError(
+            f"--warm-up {scenario.warm_up_s:g} leaves nothing to measure: each of the {count:,} "
+            f"windows lasts {each_s:,.6g} s, and has a warm-up of its own"
+        )
+    times_s = whole.traffic.packets.time_s
+    edges_s = np.array([window_edge_s(whole.duration_s, n, count) for n in range(count + 1)])
+    firsts = np.searchsorted(times_s, edges_s[:-1] + scenario.warm_up_s)
+    ends = np.append(np.searchsorted(times_s, edges_s[1:-1]), len(times_s))
+    if empty := int(np.count_nonzero(firsts >= ends)):
+        raise InputError(
+            f"--windows {count} is more than the traffic can fill: {empty:,} of those stretches "
+            f"of {each_s:,.6g} s would have no packet to measure"
+        )
+    spans: list[tuple[float, float | None]] = [
+        (start_s, end_s - start_s)
+        for start_s, end_s in pairwise((scenario.start_s + edges_s).tolist())
+    ]
+    if scenario.duration_s != whole.duration_s:  # the last runs to the capture's last packet
+        spans[-1] = spans[-1][0], None
+    return [
+        (
+            Window(number, count, scenario.start_s, scenario.duration_s),
+            [("start_s", start_s), ("duration_s", duration_s)],
+        )
+        for number, (start_s, duration_s) in enumerate(spans, 1)
+    ]

@@ -12,8 +12,7 @@ from controlplane.megaflow import Megaflow
 from flowbed.inputs.network import Network, embedded_ipv4
 from flowbed.inputs.traces.trace import Array, Packets, Trace, keys_of, reversed_keys
 from flowbed.traffic.frames import MAX_BYTES, MIN_BYTES
-from flowbed.traffic.megaflows import OwnMegaflows
-from flowbed.traffic.prefixcode import SPACE, PrefixCode
+from flowbed.traffic.prefixcode import SPACE, OwnMegaflows, PrefixCode
 
 GENERATED_ADDRESSES = 65 * 256
 """At the start of a block: those that generators may use."""

@@ -12,7 +12,7 @@ from controlplane.table.flowtable import switch_timeout_s
 from flowbed.inputs.traces.trace import Array
 from flowbed.results.summary.groups import AT_LEAST, traffic_of
 from flowbed.scenario.experiment import Experiment
-from flowbed.scenario.scaling import share_of
+from flowbed.scenario.options import share_of
 from flowbed.studies.curves.reuse import Counts, Reuse, reuse_of
 
 MAX_POINTS = 10_000
