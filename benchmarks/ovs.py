@@ -21,7 +21,7 @@ from typing import NamedTuple
 import flowbed
 from benchmarks.targets import data, judge, run
 from benchmarks.vswitch import Vswitch, require_ovs, vswitch
-from flowbed.scenario.request import Request
+from flowbed.scenario.builder import ExperimentBuilder
 from flowbed.traffic.frames import build, rows
 from flowbed.traffic.placement import Traffic
 
@@ -124,7 +124,7 @@ def _period_ms(removals_s: list[float]) -> float:
 
 
 def compare_periods() -> None:
-    traffic = Request(_STREAMS, {}).experiment().traffic
+    traffic = ExperimentBuilder(_STREAMS, {}).experiment().traffic
     for period in _PERIODS:
         options = {"flow_limit": _STREAMS_LIMIT, **period}
         entries = _replay(traffic, _STREAMS_S, options, real_time=True).entries
@@ -146,7 +146,7 @@ def compare_periods() -> None:
 
 def compare_upcalls(capture: str | Path) -> None:
     trace = flowbed.read_trace(capture)
-    traffic = Request(None, {"duration": DURATION_S}).experiment(trace).traffic
+    traffic = ExperimentBuilder(None, {"duration": DURATION_S}).experiment(trace).traffic
     for limit, real_time, most in _REPLAYS:
         theirs = _replay(traffic, DURATION_S, {"flow_limit": limit}, real_time)
         ours = flowbed.simulate(

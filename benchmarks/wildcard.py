@@ -25,7 +25,7 @@ from controlplane.megaflow import Megaflow
 from controlplane.megaflowindex import MegaflowIndex
 from flowbed.inputs.classbench import read_rules
 from flowbed.inputs.traces.trace import Trace
-from flowbed.scenario.request import Request
+from flowbed.scenario.builder import ExperimentBuilder
 from flowbed.traffic.frames import build
 
 UNIV1 = "captures/univ1.pcap.gz"
@@ -132,7 +132,7 @@ def _compare(switch: Vswitch, rules: Path, traffic: Path, greedy: dict[int, int 
 def _decision_times() -> None:
     """A decision is finding what the rule matches, and its verdict. Each round starts cold."""
     options = {"set": _acl(data("classbench/acl1_10K")), "key": "wildcard"}
-    experiment = Request(None, options).experiment(data("classbench/acl1_10K_trace"))
+    experiment = ExperimentBuilder(None, options).experiment(data("classbench/acl1_10K_trace"))
     traffic = experiment.traffic
     host = experiment.topology.hosts[0]
     flows = [traffic.flows[number] for number in traffic.packets.flow.tolist()]

@@ -15,16 +15,16 @@ from flowbed.inputs.traces.trace import Trace
 from flowbed.progress import Progress
 from flowbed.results import result as stored
 from flowbed.results.objects import Result, Results
-from flowbed.scenario.experiment import Experiment
-from flowbed.scenario.request import (
+from flowbed.scenario.builder import (
+    ExperimentBuilder,
     PathLike,
     PolicyLike,
-    Request,
     ScenarioLike,
     TraceLike,
     listed,
     plain,
 )
+from flowbed.scenario.experiment import Experiment
 from flowbed.studies.curves import Curves
 
 Policies = PolicyLike | Iterable[PolicyLike] | Mapping[str, PolicyLike]
@@ -44,7 +44,7 @@ def read_trace(path: PathLike | Iterable[PathLike], **options: Any) -> Trace:
     """
     if not all(isinstance(piece, (str, os.PathLike)) for piece in listed(path)):
         raise InputError(f"trace {path!r}: give a file, or a list of its pieces")
-    chosen = Request({}, {"set": {"read": options}}).scenario().read
+    chosen = ExperimentBuilder({}, {"set": {"read": options}}).scenario().read
     return reader.read_trace([os.fspath(piece) for piece in listed(path)], chosen)
 
 
@@ -80,8 +80,8 @@ def simulate(
     from flowbed.sim import simulator
 
     progress = progress or Progress()
-    request = Request(scenario, flags, progress.step)
-    experiment = request.experiment(trace, policy)
+    builder = ExperimentBuilder(scenario, flags, progress.step)
+    experiment = builder.experiment(trace, policy)
     folder = _folder(out)
     content, policies = simulator.simulate_whole(
         experiment, None if events is None else Path(events), progress.step
@@ -112,12 +112,12 @@ def run(
     from flowbed.system.scheduling import wakes_slowly
 
     progress = progress or Progress()
-    request = Request(scenario, flags, progress.step)
+    builder = ExperimentBuilder(scenario, flags, progress.step)
     changes: list[tuple[str, Any]] = []
     if cli and not (scenario or trace):  # the prompt alone is for one's own traffic
         changes = [("duration_s", flags.get("duration") or 86_400.0)]
         changes += [] if "traffic" in (flags.get("set") or ()) else [("traffic", [])]
-    experiment = request.experiment(trace, policy, changes)
+    experiment = builder.experiment(trace, policy, changes)
     if experiment.scenario.timing == "ideal":
         ignored = [*experiment.warnings, "a live run has the switch's own timing, not `ideal`"]
         experiment = dataclasses.replace(experiment, warnings=ignored)
@@ -135,10 +135,10 @@ def run(
 def _finish_all(
     contents: list[dict[str, Any]], cells: list[Experiment], out: Path | None, progress: Progress
 ) -> Results:
-    from flowbed.studies.sweep import policies_left
+    from flowbed.studies.sweep import final_policies
 
     pairs = zip(contents, cells, strict=True)
-    results = Results([Result(done, partial(policies_left, cell, done)) for done, cell in pairs])
+    results = Results([Result(done, partial(final_policies, cell, done)) for done, cell in pairs])
     if out:
         results.report(out)
     progress.warn(warning for content in contents for warning in content["warnings"])
@@ -171,7 +171,7 @@ def compare(
 ) -> Results:
     """Simulate every combination. With `out`, keep each finished cell there, and the report."""
     from flowbed.results.summary.verdicts import SEEDS_CHANGE_NOTHING, unchanged_by_seeds
-    from flowbed.studies.grid import Grid, cells_of, policies_of
+    from flowbed.studies.grid import Grid, jobs_of, policies_of
     from flowbed.studies.sweep import check_workers, sweep
 
     check_workers(workers, scheduler)
@@ -189,11 +189,11 @@ def compare(
         elif values:
             flags[name] = values[0]
     progress = progress or Progress()
-    request = Request(scenario, flags, progress.step)
+    builder = ExperimentBuilder(scenario, flags, progress.step)
     grid = Grid(
         listed(trace), policies_of(policy), listed(table_size), listed(seed), varied, windows
     )
-    cells = cells_of(request, grid)
+    cells = jobs_of(builder, grid)
     folder = _folder(out)
     with progress.cells(len(cells)) as on_done:
         contents = sweep(cells, folder and folder / "cells", scheduler, on_done, fresh, workers)
@@ -217,18 +217,18 @@ def size(
     **flags: Unpack[Flags],
 ) -> Results:
     """For each policy, a result at the smallest table that keeps every figure within its limit."""
-    from flowbed.studies.curves.points import Guide
+    from flowbed.studies.curves.points import LruSizeGuide
     from flowbed.studies.grid import policies_of, specs_of
     from flowbed.studies.sizing import Search, checked_limits, find_sizes
     from flowbed.studies.sweep import check_workers, sweep
 
     check_workers(workers, scheduler)
     progress = progress or Progress()
-    request = Request(scenario, flags, progress.step)
+    builder = ExperimentBuilder(scenario, flags, progress.step)
     specs = specs_of(policies_of(policy))
-    if request.fixes("table.size"):
+    if builder.fixes("table.size"):
         raise InputError("table.size is what is searched for, so do not set it")
-    base = request.experiment(trace)
+    base = builder.experiment(trace)
     if base.watch in base.scenario.table.sizes:
         raise InputError(
             f"table.sizes fixes the size of {base.watch}, the watched switch, whose size is "
@@ -237,7 +237,7 @@ def size(
     limits = checked_limits(plain(limit), base)
     folder = _folder(out)
     specs = specs or specs_of(["lru", "adaptive", "predictive", base.scenario.policy])
-    guide = Guide(base, limits)
+    guide = LruSizeGuide(base, limits)
     searches = [Search(base.varied(spec, 1), limits, guide) for spec in specs]
     with progress.cells(None) as on_done:
         contents = find_sizes(
@@ -275,18 +275,22 @@ def curves(
 
     Points that are not given are picked from the traffic.
     """
-    from flowbed.studies.curves.points import Asked, check_settings, curves_of
+    from flowbed.studies.curves.points import RequestedPoints, check_settings, curves_of
 
     if trace is None:
         raise InputError("give the traffic, with --trace")
-    asked = Asked(*plain([*map(listed, (table_size, timeout, packets)), [threshold_timeout]]))
+    asked = RequestedPoints(
+        *plain([*map(listed, (table_size, timeout, packets)), [threshold_timeout]])
+    )
     asked.check()
     progress = progress or Progress()
     flags = {"key": key, "sample": sample, "seed": seed, "duration": duration}
-    request = Request(None, {**flags, "decapsulate": decapsulate, "set": set}, progress.step)
+    builder = ExperimentBuilder(
+        None, {**flags, "decapsulate": decapsulate, "set": set}, progress.step
+    )
     check_settings(set or {})
     folder = _folder(out)
-    found = Curves(curves_of(request.experiment(trace, "lru"), asked))
+    found = Curves(curves_of(builder.experiment(trace, "lru"), asked))
     if folder:
         found.report(folder)
     progress.warn(found.warnings)

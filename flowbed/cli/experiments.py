@@ -13,7 +13,7 @@ import flowbed
 from controlplane import native
 from controlplane.errors import InputError, RunError
 from flowbed.cli import options as o
-from flowbed.cli.terminal import Terminal
+from flowbed.cli.terminal import TerminalProgress
 from flowbed.flags import FLAGS, SWEPT
 
 # The columns that a terminal shows beside the packet-ins. A narrow one drops the last first.
@@ -21,7 +21,7 @@ _MAIN_METRICS = "loss", "hit share", "p99, ms", "mean occupancy", "control bytes
 _SOURCE_METRICS = "loss", "packets"
 
 
-def _call(name: str, given: dict[str, Any], terminal: Terminal) -> None:
+def _call(name: str, given: dict[str, Any], terminal: TerminalProgress) -> None:
     """Call the Python API with a command's arguments, and show what it gives or has measured."""
     as_json = given.pop("as_json")
     failure = None
@@ -111,7 +111,7 @@ def run(
     **flags: Any,
 ) -> None:
     """Run a scenario live, in Mininet."""
-    _call("run", dict(locals()), Terminal(not cli, switch != "auto"))
+    _call("run", dict(locals()), TerminalProgress(not cli, switch != "auto"))
 
 
 @o.flags(FLAGS)
@@ -127,7 +127,7 @@ def sim(
 ) -> None:
     """Run a scenario in the simulator."""
     gc.disable()  # the process is short, and nearly all that it makes lives to the end
-    _call("simulate", dict(locals()), Terminal())
+    _call("simulate", dict(locals()), TerminalProgress())
 
 
 @o.flags(FLAGS, repeating=SWEPT)
@@ -158,7 +158,7 @@ def compare(
     --policy, --table-size, --trace, --seed, --key, --timing, --replay and --vary may repeat. An
     interrupted sweep resumes.
     """
-    _call("compare", dict(locals(), vary=o.settings_of(vary, "--vary")), Terminal())
+    _call("compare", dict(locals(), vary=o.settings_of(vary, "--vary")), TerminalProgress())
 
 
 @o.flags(name for name in FLAGS if name != "table_size")
@@ -187,7 +187,7 @@ def size(
 
     --limit and --policy may repeat.
     """
-    _call("size", dict(locals(), limit=o.settings_of(limit, "--limit")), Terminal())
+    _call("size", dict(locals(), limit=o.settings_of(limit, "--limit")), TerminalProgress())
 
 
 def report(
@@ -266,7 +266,7 @@ def curves(
     are otherwise picked from the traffic.
     """
     gc.disable()  # the process is short, and nearly all that it makes lives to the end
-    terminal = Terminal()
+    terminal = TerminalProgress()
     flags |= {"table_size": table_size, "timeout": timeout, "packets": packets}
     flags |= {"threshold_timeout": threshold_timeout, "set": o.settings_of(settings)}
     try:

@@ -45,12 +45,12 @@ def info(
 ) -> None:
     """Count a file's frames, IP packets and flows, and show how a table was read."""
     from flowbed.inputs.traces.reader import read_trace
-    from flowbed.scenario.request import Request
+    from flowbed.scenario.builder import ExperimentBuilder
 
     given = o.settings_of(settings)
     if others := [dotted for dotted in given if dotted.partition(".")[0] != "read"]:
         raise InputError(f"--set {others[0]}: only the options under `read` apply here")
-    options = Request({}, flags | {"set": given}).scenario().read
+    options = ExperimentBuilder({}, flags | {"set": given}).scenario().read
     found = read_trace(files, options)
     if found.unread and not found.packets.size:
         found.check_usable()
@@ -88,11 +88,11 @@ def generate(
     **flags: Any,
 ) -> None:
     """Write a workload as a pcap."""
-    from flowbed.scenario.request import Request
+    from flowbed.scenario.builder import ExperimentBuilder
     from flowbed.traffic.frames import write_pcap
 
     flags["set"] = o.settings_of(settings)
-    traffic = Request({"traffic": [workload]}, flags).experiment().traffic
+    traffic = ExperimentBuilder({"traffic": [workload]}, flags).experiment().traffic
     write_pcap(file, traffic.packets, traffic.flows)
     print(f"Wrote {traffic.packets.size:,} packets to {file}", file=sys.stderr)
 

@@ -57,11 +57,13 @@ def controller(
 
     require_imports(mininet=False)
     from flowbed.live import service
+    from flowbed.scenario.builder import ExperimentBuilder
     from flowbed.scenario.experiment import prepare
-    from flowbed.scenario.request import Request
 
     flags["set"] = o.settings_of(settings)
-    chosen = Request(scenario or {}, flags).scenario(None, [("policy", policy)] if policy else [])
+    chosen = ExperimentBuilder(scenario or {}, flags).scenario(
+        None, [("policy", policy)] if policy else []
+    )
     if chosen.slow != 1:
         raise InputError("slow is for flowbed's own traffic, and the service sends none")
     experiment = prepare(chosen.model_copy(update={"traffic": []}))

@@ -12,7 +12,7 @@ _SWITCH_NAMES = {"bmv2": "BMv2 (simple_switch_grpc)", "embedded": "the embedded 
 _QUIET_S = 5.0
 
 
-class Terminal(Progress):
+class TerminalProgress(Progress):
     def __init__(self, bar: bool = True, chose_switch: bool = False) -> None:
         self.warnings: list[str] = []
         """Kept for the end, where they are not scrolled away."""

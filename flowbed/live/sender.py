@@ -24,7 +24,7 @@ import numpy as np
 
 from flowbed.inputs.traces.trace import Array
 from flowbed.traffic import frames
-from flowbed.traffic.causal import Causal
+from flowbed.traffic.causal import CausalReplay
 from flowbed.traffic.placement import Traffic
 
 LATE_S = 0.05
@@ -87,7 +87,7 @@ class TrafficSender:
         self._sockets = sockets
         self._slow = slow
         self._window = window
-        self._causal = Causal(traffic, traffic.packets.time_s) if causal else None
+        self._causal = CausalReplay(traffic, traffic.packets.time_s) if causal else None
         self.tracker = PacketTracker(traffic.packets.size)
         self.delivered_s = _shared(traffic.packets.size, math.nan)
         self._answered_s = _shared(traffic.packets.size if traffic.pings else 0, math.nan)

@@ -30,12 +30,12 @@ from flowbed.inputs.traces.trace import Trace
 from flowbed.scenario.acl import acl_updates, for_replay, ipv6_prefixes
 from flowbed.scenario.options import Interval, Scenario, scaled
 from flowbed.scenario.policy.spec import PolicySpec
-from flowbed.scenario.traffic import Placed, Read, depends_on, place_traffic, window_of
+from flowbed.scenario.traffic import PlacedTraffic, Read, depends_on, place_traffic, window_of
 from flowbed.traffic.placement import Traffic
-from flowbed.traffic.sources import Capture
+from flowbed.traffic.sources import CaptureSource
 
 
-class Window(NamedTuple):
+class TimeWindow(NamedTuple):
     """One of the equal stretches into which a run has been cut."""
 
     number: int
@@ -61,7 +61,7 @@ class Experiment:
     policy_warnings: list[str]
     variation: dict[str, Any] = dataclasses.field(default_factory=dict)
     """The options that a sweep has varied."""
-    window: Window | None = None
+    window: TimeWindow | None = None
 
     def controller(
         self,
@@ -117,8 +117,8 @@ def prepare(
     scenario: Scenario,
     read: Read = _read,
     policy: PolicySpec | None = None,
-    known: dict[str, Placed] | None = None,
-    window: Window | None = None,
+    known: dict[str, PlacedTraffic] | None = None,
+    window: TimeWindow | None = None,
 ) -> Experiment:
     """`policy` stands for the scenario's. Traffic is taken from `known`, or added to it.
 
@@ -187,7 +187,7 @@ def prepare(
     )
 
 
-def _check_warm_up(warm_up_s: float, placed: Placed, warnings: list[str]) -> None:
+def _check_warm_up(warm_up_s: float, placed: PlacedTraffic, warnings: list[str]) -> None:
     if warm_up_s and warm_up_s >= placed.duration_s:
         raise InputError(
             f"--warm-up {warm_up_s:g} leaves nothing to measure: the run lasts "
@@ -197,8 +197,8 @@ def _check_warm_up(warm_up_s: float, placed: Placed, warnings: list[str]) -> Non
         warnings.append(f"the last packet comes at {times_s[-1]:,.6g} s, within the warm-up")
 
 
-def _captures(scenario: Scenario) -> list[Capture]:
-    return [source for source in scenario.traffic if isinstance(source, Capture)]
+def _captures(scenario: Scenario) -> list[CaptureSource]:
+    return [source for source in scenario.traffic if isinstance(source, CaptureSource)]
 
 
 def _acl(scenario: Scenario, warnings: list[str]) -> list[tuple[float, AclUpdate]]:

@@ -15,15 +15,15 @@ from flowbed.inputs.traces.options import ReadOptions
 from flowbed.inputs.traces.sampling import Sampler
 from flowbed.inputs.traces.trace import Trace
 from flowbed.scenario.options import DEFAULT_DURATION_S, Scenario
-from flowbed.traffic.generators import Generator
-from flowbed.traffic.placement import Named, Placement, Traffic, combine
+from flowbed.traffic.generators import WorkloadGenerator
+from flowbed.traffic.placement import AclPrefixes, Placement, Traffic, combine
 from flowbed.traffic.prefixcode import PrefixCode
-from flowbed.traffic.sources import Capture
+from flowbed.traffic.sources import CaptureSource
 
 Read = Callable[[tuple[str, ...], Scenario], Trace]
 
 
-class Placed(NamedTuple):
+class PlacedTraffic(NamedTuple):
     traffic: Traffic
     duration_s: float
     splits: dict[Prefix, dict[Prefix, tuple[int, int]]]
@@ -36,7 +36,7 @@ def window_edge_s(duration_s: float, number: int, count: int) -> float:
     return duration_s if number == count else duration_s * number / count
 
 
-def window_of(whole: Placed, number: int, count: int) -> Placed:
+def window_of(whole: PlacedTraffic, number: int, count: int) -> PlacedTraffic:
     """Cut one of `count` windows from the traffic of a whole run.
 
     Nothing is generated, sampled or placed again, and neighbouring windows compute their common
@@ -49,7 +49,7 @@ def window_of(whole: Placed, number: int, count: int) -> Placed:
     return whole._replace(traffic=traffic, duration_s=end_s - start_s)
 
 
-def depends_on(scenario: Scenario, named: Named) -> str:
+def depends_on(scenario: Scenario, named: AclPrefixes) -> str:
     """Equal for scenarios with the same traffic, which can then share it."""
     options = {
         "traffic",
@@ -61,7 +61,9 @@ def depends_on(scenario: Scenario, named: Named) -> str:
         "spread",
         "sample",
     }
-    if scenario.sampler or not all(isinstance(source, Capture) for source in scenario.traffic):
+    if scenario.sampler or not all(
+        isinstance(source, CaptureSource) for source in scenario.traffic
+    ):
         options.add("seed")
     return repr((scenario.model_dump(include=options), scenario.table.key, named and sorted(named)))
 
@@ -77,7 +79,7 @@ def _duration_s(scenario: Scenario, traces: list[Trace], warnings: list[str]) ->
         return scenario.duration_s or DEFAULT_DURATION_S
     longest = max(traces, key=lambda trace: trace.duration_s)
     left_s = longest.duration_s - scenario.start_s
-    if scenario.duration_s and not all(isinstance(s, Capture) for s in scenario.traffic):
+    if scenario.duration_s and not all(isinstance(s, CaptureSource) for s in scenario.traffic):
         return scenario.duration_s
     if scenario.start_s and left_s <= 0:
         raise InputError(
@@ -106,9 +108,11 @@ def _generated(part: Traffic, start_s: float) -> Traffic:
     return dataclasses.replace(part, packets=part.packets.between(start_s, math.inf))
 
 
-def place_traffic(scenario: Scenario, network: Network, read: Read, named: Named) -> Placed:
+def place_traffic(
+    scenario: Scenario, network: Network, read: Read, named: AclPrefixes
+) -> PlacedTraffic:
     warnings: list[str] = []
-    captures = [source.pieces for source in scenario.traffic if isinstance(source, Capture)]
+    captures = [source.pieces for source in scenario.traffic if isinstance(source, CaptureSource)]
     traces = {pieces: read(pieces, scenario) for pieces in dict.fromkeys(captures)}
     if not traces and scenario.read != ReadOptions():
         warnings.append(
@@ -127,7 +131,7 @@ def place_traffic(scenario: Scenario, network: Network, read: Read, named: Named
     sampler = scenario.sampler
     for i, source in enumerate(scenario.traffic):
         with scenario.about(f"traffic.{i}"):
-            if isinstance(source, Capture):
+            if isinstance(source, CaptureSource):
                 ends = network.host(source.src, 0), network.host(source.dst, -1)
                 if scenario.spread and (source.src or source.dst):
                     raise InputError("it names src or dst, but --spread uses all the hosts")
@@ -141,7 +145,9 @@ def place_traffic(scenario: Scenario, network: Network, read: Read, named: Named
                 end_s = scenario.start_s + duration_s
                 span_s = max(min(source.stop_s or end_s, end_s) - source.start_s, 0)
                 random = np.random.default_rng([scenario.seed, i])
-                generator = Generator(network, scenario.classes, random, i, source.start_s, span_s)
+                generator = WorkloadGenerator(
+                    network, scenario.classes, random, i, source.start_s, span_s
+                )
                 part = _generated(getattr(generator, source.kind)(source), scenario.start_s)
                 part = _thinned(part, sampler) if sampler else part
         parts.append((source.kind, part))
@@ -169,4 +175,4 @@ def place_traffic(scenario: Scenario, network: Network, read: Read, named: Named
                 "the traffic has several classes, which share wildcard rules; "
                 "a rule counts as of the class of its latest miss"
             )
-    return Placed(traffic, duration_s, placement.split_blocks(), placement.code, warnings)
+    return PlacedTraffic(traffic, duration_s, placement.split_blocks(), placement.code, warnings)

@@ -12,7 +12,7 @@ from flowbed.progress import report
 from flowbed.sim.agenda import Agenda
 from flowbed.sim.clock import QUIET_S, VirtualClock
 from flowbed.sim.dataplane import DataPlane, Packet
-from flowbed.traffic.causal import Causal
+from flowbed.traffic.causal import CausalReplay
 from flowbed.traffic.placement import Traffic
 
 _CHUNK: Final = 16_384
@@ -83,7 +83,7 @@ class Replay:
         agenda = self._agenda
         traffic = self._traffic
         packets = traffic.packets
-        causal = Causal(traffic, plane.delivered_s.copy(), hit_s)
+        causal = CausalReplay(traffic, plane.delivered_s.copy(), hit_s)
         plane.listeners.append(causal.arrived)
         now_s = 0.0
         while (due_s := causal.next_s()) < math.inf:

@@ -11,12 +11,12 @@ import numpy as np
 
 from controlplane.errors import InputError, suggest
 from controlplane.settings import MAX_TABLE_SIZE
-from flowbed.scenario.experiment import Experiment, Window
+from flowbed.scenario.builder import ExperimentBuilder, PolicyLike, TraceLike, listed, plain
+from flowbed.scenario.experiment import Experiment, TimeWindow
 from flowbed.scenario.policy.spec import PolicySpec
-from flowbed.scenario.request import PolicyLike, Request, TraceLike, listed, plain
 from flowbed.scenario.traffic import window_edge_s
 from flowbed.studies.sweep import sensible_sizes
-from flowbed.traffic.sources import Capture
+from flowbed.traffic.sources import CaptureSource
 
 DEFAULT_POLICIES = (
     "fixed:timeout=1",
@@ -26,7 +26,7 @@ DEFAULT_POLICIES = (
     "predictive",
     "optimal",
 )
-MAX_CELLS = 10_000
+MAX_JOBS = 10_000
 
 Variation = dict[str, Any]
 
@@ -113,7 +113,7 @@ class Grid(NamedTuple):
     windows: int | None
 
 
-def _checked(grid: Grid, request: Request) -> Grid:
+def _checked(grid: Grid, builder: ExperimentBuilder) -> Grid:
     """With a list for each varied option, and none that has a flag of its own."""
     varied = {
         dotted: list({repr(v): v for v in plain(listed(vs))}.values())
@@ -127,19 +127,19 @@ def _checked(grid: Grid, request: Request) -> Grid:
     for dotted, values in varied.items():
         if flagged.get(dotted):
             raise InputError(f"--vary {dotted}: it has a flag that is given too; give it once")
-        if not values or request.fixes(dotted):
+        if not values or builder.fixes(dotted):
             raise InputError(f"--vary {dotted}: give it values, and do not set it as well")
     policies, sizes, seeds = (varied.pop(dotted, given) for dotted, given in flagged.items())
     windows = None if grid.windows is None else checked_count(plain(grid.windows))
     sides = (*varied.values(), grid.traces, policies, sizes, seeds)
-    if math.prod(len(side) or 1 for side in sides) * (windows or 1) > MAX_CELLS:
-        raise InputError(f"more than the limit of {MAX_CELLS:,} cells; vary less at once")
-    sizes = [request.scenario(None, [("table.size", n)]).table.size for n in sizes]
+    if math.prod(len(side) or 1 for side in sides) * (windows or 1) > MAX_JOBS:
+        raise InputError(f"more than the limit of {MAX_JOBS:,} cells; vary less at once")
+    sizes = [builder.scenario(None, [("table.size", n)]).table.size for n in sizes]
     return Grid(grid.traces, policies, sizes, seeds, varied, windows)
 
 
-def cells_of(request: Request, asked: Grid) -> list[Experiment]:
-    grid = _checked(asked, request)
+def jobs_of(builder: ExperimentBuilder, asked: Grid) -> list[Experiment]:
+    grid = _checked(asked, builder)
     cells = []
     of_policy = {dotted: vs for dotted, vs in grid.vary.items() if dotted.startswith("policy.")}
     varied = {dotted: vs for dotted, vs in grid.vary.items() if dotted not in of_policy}
@@ -152,11 +152,11 @@ def cells_of(request: Request, asked: Grid) -> list[Experiment]:
         for seed, variation in product(dict.fromkeys(grid.seeds) or [None], _combinations(varied))
     ]
     for _, changes in settings:
-        request.expect(request.scenario(distinct[0], changes))
+        builder.expect(builder.scenario(distinct[0], changes))
     for trace in distinct:
         sizes = grid.table_sizes
         for variation, changes in settings:
-            whole = request.experiment(trace, None, changes)
+            whole = builder.experiment(trace, None, changes)
             sizes = sizes or _sizes(whole)
             variants = variants or _variants(
                 specs_of([*DEFAULT_POLICIES, whole.scenario.policy]), of_policy
@@ -164,7 +164,7 @@ def cells_of(request: Request, asked: Grid) -> list[Experiment]:
             whole, own_sizes = _with_sizes(whole, sizes, bool(grid.table_sizes))
             bases = [] if grid.windows else [whole]
             for window, stretch in windows_of(whole, grid.windows) if grid.windows else ():
-                part = request.experiment(trace, None, [*changes, *stretch], window)
+                part = builder.experiment(trace, None, [*changes, *stretch], window)
                 bases.append(dataclasses.replace(part, watch=whole.watch, warnings=whole.warnings))
             for base, (spec, own) in product(bases, variants):
                 if spec.optimal and not grid.policies and base.scenario.table.shape.wildcard:
@@ -184,11 +184,11 @@ def checked_count(windows: object) -> int:
     return windows
 
 
-def windows_of(whole: Experiment, count: int) -> list[tuple[Window, Changes]]:
+def windows_of(whole: Experiment, count: int) -> list[tuple[TimeWindow, Changes]]:
     """Each window, with the options that move the schedules of links and ACL to its start."""
     scenario = whole.scenario
     each_s = whole.duration_s / count
-    if not any(isinstance(source, Capture) for source in scenario.traffic):
+    if not any(isinstance(source, CaptureSource) for source in scenario.traffic):
         raise InputError("--windows is for a capture; repeat a workload with several --seed")
     if scenario.warm_up_s and scenario.warm_up_s >= each_s:
         raise InputError(
@@ -212,7 +212,7 @@ def windows_of(whole: Experiment, count: int) -> list[tuple[Window, Changes]]:
         spans[-1] = spans[-1][0], None
     return [
         (
-            Window(number, count, scenario.start_s, scenario.duration_s),
+            TimeWindow(number, count, scenario.start_s, scenario.duration_s),
             [("start_s", start_s), ("duration_s", duration_s)],
         )
         for number, (start_s, duration_s) in enumerate(spans, 1)

@@ -18,7 +18,7 @@ from flowbed.results.result import Result
 from flowbed.results.summary.groups import AT_LEAST, DROP_REASONS, figures_of
 from flowbed.scenario.experiment import Experiment
 from flowbed.sim.simulator import simulate
-from flowbed.studies.curves.points import Guide
+from flowbed.studies.curves.points import LruSizeGuide
 from flowbed.traffic.placement import combine
 
 WITHIN = 0.02
@@ -75,7 +75,9 @@ def _just_below(size: int) -> int:
 
 
 class Search:
-    def __init__(self, experiment: Experiment, limits: Mapping[str, float], guide: Guide) -> None:
+    def __init__(
+        self, experiment: Experiment, limits: Mapping[str, float], guide: LruSizeGuide
+    ) -> None:
         self.experiment = experiment
         self._limits = limits
         self._guide = guide

@@ -116,7 +116,7 @@ def sweep(
     return [results[i] for i in range(len(cells))]
 
 
-def policies_left(cell: Experiment, done: result.Result) -> dict[str, Policy]:
+def final_policies(cell: Experiment, done: result.Result) -> dict[str, Policy]:
     """Those of a finished cell stayed in its worker, so it is run again here."""
     again = simulate_whole(cell)
     if any(again.result[key] != done[key] for key in ("packet_ins", "installs", "evictions")):

@@ -23,12 +23,12 @@ from flowbed.system.scheduling import die_with_parent
 from flowbed.traffic.placement import combine
 
 
-class Done(NamedTuple):
+class JobOutput(NamedTuple):
     result: Result
     inputs: Inputs
 
 
-Runs = Generator[tuple[int, Done], None, None]
+Runs = Generator[tuple[int, JobOutput], None, None]
 """Each cell as it finishes, with its number."""
 
 
@@ -36,7 +36,7 @@ def name_of(cell: Experiment) -> str:
     return f"the run of {cell.policy.text} with {cell.scenario.table.size:,} entries"
 
 
-def run_cell(cell: Experiment) -> Done | InputError | RunError:
+def run_job(cell: Experiment) -> JobOutput | InputError | RunError:
     """A failure is returned, as one of the two kinds that can be sent to any process."""
     try:
         if cell.policy.sources:
@@ -46,7 +46,7 @@ def run_cell(cell: Experiment) -> Done | InputError | RunError:
             result = simulate(cell)
             inputs = {}
         # Through JSON, so that a fresh result equals one that was read back.
-        return Done(json.loads(json.dumps(result)), inputs)
+        return JobOutput(json.loads(json.dumps(result)), inputs)
     except (InputError, RunError) as error:
         return error
     except MemoryError:
@@ -81,7 +81,7 @@ def _work(cell: Experiment, pipe: Connection) -> NoReturn:
     try:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
         die_with_parent()
-        done = run_cell(cell)
+        done = run_job(cell)
         _flush_output()
         pipe.send(done)
     finally:
@@ -151,7 +151,7 @@ _ONE_AT_A_TIME = threading.Lock()  # a worker's threads share the seeded generat
 def run_packed(cell: bytes, traffic: bytes) -> bytes:
     with _ONE_AT_A_TIME:
         whole = dataclasses.replace(pickle.loads(cell), traffic=pickle.loads(traffic))
-        return pickle.dumps(run_cell(whole))
+        return pickle.dumps(run_job(whole))
 
 
 def on_cluster(cells: Sequence[Experiment], address: str) -> Runs:

@@ -19,7 +19,7 @@ PATIENCE_S: Final = 1.0
 """A packet that has not arrived this long after it was sent is answered as if it had."""
 
 
-class Causal:
+class CausalReplay:
     def __init__(self, traffic: Traffic, times_s: Array, travel_s: float = 0.0) -> None:
         """`travel_s` is added to every arrival, for an engine in which hits take no time."""
         self._travel_s = travel_s

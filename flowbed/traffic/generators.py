@@ -41,7 +41,7 @@ def _check_size(packets: float) -> int:
 
 
 @dataclass
-class Generator:
+class WorkloadGenerator:
     network: Network
     classes: ClassOptions
     random: np.random.Generator
@@ -72,7 +72,7 @@ class Generator:
         packets.time_s[:] += self.start_s
         return Traffic(Packets.merge([packets]), flows, src.copy())
 
-    def _ends(self, source: sources.Ends) -> tuple[Array, Array]:
+    def _ends(self, source: sources.SourceHosts) -> tuple[Array, Array]:
         return np.array(self.network.host(source.src, 0)), np.array(
             self.network.host(source.dst, -1)
         )

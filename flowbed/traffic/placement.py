@@ -12,7 +12,7 @@ from controlplane.megaflow import Megaflow
 from flowbed.inputs.network import Network, embedded_ipv4
 from flowbed.inputs.traces.trace import Array, Packets, Trace, keys_of, reversed_keys
 from flowbed.traffic.frames import MAX_BYTES, MIN_BYTES
-from flowbed.traffic.prefixcode import SPACE, OwnMegaflows, PrefixCode
+from flowbed.traffic.prefixcode import SPACE, MegaflowTranslator, PrefixCode
 
 GENERATED_ADDRESSES = 65 * 256
 """At the start of a block: those that generators may use."""
@@ -20,7 +20,7 @@ _BITS = 21
 
 _CHUNK = 16_384
 
-Named = frozenset[Prefix] | None
+AclPrefixes = frozenset[Prefix] | None
 """The IPv6 prefixes that an ACL names. None if there is no ACL."""
 
 
@@ -41,7 +41,7 @@ class Traffic:
     """Whether some of it comes from flow records."""
     originals: dict[Flow, Flow] = field(default_factory=dict)
     """The same as `own` gives, for whole flows, which is quicker."""
-    megaflows: OwnMegaflows | None = None
+    megaflows: MegaflowTranslator | None = None
     """Without it, no prefix of a capture's stands for that of a wildcard rule."""
 
     def sources(self) -> Array:
@@ -95,7 +95,7 @@ class Placement:
     For an ACL it gets a `PrefixCode`.
     """
 
-    def __init__(self, network: Network, shape: Shape, named: Named, generated: bool) -> None:
+    def __init__(self, network: Network, shape: Shape, named: AclPrefixes, generated: bool) -> None:
         self._network = network
         self._shape = shape
         self._cut = not (shape.whole_addresses or shape.wildcard)
@@ -184,7 +184,7 @@ class Placement:
             own=own,
             modelled=trace.modelled,
             originals=originals,
-            megaflows=OwnMegaflows(*self._blocks[ends[1]], self.code) if ends else None,
+            megaflows=MegaflowTranslator(*self._blocks[ends[1]], self.code) if ends else None,
         )
 
     def _own_prefixes(self, own: dict[bytes, bytes], homes: dict[bytes, int]) -> dict[bytes, bytes]:

@@ -56,7 +56,7 @@ _IPV4 = Prefix(IPV4_MAPPED, 96)
 _IPV6 = Prefix(0, 0)
 
 
-class OwnMegaflows:
+class MegaflowTranslator:
     """For a capture that is the only traffic, and has all its addresses in one host's blocks."""
 
     def __init__(self, four: Prefix, six: Prefix, code: PrefixCode | None) -> None:

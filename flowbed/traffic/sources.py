@@ -9,21 +9,21 @@ from controlplane.settings import Options
 Share = Annotated[float, Field(ge=0, le=1)]
 
 
-class Ends(Options):
+class SourceHosts(Options):
     src: str | None = None
     """The sending host. The default is the first."""
     dst: str | None = None
     """The receiving host. The default is the last."""
 
 
-class Timed(Options):
+class SourceTimes(Options):
     start_s: float = Field(0, ge=0)
     """When it starts."""
     stop_s: float | None = Field(None, gt=0)
     """When it starts no more flows. The default is the end of the run."""
 
 
-class Capture(Ends):
+class CaptureSource(SourceHosts):
     """A capture, a packet list or flow records, at its recorded times."""
 
     kind: Literal["trace"]
@@ -35,7 +35,7 @@ class Capture(Ends):
         return (self.file,) if isinstance(self.file, str) else tuple(self.file)
 
 
-class DataCentre(Timed):
+class DataCentre(SourceTimes):
     """Mice, elephants and returning flows, between random hosts."""
 
     kind: Literal["datacenter"]
@@ -61,7 +61,7 @@ class DataCentre(Timed):
     """Flows of which every packet is answered by the reverse flow, about 10 ms later."""
 
 
-class Satellite(Timed):
+class Satellite(SourceTimes):
     """The workload of the SAT-FLOW paper."""
 
     kind: Literal["satellite"]
@@ -79,7 +79,7 @@ class Satellite(Timed):
     """The speed of a transfer."""
 
 
-class Flood(Ends, Timed):
+class Flood(SourceHosts, SourceTimes):
     """UDP packets that are each a new flow."""
 
     kind: Literal["flood"]
@@ -91,7 +91,7 @@ class Flood(Ends, Timed):
     """The pause after it."""
 
 
-class Overflow(Ends, Timed):
+class Overflow(SourceHosts, SourceTimes):
     """Slow table overflow: ever more UDP flows, each sending just enough to keep its rule."""
 
     kind: Literal["overflow"]
@@ -103,7 +103,7 @@ class Overflow(Ends, Timed):
     """Between the packets of one flow. It must be under the idle timeout."""
 
 
-class Stream(Ends, Timed):
+class Stream(SourceHosts, SourceTimes):
     """Steady UDP flows."""
 
     kind: Literal["stream"]
@@ -117,7 +117,7 @@ class Stream(Ends, Timed):
     """The ToS byte."""
 
 
-class Ping(Ends, Timed):
+class Ping(SourceHosts, SourceTimes):
     """Echo requests, each answered when it arrives."""
 
     kind: Literal["ping"]
@@ -126,5 +126,6 @@ class Ping(Ends, Timed):
 
 
 Source = Annotated[
-    Capture | DataCentre | Satellite | Flood | Overflow | Stream | Ping, Field(discriminator="kind")
+    CaptureSource | DataCentre | Satellite | Flood | Overflow | Stream | Ping,
+    Field(discriminator="kind"),
 ]

@@ -22,7 +22,7 @@ from controlplane.megaflowindex import MegaflowIndex
 from controlplane.paths.topology import Host, Topology
 from controlplane.policies import BUILT_IN
 from flowbed.inputs.traces.trace import Packets
-from flowbed.scenario.request import Request
+from flowbed.scenario.builder import ExperimentBuilder
 from flowbed.sim.simulator import Simulator
 from tests.controlplane.test_acl import first
 from tests.rig import ROOT, SAMPLE, experiment, simulate, simulator
@@ -159,7 +159,7 @@ def test_no_installed_or_cached_rule_has_a_packet_that_is_to_be_treated_otherwis
     sent = rng.choices(space, k=200)
     options = {"acl": acl, "topology": RING, "cache.entries": 16, "control_delay_s": 0.002}
     options["outages"] = [{"link": ["s1", "s3"], "start_s": 0.705, "end_s": 1.205}]
-    request = Request(None, {"key": "wildcard", "table_size": 5, "set": options})
+    request = ExperimentBuilder(None, {"key": "wildcard", "table_size": 5, "set": options})
     sim = Simulator(request.experiment(trace_of(sent), rng.choice(["lru", "lru:replies=always"])))
     controller, judged = sim.channel.controller, []
 
@@ -272,7 +272,7 @@ def spied(flows, rules, key="wildcard", flags=0):
     trace = trace_of(flows, 1)
     trace.packets.tcp_flags[:] = flags
     options = {"key": key, "set": {"acl.rules": rules}}
-    sim = Simulator(Request(None, options).experiment(trace, Spy()))
+    sim = Simulator(ExperimentBuilder(None, options).experiment(trace, Spy()))
     assert sim.run()["error"] is None
     return sim.channel.controller.switches["s1"].policy
 

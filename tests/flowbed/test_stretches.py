@@ -7,8 +7,8 @@ import pytest
 
 import flowbed as api
 from controlplane.counters import Counters
-from flowbed.scenario.request import Request
-from flowbed.studies.grid import Grid, cells_of
+from flowbed.scenario.builder import ExperimentBuilder
+from flowbed.studies.grid import Grid, jobs_of
 from tests.rig import ROOT, SAMPLE, simulate, trace
 
 TWO_WAY = ROOT / "traces" / "two-way.pcap.gz"
@@ -194,7 +194,7 @@ def test_windows_partition_the_packets_of_the_whole_run(tmp_path, seed):
     (file := tmp_path / "traffic.csv").write_text("\n".join([header, *rows, ""]))
     sample = random.choice([None, 0.7])
     workloads = random.sample(WORKLOADS[: -1 if sample else None], random.randint(0, 3))
-    request = Request(
+    builder = ExperimentBuilder(
         {"traffic": [{"file": str(file)}, *workloads], "topology": "linear,3"},
         {
             "start": random.choice([None, 0.3, 1.1]),
@@ -204,8 +204,8 @@ def test_windows_partition_the_packets_of_the_whole_run(tmp_path, seed):
             "seed": seed,
         },
     )
-    whole = request.experiment()
-    windows = cells_of(request, Grid([], ["lru"], [50], [], {}, random.choice([1, 3, 6, 7, 10])))
+    whole = builder.experiment()
+    windows = jobs_of(builder, Grid([], ["lru"], [50], [], {}, random.choice([1, 3, 6, 7, 10])))
     assert [packet for window in windows for packet in every_packet(window)] == every_packet(whole)
     times_s = [
         time_s + window.scenario.start_s - whole.scenario.start_s

@@ -13,14 +13,14 @@ from flowbed.inputs.traces.trace import Array
 from flowbed.results.summary.groups import AT_LEAST, traffic_of
 from flowbed.scenario.experiment import Experiment
 from flowbed.scenario.options import share_of
-from flowbed.studies.curves.reuse import Counts, Reuse, reuse_of
+from flowbed.studies.curves.reuse import PointMetrics, ReuseAnalysis, reuse_of
 
 MAX_POINTS = 10_000
 _MOST_PICKED = 18
 _SETTINGS = "read.", "acl.", "table.acl_size.", "table.key.", "duration_s.", "sample.", "seed."
 
 
-class Asked(NamedTuple):
+class RequestedPoints(NamedTuple):
     table_size: Sequence[int]
     timeout: Sequence[float]
     packets: Sequence[int]
@@ -61,18 +61,18 @@ def _whole(rungs: list[float]) -> list[int]:
     return [int(rung) for rung in rungs if rung.is_integer() and rung <= MAX_TABLE_SIZE]
 
 
-def _sizes(reuse: Reuse, fraction: float) -> list[int]:
+def _sizes(reuse: ReuseAnalysis, fraction: float) -> list[int]:
     hits, _ = reuse.hits_by_size
     enough = min(max((len(hits) - 1) / fraction, 10), MAX_TABLE_SIZE)
     return _whole(_ladder(max(enough / 500, 1 / fraction if fraction < 1 else 1), enough))
 
 
-def _timeouts_s(reuse: Reuse) -> list[float]:
+def _timeouts_s(reuse: ReuseAnalysis) -> list[float]:
     longest_s = min(max(float(reuse.gaps_s().max(initial=0)), 1), 3600)
     return _ladder(max(longest_s / 2000, 0.01), longest_s)
 
 
-def curves_of(experiment: Experiment, asked: Asked) -> dict[str, Any]:
+def curves_of(experiment: Experiment, asked: RequestedPoints) -> dict[str, Any]:
     """As `--json` prints it."""
     scenario = experiment.scenario
     packets = experiment.traffic.packets
@@ -85,7 +85,7 @@ def curves_of(experiment: Experiment, asked: Asked) -> dict[str, Any]:
     if reuse.keys == len(reuse.time_s):
         warnings.append("no packet could use an earlier one's rule, so every one misses")
 
-    def point(counts: Counts, most: float = math.inf) -> dict[str, float]:
+    def point(counts: PointMetrics, most: float = math.inf) -> dict[str, float]:
         return {
             "packet_ins": round(counts.packet_ins / fraction),
             "hit_share": 1 - counts.packet_ins / packets.size,
@@ -130,7 +130,7 @@ def curves_of(experiment: Experiment, asked: Asked) -> dict[str, Any]:
 _KNOWN = {"packet_ins", "repeat_misses", "decisions", *AT_LEAST}
 
 
-class Guide:
+class LruSizeGuide:
     def __init__(self, experiment: Experiment, limits: Mapping[str, float]) -> None:
         self._limits = {key: limit for key, limit in limits.items() if key in _KNOWN}
         self._fraction = experiment.scenario.sample

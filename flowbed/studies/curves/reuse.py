@@ -50,7 +50,7 @@ def stack_distances(previous: Array) -> Array:
     return distances
 
 
-class Counts(NamedTuple):
+class PointMetrics(NamedTuple):
     packet_ins: int
     missed_bytes: int
     installs: int
@@ -58,7 +58,7 @@ class Counts(NamedTuple):
     peak_occupancy: int
 
 
-class Reuse:
+class ReuseAnalysis:
     def __init__(self, keys: Array, time_s: Array, length: Array, duration_s: float) -> None:
         """A number for each packet's key. Times must rise strictly."""
         self.time_s = time_s
@@ -92,12 +92,12 @@ class Reuse:
     def _bytes(self) -> int:
         return int(self._length.sum(dtype=int))
 
-    def lru(self, entries: int) -> Counts:
+    def lru(self, entries: int) -> PointMetrics:
         hits, size = (int(each[min(entries, len(each) - 1)]) for each in self.hits_by_size)
         misses = len(self.time_s) - hits
         filling_s = self._firsts_s[:entries]
         occupancy = self._occupancy(filling_s, np.full(len(filling_s), np.inf))
-        return Counts(misses, self._bytes - size, misses, *occupancy)
+        return PointMetrics(misses, self._bytes - size, misses, *occupancy)
 
     def _runs(self, timeout_s: float) -> tuple[Array, Array]:
         """Whether each packet is the first of its key after such a silence, and the last before."""
@@ -107,7 +107,7 @@ class Reuse:
         last[self._previous[~first]] = False
         return first, last
 
-    def fixed(self, timeout_s: float) -> Counts:
+    def fixed(self, timeout_s: float) -> PointMetrics:
         first, last = self._runs(timeout_s)
         return self._counts(first, first, last, timeout_s)
 
@@ -119,17 +119,21 @@ class Reuse:
         numbers[self._by_key] = places + 1 - np.maximum.accumulate(places * first[self._by_key])
         return numbers, last
 
-    def threshold(self, packets: int, numbered: tuple[Array, Array], timeout_s: float) -> Counts:
+    def threshold(
+        self, packets: int, numbered: tuple[Array, Array], timeout_s: float
+    ) -> PointMetrics:
         numbers, last = numbered
         packets = min(packets, len(numbers) + 1)
         ending = last & (numbers >= packets)
         return self._counts(numbers <= packets, numbers == packets, ending, timeout_s)
 
-    def _counts(self, missing: Array, installing: Array, ending: Array, timeout_s: float) -> Counts:
+    def _counts(
+        self, missing: Array, installing: Array, ending: Array, timeout_s: float
+    ) -> PointMetrics:
         starts_s = self.time_s[installing]
         occupancy = self._occupancy(starts_s, self.time_s[ending] + (timeout_s - TIME_TOLERANCE_S))
         size = int(self._length[missing].sum(dtype=int))
-        return Counts(int(np.count_nonzero(missing)), size, len(starts_s), *occupancy)
+        return PointMetrics(int(np.count_nonzero(missing)), size, len(starts_s), *occupancy)
 
     def _occupancy(self, starts_s: Array, ends_s: Array) -> tuple[float, int]:
         """The mean and the peak, of rules that come and go at these times, each in order."""
@@ -147,7 +151,7 @@ def _overlap(flows: Sequence[Flow], keys: Sequence[Flow]) -> bool:
     return any(len(index.around(flow)) > 1 for flow in flows)
 
 
-def reuse_of(experiment: Experiment, warnings: list[str]) -> Reuse:
+def reuse_of(experiment: Experiment, warnings: list[str]) -> ReuseAnalysis:
     """Without the packets that the `acl` table drops, which need no rule."""
     traffic = experiment.traffic
     packets = experiment.traffic.packets
@@ -165,4 +169,6 @@ def reuse_of(experiment: Experiment, warnings: list[str]) -> Reuse:
     elif experiment.acl or experiment.scenario.acl.default == "deny":
         matcher = Matcher(experiment.controller(make_policy=Policy).acl.entries)
         packets = packets.take(~np.array(list(map(matcher.denies, traffic.flows)))[packets.flow])
-    return Reuse(numbers[packets.flow], packets.time_s, packets.length, experiment.duration_s)
+    return ReuseAnalysis(
+        numbers[packets.flow], packets.time_s, packets.length, experiment.duration_s
+    )

@@ -8,9 +8,9 @@ from controlplane.errors import InputError, suggest
 from flowbed.inputs.textfile import write_atomically
 from flowbed.results.report.page import Page
 from flowbed.studies.reproduce import batch_update, flow_cache, load_modes, mlfq, sat_flow
-from flowbed.studies.reproduce.findings import Findings
+from flowbed.studies.reproduce.findings import PaperFindings
 
-Paper = Callable[[str | None, int | None], Findings]
+Paper = Callable[[str | None, int | None], PaperFindings]
 """Takes the user's capture and the number of workers. Either may be None."""
 
 PAPERS: dict[str, Paper] = {
@@ -28,7 +28,7 @@ def chosen_papers(name: str | None) -> list[Paper]:
     return [PAPERS[name]] if name else list(PAPERS.values())
 
 
-def write_findings(findings: Sequence[Findings], folder: Path) -> Path:
+def write_findings(findings: Sequence[PaperFindings], folder: Path) -> Path:
     claims = [{"name": f.name, **claim._asdict()} for f in findings for claim in f.claims]
     page = Page("The papers, rerun", folder)
     write_atomically(page.attachment("claims.json"), json.dumps(claims, indent=1) + "\n")

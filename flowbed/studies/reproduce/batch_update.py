@@ -13,7 +13,7 @@ from controlplane.messages import Op
 from controlplane.settings import BatchOptions
 from controlplane.writes.batcher import Batcher
 from flowbed.results.report.plot import Plot, lines
-from flowbed.studies.reproduce.findings import Claim, Findings
+from flowbed.studies.reproduce.findings import Claim, PaperFindings
 
 COUNTS = (10, 100, 1000, 5000, 50_000)
 TABLES = (1, 2, 4, 8, 16, 32, 64)
@@ -136,7 +136,7 @@ def _plots(singly: dict[int, Cost], batched: dict[int, Cost]) -> tuple[list[Plot
     ], few
 
 
-def rerun() -> Findings:
+def rerun() -> PaperFindings:
     singly = {n: one_by_one(made_up_rules(n)) for n in COUNTS}
     batched = {n: load(made_up_rules(n), _thresholds(1000, 0.1)) for n in COUNTS}
     plots, few = _plots(singly, batched)
@@ -156,4 +156,4 @@ def rerun() -> Findings:
         f"classifier. Above {_SAMPLED_ABOVE:,} rules, one by one is the mean of {_SAMPLES} "
         "evenly spaced updates."
     )
-    return Findings("batch-update", "Batch update (Cui et al.)", method, claims, plots)
+    return PaperFindings("batch-update", "Batch update (Cui et al.)", method, claims, plots)

@@ -15,7 +15,7 @@ class Claim(NamedTuple):
     holds: bool
 
 
-class Findings(NamedTuple):
+class PaperFindings(NamedTuple):
     name: str
     title: str
     method: str

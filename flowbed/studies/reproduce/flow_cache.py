@@ -9,7 +9,7 @@ from controlplane.messages import Key
 from controlplane.settings import CacheOptions
 from flowbed.results.report.plot import lines
 from flowbed.results.result import Result
-from flowbed.studies.reproduce.findings import Claim, Findings, experiment
+from flowbed.studies.reproduce.findings import Claim, PaperFindings, experiment
 from flowbed.studies.sweep import sweep
 
 BUCKETS = (1024, 2048, 4096, 8192)
@@ -47,7 +47,7 @@ def _timed(layout: str, bucket_size: int) -> tuple[float, float]:
     return (looked_s - start_s) / len(sample), time.perf_counter() - looked_s
 
 
-def rerun(workers: int | None = None) -> Findings:
+def rerun(workers: int | None = None) -> PaperFindings:
     cells = [(name, size) for name in VARIANTS for size in SMALL_BUCKETS]
     runs = [
         experiment("flow-cache", {**VARIANTS[name], "cache.bucket_size": size})
@@ -122,4 +122,4 @@ def rerun(workers: int | None = None) -> Findings:
         )
     )
     method = "The flow-cache scenario. The paper gives no figures, so its claims are of order."
-    return Findings("flow-cache", "Flow cache (Lee et al.)", method, claims, plots)
+    return PaperFindings("flow-cache", "Flow cache (Lee et al.)", method, claims, plots)

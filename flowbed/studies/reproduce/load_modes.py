@@ -9,7 +9,7 @@ from controlplane.errors import InputError
 from flowbed.results.report.plot import Plot, lines
 from flowbed.results.result import Result
 from flowbed.scenario.experiment import Experiment
-from flowbed.studies.reproduce.findings import Claim, Findings, experiment
+from flowbed.studies.reproduce.findings import Claim, PaperFindings, experiment
 from flowbed.studies.sweep import sweep
 
 PACKETS = 100_000
@@ -66,7 +66,7 @@ def _plots(results: Results, suffix: str, by: str) -> Iterator[Plot]:
         )
 
 
-def rerun(trace: str | None, workers: int | None = None) -> Findings:
+def rerun(trace: str | None, workers: int | None = None) -> PaperFindings:
     """The paper's count of flows suggests that its hosts are Ethernet addresses, so run both."""
     ways = {"ip": _prepared(trace, "ip")}
     note = ""
@@ -92,4 +92,4 @@ def rerun(trace: str | None, workers: int | None = None) -> Findings:
     method = (
         f"{ways['ip'].traffic.packets.size:,} packets of {used}; host-pair key, ideal timing.{note}"
     )
-    return Findings("load-modes", "Load modes (Zhang et al.)", method, claims, plots)
+    return PaperFindings("load-modes", "Load modes (Zhang et al.)", method, claims, plots)

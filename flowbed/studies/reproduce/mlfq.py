@@ -4,7 +4,7 @@ import math
 
 from flowbed.results.report.plot import lines
 from flowbed.results.result import Result
-from flowbed.studies.reproduce.findings import Claim, Findings, experiment
+from flowbed.studies.reproduce.findings import Claim, PaperFindings, experiment
 from flowbed.studies.sweep import sweep
 
 RATES_PPS = (0, 750, 1100, 1500)
@@ -27,7 +27,7 @@ def _median_ms(ping: Result) -> float:
     return float(min(rtts_ms[len(rtts_ms) // 2], _UNANSWERED_MS))
 
 
-def rerun(workers: int | None = None) -> Findings:
+def rerun(workers: int | None = None) -> PaperFindings:
     cells = [(queue, rate) for queue in QUEUES for rate in RATES_PPS]
     runs = [
         experiment("flood", {"queue.discipline": q, "traffic.0.rate_pps": r, "duration_s": 12})
@@ -69,4 +69,4 @@ def rerun(workers: int | None = None) -> Findings:
         "The flood scenario, simulated. "
         f"A pair fails if it loses a ping or its median RTT is over {FAILED_MS} ms."
     )
-    return Findings("mlfq", "MLFQ (Zhang et al.)", method, claims, plots)
+    return PaperFindings("mlfq", "MLFQ (Zhang et al.)", method, claims, plots)

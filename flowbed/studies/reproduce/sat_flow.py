@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from flowbed.results.report.figures import occupancy, timeouts
 from flowbed.results.result import Result
-from flowbed.studies.reproduce.findings import Claim, Findings, experiment
+from flowbed.studies.reproduce.findings import Claim, PaperFindings, experiment
 from flowbed.studies.sweep import sweep
 
 LIMITS = (300, 400, 500)
@@ -25,7 +25,7 @@ def _percents(values: Iterable[float]) -> str:
     return ", ".join(f"{value:.1%}" for value in values)
 
 
-def rerun(workers: int | None = None) -> Findings:
+def rerun(workers: int | None = None) -> PaperFindings:
     moving, static = (
         experiment(f"satellite-{n}", {"timing": "ideal"}) for n in ("handover", "static")
     )
@@ -98,4 +98,4 @@ def rerun(workers: int | None = None) -> Findings:
         timeouts(limited, {}),
     ]
     method = "One seed, ideal timing. Three figures are for limits of 300, 400 and 500 entries."
-    return Findings("sat-flow", "SAT-FLOW (Li et al.)", method, claims, plots)
+    return PaperFindings("sat-flow", "SAT-FLOW (Li et al.)", method, claims, plots)

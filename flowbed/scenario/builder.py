@@ -16,10 +16,10 @@ from flowbed.inputs.traces.options import ReadOptions
 from flowbed.inputs.traces.reader import read_trace
 from flowbed.inputs.traces.sampling import Sampler
 from flowbed.inputs.traces.trace import Trace
-from flowbed.scenario.experiment import Experiment, Window, prepare
+from flowbed.scenario.experiment import Experiment, TimeWindow, prepare
 from flowbed.scenario.options import Scenario, load_scenario
 from flowbed.scenario.policy.spec import PolicySpec
-from flowbed.scenario.traffic import Placed
+from flowbed.scenario.traffic import PlacedTraffic
 
 PathLike = str | os.PathLike[str]
 ScenarioLike = PathLike | Mapping[str, Any] | None
@@ -44,7 +44,7 @@ def plain(value: Any) -> Any:
         raise InputError(f"{value!r} cannot be the value of an option") from None
 
 
-class Request:
+class ExperimentBuilder:
     """Reads each file once, however many experiments are made from it."""
 
     def __init__(
@@ -66,7 +66,7 @@ class Request:
         self._settings = dict(settings)
         self._step = step
         self._samplers: set[Sampler | None] = set()
-        self._placed: dict[str, Placed] = {}
+        self._placed: dict[str, PlacedTraffic] = {}
         self._given: dict[str, Trace] = {}
         self._traces: dict[tuple[object, ...], Trace] = {}
 
@@ -123,7 +123,7 @@ class Request:
         trace: TraceLike | None = None,
         policy: PolicyLike | None = None,
         changes: Sequence[tuple[str, Any]] = (),
-        window: Window | None = None,
+        window: TimeWindow | None = None,
     ) -> Experiment:
         scenario = self.scenario(trace, changes)
         spec = None if policy is None or "policy" in self._settings else PolicySpec.of(policy)
