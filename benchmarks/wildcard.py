@@ -151,10 +151,10 @@ def _decision_times() -> None:
         wild_s / exact_s,
         at_most=5,
     )
-    widener = experiment.controller().acl.widener
+    mask_generator = experiment.controller().acl.mask_generator
     distinct = list(map(fields, traffic.flows))
     (search_s,) = best_times_s(
-        lambda: [widener.widest(h, [96, 96, 0, 0, 0]) for h in distinct], rounds=1
+        lambda: [mask_generator.widest(h, [96, 96, 0, 0, 0]) for h in distinct], rounds=1
     )
     print(f"       a search, where no known region fits: {search_s / len(distinct) * 1e6:.0f} µs")
 

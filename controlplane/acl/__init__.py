@@ -2,10 +2,9 @@
 
 from collections.abc import Iterable
 
-from controlplane.acl.classifier import Classifier
-from controlplane.acl.rules import ANY, MAX_INDEX, AclUpdate, Match
+from controlplane.acl.masks import MaskGenerator
+from controlplane.acl.rules import ANY, MAX_INDEX, AclUpdate, Classifier, Match
 from controlplane.acl.ternary import Ternary, select
-from controlplane.acl.widening import Widener
 from controlplane.errors import InputError
 from controlplane.flow import WIDTHS, Flow, fields
 from controlplane.megaflow import Megaflow
@@ -39,7 +38,7 @@ class Acl:
         self._permit_by_default = permit_by_default
         self._verdicts: list[bool] = []
         self._classifier: Classifier | None = None
-        self.widener = self._changes = Widener([], [])
+        self.mask_generator = self._changes = MaskGenerator([], [])
         """Of the whole set, if the key is `wildcard`."""
         self._judged: dict[Megaflow, bool | None] = {}
 
@@ -59,10 +58,10 @@ class Acl:
         self._verdicts = verdicts
         self._classifier = Classifier(matches) if rules else None
         if self._settings.table.shape.wildcard:  # whose rules deny, within the table's one budget
-            self.widener = Widener(matches, verdicts)
+            self.mask_generator = MaskGenerator(matches, verdicts)
             self._judged = {}
             changed = [t[n] for n in touched for t in (before, table) if n in t]
-            self._changes = Widener([match for match, _ in changed], [False] * len(changed))
+            self._changes = MaskGenerator([match for match, _ in changed], [False] * len(changed))
         else:
             self.entries = select(rules, self._settings.table.acl_size)
 
@@ -79,7 +78,7 @@ class Acl:
         if flow not in self._judged:
             if len(self._judged) > self._settings.table.history:
                 self._judged = {}
-            self._judged[flow] = self.widener.verdict(fields(flow), flow.lengths)
+            self._judged[flow] = self.mask_generator.verdict(fields(flow), flow.lengths)
         return self._judged[flow]
 
     def permits(self, flow: Flow) -> bool:

@@ -13,8 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controlplane.acl.classifier import Classifier
-from controlplane.acl.rules import MAX_INDEX, Match, Range
+from controlplane.acl.rules import MAX_INDEX, Classifier, Match, Range
 from controlplane.flow import WIDTHS, Flow, fields
 
 

@@ -22,7 +22,7 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 MODULES = {
     "controlplane": "context controller costs counters messages megaflowindex rule schedule",
-    "controlplane/acl": "fieldtree widening",
+    "controlplane/acl": "masks",
     "controlplane/cache": "stage",
     "controlplane/p4runtime": "clock codec/decode codec/encode rpc/frames",
     "controlplane/paths": "routing",

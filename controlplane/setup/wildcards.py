@@ -47,7 +47,7 @@ class Wildcards:
         if len(self._known) > self._most:
             self.forget_unused()
         least = self._context.topology.widest_lengths(flow[DST])
-        lengths = self._acl.widener.widest(fields(flow), (*least, 0, 0, 0))
+        lengths = self._acl.mask_generator.widest(fields(flow), (*least, 0, 0, 0))
         self._learn(megaflow := Megaflow.around(flow, lengths))
         return megaflow
 

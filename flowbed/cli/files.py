@@ -103,7 +103,7 @@ def classify(
     headers: Annotated[Path, Argument(help="A ClassBench trace.")],
 ) -> None:
     """Print the first matching rule of each header, counted from 1, or 0 for none."""
-    from controlplane.acl.classifier import Classifier
+    from controlplane.acl.rules import Classifier
     from flowbed.inputs.classbench import read_headers, read_rules
 
     classifier = Classifier([match for match, _ in read_rules(rules)[0]])

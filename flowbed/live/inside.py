@@ -22,7 +22,7 @@ from flowbed.live.launch import LiveJob
 from flowbed.live.run import LiveRun
 from flowbed.results.events import event_log
 from flowbed.results.result import save
-from flowbed.scenario.policy.running import seeded
+from flowbed.scenario.policy.spec import seeded
 
 
 def _watch_parent(pipe: int, folder: Path, stop: threading.Event) -> None:

@@ -22,7 +22,7 @@ from controlplane.p4runtime.session import ELECTION_ID, Target
 from flowbed.inputs.network import Network
 from flowbed.live.inspection import publish, serving_rules
 from flowbed.scenario.experiment import Experiment
-from flowbed.scenario.policy.running import seeded
+from flowbed.scenario.policy.spec import seeded
 
 
 def tls_context(ca: Path | None, cert: Path | None, key: Path | None) -> ssl.SSLContext | None:

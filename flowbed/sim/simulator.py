@@ -21,7 +21,7 @@ from flowbed.results.measuring.recorder import Recorder
 from flowbed.results.result import Result
 from flowbed.scenario.experiment import Experiment
 from flowbed.scenario.options import scaled
-from flowbed.scenario.policy.running import seeded
+from flowbed.scenario.policy.spec import seeded
 from flowbed.sim.agenda import Agenda
 from flowbed.sim.channel import Channel
 from flowbed.sim.clock import VirtualClock

@@ -4,8 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controlplane.acl.classifier import Classifier
-from controlplane.acl.rules import ANY
+from controlplane.acl.rules import ANY, Classifier
 from controlplane.acl.ternary import entry_count, expand_range, select
 from controlplane.errors import InputError
 from flowbed.inputs.classbench import read_rules

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 import flowbed as api
 from controlplane import Flow, Policy
 from controlplane import messages as m
+from controlplane.acl.masks import MaskGenerator
 from controlplane.acl.rules import ANY
-from controlplane.acl.widening import Widener
 from controlplane.flow import DST, Prefix, fields
 from controlplane.megaflow import Megaflow
 from controlplane.megaflowindex import MegaflowIndex
@@ -50,7 +50,7 @@ rule_sets = st.lists(st.tuples(st.tuples(spans, spans, spans), st.booleans()), m
 @given(rule_sets, st.tuples(*[st.integers(0, 7)] * 3))
 def test_a_box_has_one_verdict_and_no_field_of_it_can_be_wider(rules, packet):
     matches = [(*ANY[:2], *spans) for spans, _ in rules]
-    widener = Widener(matches, [permit for _, permit in rules])
+    mask_generator = MaskGenerator(matches, [permit for _, permit in rules])
 
     def verdicts(lengths):
         free = [width - n for width, n in zip((8, 16, 16), lengths[2:], strict=True)]
@@ -60,21 +60,21 @@ def test_a_box_has_one_verdict_and_no_field_of_it_can_be_wider(rules, packet):
         found = (first(matches, (0, 0, *header)) for header in itertools.product(*values))
         return {i is None or rules[i][1] for i in found}
 
-    (permit,) = verdicts(lengths := widener.widest((0, 0, *packet), [0] * 5))
-    assert widener.verdict((0, 0, *packet), lengths) is permit
+    (permit,) = verdicts(lengths := mask_generator.widest((0, 0, *packet), [0] * 5))
+    assert mask_generator.verdict((0, 0, *packet), lengths) is permit
     for field in (f for f in range(5) if lengths[f]):
         wider = [n - (f == field) for f, n in enumerate(lengths)]
         assert verdicts(wider) == {True, False}
-        assert widener.verdict((0, 0, *packet), wider) is None
+        assert mask_generator.verdict((0, 0, *packet), wider) is None
 
 
 def test_a_rule_set_that_is_hard_to_judge_gets_a_narrower_rule():
     """Each deny is hidden by a permit, so all is permitted, but only a long search shows that."""
     rng = random.Random(1)
     cells = [(*ANY[:3], *[(p, p) for p in rng.sample(range(65_536), 2)]) for _ in range(3000)]
-    widener = Widener(cells + cells, [True] * 3000 + [False] * 3000)
-    assert any(widener.widest((0, 0, 6, 5, 5), [0] * 5))
-    assert widener.verdict((0, 0, 6, 5, 5), [0] * 5) is None
+    mask_generator = MaskGenerator(cells + cells, [True] * 3000 + [False] * 3000)
+    assert any(mask_generator.widest((0, 0, 6, 5, 5), [0] * 5))
+    assert mask_generator.verdict((0, 0, 6, 5, 5), [0] * 5) is None
 
 
 @given(st.randoms(use_true_random=False))
@@ -359,8 +359,8 @@ def test_a_large_rule_set_gets_exact_rules_until_its_trees_have_grown():
     rng = random.Random(1)
     spans = [tuple(sorted(rng.sample(range(65_536), 2))) for _ in range(200_001)]
     matches = [(*ANY[:3], spans[i], spans[i + 1]) for i in range(0, 200_000, 2)]
-    widener = Widener(matches, [True] * len(matches))
-    found = [widener.widest((0, 0, 6, 9999, 80), [0] * 5) for _ in range(500)]
+    mask_generator = MaskGenerator(matches, [True] * len(matches))
+    found = [mask_generator.widest((0, 0, 6, 9999, 80), [0] * 5) for _ in range(500)]
     assert (found[0], found[-1]) == ([128, 128, 8, 16, 16], [0] * 5)
 
 

@@ -1,15 +1,18 @@
 """A policy as a user gives it: by name, as a file, or as an object."""
 
+import contextlib
 import copy
 import dataclasses
 import importlib
 import pickle
+import random
 import re
 import typing
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
 from controlplane import Policy
@@ -241,3 +244,15 @@ class PolicySpec:
     def reusable(self) -> bool:
         """Whether its text and version tell all that a result depends on."""
         return bool(self.sources or self.optimal or (self.name in BUILT_IN and not self.given))
+
+
+@contextlib.contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Seed the generators that a policy may use without asking, and leave them as they were."""
+    state = random.getstate()
+    random.seed(seed)
+    with contextlib.ExitStack() as stack:
+        stack.callback(random.setstate, state)
+        stack.callback(np.random.set_state, np.random.get_state())
+        np.random.seed([seed >> 32, seed & 0xFFFFFFFF])
+        yield

@@ -6,8 +6,7 @@ import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from controlplane.acl.classifier import Classifier
-from controlplane.acl.rules import ANY, Match
+from controlplane.acl.rules import ANY, Classifier, Match
 from controlplane.flow import IPV4_MAPPED
 from controlplane.messages import Op
 from controlplane.settings import BatchOptions

@@ -13,8 +13,7 @@ So is the growing of the trees, which is slow at first for a large set.
 from collections.abc import Sequence
 from typing import Final
 
-from controlplane.acl.fieldtree import Credit, FieldTree, Node
-from controlplane.acl.rules import ANY, Match
+from controlplane.acl.rules import ANY, Match, Range
 from controlplane.flow import WIDTHS
 
 SEARCH_SPLITS: Final = 64
@@ -32,23 +31,130 @@ _RESPONSE: Final = _DST_PORT, _SRC, _DST, _SRC_PORT, _PROTOCOL
 """What a later packet is least likely to share is freed first. The higher port is the client's."""
 
 
-class Widener:
+class PrefixNode:
+    def __init__(self, low: int, length: int, covered_by: int) -> None:
+        self.low = low
+        self.length = length
+        self.covered_by = self.touched_by = covered_by
+        self.partly: list[int] = []
+        """The positions of the rules that touch it and do not cover it. A leaf has none."""
+        self.parts: tuple[PrefixNode, PrefixNode] | None = None
+        """A longer prefix, and the rest of this one."""
+
+
+class WorkBudget:
+    """What growing may still cost, in rules looked at. Several trees share one."""
+
+    def __init__(self, left: int) -> None:
+        self.left = left
+
+
+class PrefixTree:
+    def __init__(self, ranges: Sequence[Range], width: int, credit: WorkBudget) -> None:
+        self.nodes = 0
+        self._credit = credit
+        self._ranges = ranges
+        self._width = width
+        self._root = self._node(0, 0, None, range(len(ranges)))
+
+    def _bits(self, positions: list[int]) -> int:
+        last = len(self._ranges) - 1
+        if len(positions) < 8:
+            return sum([1 << last - position for position in positions])
+        bits = bytearray(last // 8 + 1)
+        for position in positions:
+            bits[last - position >> 3] |= 1 << (last - position & 7)
+        return int.from_bytes(bits, "little")
+
+    def _node(
+        self, low: int, length: int, parent: PrefixNode | None, rules: Sequence[int]
+    ) -> PrefixNode:
+        high = low + (1 << self._width - length) - 1
+        covering = []
+        partly = []
+        for position in rules:
+            first, last = self._ranges[position]
+            if first <= low and high <= last:
+                covering.append(position)
+            elif first <= high and low <= last:
+                partly.append(position)
+        covered_by = parent.covered_by if parent else 0
+        node = PrefixNode(
+            low, length, covered_by | self._bits(covering) if covering else covered_by
+        )
+        if partly:
+            node.partly = partly
+            node.touched_by = node.covered_by | self._bits(partly)
+        self.nodes += 1
+        return node
+
+    def can_split(self, node: PrefixNode) -> bool:
+        return node.parts is not None or self._credit.left > 0
+
+    def parts(self, node: PrefixNode) -> tuple[PrefixNode, PrefixNode]:
+        """Of a node that is no leaf."""
+        if node.parts is None:
+            self._credit.left -= len(node.partly) + len(self._ranges) // 512
+            size = 1 << self._width - node.length
+            spans = [self._ranges[position] for position in node.partly]
+            low = max(min([first for first, _ in spans]), node.low)
+            high = min(max([last for _, last in spans]), node.low + size - 1)
+            free = (low ^ high).bit_length()
+            if 1 << free < size:
+                inner = self._node(low >> free << free, self._width - free, node, node.partly)
+                node.parts = inner, PrefixNode(node.low, node.length + 1, node.covered_by)
+            else:
+                lower = self._node(node.low, node.length + 1, node, node.partly)
+                upper = self._node(node.low + size // 2, node.length + 1, node, node.partly)
+                node.parts = lower, upper
+        return node.parts
+
+    def find(self, value: int, length: int) -> tuple[list[PrefixNode], int]:
+        """Find the node that the rules treat as they treat a prefix.
+
+        Return the nodes from the root down to it, and the prefix bits that it took to find it.
+        Without credit, the search may stop at a wider node. Nodes do not point to their parents,
+        so that a discarded tree is freed without the garbage collector.
+        """
+        node = self._root
+        told = 0
+        trail = [node]
+        while node.partly and self.can_split(node):
+            inner, rest = self.parts(node)
+            shared = self._width - (value ^ inner.low).bit_length()
+            if shared >= inner.length and length >= inner.length:
+                node = inner
+                told = inner.length
+            elif shared < length:
+                node = rest
+                told = shared + 1
+            else:
+                break
+            trail.append(node)
+        return trail, told
+
+
+class MaskGenerator:
     def __init__(self, matches: Sequence[Match], verdicts: Sequence[bool]) -> None:
         """The rules are in order. What matches none is permitted."""
         self._matches = [*matches, ANY]
         self._verdicts = [False, True, *reversed(verdicts)]  # by the bit length of a set of rules
         self._permits = int("".join(["1" if permit else "0" for permit in verdicts]) + "1", 2)
         self._denies = self._permits ^ (1 << len(self._matches)) - 1
-        self._credit = Credit(MOST_CREDIT)
+        self._credit = WorkBudget(MOST_CREDIT)
         self._splits = 0
         self._spare_splits = ALL_CHECKS_SPLITS
         self._trees = self._plant()
 
-    def _plant(self) -> list[FieldTree]:
+    def _plant(self) -> list[PrefixTree]:
         columns = zip(*self._matches, strict=True)
-        return [FieldTree(c, width, self._credit) for c, width in zip(columns, WIDTHS, strict=True)]
+        return [
+            PrefixTree(c, width, self._credit) for c, width in zip(columns, WIDTHS, strict=True)
+        ]
 
-    def _find(self, header: Sequence[int], lengths: Sequence[int]) -> list[tuple[list[Node], int]]:
+    def _find(
+        self, header: Sequence[int], lengths: Sequence[int]
+    ) -> list[tuple[list[PrefixNode], int]]:
         if sum([tree.nodes for tree in self._trees]) * len(self._matches) > MAX_TREE_BITS:
             self._trees = self._plant()
         return [tree.find(header[i], lengths[i]) for i, tree in enumerate(self._trees)]
@@ -89,7 +195,7 @@ class Widener:
             lengths[field] = max(length, least[field])
         return lengths
 
-    def _all(self, whole: list[Node], permit: bool) -> bool:
+    def _all(self, whole: list[PrefixNode], permit: bool) -> bool:
         """Whether every packet in a box is known to have this verdict."""
         boxes = [whole]
         against = self._denies if permit else self._permits
@@ -106,7 +212,7 @@ class Widener:
             boxes += self._split(box, 1 << first - 1)
         return True
 
-    def _split(self, box: list[Node], rule: int) -> list[list[Node]]:
+    def _split(self, box: list[PrefixNode], rule: int) -> list[list[PrefixNode]]:
         """In a field that the rule does not cover. A part that it misses is to be judged first."""
         field = [bool(node.covered_by & rule) for node in box].index(False)
         one, other = self._trees[field].parts(box[field])
@@ -114,11 +220,11 @@ class Widener:
         return [[*box[:field], part, *box[field + 1 :]] for part in parts]
 
 
-def _touching(box: list[Node]) -> int:
+def _touching(box: list[PrefixNode]) -> int:
     a, b, c, d, e = box
     return a.touched_by & b.touched_by & c.touched_by & d.touched_by & e.touched_by
 
 
-def _covering(box: list[Node]) -> int:
+def _covering(box: list[PrefixNode]) -> int:
     a, b, c, d, e = box
     return a.covered_by & b.covered_by & c.covered_by & d.covered_by & e.covered_by
