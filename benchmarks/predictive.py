@@ -12,7 +12,7 @@ from unittest.mock import patch
 from benchmarks.targets import data, judge, run
 from controlplane import Policy, native
 from controlplane.policies import predictive
-from controlplane.policies.predictive.sightings import Sightings, Track
+from controlplane.policies.predictive.features import FlowTrack, FlowTracker
 from flowbed.inputs.shipped import ROOT
 from flowbed.scenario.experiment import Experiment
 from flowbed.studies.reproduce.findings import experiment
@@ -25,14 +25,14 @@ RIVALS = ("lru", "fixed:timeout=1", "fixed:timeout=5", "fixed:timeout=10", "adap
 
 
 def _keeping(*kept: int) -> AbstractContextManager[Any]:
-    """Only these features of a flow, by their place in `Sightings.saw`."""
-    saw = Sightings.saw
+    """Only these features of a flow, by their place in `FlowTracker.observe`."""
+    observe = FlowTracker.observe
 
-    def saw_less(self: Sightings, track: Track, *sighting: Any) -> None:
-        saw(self, track, *sighting)
+    def observe_less(self: FlowTracker, track: FlowTrack, *observation: Any) -> None:
+        observe(self, track, *observation)
         track.features = tuple(row if i in kept else i for i, row in enumerate(track.features))
 
-    return patch.object(Sightings, "saw", saw_less)
+    return patch.object(FlowTracker, "observe", observe_less)
 
 
 @contextlib.contextmanager
@@ -54,7 +54,7 @@ def _signals() -> None:
         for (size, target), result in zip(targets.items(), sweep(cells), strict=True):
             judge(f"{policy} at {size}: {key}", result[key], at_most=target)
     changes: dict[str, AbstractContextManager[Any]] = {
-        "polls by the clock alone": patch.object(predictive, "LEAST_ASKED", 1 << 60),
+        "polls by the clock alone": patch.object(predictive, "MIN_REQUESTS_PER_POLL", 1 << 60),
         "no closes": _without_closes(),
         "no service or hosts": _keeping(0, 1, 6, 7, 8),
         "no pauses or counts": _keeping(1, 2, 3, 4),

@@ -26,7 +26,7 @@ MODULES = {
     "controlplane/cache": "stage",
     "controlplane/p4runtime": "clock codec/decode codec/encode rpc/frames",
     "controlplane/paths": "routing",
-    "controlplane/policies/predictive": "hazard sightings",
+    "controlplane/policies/predictive": "features hazard",
     "controlplane/queueing": "admission",
     "controlplane/setup": (
         "announcements request intake underway installer replies following release wildcards"

@@ -3,7 +3,7 @@ import dataclasses
 import numpy as np
 import pytest
 
-from controlplane.policies.predictive import sightings
+from controlplane.policies.predictive import features
 from flowbed.bmv2.timing import TIMINGS
 from flowbed.sim.channel import Channel
 from flowbed.sim.simulator import Simulator
@@ -101,11 +101,11 @@ def test_it_polls_fast_only_under_pressure_and_counts_the_cost():
 
 
 def test_its_memory_is_bounded(monkeypatch):
-    monkeypatch.setattr(sightings, "TRACKED", 30)
+    monkeypatch.setattr(features, "MAX_TRACKED_FLOWS", 30)
     sim = simulator(traffic=["datacenter"], duration_s=5, policy="predictive", table__size=20)
     result = sim.run()
     assert result["delivered"] == result["packets"]
-    assert len(sim.channel.controller.switches["s1"].policy._seen.tracks) == 50
+    assert len(sim.channel.controller.switches["s1"].policy._tracker.tracks) == 50
 
 
 @pytest.mark.parametrize("name", ["ndpi_gnutella", "ndpi_skype", "pcpp_many_protocols"])

@@ -15,34 +15,41 @@ from pydantic import Field
 
 from controlplane import Flow, Miss, Policy, Replies, Rule, Table
 
-from .hazard import Array, HazardModel, chance, first_yield, worthwhile_s, yields
-from .sightings import LEANINGS, Sightings
+from .features import INITIAL_WEIGHTS, FlowTracker
+from .hazard import (
+    Array,
+    HazardModel,
+    gittins_indices,
+    initial_gittins_index,
+    return_probability,
+    useful_age_s,
+)
 
 FIN_OR_RST = 0x05
 FAST_POLL_S = 0.253
 SLOW_POLL_S = 0.973
 """Not round, or polls would keep falling on the packets of a timer, and delay their rules."""
-PRESSURE = 0.9
+HIGH_LOAD = 0.9
 TURNOVER = 0.15
 """From this load up, it polls each time that this share of the table has been asked for."""
-LEAST_ASKED = 8
+MIN_REQUESTS_PER_POLL = 8
 """Misses between two such polls, however small the table."""
-PRESSED_READS_PER_S = 4000
-CALM_READS_PER_S = 500
+HIGH_LOAD_READS_PER_S = 4000
+LOW_LOAD_READS_PER_S = 500
 """Entries, in polls by the clock. A read holds up a switch's writes."""
 LONGEST_POLL_S = 30.0
-BUSY = 0.19
+BUSY_HITS_PER_POLL = 0.19
 """Hits between two polls. Polls cannot tell apart busier rules, so those leave in LRU order."""
-SPARE = 0.01
+FREE_SHARE = 0.01
 """The share of the table left free, so that a new rule need not wait for an old one's removal."""
 REPLY_CHANCE = 0.25
 REPLY_WITHIN_S = 3.0
 """A reply gets a rule if it is this likely to come, this soon."""
-PAIRED = 0.5
-WIDOWED = 0.3
+PAIRED_FACTOR = 0.5
+UNPAIRED_FACTOR = 0.3
 """What is left of a two-way flow's value. One miss would bring back both rules, so two share it,
 and one whose reverse has gone saves little."""
-PASSING_S = 1.0
+TRANSIT_TIMEOUT_S = 1.0
 """The timeout of a rule that is only worth having for a packet that is on its way."""
 _ESTIMATE_POLLS = 8
 
@@ -69,84 +76,94 @@ class Predictive(Policy):
 
     def on_start(self, table: Table) -> None:
         self.table = table
-        table.keep_free(int(SPARE * table.capacity + 0.75))
-        self._model: HazardModel = vars(self).get("_model") or HazardModel(LEANINGS)
-        self._seen = Sightings(table.capacity)
+        table.keep_free(int(FREE_SHARE * table.capacity + 0.75))
+        self._model: HazardModel = vars(self).get("_model") or HazardModel(INITIAL_WEIGHTS)
+        self._tracker = FlowTracker(table.capacity)
         self._weights = table.class_weights
         self._estimates: dict[tuple[int, ...], _Estimate] = {}
-        self._polled_s = self._estimated_s = self._asked_s = -math.inf
-        self._asked = 0.0  # rules asked for a second: a count that decays, as of `_asked_s`
-        self._until_poll = self._per_poll = max(TURNOVER * table.capacity, LEAST_ASKED)
-        self._step_s = FAST_POLL_S  # between recent polls, if less: the traffic's own time scale
+        self._polled_s = self._estimated_s = self._request_rate_at_s = -math.inf
+        self._request_rate = (
+            0.0  # rules asked for a second: a count that decays, as of `_request_rate_at_s`
+        )
+        self._requests_until_poll = self._requests_per_poll = max(
+            TURNOVER * table.capacity, MIN_REQUESTS_PER_POLL
+        )
+        self._poll_period_s = (
+            FAST_POLL_S  # between recent polls, if less: the traffic's own time scale
+        )
         self._two_way = False
-        self._passing: Flow | None = None
+        self._in_transit: Flow | None = None
 
     def poll_interval_s(self, now_s: float) -> float:
-        self._asked *= math.exp(self._asked_s - now_s)
-        self._asked_s = now_s
+        self._request_rate *= math.exp(self._request_rate_at_s - now_s)
+        self._request_rate_at_s = now_s
         entries = len(self.table.rules)
         capacity = self.table.capacity
         to_read = entries / self.table.sample  # A sampled read takes as long as the whole table's.
-        interval_s = max(SLOW_POLL_S, to_read / CALM_READS_PER_S)
-        if entries >= PRESSURE * capacity and self._asked:
-            turnover_s = TURNOVER * capacity / self._asked
+        interval_s = max(SLOW_POLL_S, to_read / LOW_LOAD_READS_PER_S)
+        if entries >= HIGH_LOAD * capacity and self._request_rate:
+            turnover_s = TURNOVER * capacity / self._request_rate
             interval_s = min(
-                interval_s, max(FAST_POLL_S, turnover_s, to_read / PRESSED_READS_PER_S)
+                interval_s, max(FAST_POLL_S, turnover_s, to_read / HIGH_LOAD_READS_PER_S)
             )
         return min(interval_s, LONGEST_POLL_S)
 
     def on_miss(self, miss: Miss) -> None:
-        track = self._seen.track(miss.flow)
+        track = self._tracker.track(miss.flow)
         track.closed |= bool(miss.tcp_flags & FIN_OR_RST)
-        self._seen.saw(track, miss.now_s, miss.now_s, 1, miss.length)
+        self._tracker.observe(track, miss.now_s, miss.now_s, 1, miss.length)
 
     def _estimate(self, flow: Flow) -> _Estimate:
-        track = self._seen.tracks.get(flow)
+        track = self._tracker.tracks.get(flow)
         features = track.features if track else ()
         if (estimate := self._estimates.get(features)) is None:
             hazards = self._model.hazards_of(features)
             estimate = self._estimates[features] = _Estimate(
-                first_yield(hazards, self._step_s), hazards
+                initial_gittins_index(hazards, self._poll_period_s), hazards
             )
         return estimate
 
     def wants_reply(self, miss: Miss) -> bool:
         reply = miss.flow.reverse()
-        self._seen.expect(reply, miss.tcp_flags, miss.length, miss.now_s)
-        return chance(self._estimate(reply).hazards, REPLY_WITHIN_S) >= REPLY_CHANCE
+        self._tracker.expect_reply(reply, miss.tcp_flags, miss.length, miss.now_s)
+        return return_probability(self._estimate(reply).hazards, REPLY_WITHIN_S) >= REPLY_CHANCE
 
     def timeout_s(self, miss: Miss) -> float | None:
         if miss.reply:
             self._two_way = True
-            self._seen.expect(miss.flow, miss.tcp_flags, miss.length, miss.now_s)
+            self._tracker.expect_reply(miss.flow, miss.tcp_flags, miss.length, miss.now_s)
         else:
-            self._asked += math.exp(min(miss.now_s - self._asked_s, 1))
-            self._until_poll -= 1
-            if self._until_poll <= 0:  # or a burst could turn the table over between two polls
+            self._request_rate += math.exp(min(miss.now_s - self._request_rate_at_s, 1))
+            self._requests_until_poll -= 1
+            if (
+                self._requests_until_poll <= 0
+            ):  # or a burst could turn the table over between two polls
                 self.table.poll_soon()
         (value, hazards) = self._estimate(miss.flow)
         weight = self._weights[miss.class_index]
-        value = min(value, BUSY / self._step_s) * weight
+        value = min(value, BUSY_HITS_PER_POLL / self._poll_period_s) * weight
         least_useful = self.table.full and value < self.table.lowest_rank()
-        timeout_s = 0.0 if least_useful else worthwhile_s(hazards, self.rent / weight)
+        timeout_s = 0.0 if least_useful else useful_age_s(hazards, self.rent / weight)
         # Without a rule, a packet that has only missed upstream would miss here too.
-        self._passing = miss.flow if miss.upstream and not timeout_s else None
-        return PASSING_S if self._passing else timeout_s or None
+        self._in_transit = miss.flow if miss.upstream and not timeout_s else None
+        return TRANSIT_TIMEOUT_S if self._in_transit else timeout_s or None
 
     def rank(self, rule: Rule) -> float:
-        value = BUSY / self._step_s
-        if rule.flow != self._passing:  # Such a rule is kept until the next poll, for its packet.
+        value = BUSY_HITS_PER_POLL / self._poll_period_s
+        if (
+            rule.flow != self._in_transit
+        ):  # Such a rule is kept until the next poll, for its packet.
             value = min(self._estimate(rule.flow).value, value)
         return value * self._weights[rule.history.class_index]
 
     def extension_s(self, rule: Rule, now_s: float) -> float:
         least = self.rent / self._weights[rule.history.class_index]
-        more_s = worthwhile_s(self._estimate(rule.flow).hazards, least) - (now_s - rule.last_hit_s)
+        more_s = useful_age_s(self._estimate(rule.flow).hazards, least) - (now_s - rule.last_hit_s)
         return more_s if more_s >= 1 else 0.0
 
     def on_close(self, rule: Rule, now_s: float) -> None:
         # Its rank waits for the next poll: evicting at once would miss the last acknowledgement.
-        if track := self._seen.tracks.get(rule.flow):
+        if track := self._tracker.tracks.get(rule.flow):
             track.closed = True
 
     def on_tick(self, now_s: float) -> None:
@@ -158,31 +175,35 @@ class Predictive(Policy):
             self.table.expire(rules[i])
 
     def _learn(self, now_s: float) -> None:
-        seen = self._seen
+        tracker = self._tracker
         for rule, packets, size in self.table.polled:
-            track = seen.track(rule.flow)
+            track = tracker.track(rule.flow)
             # Only the last hit's time is known. The first is placed as if they were evenly spread.
             since_s = max(self._polled_s, track.last_s, rule.installed_s)
             first_s = since_s + (rule.last_hit_s - since_s) / packets
-            seen.saw(track, first_s, rule.last_hit_s, packets, size)
-        self._step_s += 0.3 * (min(max(now_s - self._polled_s, 1e-5), FAST_POLL_S) - self._step_s)
+            tracker.observe(track, first_s, rule.last_hit_s, packets, size)
+        self._poll_period_s += 0.3 * (
+            min(max(now_s - self._polled_s, 1e-5), FAST_POLL_S) - self._poll_period_s
+        )
         self._polled_s = now_s
-        self._until_poll = self._per_poll
-        self._model.learn(*seen.lessons(now_s))
-        if now_s - self._estimated_s > _ESTIMATE_POLLS * self._step_s:
+        self._requests_until_poll = self._requests_per_poll
+        self._model.learn(*tracker.training_samples(now_s))
+        if now_s - self._estimated_s > _ESTIMATE_POLLS * self._poll_period_s:
             self._estimates = {}
             self._estimated_s = now_s
 
     def _values(self, rules: list[Rule], now_s: float) -> Array:
-        seen = self._seen
-        tracks = [seen.tracks.get(rule.flow) for rule in rules]
-        features, age_s = seen.state([track.row if track else 0 for track in tracks], now_s)
-        values = yields(self._model.hazards(features), age_s, self._step_s).astype(float)
+        tracker = self._tracker
+        tracks = [tracker.tracks.get(rule.flow) for rule in rules]
+        features, age_s = tracker.state([track.row if track else 0 for track in tracks], now_s)
+        values = gittins_indices(self._model.hazards(features), age_s, self._poll_period_s).astype(
+            float
+        )
         if self._two_way:
-            two_way, other = seen.partners(tracks)
-            alone = np.where(two_way, WIDOWED * values, values)
-            values = np.where(other >= 0, PAIRED * (values + values[other]) / 2, alone)
-        values = values.clip(max=BUSY / self._step_s)
+            two_way, other = tracker.partners(tracks)
+            alone = np.where(two_way, UNPAIRED_FACTOR * values, values)
+            values = np.where(other >= 0, PAIRED_FACTOR * (values + values[other]) / 2, alone)
+        values = values.clip(max=BUSY_HITS_PER_POLL / self._poll_period_s)
         values *= [self._weights[rule.history.class_index] for rule in rules]
         # A flow that it does not know was adopted, or has long been forgotten.
         return np.where([track is None for track in tracks], self.rent, values)

@@ -39,18 +39,18 @@ _EDGES_S: Final[list[float]] = EDGES_S.tolist()
 _BANDS: Final[list[int]] = _BAND.tolist()
 _PRIORS: Final[list[float]] = _PRIOR.tolist()
 
-RATE = 0.15
-DOUBT = 2.0
+LEARNING_RATE = 0.15
+PRIOR_EVIDENCE = 2.0
 MAX_STEP = 0.15
 MAX_EVIDENCE = 10_000.0
 
 
 @mypyc_attr(serializable=True)
 class HazardModel:
-    def __init__(self, leanings: Sequence[float]) -> None:
-        """`leanings` are where the first rows of weights start, at every age."""
+    def __init__(self, initial_weights: Sequence[float]) -> None:
+        """`initial_weights` are where the first rows of weights start, at every age."""
         self._weights = np.zeros((ROWS, _COLUMNS), np.float32)
-        self._weights[: len(leanings), _BINS:] = np.array(leanings)[:, None]
+        self._weights[: len(initial_weights), _BINS:] = np.array(initial_weights)[:, None]
         self._evidence = np.zeros(ROWS * _COLUMNS, np.float32)
         self._sums = np.zeros(ROWS * _COLUMNS, np.complex64)  # gradient, and evidence as imaginary
         self._marks = np.zeros(ROWS * _COLUMNS, np.int32)
@@ -59,39 +59,41 @@ class HazardModel:
         """From stretches of silence, each between two idle ages, that may end in a return."""
         first, last = (np.searchsorted(_ENDS_S[:-1], age_s, "right") for age_s in (from_s, to_s))
         counts = last - first + 1
-        which = np.repeat(np.arange(len(counts)), counts)
-        bins = np.arange(len(which)) - np.repeat(np.cumsum(counts) - last - 1, counts)
-        exposure_s = np.minimum(to_s[which], _ENDS_S[bins]) - np.maximum(
-            from_s[which], _STARTS_S[bins]
+        sample = np.repeat(np.arange(len(counts)), counts)
+        bins = np.arange(len(sample)) - np.repeat(np.cumsum(counts) - last - 1, counts)
+        exposure_s = np.minimum(to_s[sample], _ENDS_S[bins]) - np.maximum(
+            from_s[sample], _STARTS_S[bins]
         )
-        rows = (features * _COLUMNS)[which]
+        rows = (features * _COLUMNS)[sample]
         weights = self._weights.ravel()
-        cells = rows + bins[:, None]
-        logarithm = (weights.take(cells) + weights.take(rows + _BAND[bins, None])) @ _ONES[
-            : cells.shape[1]
+        indices = rows + bins[:, None]
+        logarithm = (weights.take(indices) + weights.take(rows + _BAND[bins, None])) @ _ONES[
+            : indices.shape[1]
         ]
         expected = np.minimum(_hazard(logarithm + _PRIOR[bins]) * exposure_s.clip(0), 4)
-        happened = returned[which] & (bins == last[which])
-        lessons = (happened - expected + 0.5j * (happened + expected)).astype(np.complex64)
-        cells, sums = self._gather(cells.ravel(), np.repeat(lessons, cells.shape[1]))
-        self._step(cells, sums)
-        columns = cells % _COLUMNS
-        self._step(*self._gather(cells - columns + _BAND[columns], sums))
+        happened = returned[sample] & (bins == last[sample])
+        gradients = (happened - expected + 0.5j * (happened + expected)).astype(np.complex64)
+        indices, sums = self._gather(indices.ravel(), np.repeat(gradients, indices.shape[1]))
+        self._step(indices, sums)
+        columns = indices % _COLUMNS
+        self._step(*self._gather(indices - columns + _BAND[columns], sums))
 
-    def _gather(self, cells: Array, lessons: Array) -> tuple[Array, Array]:
+    def _gather(self, indices: Array, gradients: Array) -> tuple[Array, Array]:
         """Each cell once, with the sum of its lessons, without the cost of sorting them."""
-        np.add.at(self._sums, cells, lessons)
-        self._marks[cells] = order = np.arange(len(cells), dtype=np.int32)
-        cells = cells[self._marks.take(cells) == order]
-        sums = self._sums[cells]
-        self._sums[cells] = 0
-        return cells, sums
+        np.add.at(self._sums, indices, gradients)
+        self._marks[indices] = order = np.arange(len(indices), dtype=np.int32)
+        indices = indices[self._marks.take(indices) == order]
+        sums = self._sums[indices]
+        self._sums[indices] = 0
+        return indices, sums
 
-    def _step(self, cells: Array, sums: Array) -> None:
+    def _step(self, indices: Array, sums: Array) -> None:
         # Steps shrink as evidence grows, but not without end, so that it follows changing traffic.
-        known = self._evidence[cells] = np.minimum(self._evidence[cells] + sums.imag, MAX_EVIDENCE)
-        steps = RATE * sums.real / np.sqrt(known + DOUBT)
-        self._weights.ravel()[cells] += steps.clip(-MAX_STEP, MAX_STEP)
+        known = self._evidence[indices] = np.minimum(
+            self._evidence[indices] + sums.imag, MAX_EVIDENCE
+        )
+        steps = LEARNING_RATE * sums.real / np.sqrt(known + PRIOR_EVIDENCE)
+        self._weights.ravel()[indices] += steps.clip(-MAX_STEP, MAX_STEP)
 
     def hazards(self, features: Array) -> Array:
         """For each flow, its hazard in each bin."""
@@ -115,23 +117,23 @@ def _hazard(logarithm: Array) -> Array:
     return hazard
 
 
-def yields(hazards: Array, age_s: Array, least_s: float) -> Array:
+def gittins_indices(hazards: Array, age_s: Array, least_s: float) -> Array:
     """Expected hits per second of table time, if each rule is kept for the best time to keep it.
 
     This is the Gittins index. No time under `least_s` is considered: a poll cannot act sooner.
     """
     left_s = np.minimum(age_s, _STARTS_S[-1]).astype(np.float32)[:, None]
     widths_s = np.maximum(_ENDS_S - np.maximum(_STARTS_S, left_s), 0)
-    doses = hazards * widths_s
-    before = np.cumsum(doses, axis=1) - doses
-    hits = np.exp(-before) * -np.expm1(-doses)
+    cumulative = hazards * widths_s
+    before = np.cumsum(cumulative, axis=1) - cumulative
+    hits = np.exp(-before) * -np.expm1(-cumulative)
     rates = np.cumsum(hits, axis=1) / (np.cumsum(hits / hazards, axis=1) + 1e-9)
     best: Array = (rates * (left_s + least_s <= _ENDS_S)).max(axis=1)
     return best
 
 
-def first_yield(hazards: list[float], least_s: float) -> float:
-    """`yields` of one flow, just after a packet."""
+def initial_gittins_index(hazards: list[float], least_s: float) -> float:
+    """`gittins_indices` of one flow, just after a packet."""
     left = 1.0
     held_s = 1e-9
     best = 0.0
@@ -144,17 +146,17 @@ def first_yield(hazards: list[float], least_s: float) -> float:
     return best
 
 
-def chance(hazards: list[float], within_s: float) -> float:
+def return_probability(hazards: list[float], within_s: float) -> float:
     """Of a packet, within about that long of the last."""
-    dose = 0.0
+    cumulative = 0.0
     for i, hazard in enumerate(hazards):
         if _EDGES_S[i] >= within_s:
             break
-        dose += hazard * (_EDGES_S[i + 1] - _EDGES_S[i])
-    return 1 - math.exp(-dose)
+        cumulative += hazard * (_EDGES_S[i + 1] - _EDGES_S[i])
+    return 1 - math.exp(-cumulative)
 
 
-def worthwhile_s(hazards: list[float], least: float) -> float:
+def useful_age_s(hazards: list[float], least: float) -> float:
     """The idle age after which a flow's hazard never again reaches `least`."""
     bins = len(hazards)
     while bins and hazards[bins - 1] < least:

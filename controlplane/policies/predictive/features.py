@@ -11,12 +11,12 @@ from controlplane import Flow
 
 from .hazard import ROWS, Array
 
-TRACKED = 60_000
+MAX_TRACKED_FLOWS = 60_000
 """Flows, beyond those in the table. The longest unseen is forgotten."""
 PAUSE_S: Final = 0.6
 """A longer silence ends an active period."""
 FEATURES = 13
-LEANINGS = (-0.5, 0.3, 0.3, 0.3, -1.0, 1.0, 1.0)
+INITIAL_WEIGHTS = (-0.5, 0.3, 0.3, 0.3, -1.0, 1.0, 1.0)
 """What is assumed before anything is learned: of a flow seen once, twice, a few and many times,
 of a closed one, and of a reply that is awaited for the first time and again."""
 
@@ -32,7 +32,7 @@ def _level(value: float, steps_per_octave: int) -> int:
     return int(math.log(value + 1) * _OCTAVES * steps_per_octave)
 
 
-class Track:
+class FlowTrack:
     __slots__ = (
         "burst",
         "closed",
@@ -65,21 +65,21 @@ class Track:
         self.last_s = 0.0
         """Its last packet, or a later request that it may answer."""
         self.features: tuple[int, ...] = ()
-        self.reply: Track | None = None
+        self.reply: FlowTrack | None = None
 
 
-class Sightings:
+class FlowTracker:
     def __init__(self, table_size: int) -> None:
-        self.tracks: OrderedDict[Flow, Track] = OrderedDict()
-        self._limit = TRACKED + table_size
+        self.tracks: OrderedDict[Flow, FlowTrack] = OrderedDict()
+        self._limit = MAX_TRACKED_FLOWS + table_size
         self._features = np.zeros((self._limit, FEATURES), np.int32)
         self._last_s = np.zeros(self._limit)
-        self._taught_s = np.zeros(self._limit)  # how much of the present silence has been taught
-        self._changed: dict[int, Track] = {}
+        self._trained_s = np.zeros(self._limit)  # how much of the present silence has been taught
+        self._changed: dict[int, FlowTrack] = {}
         self._returns: list[tuple[int, ...]] = []
         self._return_ages: list[tuple[float, float, bool]] = []
 
-    def track(self, flow: Flow) -> Track:
+    def track(self, flow: Flow) -> FlowTrack:
         if track := self.tracks.get(flow):
             self.tracks.move_to_end(flow)
             return track
@@ -88,22 +88,22 @@ class Sightings:
             forgotten = self.tracks.popitem(last=False)[1]
             row = forgotten.row
             forgotten.reply = None
-        track = self.tracks[flow] = Track(flow, row)
+        track = self.tracks[flow] = FlowTrack(flow, row)
         if reply := self.tracks.get(flow.reverse()):
             track.reply = reply
             reply.reply = track
         return track
 
-    def _end_silence(self, track: Track, at_s: float, returned: bool) -> None:
+    def _end_silence(self, track: FlowTrack, at_s: float, returned: bool) -> None:
         if track.features:
             age_s = max(at_s - track.last_s, 0.0)
-            taught_s = (
-                0.0 if track.row in self._changed else min(self._taught_s.item(track.row), age_s)
+            trained_s = (
+                0.0 if track.row in self._changed else min(self._trained_s.item(track.row), age_s)
             )
             self._returns.append(track.features)
-            self._return_ages.append((taught_s, age_s, returned))
+            self._return_ages.append((trained_s, age_s, returned))
 
-    def expect(self, flow: Flow, flags: int, length: int, now_s: float) -> None:
+    def expect_reply(self, flow: Flow, flags: int, length: int, now_s: float) -> None:
         """A request has passed, so the idle age of its reply, `flow`, counts from now."""
         track = self.track(flow)
         if (request := track.reply) is None or track.last_s == now_s > track.sent_s:
@@ -131,7 +131,9 @@ class Sightings:
         )
         self._changed[track.row] = track
 
-    def saw(self, track: Track, first_s: float, last_s: float, packets: int, size: int) -> None:
+    def observe(
+        self, track: FlowTrack, first_s: float, last_s: float, packets: int, size: int
+    ) -> None:
         """Note packets between two times, the first of which ends a silence."""
         self._end_silence(track, first_s, True)
         gap_s = max(first_s - track.sent_s, 0.0) if track.packets else 0.0
@@ -170,34 +172,34 @@ class Sightings:
         )
         self._changed[track.row] = track
 
-    def lessons(self, now_s: float) -> tuple[Array, Array, Array, Array]:
+    def training_samples(self, now_s: float) -> tuple[Array, Array, Array, Array]:
         """What has happened since the last call, as `HazardModel.learn` takes it."""
         if self._changed:
             rows = list(self._changed)
             tracks = self._changed.values()
             self._features[rows] = [track.features for track in tracks]
             self._last_s[rows] = [track.last_s for track in tracks]
-            self._taught_s[rows] = 0
+            self._trained_s[rows] = 0
             self._changed = {}
         count = len(self.tracks)
         age_s = now_s - self._last_s[:count]
-        taught_s = self._taught_s[:count]
-        silent = np.flatnonzero(age_s > taught_s * _GROWTH)
+        trained_s = self._trained_s[:count]
+        silent = np.flatnonzero(age_s > trained_s * _GROWTH)
         ages_s = np.array(self._return_ages).reshape(-1, 3)
-        lessons = (
+        training_samples = (
             np.concatenate(
                 [np.array(self._returns, np.int32).reshape(-1, FEATURES), self._features[silent]]
             ),
-            np.concatenate([ages_s[:, 0], taught_s[silent]]),
+            np.concatenate([ages_s[:, 0], trained_s[silent]]),
             np.concatenate([ages_s[:, 1], age_s[silent]]),
             np.concatenate([ages_s[:, 2] > 0, np.zeros(len(silent), bool)]),
         )
-        taught_s[silent] = age_s[silent]
+        trained_s[silent] = age_s[silent]
         self._returns = []
         self._return_ages = []
-        return lessons
+        return training_samples
 
-    def partners(self, tracks: list[Track | None]) -> tuple[Array, Array]:
+    def partners(self, tracks: list[FlowTrack | None]) -> tuple[Array, Array]:
         """Which of some flows last sent along with their reverse, and where that is among them."""
         place = {track: i for i, track in enumerate(tracks)}
         others = [
@@ -214,6 +216,6 @@ class Sightings:
         return found > -2, found.clip(-1)
 
     def state(self, rows: list[int], now_s: float) -> tuple[Array, Array]:
-        """The features and the idle ages of some flows, as of the last `lessons`."""
+        """The features and the idle ages of some flows, as of the last `training_samples`."""
         index = np.array(rows, int)
         return self._features[index], np.maximum(now_s - self._last_s[index], 0)
