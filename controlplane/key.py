@@ -23,14 +23,14 @@ _FIELDS = NAMED["five-tuple"].split(",")
 _FIELD = re.compile(r"(\w+)(?:/(\d{1,3}))?(?:/(\d{1,3}))?", re.ASCII)
 
 
-class Ends(NamedTuple):
+class AddressLengths(NamedTuple):
     """The bits kept of a source and a destination, as 128-bit addresses."""
 
     src: int
     dst: int
 
 
-class Transport(NamedTuple):
+class TransportLengths(NamedTuple):
     """The bits kept of each."""
 
     protocol: int
@@ -38,27 +38,29 @@ class Transport(NamedTuple):
     dst_port: int
 
 
-class Shape(NamedTuple):
-    four: Ends
-    six: Ends
-    rest: Transport
+class KeyShape(NamedTuple):
+    ipv4: AddressLengths
+    ipv6: AddressLengths
+    transport: TransportLengths
     wildcard: bool = False
     """Whether those are only the least, and each rule keeps as much more as it must."""
 
     @property
     def whole_addresses(self) -> bool:
-        return self.four == self.six == (128, 128)
+        return self.ipv4 == self.ipv6 == (128, 128)
 
     @property
     def reversible(self) -> bool:
         """Whether a miss tells the key of its reply."""
-        return self.wildcard or (self.whole_addresses and self.rest.src_port == self.rest.dst_port)
+        return self.wildcard or (
+            self.whole_addresses and self.transport.src_port == self.transport.dst_port
+        )
 
-    def lengths(self, address: int) -> Ends:
-        return self.four if is_ipv4(address) else self.six
+    def lengths(self, address: int) -> AddressLengths:
+        return self.ipv4 if is_ipv4(address) else self.ipv6
 
     def mask(self, lengths: tuple[int, int]) -> int:
-        return OWN_MASK if self.wildcard else mask_of((*lengths, *self.rest))
+        return OWN_MASK if self.wildcard else mask_of((*lengths, *self.transport))
 
 
 def masked(flow: Flow, mask: int) -> Flow:
@@ -71,10 +73,12 @@ def only_for_ipv6(text: str) -> int | None:
 
 
 @cache
-def shape_of(text: str) -> Shape:
+def shape_of(text: str) -> KeyShape:
     """Raises ValueError, with the cause."""
     if text == WILDCARD:
-        return Shape(Ends(96, 96), Ends(0, 0), Transport(0, 0, 0), wildcard=True)
+        return KeyShape(
+            AddressLengths(96, 96), AddressLengths(0, 0), TransportLengths(0, 0, 0), wildcard=True
+        )
     kept: dict[str, tuple[int, int]] = {}
     for part in NAMED.get(text, text).split(","):
         found = _FIELD.fullmatch(part.strip())
@@ -84,16 +88,22 @@ def shape_of(text: str) -> Shape:
                 raise ValueError(f"{name} is a whole key, so it must stand alone")
             known = [*NAMED, WILDCARD, *_FIELDS]
             raise ValueError(f"{part!r} is not a key or a field; {suggest(name, known)}")
-        name, four, six = found.groups()
+        name, ipv4, ipv6 = found.groups()
         if name in kept:
             raise ValueError(f"{name} is given twice")
-        if four and name not in ("src", "dst"):
+        if ipv4 and name not in ("src", "dst"):
             raise ValueError(f"{part}: only src and dst take a prefix length")
-        if int(six or four or 0) > 128 or (six and int(four) > 32):
+        if int(ipv6 or ipv4 or 0) > 128 or (ipv6 and int(ipv4) > 32):
             raise ValueError(
                 f"{part}: write src/N, or src/N/M with N up to 32 for IPv4 and M for IPv6"
             )
-        kept[name] = 96 + min(int(four or 32), 32), int(six or four or 128)
-    (src_four, src_six), (dst_four, dst_six) = (kept.get(name, (96, 0)) for name in ("src", "dst"))
-    rest = Transport(8 * ("protocol" in kept), 16 * ("src_port" in kept), 16 * ("dst_port" in kept))
-    return Shape(Ends(src_four, dst_four), Ends(src_six, dst_six), rest)
+        kept[name] = 96 + min(int(ipv4 or 32), 32), int(ipv6 or ipv4 or 128)
+    (src_ipv4, src_ipv6), (dst_ipv4, dst_ipv6) = (
+        kept.get(name, (96, 0)) for name in ("src", "dst")
+    )
+    transport = TransportLengths(
+        8 * ("protocol" in kept), 16 * ("src_port" in kept), 16 * ("dst_port" in kept)
+    )
+    return KeyShape(
+        AddressLengths(src_ipv4, dst_ipv4), AddressLengths(src_ipv6, dst_ipv6), transport
+    )

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self, get_args, get_origin
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 from pydantic.fields import FieldInfo
 
-from controlplane.key import Shape, shape_of
+from controlplane.key import KeyShape, shape_of
 
 MAX_TABLE_SIZE = 1_000_000
 
@@ -70,7 +70,7 @@ class TableOptions(Options):
         return key
 
     @property
-    def shape(self) -> Shape:
+    def shape(self) -> KeyShape:
         return shape_of(self.key)
 
     def size_of(self, switch: str) -> int:

@@ -21,7 +21,7 @@ def check_enforceable(update: AclUpdate, settings: Settings) -> None:
     shape = settings.table.shape
     names = ("src", "dst", "protocol", "src_port", "dst_port")
     for i, (low, high) in enumerate(update.match):
-        step = 1 << WIDTHS[i] - (*shape.lengths(low), *shape.rest)[i]
+        step = 1 << WIDTHS[i] - (*shape.lengths(low), *shape.transport)[i]
         if (low, high) != ANY[i] and (low % step or (high + 1) % step):
             raise InputError(
                 f"ACL rule {update.number} names a {names[i]} that a rule with the "

@@ -47,7 +47,7 @@ def expand(number: int, match: Match) -> list[Ternary]:
     return [Ternary(f, priority) for f in itertools.product(*map(expand_range, match, WIDTHS))]
 
 
-def select(rules: Sequence[tuple[int, Match, bool]], room: int) -> dict[Ternary, bool]:
+def select(rules: Sequence[tuple[int, Match, bool]], free_entries: int) -> dict[Ternary, bool]:
     """The entries to hold, and whether each permits. `rules` are in order, with their numbers."""
     if all(permit for *_, permit in rules):
         return {}
@@ -59,21 +59,21 @@ def select(rules: Sequence[tuple[int, Match, bool]], room: int) -> dict[Ternary,
     highs = spans[:, :, 1].T.copy()
     costs = np.array([entry_count(match) for _, match, _ in rules])
     permits_left_out = np.array([permit for *_, permit in rules])
-    held: dict[Ternary, bool] = {}
+    selected: dict[Ternary, bool] = {}
     for i, (_, _, permit) in enumerate(rules):
-        if permit or costs[i] > room:
+        if permit or costs[i] > free_entries:
             continue
         overlap = (lows[:, :i] <= highs[:, i, None]) & (highs[:, :i] >= lows[:, i, None])
         needed = [*np.flatnonzero(permits_left_out[:i] & overlap.all(axis=0)).tolist(), i]
-        if (cost := int(costs[needed].sum())) <= room:
-            room -= cost
+        if (cost := int(costs[needed].sum())) <= free_entries:
+            free_entries -= cost
             permits_left_out[needed] = False
             for number, match, verdict in (rules[j] for j in needed):
-                held.update(dict.fromkeys(expand(number, match), verdict))
-    return held
+                selected.update(dict.fromkeys(expand(number, match), verdict))
+    return selected
 
 
-class Matcher:
+class TernaryMatcher:
     """What a switch does with such entries."""
 
     def __init__(self, entries: Mapping[Ternary, bool]) -> None:

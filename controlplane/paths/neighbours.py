@@ -13,7 +13,7 @@ from controlplane.flow import IPV4_PREFIX, ip_of
 from controlplane.messages import Frame
 from controlplane.paths.topology import Port, Topology
 
-MAX_STATIONS = 65_536
+MAX_MAC_ADDRESSES = 65_536
 OWN_MAC = bytes.fromhex("02464c4f5701")
 
 _VLANS = b"\x81\x00", b"\x88\xa8"
@@ -24,23 +24,23 @@ _ICMPV6 = 58
 _SOLICITATION = 135
 
 
-class _Message(NamedTuple):
-    asks: bool
-    about: bytes
+class _NeighbourMessage(NamedTuple):
+    is_request: bool
+    target: bytes
     """The address that it asks for, or that it goes to."""
 
 
-def _parse(frame: bytes) -> _Message | None:
-    at = 12
-    while frame[at : at + 2] in _VLANS:
-        at += 4
-    kind = frame[at : at + 2]
-    body = frame[at + 2 :]
-    if kind == _ARP and len(body) >= 28 and body.startswith(_ARP_FOR_IPV4):
-        return _Message(body[7] == 1, IPV4_PREFIX + body[24:28])
-    if kind == _IPV6 and len(body) >= 64 and body[6] == _ICMPV6:
-        asks = body[40] == _SOLICITATION
-        return _Message(asks, body[48:64] if asks else body[24:40])
+def _parse(frame: bytes) -> _NeighbourMessage | None:
+    offset = 12
+    while frame[offset : offset + 2] in _VLANS:
+        offset += 4
+    ether_type = frame[offset : offset + 2]
+    body = frame[offset + 2 :]
+    if ether_type == _ARP and len(body) >= 28 and body.startswith(_ARP_FOR_IPV4):
+        return _NeighbourMessage(body[7] == 1, IPV4_PREFIX + body[24:28])
+    if ether_type == _IPV6 and len(body) >= 64 and body[6] == _ICMPV6:
+        is_request = body[40] == _SOLICITATION
+        return _NeighbourMessage(is_request, body[48:64] if is_request else body[24:40])
     return None
 
 
@@ -64,7 +64,7 @@ class Neighbours:
         self._topology = topology
         self._faults = faults
         self._send = send
-        self._stations: OrderedDict[bytes, Port] = OrderedDict()
+        self._port_by_mac: OrderedDict[bytes, Port] = OrderedDict()
 
     def on_frame(self, frame: Frame) -> bool:
         """Pass on a frame from a host's port. Returns whether it made sense."""
@@ -74,23 +74,23 @@ class Neighbours:
             return False
         if data.startswith(OWN_MAC):  # the answer to a probe
             return True
-        self._stations.pop(data[6:12], None)
-        self._stations[data[6:12]] = source
-        if len(self._stations) > MAX_STATIONS:
-            self._stations.popitem(last=False)
+        self._port_by_mac.pop(data[6:12], None)
+        self._port_by_mac[data[6:12]] = source
+        if len(self._port_by_mac) > MAX_MAC_ADDRESSES:
+            self._port_by_mac.popitem(last=False)
         for port in self._ports_for(frame, message):
             if port != source:
                 self._send(port, data)
         return True
 
-    def _ports_for(self, frame: Frame, message: _Message) -> list[Port]:
-        if port := self._stations.get(frame.data[:6]):
+    def _ports_for(self, frame: Frame, message: _NeighbourMessage) -> list[Port]:
+        if port := self._port_by_mac.get(frame.data[:6]):
             return [port]
-        address = ip_of(message.about)
+        address = ip_of(message.target)
         if address.is_link_local or address.is_multicast:
             return list(self._topology.host_at)
-        if host := self._topology.host_for(message.about):
+        if host := self._topology.host_for(message.target):
             return [(host.switch, host.port)]
-        if message.asks:
-            self._faults.report(frame.switch, "unknown_address", unknown_address(message.about))
+        if message.is_request:
+            self._faults.report(frame.switch, "unknown_address", unknown_address(message.target))
         return []

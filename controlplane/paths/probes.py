@@ -15,11 +15,11 @@ from controlplane.paths.neighbours import OWN_MAC, arp_probe
 from controlplane.paths.topology import Link, Port, Topology
 
 INTERVAL_S = 0.25
-MISSES = 5
+MAX_LOST_PROBES = 5
 """Probes in a row, beyond those that the delays keep in flight."""
-HEAD = bytes.fromhex("03464c4f5701") + OWN_MAC + b"\x88\xb5"
+PROBE_HEADER = bytes.fromhex("03464c4f5701") + OWN_MAC + b"\x88\xb5"
 
-_HOST_EVERY = 4  # rounds
+_ROUNDS_PER_HOST_PROBE = 4  # rounds
 
 
 def _switch(port: Port) -> str:
@@ -35,7 +35,7 @@ class Probes:
         self._faults = faults
         self._send = send
         self._ends = list(topology.link_at)
-        self._unheard: Counter[Port] = Counter()  # by the port where they should arrive
+        self._unanswered: Counter[Port] = Counter()  # by the port where they should arrive
         self._silent: set[Link] = set()
         self._addresses: dict[Port, bytes] = {}
         self._answered: set[Port] = set()
@@ -43,7 +43,7 @@ class Probes:
 
     def saw_host(self, port: Port, address: bytes) -> None:
         """A host that has sent is asked for its address from then on, as a sign of life."""
-        self._unheard[port] = 0
+        self._unanswered[port] = 0
         if port not in self._answered and address.startswith(IPV4_PREFIX):
             self._addresses[port] = address
 
@@ -52,16 +52,16 @@ class Probes:
         port = frame.switch, frame.port
         if frame.data.startswith(OWN_MAC):
             self._answered.add(port)
-            self._unheard[port] = 0
+            self._unanswered[port] = 0
             return True
-        if not frame.data.startswith(HEAD):
+        if not frame.data.startswith(PROBE_HEADER):
             return False
-        number = int.from_bytes(frame.data[len(HEAD) : len(HEAD) + 4])
+        number = int.from_bytes(frame.data[len(PROBE_HEADER) : len(PROBE_HEADER) + 4])
         if number < len(self._ends):
             origin = peer, peer_port = self._ends[number]
             if self._topology.peer[origin] == port:
                 self._answered.add(port)
-                self._unheard[port] = 0
+                self._unanswered[port] = 0
             else:
                 text = (
                     f"port {frame.port} is wired to {peer}-p{peer_port}, which is not what "
@@ -73,20 +73,20 @@ class Probes:
     def step(self, connected: Container[str], time_s: float) -> set[Link]:
         """Send a round, and return the silent links. `time_s` is the schedule's."""
         topology = self._topology
-        unheard = self._unheard
+        unanswered = self._unanswered
         for number, end in enumerate(self._ends):
             peer = topology.peer[end]
             link = topology.link_at[end]
             if link.up_until_s(time_s) is None:
-                unheard[peer] = 0
+                unanswered[peer] = 0
             elif any(switch in connected for switch in link.switches):
-                unheard[peer] += 1
-                self._send(end, (HEAD + number.to_bytes(4)).ljust(60, b"\0"))
+                unanswered[peer] += 1
+                self._send(end, (PROBE_HEADER + number.to_bytes(4)).ljust(60, b"\0"))
         self._rounds += 1
-        if not self._rounds % _HOST_EVERY:
+        if not self._rounds % _ROUNDS_PER_HOST_PROBE:
             for port, address in self._addresses.items():
                 if _switch(port) in connected:
-                    unheard[port] += 2
+                    unanswered[port] += 2
                     self._send(port, arp_probe(address))
         self._find_deaf(connected)
         silent = {link for link in topology.links if self._lost(link.a) or self._lost(link.b)}
@@ -107,7 +107,7 @@ class Probes:
         link = self._topology.link_at.get(port)
         delay_s = 2 * max(self._topology.control_delay_s.values(), default=0.0)
         delay_s += link.delay_s if link else 0.0
-        return self._unheard[port] > MISSES + math.ceil(delay_s / INTERVAL_S)
+        return self._unanswered[port] > MAX_LOST_PROBES + math.ceil(delay_s / INTERVAL_S)
 
     def _find_deaf(self, connected: Container[str]) -> None:
         hearing: dict[str, bool] = {}

@@ -13,7 +13,7 @@ from typing import Final, NamedTuple
 from controlplane.flow import Prefix
 from controlplane.paths.topology import Host, Link, Port, Topology
 
-_RECENT: Final = 16_384  # addresses whose paths are kept, to spare a longest prefix match
+_MAX_CACHED_PATHS: Final = 16_384  # addresses whose paths are kept, to spare a longest prefix match
 
 
 class Hop(NamedTuple):
@@ -64,7 +64,7 @@ class Routes:
         self._paths: dict[tuple[str, int, str], Path | None] = {}
         self._recent: dict[tuple[str, int, bytes], Path | None] = {}
 
-    def _tree(self, spread: int, host: Host, before: dict[str, int]) -> dict[str, int]:
+    def _tree(self, host_index: int, host: Host, before: dict[str, int]) -> dict[str, int]:
         distance = {host.switch: 0}
         reached = [host.switch]
         barred: dict[str, Collection[Port]] = {}
@@ -87,7 +87,7 @@ class Routes:
             else:
                 longest_s = max(self._until_s[switch, port] for port in ports)
                 ports = [port for port in ports if self._until_s[switch, port] == longest_s]
-                tree[switch] = ports[(spread >> distance[switch] % 2) % len(ports)]
+                tree[switch] = ports[(host_index >> distance[switch] % 2) % len(ports)]
         return tree
 
     def is_up(self, switch: str, port: int) -> bool:
@@ -103,7 +103,7 @@ class Routes:
         key = switch, port, host.name
         if key not in self._paths:
             self._paths[key] = self._walk(switch, port, host)
-        if len(self._recent) >= _RECENT:
+        if len(self._recent) >= _MAX_CACHED_PATHS:
             self._recent.clear()
         path = self._recent[switch, port, dst] = self._paths[key]
         return path

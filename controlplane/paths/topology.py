@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from controlplane.flow import Prefix
-from controlplane.key import WILDCARD, Shape, shape_of
+from controlplane.key import WILDCARD, KeyShape, shape_of
 
 MAX_PORT = 509
 """510 is the CPU port, and 511 drops."""
@@ -97,7 +97,7 @@ class Topology:
         route = self.route_for(address)
         return route.host if route else None
 
-    def masks(self, shape: Shape) -> dict[Prefix, int]:
+    def masks(self, shape: KeyShape) -> dict[Prefix, int]:
         """For each route, what its rules match. None may cover an address of another route."""
         prefixes = [prefix for host in self.hosts for prefix in host.prefixes]
         longest = {prefix: prefix.length for prefix in prefixes}

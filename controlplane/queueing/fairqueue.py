@@ -22,7 +22,7 @@ GROUP_SIZE = 4
 T = TypeVar("T")
 
 
-class _Waiting(Generic[T]):
+class _QueueItem(Generic[T]):
     __slots__ = ("names", "order", "request")
 
     def __init__(self, order: int, names: tuple[str, ...], request: T) -> None:
@@ -32,19 +32,19 @@ class _Waiting(Generic[T]):
         """Of its queue in each layer."""
 
 
-class _Queue(Generic[T]):
-    def __init__(self, parent: "_Queue[T] | None", weight: int) -> None:
+class _QueueNode(Generic[T]):
+    def __init__(self, parent: "_QueueNode[T] | None", weight: int) -> None:
         self.parent = parent
         self.weight = weight
         self.credit = weight
         self.layer: int = parent.layer + 1 if parent else 0
-        self.items: deque[_Waiting[T]] = deque()
-        self.parts: dict[str, _Queue[T]] | None = None
-        self.round: OrderedDict[_Queue[T], None] = OrderedDict()
+        self.items: deque[_QueueItem[T]] = deque()
+        self.children: dict[str, _QueueNode[T]] | None = None
+        self.round: OrderedDict[_QueueNode[T], None] = OrderedDict()
         self.length = 0
         self.smoothed = 0.0
         self.busy = False  # whether it keeps its parent from merging
-        self.working = 0  # parts that are busy
+        self.busy_children = 0  # parts that are busy
 
 
 class FairQueue(Generic[T]):
@@ -54,11 +54,13 @@ class FairQueue(Generic[T]):
         self._group = {switch: name for name, group in options.groups.items() for switch in group}
         for i, switch in enumerate(s for s in switches if s not in self._group):
             self._group[switch] = f"group {i // GROUP_SIZE + 1}"
-        self._root: _Queue[T] = _Queue(None, 1)
+        self._root: _QueueNode[T] = _QueueNode(None, 1)
         if options.discipline != "fifo":
-            self._root.parts = {}
+            self._root.children = {}
         self._serial = itertools.count()
-        self._by_length: defaultdict[int, OrderedDict[_Queue[T], None]] = defaultdict(OrderedDict)
+        self._by_length: defaultdict[int, OrderedDict[_QueueNode[T], None]] = defaultdict(
+            OrderedDict
+        )
         self._longest = 0
 
     def __len__(self) -> int:
@@ -73,9 +75,9 @@ class FairQueue(Generic[T]):
         """Queue a request. Returns the one that is dropped for it, if there is no room."""
         names = self._names(switch, port)
         queue = self._root
-        while queue.parts is not None:
-            queue = self._part(queue, names[queue.layer])
-        queue.items.append(_Waiting(next(self._serial), names, request))
+        while queue.children is not None:
+            queue = self._child(queue, names[queue.layer])
+        queue.items.append(_QueueItem(next(self._serial), names, request))
         self._resize(queue, 1)
         if queue.layer < len(names) and queue.smoothed > self._options.split_above:
             self._split(queue)
@@ -89,16 +91,16 @@ class FairQueue(Generic[T]):
 
     def pop(self) -> T:
         queue = self._root
-        while queue.parts is not None:
-            part = next(iter(queue.round))
-            part.credit -= 1
-            if not part.credit:  # resetting below 0, as Algorithm 2 does, would serve 4:3:2
-                part.credit = part.weight
-                queue.round.move_to_end(part)
-            queue = part
+        while queue.children is not None:
+            child = next(iter(queue.round))
+            child.credit -= 1
+            if not child.credit:  # resetting below 0, as Algorithm 2 does, would serve 4:3:2
+                child.credit = child.weight
+                queue.round.move_to_end(child)
+            queue = child
         request = queue.items.popleft().request
         self._resize(queue, -1)
-        while (parent := queue.parent) and parent.parent and not parent.working:
+        while (parent := queue.parent) and parent.parent and not parent.busy_children:
             # Many short queues can add up to one that would split again at once.
             if parent.length and parent.smoothed > self._options.split_above:
                 break
@@ -106,26 +108,26 @@ class FairQueue(Generic[T]):
             queue = parent
         return request
 
-    def _part(self, queue: _Queue[T], name: str) -> _Queue[T]:
-        assert queue.parts is not None
-        if name not in queue.parts:
-            queue.parts[name] = _Queue(queue, self._options.weights.get(name, 1))
-        return queue.parts[name]
+    def _child(self, queue: _QueueNode[T], name: str) -> _QueueNode[T]:
+        assert queue.children is not None
+        if name not in queue.children:
+            queue.children[name] = _QueueNode(queue, self._options.weights.get(name, 1))
+        return queue.children[name]
 
-    def _resize(self, leaf: _Queue[T], step: int) -> None:
+    def _resize(self, leaf: _QueueNode[T], step: int) -> None:
         self._index(leaf, leaf.length, leaf.length + step)
         alpha = self._options.alpha
-        queue: _Queue[T] | None = leaf
+        queue: _QueueNode[T] | None = leaf
         while queue:
             queue.length += step
             if not queue.length:
                 queue.smoothed = 0.0  # nothing else would bring a silent queue's average down
             else:
                 queue.smoothed += alpha * (queue.length - queue.smoothed)
-            self._enrol(queue)
+            self._update_parent(queue)
             queue = queue.parent
 
-    def _enrol(self, queue: _Queue[T]) -> None:
+    def _update_parent(self, queue: _QueueNode[T]) -> None:
         """Tell a queue's parent whether it waits for service, and whether it is busy."""
         if parent := queue.parent:
             if queue.length:
@@ -133,11 +135,11 @@ class FairQueue(Generic[T]):
             else:
                 parent.round.pop(queue, None)
                 queue.credit = queue.weight
-            busy = queue.parts is not None or queue.smoothed >= self._options.merge_below
-            parent.working += busy - queue.busy
+            busy = queue.children is not None or queue.smoothed >= self._options.merge_below
+            parent.busy_children += busy - queue.busy
             queue.busy = busy
 
-    def _index(self, leaf: _Queue[T], old: int, new: int) -> None:
+    def _index(self, leaf: _QueueNode[T], old: int, new: int) -> None:
         if old:
             del self._by_length[old][leaf]
         if new:
@@ -146,29 +148,29 @@ class FairQueue(Generic[T]):
         while self._longest and not self._by_length[self._longest]:
             self._longest -= 1
 
-    def _split(self, queue: _Queue[T]) -> None:
+    def _split(self, queue: _QueueNode[T]) -> None:
         self.splits += 1
-        queue.parts = {}
-        for waiting in queue.items:
-            self._part(queue, waiting.names[queue.layer]).items.append(waiting)
+        queue.children = {}
+        for item in queue.items:
+            self._child(queue, item.names[queue.layer]).items.append(item)
         queue.items.clear()
-        for part in queue.parts.values():
-            part.length = len(part.items)
-            part.smoothed = queue.smoothed * part.length / queue.length
-            self._index(part, 0, part.length)
-            self._enrol(part)
+        for child in queue.children.values():
+            child.length = len(child.items)
+            child.smoothed = queue.smoothed * child.length / queue.length
+            self._index(child, 0, child.length)
+            self._update_parent(child)
         self._index(queue, queue.length, 0)
-        self._enrol(queue)
+        self._update_parent(queue)
 
-    def _merge(self, queue: _Queue[T]) -> None:
+    def _merge(self, queue: _QueueNode[T]) -> None:
         self.merges += 1
-        queue.items.extend(sorted(self._take(queue), key=lambda waiting: waiting.order))
-        queue.parts = None
+        queue.items.extend(sorted(self._take(queue), key=lambda item: item.order))
+        queue.children = None
         queue.round.clear()
         self._index(queue, 0, queue.length)
-        self._enrol(queue)
+        self._update_parent(queue)
 
-    def _take(self, queue: _Queue[T]) -> Iterator[_Waiting[T]]:
-        for part in queue.round:
-            self._index(part, part.length, 0)
-            yield from part.items
+    def _take(self, queue: _QueueNode[T]) -> Iterator[_QueueItem[T]]:
+        for child in queue.round:
+            self._index(child, child.length, 0)
+            yield from child.items

@@ -29,13 +29,13 @@ class Throttle:
         self.arrivals.clear()
         self.served = 0
         before = self._meters()
-        least = self._options.min_rate_per_s
-        heavy = max(max(rates.values(), default=0) / 2, least)
+        min_rate = self._options.min_rate_per_s
+        heavy = max(max(rates.values(), default=0) / 2, min_rate)
         for port in {**self.limits, **rates}:
             rate = rates.get(port, 0)
             limit = self.limits.get(port)
             if overloaded and rate > heavy:
-                self.limits[port] = max(min(limit or rate, rate, capacity) / 2, least)
+                self.limits[port] = max(min(limit or rate, rate, capacity) / 2, min_rate)
                 self._calm[port] = 0
                 self.decreases += 1
             elif limit is not None:
@@ -50,5 +50,7 @@ class Throttle:
     def _meters(self) -> dict[Port, int]:
         # Whole steps only, since every write to a meter refills its bucket.
         step = self._options.step_per_s
-        least = self._options.min_rate_per_s
-        return {port: max(int(limit // step * step), least) for port, limit in self.limits.items()}
+        min_rate = self._options.min_rate_per_s
+        return {
+            port: max(int(limit // step * step), min_rate) for port, limit in self.limits.items()
+        }

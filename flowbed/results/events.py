@@ -9,7 +9,7 @@ from typing import TextIO
 
 from controlplane.errors import InputError, RunError
 from controlplane.flow import DST, SRC, Flow, ip_of
-from controlplane.key import Shape
+from controlplane.key import KeyShape
 from controlplane.megaflow import Megaflow
 
 HEADINGS = "time_s,switch,event,reason,src,dst,protocol,src_port,dst_port,timeout_s"
@@ -71,7 +71,7 @@ class EventLog:
 
 
 @contextlib.contextmanager
-def event_log(path: Path | None, key: Shape) -> Iterator[EventLog | None]:
+def event_log(path: Path | None, key: KeyShape) -> Iterator[EventLog | None]:
     if path is None:
         yield None
         return

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, Final
 
 from controlplane import messages as m
-from controlplane.acl.ternary import Matcher
+from controlplane.acl.ternary import TernaryMatcher
 from controlplane.flow import Flow
 from controlplane.megaflow import Megaflow
 from controlplane.messages import Arrivals
@@ -43,7 +43,7 @@ class SwitchModel:
         self._topology = topology
         self._shortcuts = shortcuts
         self._acl = self.others[m.TableId.ACL]
-        self._matcher: Matcher | None = None
+        self._matcher: TernaryMatcher | None = None
         self._probed_s = 0.0
         self._routes: dict[bytes, m.Route | None] = {}
 
@@ -55,7 +55,7 @@ class SwitchModel:
         if not self._acl:
             return False
         if self._matcher is None:
-            self._matcher = Matcher(self._acl)
+            self._matcher = TernaryMatcher(self._acl)
         return self._matcher.denies(flow)
 
     def route(self, dst: bytes) -> m.Route | None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from controlplane.errors import InputError
 from controlplane.flow import DST, IPV4_MAPPED, SRC, TRANSPORT, Flow, Prefix, is_ipv4
-from controlplane.key import Shape
+from controlplane.key import KeyShape
 from controlplane.megaflow import Megaflow
 from flowbed.inputs.network import Network, embedded_ipv4
 from flowbed.inputs.traces.trace import Array, Packets, Trace, keys_of, reversed_keys
@@ -95,7 +95,9 @@ class Placement:
     For an ACL it gets a `PrefixCode`.
     """
 
-    def __init__(self, network: Network, shape: Shape, named: AclPrefixes, generated: bool) -> None:
+    def __init__(
+        self, network: Network, shape: KeyShape, named: AclPrefixes, generated: bool
+    ) -> None:
         self._network = network
         self._shape = shape
         self._cut = not (shape.whole_addresses or shape.wildcard)
@@ -106,14 +108,14 @@ class Placement:
         self._first = 1 + GENERATED_ADDRESSES * generated
         self._mapped: defaultdict[int, dict[bytes, bytes]] = defaultdict(dict)
         self._blocks = [network.blocks(host) for host in range(len(network.hosts))]
-        self._levels = [*sorted({n for n in shape.six if 0 < n < 128}), 128, 128, 128][:3]
+        self._levels = [*sorted({n for n in shape.ipv6 if 0 < n < 128}), 128, 128, 128][:3]
         self._numbers: dict[tuple[int, int], int] = {}
         self._homes: dict[int, int] = {}
 
     def split_blocks(self) -> dict[Prefix, dict[Prefix, tuple[int, int]]]:
         """The routes that take the place of an IPv6 block, with the key's lengths in each."""
-        four = self._shape.four
-        (src, dst) = self._shape.six
+        four = self._shape.ipv4
+        (src, dst) = self._shape.ipv6
         if self._cut:
             wire = {0: 0, **{n: 65 + _BITS * (self._levels.index(n) + 1) for n in self._levels}}
             src = wire[src]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controlplane.flow import Flow
-from controlplane.key import Shape
+from controlplane.key import KeyShape
 from flowbed.inputs.traces.trace import KEY, Array, Packets, keys_of
 
 _ONES = (1 << 64) - 1
@@ -25,7 +25,7 @@ def _mask(bits: int) -> np.uint64:
 class Sampler(NamedTuple):
     fraction: float
     seed: int
-    shape: Shape
+    shape: KeyShape
 
     def hashes(self, keys: Array) -> Array:
         """Equal for flows that one rule covers and, if the key has both ends, for their replies."""
@@ -42,11 +42,11 @@ class Sampler(NamedTuple):
             low = words[:, 2 * i + 1]
             if not shape.whole_addresses:
                 four = (high == 0) & (low >> np.uint64(32) == 0xFFFF)
-                high = high & np.where(four, _mask(shape.four[i]), _mask(shape.six[i]))
-                low = low & np.where(four, _mask(shape.four[i] - 64), _mask(shape.six[i] - 64))
-            port = port >> np.uint64(16 - shape.rest[1 + i])
+                high = high & np.where(four, _mask(shape.ipv4[i]), _mask(shape.ipv6[i]))
+                low = low & np.where(four, _mask(shape.ipv4[i] - 64), _mask(shape.ipv6[i] - 64))
+            port = port >> np.uint64(16 - shape.transport[1 + i])
             ends.append(_mix(_mix(_mix(high + salt) + low) + port))
-        protocol = keys["protocol"].astype(np.uint64) >> np.uint64(8 - shape.rest.protocol)
+        protocol = keys["protocol"].astype(np.uint64) >> np.uint64(8 - shape.transport.protocol)
         return _mix(ends[0] + (ends[1] if shape.reversible else _mix(ends[1])) + protocol)
 
     def keeps(self, keys: Array) -> Array:

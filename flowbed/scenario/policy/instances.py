@@ -21,20 +21,20 @@ def _is_users(module_name: str) -> bool:
     return module_name == "__main__" or not (ours or not file or is_installed(file))
 
 
-def _codes(code: CodeType) -> Iterator[CodeType]:
+def _code_objects(code: CodeType) -> Iterator[CodeType]:
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _codes(constant)
+            yield from _code_objects(constant)
 
 
-def _reach(policy: Policy) -> list[Any]:
+def _dependencies(policy: Policy) -> list[Any]:
     """The user's classes, functions and modules that it uses, and the constants that those name."""
     found: list[Any] = []
-    left = [type(policy), *vars(policy).values()]
+    pending = [type(policy), *vars(policy).values()]
     seen = set()
-    while left:
-        item = left.pop()
+    while pending:
+        item = pending.pop()
         item = (
             getattr(item, "__func__", None)
             if isinstance(item, classmethod | staticmethod)
@@ -46,19 +46,21 @@ def _reach(policy: Policy) -> list[Any]:
             seen.add(id(item))
             if isinstance(item, ModuleType) and _is_users(item.__name__):
                 found.append(item)
-                left += [value for name, value in vars(item).items() if not name.startswith("__")]
+                pending += [
+                    value for name, value in vars(item).items() if not name.startswith("__")
+                ]
             elif isinstance(item, type) and _is_users(item.__module__):
                 found.append(item)
-                left += [*item.__bases__, *(v for k, v in vars(item).items() if k[:2] != "__")]
+                pending += [*item.__bases__, *(v for k, v in vars(item).items() if k[:2] != "__")]
             elif isinstance(item, FunctionType) and _is_users(item.__module__):
                 found.append(item)
-                names = (name for code in _codes(item.__code__) for name in code.co_names)
-                left += [item.__globals__[name] for name in names if name in item.__globals__]
-                left += item.__defaults__ or ()
+                names = (name for code in _code_objects(item.__code__) for name in code.co_names)
+                pending += [item.__globals__[name] for name in names if name in item.__globals__]
+                pending += item.__defaults__ or ()
                 with contextlib.suppress(ValueError):  # an empty cell
-                    left += [cell.cell_contents for cell in item.__closure__ or ()]
+                    pending += [cell.cell_contents for cell in item.__closure__ or ()]
             elif isinstance(item, tuple):
-                left += item
+                pending += item
     return found
 
 
@@ -67,9 +69,9 @@ def version_of(policy: Policy) -> str | None:
     if not _is_users(type(policy).__module__):
         return None
     parts: list[object] = []
-    for item in _reach(policy):
+    for item in _dependencies(policy):
         if isinstance(item, FunctionType):
-            for code in _codes(item.__code__):
+            for code in _code_objects(item.__code__):
                 constants = [c for c in code.co_consts if isinstance(c, (*_PLAIN, tuple))]
                 parts += [code.co_code, code.co_names, repr(constants).partition("<code")[0]]
         elif isinstance(item, _PLAIN):
@@ -96,7 +98,7 @@ def pack(policy: Policy) -> bytes:
 
     names = {
         getattr(item, "__module__", None) or getattr(item, "__name__", "")
-        for item in _reach(policy)
+        for item in _dependencies(policy)
     }
     new = names & sys.modules.keys() - {"__main__", *cloudpickle.list_registry_pickle_by_value()}
     with contextlib.ExitStack() as stack:

@@ -40,7 +40,7 @@ def _uses(policy: Policy, attribute: str) -> bool:
     return False
 
 
-def settle(policy: Policy, given: Collection[str]) -> list[str]:
+def normalise_options(policy: Policy, given: Collection[str]) -> list[str]:
     """Make its options what its author meant, and return warnings. `given` were set by name."""
     warnings = []
     for field in dataclasses.fields(policy):
@@ -102,7 +102,7 @@ def _may_fall_through(body: list[ast.stmt]) -> bool:
     return not isinstance(last, (ast.Return, ast.Raise, ast.Try, ast.While, ast.Match))
 
 
-def slips(policy: Policy) -> Iterator[str]:
+def likely_mistakes(policy: Policy) -> Iterator[str]:
     members = {name: value for c in _own_classes(policy) for name, value in vars(c).items()}
     methods = {name: value for name, value in members.items() if inspect.isfunction(value)}
     used = {name for method in methods.values() for name in method.__code__.co_names}

@@ -84,9 +84,9 @@ class Sources:
         elsewhere = [Path(p) for p in sys.path if p and not is_installed(p)]
         folders = [Path(file).parent, *elsewhere]
         found = {}
-        left = {MAIN: Path(file)}
-        while left:
-            name, path = left.popitem()
+        pending = {MAIN: Path(file)}
+        while pending:
+            name, path = pending.popitem()
             try:
                 source = b"" if name != MAIN and path.is_dir() else path.read_bytes()
             except OSError as error:
@@ -102,7 +102,7 @@ class Sources:
                         if (place := _find(inner, folders)) is None:
                             break
                         if inner not in found:
-                            left[inner] = place
+                            pending[inner] = place
         return cls(found)
 
     @property

@@ -17,7 +17,7 @@ from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
 from controlplane import Policy
 from controlplane.errors import InputError, explain, suggest
-from controlplane.key import Shape
+from controlplane.key import KeyShape
 from controlplane.policies import BUILT_IN
 from flowbed.scenario.policy import instances, review
 from flowbed.scenario.policy.sources import Sources
@@ -36,7 +36,7 @@ def _as_shipped(name: str) -> str:
     return name if name in entry_points(group=ENTRY_POINTS).names else plain
 
 
-class _Given:
+class _PolicyObject:
     """An object. It is itself in this process, and goes to any other with its class."""
 
     def __init__(self, policy: Policy | bytes) -> None:
@@ -44,7 +44,7 @@ class _Given:
 
     def __reduce__(self) -> tuple[Any, ...]:
         policy = self._policy
-        return _Given, (policy if isinstance(policy, bytes) else instances.pack(policy),)
+        return _PolicyObject, (policy if isinstance(policy, bytes) else instances.pack(policy),)
 
     def get(self) -> Policy:
         policy: Policy = (
@@ -61,7 +61,7 @@ class PolicySpec:
     options: tuple[tuple[str, str], ...] = ()
     path: str | None = None
     sources: Sources | None = None
-    given: _Given | None = None
+    given: _PolicyObject | None = None
     version: str | None = None
     """Of a user's code."""
     label: str | None = None
@@ -80,7 +80,7 @@ class PolicySpec:
             place = f"{kind.__module__.removeprefix('controlplane.policies.')}:{kind.__name__}"
             name = next((name for name in BUILT_IN if BUILT_IN[name] == place), kind.__name__)
             label = instances.label_of(policy, name)
-            return cls(label, given=_Given(policy), version=instances.version_of(policy))
+            return cls(label, given=_PolicyObject(policy), version=instances.version_of(policy))
         if not isinstance(policy, str):
             raise InputError(f"policy {policy!r}: give a name, or an instance of a Policy")
         return cls.parse(policy)
@@ -94,9 +94,9 @@ class PolicySpec:
             if not text:
                 raise InputError(f"policy {stem}: name the class too, as in file.py:Class")
             sources = Sources.read(path := f"{stem}.py")
-        name, _, rest = text.partition(":")
+        name, _, option_text = text.partition(":")
         options: dict[str, str] = {}
-        for option in filter(str.strip, rest.split(",")):
+        for option in filter(str.strip, option_text.split(",")):
             key, equals, value = map(str.strip, option.partition("="))
             key = key.replace("-", "_")
             if not equals:
@@ -126,7 +126,7 @@ class PolicySpec:
     def optimal(self) -> bool:
         return self.name == OPTIMAL and not (self.path or self.given)
 
-    def check(self, key: Shape | None = None) -> list[str]:
+    def check(self, key: KeyShape | None = None) -> list[str]:
         """Refuse what cannot run, and return warnings about the rest."""
         if self.optimal:
             if self.options:
@@ -138,23 +138,26 @@ class PolicySpec:
                 )
             return []
         policy = self._maker()()
-        slips = [*review.slips(policy), *review.settle(policy, dict(self.options))]
+        warnings = [
+            *review.likely_mistakes(policy),
+            *review.normalise_options(policy, dict(self.options)),
+        ]
         if key and not key.reversible and policy.replies in ("new", "always"):
             raise InputError(
                 f"policy {self.name}: replies={policy.replies} needs a key with whole addresses, "
                 "and both ports or neither"
             )
-        return [f"policy {self.name}: {slip}" for slip in slips]
+        return [f"policy {self.name}: {warning}" for warning in warnings]
 
     def factory(self) -> Callable[[], Policy]:
         """What makes an instance for each switch of one run."""
         make = self._maker()
 
-        def settled() -> Policy:
-            review.settle(policy := make(), dict(self.options))
+        def make_normalised() -> Policy:
+            review.normalise_options(policy := make(), dict(self.options))
             return policy
 
-        return settled
+        return make_normalised
 
     def _maker(self) -> Callable[[], Policy]:
         original = self.given.get() if self.given else None

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controlplane.acl.ternary import Matcher
+from controlplane.acl.ternary import TernaryMatcher
 from controlplane.flow import Flow
 from controlplane.megaflow import Megaflow
 from controlplane.megaflowindex import MegaflowIndex
@@ -167,7 +167,7 @@ def reuse_of(experiment: Experiment, warnings: list[str]) -> ReuseAnalysis:
                 "so `sim` may miss less than these curves"
             )
     elif experiment.acl or experiment.scenario.acl.default == "deny":
-        matcher = Matcher(experiment.controller(make_policy=Policy).acl.entries)
+        matcher = TernaryMatcher(experiment.controller(make_policy=Policy).acl.entries)
         packets = packets.take(~np.array(list(map(matcher.denies, traffic.flows)))[packets.flow])
     return ReuseAnalysis(
         numbers[packets.flow], packets.time_s, packets.length, experiment.duration_s
