@@ -36,7 +36,7 @@ MODULES = {
     "controlplane/writes": "aclsteps batcher distance express ledger planner window writer",
     "flowbed": "bmv2/timing inputs/traces/pcap traffic/causal",
     "flowbed/results/measuring": "fates recorder",
-    "flowbed/sim": "agenda channel clock dataplane entries model replay sweeps ternary",
+    "flowbed/sim": "channel dataplane eventqueue model replay",
 }
 
 _SETUP = """import sys

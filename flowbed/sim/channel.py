@@ -7,9 +7,8 @@ from mypy_extensions import mypyc_attr
 from controlplane import messages as m
 from controlplane.controller import Controller
 from flowbed.bmv2.timing import IDEAL, Timing
-from flowbed.sim.agenda import Agenda
-from flowbed.sim.model import SwitchModel
-from flowbed.sim.sweeps import ExactExpiry, Timers
+from flowbed.sim.eventqueue import Agenda
+from flowbed.sim.model import ExactExpiry, SwitchModel, Timers
 
 
 @mypyc_attr(allow_interpreted_subclasses=True)

@@ -11,8 +11,7 @@ from controlplane.paths.topology import Link, Topology
 from flowbed.bmv2.timing import IDEAL
 from flowbed.results.measuring.recorder import Recorder
 from flowbed.sim.channel import Channel
-from flowbed.sim.entries import Entry, Shortcuts
-from flowbed.sim.model import SwitchModel
+from flowbed.sim.model import Entry, Shortcuts, SwitchModel
 from flowbed.traffic.placement import Traffic, distinct_times
 
 MAX_HOPS: Final = 255

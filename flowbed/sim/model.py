@@ -1,22 +1,86 @@
 """A model of one switch's tables, registers and meters."""
 
 import math
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, Final
 
 from controlplane import messages as m
 from controlplane.acl.ternary import TernaryMatcher
 from controlplane.flow import Flow
 from controlplane.megaflow import Megaflow
+from controlplane.megaflowindex import MegaflowIndex
 from controlplane.messages import Arrivals
 from controlplane.paths.topology import Topology
 from controlplane.settings import TableOptions
+from controlplane.table.ageing.base import SWEEP_S
 from flowbed.bmv2.meter import Meter
-from flowbed.sim.entries import Cell, Entry, Shortcuts, Volume
-from flowbed.sim.ternary import Ternaries
+from flowbed.sim.eventqueue import Agenda
 
 _FLOWS: Final = m.TableId.FLOWS
 _ADD: Final = m.Op.ADD
+_DELETE: Final = m.Op.DELETE
+
+
+class Cell:
+    """Where a hit leaves its time."""
+
+    __slots__ = ("hit_s",)
+
+    def __init__(self, hit_s: float) -> None:
+        self.hit_s = hit_s
+
+
+class Volume:
+    def __init__(self) -> None:
+        self.packets = self.bytes = 0
+
+    def add(self, packets: int, size: int) -> None:
+        self.packets += packets
+        self.bytes += size
+
+
+class Entry:
+    __slots__ = ("action", "bytes", "cell", "key", "packets", "switch", "users")
+
+    def __init__(self, switch: str, key: m.Key, action: m.Action, cell: Cell) -> None:
+        self.switch = switch
+        self.key = key
+        self.action = action
+        self.cell = cell
+        self.packets = self.bytes = 0
+        self.users: list[int] = []
+        """The flows whose short cut goes through this entry."""
+
+
+Shortcuts = list[list[Entry] | None]
+"""For each flow, the entries that its packets hit, if they hit all the way."""
+
+
+class Ternaries:
+    def __init__(self) -> None:
+        self._index: MegaflowIndex[tuple[Entry, int]] = MegaflowIndex()
+        self._hit: set[Entry] = set()
+
+    def add(self, megaflow: Megaflow, entry: Entry) -> set[Entry]:
+        """Returns those hit since the last addition, from which this one may now take packets."""
+        self._index.add(megaflow, (entry, megaflow.priority))
+        hit = self._hit
+        self._hit = set()
+        return hit
+
+    def remove(self, megaflow: Megaflow, entry: Entry) -> None:
+        self._index.remove(megaflow, (entry, megaflow.priority))
+
+    def find(self, label: int, flow: Flow) -> Entry | None:
+        best = None
+        highest = 0
+        for entry, priority in self._index.around(flow):
+            if priority > highest and entry.key.label == label:
+                best = entry
+                highest = priority
+        if best is not None:
+            self._hit.add(best)
+        return best
 
 
 class SwitchModel:
@@ -188,3 +252,87 @@ class SwitchModel:
         self._probed_s = now_s
         active = len([e for e in self.flows.values() if e.cell.hit_s > since_s and e.packets])
         return m.Registers(self.name, self.flow_entries, self.acl_entries, active)
+
+
+Notify = Callable[[m.Event, float], None]
+
+
+class Timers:
+    """The `timers` table. As in BMv2, a sweep passes over what the sweep before it reported."""
+
+    def __init__(self, switch: SwitchModel, agenda: Agenda, notify: Notify) -> None:
+        self.due_s: dict[int, float] = {}
+        """By slot."""
+        self._switch = switch
+        self._agenda = agenda
+        self._notify = notify
+        self._reported: set[int] = set()
+        self._sweeping = False
+
+    def write(self, changes: Sequence[m.TimerUpdate], now_s: float) -> list[m.Status]:
+        statuses: list[m.Status] = []
+        for i, (op, slot, timeout_s) in enumerate(changes):
+            if (slot in self.due_s) == (op is _ADD):
+                statuses = statuses or [m.Status.OK] * len(changes)
+                statuses[i] = m.Status.EXISTS if op is _ADD else m.Status.MISSING
+            elif op is _DELETE:
+                del self.due_s[slot]
+                self._reported.discard(slot)
+            else:
+                self.due_s[slot] = now_s + timeout_s
+        if not self._sweeping:  # half-way between polls, for want of the true phase
+            self._sweeping = True
+            self._agenda.at((math.floor(now_s / SWEEP_S + 0.5) + 0.5) * SWEEP_S, self._sweep, None)
+        return statuses
+
+    def _sweep(self, _: None, now_s: float) -> None:
+        before = self._reported
+        slots = [
+            slot for slot, due_s in self.due_s.items() if due_s <= now_s and slot not in before
+        ]
+        self._reported = set(slots)
+        self._sweeping = bool(self.due_s)
+        if self._sweeping:
+            self._agenda.at(now_s + SWEEP_S, self._sweep, None)
+        if slots:
+            self._notify(m.IdleNotifications(self._switch.name, slots), now_s)
+
+
+def _expiry_s(idle_from_s: float, entry: Entry) -> float:
+    """A packet that comes exactly one timeout after the last finds the rule gone."""
+    return idle_from_s + (entry.action.timeout_s - m.TIME_TOLERANCE_S)
+
+
+class ExactExpiry:
+    """The ideal switch tells of each rule at the moment that it has been idle for its timeout."""
+
+    def __init__(self, switch: SwitchModel, agenda: Agenda, notify: Notify) -> None:
+        self._switch = switch
+        self._agenda = agenda
+        self._notify = notify
+        self._due: dict[float, list[Entry]] = {}
+
+    def on_write(self, changes: Sequence[m.Update], now_s: float) -> None:
+        for _, _, key, action in changes:
+            timed = type(action) is m.Action and action.timeout_s < math.inf
+            if timed and (entry := self._switch.flows.get(key)):
+                self._watch(entry, _expiry_s(now_s, entry))
+
+    def _watch(self, entry: Entry, due_s: float) -> None:
+        if due_s in self._due:
+            self._due[due_s].append(entry)
+        else:
+            self._due[due_s] = [entry]
+            self._agenda.at(due_s, self._look, None)
+
+    def _look(self, _: None, now_s: float) -> None:
+        idle = []
+        for entry in self._due.pop(now_s):
+            if self._switch.flows.get(entry.key) is entry:
+                due_s = _expiry_s(entry.cell.hit_s, entry)
+                if due_s <= now_s:
+                    idle.append(entry.key)
+                    due_s = now_s + 2 * SWEEP_S  # as BMv2, it repeats a notice
+                self._watch(entry, due_s)
+        if idle:
+            self._notify(m.Idle(self._switch.name, idle), now_s)

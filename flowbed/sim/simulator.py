@@ -22,14 +22,12 @@ from flowbed.results.result import Result
 from flowbed.scenario.experiment import Experiment
 from flowbed.scenario.options import scaled
 from flowbed.scenario.policy.spec import seeded
-from flowbed.sim.agenda import Agenda
 from flowbed.sim.channel import Channel
-from flowbed.sim.clock import VirtualClock
 from flowbed.sim.dataplane import DataPlane, number_of
-from flowbed.sim.entries import Shortcuts
-from flowbed.sim.model import SwitchModel
+from flowbed.sim.eventqueue import Agenda
+from flowbed.sim.model import Shortcuts, SwitchModel
 from flowbed.sim.optimal import Future, Optimal
-from flowbed.sim.replay import Replay
+from flowbed.sim.replay import Replay, VirtualClock
 
 COLLECT_AFTER_OBJECTS = 1_000_000
 DRAIN_S = 10.0
