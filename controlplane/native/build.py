@@ -34,7 +34,7 @@ MODULES = {
     "controlplane/table": "adviser eviction flowtable hooks poller records switch usage",
     "controlplane/table/ageing": "arming base clock exact timers",
     "controlplane/writes": "aclsteps batcher distance express ledger planner window writer",
-    "flowbed": "bmv2/timing inputs/traces/pcap traffic/causal",
+    "flowbed": "bmv2 inputs/traces/pcap traffic/causal",
     "flowbed/results/measuring": "fates recorder",
     "flowbed/sim": "channel dataplane eventqueue model replay",
 }

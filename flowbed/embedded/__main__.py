@@ -8,8 +8,7 @@ import ssl
 from functools import partial
 
 from controlplane.p4runtime.rpc.connection import split_address
-from flowbed.embedded.rpc import ServerConnection
-from flowbed.embedded.server import Service
+from flowbed.embedded.server import ServerConnection, Service
 from flowbed.system import rawsocket
 
 _BURST = 8  # frames from one port, before the control channel gets a turn

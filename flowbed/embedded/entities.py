@@ -8,9 +8,8 @@ from finsy.proto import rpc_code as code
 
 from controlplane.p4runtime.codec.encode import canonical
 from controlplane.p4runtime.rpc.connection import RpcError
-from flowbed.bmv2.meter import Meter
-from flowbed.embedded.program import Program
-from flowbed.embedded.state import Entry
+from flowbed.bmv2 import Meter
+from flowbed.embedded.program import Entry, Program
 
 T = TypeVar("T")
 _INSERT = p4r.Update.INSERT

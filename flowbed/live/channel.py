@@ -13,7 +13,7 @@ from controlplane import messages as m
 from controlplane.p4runtime.clock import Clock
 from controlplane.p4runtime.line import Ends, Line, after
 from controlplane.table.ageing.base import NOTICE_S, SWEEP_S
-from flowbed.bmv2.timing import BMV2
+from flowbed.bmv2 import BMV2
 from flowbed.live.pace import LateMissCounter
 from flowbed.live.sender import PacketTracker
 from flowbed.results.measuring.recorder import Recorder

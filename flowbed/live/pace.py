@@ -17,7 +17,7 @@ import numpy as np
 from controlplane import messages as m
 from controlplane.controller import Controller
 from controlplane.flow import Flow
-from flowbed.bmv2.timing import BMV2
+from flowbed.bmv2 import BMV2
 from flowbed.inputs.traces.trace import Array
 from flowbed.live.sender import LATE_S, SenderPace, number_of
 from flowbed.results.result import Result

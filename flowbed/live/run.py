@@ -14,7 +14,7 @@ from controlplane.messages import LinkChanged
 from controlplane.p4runtime.clock import Clock
 from controlplane.p4runtime.driver import Driver, new_loop
 from controlplane.paths.topology import Link
-from flowbed.bmv2.timing import BMV2
+from flowbed.bmv2 import BMV2
 from flowbed.live.capture import PortCapture
 from flowbed.live.channel import TestbedLine
 from flowbed.live.counters import HostCounters, SwitchCounts

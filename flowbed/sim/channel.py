@@ -6,7 +6,7 @@ from mypy_extensions import mypyc_attr
 
 from controlplane import messages as m
 from controlplane.controller import Controller
-from flowbed.bmv2.timing import IDEAL, Timing
+from flowbed.bmv2 import IDEAL, Timing
 from flowbed.sim.eventqueue import Agenda
 from flowbed.sim.model import ExactExpiry, SwitchModel, Timers
 

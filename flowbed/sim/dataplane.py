@@ -8,7 +8,7 @@ from controlplane import messages as m
 from controlplane.flow import DST, FIN_OR_RST, Flow
 from controlplane.key import OWN_MASK, WHOLE, masked
 from controlplane.paths.topology import Link, Topology
-from flowbed.bmv2.timing import IDEAL
+from flowbed.bmv2 import IDEAL
 from flowbed.results.measuring.recorder import Recorder
 from flowbed.sim.channel import Channel
 from flowbed.sim.model import Entry, Shortcuts, SwitchModel

@@ -13,7 +13,7 @@ from controlplane.messages import Arrivals
 from controlplane.paths.topology import Topology
 from controlplane.settings import TableOptions
 from controlplane.table.ageing.base import SWEEP_S
-from flowbed.bmv2.meter import Meter
+from flowbed.bmv2 import Meter
 from flowbed.sim.eventqueue import Agenda
 
 _FLOWS: Final = m.TableId.FLOWS

@@ -14,7 +14,7 @@ from controlplane.context import Log
 from controlplane.controller import GUARD_S
 from controlplane.errors import RunError
 from controlplane.policy import Policy
-from flowbed.bmv2.timing import IDEAL, TIMINGS
+from flowbed.bmv2 import IDEAL, TIMINGS
 from flowbed.results.events import event_log
 from flowbed.results.measuring.outcome import Outcome, build_result
 from flowbed.results.measuring.recorder import Recorder

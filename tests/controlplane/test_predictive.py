@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from controlplane.policies.predictive import features
-from flowbed.bmv2.timing import TIMINGS
+from flowbed.bmv2 import TIMINGS
 from flowbed.sim.channel import Channel
 from flowbed.sim.simulator import Simulator
 from tests.rig import SAMPLE, experiment, simulate, simulator

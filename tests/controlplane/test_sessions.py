@@ -17,8 +17,7 @@ from controlplane.p4runtime.line import Line
 from controlplane.p4runtime.pipeline import pipeline
 from controlplane.p4runtime.rpc.connection import RpcError
 from controlplane.table import poller
-from flowbed.embedded.rpc import ServerConnection
-from flowbed.embedded.server import Service
+from flowbed.embedded.server import ServerConnection, Service
 from flowbed.traffic.frames import build
 from tests.rig import experiment
 
