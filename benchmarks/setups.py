@@ -17,7 +17,7 @@ from controlplane.p4runtime.clock import Clock
 from controlplane.p4runtime.codec.decode import Decoder
 from controlplane.p4runtime.codec.encode import Encoder
 from controlplane.p4runtime.pipeline import pipeline
-from controlplane.p4runtime.rpc.channel import Channel
+from controlplane.p4runtime.rpc.client import Channel
 from controlplane.p4runtime.session import Session
 from controlplane.writes.window import MAX_CHANGES
 from flowbed.live.emulation import Emulation

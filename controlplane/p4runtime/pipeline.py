@@ -3,14 +3,127 @@
 import hashlib
 import json
 import runpy
+from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple, TypeVar
 
 from finsy.proto import p4i, p4r
 from google.protobuf import text_format
 
-from controlplane.errors import InputError
-from controlplane.p4runtime.codec.layout import Layout
+from controlplane.errors import InputError, suggest
+from controlplane.flow import FLOW_BYTES
+
+_FIVE_TUPLE = "src dst protocol src_port dst_port"
+_HEADERS = {
+    "packet_in": "report port flow tos tcp_flags flow_entries acl_entries active_entries time_us",
+    "packet_out": "command port flow_entries acl_entries",
+}
+_TABLES = {
+    "flows": f"port label {_FIVE_TUPLE}",
+    "wildcards": f"label {_FIVE_TUPLE}",
+    "acl": _FIVE_TUPLE,
+    "paths": "dst",
+    "timers": "slot",
+}
+_ACTIONS = {
+    "forward": "port slot elephant",
+    "discard": "slot",
+    "by_five_tuple": "label",
+    "by_wildcard": "label",
+    "by_mask": f"label {_FIVE_TUPLE}",
+    "permit": "",
+    "deny": "",
+    "NoAction": "",
+}
+_DIGEST = "closed_t"
+_DIGEST_FIELDS = "port label flow"
+
+T = TypeVar("T")
+
+
+class Fields(NamedTuple):
+    """A header, table, action or digest of the P4 program."""
+
+    id: int
+    used: list[int]
+    """The ids of the fields that the controller uses, in the order of the names above."""
+    added: list[int]
+    """The ids of the other fields."""
+
+
+def _find(items: Mapping[str, T], name: str, owner: str, kind: str) -> T:
+    if name not in items:
+        raise InputError(
+            f"the P4Info's {owner} has no {kind} {name!r}, which the controller needs; "
+            f"{suggest(name, items)}"
+        )
+    return items[name]
+
+
+def _fields(owner: str, owner_id: int, names: str, found: Mapping[str, tuple[int, int]]) -> Fields:
+    """`found` has the id and the width in bits of each field in the P4Info."""
+    used = [_find(found, name, owner, "field")[0] for name in names.split()]
+    if "flow" in names.split() and (width := found["flow"][1]) != 8 * FLOW_BYTES:
+        raise InputError(
+            f"field 'flow' of the P4Info's {owner} has {width} bits, but the controller's "
+            f"five-tuple has {8 * FLOW_BYTES}; put other data in a field of its own"
+        )
+    return Fields(owner_id, used, [number for number, _ in found.values() if number not in used])
+
+
+class Layout:
+    """Raises InputError, naming the field, if the controller cannot drive this program."""
+
+    def __init__(self, p4info: p4i.P4Info) -> None:
+        self.headers = {name: _header(p4info, name) for name in _HEADERS}
+        self.tables = {name: _table(p4info, name) for name in _TABLES}
+        self.actions = {name: _action(p4info, name) for name in _ACTIONS}
+        self.closed_digest = _digest(p4info)
+        """Its fields have no ids, so they are given by their positions."""
+        counters = {counter.preamble.name: counter.preamble.id for counter in p4info.counters}
+        self.counter_ids = {
+            name: _find(counters, name, "program", "counter") for name in ("drops", "arrivals")
+        }
+        meters = {meter.preamble.name: meter.preamble.id for meter in p4info.meters}
+        self.miss_meter_id = _find(meters, "miss_meter", "program", "meter")
+
+
+def _header(p4info: p4i.P4Info, name: str) -> Fields:
+    headers = {header.preamble.name: header for header in p4info.controller_packet_metadata}
+    header = _find(headers, name, "program", "controller header")
+    found = {field.name: (field.id, field.bitwidth) for field in header.metadata}
+    return _fields(f"header {name}", header.preamble.id, _HEADERS[name], found)
+
+
+def _table(p4info: p4i.P4Info, name: str) -> Fields:
+    table = _find({each.preamble.name: each for each in p4info.tables}, name, "program", "table")
+    found = {field.name: (field.id, field.bitwidth) for field in table.match_fields}
+    key = _fields(f"table {name}", table.preamble.id, _TABLES[name], found)
+    if added := [field.name for field in table.match_fields if field.id in key.added]:
+        raise InputError(
+            f"the P4Info's table {name} also matches on {', '.join(added)}, for which the "
+            "controller has no value; match on other fields in a table of your own"
+        )
+    return key
+
+
+def _action(p4info: p4i.P4Info, name: str) -> Fields:
+    action = _find({each.preamble.name: each for each in p4info.actions}, name, "program", "action")
+    found = {param.name: (param.id, param.bitwidth) for param in action.params}
+    return _fields(f"action {name}", action.preamble.id, _ACTIONS[name], found)
+
+
+def _digest(p4info: p4i.P4Info) -> Fields:
+    digests = {digest.preamble.name: digest for digest in p4info.digests}
+    digest = _find(digests, _DIGEST, "program", "digest")
+    struct = _find(p4info.type_info.structs, digest.type_spec.struct.name, "program", "struct")
+    found = {
+        member.name: (position, member.type_spec.bitstring.bit.bitwidth)
+        for position, member in enumerate(struct.members)
+    }
+    return _fields(f"digest {_DIGEST}", digest.preamble.id, _DIGEST_FIELDS, found)
+
 
 CPU_PORT = 510
 

@@ -18,8 +18,7 @@ from controlplane.p4runtime.codec import decode, encode
 from controlplane.p4runtime.diagnosis import KINDS, diagnose
 from controlplane.p4runtime.hits import HitReader
 from controlplane.p4runtime.pipeline import CPU_PORT, pipeline
-from controlplane.p4runtime.rpc.channel import Channel
-from controlplane.p4runtime.rpc.client import Request
+from controlplane.p4runtime.rpc.client import Channel, Request
 from controlplane.p4runtime.rpc.connection import RpcError
 from controlplane.table.poller import ANSWER_TIMEOUT_S
 

@@ -11,7 +11,7 @@ import time
 
 from controlplane import messages as m
 from controlplane.p4runtime.clock import Clock
-from controlplane.p4runtime.line import Ends, Line, after
+from controlplane.p4runtime.driver import Ends, Line, after
 from controlplane.table.ageing.base import NOTICE_S, SWEEP_S
 from flowbed.bmv2 import BMV2
 from flowbed.live.pace import LateMissCounter

@@ -11,7 +11,7 @@ import grpc
 import pytest
 
 from controlplane.p4runtime.diagnosis import diagnose
-from controlplane.p4runtime.rpc.channel import Channel
+from controlplane.p4runtime.rpc.client import Channel
 from controlplane.p4runtime.rpc.connection import RpcError
 from flowbed.live.service import tls_context
 

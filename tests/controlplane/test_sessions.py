@@ -12,8 +12,7 @@ from finsy.proto import p4r, rpc_code
 from controlplane import Flow
 from controlplane.p4runtime import session
 from controlplane.p4runtime.clock import Clock
-from controlplane.p4runtime.driver import Driver
-from controlplane.p4runtime.line import Line
+from controlplane.p4runtime.driver import Driver, Line
 from controlplane.p4runtime.pipeline import pipeline
 from controlplane.p4runtime.rpc.connection import RpcError
 from controlplane.table import poller

@@ -13,7 +13,7 @@ from controlplane.flow import FLOW_BYTES, Flow, Prefix
 from controlplane.key import OWN_MASK, WHOLE
 from controlplane.megaflow import Megaflow
 from controlplane.p4runtime.codec.encode import TABLE_NAMES
-from controlplane.p4runtime.codec.layout import Layout
+from controlplane.p4runtime.pipeline import Layout
 from controlplane.p4runtime.rpc.connection import RpcError
 
 MALFORMED = (DecodeError, KeyError, IndexError, ValueError, OverflowError)

@@ -33,7 +33,7 @@ from controlplane.messages import (
     Update,
     meter_burst,
 )
-from controlplane.p4runtime.codec.layout import Fields, Layout
+from controlplane.p4runtime.pipeline import Fields, Layout
 
 SEND = b"\0"
 SET_OCCUPANCY = b"\1"
