@@ -194,5 +194,5 @@ class Grpclib(_Library):
 CLIENTS = {"grpcio-asyncio": GrpcioAsync, "grpcio-threads": GrpcioThreads, "grpclib": Grpclib}
 
 if __name__ == "__main__":
-    with mock.patch("controlplane.p4runtime.session.Channel", CLIENTS[sys.argv.pop(1)]):
+    with mock.patch("controlplane.p4runtime.session.GrpcChannel", CLIENTS[sys.argv.pop(1)]):
         main()

@@ -13,11 +13,11 @@ from benchmarks.clients import CLIENTS
 from benchmarks.targets import OUT, judge, run
 from controlplane import messages as m
 from controlplane.flow import Flow
-from controlplane.p4runtime.clock import Clock
+from controlplane.p4runtime.clock import ControllerClock
 from controlplane.p4runtime.codec.decode import Decoder
 from controlplane.p4runtime.codec.encode import Encoder
 from controlplane.p4runtime.pipeline import pipeline
-from controlplane.p4runtime.rpc.client import Channel
+from controlplane.p4runtime.rpc.client import GrpcChannel
 from controlplane.p4runtime.session import Session
 from controlplane.writes.window import MAX_CHANGES
 from flowbed.live.emulation import Emulation
@@ -49,7 +49,7 @@ class Point(NamedTuple):
 
 
 async def read_flows(address: str) -> list[Flow]:
-    channel = await Channel.connect(address)
+    channel = await GrpcChannel.connect(address)
     p4info = pipeline().p4info
     tables = [m.TableId.FLOWS]
     answers = await channel.call("Read", Encoder(p4info, 1).read(tables))
@@ -91,7 +91,9 @@ def _offer(emulation: Emulation, controller: str, rate_pps: int, case: Case = ST
 async def _insert_rates(emulation: Emulation) -> tuple[float, float]:
     events: asyncio.Queue[m.Event] = asyncio.Queue()
     controller = experiment(None, {"table.size": ROOMY.table_size}).controller()
-    session = Session("s1", emulation.targets["s1"], controller, Clock(), events.put_nowait)
+    session = Session(
+        "s1", emulation.targets["s1"], controller, ControllerClock(), events.put_nowait
+    )
     task = asyncio.create_task(session.run())
     await events.get()
     rates: dict[int, list[float]] = {1: [], MAX_CHANGES: []}

@@ -8,7 +8,7 @@ from controlplane.table.ageing.base import NOTICE_S
 
 
 @dataclass(frozen=True)
-class Timing:
+class TimingModel:
     name: str
     packet_in_s: float = 0.0
     """From a miss to the controller having it."""
@@ -17,11 +17,11 @@ class Timing:
     """From host to host, for a packet that finds its rules. Only causal replay waits for it."""
     write_s: float = 0.0
     """A write's round trip, without its changes."""
-    change_s: float = 0.0
+    update_s: float = 0.0
     read_entry_s: float = 0.0
     read_key_s: float = 0.0
     """For an entry that is read by its key."""
-    notice_s: float = 0.0
+    notification_s: float = 0.0
     """How long idle notices are buffered."""
     digest_s: float = 0.0
     carrier_s: float = 0.0
@@ -32,17 +32,17 @@ class Timing:
         return self.read_key_s * len(read.only.keys) if read.only else self.read_entry_s * entries
 
 
-IDEAL: Final = Timing("ideal")
-BMV2 = Timing(
+IDEAL: Final = TimingModel("ideal")
+BMV2 = TimingModel(
     "bmv2",
     packet_in_s=0.0004,
     packet_out_s=0.0003,
     hit_s=0.00015,
     write_s=0.0009,
-    change_s=0.00003,
+    update_s=0.00003,
     read_entry_s=0.00002,
     read_key_s=0.00004,
-    notice_s=NOTICE_S,
+    notification_s=NOTICE_S,
     digest_s=0.15,
     carrier_s=0.025,
 )

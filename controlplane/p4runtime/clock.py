@@ -10,7 +10,7 @@ _OFFSET_WINDOW_S: Final = 5.0
 _SET_BACK_S: Final = 0.1
 
 
-class Clock:
+class ControllerClock:
     def __init__(self, slow: float = 1.0) -> None:
         """It stands at 0 until it is started. Each of its seconds then takes `slow` real ones."""
         self.slow = slow

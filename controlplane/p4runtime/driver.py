@@ -13,13 +13,13 @@ from typing import NamedTuple, TypeVar
 from controlplane import messages as m
 from controlplane.controller import Controller
 from controlplane.errors import RunError
-from controlplane.p4runtime.clock import Clock
+from controlplane.p4runtime.clock import ControllerClock
 from controlplane.p4runtime.session import Session, Target
 
 T = TypeVar("T")
 
 
-class Ends(NamedTuple):
+class LineEnds(NamedTuple):
     to_core: Callable[[m.Event], None]
     to_cache: Callable[[m.PacketIn], bool] | None
     to_switch: Callable[[list[m.Command]], None]
@@ -32,8 +32,8 @@ def after(wait_s: float, deliver: Callable[[T], None], message: T) -> None:
         deliver(message)
 
 
-class Line:
-    def __init__(self, delay_s: float, ends: Ends) -> None:
+class DelayLine:
+    def __init__(self, delay_s: float, ends: LineEnds) -> None:
         """`delay_s` is one way, in real seconds."""
         self._delay_s = delay_s
         self._ends = ends
@@ -82,8 +82,8 @@ class Driver:
         self,
         controller: Controller,
         targets: Mapping[str, Target],
-        clock: Clock,
-        make_line: Callable[..., Line] = Line,
+        clock: ControllerClock,
+        make_line: Callable[..., DelayLine] = DelayLine,
     ) -> None:
         self.controller = controller
         self.clock = clock
@@ -100,7 +100,7 @@ class Driver:
         self.lines = {
             name: make_line(
                 controller.topology.control_delay_s.get(name, 0.0) * clock.slow,
-                Ends(self.feed, to_cache, session.carry_out),
+                LineEnds(self.feed, to_cache, session.carry_out),
             )
             for name, session in self.sessions.items()
         }

@@ -13,12 +13,12 @@ from finsy.proto import U128, p4r, rpc_code
 
 from controlplane import messages as m
 from controlplane.controller import Controller
-from controlplane.p4runtime.clock import Clock, SwitchTime
+from controlplane.p4runtime.clock import ControllerClock, SwitchTime
 from controlplane.p4runtime.codec import decode, encode
 from controlplane.p4runtime.diagnosis import KINDS, diagnose
 from controlplane.p4runtime.hits import HitReader
 from controlplane.p4runtime.pipeline import CPU_PORT, pipeline
-from controlplane.p4runtime.rpc.client import Channel, Request
+from controlplane.p4runtime.rpc.client import ClientCall, GrpcChannel
 from controlplane.p4runtime.rpc.connection import RpcError
 from controlplane.table.poller import ANSWER_TIMEOUT_S
 
@@ -26,12 +26,12 @@ ELECTION_ID = 2 << 64
 """Above p4runtime-shell's default, so that a shell opened by hand does not take over."""
 RECONNECT_S = 0.1
 LONGEST_RECONNECT_S = 30.0
-GREETING_S = 4.0
+HANDSHAKE_TIMEOUT_S = 4.0
 """For connecting, and for the answer to a bid."""
-PATIENCE_S = 30.0
+SWITCH_TIMEOUT_S = 30.0
 """For each step of provisioning, and for any sign of life after a poll."""
 UNANSWERED_PROBES = 5
-MAX_QUESTIONS = 8
+MAX_PENDING_HIT_READS = 8
 """Reads of hits that may wait for a switch that does not answer them."""
 MAX_UNSENT = 64 << 20
 """Bytes of packet-outs that may wait for a switch that has stopped reading."""
@@ -54,7 +54,7 @@ class Session:
         switch: str,
         target: Target,
         controller: Controller,
-        clock: Clock,
+        clock: ControllerClock,
         feed: Callable[[m.Event], None],
     ) -> None:
         self.ready = False
@@ -82,12 +82,12 @@ class Session:
         self._silent_from_s = 0.0  # the channel's reads, as of some poll
         self._reads: asyncio.Queue[m.Read] = asyncio.Queue()
         self._questions: asyncio.Queue[m.ReadHits] = asyncio.Queue()
-        self._writes: dict[tuple[type, int], Request] = {}
+        self._writes: dict[tuple[type, int], ClientCall] = {}
         self._jobs: list[asyncio.Task[None]] = []
         self._hits = HitReader(self._ask_hits, clock.slow)
         self._time = SwitchTime()
-        self._channel: Channel
-        self._stream: Request
+        self._channel: GrpcChannel
+        self._stream: ClientCall
 
     async def run(self) -> None:
         """Stay connected, until cancelled."""
@@ -95,8 +95,8 @@ class Session:
         while True:
             channel = None
             try:
-                async with asyncio.timeout(GREETING_S):
-                    self._channel = channel = await Channel.connect(target.address, target.tls)
+                async with asyncio.timeout(HANDSHAKE_TIMEOUT_S):
+                    self._channel = channel = await GrpcChannel.connect(target.address, target.tls)
                 try:
                     await self._converse()
                 finally:
@@ -119,7 +119,7 @@ class Session:
         self._stream = self._channel.start("StreamChannel", self._on_message, on_end)
         self._time = SwitchTime()
         self._bid(self._target.election_id)
-        async with asyncio.timeout(GREETING_S):
+        async with asyncio.timeout(HANDSHAKE_TIMEOUT_S):
             update = await news.get()
         try:
             while not isinstance(update, RpcError):
@@ -158,7 +158,7 @@ class Session:
             self._jobs.pop().cancel()
 
     async def _provision(self) -> None:
-        call = partial(self._channel.call, timeout_s=PATIENCE_S)
+        call = partial(self._channel.call, timeout_s=SWITCH_TIMEOUT_S)
         encoder = self._encoder
         if restarted := await self._cookie() != self._config.cookie.cookie:
             request = p4r.SetForwardingPipelineConfigRequest(
@@ -198,7 +198,7 @@ class Session:
 
     async def rules(self) -> tuple[list[m.Reading], dict[m.Key, float]]:
         """Read afresh, with how long ago each was hit, if ever. Raises RpcError or TimeoutError."""
-        flows = (await self._read(m.Read(self._switch, 0, False), PATIENCE_S)).flows
+        flows = (await self._read(m.Read(self._switch, 0, False), SWITCH_TIMEOUT_S)).flows
         return list(flows), await self._idle_times(list(flows))
 
     async def _cookie(self) -> int | None:
@@ -208,7 +208,7 @@ class Session:
         )
         try:
             answers = await self._channel.call(
-                "GetForwardingPipelineConfig", request.SerializeToString(), PATIENCE_S
+                "GetForwardingPipelineConfig", request.SerializeToString(), SWITCH_TIMEOUT_S
             )
         except RpcError as error:
             if error.code == rpc_code.FAILED_PRECONDITION:  # it has no pipeline
@@ -300,7 +300,7 @@ class Session:
                 self._reads.put_nowait(command)
             elif isinstance(command, m.Cancel):
                 self._cancel(command.write)
-            elif self._questions.qsize() < MAX_QUESTIONS:
+            elif self._questions.qsize() < MAX_PENDING_HIT_READS:
                 self._questions.put_nowait(command)
         channel.flush()
         if len(stream.unsent) > MAX_UNSENT:
@@ -368,7 +368,7 @@ class Session:
             if self._heard != self._channel.reads:
                 self._heard = self._channel.reads
                 self._silent_from_s = time.monotonic()
-            elif time.monotonic() - self._silent_from_s > PATIENCE_S:
+            elif time.monotonic() - self._silent_from_s > SWITCH_TIMEOUT_S:
                 self._channel.close("it has fallen silent")
             try:
                 self._feed(await self._read(read, ANSWER_TIMEOUT_S))

@@ -9,7 +9,7 @@ from finsy.proto import rpc_code as code
 from controlplane.p4runtime.codec.encode import canonical
 from controlplane.p4runtime.rpc.connection import RpcError
 from flowbed.bmv2 import Meter
-from flowbed.embedded.program import Entry, Program
+from flowbed.embedded.program import MatchEntry, Program
 
 T = TypeVar("T")
 _INSERT = p4r.Update.INSERT
@@ -141,7 +141,7 @@ class Entities:
             _require(
                 not info.const_default_action_id, "The default is const", code.PERMISSION_DENIED
             )
-            table.default = Entry(*self._action(info, entry))
+            table.default = MatchEntry(*self._action(info, entry))
             return
         key = self._key(entry)
         found = table.entries.get(key)
@@ -163,7 +163,7 @@ class Entities:
             _require(not found, "Match entry exists, use MODIFY", code.ALREADY_EXISTS)
             full = len(table.entries) >= table.size
             _require(not full, "Error when adding match entry to target", code.UNKNOWN)
-            found = Entry(action, data, key[2] or key[1].bit_count())
+            found = MatchEntry(action, data, key[2] or key[1].bit_count())
             table.add(key, found)
         elif found is None:
             raise RpcError(code.NOT_FOUND, "Cannot find match entry")
@@ -178,7 +178,7 @@ class Entities:
         found.timeout_s = entry.idle_timeout_ns // 1_000_000 / 1000
         found.hit_s = now_s
 
-    def _matching(self, request: p4r.TableEntry) -> Iterator[tuple[p4i.Table, Entry]]:
+    def _matching(self, request: p4r.TableEntry) -> Iterator[tuple[p4i.Table, MatchEntry]]:
         _require(
             not request.is_default_action, "Default entries cannot be read", code.UNIMPLEMENTED
         )

@@ -16,7 +16,7 @@ from flowbed.embedded.parsing import indent
 
 
 @dataclass(slots=True)
-class Entry:
+class MatchEntry:
     action: int
     data: tuple[int, ...]
     priority: int = 0
@@ -29,17 +29,17 @@ class Entry:
     """As the controller wrote it, for reading back."""
 
 
-class Table:
+class MatchTable:
     """Keys are the fields' bits joined into one number. Entries are grouped by their mask."""
 
-    def __init__(self, size: int, default: Entry) -> None:
+    def __init__(self, size: int, default: MatchEntry) -> None:
         self.size = size
         self.default = default
-        self.entries: dict[tuple[int, int, int], Entry] = {}
+        self.entries: dict[tuple[int, int, int], MatchEntry] = {}
         """By value, mask and priority."""
-        self._by_mask: dict[int, dict[int, list[Entry]]] = {}
+        self._by_mask: dict[int, dict[int, list[MatchEntry]]] = {}
 
-    def add(self, key: tuple[int, int, int], entry: Entry) -> None:
+    def add(self, key: tuple[int, int, int], entry: MatchEntry) -> None:
         self.entries[key] = entry
         rivals = self._by_mask.setdefault(key[1], {}).setdefault(key[0], [])
         rivals.append(entry)
@@ -54,7 +54,7 @@ class Table:
         if not values:
             del self._by_mask[key[1]]
 
-    def lookup(self, key: int, length: int, now_s: float) -> Entry:
+    def lookup(self, key: int, length: int, now_s: float) -> MatchEntry:
         best = None
         for mask, values in self._by_mask.items():
             if (rivals := values.get(key & mask)) and (
@@ -70,8 +70,8 @@ class Table:
 
 
 @dataclass
-class State:
-    tables: dict[str, Table] = field(default_factory=dict)
+class ProgramState:
+    tables: dict[str, MatchTable] = field(default_factory=dict)
     registers: dict[str, list[int]] = field(default_factory=dict)
     counters: dict[str, list[list[int]]] = field(default_factory=dict)
     """Packets and bytes, in each cell."""
@@ -266,8 +266,8 @@ class Program:
                 yield f"{field} = {names.member(source, name)}"
 
 
-def _state(program: Json) -> State:
-    state = State()
+def _state(program: Json) -> ProgramState:
+    state = ProgramState()
     for table in (t for pipeline in program["pipelines"] for t in pipeline["tables"]):
         if table.get("entries"):
             raise UnsupportedError(f"const entries (table {table['name']})")
@@ -276,7 +276,9 @@ def _state(program: Json) -> State:
                 raise UnsupportedError(f"{part['match_type']} matches (table {table['name']})")
         default = table["default_entry"]
         data = tuple(int(value, 16) for value in default["action_data"])
-        state.tables[table["name"]] = Table(table["max_size"], Entry(default["action_id"], data))
+        state.tables[table["name"]] = MatchTable(
+            table["max_size"], MatchEntry(default["action_id"], data)
+        )
     for array in program["register_arrays"]:
         state.registers[array["name"]] = [0] * array["size"]
     for array in program["counter_arrays"]:

@@ -15,7 +15,7 @@ from google.protobuf.message import DecodeError
 from h2 import events
 from h2.exceptions import StreamClosedError
 
-from controlplane.p4runtime.rpc.connection import SERVICE, Call, Connection, RpcError
+from controlplane.p4runtime.rpc.connection import SERVICE, GrpcCall, GrpcConnection, RpcError
 from flowbed.embedded.device import Device
 from flowbed.embedded.expressions import UnsupportedError
 
@@ -36,7 +36,7 @@ Accept = Callable[[str, Callable[[bytes], None]], Handler]
 """Given a method's name and a way to stream to the caller."""
 
 
-class ServerConnection(Connection):
+class ServerConnection(GrpcConnection):
     def __init__(self, accept: Accept) -> None:
         super().__init__(client=False)
         self._accept = accept
@@ -77,13 +77,13 @@ class ServerConnection(Connection):
         except StreamClosedError:  # cancelled before it was read
             return
         handler = self._accept(method, push)
-        call = self._calls[stream] = Call(stream, on_message, lambda _: handler.on_end())
+        call = self._calls[stream] = GrpcCall(stream, on_message, lambda _: handler.on_end())
 
     def _flush_pushed(self) -> None:
         self._flushing = False
         self.flush()
 
-    def _end(self, call: Call, error: RpcError | None) -> None:
+    def _end(self, call: GrpcCall, error: RpcError | None) -> None:
         if call.ending:
             return
         call.ending = True

@@ -10,8 +10,8 @@ import math
 import time
 
 from controlplane import messages as m
-from controlplane.p4runtime.clock import Clock
-from controlplane.p4runtime.driver import Ends, Line, after
+from controlplane.p4runtime.clock import ControllerClock
+from controlplane.p4runtime.driver import DelayLine, LineEnds, after
 from controlplane.table.ageing.base import NOTICE_S, SWEEP_S
 from flowbed.bmv2 import BMV2
 from flowbed.live.pace import LateMissCounter
@@ -22,18 +22,18 @@ _SMOOTHING = 0.05
 _OUTLIER_S = 0.01
 
 
-class TestbedLine(Line):
+class TestbedLine(DelayLine):
     def __init__(
         self,
-        clock: Clock,
+        clock: ControllerClock,
         tracker: PacketTracker,
         recorder: Recorder,
         late: LateMissCounter,
         delay_s: float,
-        ends: Ends,
+        ends: LineEnds,
     ) -> None:
         to_cache = late.watching(ends.to_cache) if ends.to_cache else None
-        super().__init__(delay_s, Ends(late.watching(ends.to_core), to_cache, ends.to_switch))
+        super().__init__(delay_s, LineEnds(late.watching(ends.to_core), to_cache, ends.to_switch))
         self._late = late
         self.misses = 0
         self.rise_s = 0.0
@@ -103,7 +103,7 @@ class TestbedLine(Line):
         for command in commands:
             if type(command) is m.Write:
                 begins_s = max(arrival_s, self._reading_until_s, self._busy_until_s)
-                self._busy_until_s = begins_s + BMV2.change_s * len(command.changes) * slow
+                self._busy_until_s = begins_s + BMV2.update_s * len(command.changes) * slow
                 wait_s = self._busy_until_s - arrival_s + BMV2.write_s * slow - self._write_s
                 after(wait_s, self._send, list[m.Command]([command]))
             elif type(command) is m.Read:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from controlplane.errors import RunError
 from controlplane.messages import LinkChanged
-from controlplane.p4runtime.clock import Clock
+from controlplane.p4runtime.clock import ControllerClock
 from controlplane.p4runtime.driver import Driver, new_loop
 from controlplane.paths.topology import Link
 from flowbed.bmv2 import BMV2
@@ -50,7 +50,7 @@ class LiveRun:
         self._scripted = {link for link, *_ in experiment.outages}
         self._scripted |= {link for link in experiment.topology.links if link.contacts is not None}
         cabled = experiment.topology.links if job.cli else self._scripted
-        self._clock = Clock(slow := experiment.scenario.slow)
+        self._clock = ControllerClock(slow := experiment.scenario.slow)
         self.emulation = Emulation(experiment.network, job.switch, folder, cabled, slow)
         self._capture = PortCapture(experiment.network, job.pcap) if job.pcap else None
         self.controller = experiment.controller(log=log)

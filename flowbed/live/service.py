@@ -14,7 +14,7 @@ from contextlib import nullcontext
 from pathlib import Path
 
 from controlplane.errors import InputError
-from controlplane.p4runtime.clock import Clock
+from controlplane.p4runtime.clock import ControllerClock
 from controlplane.p4runtime.driver import Driver, new_loop
 from controlplane.p4runtime.metrics import serve_metrics
 from controlplane.p4runtime.rpc.connection import split_address
@@ -139,7 +139,7 @@ def serve(
     facts = {"engine": "mn", "watch": experiment.watch}
 
     async def run() -> None:
-        clock = Clock()
+        clock = ControllerClock()
         loop = asyncio.get_running_loop()
         clock.start()
         driver = Driver(controller, targets, clock)

@@ -6,7 +6,7 @@ from mypy_extensions import mypyc_attr
 
 from controlplane import messages as m
 from controlplane.controller import Controller
-from flowbed.bmv2 import IDEAL, Timing
+from flowbed.bmv2 import IDEAL, TimingModel
 from flowbed.sim.eventqueue import Agenda
 from flowbed.sim.model import ExactExpiry, SwitchModel, Timers
 
@@ -18,7 +18,7 @@ class Channel:
         controller: Controller,
         switches: dict[str, SwitchModel],
         agenda: Agenda,
-        timing: Timing,
+        timing: TimingModel,
         sample: float,
     ) -> None:
         """A switch that holds a `sample` of the rules takes as long to read as the whole would."""
@@ -58,7 +58,7 @@ class Channel:
         self.to_controller(miss, now_s)
 
     def _notice(self, event: m.Event, now_s: float) -> None:
-        self.report(event, now_s, self.timing.notice_s)
+        self.report(event, now_s, self.timing.notification_s)
 
     def report(self, event: m.Event, now_s: float, after_s: float = 0.0) -> None:
         """`after_s` is how long the switch takes to send it."""
@@ -101,7 +101,7 @@ class Channel:
     def _begin_write(self, write: m.Write, now_s: float) -> None:
         switch = self.switches[write.switch]
         timing = self.timing
-        work_s = timing.change_s * len(write.changes)
+        work_s = timing.update_s * len(write.changes)
         switch.busy_until_s = max(now_s, switch.busy_until_s) + work_s
         self.agenda.at(switch.busy_until_s + timing.write_s, self._write, write)
 

@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controlplane.p4runtime.rpc.frames import Joiner
+from controlplane.p4runtime.rpc.frames import FrameJoiner
 
 LONGEST = 20
 frames = st.lists(
@@ -32,11 +32,11 @@ def meaning(wire):
 
 @given(frames, st.integers(1, 200))
 def test_joining_keeps_the_meaning_however_the_reads_fall(frames, step):
-    wire, joiner = b"".join(pack(*frame) for frame in frames), Joiner(LONGEST)
+    wire, joiner = b"".join(pack(*frame) for frame in frames), FrameJoiner(LONGEST)
     reads = (joiner.join(wire[at : at + step]) for at in range(0, len(wire), step))
     assert [each for read in reads for each in meaning(read)] == list(meaning(wire))
 
 
 def test_a_run_becomes_one_frame_and_other_protocols_pass():
-    assert Joiner(LONGEST).join(pack(0, 0, 1, b"ab") * 3) == pack(0, 0, 1, b"ababab")
-    assert Joiner(LONGEST).join(text := b"HTTP/1.1 400 Bad Request") == text
+    assert FrameJoiner(LONGEST).join(pack(0, 0, 1, b"ab") * 3) == pack(0, 0, 1, b"ababab")
+    assert FrameJoiner(LONGEST).join(text := b"HTTP/1.1 400 Bad Request") == text

@@ -11,7 +11,7 @@ import grpc
 import pytest
 
 from controlplane.p4runtime.diagnosis import diagnose
-from controlplane.p4runtime.rpc.client import Channel
+from controlplane.p4runtime.rpc.client import GrpcChannel
 from controlplane.p4runtime.rpc.connection import RpcError
 from flowbed.live.service import tls_context
 
@@ -49,7 +49,7 @@ def converse(address, enough=lambda: True, tls=None):
     """Beside one stream, which must last, make bursts of calls."""
 
     async def main():
-        channel, heard = await Channel.connect(address, tls), asyncio.Queue()
+        channel, heard = await GrpcChannel.connect(address, tls), asyncio.Queue()
         stream = channel.start("StreamChannel", heard.put_nowait, heard.put_nowait)
         with contextlib.closing(channel):
             while True:

@@ -8,7 +8,7 @@ from finsy.proto import p4r
 
 from controlplane import Flow, costs
 from controlplane import messages as m
-from controlplane.p4runtime.clock import Clock
+from controlplane.p4runtime.clock import ControllerClock
 from controlplane.p4runtime.codec.encode import SEND, Encoder
 from controlplane.p4runtime.pipeline import pipeline
 from controlplane.p4runtime.session import Session, Target
@@ -31,7 +31,7 @@ def test_the_arbitration_rules_hold_for_a_client_without_a_stream(kind):
 
 def test_malformed_messages_are_counted_and_skipped():
     events, controller = [], experiment().controller()
-    session = Session("s1", Target("unix:/nowhere"), controller, Clock(), events.append)
+    session = Session("s1", Target("unix:/nowhere"), controller, ControllerClock(), events.append)
     counters = controller.counters
     good = {1: b"\1", 2: b"\1", 3: b"\5", 4: b"", 5: b"", 6: b"", 7: b"", 8: b"", 9: b""}
     for fields in ({}, good | {3: b"\xff" * 38}, good | {1: b"\x09"}, good | {4: b"\1\1"}, good):

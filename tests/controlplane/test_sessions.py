@@ -11,8 +11,8 @@ from finsy.proto import p4r, rpc_code
 
 from controlplane import Flow
 from controlplane.p4runtime import session
-from controlplane.p4runtime.clock import Clock
-from controlplane.p4runtime.driver import Driver, Line
+from controlplane.p4runtime.clock import ControllerClock
+from controlplane.p4runtime.driver import DelayLine, Driver
 from controlplane.p4runtime.pipeline import pipeline
 from controlplane.p4runtime.rpc.connection import RpcError
 from controlplane.table import poller
@@ -48,8 +48,12 @@ def control(tmp_path, monkeypatch):
     """Runs a story, which gets the driver and the faults told so far."""
     monkeypatch.chdir(tmp_path)
 
-    def run(switch, story, connection=ServerConnection, line=Line, **settings):
-        controller, told, clock = experiment(**settings).controller(discover=True), [], Clock()
+    def run(switch, story, connection=ServerConnection, line=DelayLine, **settings):
+        controller, told, clock = (
+            experiment(**settings).controller(discover=True),
+            [],
+            ControllerClock(),
+        )
         controller.faults.tell = lambda _, kind, text: told.append((kind, text))
 
         async def main():
@@ -203,7 +207,7 @@ def test_a_fault_is_counted_each_time_and_told_once(control, monkeypatch, switch
 
 
 def test_a_peer_that_accepts_and_stays_silent_is_named(control, monkeypatch):
-    monkeypatch.setattr(session, "GREETING_S", 0.1)
+    monkeypatch.setattr(session, "HANDSHAKE_TIMEOUT_S", 0.1)
 
     async def story(driver, _):
         await until(lambda: driver.controller.faults.counts["s1", "silent"] >= 2)
@@ -243,5 +247,7 @@ def test_a_distance_that_it_was_not_told_of_is_measured_and_covered_with_writes(
         sent = next(ports)
         await until(lambda: ours.occupancy.entries == min(sent, ours.table.capacity))
 
-    controller, told = control(switch, story, line=lambda _, ends: Line(0.2, ends), policy="lru")
+    controller, told = control(
+        switch, story, line=lambda _, ends: DelayLine(0.2, ends), policy="lru"
+    )
     assert (controller.counters.updates_failed, told) == (0, [])

@@ -18,39 +18,42 @@ from controlplane.p4runtime.rpc.connection import (
     MAX_FRAME,
     SERVICE,
     UNAVAILABLE,
-    Call,
-    Connection,
+    GrpcCall,
+    GrpcConnection,
     RpcError,
     split_address,
 )
-from controlplane.p4runtime.rpc.frames import Joiner
+from controlplane.p4runtime.rpc.frames import FrameJoiner
 
 _LAST_STREAM = 2**31 - 1
 
 
 @dataclass(slots=True, eq=False, kw_only=True)
-class Request(Call):
+class ClientCall(GrpcCall):
     method: str
     message: bytes | None
     """None for a stream, whose messages come later."""
     timeout_s: float | None
-    client: "Client | None" = None
+    client: "ClientConnection | None" = None
     tries: int = 0
 
 
-class Client(Connection):
+class ClientConnection(GrpcConnection):
     def __init__(
-        self, authority: str, secure: bool, on_change: Callable[["Client", list[Request]], None]
+        self,
+        authority: str,
+        secure: bool,
+        on_change: Callable[["ClientConnection", list[ClientCall]], None],
     ) -> None:
         """`on_change` hears when there may be room, and of calls that the server never began."""
         super().__init__(client=True)
-        self.greeted = asyncio.Event()
+        self.handshake_done = asyncio.Event()
         self.broken: str | None = None
         """Why it ended, if that cut calls short."""
         self._on_change = on_change
-        self._joiner = Joiner(MAX_FRAME)
-        self._requests: dict[int, Request] = {}
-        self._refused: list[Request] = []
+        self._joiner = FrameJoiner(MAX_FRAME)
+        self._requests: dict[int, ClientCall] = {}
+        self._refused: list[ClientCall] = []
         self._limit = 1  # until the server has told its own
         self._draining = False
         self._headers = [
@@ -67,8 +70,8 @@ class Client(Connection):
         cls,
         address: str,
         tls: ssl.SSLContext | None,
-        on_change: Callable[["Client", list[Request]], None],
-    ) -> "Client":
+        on_change: Callable[["ClientConnection", list[ClientCall]], None],
+    ) -> "ClientConnection":
         loop = asyncio.get_running_loop()
         host, port = split_address(address)
         client = cls("localhost" if port is None else address, tls is not None, on_change)
@@ -82,18 +85,18 @@ class Client(Connection):
         return client
 
     @property
-    def has_room(self) -> bool:
+    def has_free_stream(self) -> bool:
         return len(self._requests) < self._limit and not (self._draining or self.closed)
 
     @property
-    def spent(self) -> bool:
+    def exhausted(self) -> bool:
         """Whether waiting for room is in vain. A stream never ends, so it frees none."""
         if self._draining or self.closed:
             return True
         streams = sum(request.message is None for request in self._requests.values())
-        return self.greeted.is_set() and streams >= self._limit > 0
+        return self.handshake_done.is_set() and streams >= self._limit > 0
 
-    def open(self, request: Request) -> None:
+    def open(self, request: ClientCall) -> None:
         stream = request.stream = self._h2.get_next_available_stream_id()
         request.client = self
         request.tries = request.tries + 1
@@ -111,7 +114,7 @@ class Client(Connection):
                 request.unsent.clear()
                 self.send(request, request.message)
 
-    def drop(self, stream: int, tell: bool) -> Request | None:
+    def drop(self, stream: int, tell: bool) -> ClientCall | None:
         self._calls.pop(stream, None)
         self._sending.pop(stream, None)
         request = self._requests.pop(stream, None)
@@ -140,21 +143,21 @@ class Client(Connection):
     def _on_event(self, event: events.Event) -> None:
         if isinstance(event, (events.ResponseReceived, events.TrailersReceived)):
             if request := self._requests.get(event.stream_id):
-                request.heard.update(event.headers)
+                request.received_headers.update(event.headers)
         elif (
             isinstance(event, events.StreamReset) and event.error_code == ErrorCodes.REFUSED_STREAM
         ):
             self._take_back(event.stream_id)
         elif isinstance(event, (events.StreamEnded, events.StreamReset)):
             if request := self.drop(event.stream_id, False):
-                request.on_end(_status(request.heard))
+                request.on_end(_status(request.received_headers))
         elif isinstance(event, events.RemoteSettingsChanged):
             self._limit = self._h2.remote_settings.max_concurrent_streams
-            self.greeted.set()
+            self.handshake_done.set()
 
     def close(self, reason: str = "closed") -> None:
         if not (self.closed or self.broken):
-            if self._requests or not self.greeted.is_set():
+            if self._requests or not self.handshake_done.is_set():
                 self.broken = reason
                 self._on_change(self, [])  # before the calls hear of it
             super().close(reason)
@@ -169,26 +172,26 @@ def _status(headers: dict[bytes, bytes]) -> RpcError | None:
     return RpcError(int(code) if code.isdigit() else UNAVAILABLE, message, details)
 
 
-GREETING_S = 4.0
+HANDSHAKE_TIMEOUT_S = 4.0
 """For a further connection."""
 MAX_TRIES = 8
 
 
-class Channel:
+class GrpcChannel:
     def __init__(self, address: str, tls: ssl.SSLContext | None) -> None:
         self.closed = False
         self.reads = 0
         """How often the server has sent anything."""
         self._address = address
         self._tls = tls
-        self._clients: list[Client] = []  # the last takes the new calls
-        self._waiting: deque[Request] = deque()
+        self._clients: list[ClientConnection] = []  # the last takes the new calls
+        self._waiting: deque[ClientCall] = deque()
         self._connecting: asyncio.Task[None] | None = None
 
     @classmethod
-    async def connect(cls, address: str, tls: ssl.SSLContext | None = None) -> "Channel":
+    async def connect(cls, address: str, tls: ssl.SSLContext | None = None) -> "GrpcChannel":
         channel = cls(address, tls)
-        channel._clients.append(await Client.connect(address, tls, channel._on_change))
+        channel._clients.append(await ClientConnection.connect(address, tls, channel._on_change))
         return channel
 
     def start(
@@ -198,10 +201,10 @@ class Channel:
         on_end: Callable[[RpcError | None], None],
         message: bytes | None = None,
         timeout_s: float | None = None,
-    ) -> Request:
+    ) -> ClientCall:
         """Begin a call: with its one message, or without for a stream. `flush` sends it."""
         unary = message is not None
-        request = Request(
+        request = ClientCall(
             0, on_message, on_end, unary, method=method, message=message, timeout_s=timeout_s
         )
         if self.closed:
@@ -212,7 +215,7 @@ class Channel:
             self._dispatch()
         return request
 
-    def send(self, stream: Request, message: bytes) -> None:
+    def send(self, stream: ClientCall, message: bytes) -> None:
         """A stream must be the first call, which never waits."""
         if stream.client:
             stream.client.send(stream, message)
@@ -245,7 +248,7 @@ class Channel:
             raise error
         return answers
 
-    def cancel(self, request: Request) -> None:
+    def cancel(self, request: ClientCall) -> None:
         """Give up a call, unless it has ended. Its `on_end` is not called."""
         if request.client is None:
             with contextlib.suppress(ValueError):
@@ -255,17 +258,17 @@ class Channel:
             self.flush()
 
     def _dispatch(self) -> None:
-        while self._waiting and self._clients[-1].has_room:
+        while self._waiting and self._clients[-1].has_free_stream:
             self._clients[-1].open(self._waiting.popleft())
-        if self._waiting and self._clients[-1].spent and not self._connecting:
+        if self._waiting and self._clients[-1].exhausted and not self._connecting:
             self._connecting = asyncio.create_task(self._connect_again())
 
     async def _connect_again(self) -> None:
         try:
-            async with asyncio.timeout(GREETING_S):
-                client = await Client.connect(self._address, self._tls, self._on_change)
+            async with asyncio.timeout(HANDSHAKE_TIMEOUT_S):
+                client = await ClientConnection.connect(self._address, self._tls, self._on_change)
                 self._clients = [*(each for each in self._clients if not each.closed), client]
-                await client.greeted.wait()
+                await client.handshake_done.wait()
         except OSError as error:
             self.close(f"it takes no further connection ({str(error) or 'no answer'})")
         else:
@@ -273,11 +276,11 @@ class Channel:
             self._dispatch()
             self.flush()
 
-    def _on_change(self, client: Client, refused: list[Request]) -> None:
+    def _on_change(self, client: ClientConnection, refused: list[ClientCall]) -> None:
         if client.broken:
             self.close(client.broken)
             return
-        self.reads += client.greeted.is_set()
+        self.reads += client.handshake_done.is_set()
         for request in reversed(refused):
             if request.message is None or request.tries >= MAX_TRIES or self.closed:
                 request.on_end(RpcError(UNAVAILABLE, "the server refuses the call"))

@@ -37,7 +37,7 @@ class RpcError(Exception):
 
 
 @dataclass(slots=True, eq=False)
-class Call:
+class GrpcCall:
     stream: int
     on_message: Callable[[bytes], None]
     on_end: Callable[[RpcError | None], None]
@@ -45,7 +45,7 @@ class Call:
     """Whether our side ends once what is unsent has gone."""
     trailers: list[tuple[bytes, bytes]] = field(default_factory=list)
     """What a server ends with."""
-    heard: dict[bytes, bytes] = field(default_factory=dict)
+    received_headers: dict[bytes, bytes] = field(default_factory=dict)
     """The headers and trailers that a client has received."""
     received: bytearray = field(default_factory=bytearray)
     unsent: bytearray = field(default_factory=bytearray)
@@ -79,7 +79,7 @@ def _inflated(message: bytes) -> bytes:
     raise H2Error("a compressed message is damaged or too long")
 
 
-class Connection(asyncio.Protocol):
+class GrpcConnection(asyncio.Protocol):
     """What a client and a server have in common."""
 
     def __init__(self, client: bool) -> None:
@@ -93,8 +93,8 @@ class Connection(asyncio.Protocol):
                 normalize_inbound_headers=False,
             )
         )
-        self._calls: dict[int, Call] = {}
-        self._sending: dict[int, Call] = {}
+        self._calls: dict[int, GrpcCall] = {}
+        self._sending: dict[int, GrpcCall] = {}
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
@@ -119,7 +119,7 @@ class Connection(asyncio.Protocol):
         self.congested = False
         self.flush()
 
-    def send(self, call: Call, message: bytes) -> None:
+    def send(self, call: GrpcCall, message: bytes) -> None:
         """Queue a message. `flush` sends it."""
         if call.stream in self._calls:
             call.unsent += len(message).to_bytes(5)  # a flag of 0, then the length

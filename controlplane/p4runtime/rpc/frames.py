@@ -12,7 +12,7 @@ _GOAWAY = b"\7"
 _NO_ERROR = bytes(4)
 
 
-class Joiner:
+class FrameJoiner:
     def __init__(self, longest: int) -> None:
         """`longest` is the most that a frame may carry."""
         self._longest = longest
