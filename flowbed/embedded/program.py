@@ -262,8 +262,8 @@ class Program:
         else:
             source = names.headers[args[1]["value"]]
             yield f"v{n} = v{source.number}; r{n} = r{source.number}"
-            for field, name in zip(fields, source.fields, strict=True):
-                yield f"{field} = {names.member(source, name)}"
+            for target, name in zip(fields, source.fields, strict=True):
+                yield f"{target} = {names.member(source, name)}"
 
 
 def _state(program: Json) -> ProgramState:

@@ -7,8 +7,8 @@ from mypy_extensions import mypyc_attr
 from controlplane import messages as m
 from controlplane.controller import Controller
 from flowbed.bmv2 import IDEAL, TimingModel
-from flowbed.sim.eventqueue import Agenda
-from flowbed.sim.model import ExactExpiry, SwitchModel, Timers
+from flowbed.sim.eventqueue import EventQueue
+from flowbed.sim.model import ExactExpiry, SwitchModel, TimersTable
 
 
 @mypyc_attr(allow_interpreted_subclasses=True)
@@ -17,54 +17,56 @@ class Channel:
         self,
         controller: Controller,
         switches: dict[str, SwitchModel],
-        agenda: Agenda,
+        event_queue: EventQueue,
         timing: TimingModel,
         sample: float,
     ) -> None:
         """A switch that holds a `sample` of the rules takes as long to read as the whole would."""
         self.controller = controller
         self.switches = switches
-        self.agenda = agenda
+        self.event_queue = event_queue
         self.timing = timing
         self._sample = sample
         self.wake_s = 0.0
         """The controller's deadline."""
         self.packet_out: Callable[[SwitchModel, m.PacketOut, float], None]
         """Given the time at which the packet leaves."""
-        self.timers = {n: Timers(s, agenda, self._notice) for n, s in switches.items()}
+        self.timers = {n: TimersTable(s, event_queue, self._notify) for n, s in switches.items()}
         ideal = switches if timing is IDEAL else {}
-        self._exact = {n: ExactExpiry(s, agenda, self._notice) for n, s in ideal.items()}
+        self._exact = {n: ExactExpiry(s, event_queue, self._notify) for n, s in ideal.items()}
 
     # Up, to the controller.
 
     def miss(self, switch: SwitchModel, miss: m.PacketIn, now_s: float) -> None:
-        self.agenda.travelling += 1
+        self.event_queue.packets_in_flight += 1
         if self.controller.cache:
-            self.agenda.at(now_s + self.timing.packet_in_s, self._at_cache, miss)
+            self.event_queue.at(now_s + self.timing.packet_in_s, self._at_cache, miss)
         else:
-            self.agenda.at(now_s + switch.delay_s + self.timing.packet_in_s, self._packet_in, miss)
+            self.event_queue.at(
+                now_s + switch.delay_s + self.timing.packet_in_s, self._packet_in, miss
+            )
 
     def _at_cache(self, miss: m.PacketIn, now_s: float) -> None:
         if self.controller.intercept(miss, now_s):
-            self.agenda.travelling -= 1
+            self.event_queue.packets_in_flight -= 1
             self.advance(now_s)
         elif delay_s := self.switches[miss.switch].delay_s:
-            self.agenda.at(now_s + delay_s, self._packet_in, miss)
+            self.event_queue.at(now_s + delay_s, self._packet_in, miss)
         else:
             self._packet_in(miss, now_s)
 
     def _packet_in(self, miss: m.PacketIn, now_s: float) -> None:
-        self.agenda.travelling -= 1
+        self.event_queue.packets_in_flight -= 1
         self.to_controller(miss, now_s)
 
-    def _notice(self, event: m.Event, now_s: float) -> None:
+    def _notify(self, event: m.Event, now_s: float) -> None:
         self.report(event, now_s, self.timing.notification_s)
 
     def report(self, event: m.Event, now_s: float, after_s: float = 0.0) -> None:
         """`after_s` is how long the switch takes to send it."""
         delay_s = self.switches[event.switch].delay_s
         if after_s or (delay_s and not m.is_near(event)):
-            self.agenda.at(now_s + after_s + delay_s, self.to_controller, event)
+            self.event_queue.at(now_s + after_s + delay_s, self.to_controller, event)
         else:
             self.to_controller(event, now_s)
 
@@ -76,8 +78,8 @@ class Channel:
         for command in self.controller.advance(now_s):
             self.carry_out(command, now_s)
         self.wake_s = wake_s = self.controller.deadline_s()
-        if wake_s < self.agenda.horizon_s:
-            self.agenda.horizon_s = wake_s
+        if wake_s < self.event_queue.horizon_s:
+            self.event_queue.horizon_s = wake_s
 
     # Down, to the switches.
 
@@ -89,21 +91,21 @@ class Channel:
             self.packet_out(switch, command, arrival_s + timing.packet_out_s)
         elif type(command) is m.Write:
             if arrival_s > now_s:
-                self.agenda.at(arrival_s, self._begin_write, command)
+                self.event_queue.at(arrival_s, self._begin_write, command)
             else:
                 self._begin_write(command, now_s)
         elif type(command) is m.SetOccupancy and not switch.delay_s:
             switch.flow_entries = command.flow_entries
             switch.acl_entries = command.acl_entries
         else:
-            self.agenda.at(arrival_s, self._obey, command)
+            self.event_queue.at(arrival_s, self._execute, command)
 
     def _begin_write(self, write: m.Write, now_s: float) -> None:
         switch = self.switches[write.switch]
         timing = self.timing
         work_s = timing.update_s * len(write.changes)
         switch.busy_until_s = max(now_s, switch.busy_until_s) + work_s
-        self.agenda.at(switch.busy_until_s + timing.write_s, self._write, write)
+        self.event_queue.at(switch.busy_until_s + timing.write_s, self._write, write)
 
     def apply(self, write: m.Write, now_s: float) -> list[m.Status]:
         """In order, as BMv2 does."""
@@ -115,7 +117,7 @@ class Channel:
             self._exact[write.switch].on_write(write.changes, now_s)
         self.report(m.Written(write.switch, write.request, statuses), now_s)
 
-    def _obey(self, command: m.Command, now_s: float) -> None:
+    def _execute(self, command: m.Command, now_s: float) -> None:
         switch = self.switches[command.switch]
         timing = self.timing
         if type(command) is m.SetOccupancy:

@@ -11,7 +11,7 @@ from controlplane.paths.topology import Link, Topology
 from flowbed.bmv2 import IDEAL
 from flowbed.results.measuring.recorder import Recorder
 from flowbed.sim.channel import Channel
-from flowbed.sim.model import Entry, Shortcuts, SwitchModel
+from flowbed.sim.model import CachedPaths, ModelEntry, SwitchModel
 from flowbed.traffic.placement import Traffic, distinct_times
 
 MAX_HOPS: Final = 255
@@ -38,7 +38,7 @@ def number_of(packet: Packet) -> int:
 
 class DataPlane:
     def __init__(
-        self, traffic: Traffic, channel: Channel, recorder: Recorder, shortcuts: Shortcuts
+        self, traffic: Traffic, channel: Channel, recorder: Recorder, cached_paths: CachedPaths
     ) -> None:
         controller = channel.controller
         self.delivered_s = distinct_times(traffic.packets.time_s)
@@ -46,12 +46,12 @@ class DataPlane:
         self.answered_s: dict[int, float] = {}
         self.listeners: list[Callable[[int, float], None]] = []
         """Told of each arrival of a packet that took no short cut: its number, and the time."""
-        self.shortcuts = shortcuts
+        self.cached_paths = cached_paths
         self.failed = set[Link]()
         self.closing_flags = FIN_OR_RST if controller.wants_closes else 0
-        self.tells_hits = next(iter(controller.switches.values())).usage.hears_each_hit
+        self.reports_hits = next(iter(controller.switches.values())).usage.hears_each_hit
         self._channel = channel
-        self._agenda = channel.agenda
+        self._event_queue = channel.event_queue
         self._switches = channel.switches
         self._topology: Topology = controller.topology
         self._recorder = recorder
@@ -64,30 +64,30 @@ class DataPlane:
     def send(self, packet: Packet, flow: int, now_s: float) -> None:
         """From its host. `flow` is the number of its flow."""
         self.delivered_s[packet.number] = math.nan
-        passed: list[Entry] = []
+        passed: list[ModelEntry] = []
         switch, port = self._entrances[self._senders[flow]]
         hit = self._enter(switch, port, packet, now_s, passed)
-        if hit and self.shortcuts[flow] is None and packet.flow not in self._pings:
+        if hit and self.cached_paths[flow] is None and packet.flow not in self._pings:
             for entry in passed:
-                entry.users.append(flow)
-            self.shortcuts[flow] = passed
+                entry.path_flows.append(flow)
+            self.cached_paths[flow] = passed
 
-    def tell_hit(self, entry: Entry, length: int, now_s: float) -> None:
+    def report_hit(self, entry: ModelEntry, length: int, now_s: float) -> None:
         if self._channel.controller.on_hit(entry.switch, entry.key, length, now_s):
             self._channel.advance(now_s)
 
-    def forget_shortcuts(self, _: None, now_s: float) -> None:
+    def invalidate_paths(self, _: None, now_s: float) -> None:
         for switch in self._switches.values():
-            switch.forget_shortcuts()
+            switch.invalidate_paths()
 
     def set_link(self, event: m.LinkChanged, now_s: float) -> None:
         link = self._topology.link_at[event.switch, event.port]
         (self.failed.discard if event.up else self.failed.add)(link)
-        self.forget_shortcuts(None, now_s)
+        self.invalidate_paths(None, now_s)
         self._channel.report(event, now_s, self._channel.timing.carrier_s)
 
     def _enter(
-        self, switch: SwitchModel, port: int, packet: Packet, now_s: float, passed: list[Entry]
+        self, switch: SwitchModel, port: int, packet: Packet, now_s: float, passed: list[ModelEntry]
     ) -> bool:
         """Put a packet through a switch. Returns whether hits alone delivered it at once."""
         flow = packet.flow
@@ -102,23 +102,23 @@ class DataPlane:
             return False
         label, mask = route
         if mask == OWN_MASK:
-            entry = switch.ternaries.find(label, flow)
+            entry = switch.wildcards.find(label, flow)
         else:
             flow = flow if mask == WHOLE else masked(flow, mask)
             entry = switch.flows.get((port, label, flow))
         if entry is None:
             self._miss(switch, port, flow, packet, now_s)
             return False
-        entry.cell.hit_s = now_s
+        entry.last_hit.hit_s = now_s
         entry.packets += 1
         entry.bytes += packet.length
-        if self.tells_hits:
-            self.tell_hit(entry, packet.length, now_s)
+        if self.reports_hits:
+            self.report_hit(entry, packet.length, now_s)
         if packet.flags & self.closing_flags:
             channel = self._channel
             arrival_s = now_s + switch.delay_s + channel.timing.digest_s
             closed = m.Closed(switch.name, [m.Key(port, label, flow)])
-            self._agenda.at(arrival_s, channel.to_controller, closed)
+            self._event_queue.at(arrival_s, channel.to_controller, closed)
         if entry.action.port == m.DISCARD:
             self._recorder.fates.note_drop(packet, "denied")
             return False
@@ -149,7 +149,7 @@ class DataPlane:
         port: int,
         packet: Packet,
         now_s: float,
-        passed: list[Entry] | None,
+        passed: list[ModelEntry] | None,
     ) -> bool:
         """`passed` is None for a packet-out, whose time is still to come."""
         link = self._topology.link_at.get((switch.name, port))
@@ -167,11 +167,11 @@ class DataPlane:
         return False
 
     def _travel(self, switch: SwitchModel, port: int, packet: Packet, arrival_s: float) -> None:
-        self._agenda.travelling += 1
-        self._agenda.at(arrival_s, self._arrive, (switch, port, packet))
+        self._event_queue.packets_in_flight += 1
+        self._event_queue.at(arrival_s, self._arrive, (switch, port, packet))
 
     def _arrive(self, where: tuple[SwitchModel, int, Packet], now_s: float) -> None:
-        self._agenda.travelling -= 1
+        self._event_queue.packets_in_flight -= 1
         switch, port, packet = where
         self._enter(switch, port, packet, now_s, [])
 

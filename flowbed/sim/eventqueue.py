@@ -8,12 +8,12 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 
-class Agenda:
+class EventQueue:
     def __init__(self) -> None:
         self.next_s = math.inf
         self.horizon_s = 0.0
         """Nothing happens before this, here or in the controller, so packets need not wait."""
-        self.travelling = 0
+        self.packets_in_flight = 0
         """Packets on a link or on their way up, which the end of a run waits for."""
         self._events: list[tuple[float, int, Callable[[Any, float], None], object]] = []
         self._serial = 0

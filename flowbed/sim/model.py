@@ -14,14 +14,14 @@ from controlplane.paths.topology import Topology
 from controlplane.settings import TableOptions
 from controlplane.table.ageing.base import SWEEP_S
 from flowbed.bmv2 import Meter
-from flowbed.sim.eventqueue import Agenda
+from flowbed.sim.eventqueue import EventQueue
 
 _FLOWS: Final = m.TableId.FLOWS
 _ADD: Final = m.Op.ADD
 _DELETE: Final = m.Op.DELETE
 
 
-class Cell:
+class LastHit:
     """Where a hit leaves its time."""
 
     __slots__ = ("hit_s",)
@@ -30,7 +30,7 @@ class Cell:
         self.hit_s = hit_s
 
 
-class Volume:
+class TrafficCount:
     def __init__(self) -> None:
         self.packets = self.bytes = 0
 
@@ -39,39 +39,39 @@ class Volume:
         self.bytes += size
 
 
-class Entry:
-    __slots__ = ("action", "bytes", "cell", "key", "packets", "switch", "users")
+class ModelEntry:
+    __slots__ = ("action", "bytes", "key", "last_hit", "packets", "path_flows", "switch")
 
-    def __init__(self, switch: str, key: m.Key, action: m.Action, cell: Cell) -> None:
+    def __init__(self, switch: str, key: m.Key, action: m.Action, last_hit: LastHit) -> None:
         self.switch = switch
         self.key = key
         self.action = action
-        self.cell = cell
+        self.last_hit = last_hit
         self.packets = self.bytes = 0
-        self.users: list[int] = []
+        self.path_flows: list[int] = []
         """The flows whose short cut goes through this entry."""
 
 
-Shortcuts = list[list[Entry] | None]
+CachedPaths = list[list[ModelEntry] | None]
 """For each flow, the entries that its packets hit, if they hit all the way."""
 
 
-class Ternaries:
+class WildcardTable:
     def __init__(self) -> None:
-        self._index: MegaflowIndex[tuple[Entry, int]] = MegaflowIndex()
-        self._hit: set[Entry] = set()
+        self._index: MegaflowIndex[tuple[ModelEntry, int]] = MegaflowIndex()
+        self._hit: set[ModelEntry] = set()
 
-    def add(self, megaflow: Megaflow, entry: Entry) -> set[Entry]:
+    def add(self, megaflow: Megaflow, entry: ModelEntry) -> set[ModelEntry]:
         """Returns those hit since the last addition, from which this one may now take packets."""
         self._index.add(megaflow, (entry, megaflow.priority))
         hit = self._hit
         self._hit = set()
         return hit
 
-    def remove(self, megaflow: Megaflow, entry: Entry) -> None:
+    def remove(self, megaflow: Megaflow, entry: ModelEntry) -> None:
         self._index.remove(megaflow, (entry, megaflow.priority))
 
-    def find(self, label: int, flow: Flow) -> Entry | None:
+    def find(self, label: int, flow: Flow) -> ModelEntry | None:
         best = None
         highest = 0
         for entry, priority in self._index.around(flow):
@@ -85,27 +85,32 @@ class Ternaries:
 
 class SwitchModel:
     def __init__(
-        self, name: str, topology: Topology, sizes: TableOptions, shortcuts: Shortcuts, ideal: bool
+        self,
+        name: str,
+        topology: Topology,
+        sizes: TableOptions,
+        cached_paths: CachedPaths,
+        ideal: bool,
     ) -> None:
         self.name = name
         self.delay_s = topology.control_delay_s.get(name, 0.0)
-        self.flows: dict[Hashable, Entry] = {}
-        self.ternaries = Ternaries()
+        self.flows: dict[Hashable, ModelEntry] = {}
+        self.wildcards = WildcardTable()
         self.others: dict[m.TableId, dict[Any, Any]] = {t: {} for t in m.TableId if t is not _FLOWS}
         self.meters: dict[int, Meter] = {}
         self.flow_entries = self.acl_entries = 0
         """The occupancy register."""
-        self.last_hit: dict[int, Cell] = {}
+        self.last_hit: dict[int, LastHit] = {}
         """That register, by slot. In the ideal switch each entry has a cell of its own instead."""
-        self._unlisted = Volume()
-        self._missed = Volume()  # the first is in no entry's counter
+        self._outside_entries = TrafficCount()
+        self._missed = TrafficCount()  # the first is in no entry's counter
         self.busy_until_s = -math.inf
         """A write waits for a read, and for the changes of earlier writes."""
         self.capacity = sizes.size_of(name)
         self._acl_size = sizes.acl_size
         self._ideal = ideal
         self._topology = topology
-        self._shortcuts = shortcuts
+        self._cached_paths = cached_paths
         self._acl = self.others[m.TableId.ACL]
         self._matcher: TernaryMatcher | None = None
         self._probed_s = 0.0
@@ -113,7 +118,7 @@ class SwitchModel:
 
     def last_hit_s(self, key: m.Key) -> float | None:
         entry = self.flows.get(key)
-        return entry.cell.hit_s if entry else None
+        return entry.last_hit.hit_s if entry else None
 
     def denies(self, flow: Flow) -> bool:
         if not self._acl:
@@ -152,28 +157,28 @@ class SwitchModel:
             return None
         if (old := self.flows.pop(key, None)) is None:
             return m.Status.MISSING
-        for flow in old.users:
-            self._shortcuts[flow] = None
+        for flow in old.path_flows:
+            self._cached_paths[flow] = None
         if isinstance(old.key.flow, Megaflow):
-            self.ternaries.remove(old.key.flow, old)
+            self.wildcards.remove(old.key.flow, old)
         if action is not None:
             entry = self._add(key, action, now_s)
             entry.packets = old.packets
             entry.bytes = old.bytes
         else:
-            self._unlisted.add(old.packets, old.bytes)
+            self._outside_entries.add(old.packets, old.bytes)
         return None
 
-    def _add(self, key: m.Key, action: m.Action, now_s: float) -> Entry:
+    def _add(self, key: m.Key, action: m.Action, now_s: float) -> ModelEntry:
         if self._ideal:
-            cell = Cell(now_s)
+            last_hit = LastHit(now_s)
         elif known := self.last_hit.get(action.slot):
-            cell = known
+            last_hit = known
         else:
-            cell = self.last_hit[action.slot] = Cell(-math.inf)
-        entry = self.flows[key] = Entry(self.name, key, action, cell)
+            last_hit = self.last_hit[action.slot] = LastHit(-math.inf)
+        entry = self.flows[key] = ModelEntry(self.name, key, action, last_hit)
         if isinstance(key.flow, Megaflow):
-            self._forget_shortcuts(self.ternaries.add(key.flow, entry))
+            self._invalidate_paths_through(self.wildcards.add(key.flow, entry))
         return entry
 
     def _write_other(
@@ -192,31 +197,31 @@ class SwitchModel:
         elif self._routes or self._matcher:
             self._matcher = None
             self._routes = {}
-            self.forget_shortcuts()
+            self.invalidate_paths()
         if value is None:
             entries.pop(key, None)
         else:
             entries[key] = value
         return None
 
-    def forget_shortcuts(self) -> None:
-        self._forget_shortcuts(self.flows.values())
+    def invalidate_paths(self) -> None:
+        self._invalidate_paths_through(self.flows.values())
 
-    def _forget_shortcuts(self, entries: Iterable[Entry]) -> None:
+    def _invalidate_paths_through(self, entries: Iterable[ModelEntry]) -> None:
         for entry in entries:
-            for flow in entry.users:
-                self._shortcuts[flow] = None
-            entry.users.clear()
+            for flow in entry.path_flows:
+                self._cached_paths[flow] = None
+            entry.path_flows.clear()
 
     def note_unmatched(self, length: int, missed: bool) -> None:
         """Count a packet that hits no rule."""
-        self._unlisted.add(1, length)
+        self._outside_entries.add(1, length)
         if missed:
             self._missed.add(1, length)
 
     def arrivals(self) -> Arrivals:
         entries = self.flows.values()
-        unlisted = self._unlisted
+        unlisted = self._outside_entries
         missed = self._missed
         packets = unlisted.packets + sum([entry.packets for entry in entries])
         size = unlisted.bytes + sum([entry.bytes for entry in entries])
@@ -243,28 +248,28 @@ class SwitchModel:
         )
 
     def read_hits(self, read: m.ReadHits, now_s: float) -> m.Hits:
-        cells = self.last_hit
-        hits_s = [cells[slot].hit_s if slot in cells else -math.inf for slot in read.slots]
+        register = self.last_hit
+        hits_s = [register[slot].hit_s if slot in register else -math.inf for slot in read.slots]
         return m.Hits(self.name, read.request, now_s, hits_s)
 
     def probe(self, now_s: float) -> m.Registers:
         since_s = self._probed_s
         self._probed_s = now_s
-        active = len([e for e in self.flows.values() if e.cell.hit_s > since_s and e.packets])
+        active = len([e for e in self.flows.values() if e.last_hit.hit_s > since_s and e.packets])
         return m.Registers(self.name, self.flow_entries, self.acl_entries, active)
 
 
 Notify = Callable[[m.Event, float], None]
 
 
-class Timers:
+class TimersTable:
     """The `timers` table. As in BMv2, a sweep passes over what the sweep before it reported."""
 
-    def __init__(self, switch: SwitchModel, agenda: Agenda, notify: Notify) -> None:
+    def __init__(self, switch: SwitchModel, event_queue: EventQueue, notify: Notify) -> None:
         self.due_s: dict[int, float] = {}
         """By slot."""
         self._switch = switch
-        self._agenda = agenda
+        self._event_queue = event_queue
         self._notify = notify
         self._reported: set[int] = set()
         self._sweeping = False
@@ -282,7 +287,9 @@ class Timers:
                 self.due_s[slot] = now_s + timeout_s
         if not self._sweeping:  # half-way between polls, for want of the true phase
             self._sweeping = True
-            self._agenda.at((math.floor(now_s / SWEEP_S + 0.5) + 0.5) * SWEEP_S, self._sweep, None)
+            self._event_queue.at(
+                (math.floor(now_s / SWEEP_S + 0.5) + 0.5) * SWEEP_S, self._sweep, None
+            )
         return statuses
 
     def _sweep(self, _: None, now_s: float) -> None:
@@ -293,12 +300,12 @@ class Timers:
         self._reported = set(slots)
         self._sweeping = bool(self.due_s)
         if self._sweeping:
-            self._agenda.at(now_s + SWEEP_S, self._sweep, None)
+            self._event_queue.at(now_s + SWEEP_S, self._sweep, None)
         if slots:
             self._notify(m.IdleNotifications(self._switch.name, slots), now_s)
 
 
-def _expiry_s(idle_from_s: float, entry: Entry) -> float:
+def _expiry_s(idle_from_s: float, entry: ModelEntry) -> float:
     """A packet that comes exactly one timeout after the last finds the rule gone."""
     return idle_from_s + (entry.action.timeout_s - m.TIME_TOLERANCE_S)
 
@@ -306,11 +313,11 @@ def _expiry_s(idle_from_s: float, entry: Entry) -> float:
 class ExactExpiry:
     """The ideal switch tells of each rule at the moment that it has been idle for its timeout."""
 
-    def __init__(self, switch: SwitchModel, agenda: Agenda, notify: Notify) -> None:
+    def __init__(self, switch: SwitchModel, event_queue: EventQueue, notify: Notify) -> None:
         self._switch = switch
-        self._agenda = agenda
+        self._event_queue = event_queue
         self._notify = notify
-        self._due: dict[float, list[Entry]] = {}
+        self._due: dict[float, list[ModelEntry]] = {}
 
     def on_write(self, changes: Sequence[m.Update], now_s: float) -> None:
         for _, _, key, action in changes:
@@ -318,18 +325,18 @@ class ExactExpiry:
             if timed and (entry := self._switch.flows.get(key)):
                 self._watch(entry, _expiry_s(now_s, entry))
 
-    def _watch(self, entry: Entry, due_s: float) -> None:
+    def _watch(self, entry: ModelEntry, due_s: float) -> None:
         if due_s in self._due:
             self._due[due_s].append(entry)
         else:
             self._due[due_s] = [entry]
-            self._agenda.at(due_s, self._look, None)
+            self._event_queue.at(due_s, self._check_due, None)
 
-    def _look(self, _: None, now_s: float) -> None:
+    def _check_due(self, _: None, now_s: float) -> None:
         idle = []
         for entry in self._due.pop(now_s):
             if self._switch.flows.get(entry.key) is entry:
-                due_s = _expiry_s(entry.cell.hit_s, entry)
+                due_s = _expiry_s(entry.last_hit.hit_s, entry)
                 if due_s <= now_s:
                     idle.append(entry.key)
                     due_s = now_s + 2 * SWEEP_S  # as BMv2, it repeats a notice

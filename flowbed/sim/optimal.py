@@ -11,7 +11,7 @@ from controlplane.paths.topology import Port
 from flowbed.scenario.experiment import Experiment
 
 
-class Future:
+class FutureUses:
     """When each rule's key is next used, as the number of a packet."""
 
     def __init__(self, experiment: Experiment, position: Callable[[], int]) -> None:
@@ -27,14 +27,14 @@ class Future:
         self.key = keys[traffic.packets.flow]
         order = np.argsort(self.key, kind="stable")
         same = self.key[order[1:]] == self.key[order[:-1]]
-        self.following = np.full(len(order), len(order), np.int32)
-        self.following[order[:-1][same]] = order[1:][same]
+        self.next_use = np.full(len(order), len(order), np.int32)
+        self.next_use[order[:-1][same]] = order[1:][same]
 
 
 class Optimal(Policy):
     polls_only = True  # the future has every hit in it
 
-    def __init__(self, future: Future, entrances: Container[Port]) -> None:
+    def __init__(self, future: FutureUses, entrances: Container[Port]) -> None:
         super().__init__()
         self._future = future
         self._entrances = entrances
@@ -53,9 +53,7 @@ class Optimal(Policy):
         table = self._table
         passed = slice(self._seen, future.position() + 1)
         self._seen = passed.stop
-        used = dict(
-            zip(future.key[passed].tolist(), future.following[passed].tolist(), strict=True)
-        )
+        used = dict(zip(future.key[passed].tolist(), future.next_use[passed].tolist(), strict=True))
         self._next_use |= used
         for key in used.keys() & self._rules.keys():
             if rules := [rule for rule in self._rules.pop(key) if rule in table.rules]:

@@ -12,7 +12,7 @@ from flowbed.progress import report
 from flowbed.results.measuring.recorder import Recorder
 from flowbed.sim.channel import Channel
 from flowbed.sim.dataplane import DataPlane, Packet
-from flowbed.sim.eventqueue import Agenda
+from flowbed.sim.eventqueue import EventQueue
 from flowbed.traffic.causal import CausalReplay
 from flowbed.traffic.placement import Traffic
 
@@ -26,17 +26,17 @@ class VirtualClock:
         self.packet_s = 0.0
         """When the latest packet was sent."""
         self._channel = channel
-        self._agenda = channel.agenda
+        self._event_queue = channel.event_queue
         self._recorder = recorder
 
     def run_until(self, until_s: float) -> None:
         """Take every event, every deadline of the controller and every sample, in order."""
         channel = self._channel
-        agenda = self._agenda
+        event_queue = self._event_queue
         recorder = self._recorder
         quiet_s = self.packet_s + QUIET_S
         while True:
-            event_s = agenda.next_s
+            event_s = event_queue.next_s
             wake_s = channel.wake_s
             sample_s = recorder.next_s
             if wake_s > quiet_s and until_s > quiet_s:
@@ -49,12 +49,12 @@ class VirtualClock:
             if now_s == sample_s:
                 recorder.sample(now_s, min(event_s, wake_s, until_s) if now_s > quiet_s else 0.0)
             elif now_s == event_s:
-                agenda.step()
+                event_queue.step()
             else:
                 channel.advance(now_s)
         if channel.wake_s < until_s:  # a skipped poll is made now, not in the past
             channel.wake_s = until_s
-        agenda.horizon_s = now_s if now_s < channel.wake_s else channel.wake_s
+        event_queue.horizon_s = now_s if now_s < channel.wake_s else channel.wake_s
 
 
 class Replay:
@@ -63,7 +63,7 @@ class Replay:
         traffic: Traffic,
         plane: DataPlane,
         clock: VirtualClock,
-        agenda: Agenda,
+        event_queue: EventQueue,
         progress: Callable[[str], None] | None,
     ) -> None:
         self.position = 0
@@ -71,17 +71,17 @@ class Replay:
         self._traffic = traffic
         self._plane = plane
         self._clock = clock
-        self._agenda = agenda
+        self._event_queue = event_queue
         self._progress = progress
 
     def as_recorded(self) -> None:
         plane = self._plane
         clock = self._clock
-        agenda = self._agenda
+        event_queue = self._event_queue
         flows = self._traffic.flows
-        shortcuts = plane.shortcuts
+        cached_paths = plane.cached_paths
         closing = plane.closing_flags
-        tells_hits = plane.tells_hits
+        reports_hits = plane.reports_hits
         previous_s = 0.0
         packets = self._traffic.packets._replace(time_s=plane.delivered_s)
         for first in range(0, packets.size, _CHUNK):
@@ -93,12 +93,12 @@ class Replay:
             tos: list[int] = chunk.tos.tolist()
             flags: list[int] = chunk.tcp_flags.tolist()
             for i, now_s in enumerate(times_s):
-                if now_s >= agenda.horizon_s:
+                if now_s >= event_queue.horizon_s:
                     clock.packet_s = previous_s
                     clock.run_until(now_s)
                 previous_s = now_s
                 flow = numbers[i]
-                entries = shortcuts[flow]
+                entries = cached_paths[flow]
                 if entries is None or (closing and flags[i] & closing):
                     clock.packet_s = now_s
                     self.position = first + i
@@ -106,28 +106,32 @@ class Replay:
                     plane.send(packet, flow, now_s)
                     continue
                 for entry in entries:
-                    entry.cell.hit_s = now_s
+                    entry.last_hit.hit_s = now_s
                     entry.packets += 1
                     entry.bytes += lengths[i]
-                if tells_hits:
+                if reports_hits:
                     clock.packet_s = now_s
                     for entry in entries:
-                        plane.tell_hit(entry, lengths[i], now_s)
+                        plane.report_hit(entry, lengths[i], now_s)
         clock.packet_s = previous_s
 
     def causally(self, hit_s: float) -> None:
         """A packet that finds its rules takes `hit_s` from host to host."""
         plane = self._plane
         clock = self._clock
-        agenda = self._agenda
+        event_queue = self._event_queue
         traffic = self._traffic
         packets = traffic.packets
         causal = CausalReplay(traffic, plane.delivered_s.copy(), hit_s)
         plane.listeners.append(causal.arrived)
         now_s = 0.0
         while (due_s := causal.next_s()) < math.inf:
-            if due_s >= agenda.horizon_s:  # one step at a time, since an arrival may free a packet
-                clock.run_until(due_s if agenda.horizon_s > now_s + QUIET_S else agenda.horizon_s)
+            if (
+                due_s >= event_queue.horizon_s
+            ):  # one step at a time, since an arrival may free a packet
+                clock.run_until(
+                    due_s if event_queue.horizon_s > now_s + QUIET_S else event_queue.horizon_s
+                )
                 continue
             clock.packet_s = now_s = max(due_s, math.nextafter(now_s, math.inf))
             number = causal.take(now_s)
@@ -136,15 +140,15 @@ class Replay:
             flow: int = packets.flow.item(number)
             length: int = packets.length.item(number)
             flags: int = packets.tcp_flags.item(number)
-            entries = plane.shortcuts[flow]
-            if entries is None or flags & plane.closing_flags or plane.tells_hits:
+            entries = plane.cached_paths[flow]
+            if entries is None or flags & plane.closing_flags or plane.reports_hits:
                 packet = Packet(
                     number, traffic.flows[flow], length, packets.tos.item(number), flags
                 )
                 plane.send(packet, flow, now_s)
                 continue
             for entry in entries:
-                entry.cell.hit_s = now_s
+                entry.last_hit.hit_s = now_s
                 entry.packets += 1
                 entry.bytes += length
             plane.delivered_s[number] = now_s

@@ -24,9 +24,9 @@ from flowbed.scenario.options import scaled
 from flowbed.scenario.policy.spec import seeded
 from flowbed.sim.channel import Channel
 from flowbed.sim.dataplane import DataPlane, number_of
-from flowbed.sim.eventqueue import Agenda
-from flowbed.sim.model import Shortcuts, SwitchModel
-from flowbed.sim.optimal import Future, Optimal
+from flowbed.sim.eventqueue import EventQueue
+from flowbed.sim.model import CachedPaths, SwitchModel
+from flowbed.sim.optimal import FutureUses, Optimal
 from flowbed.sim.replay import Replay, VirtualClock
 
 COLLECT_AFTER_OBJECTS = 1_000_000
@@ -81,15 +81,18 @@ class Simulator:
         traffic = experiment.traffic
         # `optimal` is a bound only where nothing is ever in flight.
         future = (
-            Future(experiment, lambda: self._replay.position) if experiment.policy.optimal else None
+            FutureUses(experiment, lambda: self._replay.position)
+            if experiment.policy.optimal
+            else None
         )
         timing = IDEAL if future else TIMINGS[scenario.timing]
         if ideal := timing is IDEAL:
             topology = dataclasses.replace(topology, control_delay_s={})
-        shortcuts: Shortcuts = [None] * len(traffic.flows)
+        cached_paths: CachedPaths = [None] * len(traffic.flows)
         sizes = scaled(scenario).table
         self.switches = {
-            name: SwitchModel(name, topology, sizes, shortcuts, ideal) for name in topology.switches
+            name: SwitchModel(name, topology, sizes, cached_paths, ideal)
+            for name in topology.switches
         }
         controller = experiment.controller(
             topology,
@@ -99,14 +102,14 @@ class Simulator:
             guard_s=0.0 if ideal else GUARD_S,
         )
         self.experiment = experiment
-        self.agenda = Agenda()
-        self.channel = channel(controller, self.switches, self.agenda, timing, scenario.sample)
+        self.event_queue = EventQueue()
+        self.channel = channel(controller, self.switches, self.event_queue, timing, scenario.sample)
         self.recorder = Recorder(experiment, controller, number_of)
         self.recorder.on_warm.append(self._note_arrivals)
         self._warm_arrivals = m.Arrivals()
-        self.plane = DataPlane(traffic, self.channel, self.recorder, shortcuts)
+        self.plane = DataPlane(traffic, self.channel, self.recorder, cached_paths)
         self.clock = VirtualClock(self.channel, self.recorder)
-        self._replay: Replay = Replay(traffic, self.plane, self.clock, self.agenda, progress)
+        self._replay: Replay = Replay(traffic, self.plane, self.clock, self.event_queue, progress)
 
     def run(self) -> Result:
         """If it is interrupted, or its policy fails, what it has measured so far."""
@@ -139,25 +142,25 @@ class Simulator:
         self._warm_arrivals = self.switches[self.experiment.watch].arrivals()
 
     def _start(self) -> None:
-        agenda = self.agenda
+        event_queue = self.event_queue
         channel = self.channel
         for name in self.switches:
             channel.to_controller(m.Connected(name, [], {}), -DRAIN_S)
-        while agenda.next_s <= 0:
-            agenda.step()
+        while event_queue.next_s <= 0:
+            event_queue.step()
         channel.controller.start(0.0, self.experiment.acl_changes)
         for time_s in channel.controller.topology.change_times_s:
-            agenda.at(time_s, self.plane.forget_shortcuts, None)
+            event_queue.at(time_s, self.plane.invalidate_paths, None)
         for link, start_s, end_s in self.experiment.outages:
-            agenda.at(start_s, self.plane.set_link, m.LinkChanged(*link.a, False))
-            agenda.at(end_s, self.plane.set_link, m.LinkChanged(*link.a, True))
+            event_queue.at(start_s, self.plane.set_link, m.LinkChanged(*link.a, False))
+            event_queue.at(end_s, self.plane.set_link, m.LinkChanged(*link.a, True))
         self.recorder.sample(0.0)
         channel.advance(0.0)
 
     def _drain(self, end_s: float) -> None:
         self.clock.run_until(now_s := end_s)
         while (
-            self.agenda.travelling or self.channel.controller.waiting
+            self.event_queue.packets_in_flight or self.channel.controller.waiting
         ) and now_s < end_s + DRAIN_S:
             now_s = max(now_s + 0.01, math.nextafter(now_s, math.inf))
             self.clock.run_until(now_s)

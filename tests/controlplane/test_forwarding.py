@@ -35,7 +35,7 @@ def test_a_stale_or_repeated_idle_notice_does_no_harm():
     sim = simulator(packets=[(0, 0), (3, 0), (3.5, 0)], policy="fixed:timeout=1")
     key = (1, 2, sim.experiment.traffic.flows[0])
     for time_s in (2, 3.1, 3.2):
-        sim.agenda.at(time_s, sim.channel.to_controller, m.Idle("s1", [key]))
+        sim.event_queue.at(time_s, sim.channel.to_controller, m.Idle("s1", [key]))
     result = sim.run()
     assert (result["packet_ins"], result["expiries"], result["stale_notices"]) == (2, 1, 3)
 

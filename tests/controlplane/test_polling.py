@@ -46,7 +46,7 @@ def test_a_restarted_switch_gets_its_rules_back():
             m.Connected("s1", [], switch.contents(*switch.others), True), now_s
         )
 
-    sim.agenda.at(2, restart, None)
+    sim.event_queue.at(2, restart, None)
     result = sim.run()
     assert (result["packet_ins"], result["restored"], result["delivered"]) == (2, 2, 4)
 

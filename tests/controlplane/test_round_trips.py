@@ -59,7 +59,7 @@ def slow_writes(extra_s):
     class Slow(Channel):
         def carry_out(self, command, now_s):
             if isinstance(command, m.Write) and command.switch == "s3" and now_s >= 0:
-                self.agenda.at(now_s + extra_s, super().carry_out, command)
+                self.event_queue.at(now_s + extra_s, super().carry_out, command)
             else:
                 super().carry_out(command, now_s)
 

@@ -177,7 +177,7 @@ def test_no_installed_or_cached_rule_has_a_packet_that_is_to_be_treated_otherwis
             judged.extend(inside)
 
     for time_s in (0.45, 0.65, 0.95, 1.45, 1.95):
-        sim.agenda.at(time_s, judge, None)
+        sim.event_queue.at(time_s, judge, None)
     result = sim.run()
     assert judged
     assert result["batches"]["acl_entries"] == 0

@@ -22,7 +22,7 @@ class FaultyChannel(Channel):
         self.clock_set_s = self.rng.uniform(1, 16)
         self.clock_step_s = self.rng.choice([0, 0.4, -0.4, 3, -3, 3600, -3600])
         for fault in (self.restart_controller, self.restart_switch, self.tamper, self.tamper):
-            self.agenda.at(self.rng.uniform(1, CALM_FROM_S), fault, None)
+            self.event_queue.at(self.rng.uniform(1, CALM_FROM_S), fault, None)
 
     def unreliably(self, message, deliver, now_s):
         """Drop, delay or repeat a message. None outlives the connection that it was sent on."""
@@ -41,7 +41,7 @@ class FaultyChannel(Channel):
         if luck < 0.04:
             self.counts["lost"] += packet
             return
-        self.agenda.at(now_s + self.rng.choice([0.001, 0.05, 0.05, 1, 4]), later, message)
+        self.event_queue.at(now_s + self.rng.choice([0.001, 0.05, 0.05, 1, 4]), later, message)
         if luck < 0.09:
             self.counts["repeated"] += packet
             deliver(message, now_s)
@@ -73,7 +73,7 @@ class FaultyChannel(Channel):
 
     def out_of_turn(self, write, now_s):
         """A switch may always reorder the writes in flight, so the calm does not end this."""
-        self.agenda.at(now_s + self.rng.uniform(0, 0.005), super().carry_out, write)
+        self.event_queue.at(now_s + self.rng.uniform(0, 0.005), super().carry_out, write)
 
     def apply(self, write, now_s):
         self.outlived = self.writes[id(write)][1] != self.epochs[write.switch]
@@ -89,7 +89,7 @@ class FaultyChannel(Channel):
         name, restarted = which
         switch = self.switches[name]
         restarted &= not switch.flows  # another controller may have found it first
-        hits_s = {key: e.cell.hit_s for key, e in switch.flows.items() if e.packets}
+        hits_s = {key: e.last_hit.hit_s for key, e in switch.flows.items() if e.packets}
         idle_s = {key: now_s - hit_s for key, hit_s in hits_s.items() if hit_s > -math.inf}
         self.epochs[name] += 1
         contents = switch.contents(*switch.others)
@@ -106,7 +106,7 @@ class FaultyChannel(Channel):
         self.controller.advance(now_s)
         self.epochs.update(self.switches.keys())
         for name in self.switches:
-            self.agenda.at(now_s + self.rng.uniform(0.02, 0.2), self.connect, (name, False))
+            self.event_queue.at(now_s + self.rng.uniform(0.02, 0.2), self.connect, (name, False))
 
     def restart_switch(self, _, now_s):
         switch = self.rng.choice(list(self.switches.values()))
@@ -117,7 +117,7 @@ class FaultyChannel(Channel):
         switch.last_hit.clear()
         self.timers[switch.name].due_s.clear()
         self.to_controller(m.Disconnected(switch.name), now_s)
-        self.agenda.at(now_s + 0.3, self.connect, (switch.name, True))
+        self.event_queue.at(now_s + 0.3, self.connect, (switch.name, True))
 
     def tamper(self, _, now_s):
         switch = self.switches["meo1"]

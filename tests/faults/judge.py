@@ -53,7 +53,7 @@ class Judge:
 
     def too_soon(self, entry, switch, now_s):
         """A hit that came after the look-up cannot have been known."""
-        idle_s = now_s - entry.cell.hit_s
+        idle_s = now_s - entry.last_hit.hit_s
         return entry.packets and 3 * switch.delay_s + 0.01 < idle_s < entry.action.timeout_s - 0.01
 
     def note_backlog(self, _, now_s):
@@ -72,7 +72,7 @@ class Judge:
     def run(self):
         if self.plan.scenario.batch.mode == "one-by-one":
             for time_s in range(REPAIRED_S - 4, END_S + 1):
-                self.sim.agenda.at(time_s, self.note_backlog, None)
+                self.sim.event_queue.at(time_s, self.note_backlog, None)
         assert self.sim.run()["error"] is None
         now_s = self.settle()
         self.check_tables()
@@ -86,7 +86,7 @@ class Judge:
         while True:
             self.sim.clock.run_until(now_s)
             writing = any(not s.writer.at_rest or s.express.busy for s in ours)
-            if not (writing or self.sim.agenda.travelling or self.controller.waiting):
+            if not (writing or self.sim.event_queue.packets_in_flight or self.controller.waiting):
                 return now_s
             now_s += 0.01
             assert now_s < max(END_S, self.written_s) + SETTLED_WITHIN_S
@@ -127,6 +127,6 @@ class Judge:
         """No rule outstays its timeout."""
         for name, switch in self.sim.switches.items():
             for key, rule in self.controller.switches[name].table.rules.items():
-                used_s = max(switch.flows[key].cell.hit_s, rule.last_hit_s, rule.idle_from_s)
+                used_s = max(switch.flows[key].last_hit.hit_s, rule.last_hit_s, rule.idle_from_s)
                 assert rule.idle_from_s <= now_s
                 assert now_s - used_s < rule.timeout_s + LATE_EXPIRY_S
