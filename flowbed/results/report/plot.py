@@ -2,10 +2,11 @@
 
 import io
 import re
+import string
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,7 +14,8 @@ import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.font_manager import FontProperties, findfont, get_font
+from matplotlib.font_manager import FontEntry, FontProperties, findfont, fontManager, get_font
+from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, NullFormatter
 from matplotlib.transforms import offset_copy
 
@@ -53,11 +55,66 @@ _LOOK: Any = {
     "lines.linewidth": 1.2,
     "hatch.linewidth": 0.5,
 }
-_SAVING: Any = {"png": {"dpi": 300}, "pdf": {"metadata": {"CreationDate": None}}}
+_SAVING: Any = {
+    "svg": {"metadata": {"Date": None}},
+    "png": {"dpi": 300, "pil_kwargs": {"compress_level": 3}},
+    "pdf": {"metadata": {"CreationDate": None}},
+}
+_DEFAULT_FONT = Path(mpl.get_data_path(), "fonts", "ttf", "DejaVuSans.ttf")
+_SMALL_FONT_CHARACTERS = frozenset(string.printable + "\N{MINUS SIGN}")
 
 
 def look() -> AbstractContextManager[None]:
     return mpl.rc_context(_LOOK)
+
+
+@cache
+def _small_font() -> str:
+    """Register a copy of DejaVu Sans that has only the ASCII characters, and return its name.
+
+    Matplotlib parses and subsets the whole font file for each PDF that it writes. With the full
+    font, that takes as long as everything else in a report together.
+    """
+    from fontTools import subset
+
+    options = subset.Options(
+        glyph_names=True, legacy_kern=True, notdef_outline=True, recommended_glyphs=True
+    )
+    options.drop_tables += ["FFTM", "GDEF", "GPOS", "GSUB", "MATH"]
+    subsetter = subset.Subsetter(options)
+    subsetter.populate(unicodes=map(ord, _SMALL_FONT_CHARACTERS))
+    file = io.BytesIO()
+    with subset.load_font(str(_DEFAULT_FONT), options) as font:
+        subsetter.subset(font)
+        font.save(file)
+    path = Path(mpl.get_cachedir(), f"flowbed-ascii-{mpl.__version__}.ttf")
+    write_atomically(path, file.getvalue())
+    fontManager.ttflist.append(FontEntry(str(path), name=path.stem, weight=400, size="scalable"))
+    return path.stem
+
+
+def _font_settings(figure: Figure) -> Any:
+    """Choose the small font, unless the figure needs other characters or the user set a font."""
+    texts: list[Text] = figure.findobj(Text)
+    characters = {character for text in texts for character in text.get_text()}
+    is_default = Path(findfont(FontProperties())).resolve() == _DEFAULT_FONT.resolve()
+    if is_default and characters <= _SMALL_FONT_CHARACTERS:
+        return {"font.sans-serif": [_small_font()]}
+    return {}
+
+
+def _fix_layout(figure: Figure) -> None:
+    """Place the axes and their labels once. Matplotlib would place them again for each format."""
+    if engine := figure.get_layout_engine():
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph")
+            engine.execute(figure)
+            for axes in figure.axes:
+                for axis in (axes.xaxis, axes.yaxis):
+                    axis.get_tightbbox()  # This moves the label next to the tick labels.
+                    to_axes = axis.label.get_transform() + axes.transAxes.inverted()
+                    axis.set_label_coords(*to_axes.transform(axis.label.get_position()))
+        figure.set_layout_engine(None)
 
 
 class _Figure(Figure):
@@ -71,9 +128,6 @@ class Plot(NamedTuple):
     caption: str
     figure: Figure
 
-    def svg(self) -> bytes:
-        return self.render("svg", metadata={"Date": None})
-
     def render(self, kind: str, **options: Any) -> bytes:
         file = io.BytesIO()
         with look(), warnings.catch_warnings():
@@ -84,12 +138,12 @@ class Plot(NamedTuple):
     def save(self, folder: Path, kinds: Sequence[str] = KINDS) -> bytes:
         """Write it in these kinds of file, and return the SVG."""
         make_folder(folder)
-        svg = self.svg()
-        self.figure.set_layout_engine(None)  # it is laid out now, which is half of each saving
+        with look(), mpl.rc_context(_font_settings(self.figure)):
+            _fix_layout(self.figure)
+            files = {kind: self.render(kind, **_SAVING[kind]) for kind in {"svg", *kinds}}
         for kind in kinds:
-            data = svg if kind == "svg" else self.render(kind, **_SAVING[kind])
-            write_atomically(folder / f"{self.name}.{kind}", data)
-        return svg
+            write_atomically(folder / f"{self.name}.{kind}", files[kind])
+        return files["svg"]
 
 
 def style(i: int) -> dict[str, Any]:
