@@ -3,12 +3,11 @@
 import io
 import re
 import unicodedata
+from collections import Counter
 from typing import Any
 from xml.etree.ElementTree import ParseError
 
 from controlplane.errors import InputError
-from flowbed.inputs.containerlab import from_containerlab, is_containerlab
-from flowbed.inputs.edgelists import is_edge_list
 
 MAX_NODES = 11_000
 MAX_EDGES = 100_000
@@ -19,6 +18,10 @@ _P4APP_APPLIED = {"delay", "latency", "port1", "port2"}
 _LINK_QUALITY = re.compile(r"weight|cost|\bbw|bandwidth|capacity|speed|rate|loss|queue", re.I)
 """Among an edge's attributes, most of which are for drawing it."""
 _HOST_KEYS = "ip", "mac", "commands"
+
+_BRITE = re.compile(r"\s*Topology:\s*\(\s*\d+\s+Nodes")
+_BRITE_PART = re.compile(r"(Nodes|Edges):\s*\(\s*(\d+)")
+_ROCKETFUEL = re.compile(r"([^\s:\[{]\S*)(?<!:)[ \t]+(\S+)[ \t]+(\d+(?:\.\d*)?)")
 
 
 def is_graph(text: str) -> bool:
@@ -32,7 +35,7 @@ def is_foreign(document: Any) -> bool:
         return False
     inner = document.get("topology")
     marked = {"p4_src", "program", "targets", "nodes"} & document.keys()
-    return is_containerlab(document) or bool(
+    return _is_containerlab(document) or bool(
         marked or (isinstance(inner, dict) and _P4APP_KEYS & inner.keys())
     )
 
@@ -134,8 +137,8 @@ def _document(graph: Any, warnings: list[str]) -> dict[str, Any]:
 
 
 def from_foreign(document: dict[str, Any], warnings: list[str]) -> dict[str, Any]:
-    if is_containerlab(document):
-        return from_graph(from_containerlab(document["topology"], warnings), warnings)
+    if _is_containerlab(document):
+        return from_graph(_from_containerlab(document["topology"], warnings), warnings)
     if "nodes" in document:
         return from_graph(document, warnings)
     try:
@@ -178,3 +181,120 @@ def _from_p4app(inner: dict[str, Any], warnings: list[str]) -> dict[str, Any]:
         for name, options in inner["hosts"].items()
     }
     return {"hosts": hosts, "switches": [*inner["switches"], *routers], "links": links}
+
+
+def _is_containerlab(document: Any) -> bool:
+    inner = document.get("topology") if isinstance(document, dict) else None
+    return isinstance(inner, dict) and isinstance(inner.get("nodes"), dict)
+
+
+def _containerlab_kind(node: dict[str, Any] | None, topology: dict[str, Any]) -> str:
+    group = (topology.get("groups") or {}).get((node or {}).get("group"))
+    layers = node, group, topology.get("defaults")
+    return next(
+        (str(layer["kind"]).strip(" .").lower() for layer in layers if layer and layer.get("kind")),
+        "",
+    )
+
+
+def _containerlab_node(endpoint: str | dict[str, Any]) -> str:
+    return (
+        endpoint.partition(":")[0].strip() if isinstance(endpoint, str) else str(endpoint["node"])
+    )
+
+
+def _from_containerlab(topology: dict[str, Any], warnings: list[str]) -> dict[str, Any]:
+    """A host is of kind `linux` and has one link. With more, it stands for a router."""
+    try:
+        kinds = {
+            str(name): _containerlab_kind(node, topology)
+            for name, node in topology["nodes"].items()
+        }
+        links = [
+            list(map(_containerlab_node, link.get("endpoints", ())))
+            for link in topology.get("links") or ()
+        ]
+    except (AttributeError, LookupError, TypeError):
+        raise InputError("its nodes and links are not as containerlab has them") from None
+    outside = {"host", "mgmt-net", "macvlan"} - kinds.keys()
+    for name in (end for ends in links for end in ends if end not in kinds and end not in outside):
+        raise InputError(f"a link names {name!r}, which is not among its nodes")
+    inside = [ends for ends in links if len(ends) == 2 and not outside.intersection(ends)]
+    if len(inside) < len(links):
+        warnings.append(f"{len(links) - len(inside)} links that leave the lab are left out")
+    degrees = Counter(end for ends in inside for end in ends)
+    if alone := [name for name in kinds if inside and not degrees[name]]:
+        warnings.append(f"nodes without links are left out: {', '.join(alone)}")
+    if routers := [name for name, kind in kinds.items() if kind == "linux" and degrees[name] > 1]:
+        warnings.append(f"{', '.join(routers)} have several links, and are taken as switches")
+    nodes = [
+        {"id": name, "type": "host" if kind == "linux" and degrees[name] == 1 else "switch"}
+        for name, kind in kinds.items()
+        if name not in alone
+    ]
+    return {"nodes": nodes, "edges": [{"source": a, "target": b} for a, b in inside]}
+
+
+def _lines(text: str) -> list[tuple[int, str]]:
+    stripped = (line.strip() for line in text.split("\n"))
+    return [(n, line) for n, line in enumerate(stripped, 1) if line and line[0] != "#"]
+
+
+def is_edge_list(text: str) -> bool:
+    first = _lines(text[:4096])[:1]
+    return bool(first and (_BRITE.match(first[0][1]) or _ROCKETFUEL.fullmatch(first[0][1])))
+
+
+def _brite(text: str) -> dict[str, Any]:
+    parts: dict[str, list[dict[str, Any]]] = {}
+    stated = {}
+    part = ""
+    for number, line in _lines(text.replace("\0", "")):
+        words = line.split()
+        if found := _BRITE_PART.match(line):
+            part = found[1]
+            parts[part] = []
+            stated[part] = int(found[2][:9])
+        elif part and not (words[0].isdecimal() and len(words) >= (6 if part == "Edges" else 3)):
+            raise InputError(f"line {number} is not one of BRITE's {part.lower()}")
+        elif part == "Nodes":
+            parts[part].append({"id": words[0]})
+        elif part:
+            _, source, target, _, delay_ms, bandwidth, *_ = words
+            edge = {"source": source, "target": target, "bandwidth": bandwidth}
+            # It gives -1 for a link between autonomous systems.
+            parts[part].append(edge if delay_ms[0] == "-" else edge | {"delay": delay_ms.lower()})
+    for name in ("Nodes", "Edges"):
+        if len(parts.get(name, ())) != stated.get(name):
+            raise InputError(f"it has {len(parts.get(name, ()))} {name.lower()}, not as it says")
+    ids = {node["id"] for node in parts["Nodes"]}
+    for end in (
+        e[end] for e in parts["Edges"] for end in ("source", "target") if e[end] not in ids
+    ):
+        raise InputError(f"an edge names node {end}, which is not among its nodes")
+    return {"nodes": parts["Nodes"], "edges": parts["Edges"]}
+
+
+def _rocketfuel(text: str, file_name: str, warnings: list[str]) -> dict[str, Any]:
+    """Its weights and its latencies have one form, so only the file's name tells which."""
+    quality = "delay" if "latenc" in file_name.lower() else "weight"
+    if quality == "weight" and "weight" not in file_name.lower():
+        warnings.append(
+            "its numbers are taken as weights; for delays in ms, name it latencies.intra"
+        )
+    edges: dict[frozenset[str], dict[str, str]] = {}
+    for number, line in _lines(text):
+        if not (found := _ROCKETFUEL.fullmatch(line)):
+            raise InputError(f"line {number} is not two routers and a number, as Rocketfuel has")
+        source, target, value = found.groups()
+        edge = {"source": source, "target": target, quality: value}
+        if edges.setdefault(frozenset((source, target)), edge).get("delay", value) != value:
+            warnings.append("some links differ in delay by direction, and get the first")
+    names = dict.fromkeys(edge[end] for edge in edges.values() for end in ("source", "target"))
+    return {"nodes": [{"id": name} for name in names], "edges": list(edges.values())}
+
+
+def from_edge_list(text: str, file_name: str, warnings: list[str]) -> dict[str, Any]:
+    if _BRITE.match(_lines(text[:4096])[0][1]):
+        return _brite(text)
+    return _rocketfuel(text, file_name, warnings)

@@ -10,8 +10,14 @@ from typing import Any, NamedTuple
 from controlplane.errors import InputError, suggest
 from controlplane.flow import Prefix
 from controlplane.paths.topology import MAX_PORT, Host, Link, Port
-from flowbed.inputs.edgelists import from_edge_list, is_edge_list
-from flowbed.inputs.graphs import from_foreign, from_graph, is_foreign, is_graph
+from flowbed.inputs.graphs import (
+    from_edge_list,
+    from_foreign,
+    from_graph,
+    is_edge_list,
+    is_foreign,
+    is_graph,
+)
 from flowbed.inputs.shipped import shipped
 from flowbed.inputs.textfile import parse_document, read_text
 
