@@ -156,10 +156,10 @@ def contacts(
     """Make a scenario, ready to run, whose links follow a contact plan or real orbits."""
     import yaml
 
-    from flowbed.inputs.contacts import as_scenario, assumptions, elements, orbits, plans
+    from flowbed.inputs.contacts import as_scenario, assumptions, orbits, plans
     from flowbed.inputs.textfile import write_atomically
 
-    if elements.is_elements(file):
+    if orbits.is_elements(file):
         degrees = 10 if min_elevation is None else min_elevation
         schedule = orbits.passes(file, _station(station), degrees, _moment(start), duration)
         if source or sink:

@@ -30,7 +30,7 @@ _NUMBERED = re.compile(r"(.*)-p(\d{1,9})")
 _DELAY = re.compile(r"((?:\d++\.?\d*+|\.\d+)(?:e-?\d{1,3})?) ?(us|ms|s)?")
 
 
-class Machine(NamedTuple):
+class NetworkHost(NamedTuple):
     name: str
     switch: str
     port: int
@@ -41,7 +41,7 @@ class Machine(NamedTuple):
 @dataclass
 class Network:
     switches: list[str]
-    hosts: list[Machine]
+    hosts: list[NetworkHost]
     links: list[Link]
     warnings: list[str] = field(default_factory=list)
     prefixes: dict[str, tuple[Prefix, ...]] = field(default_factory=dict)
@@ -251,7 +251,7 @@ def _wire(hosts: dict[str, Any], switches: list[str], links: list[Any]) -> Netwo
         if name not in attached:
             raise InputError(f"host {name} has no link")
         ip, network.prefixes[name] = _addresses(name, options or {}, i)
-        network.hosts.append(Machine(name, *attached[name], ip))
+        network.hosts.append(NetworkHost(name, *attached[name], ip))
     owners: dict[Prefix, str] = {}
     for name, prefixes in network.prefixes.items():
         for prefix in prefixes:

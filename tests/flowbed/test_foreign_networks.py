@@ -13,7 +13,7 @@ from sgp4.api import Satrec
 from skyfield.api import EarthSatellite, load, wgs84
 
 from flowbed import InputError
-from flowbed.inputs.contacts import elements, plans
+from flowbed.inputs.contacts import orbits, plans
 from flowbed.inputs.network import load_network
 
 ZOO = nx.MultiGraph([(0, 1), (0, 1), (1, 2), (2, 3, {"delay": "4ms"}), (3, 3)])
@@ -124,7 +124,7 @@ READERS = [
     (text, lambda path: load_network(str(path))) for text in (*GRAPHS.values(), json.dumps(P4APP))
 ]
 READERS += [(text, lambda path: plans.read_plan(path, None, None, None)) for text in PLANS.values()]
-READERS += [(text, elements.read_elements) for text in ORBITS.values()]
+READERS += [(text, orbits.read_elements) for text in ORBITS.values()]
 
 
 @settings(max_examples=500)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from controlplane.errors import InputError
 from flowbed.inputs.classbench import read_headers, read_rules
-from flowbed.inputs.contacts import elements, plans
+from flowbed.inputs.contacts import orbits, plans
 from flowbed.inputs.network import load_network
 from flowbed.inputs.shipped import shipped
 from flowbed.inputs.traces.reader import read_trace
@@ -290,7 +290,7 @@ def test_every_public_orbit_file_gives_a_schedule_that_runs(data, flowbed):
         (RULES, read_rules),
         ("1 2 3 4 6 1\n", read_headers),
         (PLAN, lambda path: plans.read_plan(path, None, None, None)),
-        (ELEMENTS, elements.read_elements),
+        (ELEMENTS, orbits.read_elements),
         (json.dumps(TUTORIAL), lambda path: load_network(str(path))),
         (shipped("scenarios")["everything"].read_text(), lambda path: load_scenario(str(path))),
     ],

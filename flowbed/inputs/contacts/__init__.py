@@ -7,7 +7,7 @@ from controlplane.errors import InputError
 MAX_CONTACTS = 100_000
 
 
-class Schedule(NamedTuple):
+class ContactSchedule(NamedTuple):
     contacts: list[tuple[str, str, float, float]]
     """Two switches, a start and an end."""
     permanent: list[tuple[str, str]]
@@ -33,7 +33,7 @@ class Span(NamedTuple):
     """Of a range: the one-way light time, in seconds."""
 
 
-def assumptions(schedule: Schedule) -> list[str]:
+def assumptions(schedule: ContactSchedule) -> list[str]:
     """What the scenario takes for granted, since neither a plan nor orbits tell it."""
     least_s, most_s = (f(schedule.delays_s.values(), default=0.0) for f in (min, max))
     span = f"{least_s * 1000:g} to " * (least_s < most_s) + f"{most_s * 1000:g} ms"
@@ -48,7 +48,7 @@ def assumptions(schedule: Schedule) -> list[str]:
     ]
 
 
-def as_scenario(schedule: Schedule) -> dict[str, Any]:
+def as_scenario(schedule: ContactSchedule) -> dict[str, Any]:
     """With the SAT-FLOW paper's workload sent from the source to the sink."""
     contacts = sorted(
         (start_s, end_s, a, b)

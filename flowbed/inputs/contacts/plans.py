@@ -1,14 +1,123 @@
 """Makes a schedule from a contact plan. A contact in either direction brings the link up."""
 
-from collections import Counter
+import re
+from collections import Counter, defaultdict
 from collections.abc import Iterator
+from datetime import UTC, datetime
 from pathlib import Path
+from typing import NamedTuple
 
 from controlplane.errors import InputError, suggest
-from flowbed.inputs.contacts import Schedule, Span, ion
+from flowbed.inputs.contacts import ContactSchedule, Span
 from flowbed.inputs.textfile import parse_document, read_text
 
+_HYPOTHETICAL = "hypothetical"
+_SECTION = re.compile(r"\s*##\s*(begin|end)\s+(\w+)", re.IGNORECASE)
+_OTHER_COMMANDS = set("1 s x m l i v h ? q e t d c b g ^ r w".split())
+# What a node's other programs add, where their sections are not marked.
+_OTHER_NOUNS = set(
+    "scheme endpoint protocol induct outduct plan planduct span seat exit group rule key".split()
+)
+
 DEFAULT_DURATION_S = 3600.0
+
+
+class _IonTime(NamedTuple):
+    dated: bool
+    seconds: float
+    """Since 1970 if it is dated, and otherwise since the plan's start."""
+
+
+class _IonEntry(NamedTuple):
+    place: str
+    start: _IonTime
+    end: _IonTime
+    amount: float
+
+
+def _ion_time(text: str, reference: _IonTime) -> _IonTime:
+    if re.fullmatch(r"\+\d{1,12}(\.\d+)?|0", text, re.ASCII):
+        return reference._replace(seconds=reference.seconds + float(text))
+    try:
+        date = datetime.strptime(text, "%Y/%m/%d-%H:%M:%S")
+    except ValueError:
+        raise ValueError(
+            f"the time {text[:40]!r} is neither +SECONDS nor yyyy/mm/dd-hh:mm:ss"
+        ) from None
+    return _IonTime(True, date.replace(tzinfo=UTC).timestamp())
+
+
+def _node_name(text: str) -> str:
+    if not re.fullmatch(r"\d{1,20}", text, re.ASCII):
+        raise ValueError(f"{text[:40]!r} is not a node number")
+    return f"n{int(text)}"
+
+
+def _ion_lines(text: str, path: Path) -> Iterator[tuple[str, str]]:
+    section = None
+    for number, line in enumerate(text.split("\n"), 1):
+        if mark := _SECTION.match(line):
+            section = mark[2].lower() if mark[1].lower() == "begin" else None
+        elif section in (None, "ionadmin") and (command := line.partition("#")[0].strip()):
+            yield f"{path}, line {number}", command
+
+
+def _ion_commands(
+    text: str, path: Path
+) -> tuple[dict[tuple[str, str, str], list[_IonEntry]], float]:
+    """What the file leaves, by kind, sender and receiver; and the date at which it starts."""
+    entries: defaultdict[tuple[str, str, str], list[_IonEntry]] = defaultdict(list)
+    reference = _IonTime(False, 0.0)
+    zero_s = None
+    for place, line in _ion_lines(text, path):
+        verb, *words = line.lower().split()
+        noun = words[0] if words else ""
+        try:
+            if verb == "@" and len(words) == 1:
+                reference = _ion_time(noun, reference)
+                zero_s = reference.seconds if zero_s is None and reference.dated else zero_s
+            elif verb == "a" and (noun in _OTHER_NOUNS or words[:2] == ["contact", "-1"]):
+                continue  # the start -1 registers a node
+            elif verb == "a" and noun in ("contact", "range"):
+                if len(words) not in (6, 7) or not re.fullmatch(
+                    r"\d{1,15}(\.\d+)?", words[5], re.ASCII
+                ):
+                    raise ValueError(f"expected: a {noun} START END FROM TO NUMBER")
+                start, end = (_ion_time(word, reference) for word in words[1:3])
+                entry = _IonEntry(place, start, end, float(words[5]))
+                kind = _HYPOTHETICAL if noun == "contact" and "0" in words[1:3] else noun
+                entries[kind, _node_name(words[3]), _node_name(words[4])].append(entry)
+            elif verb == "d" and noun in ("contact", "range"):
+                if len(words) != 4:
+                    raise ValueError(f"expected: d {noun} START FROM TO")
+                ends = _node_name(words[2]), _node_name(words[3])
+                if noun == "contact" and words[1] in ("0", "*"):
+                    entries.pop((_HYPOTHETICAL, *ends), None)
+                if noun == "range" or words[1] not in ("0", "-1"):
+                    gone = None if words[1] == "*" else _ion_time(words[1], reference)
+                    known = entries[noun, *ends]
+                    known[:] = [entry for entry in known if gone and entry.start != gone]
+            elif verb not in _OTHER_COMMANDS:
+                raise ValueError(f"{line[:40]!r} is not a command of a contact plan")
+        except ValueError as error:
+            raise InputError(f"{place}: {error}") from None
+    if zero_s is None:
+        moments = (t for known in entries.values() for e in known for t in (e.start, e.end))
+        zero_s = min((t.seconds for t in moments if t.dated), default=0.0)
+    return entries, zero_s
+
+
+def _ion_spans(text: str, path: Path, warnings: list[str]) -> Iterator[Span]:
+    entries, zero_s = _ion_commands(text, path)
+    if unscheduled := sum(len(known) for key, known in entries.items() if key[0] == _HYPOTHETICAL):
+        warnings.append(
+            f"{unscheduled} contacts start or end at a bare 0, so they are hypothetical and bring "
+            "no link up; the plan's start is +0"
+        )
+    for (kind, a, b), known in entries.items():
+        for place, start, end, amount in known if kind != _HYPOTHETICAL else ():
+            start_s, end_s = (t.seconds - zero_s * t.dated for t in (start, end))
+            yield Span(place, kind, a, b, start_s, end_s, amount)
 
 
 def _hdtn_spans(text: str, path: Path) -> Iterator[Span]:
@@ -19,7 +128,7 @@ def _hdtn_spans(text: str, path: Path) -> Iterator[Span]:
     for number, contact in enumerate(contacts, 1):
         place = f"{path}, contact {number}"
         try:
-            a, b = (ion.node_name(str(contact[key])) for key in ("source", "dest"))
+            a, b = (_node_name(str(contact[key])) for key in ("source", "dest"))
             values = [float(contact[key]) for key in ("startTime", "endTime")]
             values.append(float(contact.get("owlt", 0)))
             if not all(0 <= value < 1e20 for value in values):
@@ -33,13 +142,13 @@ def _hdtn_spans(text: str, path: Path) -> Iterator[Span]:
 
 def read_plan(
     path: Path, source: str | None, sink: str | None, duration_s: float | None
-) -> Schedule:
+) -> ContactSchedule:
     text = read_text(path, lenient=True)
     warnings = list[str]()
     is_json = text.lstrip().startswith(("{", "["))
     contacts: dict[tuple[str, str, float, float], None] = {}
     ranges = []
-    for span in _hdtn_spans(text, path) if is_json else ion.spans(text, path, warnings):
+    for span in _hdtn_spans(text, path) if is_json else _ion_spans(text, path, warnings):
         a, b = sorted((span.a, span.b))
         if span.end_s < span.start_s:
             raise InputError(f"{span.place}: it ends before it starts")
@@ -77,4 +186,6 @@ def read_plan(
     source = given[0] or (a if given[1] != a else b)
     sink = given[1] or (b if source != b else a)
     description = f"The contact plan {path.name}, from {source} to {sink}."
-    return Schedule(list(contacts), [], delays_s, source, sink, duration_s, description, warnings)
+    return ContactSchedule(
+        list(contacts), [], delays_s, source, sink, duration_s, description, warnings
+    )
