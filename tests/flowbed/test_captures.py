@@ -82,7 +82,7 @@ def test_pcapng_with_sections_of_their_own_order_and_resolution(read, monkeypatc
         + section("<", 3, [500], offset_s=5)
     )
     for chunk_bytes in (1 << 20, 30):
-        monkeypatch.setattr("flowbed.inputs.traces.streams.CHUNK_BYTES", chunk_bytes)
+        monkeypatch.setattr("flowbed.inputs.traces.reader.CHUNK_BYTES", chunk_bytes)
         assert read(content).packets.time_s.tolist() == [0, 2, 2, 4.5]
 
 

@@ -130,7 +130,7 @@ def test_memory_follows_the_sample_and_not_the_file(tmp_path, monkeypatch, kind)
         )
         content = once.getvalue() * 16
     (path := tmp_path / "long").write_bytes(gzip.compress(content, 1) if "gz" in kind else content)
-    monkeypatch.setattr("flowbed.inputs.traces.streams.CHUNK_BYTES", 1 << 17)
+    monkeypatch.setattr("flowbed.inputs.traces.reader.CHUNK_BYTES", 1 << 17)
     tracemalloc.start()
     try:
         trace = reader.read_trace(str(path), samplers=[Scenario(sample=0.01).sampler])

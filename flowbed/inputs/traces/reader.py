@@ -5,24 +5,34 @@ import gzip
 import io
 import itertools
 import lzma
+import math
 import os
 import sys
+import tarfile
+import zlib
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import nullcontext
 from functools import partial
-from typing import Any
+from typing import IO, Any
 
 import zstandard
 
 from controlplane.errors import InputError
-from flowbed.inputs.traces.archive import is_archive, read_archive
 from flowbed.inputs.traces.builder import NotTrafficError, TraceBuilder
 from flowbed.inputs.traces.erf import is_erf, read_erf
 from flowbed.inputs.traces.options import ReadOptions
 from flowbed.inputs.traces.pcap import PCAP_MAGICS, PCAPNG, read_pcap, read_pcapng
 from flowbed.inputs.traces.sampling import Sampler
-from flowbed.inputs.traces.streams import Rejoined, chunks_of, unpacked
 from flowbed.inputs.traces.trace import Trace
+
+CHUNK_BYTES = 2 << 20
+_PIECE_BYTES = 1 << 16
+_DAMAGED = EOFError, OSError, zlib.error, lzma.LZMAError, zstandard.ZstdError, tarfile.TarError
+
+MAX_MEMBERS = 100_000
+MAX_HEADER_BYTES = 64 << 10
+"""Of one member, with its long name, pax records and sparse map, which tarfile holds in memory."""
+_TAR_MAGIC_AT = 257
 
 
 def _zstd(file: Any) -> Any:
@@ -76,11 +86,11 @@ def _read(chunks: Iterator[bytes], out: TraceBuilder, packing: str, member: bool
         raise NotTrafficError(f"{out.name}: it is empty")
     for magic, (name, unpack) in _COMPRESSIONS.items():
         if head.startswith(magic) and not packing:
-            content = unpacked(unpack(io.BufferedReader(Rejoined(chunks))), out)
+            content = _unpacked(unpack(io.BufferedReader(_ChunkStream(chunks))), out)
             return _read(content, out, f" ({name})", member)
-    if is_archive(head) and not member:
+    if _is_tar(head) and not member:
         read_member = partial(_read, out=out, packing="", member=True)
-        return f"{read_archive(chunks, out, read_member)} in a tar{packing}"
+        return f"{_read_tar(chunks, out, read_member)} in a tar{packing}"
     for magic, what in _REFUSED.items():
         if head.startswith(magic):
             raise NotTrafficError(f"{out.name}: it is {what}")
@@ -94,4 +104,152 @@ def _read(chunks: Iterator[bytes], out: TraceBuilder, packing: str, member: bool
             return name + packing
     from flowbed.inputs.traces.tables import read_table
 
-    return read_table(head, io.BufferedReader(Rejoined(chunks)), out) + packing
+    return read_table(head, io.BufferedReader(_ChunkStream(chunks)), out) + packing
+
+
+class _ChunkStream(io.RawIOBase):
+    """A stream of chunks as a file, so that what was read to tell the format is not lost."""
+
+    def __init__(self, chunks: Iterator[bytes]) -> None:
+        self._chunks = chunks
+        self._rest = memoryview(b"")
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        self._rest = self._rest or memoryview(next(self._chunks, b""))
+        size = min(len(buffer), len(self._rest))
+        buffer[:size] = self._rest[:size]
+        self._rest = self._rest[size:]
+        return size
+
+
+def chunks_of(file: IO[bytes]) -> Iterator[bytes]:
+    return iter(partial(file.read, CHUNK_BYTES), b"")
+
+
+def _unpacked(file: Any, out: TraceBuilder) -> Iterator[bytes]:
+    """Read in small pieces, so that a damaged stream still gives all that comes before."""
+    chunk = bytearray()
+    try:
+        while piece := file.read1(_PIECE_BYTES):
+            chunk += piece
+            if len(chunk) >= CHUNK_BYTES:
+                yield bytes(chunk)
+                chunk.clear()
+    except _DAMAGED as error:
+        if not chunk and not out.frames:
+            raise InputError(f"{out.name}: cannot be unpacked: {error}") from None
+        out.warn(f"its compression is cut off or damaged ({error})")
+    if chunk:
+        yield bytes(chunk)
+
+
+def _is_tar(head: bytes) -> bool:
+    return head.startswith(b"ustar", _TAR_MAGIC_AT)
+
+
+class _TarEndCheck:
+    """tarfile stops in silence at a damaged header. A whole archive has only zeros left then."""
+
+    def __init__(self, chunks: Iterator[bytes]) -> None:
+        self._length = self._last_data = 0
+        self.chunks = map(self._note, chunks)
+
+    def _note(self, chunk: bytes) -> bytes:
+        if data := chunk.rstrip(b"\0"):
+            self._last_data = self._length + len(data)
+        self._length += len(chunk)
+        return chunk
+
+    def ends_at(self, offset: int) -> bool:
+        next(self.chunks, None)
+        return self._last_data <= offset <= self._length - tarfile.BLOCKSIZE
+
+
+class _HeaderTooLongError(Exception):
+    pass
+
+
+class _BoundedStream(_ChunkStream):
+    """A stream that refuses to be read past `limit`, which is set while headers are parsed."""
+
+    def __init__(self, chunks: Iterator[bytes]) -> None:
+        super().__init__(chunks)
+        self.limit: float = MAX_HEADER_BYTES
+        self._position = 0
+
+    def readinto(self, buffer: Any) -> int:
+        if self._position > self.limit:
+            raise _HeaderTooLongError
+        size = super().readinto(buffer)
+        self._position += size
+        return size
+
+
+def _tar_headers(archive: tarfile.TarFile, file: _BoundedStream) -> Iterator[tarfile.TarInfo]:
+    while True:
+        file.limit = archive.offset + MAX_HEADER_BYTES
+        if (member := archive.next()) is None:
+            return
+        file.limit = math.inf
+        # tarfile would keep every member's header, and every global pax record.
+        archive.members.clear()  # type: ignore[attr-defined]
+        archive.pax_headers = {}
+        yield member
+
+
+def _tar_members(
+    chunks: Iterator[bytes], out: TraceBuilder
+) -> Iterator[tuple[str, Iterator[bytes]]]:
+    """Each name with its content, as the archive streams past. A link has none."""
+    name = out.name
+    stream = _TarEndCheck(chunks)
+    bounded = _BoundedStream(stream.chunks)
+    try:
+        with tarfile.open(fileobj=bounded, mode="r|") as archive:
+            for count, member in enumerate(_tar_headers(archive, bounded), 1):
+                if count > MAX_MEMBERS:
+                    raise InputError(f"{name}: more than the limit of {MAX_MEMBERS:,} members")
+                whole = member.isreg() and not member.issparse()
+                if not member.isdir():
+                    file = archive.extractfile(member) if whole else io.BytesIO()
+                    yield member.name.encode(errors="replace").decode()[:200], _unpacked(file, out)
+            if not stream.ends_at(archive.offset):
+                raise tarfile.ReadError("it does not end where its members do")
+    except _HeaderTooLongError:
+        limit = f"the limit of {MAX_HEADER_BYTES >> 10} KiB"
+        raise InputError(f"{name}: a member's name or header is over {limit}") from None
+    except InputError:
+        raise
+    except (tarfile.TarError, ValueError, IndexError) as error:  # the last two, in sparse maps
+        out.name = name
+        out.note_nothing(f"the archive is cut off or damaged ({error})")
+
+
+def _read_tar(
+    chunks: Iterator[bytes], out: TraceBuilder, read: Callable[[Iterator[bytes]], str]
+) -> str:
+    """`read` takes a member. Both return the name of a format."""
+    name = out.name
+    formats = dict[str, None]()
+    others = dict[str, str]()
+    for member, content in _tar_members(chunks, out):
+        out.begin_piece(f"{name}: {member}")
+        frames = out.frames
+        try:
+            formats[read(content).partition(" (")[0]] = None
+        except NotTrafficError as error:
+            if out.frames > frames:
+                raise
+            others[member] = str(error)  # the exception's traceback would keep the member's data
+    out.name = name
+    if not formats:
+        raise NotTrafficError(next(iter(others.values()), f"{name}: it has no traffic"))
+    if others:
+        more = f" and {len(others) - 5:,} more" * (len(others) > 5)
+        out.warn(f"left out, as not traffic: {', '.join(map(repr, list(others)[:5]))}{more}")
+    if out.reading and formats.keys() & {"pcap", "pcapng", "erf"}:
+        out.warn("it has both captures and tables, and all count, even if they are of one traffic")
+    return ", ".join(formats)
