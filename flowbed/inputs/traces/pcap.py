@@ -11,7 +11,7 @@ import numpy as np
 from controlplane.errors import InputError
 from flowbed.inputs.traces.builder import TraceBuilder
 from flowbed.inputs.traces.dissect import dissect
-from flowbed.inputs.traces.links import Bytes
+from flowbed.inputs.traces.links import ERF, LINK, Bytes
 
 MAX_RECORD_BYTES = 16 << 20
 PCAPNG = b"\x0a\x0d\x0d\x0a"
@@ -27,12 +27,19 @@ _PACKET = 6
 _TSRESOL = 9
 _TSOFFSET = 14
 
+_ERF_HEADER_BYTES = 16
+_ERF_LAST_TYPE = 29
+_ERF_PADDING = 48
+_ERF_SNIFFED_RECORDS = 20
+_ERF_MAX_SPAN_S = 400 * 86_400
+_erf_length_at = struct.Struct(">10xH").unpack_from
 
-class DamagedError(Exception):
+
+class _DamagedError(Exception):
     """Nothing can be read from here on."""
 
 
-def consume(chunks: Iterator[bytes], take: Callable[[bytes], int], out: TraceBuilder) -> None:
+def _consume(chunks: Iterator[bytes], take: Callable[[bytes], int], out: TraceBuilder) -> None:
     """Offer `take` the bytes that it has yet to use, until the file ends."""
     rest = b""
     before = out.frames
@@ -40,7 +47,7 @@ def consume(chunks: Iterator[bytes], take: Callable[[bytes], int], out: TraceBui
         for chunk in chunks:
             data = rest + chunk
             rest = data[take(data) :]
-    except DamagedError as error:
+    except _DamagedError as error:
         if out.frames == before:
             raise InputError(f"{out.name}: damaged before its first frame: {error}") from None
         out.warn(f"damaged after frame {out.frames - before} ({error}); the rest is left out")
@@ -92,10 +99,10 @@ def read_pcap(chunks: Iterator[bytes], out: TraceBuilder) -> None:
             u32[record + 4] / ticks,
         )
         if at + header <= len(data) and (size := captured_at(data, at)[0]) > MAX_RECORD_BYTES:
-            raise DamagedError(f"a record claims {size:,} bytes")
+            raise _DamagedError(f"a record claims {size:,} bytes")
         return at
 
-    consume(chain([first[24:]], chunks), take, out)
+    _consume(chain([first[24:]], chunks), take, out)
 
 
 @dataclass
@@ -126,7 +133,7 @@ class _Pcapng:
                     block_at = struct.Struct(self._order + "II").unpack_from
                     length = block_at(data, at)[1]
                 if length < 12 or length % 4 or length > MAX_RECORD_BYTES:
-                    raise DamagedError(f"a block claims {length:,} bytes")
+                    raise _DamagedError(f"a block claims {length:,} bytes")
                 if at + length > len(data):
                     break
                 if kind in (_PACKET, _SIMPLE_PACKET, _OLD_PACKET):
@@ -135,7 +142,7 @@ class _Pcapng:
                     self._interfaces.append(self._interface(data[at + 8 : at + length - 4]))
                 elif kind == _SECTION:
                     if struct.unpack_from(self._order + "H", data + b"\0\0", at + 12)[0] != 1:
-                        raise DamagedError("a section of an unknown pcapng version")
+                        raise _DamagedError("a section of an unknown pcapng version")
                     self._interfaces = []
                 at += length
         finally:
@@ -145,12 +152,12 @@ class _Pcapng:
     @staticmethod
     def _byte_order(magic: bytes) -> str:
         if magic not in (b"\x1a\x2b\x3c\x4d", b"\x4d\x3c\x2b\x1a"):
-            raise DamagedError("a section has no byte-order mark")
+            raise _DamagedError("a section has no byte-order mark")
         return ">" if magic[0] == 0x1A else "<"
 
     def _interface(self, body: bytes) -> _Interface:
         if len(body) < 8:
-            raise DamagedError("an interface block is too short")
+            raise _DamagedError("an interface block is too short")
         interface = _Interface(*struct.unpack_from(self._order + "H2xI", body))
         at = 8
         while at + 4 <= len(body):
@@ -201,8 +208,54 @@ class _Pcapng:
             self._out, view, start[:good], captured[:good], length[:good], links, seconds, fractions
         )
         if good < len(block):
-            raise DamagedError("a packet block has wrong lengths or names an unknown interface")
+            raise _DamagedError("a packet block has wrong lengths or names an unknown interface")
 
 
 def read_pcapng(chunks: Iterator[bytes], out: TraceBuilder) -> None:
-    consume(chunks, _Pcapng(out).take, out)
+    _consume(chunks, _Pcapng(out).take, out)
+
+
+def is_erf(head: bytes) -> bool:
+    at = 0
+    times_s: list[int] = []
+    while at + _ERF_HEADER_BYTES <= len(head) and len(times_s) < _ERF_SNIFFED_RECORDS:
+        kind = head[at + 8] & 0x7F
+        (length,) = _erf_length_at(head, at)
+        if length < _ERF_HEADER_BYTES or not (0 < kind <= _ERF_LAST_TYPE or kind == _ERF_PADDING):
+            break
+        if kind != _ERF_PADDING:
+            times_s.append(int.from_bytes(head[at + 4 : at + 8], "little"))
+        at += length
+    whole = (
+        len(times_s) > 2
+        or at == len(head)
+        or (len(times_s) == 2 and at + _ERF_HEADER_BYTES > len(head))
+    )
+    return (
+        bool(times_s) and whole and b"\0" in head and max(times_s) - min(times_s) < _ERF_MAX_SPAN_S
+    )
+
+
+def read_erf(chunks: Iterator[bytes], out: TraceBuilder) -> None:
+    def take(data: bytes) -> int:
+        places = []
+        at = 0
+        length = _ERF_HEADER_BYTES
+        while at + _ERF_HEADER_BYTES <= len(data):
+            (length,) = _erf_length_at(data, at)
+            if length < _ERF_HEADER_BYTES or at + length > len(data):
+                break
+            places.append(at)
+            at += length
+        view = Bytes(data)
+        record = np.array(places, int)
+        record = record[view.u8[record + 8] & 0x7F != _ERF_PADDING]
+        sizes = view.short(record + 10)
+        u32 = view.view("<u4")
+        links = np.full(len(record), ERF - LINK)
+        dissect(out, view, record, sizes, sizes, links, u32[record + 4], u32[record] / 2**32)
+        if length < _ERF_HEADER_BYTES:
+            raise _DamagedError(f"a record claims {length} bytes")
+        return at
+
+    _consume(chunks, take, out)

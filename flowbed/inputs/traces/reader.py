@@ -19,9 +19,8 @@ import zstandard
 
 from controlplane.errors import InputError
 from flowbed.inputs.traces.builder import NotTrafficError, TraceBuilder
-from flowbed.inputs.traces.erf import is_erf, read_erf
 from flowbed.inputs.traces.options import ReadOptions
-from flowbed.inputs.traces.pcap import PCAP_MAGICS, PCAPNG, read_pcap, read_pcapng
+from flowbed.inputs.traces.pcap import PCAP_MAGICS, PCAPNG, is_erf, read_erf, read_pcap, read_pcapng
 from flowbed.inputs.traces.sampling import Sampler
 from flowbed.inputs.traces.trace import Trace
 
