@@ -13,7 +13,7 @@ from pyarrow import parquet
 from controlplane import Flow
 from flowbed import InputError
 from flowbed.inputs.contacts.orbits import read_elements
-from flowbed.inputs.traces.tables.layouts import objects
+from flowbed.inputs.traces.tables import objects
 from tests.flowbed.test_dialects import T, lines, table
 from tests.flowbed.test_flow_records import A, B
 

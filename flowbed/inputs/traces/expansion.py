@@ -17,7 +17,7 @@ _DEFAULT_LENGTH = 100
 _DAY_S = 86_400
 
 
-class Record(NamedTuple):
+class FlowRecord(NamedTuple):
     seconds: float
     fraction: float
     duration_s: float
@@ -41,7 +41,7 @@ class Expansion:
         self._values = array("d")
         out.modelled = True
 
-    def add(self, flow: Flow, record: Record) -> str:
+    def add(self, flow: Flow, record: FlowRecord) -> str:
         """Returns why it is refused, if it is."""
         self._packets += record.there + record.back
         # A sample is drawn from the expanded packets, so even it cannot take any number.
@@ -52,7 +52,7 @@ class Expansion:
         return ""
 
     def _records(self) -> Array:
-        return np.frombuffer(self._values, [(name, float) for name in Record._fields])
+        return np.frombuffer(self._values, [(name, float) for name in FlowRecord._fields])
 
     def unwrap_noon(self) -> bool:
         """For hours from 1 to 12: a day starts after its longest silence. True if any moved."""

@@ -3,13 +3,16 @@
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from typing import TypeVar, get_args
+from typing import NamedTuple, TypeVar, get_args
 
 from controlplane.errors import InputError
 from flowbed.inputs.traces.options import ReadOptions, Role, texts_of
-from flowbed.inputs.traces.tables import cells
+from flowbed.inputs.traces.tables import parsers
 from flowbed.inputs.traces.tables.dialects import PLAIN, Dialect, plain, usual_names
-from flowbed.inputs.traces.tables.units import split_unit
+from flowbed.inputs.traces.tables.parsers import split_unit
+
+LONGER = "[]"
+"""Ends the heading of a column that counts the objects of a list, whose first alone is given."""
 
 NEEDED: tuple[Role, ...] = "time", "src", "dst"
 TIMED = "time", "end", "duration", "now"
@@ -20,6 +23,16 @@ _NESTED = re.compile(r"(?i)(ip|ipv6|tcp|udp|ah)([._])")
 _FRACTION = re.compile(r"(?i)[un]secs?$")
 
 T = TypeVar("T")
+
+
+class Row(NamedTuple):
+    headings: tuple[str, ...]
+    cells: Sequence[str]
+    line: int
+
+
+Lacks = Callable[[tuple[str, ...], Sequence[str]], Sequence[str]]
+"""Given headings and perhaps a row, it names the roles that are needed and are not there."""
 
 
 class Columns:
@@ -143,13 +156,13 @@ class Columns:
     def place(self, role: str) -> int | None:
         """The first of its columns that has a value in this row."""
         for i in self.of[role]:
-            if self.row[i] not in cells.EMPTY:
+            if self.row[i] not in parsers.EMPTY:
                 return i
         return None
 
     def text(self, role: str) -> str:
         for i in self.of[role]:
-            if (text := self.row[i]) not in cells.EMPTY:
+            if (text := self.row[i]) not in parsers.EMPTY:
                 return text
         return ""
 
@@ -159,7 +172,7 @@ class Columns:
     def read(self, role: str, parse: Callable[[str], T]) -> T:
         """`parse` raises ValueError with the reason."""
         for place in self.of[role]:
-            if (text := self.row[place]) not in cells.EMPTY:
+            if (text := self.row[place]) not in parsers.EMPTY:
                 break
         else:
             place = -1

@@ -1,16 +1,23 @@
 """Reads a list of packets, one to a row."""
 
+import itertools
 import re
+from collections.abc import Iterator
+from typing import IO
 
 import numpy as np
 
+from controlplane.errors import InputError
 from controlplane.flow import IPV4_PREFIX, TCP, UDP, Flow, is_ipv4
+from flowbed.inputs.classbench import HEADER, parse_header
 from flowbed.inputs.traces.builder import TraceBuilder
 from flowbed.inputs.traces.dissect import EXTENSIONS
-from flowbed.inputs.traces.tables import cells
+from flowbed.inputs.traces.reading import Reading
+from flowbed.inputs.traces.tables import parsers
 from flowbed.inputs.traces.tables.columns import MAX_FIELD, Columns
-from flowbed.inputs.traces.tables.ends import Ends, ports
-from flowbed.inputs.traces.tables.timing import Timing
+from flowbed.inputs.traces.tables.delimited import lines_of
+from flowbed.inputs.traces.tables.endpoints import EndpointParser, ports
+from flowbed.inputs.traces.tables.times import RowTiming
 from flowbed.inputs.traces.trace import keys_of
 
 _CHUNK_ROWS = 100_000
@@ -22,6 +29,8 @@ _INFO_PORTS = re.compile(
     r"(?<!\d)(\d++)\)?\s*+(?:→|>|\\342\\206\\222|\?|â†’|\ufffd++)\s*+(?:[\w-]++\()?(\d+)"
 )
 _INFO_FLAGS = {"FIN": 1, "SYN": 2, "RST": 4}
+
+DEFAULT_RATE_PPS = 1000.0
 
 
 def overhead(counted: str, flow: Flow) -> int:
@@ -37,7 +46,7 @@ def _is_fragment(row: Columns) -> bool:
 
 
 def _length(text: str) -> int:
-    return cells.integer(text, 1 << 24)
+    return parsers.integer(text, 1 << 24)
 
 
 class PacketList:
@@ -52,10 +61,12 @@ class PacketList:
     def __init__(self, first: Columns, out: TraceBuilder) -> None:
         options = out.options
         dialect = first.dialect
-        self.timing = Timing(first, options)
+        self.timing = RowTiming(first, options)
         self.bytes = options.bytes or dialect.bytes or "frame"
         self._out = out
-        self._ends = Ends(bool(dialect.names if options.names is None else options.names), False)
+        self._ends = EndpointParser(
+            bool(dialect.names if options.names is None else options.names), False
+        )
         self._rows = self._simultaneous = self._unsized = 0
         self._packets: list[tuple[int, float, Flow, int, int, int]] = []
         self._without_ports = self._without_addresses = self._unsure = 0
@@ -70,15 +81,15 @@ class PacketList:
         """Of a row of tshark's that has both an IPv4 and an IPv6 header."""
         if layers := [name for name in row.text("layers").split(":") if name in ("ip", "ipv6")]:
             return layers[0] == "ipv6"
-        four, six = (row.read(role, cells.protocol) for role in ("protocol", "protocol6"))
+        four, six = (row.read(role, parsers.protocol) for role in ("protocol", "protocol6"))
         self._unsure += four != _IPV6_IN_IP and six != _IPV4_IN_IP
         return four != _IPV6_IN_IP and six == _IPV4_IN_IP
 
     def _protocol(self, row: Columns, role: str, six: bool) -> int:
-        protocol = row.read(role, cells.protocol) if row.text(role) else None
+        protocol = row.read(role, parsers.protocol) if row.text(role) else None
         for _ in EXTENSIONS:
             if six and protocol in EXTENSIONS and row.text(after := f"after_{protocol}"):
-                protocol = row.read(after, cells.protocol)
+                protocol = row.read(after, parsers.protocol)
         if protocol is not None and not (six and protocol in EXTENSIONS):
             return protocol
         if (place := row.place("src_port")) is None:
@@ -88,7 +99,7 @@ class PacketList:
 
     def _ports(self, row: Columns, protocol: int) -> tuple[int, int]:
         if protocol == UDP and row.text("udp_src_port"):  # TCP's would be a tunnel's
-            return row.read("udp_src_port", cells.short), row.read("udp_dst_port", cells.short)
+            return row.read("udp_src_port", parsers.short), row.read("udp_dst_port", parsers.short)
         if row.text("src_port") or row.text("dst_port"):
             return ports(row)
         if found := _INFO_PORTS.search(row.text("info")):
@@ -101,7 +112,7 @@ class PacketList:
         both = row.text("src6") and row.text("src6") != row.text("src")
         outer = "6" if both and self._six_is_outermost(row) else ""
         name = row.text("protocol")[:MAX_FIELD].lower()
-        not_ip = cells.non_ip_protocol(name, row.dialect.ethertypes)
+        not_ip = parsers.non_ip_protocol(name, row.dialect.ethertypes)
         if not_ip or not (ends := self._ends.addresses(row, outer, "v6" in name)):
             self._without_addresses += bool(row.text("src_port") and not row.text("src"))
             self._out.leave_out("not IP")
@@ -113,14 +124,16 @@ class PacketList:
         flow = Flow.of(
             *ends, protocol, *(self._ports(row, protocol) if protocol in (TCP, UDP) else ())
         )
-        flags = row.read("flags", cells.short) & 0xFF if protocol == TCP else 0
+        flags = row.read("flags", parsers.short) & 0xFF if protocol == TCP else 0
         if protocol == TCP and (
             listed := re.search(r"\[((?:[A-Z]{3}(?:, )?)+)\]", row.text("info"))
         ):
             flags |= sum(bit for name, bit in _INFO_FLAGS.items() if name in listed[1])
         self._unsized += bool(row.of["length"] and not row.text("length"))
         length = row.read("length", _length) + overhead(self.bytes, flow) or DEFAULT_LENGTH
-        self._packets.append((seconds, fraction, flow, length, row.read("tos", cells.byte), flags))
+        self._packets.append(
+            (seconds, fraction, flow, length, row.read("tos", parsers.byte), flags)
+        )
         if len(self._packets) >= _CHUNK_ROWS:
             self._flush()
 
@@ -160,3 +173,53 @@ class PacketList:
                 f"{self._unsure} rows have IPv4 and IPv6 addresses, and the first are taken as "
                 "outermost; export frame.protocols as well"
             )
+
+
+def _without_comment(line: str) -> str:
+    return line.partition("#")[0].strip()
+
+
+def is_classbench(start: str) -> bool:
+    lines = map(_without_comment, start[:4096].splitlines())
+    return parse_header(next(filter(None, lines), "")) is not None
+
+
+def _classbench_flows(lines: Iterator[str], out: TraceBuilder) -> Iterator[Flow]:
+    portless = 0
+    for number, line in enumerate(map(_without_comment, lines), 1):
+        if not line:
+            continue
+        if (header := parse_header(line)) is None:
+            raise InputError(f"{out.name}, line {number}: a ClassBench trace has {HEADER}")
+        src, dst, protocol, src_port, dst_port = header
+        if is_ipv4(src) != is_ipv4(dst):
+            raise InputError(f"{out.name}, line {number}: it needs two IPv4 or two IPv6 addresses")
+        if protocol not in (TCP, UDP):
+            portless += bool(src_port or dst_port)
+            src_port = dst_port = 0
+        yield Flow.of(src, dst, protocol, src_port, dst_port)
+    if portless:
+        out.warn(f"{portless:,} headers are neither TCP nor UDP, so their ports are taken as 0")
+
+
+def read_classbench(text: IO[str], out: TraceBuilder) -> str:
+    """Returns the format's name."""
+    out.refuse_options_for_captures()
+    rate_pps = out.options.rate_pps or DEFAULT_RATE_PPS
+    out.paced = True
+    if not out.options.rate_pps:
+        out.warn(
+            f"a ClassBench trace has no times, so it is sent at {rate_pps:,g} packets a second; "
+            "choose with --set read.rate_pps=N"
+        )
+    for name in out.options.for_tables():
+        out.warn(f"read.{name} has no effect on a ClassBench trace")
+    flows = _classbench_flows(lines_of(text, out.name), out)
+    while chunk := list(itertools.islice(flows, _CHUNK_ROWS)):
+        times_s = np.arange(out.frames, out.frames + len(chunk)) / rate_pps
+        out.frames += len(chunk)
+        out.add(times_s // 1, times_s % 1, keys_of(chunk), DEFAULT_LENGTH, 0, 0)
+    roles = "src", "dst", "src_port", "dst_port", "protocol"
+    columns = {role: str(number) for number, role in enumerate(roles, 1)}
+    out.reading = out.reading or Reading("ClassBench", "a packet's header", columns)
+    return "classbench"

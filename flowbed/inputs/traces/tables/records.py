@@ -3,18 +3,19 @@
 import re
 import socket
 from collections import Counter
+from collections.abc import Iterator
 from functools import lru_cache
+from statistics import median
 
 from controlplane.errors import InputError
 from controlplane.flow import ICMP, TCP, UDP, Flow, is_ipv4
 from flowbed.inputs.traces.builder import TraceBuilder
-from flowbed.inputs.traces.expansion import Expansion, Record
-from flowbed.inputs.traces.tables import cells
-from flowbed.inputs.traces.tables.checks import RecordChecks
+from flowbed.inputs.traces.expansion import Expansion, FlowRecord
+from flowbed.inputs.traces.tables import parsers
 from flowbed.inputs.traces.tables.columns import MAX_FIELD, Columns
-from flowbed.inputs.traces.tables.ends import Ends, ports
+from flowbed.inputs.traces.tables.endpoints import EndpointParser, ports
 from flowbed.inputs.traces.tables.packetlist import overhead
-from flowbed.inputs.traces.tables.timing import Timing
+from flowbed.inputs.traces.tables.times import RowTiming
 
 MAX_RECORDS = 20_000_000
 MAX_DURATION_S = 366 * 86_400
@@ -33,6 +34,15 @@ _UNSIZED = "records have no count of bytes, so their packets' lengths are made u
 _GUESSED = "rows have ports but no protocol, and are taken as TCP"
 _PORTLESS = "records of TCP or UDP have no ports, so their flows are merged"
 
+_CHECKED_RECORDS = 10_000
+"""The records from the top that are checked."""
+_MIN_SAMPLES = 4
+_LONG_GAP_S = 60.0
+"""An exporter ends a record at a silence that is seldom longer."""
+_LONGEST_BYTES = 65_535
+_SHORTEST_BYTES = 20
+_FASTEST_PPS = 1e8
+
 
 def are_records(table: Columns) -> bool:
     """A column such as `pkt` may only number the packets, so it needs a second sign."""
@@ -46,7 +56,7 @@ def are_records(table: Columns) -> bool:
 @lru_cache(maxsize=1024)
 def _protocol(text: str) -> int | None:
     try:
-        known = cells.protocol(text)
+        known = parsers.protocol(text)
         return socket.getprotobyname(text.lower()) if known is None else known
     except OSError:
         return None
@@ -64,13 +74,15 @@ class Records:
     def __init__(self, first: Columns, out: TraceBuilder) -> None:
         options = out.options
         dialect = first.dialect
-        self.timing = Timing(first, options)
+        self.timing = RowTiming(first, options)
         self.bytes = options.bytes or dialect.bytes or "ip"
         self._out = out
         self._expansion = Expansion(out)
-        self._ends = Ends(bool(dialect.names if options.names is None else options.names), True)
+        self._ends = EndpointParser(
+            bool(dialect.names if options.names is None else options.names), True
+        )
         self._twelve = (options.hours or dialect.hours) == 12
-        self._checks = RecordChecks(self.timing)
+        self._checks = _RecordChecks(self.timing)
         self._records = 0
         self._notes: Counter[str] = Counter()
 
@@ -79,7 +91,7 @@ class Records:
         name = row.text("protocol")[:MAX_FIELD].lower()
         if name == "man":
             return "Argus's own records"
-        if not_ip := cells.non_ip_protocol(name, row.dialect.ethertypes):
+        if not_ip := parsers.non_ip_protocol(name, row.dialect.ethertypes):
             return not_ip
         if (addresses := self._ends.addresses(row)) is None:
             self._notes[_SKIPPED] += row.text("status") == "SKIPDATA"
@@ -103,14 +115,14 @@ class Records:
 
     def _counts(self, row: Columns, flow: Flow) -> tuple[int, int, int, int]:
         """Packets forth and back, then bytes."""
-        there = row.read("packets", cells.count)
-        back = row.read("packets_back", cells.count)
-        sent = row.read("bytes", cells.count)
-        returned = row.read("bytes_back", cells.count)
+        there = row.read("packets", parsers.count)
+        back = row.read("packets_back", parsers.count)
+        sent = row.read("bytes", parsers.count)
+        returned = row.read("bytes_back", parsers.count)
         if not (row.of["packets_both"] or row.of["bytes_both"]):
             return there, back, sent, returned
-        both = row.read("packets_both", cells.count)
-        total = row.read("bytes_both", cells.count)
+        both = row.read("packets_both", parsers.count)
+        total = row.read("bytes_both", parsers.count)
         if row.text("bytes_both") and not row.text("bytes_back"):
             returned = max(total - sent, 0) if row.text("bytes") else -1
         if row.text("packets"):
@@ -133,12 +145,12 @@ class Records:
     def _closed(row: Columns) -> bool:
         flags = row.text("flags")
         if flags[:1].isdigit():
-            return bool(row.read("flags", cells.short) & 0x05)
+            return bool(row.read("flags", parsers.short) & 0x05)
         counted = any(row.text(role).strip("0.,") for role in ("fins", "resets"))
         state = flags or row.text("state")
         return counted or (state != "REQ" and bool(_CLOSED.fullmatch(state)))
 
-    def _record(self, row: Columns, flow: Flow, counts: tuple[int, int, int, int]) -> Record:
+    def _record(self, row: Columns, flow: Flow, counts: tuple[int, int, int, int]) -> FlowRecord:
         """Its duration is -1 if the row does not say."""
         start = self.timing.begins(row)
         duration_s = self.timing.duration_s(row, start, counts[0] + counts[1])
@@ -147,12 +159,12 @@ class Records:
                 f"it lasts {duration_s:,.0f} s, which is not from 0 to a year; "
                 "mend it, or give --set read.duration_unit=UNIT"
             )
-        return Record(
+        return FlowRecord(
             *self.timing.absolute(row, start),
             -1 if duration_s is None else max(duration_s, 0),
             *counts,
             overhead(self.bytes, flow),
-            row.read("tos", cells.byte),
+            row.read("tos", parsers.byte),
             flow.protocol == TCP and self._closed(row),
         )
 
@@ -203,3 +215,64 @@ class Records:
         doubts = (*self.timing.start.doubts(), *self._checks.warnings())
         for warning in (*doubts, modelled, *notes, *self._ends.warnings()):
             self._out.warn(warning)
+
+
+class _RecordChecks:
+    def __init__(self, timing: RowTiming) -> None:
+        self._timing = timing
+        self._records: list[FlowRecord] = []
+        self._latest: dict[Flow, tuple[FlowRecord, str]] = {}
+        self._grown = self._fallen = self._seen_twice = self._disagree = 0
+        self._observers = ""
+
+    def note(self, row: Columns, flow: Flow, record: FlowRecord) -> None:
+        if len(self._records) >= _CHECKED_RECORDS:
+            return
+        self._records.append(record)
+        observer = row.text("observer")
+        self._observers = row.heading("observer")
+        if flow in self._latest:
+            before, other = self._latest[flow]
+            self._seen_twice += observer != other
+            self._grown += record.there > before.there and record.duration_s >= before.duration_s
+            self._fallen += record.there < before.there or record.duration_s < before.duration_s
+        self._latest[flow] = record, observer
+        if row.text("duration"):
+            span_s = self._timing.until_end_s(row, self._timing.begins(row))
+            slack_s = 2 + self._timing.start.step_s + record.duration_s / 10
+            self._disagree += span_s is not None and abs(span_s - record.duration_s) > slack_s
+
+    def _impossible_duration(self) -> str:
+        timed = [r for r in self._records if r.duration_s > 0 and r.there + r.back > 1]
+        if self._disagree > len(self._records) / 5:
+            return "they are not the time from start to end"
+        if len(timed) < _MIN_SAMPLES:
+            return ""
+        gap_s = median(r.duration_s / (r.there + r.back - 1) for r in timed)
+        usual_s = median(r.duration_s for r in timed)
+        starts_s = [r.seconds for r in self._records]
+        too_long = gap_s > _LONG_GAP_S or usual_s > max(5 * (max(starts_s) - min(starts_s)), 300)
+        if too_long or gap_s < 1 / _FASTEST_PPS:
+            return f"the usual record lasts {usual_s:,.4g} s, with {gap_s:,.3g} s between packets"
+        return ""
+
+    def warnings(self) -> Iterator[str]:
+        if self._grown >= _MIN_SAMPLES and self._fallen <= self._grown / 5:
+            yield (
+                "where a flow comes again its count only grows, as running totals do, and each row "
+                "is counted in full; if they are totals, give --set read.rows=totals"
+            )
+        if self._seen_twice:
+            yield (
+                f"flows are reported by more than one `{self._observers}`, and each report counts; "
+                f"if one sees them all, keep it with --set 'read.only={{{self._observers}: VALUE}}'"
+            )
+        if cause := self._impossible_duration():
+            yield (
+                f"its durations look wrong: {cause}; "
+                "check their unit, and give --set read.duration_unit=UNIT or read.time_unit=UNIT"
+            )
+        sized = [r for r in self._records if r.there and r.sent]
+        size = median([r.sent / r.there + r.overhead for r in sized] or [_SHORTEST_BYTES])
+        if not _SHORTEST_BYTES <= size <= _LONGEST_BYTES:
+            yield f"its usual packet has {size:,.0f} bytes; check the columns of packets and bytes"

@@ -8,10 +8,9 @@ from typing import NamedTuple, get_args
 from controlplane.errors import InputError, suggest
 from flowbed.inputs.traces.options import ReadOptions, Role, texts_of
 from flowbed.inputs.traces.reading import Reading
-from flowbed.inputs.traces.tables import cells
-from flowbed.inputs.traces.tables.columns import MAX_FIELD, Columns
+from flowbed.inputs.traces.tables import parsers
+from flowbed.inputs.traces.tables.columns import LONGER, MAX_FIELD, Columns
 from flowbed.inputs.traces.tables.dialects import PLAIN, Dialect
-from flowbed.inputs.traces.tables.layouts import LONGER
 
 LOOKED_AT = 1000
 """The rows from the top whose values are looked at. Of the rest, only new headings are."""
@@ -113,7 +112,7 @@ class Review:
             if text not in sums:
                 self._not_sums.add(heading)
             values = self._values.get(heading)
-            if values is not None and len(values) < 2 and text not in cells.EMPTY:
+            if values is not None and len(values) < 2 and text not in parsers.EMPTY:
                 values.add(text[:MAX_FIELD])
         for role in row.of:
             if (place := row.place(role)) is not None:

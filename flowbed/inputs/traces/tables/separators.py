@@ -25,8 +25,7 @@ from typing import Literal
 
 from controlplane.errors import InputError
 from flowbed.inputs.traces.builder import TraceBuilder
-from flowbed.inputs.traces.tables.columns import MAX_FIELD, Columns
-from flowbed.inputs.traces.tables.layouts import Row
+from flowbed.inputs.traces.tables.columns import MAX_FIELD, Columns, Row
 
 Kind = Literal["measure", "count", "port", "code"]
 """A measure may have a fraction. A code, such as a protocol number, is always under 1,000."""
@@ -55,7 +54,7 @@ _HELD_BYTES = 1 << 30
 
 
 @dataclass
-class _Column:
+class _NumericColumn:
     heading: str
     kind: Kind
     shown: dict[str, str] = field(default_factory=dict)
@@ -94,11 +93,11 @@ class Separators:
         self._place = place
         self._delimiter = delimiter
         self._given = _OPTION.get(out.options.decimal or "")
-        self._columns: dict[str, _Column] = {}
+        self._columns: dict[str, _NumericColumn] = {}
         self._numeric = lru_cache(maxsize=1024)(self._find_numeric)
-        self._undecided: list[tuple[_Column, str]] = []
+        self._undecided: list[tuple[_NumericColumn, str]] = []
 
-    def _find_numeric(self, headings: tuple[str, ...]) -> list[tuple[int, _Column]]:
+    def _find_numeric(self, headings: tuple[str, ...]) -> list[tuple[int, _NumericColumn]]:
         columns = self._columns_of(headings)
         kinds = {
             place: kind
@@ -109,7 +108,10 @@ class Separators:
         kinds |= dict.fromkeys(columns.parts.values(), "count")
         skipped = {*columns.nested, *columns.of["src"], *columns.of["dst"]}
         return [
-            (place, self._columns.setdefault(headings[place], _Column(headings[place], kind)))
+            (
+                place,
+                self._columns.setdefault(headings[place], _NumericColumn(headings[place], kind)),
+            )
             for place, kind in kinds.items()
             if place not in skipped
         ]
@@ -143,7 +145,7 @@ class Separators:
                 column.shown.setdefault(_OTHER[found["group"]], text)
         return ambiguous
 
-    def _decide(self, column: _Column, mark: str) -> tuple[bool, bool]:
+    def _decide(self, column: _NumericColumn, mark: str) -> tuple[bool, bool]:
         """Return whether `mark` is the column's decimal separator, and whether that is a guess."""
         if len(column.shown) == 1:
             return mark in column.shown, False
@@ -175,7 +177,7 @@ class Separators:
             return False, mark == usual
         return mark == usual, True
 
-    def _mixed(self, column: _Column, mark: str) -> InputError:
+    def _mixed(self, column: _NumericColumn, mark: str) -> InputError:
         line, text = column.ambiguous[mark]
         examples = " and ".join(map(repr, column.shown.values()))
         cause = f"the column also has {examples}" if examples else "later rows contradict it"

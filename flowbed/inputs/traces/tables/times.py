@@ -8,8 +8,10 @@ from datetime import UTC, datetime
 from decimal import Decimal
 from functools import lru_cache
 
-from flowbed.inputs.traces.tables.cells import DECIMAL, GROUPED
-from flowbed.inputs.traces.tables.units import PER_SECOND, split_suffix
+from flowbed.inputs.traces.options import ReadOptions, Role
+from flowbed.inputs.traces.tables import parsers
+from flowbed.inputs.traces.tables.columns import MAX_FIELD, Columns
+from flowbed.inputs.traces.tables.parsers import DECIMAL, GROUPED, PER_SECOND, split_suffix
 
 _EPOCH = 10**8, 10**10  # the seconds since 1970 that are believed: from 1973 to 2286
 _SPREADSHEET_DAYS = range(32_874, 55_000)  # from 1990 to 2050
@@ -27,8 +29,13 @@ _CLOCK = re.compile(
 Time = tuple[int, float]
 """Whole seconds and their fraction."""
 
+_UPTIME_WRAPS_S = (1 << 32) / 1000
+_NO_END = re.compile(r"0+([.,]0*)?|.*\b(0000-00|1970|1969)\b(?<![.,]\d{4}).*")
+"""As pmacct writes one that it does not know."""
+_SINCE_1973_S = 10**8
 
-def number(text: str) -> tuple[int, float] | None:
+
+def _parse_number(text: str) -> tuple[int, float] | None:
     """Its whole part and its fraction. None if it is not a number."""
     if text and (plain := DECIMAL.fullmatch(text)):
         fraction = float(f"0.{plain[2] or 0}")
@@ -54,7 +61,7 @@ def _epoch_unit(value: int) -> str | None:
     raise ValueError("its unit cannot be told from its size; give --set read.time_unit=UNIT")
 
 
-class Clock:
+class TimeParser:
     """Reads a column of times, in which a row's meaning can depend on those above it."""
 
     def __init__(self, dates: str | None, seconds_needed: bool = True) -> None:
@@ -88,7 +95,7 @@ class Clock:
 
     def time(self, text: str) -> Time:
         digits, own_unit = split_suffix(text) if text[-1:] == "s" else (text, None)
-        if value := number(digits):
+        if value := _parse_number(digits):
             seconds, fraction = self._scaled(*value, own_unit or self.stated_unit)
             self.step_s = min(self.step_s, 1.0)
         else:
@@ -190,7 +197,7 @@ def _day_s(text: str, dates: str | None) -> int:
     return calendar.timegm(datetime(year + 2000 * (year < 100), month, day, tzinfo=UTC).timetuple())
 
 
-def amount(text: str) -> tuple[float, str | None]:
+def _parse_duration(text: str) -> tuple[float, str | None]:
     """Parse a duration. Also return its unit, if the text has one, as `2s` and `0:00:02` do."""
     if text.isascii() and text.replace(".", "", 1).isdigit():
         return float(text), None
@@ -200,6 +207,94 @@ def amount(text: str) -> tuple[float, str | None]:
     text, unit = split_suffix(text)
     if re.fullmatch(r"(?i)\d([.,]\d+)?e[-+]?\d\d?", text):
         return float(text.replace(",", ".")), unit
-    if (value := number(text)) is None:
+    if (value := _parse_number(text)) is None:
         raise ValueError("not a duration")
     return sum(value), unit
+
+
+class RowTiming:
+    def __init__(self, first: Columns, options: ReadOptions) -> None:
+        dates = options.dates or first.dialect.dates
+        self._rough = first.dialect.rough
+        self.start = TimeParser(dates, not self._rough)
+        self._end = TimeParser(dates, False)
+        self._now = TimeParser(dates)
+        self.duration_unit = first.unit("duration") or "s"
+        self._by_rate = self._rough and not options.duration_unit
+
+    def _time(self, row: Columns, role: Role, clock: TimeParser) -> Time:
+        # The unit is that of this row's column, since rows may fill a role from different columns.
+        clock.stated_unit = _header_unit(row, role) if role == "now" else row.unit(role)
+        seconds, fraction = row.read(role, clock.time)
+        if role in row.parts and (part_s := _part_s(row, role)):
+            clock.step_s = 0.0
+            return (seconds, part_s) if part_s < 1 else (int(part_s), part_s % 1)
+        return seconds, fraction
+
+    def begins(self, row: Columns) -> Time:
+        """By the row's own clock, which may be a router's uptime."""
+        return self._time(row, "time", self.start)
+
+    def absolute(self, row: Columns, start: Time) -> Time:
+        if not (row.of["uptime"] and row.of["now"] and row.of["now"] != row.of["time"]):
+            return start
+        seconds, fraction = self._time(row, "now", self._now)
+        uptime_s = (
+            row.read("uptime", parsers.count) / PER_SECOND[_header_unit(row, "uptime") or "ms"]
+        )
+        self.start.step_s = 0.0
+        return seconds, fraction - _unwrapped(uptime_s - sum(start))
+
+    def until_end_s(self, row: Columns, start: Time) -> float | None:
+        text = row.text("end")[:MAX_FIELD]
+        if not text or (start[0] > _SINCE_1973_S and _NO_END.fullmatch(text)):
+            return None
+        self._end.small_unit = self.start.stated_unit
+        seconds, fraction = self._time(row, "end", self._end)
+        span_s = (seconds - start[0]) + (fraction - start[1])
+        return _unwrapped(span_s) if row.of["uptime"] else span_s
+
+    def duration_s(self, row: Columns, start: Time, packets: int) -> float | None:
+        """None if the row does not say."""
+        if not row.text("duration"):
+            return self.until_end_s(row, start)
+        value, own_unit = row.read("duration", _parse_duration)
+        if "duration" in row.parts:
+            value /= PER_SECOND[own_unit or "s"]
+            part_s = _part_s(row, "duration")
+            if part_s >= 1:  # the finer column holds the whole duration
+                return part_s
+            return value if value % 1 else value + part_s
+        unit = own_unit or row.unit("duration") or "s"
+        if self._by_rate and value > 0 and not own_unit:
+            # Versions of CICFlowMeter differ in their unit, and the packet rate shows which it is.
+            rate = row.read("rate", _parse_number) if row.text("rate")[:1].isdigit() else None
+            if rate and abs(sum(rate) * value - packets) < 0.01 * packets:
+                unit = "s"
+        if value > 0:
+            self.duration_unit = unit
+        return (max(value, 0) if self._rough else value) / PER_SECOND[unit]
+
+    def units(self) -> dict[str, str]:
+        return {"time": self.start.unit, "end": self._end.unit, "duration": self.duration_unit}
+
+
+def _header_unit(row: Columns, role: str) -> str | None:
+    place = row.place(role)
+    return None if place is None else row.units[place]
+
+
+def _part_s(row: Columns, role: str) -> float:
+    place = row.parts[role]
+    if row.row[place] in parsers.EMPTY:
+        return 0.0
+    value, own_unit = row.read_at(place, _parse_duration)
+    if not 0 <= value <= parsers.MOST:
+        heading = row.headings[place].lower()
+        raise row.error(f"{heading} {row.row[place][:60]!r}: not between 0 and {parsers.MOST}")
+    return value / PER_SECOND[own_unit or row.units[place] or "s"]
+
+
+def _unwrapped(span_s: float) -> float:
+    """Between two uptimes, which start again after 49 days."""
+    return (span_s + _UPTIME_WRAPS_S / 2) % _UPTIME_WRAPS_S - _UPTIME_WRAPS_S / 2

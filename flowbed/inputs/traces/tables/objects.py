@@ -8,8 +8,8 @@ from typing import IO, Any
 
 from controlplane.errors import InputError
 from flowbed.inputs.traces.builder import NotTrafficError, TraceBuilder
+from flowbed.inputs.traces.tables.columns import LONGER, Lacks, Row
 from flowbed.inputs.traces.tables.dialects import dialects, numbered
-from flowbed.inputs.traces.tables.layouts import LONGER, Lacks, Row
 
 MAX_OBJECT = 64 << 20
 """Characters. An array at the top may be of any length."""

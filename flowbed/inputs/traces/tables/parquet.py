@@ -6,7 +6,7 @@ from ipaddress import ip_address
 from typing import IO, Any, NamedTuple
 
 from controlplane.errors import InputError
-from flowbed.inputs.traces.tables.layouts import Row
+from flowbed.inputs.traces.tables.columns import Row
 
 MAGIC = b"PAR1"
 MAX_BYTES = 1 << 30
@@ -21,7 +21,7 @@ _DELTA_BATCH_ROWS = 64
 _NOT_READ = "(not read)"
 
 
-class _Column(NamedTuple):
+class _ArrowColumn(NamedTuple):
     heading: str
     leaves: range
     """The Parquet columns that store it. A list of structs or a map has several."""
@@ -33,7 +33,9 @@ def _leaf_count(kind: Any) -> int:
     return sum(_leaf_count(kind.field(i).type) for i in range(kind.num_fields)) or 1
 
 
-def _columns(fields: Iterable[Any], arrow: Any, prefix: str = "", leaf: int = 0) -> list[_Column]:
+def _columns(
+    fields: Iterable[Any], arrow: Any, prefix: str = "", leaf: int = 0
+) -> list[_ArrowColumn]:
     """A struct's fields are columns of their own, under dotted paths."""
     columns = []
     for field in fields:
@@ -42,7 +44,7 @@ def _columns(fields: Iterable[Any], arrow: Any, prefix: str = "", leaf: int = 0)
             columns += _columns(field.type, arrow, f"{prefix}{field.name}.", leaf)
         else:
             is_list = getattr(field.type, "storage_type", field.type).num_fields > 0
-            columns.append(_Column(prefix + field.name, leaves, is_list))
+            columns.append(_ArrowColumn(prefix + field.name, leaves, is_list))
         leaf = leaves.stop
     return columns
 
@@ -78,7 +80,7 @@ def _texts(array: Any, arrow: Any) -> Iterable[str]:
     return list(map(_text, array.to_pylist()))
 
 
-def _unpacked_bytes(column: _Column, group: Any, schema: Any) -> int:
+def _unpacked_bytes(column: _ArrowColumn, group: Any, schema: Any) -> int:
     """Estimate, from the file's index, the memory that a column of a row group takes to read."""
     size = 0
     for leaf in column.leaves:
@@ -88,7 +90,9 @@ def _unpacked_bytes(column: _Column, group: Any, schema: Any) -> int:
     return size
 
 
-def _chosen(columns: list[_Column], used: set[int], group: Any, schema: Any, name: str) -> set[int]:
+def _chosen(
+    columns: list[_ArrowColumn], used: set[int], group: Any, schema: Any, name: str
+) -> set[int]:
     """The places of the columns to read from a row group."""
     sizes = [_unpacked_bytes(column, group, schema) for column in columns]
     for place in used:
@@ -129,7 +133,7 @@ def _fields(
     batch: Any, headings: tuple[str, ...], used: set[int], arrow: Any, name: str
 ) -> Iterator[Iterable[str]]:
     """Yield the texts of each column, whether or not the batch has it."""
-    table = arrow.Table.from_batches([batch])
+    table = arrow._TableReader.from_batches([batch])
     while any(arrow.types.is_struct(field.type) for field in table.schema):
         table = table.flatten()
     arrays: dict[str, list[Any]] = {}

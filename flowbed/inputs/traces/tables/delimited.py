@@ -4,14 +4,15 @@ import csv
 import itertools
 import re
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import IO, NamedTuple
 
 from controlplane.errors import InputError
 from flowbed.inputs.traces.builder import NotTrafficError, TraceBuilder
 from flowbed.inputs.traces.options import ReadOptions, texts_of
-from flowbed.inputs.traces.tables.dialects import numbered
-from flowbed.inputs.traces.tables.layouts import Lacks, Row, aligned
+from flowbed.inputs.traces.tables.columns import Lacks, Row
+from flowbed.inputs.traces.tables.dialects import known_names, numbered, plain
+from flowbed.inputs.traces.tables.parsers import split_unit
 
 MAX_LINE = 100_000
 HEADER_WITHIN_LINES = 50
@@ -24,6 +25,15 @@ _SUMMARY = re.compile(r"Summary\b|No matching flows")
 _SUMMARY_LINES = 5
 """At most, in nfdump's."""
 _ADDRESS = re.compile(r"\d\.\d++\.\d++\.\d|::|(:[\da-f]++){7}")
+
+_MOST_WORDS = 5
+_ALIGNED_VALUE = re.compile(
+    r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4} \d\d?:\d\d\S*(?: [AP]M\b)?"  # a date and its time
+    r"|\d+d \d\d:\S+"  # a long duration
+    r"|[\d.]+ [KMGT](?!\S)"  # a large count
+    r"|\S+"
+)
+_ARROWS = "->", "<->", "<-"
 
 
 class _Top(NamedTuple):
@@ -68,7 +78,7 @@ def _headings_of(line: str, delimiter: str, options: ReadOptions) -> tuple[str, 
     if delimiter != " " or '"' in line:
         return cells
     given = [column for columns in options.columns.values() for column in texts_of(columns)]
-    return aligned.headings_of(line.replace("#fields", ""), given)
+    return _aligned_headings(line.replace("#fields", ""), given)
 
 
 def find_top(lines: list[str], out: TraceBuilder, lacks: Lacks) -> _Top:
@@ -179,7 +189,7 @@ class _Records:
                     self.first_stray_line = self.first_stray_line or self.line
             cells = [field.strip().strip("'") for field in fields]
             if self._delimiter == " " and len(cells) != self.width:
-                cells = aligned.rejoined(cells)
+                cells = _aligned_values(cells)
             if any(cells):
                 yield cells
 
@@ -236,3 +246,32 @@ def _rows(records: _Records, body: _Body, top: _Top, out: TraceBuilder) -> Itera
             f"{records.stray_quotes:,} lines open a quote and do not close it, first line "
             f"{records.first_stray_line}; those quotes are read as ordinary text"
         )
+
+
+def _aligned_headings(line: str, given: Iterable[str]) -> tuple[str, ...]:
+    """Words with one space between them are one heading, if that is a known or `given` one."""
+    known = known_names() | set(map(plain, given))
+    headings = []
+    beginnings = {name[:end] for name in known for end in range(len(name) + 1)}
+    for words in (part.split() for part in re.split(r"\s{2,}", line.strip())):
+        at = 0
+        while at < len(words):
+            first = plain(words[at])
+            may_join = first in known or plain("".join(words[at : at + 2])) in beginnings
+            lengths = range(min(len(words) - at, _MOST_WORDS) if may_join else 1, 1, -1)
+            length = next((n for n in lengths if _is_one_header(words[at : at + n], known)), 1)
+            headings.append(" ".join(words[at : at + length]))
+            at += length
+    return tuple(headings)
+
+
+def _is_one_header(words: list[str], known: frozenset[str]) -> bool:
+    if all(plain(word) in known for word in words) and all(map(str.islower, words)):
+        return False  # as in `start time` or `src bytes`, which may be two
+    name = split_unit(text := " ".join(words)).name
+    return bool(plain(words[-1])) and (plain(text) in known or plain(name) in known)
+
+
+def _aligned_values(words: list[str]) -> list[str]:
+    """The cells of a row that has more words than there are headings."""
+    return [cell for cell in _ALIGNED_VALUE.findall(" ".join(words)) if cell not in _ARROWS]

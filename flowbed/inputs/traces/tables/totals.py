@@ -14,7 +14,7 @@ from typing import NamedTuple
 from controlplane.errors import InputError
 from controlplane.flow import Flow
 from flowbed.inputs.traces.builder import TraceBuilder
-from flowbed.inputs.traces.expansion import Expansion, Record
+from flowbed.inputs.traces.expansion import Expansion, FlowRecord
 from flowbed.inputs.traces.tables.columns import Columns
 from flowbed.inputs.traces.tables.records import Records
 
@@ -27,7 +27,7 @@ _OF_THE_START = re.compile(r"(?i)start|first|begin|stime")
 
 class Report(NamedTuple):
     at_s: float
-    record: Record
+    record: FlowRecord
     state: str
     rule: str
     """What tells apart the rules of one flow, if anything does."""
@@ -37,16 +37,16 @@ Reports = dict[Flow, dict[str, list[Report]]]
 """By flow, and by who observed it."""
 
 
-def _over(record: Record, start_s: float, end_s: float) -> Record:
+def _over(record: FlowRecord, start_s: float, end_s: float) -> FlowRecord:
     return record._replace(seconds=start_s // 1, fraction=start_s % 1, duration_s=end_s - start_s)
 
 
-def _span_s(record: Record) -> tuple[float, float]:
+def _span_s(record: FlowRecord) -> tuple[float, float]:
     start_s = record.seconds + record.fraction
     return start_s, start_s + record.duration_s
 
 
-def _since(old: Record, new: Record) -> Record:
+def _since(old: FlowRecord, new: FlowRecord) -> FlowRecord:
     return new._replace(
         there=new.there - old.there,
         back=max(new.back - old.back, 0),
@@ -78,7 +78,7 @@ def _resolution_s(reports: list[Report]) -> float:
     return 0.0
 
 
-def _follows(old: Record, new: Record, step_s: float) -> bool:
+def _follows(old: FlowRecord, new: FlowRecord, step_s: float) -> bool:
     """Whether `new` can be a later poll of the same rule, within one step of the log's clock."""
     grown = new.there >= old.there and new.back >= old.back
     return grown and new.duration_s - old.duration_s < 1.5 * step_s
@@ -117,7 +117,7 @@ def _last_polls(reports: list[Report], warn: Callable[[str], None]) -> list[Repo
     return kept
 
 
-def _increments(reports: list[Report], warn: Callable[[str], None], /) -> Iterator[Record]:
+def _increments(reports: list[Report], warn: Callable[[str], None], /) -> Iterator[FlowRecord]:
     """A flow may have had several rules in a switch, in turn or at once."""
     rules: list[Report] = []
     for _, poll in groupby(_last_polls(reports, warn), attrgetter("at_s")):
@@ -135,11 +135,11 @@ def _increments(reports: list[Report], warn: Callable[[str], None], /) -> Iterat
         ]
 
 
-def _once(observed: list[list[Record]]) -> list[Record]:
+def _once(observed: list[list[FlowRecord]]) -> list[FlowRecord]:
     """Each switch on a path counts the same packets. So the one that saw most is taken, and the
     others only before and after it, as when the flow moves.
     """
-    kept: list[Record] = []
+    kept: list[FlowRecord] = []
     first_s = math.inf
     last_s = -math.inf
     for records in sorted(observed, key=lambda own: -sum(r.there + r.back for r in own)):
@@ -156,7 +156,7 @@ def _once(observed: list[list[Record]]) -> list[Record]:
     return kept
 
 
-def _periods(reports: list[Report], _warn: Callable[[str], None], /) -> Iterator[Record]:
+def _periods(reports: list[Report], _warn: Callable[[str], None], /) -> Iterator[FlowRecord]:
     """A row without counts opens a flow. If none with counts follows, it stands for one packet."""
     opened: Report | None = None
     since_s: float | None = None
@@ -178,7 +178,7 @@ class _Gathered:
     def __init__(
         self,
         out: TraceBuilder,
-        records_of: Callable[[list[Report], Callable[[str], None]], Iterator[Record]],
+        records_of: Callable[[list[Report], Callable[[str], None]], Iterator[FlowRecord]],
     ) -> None:
         self.reports: Reports = defaultdict(lambda: defaultdict(list))
         self._out = out

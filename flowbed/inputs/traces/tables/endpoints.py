@@ -6,7 +6,7 @@ import zlib
 from functools import lru_cache
 
 from controlplane.flow import IPV4_MAPPED, address_of, is_ipv4
-from flowbed.inputs.traces.tables import cells
+from flowbed.inputs.traces.tables import parsers
 from flowbed.inputs.traces.tables.columns import Columns
 
 _STAND_IN = IPV4_MAPPED | 0xF0 << 24  # 240.0.0.0/4 is reserved
@@ -59,7 +59,7 @@ def clear_placeholders(row: Columns) -> None:
     source address of a DHCP request.
     """
     for pairs in row.alternatives:
-        filled = [pair for pair in pairs if not all(row.row[i] in cells.EMPTY for i in pair)]
+        filled = [pair for pair in pairs if not all(row.row[i] in parsers.EMPTY for i in pair)]
         if len(filled) < 2:
             continue
         zeros = [pair for pair in filled if all(_is_unset(row.row[i]) for i in pair)]
@@ -69,10 +69,10 @@ def clear_placeholders(row: Columns) -> None:
 
 
 def _is_unset(text: str) -> bool:
-    return text in cells.EMPTY or bool(_ZERO.fullmatch(text))
+    return text in parsers.EMPTY or bool(_ZERO.fullmatch(text))
 
 
-class Ends:
+class EndpointParser:
     def __init__(self, names: bool, pseudonyms: bool) -> None:
         self._names = names
         self._pseudonyms = pseudonyms
@@ -142,9 +142,9 @@ def _joined(row: Columns) -> bool:
 
 
 def _joined_port(text: str) -> int:
-    return cells.port(_split(text)[1])
+    return parsers.port(_split(text)[1])
 
 
 def ports(row: Columns) -> tuple[int, int]:
-    parse = _joined_port if _joined(row) else cells.port
+    parse = _joined_port if _joined(row) else parsers.port
     return row.read("src_port", parse), row.read("dst_port", parse)
