@@ -14,9 +14,9 @@ from controlplane.messages import Arrivals
 from flowbed import __version__
 from flowbed.inputs.traces.trace import Array
 from flowbed.results.measuring import breakdowns as parts
-from flowbed.results.measuring.estimates import estimate
+from flowbed.results.measuring.breakdowns import Sent, by_source
 from flowbed.results.measuring.recorder import Recorder
-from flowbed.results.measuring.sources import Sent, by_source
+from flowbed.results.measuring.sampling import estimate
 from flowbed.results.result import FORMAT, Result
 from flowbed.scenario.experiment import Experiment
 from flowbed.scenario.policy.review import eviction_order, shared_state

@@ -1,16 +1,104 @@
 """Samples the controller as a run goes on, whatever the engine."""
 
+import dataclasses
 import math
 from array import array
+from collections import Counter
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from controlplane.controller import Controller
+from controlplane.flow import Flow
+from controlplane.messages import Packet
 from controlplane.paths.routing import handover_times_s
-from flowbed.results.measuring.fates import Fates, NumberOf
-from flowbed.results.measuring.warmup import forget_counts
+from controlplane.table.switch import Switch
+from controlplane.writes.batcher import Batcher
 from flowbed.scenario.experiment import Experiment
 from flowbed.scenario.policy.review import shared_state
+from flowbed.traffic.placement import Traffic
+
+NumberOf = Callable[[Packet], int]
+"""Gives a packet's place in the traffic; for a ping's answer, the ping's. -1 if it has none."""
+
+
+class Fates:
+    def __init__(self, traffic: Traffic, warm_up_s: float, number_of: NumberOf) -> None:
+        self.first = int(np.searchsorted(traffic.packets.time_s, warm_up_s))
+        """The first packet after the warm-up."""
+        self.missed: dict[Flow, int] = {}
+        """How often each key has, since the warm-up."""
+        self.missed_before: set[Flow] = set()
+        self.packet_ins = [0] * len(traffic.ends)
+        """By source, as is `dropped`."""
+        self.dropped = [Counter[str]() for _ in traffic.ends]
+        self.strays: Counter[str] = Counter()
+        """Dropped packets of no source, such as those that a user sends from the prompt."""
+        self._number_of = number_of
+        self._sources: bytes = traffic.sources()[traffic.packets.flow].tobytes()
+
+    def note_miss(self, packet: Packet, key: Flow) -> None:
+        self.missed[key] = self.missed.get(key, 0) + 1
+        if 0 <= (number := self._number_of(packet)) < len(self._sources):
+            self.packet_ins[self._sources[number]] += 1
+
+    def note_drop(self, packet: Packet, reason: str) -> None:
+        if not 0 <= (number := self._number_of(packet)) < len(self._sources):
+            self.strays[reason] += 1
+        elif number >= self.first:
+            self.dropped[self._sources[number]][reason] += 1
+
+    def end_warm_up(self) -> None:
+        self.missed_before = set(self.missed)
+        self.missed = {}
+        self.packet_ins = [0] * len(self.packet_ins)
+        self.strays.clear()
+
+    def repeats(self) -> list[int]:
+        """For each key of `missed`, the misses that were not its first."""
+        before = self.missed_before
+        return [count - (key not in before) for key, count in self.missed.items()]
+
+
+def _start_again(counts: Any) -> None:
+    """In place, since the stages hold on to it."""
+    fresh = type(counts)()
+    for field in dataclasses.fields(counts):
+        setattr(counts, field.name, getattr(fresh, field.name))
+
+
+def _forget_batches(batcher: Batcher[Any, Any, Any, Any]) -> None:
+    batcher.batches = batcher.merged = 0
+    batcher.refused.clear()
+
+
+def _forget_switch(switch: Switch) -> None:
+    _forget_batches(switch.writer.batcher)
+    _start_again(switch.tally)
+    switch.occupancy.peak = switch.occupancy.highest = switch.occupancy.entries
+    for rule in switch.table.rules.values():
+        rule.unproven = False  # it is not among the replies' rules that are counted
+
+
+def forget_counts(controller: Controller) -> None:
+    switches = controller.switches.values()
+    costs = controller.context.costs
+    _start_again(controller.counters)
+    _start_again(controller.breakdown)
+    costs.messages = costs.bytes = 0
+    for switch in switches:
+        _forget_switch(switch)
+    _forget_batches(controller.acl.batcher)
+    queue = controller.admission.queue
+    queue.splits, queue.merges, queue.peak = 0, 0, len(queue)
+    if throttle := controller.admission.throttle:
+        throttle.decreases = 0
+    if cache := controller.cache:
+        cache.lookups.clear()
+        cache.store.doublings = cache.store.halvings = cache.store.evictions = 0
+        cache.store.peak = cache.store.size
+
 
 AFTER_HANDOVER_S = 5.0
 

@@ -15,7 +15,7 @@ import numpy as np
 from controlplane.counters import Counters
 from flowbed.inputs.traces.sampling import Sampler
 from flowbed.inputs.traces.trace import Array, keys_of
-from flowbed.results.measuring.fates import Fates
+from flowbed.results.measuring.recorder import Fates
 from flowbed.scenario.experiment import Experiment
 
 LEAST_ENTRIES = 100
