@@ -69,8 +69,7 @@ def _which_core() -> str:
 
 def _show(content: Any) -> None:
     from flowbed.cli.display import show_by_traffic, show_table
-    from flowbed.results.summary.run import summary
-    from flowbed.results.summary.tables import sources, standings
+    from flowbed.results.summary.tables import sources, standings, summary
     from flowbed.results.summary.verdicts import verdicts
 
     if isinstance(content, list):

@@ -1,7 +1,7 @@
 """Results as the Python API gives them. docs/results.md describes every key."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -10,10 +10,27 @@ from typing import TYPE_CHECKING, Any, overload
 from controlplane import Policy
 from flowbed.inputs.textfile import make_folder
 from flowbed.results import result as stored
-from flowbed.results.content import Content
-from flowbed.results.summary.contests import entries
-from flowbed.results.summary.run import summary
-from flowbed.results.summary.tables import flat, html_table, standings
+from flowbed.results.summary.comparisons import entries
+from flowbed.results.summary.tables import flat, html_table, standings, summary
+
+
+class Content(Mapping[str, Any]):
+    def __init__(self, content: dict[str, Any]) -> None:
+        self._content = content
+
+    def __getitem__(self, name: str) -> Any:
+        return self._content[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._content)
+
+    def __len__(self) -> int:
+        return len(self._content)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        return copy.deepcopy(self._content)
+
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,6 +1,6 @@
 import pytest
 
-from flowbed.results.summary.run import summary
+from flowbed.results.summary.tables import summary
 from tests.rig import simulate
 
 

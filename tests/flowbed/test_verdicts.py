@@ -6,7 +6,7 @@ from statistics import fmean
 import pytest
 
 import flowbed as api
-from flowbed.results.summary.student import critical_t
+from flowbed.results.summary.intervals import critical_t
 from flowbed.results.summary.verdicts import verdicts
 from tests.rig import ROOT, SAMPLE, simulate
 

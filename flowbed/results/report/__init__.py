@@ -12,9 +12,9 @@ from flowbed.results.report.figures import figures
 from flowbed.results.report.latex import tabular
 from flowbed.results.report.page import Page
 from flowbed.results.report.plot import Plot, look, undrawable
-from flowbed.results.summary.contests import entries
-from flowbed.results.summary.evidence import has_spread, trial_name, trials
+from flowbed.results.summary.comparisons import entries
 from flowbed.results.summary.groups import every_cell, grouped
+from flowbed.results.summary.intervals import has_spread, trial_name, trials
 from flowbed.results.summary.tables import flat, pings, sources, standings, switches
 from flowbed.results.summary.verdicts import verdicts
 

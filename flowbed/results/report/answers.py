@@ -19,7 +19,8 @@ from flowbed.results.report.plot import (
     wrapped,
 )
 from flowbed.results.result import Result
-from flowbed.results.summary.evidence import (
+from flowbed.results.summary.groups import Runs, along, varied_options
+from flowbed.results.summary.intervals import (
     Cell,
     Estimate,
     estimate,
@@ -28,8 +29,7 @@ from flowbed.results.summary.evidence import (
     trial_name,
     trials,
 )
-from flowbed.results.summary.groups import Runs, along, varied_options
-from flowbed.results.summary.run import fullest
+from flowbed.results.summary.tables import fullest
 
 _MEASURES = (
     ("packet_ins", "packet-ins"),

@@ -10,9 +10,8 @@ from matplotlib.axes import Axes
 from flowbed.results.report import answers
 from flowbed.results.report.plot import Plot, draw_estimates, finish, new_axes, place_of, style
 from flowbed.results.result import Result
-from flowbed.results.summary.averages import averaged
-from flowbed.results.summary.evidence import Cell, estimate, mean
 from flowbed.results.summary.groups import Runs, every_run
+from flowbed.results.summary.intervals import Cell, averaged, estimate, mean
 from flowbed.scenario.policy.spec import OPTIMAL
 
 _MODES = (

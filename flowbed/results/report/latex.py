@@ -3,8 +3,7 @@
 import unicodedata
 from collections.abc import Sequence
 
-from flowbed.results.summary.numbers import Number
-from flowbed.results.summary.tables import Table
+from flowbed.results.summary.tables import Number, Table
 
 _COLUMNS = {
     "traffic": "Traffic",

@@ -20,7 +20,7 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 from matplotlib.transforms import offset_copy
 
 from flowbed.inputs.textfile import make_folder, write_atomically
-from flowbed.results.summary.evidence import Estimate
+from flowbed.results.summary.intervals import Estimate
 
 KINDS = "svg", "png", "pdf"
 COLUMN_IN = 3.4

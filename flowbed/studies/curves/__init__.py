@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from flowbed.inputs.textfile import make_folder
 from flowbed.results import result as stored
-from flowbed.results.content import Content
-from flowbed.results.summary.numbers import Number
-from flowbed.results.summary.tables import Table, html_table
+from flowbed.results.objects import Content
+from flowbed.results.summary.tables import Number, Table, html_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 
 from controlplane.policies import BUILT_IN
 from flowbed.results.result import Result
-from flowbed.results.summary.contests import Contest, contests_of
-from flowbed.results.summary.evidence import has_spread, seeds_change_nothing
+from flowbed.results.summary.comparisons import Contest, contests_of
 from flowbed.results.summary.groups import Runs, by_conditions, every_cell, every_run, grouped
-from flowbed.results.summary.numbers import number
+from flowbed.results.summary.intervals import has_spread, seeds_change_nothing
+from flowbed.results.summary.tables import number
 from flowbed.results.summary.verdicts.bounds import Bounds, against_bound, equivalent
 from flowbed.results.summary.verdicts.effects import effects
 from flowbed.results.summary.verdicts.sizes import sizes_found

@@ -8,8 +8,8 @@ from itertools import accumulate
 from statistics import geometric_mean
 
 from flowbed.results.result import Result
-from flowbed.results.summary.evidence import Cell, mean
 from flowbed.results.summary.groups import Runs, conditions_key, default_size, similar_durations
+from flowbed.results.summary.intervals import Cell, mean
 from flowbed.scenario.policy.spec import OPTIMAL
 
 _BOUND_IGNORES = ("engine", "timing", "replay", "slow", "control_delay_s")

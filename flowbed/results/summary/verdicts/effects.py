@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator
 
 from flowbed.results.result import Result
-from flowbed.results.summary.evidence import Cell, difference, mean, pairs
 from flowbed.results.summary.groups import Runs, along, name_without, varied_options
+from flowbed.results.summary.intervals import Cell, difference, mean, pairs
 from flowbed.results.summary.verdicts.winners import amount, interval_of
 from flowbed.scenario.policy.spec import OPTIMAL
 

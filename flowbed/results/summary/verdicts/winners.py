@@ -3,9 +3,9 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from flowbed.results.summary.contests import Contest
-from flowbed.results.summary.evidence import Cell, Estimate, mean, trial_name
-from flowbed.results.summary.numbers import written
+from flowbed.results.summary.comparisons import Contest
+from flowbed.results.summary.intervals import Cell, Estimate, mean, trial_name
+from flowbed.results.summary.tables import written
 
 NOTABLE_LOSS = 0.0005
 _PRICES = {

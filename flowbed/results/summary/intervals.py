@@ -1,18 +1,39 @@
-"""The one statistic that every table, plot and verdict shows: a mean, with its 95% interval.
-
-A cell's runs fall into trials. Where there are windows each is a trial, whose seeds are averaged,
-since they share its traffic. Otherwise each seed is one, unless the seeds change nothing.
-"""
+"""Student's t, in closed form for whole degrees of freedom (Abramowitz and Stegun, 26.7.3-4)."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
+from functools import cache
 from statistics import fmean, stdev
 from typing import NamedTuple
 
 from flowbed.results.result import Result
 from flowbed.results.summary.groups import AT_LEAST, figures_of
-from flowbed.results.summary.student import critical_t
+
+
+def _within(angle: float, freedom: int) -> float:
+    """The chance that |t| is under sqrt(freedom) * tan(angle)."""
+    odd = freedom % 2
+    cosine = math.cos(angle)
+    total = 0.0
+    term = cosine**odd
+    for power in range(odd, freedom - 1, 2):
+        total += term
+        term *= cosine**2 * (power + 1) / (power + 2)
+    total *= math.sin(angle)
+    return (angle + total) * 2 / math.pi if odd else total
+
+
+@cache
+def critical_t(freedom: int, risk: float) -> float:
+    """What |t| exceeds with that chance."""
+    low = 0.0
+    high = math.pi / 2
+    for _ in range(50):
+        middle = (low + high) / 2
+        low, high = (middle, high) if _within(middle, freedom) < 1 - risk else (low, middle)
+    return math.sqrt(freedom) * math.tan(high)
+
 
 RISK = 0.05
 Cell = Sequence[Result]
@@ -114,3 +135,43 @@ def difference(a: Cell, b: Cell, figure: str, rivals: int = 2) -> Estimate:
         return Estimate(mean(b, figure) - mean(a, figure), None)
     most = _most(a, figure)
     return Estimate(fmean(gaps), _interval(gaps, RISK / math.comb(rivals, 2), (-most, most)))
+
+
+def _means(parts: list[Result]) -> Result:
+    numbers = [key for key in parts[0] if all(type(p.get(key)) in (int, float) for p in parts)]
+    return {key: fmean(part[key] for part in parts) for key in numbers}
+
+
+def _series(cell: Cell) -> Result:
+    """At the times that every run has."""
+    every = [run["series"] for run in cell]
+    places = [{round(time_s, 6): i for i, time_s in enumerate(own["time_s"])} for own in every]
+    times_s = [time_s for time_s in places[0] if all(time_s in at for at in places)]
+    return {
+        name: [
+            fmean(own[name][at[t]] for own, at in zip(every, places, strict=True)) for t in times_s
+        ]
+        for name in every[0].keys() - {"load_mode"}
+    }
+
+
+def averaged(cell: Cell) -> Result:
+    first = cell[0]
+    if len(cell) == 1:
+        return first
+    timeouts = sum((Counter(dict(run["timeouts"])) for run in cell), Counter[float | None]())
+    switches = {
+        name: _means([run["switches"][name] for run in cell])
+        for name in first.get("switches", ())
+        if all("switches" in run for run in cell)
+    }
+    return (
+        first
+        | _means(list(cell))
+        | {
+            "table_size": first["table_size"],
+            "series": _series(cell),
+            "switches": switches,
+            "timeouts": sorted(timeouts.items(), key=lambda pair: pair[0] or 0),
+        }
+    )

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from flowbed.results.result import Result
-from flowbed.results.summary import evidence
-from flowbed.results.summary.evidence import Cell, Estimate
+from flowbed.results.summary import intervals
 from flowbed.results.summary.groups import Runs, by_conditions, every_run, grouped
+from flowbed.results.summary.intervals import Cell, Estimate
 
 JUDGED = "packet_ins", "miss_delay_ms.p99", "loss"
 
@@ -18,7 +18,7 @@ class Contest(NamedTuple):
     """By label, with the fewest packet-ins first."""
 
     def mean(self, label: str, figure: str) -> float:
-        return evidence.mean(self.cells[label], figure)
+        return intervals.mean(self.cells[label], figure)
 
     def ranking(self, figure: str) -> list[str]:
         """The best first. Empty if an older result lacks the figure."""
@@ -27,15 +27,15 @@ class Contest(NamedTuple):
 
     def gap(self, label: str, other: str, figure: str) -> Estimate:
         """The other's less its own."""
-        return evidence.difference(self.cells[label], self.cells[other], figure, len(self.cells))
+        return intervals.difference(self.cells[label], self.cells[other], figure, len(self.cells))
 
     def pairs(self, label: str, other: str) -> int:
-        return len(evidence.pairs(self.cells[label], self.cells[other]))
+        return len(intervals.pairs(self.cells[label], self.cells[other]))
 
 
 def _on_common_trials(cells: dict[str, Cell]) -> dict[str, Cell]:
     """An interrupted sweep may have run some policies on more windows or seeds than others."""
-    every = {label: evidence.trials(cell) for label, cell in cells.items()}
+    every = {label: intervals.trials(cell) for label, cell in cells.items()}
     common = sorted(set.intersection(*map(set, every.values())))
     if not common:
         return cells
@@ -63,7 +63,7 @@ def _entry(contest: Contest, figure: str, best: str, runner_up: str) -> dict[str
         "interval": gap.interval and list(gap.interval),
         "clear": gap.clear,
         "pairs": contest.pairs(best, runner_up),
-        "paired_by": evidence.trial_name(contest.cells[best]),
+        "paired_by": intervals.trial_name(contest.cells[best]),
         "policies": len(contest.cells),
         "varied": {k: v for k, v in varied.items() if not k.startswith("policy.")},
     }
