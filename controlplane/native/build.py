@@ -35,7 +35,7 @@ MODULES = {
     "controlplane/table/ageing": "arming base clock exact timers",
     "controlplane/writes": "aclsteps batcher distance express ledger planner window writer",
     "flowbed": "bmv2 inputs/traces/pcap traffic/causal",
-    "flowbed/results/measuring": "fates recorder",
+    "flowbed/results/measuring": "recorder",
     "flowbed/sim": "channel dataplane eventqueue model replay",
 }
 
