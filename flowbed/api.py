@@ -219,7 +219,7 @@ def size(
     """For each policy, a result at the smallest table that keeps every figure within its limit."""
     from flowbed.studies.curves.points import LruSizeGuide
     from flowbed.studies.grid import policies_of, specs_of
-    from flowbed.studies.sizing import Search, checked_limits, find_sizes
+    from flowbed.studies.sizing import SizeSearch, checked_limits, find_sizes
     from flowbed.studies.sweep import check_workers, sweep
 
     check_workers(workers, scheduler)
@@ -238,7 +238,7 @@ def size(
     folder = _folder(out)
     specs = specs or specs_of(["lru", "adaptive", "predictive", base.scenario.policy])
     guide = LruSizeGuide(base, limits)
-    searches = [Search(base.varied(spec, 1), limits, guide) for spec in specs]
+    searches = [SizeSearch(base.varied(spec, 1), limits, guide) for spec in specs]
     with progress.cells(None) as on_done:
         contents = find_sizes(
             searches,

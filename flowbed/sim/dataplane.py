@@ -93,12 +93,12 @@ class DataPlane:
         flow = packet.flow
         if switch.denies(flow):
             switch.note_unmatched(packet.length, False)
-            self._recorder.fates.note_drop(packet, "denied")
+            self._recorder.source_counters.note_drop(packet, "denied")
             return False
         route = switch.route(flow[DST])
         if route is None or len(passed) > MAX_HOPS:
             switch.note_unmatched(packet.length, False)
-            self._recorder.fates.note_drop(packet, "no_route")
+            self._recorder.source_counters.note_drop(packet, "no_route")
             return False
         label, mask = route
         if mask == OWN_MASK:
@@ -120,7 +120,7 @@ class DataPlane:
             closed = m.Closed(switch.name, [m.Key(port, label, flow)])
             self._event_queue.at(arrival_s, channel.to_controller, closed)
         if entry.action.port == m.DISCARD:
-            self._recorder.fates.note_drop(packet, "denied")
+            self._recorder.source_counters.note_drop(packet, "denied")
             return False
         passed.append(entry)
         return self._leave(switch, entry.action.port, packet, now_s, passed)
@@ -130,7 +130,7 @@ class DataPlane:
     ) -> None:
         switch.note_unmatched(packet.length, True)
         if switch.meters and (meter := switch.meters.get(port)) and meter.colour(1, now_s):
-            self._recorder.fates.note_drop(packet, "throttled")
+            self._recorder.source_counters.note_drop(packet, "throttled")
             return
         miss = m.PacketIn(switch.name, port, flow, packet, packet.length)
         miss.tos = packet.tos
@@ -157,7 +157,7 @@ class DataPlane:
             self._deliver(packet, now_s)
             return True
         if link.up_until_s(now_s) is None or link in self.failed:
-            self._recorder.fates.note_drop(packet, "link_down")
+            self._recorder.source_counters.note_drop(packet, "link_down")
             return False
         peer, peer_port = self._topology.peer[switch.name, port]
         delay_s = 0.0 if self._instant else link.delay_s

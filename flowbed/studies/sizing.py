@@ -15,7 +15,7 @@ from collections.abc import Callable, Mapping, Sequence
 from controlplane.errors import InputError, suggest
 from controlplane.settings import MAX_TABLE_SIZE
 from flowbed.results.result import Result
-from flowbed.results.summary.groups import AT_LEAST, DROP_REASONS, figures_of
+from flowbed.results.summary.groups import AT_LEAST, DROP_REASONS, metric_values
 from flowbed.scenario.experiment import Experiment
 from flowbed.sim.simulator import simulate
 from flowbed.studies.curves.points import LruSizeGuide
@@ -30,7 +30,7 @@ def checked_limits(limits: object, example: Experiment) -> dict[str, float]:
         raise InputError("give a limit, such as --limit repeat_misses=1000")
     plain = example.varied("lru", 1)
     plain = dataclasses.replace(plain, scenario=plain.scenario.model_copy(update={"warm_up_s": 0}))
-    known = figures_of(
+    known = metric_values(
         simulate(dataclasses.replace(plain, traffic=combine([], None), duration_s=0))
     ) | dict.fromkeys(AT_LEAST, 0.0)
     for i in range(len(example.scenario.traffic)):
@@ -61,7 +61,7 @@ def _over(key: str, value: float, limit: float) -> float:
 
 def _leaning(result: Result, lean: int) -> dict[str, float]:
     """Its figures, at the bad end of their intervals for 1 and at the good end for -1."""
-    figures = figures_of(result)
+    figures = metric_values(result)
     if lean:
         intervals = result["sample"]["intervals"]
         figures |= {key: ends[lean > 0] for key, ends in intervals.items()}
@@ -74,7 +74,7 @@ def _just_below(size: int) -> int:
     return min(int(size * (1 - WITHIN)), size - 1)
 
 
-class Search:
+class SizeSearch:
     def __init__(
         self, experiment: Experiment, limits: Mapping[str, float], guide: LruSizeGuide
     ) -> None:
@@ -88,8 +88,8 @@ class Search:
         rules = (2.1 * len(experiment.traffic.flows) + 2) / experiment.scenario.sample
         self._ample = min(math.ceil(rules), MAX_TABLE_SIZE)
 
-    def leaning(self, lean: int) -> "Search":
-        other = Search(self.experiment, self._limits, self._guide)
+    def leaning(self, lean: int) -> "SizeSearch":
+        other = SizeSearch(self.experiment, self._limits, self._guide)
         other._results = self._results
         other._lean = lean
         return other
@@ -113,7 +113,7 @@ class Search:
         if len(verdicts) > 1 or len(self._results) >= _GUIDED_RUNS:
             return None
         size = min(self._results) if (holds := verdicts.pop()) else max(self._results)
-        if (guess := self._guide.guess(size, figures_of(self._results[size]))) is None:
+        if (guess := self._guide.guess(size, metric_values(self._results[size]))) is None:
             return None
         if holds:
             return min(guess, _just_below(size)) or None
@@ -158,7 +158,7 @@ class Search:
 Run = Callable[[list[Experiment]], list[Result]]
 
 
-def _search(searches: Sequence[Search], run: Run) -> None:
+def _search(searches: Sequence[SizeSearch], run: Run) -> None:
     """They take their steps together, so that they share the cores."""
     while steps := [(s, size) for s in searches if (size := s.next_size())]:
         results = run([s.experiment.varied(s.experiment.policy, size) for s, size in steps])
@@ -175,7 +175,7 @@ def _range(answer: Result, least: int | None, most: int | None) -> list[int | No
     return [low, most and max(most, math.ceil(size + slack))]
 
 
-def find_sizes(searches: Sequence[Search], run: Run) -> list[Result]:
+def find_sizes(searches: Sequence[SizeSearch], run: Run) -> list[Result]:
     _search(searches, run)
     answers = [search.answer() for search in searches]
     sampled = [

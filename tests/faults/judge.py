@@ -108,7 +108,7 @@ class Judge:
 
     def check_packets(self):
         packets, counts = self.plan.traffic.packets, self.channel.counts
-        dropped = sum(source.total() for source in self.sim.recorder.fates.dropped)
+        dropped = sum(source.total() for source in self.sim.recorder.source_counters.dropped)
         assert packets.size + counts["repeated"] == self.delivered + dropped + counts["lost"]
         for number in np.flatnonzero(np.isnan(self.plane.delivered_s)):
             flow, sent_s = self.flow_of(number), packets.time_s[number]

@@ -13,7 +13,7 @@ from flowbed import Results
 from flowbed.results.report.latex import tabular
 from flowbed.results.report.page import Page
 from flowbed.results.report.plot import Plot
-from flowbed.results.summary.tables import Table, standings
+from flowbed.results.summary.tables import ResultTable, standings
 from flowbed.studies.grid import DEFAULT_POLICIES
 from tests.rig import ROOT, SAMPLE, simulate
 from tests.waiting import wait_for
@@ -251,7 +251,7 @@ def test_reproduce_judges_a_papers_claims(flowbed, tmp_path):
 
 
 def latex_of(label):
-    table = Table(["traffic", "policy"], [["capture", label]])
+    table = ResultTable(["traffic", "policy"], [["capture", label]])
     return tabular(table, "").splitlines()[5].removesuffix(r" \\")
 
 

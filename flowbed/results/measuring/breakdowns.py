@@ -12,12 +12,12 @@ from controlplane.controller import Controller
 from controlplane.messages import TIME_TOLERANCE_S
 from controlplane.policies.adaptive import load_mode
 from flowbed.inputs.traces.trace import Array, Packets
-from flowbed.results.measuring.recorder import AFTER_HANDOVER_S, Fates, Recorder, Sample
+from flowbed.results.measuring.recorder import AFTER_HANDOVER_S, Recorder, Snapshot, SourceCounters
 from flowbed.results.result import Result
 from flowbed.scenario.experiment import Experiment
 
 
-def mean_occupancy(first: Sample, last: Sample) -> float:
+def mean_occupancy(first: Snapshot, last: Snapshot) -> float:
     span_s = last.time_s - first.time_s
     return round((last.entry_seconds - first.entry_seconds) / span_s, 2) if span_s else 0.0
 
@@ -142,7 +142,9 @@ def caching(controller: Controller) -> Result | None:
     }
 
 
-def over_time(samples: list[Sample], capacity: int, packets: Packets, delivered_s: Array) -> Result:
+def over_time(
+    samples: list[Snapshot], capacity: int, packets: Packets, delivered_s: Array
+) -> Result:
     seconds = [s for s in samples[:-1] if s.time_s % 1 == 0 or s is samples[0]] + samples[-1:]
     edges = [sample.time_s for sample in seconds]
     bits = np.zeros(len(edges) + 1)
@@ -191,7 +193,7 @@ def miss_delay(recorder: Recorder) -> Result:
     }
 
 
-class Sent(NamedTuple):
+class SentPackets(NamedTuple):
     """The packets that count: those that were sent, after the warm-up."""
 
     packets: Packets
@@ -199,10 +201,10 @@ class Sent(NamedTuple):
     answered_s: dict[int, float]
     """For each ping among them that arrived, when its answer did, or NaN."""
 
-    def only(self, which: Array) -> "Sent":
+    def only(self, which: Array) -> "SentPackets":
         places = np.cumsum(which) - 1 if self.answered_s else which
         answered_s = {int(places[i]): t for i, t in self.answered_s.items() if which[i]}
-        return Sent(self.packets.take(which), self.delivered_s[which], answered_s)
+        return SentPackets(self.packets.take(which), self.delivered_s[which], answered_s)
 
     @property
     def arrived(self) -> int:
@@ -222,7 +224,7 @@ class Sent(NamedTuple):
         return 1 - self.delivered / self.offered if self.offered else 0.0
 
 
-def _round_trips(sent: Sent) -> Result:
+def _round_trips(sent: SentPackets) -> Result:
     times_s = enumerate(sent.packets.time_s.tolist())
     rtts = [(sent.answered_s.get(i, math.nan) - time_s) * 1000 for i, time_s in times_s]
     answered = [rtt for rtt in rtts if not math.isnan(rtt)]
@@ -242,7 +244,11 @@ def _share_out(unseen: Counter[str], missing: list[int]) -> list[Counter[str]]:
 
 
 def by_source(
-    experiment: Experiment, sent: Sent, fates: Fates, unseen: Counter[str], prompt_missing: int
+    experiment: Experiment,
+    sent: SentPackets,
+    source_counters: SourceCounters,
+    unseen: Counter[str],
+    prompt_missing: int,
 ) -> list[Result]:
     """`unseen` are the drops that the controller did not see.
 
@@ -257,14 +263,14 @@ def by_source(
         flow = sent.packets.flow
         own = sent.only((flow >= first) & (flow < end)) if traffic.ends[1:] else sent
         source = {"kind": kind, "packets": own.packets.size, "delivered": own.arrived}
-        source |= {"packet_ins": fates.packet_ins[i], "loss": own.loss}
+        source |= {"packet_ins": source_counters.packet_ins[i], "loss": own.loss}
         if first in traffic.pings and end > first:
             source["pair"] = [hosts[traffic.senders[first]].name, hosts[traffic.pings[first]].name]
             source |= _round_trips(own)
         sources.append(source)
-        missing.append(own.offered - own.delivered - fates.dropped[i].total())
+        missing.append(own.offered - own.delivered - source_counters.dropped[i].total())
         first = end
     shares = _share_out(unseen, [*missing, prompt_missing])[:-1]
-    for source, seen, rest in zip(sources, fates.dropped, shares, strict=True):
+    for source, seen, rest in zip(sources, source_counters.dropped, shares, strict=True):
         source["dropped"] = dict(sorted((seen + rest).items()))
     return sources

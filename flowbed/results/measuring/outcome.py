@@ -14,7 +14,7 @@ from controlplane.messages import Arrivals
 from flowbed import __version__
 from flowbed.inputs.traces.trace import Array
 from flowbed.results.measuring import breakdowns as parts
-from flowbed.results.measuring.breakdowns import Sent, by_source
+from flowbed.results.measuring.breakdowns import SentPackets, by_source
 from flowbed.results.measuring.recorder import Recorder
 from flowbed.results.measuring.sampling import estimate
 from flowbed.results.result import FORMAT, Result
@@ -51,8 +51,8 @@ class Outcome:
     error: str | None = None
 
 
-def _sent(experiment: Experiment, outcome: Outcome, first: int) -> Sent:
-    return Sent(
+def _sent(experiment: Experiment, outcome: Outcome, first: int) -> SentPackets:
+    return SentPackets(
         experiment.traffic.packets.take(slice(first, len(outcome.delivered_s))),
         outcome.delivered_s[first:],
         {number - first: t for number, t in outcome.answered_s.items() if number >= first},
@@ -68,7 +68,7 @@ def _unseen_drops(outcome: Outcome, waiting: int, missing: int) -> Counter[str]:
 def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -> Result:
     scenario = experiment.scenario
     controller = recorder.controller
-    fates = recorder.fates
+    source_counters = recorder.source_counters
     warnings = [*experiment.warnings, *_policy_warnings(experiment, recorder), *outcome.warnings]
     if not recorder.warm:
         warnings.append("the run ended within its warm-up, so nothing was measured")
@@ -78,13 +78,13 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
     counters = controller.counters
     samples = recorder.samples
     watched = controller.switches[experiment.watch]
-    sent = _sent(experiment, outcome, fates.first)
+    sent = _sent(experiment, outcome, source_counters.first)
     table = watched.table
     packets = sent.packets
-    seen = sum(fates.dropped, fates.strays)
+    seen = sum(source_counters.dropped, source_counters.strays)
     prompt = outcome.prompt or PromptTraffic()
     # Packets that were in flight when the warm-up ended arrive without having been counted as sent.
-    not_dropped = max(prompt.packets - fates.strays.total(), 0)
+    not_dropped = max(prompt.packets - source_counters.strays.total(), 0)
     prompt = prompt._replace(delivered=min(prompt.delivered, not_dropped))
     offered = sent.offered + prompt.packets
     delivered = sent.delivered + prompt.delivered
@@ -139,7 +139,7 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
         "dropped": dict(sorted((seen + unseen).items())),
         "flows": len(flows) + len(set(packets.flow[list(sent.answered_s)].tolist())),
         "connections": int(np.count_nonzero(np.bincount(experiment.traffic.connections()[flows]))),
-        "repeat_misses": sum(fates.repeats()),
+        "repeat_misses": sum(source_counters.repeats()),
         "mean_occupancy": parts.mean_occupancy(samples[0], samples[-1]),
         "peak_occupancy": switches[experiment.watch]["peak_occupancy"],
         "hit_share": _hit_share(outcome.arrivals.missed_packets, outcome.arrivals.packets),
@@ -157,7 +157,9 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
         "warnings": warnings,
         "restarts": outcome.restarts,
         "classes": parts.by_class(experiment, controller, packets),
-        "sources": by_source(experiment, sent, fates, unseen, not_dropped - prompt.delivered),
+        "sources": by_source(
+            experiment, sent, source_counters, unseen, not_dropped - prompt.delivered
+        ),
         "hosts": parts.by_host(controller),
         "switches": switches,
         "periods": parts.by_period(experiment, recorder),
@@ -171,7 +173,7 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
         "scenario": scenario.model_dump(mode="json"),
     }
     sampler = scenario.sampler
-    return estimate(experiment, sampler, fates, result) if sampler else result
+    return estimate(experiment, sampler, source_counters, result) if sampler else result
 
 
 def _hit_share(missed: int, every: int) -> float | None:

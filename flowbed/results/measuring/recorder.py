@@ -23,7 +23,7 @@ NumberOf = Callable[[Packet], int]
 """Gives a packet's place in the traffic; for a ping's answer, the ping's. -1 if it has none."""
 
 
-class Fates:
+class SourceCounters:
     def __init__(self, traffic: Traffic, warm_up_s: float, number_of: NumberOf) -> None:
         self.first = int(np.searchsorted(traffic.packets.time_s, warm_up_s))
         """The first packet after the warm-up."""
@@ -103,7 +103,7 @@ def forget_counts(controller: Controller) -> None:
 AFTER_HANDOVER_S = 5.0
 
 
-class Sample(NamedTuple):
+class Snapshot(NamedTuple):
     """Counts are from the start of the run, or from the end of its warm-up."""
 
     time_s: float
@@ -128,9 +128,11 @@ class Recorder:
         self.on_warm: list[Callable[[], None]] = []
         """For an engine, to note where its own counts stand."""
         self.handovers_s = handover_times_s(experiment.topology, experiment.duration_s)
-        self.fates = fates = Fates(experiment.traffic, self.warm_up_s, number_of)
-        controller.context.on_miss = fates.note_miss
-        controller.context.on_drop = fates.note_drop
+        self.source_counters = source_counters = SourceCounters(
+            experiment.traffic, self.warm_up_s, number_of
+        )
+        controller.context.on_miss = source_counters.note_miss
+        controller.context.on_drop = source_counters.note_drop
         self.delays_s = array("d")
         """From each miss until its packet left that switch."""
         self.backlog_delays_s = array("d")
@@ -138,7 +140,7 @@ class Recorder:
         self.entry_seconds: dict[str, float] = {}
         """Of each switch, at the end."""
         self._warm_entry_seconds: dict[str, float] = {}
-        self.samples: list[Sample] = []
+        self.samples: list[Snapshot] = []
         self.next_s = 0.0
         """When the next sample is due, in the run's time."""
         self._end_s = experiment.duration_s
@@ -170,7 +172,7 @@ class Recorder:
         self.samples = []
         self._warm_entry_seconds = self._entry_seconds(time_s)
         forget_counts(self.controller)
-        self.fates.end_warm_up()
+        self.source_counters.end_warm_up()
         for tell in self.on_warm:
             tell()
 
@@ -181,7 +183,7 @@ class Recorder:
         switch = self._switch
         counters = self.controller.counters
         occupancy = switch.occupancy
-        sample = Sample(
+        sample = Snapshot(
             time_s=time_s,
             occupancy=occupancy.entries,
             peak=occupancy.peak,

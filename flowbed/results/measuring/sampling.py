@@ -15,7 +15,7 @@ import numpy as np
 from controlplane.counters import Counters
 from flowbed.inputs.traces.sampling import Sampler
 from flowbed.inputs.traces.trace import Array, keys_of
-from flowbed.results.measuring.recorder import Fates
+from flowbed.results.measuring.recorder import SourceCounters
 from flowbed.scenario.experiment import Experiment
 
 LEAST_ENTRIES = 100
@@ -61,19 +61,24 @@ def _spread(parts: Array, fraction: float) -> float:
 
 
 def _errors(
-    experiment: Experiment, sampler: Sampler, fates: Fates, result: dict[str, Any]
+    experiment: Experiment,
+    sampler: Sampler,
+    source_counters: SourceCounters,
+    result: dict[str, Any],
 ) -> dict[str, float]:
     traffic = experiment.traffic
     fraction = sampler.fraction
-    missed = fates.missed
+    missed = source_counters.missed
     counts = np.fromiter(missed.values(), float, len(missed))
     keys = list(missed)
     misses = _by_unit(sampler, missed, counts)
-    sent = np.bincount(traffic.packets.flow[fates.first :], minlength=len(traffic.flows))
+    sent = np.bincount(traffic.packets.flow[source_counters.first :], minlength=len(traffic.flows))
     of_packets = _spread(_by_unit(sampler, traffic.flows, sent), fraction)
     of_flows = _spread(_by_unit(sampler, traffic.flows, sent > 0), fraction)
     of_misses = _spread(misses, fraction)
-    of_repeats = _spread(_by_unit(sampler, keys, np.array(fates.repeats(), float)), fraction)
+    of_repeats = _spread(
+        _by_unit(sampler, keys, np.array(source_counters.repeats(), float)), fraction
+    )
     queued = QUEUEING * (1 - fraction) * result["in_flight"]
     crowded = CROWDING * of_flows * max(result["repeat_misses"] - result["in_flight"], 0)
     more = crowded + queued
@@ -113,7 +118,10 @@ def _intervals(result: dict[str, Any], errors: dict[str, float]) -> dict[str, li
 
 
 def estimate(
-    experiment: Experiment, sampler: Sampler, fates: Fates, sampled: dict[str, Any]
+    experiment: Experiment,
+    sampler: Sampler,
+    source_counters: SourceCounters,
+    sampled: dict[str, Any],
 ) -> dict[str, Any]:
     scenario = experiment.scenario
     fraction = sampler.fraction
@@ -133,7 +141,7 @@ def estimate(
     for each in (result, *result["switches"].values()):  # the sample's table was rounded
         for key in ("mean_occupancy", "peak_occupancy"):
             each[key] = min(each[key], each["table_size"])
-    intervals = _intervals(result, _errors(experiment, sampler, fates, result))
+    intervals = _intervals(result, _errors(experiment, sampler, source_counters, result))
     result["sample"] = {
         "fraction": fraction,
         "errors": {
@@ -143,7 +151,7 @@ def estimate(
         "intervals": {key: [round(end, 1) for end in ends] for key, ends in intervals.items()},
     }
     least = min(switch["table_size"] for switch in sampled["switches"].values())
-    units = len(np.unique(sampler.hashes(keys_of(fates.missed))))
+    units = len(np.unique(sampler.hashes(keys_of(source_counters.missed))))
     if least < LEAST_ENTRIES:
         result["warnings"].append(
             f"the sample's table has only {least} entries, too small to trust: it evicts more than "

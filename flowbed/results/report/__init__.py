@@ -13,7 +13,7 @@ from flowbed.results.report.latex import tabular
 from flowbed.results.report.page import Page
 from flowbed.results.report.plot import Plot, look, undrawable
 from flowbed.results.summary.comparisons import entries
-from flowbed.results.summary.groups import every_cell, grouped
+from flowbed.results.summary.groups import every_run_set, grouped
 from flowbed.results.summary.intervals import has_spread, trial_name, trials
 from flowbed.results.summary.tables import flat, pings, sources, standings, switches
 from flowbed.results.summary.verdicts import verdicts
@@ -58,7 +58,9 @@ def named_plots(results: Sequence[result.Result]) -> Iterator[tuple[str, list[Pl
     groups = grouped(results)
     for i, (traffic, runs) in enumerate(groups.items(), 1):
         prefix = f"{i}-" if len(groups) > 1 else ""
-        mark = " Estimated from a sample." * any(cell[0].get("sample") for cell in every_cell(runs))
+        mark = " Estimated from a sample." * any(
+            cell[0].get("sample") for cell in every_run_set(runs)
+        )
         with look():
             plots = [
                 plot._replace(name=prefix + plot.name, caption=plot.caption + mark)
@@ -74,7 +76,7 @@ def write_report(results: Sequence[result.Result], folder: Path) -> Path:
     groups = grouped(results).values()
     main = standings(results)
     by_source = sources(results)
-    statistic = _statistic([cell for runs in groups for cell in every_cell(runs)])
+    statistic = _statistic([cell for runs in groups for cell in every_run_set(runs)])
     for name, table in {"results": main, "sources": by_source}.items():
         if table.rows:
             text = tabular(table, statistic)

@@ -23,8 +23,8 @@ from flowbed.results.report.plot import (
 from flowbed.results.result import Result
 from flowbed.results.summary.groups import Runs, along, every_run, varied_options
 from flowbed.results.summary.intervals import (
-    Cell,
     Estimate,
+    RunSet,
     averaged,
     estimate,
     has_spread,
@@ -57,7 +57,7 @@ def _styles(runs: Runs) -> dict[str, dict[str, Any]]:
 def figures(runs: Runs) -> Iterator[Plot]:
     sizes = sorted({size for by_size in runs.values() for size in by_size})
     middle = sizes[(len(sizes) - 1) // 2]
-    cells: dict[str, Cell] = {
+    cells: dict[str, RunSet] = {
         p: by_size[middle] for p, by_size in runs.items() if middle in by_size
     }
     at_middle = {policy: averaged(cell) for policy, cell in cells.items()}
@@ -347,7 +347,7 @@ def by_switch(results: dict[str, Result], styles: dict[str, Any]) -> Plot:
     return finish("switches", caption, axes)
 
 
-def by_source(cells: dict[str, Cell], size: int) -> Iterator[Plot]:
+def by_source(cells: dict[str, RunSet], size: int) -> Iterator[Plot]:
     first = next(iter(cells.values()))[0]
     kinds = [source["kind"] for source in first["sources"]]
     for key, label in (("packet_ins", "packet-ins"), ("loss", "share of packets lost")):
@@ -368,7 +368,7 @@ def by_source(cells: dict[str, Cell], size: int) -> Iterator[Plot]:
         yield _finish_bars(f"{key.replace('_', '-')}-by-source", caption, axes)
 
 
-def by_trial(cells: dict[str, Cell], styles: dict[str, Any], size: int) -> Iterator[Plot]:
+def by_trial(cells: dict[str, RunSet], styles: dict[str, Any], size: int) -> Iterator[Plot]:
     if not any(map(has_spread, cells.values())):
         return
     first = next(iter(cells.values()))

@@ -3,7 +3,7 @@
 import unicodedata
 from collections.abc import Sequence
 
-from flowbed.results.summary.tables import Number, Table
+from flowbed.results.summary.tables import Number, ResultTable
 
 _COLUMNS = {
     "traffic": "Traffic",
@@ -95,7 +95,7 @@ def _side(column: Sequence[object]) -> str:
     return "l" if max(len(str(cell)) for cell in column) <= _LONG_LABEL else "p{4.5cm}"
 
 
-def tabular(table: Table, note: str) -> str:
+def tabular(table: ResultTable, note: str) -> str:
     """The traffic is named only where there are several."""
     shown = [heading for heading in _COLUMNS if heading in table.headings]
     if len({row[0] for row in table.rows}) < 2:

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 from flowbed.results.result import Result
 from flowbed.results.summary import intervals
 from flowbed.results.summary.groups import Runs, by_conditions, every_run, grouped
-from flowbed.results.summary.intervals import Cell, Estimate
+from flowbed.results.summary.intervals import Estimate, RunSet
 
 JUDGED = "packet_ins", "miss_delay_ms.p99", "loss"
 
 
-class Contest(NamedTuple):
+class Comparison(NamedTuple):
     table_size: int
-    cells: dict[str, Cell]
+    cells: dict[str, RunSet]
     """By label, with the fewest packet-ins first."""
 
     def mean(self, label: str, figure: str) -> float:
@@ -33,7 +33,7 @@ class Contest(NamedTuple):
         return len(intervals.pairs(self.cells[label], self.cells[other]))
 
 
-def _on_common_trials(cells: dict[str, Cell]) -> dict[str, Cell]:
+def _on_common_trials(cells: dict[str, RunSet]) -> dict[str, RunSet]:
     """An interrupted sweep may have run some policies on more windows or seeds than others."""
     every = {label: intervals.trials(cell) for label, cell in cells.items()}
     common = sorted(set.intersection(*map(set, every.values())))
@@ -42,29 +42,29 @@ def _on_common_trials(cells: dict[str, Cell]) -> dict[str, Cell]:
     return {label: [run for n in common for run in own[n]] for label, own in every.items()}
 
 
-def contests_of(group: Runs) -> Iterator[Contest]:
+def comparisons_of(group: Runs) -> Iterator[Comparison]:
     """One for each size that several policies of a group of like runs have."""
     for size in sorted({size for by_size in group.values() for size in by_size}):
         cells = _on_common_trials({p: group[p][size] for p in group if size in group[p]})
         if len(cells) > 1:
-            order = Contest(size, cells).ranking("packet_ins")
-            yield Contest(size, {label: cells[label] for label in order})
+            order = Comparison(size, cells).ranking("packet_ins")
+            yield Comparison(size, {label: cells[label] for label in order})
 
 
-def _entry(contest: Contest, figure: str, best: str, runner_up: str) -> dict[str, Any]:
-    gap = contest.gap(best, runner_up, figure)
-    varied = contest.cells[best][0].get("varied") or {}
+def _entry(comparison: Comparison, figure: str, best: str, runner_up: str) -> dict[str, Any]:
+    gap = comparison.gap(best, runner_up, figure)
+    varied = comparison.cells[best][0].get("varied") or {}
     return {
         "figure": figure,
-        "table_size": contest.table_size,
+        "table_size": comparison.table_size,
         "best": best,
         "runner_up": runner_up,
         "difference": gap.mean,
         "interval": gap.interval and list(gap.interval),
         "clear": gap.clear,
-        "pairs": contest.pairs(best, runner_up),
-        "paired_by": intervals.trial_name(contest.cells[best]),
-        "policies": len(contest.cells),
+        "pairs": comparison.pairs(best, runner_up),
+        "paired_by": intervals.trial_name(comparison.cells[best]),
+        "policies": len(comparison.cells),
         "varied": {k: v for k, v in varied.items() if not k.startswith("policy.")},
     }
 
@@ -72,11 +72,11 @@ def _entry(contest: Contest, figure: str, best: str, runner_up: str) -> dict[str
 def entries(results: Sequence[Result]) -> list[dict[str, Any]]:
     """Those of `verdicts.json`. What `size` finds is no contest, since each has its own size."""
     return [
-        {"traffic": traffic, **_entry(contest, figure, *ranking[:2])}
+        {"traffic": traffic, **_entry(comparison, figure, *ranking[:2])}
         for traffic, runs in grouped(results).items()
         if not all("size" in result for result in every_run(runs))
         for group in by_conditions(runs)
-        for contest in contests_of(group)
+        for comparison in comparisons_of(group)
         for figure in JUDGED
-        if (ranking := contest.ranking(figure))
+        if (ranking := comparison.ranking(figure))
     ]

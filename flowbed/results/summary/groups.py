@@ -115,12 +115,12 @@ def label_of(result: Result) -> str:
     return str(result.get("label") or result["policy"])
 
 
-def every_cell(runs: Runs) -> list[list[Result]]:
+def every_run_set(runs: Runs) -> list[list[Result]]:
     return [cell for by_size in runs.values() for cell in by_size.values()]
 
 
 def every_run(runs: Runs) -> list[Result]:
-    return [result for cell in every_cell(runs) for result in cell]
+    return [result for cell in every_run_set(runs) for result in cell]
 
 
 def default_size(result: Result) -> int:
@@ -193,7 +193,7 @@ def by_conditions(runs: Runs) -> list[Runs]:
     return groups
 
 
-def figures_of(result: Result) -> dict[str, float]:
+def metric_values(result: Result) -> dict[str, float]:
     """Every number of a run as a whole, by its dotted key."""
     figures = {k: v for k, v in result.items() if type(v) in (int, float)}
     dropped = result["dropped"]

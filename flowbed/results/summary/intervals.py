@@ -8,7 +8,7 @@ from statistics import fmean, stdev
 from typing import NamedTuple
 
 from flowbed.results.result import Result
-from flowbed.results.summary.groups import AT_LEAST, figures_of
+from flowbed.results.summary.groups import AT_LEAST, metric_values
 
 
 def _within(angle: float, freedom: int) -> float:
@@ -36,7 +36,7 @@ def critical_t(freedom: int, risk: float) -> float:
 
 
 RISK = 0.05
-Cell = Sequence[Result]
+RunSet = Sequence[Result]
 Interval = tuple[float, float]
 
 
@@ -58,16 +58,16 @@ def is_share(figure: str) -> bool:
     return figure.rpartition(".")[2] == "loss" or figure in AT_LEAST
 
 
-def mean(cell: Cell, figure: str) -> float:
+def mean(cell: RunSet, figure: str) -> float:
     """NaN if a result is from a release that did not have the figure."""
-    return fmean(figures_of(result).get(figure, math.nan) for result in cell)
+    return fmean(metric_values(result).get(figure, math.nan) for result in cell)
 
 
-def trial_name(cell: Cell) -> str:
+def trial_name(cell: RunSet) -> str:
     return "window" if cell[0].get("window") else "seed"
 
 
-def trials(cell: Cell) -> dict[int, list[Result]]:
+def trials(cell: RunSet) -> dict[int, list[Result]]:
     """By the number of the window, or by the seed."""
     found = defaultdict(list)
     for result in cell:
@@ -76,17 +76,17 @@ def trials(cell: Cell) -> dict[int, list[Result]]:
     return dict(sorted(found.items()))
 
 
-def _same(runs: Cell) -> bool:
-    first = figures_of(runs[0]), runs[0]["series"]
-    return all((figures_of(run), run["series"]) == first for run in runs[1:])
+def _same(runs: RunSet) -> bool:
+    first = metric_values(runs[0]), runs[0]["series"]
+    return all((metric_values(run), run["series"]) == first for run in runs[1:])
 
 
-def seeds_change_nothing(cell: Cell) -> bool:
+def seeds_change_nothing(cell: RunSet) -> bool:
     stretches = trials(cell).values() if cell[0].get("window") else [cell]
     return len({run["seed"] for run in cell}) > 1 and all(map(_same, stretches))
 
 
-def has_spread(cell: Cell) -> bool:
+def has_spread(cell: RunSet) -> bool:
     """Whether its trials are several, and say more than one would."""
     return len(trials(cell)) > 1 and (bool(cell[0].get("window")) or not _same(cell))
 
@@ -96,13 +96,13 @@ def _interval(values: Sequence[float], risk: float, possible: Interval) -> Inter
     return max(fmean(values) - half, possible[0]), min(fmean(values) + half, possible[1])
 
 
-def _most(cell: Cell, figure: str) -> float:
+def _most(cell: RunSet, figure: str) -> float:
     if figure.endswith("_occupancy"):
         return float(cell[0]["table_size"])
     return 1.0 if is_share(figure) else math.inf
 
 
-def estimate(cell: Cell, figure: str) -> Estimate:
+def estimate(cell: RunSet, figure: str) -> Estimate:
     """The interval is over its trials. A sampled run that stands alone has its own."""
     value = mean(cell, figure)
     most = _most(cell, figure)
@@ -117,15 +117,15 @@ def estimate(cell: Cell, figure: str) -> Estimate:
     return Estimate(value, None)
 
 
-def pairs(a: Cell, b: Cell) -> list[tuple[Cell, Cell]]:
+def pairs(a: RunSet, b: RunSet) -> list[tuple[RunSet, RunSet]]:
     """The trials that both have. Seeds that change neither count once."""
     ours = trials(a)
     theirs = trials(b)
-    found: list[tuple[Cell, Cell]] = [(ours[n], theirs[n]) for n in ours if n in theirs]
+    found: list[tuple[RunSet, RunSet]] = [(ours[n], theirs[n]) for n in ours if n in theirs]
     return found if has_spread(a) or has_spread(b) else found[:1]
 
 
-def difference(a: Cell, b: Cell, figure: str, rivals: int = 2) -> Estimate:
+def difference(a: RunSet, b: RunSet, figure: str, rivals: int = 2) -> Estimate:
     """`b` less `a`. The risk is split among all the pairs of rivals (Bonferroni).
 
     So the interval holds although these two were picked by looking at the figures.
@@ -142,7 +142,7 @@ def _means(parts: list[Result]) -> Result:
     return {key: fmean(part[key] for part in parts) for key in numbers}
 
 
-def _series(cell: Cell) -> Result:
+def _series(cell: RunSet) -> Result:
     """At the times that every run has."""
     every = [run["series"] for run in cell]
     places = [{round(time_s, 6): i for i, time_s in enumerate(own["time_s"])} for own in every]
@@ -155,7 +155,7 @@ def _series(cell: Cell) -> Result:
     }
 
 
-def averaged(cell: Cell) -> Result:
+def averaged(cell: RunSet) -> Result:
     first = cell[0]
     if len(cell) == 1:
         return first

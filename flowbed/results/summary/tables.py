@@ -11,11 +11,11 @@ from flowbed.results.result import Result
 from flowbed.results.summary.groups import (
     SOURCE_FIGURES,
     default_size,
-    figures_of,
     grouped,
+    metric_values,
     traffic_of,
 )
-from flowbed.results.summary.intervals import Cell, Estimate, averaged, estimate, is_share, mean
+from flowbed.results.summary.intervals import Estimate, RunSet, averaged, estimate, is_share, mean
 
 
 class Number(str):
@@ -41,11 +41,11 @@ def with_interval(found: Estimate, figure: str) -> str:
     return f"{text} ({written(low, figure)} to {written(high, figure)})"
 
 
-def marked(cell: Cell, text: str) -> Number:
+def marked(cell: RunSet, text: str) -> Number:
     return Number(f"≈{text}" if cell[0].get("sample") else text)
 
 
-def number(cell: Cell, figure: str, interval: bool = True) -> Number:
+def number(cell: RunSet, figure: str, interval: bool = True) -> Number:
     found = estimate(cell, figure)
     if math.isnan(found.mean):
         return Number("")
@@ -165,7 +165,7 @@ def fullest(result: Result) -> str:
     )
 
 
-class Table(NamedTuple):
+class ResultTable(NamedTuple):
     headings: list[str]
     rows: list[list[object]]
 
@@ -192,7 +192,7 @@ _WITH_INTERVAL = ("packet_ins", "hit_share", "loss", "miss_delay_ms.p99", "contr
 """Over windows or seeds. All of them would make the table too wide to read."""
 
 
-def _cells(results: Sequence[Result]) -> Iterator[tuple[str, str, int, Cell]]:
+def _cells(results: Sequence[Result]) -> Iterator[tuple[str, str, int, RunSet]]:
     """Traffic, policy, size and runs, with the fewest packet-ins first at each size."""
     for traffic, runs in grouped(results).items():
         cells = [(size, mean(s, "packet_ins"), p) for p in runs for size, s in runs[p].items()]
@@ -211,8 +211,8 @@ def size_range(result: Result) -> str:
     return f"{low:,} to {high:,}" if high else f"{low:,} or more"
 
 
-def standings(results: Sequence[Result]) -> Table:
-    every = [figures_of(result) for result in results]
+def standings(results: Sequence[Result]) -> ResultTable:
+    every = [metric_values(result) for result in results]
     columns = {
         heading: key
         for heading, key in _COLUMNS.items()
@@ -228,10 +228,10 @@ def standings(results: Sequence[Result]) -> Table:
         ]
         for traffic, policy, size, cell in _cells(results)
     ]
-    return Table(["traffic", "policy", "size", *columns, "evicts by"], rows)
+    return ResultTable(["traffic", "policy", "size", *columns, "evicts by"], rows)
 
 
-def sources(results: Sequence[Result]) -> Table:
+def sources(results: Sequence[Result]) -> ResultTable:
     """Where there are several."""
     figures = [key for key in SOURCE_FIGURES if key != "delivered"]
     rows: list[list[object]] = [
@@ -242,7 +242,7 @@ def sources(results: Sequence[Result]) -> Table:
         for i, source in enumerate(cell[0]["sources"])
     ]
     headings = ["traffic", "policy", "size", "source", *(key.replace("_", "-") for key in figures)]
-    return Table(headings, rows)
+    return ResultTable(headings, rows)
 
 
 def _ping(runs: Sequence[Result]) -> list[object]:
@@ -257,7 +257,7 @@ def _ping(runs: Sequence[Result]) -> list[object]:
     return [" to ".join(runs[0]["pair"]), *map(Number, [answered, *times])]
 
 
-def pings(results: Sequence[Result]) -> Table:
+def pings(results: Sequence[Result]) -> ResultTable:
     """Of all a cell's runs together."""
     rows = [
         [traffic, policy, size, *_ping(source)]
@@ -266,10 +266,10 @@ def pings(results: Sequence[Result]) -> Table:
         if "pair" in source[0]
     ]
     times = ["first, ms", "median, ms", "slowest, ms"]
-    return Table(["traffic", "policy", "size", "ping", "answered", *times], rows)
+    return ResultTable(["traffic", "policy", "size", "ping", "answered", *times], rows)
 
 
-def switches(results: Sequence[Result]) -> Table:
+def switches(results: Sequence[Result]) -> ResultTable:
     """Where there are several."""
     keys = ("peak_occupancy", "mean_occupancy", "packet_ins", "installs", "evictions")
     rows: list[list[object]] = []
@@ -281,7 +281,7 @@ def switches(results: Sequence[Result]) -> Table:
                 counts = (marked(cell, f"{own[key]:,.0f}") for key in keys)
                 rows.append([traffic, policy, round(own["table_size"]), shown, *counts])
     headings = ["traffic", "policy", "size", "switch", *(key.replace("_", " ") for key in keys)]
-    return Table(headings, rows)
+    return ResultTable(headings, rows)
 
 
 def flat(results: Sequence[Result]) -> list[dict[str, Any]]:
@@ -302,7 +302,7 @@ def flat(results: Sequence[Result]) -> list[dict[str, Any]]:
             k: json.dumps(v) if isinstance(v, (dict, list)) else v
             for k, v in (result.get("varied") or {}).items()
         }
-        row |= {k: v for k, v in figures_of(result).items() if k not in row}
+        row |= {k: v for k, v in metric_values(result).items() if k not in row}
         if "size" in result:
             row["size.found"] = result["size"]["found"]
             row |= zip(("size.least", "size.most"), result["size"].get("range", ()), strict=False)

@@ -9,7 +9,7 @@ from statistics import geometric_mean
 
 from controlplane.policies import BUILT_IN
 from flowbed.results.result import Result
-from flowbed.results.summary.comparisons import Contest, contests_of
+from flowbed.results.summary.comparisons import Comparison, comparisons_of
 from flowbed.results.summary.groups import (
     AT_LEAST,
     Runs,
@@ -17,17 +17,17 @@ from flowbed.results.summary.groups import (
     by_conditions,
     conditions_key,
     default_size,
-    every_cell,
     every_run,
-    figures_of,
+    every_run_set,
     grouped,
+    metric_values,
     name_without,
     similar_durations,
     varied_options,
 )
 from flowbed.results.summary.intervals import (
-    Cell,
     Estimate,
+    RunSet,
     difference,
     has_spread,
     mean,
@@ -56,27 +56,29 @@ def amount(value: float, figure: str) -> str:
     return written(value, figure) + " ms" * ("_ms" in figure)
 
 
-def interval_of(gap: Estimate, figure: str, pairs: int, cell: Cell) -> str:
+def interval_of(gap: Estimate, figure: str, pairs: int, cell: RunSet) -> str:
     low, high = (amount(end, figure) for end in gap.ends)
     return f"95% interval {low} to {high}, from {pairs} {trial_name(cell)}s"
 
 
-def _packet_ins(contest: Contest) -> str:
-    best, second, *rest = contest.cells
-    fewest, next_fewest = (contest.mean(label, "packet_ins") for label in (best, second))
-    gap = contest.gap(best, second, "packet_ins")
+def _packet_ins(comparison: Comparison) -> str:
+    best, second, *rest = comparison.cells
+    fewest, next_fewest = (comparison.mean(label, "packet_ins") for label in (best, second))
+    gap = comparison.gap(best, second, "packet_ins")
     counts = f"{fewest:,.0f} against {next_fewest:,.0f}"
     share = written(gap.mean / next_fewest if next_fewest else 0, "loss")
     lead = f"{best} sent the fewest packet-ins: {share} fewer than {second}"
     lead += f"{', the next best' * bool(rest)}, at {counts}"
     if gap.interval is None:
-        pairs = contest.pairs(best, second)
+        pairs = comparison.pairs(best, second)
         basis = ("in runs that share no seed", "in one run", "in runs cut short")[min(pairs, 2)]
         tie = f"{best} and {second} tie on packet-ins, at {fewest:,.0f}"
         return f"{basis}, {lead if gap.mean else tie}."
-    interval = interval_of(gap, "packet_ins", contest.pairs(best, second), contest.cells[best])
+    interval = interval_of(
+        gap, "packet_ins", comparison.pairs(best, second), comparison.cells[best]
+    )
     saving = f"the saving is {written(gap.mean, 'packet_ins')} ({interval})"
-    close = [other for other in rest if not contest.gap(best, other, "packet_ins").clear]
+    close = [other for other in rest if not comparison.gap(best, other, "packet_ins").clear]
     also = f" {best} is not clearly ahead of {listed(close, 'or')}." if close else ""
     if gap.clear:
         return f"{lead}; {saving}.{also}"
@@ -86,20 +88,20 @@ def _packet_ins(contest: Contest) -> str:
     )
 
 
-def _price(contest: Contest) -> Iterator[str]:
+def _price(comparison: Comparison) -> Iterator[str]:
     """The leader on each other figure, against whichever rival does best on it."""
-    best = next(iter(contest.cells))
+    best = next(iter(comparison.cells))
     paid = list[str]()
     doubtful = list[str]()
     free = list[str]()
-    timeless = contest.cells[best][0]["timing"] == "ideal"
+    timeless = comparison.cells[best][0]["timing"] == "ideal"
     for figure, name in _PRICES.items():
-        ranking = contest.ranking(figure)
-        if not ranking or (timeless and "_ms" in figure and not contest.mean(best, figure)):
+        ranking = comparison.ranking(figure)
+        if not ranking or (timeless and "_ms" in figure and not comparison.mean(best, figure)):
             continue
         rival = next(label for label in ranking if label != best)
-        gap = contest.gap(rival, best, figure)
-        ours, theirs = (amount(contest.mean(label, figure), figure) for label in (best, rival))
+        gap = comparison.gap(rival, best, figure)
+        ours, theirs = (amount(comparison.mean(label, figure), figure) for label in (best, rival))
         tail = " at the 99th percentile" * ("_ms" in figure)
         text = f"{name} ({ours}{tail}, against {theirs} for {rival})"
         if gap.mean <= 0 or ours == theirs:
@@ -114,7 +116,7 @@ def _price(contest: Contest) -> Iterator[str]:
         yield f"{'It' if paid or doubtful else best} shows no cost in {listed(free, 'or')}."
 
 
-def losses(label: str, cells: Sequence[Cell]) -> str:
+def losses(label: str, cells: Sequence[RunSet]) -> str:
     worst = max(cells, key=lambda cell: mean(cell, "loss"))
     if (loss := mean(worst, "loss")) <= NOTABLE_LOSS:
         return ""
@@ -123,18 +125,20 @@ def losses(label: str, cells: Sequence[Cell]) -> str:
     return f" {label} dropped {'up to ' * (len(cells) > 1)}{loss:.1%} of the packets ({reason})."
 
 
-def verdict(traffic: str, contest: Contest) -> str:
-    best, *rest = contest.cells
-    worse = [p for p in rest if contest.mean(p, "loss") > contest.mean(best, "loss") + NOTABLE_LOSS]
-    opening = f"On {traffic} with {contest.table_size:,} entries, {_packet_ins(contest)}"
-    dropping = "".join(losses(label, [contest.cells[label]]) for label in (best, *worse))
-    return " ".join([opening, *_price(contest)]) + dropping
+def verdict(traffic: str, comparison: Comparison) -> str:
+    best, *rest = comparison.cells
+    worse = [
+        p for p in rest if comparison.mean(p, "loss") > comparison.mean(best, "loss") + NOTABLE_LOSS
+    ]
+    opening = f"On {traffic} with {comparison.table_size:,} entries, {_packet_ins(comparison)}"
+    dropping = "".join(losses(label, [comparison.cells[label]]) for label in (best, *worse))
+    return " ".join([opening, *_price(comparison)]) + dropping
 
 
 _BOUND_IGNORES = ("engine", "timing", "replay", "slow", "control_delay_s")
 
 
-class Bounds:
+class OptimalRuns:
     """The runs of `optimal`, indexed by the table size and the conditions that they bound."""
 
     def __init__(self, results: Iterable[Result]) -> None:
@@ -158,7 +162,7 @@ class Bounds:
         return sum(self._packet_ins[key][s] for s in durations_s) / runs if runs else None
 
 
-def against_bound(cells: Sequence[Cell], bounds: Bounds) -> str:
+def against_bound(cells: Sequence[RunSet], bounds: OptimalRuns) -> str:
     """`optimal` has no packets in flight, drops none, and installs no rule for a reply."""
     first = cells[0][0]
     if first["policy"] == OPTIMAL or any(cell[0]["drop_flows"] for cell in cells):
@@ -207,7 +211,7 @@ _NAMES = {"packet_ins": "packet-ins", "miss_delay_ms.p50": "the median miss dela
 _FEW = 4
 
 
-def _changes(a: Cell, b: Cell) -> Iterator[str]:
+def _changes(a: RunSet, b: RunSet) -> Iterator[str]:
     sources = range(len(a[0]["sources"])) if a[0]["sources"][1:] else ()
     of_sources = {f"sources.{i}.packet_ins": f"those of source {i}" for i in sources[:_FEW]}
     for figure, name in ({"packet_ins": ""} | of_sources | _NAMES).items():
@@ -292,7 +296,7 @@ def _needs(traffic: str, goal: str, found: dict[str, Result]) -> Iterator[str]:
 
 def _caveats(goal: str, answers: dict[str, Result]) -> Iterator[str]:
     for policy, result in answers.items():
-        figures = figures_of(result)
+        figures = metric_values(result)
         if not result["size"]["found"] and not result["error"]:
             left = ", ".join(f"{k} is {figures.get(k, 0):,.6g}" for k in result["size"]["limits"])
             yield f"No table lets {policy} keep {goal}: with room for every rule, {left}."
@@ -326,7 +330,7 @@ def verdicts(results: Sequence[Result]) -> Iterator[str]:
             yield from sizes_found(traffic, runs)
         else:
             groups = by_conditions(runs) or [runs]
-            bounds = Bounds(every)
+            bounds = OptimalRuns(every)
             if any(len(group) > 1 for group in groups) or not every[0].get("varied"):
                 for group in groups:
                     yield from _of_like_runs(traffic, group, bounds)
@@ -343,20 +347,22 @@ def verdicts(results: Sequence[Result]) -> Iterator[str]:
 
 def unchanged_by_seeds(results: Sequence[Result]) -> list[Result]:
     """The runs of traffic on which no seed changed any policy's run."""
-    idle = (r for r in grouped(results).values() if all(map(seeds_change_nothing, every_cell(r))))
+    idle = (
+        r for r in grouped(results).values() if all(map(seeds_change_nothing, every_run_set(r)))
+    )
     return [result for runs in idle for result in every_run(runs)]
 
 
-def _of_like_runs(traffic: str, runs: Runs, bounds: Bounds) -> Iterator[str]:
-    contests = list(contests_of(runs))
-    for contest in contests:
-        yield verdict(traffic, contest) + against_bound(
-            [next(iter(contest.cells.values()))], bounds
+def _of_like_runs(traffic: str, runs: Runs, bounds: OptimalRuns) -> Iterator[str]:
+    comparisons = list(comparisons_of(runs))
+    for comparison in comparisons:
+        yield verdict(traffic, comparison) + against_bound(
+            [next(iter(comparison.cells.values()))], bounds
         )
-    if contests and all(map(_is_won, contests)):
-        yield from _smaller_table(runs, contests)
+    if comparisons and all(map(_is_won, comparisons)):
+        yield from _smaller_table(runs, comparisons)
     for policy, by_size in runs.items():
-        if not any(policy in contest.cells for contest in contests):
+        if not any(policy in comparison.cells for comparison in comparisons):
             cells = list(by_size.values())
             counts = ", ".join(number(cell, "packet_ins") for cell in cells)
             sizes = ", ".join(f"{size:,}" for size in by_size)
@@ -364,25 +370,25 @@ def _of_like_runs(traffic: str, runs: Runs, bounds: Bounds) -> Iterator[str]:
             yield text + against_bound(cells, bounds) + losses(policy, cells)
 
 
-def _is_won(contest: Contest) -> bool:
+def _is_won(comparison: Comparison) -> bool:
     """Neither by chance, as far as is known, nor by dropping packets."""
-    best, second, *_ = contest.cells
-    lossy = contest.ranking("loss")[0]
-    return contest.gap(best, second, "packet_ins").clear is not False and all(
-        contest.mean(label, "loss") <= contest.mean(lossy, "loss") + NOTABLE_LOSS
+    best, second, *_ = comparison.cells
+    lossy = comparison.ranking("loss")[0]
+    return comparison.gap(best, second, "packet_ins").clear is not False and all(
+        comparison.mean(label, "loss") <= comparison.mean(lossy, "loss") + NOTABLE_LOSS
         for label in (best, second)
     )
 
 
-def _smaller_table(runs: Runs, contests: list[Contest]) -> Iterator[str]:
-    best, *rest = cells = contests[0].cells
-    if all(next(iter(contest.cells)) == best for contest in contests):
+def _smaller_table(runs: Runs, comparisons: list[Comparison]) -> Iterator[str]:
+    best, *rest = cells = comparisons[0].cells
+    if all(next(iter(comparison.cells)) == best for comparison in comparisons):
         usual = next((label for label in rest if cells[label][0]["policy"] == "lru"), rest[0])
         yield from equivalent(runs, best, usual)
 
 
 def _of_the_evidence(runs: Runs) -> Iterator[str]:
-    cells = every_cell(runs)
+    cells = every_run_set(runs)
     first = cells[0][0]
     kinds = {source["kind"] for source in first["scenario"]["traffic"]}
     if len(runs) < 2 or first.get("window"):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from flowbed.inputs.textfile import make_folder
 from flowbed.results import result as stored
 from flowbed.results.objects import Content
-from flowbed.results.summary.tables import Number, Table, html_table
+from flowbed.results.summary.tables import Number, ResultTable, html_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,7 +40,7 @@ CURVES = (
 )
 
 
-def table_of(content: Mapping[str, Any], curve: Curve, most: int | None = None) -> Table:
+def table_of(content: Mapping[str, Any], curve: Curve, most: int | None = None) -> ResultTable:
     """With `most`, about that many points, evenly picked, and the last."""
     points = content[curve.name]
     mark = "≈" * bool(content["sample"])
@@ -49,10 +49,10 @@ def table_of(content: Mapping[str, Any], curve: Curve, most: int | None = None) 
     for point in points[(len(points) - 1) % step :: step]:
         figures = (Number(f"{mark}{point[key]:{form}}") for key, form in _COLUMNS.values())
         rows.append([Number(f"{point[curve.key]:,.10g}"), *figures])
-    return Table([f"{curve.policy}: {curve.label}", *_COLUMNS], rows)
+    return ResultTable([f"{curve.policy}: {curve.label}", *_COLUMNS], rows)
 
 
-def short_tables(content: Mapping[str, Any]) -> list[Table]:
+def short_tables(content: Mapping[str, Any]) -> list[ResultTable]:
     return [table_of(content, curve, _SHORT) for curve in CURVES]
 
 
