@@ -31,12 +31,9 @@ from controlplane.policy import Policy
 from controlplane.queueing.admission import Admission
 from controlplane.schedule import Schedule
 from controlplane.settings import Settings
-from controlplane.setup.announcements import InTransit
 from controlplane.setup.installer import Installer
-from controlplane.setup.intake import Intake
-from controlplane.setup.release import Release
-from controlplane.setup.request import FlowSetup
-from controlplane.setup.underway import UnderWay
+from controlplane.setup.intake import FlowSetup, Intake, InTransit
+from controlplane.setup.pending import Release, UnderWay
 from controlplane.setup.wildcards import Wildcards
 from controlplane.table.switch import Switch
 

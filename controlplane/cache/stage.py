@@ -14,7 +14,7 @@ from controlplane.cache.elephants import Elephants
 from controlplane.context import Context
 from controlplane.flow import DST, Flow
 from controlplane.messages import ANY_PORT, DISCARD, Key, PacketIn, key_of
-from controlplane.setup.request import FlowSetup, Source
+from controlplane.setup.intake import FlowSetup, Source
 from controlplane.table.records import Entry, Record
 from controlplane.table.switch import Switch
 from controlplane.table.usage import Polled

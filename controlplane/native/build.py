@@ -28,9 +28,7 @@ MODULES = {
     "controlplane/paths": "routing",
     "controlplane/policies/predictive": "features hazard",
     "controlplane/queueing": "admission",
-    "controlplane/setup": (
-        "announcements request intake underway installer replies following release wildcards"
-    ),
+    "controlplane/setup": "installer intake pending wildcards",
     "controlplane/table": "adviser eviction flowtable hooks poller records switch usage",
     "controlplane/table/ageing": "arming base clock exact timers",
     "controlplane/writes": "aclsteps batcher distance express ledger planner window writer",

@@ -1,24 +1,16 @@
-"""Gives every switch on a miss's path its rule.
-
-All of them are written at once. The packet, and any of its flow that follow it up, are released
-just behind those writes. So a set-up takes one round trip, a flow misses once and not at every
-hop, and no packet is lost or sent twice. A denied flow gets only the first switch's rule, which
-discards.
-"""
+"""Installs a flow's rules on every switch of its path."""
 
 from typing import Final
 
 from controlplane.acl import Acl
 from controlplane.context import Context
+from controlplane.flow import DST, Flow
+from controlplane.megaflow import Megaflow
 from controlplane.messages import TIME_TOLERANCE_S, Key, key_of
-from controlplane.paths.routing import Hop
+from controlplane.paths.routing import Hop, Path
 from controlplane.queueing.admission import Admission
-from controlplane.setup.announcements import Announcement
-from controlplane.setup.following import Following, first_rule_can_go
-from controlplane.setup.release import Release
-from controlplane.setup.replies import Replies
-from controlplane.setup.request import FlowSetup
-from controlplane.setup.underway import UnderWay
+from controlplane.setup.intake import Announcement, FlowSetup
+from controlplane.setup.pending import Following, Release, UnderWay, first_rule_can_go
 from controlplane.setup.wildcards import Wildcards
 from controlplane.table.records import Record
 from controlplane.table.switch import Switch
@@ -45,7 +37,7 @@ class Installer:
         self._under_way = under_way
         self._admission = admission
         self._release = release
-        replies = Replies(context, switches, acl, wildcards)
+        replies = ReplyInstaller(context, switches, acl, wildcards)
         self._replies = replies if replies.wanted else None
         self._following = Following(context.schedule, self._on_clear)
 
@@ -148,3 +140,86 @@ class Installer:
         if switch.table.bypasses:
             switch.adviser.note_bypass(history, "full", now_s)
         return switch.table.bypasses
+
+
+class ReplyInstaller:
+    def __init__(
+        self, context: Context, switches: dict[str, Switch], acl: Acl, wildcards: Wildcards | None
+    ) -> None:
+        self._wildcards = wildcards
+        self._context = context
+        self._switches = switches
+        self._acl = acl
+        self._mode: object = next(iter(switches.values())).policy.replies
+        reversible = context.settings.table.shape.reversible
+        self.wanted = reversible and self._mode in ("new", "always", "learned")
+
+    def _path(self, path: Path, reply: Flow) -> Path | None:
+        """From the host that the request goes to, back to its source.
+
+        If the source is routed to that same host, the port carries both directions, as a mirror
+        or a replayed capture does, and the reply comes in by it too.
+        """
+        last = path.hops[-1]
+        if (source := self._context.topology.host_for(reply[DST])) is None:
+            return None
+        if source.switch == last.switch and source.port == last.label:
+            return path
+        return self._context.routes.path(last.switch, last.label, reply[DST])
+
+    def install(self, setup: FlowSetup, now_s: float) -> list[tuple[Switch, Key]]:
+        """Returns the rules that it installed."""
+        event = setup.event
+        request = setup.history
+        reply = setup.event.flow.reverse()
+        first = not request.asked
+        request.asked = True
+        if reply == event.flow or (self._mode == "new" and not first):
+            return []
+        if (back := self._path(setup.path, reply)) is None:
+            return []
+        if self._wildcards:
+            reply = self._wildcards.around(back.first.switch, back.first.port, reply)
+            if reply == setup.key.flow:  # one rule serves both ways
+                return []
+        missing = []
+        for hop in reversed(back.hops):
+            switch = self._switches[hop.switch]
+            key = key_of(hop.port, hop.label, reply)
+            if key not in switch.table.rules:
+                if not _has_room(switch):
+                    return []
+                missing.append((switch, key, hop.port))
+        if not missing:
+            return []
+        own_flow = self._context.around.own_flow
+        _pair(request.flow, own_flow(reply) if own_flow and self._wildcards else reply)
+        if self._mode == "learned" and not setup.switch.adviser.wants_reply(request, event, now_s):
+            return []
+        if not self._acl.permits(reply):
+            return []
+        written = []
+        for switch, key, port in missing:
+            history = switch.adviser.history(reply, now_s)
+            history.class_index = request.class_index
+            history.port = port
+            history.asked = True
+            _pair(history.flow, request.flow)
+            timeout_s = switch.adviser.timeout_s(history, event, now_s, reply=True)
+            if timeout_s is not None:
+                switch.table.install(key, history, back, True, timeout_s, "reply").unproven = True
+                self._context.counters.reply_rules += 1
+                written.append((switch, key))
+        return written
+
+
+def _pair(flow: Flow, opposite: Flow) -> None:
+    """Regions are no mirror images, yet a policy finds the one as the other's `reverse()`."""
+    if isinstance(flow, Megaflow) and isinstance(opposite, Megaflow):
+        flow.opposite = Megaflow.under(opposite, opposite.bits)
+
+
+def _has_room(switch: Switch) -> bool:
+    """A table that refuses flows keeps its last entry for the request."""
+    table = switch.table
+    return switch.connected and (table.evicts or len(table.rules) + 2 <= table.limit)

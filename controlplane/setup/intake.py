@@ -1,12 +1,178 @@
-"""Takes a miss in: counts it, adds it to its flow's history, and finds its path."""
+"""Turns a packet-in into a `FlowSetup`, which the later stages pass along."""
+
+from collections import deque
+from typing import Final
 
 from controlplane.context import Context, Log
 from controlplane.costs import PACKET_IN
 from controlplane.flow import DST, Flow
-from controlplane.messages import PacketIn
-from controlplane.setup.announcements import InTransit
-from controlplane.setup.request import FlowSetup
+from controlplane.messages import Key, Packet, PacketIn, key_of
+from controlplane.paths.routing import Path
+from controlplane.paths.topology import Topology
+from controlplane.table.records import Record
 from controlplane.table.switch import Switch
+from controlplane.writes.writer import Watcher
+
+SLACK_S: Final = 0.5
+"""How long after its expected arrival a packet is taken to have hit rules all the way."""
+
+
+class Announcement:
+    """What one switch's policy has been told of a packet, and what the policy has answered."""
+
+    def __init__(self, flow: Flow, history: Record) -> None:
+        self.flow = flow
+        """The match under which the policy heard of the packet."""
+        self.history = history
+        self.asked = False
+        """Whether the policy has been asked for a rule. It is not asked on a flow cache hit."""
+        self.bypassed = False
+        """Whether the packet is to pass the switch without a rule."""
+
+
+Announcements = dict[str, Announcement]
+"""The announcements of one packet, by switch."""
+
+
+def _identity(packet: Packet) -> object:
+    """Return a key for the packet that does not keep a live frame's bytes in memory."""
+    return hash(packet) if type(packet) is bytes else packet
+
+
+class InTransit:
+    """The announcements of the packets that the controller has lately sent out."""
+
+    def __init__(self, topology: Topology) -> None:
+        self._host_ports = topology.host_at
+        self._hop_s = max([link.delay_s for link in topology.links], default=0.0)
+        self._control_rtt_s = 2 * max(topology.control_delay_s.values(), default=0.0)
+        # On a live switch, several packets may have the same bytes. The oldest comes first.
+        self._by_packet: dict[object, list[Announcements]] = {}
+        self._expiries: deque[tuple[float, object, Announcements]] = deque()
+
+    def add(self, packet: Packet, announcements: Announcements, hops: int, now_s: float) -> None:
+        self._forget_expired(now_s)
+        identity = _identity(packet)
+        self._by_packet.setdefault(identity, []).append(announcements)
+        expires_s = now_s + hops * self._hop_s + self._control_rtt_s + SLACK_S
+        self._expiries.append((expires_s, identity, announcements))
+
+    def claim(self, event: PacketIn, now_s: float) -> Announcements:
+        """Return the announcements of a packet that has missed again, further along its path."""
+        if not self._by_packet or (event.switch, event.port) in self._host_ports:
+            return {}
+        self._forget_expired(now_s)
+        identity = _identity(event.packet)
+        return dict(self._take(identity)) if identity in self._by_packet else {}
+
+    def _forget_expired(self, now_s: float) -> None:
+        while self._expiries:
+            expires_s, identity, announcements = self._expiries[0]
+            if expires_s >= now_s:
+                return
+            self._expiries.popleft()
+            copies = self._by_packet.get(identity)
+            if copies and copies[0] is announcements:
+                self._take(identity)
+
+    def _take(self, identity: object) -> Announcements:
+        copies = self._by_packet[identity]
+        if len(copies) == 1:
+            del self._by_packet[identity]
+        return copies.pop(0)
+
+
+class Source:
+    """Gives a switch its rule as the policy decides, over the control channel.
+
+    The flow cache is the other source, and overrides both methods.
+    """
+
+    def install(
+        self, switch: Switch, key: Key, history: Record, setup: "FlowSetup", now_s: float
+    ) -> None:
+        timeout_s = switch.adviser.timeout_s(history, setup.event, now_s)
+        if timeout_s is not None:
+            switch.table.install(key, history, setup.path, setup.permit, timeout_s, "miss")
+
+    def watch(self, switch: Switch, key: Key, watcher: Watcher, now_s: float) -> bool:
+        """Returns whether that rule is on its way. Only then does the watcher hear of it."""
+        rule = switch.table.rules.get(key)
+        if rule is None or not switch.writer.unsettled(key, rule.ticket):
+            return False
+        switch.writer.watch(key, rule.ticket, watcher, now_s)
+        return True
+
+
+_POLICY = Source()
+
+
+class FlowSetup:
+    def __init__(
+        self,
+        event: PacketIn,
+        flow: Flow,
+        switch: Switch,
+        history: Record,
+        path: Path,
+        announcements: Announcements,
+        now_s: float,
+    ) -> None:
+        """`flow` is what its rules are to match."""
+        self.event = event
+        self.arrived_s = now_s
+        self.switch = switch
+        self.history = history
+        self.path = path
+        self.key = key_of(event.port, path.first.label, flow)
+        self.packets = [event]
+        """With those of its flow that follow it up."""
+        self.heard_as = flow
+        """The match under which the first switch's policy has heard of the packet."""
+        self.announced: Announcement | None = None
+        """Set if that policy heard of the packet when the packet missed upstream."""
+        self.downstream = [announcements]
+        """For each of `packets`, what the switches further along have been told of it."""
+        self.permit = True
+        self.source = _POLICY
+        self.near = False
+        """Whether it is dealt with beside the switch, and so has no control delay."""
+        self.awaited = 0
+        """The rules that its packets wait for."""
+        self.farthest_s = 0.0
+        """The round trip to the farthest of their switches."""
+        self.served: Key | None = None
+        """The key for which the first switch has been offered a rule."""
+
+    @property
+    def heard(self) -> bool:
+        """Whether the policy has heard of this match. It is not asked about any other."""
+        return self.heard_as is self.key.flow or self.heard_as == self.key.flow
+
+    def reroute(self, context: Context) -> bool:
+        """Take the path as it now is. If there is none, its packets are dropped."""
+        event = self.event
+        path = context.routes.path(event.switch, event.port, event.flow[DST])
+        if path is None:
+            self.drop("no_route")
+            return False
+        if path is not self.path:
+            self.path = path
+            self.key = key_of(event.port, path.first.label, self.key.flow)
+        return True
+
+    def drop(self, reason: str) -> None:
+        for event in self.packets:
+            self.switch.adviser.note_drop(event, self.history, reason)
+
+    def split(self) -> "list[FlowSetup]":
+        """Return a fresh flow setup for each of the packets."""
+        return [
+            FlowSetup(
+                event, self.heard_as, self.switch, self.history, self.path, told, self.arrived_s
+            )
+            for event, told in zip(self.packets, self.downstream, strict=True)
+        ]
 
 
 class Intake:
