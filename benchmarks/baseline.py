@@ -12,7 +12,7 @@ import finsy as fy
 
 from controlplane.flow import Flow, fields
 from controlplane.p4runtime.pipeline import COMPILED, pipeline
-from controlplane.table.ageing.base import LONG_TIMEOUT_S
+from controlplane.table.ageing import LONG_TIMEOUT_S
 
 FIELDS = ("src", "dst", "protocol", "src_port", "dst_port")
 

@@ -14,7 +14,7 @@ from controlplane.flow import Flow
 from controlplane.messages import DISCARD, MAX_TIMEOUT_S, Action, Key, TableId, make
 from controlplane.paths.routing import Path
 from controlplane.policy import Policy, Rank, Removal
-from controlplane.table.ageing.base import Ageing
+from controlplane.table.ageing import Ageing
 from controlplane.table.eviction import EvictionOrder
 from controlplane.table.hooks import Hooks
 from controlplane.table.records import Entry, Record

@@ -1,4 +1,4 @@
-"""The controller's dealings with one switch: writing, polling, and repairing what a poll finds."""
+"""The controller's side of one switch."""
 
 import math
 from collections.abc import Callable, Hashable
@@ -10,15 +10,15 @@ from controlplane import messages as m
 from controlplane.context import Context
 from controlplane.costs import PACKET_IN, PACKET_OUT
 from controlplane.counters import Occupancy
+from controlplane.messages import Connected, Key, TableId
 from controlplane.policy import Policy
-from controlplane.table.adoption import adopt, restore
-from controlplane.table.adviser import Adviser
-from controlplane.table.ageing.base import Ageing
-from controlplane.table.ageing.exact import ExactAgeing
-from controlplane.table.ageing.timers import TimerAgeing
+from controlplane.table.adapter import Adviser
+from controlplane.table.ageing import Ageing, ExactAgeing
 from controlplane.table.flowtable import FlowTable
 from controlplane.table.hardtimeout import HardTimeout, hard_timeout_of
 from controlplane.table.poller import AUDIT_INTERVAL_S, Poller
+from controlplane.table.records import Entry
+from controlplane.table.timers import TimerAgeing
 from controlplane.table.usage import Findings, Usage
 from controlplane.table.view import View
 from controlplane.writes.distance import Distance
@@ -274,3 +274,48 @@ class Switch:
 
 def _actions(event: m.Connected | m.Stats) -> dict[Hashable, object]:
     return {key: action for key, action, _, _ in event.flows}
+
+
+def restore(table: FlowTable, context: Context) -> None:
+    """Keep the rules for a switch that has lost them. Their counters and clocks start anew."""
+    for rule in table.rules.values():
+        rule.polled_packets = rule.polled_bytes = 0
+        table.rewrite(rule, rule.action)
+    context.counters.restored += len(table.rules)
+
+
+def adopt(
+    event: Connected,
+    outdated: Callable[[Key, int], bool],
+    table: FlowTable,
+    adviser: Adviser,
+    writer: Writer,
+    context: Context,
+) -> None:
+    """Make the view exactly those of the switch's rules that are still right."""
+    sound = [
+        (key, action, packets, size)
+        for key, action, packets, size in event.flows
+        if not outdated(key, action.port)
+    ]
+    del sound[table.capacity :]
+    owners = {key: rule.owner for key, rule in table.rules.items()}
+    table.remove_if(lambda key, port: True, "lost")
+    slots = table.reserve_slots([action.slot for _, action, _, _ in sound])
+    for (key, found, packets, size), slot in zip(sound, slots, strict=True):
+        action = found._replace(slot=slot)
+        history = adviser.history(key.flow, context.now_s)
+        if not history.installs:
+            history.installs = 1
+            history.timeout_s = action.timeout_s
+            history.class_index = len(context.settings.classes.named)
+            history.port = max(key.port, 0)
+        writer.put(TableId.FLOWS, key, action)
+        # Nobody knows when it was written, so one that was never hit starts afresh.
+        since_s = context.now_s - min(event.idle_s.get(key, 0.0), action.timeout_s)
+        rule = Entry(key, action, history, (table.switch, key.port), writer.submitted, since_s)
+        rule.owner = owners.get(key, rule.owner)
+        rule.packets = rule.polled_packets = packets
+        rule.bytes = rule.polled_bytes = size
+        table.add(rule, "adopted")
+    context.counters.adopted += len(sound)

@@ -1,25 +1,15 @@
-"""Idle timeouts for a table that the switch does not sweep. p4src/ageing.p4 says why it must not.
-
-Each rule with a timeout has an entry of `timers`, under its slot. No packet hits that, so its
-notice only means that the rule *may* be idle. The slot's last hit is then read. The rule times out,
-or its timer is set to the time that is left.
-
-BMv2 sweeps once a second, and never reports a timer that the sweep before reported, even if it has
-been set again. So a second after each notice, the controller stands in for the sweep that passes
-over those slots. The sweep after that reports again any timer that was left as it was, so a rule
-with under a second left needs no write.
-"""
+"""Idle timeouts by the switch's timers."""
 
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import Final
+from typing import Final, NamedTuple
 
 from controlplane import messages as m
 from controlplane.context import Context
-from controlplane.costs import NOTICE
+from controlplane.costs import CALL, NOTICE, TIMER
 from controlplane.schedule import Then
-from controlplane.table.ageing.arming import Arming
-from controlplane.table.ageing.base import (
+from controlplane.table.ageing import (
     ARM_EVERY_S,
     CLOCK_ERROR_S,
     LONG_TIMEOUT_S,
@@ -27,11 +17,167 @@ from controlplane.table.ageing.base import (
     SWEEP_S,
     Ageing,
 )
-from controlplane.table.ageing.clock import SwitchClock
 from controlplane.table.records import Entry
+from controlplane.writes.window import MAX_CHANGES
 from controlplane.writes.writer import Writer
 
+_EPOCHS: Final = 16
+_PROMPT_S: Final = 0.9
+
+_ADD: Final = m.Op.ADD
+_MODIFY: Final = m.Op.MODIFY
+_DELETE: Final = m.Op.DELETE
+_LEAST_S: Final = 0.001
+_UNKNOWN_S: Final = math.inf
+_RINGS_EVERY_S: Final = 2 * SWEEP_S + 3 * NOTICE_S
+"""At most, for a timer that has run out and is left as it is."""
 _TURN_S: Final = 10.0  # a long timeout's timer is written one to two such turns before its end
+
+
+class _Epoch(NamedTuple):
+    offset_s: float
+    from_s: float
+    until_s: float
+
+
+class SwitchClock:
+    def __init__(self, first_asked_s: float) -> None:
+        self._first_asked_s = first_asked_s
+        self._offset_s = math.inf  # the controller's time, less the switch's: at most this
+        self._from_s = self._confirmed_s = self._changed_s = -math.inf
+        self._past: list[_Epoch] = []
+
+    def heard(self, stamp_s: float, earliest_s: float, latest_s: float) -> None:
+        """At some moment between those two, the switch's clock showed `stamp_s`."""
+        least_s = earliest_s - stamp_s
+        most_s = latest_s - stamp_s
+        if self._offset_s == math.inf:
+            self._offset_s = most_s
+            if latest_s - self._first_asked_s >= _PROMPT_S:  # it may have been set meanwhile
+                self._from_s = self._changed_s = earliest_s
+        elif least_s - CLOCK_ERROR_S <= self._offset_s <= most_s + CLOCK_ERROR_S:
+            self._offset_s = min(self._offset_s, most_s)
+        else:
+            self._past = [*self._past[-_EPOCHS:], _Epoch(self._offset_s, self._from_s, latest_s)]
+            self._offset_s = most_s
+            self._changed_s = latest_s
+            self._from_s = min(self._confirmed_s, earliest_s)
+        self._confirmed_s = earliest_s
+
+    def time_s(self, stamp_s: float, now_s: float) -> float:
+        """A stamp that fits no epoch is taken as now."""
+        time_s = stamp_s + self._offset_s
+        if self._changed_s <= time_s <= now_s:
+            return time_s
+        fits = [
+            stamp_s + epoch.offset_s
+            for epoch in (*self._past, _Epoch(self._offset_s, self._from_s, now_s))
+            if epoch.from_s - CLOCK_ERROR_S <= stamp_s + epoch.offset_s <= epoch.until_s
+        ]
+        return max(fits, default=now_s)
+
+
+class Arming:
+    def __init__(
+        self, switch: str, delay_s: float, rule_in: Callable[[int], Entry | None], context: Context
+    ) -> None:
+        """`rule_in` gives a slot's rule, if that is to have a timer now."""
+        self._switch = switch
+        self._delay_s = delay_s
+        self._rule_in = rule_in
+        self._context = context
+        self._rings_s: dict[int, float] = {}  # by slot: when it should next, or last did
+        self._changed: dict[int, None] = {}
+        self._in_flight: m.WriteTimers | None = None
+        self._requests = 0
+        self._sent_s = 0.0
+        self._connected = self._planned = False
+
+    def connect(self) -> None:
+        self._connected = True
+        self._rings_s.clear()  # what another connection left shows as a refusal, or as a notice
+
+    def disconnect(self) -> None:
+        self._connected = False
+        self._in_flight = None
+
+    def update(self, slot: int) -> None:
+        """Have the slot's timer suit its rule."""
+        self._changed[slot] = None
+        self._plan()
+
+    def vacate(self, slot: int) -> None:
+        if slot in self._rings_s:
+            self.update(slot)
+
+    def reset(self, slot: int) -> None:
+        """For a timer that is in the switch, but set to who knows what."""
+        self._rings_s[slot] = _UNKNOWN_S
+        self.update(slot)
+
+    def rang(self, slot: int, now_s: float) -> None:
+        if self._rings_s.get(slot, _UNKNOWN_S) <= now_s:  # or the notice is from before it was set
+            self._rings_s[slot] = now_s
+
+    def _will_do(self, slot: int, end_s: float, now_s: float) -> bool:
+        """Whether the slot's timer, as it is, tells in time of a rule that times out then."""
+        rings_s = self._rings_s.get(slot, _UNKNOWN_S)
+        if rings_s > now_s:
+            return rings_s <= end_s
+        return end_s <= now_s + SWEEP_S and now_s - rings_s < _RINGS_EVERY_S
+
+    def _plan(self) -> None:
+        if not self._planned:
+            self._planned = True
+            self._context.schedule.at(self._context.now_s + ARM_EVERY_S, self._write)
+
+    def _write(self, now_s: float) -> None:
+        self._planned = False
+        if self._in_flight or not self._connected:
+            return
+        changes: list[m.TimerUpdate] = []
+        while self._changed and len(changes) < MAX_CHANGES:
+            slot, _ = self._changed.popitem()
+            if rule := self._rule_in(slot):
+                end_s = rule.idle_from_s + rule.timeout_s
+                if not self._will_do(slot, end_s, now_s):
+                    left_s = max(end_s - now_s - self._delay_s, _LEAST_S)
+                    changes.append((_MODIFY if slot in self._rings_s else _ADD, slot, left_s))
+                    self._rings_s[slot] = now_s + self._delay_s + left_s
+            elif slot in self._rings_s:
+                changes.append((_DELETE, slot, 0.0))
+                del self._rings_s[slot]
+        if changes:
+            self._requests += 1
+            self._in_flight = m.WriteTimers(self._switch, self._requests, changes)
+            self._sent_s = now_s
+            self._context.costs.add(2, CALL + TIMER * len(changes))
+            self._context.commands.append(self._in_flight)
+
+    def on_written(self, event: m.TimersWritten) -> None:
+        """A rule whose timer is refused outright is left for the poll to expire."""
+        write = self._in_flight
+        if write is None or write.request != event.request:
+            return
+        self._in_flight = None
+        for (op, slot, _), status in zip(write.changes, event.statuses, strict=False):
+            if status is m.Status.EXISTS:
+                self.reset(slot)
+            elif status is not m.Status.OK and op is not _DELETE:
+                self._rings_s.pop(slot, None)
+                if status is m.Status.MISSING:
+                    self._changed[slot] = None
+        if len(self._changed) >= MAX_CHANGES:
+            self._write(self._context.now_s)
+        elif self._changed:
+            self._plan()
+
+    def give_up(self, sent_before_s: float) -> None:
+        if (write := self._in_flight) and self._sent_s < sent_before_s:
+            self._in_flight = None
+            self._context.commands.append(m.Cancel(self._switch, write))
+            for _, slot, _ in write.changes:
+                self.reset(slot)
 
 
 class _Question:

@@ -1,4 +1,4 @@
-"""What one switch's policy is told of each miss, and what it answers."""
+"""The policy adapter."""
 
 import math
 from collections import OrderedDict
