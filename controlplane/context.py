@@ -3,16 +3,39 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from heapq import heappop, heappush
 
-from controlplane.costs import Costs
-from controlplane.counters import Breakdown, Counters
-from controlplane.faults import Faults
+from controlplane.counters import Breakdown, Costs, Counters, Faults
 from controlplane.flow import Flow
 from controlplane.messages import Command, Key, Packet
 from controlplane.paths.routing import Routes
 from controlplane.paths.topology import Topology
-from controlplane.schedule import Schedule
 from controlplane.settings import Settings
+
+Then = Callable[[float], None]
+"""Called with the time."""
+
+
+class Schedule:
+    def __init__(self) -> None:
+        self.next_s = math.inf
+        self._actions: list[tuple[float, int, Then]] = []
+        self._serial = 0
+
+    def at(self, time_s: float, action: Then) -> None:
+        """Call `action` with the time, once that has come."""
+        self._serial += 1
+        heappush(self._actions, (time_s, self._serial, action))
+        self.next_s = min(self.next_s, time_s)
+
+    def run(self, now_s: float) -> None:
+        while self.next_s <= now_s:
+            _, _, action = heappop(self._actions)
+            self.next_s = math.inf
+            if self._actions:
+                self.next_s, _, _ = self._actions[0]
+            action(now_s)
+
 
 LastHit = Callable[[Key], float | None]
 Log = Callable[[float, str, str, str, Flow, float | None], None]

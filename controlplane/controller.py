@@ -20,16 +20,14 @@ from controlplane import messages as m
 from controlplane.acl import Acl
 from controlplane.acl.rules import AclUpdate
 from controlplane.cache.stage import CacheStage
-from controlplane.changes.acl import AclChanges
 from controlplane.changes.discovery import Discovery
+from controlplane.changes.invalidation import AclChanges, Withdrawal
 from controlplane.changes.rerouting import Rerouting
-from controlplane.changes.withdrawal import Withdrawal
-from controlplane.context import Context, EngineCallbacks
+from controlplane.context import Context, EngineCallbacks, Schedule
 from controlplane.flow import Flow
 from controlplane.paths.topology import Link, Port, Topology
 from controlplane.policy import Policy
 from controlplane.queueing.admission import Admission
-from controlplane.schedule import Schedule
 from controlplane.settings import Settings
 from controlplane.setup.installer import Installer
 from controlplane.setup.intake import FlowSetup, Intake, InTransit

@@ -1,15 +1,29 @@
-"""What the controller counts. Every structure here is bounded, however long it runs."""
+"""What the controller counts."""
 
 import math
 from collections import Counter, defaultdict, deque
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Final
 
-from controlplane.messages import TIME_TOLERANCE_S
+from controlplane.messages import TIME_TOLERANCE_S, Op, Read, Stats, Write
 
 _STEPS_PER_OCTAVE: Final = 16
 _LEAST_S: Final = 1e-6
+
+PACKET_IN: Final = 102  # without the packet
+PACKET_OUT: Final = 46  # without the packet
+CALL: Final = 30  # a request and its answer, without their entries
+TIMER: Final = 40
+NOTICE: Final = 28
+_CHANGES: Final = {Op.ADD: 153, Op.MODIFY: 153, Op.DELETE: 110}
+_ENTRY: Final = 130
+_KEY: Final = 110
+_CLOSE: Final = 55
+_QUERY_SLOTS: Final = 32
+_QUERY: Final = PACKET_OUT + PACKET_IN + 2 * 200 - 20
+_LIST_EVERY_S: Final = 0.1
 
 
 class Latencies:
@@ -167,3 +181,63 @@ class Breakdown:
     setup: defaultdict[tuple[str, int], Latencies] = field(
         default_factory=lambda: defaultdict(Latencies)
     )
+
+
+@dataclass(slots=True)
+class Costs:
+    messages: int = 0
+    bytes: int = 0
+    _closed_s: float = -math.inf
+
+    def add(self, messages: int, size: int) -> None:
+        self.messages += messages
+        self.bytes += size
+
+    def write(self, write: Write) -> None:
+        if write.request > 0:
+            self.messages += 2
+            self.bytes += CALL
+            for op, _, _, _ in write.changes:
+                self.bytes += _CHANGES[op]
+
+    def read(self, read: Read, stats: Stats) -> None:
+        entries = len(stats.flows) + sum(map(len, stats.others.values()))
+        self.add(2, CALL + _ENTRY * entries + (_KEY * len(read.only.keys) if read.only else 0))
+
+    def closes(self, rules: int, now_s: float) -> None:
+        """A switch gathers them into a list, which is acknowledged."""
+        if now_s - self._closed_s >= _LIST_EVERY_S:
+            self._closed_s = now_s
+            self.add(2, CALL)
+        self.bytes += _CLOSE * rules
+
+    def read_hits(self, slots: int) -> None:
+        queries = -(-slots // _QUERY_SLOTS)
+        self.add(2 * queries, _QUERY * queries)
+
+
+MAX_TOLD = 10
+"""Different messages of one kind about one switch. Further ones are only counted."""
+
+
+class Faults:
+    """Counts every fault, and tells of each different one once."""
+
+    def __init__(self) -> None:
+        self.counts: Counter[tuple[str, str]] = Counter()
+        """By switch and kind."""
+        self.tell: Callable[[str, str, str], None] = lambda switch, kind, text: None
+        self._told: defaultdict[tuple[str, str], set[str]] = defaultdict(set)
+
+    def report(self, switch: str, kind: str, text: str) -> None:
+        """`text` names the cause and the cure."""
+        self.counts[switch, kind] += 1
+        told = self._told[switch, kind]
+        if text not in told and len(told) < MAX_TOLD:
+            told.add(text)
+            self.tell(switch, kind, text)
+
+    def mended(self, switch: str, *kinds: str) -> None:
+        """If these come back, tell of them again."""
+        for kind in kinds:
+            self._told.pop((switch, kind), None)

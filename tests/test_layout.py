@@ -66,7 +66,8 @@ FLOORS = {
         "cache",
         "setup",
         "table queueing acl",
-        "writes context",
+        "writes",
+        "context",
         "paths policies",
     ],
 }
@@ -95,7 +96,7 @@ def test_each_room_uses_only_the_floors_below_it(package):
 def test_no_stage_of_a_miss_knows_of_the_cache():
     users = {m for m in MODULES for name, _ in imports(m) if name.startswith("controlplane.cache")}
     outside = {m for m in users if m.startswith("controlplane") and ".cache." not in m}
-    assert outside == {"controlplane.controller", "controlplane.changes.withdrawal"}
+    assert outside == {"controlplane.controller", "controlplane.changes.invalidation"}
 
 
 def test_shipped_policies_import_only_public_names_and_their_own_folder():

@@ -9,8 +9,7 @@ from collections import Counter
 from functools import partial
 from typing import Final
 
-from controlplane.cache.buckets import FlowCache
-from controlplane.cache.elephants import Elephants
+from controlplane.cache.flowcache import Elephants, FlowCache
 from controlplane.context import Context
 from controlplane.flow import DST, Flow
 from controlplane.messages import ANY_PORT, DISCARD, Key, PacketIn, key_of

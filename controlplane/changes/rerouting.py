@@ -1,15 +1,15 @@
-"""Moves paths when links come and go, by their contacts or without warning."""
+"""Moves paths when links come and go."""
 
 from functools import partial
 from typing import Final
 
 from controlplane.acl import Acl
-from controlplane.changes.ahead import install_ahead
-from controlplane.changes.withdrawal import Withdrawal
+from controlplane.changes.invalidation import Withdrawal
 from controlplane.context import Context
-from controlplane.flow import Prefix
-from controlplane.messages import LinkChanged, Route, TableId
-from controlplane.paths.routing import Routes
+from controlplane.flow import DST, Flow, Prefix
+from controlplane.megaflow import Megaflow
+from controlplane.messages import LinkChanged, Route, TableId, key_of
+from controlplane.paths.routing import Path, Routes
 from controlplane.paths.topology import Link
 from controlplane.table.switch import Switch
 
@@ -82,3 +82,44 @@ class Rerouting:
     def _foresee(self, time_s: float, now_s: float) -> None:
         context = self._context
         install_ahead(context, self._switches, self._acl, context.routes, self._routes_at(time_s))
+
+
+def install_ahead(
+    context: Context, switches: dict[str, Switch], acl: Acl, old: Routes, new: Routes
+) -> None:
+    """Serve recent flows whose path changes, highest class first."""
+    recent_s = context.settings.ahead.recent_s
+    topology = context.topology
+    moving = []
+    for name, host_port in {host.switch: host.port for host in topology.hosts}.items():
+        for flow, history in switches[name].adviser.histories.items():
+            port = (
+                host_port if isinstance(flow, Megaflow) else history.port
+            )  # which serves them all
+            if context.now_s - history.seen_s <= recent_s and (name, port) in topology.host_at:
+                before, path = (routes.path(name, port, flow[DST]) for routes in (old, new))
+                if path and (before is None or before.hops != path.hops) and acl.verdict(flow):
+                    moving.append((history.class_index, -history.seen_s, flow, path.hops, path))
+    for class_index, _, flow, _, path in sorted(moving):
+        _install(context, switches, flow, class_index, path)
+
+
+def _install(
+    context: Context, switches: dict[str, Switch], flow: Flow, class_index: int, path: Path
+) -> None:
+    """At every switch of the path that lacks the rule, or at none."""
+    options = context.settings.ahead
+    places = [
+        (switches[hop.switch], key_of(hop.port, hop.label, flow)) for hop in reversed(path.hops)
+    ]
+    missing = [(switch, key) for switch, key in places if key not in switch.table.rules]
+    if all(
+        switch.connected and len(switch.table.rules) + 1 <= options.fill * switch.table.capacity
+        for switch, _ in missing
+    ):
+        for switch, key in missing:
+            history = switch.adviser.history(flow, context.now_s)
+            history.class_index = class_index
+            timeout_s = max(history.timeout_s, options.hold_s)
+            switch.table.install(key, history, path, True, timeout_s, "ahead")
+        context.counters.installed_ahead += len(missing)

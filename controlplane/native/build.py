@@ -21,7 +21,7 @@ from typing import Any
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 MODULES = {
-    "controlplane": "context controller costs counters messages megaflowindex rule schedule",
+    "controlplane": "context controller counters messages megaflowindex rule",
     "controlplane/acl": "masks",
     "controlplane/cache": "stage",
     "controlplane/p4runtime": "clock codec/decode codec/encode rpc/frames",

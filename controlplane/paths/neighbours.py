@@ -8,7 +8,7 @@ from collections import OrderedDict
 from collections.abc import Callable
 from typing import NamedTuple
 
-from controlplane.faults import Faults
+from controlplane.counters import Faults
 from controlplane.flow import IPV4_PREFIX, ip_of
 from controlplane.messages import Frame
 from controlplane.paths.topology import Port, Topology

@@ -8,7 +8,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Container
 
-from controlplane.faults import Faults
+from controlplane.counters import Faults
 from controlplane.flow import IPV4_PREFIX
 from controlplane.messages import Frame
 from controlplane.paths.neighbours import OWN_MAC, arp_probe

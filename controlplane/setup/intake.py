@@ -4,7 +4,7 @@ from collections import deque
 from typing import Final
 
 from controlplane.context import Context, Log
-from controlplane.costs import PACKET_IN
+from controlplane.counters import PACKET_IN
 from controlplane.flow import DST, Flow
 from controlplane.messages import Key, Packet, PacketIn, key_of
 from controlplane.paths.routing import Path

@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from typing import Final
 
-from controlplane.context import Context
-from controlplane.costs import PACKET_OUT
+from controlplane.context import Context, Schedule
+from controlplane.counters import PACKET_OUT
 from controlplane.flow import DST, Flow
 from controlplane.messages import DISCARD, Key, PacketOut
 from controlplane.queueing.admission import Admission
-from controlplane.schedule import Schedule
 from controlplane.setup.intake import FlowSetup, InTransit
 from controlplane.table.switch import Switch
 from controlplane.writes.writer import Watcher

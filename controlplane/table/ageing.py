@@ -4,10 +4,9 @@ import math
 from collections.abc import Callable
 from typing import Final
 
-from controlplane.context import Context, LastHit
-from controlplane.costs import CALL, NOTICE, TIMER
+from controlplane.context import Context, LastHit, Then
+from controlplane.counters import CALL, NOTICE, TIMER
 from controlplane.messages import Event, Idle, Key, Write
-from controlplane.schedule import Then
 from controlplane.table.records import Entry
 
 SWEEP_S: Final = 1.0

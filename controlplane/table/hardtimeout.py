@@ -8,9 +8,9 @@ from collections import deque
 from dataclasses import fields
 from numbers import Real
 
+from controlplane.context import Schedule
 from controlplane.messages import TIME_TOLERANCE_S
 from controlplane.policy import Policy
-from controlplane.schedule import Schedule
 from controlplane.table.flowtable import FlowTable
 from controlplane.table.records import Entry
 

@@ -8,8 +8,7 @@ from typing import Final
 
 from controlplane import messages as m
 from controlplane.context import Context
-from controlplane.costs import PACKET_IN, PACKET_OUT
-from controlplane.counters import Occupancy
+from controlplane.counters import PACKET_IN, PACKET_OUT, Occupancy
 from controlplane.messages import Connected, Key, TableId
 from controlplane.policy import Policy
 from controlplane.table.adapter import Adviser

@@ -6,9 +6,8 @@ from functools import partial
 from typing import Final, NamedTuple
 
 from controlplane import messages as m
-from controlplane.context import Context
-from controlplane.costs import CALL, NOTICE, TIMER
-from controlplane.schedule import Then
+from controlplane.context import Context, Then
+from controlplane.counters import CALL, NOTICE, TIMER
 from controlplane.table.ageing import (
     ARM_EVERY_S,
     CLOCK_ERROR_S,

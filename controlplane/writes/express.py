@@ -9,8 +9,8 @@ from collections import deque
 from collections.abc import Hashable
 from typing import Final
 
+from controlplane.context import Then
 from controlplane.messages import Op, Status, TableId, Update, Write, Written
-from controlplane.schedule import Then
 from controlplane.writes.ledger import UNKNOWN
 from controlplane.writes.window import MAX_CHANGES
 from controlplane.writes.writer import Writer

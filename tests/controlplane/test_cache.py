@@ -5,8 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controlplane.cache.buckets import FlowCache
-from controlplane.cache.elephants import Elephants
+from controlplane.cache.flowcache import Elephants, FlowCache
 from controlplane.messages import Key
 from controlplane.settings import CacheOptions
 from tests.rig import flow, simulate

@@ -6,7 +6,7 @@ import grpc
 import pytest
 from finsy.proto import p4r
 
-from controlplane import Flow, costs
+from controlplane import Flow
 from controlplane import messages as m
 from controlplane.p4runtime.clock import ControllerClock
 from controlplane.p4runtime.codec.encode import SEND, Encoder
@@ -59,12 +59,12 @@ def test_the_control_channel_is_costed_at_its_real_sizes():
     encoder, framing = Encoder(pipeline().p4info, 1), 5
     key = m.Key(1, 2, Flow.of("10.0.0.1", "10.0.0.2", 6, 50_000, 443))
     for op, action in ((m.Op.ADD, m.Action(2, 300, False, math.inf)), (m.Op.DELETE, None)):
-        counted, changes = costs.Costs(), [(op, m.TableId.FLOWS, key, action)] * 100
+        counted, changes = counters.Costs(), [(op, m.TableId.FLOWS, key, action)] * 100
         counted.write(m.Write("s1", 1, changes))
         assert counted.bytes == pytest.approx(len(encoder.write(changes)), rel=0.1)
     real = len(encoder.packet_out(SEND, 2, payload=bytes(200))) - 200 + framing
-    assert real == pytest.approx(costs.PACKET_OUT, rel=0.15)
+    assert real == pytest.approx(counters.PACKET_OUT, rel=0.15)
     values = b"\1", b"\1", key[2].lstrip(b"\0"), b"\0", b"\2", b"\3\0", b"\0", b"\3\0", b"time"
     fields = [p4r.PacketMetadata(metadata_id=i, value=v) for i, v in enumerate(values, 1)]
     message = p4r.StreamMessageResponse(packet=p4r.PacketIn(payload=bytes(200), metadata=fields))
-    assert message.ByteSize() - 200 + framing == pytest.approx(costs.PACKET_IN, rel=0.15)
+    assert message.ByteSize() - 200 + framing == pytest.approx(counters.PACKET_IN, rel=0.15)

@@ -3,7 +3,7 @@
 import time
 from typing import Any
 
-from controlplane.cache.buckets import FlowCache
+from controlplane.cache.flowcache import FlowCache
 from controlplane.flow import Flow
 from controlplane.messages import Key
 from controlplane.settings import CacheOptions
