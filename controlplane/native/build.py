@@ -30,7 +30,7 @@ MODULES = {
     "controlplane/queueing": "admission",
     "controlplane/setup": "installer intake pending wildcards",
     "controlplane/table": "adapter ageing eviction flowtable hooks poller records switch timers usage",
-    "controlplane/writes": "aclsteps batcher distance express ledger planner window writer",
+    "controlplane/writes": "batcher fastpath pacing reconciler shadow writer",
     "flowbed": "bmv2 inputs/traces/pcap traffic/causal",
     "flowbed/results/measuring": "recorder",
     "flowbed/sim": "channel dataplane eventqueue model replay",

@@ -13,7 +13,7 @@ from typing import Final
 
 from controlplane.context import Context
 from controlplane.messages import Read, Slice, Stats, TableId
-from controlplane.writes.distance import Distance
+from controlplane.writes.pacing import Distance
 from controlplane.writes.writer import Writer
 
 ANSWER_TIMEOUT_S: Final = 3.0

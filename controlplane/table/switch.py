@@ -20,9 +20,9 @@ from controlplane.table.records import Entry
 from controlplane.table.timers import TimerAgeing
 from controlplane.table.usage import Findings, Usage
 from controlplane.table.view import View
-from controlplane.writes.distance import Distance
-from controlplane.writes.express import Express
-from controlplane.writes.ledger import UNKNOWN
+from controlplane.writes.fastpath import Express
+from controlplane.writes.pacing import Distance
+from controlplane.writes.shadow import UNKNOWN
 from controlplane.writes.writer import Writer
 
 PROBE_EVERY_S: Final = 1.0

@@ -17,7 +17,7 @@ from controlplane.table.ageing import (
     Ageing,
 )
 from controlplane.table.records import Entry
-from controlplane.writes.window import MAX_CHANGES
+from controlplane.writes.pacing import MAX_CHANGES
 from controlplane.writes.writer import Writer
 
 _EPOCHS: Final = 16

@@ -13,10 +13,9 @@ from typing import Final, TypeVar
 from controlplane.messages import Contents, Op, Status, TableId, Update, Write
 from controlplane.settings import BatchOptions
 from controlplane.writes.batcher import Batcher
-from controlplane.writes.distance import Distance
-from controlplane.writes.ledger import Ledger
-from controlplane.writes.planner import Place, Planner
-from controlplane.writes.window import MAX_CHANGES, Window
+from controlplane.writes.pacing import MAX_CHANGES, Distance, Window
+from controlplane.writes.reconciler import Place, Planner
+from controlplane.writes.shadow import Ledger
 
 _FLOWS: Final = TableId.FLOWS
 _ADD: Final = Op.ADD

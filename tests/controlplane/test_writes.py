@@ -9,9 +9,14 @@ from hypothesis import strategies as st
 
 from controlplane.messages import Op, Status, TableId, Written
 from controlplane.settings import BatchOptions
-from controlplane.writes.distance import Distance
-from controlplane.writes.express import Express
-from controlplane.writes.window import GAP_S, MAX_CHANGES, MAX_CHANGES_IN_FLIGHT, MAX_REQUESTS
+from controlplane.writes.fastpath import Express
+from controlplane.writes.pacing import (
+    GAP_S,
+    MAX_CHANGES,
+    MAX_CHANGES_IN_FLIGHT,
+    MAX_REQUESTS,
+    Distance,
+)
 from controlplane.writes.writer import Writer
 from tests.rig import simulate
 

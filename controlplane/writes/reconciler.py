@@ -1,28 +1,85 @@
-"""Turns the difference between what is wanted and what is held into changes that can go now.
-
-A switch may apply the changes in flight in any order, within a request or between requests. So an
-entry has one change in flight at a time, and the ACL changes in steps.
-
-A rule does not wait for the removal that makes its room. That is sent just ahead of it, and
-switches seldom reorder. If the rule is refused for a full table all the same, it is tried again.
-"""
+"""The reconciler."""
 
 from collections import OrderedDict
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
+from enum import IntEnum
 from typing import Final
 
 from controlplane.messages import Op, Status, TableId, Update
-from controlplane.writes.aclsteps import AclSteps
-from controlplane.writes.ledger import Ledger
+from controlplane.writes.pacing import MAX_CHANGES
+from controlplane.writes.shadow import Ledger
+
+_ACL: Final = TableId.ACL
 
 _FLOWS: Final = TableId.FLOWS
-_ACL: Final = TableId.ACL
 _ADD: Final = Op.ADD
 _DELETE: Final = Op.DELETE
 _GAMBLES: Final = 2
 """After this many refusals of one rule, all wait for their room. So a further one is a fault."""
 _MISTAKEN: Final = (Op.ADD, Status.EXISTS), (Op.MODIFY, Status.MISSING)
 """These only show that the ledger was wrong, and the other operation will do."""
+
+
+class _Step(IntEnum):
+    REMOVE_DENY = 0
+    REMOVE_PERMIT = 1
+    PERMIT = 2
+    DENY = 3
+
+
+class AclSteps:
+    def __init__(
+        self, ledger: Ledger, difference: Callable[[TableId, Hashable], Update | None]
+    ) -> None:
+        self.stuck = False
+        """Whether a change has failed. Nothing more goes until it may be tried again."""
+        self._ledger = ledger
+        self._difference = difference
+        self._round: dict[Hashable, None] = {}
+        self._next: dict[Hashable, None] = {}
+
+    @property
+    def idle(self) -> bool:
+        return not (self._round or self._next)
+
+    def add(self, key: Hashable) -> None:
+        self._next[key] = None
+
+    def put_back(self, key: Hashable, failed: bool) -> None:
+        self._round[key] = None
+        self.stuck = self.stuck or failed
+
+    def retry(self) -> None:
+        if self.stuck:  # newer changes may be what it needs, such as room
+            self._round.update(self._next)
+            self._next = {}
+            self.stuck = False
+
+    def take(self) -> list[Update]:
+        """The changes that may go now."""
+        while not (self.idle or self.stuck or self._ledger.changing[_ACL]):
+            if not self._round:
+                self._round = self._next
+                self._next = {}
+            steps: dict[_Step, list[Update]] = {}
+            for key in list(self._round):
+                if change := self._difference(_ACL, key):
+                    steps.setdefault(self._step_of(change), []).append(change)
+                else:
+                    del self._round[key]
+            if steps:
+                changes = steps[min(steps)][:MAX_CHANGES]
+                for _, _, key, _ in changes:
+                    del self._round[key]
+                return changes
+        return []
+
+    def _step_of(self, change: Update) -> _Step:
+        op, _, key, permits = change
+        if op is not Op.DELETE:
+            return _Step.PERMIT if permits else _Step.DENY
+        return _Step.REMOVE_PERMIT if self._ledger.held[_ACL][key] is True else _Step.REMOVE_DENY
+
 
 Place = tuple[TableId, Hashable]
 Wanted = Mapping[TableId, Mapping[Hashable, tuple[object, object]]]

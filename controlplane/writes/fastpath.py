@@ -1,9 +1,4 @@
-"""The cache's own way to its switch, beside the writer's, which crosses the control channel.
-
-It applies early some updates that are in the writer's store anyway, and marks them as held. The
-writer then finds nothing to send for them. It takes only what cannot collide with a change that
-is on the channel; the rest is left to the writer.
-"""
+"""The flow cache's fast path."""
 
 from collections import deque
 from collections.abc import Hashable
@@ -11,8 +6,8 @@ from typing import Final
 
 from controlplane.context import Then
 from controlplane.messages import Op, Status, TableId, Update, Write, Written
-from controlplane.writes.ledger import UNKNOWN
-from controlplane.writes.window import MAX_CHANGES
+from controlplane.writes.pacing import MAX_CHANGES
+from controlplane.writes.shadow import UNKNOWN
 from controlplane.writes.writer import Writer
 
 _FLOWS: Final = TableId.FLOWS

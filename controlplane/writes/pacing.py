@@ -1,12 +1,10 @@
-"""How far away one switch is, and how long it takes over a write, as measured.
-
-A guess that is too near only makes a packet wait longer, and one that is too far lets it overtake
-its rule. So the round trip is the least that has lately been seen, and a write's is a high one.
-"""
+"""Pacing of writes."""
 
 import math
 from collections import deque
 from typing import Final
+
+from controlplane.messages import Write
 
 PERIODS: Final = 30
 """The round trip is remembered for this many probes."""
@@ -23,6 +21,14 @@ ENTRIES: Final = 100
 WRITE_S: Final = 0.001
 CHANGE_S: Final = 0.00003
 ENTRY_S: Final = 0.00002
+
+MAX_CHANGES: Final = 500
+"""In a request. With many more, gRPC cannot carry the errors, and all of them are lost."""
+MAX_REQUESTS: Final = 64
+MAX_CHANGES_IN_FLIGHT: Final = 4 * MAX_CHANGES
+"""With more, a slow switch would answer the last of them after they had been given up."""
+GAP_S: Final = 0.002
+"""The least time between requests that are in flight together."""
 
 
 class Distance:
@@ -99,3 +105,59 @@ class Distance:
         writes_s = sorted(self._writes_s) or [self.round_trip_s + WRITE_S]
         write_s = writes_s[len(writes_s) * 3 // 4]
         return max(now_s, self._busy_until_s) + write_s - self.round_trip_s / 2
+
+
+class _Flight:
+    def __init__(self, sent_s: float, work_s: float) -> None:
+        self.sent_s = sent_s
+        self.work_s = work_s
+
+
+class Window:
+    def __init__(self, distance: Distance, one_at_a_time: bool) -> None:
+        self.writes: dict[int, Write] = {}
+        """By request, from the oldest."""
+        self.opens_s = -math.inf
+        """When the next may go. Infinite, if it must wait for an answer."""
+        self._distance = distance
+        self._most = 1 if one_at_a_time else MAX_REQUESTS
+        self._flights: dict[int, _Flight] = {}
+        self._last_s = 0.0
+        self._changes = 0
+
+    def add(self, write: Write, now_s: float) -> None:
+        self.writes[write.request] = write
+        work_s = self._distance.write_sent(len(write.changes), now_s)
+        self._flights[write.request] = _Flight(now_s, work_s)
+        self._last_s = now_s
+        self._changes = self._changes + len(write.changes)
+        self._reckon()
+
+    def remove(self, write: Write, answered: bool, now_s: float) -> None:
+        del self.writes[write.request]
+        flight = self._flights.pop(write.request)
+        if answered:
+            self._distance.write_answered(now_s - flight.sent_s, flight.work_s)
+        if not self.writes:
+            self._distance.caught_up(now_s)
+        self._changes -= len(write.changes)
+        self._reckon()
+
+    def sent_before(self, time_s: float) -> list[Write]:
+        return [w for request, w in self.writes.items() if self._flights[request].sent_s < time_s]
+
+    def clear(self) -> None:
+        self.writes = {}
+        self._flights = {}
+        self._changes = 0
+        self._reckon()
+
+    def _reckon(self) -> None:
+        span_s = 2 * self._distance.round_trip_s  # so that a switch may be late, as in a read
+        size = min(int(span_s / GAP_S), self._most)
+        if not self.writes:
+            self.opens_s = -math.inf
+        elif len(self.writes) >= size or self._changes > MAX_CHANGES_IN_FLIGHT - MAX_CHANGES:
+            self.opens_s = math.inf
+        else:
+            self.opens_s = self._last_s + span_s / size

@@ -1,4 +1,4 @@
-"""What one switch holds, as far as its answers and reads have told, and what is about to change."""
+"""The shadow table."""
 
 from collections.abc import Hashable, Iterable
 from typing import Final
