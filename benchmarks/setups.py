@@ -19,7 +19,7 @@ from controlplane.p4runtime.codec.encode import Encoder
 from controlplane.p4runtime.pipeline import pipeline
 from controlplane.p4runtime.rpc.client import GrpcChannel
 from controlplane.p4runtime.session import Session
-from controlplane.writes.pacing import MAX_CHANGES
+from controlplane.writes.pacing import MAX_UPDATES
 from flowbed.live.emulation import Emulation
 from flowbed.live.sender import TrafficSender
 from flowbed.results.report.plot import lines
@@ -96,8 +96,8 @@ async def _insert_rates(emulation: Emulation) -> tuple[float, float]:
     )
     task = asyncio.create_task(session.run())
     await events.get()
-    rates: dict[int, list[float]] = {1: [], MAX_CHANGES: []}
-    for turn, size in enumerate([1, MAX_CHANGES] * 3):
+    rates: dict[int, list[float]] = {1: [], MAX_UPDATES: []}
+    for turn, size in enumerate([1, MAX_UPDATES] * 3):
         changes: list[m.Update] = [
             (
                 m.Op.ADD,
@@ -114,7 +114,7 @@ async def _insert_rates(emulation: Emulation) -> tuple[float, float]:
                 sys.exit("a write failed")
         rates[size].append(INSERTS / (time.perf_counter() - start_s))
     task.cancel()
-    return max(rates[1]), max(rates[MAX_CHANGES])
+    return max(rates[1]), max(rates[MAX_UPDATES])
 
 
 def _best_load(emulation: Emulation, controller: str, case: Case = STEADY) -> int:

@@ -5,24 +5,24 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from heapq import heappop, heappush
 
-from controlplane.counters import Breakdown, Costs, Counters, Faults
+from controlplane.counters import Breakdown, ChannelCosts, Counters, Faults
 from controlplane.flow import Flow
 from controlplane.messages import Command, Key, Packet
 from controlplane.paths.routing import Routes
 from controlplane.paths.topology import Topology
 from controlplane.settings import Settings
 
-Then = Callable[[float], None]
+TimedCallback = Callable[[float], None]
 """Called with the time."""
 
 
-class Schedule:
+class Scheduler:
     def __init__(self) -> None:
         self.next_s = math.inf
-        self._actions: list[tuple[float, int, Then]] = []
+        self._actions: list[tuple[float, int, TimedCallback]] = []
         self._serial = 0
 
-    def at(self, time_s: float, action: Then) -> None:
+    def at(self, time_s: float, action: TimedCallback) -> None:
         """Call `action` with the time, once that has come."""
         self._serial += 1
         heappush(self._actions, (time_s, self._serial, action))
@@ -56,15 +56,15 @@ class EngineCallbacks:
 
 
 class Context:
-    def __init__(self, settings: Settings, topology: Topology, around: EngineCallbacks) -> None:
+    def __init__(self, settings: Settings, topology: Topology, engine: EngineCallbacks) -> None:
         self.settings = settings
         self.topology = topology
-        self.around = around
+        self.engine = engine
         self.counters = Counters()
         self.breakdown = Breakdown()
-        self.costs = Costs()
+        self.costs = ChannelCosts()
         self.faults = Faults()
-        self.schedule = Schedule()
+        self.schedule = Scheduler()
         self.on_miss: Callable[[Packet, Flow], None] | None = None
         """Tells a testbed of each packet-in, and of what its rule is to match."""
         self.on_drop: Callable[[Packet, str], None] | None = None
@@ -78,5 +78,5 @@ class Context:
         """Of the engine's latest call, for what a policy does from inside a hook."""
         self.commands: list[Command] = []
         """For the engine to carry out."""
-        self.stirred: dict[str, None] = {}
+        self.dirty: dict[str, None] = {}
         """The switches that may have something to send."""

@@ -21,9 +21,9 @@ from controlplane.acl import Acl
 from controlplane.acl.rules import AclUpdate
 from controlplane.cache.stage import CacheStage
 from controlplane.changes.discovery import Discovery
-from controlplane.changes.invalidation import AclChanges, Withdrawal
+from controlplane.changes.invalidation import AclUpdater, Invalidator
 from controlplane.changes.rerouting import Rerouting
-from controlplane.context import Context, EngineCallbacks, Schedule
+from controlplane.context import Context, EngineCallbacks, Scheduler
 from controlplane.flow import Flow
 from controlplane.paths.topology import Link, Port, Topology
 from controlplane.policy import Policy
@@ -31,8 +31,8 @@ from controlplane.queueing.admission import Admission
 from controlplane.settings import Settings
 from controlplane.setup.installer import Installer
 from controlplane.setup.intake import FlowSetup, Intake, InTransit
-from controlplane.setup.pending import Release, UnderWay
-from controlplane.setup.wildcards import Wildcards
+from controlplane.setup.pending import PacketOutSender, PendingSetups
+from controlplane.setup.wildcards import MegaflowSelector
 from controlplane.table.switch import Switch
 
 GUARD_S: Final = 0.02
@@ -53,11 +53,11 @@ class Controller:
         *,
         permit_by_default: bool = True,
         guard_s: float = GUARD_S,
-        around: EngineCallbacks | None = None,
+        engine: EngineCallbacks | None = None,
         discover: bool = False,
     ) -> None:
         """With `discover`, the network is someone else's, and is checked against the topology."""
-        self.context = context = Context(settings, topology, around or EngineCallbacks())
+        self.context = context = Context(settings, topology, engine or EngineCallbacks())
         self.settings = settings
         self.topology = topology
         self.faults = context.faults
@@ -71,37 +71,39 @@ class Controller:
 
         # The stages of a miss.
         self.acl = Acl(settings, permit_by_default)
-        self._wildcards: Wildcards | None = None
+        self._wildcards: MegaflowSelector | None = None
         if settings.table.shape.wildcard:
-            self._wildcards = Wildcards(context, switches, self.acl, self._is_near, self._all_near)
+            self._wildcards = MegaflowSelector(
+                context, switches, self.acl, self._is_cached_or_pending, self._cached_or_pending
+            )
         in_transit = InTransit(topology)
         self._intake = Intake(context, switches, in_transit)
         self.admission: Admission[FlowSetup] = Admission(
             settings, topology.switches, self.breakdown, self._after_queue, _drop, self._set_meter
         )
-        release = Release(context, in_transit)
-        self.under_way = UnderWay(context, release, self.admission)
+        sender = PacketOutSender(context, in_transit)
+        self.pending = PendingSetups(context, sender, self.admission)
         self._installer = Installer(
-            context, switches, self.acl, self.under_way, self.admission, release, self._wildcards
+            context, switches, self.acl, self.pending, self.admission, sender, self._wildcards
         )
         self.cache = CacheStage(context, switches) if settings.cache.entries else None
 
         # What changes the rules that are already in place.
-        self._withdrawal = Withdrawal(context, switches, self.acl, self.cache)
-        self._rerouting = Rerouting(context, switches, self.acl, self._withdrawal, guard_s)
-        self._acl_changes = AclChanges(
-            context, switches, self.acl, self._withdrawal, self._on_new_acl
+        self._invalidator = Invalidator(context, switches, self.acl, self.cache)
+        self._rerouting = Rerouting(context, switches, self.acl, self._invalidator, guard_s)
+        self._acl_updater = AclUpdater(
+            context, switches, self.acl, self._invalidator, self._on_new_acl
         )
-        self._acl_changes.load(acl_rules)
+        self._acl_updater.load(acl_rules)
         self._discovery = Discovery(context, switches, self._on_suspects if discover else None)
 
-        self._polls = Schedule()  # apart, so that a simulator can skip them while nothing happens
+        self._polls = Scheduler()  # apart, so that a simulator can skip them while nothing happens
         self._batch_due_s = math.inf
 
     @property
     def waiting(self) -> int:
         """The packets that wait in it."""
-        return len(self.admission) + self.under_way.packets
+        return len(self.admission) + self.pending.packets
 
     def start(
         self,
@@ -116,7 +118,7 @@ class Controller:
             self._polls.at(first_s, partial(self._poll, switch, first_s))
         self._discovery.start(now_s)
         self._rerouting.follow(zero_s, now_s)
-        self._acl_changes.follow(acl_changes, zero_s)
+        self._acl_updater.follow(acl_changes, zero_s)
 
     def handle(self, event: m.Event, now_s: float) -> None:
         self.context.now_s = now_s
@@ -124,11 +126,11 @@ class Controller:
             self._on_miss(event, now_s)
             return
         switch = self.switches[event.switch]
-        self.context.stirred[event.switch] = None
+        self.context.dirty[event.switch] = None
         if type(event) is m.Written and switch.connected:
             switch.on_written(event, now_s)
         elif type(event) is m.Connected:
-            switch.on_connected(event, partial(self._withdrawal.outdated, switch.name), now_s)
+            switch.on_connected(event, partial(self._invalidator.is_stale, switch.name), now_s)
         elif type(event) is m.Disconnected:
             switch.on_disconnected(now_s)
         elif type(event) is m.LinkChanged:
@@ -148,7 +150,7 @@ class Controller:
             self._discovery.on_miss(event)
         flow = self.rule_flow(event.switch, event.port, event.flow)
         setup = self._intake.receive(event, flow, False, now_s)
-        if setup is None or self.under_way.takes(setup, now_s):
+        if setup is None or self.pending.takes(setup, now_s):
             return
         if self.cache:
             self.cache.count_miss(setup)
@@ -162,14 +164,14 @@ class Controller:
         event = setup.event
         flow = self.rule_flow(event.switch, event.port, event.flow)
         setup.key = m.key_of(event.port, setup.key.label, flow)
-        if not self.under_way.takes(setup, now_s):
+        if not self.pending.takes(setup, now_s):
             self._decide(setup, now_s)
 
     def _decide(self, setup: FlowSetup, now_s: float) -> None:
         if not setup.heard and self.acl.verdict(setup.heard_as) is not None:
             # Another wildcard match has become known, but the policy's own is still valid.
             setup.key = m.key_of(setup.event.port, setup.key.label, setup.heard_as)
-            if self.under_way.takes(setup, now_s):
+            if self.pending.takes(setup, now_s):
                 return
         self.counters.decisions += 1
         setup.permit = self.acl.permits(setup.key.flow)
@@ -184,11 +186,11 @@ class Controller:
             flow = self._wildcards.known_around(event.switch, event.port, event.flow)
         if cache is None or flow is None or not cache.holds(event, flow):
             return False
-        earlier = self.under_way.of(event.switch, m.key_of(event.port, 0, flow))
-        if earlier and not earlier.near:  # it must not overtake those at the controller
+        earlier = self.pending.of(event.switch, m.key_of(event.port, 0, flow))
+        if earlier and not earlier.fast_path:  # it must not overtake those at the controller
             return False
         setup = self._intake.receive(event, flow, True, now_s)
-        if setup and not self.under_way.takes(setup, now_s):
+        if setup and not self.pending.takes(setup, now_s):
             if cache.claim(setup, now_s):
                 self._installer.start(setup, now_s)
             else:  # the policy's on_miss has just pushed it out
@@ -199,7 +201,7 @@ class Controller:
         """For a policy that `hears_each_hit`. Returns whether `advance` has something to do."""
         self.context.now_s = now_s
         self.switches[switch].usage.on_hit(key, length, now_s)
-        return bool(self.context.stirred)
+        return bool(self.context.dirty)
 
     def advance(self, now_s: float) -> list[m.Command]:
         """Do whatever is due, and return the commands that have built up."""
@@ -210,7 +212,7 @@ class Controller:
         self.admission.advance(now_s)
         if self._polls.next_s <= now_s:
             self._polls.run(now_s)
-        if context.stirred:
+        if context.dirty:
             self._flush(now_s)
         commands = context.commands
         context.commands = []
@@ -226,16 +228,16 @@ class Controller:
         return due_s if due_s < self._batch_due_s else self._batch_due_s
 
     def _flush(self, now_s: float) -> None:
-        stirred = self.context.stirred
+        dirty = self.context.dirty
         waiting = []
         self._batch_due_s = math.inf
-        while stirred:  # settling a write can release a set-up, which writes again
-            name, _ = stirred.popitem()
+        while dirty:  # settling a write can release a set-up, which writes again
+            name, _ = dirty.popitem()
             if (due_s := self.switches[name].flush(now_s)) < math.inf:
                 self._batch_due_s = min(self._batch_due_s, due_s)
                 waiting.append(name)
         for name in waiting:
-            stirred[name] = None
+            dirty[name] = None
 
     def _poll(self, switch: Switch, due_s: float, now_s: float) -> None:
         interval_s = switch.poll(now_s)
@@ -250,28 +252,28 @@ class Controller:
 
     def _on_suspects(self, links: set[Link], now_s: float) -> None:
         self._rerouting.avoid(links, now_s)
-        self._start_again(self.under_way.off_their_paths(), now_s)  # they may wait on a dead switch
+        self._start_again(self.pending.off_their_paths(), now_s)  # they may wait on a dead switch
 
     def _on_new_acl(self, now_s: float) -> None:
         """The packets that wait for one wildcard rule may now deserve different verdicts."""
         if self._wildcards:
-            touched = [s for s in self.under_way.all() if self.acl.was_changed_for(s.key.flow)]
+            touched = [s for s in self.pending.all() if self.acl.was_changed_for(s.key.flow)]
             mixed = [s for s in touched if self.acl.verdict(s.key.flow) is None]
             for setup in mixed:
-                self.under_way.let_go(setup)
+                self.pending.let_go(setup)
             self._wildcards.forget_unused()
             self._start_again(mixed, now_s)
 
     def _start_again(self, setups: list[FlowSetup], now_s: float) -> None:
         for setup in setups:
-            self.under_way.let_go(setup)
+            self.pending.let_go(setup)
             for single in setup.split():
                 self._after_queue(single, now_s)
 
-    def _is_near(self, switch: str, key: m.Key) -> bool:
+    def _is_cached_or_pending(self, switch: str, key: m.Key) -> bool:
         cached = self.cache is not None and self.cache.store.holds(switch, key)
-        return cached or self.under_way.of(switch, key) is not None
+        return cached or self.pending.of(switch, key) is not None
 
-    def _all_near(self) -> list[m.Key]:
-        keys = [setup.key for setup in self.under_way.all()]
+    def _cached_or_pending(self) -> list[m.Key]:
+        keys = [setup.key for setup in self.pending.all()]
         return keys + self.cache.store.keys() if self.cache else keys

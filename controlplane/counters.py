@@ -156,7 +156,7 @@ class Counters:
 
 
 @dataclass(slots=True)
-class Tally:
+class SwitchCounters:
     """The counts that are also kept for each switch."""
 
     packet_ins: int = 0
@@ -184,7 +184,7 @@ class Breakdown:
 
 
 @dataclass(slots=True)
-class Costs:
+class ChannelCosts:
     messages: int = 0
     bytes: int = 0
     _closed_s: float = -math.inf
@@ -197,7 +197,7 @@ class Costs:
         if write.request > 0:
             self.messages += 2
             self.bytes += CALL
-            for op, _, _, _ in write.changes:
+            for op, _, _, _ in write.updates:
                 self.bytes += _CHANGES[op]
 
     def read(self, read: Read, stats: Stats) -> None:
@@ -216,7 +216,7 @@ class Costs:
         self.add(2 * queries, _QUERY * queries)
 
 
-MAX_TOLD = 10
+MAX_REPORTED = 10
 """Different messages of one kind about one switch. Further ones are only counted."""
 
 
@@ -226,18 +226,18 @@ class Faults:
     def __init__(self) -> None:
         self.counts: Counter[tuple[str, str]] = Counter()
         """By switch and kind."""
-        self.tell: Callable[[str, str, str], None] = lambda switch, kind, text: None
+        self.on_fault: Callable[[str, str, str], None] = lambda switch, kind, text: None
         self._told: defaultdict[tuple[str, str], set[str]] = defaultdict(set)
 
     def report(self, switch: str, kind: str, text: str) -> None:
         """`text` names the cause and the cure."""
         self.counts[switch, kind] += 1
         told = self._told[switch, kind]
-        if text not in told and len(told) < MAX_TOLD:
+        if text not in told and len(told) < MAX_REPORTED:
             told.add(text)
-            self.tell(switch, kind, text)
+            self.on_fault(switch, kind, text)
 
-    def mended(self, switch: str, *kinds: str) -> None:
+    def clear(self, switch: str, *kinds: str) -> None:
         """If these come back, tell of them again."""
         for kind in kinds:
             self._told.pop((switch, kind), None)

@@ -289,19 +289,19 @@ class Write:
 
     switch: str
     request: int
-    changes: list[Update]
+    updates: list[Update]
 
-    def __init__(self, switch: str, request: int, changes: list[Update]) -> None:
+    def __init__(self, switch: str, request: int, updates: list[Update]) -> None:
         self.switch = switch
         self.request = request
-        self.changes = changes
+        self.updates = updates
 
 
 @dataclass(slots=True)
 class WriteTimers:
     switch: str
     request: int
-    changes: list[TimerUpdate]
+    updates: list[TimerUpdate]
 
 
 @dataclass(slots=True)
@@ -327,7 +327,7 @@ class Read:
 
     switch: str
     request: int
-    audit: bool
+    all_tables: bool
     only: Slice | None = None
     """Or read just these keys of one table."""
 
@@ -338,17 +338,17 @@ class PacketOut:
     port: int
     packet: Packet
     missed_s: float = 0.0
-    near: bool = False
+    fast_path: bool = False
     """From the cache beside the switch, so without the control delay."""
 
     def __init__(
-        self, switch: str, port: int, packet: Packet, missed_s: float = 0.0, near: bool = False
+        self, switch: str, port: int, packet: Packet, missed_s: float = 0.0, fast_path: bool = False
     ) -> None:
         self.switch = switch
         self.port = port
         self.packet = packet
         self.missed_s = missed_s
-        self.near = near
+        self.fast_path = fast_path
 
 
 @dataclass(slots=True)
@@ -373,10 +373,10 @@ class Probe:
 Command = Write | WriteTimers | Cancel | Read | ReadHits | PacketOut | SetOccupancy | Probe
 
 
-def is_near(message: Event | Command) -> bool:
+def is_fast_path(message: Event | Command) -> bool:
     """Whether it passes between a switch and its cache, and not over the control channel."""
     if isinstance(message, (Write, Written)):
         return message.request < 0
     if isinstance(message, Cancel):
-        return is_near(message.write)
-    return isinstance(message, PacketOut) and message.near
+        return is_fast_path(message.write)
+    return isinstance(message, PacketOut) and message.fast_path

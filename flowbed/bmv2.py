@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Final
 
 from controlplane.messages import Read
-from controlplane.table.ageing import NOTICE_S
+from controlplane.table.ageing import NOTIFICATION_S
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from controlplane.settings import CacheOptions
 
 
 @dataclass(slots=True)
-class Cached:
+class CachedRule:
     key: Key
     port: int
     timeout_s: float
@@ -23,14 +23,14 @@ class Cached:
     order: int  # of its last use for LRU, or else of its arrival
 
 
-Bucket = OrderedDict[Key, Cached]
+Bucket = OrderedDict[Key, CachedRule]
 
 
 def digest_of(key: Key) -> int:
     return int.from_bytes(hashlib.sha1(key.flow, usedforsecurity=False).digest()[:4])
 
 
-class Directory:
+class BucketDirectory:
     """The buckets of one class at one switch, each in order of replacement."""
 
     def __init__(self) -> None:
@@ -40,7 +40,7 @@ class Directory:
     def bucket(self, digest: int) -> Bucket:
         return self.buckets[digest >> 32 - self.depth]
 
-    def __iter__(self) -> Iterator[Cached]:
+    def __iter__(self) -> Iterator[CachedRule]:
         return (entry for bucket in self.buckets for entry in bucket.values())
 
     def resize(self, depth: int) -> None:
@@ -53,7 +53,7 @@ class Directory:
 
 class FlowCache:
     def __init__(self, options: CacheOptions, seed: int = 0) -> None:
-        self.directories: dict[tuple[str, bool], Directory] = {}
+        self.directories: dict[tuple[str, bool], BucketDirectory] = {}
         """By switch, and by whether it holds elephants."""
         self.size = self.peak = self.doublings = self.halvings = self.evictions = 0
         self._options = options
@@ -63,7 +63,9 @@ class FlowCache:
         self._random = random.Random(seed)
         self._clock = 0
 
-    def _find(self, switch: str, key: Key, digest: int) -> tuple[Directory, Cached] | None:
+    def _find(
+        self, switch: str, key: Key, digest: int
+    ) -> tuple[BucketDirectory, CachedRule] | None:
         # A flow's class may have changed since it was stored, so both are searched.
         for elephant in (False, True):
             if (directory := self.directories.get((switch, elephant))) is not None:
@@ -82,14 +84,14 @@ class FlowCache:
     def keys(self) -> list[Key]:
         return [entry.key for directory in self.directories.values() for entry in directory]
 
-    def get(self, switch: str, key: Key, now_s: float) -> Cached | None:
+    def get(self, switch: str, key: Key, now_s: float) -> CachedRule | None:
         if found := self._find(switch, key, digest_of(key)):
             directory, entry = found
             self._use(directory, entry, now_s)
             return entry
         return None
 
-    def _use(self, directory: Directory, entry: Cached, now_s: float) -> None:
+    def _use(self, directory: BucketDirectory, entry: CachedRule, now_s: float) -> None:
         entry.used_s = now_s
         if self._options.replacement == "lru":
             self._clock = entry.order = self._clock + 1
@@ -102,7 +104,7 @@ class FlowCache:
         digest = digest_of(key)
         directory = self.directories.get((switch, elephant))
         if directory is None:
-            directory = self.directories[switch, elephant] = Directory()
+            directory = self.directories[switch, elephant] = BucketDirectory()
         if found := self._find(switch, key, digest):
             home, entry = found
             if home is directory:
@@ -123,12 +125,12 @@ class FlowCache:
                 return
             self._evict(donor, digest)
         self._clock += 1
-        directory.bucket(digest)[key] = Cached(key, port, timeout_s, digest, now_s, self._clock)
+        directory.bucket(digest)[key] = CachedRule(key, port, timeout_s, digest, now_s, self._clock)
         directory.size += 1
         self.size += 1
         self.peak = max(self.peak, self.size)
 
-    def _donor(self, own: Directory, elephant: bool) -> Directory | None:
+    def _donor(self, own: BucketDirectory, elephant: bool) -> BucketDirectory | None:
         """Who gives up an entry when the budget is spent: the largest holder that may be asked."""
         mice = [d for (_, large), d in self.directories.items() if d.size and not large]
         herds = [d for (_, large), d in self.directories.items() if d.size and large]
@@ -137,20 +139,20 @@ class FlowCache:
             mice = herds
         return max(mice, key=lambda d: (d.size, d is own), default=None)
 
-    def _evict(self, directory: Directory, digest: int) -> None:
+    def _evict(self, directory: BucketDirectory, digest: int) -> None:
         bucket = directory.bucket(digest) or max(directory.buckets, key=len)
         skip = self._random.randrange(len(bucket)) if self._options.replacement == "random" else 0
         self._delete(directory, next(islice(bucket.values(), skip, None)))
         self.evictions += 1
 
-    def _delete(self, directory: Directory, entry: Cached) -> None:
+    def _delete(self, directory: BucketDirectory, entry: CachedRule) -> None:
         del directory.bucket(entry.digest)[entry.key]
         directory.size -= 1
         self.size -= 1
 
-    def drop_if(self, outdated: Callable[[str, Cached], bool]) -> None:
+    def drop_if(self, is_stale: Callable[[str, CachedRule], bool]) -> None:
         for (switch, _), directory in self.directories.items():
-            for entry in [entry for entry in directory if outdated(switch, entry)]:
+            for entry in [entry for entry in directory if is_stale(switch, entry)]:
                 self._delete(directory, entry)
             # Halve only if every merged bucket would be at most half full, or it would soon double.
             while directory.depth and all(
@@ -174,7 +176,7 @@ class _Activity(NamedTuple):
     samples: deque[_Sample]
 
 
-class Elephants:
+class ElephantDetector:
     """A flow keeps its class while it is silent, since that is when its rule is cached."""
 
     def __init__(self, options: CacheOptions, limit: int) -> None:

@@ -9,26 +9,26 @@ from collections import Counter
 from functools import partial
 from typing import Final
 
-from controlplane.cache.flowcache import Elephants, FlowCache
+from controlplane.cache.flowcache import ElephantDetector, FlowCache
 from controlplane.context import Context
 from controlplane.flow import DST, Flow
 from controlplane.messages import ANY_PORT, DISCARD, Key, PacketIn, key_of
-from controlplane.setup.intake import FlowSetup, Source
-from controlplane.table.records import Entry, Record
+from controlplane.setup.intake import FlowSetup, RuleSource
+from controlplane.table.records import FlowHistory, InstalledRule
 from controlplane.table.switch import Switch
 from controlplane.table.usage import Polled
-from controlplane.writes.writer import Watcher
+from controlplane.writes.writer import WriteWatcher
 
 SWEEP_S: Final = 10.0
 
 
-class CacheStage(Source):
+class CacheStage(RuleSource):
     def __init__(self, context: Context, switches: dict[str, Switch]) -> None:
         settings = context.settings
         self.store = FlowCache(settings.cache, settings.seed)
         self.lookups: Counter[tuple[bool, bool]] = Counter()
         """Of returning flows, by whether each was an elephant and whether it hit."""
-        self._elephants = Elephants(settings.cache, settings.table.history)
+        self._elephants = ElephantDetector(settings.cache, settings.table.history)
         self._context = context
         self._switches = switches
         self._swept_s = 0.0
@@ -39,7 +39,7 @@ class CacheStage(Source):
 
     def holds(self, event: PacketIn, flow: Flow) -> bool:
         switch = self._switches[event.switch]
-        history = switch.adviser.histories.get(flow)
+        history = switch.adapter.histories.get(flow)
         if not (switch.connected and history and history.installs):
             return False
         path = self._context.routes.path(event.switch, event.port, event.flow[DST])
@@ -64,19 +64,19 @@ class CacheStage(Source):
             self.lookups[setup.key.flow in self._elephants.known, False] += 1
 
     def install(
-        self, switch: Switch, key: Key, history: Record, setup: FlowSetup, now_s: float
+        self, switch: Switch, key: Key, history: FlowHistory, setup: FlowSetup, now_s: float
     ) -> None:
         if cached := self.store.get(switch.name, key, now_s):
             store_from = len(switch.writer.batcher.store)
             timeout_s = cached.timeout_s
             switch.table.install(key, history, setup.path, setup.permit, timeout_s, "cache")
-            switch.express.take(store_from)
+            switch.fast_path.take(store_from)
 
-    def watch(self, switch: Switch, key: Key, watcher: Watcher, now_s: float) -> bool:
+    def watch(self, switch: Switch, key: Key, watcher: WriteWatcher, now_s: float) -> bool:
         """Where the rule cannot be written at once, that switch's own cache answers the miss."""
-        return switch.express.when_written(key, watcher.on_settled)
+        return switch.fast_path.when_written(key, watcher.on_done)
 
-    def _keep(self, switch: str, rule: Entry, now_s: float) -> None:
+    def _keep(self, switch: str, rule: InstalledRule, now_s: float) -> None:
         # The timeout as the policy gave it, before any cap for a handover.
         timeout_s = rule.history.timeout_s or rule.timeout_s
         elephant = rule.key.flow in self._elephants.known

@@ -7,18 +7,18 @@ from functools import partial
 from controlplane.acl import Acl
 from controlplane.acl.rules import AclUpdate
 from controlplane.cache.stage import CacheStage
-from controlplane.context import Context, Then
+from controlplane.context import Context, TimedCallback
 from controlplane.flow import DST
 from controlplane.megaflow import Megaflow
 from controlplane.messages import ANY_PORT, DISCARD, Key, TableId
 from controlplane.policy import Removal
 from controlplane.table.switch import Switch
 
-Outdated = Callable[[str, Key, int], bool]
+StaleTest = Callable[[str, Key, int], bool]
 """Of a rule: its switch, its key, and the port that it sends to."""
 
 
-class Withdrawal:
+class Invalidator:
     def __init__(
         self, context: Context, switches: dict[str, Switch], acl: Acl, cache: CacheStage | None
     ) -> None:
@@ -40,7 +40,7 @@ class Withdrawal:
         permit = self._acl.verdict(key.flow)
         return permit is None or port != (key.label if permit else DISCARD)
 
-    def outdated(self, switch: str, key: Key, port: int) -> bool:
+    def is_stale(self, switch: str, key: Key, port: int) -> bool:
         """Of a rule that was found in a switch, and so may be anyone's."""
         if isinstance(megaflow := key.flow, Megaflow):
             _, least = self._context.topology.widest_lengths(megaflow[DST])
@@ -49,7 +49,7 @@ class Withdrawal:
                 return True
         return self.off_path(switch, key, port) or self.misjudged(switch, key, port)
 
-    def withdraw(self, outdated: Outdated, reason: Removal | None) -> int:
+    def invalidate(self, is_stale: StaleTest, reason: Removal | None) -> int:
         """From the cache and, if there is a `reason`, from the switches. Returns the latter.
 
         The cache comes last. Told of one removal, a policy may itself remove another outdated rule,
@@ -58,25 +58,25 @@ class Withdrawal:
         count = 0
         if reason:
             for name, switch in self._switches.items():
-                count += switch.table.remove_if(partial(outdated, name), reason)
+                count += switch.table.remove_if(partial(is_stale, name), reason)
         if self._cache:
-            self._cache.store.drop_if(lambda name, entry: outdated(name, entry.key, entry.port))
+            self._cache.store.drop_if(lambda name, entry: is_stale(name, entry.key, entry.port))
         return count
 
 
-class AclChanges:
+class AclUpdater:
     def __init__(
         self,
         context: Context,
         switches: dict[str, Switch],
         acl: Acl,
-        withdrawal: Withdrawal,
-        on_change: Then,
+        invalidator: Invalidator,
+        on_change: TimedCallback,
     ) -> None:
         self._on_change = on_change
         self._context = context
         self._acl = acl
-        self._withdrawal = withdrawal
+        self._invalidator = invalidator
         names = dict.fromkeys(host.switch for host in context.topology.hosts)
         self._edges = [switches[name] for name in names]
 
@@ -106,12 +106,14 @@ class AclChanges:
 
     def _apply(self, now_s: float) -> None:
         before = self._acl.entries
-        withdrawal = self._withdrawal
+        invalidator = self._invalidator
         self._acl.rebuild(now_s)
-        self._context.counters.withdrawn += withdrawal.withdraw(self._outdated, "withdrawn")
+        self._context.counters.withdrawn += invalidator.invalidate(self._is_stale, "withdrawn")
         for switch in self._edges:
             switch.writer.replace(TableId.ACL, before, self._acl.entries)
         self._on_change(now_s)
 
-    def _outdated(self, switch: str, key: Key, port: int) -> bool:
-        return self._acl.was_changed_for(key.flow) and self._withdrawal.misjudged(switch, key, port)
+    def _is_stale(self, switch: str, key: Key, port: int) -> bool:
+        return self._acl.was_changed_for(key.flow) and self._invalidator.misjudged(
+            switch, key, port
+        )

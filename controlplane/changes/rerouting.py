@@ -4,7 +4,7 @@ from functools import partial
 from typing import Final
 
 from controlplane.acl import Acl
-from controlplane.changes.invalidation import Withdrawal
+from controlplane.changes.invalidation import Invalidator
 from controlplane.context import Context
 from controlplane.flow import DST, Flow, Prefix
 from controlplane.megaflow import Megaflow
@@ -23,13 +23,13 @@ class Rerouting:
         context: Context,
         switches: dict[str, Switch],
         acl: Acl,
-        withdrawal: Withdrawal,
+        invalidator: Invalidator,
         guard_s: float,
     ) -> None:
         self._context = context
         self._switches = switches
         self._acl = acl
-        self._withdrawal = withdrawal
+        self._invalidator = invalidator
         self._lead_s = max(context.topology.control_delay_s.values(), default=0.0) + guard_s
         self._prunes = next(iter(switches.values())).policy.handover == "prune"
         self._masks = context.topology.masks(context.settings.table.shape)
@@ -68,13 +68,13 @@ class Rerouting:
 
     def _reroute(self, time_s: float, prune: bool, now_s: float) -> None:
         context = self._context
-        withdrawal = self._withdrawal
+        invalidator = self._invalidator
         old = context.routes
         new = self._routes_at(time_s)
         context.routes = new
         for name, switch in self._switches.items():
             switch.writer.replace(TableId.PATHS, self._labels(old, name), self._labels(new, name))
-        pruned = withdrawal.withdraw(withdrawal.off_path, "pruned" if prune else None)
+        pruned = invalidator.invalidate(invalidator.off_path, "pruned" if prune else None)
         context.counters.pruned += pruned
         if context.settings.ahead.enabled:  # again, now that pruning has made room
             install_ahead(context, self._switches, self._acl, old, new)
@@ -92,7 +92,7 @@ def install_ahead(
     topology = context.topology
     moving = []
     for name, host_port in {host.switch: host.port for host in topology.hosts}.items():
-        for flow, history in switches[name].adviser.histories.items():
+        for flow, history in switches[name].adapter.histories.items():
             port = (
                 host_port if isinstance(flow, Megaflow) else history.port
             )  # which serves them all
@@ -118,7 +118,7 @@ def _install(
         for switch, _ in missing
     ):
         for switch, key in missing:
-            history = switch.adviser.history(flow, context.now_s)
+            history = switch.adapter.history(flow, context.now_s)
             history.class_index = class_index
             timeout_s = max(history.timeout_s, options.hold_s)
             switch.table.install(key, history, path, True, timeout_s, "ahead")

@@ -29,7 +29,9 @@ MODULES = {
     "controlplane/policies/predictive": "features hazard",
     "controlplane/queueing": "admission",
     "controlplane/setup": "installer intake pending wildcards",
-    "controlplane/table": "adapter ageing eviction flowtable hooks poller records switch timers usage",
+    "controlplane/table": (
+        "adapter ageing eviction flowtable hooks poller records switch timers usage"
+    ),
     "controlplane/writes": "batcher fastpath pacing reconciler shadow writer",
     "flowbed": "bmv2 inputs/traces/pcap traffic/causal",
     "flowbed/results/measuring": "recorder",

@@ -185,7 +185,7 @@ class Session:
         self.ready = True
         self.trouble = ""
         self._pause_s = RECONNECT_S
-        self._faults.mended(self._switch, *KINDS)
+        self._faults.clear(self._switch, *KINDS)
         log.info("%s: primary, with %d rules in place", self._switch, len(flows))
         self._feed(m.Connected(self._switch, flows, others, restarted, idle_s))
 
@@ -288,9 +288,9 @@ class Session:
             if isinstance(command, m.PacketOut):
                 channel.send(stream, packet_out(encode.SEND, command.port, 0, 0, command.packet))
             elif isinstance(command, m.Write):
-                self._write(command, self._encoder.write(command.changes), m.Written)
+                self._write(command, self._encoder.write(command.updates), m.Written)
             elif isinstance(command, m.WriteTimers):
-                self._write(command, self._encoder.timers(command.changes), m.TimersWritten)
+                self._write(command, self._encoder.timers(command.updates), m.TimersWritten)
             elif isinstance(command, m.SetOccupancy):
                 counts = command.flow_entries, command.acl_entries
                 channel.send(stream, packet_out(encode.SET_OCCUPANCY, 0, *counts))
@@ -342,7 +342,7 @@ class Session:
         def on_end(error: RpcError | None) -> None:
             self._writes.pop(name, None)
             if not channel.closed:  # otherwise the next connection finds out what happened
-                statuses = self._statuses(error, len(write.changes))
+                statuses = self._statuses(error, len(write.updates))
                 self._feed(answer(self._switch, write.request, statuses))
 
         self._writes[name] = channel.start("Write", lambda _: None, on_end, message)
@@ -389,7 +389,7 @@ class Session:
         else:
             tables = (
                 [m.TableId.FLOWS, m.TableId.ACL, m.TableId.PATHS]
-                if read.audit
+                if read.all_tables
                 else [m.TableId.FLOWS]
             )
             request = self._encoder.read(tables)

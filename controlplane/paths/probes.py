@@ -99,7 +99,7 @@ class Probes:
             )
             self._faults.report(a, "silent_link", text)
         for link in self._silent - silent:
-            self._faults.mended(_switch(link.a), "silent_link")
+            self._faults.clear(_switch(link.a), "silent_link")
         self._silent = silent
         return silent
 
@@ -118,7 +118,7 @@ class Probes:
                 hearing[switch] = hearing.get(switch, False) or not self._lost(port)
         for switch, hears in hearing.items():
             if hears:
-                self._faults.mended(switch, "deaf")
+                self._faults.clear(switch, "deaf")
             else:
                 text = (
                     "it answers, but nothing comes in on any of its ports. BMv2 goes deaf like "

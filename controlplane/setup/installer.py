@@ -10,9 +10,14 @@ from controlplane.messages import TIME_TOLERANCE_S, Key, key_of
 from controlplane.paths.routing import Hop, Path
 from controlplane.queueing.admission import Admission
 from controlplane.setup.intake import Announcement, FlowSetup
-from controlplane.setup.pending import Following, Release, UnderWay, first_rule_can_go
-from controlplane.setup.wildcards import Wildcards
-from controlplane.table.records import Record
+from controlplane.setup.pending import (
+    PacketOutScheduler,
+    PacketOutSender,
+    PendingSetups,
+    first_rule_can_go,
+)
+from controlplane.setup.wildcards import MegaflowSelector
+from controlplane.table.records import FlowHistory
 from controlplane.table.switch import Switch
 
 SAME_REFUSAL_S: Final = 1.0
@@ -26,20 +31,20 @@ class Installer:
         context: Context,
         switches: dict[str, Switch],
         acl: Acl,
-        under_way: UnderWay,
+        pending: PendingSetups,
         admission: Admission[FlowSetup],
-        release: Release,
-        wildcards: Wildcards | None,
+        sender: PacketOutSender,
+        wildcards: MegaflowSelector | None,
     ) -> None:
         self._context = context
         self._switches = switches
         self._acl = acl
-        self._under_way = under_way
+        self._pending = pending
         self._admission = admission
-        self._release = release
+        self._sender = sender
         replies = ReplyInstaller(context, switches, acl, wildcards)
         self._replies = replies if replies.wanted else None
-        self._following = Following(context.schedule, self._on_clear)
+        self._packet_outs = PacketOutScheduler(context.schedule, self._on_clear)
 
     def start(self, setup: FlowSetup, now_s: float) -> None:
         for hop in setup.path.hops if setup.permit else [setup.path.first]:
@@ -47,15 +52,15 @@ class Installer:
                 return
         if setup.permit:
             asked_upstream = setup.announced is not None and setup.announced.asked
-            if self._replies and not (setup.near or asked_upstream) and setup.heard:
+            if self._replies and not (setup.fast_path or asked_upstream) and setup.heard:
                 for switch, key in self._replies.install(setup, now_s):
-                    self._following.add(setup, switch, key, now_s)
+                    self._packet_outs.add(setup, switch, key, now_s)
             for hop in setup.path.later:
                 self._serve_later_switch(hop, setup, now_s)
         if not setup.awaited:
             self._finish(setup, now_s)
             return
-        self._under_way.hold(setup)
+        self._pending.hold(setup)
         if first_rule_can_go(setup):
             self._serve_first_switch(setup, now_s)
 
@@ -78,17 +83,17 @@ class Installer:
         return False
 
     def _refuse(self, switch: Switch, port: int, setup: FlowSetup, now_s: float) -> None:
-        history = switch.adviser.history(setup.key.flow, now_s)
+        history = switch.adapter.history(setup.key.flow, now_s)
         context = self._context
         if now_s - history.refused_s >= SAME_REFUSAL_S - TIME_TOLERANCE_S:
             context.counters.drop_flows += 1
             context.breakdown.class_drop_flows[setup.history.class_index] += 1
-            switch.tally.class_misses[setup.history.class_index] += 1
+            switch.counters.class_misses[setup.history.class_index] += 1
         history.refused_s = now_s
-        history.fate = "refused"
+        history.miss_reason = "refused"
         history.class_index = setup.history.class_index
         history.port = port
-        switch.adviser.note_drop(setup.event, history, "table_full")
+        switch.adapter.note_drop(setup.event, history, "table_full")
 
     def _serve_later_switch(self, hop: Hop, setup: FlowSetup, now_s: float) -> None:
         switch = self._switches[hop.switch]
@@ -96,24 +101,24 @@ class Installer:
         if key not in switch.table.rules:
             announcements = setup.downstream[0]
             if (announced := announcements.get(hop.switch)) is None:
-                history = switch.adviser.note_miss(setup.event, key.flow, hop.port, now_s)
+                history = switch.adapter.note_miss(setup.event, key.flow, hop.port, now_s)
                 history.expect(setup.event.length)
                 announced = announcements[hop.switch] = Announcement(key.flow, history)
-                switch.tally.class_misses[history.class_index] += 1
+                switch.counters.class_misses[history.class_index] += 1
             if announced.flow == key.flow and not announced.bypassed:
                 announced.bypassed = self._install(switch, key, announced.history, setup, now_s)
-                announced.asked = announced.asked or not setup.near
-        self._following.add(setup, switch, key, now_s)
+                announced.asked = announced.asked or not setup.fast_path
+        self._packet_outs.add(setup, switch, key, now_s)
 
     def _on_clear(self, setup: FlowSetup, now_s: float) -> None:
-        if self._under_way.let_go(setup) and setup.reroute(self._context):
+        if self._pending.let_go(setup) and setup.reroute(self._context):
             setup.permit = self._acl.permits(setup.key.flow)  # it may have changed meanwhile
             self._finish(setup, now_s)
 
     def _finish(self, setup: FlowSetup, now_s: float) -> None:
         if setup.served != setup.key:
             self._serve_first_switch(setup, now_s)
-        self._release.finish(setup, now_s)
+        self._sender.finish(setup, now_s)
 
     def _serve_first_switch(self, setup: FlowSetup, now_s: float) -> None:
         switch = setup.switch
@@ -124,27 +129,31 @@ class Installer:
         if not (switch.connected and came_by_live_link) or key in switch.table.rules:
             return
         if setup.announced is None:
-            switch.tally.class_misses[setup.history.class_index] += 1
-        elif setup.announced.bypassed and not setup.near:
+            switch.counters.class_misses[setup.history.class_index] += 1
+        elif setup.announced.bypassed and not setup.fast_path:
             return
         if setup.heard:
             self._install(switch, key, setup.history, setup, now_s)
 
     def _install(
-        self, switch: Switch, key: Key, history: Record, setup: FlowSetup, now_s: float
+        self, switch: Switch, key: Key, history: FlowHistory, setup: FlowSetup, now_s: float
     ) -> bool:
         """Offer the switch a rule. Return whether the packet is to bypass the table instead."""
         if switch.table.evicts or not switch.table.full:
             setup.source.install(switch, key, history, setup, now_s)
-            return not setup.near and key not in switch.table.rules
+            return not setup.fast_path and key not in switch.table.rules
         if switch.table.bypasses:
-            switch.adviser.note_bypass(history, "full", now_s)
+            switch.adapter.note_bypass(history, "full", now_s)
         return switch.table.bypasses
 
 
 class ReplyInstaller:
     def __init__(
-        self, context: Context, switches: dict[str, Switch], acl: Acl, wildcards: Wildcards | None
+        self,
+        context: Context,
+        switches: dict[str, Switch],
+        acl: Acl,
+        wildcards: MegaflowSelector | None,
     ) -> None:
         self._wildcards = wildcards
         self._context = context
@@ -192,22 +201,24 @@ class ReplyInstaller:
                 missing.append((switch, key, hop.port))
         if not missing:
             return []
-        own_flow = self._context.around.own_flow
+        own_flow = self._context.engine.own_flow
         _pair(request.flow, own_flow(reply) if own_flow and self._wildcards else reply)
-        if self._mode == "learned" and not setup.switch.adviser.wants_reply(request, event, now_s):
+        if self._mode == "learned" and not setup.switch.adapter.wants_reply(request, event, now_s):
             return []
         if not self._acl.permits(reply):
             return []
         written = []
         for switch, key, port in missing:
-            history = switch.adviser.history(reply, now_s)
+            history = switch.adapter.history(reply, now_s)
             history.class_index = request.class_index
             history.port = port
             history.asked = True
             _pair(history.flow, request.flow)
-            timeout_s = switch.adviser.timeout_s(history, event, now_s, reply=True)
+            timeout_s = switch.adapter.timeout_s(history, event, now_s, reply=True)
             if timeout_s is not None:
-                switch.table.install(key, history, back, True, timeout_s, "reply").unproven = True
+                switch.table.install(
+                    key, history, back, True, timeout_s, "reply"
+                ).unused_reply = True
                 self._context.counters.reply_rules += 1
                 written.append((switch, key))
         return written

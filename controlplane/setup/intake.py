@@ -9,9 +9,9 @@ from controlplane.flow import DST, Flow
 from controlplane.messages import Key, Packet, PacketIn, key_of
 from controlplane.paths.routing import Path
 from controlplane.paths.topology import Topology
-from controlplane.table.records import Record
+from controlplane.table.records import FlowHistory
 from controlplane.table.switch import Switch
-from controlplane.writes.writer import Watcher
+from controlplane.writes.writer import WriteWatcher
 
 SLACK_S: Final = 0.5
 """How long after its expected arrival a packet is taken to have hit rules all the way."""
@@ -20,7 +20,7 @@ SLACK_S: Final = 0.5
 class Announcement:
     """What one switch's policy has been told of a packet, and what the policy has answered."""
 
-    def __init__(self, flow: Flow, history: Record) -> None:
+    def __init__(self, flow: Flow, history: FlowHistory) -> None:
         self.flow = flow
         """The match under which the policy heard of the packet."""
         self.history = history
@@ -82,29 +82,29 @@ class InTransit:
         return copies.pop(0)
 
 
-class Source:
+class RuleSource:
     """Gives a switch its rule as the policy decides, over the control channel.
 
     The flow cache is the other source, and overrides both methods.
     """
 
     def install(
-        self, switch: Switch, key: Key, history: Record, setup: "FlowSetup", now_s: float
+        self, switch: Switch, key: Key, history: FlowHistory, setup: "FlowSetup", now_s: float
     ) -> None:
-        timeout_s = switch.adviser.timeout_s(history, setup.event, now_s)
+        timeout_s = switch.adapter.timeout_s(history, setup.event, now_s)
         if timeout_s is not None:
             switch.table.install(key, history, setup.path, setup.permit, timeout_s, "miss")
 
-    def watch(self, switch: Switch, key: Key, watcher: Watcher, now_s: float) -> bool:
+    def watch(self, switch: Switch, key: Key, watcher: WriteWatcher, now_s: float) -> bool:
         """Returns whether that rule is on its way. Only then does the watcher hear of it."""
         rule = switch.table.rules.get(key)
-        if rule is None or not switch.writer.unsettled(key, rule.ticket):
+        if rule is None or not switch.writer.is_pending(key, rule.sequence):
             return False
-        switch.writer.watch(key, rule.ticket, watcher, now_s)
+        switch.writer.watch(key, rule.sequence, watcher, now_s)
         return True
 
 
-_POLICY = Source()
+_POLICY = RuleSource()
 
 
 class FlowSetup:
@@ -113,7 +113,7 @@ class FlowSetup:
         event: PacketIn,
         flow: Flow,
         switch: Switch,
-        history: Record,
+        history: FlowHistory,
         path: Path,
         announcements: Announcements,
         now_s: float,
@@ -135,7 +135,7 @@ class FlowSetup:
         """For each of `packets`, what the switches further along have been told of it."""
         self.permit = True
         self.source = _POLICY
-        self.near = False
+        self.fast_path = False
         """Whether it is dealt with beside the switch, and so has no control delay."""
         self.awaited = 0
         """The rules that its packets wait for."""
@@ -163,7 +163,7 @@ class FlowSetup:
 
     def drop(self, reason: str) -> None:
         for event in self.packets:
-            self.switch.adviser.note_drop(event, self.history, reason)
+            self.switch.adapter.note_drop(event, self.history, reason)
 
     def split(self) -> "list[FlowSetup]":
         """Return a fresh flow setup for each of the packets."""
@@ -182,10 +182,12 @@ class Intake:
         self._in_transit = in_transit
         self._context = context
         self._switches = switches
-        self._log = context.around.log
+        self._log = context.engine.log
 
-    def receive(self, event: PacketIn, flow: Flow, near: bool, now_s: float) -> FlowSetup | None:
-        """None if it has no route. Of a miss that is `near`, the controller is only told.
+    def receive(
+        self, event: PacketIn, flow: Flow, fast_path: bool, now_s: float
+    ) -> FlowSetup | None:
+        """None if it has no route. Of a miss that is `fast_path`, the controller is only told.
 
         `flow` is what its rule is to match.
         """
@@ -193,26 +195,26 @@ class Intake:
         switch = self._switches[event.switch]
         switch.table.load = event.flow_entries / switch.table.capacity
         context.counters.packet_ins += 1
-        switch.tally.packet_ins += 1
+        switch.counters.packet_ins += 1
         if context.on_miss:
             context.on_miss(event.packet, flow)
-        context.costs.add(1, PACKET_IN if near else PACKET_IN + event.length)
+        context.costs.add(1, PACKET_IN if fast_path else PACKET_IN + event.length)
         announcements = self._in_transit.claim(event, now_s)
         announced = announcements.pop(event.switch, None)
         if announced:
             history = announced.history
             history.discount(1, event.length)
         else:
-            history = switch.adviser.note_miss(event, flow, event.port, now_s)
+            history = switch.adapter.note_miss(event, flow, event.port, now_s)
         context.breakdown.class_packet_ins[history.class_index] += 1
         path = context.routes.path(event.switch, event.port, event.flow[DST])
         if path is None:
-            switch.adviser.note_drop(event, history, "no_route")
+            switch.adapter.note_drop(event, history, "no_route")
             if self._log:
                 self._log(now_s, event.switch, "miss", "no_route", history.flow, None)
             return None
         setup = FlowSetup(event, flow, switch, history, path, announcements, now_s)
-        setup.near = near
+        setup.fast_path = fast_path
         if announced:
             setup.announced = announced
             setup.heard_as = announced.flow
@@ -225,6 +227,6 @@ def _log_miss(log: Log, setup: FlowSetup) -> None:
     history = setup.history
     reason = "in_flight"
     if setup.key not in setup.switch.table.rules:
-        reason = "rerouted" if history.fate == "installed" else history.fate
-        history.fate = "waiting"
+        reason = "rerouted" if history.miss_reason == "installed" else history.miss_reason
+        history.miss_reason = "waiting"
     log(setup.arrived_s, setup.switch.name, "miss", reason, history.flow, None)

@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from typing import Final
 
-from controlplane.context import Context, Schedule
+from controlplane.context import Context, Scheduler
 from controlplane.counters import PACKET_OUT
 from controlplane.flow import DST, Flow
 from controlplane.messages import DISCARD, Key, PacketOut
 from controlplane.queueing.admission import Admission
 from controlplane.setup.intake import FlowSetup, InTransit
 from controlplane.table.switch import Switch
-from controlplane.writes.writer import Watcher
+from controlplane.writes.writer import WriteWatcher
 
 MAX_HELD: Final = 4096
 """Packets of one flow that may wait for its path."""
@@ -18,7 +18,7 @@ SLIGHT_S: Final = 0.002
 """Not worth saving. An answer is surer than a forecast, so it is awaited if it costs less."""
 
 
-class Release:
+class PacketOutSender:
     def __init__(self, context: Context, in_transit: InTransit) -> None:
         self._context = context
         self._in_transit = in_transit
@@ -32,9 +32,9 @@ class Release:
             if announcements := setup.downstream[i]:
                 hops = len(setup.path.later)
                 self._in_transit.add(event.packet, announcements, hops, context.now_s)
-            if not setup.near:
+            if not setup.fast_path:
                 context.costs.add(1, PACKET_OUT + event.length)
-            out = PacketOut(event.switch, port, event.packet, event.missed_s, setup.near)
+            out = PacketOut(event.switch, port, event.packet, event.missed_s, setup.fast_path)
             context.commands.append(out)
 
     def finish(self, setup: FlowSetup, now_s: float) -> None:
@@ -46,10 +46,12 @@ def _name(setup: FlowSetup) -> tuple[str, int, Flow]:
     return setup.switch.name, setup.key.port, setup.key.flow
 
 
-class UnderWay:
-    def __init__(self, context: Context, release: Release, admission: Admission[FlowSetup]) -> None:
+class PendingSetups:
+    def __init__(
+        self, context: Context, sender: PacketOutSender, admission: Admission[FlowSetup]
+    ) -> None:
         self._context = context
-        self._release = release
+        self._sender = sender
         self._admission = admission
         self._waiting: dict[tuple[str, int, Flow], FlowSetup] = {}
 
@@ -69,9 +71,9 @@ class UnderWay:
                 self._admission.shed(setup, setup.path.entrance)
         elif rule := table.rules.get(setup.key):
             rule.last_hit_s = rule.idle_from_s = now_s
-            if rule.unproven:
-                table.prove(rule)
-            self._release.send(setup, rule.action.port)
+            if rule.unused_reply:
+                table.count_reply_hit(rule)
+            self._sender.send(setup, rule.action.port)
         else:
             return False
         self._context.counters.in_flight += 1
@@ -104,14 +106,14 @@ class UnderWay:
         return moved
 
 
-class Follower(Watcher):
+class RuleWait(WriteWatcher):
     """One set-up, waiting for one rule."""
 
     def __init__(
         self,
         setup: FlowSetup,
         switch: Switch,
-        schedule: Schedule,
+        schedule: Scheduler,
         on_clear: Callable[[FlowSetup, float], None],
     ) -> None:
         self._setup = setup
@@ -121,12 +123,12 @@ class Follower(Watcher):
         self._waiting = True
 
     def on_sent(self, now_s: float) -> None:
-        distance = self._switch.distance
-        down_s = self._setup.switch.distance.round_trip_s / 2
-        if down_s + distance.round_trip_s / 2 >= SLIGHT_S:
-            self._schedule.at(max(distance.lands_s(now_s) - down_s, now_s), self._clear)
+        latency = self._switch.latency
+        down_s = self._setup.switch.latency.rtt_s / 2
+        if down_s + latency.rtt_s / 2 >= SLIGHT_S:
+            self._schedule.at(max(latency.applied_by_s(now_s) - down_s, now_s), self._clear)
 
-    def on_settled(self, now_s: float) -> None:
+    def on_done(self, now_s: float) -> None:
         self._clear(now_s)
 
     def _clear(self, now_s: float) -> None:
@@ -135,18 +137,18 @@ class Follower(Watcher):
             self._on_clear(self._setup, now_s)
 
 
-class Following:
-    def __init__(self, schedule: Schedule, on_clear: Callable[[FlowSetup, float], None]) -> None:
+class PacketOutScheduler:
+    def __init__(self, schedule: Scheduler, on_clear: Callable[[FlowSetup, float], None]) -> None:
         """`on_clear` is told when a set-up has no more rules to wait for."""
         self._schedule = schedule
         self._on_clear = on_clear
 
     def add(self, setup: FlowSetup, switch: Switch, key: Key, now_s: float) -> None:
         """Have it wait for that rule, if that is on its way."""
-        follower = Follower(setup, switch, self._schedule, self._one_less)
+        follower = RuleWait(setup, switch, self._schedule, self._one_less)
         if setup.source.watch(switch, key, follower, now_s):
             setup.awaited += 1
-            setup.farthest_s = max(setup.farthest_s, switch.distance.round_trip_s)
+            setup.farthest_s = max(setup.farthest_s, switch.latency.rtt_s)
 
     def _one_less(self, setup: FlowSetup, now_s: float) -> None:
         setup.awaited -= 1
@@ -159,4 +161,4 @@ def first_rule_can_go(setup: FlowSetup) -> bool:
 
     If not, it goes with the packets. It would only send the next ones on to miss further off.
     """
-    return not setup.near and setup.farthest_s < setup.switch.distance.round_trip_s + SLIGHT_S
+    return not setup.fast_path and setup.farthest_s < setup.switch.latency.rtt_s + SLIGHT_S

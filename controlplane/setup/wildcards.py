@@ -20,21 +20,21 @@ from controlplane.table.switch import Switch
 _PRIORITY: Final = attrgetter("priority")
 
 
-class Wildcards:
+class MegaflowSelector:
     def __init__(
         self,
         context: Context,
         switches: dict[str, Switch],
         acl: Acl,
-        is_near: Callable[[str, Key], bool],
-        all_near: Callable[[], Iterable[Key]],
+        is_cached_or_pending: Callable[[str, Key], bool],
+        cached_or_pending: Callable[[], Iterable[Key]],
     ) -> None:
         """A rule is *near* a switch if it is not in its table, but cached or being set up."""
         self._context = context
         self._switches = switches
         self._acl = acl
-        self._is_near = is_near
-        self._all_near = all_near
+        self._is_cached_or_pending = is_cached_or_pending
+        self._cached_or_pending = cached_or_pending
         self._known: set[Flow] = set()
         self._index: MegaflowIndex[Megaflow] = MegaflowIndex()
         self._most = context.settings.table.history
@@ -61,7 +61,7 @@ class Wildcards:
                 if key in rules:
                     return megaflow
             for megaflow, key in zip(megaflows, keys, strict=True):
-                if self._is_near(switch, key):
+                if self._is_cached_or_pending(switch, key):
                     return megaflow
         return megaflows[0] if megaflows else None
 
@@ -79,7 +79,10 @@ class Wildcards:
         """For when they are too many, or the ACL has changed: they may be wrong, or too narrow."""
         self._known = set()
         self._index = MegaflowIndex()
-        for keys in (self._all_near(), *[switch.table.rules for switch in self._switches.values()]):
+        for keys in (
+            self._cached_or_pending(),
+            *[switch.table.rules for switch in self._switches.values()],
+        ):
             for key in keys:
                 self._learn(key.flow)
         self._most = len(self._known) + self._context.settings.table.history

@@ -8,34 +8,34 @@ from controlplane.flow import Flow
 from controlplane.messages import PacketIn
 from controlplane.policy import Miss
 from controlplane.table.flowtable import FlowTable
-from controlplane.table.records import Record
+from controlplane.table.records import FlowHistory
 
 
-class Adviser:
+class PolicyAdapter:
     def __init__(self, table: FlowTable, context: Context) -> None:
-        self.histories: OrderedDict[Flow, Record] = OrderedDict()
+        self.histories: OrderedDict[Flow, FlowHistory] = OrderedDict()
         """The longest unseen first."""
         self._table = table
         self._hooks = table.hooks
         self._context = context
-        self._own_flow = context.around.own_flow
+        self._own_flow = context.engine.own_flow
         self._limit = context.settings.table.history
         classes = context.settings.classes
         self._class_of = classes.index_by_tos()
         self._factors = [*(each.factor for each in classes.named), classes.default_factor]
 
-    def history(self, flow: Flow, now_s: float) -> Record:
+    def history(self, flow: Flow, now_s: float) -> FlowHistory:
         history = self.histories.get(flow)
         if history is None:
             own = self._own_flow(flow) if self._own_flow else flow
-            history = self.histories[flow] = Record(own, now_s)
+            history = self.histories[flow] = FlowHistory(own, now_s)
             if len(self.histories) > self._limit:
                 self.histories.popitem(last=False)
         else:
             self.histories.move_to_end(flow)
         return history
 
-    def note_miss(self, event: PacketIn, flow: Flow, port: int, now_s: float) -> Record:
+    def note_miss(self, event: PacketIn, flow: Flow, port: int, now_s: float) -> FlowHistory:
         """`flow` is its rule's. `port` is that of this switch, which may be a later one."""
         history = self.history(flow, now_s)
         history.saw(1, now_s)
@@ -45,7 +45,7 @@ class Adviser:
             self._hooks.on_miss(self._miss(history, event, now_s))
         return history
 
-    def wants_reply(self, history: Record, event: PacketIn, now_s: float) -> bool:
+    def wants_reply(self, history: FlowHistory, event: PacketIn, now_s: float) -> bool:
         if (ask := self._hooks.wants_reply) is None:
             return False
         answer = ask(self._miss(history, event, now_s))
@@ -55,7 +55,7 @@ class Adviser:
             raise self._hooks.failure(f"gave {answer!r} from wants_reply: not yes or no") from None
 
     def timeout_s(
-        self, history: Record, event: PacketIn, now_s: float, reply: bool = False
+        self, history: FlowHistory, event: PacketIn, now_s: float, reply: bool = False
     ) -> float | None:
         """None for no rule. With `reply`, `history` is that of the event's reverse."""
         timeout_s = math.inf
@@ -79,13 +79,13 @@ class Adviser:
         history.installs += 1
         return timeout_s
 
-    def note_bypass(self, history: Record, reason: str, now_s: float) -> None:
+    def note_bypass(self, history: FlowHistory, reason: str, now_s: float) -> None:
         self._context.counters.bypasses += 1
-        history.fate = "bypassed"
-        if log := self._context.around.log:
+        history.miss_reason = "bypassed"
+        if log := self._context.engine.log:
             log(now_s, self._table.switch, "bypass", reason, history.flow, None)
 
-    def note_drop(self, event: PacketIn, history: Record, reason: str) -> None:
+    def note_drop(self, event: PacketIn, history: FlowHistory, reason: str) -> None:
         """Every packet that the controller drops comes here."""
         context = self._context
         context.breakdown.dropped[reason] += 1
@@ -94,7 +94,7 @@ class Adviser:
         if self._hooks.on_drop:
             self._hooks.on_drop(self._miss(history, event, context.now_s), reason)
 
-    def _miss(self, history: Record, event: PacketIn, now_s: float) -> Miss:
+    def _miss(self, history: FlowHistory, event: PacketIn, now_s: float) -> Miss:
         index = history.class_index
         load = self._table.load
         factor = self._factors[index]

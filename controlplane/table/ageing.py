@@ -4,13 +4,13 @@ import math
 from collections.abc import Callable
 from typing import Final
 
-from controlplane.context import Context, LastHit, Then
+from controlplane.context import Context, LastHit, TimedCallback
 from controlplane.counters import CALL, NOTICE, TIMER
 from controlplane.messages import Event, Idle, Key, Write
-from controlplane.table.records import Entry
+from controlplane.table.records import InstalledRule
 
 SWEEP_S: Final = 1.0
-NOTICE_S: Final = 0.1
+NOTIFICATION_S: Final = 0.1
 """How long BMv2 gathers its notices."""
 ARM_EVERY_S: Final = 0.1
 """Timers are written in batches of their own, so that no set-up waits for one."""
@@ -24,17 +24,17 @@ class Ageing:
     def __init__(self, grace_s: float) -> None:
         self.grace_s = grace_s
         """How long after a rule has timed out its notice counts as lost."""
-        self.on_idle: Callable[[Entry], None] = lambda rule: None
+        self.on_idle: Callable[[InstalledRule], None] = lambda rule: None
         """Told of each rule that has timed out."""
 
-    def watch(self, rule: Entry) -> None:
+    def watch(self, rule: InstalledRule) -> None:
         """For a rule with a timeout, which is about to be written."""
         raise NotImplementedError
 
-    def forget(self, rule: Entry) -> None:
+    def forget(self, rule: InstalledRule) -> None:
         raise NotImplementedError
 
-    def look_up(self, rules: list[Entry], then: Then) -> None:
+    def look_up(self, rules: list[InstalledRule], then: TimedCallback) -> None:
         """Bring their `idle_from_s` up to date. If the answer is lost, `then` is never called."""
         raise NotImplementedError
 
@@ -60,10 +60,10 @@ class ExactAgeing(Ageing):
         self._last_hit_s = last_hit_s
         self._context = context
         self._costs = context.costs
-        self._rules: dict[Key, Entry] = {}
+        self._rules: dict[Key, InstalledRule] = {}
         self._armed_s = -math.inf
 
-    def watch(self, rule: Entry) -> None:
+    def watch(self, rule: InstalledRule) -> None:
         self._rules[rule.key] = rule
         if rule.timeout_s <= LONG_TIMEOUT_S:
             self._costs.bytes += 2 * TIMER  # it is set, and later removed
@@ -71,10 +71,10 @@ class ExactAgeing(Ageing):
                 self._armed_s = self._context.now_s
                 self._costs.add(2, CALL)
 
-    def forget(self, rule: Entry) -> None:
+    def forget(self, rule: InstalledRule) -> None:
         self._rules.pop(rule.key, None)
 
-    def look_up(self, rules: list[Entry], then: Then) -> None:
+    def look_up(self, rules: list[InstalledRule], then: TimedCallback) -> None:
         self._costs.read_hits(len(rules))
         for rule in rules:
             if (hit_s := self._last_hit_s(rule.key)) is not None:

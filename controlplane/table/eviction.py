@@ -10,9 +10,9 @@ from controlplane.errors import RunError
 from controlplane.messages import MAX_TIMEOUT_S
 from controlplane.policy import Rank
 from controlplane.table.hooks import Hooks
-from controlplane.table.records import Entry
+from controlplane.table.records import InstalledRule
 
-_Place = tuple[Rank, int, Entry]
+_Place = tuple[Rank, int, InstalledRule]
 """It is out of date unless the number is still the rule's `serial`."""
 
 
@@ -29,20 +29,20 @@ class EvictionOrder:
         self._evict = "rank" if hooks.rank else evict
         self._rises = self._evict in ("lru", "soonest")
         self._fair = context.settings.protect.fair_share
-        self._true_hit_s = context.around.last_hit(switch) if context.around.last_hit else None
+        self._true_hit_s = context.engine.last_hit(switch) if context.engine.last_hit else None
         self._random = random.Random(f"{context.settings.seed} {switch}")
         self._evicted_rank: Rank = 0.0
         self._heaps: defaultdict[object, list[_Place]] = defaultdict(list)
         self._counts: defaultdict[object, int] = defaultdict(int)
         self._serial = 0
 
-    def last_hit_s(self, rule: Entry) -> float:
+    def last_hit_s(self, rule: InstalledRule) -> float:
         """With ideal timing, hits since the last poll are known too."""
         if self._true_hit_s and (true_s := self._true_hit_s(rule.key)) is not None:
             return true_s
         return rule.last_hit_s
 
-    def rank(self, rule: Entry) -> Rank:
+    def rank(self, rule: InstalledRule) -> Rank:
         if self._evict == "lru":
             return self.last_hit_s(rule)
         if self._evict == "soonest":
@@ -55,7 +55,7 @@ class EvictionOrder:
             return self._evicted_rank + self._random.expovariate(1)
         return 0.0  # ties leave in order of arrival
 
-    def _enter(self, rule: Entry) -> object:
+    def _enter(self, rule: InstalledRule) -> object:
         """Outdate a rule's earlier place, and return its owner."""
         owner = rule.owner if self._fair else None
         if rule.serial < 0:
@@ -63,7 +63,7 @@ class EvictionOrder:
         rule.serial = self._serial = self._serial + 1
         return owner
 
-    def place(self, rule: Entry, rank: Rank) -> None:
+    def place(self, rule: InstalledRule, rank: Rank) -> None:
         """Add a rule, or move it."""
         owner = self._enter(rule)
         heap = self._heaps[owner]
@@ -75,7 +75,7 @@ class EvictionOrder:
         except TypeError as error:
             raise self._unordered(error) from None
 
-    def place_all(self, rules: Sequence[Entry], ranks: Sequence[Rank]) -> None:
+    def place_all(self, rules: Sequence[InstalledRule], ranks: Sequence[Rank]) -> None:
         """Give every rule of the table a new rank."""
         self._heaps.clear()
         for rule, rank in zip(rules, ranks, strict=True):
@@ -86,12 +86,12 @@ class EvictionOrder:
         except TypeError as error:
             raise self._unordered(error) from None
 
-    def discard(self, rule: Entry) -> None:
+    def discard(self, rule: InstalledRule) -> None:
         if rule.serial >= 0:
             rule.serial = -1
             self._counts[rule.owner if self._fair else None] -= 1
 
-    def lowest(self) -> tuple[Rank, Entry]:
+    def lowest(self) -> tuple[Rank, InstalledRule]:
         """Raises IndexError if no rule has a rank."""
         counts = self._counts
         heap = self._heaps[max(counts, key=counts.__getitem__) if self._fair and counts else None]
@@ -108,7 +108,7 @@ class EvictionOrder:
         except TypeError as error:
             raise self._unordered(error) from None
 
-    def victim(self) -> Entry:
+    def victim(self) -> InstalledRule:
         self._evicted_rank, rule = self.lowest()
         return rule
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Container
 from typing import Final
 
 from controlplane.context import Context
-from controlplane.counters import Tally, two_figures
+from controlplane.counters import SwitchCounters, two_figures
 from controlplane.flow import Flow
 from controlplane.messages import DISCARD, MAX_TIMEOUT_S, Action, Key, TableId, make
 from controlplane.paths.routing import Path
@@ -17,7 +17,7 @@ from controlplane.policy import Policy, Rank, Removal
 from controlplane.table.ageing import Ageing
 from controlplane.table.eviction import EvictionOrder
 from controlplane.table.hooks import Hooks
-from controlplane.table.records import Entry, Record
+from controlplane.table.records import FlowHistory, InstalledRule
 from controlplane.writes.writer import Writer
 
 _FLOWS: Final = TableId.FLOWS
@@ -36,8 +36,8 @@ class FlowTable:
     ) -> None:
         self.switch = switch
         self.hooks = Hooks(policy)
-        self.tally = Tally()
-        self.rules: dict[Key, Entry] = {}
+        self.counters = SwitchCounters()
+        self.rules: dict[Key, InstalledRule] = {}
         self.capacity = context.settings.table.size_of(switch)
         self.limit = self.capacity
         """The number of rules at which it evicts."""
@@ -51,15 +51,15 @@ class FlowTable:
         """While the policy picks a victim: the flow that needs the room."""
         self.elephants: Container[Flow] = ()
         """Flows whose rules mark their packets."""
-        self.on_add: list[Callable[[Entry], None]] = []
+        self.on_add: list[Callable[[InstalledRule], None]] = []
         """Told of each new rule."""
-        self.on_retire: Callable[[Entry, float], None] | None = None
+        self.on_retire: Callable[[InstalledRule, float], None] | None = None
         """Told of each rule that leaves while it is still a correct rule."""
         self._writer = writer
         self._ageing = ageing
         self._context = context
-        self._counters = context.counters
-        self._log = context.around.log
+        self._totals = context.counters
+        self._log = context.engine.log
         self._caps = policy.handover != "none"
         self._free_slots: list[int] = []
 
@@ -67,12 +67,18 @@ class FlowTable:
     def full(self) -> bool:
         return len(self.rules) >= self.limit
 
-    def holds(self, rule: Entry) -> bool:
+    def holds(self, rule: InstalledRule) -> bool:
         return self.rules.get(rule.key) is rule
 
     def install(
-        self, key: Key, history: Record, path: Path, permit: bool, timeout_s: float, reason: str
-    ) -> Entry:
+        self,
+        key: Key,
+        history: FlowHistory,
+        path: Path,
+        permit: bool,
+        timeout_s: float,
+        reason: str,
+    ) -> InstalledRule:
         now_s = self._context.now_s
         while len(self.rules) >= self.limit:
             self._evict(history.flow)
@@ -84,17 +90,17 @@ class FlowTable:
         elephant = permit and key.flow in self.elephants
         action = make(Action, (key.label if permit else DISCARD, slot, elephant, timeout_s))
         self._writer.put(_FLOWS, key, action)
-        rule = Entry(key, action, history, path.entrance, self._writer.submitted, now_s)
-        self._counters.installs += 1
-        self.tally.installs += 1
-        self.tally.timeouts[two_figures(timeout_s)] += 1
+        rule = InstalledRule(key, action, history, path.entrance, self._writer.submitted, now_s)
+        self._totals.installs += 1
+        self.counters.installs += 1
+        self.counters.timeouts[two_figures(timeout_s)] += 1
         self.add(rule, reason)
         return rule
 
-    def add(self, rule: Entry, reason: str) -> None:
+    def add(self, rule: InstalledRule, reason: str) -> None:
         """Take in a rule that the writer has been given."""
         self.rules[rule.key] = rule
-        rule.record.fate = "installed"
+        rule.record.miss_reason = "installed"
         if rule.timeout_s < math.inf:
             self._ageing.watch(rule)
         for tell in self.on_add:
@@ -109,17 +115,17 @@ class FlowTable:
         if not self.hooks.victim:
             self.rerank(rule)
 
-    def rerank(self, rule: Entry) -> None:
+    def rerank(self, rule: InstalledRule) -> None:
         rank = self.order.rank(rule)
         if not self.hooks.rank or self.holds(rule):
             self.order.place(rule, rank)
 
     def set_ranks(self, given: list[object], ranks: list[Rank]) -> bool:
         """Returns whether those are rules in the table, each with a rank."""
-        rules = [rule for rule in given if isinstance(rule, Entry) and self.holds(rule)]
+        rules = [rule for rule in given if isinstance(rule, InstalledRule) and self.holds(rule)]
         if not len(given) == len(rules) == len(ranks):
             return False
-        if len(self.rules) == len({rule.ticket for rule in rules}):
+        if len(self.rules) == len({rule.sequence for rule in rules}):
             self.order.place_all(rules, ranks)
         else:
             for rule, rank in zip(rules, ranks, strict=True):
@@ -134,7 +140,7 @@ class FlowTable:
         self.incoming = incoming
         victim = self.hooks.victim(self._context.now_s)
         self.incoming = None
-        if isinstance(victim, Entry) and self.holds(victim):
+        if isinstance(victim, InstalledRule) and self.holds(victim):
             self.remove(victim, "evicted")
         elif self.full and len(self.rules) == before:  # or it has made room itself
             raise self.hooks.failure(
@@ -142,7 +148,7 @@ class FlowTable:
                 "so forget each rule in on_remove"
             )
 
-    def rewrite(self, rule: Entry, action: Action) -> None:
+    def rewrite(self, rule: InstalledRule, action: Action) -> None:
         """Its idle time starts anew."""
         self._ageing.forget(rule)
         rule.action = action
@@ -152,13 +158,13 @@ class FlowTable:
         if rule.timeout_s < math.inf:
             self._ageing.watch(rule)
 
-    def remove(self, rule: Entry, reason: Removal) -> None:
+    def remove(self, rule: InstalledRule, reason: Removal) -> None:
         now_s = self._context.now_s
-        if rule.unproven:
+        if rule.unused_reply:
             self.look_for_hit(rule)
         del self.rules[rule.key]
         rule.history.removed_s = now_s
-        rule.record.fate = reason
+        rule.record.miss_reason = reason
         rule.record.announced_packets = rule.record.announced_bytes = 0  # no poll can show them now
         self._free_slots.append(rule.action.slot)
         if rule.timeout_s < math.inf:
@@ -167,13 +173,13 @@ class FlowTable:
         self._writer.remove(_FLOWS, rule.key)
         still_right = True
         if reason == "evicted":
-            self._counters.evictions += 1
-            self.tally.evictions += 1
+            self._totals.evictions += 1
+            self.counters.evictions += 1
         elif reason == "expired":
-            self._counters.expiries += 1
-            self.tally.expiries += 1
+            self._totals.expiries += 1
+            self.counters.expiries += 1
         elif reason == "removed":
-            self._counters.removals += 1
+            self._totals.removals += 1
         else:
             still_right = False
         if still_right and self.on_retire:
@@ -183,16 +189,16 @@ class FlowTable:
         if self.hooks.on_remove:
             self.hooks.on_remove(rule, reason, now_s)
 
-    def remove_if(self, outdated: Callable[[Key, int], bool], reason: Removal) -> int:
+    def remove_if(self, is_stale: Callable[[Key, int], bool], reason: Removal) -> int:
         """Remove the rules whose key and egress port are outdated. Returns how many it removed."""
         count = 0
-        for rule in [rule for key, rule in self.rules.items() if outdated(key, rule.action.port)]:
+        for rule in [rule for key, rule in self.rules.items() if is_stale(key, rule.action.port)]:
             if self.holds(rule):
                 self.remove(rule, reason)
                 count += 1
         return count
 
-    def time_out(self, rule: Entry) -> None:
+    def time_out(self, rule: InstalledRule) -> None:
         """For a rule that has been idle for its timeout. The policy may keep it longer."""
         ask = self.hooks.extension_s
         more_s = ask(rule, self._context.now_s) if ask else 0.0
@@ -203,14 +209,14 @@ class FlowTable:
         else:
             self.remove(rule, "expired")
 
-    def prove(self, rule: Entry) -> None:
+    def count_reply_hit(self, rule: InstalledRule) -> None:
         """Count a reply's rule as used."""
-        rule.unproven = False
-        self._counters.reply_rules_hit += 1
+        rule.unused_reply = False
+        self._totals.reply_rules_hit += 1
 
-    def look_for_hit(self, rule: Entry) -> None:
-        if rule.unproven and self.order.last_hit_s(rule) > rule.installed_s:
-            self.prove(rule)
+    def look_for_hit(self, rule: InstalledRule) -> None:
+        if rule.unused_reply and self.order.last_hit_s(rule) > rule.installed_s:
+            self.count_reply_hit(rule)
 
     def reserve_slots(self, found: list[int]) -> list[int]:
         """For the rules of a switch, in an empty table: the slot that each has, or a free one."""

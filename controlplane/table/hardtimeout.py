@@ -8,11 +8,11 @@ from collections import deque
 from dataclasses import fields
 from numbers import Real
 
-from controlplane.context import Schedule
+from controlplane.context import Scheduler
 from controlplane.messages import TIME_TOLERANCE_S
 from controlplane.policy import Policy
 from controlplane.table.flowtable import FlowTable
-from controlplane.table.records import Entry
+from controlplane.table.records import InstalledRule
 
 
 def keeps_the_name(policy: Policy) -> bool:
@@ -42,14 +42,14 @@ def hard_timeout_of(policy: Policy) -> object:
 
 
 class HardTimeout:
-    def __init__(self, table: FlowTable, timeout_s: float, schedule: Schedule) -> None:
+    def __init__(self, table: FlowTable, timeout_s: float, schedule: Scheduler) -> None:
         self._table = table
         self._timeout_s = timeout_s - TIME_TOLERANCE_S
         self._schedule = schedule
-        self._rules: deque[Entry] = deque()  # the oldest first
+        self._rules: deque[InstalledRule] = deque()  # the oldest first
         self._due = False
 
-    def watch(self, rule: Entry) -> None:
+    def watch(self, rule: InstalledRule) -> None:
         if len(self._rules) > 2 * len(self._table.rules) + 64:
             self._rules = deque(filter(self._table.holds, self._rules))
         self._rules.append(rule)

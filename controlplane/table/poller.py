@@ -13,7 +13,7 @@ from typing import Final
 
 from controlplane.context import Context
 from controlplane.messages import Read, Slice, Stats, TableId
-from controlplane.writes.pacing import Distance
+from controlplane.writes.pacing import LatencyEstimator
 from controlplane.writes.writer import Writer
 
 ANSWER_TIMEOUT_S: Final = 3.0
@@ -32,16 +32,18 @@ _AUDITED: Final = TableId.ACL, TableId.PATHS
 
 
 class Poller:
-    def __init__(self, switch: str, distance: Distance, writer: Writer, context: Context) -> None:
+    def __init__(
+        self, switch: str, latency: LatencyEstimator, writer: Writer, context: Context
+    ) -> None:
         self.written = 0
         """Changes sent to the switch since the last answer."""
         self._switch = switch
-        self._distance = distance
+        self._latency = latency
         self._context = context
         self._writer = writer
         self._counters = context.counters
         # The ideal switch takes no time over a read, so that is never sliced.
-        self._whole = math.inf if context.around.last_hit else WHOLE_ENTRIES
+        self._whole = math.inf if context.engine.last_hit else WHOLE_ENTRIES
         self._free_s = -math.inf  # when the next read may be sent
         self._slices: deque[Slice] = deque()
         self._finishing = False
@@ -51,7 +53,7 @@ class Poller:
 
     @property
     def patience_s(self) -> float:
-        return ANSWER_TIMEOUT_S + self._distance.round_trip_s
+        return ANSWER_TIMEOUT_S + self._latency.rtt_s
 
     def rested(self, now_s: float) -> bool:
         return not (self._read or self._slices) and now_s >= self._free_s and now_s > self.began_s
@@ -60,29 +62,29 @@ class Poller:
         self._read = None
         self._finishing = False
         self._slices.clear()
-        self._writer.ledger.end_read()
+        self._writer.shadow.end_read()
 
     def poll(self, now_s: float, rest_s: float) -> None:
         """Begin a poll, if the last has ended, and began at least `rest_s` ago."""
         if self._read and now_s - self._sent_s > self.patience_s:
             self._counters.polls_failed += 1
             self.abandon()
-            self._writer.planner.retry()  # failed writes must not wait for a read to succeed
+            self._writer.reconciler.retry()  # failed writes must not wait for a read to succeed
         if self._read:
             return
         if self._slices or now_s < self._free_s or now_s < self.began_s + rest_s:
-            self._writer.planner.retry()
+            self._writer.reconciler.retry()
             return
-        held = self._writer.ledger.held
+        held = self._writer.shadow.held
         others = sum(len(held[table]) for table in _AUDITED)
-        if audit := now_s - self._audited_s > max(AUDIT_INTERVAL_S, others / AUDITS_PER_S):
+        if all_tables := now_s - self._audited_s > max(AUDIT_INTERVAL_S, others / AUDITS_PER_S):
             self._audited_s = now_s
         self.began_s = now_s
         self._counters.polls += 1
-        if max(len(held[TableId.FLOWS]), others * audit) <= self._whole:
-            self._send(audit, None, now_s)
+        if max(len(held[TableId.FLOWS]), others * all_tables) <= self._whole:
+            self._send(all_tables, None, now_s)
             return
-        for table in (*(_AUDITED if audit else ()), TableId.FLOWS):
+        for table in (*(_AUDITED if all_tables else ()), TableId.FLOWS):
             keys = list(held[table])
             for start in range(0, len(keys), SLICE_ENTRIES):
                 self._slices.append(Slice(table, keys[start : start + SLICE_ENTRIES]))
@@ -92,15 +94,15 @@ class Poller:
         if self._slices and not self._read:
             self._send(False, self._slices.popleft(), now_s)
 
-    def _send(self, audit: bool, only: Slice | None, now_s: float) -> None:
+    def _send(self, all_tables: bool, only: Slice | None, now_s: float) -> None:
         self._requests += 1
-        self._read = Read(self._switch, self._requests, audit, only)
+        self._read = Read(self._switch, self._requests, all_tables, only)
         self._sent_s = now_s
-        self._writer.ledger.begin_read()
-        held = self._writer.ledger.held
-        tables = (TableId.FLOWS, *_AUDITED) if audit else (TableId.FLOWS,)
+        self._writer.shadow.begin_read()
+        held = self._writer.shadow.held
+        tables = (TableId.FLOWS, *_AUDITED) if all_tables else (TableId.FLOWS,)
         entries = len(only.keys) if only else sum(len(held[table]) for table in tables)
-        self._distance.read_sent(entries, now_s)
+        self._latency.read_sent(entries, now_s)
         self._context.commands.append(self._read)
 
     def answered(self, event: Stats, now_s: float) -> tuple[Read, float] | None:
@@ -110,11 +112,11 @@ class Poller:
             return None
         if now_s - self._sent_s > self.patience_s:  # the channel's fault: no cause for a rest
             return None
-        took_s = self._distance.read_answered(self._sent_s, now_s)
+        took_s = self._latency.read_answered(self._sent_s, now_s)
         # Whether more is written than the slices would read, at their usual pace.
         busy = self.written * took_s * (REST + 1) > SLICE_ENTRIES * (now_s - self._answered_s)
         self._free_s = now_s + (BUSY_REST if read.only and busy else REST) * took_s
-        read_s = min(self._sent_s + self._distance.stated_s, now_s)
+        read_s = min(self._sent_s + self._latency.configured_delay_s, now_s)
         self.written = 0
         self._answered_s = now_s
         self._sent_s = now_s

@@ -12,15 +12,15 @@ from controlplane.paths.topology import Port
 from controlplane.rule import History, Rule
 
 
-class Record(History):
+class FlowHistory(History):
     __slots__ = (
         "announced_bytes",
         "announced_packets",
         "asked",
         "count",
         "count_since_s",
-        "fate",
         "flow",
+        "miss_reason",
         "past_pps",
         "port",
         "refused_s",
@@ -35,7 +35,7 @@ class Record(History):
         """Whether its connection has had a decision."""
         self.flow = flow
         """Under its own addresses, which for a capture are not those on the wire."""
-        self.fate = "new"
+        self.miss_reason = "new"
         """Why its next packet would miss."""
         self.announced_packets = self.announced_bytes = 0
         """The packets that the policy has heard of as misses, and that have yet to arrive."""
@@ -69,7 +69,7 @@ class Record(History):
         return partial(History, **{name: getattr(self, name) for name in names}), (self.seen_s,)
 
 
-class Entry(Rule):
+class InstalledRule(Rule):
     __slots__ = (
         "action",
         "idle_from_s",
@@ -78,14 +78,20 @@ class Entry(Rule):
         "polled_bytes",
         "polled_packets",
         "record",
+        "sequence",
         "serial",
         "stamp_s",
-        "ticket",
-        "unproven",
+        "unused_reply",
     )
 
     def __init__(
-        self, key: Key, action: Action, history: Record, owner: Port, ticket: int, now_s: float
+        self,
+        key: Key,
+        action: Action,
+        history: FlowHistory,
+        owner: Port,
+        sequence: int,
+        now_s: float,
     ) -> None:
         self.flow = history.flow
         self.history = history
@@ -104,13 +110,13 @@ class Entry(Rule):
         """That hit, by the switch's clock."""
         self.serial = -1
         """That of its place in the eviction order."""
-        self.unproven = False
+        self.unused_reply = False
         """Whether it was installed for a reply, and has not been hit."""
-        self.ticket = ticket
+        self.sequence = sequence
         """The writer's count of updates, with this rule's as the last."""
 
     def __hash__(self) -> int:
-        return self.ticket  # not its address, so that a set of rules has one order in every run
+        return self.sequence  # not its address, so that a set of rules has one order in every run
 
     def __reduce__(self) -> tuple[object, ...]:
         names = "timeout_s", "last_hit_s", "packets", "bytes"

@@ -11,17 +11,17 @@ from controlplane.context import Context
 from controlplane.counters import PACKET_IN, PACKET_OUT, Occupancy
 from controlplane.messages import Connected, Key, TableId
 from controlplane.policy import Policy
-from controlplane.table.adapter import Adviser
+from controlplane.table.adapter import PolicyAdapter
 from controlplane.table.ageing import Ageing, ExactAgeing
 from controlplane.table.flowtable import FlowTable
 from controlplane.table.hardtimeout import HardTimeout, hard_timeout_of
 from controlplane.table.poller import AUDIT_INTERVAL_S, Poller
-from controlplane.table.records import Entry
+from controlplane.table.records import InstalledRule
 from controlplane.table.timers import TimerAgeing
-from controlplane.table.usage import Findings, Usage
-from controlplane.table.view import View
-from controlplane.writes.fastpath import Express
-from controlplane.writes.pacing import Distance
+from controlplane.table.usage import HitTracker, PollFindings
+from controlplane.table.view import TableView
+from controlplane.writes.fastpath import FastPath
+from controlplane.writes.pacing import LatencyEstimator
 from controlplane.writes.shadow import UNKNOWN
 from controlplane.writes.writer import Writer
 
@@ -36,47 +36,47 @@ class Switch:
         self.name = name
         self.policy = policy
         self._context = context
-        self.distance = distance = Distance(context.topology.control_delay_s.get(name, 0.0))
+        self.latency = latency = LatencyEstimator(context.topology.control_delay_s.get(name, 0.0))
         self.connected = self._metered = False
         capacity = context.settings.table.size_of(name)
-        true_hits = context.around.last_hit
-        writer = Writer(name, context.settings.batch, capacity, distance, context.stirred)
+        true_hits = context.engine.last_hit
+        writer = Writer(name, context.settings.batch, capacity, latency, context.dirty)
         self.writer = writer
-        self._ledger = writer.ledger
-        self.express = Express(name, writer, capacity)
+        self._shadow = writer.shadow
+        self.fast_path = FastPath(name, writer, capacity)
         self._ageing: Ageing
         if true_hits:
             self._ageing = ExactAgeing(true_hits(name), context)
         else:
-            self._ageing = TimerAgeing(name, distance.stated_s, writer, context)
+            self._ageing = TimerAgeing(name, latency.configured_delay_s, writer, context)
         self.table = table = FlowTable(name, policy, writer, self._ageing, context)
         self._ageing.on_idle = table.time_out
         if isinstance(hard_s := hard_timeout_of(policy), Real):
             table.on_add.append(HardTimeout(table, float(hard_s), context.schedule).watch)
         self.hooks = table.hooks
-        self.tally = table.tally
-        self.adviser = Adviser(table, context)
-        self.usage = Usage(table, writer, context)
-        self._poller = Poller(name, distance, writer, context)
+        self.counters = table.counters
+        self.adapter = PolicyAdapter(table, context)
+        self.usage = HitTracker(table, writer, context)
+        self._poller = Poller(name, latency, writer, context)
         self.occupancy = Occupancy()
         self.registers = m.Registers(name, 0, 0, 0)
         """As the latest probe found them."""
         self._reported: tuple[int, int] | None = None
         self._reported_s = self._probed_s = -math.inf
         if self.hooks.on_start:
-            self.hooks.on_start(View(table, self.usage, context))
+            self.hooks.on_start(TableView(table, self.usage, context))
 
     def on_connected(
-        self, event: m.Connected, outdated: Callable[[m.Key, int], bool], now_s: float
+        self, event: m.Connected, is_stale: Callable[[m.Key, int], bool], now_s: float
     ) -> None:
         self.on_disconnected(now_s)
         self._reported = None
-        self.distance.forget()
+        self.latency.forget()
         self._ageing.connect()
         if event.restarted:
             restore(self.table, self._context)
         else:
-            adopt(event, outdated, self.table, self.adviser, self.writer, self._context)
+            adopt(event, is_stale, self.table, self.adapter, self.writer, self._context)
         self.connected = True
         self.writer.restart({**event.others, _FLOWS: _actions(event)}, now_s)
         self._report(now_s)
@@ -86,7 +86,7 @@ class Switch:
         self.connected = False
         self._poller.abandon()
         self._ageing.disconnect()
-        self.express.abandon(now_s)
+        self.fast_path.abandon(now_s)
         self.writer.abandon(now_s)
 
     def set_meter(self, port: int, rate_per_s: int | None) -> None:
@@ -98,22 +98,22 @@ class Switch:
 
     def _follow_limits(self, write: m.Write) -> None:
         """No poll reads the meters, so a limit that lands after its lifting would stay for good."""
-        for op, table, port, _ in write.changes:
+        for op, table, port, _ in write.updates:
             if table is _METERS and op is not m.Op.DELETE:
                 later_s = self._context.now_s + AUDIT_INTERVAL_S
                 self._context.schedule.at(later_s, partial(self._lift_again, port))
 
     def _lift_again(self, port: Hashable, now_s: float) -> None:
         if port not in self.writer.batcher.tables[_METERS]:
-            self._ledger.held[_METERS][port] = UNKNOWN
-            self.writer.planner.look_again(_METERS, port)
-            self._context.stirred[self.name] = None
+            self._shadow.held[_METERS][port] = UNKNOWN
+            self.writer.reconciler.look_again(_METERS, port)
+            self._context.dirty[self.name] = None
 
     def flush(self, now_s: float) -> float:
         """Send what is due. Returns when more will be, unless an answer is awaited."""
         if not self.connected:
             return math.inf
-        if self.express.busy and (write := self.express.next_write(now_s)):
+        if self.fast_path.busy and (write := self.fast_path.next_write(now_s)):
             self._send(write)
         if write := self.writer.next_write(now_s):
             self._send(write)
@@ -124,8 +124,8 @@ class Switch:
     def _send(self, write: m.Write) -> None:
         context = self._context
         context.counters.write_requests += 1
-        context.counters.updates_sent += len(write.changes)
-        self._poller.written += len(write.changes)
+        context.counters.updates_sent += len(write.updates)
+        self._poller.written += len(write.updates)
         context.costs.write(write)
         if self._metered:
             self._follow_limits(write)
@@ -133,19 +133,21 @@ class Switch:
 
     def on_written(self, event: m.Written, now_s: float) -> None:
         counters = self._context.counters
-        near = event.request < 0  # from the cache's express way
-        write = self.express.in_flight if near else self.writer.window.writes.get(event.request)
+        fast_path = event.request < 0  # from the cache's express way
+        write = (
+            self.fast_path.in_flight if fast_path else self.writer.window.writes.get(event.request)
+        )
         if write is None or write.request != event.request:  # it has been given up
             return
         self._ageing.on_written(write)
-        for i, (op, table, _, _) in enumerate(write.changes):
+        for i, (op, table, _, _) in enumerate(write.updates):
             applied = not event.statuses or event.statuses[i] is m.Status.OK
             if applied and op is m.Op.ADD and table is _FLOWS:
-                self.tally.install_rate.add(now_s)
+                self.counters.install_rate.add(now_s)
         if event.statuses:
             counters.room_refusals += event.statuses.count(m.Status.FULL)
-        if near:
-            counters.updates_failed += self.express.on_written(event, now_s)
+        if fast_path:
+            counters.updates_failed += self.fast_path.on_written(event, now_s)
         else:
             for change, status in self.writer.on_written(write, event.statuses, now_s):
                 self._on_failure(change, status)
@@ -178,7 +180,7 @@ class Switch:
 
     def _report(self, now_s: float) -> None:
         """Keep the switch's occupancy register at what it has confirmed."""
-        held = self._ledger.held
+        held = self._shadow.held
         # A rule can be heard of before the removal that made its room.
         flows = min(len(held[_FLOWS]), self.table.capacity)
         acl = len(held[_ACL])
@@ -192,7 +194,7 @@ class Switch:
 
     def _on_registers(self, event: m.Registers, now_s: float) -> None:
         self.registers = event
-        self.distance.probe_answered(now_s)
+        self.latency.probe_answered(now_s)
         # A command can be lost, but one sent since the probe has yet to show.
         if self._reported_s < self._probed_s:
             self.table.load = event.flow_entries / self.table.capacity
@@ -206,7 +208,7 @@ class Switch:
         wanted_s: float = ask(now_s) if ask else PROBE_EVERY_S
         interval_s = min(wanted_s, PROBE_EVERY_S)
         if self.connected:
-            self._context.stirred[self.name] = None
+            self._context.dirty[self.name] = None
             self._give_up_writes(now_s - self._poller.patience_s, now_s)
             if now_s - self._probed_s > 0.9 * PROBE_EVERY_S:
                 self._probe(now_s)
@@ -220,22 +222,22 @@ class Switch:
 
     def _read_tables(self, interval_s: float, now_s: float) -> None:
         if self.connected:
-            self._context.stirred[self.name] = None
+            self._context.dirty[self.name] = None
             self._poller.poll(now_s, interval_s)
 
     def _probe(self, now_s: float) -> None:
         self._probed_s = now_s
-        self.distance.probe_sent(now_s)
+        self.latency.probe_sent(now_s)
         self._context.costs.add(2, PACKET_OUT + PACKET_IN)
         self._context.commands.append(m.Probe(self.name))
 
     def _give_up_writes(self, sent_before_s: float, now_s: float) -> None:
         late = self.writer.window.sent_before(sent_before_s)
-        if self.express.in_flight and self.express.sent_s < sent_before_s:
-            late.append(self.express.in_flight)
+        if self.fast_path.in_flight and self.fast_path.sent_s < sent_before_s:
+            late.append(self.fast_path.in_flight)
         for write in late:
             self._context.commands.append(m.Cancel(self.name, write))
-            failed = [m.Status.UNANSWERED] * len(write.changes)
+            failed = [m.Status.UNANSWERED] * len(write.updates)
             self.on_written(m.Written(self.name, write.request, failed), now_s)
         self._ageing.give_up(sent_before_s)
 
@@ -248,7 +250,7 @@ class Switch:
         self._repair(read, event)
         self._report(now_s)
         found = self.usage.sift(event.flows, read_s - self._ageing.grace_s)
-        self._ledger.end_read()
+        self._shadow.end_read()
         self._ageing.look_up([rule for rule, _, _ in found.hits], partial(self._learn, read, found))
 
     def _repair(self, read: m.Read, event: m.Stats) -> None:
@@ -259,14 +261,14 @@ class Switch:
             contents = {read.only.table: contents[read.only.table]}
             keys = read.only.keys
         for table, entries in contents.items():
-            for key in self._ledger.correct(table, entries, keys):
-                self.writer.planner.look_again(table, key)
+            for key in self._shadow.correct(table, entries, keys):
+                self.writer.reconciler.look_again(table, key)
                 self._context.counters.repairs += 1
                 if isinstance(key, m.Key) and key not in flows and key in self.table.rules:
                     self.table.remove(self.table.rules[key], "lost")
-        self.writer.planner.retry()
+        self.writer.reconciler.retry()
 
-    def _learn(self, read: m.Read, found: Findings, now_s: float) -> None:
+    def _learn(self, read: m.Read, found: PollFindings, now_s: float) -> None:
         if self._poller.finish(read):
             self.usage.learn(found, not self._poller.unfinished, now_s)
 
@@ -285,9 +287,9 @@ def restore(table: FlowTable, context: Context) -> None:
 
 def adopt(
     event: Connected,
-    outdated: Callable[[Key, int], bool],
+    is_stale: Callable[[Key, int], bool],
     table: FlowTable,
-    adviser: Adviser,
+    adapter: PolicyAdapter,
     writer: Writer,
     context: Context,
 ) -> None:
@@ -295,7 +297,7 @@ def adopt(
     sound = [
         (key, action, packets, size)
         for key, action, packets, size in event.flows
-        if not outdated(key, action.port)
+        if not is_stale(key, action.port)
     ]
     del sound[table.capacity :]
     owners = {key: rule.owner for key, rule in table.rules.items()}
@@ -303,7 +305,7 @@ def adopt(
     slots = table.reserve_slots([action.slot for _, action, _, _ in sound])
     for (key, found, packets, size), slot in zip(sound, slots, strict=True):
         action = found._replace(slot=slot)
-        history = adviser.history(key.flow, context.now_s)
+        history = adapter.history(key.flow, context.now_s)
         if not history.installs:
             history.installs = 1
             history.timeout_s = action.timeout_s
@@ -312,7 +314,9 @@ def adopt(
         writer.put(TableId.FLOWS, key, action)
         # Nobody knows when it was written, so one that was never hit starts afresh.
         since_s = context.now_s - min(event.idle_s.get(key, 0.0), action.timeout_s)
-        rule = Entry(key, action, history, (table.switch, key.port), writer.submitted, since_s)
+        rule = InstalledRule(
+            key, action, history, (table.switch, key.port), writer.submitted, since_s
+        )
         rule.owner = owners.get(key, rule.owner)
         rule.packets = rule.polled_packets = packets
         rule.bytes = rule.polled_bytes = size

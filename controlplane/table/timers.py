@@ -6,18 +6,18 @@ from functools import partial
 from typing import Final, NamedTuple
 
 from controlplane import messages as m
-from controlplane.context import Context, Then
+from controlplane.context import Context, TimedCallback
 from controlplane.counters import CALL, NOTICE, TIMER
 from controlplane.table.ageing import (
     ARM_EVERY_S,
     CLOCK_ERROR_S,
     LONG_TIMEOUT_S,
-    NOTICE_S,
+    NOTIFICATION_S,
     SWEEP_S,
     Ageing,
 )
-from controlplane.table.records import Entry
-from controlplane.writes.pacing import MAX_CHANGES
+from controlplane.table.records import InstalledRule
+from controlplane.writes.pacing import MAX_UPDATES
 from controlplane.writes.writer import Writer
 
 _EPOCHS: Final = 16
@@ -28,7 +28,7 @@ _MODIFY: Final = m.Op.MODIFY
 _DELETE: Final = m.Op.DELETE
 _LEAST_S: Final = 0.001
 _UNKNOWN_S: Final = math.inf
-_RINGS_EVERY_S: Final = 2 * SWEEP_S + 3 * NOTICE_S
+_RINGS_EVERY_S: Final = 2 * SWEEP_S + 3 * NOTIFICATION_S
 """At most, for a timer that has run out and is left as it is."""
 _TURN_S: Final = 10.0  # a long timeout's timer is written one to two such turns before its end
 
@@ -76,9 +76,13 @@ class SwitchClock:
         return max(fits, default=now_s)
 
 
-class Arming:
+class TimerWriter:
     def __init__(
-        self, switch: str, delay_s: float, rule_in: Callable[[int], Entry | None], context: Context
+        self,
+        switch: str,
+        delay_s: float,
+        rule_in: Callable[[int], InstalledRule | None],
+        context: Context,
     ) -> None:
         """`rule_in` gives a slot's rule, if that is to have a timer now."""
         self._switch = switch
@@ -135,7 +139,7 @@ class Arming:
         if self._in_flight or not self._connected:
             return
         changes: list[m.TimerUpdate] = []
-        while self._changed and len(changes) < MAX_CHANGES:
+        while self._changed and len(changes) < MAX_UPDATES:
             slot, _ = self._changed.popitem()
             if rule := self._rule_in(slot):
                 end_s = rule.idle_from_s + rule.timeout_s
@@ -159,14 +163,14 @@ class Arming:
         if write is None or write.request != event.request:
             return
         self._in_flight = None
-        for (op, slot, _), status in zip(write.changes, event.statuses, strict=False):
+        for (op, slot, _), status in zip(write.updates, event.statuses, strict=False):
             if status is m.Status.EXISTS:
                 self.reset(slot)
             elif status is not m.Status.OK and op is not _DELETE:
                 self._rings_s.pop(slot, None)
                 if status is m.Status.MISSING:
                     self._changed[slot] = None
-        if len(self._changed) >= MAX_CHANGES:
+        if len(self._changed) >= MAX_UPDATES:
             self._write(self._context.now_s)
         elif self._changed:
             self._plan()
@@ -175,12 +179,12 @@ class Arming:
         if (write := self._in_flight) and self._sent_s < sent_before_s:
             self._in_flight = None
             self._context.commands.append(m.Cancel(self._switch, write))
-            for _, slot, _ in write.changes:
+            for _, slot, _ in write.updates:
                 self.reset(slot)
 
 
 class _Question:
-    def __init__(self, rules: list[Entry], sent_s: float, then: Then) -> None:
+    def __init__(self, rules: list[InstalledRule], sent_s: float, then: TimedCallback) -> None:
         self.rules = rules
         self.sent_s = sent_s
         self.then = then
@@ -188,7 +192,7 @@ class _Question:
 
 class TimerAgeing(Ageing):
     def __init__(self, switch: str, delay_s: float, writer: Writer, context: Context) -> None:
-        super().__init__(grace_s=SWEEP_S + NOTICE_S + 2 * ARM_EVERY_S + 2 * delay_s)
+        super().__init__(grace_s=SWEEP_S + NOTIFICATION_S + 2 * ARM_EVERY_S + 2 * delay_s)
         self._switch = switch
         self._delay_s = delay_s
         self._writer = writer
@@ -198,23 +202,23 @@ class TimerAgeing(Ageing):
         self._requests = 0
         self._questions: dict[int, _Question] = {}
         # All by slot:
-        self._rules: dict[int, Entry] = {}
+        self._rules: dict[int, InstalledRule] = {}
         self._later: dict[int, float] = {}  # when each long timeout is to get its timer
         self._later_s = math.inf
-        self._arming = Arming(switch, delay_s, self._timed, context)
+        self._timers = TimerWriter(switch, delay_s, self._timed, context)
 
     def connect(self) -> None:
         self._clock = SwitchClock(self._context.now_s + self._delay_s)
         self._connected = True
-        self._arming.connect()
+        self._timers.connect()
         self._ask([], lambda now_s: None)  # to set the clock by
 
     def disconnect(self) -> None:
         self._connected = False
-        self._arming.disconnect()
+        self._timers.disconnect()
         self._questions.clear()
 
-    def watch(self, rule: Entry) -> None:
+    def watch(self, rule: InstalledRule) -> None:
         slot = rule.action.slot
         self._rules[slot] = rule
         if rule.timeout_s > LONG_TIMEOUT_S:
@@ -222,19 +226,19 @@ class TimerAgeing(Ageing):
             self._later[slot] = arm_s = (last_turn - 1) * _TURN_S
             self._plan_later(arm_s)
         else:
-            self._arming.update(slot)
+            self._timers.update(slot)
 
-    def forget(self, rule: Entry) -> None:
+    def forget(self, rule: InstalledRule) -> None:
         slot = rule.action.slot
         self._rules.pop(slot, None)
         self._later.pop(slot, None)
-        self._arming.vacate(slot)
+        self._timers.vacate(slot)
 
     def on_written(self, write: m.Write) -> None:
         """A rule is idle only from when it is in the switch, however long its write has waited."""
         if self._rules:
             written_s = self._context.now_s - self._delay_s
-            for _, _, _, action in write.changes:
+            for _, _, _, action in write.updates:
                 if type(action) is m.Action:
                     rule = self._rules.get(action.slot)
                     if rule and rule.action is action and written_s > rule.idle_from_s:
@@ -246,11 +250,11 @@ class TimerAgeing(Ageing):
         elif type(event) is m.Hits:
             self._on_hits(event)
         elif type(event) is m.TimersWritten:
-            self._arming.on_written(event)
+            self._timers.on_written(event)
 
     def give_up(self, sent_before_s: float) -> None:
         self._questions = {n: q for n, q in self._questions.items() if q.sent_s >= sent_before_s}
-        self._arming.give_up(sent_before_s)
+        self._timers.give_up(sent_before_s)
 
     # From a notice to an expiry.
 
@@ -261,20 +265,20 @@ class TimerAgeing(Ageing):
             rule = self._timed(slot)
             if rule is None:
                 context.counters.stale_notices += 1
-                self._arming.reset(slot)
+                self._timers.reset(slot)
             else:
-                self._arming.rang(slot, context.now_s)
+                self._timers.rang(slot, context.now_s)
                 self._set_again(rule)
         self._check(slots, context.now_s)
         context.schedule.at(context.now_s + SWEEP_S, partial(self._check, slots))
 
-    def _timed(self, slot: int) -> Entry | None:
+    def _timed(self, slot: int) -> InstalledRule | None:
         """The slot's rule, if that is to have a timer now."""
         return None if slot in self._later else self._rules.get(slot)
 
-    def _set_again(self, rule: Entry) -> None:
+    def _set_again(self, rule: InstalledRule) -> None:
         if rule.idle_from_s + rule.timeout_s > self._context.now_s + SWEEP_S:
-            self._arming.update(rule.action.slot)
+            self._timers.update(rule.action.slot)
 
     def _check(self, slots: list[int], now_s: float) -> None:
         """Look up the rules in these slots that have timed out, for all that is known."""
@@ -287,24 +291,24 @@ class TimerAgeing(Ageing):
         if rules and self._connected:
             self._ask(rules, partial(self._judge, rules, read_s))
 
-    def _judge(self, rules: list[Entry], read_s: float, now_s: float) -> None:
+    def _judge(self, rules: list[InstalledRule], read_s: float, now_s: float) -> None:
         for rule in rules:
             if self._rules.get(rule.action.slot) is not rule:
                 continue
             if rule.idle_from_s + rule.timeout_s > read_s:
                 self._set_again(rule)
-            elif not self._writer.unsettled(rule.key, rule.ticket):
+            elif not self._writer.is_pending(rule.key, rule.sequence):
                 self.on_idle(rule)
 
     # Reading last hits.
 
-    def look_up(self, rules: list[Entry], then: Then) -> None:
+    def look_up(self, rules: list[InstalledRule], then: TimedCallback) -> None:
         if rules:
             self._ask(rules, then)
         else:
             then(self._context.now_s)
 
-    def _ask(self, rules: list[Entry], then: Then) -> None:
+    def _ask(self, rules: list[InstalledRule], then: TimedCallback) -> None:
         context = self._context
         slots = [rule.action.slot for rule in rules]
         self._requests += 1
@@ -336,6 +340,6 @@ class TimerAgeing(Ageing):
         if self._later_s <= now_s:
             for slot in [slot for slot, arm_s in self._later.items() if arm_s <= now_s]:
                 del self._later[slot]
-                self._arming.update(slot)
+                self._timers.update(slot)
             self._later_s = math.inf
             self._plan_later(min(self._later.values(), default=math.inf))

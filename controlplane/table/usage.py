@@ -6,26 +6,26 @@ from operator import attrgetter
 from controlplane.context import Context
 from controlplane.messages import Key, Reading, TableId
 from controlplane.table.flowtable import FlowTable
-from controlplane.table.records import Entry
+from controlplane.table.records import InstalledRule
 from controlplane.writes.writer import Writer
 
-Polled = tuple[Entry, int, int]
+Polled = tuple[InstalledRule, int, int]
 """A rule that a poll found hit, with its new packets and bytes."""
 
 
-class Findings:
+class PollFindings:
     """What one read shows, before the times of the hits are known."""
 
     def __init__(self, lost_before_s: float) -> None:
         self.hits: list[Polled] = []
-        self.overdue: list[Entry] = []
+        self.overdue: list[InstalledRule] = []
         self.lost_before_s = lost_before_s
         """A rule that timed out before this should have had its notice."""
 
 
-class Usage:
+class HitTracker:
     def __init__(self, table: FlowTable, writer: Writer, context: Context) -> None:
-        self.hears_each_hit = bool(context.around.last_hit and table.hooks.watches_hits)
+        self.hears_each_hit = bool(context.engine.last_hit and table.hooks.watches_hits)
         self.polled: Sequence[Polled] = ()
         """During `on_tick`."""
         self.poll_wanted = self.ranks_set = False
@@ -36,18 +36,18 @@ class Usage:
         self._context = context
         self._hits: list[Polled] = []  # of the slices so far
 
-    def sift(self, readings: Iterable[Reading], lost_before_s: float) -> Findings:
+    def sift(self, readings: Iterable[Reading], lost_before_s: float) -> PollFindings:
         """Only a rule that was in the switch all through the read is judged by it."""
-        found = Findings(lost_before_s)
+        found = PollFindings(lost_before_s)
         rules = self._table.rules
-        unsure = self._writer.ledger.unsure_of(TableId.FLOWS)
+        unsure = self._writer.shadow.unsure_of(TableId.FLOWS)
         for key, action, packets, size in readings:
             if (rule := rules.get(key)) is None:
                 continue
             new = packets - rule.polled_packets
             if not new and rule.idle_from_s + rule.timeout_s > lost_before_s:
                 continue
-            if key in unsure or self._writer.unsettled(key, rule.ticket):
+            if key in unsure or self._writer.is_pending(key, rule.sequence):
                 continue
             if new > 0:
                 found.hits.append((rule, new, size - rule.polled_bytes))
@@ -58,7 +58,7 @@ class Usage:
                 found.overdue.append(rule)
         return found
 
-    def learn(self, found: Findings, last: bool, now_s: float) -> None:
+    def learn(self, found: PollFindings, last: bool, now_s: float) -> None:
         """Once the last hits have been looked up. `last` is whether this read ends the poll."""
         table = self._table
         hits: list[Polled] = []
@@ -72,8 +72,8 @@ class Usage:
             if new:
                 hits.append((rule, new, size))
             rule.record.saw(new, rule.idle_from_s)
-            if rule.unproven:
-                table.prove(rule)
+            if rule.unused_reply:
+                table.count_reply_hit(rule)
             if not self.hears_each_hit:
                 rule.packets += new
                 rule.bytes += size

@@ -13,12 +13,12 @@ from controlplane.messages import Key
 from controlplane.policy import Rank
 from controlplane.rule import Rule
 from controlplane.table.flowtable import FlowTable
-from controlplane.table.records import Entry
-from controlplane.table.usage import Usage
+from controlplane.table.records import InstalledRule
+from controlplane.table.usage import HitTracker
 
 
 class _Rules(Collection[Rule]):
-    def __init__(self, rules: dict[Key, Entry]) -> None:
+    def __init__(self, rules: dict[Key, InstalledRule]) -> None:
         self._rules = rules
 
     def __len__(self) -> int:
@@ -28,14 +28,14 @@ class _Rules(Collection[Rule]):
         return iter(list(self._rules.values()))
 
     def __contains__(self, rule: object) -> bool:
-        return type(rule) is Entry and self._rules.get(rule.key) is rule
+        return type(rule) is InstalledRule and self._rules.get(rule.key) is rule
 
     def __reduce__(self) -> tuple[object, ...]:
         return list, (list(self),)
 
 
-class View:
-    def __init__(self, table: FlowTable, usage: Usage, context: Context) -> None:
+class TableView:
+    def __init__(self, table: FlowTable, usage: HitTracker, context: Context) -> None:
         self._table = table
         self._usage = usage
         self._context = context
@@ -58,7 +58,7 @@ class View:
     @property
     def sample(self) -> float:
         self._context.sample_was_read = True
-        return self._context.around.sample
+        return self._context.engine.sample
 
     @property
     def full(self) -> bool:
@@ -72,8 +72,8 @@ class View:
     def polled(self) -> Sequence[tuple[Rule, int, int]]:
         return self._usage.polled
 
-    def _own(self, rule: Rule) -> Entry:
-        if type(rule) is not Entry or not self._table.holds(rule):
+    def _own(self, rule: Rule) -> InstalledRule:
+        if type(rule) is not InstalledRule or not self._table.holds(rule):
             raise ValueError(f"{rule!r} is not in the table")
         return rule
 
@@ -90,7 +90,7 @@ class View:
 
     def poll_soon(self) -> None:
         self._usage.poll_wanted = True
-        self._context.stirred[self.switch] = None
+        self._context.dirty[self.switch] = None
 
     def lowest_rank(self) -> Rank:
         try:

@@ -22,24 +22,24 @@ WRITE_S: Final = 0.001
 CHANGE_S: Final = 0.00003
 ENTRY_S: Final = 0.00002
 
-MAX_CHANGES: Final = 500
+MAX_UPDATES: Final = 500
 """In a request. With many more, gRPC cannot carry the errors, and all of them are lost."""
 MAX_REQUESTS: Final = 64
-MAX_CHANGES_IN_FLIGHT: Final = 4 * MAX_CHANGES
+MAX_UPDATES_IN_FLIGHT: Final = 4 * MAX_UPDATES
 """With more, a slow switch would answer the last of them after they had been given up."""
 GAP_S: Final = 0.002
 """The least time between requests that are in flight together."""
 
 
-class Distance:
-    def __init__(self, stated_s: float) -> None:
-        self.stated_s = stated_s
+class LatencyEstimator:
+    def __init__(self, configured_delay_s: float) -> None:
+        self.configured_delay_s = configured_delay_s
         """The scenario's control delay, one way. The real one may be longer."""
         self.forget()
 
     def forget(self) -> None:
         """For a new connection, which may take another way."""
-        self.round_trip_s = 2 * self.stated_s
+        self.rtt_s = 2 * self.configured_delay_s
         self._periods_s = deque([math.inf], PERIODS)  # the least round trip of each
         self._writes_s = deque[float]([], WRITES)
         self._probes_s = deque[float]([], PERIODS)  # when the unanswered ones were sent
@@ -48,10 +48,10 @@ class Distance:
         self._written_s = -math.inf
         self._busy_until_s = self._read_until_s = -math.inf  # by the time of sending
 
-    def _saw(self, round_trip_s: float) -> None:
-        if round_trip_s < self._periods_s[-1]:
-            self._periods_s[-1] = round_trip_s
-            self.round_trip_s = max(min(self._periods_s), 2 * self.stated_s)
+    def _saw(self, rtt_s: float) -> None:
+        if rtt_s < self._periods_s[-1]:
+            self._periods_s[-1] = rtt_s
+            self.rtt_s = max(min(self._periods_s), 2 * self.configured_delay_s)
 
     def probe_sent(self, now_s: float) -> None:
         self._probes_s.append(now_s)
@@ -76,7 +76,7 @@ class Distance:
 
     def read_answered(self, sent_s: float, now_s: float) -> float:
         """Returns how long the switch took over it."""
-        took_s = max(now_s - sent_s - self.round_trip_s, 0.0)
+        took_s = max(now_s - sent_s - self.rtt_s, 0.0)
         if self._entries >= ENTRIES:
             self._entries_s.append(took_s / self._entries)
         if self._read_until_s > now_s:
@@ -91,20 +91,20 @@ class Distance:
 
     def write_answered(self, took_s: float, work_s: float) -> None:
         self._saw(took_s)
-        self._writes_s.append(max(took_s - work_s, self.round_trip_s))
+        self._writes_s.append(max(took_s - work_s, self.rtt_s))
 
     def caught_up(self, now_s: float) -> None:
         """For when every write has been answered, perhaps sooner than expected."""
         self._busy_until_s = min(self._busy_until_s, max(now_s, self._read_until_s))
 
-    def lands_s(self, now_s: float) -> float:
+    def applied_by_s(self, now_s: float) -> float:
         """By when the writes sent so far should be in the table.
 
         That is when their answer is expected to leave, which is a little later than they land.
         """
-        writes_s = sorted(self._writes_s) or [self.round_trip_s + WRITE_S]
+        writes_s = sorted(self._writes_s) or [self.rtt_s + WRITE_S]
         write_s = writes_s[len(writes_s) * 3 // 4]
-        return max(now_s, self._busy_until_s) + write_s - self.round_trip_s / 2
+        return max(now_s, self._busy_until_s) + write_s - self.rtt_s / 2
 
 
 class _Flight:
@@ -113,13 +113,13 @@ class _Flight:
         self.work_s = work_s
 
 
-class Window:
-    def __init__(self, distance: Distance, one_at_a_time: bool) -> None:
+class WriteWindow:
+    def __init__(self, latency: LatencyEstimator, one_at_a_time: bool) -> None:
         self.writes: dict[int, Write] = {}
         """By request, from the oldest."""
         self.opens_s = -math.inf
         """When the next may go. Infinite, if it must wait for an answer."""
-        self._distance = distance
+        self._latency = latency
         self._most = 1 if one_at_a_time else MAX_REQUESTS
         self._flights: dict[int, _Flight] = {}
         self._last_s = 0.0
@@ -127,20 +127,20 @@ class Window:
 
     def add(self, write: Write, now_s: float) -> None:
         self.writes[write.request] = write
-        work_s = self._distance.write_sent(len(write.changes), now_s)
+        work_s = self._latency.write_sent(len(write.updates), now_s)
         self._flights[write.request] = _Flight(now_s, work_s)
         self._last_s = now_s
-        self._changes = self._changes + len(write.changes)
+        self._changes = self._changes + len(write.updates)
         self._reckon()
 
     def remove(self, write: Write, answered: bool, now_s: float) -> None:
         del self.writes[write.request]
         flight = self._flights.pop(write.request)
         if answered:
-            self._distance.write_answered(now_s - flight.sent_s, flight.work_s)
+            self._latency.write_answered(now_s - flight.sent_s, flight.work_s)
         if not self.writes:
-            self._distance.caught_up(now_s)
-        self._changes -= len(write.changes)
+            self._latency.caught_up(now_s)
+        self._changes -= len(write.updates)
         self._reckon()
 
     def sent_before(self, time_s: float) -> list[Write]:
@@ -153,11 +153,11 @@ class Window:
         self._reckon()
 
     def _reckon(self) -> None:
-        span_s = 2 * self._distance.round_trip_s  # so that a switch may be late, as in a read
+        span_s = 2 * self._latency.rtt_s  # so that a switch may be late, as in a read
         size = min(int(span_s / GAP_S), self._most)
         if not self.writes:
             self.opens_s = -math.inf
-        elif len(self.writes) >= size or self._changes > MAX_CHANGES_IN_FLIGHT - MAX_CHANGES:
+        elif len(self.writes) >= size or self._changes > MAX_UPDATES_IN_FLIGHT - MAX_UPDATES:
             self.opens_s = math.inf
         else:
             self.opens_s = self._last_s + span_s / size

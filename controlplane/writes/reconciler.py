@@ -6,8 +6,8 @@ from enum import IntEnum
 from typing import Final
 
 from controlplane.messages import Op, Status, TableId, Update
-from controlplane.writes.pacing import MAX_CHANGES
-from controlplane.writes.shadow import Ledger
+from controlplane.writes.pacing import MAX_UPDATES
+from controlplane.writes.shadow import ShadowTable
 
 _ACL: Final = TableId.ACL
 
@@ -29,11 +29,11 @@ class _Step(IntEnum):
 
 class AclSteps:
     def __init__(
-        self, ledger: Ledger, difference: Callable[[TableId, Hashable], Update | None]
+        self, shadow: ShadowTable, difference: Callable[[TableId, Hashable], Update | None]
     ) -> None:
         self.stuck = False
         """Whether a change has failed. Nothing more goes until it may be tried again."""
-        self._ledger = ledger
+        self._shadow = shadow
         self._difference = difference
         self._round: dict[Hashable, None] = {}
         self._next: dict[Hashable, None] = {}
@@ -57,7 +57,7 @@ class AclSteps:
 
     def take(self) -> list[Update]:
         """The changes that may go now."""
-        while not (self.idle or self.stuck or self._ledger.changing[_ACL]):
+        while not (self.idle or self.stuck or self._shadow.changing[_ACL]):
             if not self._round:
                 self._round = self._next
                 self._next = {}
@@ -68,7 +68,7 @@ class AclSteps:
                 else:
                     del self._round[key]
             if steps:
-                changes = steps[min(steps)][:MAX_CHANGES]
+                changes = steps[min(steps)][:MAX_UPDATES]
                 for _, _, key, _ in changes:
                     del self._round[key]
                 return changes
@@ -78,7 +78,7 @@ class AclSteps:
         op, _, key, permits = change
         if op is not Op.DELETE:
             return _Step.PERMIT if permits else _Step.DENY
-        return _Step.REMOVE_PERMIT if self._ledger.held[_ACL][key] is True else _Step.REMOVE_DENY
+        return _Step.REMOVE_PERMIT if self._shadow.held[_ACL][key] is True else _Step.REMOVE_DENY
 
 
 Place = tuple[TableId, Hashable]
@@ -97,10 +97,10 @@ class _Plan:
         self.freed_later = 0
 
 
-class Planner:
-    def __init__(self, wanted: Wanted, ledger: Ledger, flow_capacity: int) -> None:
+class Reconciler:
+    def __init__(self, wanted: Wanted, shadow: ShadowTable, flow_capacity: int) -> None:
         self._wanted = wanted
-        self._ledger = ledger
+        self._shadow = shadow
         self._capacity = flow_capacity
         self.forget()
 
@@ -115,7 +115,7 @@ class Planner:
         self._cautious: set[Hashable] = set()  # These rules were refused `_GAMBLES` times.
         self._failed: dict[Place, None] = {}  # until the next poll
         self._refusals: dict[Hashable, int] = {}  # of rules that found the table full
-        self._acl = AclSteps(self._ledger, self._difference)
+        self._acl = AclSteps(self._shadow, self._difference)
 
     @property
     def idle(self) -> bool:
@@ -178,18 +178,18 @@ class Planner:
 
     def _sort(self, table: TableId, key: Hashable, plan: _Plan) -> None:
         """Put the change that an entry needs into the plan, or among the changes that wait."""
-        ledger = self._ledger
+        shadow = self._shadow
         if self._blocked:
             self._blocked_removals -= self._blocked.pop((table, key), False)
         if self._roomless:
             self._roomless.pop((table, key), None)
         if table is _ACL:
             self._acl.add(key)
-        elif key in ledger.changing[table]:
+        elif key in shadow.changing[table]:
             removal = table is _FLOWS and key not in self._wanted[table]
             self._blocked[table, key] = removal
             self._blocked_removals += removal
-        elif ledger.ceded and key in ledger.ceded:
+        elif shadow.ceded and key in shadow.ceded:
             self._waiting[table, key] = None
             plan.freed_later += table is _FLOWS and key not in self._wanted[table]
         elif change := self._difference(table, key):
@@ -205,21 +205,21 @@ class Planner:
 
     def _how_many_go(self, plan: _Plan, more_queued: bool) -> int:
         """A rule with no room waits only if room is to come. If not, the switch will refuse it."""
-        ledger = self._ledger
+        shadow = self._shadow
         rules = len(plan.rules) + len(self._roomless)
         freed_later = plan.freed_later + self._blocked_removals
-        room = self._capacity - len(ledger.held[_FLOWS]) - ledger.adding
+        room = self._capacity - len(shadow.held[_FLOWS]) - shadow.adding
         if self._cautious:
-            freed_later += ledger.removing + plan.freed_now
+            freed_later += shadow.removing + plan.freed_now
         else:
-            room += ledger.removing + plan.freed_now
+            room += shadow.removing + plan.freed_now
         if more_queued:  # The flow cache may have filled an entry whose removal is still queued.
             return max(room, 0)
         return max(room, rules - freed_later, 0)
 
     def _difference(self, table: TableId, key: Hashable) -> Update | None:
         entry = self._wanted[table].get(key)
-        before = self._ledger.held[table].get(key)
+        before = self._shadow.held[table].get(key)
         if entry is None:
             return None if before is None else (_DELETE, table, key, None)
         _, value = entry
@@ -236,7 +236,7 @@ class Planner:
         if self._blocked and (table, key) in self._blocked:
             self._blocked_removals -= self._blocked.pop((table, key))
             self._waiting[table, key] = None
-        if self._ledger.end(change, status):
+        if self._shadow.end(change, status):
             return False
         failed = (op, status) not in _MISTAKEN
         if status is Status.FULL and table is _FLOWS and refusals < _GAMBLES:

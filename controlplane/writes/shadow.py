@@ -12,7 +12,7 @@ UNKNOWN: Final = object()
 """Held, but with a value that the switch has not told."""
 
 
-class Ledger:
+class ShadowTable:
     def __init__(self) -> None:
         self.held: Contents = {table: {} for table in TableId}
         self.changing: dict[TableId, set[Hashable]] = {table: set() for table in TableId}

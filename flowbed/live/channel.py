@@ -83,14 +83,18 @@ class TestbedLine(DelayLine):
         slots = self._noticed
         self._noticed = None
         if slots:
-            after(NOTICE_S * self._clock.slow, super().up, m.IdleNotifications(switch, list(slots)))
+            after(
+                NOTIFICATION_S * self._clock.slow,
+                super().up,
+                m.IdleNotifications(switch, list(slots)),
+            )
 
     def _early(self, write: m.WriteTimers) -> m.WriteTimers:
-        early_s = (SWEEP_S + NOTICE_S) / self._clock.slow
+        early_s = (SWEEP_S + NOTIFICATION_S) / self._clock.slow
         if noticed := self._noticed:
-            for _, slot, _ in write.changes:
+            for _, slot, _ in write.updates:
                 noticed.pop(slot, None)
-        changes = [(op, slot, max(left_s - early_s, 1e-6)) for op, slot, left_s in write.changes]
+        changes = [(op, slot, max(left_s - early_s, 1e-6)) for op, slot, left_s in write.updates]
         return m.WriteTimers(write.switch, write.request, changes)
 
     def arrive(self, commands: list[m.Command]) -> None:

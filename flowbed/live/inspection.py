@@ -62,7 +62,7 @@ async def _read(driver: Driver, name: str) -> list[Row]:
     now_s = driver.clock.now_s()
     topology = controller.topology
     shape = controller.settings.table.shape
-    own_flow = controller.context.around.own_flow
+    own_flow = controller.context.engine.own_flow
     masks = topology.masks(shape)
     ours = controller.switches[name].table.rules
 

@@ -54,7 +54,7 @@ class LiveRun:
         self.emulation = Emulation(experiment.network, job.switch, folder, cabled, slow)
         self._capture = PortCapture(experiment.network, job.pcap) if job.pcap else None
         self.controller = experiment.controller(log=log)
-        self.controller.faults.tell = self._on_fault
+        self.controller.faults.on_fault = self._on_fault
         self.ready = threading.Event()
         self.failure: RunError | None = None
         self.prompt_left = False

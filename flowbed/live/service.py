@@ -130,7 +130,7 @@ def serve(
 ) -> None:
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     controller = experiment.controller(discover=True)
-    controller.faults.tell = lambda switch, _, text: logging.warning("%s: %s", switch, text)
+    controller.faults.on_fault = lambda switch, _, text: logging.warning("%s: %s", switch, text)
     for warning in (*experiment.warnings, *experiment.policy_warnings):
         logging.warning("%s", warning)
     if metrics:

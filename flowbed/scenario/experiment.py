@@ -80,7 +80,7 @@ class Experiment:
             make_policy or self.policy.factory(),
             [update for at_s, update in self.acl if not at_s],
             permit_by_default=self.scenario.acl.default == "permit",
-            around=EngineCallbacks(last_hit, own_flow, log, self.scenario.sample),
+            engine=EngineCallbacks(last_hit, own_flow, log, self.scenario.sample),
             **options,
         )
 

@@ -86,7 +86,9 @@ class Channel:
     def carry_out(self, command: m.Command, now_s: float) -> None:
         switch = self.switches[command.switch]
         timing = self.timing
-        arrival_s = now_s + switch.delay_s if switch.delay_s and not m.is_near(command) else now_s
+        arrival_s = (
+            now_s + switch.delay_s if switch.delay_s and not m.is_fast_path(command) else now_s
+        )
         if type(command) is m.PacketOut:
             self.packet_out(switch, command, arrival_s + timing.packet_out_s)
         elif type(command) is m.Write:
@@ -109,12 +111,12 @@ class Channel:
 
     def apply(self, write: m.Write, now_s: float) -> list[m.Status]:
         """In order, as BMv2 does."""
-        return self.switches[write.switch].write(write.changes, now_s)
+        return self.switches[write.switch].write(write.updates, now_s)
 
     def _write(self, write: m.Write, now_s: float) -> None:
         statuses = self.apply(write, now_s)
         if self._exact:
-            self._exact[write.switch].on_write(write.changes, now_s)
+            self._exact[write.switch].on_write(write.updates, now_s)
         self.report(m.Written(write.switch, write.request, statuses), now_s)
 
     def _execute(self, command: m.Command, now_s: float) -> None:
@@ -132,7 +134,7 @@ class Channel:
             hits = switch.read_hits(command, now_s + timing.packet_out_s)
             self.report(hits, now_s, timing.packet_out_s + timing.packet_in_s)
         elif type(command) is m.WriteTimers:
-            statuses = self.timers[switch.name].write(command.changes, now_s)
+            statuses = self.timers[switch.name].write(command.updates, now_s)
             self.report(
                 m.TimersWritten(switch.name, command.request, statuses), now_s, timing.write_s
             )

@@ -237,7 +237,7 @@ class SwitchModel:
 
     def read(self, read: m.Read) -> m.Stats:
         if read.only is None:
-            others = self.contents(m.TableId.ACL, m.TableId.PATHS) if read.audit else {}
+            others = self.contents(m.TableId.ACL, m.TableId.PATHS) if read.all_tables else {}
             return m.Stats(self.name, read.request, self.readings(), others)
         table, keys = read.only
         if table is _FLOWS:

@@ -23,7 +23,7 @@ def expiries(packets, channel=Channel, **settings):
     class Watching(channel):
         def carry_out(self, command, now_s):
             if isinstance(command, m.Write):
-                times_s.extend(now_s for op, *_ in command.changes if op is m.Op.DELETE)
+                times_s.extend(now_s for op, *_ in command.updates if op is m.Op.DELETE)
             super().carry_out(command, now_s)
 
     return simulator(packets=packets, timing="bmv2", channel=Watching, **settings).run(), times_s
@@ -73,7 +73,7 @@ def test_a_long_timeout_gets_its_timer_late_and_an_evicted_rule_none():
     class Watching(Channel):
         def carry_out(self, command, now_s):
             if isinstance(command, m.WriteTimers):
-                written.extend((op, now_s) for op, _, _ in command.changes)
+                written.extend((op, now_s) for op, _, _ in command.updates)
             super().carry_out(command, now_s)
 
     packets = [(0, 0), (1, 1), (70, 2)]
@@ -128,7 +128,7 @@ def test_rules_that_pass_quickly_through_a_slot_share_its_timer_and_the_last_exp
     class Counting(Channel):
         def carry_out(self, command, now_s):
             if isinstance(command, m.WriteTimers):
-                written.extend(command.changes)
+                written.extend(command.updates)
             super().carry_out(command, now_s)
 
     packets = [*((n / 100, n) for n in range(1000)), (10 + timeout_s + 1.2, 1000)]

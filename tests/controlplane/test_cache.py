@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controlplane.cache.flowcache import Elephants, FlowCache
+from controlplane.cache.flowcache import ElephantDetector, FlowCache
 from controlplane.messages import Key
 from controlplane.settings import CacheOptions
 from tests.rig import flow, simulate
@@ -96,7 +96,7 @@ def test_replacement(layout, replacement, kept):
 
 
 def test_an_elephant_sends_500_kb_in_5_s_and_stays_one_while_silent():
-    elephants = Elephants(CacheOptions(), 10)
+    elephants = ElephantDetector(CacheOptions(), 10)
     assert not any(elephants.count(flow(0), 99_000, t) for t in range(20))
     assert [elephants.count(flow(1), 100_000, t) for t in range(5)] == [False] * 4 + [True]
     assert [elephants.count(flow(1), 100, t) for t in range(60, 66)] == [True] * 5 + [False]

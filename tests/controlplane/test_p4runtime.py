@@ -6,7 +6,7 @@ import grpc
 import pytest
 from finsy.proto import p4r
 
-from controlplane import Flow
+from controlplane import Flow, counters
 from controlplane import messages as m
 from controlplane.p4runtime.clock import ControllerClock
 from controlplane.p4runtime.codec.encode import SEND, Encoder
@@ -59,7 +59,7 @@ def test_the_control_channel_is_costed_at_its_real_sizes():
     encoder, framing = Encoder(pipeline().p4info, 1), 5
     key = m.Key(1, 2, Flow.of("10.0.0.1", "10.0.0.2", 6, 50_000, 443))
     for op, action in ((m.Op.ADD, m.Action(2, 300, False, math.inf)), (m.Op.DELETE, None)):
-        counted, changes = counters.Costs(), [(op, m.TableId.FLOWS, key, action)] * 100
+        counted, changes = counters.ChannelCosts(), [(op, m.TableId.FLOWS, key, action)] * 100
         counted.write(m.Write("s1", 1, changes))
         assert counted.bytes == pytest.approx(len(encoder.write(changes)), rel=0.1)
     real = len(encoder.packet_out(SEND, 2, payload=bytes(200))) - 200 + framing

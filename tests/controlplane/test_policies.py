@@ -139,4 +139,4 @@ def test_a_bad_policy_is_explained(text, message):
 def test_history_is_bounded():
     sim = simulator(packets=[(i / 100, i) for i in range(200)], table__history=20)
     assert sim.run()["delivered"] == 200
-    assert len(sim.channel.controller.switches["s1"].adviser.histories) == 20
+    assert len(sim.channel.controller.switches["s1"].adapter.histories) == 20

@@ -42,7 +42,7 @@ def test_the_first_switch_sends_no_packet_on_before_a_farther_one_has_its_rule()
     stream = [(n / 1000, 0) for n in range(100)]
     sim = busy(stream, control_delay_s={"s1": 0.001, "s2": 0.001, "s3": FAR_S})
     assert sim.run()["delivered"] == 100
-    assert [s.tally.packet_ins for s in sim.channel.controller.switches.values()][1:] == [0, 0]
+    assert [s.counters.packet_ins for s in sim.channel.controller.switches.values()][1:] == [0, 0]
 
 
 def test_a_packet_waits_out_a_read_that_holds_up_its_rule():
@@ -85,7 +85,7 @@ def test_the_controller_learns_that_a_switch_is_slow_to_write():
 def test_a_switch_that_adds_before_it_removes_loses_no_rule_and_is_at_no_fault():
     class Backwards(Channel):
         def apply(self, write, now_s):
-            return self.switches[write.switch].write(write.changes[::-1], now_s)[::-1]
+            return self.switches[write.switch].write(write.updates[::-1], now_s)[::-1]
 
     sim = busy([*NEW_FLOWS, (4, FLOWS - 1)], control_delay_s=FAR_S, channel=Backwards)
     result, controller = sim.run(), sim.channel.controller

@@ -236,7 +236,7 @@ def test_a_distance_that_it_was_not_told_of_is_measured_and_covered_with_writes(
     async def story(driver, _):
         await driver.provisioned(["s1"], 30)
         ours = driver.controller.switches["s1"]
-        assert ours.distance.round_trip_s >= 0.4
+        assert ours.latency.rtt_s >= 0.4
         ports = itertools.count()
 
         def miss_again():

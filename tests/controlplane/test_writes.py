@@ -9,13 +9,13 @@ from hypothesis import strategies as st
 
 from controlplane.messages import Op, Status, TableId, Written
 from controlplane.settings import BatchOptions
-from controlplane.writes.fastpath import Express
+from controlplane.writes.fastpath import FastPath
 from controlplane.writes.pacing import (
     GAP_S,
-    MAX_CHANGES,
-    MAX_CHANGES_IN_FLIGHT,
     MAX_REQUESTS,
-    Distance,
+    MAX_UPDATES,
+    MAX_UPDATES_IN_FLIGHT,
+    LatencyEstimator,
 )
 from controlplane.writes.writer import Writer
 from tests.rig import simulate
@@ -26,7 +26,7 @@ FAR_S = 0.025
 
 
 def make_writer(delay_s=0.0, capacity=10, **options):
-    return Writer("s", BatchOptions(**options), capacity, Distance(delay_s), {})
+    return Writer("s", BatchOptions(**options), capacity, LatencyEstimator(delay_s), {})
 
 
 def full_writer(delay_s, capacity):
@@ -48,7 +48,7 @@ def test_to_a_near_switch_a_lone_update_goes_at_once_and_the_next_ones_share_a_b
     writer.put(TableId.PATHS, "p", 2)
     assert writer.next_write(0.0009) is None
     writer.on_written(first, [], 0.0009)
-    assert writer.next_write(0.0009).changes == [(ADD, TableId.PATHS, "p", 2), (ADD, FLOWS, "b", 1)]
+    assert writer.next_write(0.0009).updates == [(ADD, TableId.PATHS, "p", 2), (ADD, FLOWS, "b", 1)]
 
 
 def test_to_a_far_switch_only_a_change_of_the_same_entry_waits_for_an_answer():
@@ -58,10 +58,10 @@ def test_to_a_far_switch_only_a_change_of_the_same_entry_waits_for_an_answer():
     writer.remove(FLOWS, "a")
     writer.put(FLOWS, "b", 1)
     assert writer.due_s() == GAP_S
-    assert writer.next_write(GAP_S).changes == [(ADD, FLOWS, "b", 1)]
+    assert writer.next_write(GAP_S).updates == [(ADD, FLOWS, "b", 1)]
     assert writer.due_s() == math.inf
     writer.on_written(first, [], 0.05)
-    assert writer.next_write(0.05).changes == [(DELETE, FLOWS, "a", None)]
+    assert writer.next_write(0.05).updates == [(DELETE, FLOWS, "a", None)]
 
 
 @pytest.mark.parametrize(("updates", "delay_s"), [(1, 1), (300, FAR_S)])
@@ -72,10 +72,10 @@ def test_what_is_in_flight_is_bounded_and_the_rest_make_large_batches(updates, d
             writer.put(FLOWS, (turn, i), 1)
         writes += filter(None, [writer.next_write(turn)])
     assert 4 < len(writes) <= MAX_REQUESTS
-    assert sum(len(write.changes) for write in writes) <= MAX_CHANGES_IN_FLIGHT
+    assert sum(len(write.updates) for write in writes) <= MAX_UPDATES_IN_FLIGHT
     for write in writes:
         writer.on_written(write, [], 600)
-    assert len(writer.next_write(600).changes) == MAX_CHANGES
+    assert len(writer.next_write(600).updates) == MAX_UPDATES
 
 
 def test_one_by_one_waits_for_each_answer_and_a_threshold_for_its_count():
@@ -86,7 +86,7 @@ def test_one_by_one_waits_for_each_answer_and_a_threshold_for_its_count():
         for writer, own in sizes.items():
             writer.put(FLOWS, key, 1)
             if write := writer.next_write(key * 0.005):
-                own.append(len(write.changes))
+                own.append(len(write.updates))
     assert sizes == {single: [1], counted: [1, 3, 3]}
 
 
@@ -96,8 +96,8 @@ def test_room_is_freed_just_ahead_of_the_rules_that_need_it():
         writer.put(FLOWS, 400 + key, 1)
         writer.remove(FLOWS, key)
     first, second = writer.next_write(0), writer.next_write(GAP_S)
-    assert len(first.changes) == MAX_CHANGES
-    assert [op for op, *_ in first.changes + second.changes] == [DELETE] * 400 + [ADD] * 400
+    assert len(first.updates) == MAX_UPDATES
+    assert [op for op, *_ in first.updates + second.updates] == [DELETE] * 400 + [ADD] * 400
 
 
 def test_a_rule_waits_if_its_room_cannot_yet_be_asked_for():
@@ -108,7 +108,7 @@ def test_a_rule_waits_if_its_room_cannot_yet_be_asked_for():
     writer.put(FLOWS, "b", 1)
     assert writer.next_write(0.01) is None
     writer.on_written(first, [], 0.05)
-    assert writer.next_write(0.05).changes == [(DELETE, FLOWS, "a", None), (ADD, FLOWS, "b", 1)]
+    assert writer.next_write(0.05).updates == [(DELETE, FLOWS, "a", None), (ADD, FLOWS, "b", 1)]
 
 
 @pytest.mark.parametrize(
@@ -120,8 +120,8 @@ def test_a_rule_that_is_always_refused_fails_and_is_left_until_the_next_poll(sta
     while write := writer.next_write(0):
         failures.append(len(writer.on_written(write, [status], 0)))
     assert failures == [0] * (tries - 1) + [1]
-    writer.planner.retry()
-    assert writer.next_write(0).changes == [(ADD, FLOWS, "a", 1)]
+    writer.reconciler.retry()
+    assert writer.next_write(0).updates == [(ADD, FLOWS, "a", 1)]
 
 
 def test_the_acl_changes_in_steps_that_stop_at_a_failure_while_rules_go_on():
@@ -132,15 +132,15 @@ def test_the_acl_changes_in_steps_that_stop_at_a_failure_while_rules_go_on():
     sent, answers = [], [Status.OK, Status.OK, Status.FAILED, Status.OK, Status.OK]
     for now_s, status in enumerate(answers):
         write = writer.next_write(now_s)
-        sent += [key for _, _, key, _ in write.changes]
+        sent += [key for _, _, key, _ in write.updates]
         writer.put(FLOWS, now_s, 1)
         beside = writer.next_write(now_s + 0.01)
-        assert beside.changes == [(ADD, FLOWS, now_s, 1)]
+        assert beside.updates == [(ADD, FLOWS, now_s, 1)]
         writer.on_written(write, [status], now_s + 0.05)
         writer.on_written(beside, [], now_s + 0.06)
         if status is Status.FAILED:
             assert writer.next_write(now_s + 0.5) is None
-            writer.planner.retry()
+            writer.reconciler.retry()
     assert sent == ["old deny", "old permit", "permit", "permit", "deny"]
 
 
@@ -157,15 +157,15 @@ class Disorderly:
     def step(self, failure_rate):
         self.now_s += 0.01
         if write := self.writer.next_write(self.now_s):
-            self.pending += [(write, i) for i in range(len(write.changes))]
-            self.statuses[write.request] = [None] * len(write.changes)
-            places = [write.changes[i][1:3] for write, i in self.pending]
+            self.pending += [(write, i) for i in range(len(write.updates))]
+            self.statuses[write.request] = [None] * len(write.updates)
+            places = [write.updates[i][1:3] for write, i in self.pending]
             assert len(set(places)) == len(places)
         while self.pending and self.rng.random() < 0.5:
             write, i = self.pending.pop(self.rng.randrange(len(self.pending)))
             statuses = self.statuses[write.request]
             fails = self.rng.random() < failure_rate
-            statuses[i] = Status.FAILED if fails else self.apply(*write.changes[i])
+            statuses[i] = Status.FAILED if fails else self.apply(*write.updates[i])
             if None not in statuses:
                 self.failures += self.writer.on_written(write, statuses, self.now_s)
 
@@ -208,24 +208,24 @@ def test_in_any_order_the_switch_ends_with_what_is_wanted(updates, mode, failure
         if switch.rng.random() < 0.5:
             switch.step(failure_rate)
     for _ in range(1000):
-        if writer.at_rest and not writer.planner.has_failures:
+        if writer.idle and not writer.reconciler.has_failures:
             break
-        writer.planner.retry()
+        writer.reconciler.retry()
         switch.step(0)
-    assert switch.tables == wanted == writer.ledger.held
+    assert switch.tables == wanted == writer.shadow.held
     assert failure_rate or not switch.failures
 
 
 def test_the_writer_does_not_overtake_the_caches_express_way():
     writer = make_writer()
-    express = Express("s", writer, 10)
+    express = FastPath("s", writer, 10)
     writer.put(FLOWS, "cached", 1)
     express.take(0)
     adding = express.next_write(0)
     writer.remove(FLOWS, "cached")
-    assert (writer.next_write(0), writer.at_rest) == (None, False)
+    assert (writer.next_write(0), writer.idle) == (None, False)
     express.on_written(Written("s", adding.request, []), 0)
-    assert writer.next_write(0).changes == [(DELETE, FLOWS, "cached", None)]
+    assert writer.next_write(0).updates == [(DELETE, FLOWS, "cached", None)]
 
 
 def test_a_deny_that_may_be_in_goes_before_its_permit():
@@ -235,8 +235,8 @@ def test_a_deny_that_may_be_in_goes_before_its_permit():
     writer.on_written(writer.next_write(0), [], 0)
     writer.on_written(writer.next_write(0), [Status.UNANSWERED], 4)
     writer.replace(ACL, {"permit": True, "deny": False}, {})
-    writer.planner.retry()
-    assert writer.next_write(5).changes == [(DELETE, ACL, "deny", None)]
+    writer.reconciler.retry()
+    assert writer.next_write(5).updates == [(DELETE, ACL, "deny", None)]
 
 
 def test_a_stream_of_new_permits_does_not_keep_a_deny_out():
@@ -245,7 +245,7 @@ def test_a_stream_of_new_permits_does_not_keep_a_deny_out():
     for turn in range(2):
         writer.put(ACL, turn, True)
         writer.on_written(writer.next_write(turn), [], turn + 0.05)
-    assert "deny" in writer.ledger.held[ACL]
+    assert "deny" in writer.shadow.held[ACL]
 
 
 def test_the_peak_install_rate_counts_only_rules_that_the_switch_has_applied():

@@ -77,7 +77,7 @@ class FaultyChannel(Channel):
 
     def apply(self, write, now_s):
         self.outlived = self.writes[id(write)][1] != self.epochs[write.switch]
-        statuses, order = [m.Status.FAILED] * len(write.changes), list(enumerate(write.changes))
+        statuses, order = [m.Status.FAILED] * len(write.updates), list(enumerate(write.updates))
         if self.rng.random() < self.disorder:
             self.rng.shuffle(order)
         for i, change in order:

@@ -44,7 +44,7 @@ class Judge:
         assert len(switch.flows) <= self.size
         assert len(self.controller.switches[name].table.rules) <= self.size
         in_flight = self.controller.switches[name].writer.window.writes.values()
-        places = [(table, key) for write in in_flight for _, table, key, _ in write.changes]
+        places = [(table, key) for write in in_flight for _, table, key, _ in write.updates]
         assert len(places) == len(set(places))
         if (event, reason) == ("remove", "expired") and now_s > 12 and not self.policy_expires:
             kept = self.controller.switches[name].table.rules
@@ -120,7 +120,7 @@ class Judge:
         (key,) = self.plan.keys([flow])
         if self.plan.scenario.table.shape.wildcard:  # by the ACL as it has become
             key = self.controller.rule_flow("meo1", 1, flow)
-        histories = (s.adviser.histories.get(key) for s in self.controller.switches.values())
+        histories = (s.adapter.histories.get(key) for s in self.controller.switches.values())
         return any(history and history.refused_s >= since_s for history in histories)
 
     def check_ageing(self, now_s):

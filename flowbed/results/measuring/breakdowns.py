@@ -39,7 +39,7 @@ def by_class(experiment: Experiment, controller: Controller, packets: Packets) -
         name: {
             "packets": int(sent[i]),
             "packet_ins": breakdown.class_packet_ins[i],
-            "misses": controller.switches[experiment.watch].tally.class_misses[i],
+            "misses": controller.switches[experiment.watch].counters.class_misses[i],
             "drop_flows": breakdown.class_drop_flows[i],
         }
         for i, name in enumerate(classes.names())
@@ -174,7 +174,7 @@ def by_switch(recorder: Recorder) -> Result:
             ),
             "peak_occupancy": switch.occupancy.highest,
             **{
-                k: getattr(switch.tally, k)
+                k: getattr(switch.counters, k)
                 for k in ("packet_ins", "installs", "evictions", "expiries")
             },
         }

@@ -144,7 +144,7 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
         "peak_occupancy": switches[experiment.watch]["peak_occupancy"],
         "hit_share": _hit_share(outcome.arrivals.missed_packets, outcome.arrivals.packets),
         "byte_hit_share": _hit_share(outcome.arrivals.missed_bytes, outcome.arrivals.bytes),
-        "peak_installs_per_s": table.tally.install_rate.peak,
+        "peak_installs_per_s": table.counters.install_rate.peak,
         **dataclasses.asdict(counters),
         "reply_hit_share": counters.reply_rules_hit / counters.reply_rules
         if counters.reply_rules
@@ -164,7 +164,7 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
         "switches": switches,
         "periods": parts.by_period(experiment, recorder),
         "timeouts": [
-            [None if t == math.inf else t, n] for t, n in sorted(table.tally.timeouts.items())
+            [None if t == math.inf else t, n] for t, n in sorted(table.counters.timeouts.items())
         ],
         "batches": parts.batches(controller),
         "queue": parts.queueing(controller),

@@ -194,7 +194,7 @@ class Recorder:
             evictions=counters.evictions,
             expiries=counters.expiries,
             drop_flows=counters.drop_flows,
-            class_misses=tuple(switch.tally.class_misses[i] for i in self._classes),
+            class_misses=tuple(switch.counters.class_misses[i] for i in self._classes),
         )
         self.samples.append(sample)
         occupancy.peak = occupancy.entries
