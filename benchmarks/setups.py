@@ -19,7 +19,6 @@ from controlplane.p4runtime.codec.encode import Encoder
 from controlplane.p4runtime.pipeline import pipeline
 from controlplane.p4runtime.rpc.client import GrpcChannel
 from controlplane.p4runtime.session import Session
-from controlplane.writes.pacing import MAX_UPDATES
 from flowbed.live.emulation import Emulation
 from flowbed.live.sender import TrafficSender
 from flowbed.results.report.plot import lines

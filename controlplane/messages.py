@@ -20,6 +20,9 @@ ANY_PORT: Final = -1
 MAX_TIMEOUT_S: Final = 2_000_000.0
 """BMv2 holds a timeout as 32 bits of milliseconds. From here up, a rule never expires."""
 
+MAX_UPDATES: Final = 500
+"""The most updates in one request. With many more, gRPC cannot carry the errors, and loses all."""
+
 TIME_TOLERANCE_S: Final = 5e-10
 """Times that are closer than this are equal, so that rounding never decides whether a timeout has
 passed. It is half of the finest resolution that a capture has."""

@@ -99,6 +99,30 @@ def test_no_stage_of_a_miss_knows_of_the_cache():
     assert outside == {"controlplane.controller", "controlplane.changes.invalidation"}
 
 
+WRITE_PATH_INTERFACE = {
+    "writer": "put remove replace remove_again submitted backlog idle in_sync confirmed "
+    "due_s next_write in_flight on_written sent_before retry_failed is_pending watch "
+    "begin_read written_during_read reconcile end_read abandon restart batch_counters fast_path",
+    "fast_path": "take when_written busy next_write in_flight on_written",
+}
+
+
+def test_modules_outside_the_write_path_use_only_its_interface():
+    """Its shadow table, reconciler, batcher and window are the writer's own."""
+    imported, used = set(), {owner: set() for owner in WRITE_PATH_INTERFACE}
+    for module in (m for m in MODULES if not m.startswith("controlplane.writes")):
+        imported |= {what for name, what in imports(module) if "controlplane.writes" in name}
+        for node in nodes(module, ast.Attribute):
+            owner = ast.unparse(node.value).rpartition(".")[2].lstrip("_")
+            # Elsewhere, a bare name `writer` is a CSV writer or a socket's.
+            bare = isinstance(node.value, ast.Name) and not module.startswith("controlplane.table")
+            if owner in used and not bare and "p4runtime.rpc" not in module:
+                used[owner].add(node.attr)
+    assert used == {owner: set(names.split()) for owner, names in WRITE_PATH_INTERFACE.items()}
+    # The ACL and the rerun of the batch update paper make batchers of their own.
+    assert imported == {"Writer", "WriteWatcher", "LatencyEstimator", "Batcher"}
+
+
 def test_shipped_policies_import_only_public_names_and_their_own_folder():
     for module in (m for m in MODULES if m.startswith("controlplane.policies.")):
         folder = ".".join(module.split(".")[:3]) + "."

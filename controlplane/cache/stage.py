@@ -67,7 +67,7 @@ class CacheStage(RuleSource):
         self, switch: Switch, key: Key, history: FlowHistory, setup: FlowSetup, now_s: float
     ) -> None:
         if cached := self.store.get(switch.name, key, now_s):
-            store_from = len(switch.writer.batcher.store)
+            store_from = switch.writer.backlog
             timeout_s = cached.timeout_s
             switch.table.install(key, history, setup.path, setup.permit, timeout_s, "cache")
             switch.fast_path.take(store_from)

@@ -137,7 +137,7 @@ class Driver:
 
     def _holds_all(self, name: str) -> bool:
         switch = self.controller.switches[name]
-        return switch.connected and switch.writer.idle and not switch.writer.reconciler.has_failures
+        return switch.connected and switch.writer.in_sync
 
     def arrive(self, event: m.Event) -> None:
         self.lines[event.switch].up(event)

@@ -69,7 +69,7 @@ class Installer:
         switch = self._switches[hop.switch]
         if not switch.connected:
             setup.drop("switch_down")
-        elif len(switch.writer.batcher.store) > MAX_BACKLOG:
+        elif switch.writer.backlog > MAX_BACKLOG:
             self._admission.shed(setup, setup.path.entrance)
         elif (
             switch.table.evicts

@@ -62,20 +62,20 @@ class Poller:
         self._read = None
         self._finishing = False
         self._slices.clear()
-        self._writer.shadow.end_read()
+        self._writer.end_read()
 
     def poll(self, now_s: float, rest_s: float) -> None:
         """Begin a poll, if the last has ended, and began at least `rest_s` ago."""
         if self._read and now_s - self._sent_s > self.patience_s:
             self._counters.polls_failed += 1
             self.abandon()
-            self._writer.reconciler.retry()  # failed writes must not wait for a read to succeed
+            self._writer.retry_failed()  # failed writes must not wait for a read to succeed
         if self._read:
             return
         if self._slices or now_s < self._free_s or now_s < self.began_s + rest_s:
-            self._writer.reconciler.retry()
+            self._writer.retry_failed()
             return
-        held = self._writer.shadow.held
+        held = self._writer.confirmed
         others = sum(len(held[table]) for table in _AUDITED)
         if all_tables := now_s - self._audited_s > max(AUDIT_INTERVAL_S, others / AUDITS_PER_S):
             self._audited_s = now_s
@@ -98,8 +98,8 @@ class Poller:
         self._requests += 1
         self._read = Read(self._switch, self._requests, all_tables, only)
         self._sent_s = now_s
-        self._writer.shadow.begin_read()
-        held = self._writer.shadow.held
+        self._writer.begin_read()
+        held = self._writer.confirmed
         tables = (TableId.FLOWS, *_AUDITED) if all_tables else (TableId.FLOWS,)
         entries = len(only.keys) if only else sum(len(held[table]) for table in tables)
         self._latency.read_sent(entries, now_s)

@@ -20,9 +20,7 @@ from controlplane.table.records import InstalledRule
 from controlplane.table.timers import TimerAgeing
 from controlplane.table.usage import HitTracker, PollFindings
 from controlplane.table.view import TableView
-from controlplane.writes.fastpath import FastPath
 from controlplane.writes.pacing import LatencyEstimator
-from controlplane.writes.shadow import UNKNOWN
 from controlplane.writes.writer import Writer
 
 PROBE_EVERY_S: Final = 1.0
@@ -42,8 +40,7 @@ class Switch:
         true_hits = context.engine.last_hit
         writer = Writer(name, context.settings.batch, capacity, latency, context.dirty)
         self.writer = writer
-        self._shadow = writer.shadow
-        self.fast_path = FastPath(name, writer, capacity)
+        self.fast_path = writer.fast_path
         self._ageing: Ageing
         if true_hits:
             self._ageing = ExactAgeing(true_hits(name), context)
@@ -86,7 +83,6 @@ class Switch:
         self.connected = False
         self._poller.abandon()
         self._ageing.disconnect()
-        self.fast_path.abandon(now_s)
         self.writer.abandon(now_s)
 
     def set_meter(self, port: int, rate_per_s: int | None) -> None:
@@ -104,10 +100,7 @@ class Switch:
                 self._context.schedule.at(later_s, partial(self._lift_again, port))
 
     def _lift_again(self, port: Hashable, now_s: float) -> None:
-        if port not in self.writer.batcher.tables[_METERS]:
-            self._shadow.held[_METERS][port] = UNKNOWN
-            self.writer.reconciler.look_again(_METERS, port)
-            self._context.dirty[self.name] = None
+        self.writer.remove_again(_METERS, port)
 
     def flush(self, now_s: float) -> float:
         """Send what is due. Returns when more will be, unless an answer is awaited."""
@@ -134,9 +127,7 @@ class Switch:
     def on_written(self, event: m.Written, now_s: float) -> None:
         counters = self._context.counters
         fast_path = event.request < 0  # from the cache's express way
-        write = (
-            self.fast_path.in_flight if fast_path else self.writer.window.writes.get(event.request)
-        )
+        write = self.fast_path.in_flight if fast_path else self.writer.in_flight.get(event.request)
         if write is None or write.request != event.request:  # it has been given up
             return
         self._ageing.on_written(write)
@@ -180,7 +171,7 @@ class Switch:
 
     def _report(self, now_s: float) -> None:
         """Keep the switch's occupancy register at what it has confirmed."""
-        held = self._shadow.held
+        held = self.writer.confirmed
         # A rule can be heard of before the removal that made its room.
         flows = min(len(held[_FLOWS]), self.table.capacity)
         acl = len(held[_ACL])
@@ -232,10 +223,7 @@ class Switch:
         self._context.commands.append(m.Probe(self.name))
 
     def _give_up_writes(self, sent_before_s: float, now_s: float) -> None:
-        late = self.writer.window.sent_before(sent_before_s)
-        if self.fast_path.in_flight and self.fast_path.sent_s < sent_before_s:
-            late.append(self.fast_path.in_flight)
-        for write in late:
+        for write in self.writer.sent_before(sent_before_s):
             self._context.commands.append(m.Cancel(self.name, write))
             failed = [m.Status.UNANSWERED] * len(write.updates)
             self.on_written(m.Written(self.name, write.request, failed), now_s)
@@ -250,7 +238,7 @@ class Switch:
         self._repair(read, event)
         self._report(now_s)
         found = self.usage.sift(event.flows, read_s - self._ageing.grace_s)
-        self._shadow.end_read()
+        self.writer.end_read()
         self._ageing.look_up([rule for rule, _, _ in found.hits], partial(self._learn, read, found))
 
     def _repair(self, read: m.Read, event: m.Stats) -> None:
@@ -261,12 +249,11 @@ class Switch:
             contents = {read.only.table: contents[read.only.table]}
             keys = read.only.keys
         for table, entries in contents.items():
-            for key in self._shadow.correct(table, entries, keys):
-                self.writer.reconciler.look_again(table, key)
+            for key in self.writer.reconcile(table, entries, keys):
                 self._context.counters.repairs += 1
                 if isinstance(key, m.Key) and key not in flows and key in self.table.rules:
                     self.table.remove(self.table.rules[key], "lost")
-        self.writer.reconciler.retry()
+        self.writer.retry_failed()
 
     def _learn(self, read: m.Read, found: PollFindings, now_s: float) -> None:
         if self._poller.finish(read):

@@ -8,6 +8,7 @@ from typing import Final, NamedTuple
 from controlplane import messages as m
 from controlplane.context import Context, TimedCallback
 from controlplane.counters import CALL, NOTICE, TIMER
+from controlplane.messages import MAX_UPDATES
 from controlplane.table.ageing import (
     ARM_EVERY_S,
     CLOCK_ERROR_S,
@@ -17,7 +18,6 @@ from controlplane.table.ageing import (
     Ageing,
 )
 from controlplane.table.records import InstalledRule
-from controlplane.writes.pacing import MAX_UPDATES
 from controlplane.writes.writer import Writer
 
 _EPOCHS: Final = 16

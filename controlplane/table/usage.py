@@ -40,7 +40,7 @@ class HitTracker:
         """Only a rule that was in the switch all through the read is judged by it."""
         found = PollFindings(lost_before_s)
         rules = self._table.rules
-        unsure = self._writer.shadow.unsure_of(TableId.FLOWS)
+        unsure = self._writer.written_during_read(TableId.FLOWS)
         for key, action, packets, size in readings:
             if (rule := rules.get(key)) is None:
                 continue

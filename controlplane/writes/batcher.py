@@ -11,6 +11,7 @@ merged into the full rule table, and the caller rebuilds what depends on the tab
 import math
 from collections import Counter
 from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, field
 from typing import Final, Generic, TypeVar
 
 from controlplane.messages import Op
@@ -29,14 +30,23 @@ def _match_of(entry: tuple[object, object]) -> object:
     return match
 
 
+@dataclass(slots=True)
+class BatchCounters:
+    """What a batcher has merged and refused."""
+
+    batches: int = 0
+    merged: int = 0
+    """The number of updates in those batches that were accepted."""
+    refused: Counter[str] = field(default_factory=Counter)
+    """The number of updates that were refused, by reason."""
+
+
 class Batcher(Generic[Name, Index, Match, Value]):
     def __init__(self, tables: Iterable[Name], options: BatchOptions) -> None:
         self.tables: dict[Name, dict[Index, tuple[Match, Value]]] = {name: {} for name in tables}
         """The full rule table: a match and an action for each index."""
         self.store: list[tuple[Op, Name, Index, Match | None, Value | None]] = []
-        self.batches = 0
-        self.merged = 0
-        self.refused: Counter[str] = Counter()
+        self.counters = BatchCounters()
         self._one_by_one = options.mode == "one-by-one"
         self._count = options.count if options.mode == "threshold" else 1
         self._time_s = options.time_s
@@ -71,10 +81,10 @@ class Batcher(Generic[Name, Index, Match, Value]):
                 table[index] = match, action
                 refusal = ""
             if refusal:
-                self.refused[refusal] += 1
+                self.counters.refused[refusal] += 1
             else:
-                self.merged += 1
+                self.counters.merged += 1
                 touched[name, index] = None
-        self.batches += 1
+        self.counters.batches += 1
         self._merged_s = now_s
         return touched

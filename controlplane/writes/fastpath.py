@@ -1,55 +1,63 @@
 """The flow cache's fast path."""
 
 from collections import deque
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Final
 
-from controlplane.context import TimedCallback
-from controlplane.messages import Op, Status, TableId, Update, Write, Written
-from controlplane.writes.pacing import MAX_UPDATES
-from controlplane.writes.shadow import UNKNOWN
-from controlplane.writes.writer import Writer
+from controlplane.messages import MAX_UPDATES, Op, Status, TableId, Update, Write, Written
+from controlplane.writes.batcher import Batcher
+from controlplane.writes.reconciler import Reconciler
+from controlplane.writes.shadow import UNKNOWN, ShadowTable
 
 _FLOWS: Final = TableId.FLOWS
 
 
 class FastPath:
-    def __init__(self, switch: str, writer: Writer, capacity: int) -> None:
+    def __init__(
+        self,
+        switch: str,
+        batcher: Batcher[TableId, Hashable, Hashable, object],
+        shadow: ShadowTable,
+        reconciler: Reconciler,
+        capacity: int,
+    ) -> None:
         self.in_flight: Write | None = None
         self.sent_s = 0.0
         self.busy = False
         """Whether anything that it has taken is still to be written, or to be answered."""
         self._switch = switch
-        self._writer = writer
+        self._batcher = batcher
+        self._shadow = shadow
+        self._reconciler = reconciler
         self._capacity = capacity
         self._removals: dict[Hashable, None] = {}
         self._additions: dict[Hashable, object] = {}
         self._requests: deque[list[Update]] = deque()
-        self._waiting: list[TimedCallback] = []
-        self._taken: list[TimedCallback] = []
+        self._waiting: list[Callable[[float], None]] = []
+        self._taken: list[Callable[[float], None]] = []
         self._request_id = 0
 
     def take(self, store_from: int) -> None:
         """Apply the store's updates from that index on: a new rule, after its evictions."""
-        shadow = self._writer.shadow
-        held = shadow.held[_FLOWS]
-        flying = shadow.changing[_FLOWS]
-        updates = self._writer.batcher.store[store_from:]
+        shadow = self._shadow
+        confirmed = shadow.confirmed[_FLOWS]
+        flying = shadow.in_flight[_FLOWS]
+        updates = self._batcher.store[store_from:]
         (key, value), *more = [(key, value) for op, _, key, _, value in updates if op is Op.ADD]
         removed = [old for op, _, old, _, _ in updates if op is Op.DELETE]
-        gone = [old for old in removed if old in held and old not in flying]
-        if more or key in held or key in flying or key in removed:
+        gone = [old for old in removed if old in confirmed and old not in flying]
+        if more or key in confirmed or key in flying or key in removed:
             return
-        if not gone and len(held) + shadow.adding >= self._capacity:
+        if not gone and len(confirmed) + shadow.adding >= self._capacity:
             return
         for old in gone:
-            if held.pop(old, None) is not None and self._additions.pop(old, None) is None:
+            if confirmed.pop(old, None) is not None and self._additions.pop(old, None) is None:
                 self._removals[old] = None
-        held[key] = self._additions[key] = value
+        confirmed[key] = self._additions[key] = value
         self.busy = True
-        shadow.cede([key, *gone])
+        shadow.give_to_fast_path([key, *gone])
 
-    def when_written(self, key: Hashable, then: TimedCallback) -> bool:
+    def when_written(self, key: Hashable, then: Callable[[float], None]) -> bool:
         """Returns whether it has just taken that rule. Only then is `then` called."""
         if key in self._additions:
             self._waiting.append(then)
@@ -84,23 +92,23 @@ class FastPath:
         changes = self.in_flight.updates
         self.in_flight = None
         failed = 0
-        held = self._writer.shadow.held[_FLOWS]
+        confirmed = self._shadow.confirmed[_FLOWS]
         for (op, _, key, _), status in zip(changes, event.statuses, strict=False):
             if status is not Status.OK and not (op is Op.DELETE and status is Status.MISSING):
                 failed += status is Status.FAILED or status is Status.UNANSWERED
                 if op is Op.DELETE or status is Status.EXISTS or status is Status.UNANSWERED:
-                    held[key] = UNKNOWN
+                    confirmed[key] = UNKNOWN
                 else:
-                    held.pop(key, None)
-                self._writer.reconciler.look_again(_FLOWS, key)
+                    confirmed.pop(key, None)
+                self._reconciler.recheck(_FLOWS, key)
         if not self._requests:
             self._settle(now_s)
         return failed
 
     def _settle(self, now_s: float) -> None:
         self.busy = bool(self._additions or self._removals or self._waiting)
-        self._writer.shadow.ceded = {*self._additions, *self._removals}
-        self._writer.reconciler.wake()
+        self._shadow.fast_path_keys = {*self._additions, *self._removals}
+        self._reconciler.wake()
         taken = self._taken
         self._taken = []
         for then in taken:

@@ -4,7 +4,7 @@ import math
 from collections import deque
 from typing import Final
 
-from controlplane.messages import Write
+from controlplane.messages import MAX_UPDATES, Write
 
 PERIODS: Final = 30
 """The round trip is remembered for this many probes."""
@@ -22,8 +22,6 @@ WRITE_S: Final = 0.001
 CHANGE_S: Final = 0.00003
 ENTRY_S: Final = 0.00002
 
-MAX_UPDATES: Final = 500
-"""In a request. With many more, gRPC cannot carry the errors, and all of them are lost."""
 MAX_REQUESTS: Final = 64
 MAX_UPDATES_IN_FLIGHT: Final = 4 * MAX_UPDATES
 """With more, a slow switch would answer the last of them after they had been given up."""
@@ -147,7 +145,7 @@ class WriteWindow:
         return [w for request, w in self.writes.items() if self._flights[request].sent_s < time_s]
 
     def clear(self) -> None:
-        self.writes = {}
+        self.writes.clear()
         self._flights = {}
         self._changes = 0
         self._reckon()

@@ -5,8 +5,7 @@ from collections.abc import Callable, Hashable, Mapping
 from enum import IntEnum
 from typing import Final
 
-from controlplane.messages import Op, Status, TableId, Update
-from controlplane.writes.pacing import MAX_UPDATES
+from controlplane.messages import MAX_UPDATES, Op, Status, TableId, Update
 from controlplane.writes.shadow import ShadowTable
 
 _ACL: Final = TableId.ACL
@@ -57,7 +56,7 @@ class AclSteps:
 
     def take(self) -> list[Update]:
         """The changes that may go now."""
-        while not (self.idle or self.stuck or self._shadow.changing[_ACL]):
+        while not (self.idle or self.stuck or self._shadow.in_flight[_ACL]):
             if not self._round:
                 self._round = self._next
                 self._next = {}
@@ -78,11 +77,13 @@ class AclSteps:
         op, _, key, permits = change
         if op is not Op.DELETE:
             return _Step.PERMIT if permits else _Step.DENY
-        return _Step.REMOVE_PERMIT if self._shadow.held[_ACL][key] is True else _Step.REMOVE_DENY
+        return (
+            _Step.REMOVE_PERMIT if self._shadow.confirmed[_ACL][key] is True else _Step.REMOVE_DENY
+        )
 
 
-Place = tuple[TableId, Hashable]
-Wanted = Mapping[TableId, Mapping[Hashable, tuple[object, object]]]
+EntryId = tuple[TableId, Hashable]
+DesiredState = Mapping[TableId, Mapping[Hashable, tuple[object, object]]]
 """The batcher's full rule table."""
 
 
@@ -98,8 +99,8 @@ class _Plan:
 
 
 class Reconciler:
-    def __init__(self, wanted: Wanted, shadow: ShadowTable, flow_capacity: int) -> None:
-        self._wanted = wanted
+    def __init__(self, desired: DesiredState, shadow: ShadowTable, flow_capacity: int) -> None:
+        self._desired = desired
         self._shadow = shadow
         self._capacity = flow_capacity
         self.forget()
@@ -107,13 +108,13 @@ class Reconciler:
     def forget(self) -> None:
         self.due = False
         """Whether a change that waits may now be free to go."""
-        self._waiting: dict[Place, None] = {}  # These are planned again at the next chance.
+        self._waiting: dict[EntryId, None] = {}  # These are planned again at the next chance.
         # These wait for the response to an update of the same entry. True marks a rule's removal.
-        self._blocked: dict[Place, bool] = {}
+        self._blocked: dict[EntryId, bool] = {}
         self._blocked_removals = 0
-        self._roomless: OrderedDict[Place, None] = OrderedDict()  # These wait for a free entry.
+        self._roomless: OrderedDict[EntryId, None] = OrderedDict()  # These wait for a free entry.
         self._cautious: set[Hashable] = set()  # These rules were refused `_GAMBLES` times.
-        self._failed: dict[Place, None] = {}  # until the next poll
+        self._failed: dict[EntryId, None] = {}  # until the next poll
         self._refusals: dict[Hashable, int] = {}  # of rules that found the table full
         self._acl = AclSteps(self._shadow, self._difference)
 
@@ -131,7 +132,7 @@ class Reconciler:
         place = table, key
         return place in self._waiting or place in self._blocked or place in self._roomless
 
-    def look_again(self, table: TableId, key: Hashable) -> None:
+    def recheck(self, table: TableId, key: Hashable) -> None:
         self._waiting[table, key] = None
         self.due = True
 
@@ -145,7 +146,7 @@ class Reconciler:
         self._acl.retry()
         self.wake()
 
-    def with_waiting(self, touched: dict[Place, None]) -> dict[Place, None]:
+    def with_waiting(self, touched: dict[EntryId, None]) -> dict[EntryId, None]:
         """Takes out the changes that wait, to be planned ahead of those."""
         waiting = self._waiting
         self.due = False
@@ -155,7 +156,7 @@ class Reconciler:
         waiting.update(touched)
         return waiting
 
-    def plan(self, places: dict[Place, None], more_queued: bool) -> list[Update]:
+    def plan(self, places: dict[EntryId, None], more_queued: bool) -> list[Update]:
         """Return the changes that can go now: removals first, and new rules last.
 
         Rules that have waited for a free entry go before newer ones, and are added to `places`.
@@ -185,13 +186,13 @@ class Reconciler:
             self._roomless.pop((table, key), None)
         if table is _ACL:
             self._acl.add(key)
-        elif key in shadow.changing[table]:
-            removal = table is _FLOWS and key not in self._wanted[table]
+        elif key in shadow.in_flight[table]:
+            removal = table is _FLOWS and key not in self._desired[table]
             self._blocked[table, key] = removal
             self._blocked_removals += removal
-        elif shadow.ceded and key in shadow.ceded:
+        elif shadow.fast_path_keys and key in shadow.fast_path_keys:
             self._waiting[table, key] = None
-            plan.freed_later += table is _FLOWS and key not in self._wanted[table]
+            plan.freed_later += table is _FLOWS and key not in self._desired[table]
         elif change := self._difference(table, key):
             op, _, _, _ = change
             if op is _DELETE:
@@ -208,7 +209,7 @@ class Reconciler:
         shadow = self._shadow
         rules = len(plan.rules) + len(self._roomless)
         freed_later = plan.freed_later + self._blocked_removals
-        room = self._capacity - len(shadow.held[_FLOWS]) - shadow.adding
+        room = self._capacity - len(shadow.confirmed[_FLOWS]) - shadow.adding
         if self._cautious:
             freed_later += shadow.removing + plan.freed_now
         else:
@@ -218,8 +219,8 @@ class Reconciler:
         return max(room, rules - freed_later, 0)
 
     def _difference(self, table: TableId, key: Hashable) -> Update | None:
-        entry = self._wanted[table].get(key)
-        before = self._shadow.held[table].get(key)
+        entry = self._desired[table].get(key)
+        before = self._shadow.confirmed[table].get(key)
         if entry is None:
             return None if before is None else (_DELETE, table, key, None)
         _, value = entry
@@ -227,7 +228,7 @@ class Reconciler:
             return None
         return _ADD if before is None else Op.MODIFY, table, key, value
 
-    def on_answer(self, change: Update, status: Status) -> bool:
+    def on_response(self, change: Update, status: Status) -> bool:
         """Returns whether the change has failed, and so is left until the next poll."""
         op, table, key, _ = change
         refusals = self._refusals.pop(key, 0) if self._refusals else 0

@@ -30,7 +30,7 @@ def test_example_3_1_of_the_paper():
         3: {},
         4: {1: ("match 1", 8), 2: ("match 2", 7)},
     }
-    assert (batcher.merged, batcher.refused, batcher.due_s()) == (8, {}, math.inf)
+    assert (batcher.counters.merged, batcher.counters.refused, batcher.due_s()) == (8, {}, math.inf)
 
 
 def test_conflicts_are_refused_and_counted():
@@ -41,7 +41,7 @@ def test_conflicts_are_refused_and_counted():
     ]  # fmt: skip
     batcher.merge(0)
     assert batcher.tables["t"] == {1: ("a", "new")}
-    assert batcher.refused == {
+    assert batcher.counters.refused == {
         "match differs": 1,
         "unknown index": 1,
         "unknown table": 1,

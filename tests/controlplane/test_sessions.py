@@ -241,7 +241,7 @@ def test_a_distance_that_it_was_not_told_of_is_measured_and_covered_with_writes(
 
         def miss_again():
             switch.device.receive(1, frame(next(ports)))
-            return len(ours.writer.window.writes) > 2
+            return len(ours.writer.in_flight) > 2
 
         await until(miss_again)
         sent = next(ports)

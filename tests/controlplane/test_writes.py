@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 from controlplane.messages import Op, Status, TableId, Written
 from controlplane.settings import BatchOptions
-from controlplane.writes.fastpath import FastPath
 from controlplane.writes.pacing import (
     GAP_S,
     MAX_REQUESTS,
@@ -120,7 +119,7 @@ def test_a_rule_that_is_always_refused_fails_and_is_left_until_the_next_poll(sta
     while write := writer.next_write(0):
         failures.append(len(writer.on_written(write, [status], 0)))
     assert failures == [0] * (tries - 1) + [1]
-    writer.reconciler.retry()
+    writer.retry_failed()
     assert writer.next_write(0).updates == [(ADD, FLOWS, "a", 1)]
 
 
@@ -140,7 +139,7 @@ def test_the_acl_changes_in_steps_that_stop_at_a_failure_while_rules_go_on():
         writer.on_written(beside, [], now_s + 0.06)
         if status is Status.FAILED:
             assert writer.next_write(now_s + 0.5) is None
-            writer.reconciler.retry()
+            writer.retry_failed()
     assert sent == ["old deny", "old permit", "permit", "permit", "deny"]
 
 
@@ -208,17 +207,17 @@ def test_in_any_order_the_switch_ends_with_what_is_wanted(updates, mode, failure
         if switch.rng.random() < 0.5:
             switch.step(failure_rate)
     for _ in range(1000):
-        if writer.idle and not writer.reconciler.has_failures:
+        if writer.in_sync:
             break
-        writer.reconciler.retry()
+        writer.retry_failed()
         switch.step(0)
-    assert switch.tables == wanted == writer.shadow.held
+    assert switch.tables == wanted == writer.confirmed
     assert failure_rate or not switch.failures
 
 
 def test_the_writer_does_not_overtake_the_caches_express_way():
     writer = make_writer()
-    express = FastPath("s", writer, 10)
+    express = writer.fast_path
     writer.put(FLOWS, "cached", 1)
     express.take(0)
     adding = express.next_write(0)
@@ -235,7 +234,7 @@ def test_a_deny_that_may_be_in_goes_before_its_permit():
     writer.on_written(writer.next_write(0), [], 0)
     writer.on_written(writer.next_write(0), [Status.UNANSWERED], 4)
     writer.replace(ACL, {"permit": True, "deny": False}, {})
-    writer.reconciler.retry()
+    writer.retry_failed()
     assert writer.next_write(5).updates == [(DELETE, ACL, "deny", None)]
 
 
@@ -245,7 +244,7 @@ def test_a_stream_of_new_permits_does_not_keep_a_deny_out():
     for turn in range(2):
         writer.put(ACL, turn, True)
         writer.on_written(writer.next_write(turn), [], turn + 0.05)
-    assert "deny" in writer.shadow.held[ACL]
+    assert "deny" in writer.confirmed[ACL]
 
 
 def test_the_peak_install_rate_counts_only_rules_that_the_switch_has_applied():

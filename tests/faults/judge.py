@@ -43,7 +43,7 @@ class Judge:
         switch = self.sim.switches[name]
         assert len(switch.flows) <= self.size
         assert len(self.controller.switches[name].table.rules) <= self.size
-        in_flight = self.controller.switches[name].writer.window.writes.values()
+        in_flight = self.controller.switches[name].writer.in_flight.values()
         places = [(table, key) for write in in_flight for _, table, key, _ in write.updates]
         assert len(places) == len(set(places))
         if (event, reason) == ("remove", "expired") and now_s > 12 and not self.policy_expires:
@@ -63,7 +63,7 @@ class Judge:
         find its rules evicted, and miss at each later switch, for an install and an eviction.
         """
         ours = self.controller.switches.values()
-        updates = max(len(s.writer.batcher.store) for s in ours)
+        updates = max(s.writer.backlog for s in ours)
         updates += 2 * LATER_SWITCHES * self.controller.waiting
         farthest_s = max(switch.delay_s for switch in self.sim.switches.values())
         if (backlog_s := updates * (2 * farthest_s + WRITE_S)) > 0.5 and farthest_s:
@@ -101,7 +101,7 @@ class Judge:
                 prefix: route.label for prefix, route in switch.others[m.TableId.PATHS].items()
             }
             assert labels == controller.context.routes.labels(name)
-            meters = controller.switches[name].writer.batcher.tables[m.TableId.METERS]
+            meters = controller.switches[name].writer._batcher.tables[m.TableId.METERS]
             assert switch.others[m.TableId.METERS] == {port: r for port, (_, r) in meters.items()}
             assert switch.others[m.TableId.ACL] in ({}, controller.acl.entries)
         assert self.sim.switches["meo1"].others[m.TableId.ACL] == controller.acl.entries

@@ -92,12 +92,12 @@ def by_period(experiment: Experiment, recorder: Recorder) -> list[Result]:
 
 
 def batches(controller: Controller) -> Result:
-    batchers = [switch.writer.batcher for switch in controller.switches.values()]
-    acl = controller.acl.batcher
+    counts = [switch.writer.batch_counters for switch in controller.switches.values()]
+    acl = controller.acl.batcher.counters
     return {
-        "merged": sum(batcher.batches for batcher in batchers),
-        "updates": sum(batcher.merged for batcher in batchers),
-        "refused": dict(sum((batcher.refused for batcher in batchers), acl.refused)),
+        "merged": sum(each.batches for each in counts),
+        "updates": sum(each.merged for each in counts),
+        "refused": dict(sum((each.refused for each in counts), acl.refused)),
         "acl_rebuilds": acl.batches,
         "acl_entries": len(controller.acl.entries),
     }
