@@ -42,7 +42,7 @@ BMV2 = TimingModel(
     update_s=0.00003,
     read_entry_s=0.00002,
     read_key_s=0.00004,
-    notification_s=NOTICE_S,
+    notification_s=NOTIFICATION_S,
     digest_s=0.15,
     carrier_s=0.025,
 )

@@ -42,7 +42,7 @@ class DelayLine:
         ends = self._ends
         if ends.to_cache and type(event) is m.PacketIn and ends.to_cache(event):
             return
-        if self._delay_s and not m.is_near(event):
+        if self._delay_s and not m.is_fast_path(event):
             after(self._delay_s, ends.to_core, event)
         else:
             ends.to_core(event)
@@ -51,9 +51,9 @@ class DelayLine:
         if not self._delay_s:
             self.arrive(commands)
             return
-        if near := [command for command in commands if m.is_near(command)]:
+        if near := [command for command in commands if m.is_fast_path(command)]:
             self.arrive(near)
-        if far := [command for command in commands if not m.is_near(command)]:
+        if far := [command for command in commands if not m.is_fast_path(command)]:
             after(self._delay_s, self.arrive, far)
 
     def arrive(self, commands: list[m.Command]) -> None:

@@ -12,7 +12,7 @@ import time
 from controlplane import messages as m
 from controlplane.p4runtime.clock import ControllerClock
 from controlplane.p4runtime.driver import DelayLine, LineEnds, after
-from controlplane.table.ageing.base import NOTICE_S, SWEEP_S
+from controlplane.table.ageing import NOTIFICATION_S, SWEEP_S
 from flowbed.bmv2 import BMV2
 from flowbed.live.pace import LateMissCounter
 from flowbed.live.sender import PacketTracker
@@ -107,7 +107,7 @@ class TestbedLine(DelayLine):
         for command in commands:
             if type(command) is m.Write:
                 begins_s = max(arrival_s, self._reading_until_s, self._busy_until_s)
-                self._busy_until_s = begins_s + BMV2.update_s * len(command.changes) * slow
+                self._busy_until_s = begins_s + BMV2.update_s * len(command.updates) * slow
                 wait_s = self._busy_until_s - arrival_s + BMV2.write_s * slow - self._write_s
                 after(wait_s, self._send, list[m.Command]([command]))
             elif type(command) is m.Read:

@@ -65,7 +65,7 @@ class Channel:
     def report(self, event: m.Event, now_s: float, after_s: float = 0.0) -> None:
         """`after_s` is how long the switch takes to send it."""
         delay_s = self.switches[event.switch].delay_s
-        if after_s or (delay_s and not m.is_near(event)):
+        if after_s or (delay_s and not m.is_fast_path(event)):
             self.event_queue.at(now_s + after_s + delay_s, self.to_controller, event)
         else:
             self.to_controller(event, now_s)
@@ -105,7 +105,7 @@ class Channel:
     def _begin_write(self, write: m.Write, now_s: float) -> None:
         switch = self.switches[write.switch]
         timing = self.timing
-        work_s = timing.update_s * len(write.changes)
+        work_s = timing.update_s * len(write.updates)
         switch.busy_until_s = max(now_s, switch.busy_until_s) + work_s
         self.event_queue.at(switch.busy_until_s + timing.write_s, self._write, write)
 

@@ -12,7 +12,7 @@ from controlplane.megaflowindex import MegaflowIndex
 from controlplane.messages import Arrivals
 from controlplane.paths.topology import Topology
 from controlplane.settings import TableOptions
-from controlplane.table.ageing.base import SWEEP_S
+from controlplane.table.ageing import SWEEP_S
 from flowbed.bmv2 import Meter
 from flowbed.sim.eventqueue import EventQueue
 

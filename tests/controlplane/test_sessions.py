@@ -54,7 +54,7 @@ def control(tmp_path, monkeypatch):
             [],
             ControllerClock(),
         )
-        controller.faults.tell = lambda _, kind, text: told.append((kind, text))
+        controller.faults.on_fault = lambda _, kind, text: told.append((kind, text))
 
         async def main():
             loop = asyncio.get_running_loop()

@@ -85,7 +85,7 @@ class Judge:
         ours, now_s = self.controller.switches.values(), max(END_S, self.controller.context.now_s)
         while True:
             self.sim.clock.run_until(now_s)
-            writing = any(not s.writer.at_rest or s.express.busy for s in ours)
+            writing = any(not s.writer.idle or s.fast_path.busy for s in ours)
             if not (writing or self.sim.event_queue.packets_in_flight or self.controller.waiting):
                 return now_s
             now_s += 0.01
