@@ -95,8 +95,8 @@ async def _insert_rates(emulation: Emulation) -> tuple[float, float]:
     )
     task = asyncio.create_task(session.run())
     await events.get()
-    rates: dict[int, list[float]] = {1: [], MAX_UPDATES: []}
-    for turn, size in enumerate([1, MAX_UPDATES] * 3):
+    rates: dict[int, list[float]] = {1: [], m.MAX_UPDATES: []}
+    for turn, size in enumerate([1, m.MAX_UPDATES] * 3):
         changes: list[m.Update] = [
             (
                 m.Op.ADD,
@@ -113,7 +113,7 @@ async def _insert_rates(emulation: Emulation) -> tuple[float, float]:
                 sys.exit("a write failed")
         rates[size].append(INSERTS / (time.perf_counter() - start_s))
     task.cancel()
-    return max(rates[1]), max(rates[MAX_UPDATES])
+    return max(rates[1]), max(rates[m.MAX_UPDATES])
 
 
 def _best_load(emulation: Emulation, controller: str, case: Case = STEADY) -> int:

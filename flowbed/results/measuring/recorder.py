@@ -14,7 +14,6 @@ from controlplane.flow import Flow
 from controlplane.messages import Packet
 from controlplane.paths.routing import handover_times_s
 from controlplane.table.switch import Switch
-from controlplane.writes.batcher import Batcher
 from flowbed.scenario.experiment import Experiment
 from flowbed.scenario.policy.review import shared_state
 from flowbed.traffic.placement import Traffic
@@ -68,17 +67,12 @@ def _start_again(counts: Any) -> None:
         setattr(counts, field.name, getattr(fresh, field.name))
 
 
-def _forget_batches(batcher: Batcher[Any, Any, Any, Any]) -> None:
-    batcher.batches = batcher.merged = 0
-    batcher.refused.clear()
-
-
 def _forget_switch(switch: Switch) -> None:
-    _forget_batches(switch.writer.batcher)
-    _start_again(switch.tally)
+    _start_again(switch.writer.batch_counters)
+    _start_again(switch.counters)
     switch.occupancy.peak = switch.occupancy.highest = switch.occupancy.entries
     for rule in switch.table.rules.values():
-        rule.unproven = False  # it is not among the replies' rules that are counted
+        rule.unused_reply = False  # it is not among the replies' rules that are counted
 
 
 def forget_counts(controller: Controller) -> None:
@@ -89,7 +83,7 @@ def forget_counts(controller: Controller) -> None:
     costs.messages = costs.bytes = 0
     for switch in switches:
         _forget_switch(switch)
-    _forget_batches(controller.acl.batcher)
+    _start_again(controller.acl.batcher.counters)
     queue = controller.admission.queue
     queue.splits, queue.merges, queue.peak = 0, 0, len(queue)
     if throttle := controller.admission.throttle:
