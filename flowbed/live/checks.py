@@ -1,4 +1,4 @@
-"""What a live run needs of the machine, and how to get whatever is missing."""
+"""Checks that this machine can do a live run, and says how to get whatever is missing."""
 
 import importlib
 import os
@@ -29,20 +29,26 @@ _MODULES = {
 
 
 class Requirement(NamedTuple):
+    """One thing that a live run needs, and whether this machine has it."""
+
     name: str
     ok: bool
     advice: str
-    """What to do if the check fails."""
+    """This tells the user what to do if the requirement is not met."""
     required: bool = True
 
 
 def search_path() -> str:
-    """Debian keeps the network tools out of an ordinary user's PATH."""
+    """Return PATH with the sbin folders, which Debian leaves out of an ordinary user's PATH."""
     return os.pathsep.join([os.environ.get("PATH", os.defpath), "/usr/sbin", "/sbin"])
 
 
 def unshare() -> list[str]:
-    """The command that runs another as process 1 of new network, mount and PID namespaces."""
+    """Return a command prefix that runs a program as PID 1 of new namespaces.
+
+    The program gets its own network, mount and PID namespaces. Unless the caller is root, it also
+    gets a user namespace in which it is root.
+    """
     as_root = ["--user", "--map-root-user"] if os.geteuid() else []
     return [
         "unshare",
@@ -62,6 +68,7 @@ def _tool(name: str, package: str, required: bool = True, use: str = "") -> Requ
 
 
 def _namespaces() -> Requirement:
+    """Check that this user can create namespaces, and a veth pair in them."""
     trial = [*unshare(), "ip", "link", "add", "type", "veth"]
     done = subprocess.run(
         trial,
@@ -83,15 +90,17 @@ def _importable(module: str, package: str) -> Requirement:
         importlib.import_module(module)
     except Exception as error:  # a protobuf that is too old raises one of several kinds
         cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]:.120}"
-        cure = f"{sys.executable} -m pip install --upgrade '{package}'"
+        remedy = f"{sys.executable} -m pip install --upgrade '{package}'"
         if package.startswith("finsy"):
-            cure += f" 'protobuf>=5'. This has protobuf {_protobuf()}; other P4 tools pin "
-            cure += "an old one, so give flowbed a virtual environment of its own"
-        return Requirement(module, False, f"it cannot be imported ({cause}); run {cure}")
+            remedy += (
+                f" 'protobuf>=5'. The installed protobuf is {_protobuf_version()}. Other P4 tools "
+            )
+            remedy += "pin an old version, so give flowbed a virtual environment of its own"
+        return Requirement(module, False, f"the module cannot be imported ({cause}); run {remedy}")
     return Requirement(module, True, "")
 
 
-def _protobuf() -> str:
+def _protobuf_version() -> str:
     try:
         return str(importlib.import_module("google.protobuf").__version__)
     except Exception:
@@ -99,6 +108,7 @@ def _protobuf() -> str:
 
 
 def import_checks(mininet: bool = True) -> list[Requirement]:
+    """Check that the Python packages which talk to switches can be imported."""
     modules = {**_MODULES, **({"mininet.net": "mininet"} if mininet else {})}
     return [_importable(module, package) for module, package in modules.items()]
 
@@ -109,6 +119,7 @@ def require_imports(mininet: bool = True) -> None:
 
 
 def live_checks() -> list[Requirement]:
+    """Check for Linux, for the programs that Mininet calls, and for namespaces."""
     if sys.platform != "linux":
         return [Requirement("Linux", False, "Mininet runs only on Linux: use a virtual machine")]
     checks = [_tool(name, package) for name, package in _PACKAGES.items()]
@@ -116,6 +127,7 @@ def live_checks() -> list[Requirement]:
 
 
 def _p4_program() -> Requirement:
+    """Check that the compiled P4 program is up to date and fits the controller."""
     from controlplane.p4runtime.pipeline import pipeline  # only once protobuf is known to work
 
     try:
@@ -126,6 +138,7 @@ def _p4_program() -> Requirement:
 
 
 def all_checks() -> list[Requirement]:
+    """Return every check that `flowbed doctor` shows, including the optional ones."""
     bmv2 = "the embedded switch is used instead; " + UPSTREAM.format("behavioral-model")
     p4c = "only needed to change the P4; " + UPSTREAM.format("p4c")
     imports = import_checks(sys.platform == "linux")
@@ -149,15 +162,16 @@ def all_checks() -> list[Requirement]:
 def require_live() -> None:
     if missing := [f"  {check.name}: {check.advice}" for check in live_checks() if not check.ok]:
         raise RunError(
-            "\n".join(["Mininet cannot run here:", *missing, "`flowbed sim` works without it."])
+            "\n".join(["Mininet cannot run here:", *missing, "`flowbed sim` needs no Mininet."])
         )
 
 
-def choose_switch(wanted: str) -> str:
-    if wanted not in (kinds := ("auto", "bmv2", "embedded")):
-        raise InputError(f"no switch {wanted!r}; {suggest(str(wanted), kinds)}")
-    if wanted == "auto":
+def choose_switch(requested: str) -> str:
+    """Resolve `--switch` to "bmv2" or "embedded". "auto" chooses BMv2 if it is installed."""
+    if requested not in (kinds := ("auto", "bmv2", "embedded")):
+        raise InputError(f"no switch {requested!r}; {suggest(str(requested), kinds)}")
+    if requested == "auto":
         return "bmv2" if shutil.which(BMV2) else "embedded"
-    if wanted == "bmv2" and not shutil.which(BMV2):
+    if requested == "bmv2" and not shutil.which(BMV2):
         raise RunError(f"{BMV2} is not on the PATH; " + UPSTREAM.format("behavioral-model"))
-    return str(wanted)
+    return str(requested)

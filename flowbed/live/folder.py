@@ -1,4 +1,8 @@
-"""A run's private folder, which holds its switches' sockets and its status."""
+"""A live run's private folder, which holds its switches' sockets, its status and its result.
+
+The run locks a file in the folder for as long as it lasts. Other commands, such as `flowbed
+status`, find the running testbeds by those locks.
+"""
 
 import contextlib
 import fcntl
@@ -19,11 +23,13 @@ STATUS = "status.json"
 RESULT = "result.json"
 ERROR = "error.txt"
 _LOCK = "lock"
-_NEW_S = 10
+_GRACE_S = 10
+"""A folder younger than this is never removed, because its run may not have locked it yet."""
 
 
 def runs_root() -> Path:
-    # Not $TMPDIR, which can be too long for the path of a socket.
+    """Return the folder that holds this user's run folders, and create it if necessary."""
+    # $TMPDIR is not used, because it can be too long for the path of a Unix socket.
     root = Path("/tmp") / f"flowbed-{os.getuid()}"
     root.mkdir(mode=0o700, exist_ok=True)
     info = root.lstat()
@@ -45,9 +51,13 @@ def _in_use(folder: Path) -> bool:
 
 @contextlib.contextmanager
 def run_folder() -> Iterator[Path]:
-    for old in runs_root().iterdir():  # left by a run that was killed
+    """Create and lock a folder for one run, and remove it afterwards.
+
+    Folders that killed runs have left behind are removed first.
+    """
+    for old in runs_root().iterdir():
         with contextlib.suppress(FileNotFoundError):
-            if time.time() - old.stat().st_mtime > _NEW_S and not _in_use(old):
+            if time.time() - old.stat().st_mtime > _GRACE_S and not _in_use(old):
                 shutil.rmtree(old, ignore_errors=True)
     folder = Path(tempfile.mkdtemp(prefix=f"{os.getpid()}-", dir=runs_root()))
     try:
@@ -59,10 +69,12 @@ def run_folder() -> Iterator[Path]:
 
 
 def address(folder: Path, switch: str) -> str:
+    """Return the gRPC address of a switch in the run that owns `folder`."""
     return f"unix:{folder}/{switch}.sock"
 
 
 def read_status(folder: Path) -> dict[str, Any] | None:
+    """Return the run's latest status, or None if the run has not published one yet."""
     try:
         status: dict[str, Any] = json.loads((folder / STATUS).read_bytes())
     except FileNotFoundError:
@@ -71,7 +83,7 @@ def read_status(folder: Path) -> dict[str, Any] | None:
 
 
 def find_run(process: int | None) -> tuple[Path, dict[str, Any]]:
-    """The run of that `flowbed run` process, or the only one."""
+    """Return the folder and status of the run with this process id, or of the only run."""
     runs = {
         folder.name.partition("-")[0]: (folder, status)
         for folder in sorted(runs_root().iterdir())

@@ -1,8 +1,8 @@
-"""A live run, from inside the sealed namespaces, where it is process 1.
+"""The entry point of a live run inside its namespaces, where this process has PID 1.
 
-When it ends, for whatever reason, the kernel ends every other process and removes every interface.
-It watches a pipe from the command that started it: a byte asks it to stop, and the pipe closing
-means that the command was killed.
+When this process ends, for whatever reason, the kernel kills every other process in the namespaces
+and removes every interface. The process watches a pipe from the command that launched it. A byte on
+the pipe asks the run to stop, and the end of the pipe means that the command was killed.
 """
 
 import contextlib
@@ -35,28 +35,30 @@ def _watch_parent(pipe: int, folder: Path, stop: threading.Event) -> None:
 def _with_prompt(
     run: LiveRun, folder: Path, record: Callable[[], None], stop: threading.Event
 ) -> None:
+    """Run `record` in a thread, and the Mininet prompt in this one, until either ends."""
     from flowbed.live.prompt import prompt
 
     def work() -> None:
         try:
             record()
         finally:
-            if not at_end.is_set():
-                os._exit(0)  # the prompt would go on waiting for a line
+            if not prompt_ended.is_set():
+                os._exit(0)  # otherwise the prompt would wait for its next line
 
-    at_end = threading.Event()
+    prompt_ended = threading.Event()
     thread = threading.Thread(target=work)
     thread.start()
     run.ready.wait()
     signal.signal(signal.SIGINT, signal.default_int_handler)
     prompt(run.emulation.net, folder, run.experiment.watch)
     run.prompt_left = True
-    at_end.set()
+    prompt_ended.set()
     stop.set()
     thread.join()
 
 
 def _record(run: LiveRun, folder: Path, files: contextlib.ExitStack) -> None:
+    """Do the run, and leave its result and any error message in the folder for `launch`."""
     try:
         with files:
             save(folder / RESULT, run.run())
@@ -69,7 +71,7 @@ def _record(run: LiveRun, folder: Path, files: contextlib.ExitStack) -> None:
 def main() -> None:
     folder = Path(sys.argv[1])
     stop = threading.Event()
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the command outside hears it, and tells us
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # `launch` handles Ctrl-C for this process
     threading.Thread(
         target=_watch_parent, args=(int(sys.argv[2]), folder, stop), daemon=True
     ).start()

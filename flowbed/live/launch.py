@@ -1,4 +1,4 @@
-"""Starts a live run in namespaces of its own, and waits for it."""
+"""Starts a live run in its own namespaces, and waits for the result."""
 
 import contextlib
 import os
@@ -21,13 +21,15 @@ from flowbed.results import result
 from flowbed.results.events import event_log
 from flowbed.scenario.experiment import Experiment
 
-MAX_UNASKED_S = 3600
-"""A longer capture runs live only if its duration is given."""
+MAX_DEFAULT_DURATION_S = 3600
+"""A capture that takes longer than this runs live only if the user gives a duration."""
 MAX_SWITCHES = 200
 
 
 @dataclass
 class LiveJob:
+    """The experiment and the options of one live run, which are pickled for the run's process."""
+
     experiment: Experiment
     switch: str
     cli: bool
@@ -37,13 +39,14 @@ class LiveJob:
 
 
 def check_runnable(experiment: Experiment, events: Path | None) -> None:
+    """Raise InputError or RunError, before anything starts, if the experiment cannot run live."""
     pipeline()
-    # The reader of a named pipe would take this trial for the whole log.
+    # A named pipe is not opened here, because its reader would stop when this trial closes it.
     trial = None if events and events.is_fifo() else events
     with event_log(trial, experiment.scenario.table.shape):
         experiment.controller()
     if (
-        experiment.duration_s * experiment.scenario.slow > MAX_UNASKED_S
+        experiment.duration_s * experiment.scenario.slow > MAX_DEFAULT_DURATION_S
         and experiment.scenario.duration_s is None
     ):
         hours = experiment.duration_s * experiment.scenario.slow / 3600
@@ -56,8 +59,8 @@ def check_runnable(experiment: Experiment, events: Path | None) -> None:
 
 
 @contextlib.contextmanager
-def _terminal_kept() -> Iterator[None]:
-    """A prompt that is ended in mid-line leaves the terminal without echo."""
+def _terminal_restored() -> Iterator[None]:
+    """Restore the terminal's modes afterwards, since a killed prompt leaves echo turned off."""
     modes = termios.tcgetattr(0) if os.isatty(0) else None
     try:
         yield
@@ -70,24 +73,28 @@ def _terminal_kept() -> Iterator[None]:
 def launch(
     job: LiveJob, on_status: Callable[[dict[str, Any]], None] = lambda _: None
 ) -> result.Result:
-    """The result, whose `error` says what went wrong if the run ended early."""
-    with run_folder() as folder, _terminal_kept():
+    """Do a live run and return its result, whose `error` gives the cause if it ended early.
+
+    `on_status` is called with the run's status four times a second. The first interrupt stops the
+    run and keeps what it has measured. A second interrupt raises KeyboardInterrupt.
+    """
+    with run_folder() as folder, _terminal_restored():
         (folder / JOB).write_bytes(pickle.dumps(job))
-        theirs, ours = os.pipe()
+        read_end, write_end = os.pipe()
         interrupted = False
 
         def interrupt(number: int, _: object) -> None:
             nonlocal interrupted
-            if not (job.cli and number == signal.SIGINT):  # there, Ctrl-C is for the prompt
+            if not (job.cli and number == signal.SIGINT):  # the prompt handles Ctrl-C itself
                 if interrupted:
                     raise KeyboardInterrupt
                 interrupted = True
                 with contextlib.suppress(BrokenPipeError):
-                    os.write(ours, b"\0")
+                    os.write(write_end, b"\0")
 
-        heard = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
+        signals = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
         main = threading.current_thread() is threading.main_thread()
-        handlers = {number: signal.signal(number, interrupt) for number in heard if main}
+        handlers = {number: signal.signal(number, interrupt) for number in signals if main}
         process = subprocess.Popen(
             [
                 *unshare(),
@@ -96,15 +103,15 @@ def launch(
                 "-m",
                 "flowbed.live.inside",
                 str(folder),
-                str(theirs),
+                str(read_end),
             ],
             stdin=None if job.cli else subprocess.DEVNULL,
             stdout=2,  # standard output is for the result alone
-            pass_fds=[theirs],
+            pass_fds=[read_end],
             env={**os.environ, "PATH": search_path()},
             start_new_session=not job.cli,
         )
-        os.close(theirs)
+        os.close(read_end)
         try:
             while process.poll() is None:
                 if status := read_status(folder):
@@ -112,12 +119,12 @@ def launch(
                 with contextlib.suppress(subprocess.TimeoutExpired):
                     process.wait(0.25)
         finally:
-            os.close(ours)
+            os.close(write_end)
             process.wait()
             for number, handler in handlers.items():
                 signal.signal(number, handler)
-        trouble = (folder / ERROR).read_text() if (folder / ERROR).exists() else None
+        failure = (folder / ERROR).read_text() if (folder / ERROR).exists() else None
         if not (folder / RESULT).exists():
-            raise RunError(trouble or f"the testbed ended with status {process.returncode}")
-        error = trouble or ("interrupted" if interrupted else None)
+            raise RunError(failure or f"the testbed ended with status {process.returncode}")
+        error = failure or ("interrupted" if interrupted else None)
         return result.load(folder / RESULT)[0] | {"error": error}

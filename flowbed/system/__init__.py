@@ -1,1 +1,1 @@
-"""What the engines and the workers need of Linux."""
+"""Linux facilities that the engines and the sweep workers share: raw sockets and scheduling."""

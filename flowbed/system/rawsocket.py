@@ -1,4 +1,4 @@
-"""Whole Ethernet frames on one interface."""
+"""Packet sockets, which send, receive and count whole Ethernet frames on one interface."""
 
 import contextlib
 import ctypes
@@ -29,10 +29,10 @@ _PACKET_TYPE_OFFSET = 0xFFFFF004
 
 
 def _open(name: str, option: tuple[int, int]) -> socket.socket:
-    sock = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)  # deaf until it is bound
+    sock = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)  # protocol 0: nothing until bound
     try:
         sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _BUFFER_BYTES)
-    except PermissionError:  # in a user namespace, net.core.rmem_max is the most
+    except PermissionError:  # in a user namespace, net.core.rmem_max limits the buffer
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
     sock.setsockopt(_SOL_PACKET, _PACKET_AUXDATA, 1)
     sock.setsockopt(*option, 1)
@@ -42,25 +42,26 @@ def _open(name: str, option: tuple[int, int]) -> socket.socket:
 
 
 def open_interface(name: str) -> socket.socket:
-    """For what comes in."""
+    """Open a non-blocking socket that sends frames, and receives incoming frames only."""
     return _open(name, (_SOL_PACKET, _PACKET_IGNORE_OUTGOING))
 
 
 def open_tap(name: str) -> socket.socket:
-    """For both directions, with their times."""
+    """Open a non-blocking socket that receives both directions, with kernel timestamps."""
     return _open(name, (socket.SOL_SOCKET, _SO_TIMESTAMPNS))
 
 
-def _ip_filter(outgoing: bool, other_than: bytes) -> bytes:
-    # An instruction is its code, where to go if true and if false, and its operand.
+def _ip_filter(outgoing: bool, ignored_mac: bytes) -> bytes:
+    """Assemble the BPF program for `open_ip_counter`."""
+    # Each instruction is an opcode, the jump if true, the jump if false, and an operand.
     direction = ("next", "skip") if outgoing else ("skip", "next")
     program = [
         (_LOAD_WORD, "next", "next", _PACKET_TYPE_OFFSET),
         (_JUMP_IF_EQUAL, *direction, socket.PACKET_OUTGOING),
         (_LOAD_WORD, "next", "next", 0),
-        (_JUMP_IF_EQUAL, "next", "over two", int.from_bytes(other_than[:4])),
+        (_JUMP_IF_EQUAL, "next", "over two", int.from_bytes(ignored_mac[:4])),
         (_LOAD_HALF, "next", "next", 4),
-        (_JUMP_IF_EQUAL, "skip", "next", int.from_bytes(other_than[4:])),
+        (_JUMP_IF_EQUAL, "skip", "next", int.from_bytes(ignored_mac[4:])),
     ]
     for ether_type_at in (12, 16, 20):  # behind up to two VLAN tags
         program += [
@@ -79,11 +80,14 @@ def _ip_filter(outgoing: bool, other_than: bytes) -> bytes:
     return code
 
 
-def open_ip_counter(name: str, outgoing: bool, other_than: bytes) -> socket.socket:
-    """For `take_count`: the IP packets in one direction, unless they are to this MAC address."""
+def open_ip_counter(name: str, outgoing: bool, ignored_mac: bytes) -> socket.socket:
+    """Open a socket that counts the IP packets in one direction, for `take_count`.
+
+    Frames whose destination address is `ignored_mac` are not counted.
+    """
     sock = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
-    sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 0)  # frames that overflow count too
-    code = _ip_filter(outgoing, other_than)
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 0)  # dropped frames are counted too
+    code = _ip_filter(outgoing, ignored_mac)
     buffer = ctypes.create_string_buffer(code)
     program = struct.pack("HP", len(code) // _INSTRUCTION.size, ctypes.addressof(buffer))
     sock.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, program)
@@ -92,25 +96,25 @@ def open_ip_counter(name: str, outgoing: bool, other_than: bytes) -> socket.sock
 
 
 def take_count(sock: socket.socket) -> int:
-    """The frames that have reached the socket since the last call."""
+    """Return the number of frames that have reached the socket since the last call."""
     frames, _ = struct.unpack("II", sock.getsockopt(_SOL_PACKET, _PACKET_STATISTICS, 8))
     return int(frames)
 
 
 def stop_receiving(sock: socket.socket) -> None:
-    """What it has heard so far can still be read."""
+    """Stop new frames from reaching the socket. Frames already queued can still be read."""
     with contextlib.suppress(OSError):
         sock.bind((sock.getsockname()[0], _ETH_P_LOOP))
 
 
 def overflowed(sock: socket.socket) -> int:
-    """The frames for which it had no room."""
+    """Return the number of frames that the kernel dropped because the socket's buffer was full."""
     _, dropped = struct.unpack("II", sock.getsockopt(_SOL_PACKET, _PACKET_STATISTICS, 8))
     return int(dropped)
 
 
 def _tagged(frame: bytes, auxdata: bytes) -> bytes:
-    """With the VLAN tag that the kernel took off put back."""
+    """Return the frame with its VLAN tag, which the kernel strips on receipt."""
     status, _, _, _, _, tag, kind = _AUXDATA.unpack(auxdata)
     if status & _VLAN_VALID:
         kind = kind if status & _TPID_VALID else 0x8100
@@ -119,16 +123,16 @@ def _tagged(frame: bytes, auxdata: bytes) -> bytes:
 
 
 def receive(sock: socket.socket) -> bytes | None:
-    """The next frame. None if none waits."""
+    """Return the next frame, or None if no frame is queued."""
     try:
         frame, extras, _, _ = sock.recvmsg(65_536, 64)
-    except OSError:  # also what a link going down gives, once
+    except OSError:  # also raised once when the link goes down
         return None
     return _tagged(frame, extras[0][2])
 
 
 def receive_timed(sock: socket.socket) -> tuple[bytes, int, int] | None:
-    """The same from a tap, with the seconds and nanoseconds at which it passed."""
+    """Return a tap's next frame and its timestamp in seconds and nanoseconds, or None."""
     try:
         frame, extras, _, _ = sock.recvmsg(65_531, 128)
     except OSError:

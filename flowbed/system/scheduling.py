@@ -1,4 +1,4 @@
-"""Keeps the scheduler from adding milliseconds to a run on a small or virtual machine."""
+"""Process scheduling on Linux, which keeps a small or virtual machine from delaying a run."""
 
 import contextlib
 import ctypes
@@ -14,6 +14,7 @@ from pathlib import Path
 SLICE_NS = 100_000
 MAX_AWAKE_CORES = 8
 MAX_STEAL = 0.03
+"""A run warns if more than this share of the CPU time was stolen by the hypervisor."""
 
 _PR_SET_PDEATHSIG = 1
 _SCHED_SETATTR = {"x86_64": 314, "aarch64": 274}
@@ -33,8 +34,8 @@ while True:
 def shorten_slices() -> None:
     """Ask for short time slices, for this process and all that it starts (Linux 6.12 and later).
 
-    BMv2's egress queues hold 64 packets. With the usual slice, its ingress thread overfills them
-    whenever it shares a core with the thread that empties them.
+    BMv2's egress queues hold 64 packets. With the default time slice, BMv2's ingress thread
+    overfills those queues whenever it shares a core with the thread that empties them.
     """
     if number := _SCHED_SETATTR.get(platform.machine()):
         attributes = struct.pack("IIQiIQQQ", 48, os.SCHED_OTHER, 0, os.nice(0), 0, SLICE_NS, 0, 0)
@@ -42,21 +43,24 @@ def shorten_slices() -> None:
 
 
 def die_with_parent() -> None:
-    """Have the kernel end this process, however the one that started it ends."""
+    """Ask the kernel to kill this process when its parent ends, even by SIGKILL."""
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
 
 
 def wakes_slowly() -> bool:
-    """A virtual core that sleeps goes back to its host, and can take milliseconds to return."""
+    """Return whether this is a small virtual machine, whose cores are worth keeping awake.
+
+    The hypervisor takes back a virtual core that sleeps, and waking it can take milliseconds.
+    """
     virtual = " hypervisor" in Path("/proc/cpuinfo").read_text()
     return virtual and len(os.sched_getaffinity(0)) <= MAX_AWAKE_CORES
 
 
 @contextlib.contextmanager
-def cores_awake(wanted: bool) -> Iterator[None]:
-    """Spin on every core at the lowest priority, which any other work displaces at once."""
-    if not wanted:
+def cores_awake(enabled: bool) -> Iterator[None]:
+    """If `enabled`, run a busy loop on every core, at a priority below all other work."""
+    if not enabled:
         yield
         return
     with subprocess.Popen([sys.executable, "-ISc", _SPIN], start_new_session=True) as spinner:
@@ -67,7 +71,7 @@ def cores_awake(wanted: bool) -> Iterator[None]:
 
 
 class StealTime:
-    """The share of the cores' time that a virtual machine's host has given to others."""
+    """Measures steal time: the CPU time that a virtual machine's host gives to other guests."""
 
     def __init__(self) -> None:
         self._start = self._ticks()
@@ -77,7 +81,8 @@ class StealTime:
         return [int(word) for word in Path("/proc/stat").read_text().split()[1:9]]
 
     def warnings(self) -> list[str]:
+        """Return a warning if the steal time since this object was created exceeds `MAX_STEAL`."""
         ticks = [now - start for now, start in zip(self._ticks(), self._start, strict=True)]
         share = ticks[-1] / max(sum(ticks), 1)
         text = f"this virtual machine's host took {share:.0%} of its cores' time"
-        return [f"{text}, which adds delay and misses"] if share > MAX_STEAL else []
+        return [f"{text}, which adds delay and table misses"] if share > MAX_STEAL else []
