@@ -1,4 +1,4 @@
-"""flowbed's switch and topologies, for Mininet's own `mn`. The switch brings the controller.
+"""Adds flowbed's switch and topologies to Mininet's `mn`. The switch starts the controller.
 
 sudo mn --custom mininet/custom.py --switch p4 --controller none --topo flowbed,fattree,4
 """
@@ -9,7 +9,7 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
-if not find_spec("finsy"):  # the system's mn: hand over to the one that `make` installed
+if not find_spec("finsy"):  # this is the system's mn, so run the one that `make` installed
     mn = Path(inspect.getfile(lambda: None)).resolve().parents[1] / ".venv" / "bin" / "mn"
     if not mn.exists():
         sys.exit("flowbed is not installed: run `make install`")

@@ -1,4 +1,4 @@
-# Topology 1 of the SAT-FLOW paper. Each class starts at a LEO satellite of its own.
+# Topology 1 of the SAT-FLOW paper. Each traffic class enters at a different LEO satellite.
 hosts: [h1, h2, h3, ground]
 switches: [meo2, meo1, leo1, leo2, leo3, leo4, station]
 links:

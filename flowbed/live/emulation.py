@@ -1,4 +1,4 @@
-"""Builds a network in Mininet. Only for use inside the sealed namespaces."""
+"""Builds a scenario's network in Mininet. This must run inside the testbed's namespaces."""
 
 import contextlib
 import ctypes
@@ -27,6 +27,8 @@ _CLONE_NEWNET = 0x40000000
 
 
 class Emulation:
+    """A running Mininet network: the switches, the hosts and the links of one topology."""
+
     def __init__(
         self,
         network: Network,
@@ -35,16 +37,20 @@ class Emulation:
         cabled: Iterable[Link] = (),
         slow: float = 1,
     ) -> None:
-        """The links in `cabled` can be unplugged. Delayed ones wait for `start_relay`."""
+        """Build the network and start its switches, which are of `kind` "bmv2" or "embedded".
+
+        The links in `cabled` can be unplugged. Delayed links carry nothing until `start_relay` is
+        called, and their delays are multiplied by `slow`.
+        """
         if len(Path("/proc/net/route").read_text().splitlines()) > 1:
-            raise RunError("the testbed must start in a network namespace with no way out")
+            raise RunError("the testbed must start in an isolated network namespace")
         self.network = network
         self.warnings = list[str]()
         self.targets = {name: Target(address(folder, name)) for name in network.switches}
         self.cables: dict[Link, Cable] = {}
         shorten_slices()
         setLogLevel("error")
-        Mininet.inited = True  # its start-up would change the machine's own kernel limits
+        Mininet.inited = True  # Mininet.init() would change the machine's kernel limits
         with contextlib.suppress(FileNotFoundError):
             Path("/proc/sys/net/ipv6/conf/default/disable_ipv6").write_text("1")
         subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
@@ -65,13 +71,15 @@ class Emulation:
                 intfName2=interface_name(host.switch, host.port),
             )
             if not host.ip:
-                self.warnings.append(f"host {host.name} has no IPv4 address, and so none at all")
+                self.warnings.append(
+                    f"host {host.name} has no IPv4 address, so the testbed gives it no address"
+                )
         by_port = {link.a: link for link in cabled}
         self._delayed: list[Cable] = []
         for i, link in enumerate(network.links):
             cable = partial(Cable, name=f"cable-{i}", delay_s=link.delay_s * slow)
-            (_, a_port) = link.a
-            (_, b_port) = link.b
+            _, a_port = link.a
+            _, b_port = link.b
             made = net.addLink(
                 *link.switches,
                 port1=a_port or PORT_0,
@@ -90,16 +98,21 @@ class Emulation:
             switch.start()
 
     def start_relay(self, on_frame: Callable[[bytes], None] = lambda _: None) -> None:
+        """Start the delayed links. `on_frame` is called for each frame that enters one."""
         if self._delayed:
             DelayRelay([(*cable.plugs, cable.delay_s) for cable in self._delayed], on_frame)
 
     def check(self) -> None:
+        """Raise RunError if any switch's process has ended."""
         for switch in self.switches.values():
             switch.check()
 
     @contextlib.contextmanager
     def on_host(self, name: str) -> Iterator[None]:
-        """Sockets that this thread makes meanwhile are the host's, and stay so."""
+        """Move this thread into a host's network namespace for the duration of the block.
+
+        A socket that is created in the block belongs to the host, even after the block ends.
+        """
         pid = self.net[name].pid
         with open("/proc/thread-self/ns/net") as home, open(f"/proc/{pid}/ns/net") as there:
             _enter(there.fileno())
@@ -109,12 +122,13 @@ class Emulation:
                 _enter(home.fileno())
 
     def host_socket(self, name: str) -> socket.socket:
+        """Open a packet socket on a host's interface."""
         with self.on_host(name):
             return rawsocket.open_interface(self.net[name].defaultIntf().name)
 
 
 def _prepare_hosts(hosts: Sequence[Any], folder: Path) -> None:
-    """Every host is told where every other is, so that no stray packet spoils the counts."""
+    """Give each host a default route and static ARP entries, so that no ARP packet is sent."""
     for host in hosts:
         name = host.defaultIntf().name
         prepare_interface(host, name, 1500)

@@ -1,9 +1,12 @@
-"""A link that can be unplugged, and delayed.
+"""Links that can be unplugged or delayed.
 
-BMv2 stops receiving on all its ports once one of its interfaces is set down: its one thread blocks
-in libpcap. So such a link is two veth pairs, joined in the middle by a bridge or by the relay.
-Setting the middle ends down takes the carrier from both switches, as pulling a cable would, and
-leaves their interfaces alone.
+BMv2 stops receiving on all its ports once one of its interfaces is set down, because its only
+receiving thread blocks in libpcap. A `Cable` is therefore two veth pairs, joined in the middle:
+
+    switch A --veth-- plug a [bridge or DelayRelay] plug b --veth-- switch B
+
+Setting the two plugs down takes the carrier from both switches, as pulling a cable would, and
+leaves the switches' own interfaces up.
 """
 
 import contextlib
@@ -34,8 +37,10 @@ _IFREQ = struct.Struct("16sH22x")
 
 
 class Cable(Link):  # type: ignore[misc]
+    """A Mininet link between two switches that can be unplugged without stopping BMv2."""
+
     def __init__(self, *nodes: Any, name: str, delay_s: float = 0.0, **params: Any) -> None:
-        """One with a delay carries nothing until it is given to a `DelayRelay`."""
+        """A cable with a delay carries no frames until its plugs are given to a `DelayRelay`."""
         self.delay_s = delay_s
         self._name = name
         self.plugs = f"{name}a", f"{name}b"
@@ -45,7 +50,7 @@ class Cable(Link):  # type: ignore[misc]
     def makeIntfPair(  # noqa: N802
         self, first: str, second: str, _: Any, __: Any, *nodes: Any, **___: Any
     ) -> None:
-        # With no ageing time a bridge learns nothing, and repeats every frame.
+        # With an ageing time of 0, the bridge learns no addresses and forwards every frame.
         bridge = f"link add {self._name} type bridge ageing_time 0 mcast_snooping 0"
         lines, master = ([], "") if self.delay_s else ([bridge], f"master {self._name}")
         for end, node, plug in zip((first, second), nodes, self.plugs, strict=True):
@@ -58,8 +63,8 @@ class Cable(Link):  # type: ignore[misc]
             self._set_up(name, True)
 
     def _flags(self, plug: str) -> int:
-        answer = fcntl.ioctl(self._control, _SIOCGIFFLAGS, _IFREQ.pack(plug.encode(), 0))
-        return int(_IFREQ.unpack(answer)[1])
+        ifreq = fcntl.ioctl(self._control, _SIOCGIFFLAGS, _IFREQ.pack(plug.encode(), 0))
+        return int(_IFREQ.unpack(ifreq)[1])
 
     @property
     def plugged(self) -> bool:
@@ -74,27 +79,33 @@ class Cable(Link):  # type: ignore[misc]
         fcntl.ioctl(self._control, _SIOCSIFFLAGS, _IFREQ.pack(name.encode(), flags))
 
 
-MAX_HELD = 100_000
-"""Frames on their way in one direction. More are dropped."""
+MAX_QUEUED = 100_000
+"""One direction of a link holds at most this many frames, and drops any more."""
 _BURST = 24
-_BREATH_S = 0.0003  # after a stall, a longer burst would overflow the next switch
+_BURST_GAP_S = 0.0003
+"""After a stall, bursts of frames leave this far apart, or the next switch would overflow."""
 
 
 class DelayRelay:
+    """A process that delays the frames of all delayed links, so that netem is not needed."""
+
     def __init__(
         self,
         links: Iterable[tuple[str, str, float]],
         on_frame: Callable[[bytes], None] = lambda _: None,
     ) -> None:
-        """Each link is two interfaces, and the delay between them. It forks."""
+        """Fork the process. Each link is given as two interfaces and a one-way delay in seconds.
+
+        `on_frame` is called in that process for each frame that enters a link.
+        """
         self._on_frame = on_frame
-        self._ways: list[tuple[socket.socket, socket.socket, float]] = []
+        self._directions: list[tuple[socket.socket, socket.socket, float]] = []
         for first, second, delay_s in links:
             a, b = map(rawsocket.open_interface, (first, second))
-            self._ways += [(a, b, delay_s), (b, a, delay_s)]
+            self._directions += [(a, b, delay_s), (b, a, delay_s)]
         self._process = multiprocessing.get_context("fork").Process(target=self._run, daemon=True)
         self._process.start()
-        for sock, _, _ in self._ways:
+        for sock, _, _ in self._directions:
             sock.close()
 
     def stop(self) -> None:
@@ -106,28 +117,28 @@ class DelayRelay:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
         gc.disable()
         poller = select.epoll()
-        ways = {way[0].fileno(): (*way, deque[tuple[float, bytes]]()) for way in self._ways}
-        for descriptor in ways:
+        directions = {d[0].fileno(): (*d, deque[tuple[float, bytes]]()) for d in self._directions}
+        for descriptor in directions:
             poller.register(descriptor, select.EPOLLIN)
         while True:
             wait_s = 1.0
-            for _, far, _, held in ways.values():
-                if held:
-                    wait_s = min(wait_s, _release(held, far))
+            for _, egress, _, queue in directions.values():
+                if queue:
+                    wait_s = min(wait_s, _send_due(queue, egress))
             if select.select([poller], [], [], wait_s)[0]:  # finer than epoll's milliseconds
                 for descriptor, _ in poller.poll(0):
-                    near, _, delay_s, held = ways[descriptor]
-                    while (frame := rawsocket.receive(near)) is not None:
+                    ingress, _, delay_s, queue = directions[descriptor]
+                    while (frame := rawsocket.receive(ingress)) is not None:
                         self._on_frame(frame)
-                        if len(held) < MAX_HELD:
-                            held.append((time.monotonic() + delay_s, frame))
+                        if len(queue) < MAX_QUEUED:
+                            queue.append((time.monotonic() + delay_s, frame))
 
 
-def _release(held: deque[tuple[float, bytes]], sock: socket.socket) -> float:
-    """Send what is due, and return how long to wait."""
+def _send_due(queue: deque[tuple[float, bytes]], sock: socket.socket) -> float:
+    """Send one burst of the frames that are due, and return the seconds until the next call."""
     for _ in range(_BURST):
-        if (wait_s := held[0][0] - time.monotonic() if held else 1.0) > 0:
+        if (wait_s := queue[0][0] - time.monotonic() if queue else 1.0) > 0:
             return wait_s
         with contextlib.suppress(OSError):  # the link is unplugged
-            sock.send(held.popleft()[1])
-    return _BREATH_S
+            sock.send(queue.popleft()[1])
+    return _BURST_GAP_S

@@ -1,4 +1,7 @@
-"""The switch that `mn --custom` uses. It starts the controller too, for whatever `mn` has built."""
+"""The switch and the topologies that `mininet/custom.py` offers to Mininet's own `mn` command.
+
+The switch also starts `flowbed controller`, for whatever topology `mn` has built.
+"""
 
 import atexit
 import contextlib
@@ -30,18 +33,27 @@ from flowbed.scenario.options import Scenario
 from flowbed.system.scheduling import die_with_parent
 
 START_TIMEOUT_S = 120
-_MININETS = {"listenPort", "inNamespace", "dpid", "isSwitch", "privateDirs"}
-_OPENFLOWS = {"protocols", "failMode", "datapath", "inband", "reconnectms", "stp", "batch", "opts"}
+_MININET_PARAMS = {"listenPort", "inNamespace", "dpid", "isSwitch", "privateDirs"}
+_OPENFLOW_PARAMS = {
+    "protocols",
+    "failMode",
+    "datapath",
+    "inband",
+    "reconnectms",
+    "stp",
+    "batch",
+    "opts",
+}
 _FLAGS = {"table_size", "key", "seed"}
 
-# Mininet's own name is too long for an interface if the node's has over ten letters.
+# Mininet's interface names are too long for Linux if a node's name has over ten characters.
 Link.intfName = lambda _, node, port: interface_name(node.name, port)
-# Its NAT edits /etc/network/interfaces, and fails on a system that has none.
+# Mininet's NAT edits /etc/network/interfaces, and fails on a system without that file.
 mininet.nodelib.open = lambda path, *mode: open(path, *mode) if Path(path).exists() else StringIO()  # noqa: SIM115
 
 
 def topology(*spec: object) -> Any:
-    """`--topo flowbed,fattree,4`, or `--topo flowbed,FILE`."""
+    """Build the Mininet topology for `--topo flowbed,fattree,4` or `--topo flowbed,FILE`."""
     network = load_network(",".join(map(str, spec)) or "single")
     topo = Topo()
     for warning in network.warnings:
@@ -51,20 +63,24 @@ def topology(*spec: object) -> Any:
     for host in network.hosts:
         if not host.ip:
             raise InputError(f"host {host.name} needs an IPv4 address under mn")
-        # Mininet's own mask, under which the gateway of --nat is a neighbour.
+        # With Mininet's default mask of /8, the gateway of --nat is on the host's subnet.
         node = topo.addHost(host.name, ip=f"{host.ip}/8")
         topo.addLink(node, host.switch, port2=host.port or PORT_0)
     for i, link in enumerate(network.links):
         cable = {"cls": Cable, "name": f"fb{os.getpid():x}-{i}", "delay_s": link.delay_s}
-        (a, a_port) = link.a
-        (b, b_port) = link.b
+        a, a_port = link.a
+        b, b_port = link.b
         ports = {"port1": a_port or PORT_0, "port2": b_port or PORT_0}
         topo.addLink(a, b, **ports, **(cable if link.delay_s else {}))
     return topo
 
 
 def _controller_options(policy: str, options: dict[str, Any]) -> list[str]:
-    """`mn` splits at every comma, so what is not the controller's own is the policy's."""
+    """Turn the options of `--switch p4,...` into flags for `flowbed controller`.
+
+    `mn` splits its argument at every comma, including those between a policy's options. An option
+    that the controller does not know is therefore given back to the policy.
+    """
     flags = []
     for name, value in options.items():
         if name in _FLAGS:
@@ -77,12 +93,15 @@ def _controller_options(policy: str, options: dict[str, Any]) -> list[str]:
 
 
 def _prepare_host(interface: Any) -> dict[str, Any]:
-    """Set up its link, and return its entry in the topology. Nothing else of the machine's own
-    namespace may change, and a node such as that of --nat is in it."""
+    """Configure a host's interface, and return the host's entry for the topology file.
+
+    Some nodes, such as the one for `--nat`, are in the machine's own namespace. For those, only the
+    MTU and the offloads of this interface change.
+    """
     node = interface.node
     prepare_interface(node, interface.name, 1500, quiet=False)
     if node.inNamespace:
-        source = f" src {interface.IP()}" if interface.IP() else ""  # where Scapy looks for it
+        source = f" src {interface.IP()}" if interface.IP() else ""  # Scapy reads this address
         node.cmd(f"ip link set lo up; ip route add default dev {interface.name}{source}")
     shown = node.cmd(f"ip -o address show dev {interface.name} scope global").splitlines()
     addresses = [line.split()[3].partition("/")[0] for line in shown if " inet" in line]
@@ -92,7 +111,10 @@ def _prepare_host(interface: Any) -> dict[str, Any]:
 
 
 class ControlledSwitch(P4Switch):
-    """`--switch p4`, with `kind`, `policy`, and the options of the controller and of the policy."""
+    """The switch of `mn --switch p4`. All such switches share one controller process.
+
+    It takes `kind`, `policy`, and any option of the controller or of the policy.
+    """
 
     _stack: ClassVar[contextlib.ExitStack] = contextlib.ExitStack()
     _folders: ClassVar[list[Path]] = []
@@ -105,21 +127,26 @@ class ControlledSwitch(P4Switch):
             raise InputError("write --switch p4[,kind=bmv2|embedded][,policy=NAME][,key=value]")
         if not self._folders:
             self._folders.append(self._stack.enter_context(run_folder()))
-            atexit.register(self._stack.close)  # after an error, `mn` stops nothing
+            atexit.register(self._stack.close)  # `mn` does not clean up after an error
             for ending in (signal.SIGHUP, signal.SIGTERM):
                 with contextlib.suppress(ValueError):  # outside the main thread
                     signal.signal(ending, lambda number, _: sys.exit(128 + number))
-        if unused := params.keys() & _OPENFLOWS:
-            warn(f"*** {name}: a P4 switch has no use for {', '.join(sorted(unused))}\n")
-        ours = {key: params.pop(key) for key in list(params) if key not in _MININETS | _OPENFLOWS}
-        self.options = _controller_options(policy, ours)
-        # Apart, so that BMv2's Thrift port, which takes every address, cannot be reached.
+        if unused := params.keys() & _OPENFLOW_PARAMS:
+            warn(f"*** {name}: a P4 switch ignores the options {', '.join(sorted(unused))}\n")
+        options = {
+            key: params.pop(key)
+            for key in list(params)
+            if key not in _MININET_PARAMS | _OPENFLOW_PARAMS
+        }
+        self.options = _controller_options(policy, options)
+        # BMv2's Thrift port listens on every address, so each switch gets its own namespace.
         number = next(self._numbers)
         super().__init__(name, choose_switch(kind), self._folders[0], number, True, **params)
         self._stack.callback(self.kill)
 
     @classmethod
     def batchStartup(cls, switches: Sequence["ControlledSwitch"]) -> Sequence["ControlledSwitch"]:  # noqa: N802
+        """Start the controller and wait until it is ready. Mininet calls this after `start`."""
         if any(switch.options != switches[0].options for switch in switches):
             raise InputError("the switches share one controller, so give them the same options")
         folder = cls._folders[0]
@@ -155,12 +182,12 @@ class ControlledSwitch(P4Switch):
         for _ in range(START_TIMEOUT_S * 10):
             for switch in switches:
                 switch.check()
-            # It prints a line when the switches are ready.
+            # The controller prints a line when the switches are ready.
             if select.select([controller.stdout], [], [], 0.1)[0]:
                 if os.read(controller.stdout.fileno(), 1):
                     return switches
                 break
-        raise RunError("the controller did not start; it says why above")
+        raise RunError("the controller did not start; see its messages above")
 
     @classmethod
     def batchShutdown(cls, switches: Sequence["ControlledSwitch"]) -> Sequence["ControlledSwitch"]:  # noqa: N802

@@ -1,4 +1,4 @@
-"""A P4Runtime switch as a Mininet node, and the set-up that hosts need to talk through one."""
+"""A P4Runtime switch, either BMv2 or the embedded switch, as a Mininet node."""
 
 import re
 import shutil
@@ -18,22 +18,26 @@ from flowbed.live.folder import address
 from flowbed.system.scheduling import die_with_parent
 
 TRUNK_MTU = 1600
-"""Of a switch's ports: room for a VLAN tag on a full frame."""
+"""The MTU of a switch's ports leaves space for a VLAN tag on a full-size frame."""
 _OFFLOADS = "rx off tx off sg off tso off gso off gro off"
 PORT_0 = 510
-"""What Mininet is told in place of port 0, which it keeps for itself."""
+"""Mininet reserves port 0, so a switch's port 0 has this number in Mininet."""
 _LONGEST_INTERFACE = 15
-_PORT_MONITOR_NOISE = "open: No such file or directory\n"  # BMv2's, in a network namespace
+_PORT_MONITOR_NOISE = "open: No such file or directory\n"  # BMv2 logs this in a namespace
 
 
 @cache
 def _bmv2_flags() -> frozenset[str]:
-    """Builds differ. Those with Thrift or nanomsg need an address for each switch."""
+    """Return the flags that the installed BMv2 accepts.
+
+    Builds differ, and a build with Thrift or nanomsg needs a separate address for each switch.
+    """
     usage = subprocess.run([BMV2, "--help"], capture_output=True, text=True, check=False)
     return frozenset(re.findall(r"--[\w-]+", usage.stdout + usage.stderr))
 
 
 def interface_name(node: str, port: int) -> str:
+    """Return the name of a node's interface, with a hash if Linux's 15 bytes are too few."""
     name = f"{node}-eth{port}"
     if len(name) <= _LONGEST_INTERFACE:
         return name
@@ -41,6 +45,7 @@ def interface_name(node: str, port: int) -> str:
 
 
 def switch_command(kind: str, ports: dict[int, str], folder: Path, name: str) -> list[str]:
+    """Return the command line that starts a switch. `ports` maps port numbers to interfaces."""
     common = [
         "--device-id",
         "1",
@@ -50,7 +55,7 @@ def switch_command(kind: str, ports: dict[int, str], folder: Path, name: str) ->
     if kind == "embedded":
         return [sys.executable, "-P", "-m", "flowbed.embedded", *common, *grpc]
     optional = {
-        "--thrift-port": "0",  # any, in a namespace that nothing else can reach
+        "--thrift-port": "0",  # any free port; nothing outside the namespace can reach it
         "--notifications-addr": f"ipc://{folder}/{name}.ipc",
         "--log-level": "off",
     }
@@ -69,17 +74,22 @@ def switch_command(kind: str, ports: dict[int, str], folder: Path, name: str) ->
 
 
 def prepare_interface(node: Any, name: str, mtu: int = TRUNK_MTU, quiet: bool = True) -> None:
-    """TCP fails across a software switch with offloads on, and IPv6's chatter spoils the counts."""
+    """Set an interface's MTU and turn off its offloads, which break TCP on a software switch.
+
+    `quiet` also turns off IPv6, whose unsolicited packets would be counted as traffic.
+    """
     silence = f"echo 1 > /proc/sys/net/ipv6/conf/{name}/disable_ipv6; " if quiet else ""
     node.cmd(f"{silence}ip link set {name} mtu {mtu}; ethtool -K {name} {_OFFLOADS}")
 
 
 class P4Switch(Switch):  # type: ignore[misc]
+    """A Mininet node that runs one switch process, with its socket and its log in `folder`."""
+
     def __init__(
-        self, name: str, kind: str, folder: Path, number: int, apart: bool = False, **params: Any
+        self, name: str, kind: str, folder: Path, number: int, isolated: bool = False, **params: Any
     ) -> None:
-        """With `apart`, it has a network namespace of its own."""
-        super().__init__(name, **{**params, "dpid": f"{number + 1:x}", "inNamespace": apart})
+        """With `isolated`, the switch gets its own network namespace."""
+        super().__init__(name, **{**params, "dpid": f"{number + 1:x}", "inNamespace": isolated})
         self.kind = kind
         self.folder = folder
         self.process: subprocess.Popen[bytes] | None = None
@@ -104,7 +114,7 @@ class P4Switch(Switch):  # type: ignore[misc]
         return "dpctl speaks OpenFlow. Read a P4 switch's tables with `flowbed shell`.\n"
 
     def exit_reason(self) -> str | None:
-        """How it ended, if it has."""
+        """Describe how the switch's process ended, or return None if it has not ended."""
         if not self.process or (status := self.process.poll()) is None:
             return None
         log = (self.folder / f"{self.name}.log").read_text(errors="replace")
@@ -113,8 +123,9 @@ class P4Switch(Switch):  # type: ignore[misc]
         return f"ended {how}" + (f", and its log ends: {log}" if log else "")
 
     def check(self) -> None:
-        if exit_reason := self.exit_reason():
-            raise RunError(f"switch {self.name} {exit_reason}")
+        """Raise RunError if the switch's process has ended."""
+        if reason := self.exit_reason():
+            raise RunError(f"switch {self.name} {reason}")
 
     def kill(self) -> None:
         if self.process:
