@@ -1,10 +1,7 @@
-"""Counts the packet-ins that a run has only because the machine is slow.
+"""Judges whether the machine kept up with a live run, and finds a `--slow` at which it would.
 
-Packets of a flow keep missing until the flow's rule is in the switch. With BMv2's nominal
-latencies, which the simulator uses, that takes about 1.3 ms. A miss is *late* if its rule was still
-pending although the packet was due well over that time after the packet that asked for the rule.
-This one test covers a stalled switch, a stalled controller, and a stalled sender that then sends
-packets back to back.
+There are four signs that it did not: the sender fell behind, packets were lost, packet-ins were
+slow to reach the controller, or rules were installed so late that more packets missed.
 """
 
 import math
@@ -24,19 +21,30 @@ from flowbed.results.result import Result
 from flowbed.scenario.experiment import Experiment
 
 SETUP_S = BMV2.packet_in_s + 2 * BMV2.write_s
-"""The longest nominal flow setup: the rule waits for one earlier write, and then for its own."""
+"""This is the longest nominal flow setup: one earlier write, and then the rule's own write."""
 ROUND_TRIPS = 3
-"""Of the control channel. In a full table, a rule may wait for its victim's INSERT and DELETE."""
+"""A flow setup may take this many control-channel round trips, because in a full table the new rule
+may wait for its victim's INSERT and DELETE.
+"""
 MEMORY_S = 1.0
-"""How long a flow setup is remembered, beyond the time that it is allowed."""
+"""A flow setup is remembered for this long beyond the time that it is allowed to take."""
 
 E = TypeVar("E", bound=m.Event)
 R = TypeVar("R")
 
 
 class LateMissCounter:
+    """Counts the packet-ins that a run has only because the machine is slow.
+
+    Packets of a flow keep missing until the flow's rule is in the switch. With BMv2's nominal
+    latencies, which the simulator uses, that takes about 1.3 ms. A miss is *late* if its rule is
+    still pending although, by the traffic's schedule, the rule has had well over that time. This
+    one test covers a stalled switch, a stalled controller, and a stalled sender that then sends
+    packets back to back.
+    """
+
     def __init__(self, experiment: Experiment, controller: Controller) -> None:
-        """Create it after the run's Recorder, whose `on_miss` callback it extends."""
+        """Create the counter after the run's Recorder, whose `on_miss` callback it wraps."""
         self.count = 0
         scenario = experiment.scenario
         self._controller = controller
@@ -67,13 +75,13 @@ class LateMissCounter:
         self.count = 0
 
     def note_poll(self, now_s: float, takes_s: float) -> None:
-        """A poll holds up writes in the simulator too, so the misses behind it are not late."""
+        """Record a poll. Misses that a poll causes are not late, as the simulator has them too."""
         self._polls.append((now_s, now_s + takes_s))
         while self._polls[0][1] < now_s - MEMORY_S - min(self._allowed_s, MEMORY_S):
             self._polls.popleft()
 
     def watching(self, deliver: Callable[[E], R]) -> Callable[[E], R]:
-        """Wrap a function that hands events to the controller."""
+        """Wrap a function that delivers events to the controller, so that misses are counted."""
         if self._allowed_s == math.inf:
             return deliver
         counters = self._controller.counters
@@ -85,7 +93,7 @@ class LateMissCounter:
             returned = deliver(event)
             if self._match is not None and isinstance(event, m.PacketIn):
                 self._note_miss(event, self._match, counters.in_flight > in_flight)
-                if counters.reply_rules > reply_rules:  # so an earlier setup of the reply is over
+                if counters.reply_rules > reply_rules:  # the reply's setup has restarted
                     self._setups.pop(self._match.reverse(), None)
             return returned
 
@@ -94,19 +102,20 @@ class LateMissCounter:
     def _note_miss(self, event: m.PacketIn, match: Flow, pending: bool) -> None:
         self._forget_before(event.missed_s - self._allowed_s - MEMORY_S)
         if not 0 <= (number := number_of(event.packet)) < len(self._due_s):
-            return  # sent from the prompt, so there is no schedule to be late for
+            return  # a packet from the Mininet prompt has no schedule
         due_s = event.missed_s if self._causal else self._due_s.item(number)
         if pending and match in self._setups:
             first_due_s, first_missed_s = self._setups[match]
             over_s = due_s - first_due_s - self._allowed_s
-            self.count += over_s > 0 and over_s > self._held_by_polls_s(first_missed_s)
+            self.count += over_s > 0 and over_s > self._poll_delay_s(first_missed_s)
             return
         if self._rate_limited and len(self._controller.admission):
             due_s = math.inf  # the scenario itself makes this flow setup wait
         self._setups[match] = due_s, event.missed_s
         self._order.append((event.missed_s, match))
 
-    def _held_by_polls_s(self, missed_s: float) -> float:
+    def _poll_delay_s(self, missed_s: float) -> float:
+        """Return how long polls nominally delay the flow setup that began at `missed_s`."""
         ends_s = [end_s for start_s, end_s in self._polls if start_s < missed_s + self._allowed_s]
         return max(ends_s, default=missed_s) - missed_s
 
@@ -118,42 +127,51 @@ class LateMissCounter:
 
 
 LATE_SHARE = 0.01
+"""A run warns if the sender sent more than this share of the packets late."""
 LOST_SHARE = 0.005
+"""A run warns if more than this share of the packets was lost."""
 EXTRA_SHARE = 0.05
-"""The share by which late misses may raise the packet-ins. Live runs agree with the simulator
-within this share."""
+"""A run warns if late misses raise the packet-ins by more than this share. Live runs otherwise
+agree with the simulator within this share.
+"""
 FEW_EXTRA = 10
-"""One short stall of a healthy machine can cause this many late misses."""
-SLUGGISH = 6.0
-"""How many times their nominal latency misses may take to come up, on average.
+"""One short stall of a healthy machine can cause this many late misses, so they get no warning."""
+MAX_LATENCY_RATIO = 6.0
+"""A run warns if the mean packet-in latency is more than this many times the nominal latency.
 
-The nominal latency is that of a lone miss, and in a burst each waits for those before it. That
-alone takes a capture's average up to 5 on a machine that keeps up, with packet-ins within 5% of the
-simulator's, so a warning at 2 would come with every run. At 8 they are about 8% above it.
+The nominal latency is that of a single miss, whereas in a burst each miss waits for those before
+it. Bursts alone raise a capture's ratio to as much as 5 on a machine that keeps up, with packet-ins
+within 5% of the simulator's. At a ratio of 8, packet-ins are about 8% above the simulator's.
 """
 
 _STEPS = [step * 10**power for power in range(3) for step in (1, 2, 3, 4, 6, 8)] + [1000]
+"""A warning suggests one of these values for `--slow`."""
 _MARGIN = 1.5
-_MOST_FOR_EXTRA = 8  # this stretches a nominal flow setup beyond the usual stall
-_ABSORBED = 4  # the delay comes in stalls, which slower traffic mostly misses
+_MOST_FOR_EXTRA = 8  # slowed this much, a nominal flow setup outlasts a typical stall
+_ABSORBED = 4  # latency comes from stalls, and slower traffic meets fewer of them
 
 
 def _keeps_up(times_s: Array, rate_pps: float) -> bool:
+    """Return whether a sender limited to `rate_pps` could send nearly all packets on time."""
     spare_s = times_s - np.arange(len(times_s)) / rate_pps
     return bool((np.maximum.accumulate(spare_s) - spare_s > LATE_S).mean() <= LATE_SHARE)
 
 
 def pace_warnings(
-    result: Result, times_s: Array, pace: SenderPace, sluggishness: float, late_misses: int
+    result: Result, times_s: Array, pace: SenderPace, latency_ratio: float, late_misses: int
 ) -> list[str]:
-    """`times_s` are when the packets were due."""
+    """Return one warning that lists the signs of a slow machine, or no warning.
+
+    `times_s` are the packets' scheduled times. `latency_ratio` is the mean packet-in latency
+    divided by the nominal one.
+    """
     slow = result["scenario"]["slow"]
     causes = []
     steps = [step for step in _STEPS if step > slow]
     if pace.late > LATE_SHARE * pace.sent:
         causes.append(
-            f"the sender could not keep up: {pace.late:,.0f} packets left "
-            f"over {LATE_S * 1000:g} ms late, one by {pace.worst_lag_s:.2f} s"
+            f"the sender could not keep up: {pace.late:,.0f} packets were sent "
+            f"over {LATE_S * 1000:g} ms late, the worst by {pace.worst_lag_s:.2f} s"
         )
         rate_pps = pace.behind / pace.behind_s / _MARGIN
         steps = [step for step in steps if _keeps_up(times_s, rate_pps * step)]
@@ -167,20 +185,21 @@ def pace_warnings(
             f"{lost:,} packets ({lost / result['packets']:.1%}) were lost: a switch or "
             "the controller could not keep up, or a link was down"
         )
-    if sluggishness > SLUGGISH:
+    if latency_ratio > MAX_LATENCY_RATIO:
         causes.append(
-            f"misses took {sluggishness:.1f} times as long to reach the controller as a lone one "
-            "does, so more packets missed while their rule was on its way"
+            f"packet-ins took {latency_ratio:.1f} times their nominal latency to reach the "
+            "controller, so more packets missed while their rule was pending"
         )
-        steps = [step for step in steps if step >= slow * sluggishness / _ABSORBED]
+        steps = [step for step in steps if step >= slow * latency_ratio / _ABSORBED]
     late_misses = round(late_misses / (result["sample"] or {}).get("fraction", 1))
     extra_share = late_misses / max(result["packet_ins"] - late_misses, 1)
     if late_misses > FEW_EXTRA and extra_share > EXTRA_SHARE:
         causes.append(
-            f"the machine was overloaded, so do not trust this run's packet-ins and delays: rules "
-            f"were installed late, which added about {late_misses:,} packet-ins ({extra_share:.0%})"
+            "the machine was too slow for this traffic or overloaded by other work: rules were "
+            f"installed late, which added about {late_misses:,} packet-ins ({extra_share:.0%}), "
+            "so this run's packet-ins and miss delays are too high"
         )
         least = slow * min(extra_share / EXTRA_SHARE, _MOST_FOR_EXTRA)
         steps = [step for step in steps if step >= least]
-    cure = f"--slow {steps[0]}" if steps else "slower traffic"
-    return [f"{'; '.join(causes)}. This machine should keep up with {cure}"] if causes else []
+    remedy = f"--slow {steps[0]}" if steps else "slower traffic"
+    return [f"{'; '.join(causes)}. This machine should keep up with {remedy}"] if causes else []
