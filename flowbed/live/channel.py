@@ -1,9 +1,11 @@
-"""The testbed's control channel: it tells the sender where packets are, and stretches for `--slow`.
+"""The control channel of a live run, which tracks packets for the sender and applies `--slow`.
 
-A slowed run stretches everything that has a time. A switch cannot be told to take longer over a
-miss or a write, so the difference is waited out here: each message takes `slow` times its nominal
-latency, of which the machine's real latency is a part. Nor can its ageing sweep be slowed. So
-timers are set one real sweep early, and their notices are held until the scenario's next sweep.
+With `--slow N`, everything must take N times as long, but a switch cannot be told to take longer
+over a packet-in or a write. The channel therefore delays each message until it has taken N times
+its nominal latency, including the time that it really took.
+
+The switch's ageing scan cannot be slowed either. Timers are therefore set to fire one real scan
+early, and their notifications are queued until the next scan in scenario time.
 """
 
 import math
@@ -23,6 +25,8 @@ _OUTLIER_S = 0.01
 
 
 class TestbedLine(DelayLine):
+    """The control channel to one switch of the testbed."""
+
     def __init__(
         self,
         clock: ControllerClock,
@@ -36,52 +40,57 @@ class TestbedLine(DelayLine):
         super().__init__(delay_s, LineEnds(late.watching(ends.to_core), to_cache, ends.to_switch))
         self._late = late
         self.misses = 0
-        self.rise_s = 0.0
-        """Misses, and the sum of the times that they took to come up, in the scenario's time."""
+        self.total_latency_s = 0.0
+        """The sum of the latencies of the packet-ins counted in `misses`, in scenario time."""
         self._clock = clock
         self._tracker = tracker
         self._recorder = recorder
         self._entries = 0
-        self._noticed: dict[int, None] | None = None
-        self._reading_until_s = self._busy_until_s = self._released_s = -math.inf
-        self._written_s: dict[int, float] = {}  # by request
+        self._idle_slots: dict[int, None] | None = None
+        self._reading_until_s = self._busy_until_s = self._last_packet_in_s = -math.inf
+        self._written_s: dict[int, float] = {}  # when each pending request was sent
         self._write_s = BMV2.write_s
 
     def up(self, event: m.Event) -> None:
         slow = self._clock.slow
-        more_s = 0.0
+        extra_s = 0.0
         if type(event) is m.PacketIn:
             self._tracker.note(event.packet)
             took_s = self._clock.now_s() - event.missed_s
-            self.misses = self.misses + 1
-            self.rise_s = self.rise_s + min(took_s, _OUTLIER_S)
-            if slow > 1:  # and never before the miss ahead of it
+            self.misses += 1
+            self.total_latency_s += min(took_s, _OUTLIER_S)
+            if slow > 1:  # stretch the latency, and keep the packet-ins in order
                 now_s = time.monotonic()
                 due_s = now_s + (BMV2.packet_in_s - took_s) * slow
-                self._released_s = max(due_s, self._released_s + 1e-5)
-                more_s = max(self._released_s - now_s, 1e-6)
+                self._last_packet_in_s = max(due_s, self._last_packet_in_s + 1e-5)
+                extra_s = max(self._last_packet_in_s - now_s, 1e-6)
         elif slow > 1:
             if type(event) is m.IdleNotifications:
-                self._hold(event)
+                self._queue_notifications(event)
                 return
             if type(event) is m.Written:
                 took_s = min(time.monotonic() - self._written_s.pop(event.request), _OUTLIER_S)
                 self._write_s += _SMOOTHING * (took_s - self._write_s)
             elif type(event) is m.Stats:
-                more_s = self._reading_until_s - time.monotonic()
+                extra_s = self._reading_until_s - time.monotonic()
             elif type(event) is m.Closed:
-                more_s = BMV2.digest_s * (slow - 1)
-        after(more_s, super().up, event)
+                extra_s = BMV2.digest_s * (slow - 1)
+        after(extra_s, super().up, event)
 
-    def _hold(self, notices: m.IdleNotifications) -> None:
-        if self._noticed is None:
-            sweep_s = (self._clock.now_s() / SWEEP_S + 0.5) // 1 * SWEEP_S + SWEEP_S / 2
-            after(self._clock.wait_s(sweep_s) or 1e-6, self._sweep, notices.switch)
-        self._noticed = (self._noticed or {}) | dict.fromkeys(notices.slots)
+    def _queue_notifications(self, notifications: m.IdleNotifications) -> None:
+        """Keep idle-timeout notifications until the next ageing scan in scenario time."""
+        if self._idle_slots is None:
+            scan_s = (self._clock.now_s() / SWEEP_S + 0.5) // 1 * SWEEP_S + SWEEP_S / 2
+            after(
+                self._clock.wait_s(scan_s) or 1e-6,
+                self._deliver_notifications,
+                notifications.switch,
+            )
+        self._idle_slots = (self._idle_slots or {}) | dict.fromkeys(notifications.slots)
 
-    def _sweep(self, switch: str) -> None:
-        slots = self._noticed
-        self._noticed = None
+    def _deliver_notifications(self, switch: str) -> None:
+        slots = self._idle_slots
+        self._idle_slots = None
         if slots:
             after(
                 NOTIFICATION_S * self._clock.slow,
@@ -90,12 +99,13 @@ class TestbedLine(DelayLine):
             )
 
     def _early(self, write: m.WriteTimers) -> m.WriteTimers:
+        """Shorten the timers by one real ageing scan, and drop their queued notifications."""
         early_s = (SWEEP_S + NOTIFICATION_S) / self._clock.slow
-        if noticed := self._noticed:
+        if idle_slots := self._idle_slots:
             for _, slot, _ in write.updates:
-                noticed.pop(slot, None)
-        changes = [(op, slot, max(left_s - early_s, 1e-6)) for op, slot, left_s in write.updates]
-        return m.WriteTimers(write.switch, write.request, changes)
+                idle_slots.pop(slot, None)
+        updates = [(op, slot, max(left_s - early_s, 1e-6)) for op, slot, left_s in write.updates]
+        return m.WriteTimers(write.switch, write.request, updates)
 
     def arrive(self, commands: list[m.Command]) -> None:
         slow = self._clock.slow
@@ -121,6 +131,7 @@ class TestbedLine(DelayLine):
             after(BMV2.packet_out_s * (slow - 1), self._send, others)
 
     def _send(self, commands: list[m.Command]) -> None:
+        """Pass commands to the switch, and record those that the run's measurements need."""
         for command in commands:
             if type(command) is m.PacketOut:
                 self._tracker.note(command.packet, outside=False)

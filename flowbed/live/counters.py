@@ -1,4 +1,4 @@
-"""What the switches themselves have counted, across their restarts and since any warm-up."""
+"""Reads the packet counters that the switches and the hosts' kernels keep during a live run."""
 
 import asyncio
 import contextlib
@@ -17,50 +17,63 @@ _TIMEOUT_S = 2
 
 
 class SwitchCounts:
+    """The switches' own counts of drops and arrivals, without those of the warm-up.
+
+    A switch loses its counters when it restarts, so this class keeps the drops that it had counted.
+    """
+
     def __init__(self, watch: str) -> None:
         self._watch = watch
-        self._drops: dict[str, dict[str, int]] = {}  # as each switch last counted them
-        self._of_the_dead: Counter[str] = Counter()
-        self._of_warm_up: Counter[str] = Counter()
+        self._drops: dict[str, dict[str, int]] = {}  # each switch's latest counts, by reason
+        self._before_restarts: Counter[str] = Counter()
+        self._in_warm_up: Counter[str] = Counter()
         self._arrivals = self._warm_arrivals = Arrivals()
 
     @property
     def arrivals(self) -> Arrivals:
-        """At the watched switch."""
+        """The packets that have arrived at the watched switch."""
         return self._arrivals.since(self._warm_arrivals)
 
     @property
     def dropped(self) -> Counter[str]:
-        dropped = sum(map(Counter, self._drops.values()), self._of_the_dead) - self._of_warm_up
-        del dropped["not_ip"]  # stray frames, which were never offered
+        """The packets that all switches together have dropped, by reason."""
+        dropped = sum(map(Counter, self._drops.values()), self._before_restarts) - self._in_warm_up
+        del dropped["not_ip"]  # these stray frames are not part of the traffic
         return dropped
 
     async def read_drops(self, driver: Driver, switch: str) -> int:
-        """The packets that it has dropped since it was last asked."""
+        """Read a switch's drop counters, and return the number of drops since the last read."""
         before = sum(self._drops.get(switch, {}).values())
         if drops := await driver.sessions[switch].drops():
             self._drops[switch] = drops
         return max(sum(drops.values()) - before, 0)
 
     async def read(self, driver: Driver) -> None:
+        """Read every switch's counters. A switch that does not respond keeps its last counts."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_TIMEOUT_S):
                 drops = asyncio.gather(*(self.read_drops(driver, name) for name in driver.sessions))
                 arrivals, _ = await asyncio.gather(driver.sessions[self._watch].arrivals(), drops)
-                self._arrivals = max(arrivals, self._warm_arrivals)  # all 0 if it did not say
+                self._arrivals = max(arrivals, self._warm_arrivals)  # a failed read gives zeros
 
     def end_warm_up(self) -> None:
-        self._of_warm_up += self.dropped
+        self._in_warm_up += self.dropped
         self._warm_arrivals = self._arrivals
 
     def on_death(self, switch: str) -> None:
-        """It will count afresh."""
-        self._of_the_dead.update(self._drops.pop(switch, {}))
+        """Keep the drops of a switch that has died, because it will count from zero again."""
+        self._before_restarts.update(self._drops.pop(switch, {}))
         if switch == self._watch:
             self._arrivals = self._warm_arrivals = Arrivals()
 
 
 class HostCounters:
+    """Counts the IP packets that programs on the hosts, such as `ping`, send and receive.
+
+    The kernel does the counting, with a socket filter on each host's interface, so `iperf` at the
+    prompt costs the controller nothing.
+    """
+
     def __init__(self, emulation: Emulation) -> None:
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))  # two sockets for each host
@@ -73,7 +86,7 @@ class HostCounters:
                 self._incoming.append(rawsocket.open_ip_counter(interface, False, MARK[:6]))
 
     def take(self) -> PromptTraffic:
-        """The packets since the last call. Those of the scenario's traffic are left out."""
+        """Return the packets since the last call, without those of the scenario's own traffic."""
         # Arrivals are read first, so that every packet among them has been counted as sent.
         delivered = sum(map(rawsocket.take_count, self._incoming))
         return PromptTraffic(sum(map(rawsocket.take_count, self._outgoing)), delivered)

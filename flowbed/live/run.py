@@ -1,4 +1,4 @@
-"""One live run: it plays the scenario, records it, and restarts any switch that dies."""
+"""One live run: plays the scenario, records the metrics, and restarts any switch that dies."""
 
 import asyncio
 import gc
@@ -31,18 +31,27 @@ from flowbed.results.result import Result
 from flowbed.system.scheduling import StealTime, cores_awake
 
 START_TIMEOUT_S = 120
-SETTLED_S = 0.4
-"""After the traffic, the run ends when nothing has arrived for this long and the delays."""
+QUIET_S = 0.4
+"""After the last packet is sent, the run ends once nothing has arrived for this long, plus an
+allowance for the control and link delays.
+"""
 DRAIN_S = 10
+"""The run ends at most this long after the last packet is sent."""
 MAX_RESTARTS = 5
 RESTARTS_WITHIN_S = 5.0
-"""A switch that dies more often than this ends the run."""
+"""The run fails if a switch dies again after `MAX_RESTARTS` restarts within this time."""
 _TICK_S = 0.025
-_TOLD_FAULTS = "refused_write", "failed_poll", "stream_error", "malformed"
+_REPORTED_FAULTS = "refused_write", "failed_poll", "stream_error", "malformed"
 _FEW_MISSES = 1000
 
 
 class LiveRun:
+    """Runs one experiment on an emulated network, from inside the testbed's namespaces.
+
+    The constructor builds the network and forks the helper processes. `run` then drives the
+    controller on an event loop until the traffic ends or `stop` is set.
+    """
+
     def __init__(
         self, job: LiveJob, folder: Path, stop: threading.Event, log: EventLog | None = None
     ) -> None:
@@ -58,7 +67,8 @@ class LiveRun:
         self.ready = threading.Event()
         self.failure: RunError | None = None
         self.prompt_left = False
-        """Whether the user has ended it there, which is how such a run ends."""
+        """Whether the user has left the Mininet prompt, which is the normal end of a `--cli` run.
+        """
         self._job = job
         self._folder = folder
         self._stop = stop
@@ -81,9 +91,11 @@ class LiveRun:
         self._warnings = self.emulation.warnings
 
     def run(self) -> Result:
-        """What was measured, even if the run is stopped or fails midway."""
-        gc.freeze()  # or each full collection would walk the traffic's flows, and stall the loop
-        if not self._job.cli:  # nor a large table's rules: this process ends soon enough
+        """Run the scenario and return its result, even if the run is stopped or fails midway."""
+        # A full garbage collection stalls the event loop while it walks the traffic's flows and
+        # a large table's rules. A run without a prompt ends soon enough to need none.
+        gc.freeze()
+        if not self._job.cli:
             gc.set_threshold(*gc.get_threshold()[:2], 1 << 30)
         runner = asyncio.Runner(loop_factory=new_loop)
         steal = StealTime()
@@ -102,7 +114,9 @@ class LiveRun:
             time_s = min(self._clock.now_s(), recorder.next_s)
             recorder.sample(max(time_s, recorder.samples[-1].time_s))
         if self.prompt_left and (unsent := self.experiment.traffic.packets.size - sender.sent):
-            self._warnings.append(f"the prompt was left with {unsent:,} packets still to be sent")
+            self._warnings.append(
+                f"the prompt was left before the last {unsent:,} packets were sent"
+            )
         outcome = Outcome(
             engine=self._job.switch,
             timing=None,
@@ -119,7 +133,7 @@ class LiveRun:
         result = build_result(self.experiment, recorder, outcome)
         times_s = self.experiment.traffic.packets.time_s[: sender.sent]
         result["warnings"] += pace_warnings(
-            result, times_s, sender.pace, self._sluggishness(), self._late.count
+            result, times_s, sender.pace, self._latency_ratio(), self._late.count
         )
         return result
 
@@ -127,15 +141,16 @@ class LiveRun:
         if self._host_counters:
             self._host_counters.take()
 
-    def _sluggishness(self) -> float:
+    def _latency_ratio(self) -> float:
+        """Return the mean packet-in latency over the nominal one, or 1 if there were few misses."""
         lines = [line for line in self.driver.lines.values() if isinstance(line, TestbedLine)]
         misses = sum(line.misses for line in lines)
         if misses < _FEW_MISSES:
             return 1.0
-        return sum(line.rise_s for line in lines) / misses / BMV2.packet_in_s
+        return sum(line.total_latency_s for line in lines) / misses / BMV2.packet_in_s
 
     def _on_fault(self, switch: str, kind: str, text: str) -> None:
-        if kind in _TOLD_FAULTS:
+        if kind in _REPORTED_FAULTS:
             self._warnings.append(f"switch {switch}: {text}")
 
     def _check(self) -> None:
@@ -168,11 +183,13 @@ class LiveRun:
             await self._counts.read(driver)
 
     def _play(self) -> None:
+        """Start or resume the scenario's clock and the traffic."""
         self._clock.start()
         self.sender.start(time.monotonic() - self._clock.now_s() * self._clock.slow)
         self.driver.wake()
 
     async def _tick(self) -> None:
+        """Wait briefly, then take any sample that is due and react to dead switches and links."""
         clock = self._clock
         recorder = self._recorder
         second = clock.now_s() // 1
@@ -199,7 +216,7 @@ class LiveRun:
                 self.driver.arrive(LinkChanged(*link.a, not failed))
 
     async def _restart_dead_switches(self) -> None:
-        """Stop the scenario's time until every switch runs and has its rules again."""
+        """Stop the scenario's clock until every switch is running and has its rules again."""
         self.sender.pause()
         self._clock.stop()
         time_s = self._clock.now_s()
@@ -207,13 +224,13 @@ class LiveRun:
         restarted: set[str] = set()
         while dead := {name: why for name, each in switches.items() if (why := each.exit_reason())}:
             for name, why in dead.items():
-                lately = (r for r in self._restarts if r["time_s"] > time_s - RESTARTS_WITHIN_S)
-                if sum(restart["switch"] == name for restart in lately) >= MAX_RESTARTS:
+                recent = (r for r in self._restarts if r["time_s"] > time_s - RESTARTS_WITHIN_S)
+                if sum(restart["switch"] == name for restart in recent) >= MAX_RESTARTS:
                     raise RunError(f"switch {name} keeps dying: it {why}")
                 self._restarts.append({"switch": name, "time_s": round(time_s, 3), "cause": why})
                 self._warnings.append(
-                    f"switch {name} was restarted at {time_s:.1f} s, with its rules, while the "
-                    f"traffic was held: it {why}"
+                    f"switch {name} was restarted at {time_s:.1f} s because it {why}; the "
+                    "traffic was paused until the switch had its rules again"
                 )
                 self._counts.on_death(name)
                 while self.controller.switches[name].connected:
@@ -228,10 +245,13 @@ class LiveRun:
         self._play()
 
     async def _report_drops(self) -> None:
-        """Tell the sender of packets that a switch denied, throttled or had no route for."""
+        """Keep telling the sender how many packets the switches have dropped on purpose.
+
+        Packets that were denied, were throttled or had no route would otherwise fill its window.
+        """
         hosts = self.experiment.network.hosts
         recent = deque[tuple[float, int]]()
-        first = {hosts[i].switch for i in set(self.experiment.traffic.senders.tolist())}
+        ingress = {hosts[i].switch for i in set(self.experiment.traffic.senders.tolist())}
         read_drops = partial(self._counts.read_drops, self.driver)
         while True:
             await asyncio.sleep(_TICK_S)
@@ -239,13 +259,14 @@ class LiveRun:
                 recent.popleft()
             new = 0
             if (recent or self.sender.window_full) and (
-                new := sum(await asyncio.gather(*map(read_drops, first)))
+                new := sum(await asyncio.gather(*map(read_drops, ingress)))
             ):
                 recent.append((time.monotonic(), new))
-            # With room for those that it will drop before it is next asked.
+            # Allow also for the packets that will be dropped before the next read.
             self.sender.report_drops(sum(count for _, count in recent) + 2 * new)
 
     async def _follow_links(self) -> None:
+        """Plug and unplug links at the times that the contact plan and the outages give."""
         times_s = {t for _, *span in self.experiment.outages for t in span if t < math.inf}
         for time_s in sorted(times_s.union(self.experiment.topology.change_times_s)):
             await self._clock.sleep_until(time_s)
@@ -260,6 +281,7 @@ class LiveRun:
             self.emulation.cables[link].plug(self._scheduled_up[link] and link not in out)
 
     async def _drain(self) -> None:
+        """Wait for the remaining packets to be sent and to arrive."""
         sender = self.sender
         clock = self._clock
         topology = self.controller.topology
@@ -267,15 +289,15 @@ class LiveRun:
         delays_s += 2 * max((link.delay_s for link in topology.links), default=0)
         seen = None
         sent_s = clock.now_s()
-        moved_s = clock.now_s()
+        progress_s = clock.now_s()
         while not self._stop.is_set():
             now = sender.sent, sender.received, self.controller.counters.packet_ins
             if now != seen:
                 seen = now
-                moved_s = clock.now_s()
+                progress_s = clock.now_s()
             if sender.sent < self.experiment.traffic.packets.size:
-                sent_s = moved_s = clock.now_s()
-            if clock.now_s() > min(moved_s + SETTLED_S / clock.slow + delays_s, sent_s + DRAIN_S):
+                sent_s = progress_s = clock.now_s()
+            if clock.now_s() > min(progress_s + QUIET_S / clock.slow + delays_s, sent_s + DRAIN_S):
                 return
             await self._tick()
 

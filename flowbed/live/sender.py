@@ -1,11 +1,12 @@
-"""Sends the traffic at its times from every host, and notes when each packet arrives.
+"""Sends every host's packets at their scheduled times, and records when each one arrives.
 
-It is a process of its own, so that the controller's work does not delay it. What it sees goes into
-shared memory, where the run can read it at any moment, also when interrupted.
+The sender is a separate process, so that the controller's work does not delay it. It writes its
+records to shared memory, where the run can read them at any moment, even after an interrupt.
 
-BMv2 drops whatever overflows a queue of 64 packets, which happens as soon as one of its threads
-has to wait for a core. So no more than `WINDOW` packets are ever inside the switches: a packet
-counts from when it is sent until it is delivered, reaches the controller or enters a delayed link.
+BMv2 drops whatever overflows a queue of 64 packets, which happens as soon as one of its threads has
+to wait for a core. The sender therefore keeps at most `WINDOW` packets inside the switches. A
+packet is inside from when it is sent until it is delivered, reaches the controller or enters a
+delayed link. A packet-out puts it inside again.
 """
 
 import contextlib
@@ -28,52 +29,64 @@ from flowbed.traffic.causal import CausalReplay
 from flowbed.traffic.placement import Traffic
 
 LATE_S = 0.05
+"""A packet is late if it is sent more than this long after its time, in scenario time."""
 WINDOW = 48
 LOST_AFTER_S = 0.5
-"""A packet that nobody has seen for this long is no longer counted as inside."""
+"""A packet that was sent this long ago no longer counts against the window."""
 
-_ANSWER = 1 << 39  # in a packet's number
+_REPLY = 1 << 39  # this bit of a packet's serial number marks the reply to a ping
+# These index the shared array of the sender's state. The last four are `SenderPace`'s fields.
 _START, _SENT, _RECEIVED, _DUPLICATES, _WINDOW_FULL, _DROPPED = range(6)
 _LATE, _WORST_LAG, _BEHIND, _BEHIND_S = range(6, 10)
-_LOOK_EVERY = 16  # packets sent, when there is no time to wait
+_RECEIVE_EVERY = 16  # a busy sender reads arrivals after this many packets
 _BEHIND_FROM_S = 0.005
 _LONGEST_WAIT_S = 0.02
 
 
 def _shared(size: int, value: float, kind: Any = np.float64) -> Array:
+    """Return an array filled with `value`, in memory that forked processes share."""
     array: Array = np.frombuffer(mmap.mmap(-1, max(size, 1) * np.dtype(kind).itemsize), kind)[:size]
     array[:] = value
     return array
 
 
 def number_of(frame: bytes) -> int:
-    """For a ping's answer, that of the ping. -1 for a frame that is not the traffic's."""
-    return int.from_bytes(frame[7:12]) & ~_ANSWER if frame.startswith(frames.MARK) else -1
+    """Return a frame's serial number, or -1 if the sender did not build the frame.
+
+    The reply to a ping has the serial number of that ping.
+    """
+    return int.from_bytes(frame[7:12]) & ~_REPLY if frame.startswith(frames.MARK) else -1
 
 
 class SenderPace(NamedTuple):
+    """How well the sender kept to its schedule."""
+
     sent: int
     late: float
+    """The number of packets that were sent more than `LATE_S` after their time."""
     worst_lag_s: float
     behind: float
-    """Packets sent while the sender was behind, and so as fast as it could."""
+    """The number of packets sent while the sender was behind schedule, and so at its top speed."""
     behind_s: float
-    """The real time that those took."""
+    """The wall-clock time that it took to send the packets counted in `behind`."""
 
 
 class PacketTracker:
-    """Which packets are outside the switches. Processes that are forked share it."""
+    """Records which packets have left the switches, in memory that forked processes share."""
 
     def __init__(self, packets: int) -> None:
         self.outside = _shared(packets, 0, np.uint8)
 
     def note(self, frame: bytes, outside: bool = True) -> None:
+        """Record that a frame has left the switches, or with `outside=False` has re-entered."""
         number = int.from_bytes(frame[7:12])
         if frame.startswith(frames.MARK) and number < len(self.outside):
             self.outside[number] = outside
 
 
 class TrafficSender:
+    """Starts, controls and reads the process that sends and receives the traffic."""
+
     def __init__(
         self,
         traffic: Traffic,
@@ -82,7 +95,10 @@ class TrafficSender:
         causal: bool = False,
         window: int = WINDOW,
     ) -> None:
-        """Call it before the event loop starts, since it forks."""
+        """Fork the process, which must happen before the event loop starts.
+
+        `sockets` has one packet socket for each host. Nothing is sent until `start` is called.
+        """
         self._traffic = traffic
         self._sockets = sockets
         self._slow = slow
@@ -97,14 +113,14 @@ class TrafficSender:
         self._process.start()
 
     def start(self, zero_s: float) -> None:
-        """Start, or go on. `zero_s` is when, by the monotonic clock, the traffic's time 0 is."""
+        """Start or resume sending. `zero_s` is the traffic's time 0 on the monotonic clock."""
         self._state[_START] = zero_s
 
     def pause(self) -> None:
         self._state[_START] = math.inf
 
     def report_drops(self, packets: float) -> None:
-        """This many of the packets that seem to be inside were dropped on purpose."""
+        """Take this many packets out of the window, because the switches dropped them."""
         self._state[_DROPPED] = packets
         self._state[_WINDOW_FULL] = 0
 
@@ -118,7 +134,7 @@ class TrafficSender:
 
     @property
     def window_full(self) -> bool:
-        """Whether it has had to wait for room since the last `report_drops`."""
+        """Whether the sender has waited on a full window since the last `report_drops`."""
         return bool(self._state[_WINDOW_FULL])
 
     @property
@@ -138,6 +154,7 @@ class TrafficSender:
         return SenderPace(self.sent, *self._state[_LATE:].tolist())
 
     def answered_s(self) -> dict[int, float]:
+        """Map each delivered ping's serial number to when its reply arrived, or to NaN."""
         pinged = np.isin(self._traffic.packets.flow, list(self._traffic.pings))
         return {
             i: float(self._answered_s[i])
@@ -157,14 +174,14 @@ class TrafficSender:
         for sock in sockets:
             self._poller.register(sock, select.EPOLLIN)
         self._zero_s = math.inf
-        self._marks = deque([(0.0, 0)])  # times, with the packets sent by then
+        self._marks = deque([(0.0, 0)])  # each is a time and the packets sent by then
         packets = traffic.packets
         causal = self._causal
-        room = 0
+        credit = 0
         previous_s = 0.0
-        self._order = np.arange(packets.size)  # as sent
+        self._order = np.arange(packets.size)  # serial numbers, in the order of sending
         for sent in range(packets.size):
-            if sent % _LOOK_EVERY == 0:
+            if sent % _RECEIVE_EVERY == 0:
                 self._listen(0)
             while True:
                 now_s = time.monotonic()
@@ -172,7 +189,7 @@ class TrafficSender:
                 time_s = causal.next_s() if causal else packets.time_s.item(sent)
                 if (lag_s := now_s - zero_s - time_s * slow) < 0:
                     self._listen(min(-lag_s, _LONGEST_WAIT_S))
-                elif room <= 0 and (room := self._room(sent, now_s)) <= 0:
+                elif credit <= 0 and (credit := self._credit(sent, now_s)) <= 0:
                     state[_WINDOW_FULL] = 1
                     self._listen(0.0005)
                 else:
@@ -187,7 +204,7 @@ class TrafficSender:
                 if lag_s > LATE_S * slow:
                     state[_LATE] += 1
                     state[_WORST_LAG] = max(state[_WORST_LAG], lag_s / slow)
-            room = room - 1
+            credit -= 1
             previous_s = now_s
             self._zero_s = zero_s
             state[_SENT] = sent + 1
@@ -195,8 +212,8 @@ class TrafficSender:
         while True:
             self._listen(1)
 
-    def _room(self, sent: int, now_s: float) -> int:
-        """How many packets to send before looking again."""
+    def _credit(self, sent: int, now_s: float) -> int:
+        """Return how many packets may be sent before the window must be checked again."""
         marks = self._marks
         if marks[-1][1] != sent:
             marks.append((now_s, sent))
@@ -205,10 +222,11 @@ class TrafficSender:
         places = slice(marks[0][1], sent)
         recent = self.tracker.outside[self._order[places] if self._causal else places]
         inside = len(recent) - np.count_nonzero(recent) - self._state[_DROPPED]
-        return min(int(self._window - inside), _LOOK_EVERY)
+        return min(int(self._window - inside), _RECEIVE_EVERY)
 
     def _listen(self, wait_s: float) -> None:
-        # epoll's own wait is in whole milliseconds, so select waits on it.
+        """Wait up to `wait_s` for frames to reach any host, and record all that have."""
+        # epoll's timeout is in whole milliseconds, so the finer select() does the waiting.
         if select.select([self._poller], [], [], wait_s)[0]:
             for descriptor, _ in self._poller.poll(0):
                 sock = self._by_number[descriptor]
@@ -217,28 +235,27 @@ class TrafficSender:
                         self._on_frame(sock, sock.recv(12))
 
     def _on_frame(self, sock: socket.socket, head: bytes) -> None:
+        """Record the arrival of a frame from its first 12 bytes, and reply if it is a ping."""
         if not head.startswith(frames.MARK):
             return
         number = int.from_bytes(head[7:])
         traffic = self._traffic
-        times_s = self._answered_s if number & _ANSWER else self.delivered_s
-        if not math.isnan(times_s.item(number & ~_ANSWER)):
+        times_s = self._answered_s if number & _REPLY else self.delivered_s
+        if not math.isnan(times_s.item(number & ~_REPLY)):
             self._state[_DUPLICATES] += 1
             return
-        times_s[number & ~_ANSWER] = (time.monotonic() - self._zero_s) / self._slow
-        self.tracker.outside[number & ~_ANSWER] = True
+        times_s[number & ~_REPLY] = (time.monotonic() - self._zero_s) / self._slow
+        self.tracker.outside[number & ~_REPLY] = True
         self._state[_RECEIVED] = self._state.item(_RECEIVED) + 1
-        if self._causal and not number & _ANSWER:
+        if self._causal and not number & _REPLY:
             self._causal.arrived(number, times_s.item(number))
         if (
             traffic.pings
-            and not number & _ANSWER
+            and not number & _REPLY
             and (flow := traffic.packets.flow[number]) in traffic.pings
         ):
             length = int(traffic.packets.length[number])
-            _send(
-                sock, frames.build(traffic.flows[flow].reverse(), length, number=number | _ANSWER)
-            )
+            _send(sock, frames.build(traffic.flows[flow].reverse(), length, number=number | _REPLY))
 
 
 def _send(sock: socket.socket, frame: bytes) -> None:
