@@ -1,7 +1,8 @@
-"""`flowbed rules`: a running controller reads a switch's rules, for whoever asks at its socket.
+"""Shows a running controller's state to `flowbed rules`, `flowbed status` and `flowbed shell`.
 
-Only the primary controller can read the times of last hits, and only it knows a capture's own
-addresses.
+The controller publishes its status as a file in the run's folder, and serves rules at a Unix socket
+there. Rules are read through the controller, because only the primary controller can read the times
+of last hits, and only the controller knows a capture's original addresses.
 """
 
 import asyncio
@@ -25,7 +26,7 @@ from controlplane.policies.adaptive import load_mode
 from flowbed.inputs.textfile import write_atomically
 
 SOCKET = "rules-"
-"""With a hyphen, which no switch's name has."""
+"""The name has a hyphen, which no switch's name has, so it cannot clash with a switch's socket."""
 _TIMEOUT_S = 120
 _PROTOCOLS = {ICMP: "icmp", TCP: "tcp", UDP: "udp", 58: "icmpv6"}
 
@@ -38,25 +39,28 @@ def _prefix(packed: bytes, length: int) -> str:
 
 
 def _span(low: int, free_bits: int, width: int) -> str:
+    """Format a prefix of a numeric field as "any", as one value or as a range."""
     if free_bits == width:
         return "any"
     return f"{low}-{low + (1 << free_bits) - 1}" if free_bits else str(low)
 
 
 def match_of(flow: Flow, lengths: Sequence[int]) -> Row:
+    """Format a rule's match for display, given the prefix length of each field."""
     _, _, protocol, src_port, dst_port = fields(flow)
-    src, dst, of_protocol, of_src_port, of_dst_port = lengths
-    name = _PROTOCOLS.get(protocol) if of_protocol == 8 else None
+    src, dst, protocol_bits, src_port_bits, dst_port_bits = lengths
+    name = _PROTOCOLS.get(protocol) if protocol_bits == 8 else None
     return {
         "src": _prefix(flow[SRC], src),
         "dst": _prefix(flow[DST], dst),
-        "protocol": name or _span(protocol, 8 - of_protocol, 8),
-        "src_port": _span(src_port, 16 - of_src_port, 16),
-        "dst_port": _span(dst_port, 16 - of_dst_port, 16),
+        "protocol": name or _span(protocol, 8 - protocol_bits, 8),
+        "src_port": _span(src_port, 16 - src_port_bits, 16),
+        "dst_port": _span(dst_port, 16 - dst_port_bits, 16),
     }
 
 
 async def _read(driver: Driver, name: str) -> list[Row]:
+    """Read the rules from a switch, and return one row for each."""
     readings, idle_s = await driver.sessions[name].rules()
     controller = driver.controller
     now_s = driver.clock.now_s()
@@ -64,7 +68,7 @@ async def _read(driver: Driver, name: str) -> list[Row]:
     shape = controller.settings.table.shape
     own_flow = controller.context.engine.own_flow
     masks = topology.masks(shape)
-    ours = controller.switches[name].table.rules
+    installed = controller.switches[name].table.rules
 
     def match(key: Key) -> Row:
         flow = own_flow(key.flow) if own_flow else key.flow
@@ -75,8 +79,8 @@ async def _read(driver: Driver, name: str) -> list[Row]:
         return match_of(flow, lengths_of(shape.mask(shape.lengths(int.from_bytes(flow[DST])))))
 
     for key, *_ in readings:
-        if key not in idle_s and key in ours:  # never hit
-            idle_s[key] = now_s - ours[key].installed_s
+        if key not in idle_s and key in installed:  # the rule was never hit
+            idle_s[key] = now_s - installed[key].installed_s
     return [
         {
             "in_port": "any" if key.port == ANY_PORT else str(key.port),
@@ -91,32 +95,35 @@ async def _read(driver: Driver, name: str) -> list[Row]:
     ]
 
 
-async def _answer(
-    driver: Driver, turn: asyncio.Lock, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+async def _respond(
+    driver: Driver, lock: asyncio.Lock, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
 ) -> None:
+    """Serve one client: read a switch's name, and send its rules or an error text as JSON."""
     with contextlib.closing(writer), contextlib.suppress(ConnectionError):
         name = (await reader.readline()).decode(errors="replace").strip()
-        answer: list[Row] | str
+        response: list[Row] | str
         if not ((session := driver.sessions.get(name)) and session.ready):
-            answer = session.trouble if session else "there is no such switch"
+            response = session.trouble if session else "there is no such switch"
         else:
             try:
-                async with turn:  # reads that overlap can exhaust a switch
-                    answer = await _read(driver, name)
+                async with lock:  # reads that overlap can exhaust a switch
+                    response = await _read(driver, name)
             except (RpcError, TimeoutError) as error:
-                answer = str(error)
-        writer.write(json.dumps(answer).encode())
+                response = str(error)
+        writer.write(json.dumps(response).encode())
         await writer.drain()
 
 
 @contextlib.asynccontextmanager
 async def serving_rules(driver: Driver, folder: Path) -> AsyncIterator[None]:
-    answer = partial(_answer, driver, asyncio.Lock())
-    with contextlib.closing(await asyncio.start_unix_server(answer, folder / SOCKET)):
+    """Serve requests from `ask_rules` for the duration of the block."""
+    respond = partial(_respond, driver, asyncio.Lock())
+    with contextlib.closing(await asyncio.start_unix_server(respond, folder / SOCKET)):
         yield
 
 
 def ask_rules(folder: Path, switch: str, switches: Sequence[str]) -> list[Row]:
+    """Ask the controller of the run in `folder` for the rules of one switch."""
     if switch not in switches:
         raise InputError(f"no switch {switch!r}; {suggest(switch, switches)}")
     try:
@@ -125,33 +132,34 @@ def ask_rules(folder: Path, switch: str, switches: Sequence[str]) -> list[Row]:
             connection.connect(str(folder / SOCKET))
             connection.sendall(f"{switch}\n".encode())
             with connection.makefile("rb") as file:
-                answer: list[Row] | str = json.load(file)
+                response: list[Row] | str = json.load(file)
     except (OSError, ValueError):
-        raise RunError("the controller does not answer; has the run ended?") from None
-    if isinstance(answer, str):
-        raise RunError(f"the rules of {switch} cannot be read: {answer}")
-    return answer
+        raise RunError("the controller does not respond; has the run ended?") from None
+    if isinstance(response, str):
+        raise RunError(f"the rules of {switch} cannot be read: {response}")
+    return response
 
 
 def as_lines(rows: list[Row]) -> list[str]:
-    """A line of headings, and one for each rule however narrow the terminal."""
-    words = ["in_port", "src", "dst", "protocol", "src_port", "dst_port", "action"]
-    table = [[*words, "packets", "idle_s", "timeout_s"]]
+    """Format rules as a header line and one line for each rule, whatever the terminal's width."""
+    left_aligned = ["in_port", "src", "dst", "protocol", "src_port", "dst_port", "action"]
+    table = [[*left_aligned, "packets", "idle_s", "timeout_s"]]
     for row in rows:
         idle = "?" if row["idle_s"] is None else f"{row['idle_s']:.1f}"
         timeout = "none" if row["timeout_s"] is None else f"{row['timeout_s']:g}"
-        table.append([*(row[name] for name in words), str(row["packets"]), idle, timeout])
+        table.append([*(row[name] for name in left_aligned), str(row["packets"]), idle, timeout])
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     return [
         "  ".join(
-            cell.ljust(widths[i]) if i < len(words) else cell.rjust(widths[i])
-            for i, cell in enumerate(cells)
+            text.ljust(widths[i]) if i < len(left_aligned) else text.rjust(widths[i])
+            for i, text in enumerate(texts)
         )
-        for cells in table
+        for texts in table
     ]
 
 
 def publish(path: Path, controller: Controller, time_s: float, **more: object) -> None:
+    """Write the controller's status to a JSON file. `more` gives additional keys."""
     switches = {
         name: {
             "size": switch.table.capacity,

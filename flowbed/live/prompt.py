@@ -12,6 +12,8 @@ from flowbed.live.links import Cable
 
 
 class _Prompt(CLI):  # type: ignore[misc]
+    """Mininet's prompt, with a `rules` command and its own `iperf` and `link` commands."""
+
     def __init__(self, net: Any, folder: Path, watch: str) -> None:
         self._folder = folder
         self._watch = watch
@@ -20,13 +22,13 @@ class _Prompt(CLI):  # type: ignore[misc]
     def onecmd(self, line: str) -> Any:
         try:
             return super().onecmd(line)
-        except Exception as failure:  # Mininet lets any of its commands end the prompt
+        except Exception as failure:  # in Mininet, an error in any command would end the prompt
             error(f"{line}: {failure!r}\n")
 
     def do_iperf(self, line: str) -> None:
-        """Measure TCP between two hosts, by default the first and the last.
+        """Measure TCP throughput between two hosts, by default the first and the last.
         Usage: iperf [client server]"""
-        # Mininet's own waits for ever on a line that iperf 2.1 does not print.
+        # Mininet's own command waits for ever for a line that iperf 2.1 does not print.
         hosts = {host.name: host for host in self.mn.hosts}
         names = line.split() or [self.mn.hosts[0].name, self.mn.hosts[-1].name]
         if len(names) != 2 or not hosts.keys() >= set(names):
@@ -41,7 +43,7 @@ class _Prompt(CLI):  # type: ignore[misc]
                 listener.kill()
 
     def do_rules(self, line: str) -> None:
-        """Print a switch's rules, by default the watched one's.
+        """Print the rules of a switch, by default the watched switch.
         Usage: rules [switch]"""
         names = [switch.name for switch in self.mn.switches]
         try:
@@ -66,5 +68,6 @@ class _Prompt(CLI):  # type: ignore[misc]
 
 
 def prompt(net: Any, folder: Path, watch: str) -> None:
+    """Run the Mininet prompt until the user leaves it."""
     setLogLevel("output")
     _Prompt(net, folder, watch)

@@ -1,4 +1,4 @@
-"""`flowbed controller`: the controller alone, against switches that someone else runs."""
+"""`flowbed controller`: runs the controller alone, for switches that are already running."""
 
 import asyncio
 import gc
@@ -26,6 +26,7 @@ from flowbed.scenario.policy.spec import seeded
 
 
 def tls_context(ca: Path | None, cert: Path | None, key: Path | None) -> ssl.SSLContext | None:
+    """Build a TLS context from the `--tls` options, or return None if none is given."""
     if key and not cert:
         raise InputError("--tls-key needs --tls-cert")
     if not (ca or cert):
@@ -40,14 +41,14 @@ def tls_context(ca: Path | None, cert: Path | None, key: Path | None) -> ssl.SSL
         context = ssl.create_default_context(cafile=ca)
     except OSError as error:
         raise InputError(f"{ca}: --tls-ca must be a certificate in PEM ({error})") from None
-    context.verify_flags &= ~ssl.VERIFY_X509_STRICT  # as gRPC does not ask it
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT  # gRPC's own clients are not strict either
     if cert:
         _load_identity(context, cert, key)
     return context
 
 
 def _ask_pass_phrase(key: Path) -> str:
-    """Ask on the terminal. Without one, read a line of standard input, as OpenSSL does."""
+    """Ask for a key's pass phrase on the terminal, or else read it from standard input."""
     prompt = f"Pass phrase for the encrypted key {key}: "
     try:
         Path("/dev/tty").open("rb").close()
@@ -68,6 +69,7 @@ def _ask_pass_phrase(key: Path) -> str:
 
 
 def _load_identity(context: ssl.SSLContext, cert: Path, key: Path | None) -> None:
+    """Load the client's certificate and key, or raise an InputError that names the cause."""
     key_file = key or cert
     asked = False
 
@@ -99,7 +101,10 @@ def _load_identity(context: ssl.SSLContext, cert: Path, key: Path | None) -> Non
 def parse_targets(
     texts: Sequence[str], network: Network, tls: ssl.SSLContext | None, election_id: int | None
 ) -> dict[str, Target]:
-    """Switches given without a name are the topology's, in order."""
+    """Parse the `--switch [NAME=]ADDRESS[,DEVICE_ID]` options into a target for each switch.
+
+    An option without a name stands for the topology's switch in the same position.
+    """
     targets = {}
     for i, text in enumerate(texts):
         name, _, rest = text.rpartition("=")
@@ -110,7 +115,7 @@ def parse_targets(
         if not name and i >= len(network.switches):
             raise InputError(
                 f"--switch {text}: the topology has no more switches; "
-                "give one with --set topology=FILE"
+                "give a larger topology with --set topology=FILE"
             )
         name = network.check_switch(name or network.switches[i])
         if name in targets:
@@ -128,6 +133,12 @@ def serve(
     start_time: float | None,
     status_file: Path | None = None,
 ) -> None:
+    """Run the controller until SIGINT or SIGTERM.
+
+    `metrics` is the address at which to serve Prometheus metrics. `start_time` is the Unix time of
+    the schedule's zero. With `status_file`, the controller publishes its status every second and
+    serves `flowbed rules`.
+    """
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     controller = experiment.controller(discover=True)
     controller.faults.on_fault = lambda switch, _, text: logging.warning("%s: %s", switch, text)
@@ -147,13 +158,13 @@ def serve(
         controller.start(
             now_s, experiment.acl_changes, now_s - (time.time() - start_time if start_time else 0)
         )
-        driver.wake()  # past changes apply first, so that only sound rules are adopted
+        driver.wake()  # apply past changes first, so that no stale rule is adopted
         task = asyncio.current_task()
         assert task
         for number in (signal.SIGINT, signal.SIGTERM):
             loop.add_signal_handler(number, task.cancel)
         gc.freeze()
-        gc.set_threshold(20_000)  # what a set-up leaves behind is a rule, not garbage
+        gc.set_threshold(20_000)  # flow setups allocate lasting rules, so collect rarely
         rules = serving_rules(driver, status_file.parent) if status_file else nullcontext()
         async with driver.running(), rules:
             await driver.provisioned(targets, math.inf)
@@ -168,5 +179,5 @@ def serve(
     with seeded(experiment.scenario.seed), asyncio.Runner(loop_factory=new_loop) as runner:
         try:
             runner.run(run())
-        except asyncio.CancelledError:  # the rules stay, so installed flows go on
+        except asyncio.CancelledError:  # the rules stay in the switches, which keep forwarding
             return

@@ -1,4 +1,4 @@
-"""Opens p4runtime-shell, which needs an older protobuf and so an environment of its own."""
+"""Opens p4runtime-shell, which needs an older protobuf and so its own virtual environment."""
 
 import hashlib
 import os
@@ -11,6 +11,7 @@ from flowbed.inputs.shipped import ROOT
 
 
 def _interpreter() -> Path:
+    """Return the Python of the shell's environment, which is installed on first use."""
     requirements = ROOT / "requirements" / "shell.txt"
     version = hashlib.sha256(requirements.read_bytes() + sys.version.encode()).hexdigest()[:12]
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
@@ -25,13 +26,18 @@ def _interpreter() -> Path:
                 [python, "-m", "pip", "install", "--quiet", "-r", requirements], check=True
             )
         except subprocess.CalledProcessError:
-            raise RunError("p4runtime-shell could not be installed; pip says why above") from None
+            raise RunError(
+                "p4runtime-shell could not be installed; see pip's messages above"
+            ) from None
         done.touch()
     return python
 
 
 def open_shell(address: str) -> None:
-    """Its election id is below the controller's, so the switch lets it read but not write."""
+    """Replace this process with p4runtime-shell, connected to the switch at `address`.
+
+    The shell's election id is below the controller's, so the switch lets it read but not write.
+    """
     python = str(_interpreter())
     options = ["--grpc-addr", address, "--device-id", "1", "--election-id", f"0,{os.getpid()}"]
     # gRPC would send even a local connection to a proxy.
