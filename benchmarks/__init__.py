@@ -1,1 +1,1 @@
-"""Speed, memory and live-agreement targets. Run one as `python -m benchmarks.NAME`."""
+"""Benchmarks of speed, memory and accuracy. Run one with `python -m benchmarks.NAME`."""

@@ -1,8 +1,11 @@
-"""The usual controller: for each packet-in, one packet-out and one write through Finsy's entities.
+"""A simple Finsy controller, written as the baseline for flowbed's flow setup rate.
 
-That write also evicts the oldest rule of a full table, and sets the new one's timer. It removes a
-rule on its timer's word, without looking up its last hit. It has flowbed's savings where they are
-easy: a long timeout gets no timer, and its queue is as long, so that it loses no more requests.
+For each packet-in, it sends one packet-out and one write. That write also evicts the oldest rule of
+a full table, and sets the new rule's timer. When a timer fires, the baseline removes the rule
+without checking the time of its last hit.
+
+It shares two of flowbed's easy savings, so that the comparison is fair: a rule with a long timeout
+gets no timer, and the packet-in queue is as long as flowbed's.
 """
 
 import asyncio
@@ -18,6 +21,8 @@ FIELDS = ("src", "dst", "protocol", "src_port", "dst_port")
 
 
 class Baseline:
+    """Installs, evicts and expires five-tuple rules on one switch."""
+
     def __init__(self, switch: fy.Switch, table_size: int, timeout_s: float) -> None:
         self._switch = switch
         self._timeout_s = timeout_s
@@ -34,6 +39,7 @@ class Baseline:
         )
 
     def _install(self, packet: fy.P4PacketIn) -> list[fy.P4TableEntry]:
+        """Return the updates that install a rule for this packet, evicting one if necessary."""
         updates = []
         evicts = not self._free
         slot = next(iter(self._rules)) if evicts else self._free.pop()
@@ -54,9 +60,9 @@ class Baseline:
                 await self._switch.write([out, *self._install(packet)], warn_only=True)
 
     async def expire_rules(self) -> None:
-        async for notice in self._switch.read_idle_timeouts(queue_size=10_000):
+        async for notification in self._switch.read_idle_timeouts(queue_size=10_000):
             async with self._writing:
-                slots = {timer["slot"] for timer in notice.table_entry} & self._rules.keys()
+                slots = {timer["slot"] for timer in notification.table_entry} & self._rules.keys()
                 rules = [fy.P4TableEntry("flows", match=self._rules.pop(slot)) for slot in slots]
                 await self._switch.delete([*rules, *map(self._timer, slots)], warn_only=True)
                 self._free += slots

@@ -1,4 +1,4 @@
-"""Live switches and their hosts, with a controller in a process of its own."""
+"""Starts the emulated networks and the controller processes that the live benchmarks use."""
 
 import subprocess
 import sys
@@ -14,6 +14,7 @@ from flowbed.system.scheduling import cores_awake, wakes_slowly
 
 @contextmanager
 def emulated(topology: str = "single") -> Iterator[Emulation]:
+    """Run a topology on BMv2, or on the embedded switch if BMv2 is not installed."""
     kind = choose_switch("auto")
     print(f"On {kind}")
     with run_folder() as folder, cores_awake(wakes_slowly()):
@@ -21,7 +22,7 @@ def emulated(topology: str = "single") -> Iterator[Emulation]:
 
 
 def restart(emulation: Emulation, name: str = "s1") -> str:
-    """Returns the address of the switch, which is then empty."""
+    """Restart a switch, which empties its tables, and return its address."""
     emulation.switches[name].stop(deleteIntfs=False)
     emulation.switches[name].start()
     return emulation.targets[name].address
@@ -29,6 +30,7 @@ def restart(emulation: Emulation, name: str = "s1") -> str:
 
 @contextmanager
 def controller_process(*args: str) -> Iterator[int]:
+    """Run `python -m ARGS`, wait for the line that says it is ready, and yield its process id."""
     with subprocess.Popen(
         [sys.executable, "-m", *args], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
     ) as process:

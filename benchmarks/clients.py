@@ -1,6 +1,7 @@
-"""`flowbed controller` on another gRPC client: python -m benchmarks.clients NAME ARGUMENTS...
+"""Runs `flowbed controller` on another gRPC client: `python -m benchmarks.clients NAME ARGS`.
 
-Each stands in for flowbed's own channel, and passes it the same bytes, so nothing else differs.
+Each class here replaces flowbed's own channel and carries the same bytes, so only the client
+differs.
 """
 
 import asyncio
@@ -27,6 +28,8 @@ _OPTIONS = [("grpc.enable_http_proxy", 0), ("grpc.max_receive_message_length", -
 
 
 class _Library:
+    """The part of flowbed's `Channel` interface that is the same for every library."""
+
     closed = False
     reads = 0
 
@@ -85,6 +88,8 @@ def _failure(error: Any) -> RpcError:
 
 
 class GrpcioAsync(_Library):
+    """A channel that uses grpcio's asyncio API."""
+
     def __init__(self, address: str) -> None:
         super().__init__(address)
         self._channel: Any = grpc.aio.insecure_channel(address, _OPTIONS)
@@ -112,7 +117,10 @@ class GrpcioAsync(_Library):
 
 
 class GrpcioThreads(_Library):
-    """A thread reads the stream, and wakes the loop once for all that has come meanwhile."""
+    """A channel that uses grpcio's blocking API.
+
+    A thread reads the stream, and wakes the event loop once for each batch of messages.
+    """
 
     def __init__(self, address: str) -> None:
         super().__init__(address)
@@ -152,6 +160,8 @@ class GrpcioThreads(_Library):
 
 
 class _Bytes(CodecBase):
+    """A grpclib codec for messages that are already serialised."""
+
     __content_subtype__ = "proto"
 
     def encode(self, message: Any, message_type: Any) -> Any:
@@ -162,6 +172,8 @@ class _Bytes(CodecBase):
 
 
 class Grpclib(_Library):
+    """A channel that uses grpclib."""
+
     def __init__(self, address: str) -> None:
         super().__init__(address)
         self._channel = grpclib.client.Channel(path=address.removeprefix("unix:"), codec=_Bytes())

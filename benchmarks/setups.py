@@ -1,4 +1,7 @@
-"""Inserts and flow set-ups on a live switch, against the usual controller, with plots."""
+"""Measures the insert and flow setup rates on a live switch, and plots them.
+
+flowbed is compared with the simple controller in `benchmarks.baseline`.
+"""
 
 import asyncio
 import math
@@ -28,26 +31,33 @@ SECONDS = 4
 RATES_PPS = (100, 500, 1000, 2000, 4000, 6000, 8000, 10_000, 12_000, 16_000)
 INSERTS = 2000
 WINDOW = 200
-"""Packets under way. Unlike in `flowbed run`, those that are at the controller count too."""
+"""At most this many packets are in flight. Unlike in `flowbed run`, that includes the packets at
+the controller.
+"""
 
 
 class Case(NamedTuple):
+    """The table size and the idle timeout of one comparison."""
+
     table_size: int
     timeout_s: float
 
 
 STEADY = Case(1000, 1)
 """Every rule gets a timer, and is evicted or expires."""
-ROOMY = Case(100_000, 600)
+NEVER_FULL = Case(100_000, 600)
 """No rule is removed, and no timer falls due."""
 
 
 class Point(NamedTuple):
+    """A controller's flow setup rate and median latency at one offered load."""
+
     setups_per_s: float
     median_ms: float
 
 
 async def read_flows(address: str) -> list[Flow]:
+    """Return the flows that have a rule in the switch at `address`."""
     channel = await GrpcChannel.connect(address)
     p4info = pipeline().p4info
     tables = [m.TableId.FLOWS]
@@ -58,7 +68,11 @@ async def read_flows(address: str) -> list[Flow]:
 
 
 def _offer(emulation: Emulation, controller: str, rate_pps: int, case: Case = STEADY) -> Point:
-    """A set-up counts only if its packet arrived and the writes got as far as it, both in time."""
+    """Offer a controller new flows at `rate_pps`, and measure how many it sets up.
+
+    A flow setup counts only if, within the run, its packet was delivered and the controller's
+    writes reached its rule.
+    """
     address = restart(emulation)
     traffic = experiment(
         None, {"traffic": [{"kind": "flood", "rate_pps": rate_pps}], "duration_s": SECONDS}
@@ -77,19 +91,20 @@ def _offer(emulation: Emulation, controller: str, rate_pps: int, case: Case = ST
     sender.stop()
     for sock in sockets:
         sock.close()
-    held = set(asyncio.run(read_flows(address)))
-    written = max((n + 1 for n, flow in enumerate(traffic.flows) if flow in held), default=0)
+    installed = set(asyncio.run(read_flows(address)))
+    written = max((n + 1 for n, flow in enumerate(traffic.flows) if flow in installed), default=0)
     done = int((sender.delivered_s[:written] < SECONDS).sum())
-    if case is ROOMY:
-        done = min(done, len(held))
+    if case is NEVER_FULL:
+        done = min(done, len(installed))
     return Point(
         done / SECONDS, float(np.nanmedian(sender.delivered_s - traffic.packets.time_s)) * 1000
     )
 
 
 async def _insert_rates(emulation: Emulation) -> tuple[float, float]:
+    """Return the inserts a second when they are written one by one, and in full batches."""
     events: asyncio.Queue[m.Event] = asyncio.Queue()
-    controller = experiment(None, {"table.size": ROOMY.table_size}).controller()
+    controller = experiment(None, {"table.size": NEVER_FULL.table_size}).controller()
     session = Session(
         "s1", emulation.targets["s1"], controller, ControllerClock(), events.put_nowait
     )
@@ -117,6 +132,7 @@ async def _insert_rates(emulation: Emulation) -> tuple[float, float]:
 
 
 def _best_load(emulation: Emulation, controller: str, case: Case = STEADY) -> int:
+    """Return the offered load at which a controller sets up the most flows."""
     return max(RATES_PPS[3::2], key=lambda rate: _offer(emulation, controller, rate, case))
 
 
@@ -140,15 +156,15 @@ def _other_clients(emulation: Emulation, our_rate_pps: int) -> None:
 
 
 def _compare(emulation: Emulation, loads: dict[str, int], case: Case, target: float) -> None:
-    """A shared machine's speed drifts, so each controller is run at its load, turn about."""
+    """Compare the two controllers in alternating runs, because a shared machine's speed drifts."""
     turns = [(name, rate_pps, case) for name, rate_pps in loads.items()]
     pairs = np.array([[_offer(emulation, *t).setups_per_s for t in turns] for _ in range(7)])
     ratios = pairs[:, 1] / pairs[:, 0]
-    (theirs, ours) = np.median(pairs, axis=0)
+    theirs, ours = np.median(pairs, axis=0)
     print("       ratios of the pairs:", *np.sort(ratios).round(1))
     judge(
-        f"set-ups with {case.table_size:,} entries and {case.timeout_s} s ({ours:,.0f} a second), "
-        f"as times the baseline's ({theirs:,.0f})",
+        f"flow setups with {case.table_size:,} entries and a {case.timeout_s} s timeout "
+        f"({ours:,.0f} a second) / the baseline's ({theirs:,.0f})",
         float(np.median(ratios)),
         at_least=target,
     )
@@ -158,7 +174,7 @@ def main() -> None:
     with emulated() as emulation:
         singly, batched = asyncio.run(_insert_rates(emulation))
         judge(
-            f"batched inserts ({batched:,.0f} a second), as times one by one ({singly:,.0f})",
+            f"batched inserts ({batched:,.0f} a second) / one by one ({singly:,.0f})",
             batched / singly,
             at_least=15,
         )
@@ -173,16 +189,21 @@ def main() -> None:
         rounds = [[_offer(emulation, name, 100).median_ms for name in points] for _ in range(5)]
         best = {name: max(own, key=own.__getitem__) for name, own in points.items()}
         _compare(emulation, best, STEADY, 10)
-        _compare(emulation, {name: _best_load(emulation, name, ROOMY) for name in best}, ROOMY, 7)
+        _compare(
+            emulation,
+            {name: _best_load(emulation, name, NEVER_FULL) for name in best},
+            NEVER_FULL,
+            7,
+        )
         _other_clients(emulation, best["flowbed"])
     theirs, ours = np.median(rounds, axis=0)
     judge(
-        f"median latency at 100 a second ({ours:.2f} ms), over the baseline's",
+        f"median latency at 100 a second ({ours:.2f} ms) / the baseline's",
         ours / theirs,
         at_most=1,
     )
     for i, (name, label) in enumerate(
-        (("setup-rate", "set-ups a second"), ("setup-latency", "median latency, ms"))
+        (("setup-rate", "flow setups a second"), ("setup-latency", "median latency, ms"))
     ):
         series = {
             controller: [(rate, point[i]) for rate, point in own.items()]

@@ -1,6 +1,6 @@
-"""1,000 new flows a second on a live switch: is memory flat, and is every rule gone at the end?
+"""Checks that the controller leaks neither memory nor rules under 1,000 new flows a second.
 
-The argument is the number of seconds, 600 by default.
+The argument is the duration in seconds, 600 by default.
 """
 
 import asyncio
@@ -49,7 +49,7 @@ def main() -> None:
             left = len(asyncio.run(read_flows(address)))
     print(f"On {kind}; the controller's memory in MB:", *(f"{mb:.0f}" for mb in memory_mb))
     judge(
-        "memory at the end, over that half-way",
+        "memory at the end / half-way through",
         memory_mb[-1] / memory_mb[SAMPLES // 2 - 1],
         at_most=1.05,
     )

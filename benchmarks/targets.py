@@ -1,4 +1,4 @@
-"""How a benchmark finds its data, runs flowbed, and reports against a target."""
+"""Helpers with which a benchmark finds its data, runs flowbed and reports against a target."""
 
 import json
 import os
@@ -16,12 +16,14 @@ _missed: list[str] = []
 
 
 def data(name: str) -> Path:
+    """Return the path of a file in the folder of public data."""
     if not (folder := os.environ.get("FLOWBED_TEST_DATA")):
         sys.exit("set FLOWBED_TEST_DATA to the folder of public data: see docs/contributing.md")
     return Path(folder) / name
 
 
 def flowbed(*args: object) -> Any:
+    """Run the `flowbed` command, print its warnings, and return its JSON result."""
     command = [sys.executable, "-m", "flowbed", *map(str, args), "--json"]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     if done.returncode:
@@ -33,7 +35,7 @@ def flowbed(*args: object) -> Any:
 
 
 def best_times_s(*jobs: Callable[[], object], rounds: int = 3) -> list[float]:
-    """The jobs take turns, so that a slow spell of the machine falls on all of them."""
+    """Return each job's best time. The jobs alternate, so that a slow spell affects them all."""
     times_s: list[list[float]] = [[] for _ in jobs]
     for _ in range(rounds):
         for job, own in zip(jobs, times_s, strict=True):
@@ -46,6 +48,7 @@ def best_times_s(*jobs: Callable[[], object], rounds: int = 3) -> list[float]:
 def judge(
     what: str, value: float, *, at_least: float | None = None, at_most: float | None = None
 ) -> None:
+    """Print a measurement beside its target, and remember whether the target was missed."""
     met = (at_least is None or value >= at_least) and (at_most is None or value <= at_most)
     target = f"at least {at_least:g}" if at_least is not None else f"at most {at_most:g}"
     print(f"{'met   ' if met else 'MISSED'} {what}: {value:,.4g} ({target})", flush=True)
@@ -53,15 +56,19 @@ def judge(
         _missed.append(what)
 
 
-def apart(name: str, simulated: Any, live: Any, *measures: str) -> None:
-    for measure in measures:
-        values = f"{simulated[measure]:,.0f} simulated, {live[measure]:,.0f} live"
-        percent = abs(simulated[measure] / live[measure] - 1) * 100
-        judge(f"{name}: {measure} ({values}), % apart", percent, at_most=5)
+def apart(name: str, simulated: Any, live: Any, *metrics: str) -> None:
+    """Judge whether each of these metrics agrees within 5% between a simulated and a live run."""
+    for metric in metrics:
+        values = f"{simulated[metric]:,.0f} simulated, {live[metric]:,.0f} live"
+        percent = abs(simulated[metric] / live[metric] - 1) * 100
+        judge(f"{name}: {metric} ({values}), % apart", percent, at_most=5)
 
 
 def run(main: Callable[[], None], *, isolated: bool = False) -> None:
-    """Exit with 1 if a target was missed. `isolated` first moves into namespaces of its own."""
+    """Run a benchmark, and exit with status 1 if it missed a target.
+
+    With `isolated`, the process first moves into its own namespaces, as a live run does.
+    """
     if isolated and os.getpid() != 1:
         require_live()
         os.execvpe(

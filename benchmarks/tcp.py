@@ -1,6 +1,7 @@
-"""Short TCP connections over three switches and a far controller, with and without replies.
+"""Times short TCP connections over three switches, with and without rules for the replies.
 
-The same traffic is also captured where nothing misses, and replayed both ways in the simulator.
+The controller has a control delay. The same traffic is also captured in a run where its packets
+hit, and the simulator replays that capture both as recorded and causally.
 """
 
 import contextlib
@@ -40,7 +41,7 @@ def _serve(listener: socket.socket) -> None:
 
 
 def _connect(emulation: Emulation, server: tuple[str, int]) -> float:
-    """Returns how long the connection took to be set up."""
+    """Make one connection and request, and return the seconds that the handshake took."""
     time.sleep(GAP_S)
     with emulation.on_host("h1"), socket.socket() as client:
         client.settimeout(5)
@@ -54,7 +55,7 @@ def _connect(emulation: Emulation, server: tuple[str, int]) -> float:
 
 
 def _live(emulation: Emulation, server: tuple[str, int], *options: str) -> tuple[float, int]:
-    """The median set-up in milliseconds, and the packet-ins."""
+    """Make all the connections, and return the median handshake in ms and the packet-ins."""
     status = OUT / "tcp-status.json"
     command = ["flowbed", "controller", "--set", f"topology={TOPOLOGY}", "--metrics", "off"]
     for name in emulation.switches:
@@ -67,6 +68,7 @@ def _live(emulation: Emulation, server: tuple[str, int], *options: str) -> tuple
 
 @contextlib.contextmanager
 def _captured(emulation: Emulation, path: Path) -> Iterator[None]:
+    """Capture h1's IPv4 packets to `path` for the duration of the block."""
     with emulation.on_host("h1"):
         tap = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(_ALL))
     tap.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMP, 1)
@@ -105,10 +107,10 @@ def main() -> None:
         farther = "--policy", "lru:replies=new", "--set", f"control_delay_s={FARTHER_S}"
         farther_ms, _ = _live(emulation, server, *farther)
     (plain_ms, _), (replied_ms, _) = live.values()
-    what = f"set-up with a reply's rule ({replied_ms:.1f} ms), over none ({plain_ms:.1f} ms)"
+    what = f"handshake with reply rules ({replied_ms:.1f} ms) / without ({plain_ms:.1f} ms)"
     judge(what, replied_ms / plain_ms, at_most=0.6)
     for delay_s, took_ms in ((DELAY_S, replied_ms), (FARTHER_S, farther_ms)):
-        what = f"at {delay_s * 1000:g} ms ({took_ms:.1f} ms), in control round trips"
+        what = f"handshake at a {delay_s * 1000:g} ms control delay ({took_ms:.1f} ms), in RTTs"
         judge(what, took_ms / (2000 * delay_s), at_most=1.15)
     simulate = "sim", "--trace", capture, "--set", f"topology={TOPOLOGY}", *FAR
     for policy, (_, true) in live.items():
@@ -117,7 +119,7 @@ def main() -> None:
             for way in ("recorded", "causal")
         )
         what = f"{policy}: {true} packet-ins live, {recorded} recorded and {causal} causal"
-        judge(f"{what}; causal is nearer by", abs(recorded - true) - abs(causal - true), at_least=1)
+        judge(f"{what}; causal is closer by", abs(recorded - true) - abs(causal - true), at_least=1)
 
 
 if __name__ == "__main__":
