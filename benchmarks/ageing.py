@@ -1,6 +1,7 @@
-"""Hits on the last rules of a large table, which is where BMv2's ageing sweep races with them.
+"""Checks that busy rules at the end of a large table survive BMv2's ageing scan.
 
-Each run takes a minute. The argument is their number, 20 by default.
+BMv2's scan races with hits on those rules. Each run takes a minute. The argument is the number of
+runs, 20 by default.
 """
 
 import json

@@ -1,4 +1,4 @@
-"""Whether the simulator and the two switches agree, on a real capture. Takes 13 minutes."""
+"""Checks that the simulator, BMv2 and the embedded switch agree on UNIV1. It takes 13 minutes."""
 
 import itertools
 from typing import Any
@@ -9,7 +9,7 @@ SIZES = list(itertools.product(("fixed", "adaptive", "lru"), (500, 1000)))
 
 
 def _both(policy: str, size: int, replay: str, duration_s: int) -> Any:
-    """Returns BMv2's result."""
+    """Compare a simulated run with the same run on BMv2, and return BMv2's result."""
     live = _live("bmv2", *(options := _options(policy, size, replay, duration_s)))
     measures = "packet_ins", "mean_occupancy", "decisions"
     apart(f"{policy} at {size}, {replay}", flowbed("sim", *options), live, *measures)
@@ -28,10 +28,10 @@ def _live(switch: str, *options: object) -> Any:
 
 
 def main() -> None:
-    recorded = {cell: _both(*cell, "recorded", 60) for cell in [*SIZES, ("predictive", 1000)]}
-    for rival, target in (("lru", 40), ("adaptive", 25)):
-        ours, theirs = (recorded[name, 1000]["repeat_misses"] for name in ("predictive", rival))
-        what = f"predictive's repeat misses ({ours:,}), % below {rival}'s ({theirs:,})"
+    recorded = {case: _both(*case, "recorded", 60) for case in [*SIZES, ("predictive", 1000)]}
+    for baseline, target in (("lru", 40), ("adaptive", 25)):
+        ours, theirs = (recorded[name, 1000]["repeat_misses"] for name in ("predictive", baseline))
+        what = f"predictive's repeat misses ({ours:,}), % below {baseline}'s ({theirs:,})"
         judge(what, (1 - ours / theirs) * 100, at_least=target)
     causal = {name: _both(name, 1000, "causal", 30) for name in ("predictive", "lru", "adaptive")}
     share = causal["predictive"]["packet_ins"] / causal["lru"]["packet_ins"] * 100

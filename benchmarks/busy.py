@@ -1,4 +1,4 @@
-"""A real capture on BMv2, beside a busy loop on every core. Takes 9 minutes."""
+"""Replays UNIV1 on BMv2 while a busy loop runs on every core. It takes 9 minutes."""
 
 import contextlib
 import os

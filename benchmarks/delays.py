@@ -1,4 +1,4 @@
-"""Whether a set-up takes one round trip to a far controller, simulated and on BMv2. 4 minutes."""
+"""Checks that a flow setup takes one control-channel RTT, simulated and on BMv2 (4 minutes)."""
 
 import json
 from typing import Any
@@ -10,8 +10,8 @@ UNEQUAL_S = {"s1": 0.002, "s2": FAR_S, "s3": 0.01}
 LINE = "--set", "topology=linear,3"
 NETWORKS: dict[str, tuple[tuple[str, ...], object]] = {
     "one switch": (("--set", "topology=single"), FAR_S),
-    "three": (LINE, FAR_S),
-    "three at unequal distances": (LINE, UNEQUAL_S),
+    "three switches": (LINE, FAR_S),
+    "three switches with unequal delays": (LINE, UNEQUAL_S),
     "the fat tree": (("fat-tree", "--spread"), FAR_S),
 }
 
@@ -37,10 +37,10 @@ def main() -> None:
         for policy in ("lru", "lru:replies=always", "predictive"):
             simulated = flowbed("sim", *_options(network, policy))
             _judge(f"{policy} on {network}", simulated, p50=57, p99=75)
-    options = _options("three", "predictive")
+    options = _options("three switches", "predictive")
     live = flowbed("run", *options, "--switch", "bmv2", "--slow", 4)
-    _judge("predictive on three, on BMv2", live, p50=60)
-    apart("predictive on three", flowbed("sim", *options), live, "packet_ins")
+    _judge("predictive on three switches, on BMv2", live, p50=60)
+    apart("predictive on three switches", flowbed("sim", *options), live, "packet_ins")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The MLFQ experiment, live: who is failed by each queue, and what throttling keeps."""
+"""Runs the MLFQ paper's experiment live: which pings survive a flood, for each queue discipline."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ from flowbed.studies.reproduce.mlfq import fails
 
 
 def _pings(rate_pps: int, *settings: str) -> Any:
+    """Run the flood scenario, and return the results of its two ping pairs."""
     options = [f"--set={setting}" for setting in (f"traffic.0.rate_pps={rate_pps}", *settings)]
     result = flowbed("run", "flood", *options)
     pings = result["sources"][1:]
@@ -25,7 +26,7 @@ def main() -> None:
     ):
         failed = [fails(ping) for ping in _pings(1500, f"queue.discipline={queue}")]
         judge(
-            f"{queue}: pairs that fare as in the paper",
+            f"{queue}: ping pairs with the paper's outcome",
             sum(a == b for a, b in zip(failed, expected, strict=True)),
             at_least=2,
         )
@@ -33,12 +34,12 @@ def main() -> None:
     for quiet, flooded in zip(_pings(0, *protection), _pings(10_000, *protection), strict=True):
         pair = "{} to {}".format(*quiet["pair"])
         judge(
-            f"{pair}: pings lost at 10 times the cap",
+            f"{pair}: pings lost under a flood of 10 times the service rate",
             flooded["packets"] - flooded["answered"],
             at_most=0,
         )
         judge(
-            f"{pair}: median RTT over the quiet one",
+            f"{pair}: median RTT with the flood / without",
             (flooded["median_rtt_ms"] or 1e9) / quiet["median_rtt_ms"],
             at_most=2,
         )

@@ -1,4 +1,4 @@
-"""Checks that the controller's time grows with its work, and its memory does not."""
+"""Checks that the controller's time grows linearly with its work, and its memory stays flat."""
 
 import gc
 import time
@@ -42,7 +42,9 @@ def _wildcard_bytes(changes: int) -> int:
 def main() -> None:
     _far_controller_s(20)  # The first run pays for the imports.
     small_s, large_s = map(_far_controller_s, (300, 3000))
-    judge("a far controller: time for ten times the flows, ratio", large_s / small_s, at_most=15)
+    judge(
+        "250 ms control delay: time for ten times the flows, ratio", large_s / small_s, at_most=15
+    )
     _wildcard_bytes(1)
     few, many = map(_wildcard_bytes, (15, 150))
     judge(

@@ -1,4 +1,4 @@
-"""2,000 new flows a second on BMv2, until it holds 250,000 rules."""
+"""Offers BMv2 2,000 new flows a second until its table holds 250,000 rules."""
 
 from benchmarks.targets import flowbed, judge, run
 
@@ -10,8 +10,10 @@ def main() -> None:
     result = flowbed("run", "--switch", "bmv2", *traffic, *table)
     judge("delivered, %", result["delivered"] / result["packets"] * 100, at_least=99.5)
     judge("rules at the end", result["peak_occupancy"], at_least=248_750)
-    judge(f"failed polls, with {result['entries_read']:,} read", result["polls_failed"], at_most=0)
-    judge("99th percentile of a set-up, ms", result["miss_delay_ms"]["p99"], at_most=1000)
+    judge(
+        f"failed polls ({result['entries_read']:,} entries read)", result["polls_failed"], at_most=0
+    )
+    judge("99th percentile of the miss delay, ms", result["miss_delay_ms"]["p99"], at_most=1000)
 
 
 if __name__ == "__main__":

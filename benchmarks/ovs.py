@@ -1,10 +1,11 @@
-"""The `ovs` policy beside a real Open vSwitch, which is sent the same traffic.
+"""Compares the `ovs` policy with a real Open vSwitch that is sent the same traffic.
 
-A replay on a stopped clock sends every packet on time, but each step of that clock wakes the
-revalidator. So the revalidator's period is tested by runs in real time. Every run at a flow limit
-needs a quiet machine, because the number of passes on a stopped clock depends on the scheduler.
+Open vSwitch can run on a simulated clock, which the benchmark advances in steps. Every packet is
+then on time, but each step wakes the revalidator. The revalidator's period is therefore measured in
+real time. Runs at a flow limit need a quiet machine, because the number of revalidator passes on
+the simulated clock depends on the scheduler.
 
-`python -m benchmarks.ovs FILE` takes the first 30 s of another capture.
+`python -m benchmarks.ovs FILE` uses the first 30 s of another capture.
 """
 
 import csv
@@ -29,7 +30,7 @@ DURATION_S = 30
 STEP_MS = 10
 _BURST = 64
 _REPLAYS = [(200_000, False, 1), (1000, False, 5), (1000, True, 5)]
-"""The flow limit, whether the replay is in real time, and by what % the upcalls may differ."""
+"""Each is a flow limit, whether the replay is in real time, and the allowed difference in %."""
 _PERIODS = [{}, {"max_revalidator": 250}, {"max_revalidator": 2000, "max_idle": 700}]
 _STREAMS_S = 8
 _STREAMS = {
@@ -38,20 +39,27 @@ _STREAMS = {
     "duration_s": _STREAMS_S,
 }
 _STREAMS_LIMIT = 155
-"""The streams fill the table within every period, and their rules never reach `max_idle`. So every
-revalidator pass removes rules, and nothing else does. The limit is no multiple of the packets in a
-step, because Open vSwitch removes nothing while its table is exactly at the limit."""
+"""The streams fill a table of this size within every period, and their rules never reach
+`max_idle`. So every revalidator pass removes rules, and nothing else does. The limit is not a
+multiple of the packets in a step, because Open vSwitch removes nothing while its table is exactly
+at the limit.
+"""
 
 
-class Replay(NamedTuple):
+class OvsRun(NamedTuple):
+    """What Open vSwitch did during one replay."""
+
     upcalls: int
     entries: list[tuple[float, int]]
-    """The time in seconds and the number of datapath flows, after each step."""
+    """Each item is the time in seconds and the number of datapath flows after one step."""
     worst_lag_s: float
 
 
 def _rules() -> Iterator[str]:
-    """An action that reads a field makes the megaflow match it, so these give five-tuples."""
+    """Yield OpenFlow rules whose megaflows are five-tuples.
+
+    An action that reads a field makes the megaflow match that field.
+    """
     for ip, suffix in (("ip", ""), ("ipv6", "6")):
         addresses = f"push:{ip}_src,push:{ip}_dst,push:ip_proto"
         yield f"priority=1,{ip},actions={addresses},2"
@@ -65,7 +73,7 @@ def _counts(switch: Vswitch) -> dict[str, int]:
 
 
 def _send(switch: Vswitch, frames: list[str], sent_before: int) -> dict[str, int]:
-    """Returns the datapath's counts, once they include these frames."""
+    """Send the frames, and return the datapath's counts once they include those frames."""
     if not frames:
         return _counts(switch)
     for start in range(0, len(frames), _BURST):
@@ -83,8 +91,8 @@ def _send(switch: Vswitch, frames: list[str], sent_before: int) -> dict[str, int
 
 def _replay(
     traffic: Traffic, duration_s: int, options: Mapping[str, int], real_time: bool
-) -> Replay:
-    """`options` are those of the `ovs` policy, which Open vSwitch spells with hyphens."""
+) -> OvsRun:
+    """Send the traffic through a new Open vSwitch, with the `ovs` policy's `options`."""
     steps = [list[str]() for _ in range(duration_s * 1000 // STEP_MS)]
     for time_s, flow, *_ in rows(traffic.packets):
         steps[int(time_s * 1000 // STEP_MS)].append(build(traffic.flows[flow], 60).hex())
@@ -112,11 +120,11 @@ def _replay(
             else:
                 switch.call("time/warp", str(STEP_MS))
             entries.append((now_s, counts["flows"]))
-    return Replay(counts["missed"] + counts["lost"], entries, worst_lag_s)
+    return OvsRun(counts["missed"] + counts["lost"], entries, worst_lag_s)
 
 
 def _period_ms(removals_s: list[float]) -> float:
-    """The median time between passes. Removals within 100 ms of each other are of one pass."""
+    """Return the median time between passes. Removals within 100 ms belong to one pass."""
     starts_s = [b for a, b in itertools.pairwise([-1.0, *removals_s]) if b - a > 0.1]
     if len(starts_s) < 3:
         sys.exit("too few revalidator passes removed a rule to measure their period")
@@ -152,11 +160,11 @@ def compare_upcalls(capture: str | Path) -> None:
         ours = flowbed.simulate(
             trace=trace, duration=DURATION_S, policy="ovs", table_size=limit, timing="ideal"
         )
-        clock = "in real time" if real_time else "on a stopped clock"
+        clock = "in real time" if real_time else "on a simulated clock"
         entries = fmean(count for _, count in theirs.entries)
         print(f"At {limit:,}, {clock}: Open vSwitch has {entries:,.0f} entries on average")
         print(f"       and `ovs` {ours.mean_occupancy:,.0f}")
-        what = f"its {theirs.upcalls:,} upcalls and our {ours.packet_ins:,} packet-ins, % apart"
+        what = f"{theirs.upcalls:,} real upcalls and {ours.packet_ins:,} packet-ins, % apart"
         judge(what, abs(ours.packet_ins / theirs.upcalls - 1) * 100, at_most=most)
         if real_time:  # a replay that lags by a revalidator period is not the same traffic
             judge("the replay's worst lag, ms", 1000 * theirs.worst_lag_s, at_most=500)

@@ -1,4 +1,4 @@
-"""`predictive` against its targets and the simple policies, and with each signal taken away."""
+"""Measures `predictive` against its targets, against simple policies, and without each signal."""
 
 import contextlib
 import csv
@@ -21,11 +21,11 @@ from flowbed.studies.sweep import sensible_sizes, sweep
 PACKET_INS = {500: 28_000, 1000: 22_200, 2000: 20_200}
 ONE_WAY_REPEATS = {500: 5940, 1000: 1678, 2000: 358}
 ONE_WAY = "predictive:replies=none"
-RIVALS = ("lru", "fixed:timeout=1", "fixed:timeout=5", "fixed:timeout=10", "adaptive")
+BASELINES = ("lru", "fixed:timeout=1", "fixed:timeout=5", "fixed:timeout=10", "adaptive")
 
 
 def _keeping(*kept: int) -> AbstractContextManager[Any]:
-    """Only these features of a flow, by their place in `FlowTracker.observe`."""
+    """Patch `predictive` to use only the features at these positions of a flow's feature tuple."""
     observe = FlowTracker.observe
 
     def observe_less(self: FlowTracker, track: FlowTrack, *observation: Any) -> None:
@@ -61,7 +61,7 @@ def _signals() -> None:
         "closes and idle age alone": _keeping(1),
     }
     for name, change in changes.items():
-        with change:  # the workers are forked, so they have it too
+        with change:  # the workers are forked, so they inherit the patch
             print(f"       {name}:", *(f"{r['repeat_misses']:,}" for r in sweep(cells)))
 
 
@@ -71,16 +71,17 @@ def _other_networks() -> None:
     for row in rows:
         base = experiment(None, {"traffic": [str(data(row["file"]))], "timing": "ideal"})
         for r in sweep([base.varied(p, int(row["entries"])) for p in ("predictive", ONE_WAY)]):
-            what = f"{row['file']} at {row['entries']}, {r['policy']}: packet-ins less flows"
+            what = f"{row['file']} at {row['entries']}, {r['policy']}: packet-ins minus flows"
             judge(what, r["packet_ins"] - r["flows"], at_most=int(row["best"]))
 
 
 def _worst_ratio(base: Experiment) -> float:
+    """Return the worst ratio of packet-ins, `predictive` to the best baseline, in six sizes."""
     tight, middling, ample = sensible_sizes(base)
     sizes = max(tight // 2, 2), tight, middling, ample, ample * 4, ample * 25
     ratios = []
     for size in sizes:
-        cells = [base.varied(policy, size) for policy in ("predictive", *RIVALS)]
+        cells = [base.varied(policy, size) for policy in ("predictive", *BASELINES)]
         ours, *theirs = (result["packet_ins"] for result in sweep(cells))
         ratios.append(ours / min(theirs))
     print("      ", *(f"{size}: {ratio:.3f} " for size, ratio in zip(sizes, ratios, strict=True)))
@@ -96,7 +97,7 @@ def main() -> None:
     for source in sources:
         for key in ("five-tuple", "host-pair"):
             judge(
-                f"{source.name} by {key}: packet-ins over the best simple policy's, at worst",
+                f"{source.name} by {key}: packet-ins / the best simple policy's, at worst",
                 _worst_ratio(experiment(None, {"traffic": [str(source)], "table.key": key})),
                 at_most=1.03,
             )

@@ -1,4 +1,4 @@
-"""The cost of queueing a request, with few switches and with many."""
+"""Checks that queueing a request costs about the same with 10,000 switches as with 20."""
 
 import random
 from functools import partial
@@ -30,7 +30,7 @@ def main() -> None:
     few_s, many_s = best_times_s(*jobs)
     each_us = many_s / REQUESTS * 1e6
     judge(
-        f"a request at 10,000 switches ({each_us:.1f} µs), over one at 20",
+        f"time per request with 10,000 switches ({each_us:.1f} µs) / with 20",
         many_s / few_s,
         at_most=1.2,
     )

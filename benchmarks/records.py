@@ -1,4 +1,4 @@
-"""What is lost by having flow records of a real capture, and not the capture."""
+"""Measures the error in packet-ins when flow records are used in place of their capture."""
 
 import warnings
 
@@ -12,7 +12,7 @@ SIZES = 500, 1000, 2000
 
 
 def as_records(trace: flowbed.Trace, idle_s: float) -> str:
-    """As an exporter with this idle timeout would write them, in nfdump's columns."""
+    """Return the CSV records that an exporter with this idle timeout would write, as in nfdump."""
     packets = trace.packets.take(np.argsort(trace.packets.flow, kind="stable"))
     new = np.append(True, (np.diff(packets.flow) != 0) | (np.diff(packets.time_s) > idle_s))
     starts = np.flatnonzero(new)
@@ -30,7 +30,7 @@ def as_records(trace: flowbed.Trace, idle_s: float) -> str:
 
 
 def main() -> None:
-    warnings.simplefilter("ignore")  # that the times are modelled
+    warnings.simplefilter("ignore")  # flow records warn that packet times are modelled
     OUT.mkdir(parents=True, exist_ok=True)
     traces = {"capture": flowbed.read_trace(data("captures/univ1.pcap.gz"))}
     for idle_s in (1, 15):

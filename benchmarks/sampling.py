@@ -1,4 +1,4 @@
-"""How near `--sample` comes to the whole run, and what 100 million packets from a pipe cost."""
+"""Measures the accuracy of `--sample`, and the cost of reading 100 million packets from a pipe."""
 
 import os
 import struct
@@ -38,15 +38,15 @@ def _accuracy() -> None:
         )
         off = np.array([abs(part.packet_ins - whole) for part in parts]) / whole * 100
         widths = np.array([part.sample["errors"]["packet_ins"] for part in parts]) / whole * 100
-        what = f"{policy}: {first.packet_ins:,} packet-ins for {whole:,}, % off"
+        what = f"{policy}: {first.packet_ins:,} packet-ins against {whole:,} unsampled, % error"
         judge(what, abs(first.packet_ins / whole - 1) * 100, at_most=7)
         print(f"       over 20 seeds: median {np.median(off):.1f}%, at worst {off.max():.1f}%")
-        what = f"intervals, of ±{widths.mean():.1f}%, that hold the truth"
+        what = f"intervals, of ±{widths.mean():.1f}%, that contain the unsampled value"
         judge(what, int((off <= widths).sum()), at_least=17)
 
 
 def _generate(file: IO[bytes], packets: int) -> None:
-    """A capture of flows that keep coming and going, 25 packets each on average."""
+    """Write a capture in which flows keep starting and ending, with 25 packets on average."""
     head = frames.build(Flow.of("10.0.0.0", "192.0.2.1", 17, 4000, 53), 60, 0, 0)[:42]
     block = np.zeros(_BLOCK, [("record", "<u4", 4), ("frame", "u1", len(head))])
     block["record"][:, 2:] = (len(head), 60)
@@ -66,7 +66,7 @@ def _generate(file: IO[bytes], packets: int) -> None:
 
 
 def _piped(args: tuple[str, ...], packets: int) -> tuple[float, float]:
-    """Seconds, and the peak in GB."""
+    """Pipe a generated capture to Python, and return its time in seconds and peak memory in GB."""
     start_s = time.perf_counter()
     child = subprocess.Popen(
         [sys.executable, *args], stdin=subprocess.PIPE, stdout=subprocess.DEVNULL
@@ -82,12 +82,12 @@ def _piped(args: tuple[str, ...], packets: int) -> tuple[float, float]:
 
 def main() -> None:
     tenth_s, _ = _piped(_SIMULATE, PACKETS // 10)
-    (whole_s, peak_gb) = _piped(_SIMULATE, PACKETS)
-    (reading_s, _) = _piped(_READ, PACKETS)
+    whole_s, peak_gb = _piped(_SIMULATE, PACKETS)
+    reading_s, _ = _piped(_READ, PACKETS)
     judge("100 million packets at --sample 0.01, GB", peak_gb, at_most=1)
-    what = f"their time ({whole_s:.1f} s), over reading alone ({reading_s:.1f} s)"
+    what = f"time to simulate them ({whole_s:.1f} s) / only to read them ({reading_s:.1f} s)"
     judge(what, whole_s / reading_s, at_most=1.5)
-    judge(f"and over a tenth of them ({tenth_s:.1f} s)", whole_s / tenth_s, at_most=11)
+    judge(f"the same time / that for a tenth ({tenth_s:.1f} s)", whole_s / tenth_s, at_most=11)
     _accuracy()
 
 

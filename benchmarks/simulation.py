@@ -1,4 +1,4 @@
-"""Reading captures and simulating, against dpkt and against a longer trace."""
+"""Times reading and simulating a capture against dpkt, and checks how the time grows."""
 
 import gzip
 import resource
@@ -24,7 +24,7 @@ def _dpkt(path: Path) -> None:
 
 
 def repeat(source: Path, path: Path, packets: int) -> None:
-    """The capture over and over, each time with new flows."""
+    """Write a capture of `packets` packets that repeats `source`, with new flows each time."""
     trace = read_trace(str(source))
     snap = 54
     rows = list(frames.rows(trace.packets))
@@ -54,7 +54,7 @@ def main() -> None:
         plain.write_bytes(gzip.decompress(packed.read_bytes()))
         theirs_s, ours_s = best_times_s(lambda: _dpkt(plain), lambda: read_trace(str(plain)))
         judge(
-            f"reading, as times dpkt's speed ({ours_s:.2f} s, {theirs_s:.1f} s)",
+            f"reading: dpkt's time ({theirs_s:.1f} s) / flowbed's ({ours_s:.2f} s)",
             theirs_s / ours_s,
             at_least=20,
         )
@@ -64,12 +64,12 @@ def main() -> None:
             lambda: flowbed("sim", "--trace", packed, "--policy", "predictive"),
         )
         judge(
-            f"a whole simulation, over dpkt's parsing ({adaptive_s:.1f} s, {theirs_s:.1f} s)",
+            f"a whole simulation ({adaptive_s:.1f} s) / dpkt's parsing ({theirs_s:.1f} s)",
             adaptive_s / theirs_s,
             at_most=0.5,
         )
         judge(
-            f"predictive's time ({predictive_s:.1f} s) over adaptive's",
+            f"predictive's time ({predictive_s:.1f} s) / adaptive's",
             predictive_s / adaptive_s,
             at_most=3,
         )
@@ -81,7 +81,7 @@ def main() -> None:
             rounds=1,
         )
         judge(
-            f"ten times the packets, as times the time ({large_s:.0f} s)",
+            f"time for ten times the packets ({large_s:.0f} s), ratio",
             large_s / small_s,
             at_most=12,
         )

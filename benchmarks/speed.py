@@ -1,4 +1,4 @@
-"""The compiled core against plain Python, and a sweep on two cores against one."""
+"""Times the compiled core against plain Python, and a sweep on two cores against one."""
 
 import json
 import os
@@ -31,15 +31,15 @@ def main() -> None:
             ours = json.loads(compiled())
             theirs = json.loads(plain())
             differing = [key for key in ours if ours[key] != theirs[key]]
-            judge(f"{policy}: keys in which the cores differ", len(differing), at_most=0)
+            judge(f"{policy}: result keys that differ when compiled", len(differing), at_most=0)
             compiled_s, plain_s = best_times_s(compiled, plain)
-            what = f"{policy}: compiled ({compiled_s:.2f} s), as times as fast as plain"
+            what = f"{policy}: speed-up of the compiled core ({compiled_s:.2f} s) on plain Python"
             judge(f"{what} ({plain_s:.2f} s)", plain_s / compiled_s, at_least=1.7)
         sweep = "compare", *trace, "--fresh", "--out", folder / "sweep"
         one_s, two_s = best_times_s(
             *(partial(_run, *sweep, cores=cores) for cores in (1, 2)), rounds=1
         )
-        what = f"a sweep on two cores ({two_s:.1f} s), as times as fast as on one ({one_s:.1f} s)"
+        what = f"speed-up of a sweep on two cores ({two_s:.1f} s) against one ({one_s:.1f} s)"
         judge(what, one_s / two_s, at_least=1.5)
 
 

@@ -1,6 +1,7 @@
-"""Reading tables: ten times the records in each layout, and CSV against an earlier release.
+"""Checks that reading flow records takes linear time in each file layout.
 
-Inputs that are awkward for a reader, such as a very long field, are also read at two sizes.
+CSV is also timed against an earlier release. Inputs that are awkward for a reader, such as a very
+long field, are read at two sizes.
 """
 
 import contextlib
@@ -24,7 +25,7 @@ _ROOT = Path(__file__).parents[1]
 
 
 def _records(count: int) -> Iterator[dict[str, object]]:
-    """Each is a connection of its own, among 4,096 hosts."""
+    """Yield flow records among 4,096 source hosts, each for a different connection."""
     for i in range(count):
         yield {
             "ts": round(1_700_000_000 + i / 1000, 3),
@@ -55,7 +56,7 @@ def _write(path: Path, layout: str, count: int) -> Path:
 
 
 def _read(path: Path, code: Path = _ROOT, status: int = 0) -> tuple[float, float]:
-    """The seconds and the GB of a whole process."""
+    """Read a file in a new process, and return the time in seconds and the peak memory in GB."""
     command = [sys.executable, "-m", "flowbed", "trace", "info", str(path)]
     started_s = time.perf_counter()
     quiet = subprocess.DEVNULL
@@ -98,7 +99,10 @@ def _long_name_tar(path: Path, megabytes: int) -> Path:
 
 
 def _long_note_parquet(path: Path, megabytes: int) -> Path:
-    """An unused column repeats one long string, and nothing marks the column as a dictionary."""
+    """Write a Parquet file whose unused column repeats one long string.
+
+    Nothing in the file's schema marks that column as a dictionary.
+    """
     import pyarrow
     from pyarrow import parquet
 
@@ -115,7 +119,7 @@ def _awkward_inputs(folder: Path) -> None:
         ("an unused Parquet column", _long_note_parquet, 0),
     ):
         small_gb, large_gb = (_read(write(folder / "f", mb), status=status)[1] for mb in (80, 800))
-        what = f"{what}: memory for 800 MB ({large_gb:.2f} GB) over 80 MB"
+        what = f"{what}: memory for 800 MB ({large_gb:.2f} GB) / for 80 MB"
         judge(what, large_gb / small_gb, at_most=1.2)
     for what, text_of in _AWKWARD.items():
         (small := folder / "small").write_text(text_of(9000))
@@ -134,7 +138,7 @@ def main() -> None:
             small = _write(folder / "small", layout, 100_000)
             small_s, _ = min(_read(small) for _ in range(3))
             large_s, peak_gb = _read(_write(folder / "large", layout, 1_000_000))
-            what = f"{layout}: a million records ({large_s:.0f} s) over 100,000"
+            what = f"{layout}: a million records ({large_s:.0f} s) / 100,000"
             judge(what, large_s / small_s, at_most=11)
             judge(f"{layout}: GB for a million", peak_gb, at_most=1)
         old = subprocess.run(
@@ -146,7 +150,7 @@ def main() -> None:
         subprocess.run(["tar", "-x", "-C", name], input=old.stdout, check=True)
         pairs = [(_read(small)[0], _read(small, folder)[0]) for _ in range(3)]
         ours_s, theirs_s = map(min, zip(*pairs, strict=True))
-        judge(f"CSV ({ours_s:.1f} s) over {RELEASE}'s", ours_s / theirs_s, at_most=1)
+        judge(f"CSV ({ours_s:.1f} s) / {RELEASE}'s", ours_s / theirs_s, at_most=1)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Loading ACL rules, batched and one by one, with plots over thresholds, sizes and tables."""
+"""Times loading ACL rules in batches and one by one, and draws the batch-update paper's plots."""
 
 from functools import partial
 
@@ -25,7 +25,7 @@ def main() -> None:
         partial(_load, updates, "auto"), partial(_load, updates, "one-by-one"), rounds=2
     )
     judge(
-        f"1,000 ACL rules batched ({batched_s * 1000:.0f} ms), as times one by one",
+        f"loading 1,000 ACL rules: one by one / batched ({batched_s * 1000:.0f} ms)",
         singly_s / batched_s,
         at_least=150,
     )

@@ -1,4 +1,4 @@
-"""A real Open vSwitch on its dummy datapath, which needs no root, kernel module or interface."""
+"""Runs a real Open vSwitch on its dummy datapath, which needs no root or kernel module."""
 
 import json
 import os
@@ -24,7 +24,7 @@ def require_ovs() -> None:
 
 
 class Vswitch:
-    """One bridge, with the ports `p1` and `p2`."""
+    """A running Open vSwitch with one bridge, whose ports are `p1` and `p2`."""
 
     def __init__(self, folder: Path, stack: ExitStack) -> None:
         names = "OVS_RUNDIR", "OVS_DBDIR", "OVS_LOGDIR", "OVS_SYSCONFDIR"
@@ -62,18 +62,18 @@ class Vswitch:
         self.command("ovs-ofctl", "add-flows", "br0", "-", text="\n".join(rules))
 
     def call(self, method: str, *params: str) -> str:
-        """As `ovs-appctl` would, without a process for each."""
+        """Send a command as `ovs-appctl` would, but without starting a process for it."""
         self._control.sendall(json.dumps({"method": method, "params": params, "id": 0}).encode())
         data = b""
         while more := self._control.recv(1 << 20):
             data += more
             try:
-                answer = json.loads(data)
+                response = json.loads(data)
             except ValueError:
                 continue
-            if answer["error"]:
-                sys.exit(f"{method}: {answer['error']}")
-            return str(answer["result"])
+            if response["error"]:
+                sys.exit(f"{method}: {response['error']}")
+            return str(response["result"])
         sys.exit("Open vSwitch has ended")
 
 

@@ -1,6 +1,6 @@
-"""The wildcard key: its misses beside those of a real Open vSwitch's masks, and what it costs.
+"""Compares the wildcard key's misses with those of Open vSwitch's masks, and times the key.
 
-`python -m benchmarks.wildcard RULES TRACE SIZE...` compares on another rule set.
+`python -m benchmarks.wildcard RULES TRACE SIZE...` compares them on another rule set.
 """
 
 import dataclasses
@@ -35,7 +35,9 @@ GREEDY = {
     ("acl1_1K", UNIV1): {100: 35, 300: 35},
     ("fw1_1K", UNIV1): {100: 700, 300: 246},
 }
-"""By table size, the misses of an independent search that stays inside the matching rule."""
+"""These are the misses, by table size, of an independent search that stays inside the matching ACL
+rule.
+"""
 _IPV4 = 0xFFFF_FFFF
 _NAMES = "nw_src", "nw_dst", "nw_proto", "tp_src", "tp_dst"
 
@@ -45,7 +47,7 @@ def _acl(rules: Path) -> dict[str, str]:
 
 
 def _tcp_and_udp(path: Path) -> Trace:
-    """Over IPv4, in the first 30 s."""
+    """Return the TCP and UDP packets over IPv4 in a trace's first 30 s."""
     trace = flowbed.read_trace(path)
     wanted = np.array([f.protocol in (TCP, UDP) and f.startswith(IPV4_PREFIX) for f in trace.flows])
     packets = trace.packets.take(wanted[trace.packets.flow] & (trace.packets.time_s < 30))
@@ -53,7 +55,7 @@ def _tcp_and_udp(path: Path) -> Trace:
 
 
 def _openflow(rules: Path) -> Iterator[str]:
-    """For TCP and UDP, with ranges as prefixes."""
+    """Yield a ClassBench rule set as OpenFlow rules for TCP and UDP, with ranges as prefixes."""
     yield "priority=0,actions=2"
     for number, (match, _) in enumerate(read_rules(rules)[0], 1):
         head = f"priority={60_000 - number},actions={2 if number % 2 else 'drop'}"
@@ -75,6 +77,7 @@ def _dotted(number: int) -> str:
 
 
 def _megaflow(switch: Vswitch, flow: Flow) -> Megaflow:
+    """Ask Open vSwitch which megaflow it would install for a flow."""
     told = switch.call("ofproto/trace", "br0", "in_port=1", build(flow, 60).hex())
     words = re.findall(r"Megaflow: (.*)", told)[0].split(",")
     given = dict(word.split("=") for word in words if "=" in word)
@@ -92,7 +95,7 @@ def _mask(text: str, whole: int) -> int:
 
 
 def _misses_by_masks(switch: Vswitch, rules: Path, trace: Trace, sizes: Sequence[int]) -> list[int]:
-    """Of an LRU table that is given Open vSwitch's megaflow at each miss."""
+    """Return the misses, at each size, of an LRU table that holds Open vSwitch's megaflows."""
     switch.set_rules(_openflow(rules))
     megaflow_of = cache(partial(_megaflow, switch))
     counts = []
@@ -121,16 +124,19 @@ def _compare(switch: Vswitch, rules: Path, traffic: Path, greedy: dict[int, int 
         ours = simulate(key="wildcard", table_size=size).packet_ins
         what = f"{rules.name} on {traffic.name} at {size}: {ours:,} misses"
         judge(
-            f"{what}, over the {masks:,} of Open vSwitch's masks",
+            f"{what} / the {masks:,} of Open vSwitch's masks",
             ours / masks,
             at_most=1 if size == 200 else 0.8,
         )
         if trial:
-            judge(f"{what}, over the greedy trial's {trial:,}", ours / trial, at_most=1)
+            judge(f"{what} / the greedy search's {trial:,}", ours / trial, at_most=1)
 
 
 def _decision_times() -> None:
-    """A decision is finding what the rule matches, and its verdict. Each round starts cold."""
+    """Time wildcard decisions against exact ones, starting each round with a new controller.
+
+    A decision finds both the rule's match and the ACL's verdict.
+    """
     options = {"set": _acl(data("classbench/acl1_10K")), "key": "wildcard"}
     experiment = ExperimentBuilder(None, options).experiment(data("classbench/acl1_10K_trace"))
     traffic = experiment.traffic
@@ -145,9 +151,9 @@ def _decision_times() -> None:
             controller.acl.permits(controller.rule_flow(host.switch, host.port, flow))
 
     wild_s, exact_s = best_times_s(wildcard, lambda: list(map(exact.permits, flows)))
-    each = f"{wild_s / len(flows) * 1e6:.1f} µs, over {exact_s / len(flows) * 1e6:.1f} µs"
+    each = f"{wild_s / len(flows) * 1e6:.1f} µs / {exact_s / len(flows) * 1e6:.1f} µs"
     judge(
-        f"a wildcard decision with acl1_10K, over an exact one ({each})",
+        f"a wildcard decision with acl1_10K / an exact one ({each})",
         wild_s / exact_s,
         at_most=5,
     )
@@ -156,7 +162,7 @@ def _decision_times() -> None:
     (search_s,) = best_times_s(
         lambda: [mask_generator.widest(h, [96, 96, 0, 0, 0]) for h in distinct], rounds=1
     )
-    print(f"       a search, where no known region fits: {search_s / len(distinct) * 1e6:.0f} µs")
+    print(f"       generating a new megaflow's mask: {search_s / len(distinct) * 1e6:.0f} µs")
 
 
 def _simulation_times() -> None:
@@ -164,7 +170,7 @@ def _simulation_times() -> None:
     wild_s, exact_s = best_times_s(
         *(partial(targets.flowbed, *sim, "--key", key) for key in ("wildcard", "five-tuple"))
     )
-    what = f"UNIV1 with acl1_1K: {wild_s:.2f} s, over {exact_s:.2f} s by five-tuple"
+    what = f"UNIV1 with acl1_1K: {wild_s:.2f} s / {exact_s:.2f} s by five-tuple"
     judge(what, wild_s / exact_s, at_most=1)
 
 
