@@ -1,7 +1,9 @@
-"""Loads the core's modules as mypyc compiled them, if that was from exactly this source.
+"""Loads the compiled core: the modules that mypyc has built from this same source.
 
-There is one source. Python runs it where nothing was compiled, where any file has changed since,
-and where a library is damaged: loading one that is cut short would end the process.
+The build leaves a stamp, which holds a hash of each source file that the compiler read and a
+checksum of each library. Python runs the source instead if nothing was compiled, if one of those
+files has changed, or if a library is damaged, because loading a truncated library would crash the
+process.
 """
 
 import ctypes
@@ -17,26 +19,39 @@ from pathlib import Path
 ROOT = Path(__file__).parents[2]
 BUILT = Path(__file__).with_name("built")
 PLAIN = "FLOWBED_PLAIN"
-"""Set in the environment, it turns off both compiling and the use of what was compiled."""
+"""The environment variable that turns off both compiling and the use of the compiled core."""
 STAMP = "stamp.json"
 
 why_plain = ""
-"""Why the compiled modules are not in use and how to get them, if they are not."""
+"""Why the compiled core is not in use, and the remedy. It is empty if the core is in use."""
+
+
+def file_hashes(root: Path = ROOT) -> dict[str, str]:
+    """Return the SHA-256 of every Python file in the two packages, by its path under `root`."""
+    hashes = {}
+    for package in ("controlplane", "flowbed"):
+        for folder, inner, names in os.walk(root / package):
+            inner[:] = [name for name in inner if name not in ("__pycache__", "data")]
+            prefix = os.path.relpath(folder, root)
+            for name in names:
+                if name.endswith(".py"):
+                    with open(os.path.join(folder, name), "rb") as file:
+                        hashes[f"{prefix}/{name}"] = hashlib.sha256(file.read()).hexdigest()
+    return hashes
+
+
+def _combine(hashes: dict[str, str]) -> str:
+    return hashlib.sha256(json.dumps(hashes, sort_keys=True).encode()).hexdigest()
 
 
 def source_hash() -> str:
-    digest = hashlib.sha256()
-    for package in ("controlplane", "flowbed"):
-        for folder, inner, names in os.walk(ROOT / package):
-            inner[:] = sorted(name for name in inner if name not in ("__pycache__", "data"))
-            for name in sorted(name for name in names if name.endswith(".py")):
-                with open(os.path.join(folder, name), "rb") as file:
-                    digest.update(name.encode() + file.read())
-    return digest.hexdigest()
+    """Return one hash of all the source as it is on disk now, compiled or not."""
+    return _combine(file_hashes())
 
 
-SOURCE = source_hash()
-"""That of the code in this process, which the files may since have left behind."""
+_HASHES_AT_START = file_hashes()
+SOURCE = _combine(_HASHES_AT_START)
+"""The hash of all the source when this process started. The files may have been edited since."""
 
 
 def checksum(library: Path) -> int:
@@ -44,12 +59,12 @@ def checksum(library: Path) -> int:
 
 
 def libraries() -> dict[str, Path] | str:
-    """The file of each compiled module, or why they cannot be used."""
+    """Return the library of each compiled module, or the reason why the core cannot be used."""
     if not (BUILT / STAMP).exists():
         return "the core has not been compiled"
     try:
         stamp = json.loads((BUILT / STAMP).read_bytes())
-        if stamp["source"] != SOURCE:
+        if "sources" not in stamp or dict(stamp["sources"]).items() - _HASHES_AT_START.items():
             return "the source has changed since it was compiled"
         files = {name: BUILT / name for name in stamp["checksums"]}
         if not all(name.endswith(EXTENSION_SUFFIXES[0]) for name in files):
@@ -63,6 +78,8 @@ def libraries() -> dict[str, Path] | str:
 
 
 class _Finder:
+    """An import hook that finds a compiled module's library before Python finds its source."""
+
     def __init__(self, files: dict[str, Path]) -> None:
         self._files = files
 
@@ -72,6 +89,7 @@ class _Finder:
 
 
 def install() -> None:
+    """Make later imports use the compiled core, or set `why_plain` if they cannot."""
     global why_plain
     if os.environ.get(PLAIN):
         why_plain = f"{PLAIN} is set"

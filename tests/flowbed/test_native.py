@@ -2,6 +2,7 @@
 
 import json
 import os
+import runpy
 import shutil
 import subprocess
 import sys
@@ -11,7 +12,7 @@ import pytest
 from controlplane import native
 from tests.rig import ROOT
 
-pytestmark = pytest.mark.skipif(bool(native.why_plain), reason=native.why_plain)
+compiled_only = pytest.mark.skipif(bool(native.why_plain), reason=native.why_plain)
 
 
 def output(*args, cwd=ROOT, **environment):
@@ -22,12 +23,14 @@ def output(*args, cwd=ROOT, **environment):
     return done.stdout
 
 
+@compiled_only
 @pytest.mark.parametrize("args", ["everything", "--policy predictive --replay causal"])
 def test_plain_python_gives_the_same_result(args):
     args = "sim", *args.split(), "--duration", "8", "--json"
     assert json.loads(output(*args)) == json.loads(output(*args, FLOWBED_PLAIN="1"))
 
 
+@compiled_only
 def test_plain_python_meets_faults_in_the_same_way():
     """Refused writes take paths that no plain run does."""
     code = """from tests.faults import check
@@ -41,15 +44,56 @@ for seed in range(14):
     assert compiled == plain
 
 
-def test_an_edit_takes_effect_at_once_and_doctor_says_so(tmp_path):
-    for package in ("controlplane", "flowbed", "scenarios", "traces", "p4src"):
-        shutil.copytree(ROOT / package, tmp_path / package)
-    assert "ok       compiled core" in output("doctor", cwd=tmp_path)
-    with (tmp_path / "controlplane" / "controller.py").open("a") as file:
+@compiled_only
+def test_an_edit_takes_effect_at_once_and_doctor_says_so(checkout):
+    assert "ok       compiled core" in output("doctor", cwd=checkout)
+    with (checkout / "controlplane" / "controller.py").open("a") as file:
         file.write("open('edited', 'w').close()\n")
-    output("sim", "--duration", "1", cwd=tmp_path)
-    assert (tmp_path / "edited").exists()
-    assert "the source has changed" in output("doctor", cwd=tmp_path)
+    output("sim", "--duration", "1", cwd=checkout)
+    assert (checkout / "edited").exists()
+    assert "the source has changed" in output("doctor", cwd=checkout)
+
+
+def test_the_core_depends_on_what_it_imports_and_not_on_reports_or_the_command_line():
+    build = runpy.run_path(ROOT / "controlplane" / "native" / "build.py")
+    sources = build["core_sources"]()
+    assert {"controlplane/controller.py", "controlplane/native/build.py"} <= sources
+    assert {"controlplane/flow.py", "controlplane/settings.py"} <= sources  # imported, not compiled
+    outside = "flowbed/cli", "flowbed/results/report", "flowbed/live", "flowbed/studies"
+    assert [path for path in sources if path.startswith(outside)] == []
+
+
+@pytest.fixture
+def checkout(tmp_path):
+    """A copy of the project, with its compiled core, that a test may edit."""
+    for folder in ("controlplane", "flowbed", "scenarios", "traces", "p4src"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    return tmp_path
+
+
+def edit(file):
+    file.write_text(file.read_text() + "# edited\n")
+
+
+def loader_of(checkout):
+    """Return the loader's variables, as a new process in that checkout would have them."""
+    return runpy.run_path(checkout / "controlplane" / "native" / "__init__.py")
+
+
+@compiled_only
+@pytest.mark.parametrize(
+    ("path", "kept"), [("flowbed/cli/__init__.py", True), ("controlplane/flow.py", False)]
+)
+def test_only_an_edit_that_can_affect_the_core_discards_it(checkout, path, kept):
+    edit(checkout / path)
+    assert isinstance(loader_of(checkout)["libraries"](), dict) == kept
+
+
+def test_the_hash_that_sweeps_and_clusters_compare_covers_files_outside_the_core(checkout):
+    started = loader_of(checkout)
+    assert started["SOURCE"] == started["source_hash"]() == native.source_hash()
+    edit(checkout / "flowbed" / "cli" / "__init__.py")
+    assert started["SOURCE"] != started["source_hash"]() == loader_of(checkout)["SOURCE"]
 
 
 def flip_a_byte(file):
@@ -58,6 +102,7 @@ def flip_a_byte(file):
     file.write_bytes(content)
 
 
+@compiled_only
 @pytest.mark.parametrize("damage", [flip_a_byte, lambda file: os.truncate(file, 9), os.remove])
 @pytest.mark.parametrize("name", ["*.so", "stamp.json"])
 def test_a_damaged_build_is_passed_over(tmp_path, monkeypatch, name, damage):
