@@ -49,8 +49,9 @@ from setuptools import setup
 flags = ["--no-site-packages", "--ignore-missing-imports", "--follow-imports=silent"]
 modules = mypycify([*flags, *sys.argv[1:]], opt_level="2", debug_level="0", group_name="flowbed")
 # Floating-point results must equal Python's, and a newer compiler's warnings must not be fatal.
+extra = ["-ffp-contract=off", "-fno-semantic-interposition", "-Wno-error"]
 for module in modules:
-    module.extra_compile_args += ["-ffp-contract=off", "-fno-semantic-interposition", "-Wno-error"]
+    module.extra_compile_args = [*module.extra_compile_args, *extra]
 arguments = ["build_ext", "--build-lib", "out", "--parallel", "2"]
 setup(name="x", packages=[], ext_modules=modules, script_args=arguments)
 """
