@@ -1,5 +1,7 @@
 import ast
 import graphlib
+import subprocess
+import sys
 
 import pytest
 
@@ -121,6 +123,12 @@ def test_modules_outside_the_write_path_use_only_its_interface():
     assert used == {owner: set(names.split()) for owner, names in WRITE_PATH_INTERFACE.items()}
     # The ACL and the rerun of the batch update paper make batchers of their own.
     assert imported == {"Writer", "WriteWatcher", "LatencyEstimator", "Batcher"}
+
+
+def test_the_embedded_switch_starts_without_numpy_and_pydantic():
+    """A live run starts a process for each switch, and these imports would double its cost."""
+    code = "import sys, flowbed.embedded.__main__; print({'numpy', 'pydantic'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True) == "set()\n"
 
 
 def test_shipped_policies_import_only_public_names_and_their_own_folder():

@@ -42,6 +42,11 @@ _DIGEST_FIELDS = "port label flow"
 T = TypeVar("T")
 
 
+def canonical(number: int) -> bytes:
+    """Return a number as P4Runtime's canonical byte string: big-endian, without leading zeros."""
+    return number.to_bytes((number.bit_length() + 7) // 8 or 1)
+
+
 class Fields(NamedTuple):
     """A header, table, action or digest of the P4 program."""
 

@@ -8,8 +8,7 @@ from collections.abc import Callable
 
 from finsy.proto import p4r
 
-from controlplane.p4runtime.codec.encode import canonical
-from controlplane.p4runtime.pipeline import CPU_PORT
+from controlplane.p4runtime.pipeline import CPU_PORT, canonical
 from flowbed.embedded.entities import Entities, number
 from flowbed.embedded.program import Program
 

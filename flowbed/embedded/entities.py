@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 from finsy.proto import p4i, p4r
 from finsy.proto import rpc_code as code
 
-from controlplane.p4runtime.codec.encode import canonical
+from controlplane.p4runtime.pipeline import canonical
 from controlplane.p4runtime.rpc.connection import RpcError
 from flowbed.bmv2 import Meter
 from flowbed.embedded.program import MatchEntry, Program

@@ -33,7 +33,7 @@ from controlplane.messages import (
     Update,
     meter_burst,
 )
-from controlplane.p4runtime.pipeline import Fields, Layout
+from controlplane.p4runtime.pipeline import Fields, Layout, canonical
 
 SEND = b"\0"
 SET_OCCUPANCY = b"\1"
@@ -46,10 +46,6 @@ TABLE_NAMES = {TableId.FLOWS: "flows", TableId.ACL: "acl", TableId.PATHS: "paths
 _REFILLS = 1000  # a message keeps every value that it was ever given, so it is then built anew
 _ROUTE_ACTIONS = {WHOLE: "by_five_tuple", OWN_MASK: "by_wildcard"}
 _TYPES = {Op.ADD: p4r.Update.INSERT, Op.MODIFY: p4r.Update.MODIFY, Op.DELETE: p4r.Update.DELETE}
-
-
-def canonical(number: int) -> bytes:
-    return number.to_bytes((number.bit_length() + 7) // 8 or 1)
 
 
 class _Update:
