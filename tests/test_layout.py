@@ -1,7 +1,10 @@
+"""The rules of the source's layout: which module may import and use which."""
+
 import ast
 import graphlib
 import subprocess
 import sys
+from functools import cache
 
 import pytest
 
@@ -15,12 +18,20 @@ MODULES = {
 }
 
 
+@cache
+def all_nodes(module):
+    return list(ast.walk(ast.parse(MODULES[module].read_text())))
+
+
 def nodes(module, *kinds):
-    return [n for n in ast.walk(ast.parse(MODULES[module].read_text())) if isinstance(n, kinds)]
+    return [node for node in all_nodes(module) if isinstance(node, kinds)]
 
 
 def imports(module):
-    """Wherever they stand: in a function, or under TYPE_CHECKING."""
+    """Yield (module, name) for each import, even in a function or under TYPE_CHECKING.
+
+    The name is None where a whole module is imported.
+    """
     package = module if MODULES[module].stem == "__init__" else module.rpartition(".")[0]
     for node in nodes(module, ast.Import, ast.ImportFrom):
         for alias in node.names:
@@ -32,7 +43,7 @@ def imports(module):
             yield (inner, None) if inner in MODULES else (base, alias.name)
 
 
-def test_no_imports_form_a_circle():
+def test_no_imports_form_a_cycle():
     graph = {
         module: {name for name, what in imports(module) if what != "__version__"} & MODULES.keys()
         for module in MODULES
@@ -48,7 +59,7 @@ def test_imports_point_one_way_and_the_core_has_no_io_or_clock():
         assert not [name for name, _ in imports(module) if name.startswith(barred)], module
 
 
-FLOORS = {
+LAYERS = {
     "flowbed": [
         "__main__",
         "cli",
@@ -73,24 +84,23 @@ FLOORS = {
         "paths policies",
     ],
 }
-"""From the top. What is not named is the ground floor."""
+"""The layers, from the top, each with its packages. Unlisted modules form the bottom layer."""
 
 
-@pytest.mark.parametrize("package", FLOORS)
-def test_each_room_uses_only_the_floors_below_it(package):
-    """Rooms on one floor, such as the engines, do not use each other."""
-    floors = FLOORS[package]
-    depth = {room: i for i, floor in enumerate(floors) for room in floor.split()}
-    rooms = {name: name.split(".")[1] for name in MODULES if name.startswith(f"{package}.")}
-    assert depth.keys() <= set(rooms.values())
-    assert all(
-        room in depth for name, room in rooms.items() if name.count(".") > 1 and room != "native"
-    )
+@pytest.mark.parametrize("root", LAYERS)
+def test_each_package_uses_only_the_layers_below_it(root):
+    """Packages in the same layer, such as the engines, do not use each other."""
+    depth = {package: i for i, layer in enumerate(LAYERS[root]) for package in layer.split()}
+    package_of = {name: name.split(".")[1] for name in MODULES if name.startswith(f"{root}.")}
+    assert depth.keys() <= set(package_of.values())
+    folders = {package for name, package in package_of.items() if name.count(".") > 1}
+    assert folders - {"native"} <= depth.keys()
     wrong = [
         (module, name)
-        for module, room in rooms.items()
+        for module, package in package_of.items()
         for name, _ in imports(module)
-        if rooms.get(name) in depth.keys() - {room} and depth[rooms[name]] <= depth.get(room, 99)
+        if package_of.get(name) in depth.keys() - {package}
+        and depth[package_of[name]] <= depth.get(package, 99)
     ]
     assert wrong == []
 
@@ -148,7 +158,7 @@ def test_no_module_reads_anothers_private_names():
             for a in attributes
             if isinstance(a.value, ast.Name) and a.value.id in ("self", "cls")
         }
-        own |= {"_replace", "_asdict", "_fields", "_exit"}  # the standard library's, and public
+        own |= {"_replace", "_asdict", "_fields", "_exit"}  # public in the standard library
         names = [a.attr for a in attributes if a.attr not in own]
         names += [what for _, what in imports(module) if what]
         found += [(module, name) for name in names if name[0] == "_" and name[-2:] != "__"]
