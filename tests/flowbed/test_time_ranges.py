@@ -1,3 +1,5 @@
+"""Runs over a part of the traffic: a warm-up, a later start, and time windows."""
+
 import dataclasses
 import re
 import runpy
@@ -27,7 +29,7 @@ def test_a_run_with_a_warm_up_is_the_whole_less_its_beginning(policy):
     assert rest.packet_ins == sum(rest.series["packet_ins"]) == rest.sources[0]["packet_ins"]
     assert min(rest.series["time_s"]) > 4.25
     assert (rest.reply_hit_share or 0) <= 1
-    if policy != "optimal":  # which acts on what comes after the first part
+    if policy != "optimal":  # `optimal` looks ahead, past the end of the first part
         for key in COUNTS - {"reply_rules_hit"}:
             assert rest[key] == whole[key] - first[key], key
         entry_seconds = whole.mean_occupancy * 9 - first.mean_occupancy * 4.25
@@ -36,7 +38,7 @@ def test_a_run_with_a_warm_up_is_the_whole_less_its_beginning(policy):
     assert rest.hit_share == pytest.approx(1 - rest.packet_ins / rest.packets)
 
 
-def test_a_flood_within_the_warm_up_leaves_no_trace_in_any_figure():
+def test_a_flood_within_the_warm_up_leaves_no_trace_in_any_metric():
     traffic = [
         {"kind": "flood", "rate_pps": 3000, "stop_s": 1},
         {"kind": "stream", "flows": 3, "start_s": 9},
@@ -53,7 +55,7 @@ def test_a_flood_within_the_warm_up_leaves_no_trace_in_any_figure():
     assert result.cache["evictions"] == result.sources[0]["packets"] == 0
 
 
-def test_start_is_the_same_as_a_stretch_of_the_trace():
+def test_start_is_the_same_as_a_time_range_of_the_trace():
     whole = api.read_trace(SAMPLE)
     started = api.simulate(trace=SAMPLE, start=3, duration=4, table_size=50)
     cut = api.simulate(trace=whole.between(3, 7), table_size=50)
@@ -90,7 +92,7 @@ def test_windows_hold_every_packet_once():
         ({"windows": 2, "trace": None}, "is for a capture"),
     ],
 )
-def test_a_stretch_that_cannot_be_is_refused(options, cause):
+def test_a_time_range_that_cannot_be_is_refused(options, cause):
     with pytest.raises(api.InputError, match=cause):
         api.compare(**{"trace": trace([(0, 0), (1, 0), (8, 0)]), "policy": "lru"} | options)
 
