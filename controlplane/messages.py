@@ -20,6 +20,9 @@ ANY_PORT: Final = -1
 MAX_TIMEOUT_S: Final = 2_000_000.0
 """BMv2 holds a timeout as 32 bits of milliseconds. From here up, a rule never expires."""
 
+NOTIFICATION_S: Final = 0.1
+"""How long BMv2 buffers idle-timeout notifications before it sends them."""
+
 MAX_UPDATES: Final = 500
 """The most updates in one request. With many more, gRPC cannot carry the errors, and loses all."""
 

@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 from typing import Final
 
-from controlplane.messages import Read
-from controlplane.table.ageing import NOTIFICATION_S
+from controlplane.messages import NOTIFICATION_S, Read
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,6 @@ from controlplane.messages import Event, Idle, Key, Write
 from controlplane.table.records import InstalledRule
 
 SWEEP_S: Final = 1.0
-NOTIFICATION_S: Final = 0.1
-"""How long BMv2 gathers its notices."""
 ARM_EVERY_S: Final = 0.1
 """Timers are written in batches of their own, so that no set-up waits for one."""
 LONG_TIMEOUT_S: Final = 30.0

@@ -8,12 +8,11 @@ from typing import Final, NamedTuple
 from controlplane import messages as m
 from controlplane.context import Context, TimedCallback
 from controlplane.counters import CALL, NOTICE, TIMER
-from controlplane.messages import MAX_UPDATES
+from controlplane.messages import MAX_UPDATES, NOTIFICATION_S
 from controlplane.table.ageing import (
     ARM_EVERY_S,
     CLOCK_ERROR_S,
     LONG_TIMEOUT_S,
-    NOTIFICATION_S,
     SWEEP_S,
     Ageing,
 )

@@ -12,9 +12,10 @@ import math
 import time
 
 from controlplane import messages as m
+from controlplane.messages import NOTIFICATION_S
 from controlplane.p4runtime.clock import ControllerClock
 from controlplane.p4runtime.driver import DelayLine, LineEnds, after
-from controlplane.table.ageing import NOTIFICATION_S, SWEEP_S
+from controlplane.table.ageing import SWEEP_S
 from flowbed.bmv2 import BMV2
 from flowbed.live.pace import LateMissCounter
 from flowbed.live.sender import PacketTracker
