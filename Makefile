@@ -53,7 +53,7 @@ p4:
 
 docs: .venv/run
 	sed -i '/^## Every option/q' docs/scenarios.md
-	{ echo; $(BIN)/flowbed sim --set help; } >> docs/scenarios.md
+	{ echo; $(BIN)/python -m flowbed.scenario.reference; } >> docs/scenarios.md
 
 LOCK := uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate
 lock:

@@ -1,8 +1,9 @@
-"""The flags that stand for options of a scenario, each declared once.
+"""The flags that are short for an option of the scenario, such as --table-size for table.size.
 
-The command's flags and their help, the keywords of the Python API and the option that each sets all
-come from here. To add one, add a line to `Shared`. One that `compare` is to sweep goes into `Flags`
-instead, and as a list into `compare`'s own signature, since a type cannot be derived.
+Each flag is declared once, here. The command's flag and its help, the keyword of the Python API and
+the option that it sets all come from that declaration. To add a flag, add a line to `Shared`. If
+`compare` is to sweep the flag, add it to `Flags` instead, and also as a list to the signature of
+`compare`, because a type checker cannot derive that type.
 """
 
 import inspect
@@ -15,64 +16,76 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 class Flag(NamedTuple):
+    """The dotted name of the option that a flag sets, and the flag's text in `--help`."""
+
     option: str
     metavar: str | None
     help: str
 
 
-_KEYS = "five-tuple, host-pair, destination, wildcard, or fields such as src/24,dst/24,dst_port"
+_KEYS = "five-tuple, host-pair, destination, wildcard, or a list such as src/24,dst/24,dst_port"
+_REPLAY_HELP = (
+    "recorded (default) sends each packet at its recorded time; causal holds a reply until its "
+    "request has arrived."
+)
+_TIMING_HELP = "bmv2 (default) models BMv2's latencies; ideal has no delays."
 
 
 class Shared(TypedDict, total=False):
-    """What has one value for all the runs of a sweep."""
+    """The flags that have one value for all the runs of a sweep."""
 
     set: Mapping[str, Any] | None
-    start: Annotated[float | None, Flag("start_s", "S", "Leave out the traffic's first S seconds.")]
+    start: Annotated[float | None, Flag("start_s", "S", "Skip the first S seconds of the traffic.")]
     warm_up: Annotated[
         float | None,
-        Flag("warm_up_s", "S", "Run the first S seconds, but leave them out of every figure."),
+        Flag("warm_up_s", "S", "Run the first S seconds, but leave them out of every metric."),
     ]
-    duration: Annotated[
-        float | None, Flag("duration_s", "S", "Stop the traffic this long after its start.")
-    ]
+    duration: Annotated[float | None, Flag("duration_s", "S", "Stop the traffic after S seconds.")]
     slow: Annotated[
         float | None,
-        Flag("slow", "N", "Play a live run N times slower. Results stay in scenario time."),
+        Flag("slow", "N", "Slow a live run down N times. Results still use the scenario's time."),
     ]
     sample: Annotated[
-        float | None, Flag("sample", "FRACTION", "Estimate from this share of the connections.")
+        float | None,
+        Flag("sample", "FRACTION", "Estimate the metrics from this fraction of the connections."),
     ]
     spread: Annotated[
-        bool | None, Flag("spread", None, "Place a capture's addresses on all the hosts.")
+        bool | None,
+        Flag("spread", None, "Spread a capture's addresses over all the topology's hosts."),
     ]
     decapsulate: Annotated[
         bool | None,
-        Flag("read.decapsulate", None, "Take the flows inside tunnels, not the tunnels' own."),
+        Flag("read.decapsulate", None, "Identify tunnelled flows by their inner headers."),
     ]
 
 
 class Flags(Shared, total=False):
-    table_size: Annotated[int | None, Flag("table.size", "N", "Rules that each switch can hold.")]
-    key: Annotated[str | None, Flag("table.key", "KEY", f"What a rule matches: {_KEYS}.")]
-    seed: Annotated[int | None, Flag("seed", "N", "Seeds the workloads and every random choice.")]
-    replay: Annotated[
-        Replay | None,
-        Flag("replay", None, "With causal, a packet waits for the one that it answers."),
+    """All the flags. `compare` can sweep the ones that are declared here."""
+
+    table_size: Annotated[
+        int | None, Flag("table.size", "N", "The number of rules that each flow table holds.")
     ]
-    timing: Annotated[
-        Timing | None,
-        Flag("timing", None, "What a live run has, which is the default, or the textbook's."),
+    key: Annotated[
+        str | None, Flag("table.key", "KEY", f"The fields that a rule matches: {_KEYS}.")
     ]
+    seed: Annotated[
+        int | None,
+        Flag("seed", "N", "The seed of the generated traffic and of every random choice."),
+    ]
+    replay: Annotated[Replay | None, Flag("replay", None, _REPLAY_HELP)]
+    timing: Annotated[Timing | None, Flag("timing", None, _TIMING_HELP)]
 
 
 _DECLARED = {name: get_args(hint) for name, hint in Flags.__annotations__.items() if name != "set"}
 FLAGS: dict[str, Flag] = {name: flag for name, (_, flag) in _DECLARED.items()}
 TYPES: dict[str, Any] = {name: get_args(optional)[0] for name, (optional, _) in _DECLARED.items()}
+"""The type of each flag's value."""
 SWEPT = [name for name in FLAGS if name not in Shared.__annotations__]
+"""The flags that may be repeated in `compare`."""
 
 
 def spelled_out(function: F, keywords: Iterable[tuple[str, object]]) -> F:
-    """Show these names and types in a function's signature, in place of its `**flags`."""
+    """Replace `**flags` in a function's visible signature with these names and types."""
     signature = inspect.signature(function)
     *own, _ = signature.parameters.values()
     more = [

@@ -5,9 +5,10 @@ import sys
 
 
 def main() -> None:
+    """Run the command. The exit status is 2 for bad input, and 1 for any other failure."""
     # NumPy's threads do nothing for arrays this small, and cost time at start-up and in sweeps.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # the search for them is slow
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # plugin discovery is slow
     try:
         _run()
     except KeyboardInterrupt:
@@ -18,7 +19,7 @@ def main() -> None:
 
 
 def _run() -> None:
-    """The imports are here, so that Ctrl-C during start-up gives no traceback."""
+    """Run the command. The imports are here so that `main` catches a Ctrl-C during them."""
     from controlplane.errors import InputError, RunError
     from flowbed.cli.app import app
 

@@ -11,6 +11,8 @@ from flowbed.cli import experiments, files, operate, options
 
 
 class _Group(TyperGroup):
+    """The top-level command, which reports Ctrl-C like any other failed run."""
+
     def invoke(self, ctx: Any) -> Any:
         try:
             return super().invoke(ctx)
@@ -20,18 +22,20 @@ class _Group(TyperGroup):
 
 app = typer.Typer(
     cls=_Group,
-    help="A P4/BMv2 testbed for flow-table management.",
+    help="A P4/BMv2 testbed for SDN flow-table management.\n\n"
+    "Start with `flowbed sim`, which simulates the default scenario. "
+    "`flowbed COMMAND --help` describes each command.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
 for _command in (
-    experiments.curves,
     experiments.run,
     experiments.sim,
     experiments.compare,
     experiments.size,
+    experiments.curves,
     experiments.report,
     experiments.reproduce,
     files.contacts,

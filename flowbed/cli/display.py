@@ -18,7 +18,7 @@ _COLUMN_GAP = 3
 
 
 def _console() -> Console:
-    """Output to a file or a pipe is wrapped only if COLUMNS asks for that."""
+    """Return a console that wraps output to a file or a pipe only if COLUMNS is set."""
     console = Console(markup=False, highlight=False, emoji=False)
     if not console.is_terminal and not os.environ.get("COLUMNS", "").isdigit():
         console.width = _FILE_WIDTH
@@ -30,14 +30,17 @@ def _text(cell: object) -> str:
 
 
 def _width(columns: Iterable[Iterable[str]]) -> int:
-    """The width of a table in which nothing wraps."""
+    """Return the width that a table needs if none of its cells wraps."""
     return sum(max(map(cell_len, column)) + _COLUMN_GAP for column in columns) - 1
 
 
 def show_table(
     headings: Sequence[str] | None, rows: Iterable[Sequence[object]], text_columns: int = 1
 ) -> None:
-    """If the table is too wide, its headings and its first `text_columns` wrap, but no number."""
+    """Print a table whose first `text_columns` are text and whose other columns are numbers.
+
+    If the table is too wide, the column headers and the text wrap. Numbers never wrap.
+    """
     table = Table(
         box=box.SIMPLE_HEAD if headings else None, show_header=bool(headings), show_edge=False
     )
@@ -61,9 +64,9 @@ def show_by_traffic(
     always: Sequence[str],
     optional: Sequence[str],
 ) -> None:
-    """Show a table for each traffic, which the first column names.
+    """Print a separate table for each trace or workload, which the first column names.
 
-    Each has the columns named in `always`, and as many of the `optional` ones as fit the terminal.
+    Each table has the columns in `always`, and as many of the `optional` ones as fit the terminal.
     """
     console = _console()
     by_traffic: defaultdict[object, list[Sequence[object]]] = defaultdict(list)
@@ -82,9 +85,10 @@ def show_by_traffic(
 
 @contextlib.contextmanager
 def counting(what: str, total: int | None) -> Iterator[Callable[[], None]]:
+    """Show a progress bar, and yield a function that advances the bar by one."""
     console = Console(stderr=True)
     columns = TextColumn(what), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
-    # No thread redraws it, since the workers are forked while it is shown.
+    # The bar has no refresh thread, because workers are forked while it is shown.
     with Progress(*columns, console=console, auto_refresh=False, redirect_stdout=False) as progress:
         task = progress.add_task(what, total=total)
         yield lambda: progress.update(task, advance=1, refresh=True)
@@ -92,7 +96,10 @@ def counting(what: str, total: int | None) -> Iterator[Callable[[], None]]:
 
 @contextlib.contextmanager
 def live_view(duration_s: float) -> Iterator[Callable[[dict[str, Any]], None]]:
-    """A bar in a terminal, and a line every few seconds in a log."""
+    """Yield a function that shows a live run's status.
+
+    A terminal gets a progress bar, and a log gets a line every few seconds.
+    """
     console = Console(stderr=True, markup=False, highlight=False)
     columns = BarColumn(20), TextColumn("{task.description}", markup=False)
     logged_s = 0.0

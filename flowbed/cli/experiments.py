@@ -16,58 +16,63 @@ from flowbed.cli import options as o
 from flowbed.cli.terminal import TerminalProgress
 from flowbed.flags import FLAGS, SWEPT
 
-# The columns that a terminal shows beside the packet-ins. A narrow one drops the last first.
+# The columns that a terminal shows beside the packet-ins. A narrow terminal omits the last ones.
 _MAIN_METRICS = "loss", "hit share", "p99, ms", "mean occupancy", "control bytes"
 _SOURCE_METRICS = "loss", "packets"
 
 
-def _call(name: str, given: dict[str, Any], terminal: TerminalProgress) -> None:
-    """Call the Python API with a command's arguments, and show what it gives or has measured."""
-    as_json = given.pop("as_json")
+def _call_api(name: str, arguments: dict[str, Any], terminal: TerminalProgress) -> None:
+    """Call the API function `name` with a command's arguments, and print its result.
+
+    If the run fails after measuring something, print that partial result before raising the error.
+    """
+    as_json = arguments.pop("as_json")
     failure = None
-    given |= given.pop("flags")
-    given["set"] = o.settings_of(given.pop("settings"))
+    arguments |= arguments.pop("flags")
+    arguments["set"] = o.settings_of(arguments.pop("settings"))
     try:
         with contextlib.redirect_stdout(sys.stderr):  # a user's policy may print
-            done = getattr(flowbed, name)(progress=terminal, **given)
+            outcome = getattr(flowbed, name)(progress=terminal, **arguments)
     except RunError as error:
         if error.result is None:
             raise
-        done = error.result
+        outcome = error.result
         failure = error
     except KeyboardInterrupt:
         if name in ("compare", "size"):
             raise RunError(
-                f"interrupted; the finished simulations are kept in {given['out']}, "
-                "and the sweep can be resumed"
+                f"interrupted; the finished simulations are kept in {arguments['out']}, "
+                "and the sweep can be resumed with the same command"
             ) from None
         raise
     finally:
         terminal.clear()
-    gc.freeze()  # or the interpreter would collect it all on its way out
-    several = isinstance(done, flowbed.Results)
-    content = [dict(each) for each in done] if several else dict(done)
+    gc.freeze()  # saves the interpreter from scanning every object when it exits
+    several = isinstance(outcome, flowbed.Results)
+    content = [dict(each) for each in outcome] if several else dict(outcome)
     if as_json:
         print(json.dumps(content))
     else:
         _show(content)
-    if name != "run" and not given.get("scheduler"):
+    if name != "run" and not arguments.get("scheduler"):
         terminal.note(_which_core())
     for warning in dict.fromkeys(terminal.warnings):
         terminal.note(f"warning: {warning}")
-    if given["out"]:
-        terminal.note(f"Wrote {given['out'] / ('report.html' if several else 'result.json')}")
+    if arguments["out"]:
+        terminal.note(f"Wrote {arguments['out'] / ('report.html' if several else 'result.json')}")
     if failure:
         raise failure
 
 
 def _which_core() -> str:
+    """Return a sentence that says whether the simulator used the compiled core."""
     if native.why_plain:
         return f"Simulated in plain Python, at half the compiled core's speed: {native.why_plain}."
     return "Simulated with the compiled core."
 
 
 def _show(content: Any) -> None:
+    """Print a sweep's tables and verdicts, or the summary of a single run."""
     from flowbed.cli.display import show_by_traffic, show_table
     from flowbed.results.summary.tables import sources, standings, summary
     from flowbed.results.summary.verdicts import verdicts
@@ -92,25 +97,35 @@ def run(
     out: o.Out = None,
     as_json: o.Json = False,
     switch: Annotated[
-        o.SwitchKind, Option(help="auto takes BMv2 if it is installed.")
+        o.SwitchKind,
+        Option(
+            metavar="auto|bmv2|embedded",
+            help="The software switch. auto uses BMv2 if it is installed, and otherwise flowbed's "
+            "embedded switch, which runs the same P4 program.",
+        ),
     ] = o.SwitchKind.AUTO,
     cli: Annotated[
-        bool, Option("--cli", help="Give the Mininet prompt, with the controller running.")
+        bool, Option("--cli", help="Open the Mininet prompt while the controller runs.")
     ] = False,
     keep_awake: Annotated[
         bool | None,
         Option(
-            help="Stop idle cores from sleeping. "
-            "By default, on a small virtual machine and without --cli."
+            help="Keep idle CPU cores from sleeping, since waking them adds latency. By default "
+            "this is on for a small virtual machine, unless --cli is given."
         ),
     ] = None,
     pcap: Annotated[
-        Path | None, Option(metavar="DIR", help="Capture each switch port there, for Wireshark.")
+        Path | None,
+        Option(metavar="DIR", help="Write a capture of each switch port to this folder."),
     ] = None,
     **flags: Any,
 ) -> None:
-    """Run a scenario live, in Mininet."""
-    _call("run", dict(locals()), TerminalProgress(not cli, switch != "auto"))
+    """Run a scenario live in Mininet, on P4 software switches.
+
+    The traffic is replayed in real time, in a network that is isolated from the host's. `flowbed
+    doctor` checks that this machine can do so.
+    """
+    _call_api("run", dict(locals()), TerminalProgress(not cli, switch != "auto"))
 
 
 @o.flags(FLAGS)
@@ -124,40 +139,54 @@ def sim(
     as_json: o.Json = False,
     **flags: Any,
 ) -> None:
-    """Run a scenario in the simulator."""
-    gc.disable()  # the process is short, and nearly all that it makes lives to the end
-    _call("simulate", dict(locals()), TerminalProgress())
+    """Run a scenario in the simulator, and print its metrics.
+
+    The simulator runs the same controller as a live run, in virtual time. It needs neither Mininet
+    nor root.
+    """
+    gc.disable()  # the process is short, and nearly all its objects live until it exits
+    _call_api("simulate", dict(locals()), TerminalProgress())
 
 
 @o.flags(FLAGS, repeating=SWEPT)
 def compare(
     scenario: o.ScenarioName = None,
-    trace: o.Trace = None,
+    trace: Annotated[
+        list[str] | None,
+        o.trace_option(o.REPLACES_TRAFFIC, "If repeated, each file is simulated separately."),
+    ] = None,
     policy: Annotated[list[str] | None, o.POLICY] = None,
     settings: o.Set = None,
     vary: Annotated[
         list[str] | None,
-        Option(metavar="dotted.key=a,b,c", help="Sweep any option; policy.NAME is a policy's."),
+        Option(
+            metavar="OPTION=A,B,C",
+            help="Sweep an option of the scenario, as in cache.entries=0,512, or of the policies, "
+            "as in policy.timeout=1,5.",
+        ),
     ] = None,
     windows: Annotated[
         int | None,
-        Option(metavar="N", help="Cut a capture into N runs of equal time, for intervals."),
+        Option(
+            metavar="N",
+            help="Split a capture into N equal time windows and simulate each one, to get "
+            "confidence intervals.",
+        ),
     ] = None,
-    out: Annotated[
-        Path, Option(metavar="DIR", help="Where the report and the finished cells go.")
-    ] = Path("results/compare"),
+    out: o.SweepOut = Path("results/compare"),
     as_json: o.Json = False,
     workers: o.Workers = None,
     scheduler: o.Scheduler = None,
     fresh: o.Fresh = False,
     **flags: Any,
 ) -> None:
-    """Simulate every combination, and write a report.
+    """Compare policies and settings, and write a report.
 
-    --policy, --table-size, --trace, --seed, --key, --timing, --replay and --vary may repeat. An
-    interrupted sweep resumes.
+    Every combination of the given values is simulated. You may repeat --policy, --table-size,
+    --trace, --seed, --key, --timing, --replay and --vary. By default, a standard set of policies
+    runs at three table sizes. To resume an interrupted sweep, give the same command again.
     """
-    _call("compare", dict(locals(), vary=o.settings_of(vary, "--vary")), TerminalProgress())
+    _call_api("compare", dict(locals(), vary=o.settings_of(vary, "--vary")), TerminalProgress())
 
 
 @o.flags(name for name in FLAGS if name != "table_size")
@@ -166,33 +195,39 @@ def size(
     limit: Annotated[
         list[str] | None,
         Option(
-            metavar="KEY=VALUE",
-            help="A figure, and the most that it may be; for a hit share, the least.",
+            metavar="METRIC=VALUE",
+            help="The highest acceptable value of a metric, as in packet_ins=1600. For a hit "
+            "ratio, as in hit_share=0.95, it is the lowest acceptable value.",
         ),
     ] = None,
     trace: o.Trace = None,
     policy: Annotated[list[str] | None, o.POLICY] = None,
     settings: o.Set = None,
-    out: Annotated[
-        Path, Option(metavar="DIR", help="Where the report and the finished cells go.")
-    ] = Path("results/size"),
+    out: o.SweepOut = Path("results/size"),
     as_json: o.Json = False,
     workers: o.Workers = None,
     scheduler: o.Scheduler = None,
     fresh: o.Fresh = False,
     **flags: Any,
 ) -> None:
-    """Find the smallest table that keeps some limits, for each policy, to within 2%.
+    """Find the smallest flow table that meets your limits.
 
-    --limit and --policy may repeat.
+    For each policy, this command simulates one table size after another until it knows the answer
+    to within 2%. Give at least one --limit. You may repeat --limit and --policy.
     """
-    _call("size", dict(locals(), limit=o.settings_of(limit, "--limit")), TerminalProgress())
+    _call_api("size", dict(locals(), limit=o.settings_of(limit, "--limit")), TerminalProgress())
 
 
 def report(
-    folder: Annotated[Path, Argument(metavar="DIR", help="The --out of run, sim or compare.")],
+    folder: Annotated[
+        Path,
+        Argument(metavar="DIR", help="A folder that was given as --out to run, sim or compare."),
+    ],
 ) -> None:
-    """Draw the report for the results in a folder, and in the folders directly inside it."""
+    """Write an HTML report from saved results.
+
+    The report covers the results in DIR and in the folders directly inside it.
+    """
     from flowbed.results.report import read_folder, write_report
 
     results = read_folder(folder)
@@ -206,19 +241,29 @@ def reproduce(
     name: Annotated[
         str | None,
         Argument(
-            help="load-modes, sat-flow, batch-update, flow-cache or mlfq. The default is all."
+            metavar="PAPER",
+            help="load-modes, sat-flow, batch-update, flow-cache or mlfq. The default is all five.",
         ),
     ] = None,
     trace: Annotated[
-        str | None, Option(metavar="FILE", help="A real capture for the load modes, such as UNIV1.")
+        str | None,
+        Option(
+            metavar="FILE",
+            help="A real capture, such as UNIV1, for the load-modes experiment. The default is "
+            "generated traffic.",
+        ),
     ] = None,
-    out: Annotated[Path, Option(metavar="DIR", help="Where the report goes.")] = Path(
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for the report.")] = Path(
         "results/reproduce"
     ),
     as_json: o.Json = False,
     workers: o.Workers = None,
 ) -> None:
-    """Rerun the five papers' experiments, and say which of their claims hold."""
+    """Rerun five papers' experiments, and check their claims.
+
+    The papers are those of the methods that flowbed implements: adaptive timeouts by load mode,
+    SAT-FLOW, batched rule updates, the flow cache, and multi-layer fair queueing (MLFQ).
+    """
     from flowbed.cli.display import counting, show_table
     from flowbed.inputs.textfile import make_folder
     from flowbed.studies.reproduce import chosen_papers, write_findings
@@ -241,30 +286,45 @@ def reproduce(
             for f in findings
             for c in f.claims
         ]
-        show_table(("paper", "claim", "the paper", "ours", "holds"), rows, 5)
+        show_table(("paper", "claim", "published", "measured", "holds"), rows, 5)
     print(f"Wrote {page}", file=sys.stderr)
 
 
 @o.flags(["key", "sample", "seed", "duration", "decapsulate"])
 def curves(
-    trace: o.Trace = None,
-    table_size: Annotated[list[int] | None, Option(metavar="N", help="A size for lru.")] = None,
-    timeout: Annotated[list[float] | None, Option(metavar="S", help="A timeout for fixed.")] = None,
-    packets: Annotated[list[int] | None, Option(metavar="N", help="A threshold.")] = None,
-    threshold_timeout: Annotated[float, Option(metavar="S", help="That of threshold.")] = 30.0,
-    settings: o.Set = None,
-    out: Annotated[Path, Option(metavar="DIR", help="Where the page and the CSV go.")] = Path(
-        "results/curves"
-    ),
+    trace: Annotated[list[str] | None, o.trace_option("The traffic to analyse", o.PIECES)] = None,
+    table_size: Annotated[
+        list[int] | None, Option(metavar="N", help="A table size at which to evaluate lru.")
+    ] = None,
+    timeout: Annotated[
+        list[float] | None, Option(metavar="S", help="An idle timeout at which to evaluate fixed.")
+    ] = None,
+    packets: Annotated[
+        list[int] | None,
+        Option(
+            metavar="N", help="Evaluate threshold with a rule installed at a flow's Nth packet."
+        ),
+    ] = None,
+    threshold_timeout: Annotated[
+        float, Option(metavar="S", help="The idle timeout of the threshold policy, in seconds.")
+    ] = 30.0,
+    settings: Annotated[list[str] | None, o.set_option("Set an option under read or acl.")] = None,
+    out: Annotated[
+        Path, Option(metavar="DIR", help="The folder for curves.html, curves.csv and curves.json.")
+    ] = Path("results/curves"),
     as_json: o.Json = False,
     **flags: Any,
 ) -> None:
-    """Give the misses at every table size, idle timeout and threshold, from one pass.
+    """Plot misses against table size, timeout and threshold.
 
-    The figures are exact for ideal timing. --table-size, --timeout and --packets may repeat, and
-    are otherwise picked from the traffic.
+    One pass over the traffic gives three curves: the lru policy by table size, the fixed policy by
+    idle timeout, and the threshold policy by packet count. The metrics are exact for ideal timing,
+    in which a rule is installed without delay.
+
+    You may repeat --table-size, --timeout and --packets. If you omit one of them, its values are
+    chosen to suit the traffic.
     """
-    gc.disable()  # the process is short, and nearly all that it makes lives to the end
+    gc.disable()  # the process is short, and nearly all its objects live until it exits
     terminal = TerminalProgress()
     flags |= {"table_size": table_size, "timeout": timeout, "packets": packets}
     flags |= {"threshold_timeout": threshold_timeout, "set": o.settings_of(settings)}

@@ -14,13 +14,22 @@ from controlplane.flow import ADDRESSES
 from flowbed.cli import options as o
 from flowbed.inputs.traces.reading import Reading
 
-_MOST_UNUSED = 100
+_MAX_UNUSED_COLUMNS_SHOWN = 100
 
-trace = Typer(help="Describe and generate captures.", no_args_is_help=True, rich_markup_mode=None)
-acl = Typer(help="Work with ClassBench rule sets.", no_args_is_help=True, rich_markup_mode=None)
+trace = Typer(
+    help="Inspect a traffic file, or generate a capture.",
+    no_args_is_help=True,
+    rich_markup_mode=None,
+)
+acl = Typer(
+    help="Classify packet headers with a ClassBench rule set.",
+    no_args_is_help=True,
+    rich_markup_mode=None,
+)
 
 
 def _show_reading(reading: Reading) -> None:
+    """Print how a table of packets or flows was interpreted, column by column."""
     from flowbed.cli.display import show_table
 
     print(f"\nRead as the dialect {reading.dialect}. A row is {reading.row}.\n")
@@ -29,21 +38,31 @@ def _show_reading(reading: Reading) -> None:
     ]
     show_table(("role", "column", "unit"), rows, 3)
     unused = [repr(heading) for heading in reading.unused_columns]
-    more = f", and {len(unused) - _MOST_UNUSED:,} more" * (len(unused) > _MOST_UNUSED)
-    print(f"\nUnused columns: {', '.join(unused[:_MOST_UNUSED]) or 'none'}{more}")
+    more = f", and {len(unused) - _MAX_UNUSED_COLUMNS_SHOWN:,} more" * (
+        len(unused) > _MAX_UNUSED_COLUMNS_SHOWN
+    )
+    print(f"\nUnused columns: {', '.join(unused[:_MAX_UNUSED_COLUMNS_SHOWN]) or 'none'}{more}")
 
 
 @trace.command(cls=o.Command)
 @o.flags(["decapsulate"])
 def info(
     files: Annotated[
-        list[str], Argument(help="A file of traffic, or its pieces; - is standard input.")
+        list[str],
+        Argument(
+            metavar="FILE...",
+            help="A capture, a packet list or flow records; - is standard input. Several files are "
+            "read as the parts of one capture.",
+        ),
     ],
-    settings: o.Set = None,
+    settings: Annotated[list[str] | None, o.set_option("Set an option under read.")] = None,
     as_json: o.Json = False,
     **flags: Any,
 ) -> None:
-    """Count a file's frames, IP packets and flows, and show how a table was read."""
+    """Count the frames, IP packets and flows in a traffic file.
+
+    For a table such as a CSV file, this command also shows which column was used for each field.
+    """
     from flowbed.inputs.traces.reader import read_trace
     from flowbed.scenario.builder import ExperimentBuilder
 
@@ -82,12 +101,22 @@ def info(
 @trace.command(cls=o.Command)
 @o.flags(["duration", "seed"])
 def generate(
-    workload: Annotated[str, Argument(help="A shipped workload's name, or a workload file.")],
-    file: Annotated[Path, Argument(help="The pcap to write, compressed if it ends in .gz.")],
+    workload: Annotated[
+        str,
+        Argument(
+            metavar="WORKLOAD",
+            help="A YAML file of traffic sources, or the name of a shipped workload, such as "
+            "datacenter, two-way or satellite.",
+        ),
+    ],
+    file: Annotated[
+        Path,
+        Argument(metavar="FILE", help="The pcap to write. A name that ends in .gz compresses it."),
+    ],
     settings: o.Set = None,
     **flags: Any,
 ) -> None:
-    """Write a workload as a pcap."""
+    """Generate a synthetic workload, and write it as a pcap."""
     from flowbed.scenario.builder import ExperimentBuilder
     from flowbed.traffic.frames import write_pcap
 
@@ -99,10 +128,16 @@ def generate(
 
 @acl.command(cls=o.Command)
 def classify(
-    rules: Annotated[Path, Argument(help="A ClassBench rule set.")],
-    headers: Annotated[Path, Argument(help="A ClassBench trace.")],
+    rules: Annotated[Path, Argument(metavar="RULES", help="A ClassBench rule set.")],
+    headers: Annotated[
+        Path, Argument(metavar="HEADERS", help="A ClassBench trace, with one header on each line.")
+    ],
 ) -> None:
-    """Print the first matching rule of each header, counted from 1, or 0 for none."""
+    """Print the first rule that matches each packet header.
+
+    The output has a line for each header. Rules are numbered from 1, and 0 means that no rule
+    matches.
+    """
     from controlplane.acl.rules import Classifier
     from flowbed.inputs.classbench import read_headers, read_rules
 
@@ -111,7 +146,8 @@ def classify(
     sys.stdout.writelines(f"{0 if first is None else first + 1}\n" for first in found)
 
 
-def _station(text: str | None) -> tuple[float, float]:
+def _parse_station(text: str | None) -> tuple[float, float]:
+    """Return the latitude and longitude of --station, in degrees."""
     try:
         latitude, longitude = map(float, (text or "").split(","))
     except ValueError:
@@ -121,7 +157,8 @@ def _station(text: str | None) -> tuple[float, float]:
     return latitude, longitude
 
 
-def _moment(text: str | None) -> datetime | None:
+def _parse_start(text: str | None) -> datetime | None:
+    """Return the time of --start, which is in UTC unless it names a zone."""
     try:
         moment = datetime.fromisoformat(text) if text else None
     except ValueError:
@@ -130,30 +167,60 @@ def _moment(text: str | None) -> datetime | None:
 
 
 def contacts(
-    file: Annotated[Path, Argument(help="A contact plan of ION or HDTN, or orbits as TLE or OMM.")],
+    file: Annotated[
+        Path,
+        Argument(
+            metavar="FILE", help="An ION or HDTN contact plan, or orbits in TLE or OMM format."
+        ),
+    ],
     station: Annotated[
-        str | None, Option(metavar="LAT,LON", help="For elements: the ground station, in degrees.")
+        str | None,
+        Option(metavar="LAT,LON", help="For orbits: the ground station's position, in degrees."),
     ] = None,
     min_elevation: Annotated[
-        float | None, Option(min=0, max=90, help="For elements: in degrees. The default is 10.")
+        float | None,
+        Option(
+            metavar="DEGREES",
+            min=0,
+            max=90,
+            help="For orbits: the lowest elevation, from 0 to 90, at which the station can use a "
+            "satellite. The default is 10.",
+        ),
     ] = None,
     start: Annotated[
         str | None,
-        Option(metavar="TIME", help="For elements: in UTC. The default is their newest epoch."),
+        Option(
+            metavar="TIME",
+            help="For orbits: when the scenario starts, in UTC, as in 2019-03-09T12:00. The "
+            "default is the newest epoch in the file.",
+        ),
     ] = None,
     source: Annotated[
-        str | None, Option(metavar="NODE", help="For a plan: where the traffic starts.")
+        str | None, Option(metavar="NODE", help="For a plan: the node that sends the traffic.")
     ] = None,
-    sink: Annotated[str | None, Option(metavar="NODE", help="For a plan: where it ends.")] = None,
+    sink: Annotated[
+        str | None, Option(metavar="NODE", help="For a plan: the node that receives the traffic.")
+    ] = None,
     duration: Annotated[
-        float | None, Option(metavar="S", min=1, max=1e9, help="The default is an hour.")
+        float | None,
+        Option(
+            metavar="S",
+            min=1,
+            max=1e9,
+            help="The scenario's length in seconds. The default is an hour, or the length of a "
+            "plan that is shorter.",
+        ),
     ] = None,
     out: Annotated[
-        Path | None, Option(metavar="FILE", help="The default is standard output.")
+        Path | None, Option(metavar="FILE", help="Write the scenario here, not to standard output.")
     ] = None,
     as_json: o.Json = False,
 ) -> None:
-    """Make a scenario, ready to run, whose links follow a contact plan or real orbits."""
+    """Make a satellite scenario from a contact plan or orbits.
+
+    In the scenario, each link is up only during its contacts. Save the scenario with --out, and
+    give the file to `flowbed sim` or `flowbed run`.
+    """
     import yaml
 
     from flowbed.inputs.contacts import as_scenario, assumptions, orbits, plans
@@ -161,14 +228,20 @@ def contacts(
 
     if orbits.is_elements(file):
         degrees = 10 if min_elevation is None else min_elevation
-        schedule = orbits.passes(file, _station(station), degrees, _moment(start), duration)
+        schedule = orbits.passes(
+            file, _parse_station(station), degrees, _parse_start(start), duration
+        )
         if source or sink:
-            schedule.warnings.append("--source and --sink are for plans, and these are orbits")
+            schedule.warnings.append(
+                "--source and --sink are for plans, but this file has orbits, so they are ignored"
+            )
     else:
         schedule = plans.read_plan(file, source, sink, duration)
         if station or start or min_elevation is not None:
             flags = "--station, --min-elevation and --start"
-            schedule.warnings.append(f"{flags} are for orbits, and this is a plan")
+            schedule.warnings.append(
+                f"{flags} are for orbits, but this file is a plan, so they are ignored"
+            )
     schedule.warnings.extend(f"the scenario has {text}" for text in assumptions(schedule))
     scenario = as_scenario(schedule)
     text = (

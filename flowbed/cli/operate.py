@@ -9,8 +9,16 @@ from typer import Argument, Exit, Option
 from controlplane.errors import InputError, suggest
 from flowbed.cli import options as o
 
-Run = Annotated[
-    int | None, Option("--run", metavar="PID", help="Which `flowbed run`, if there are several.")
+RunPid = Annotated[
+    int | None,
+    Option("--run", metavar="PID", help="The process id of `flowbed run`, if several are running."),
+]
+SwitchName = Annotated[
+    str | None,
+    Argument(
+        metavar="SWITCH",
+        help="A switch's name, such as s1. The default is the switch whose occupancy is reported.",
+    ),
 ]
 
 
@@ -21,38 +29,54 @@ def controller(
         Option(
             "--switch",
             metavar="[NAME=]ADDRESS[,DEVICE_ID]",
-            help="HOST:PORT or unix:PATH, once for each switch.",
+            help="A switch's P4Runtime address, as HOST:PORT or unix:PATH. NAME is its name in the "
+            "topology. Give this flag once for each switch.",
         ),
     ],
     scenario: Annotated[
-        str | None, Argument(metavar="[FILE]", help="A topology, or a scenario that has one.")
+        str | None, Argument(metavar="FILE", help="A topology file, or a scenario with a topology.")
     ] = None,
     policy: o.Policy = None,
     settings: o.Set = None,
     metrics: Annotated[
-        str, Option(metavar="[HOST:]PORT|off", help="Where Prometheus metrics are served.")
+        str,
+        Option(metavar="[HOST:]PORT|off", help="The address at which to serve Prometheus metrics."),
     ] = "127.0.0.1:9464",
     election_id: Annotated[
         int | None,
         Option(
-            min=1, max=2**128 - 1, metavar="N", help="The highest is primary. The default is 2^65."
+            min=1,
+            max=2**128 - 1,
+            metavar="N",
+            help="The P4Runtime election id, from 1 to 2^128 - 1. The controller with the highest "
+            "id is the primary. The default is 2^65.",
         ),
     ] = None,
     tls_ca: Annotated[
-        Path | None, Option(metavar="FILE", help="Use TLS, and trust this authority.")
+        Path | None,
+        Option(metavar="FILE", help="Use TLS, and trust the CA certificate in this file."),
     ] = None,
-    tls_cert: Annotated[Path | None, Option(metavar="FILE", help="A client certificate.")] = None,
-    tls_key: Annotated[Path | None, Option(metavar="FILE", help="Its private key.")] = None,
+    tls_cert: Annotated[
+        Path | None, Option(metavar="FILE", help="The client certificate for mutual TLS.")
+    ] = None,
+    tls_key: Annotated[
+        Path | None, Option(metavar="FILE", help="The private key of --tls-cert.")
+    ] = None,
     start_time: Annotated[
         float | None,
         Option(
-            metavar="UNIX_TIME", help="When the scenario's schedules start. The default is now."
+            metavar="UNIX_TIME",
+            help="The time from which the scenario's contacts and ACL changes are counted. The "
+            "default is now.",
         ),
     ] = None,
     status_file: Annotated[Path | None, Option(hidden=True)] = None,
     **flags: Any,
 ) -> None:
-    """Control switches that are already running, until stopped. Rules found in them are kept."""
+    """Run the controller for P4Runtime switches that you started.
+
+    The controller runs until you stop it, and keeps the rules that it finds in the switches.
+    """
     from flowbed.live.checks import require_imports
 
     require_imports(mininet=False)
@@ -65,7 +89,10 @@ def controller(
         None, [("policy", policy)] if policy else []
     )
     if chosen.slow != 1:
-        raise InputError("slow is for flowbed's own traffic, and the service sends none")
+        raise InputError(
+            "the option slow applies only to replayed traffic, and `flowbed controller` "
+            "sends none; remove the option"
+        )
     experiment = prepare(chosen.model_copy(update={"traffic": []}))
     tls = service.tls_context(tls_ca, tls_cert, tls_key)
     targets = service.parse_targets(switches, experiment.network, tls, election_id)
@@ -75,10 +102,13 @@ def controller(
 
 
 def shell(
-    switch: Annotated[str | None, Argument(help="The default is the watched switch.")] = None,
-    run: Run = None,
+    switch: SwitchName = None,
+    run: RunPid = None,
 ) -> None:
-    """Open p4runtime-shell on a switch of the running testbed, read-only."""
+    """Open a read-only p4runtime-shell on a switch of a live run.
+
+    Use this command in a second terminal, while `flowbed run` is running.
+    """
     from flowbed.live.folder import address, find_run
     from flowbed.live.shell import open_shell
 
@@ -90,11 +120,14 @@ def shell(
 
 
 def rules(
-    switch: Annotated[str | None, Argument(help="The default is the watched switch.")] = None,
-    run: Run = None,
+    switch: SwitchName = None,
+    run: RunPid = None,
     as_json: o.Json = False,
 ) -> None:
-    """Print the rules in a switch of the running testbed, one a line."""
+    """Print the rules in a switch of a live run, one on each line.
+
+    Use this command in a second terminal, while `flowbed run` is running.
+    """
     from flowbed.live.folder import find_run
     from flowbed.live.inspection import as_lines, ask_rules
 
@@ -103,8 +136,12 @@ def rules(
     print(json.dumps(rows) if as_json else "\n".join(as_lines(rows)))
 
 
-def status(run: Run = None, as_json: o.Json = False) -> None:
-    """Show the occupancy registers of the running testbed, as probed within the last second."""
+def status(run: RunPid = None, as_json: o.Json = False) -> None:
+    """Show how full each switch's tables are in a live run.
+
+    Use this command in a second terminal, while `flowbed run` is running. The counts come from the
+    switches' registers, and are at most a second old.
+    """
     from flowbed.live.folder import address, find_run
 
     folder, state = find_run(run)
@@ -122,7 +159,10 @@ def status(run: Run = None, as_json: o.Json = False) -> None:
 
 
 def doctor(as_json: o.Json = False) -> None:
-    """Say what this machine lacks for live runs, and how to get it."""
+    """Check that this machine has what live runs need.
+
+    For anything that is missing, the output says how to get it.
+    """
     from flowbed.live.checks import all_checks
 
     checks = all_checks()

@@ -13,29 +13,39 @@ _QUIET_S = 5.0
 
 
 class TerminalProgress(Progress):
+    """Shows the progress of a command, and collects its warnings.
+
+    `bar` says whether a live run shows a progress bar. `chose_switch` says whether the user named
+    the switch, in which case there is no need to explain the choice.
+    """
+
     def __init__(self, bar: bool = True, chose_switch: bool = False) -> None:
         self.warnings: list[str] = []
-        """Kept for the end, where they are not scrolled away."""
-        self._bar = bar
+        """The command prints these at the end, where they do not scroll out of sight."""
+        self._show_bar = bar
         self._chose_switch = chose_switch
-        self._due_s = time.monotonic() + _QUIET_S
-        self._shown = False
+        self._next_step_s = time.monotonic() + _QUIET_S
+        self._line_shown = False
 
     def warn(self, texts: Iterable[str]) -> None:
         self.warnings += texts
 
     def step(self, text: str) -> None:
-        """Once it has taken a while: a line that is rewritten in a terminal, or some in a log."""
-        if (now_s := time.monotonic()) >= self._due_s:
+        """Show a line of progress, once the command has run for a few seconds.
+
+        In a terminal the line is rewritten in place. A log gets a new line every few seconds.
+        """
+        if (now_s := time.monotonic()) >= self._next_step_s:
             terminal = sys.stderr.isatty()
-            self._due_s = now_s + (0.2 if terminal else _QUIET_S)
-            self._shown = terminal
+            self._next_step_s = now_s + (0.2 if terminal else _QUIET_S)
+            self._line_shown = terminal
             print(
                 f"\x1b[K{text}\r" if terminal else f"{text}\n", end="", file=sys.stderr, flush=True
             )
 
     def clear(self) -> None:
-        if self._shown:
+        """Erase the line that `step` left in the terminal."""
+        if self._line_shown:
             print("\x1b[K", end="", file=sys.stderr, flush=True)
 
     def note(self, text: str) -> None:
@@ -45,10 +55,10 @@ class TerminalProgress(Progress):
     def cells(self, total: int | None) -> Iterator[Callable[[bool], None]]:
         from flowbed.cli.display import counting
 
-        with super().cells(total) as tally, counting("simulating", total) as step:
+        with super().cells(total) as record, counting("simulating", total) as step:
 
             def on_done(reused: bool) -> None:
-                tally(reused)
+                record(reused)
                 step()
 
             yield on_done
@@ -60,5 +70,5 @@ class TerminalProgress(Progress):
         absent = switch == "embedded" and not self._chose_switch
         why = ", since simple_switch_grpc is not installed" if absent else ""
         self.note(f"Running on {_SWITCH_NAMES[switch]}{why}.")
-        with live_view(duration_s) if self._bar else super().live(switch, duration_s) as show:
+        with live_view(duration_s) if self._show_bar else super().live(switch, duration_s) as show:
             yield show

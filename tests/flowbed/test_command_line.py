@@ -1,12 +1,16 @@
-"""What all commands share: the version, the exit status after Ctrl-C, and tables that fit."""
+"""What all commands share: the version, the help, the exit status after Ctrl-C, and tables."""
 
+import re
 import signal
 import subprocess
 import sys
 
 import pytest
+from typer.main import get_command
 
 import flowbed as api
+from flowbed.cli.app import app
+from flowbed.scenario.reference import scenario_reference
 from tests.rig import SAMPLE
 
 SHORT = "--trace", SAMPLE, "--duration", 4
@@ -15,6 +19,45 @@ SHORT = "--trace", SAMPLE, "--duration", 4
 def test_the_version(flowbed):
     done = flowbed("--version")
     assert (done.status, done.out) == (0, f"flowbed {api.__version__}\n")
+
+
+def command_tree(command, *words):
+    yield words, command
+    for name, subcommand in getattr(command, "commands", {}).items():
+        yield from command_tree(subcommand, *words, name)
+
+
+COMMANDS = dict(command_tree(get_command(app)))
+
+
+@pytest.mark.parametrize("words", COMMANDS, ids=" ".join)
+def test_help_fits_80_columns_and_shows_no_python(flowbed, monkeypatch, words):
+    monkeypatch.setenv("COLUMNS", "80")
+    done = flowbed(*words, "--help")
+    assert done.status == 0
+    assert max(map(len, done.out.splitlines())) <= 80
+    assert re.findall(r"<.*|\{.*|\[\[.*|\bNone\b", done.out) == []
+    for name, subcommand in getattr(COMMANDS[words], "commands", {}).items():
+        summary = subcommand.help.splitlines()[0]
+        assert re.search(rf"^  {name} +{re.escape(summary)}$", done.out, re.MULTILINE)
+    for parameter in COMMANDS[words].params:
+        if not parameter.hidden:
+            assert "".join(parameter.help.split()) in "".join(done.out.split())
+
+
+def test_help_lists_the_choices_of_a_flag_that_may_repeat(flowbed):
+    assert "--replay recorded|causal " in flowbed("compare", "--help").out
+
+
+def test_set_help_lists_every_option_as_plain_text(flowbed):
+    done = flowbed("sim", "--set", "help")
+    assert done.status == 0
+    assert max(map(len, done.out.splitlines())) <= 80
+    assert re.findall(r"`|^[#|]|]\(", done.out, re.MULTILINE) == []
+    assert "\n  table.size (default: 1000)\n" in done.out
+    assert "\n  acl.rules.N.action (required)\n" in done.out
+    listed = re.findall(r"^  (?:\w+\.)*(\w+) \(", done.out, re.MULTILINE)
+    assert listed == re.findall(r"^\| `(\w+)`", scenario_reference(), re.MULTILINE)
 
 
 @pytest.mark.parametrize(
