@@ -35,15 +35,15 @@ __all__ = [
     "simulate",
     "size",
 ]
-_HOMES = "controlplane", "controlplane.errors", "flowbed.api"
+_DEFINING_MODULES = "controlplane", "controlplane.errors", "flowbed.api"
 
 
 def __getattr__(name: str) -> Any:
-    """Imported on first use, so that a switch or a command loads only what it needs."""
+    """Import a public name on first use, so that each process loads only what it needs."""
     if name in __all__:
-        for home in map(importlib.import_module, _HOMES):
-            if hasattr(home, name):
-                return getattr(home, name)
+        for module in map(importlib.import_module, _DEFINING_MODULES):
+            if hasattr(module, name):
+                return getattr(module, name)
     raise AttributeError(f"module 'flowbed' has no attribute {name!r}")
 
 

@@ -1,4 +1,7 @@
-"""The Python API. Keywords are the command's flags, with underscores. See docs/python.md."""
+"""The Python API, which docs/python.md describes.
+
+Each function takes its command's flags as keywords, with underscores in place of hyphens.
+"""
 
 import dataclasses
 import os
@@ -28,33 +31,36 @@ from flowbed.scenario.experiment import Experiment
 from flowbed.studies.curves import Curves
 
 Policies = PolicyLike | Iterable[PolicyLike] | Mapping[str, PolicyLike]
-"""A mapping gives them labels."""
+"""One policy, several, or a mapping from labels to policies."""
 
 
 def _with_flags(function: F) -> F:
-    """So that `help` and a notebook show every keyword."""
+    """List every flag in a function's signature, so that `help` and notebooks show them."""
     keywords = [(name, kind | None) for name, kind in TYPES.items()]
     return spelled_out(function, [("set", Mapping[str, Any] | None), *keywords])
 
 
 def read_trace(path: PathLike | Iterable[PathLike], **options: Any) -> Trace:
-    """Read a capture, or its pieces, once for any number of runs.
+    """Read a capture, a packet list or flow records, and return a `Trace`.
 
-    The options are those under `read` in a scenario, such as `decapsulate=True`.
+    `path` is a file, or a list of the files of one capture. Pass the trace as `trace=` to any
+    number of runs, so that the file is read only once. The keywords are a scenario's options under
+    `read`, such as `decapsulate=True`.
     """
     if not all(isinstance(piece, (str, os.PathLike)) for piece in listed(path)):
-        raise InputError(f"trace {path!r}: give a file, or a list of its pieces")
-    chosen = ExperimentBuilder({}, {"set": {"read": options}}).scenario().read
-    return reader.read_trace([os.fspath(piece) for piece in listed(path)], chosen)
+        raise InputError(f"trace {path!r}: give a file, or a list of the files of one capture")
+    read_options = ExperimentBuilder({}, {"set": {"read": options}}).scenario().read
+    return reader.read_trace([os.fspath(piece) for piece in listed(path)], read_options)
 
 
-def _folder(out: PathLike | None) -> Path | None:
+def _make_output_folder(out: PathLike | None) -> Path | None:
     if out is not None:
         make_folder(Path(out))
     return None if out is None else Path(out)
 
 
 def _finish(result: Result, out: Path | None, progress: Progress) -> Result:
+    """Save a result and report its warnings. Raise RunError if its run failed."""
     if out:
         stored.save(out / "result.json", dict(result))
     progress.warn(result.warnings)
@@ -76,13 +82,25 @@ def simulate(
     progress: Progress | None = None,
     **flags: Unpack[Flags],
 ) -> Result:
-    """Run a scenario in the simulator."""
+    """Run a scenario in the simulator, and return its `Result`.
+
+        simulate(trace="day.pcap", policy="lru", table_size=200).packet_ins
+
+    `scenario` is the name of a shipped scenario, a YAML file, or a mapping of options. `trace`
+    replaces the scenario's traffic, and `policy` replaces its policy with a name or a `Policy`
+    instance. `set` overrides any option, as in `set={"cache.entries": 512}`. The other keywords are
+    the flags of `flowbed sim`. Nothing is written unless you give `out`, a folder for result.json,
+    or `events`, a CSV file.
+
+    Raises `InputError` for bad input, and `RunError` if the run fails. The `result` of a `RunError`
+    holds what had been measured, or is None.
+    """
     from flowbed.sim import simulator
 
     progress = progress or Progress()
     builder = ExperimentBuilder(scenario, flags, progress.step)
     experiment = builder.experiment(trace, policy)
-    folder = _folder(out)
+    folder = _make_output_folder(out)
     content, policies = simulator.simulate_whole(
         experiment, None if events is None else Path(events), progress.step
     )
@@ -104,7 +122,13 @@ def run(
     progress: Progress | None = None,
     **flags: Unpack[Flags],
 ) -> Result:
-    """Run a scenario live, in Mininet."""
+    """Run a scenario live in Mininet, and return its `Result`.
+
+    The traffic is replayed in real time. `switch="auto"` uses BMv2 if it is installed, and the
+    embedded switch otherwise. `cli` opens the Mininet prompt, `keep_awake` keeps idle CPU cores
+    from sleeping, and `pcap` names a folder for a capture of each switch port. The other arguments,
+    and the errors, are those of `simulate`.
+    """
     from flowbed.live.checks import choose_switch, require_imports
 
     require_imports()
@@ -114,31 +138,44 @@ def run(
     progress = progress or Progress()
     builder = ExperimentBuilder(scenario, flags, progress.step)
     changes: list[tuple[str, Any]] = []
-    if cli and not (scenario or trace):  # the prompt alone is for one's own traffic
+    if cli and not (scenario or trace):  # at a bare prompt, the user sends the traffic
         changes = [("duration_s", flags.get("duration") or 86_400.0)]
         changes += [] if "traffic" in (flags.get("set") or ()) else [("traffic", [])]
     experiment = builder.experiment(trace, policy, changes)
     if experiment.scenario.timing == "ideal":
-        ignored = [*experiment.warnings, "a live run has the switch's own timing, not `ideal`"]
+        ignored = [
+            *experiment.warnings,
+            "`ideal` timing is ignored, since a live run has the switch's own timing",
+        ]
         experiment = dataclasses.replace(experiment, warnings=ignored)
-    log = None if events is None else Path(events).absolute()
-    check_runnable(experiment, log)
+    events_path = None if events is None else Path(events).absolute()
+    check_runnable(experiment, events_path)
     awake = wakes_slowly() and not cli if keep_awake is None else keep_awake
-    folder = _folder(out)
-    wire = _folder(pcap)
-    job = LiveJob(experiment, choose_switch(switch), cli, awake, log, wire and wire.absolute())
+    folder = _make_output_folder(out)
+    pcap_folder = _make_output_folder(pcap)
+    job = LiveJob(
+        experiment,
+        choose_switch(switch),
+        cli,
+        awake,
+        events_path,
+        pcap_folder and pcap_folder.absolute(),
+    )
     with progress.live(job.switch, experiment.duration_s) as on_status:
         content = launch(job, on_status)
     return _finish(Result(content), folder, progress)
 
 
 def _finish_all(
-    contents: list[dict[str, Any]], cells: list[Experiment], out: Path | None, progress: Progress
+    contents: list[dict[str, Any]], jobs: list[Experiment], out: Path | None, progress: Progress
 ) -> Results:
+    """Write a sweep's report and report its warnings. Raise RunError if any job failed."""
     from flowbed.studies.sweep import final_policies
 
-    pairs = zip(contents, cells, strict=True)
-    results = Results([Result(done, partial(final_policies, cell, done)) for done, cell in pairs])
+    pairs = zip(contents, jobs, strict=True)
+    results = Results(
+        [Result(content, partial(final_policies, job, content)) for content, job in pairs]
+    )
     if out:
         results.report(out)
     progress.warn(warning for content in contents for warning in content["warnings"])
@@ -169,7 +206,19 @@ def compare(
     progress: Progress | None = None,
     **shared: Unpack[Shared],
 ) -> Results:
-    """Simulate every combination. With `out`, keep each finished cell there, and the report."""
+    """Simulate every combination of the given values, and return the `Results`.
+
+        compare(trace="day.pcap", policy=["lru", "sieve"], table_size=[100, 200])
+
+    `trace`, `policy`, `table_size`, `key`, `seed`, `replay` and `timing` each take one value or a
+    list. `policy` may also map labels to policies. `vary` sweeps any other option, as in
+    `vary={"control_delay_s": [0, 0.01]}`. `windows` splits a capture into that many equal time
+    windows, which gives the results confidence intervals.
+
+    The simulations run on every core, on `workers` cores, or on the Dask cluster at `scheduler`.
+    With `out`, the report and each finished simulation are saved in that folder, and a later call
+    reuses those simulations unless `fresh` is true. The other arguments are those of `simulate`.
+    """
     from flowbed.results.summary.verdicts import SEEDS_CHANGE_NOTHING, unchanged_by_seeds
     from flowbed.studies.grid import Grid, jobs_of, policies_of
     from flowbed.studies.sweep import check_workers, sweep
@@ -193,13 +242,13 @@ def compare(
     grid = Grid(
         listed(trace), policies_of(policy), listed(table_size), listed(seed), varied, windows
     )
-    cells = jobs_of(builder, grid)
-    folder = _folder(out)
-    with progress.cells(len(cells)) as on_done:
-        contents = sweep(cells, folder and folder / "cells", scheduler, on_done, fresh, workers)
-    for idle in unchanged_by_seeds(contents):
-        idle["warnings"] = [*idle["warnings"], SEEDS_CHANGE_NOTHING]
-    return _finish_all(contents, cells, folder, progress)
+    jobs = jobs_of(builder, grid)
+    folder = _make_output_folder(out)
+    with progress.jobs(len(jobs)) as on_done:
+        contents = sweep(jobs, folder and folder / "cells", scheduler, on_done, fresh, workers)
+    for content in unchanged_by_seeds(contents):
+        content["warnings"] = [*content["warnings"], SEEDS_CHANGE_NOTHING]
+    return _finish_all(contents, jobs, folder, progress)
 
 
 @_with_flags
@@ -216,7 +265,15 @@ def size(
     progress: Progress | None = None,
     **flags: Unpack[Flags],
 ) -> Results:
-    """For each policy, a result at the smallest table that keeps every figure within its limit."""
+    """Find the smallest flow table that meets every limit, for each policy.
+
+        size(trace="day.pcap", limit={"packet_ins": 1600})[0].table_size
+
+    `limit` maps a metric to its highest acceptable value, or a hit ratio to its lowest. The
+    `Results` have one result for each policy, at the size that was found, which is within 2% of the
+    smallest. If no size meets the limits, `result.size["found"]` is false. The other arguments are
+    those of `compare`.
+    """
     from flowbed.studies.curves.points import LruSizeGuide
     from flowbed.studies.grid import policies_of, specs_of
     from flowbed.studies.sizing import SizeSearch, checked_limits, find_sizes
@@ -227,32 +284,33 @@ def size(
     builder = ExperimentBuilder(scenario, flags, progress.step)
     specs = specs_of(policies_of(policy))
     if builder.fixes("table.size"):
-        raise InputError("table.size is what is searched for, so do not set it")
+        raise InputError("`size` searches for table.size, so do not set it")
     base = builder.experiment(trace)
     if base.watch in base.scenario.table.sizes:
         raise InputError(
-            f"table.sizes fixes the size of {base.watch}, the watched switch, whose size is "
-            "searched for; leave it out of table.sizes, or name another switch with --set watch="
+            f"table.sizes fixes the size of {base.watch}, the watched switch, but `size` searches "
+            "for that size; leave the switch out of table.sizes, or name another with --set watch="
         )
     limits = checked_limits(plain(limit), base)
-    folder = _folder(out)
+    folder = _make_output_folder(out)
     specs = specs or specs_of(["lru", "adaptive", "predictive", base.scenario.policy])
     guide = LruSizeGuide(base, limits)
     searches = [SizeSearch(base.varied(spec, 1), limits, guide) for spec in specs]
-    with progress.cells(None) as on_done:
+    with progress.jobs(None) as on_done:
         contents = find_sizes(
             searches,
-            lambda cells: sweep(
-                cells, folder and folder / "cells", scheduler, on_done, fresh, workers
+            lambda jobs: sweep(
+                jobs, folder and folder / "cells", scheduler, on_done, fresh, workers
             ),
         )
     for content in contents:
         if not (content["size"]["found"] or content["error"]):
             content["warnings"].append(f"no table size lets {content['policy']} keep the limits")
-    cells = [
-        base.varied(spec, done["table_size"]) for spec, done in zip(specs, contents, strict=True)
+    jobs = [
+        base.varied(spec, content["table_size"])
+        for spec, content in zip(specs, contents, strict=True)
     ]
-    return _finish_all(contents, cells, folder, progress)
+    return _finish_all(contents, jobs, folder, progress)
 
 
 def curves(
@@ -271,26 +329,31 @@ def curves(
     out: PathLike | None = None,
     progress: Progress | None = None,
 ) -> Curves:
-    """`lru` by table size, `fixed` by timeout and `threshold` by packets, with ideal timing.
+    """Compute three miss curves from one pass over `trace`, and return them as `Curves`.
 
-    Points that are not given are picked from the traffic.
+    The curves are those of the `lru` policy at each `table_size`, of `fixed` at each idle `timeout`
+    in seconds, and of `threshold` at each count of `packets`, with an idle timeout of
+    `threshold_timeout` seconds. If you omit a curve's points, they are chosen to suit the traffic.
+
+    The metrics are exact for one switch with ideal timing, in which a rule is installed without
+    delay. With `out`, a page, a CSV file and a JSON file are written to that folder.
     """
     from flowbed.studies.curves.points import RequestedPoints, check_settings, curves_of
 
     if trace is None:
-        raise InputError("give the traffic, with --trace")
-    asked = RequestedPoints(
+        raise InputError("curves needs traffic to analyse; give a file with --trace")
+    points = RequestedPoints(
         *plain([*map(listed, (table_size, timeout, packets)), [threshold_timeout]])
     )
-    asked.check()
+    points.check()
     progress = progress or Progress()
     flags = {"key": key, "sample": sample, "seed": seed, "duration": duration}
     builder = ExperimentBuilder(
         None, {**flags, "decapsulate": decapsulate, "set": set}, progress.step
     )
     check_settings(set or {})
-    folder = _folder(out)
-    found = Curves(curves_of(builder.experiment(trace, "lru"), asked))
+    folder = _make_output_folder(out)
+    found = Curves(curves_of(builder.experiment(trace, "lru"), points))
     if folder:
         found.report(folder)
     progress.warn(found.warnings)

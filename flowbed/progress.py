@@ -1,4 +1,4 @@
-"""How a run tells of itself. The command replaces this with what it shows in a terminal."""
+"""The hooks through which a run reports its progress and its warnings."""
 
 import contextlib
 import warnings
@@ -7,31 +7,43 @@ from typing import Any
 
 
 def report(step: Callable[[str], None] | None, sent: int, packets: int) -> None:
+    """Tell `step`, if there is one, how many of a simulation's packets have been sent."""
     if step:
         step(f"simulating: {sent / packets:.0%} of {packets:,} packets")
 
 
 class Progress:
+    """The reporter of the Python API, which issues Python warnings and shows no progress.
+
+    The command uses a subclass that writes to the terminal.
+    """
+
     def warn(self, texts: Iterable[str]) -> None:
+        """Report each distinct warning once."""
         for text in dict.fromkeys(texts):
             warnings.warn(text, stacklevel=4)
 
     @contextlib.contextmanager
-    def cells(self, total: int | None) -> Iterator[Callable[[bool], None]]:
-        """Gives what to call after each cell, with whether it was reused."""
+    def jobs(self, total: int | None) -> Iterator[Callable[[bool], None]]:
+        """Yield a function to call after each job of a sweep.
+
+        The function's argument says whether the job's result was reused from an earlier sweep.
+        `total` is None if the number of jobs is not known in advance.
+        """
         reused: list[bool] = []
         yield reused.append
         if any(reused):
-            text = f"{sum(reused)} of {len(reused)} cells were reused from an earlier sweep"
+            text = f"{sum(reused)} of {len(reused)} simulations were reused from an earlier sweep"
             self.note(f"{text}; --fresh runs them again")
 
     def step(self, text: str) -> None:
-        """Called often, while reading and simulating."""
+        """Receive a line of progress. Readers and the simulator call this method often."""
 
     def note(self, text: str) -> None:
+        """Tell the user something that is not a warning about the result."""
         warnings.warn(text, stacklevel=5)
 
     @contextlib.contextmanager
     def live(self, switch: str, duration_s: float) -> Iterator[Callable[[dict[str, Any]], None]]:
-        """Gives what to call with each status of a live run."""
+        """Yield a function to call with each status report of a live run."""
         yield lambda status: None

@@ -52,10 +52,10 @@ class TerminalProgress(Progress):
         print(text, file=sys.stderr)
 
     @contextlib.contextmanager
-    def cells(self, total: int | None) -> Iterator[Callable[[bool], None]]:
+    def jobs(self, total: int | None) -> Iterator[Callable[[bool], None]]:
         from flowbed.cli.display import counting
 
-        with super().cells(total) as record, counting("simulating", total) as step:
+        with super().jobs(total) as record, counting("simulating", total) as step:
 
             def on_done(reused: bool) -> None:
                 record(reused)

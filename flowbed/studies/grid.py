@@ -140,7 +140,7 @@ def _checked(grid: Grid, builder: ExperimentBuilder) -> Grid:
 
 def jobs_of(builder: ExperimentBuilder, asked: Grid) -> list[Experiment]:
     grid = _checked(asked, builder)
-    cells = []
+    jobs = []
     of_policy = {dotted: vs for dotted, vs in grid.vary.items() if dotted.startswith("policy.")}
     varied = {dotted: vs for dotted, vs in grid.vary.items() if dotted not in of_policy}
     variants = _variants(specs_of(grid.policies), of_policy) if grid.policies else []
@@ -171,8 +171,8 @@ def jobs_of(builder: ExperimentBuilder, asked: Grid) -> list[Experiment]:
                     continue  # nobody asked for it
                 first = base.varied(spec, own_sizes[0])
                 first = dataclasses.replace(first, variation=variation | own)
-                cells += [first.varied(spec, size) for size in dict.fromkeys(own_sizes)]
-    return cells
+                jobs += [first.varied(spec, size) for size in dict.fromkeys(own_sizes)]
+    return jobs
 
 
 Changes = list[tuple[str, Any]]
