@@ -1,1 +1,1 @@
-"""Many runs: sweeps, the search for a size, the papers' experiments, and their workers."""
+"""Studies that take many runs: sweeps, the search for a table size, curves, and the papers."""

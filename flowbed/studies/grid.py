@@ -1,4 +1,4 @@
-"""The jobs of `compare`: every combination of what was asked for."""
+"""Turns the arguments of `compare` into jobs, one for each combination of their values."""
 
 import dataclasses
 import json
@@ -29,10 +29,14 @@ DEFAULT_POLICIES = (
 MAX_JOBS = 10_000
 
 Variation = dict[str, Any]
+"""The value of each varied option in one job, by the option's dotted name."""
 
 
 def specs_of(policies: Sequence[PolicyLike | PolicySpec]) -> list[PolicySpec]:
-    """Without repeats. Objects that differ in what their names do not show are numbered."""
+    """Return the checked spec of each policy, without repeats.
+
+    Different instances that would be shown under the same name get a number, as in `Gap #2`.
+    """
     specs: dict[str, PolicySpec] = {}
     for policy in {p if isinstance(p, str) else id(p): p for p in policies}.values():
         spec = first = PolicySpec.of(policy)
@@ -48,13 +52,14 @@ def specs_of(policies: Sequence[PolicyLike | PolicySpec]) -> list[PolicySpec]:
 
 
 def policies_of(given: Any) -> list[PolicyLike | PolicySpec]:
-    """One, several, or a mapping from their labels."""
+    """Return a list of policies, given one policy, several, or a mapping from labels."""
     if isinstance(given, Mapping):
         return [PolicySpec.of(policy).labelled(label) for label, policy in given.items()]
     return listed(given)
 
 
-def _sizes(base: Experiment) -> list[int]:
+def _default_sizes(base: Experiment) -> list[int]:
+    """Return three table sizes around the scenario's own, or three that suit its traffic."""
     own = base.scenario.table.size
     if "size" in base.scenario.table.model_fields_set:
         return [max(own // 2, 1), own, min(own * 2, MAX_TABLE_SIZE)]
@@ -64,7 +69,11 @@ def _sizes(base: Experiment) -> list[int]:
 def _with_sizes(
     whole: Experiment, sizes: Sequence[int], given: bool
 ) -> tuple[Experiment, Sequence[int]]:
-    """The sizes to sweep. Where `table.sizes` names every switch, one run stands for them all."""
+    """Return the experiment, perhaps with a warning added, and the table sizes to sweep.
+
+    If `table.sizes` names every switch, the swept size has no effect. One size is then enough,
+    unless the user has `given` the sizes.
+    """
     table = whole.scenario.table
     if not table.sizes.keys() >= set(whole.topology.switches):
         return whole, sizes
@@ -75,7 +84,7 @@ def _with_sizes(
 
 
 def _with_options(spec: PolicySpec, options: Mapping[str, Any]) -> tuple[PolicySpec, Variation]:
-    """With those of the options that it has."""
+    """Give a policy those of `options` that it accepts. Return its spec and those options."""
     known = spec.option_names() if options else []
     own = {name: value for name, value in options.items() if name in known}
     if twice := own.keys() & dict(spec.options).keys():
@@ -94,6 +103,7 @@ def _combinations(vary: Mapping[str, list[Any]]) -> list[Variation]:
 def _variants(
     specs: list[PolicySpec], vary: dict[str, list[Any]]
 ) -> list[tuple[PolicySpec, Variation]]:
+    """Return each policy with each combination of the varied options that it accepts."""
     options = {dotted.removeprefix("policy."): values for dotted, values in vary.items()}
     known = {name for spec in specs for name in spec.option_names()} if options else set()
     for name in options.keys() - known:
@@ -103,7 +113,7 @@ def _variants(
 
 
 class Grid(NamedTuple):
-    """What `compare` is asked to combine."""
+    """The values that `compare` is asked to combine. An empty sequence means the default."""
 
     traces: Sequence[TraceLike]
     policies: Sequence[PolicyLike | PolicySpec]
@@ -114,7 +124,11 @@ class Grid(NamedTuple):
 
 
 def _checked(grid: Grid, builder: ExperimentBuilder) -> Grid:
-    """With a list for each varied option, and none that has a flag of its own."""
+    """Check a grid, and return it in normal form.
+
+    In normal form, each varied option has a list of distinct values. The policy, table size and
+    seed are in their own fields, even if they were given with --vary.
+    """
     varied = {
         dotted: list({repr(v): v for v in plain(listed(vs))}.values())
         for dotted, vs in grid.vary.items()
@@ -126,19 +140,22 @@ def _checked(grid: Grid, builder: ExperimentBuilder) -> Grid:
     }
     for dotted, values in varied.items():
         if flagged.get(dotted):
-            raise InputError(f"--vary {dotted}: it has a flag that is given too; give it once")
+            raise InputError(f"--vary {dotted}: this option's own flag is given too; give it once")
         if not values or builder.fixes(dotted):
-            raise InputError(f"--vary {dotted}: give it values, and do not set it as well")
+            raise InputError(
+                f"--vary {dotted}: give the option values here, and do not set it as well"
+            )
     policies, sizes, seeds = (varied.pop(dotted, given) for dotted, given in flagged.items())
-    windows = None if grid.windows is None else checked_count(plain(grid.windows))
-    sides = (*varied.values(), grid.traces, policies, sizes, seeds)
-    if math.prod(len(side) or 1 for side in sides) * (windows or 1) > MAX_JOBS:
-        raise InputError(f"more than the limit of {MAX_JOBS:,} cells; vary less at once")
+    windows = None if grid.windows is None else _checked_window_count(plain(grid.windows))
+    dimensions = (*varied.values(), grid.traces, policies, sizes, seeds)
+    if math.prod(len(side) or 1 for side in dimensions) * (windows or 1) > MAX_JOBS:
+        raise InputError(f"more than the limit of {MAX_JOBS:,} simulations; vary fewer values")
     sizes = [builder.scenario(None, [("table.size", n)]).table.size for n in sizes]
     return Grid(grid.traces, policies, sizes, seeds, varied, windows)
 
 
 def jobs_of(builder: ExperimentBuilder, asked: Grid) -> list[Experiment]:
+    """Return an experiment for each combination in the grid. They share traffic where they can."""
     grid = _checked(asked, builder)
     jobs = []
     of_policy = {dotted: vs for dotted, vs in grid.vary.items() if dotted.startswith("policy.")}
@@ -157,43 +174,47 @@ def jobs_of(builder: ExperimentBuilder, asked: Grid) -> list[Experiment]:
         sizes = grid.table_sizes
         for variation, changes in settings:
             whole = builder.experiment(trace, None, changes)
-            sizes = sizes or _sizes(whole)
+            sizes = sizes or _default_sizes(whole)
             variants = variants or _variants(
                 specs_of([*DEFAULT_POLICIES, whole.scenario.policy]), of_policy
             )
             whole, own_sizes = _with_sizes(whole, sizes, bool(grid.table_sizes))
             bases = [] if grid.windows else [whole]
-            for window, stretch in windows_of(whole, grid.windows) if grid.windows else ():
-                part = builder.experiment(trace, None, [*changes, *stretch], window)
+            for window, time_range in _windows_of(whole, grid.windows) if grid.windows else ():
+                part = builder.experiment(trace, None, [*changes, *time_range], window)
                 bases.append(dataclasses.replace(part, watch=whole.watch, warnings=whole.warnings))
             for base, (spec, own) in product(bases, variants):
                 if spec.optimal and not grid.policies and base.scenario.table.shape.wildcard:
-                    continue  # nobody asked for it
+                    continue  # optimal is only a default here, and cannot run with wildcards
                 first = base.varied(spec, own_sizes[0])
                 first = dataclasses.replace(first, variation=variation | own)
                 jobs += [first.varied(spec, size) for size in dict.fromkeys(own_sizes)]
     return jobs
 
 
-Changes = list[tuple[str, Any]]
+OptionChanges = list[tuple[str, Any]]
 
 
-def checked_count(windows: object) -> int:
+def _checked_window_count(windows: object) -> int:
     if type(windows) is not int or windows < 1:
         raise InputError(f"--windows {windows}: give a whole number, from 1 up")
     return windows
 
 
-def windows_of(whole: Experiment, count: int) -> list[tuple[TimeWindow, Changes]]:
-    """Each window, with the options that move the schedules of links and ACL to its start."""
+def _windows_of(whole: Experiment, count: int) -> list[tuple[TimeWindow, OptionChanges]]:
+    """Split a run into `count` equal time windows.
+
+    Each window comes with its `start_s` and `duration_s` options, which shift the schedules of the
+    links and of the ACL to the window's start.
+    """
     scenario = whole.scenario
-    each_s = whole.duration_s / count
+    window_s = whole.duration_s / count
     if not any(isinstance(source, CaptureSource) for source in scenario.traffic):
-        raise InputError("--windows is for a capture; repeat a workload with several --seed")
-    if scenario.warm_up_s and scenario.warm_up_s >= each_s:
+        raise InputError("--windows is for a capture; to repeat a workload, give several --seed")
+    if scenario.warm_up_s and scenario.warm_up_s >= window_s:
         raise InputError(
             f"--warm-up {scenario.warm_up_s:g} leaves nothing to measure: each of the {count:,} "
-            f"windows lasts {each_s:,.6g} s, and has a warm-up of its own"
+            f"windows lasts {window_s:,.6g} s, and has a warm-up of its own"
         )
     times_s = whole.traffic.packets.time_s
     edges_s = np.array([window_edge_s(whole.duration_s, n, count) for n in range(count + 1)])
@@ -201,14 +222,14 @@ def windows_of(whole: Experiment, count: int) -> list[tuple[TimeWindow, Changes]
     ends = np.append(np.searchsorted(times_s, edges_s[1:-1]), len(times_s))
     if empty := int(np.count_nonzero(firsts >= ends)):
         raise InputError(
-            f"--windows {count} is more than the traffic can fill: {empty:,} of those stretches "
-            f"of {each_s:,.6g} s would have no packet to measure"
+            f"--windows {count} is more than the traffic can fill: {empty:,} of the windows "
+            f"of {window_s:,.6g} s would have no packet to measure"
         )
     spans: list[tuple[float, float | None]] = [
         (start_s, end_s - start_s)
         for start_s, end_s in pairwise((scenario.start_s + edges_s).tolist())
     ]
-    if scenario.duration_s != whole.duration_s:  # the last runs to the capture's last packet
+    if scenario.duration_s != whole.duration_s:  # the last window ends with the capture
         spans[-1] = spans[-1][0], None
     return [
         (

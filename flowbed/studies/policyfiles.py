@@ -1,7 +1,7 @@
-"""The files that a user's policy read in a run, so that a kept result can be told to be stale.
+"""Records which files a user's policy reads, so that a sweep can tell when a saved result is stale.
 
-Python announces every file that it opens and every folder that it lists. A library in C does not,
-so whatever an option of the policy names is taken as read too.
+Python raises an audit event for each file that it opens and each folder that it lists. A C library
+raises none, so every path that an option of the policy names also counts as read.
 """
 
 import contextlib
@@ -19,14 +19,15 @@ from typing import Any
 from controlplane.native import ROOT
 from flowbed.scenario.policy.sources import is_installed
 
-Inputs = dict[str, str | None]
-"""A hash for each path as the policy gave it, or None if nothing was there."""
+FileHashes = dict[str, str | None]
+"""The hash of each path, spelled as the policy gave it. None means that the path did not exist."""
 
 _NOT_DATA = "/dev/", "/proc/", "/sys/", *(f"{ROOT / name}/" for name in ("controlplane", "flowbed"))
-_watch = threading.local()
+_recording = threading.local()
 
 
 def _hash(path: str) -> str | None:
+    """Return the hash of a file's content or of a folder's listing, or None if there is neither."""
     try:
         if os.path.isdir(path):
             return hashlib.sha256(repr(sorted(os.listdir(path))).encode()).hexdigest()
@@ -38,39 +39,51 @@ def _hash(path: str) -> str | None:
     return None
 
 
-def unchanged(inputs: Inputs) -> bool:
-    return all(_hash(path) == known for path, known in inputs.items())
+def files_unchanged(hashes: FileHashes) -> bool:
+    """Return whether every path still has its recorded hash."""
+    return all(_hash(path) == known for path, known in hashes.items())
 
 
-def _imports(frame: FrameType) -> bool:
-    """An import lists the working folder, where much else changes. Code has its own hash."""
+def _is_importing(frame: FrameType) -> bool:
+    """Return whether a frame belongs to the import system.
+
+    An import lists the working folder, where unrelated files change. Its reads can be ignored,
+    because the policy's code is hashed separately.
+    """
     return frame.f_code.co_filename.startswith("<frozen importlib")
 
 
 def _on_audit(event: str, args: tuple[Any, ...]) -> None:
+    """Record the path of an audit event that opens a file for reading or lists a folder."""
     if event not in ("open", "os.listdir", "os.scandir"):
         return
-    if (inputs := getattr(_watch, "inputs", None)) is None or isinstance(args[0], int):
+    if (hashes := getattr(_recording, "hashes", None)) is None or isinstance(args[0], int):
         return
     if event == "open" and args[2] & (os.O_WRONLY | os.O_TRUNC):
         return
-    if (ours := inspect.currentframe()) and (caller := ours.f_back) and _imports(caller):
+    if (
+        (hook_frame := inspect.currentframe())
+        and (caller := hook_frame.f_back)
+        and _is_importing(caller)
+    ):
         return
-    _watch.inputs = None  # hashing opens the file too
+    _recording.hashes = None  # hashing opens the file, which would call this hook again
     try:
         path = os.fsdecode(args[0] or ".")
-        if not (path in inputs or path.startswith(_NOT_DATA) or is_installed(path)):
-            inputs[path] = _hash(path)
+        if not (path in hashes or path.startswith(_NOT_DATA) or is_installed(path)):
+            hashes[path] = _hash(path)
     finally:
-        _watch.inputs = inputs
+        _recording.hashes = hashes
 
 
 @cache
-def _listen() -> None:
+def _install_audit_hook() -> None:
+    """Install the hook once, because Python cannot remove an audit hook."""
     sys.addaudithook(_on_audit)
 
 
-def _named_by(values: Iterable[object]) -> Iterator[str]:
+def _paths_named_by(values: Iterable[object]) -> Iterator[str]:
+    """Yield each value that could be a path, and the files directly inside any folder among them."""
     for value in values:
         if isinstance(value, (str, os.PathLike)) and (path := os.fspath(value)):
             yield path
@@ -79,12 +92,15 @@ def _named_by(values: Iterable[object]) -> Iterator[str]:
 
 
 @contextlib.contextmanager
-def watched(option_values: Iterable[object]) -> Iterator[Inputs]:
-    """Gives what this thread reads meanwhile, each as it was when it was first opened."""
-    inputs = {path: _hash(path) for path in _named_by(option_values)}
-    _listen()
-    _watch.inputs = inputs
+def recording_reads(option_values: Iterable[object]) -> Iterator[FileHashes]:
+    """Yield a dict that collects the files which this thread reads within the block.
+
+    Each hash is taken when the file is first opened.
+    """
+    hashes = {path: _hash(path) for path in _paths_named_by(option_values)}
+    _install_audit_hook()
+    _recording.hashes = hashes
     try:
-        yield inputs
+        yield hashes
     finally:
-        _watch.inputs = None
+        _recording.hashes = None

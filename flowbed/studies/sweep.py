@@ -1,4 +1,4 @@
-"""Runs many simulations in parallel, here or on a Dask cluster, and keeps each as it finishes."""
+"""Runs many simulations in parallel, and saves each result so that a sweep can be resumed."""
 
 import contextlib
 import hashlib
@@ -13,7 +13,7 @@ from flowbed.inputs.textfile import make_folder
 from flowbed.results import result
 from flowbed.scenario.experiment import Experiment
 from flowbed.sim.simulator import simulate_whole
-from flowbed.studies.policyfiles import unchanged
+from flowbed.studies.policyfiles import files_unchanged
 from flowbed.studies.workers import locally, on_cluster
 from flowbed.traffic.placement import Traffic
 
@@ -21,21 +21,26 @@ _WORKING_SET_S = 2.0
 
 
 def sensible_sizes(experiment: Experiment) -> list[int]:
-    """From tight to roomy: half, once and twice the rules in use in a typical busy 2 s."""
+    """Return three round table sizes that suit the traffic: a tight, a middling and a large one.
+
+    They are about half, once and twice the working set. The working set is the number of rules that
+    are used in a 2 s period, as a median over the packets.
+    """
     traffic = experiment.traffic
     keys = traffic.packets.flow[:2_000_000].astype(np.int64)
     if not len(keys):
         raise InputError("there is no traffic to compare on; give --trace or a scenario")
     ids: dict[bytes, int] = {}
     keys = np.array([ids.setdefault(key, len(ids)) for key in experiment.keys(traffic.flows)])[keys]
-    window = np.unique(traffic.packets.time_s[: len(keys)] // _WORKING_SET_S, return_inverse=True)[
-        1
-    ]
+    periods = traffic.packets.time_s[: len(keys)] // _WORKING_SET_S
+    _, window = np.unique(periods, return_inverse=True)
     in_use = np.bincount(np.unique(window << 32 | keys) >> 32)
     typical = max(float(np.median(in_use[window])) / experiment.scenario.sample, 4)
-    ladder = [step * 10**power for power in range(7) for step in (1, 2, 5)][:-2]
-    nearest = min(range(1, len(ladder) - 1), key=lambda i: abs(np.log(ladder[i] / typical)))
-    return ladder[nearest - 1 : nearest + 2]
+    round_sizes = [step * 10**power for power in range(7) for step in (1, 2, 5)][:-2]
+    nearest = min(
+        range(1, len(round_sizes) - 1), key=lambda i: abs(np.log(round_sizes[i] / typical))
+    )
+    return round_sizes[nearest - 1 : nearest + 2]
 
 
 def _traffic_hash(traffic: Traffic) -> bytes:
@@ -45,9 +50,9 @@ def _traffic_hash(traffic: Traffic) -> bytes:
     return digest.digest()
 
 
-def _cell_name(experiment: Experiment, code_and_traffic: bytes) -> str:
-    """Changes with anything that could change the result, flowbed's own code included."""
-    rest = (
+def _job_file_stem(experiment: Experiment, code_and_traffic: bytes) -> str:
+    """Return a hash of everything that could change a job's result, including flowbed's code."""
+    settings = (
         experiment.scenario.model_dump_json(),
         experiment.policy.version,
         experiment.policy.label,
@@ -58,18 +63,20 @@ def _cell_name(experiment: Experiment, code_and_traffic: bytes) -> str:
         experiment.acl,
         experiment.traffic.modelled,
     )
-    return hashlib.sha256(code_and_traffic + repr(rest).encode()).hexdigest()[:24]
+    return hashlib.sha256(code_and_traffic + repr(settings).encode()).hexdigest()[:24]
 
 
-def _kept(path: Path) -> result.Result | None:
+def _saved_result(path: Path) -> result.Result | None:
+    """Return a job's saved result, or None if it is missing, damaged or stale."""
     with contextlib.suppress(InputError, ValueError):
-        (kept,) = result.load(path)
-        if unchanged(kept.pop("inputs", {})):
-            return kept
+        (saved,) = result.load(path)
+        if files_unchanged(saved.pop("inputs", {})):
+            return saved
     return None
 
 
 def check_workers(workers: object, scheduler: str | None = None) -> None:
+    """Raise InputError if --workers is not a positive integer, or comes with --scheduler."""
     if workers is None:
         return
     if isinstance(workers, bool) or not isinstance(workers, (int, np.integer)) or workers < 1:
@@ -82,43 +89,55 @@ def check_workers(workers: object, scheduler: str | None = None) -> None:
 
 
 def sweep(
-    cells: Sequence[Experiment],
+    jobs: Sequence[Experiment],
     folder: Path | None = None,
     scheduler: str | None = None,
     on_done: Callable[[bool], None] = lambda reused: None,
     fresh: bool = False,
     workers: int | None = None,
 ) -> list[result.Result]:
-    """The results, in the cells' order. Unless `fresh`, those in `folder` are not run again."""
+    """Run the jobs, and return their results in the same order.
+
+    Each result is saved in `folder` as soon as it is ready. A job that already has a result there
+    is not run again, unless `fresh` is true. `on_done` is called after each job, with whether its
+    result was reused.
+    """
     results: dict[int, result.Result] = {}
     paths: dict[int, Path] = {}
     if folder:
         make_folder(folder)
-        code = f"{native.SOURCE} {native.source_hash()}".encode()  # some is imported only now
+        # Hash the code as it was at start-up and as it is now, since some modules load late.
+        code = f"{native.SOURCE} {native.source_hash()}".encode()
         hashes = {
-            key: _traffic_hash(t) for key, t in {id(c.traffic): c.traffic for c in cells}.items()
+            key: _traffic_hash(t) for key, t in {id(c.traffic): c.traffic for c in jobs}.items()
         }
-        for i, cell in enumerate(cells):
-            paths[i] = folder / f"{_cell_name(cell, code + hashes[id(cell.traffic)])}.json"
-            if cell.policy.reusable and not fresh and (kept := _kept(paths[i])):
-                results[i] = kept
+        for i, job in enumerate(jobs):
+            paths[i] = folder / f"{_job_file_stem(job, code + hashes[id(job.traffic)])}.json"
+            if job.policy.reusable and not fresh and (saved := _saved_result(paths[i])):
+                results[i] = saved
                 on_done(True)
-    if left := [i for i in range(len(cells)) if i not in results]:
-        jobs = [cells[i] for i in left]
+    if missing := [i for i in range(len(jobs)) if i not in results]:
+        to_run = [jobs[i] for i in missing]
         with contextlib.closing(
-            on_cluster(jobs, scheduler) if scheduler else locally(jobs, workers)
+            on_cluster(to_run, scheduler) if scheduler else locally(to_run, workers)
         ) as runs:
-            for j, (done, inputs) in runs:
-                results[left[j]] = done
-                if folder and not done["error"]:
-                    result.save(paths[left[j]], done | {"inputs": inputs})
+            for j, (content, inputs) in runs:
+                results[missing[j]] = content
+                if folder and not content["error"]:
+                    result.save(paths[missing[j]], content | {"inputs": inputs})
                 on_done(False)
-    return [results[i] for i in range(len(cells))]
+    return [results[i] for i in range(len(jobs))]
 
 
-def final_policies(cell: Experiment, done: result.Result) -> dict[str, Policy]:
-    """Those of a finished cell stayed in its worker, so it is run again here."""
-    again = simulate_whole(cell)
-    if any(again.result[key] != done[key] for key in ("packet_ins", "installs", "evictions")):
-        raise RunError(f"{cell.policy.text} does not run the same way twice; use `simulate`")
+def final_policies(job: Experiment, content: result.Result) -> dict[str, Policy]:
+    """Return each switch's policy instance as it was at the end of a finished job.
+
+    The instances stayed in the job's worker process, so the job is simulated again here.
+    """
+    again = simulate_whole(job)
+    if any(again.result[key] != content[key] for key in ("packet_ins", "installs", "evictions")):
+        raise RunError(
+            f"{job.policy.text} does not run the same way twice, so its final state cannot be "
+            "recreated; use `simulate`"
+        )
     return again.policies
