@@ -1,4 +1,7 @@
-"""The result of `flowbed curves`, and its tables, plots and page."""
+"""The result of `flowbed curves`, with its tables, plots and page.
+
+Matplotlib is slow to import, so only the functions that draw import it.
+"""
 
 from collections.abc import Iterator, Mapping
 from os import PathLike
@@ -15,7 +18,7 @@ if TYPE_CHECKING:
 
     from flowbed.results.report.plot import Plot
 
-_SHORT = 7
+_SHORT_TABLE_ROWS = 7
 _COLUMNS = {
     "packet-ins": ("packet_ins", ",.0f"),
     "hit share": ("hit_share", ".2%"),
@@ -27,6 +30,8 @@ _COLUMNS = {
 
 
 class Curve(NamedTuple):
+    """One of the three curves: its policy, and the key and axis label of the value that it varies."""
+
     name: str
     policy: str
     key: str
@@ -41,7 +46,10 @@ CURVES = (
 
 
 def table_of(content: Mapping[str, Any], curve: Curve, most: int | None = None) -> ResultTable:
-    """With `most`, about that many points, evenly picked, and the last."""
+    """Return a curve as a table. With `most`, keep that many evenly spaced points at most.
+
+    The last point is always kept.
+    """
     points = content[curve.name]
     mark = "≈" * bool(content["sample"])
     step = -(-len(points) // most) if most else 1
@@ -53,32 +61,34 @@ def table_of(content: Mapping[str, Any], curve: Curve, most: int | None = None) 
 
 
 def short_tables(content: Mapping[str, Any]) -> list[ResultTable]:
-    return [table_of(content, curve, _SHORT) for curve in CURVES]
+    """Return a table of a few points for each curve, for a terminal or a notebook."""
+    return [table_of(content, curve, _SHORT_TABLE_ROWS) for curve in CURVES]
 
 
 def notes(content: Mapping[str, Any]) -> Iterator[str]:
+    """Yield the sentences that describe the traffic and the curves' assumptions."""
     yield (
         f"{content['traffic']}: {content['packets']:,} packets in {content['duration_s']:,.1f} s, "
-        f"which need {content['keys']:,} distinct rules by {content['key']}."
+        f"which need {content['keys']:,} distinct rules with the {content['key']} key."
     )
     yield (
-        "These figures are for ideal timing, where a rule is in place at once. A real switch "
-        "misses more: `flowbed sim` shows how much."
+        "These metrics are for ideal timing, in which a rule is installed without delay. A real "
+        "switch has more misses, and `flowbed sim` shows how many."
     )
     yield (
-        "The timeout and the threshold have a table that never fills, and the threshold a timeout "
-        f"of {content['threshold_timeout_s']:g} s."
+        "The timeout and threshold curves assume a table that never fills. The threshold curve "
+        f"uses an idle timeout of {content['threshold_timeout_s']:g} s."
     )
     if sample := content["sample"]:
-        yield f"They are estimates, from {100 * sample['fraction']:g}% of the connections."
+        yield f"The metrics are estimates from {100 * sample['fraction']:g}% of the connections."
     if content["times_modelled"]:
-        yield "The traffic is from flow records, so its packets' times are modelled."
+        yield "The traffic comes from flow records, so the packet times are modelled."
 
 
 _CAPTIONS = {
-    "size": "Packet-ins of LRU against the table's size.",
-    "timeout": "A longer timeout misses less, and holds more entries.",
-    "threshold": "A higher threshold misses more, and holds fewer entries.",
+    "size": "Packet-ins against table size, with LRU eviction.",
+    "timeout": "A longer idle timeout causes fewer packet-ins, but uses more table entries.",
+    "threshold": "A higher threshold causes more packet-ins, but uses fewer table entries.",
 }
 
 
@@ -91,7 +101,9 @@ def _plot(content: Mapping[str, Any], curve: Curve) -> "Plot":
     axes.minorticks_off()
     axes.plot(xs, [point["packet_ins"] for point in points], label="packet-ins", **style(0))
     if curve.name == "size":
-        axes.axhline(content["keys"], color="#555555", linestyle=":", label="first packets")
+        axes.axhline(
+            content["keys"], color="#555555", linestyle=":", label="lower bound: one per rule"
+        )
     else:
         right = axes.twinx()
         for i, kind in enumerate(("peak", "mean"), 1):
@@ -101,7 +113,7 @@ def _plot(content: Mapping[str, Any], curve: Curve) -> "Plot":
         right.yaxis.set_major_formatter("{x:,.10g}")
         right.spines["top"].set_visible(False)
     axes.margins(y=0.08)
-    return finish(curve.name, f"{_CAPTIONS[curve.name]} Ideal timing.", axes)
+    return finish(curve.name, f"{_CAPTIONS[curve.name]} Timing is ideal.", axes)
 
 
 def plots(content: Mapping[str, Any]) -> "list[Plot]":
@@ -112,6 +124,7 @@ def plots(content: Mapping[str, Any]) -> "list[Plot]":
 
 
 def write_page(content: dict[str, Any], folder: Path) -> Path:
+    """Write curves.html, curves.csv and curves.json, and return the page's path."""
     from flowbed.results.report import write_csv
     from flowbed.results.report.page import Page
 
@@ -132,7 +145,11 @@ def write_page(content: dict[str, Any], folder: Path) -> Path:
 
 
 class Curves(Content):
-    """Each key of `--json` is an item. `size`, `timeout` and `threshold` are lists of points."""
+    """The three miss curves that `flowbed.curves` returns.
+
+    `size`, `timeout` and `threshold` are lists of points. A point is a dict of metrics, such as
+    `packet_ins`. Every key that `flowbed curves --json` prints is also available as an item.
+    """
 
     def __init__(self, content: dict[str, Any]) -> None:
         super().__init__(content)
@@ -142,10 +159,11 @@ class Curves(Content):
         self.warnings = content["warnings"]
 
     def figures(self) -> "dict[str, Figure]":
+        """Return a Matplotlib figure for each curve, by the curve's name."""
         return {plot.name: plot.figure for plot in plots(self._content)}
 
     def report(self, folder: str | PathLike[str]) -> Path:
-        """Write the page, `curves.csv` and `curves.json` there, and return the page's path."""
+        """Write curves.html, curves.csv and curves.json to `folder`. Return the page's path."""
         return write_page(self._content, Path(folder))
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""The points of the three curves, and the size at which LRU's curve meets a limit."""
+"""Evaluates the curves: at the points that `curves` shows, and at the limits of `size`."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -16,17 +16,28 @@ from flowbed.scenario.options import share_of
 from flowbed.studies.curves.reuse import PointMetrics, ReuseAnalysis, reuse_of
 
 MAX_POINTS = 10_000
-_MOST_PICKED = 18
-_SETTINGS = "read.", "acl.", "table.acl_size.", "table.key.", "duration_s.", "sample.", "seed."
+_MAX_DEFAULT_POINTS = 18
+_ALLOWED_OPTIONS = (
+    "read.",
+    "acl.",
+    "table.acl_size.",
+    "table.key.",
+    "duration_s.",
+    "sample.",
+    "seed.",
+)
 
 
 class RequestedPoints(NamedTuple):
+    """The points that the user asked for. An empty sequence means that flowbed chooses them."""
+
     table_size: Sequence[int]
     timeout: Sequence[float]
     packets: Sequence[int]
     threshold_timeout: Sequence[float]
 
     def check(self) -> None:
+        """Raise InputError if there are too many points, or one is out of range."""
         whole = ("table_size", "packets")
         for name, values in self._asdict().items():
             flag = f"--{name.replace('_', '-')}"
@@ -40,52 +51,59 @@ class RequestedPoints(NamedTuple):
 
 
 def check_settings(settings: Iterable[str]) -> None:
-    for dotted in (each for each in settings if not f"{each}.".startswith(_SETTINGS)):
+    """Raise InputError for a --set option that has no effect on the curves."""
+    for dotted in (each for each in settings if not f"{each}.".startswith(_ALLOWED_OPTIONS)):
         raise InputError(
-            f"--set {dotted}: curves have one table and no controller, so only "
+            f"--set {dotted}: curves model one table and no controller, so only "
             "options under `read` and `acl` apply"
         )
 
 
-def _ladder(least: float, most: float) -> list[float]:
-    """Round numbers from `least`, up to the first that reaches `most`. Finer, if those are few."""
+def _round_numbers(least: float, most: float) -> list[float]:
+    """Return round numbers from `least` up to the first that reaches `most`.
+
+    A wider range gets coarser steps, so that there are not too many numbers.
+    """
     powers = range(math.floor(math.log10(least)), math.ceil(math.log10(max(most, least))) + 2)
     for steps in ((1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3)):
-        rungs = [n for p in powers for step in steps if (n := float(f"{step}e{p}")) >= least]
-        if len(rungs := rungs[: np.searchsorted(rungs, most) + 1]) <= _MOST_PICKED:
+        numbers = [n for p in powers for step in steps if (n := float(f"{step}e{p}")) >= least]
+        if len(numbers := numbers[: np.searchsorted(numbers, most) + 1]) <= _MAX_DEFAULT_POINTS:
             break
-    return rungs
+    return numbers
 
 
-def _whole(rungs: list[float]) -> list[int]:
-    return [int(rung) for rung in rungs if rung.is_integer() and rung <= MAX_TABLE_SIZE]
+def _integers(numbers: list[float]) -> list[int]:
+    return [int(number) for number in numbers if number.is_integer() and number <= MAX_TABLE_SIZE]
 
 
-def _sizes(reuse: ReuseAnalysis, fraction: float) -> list[int]:
+def _default_sizes(reuse: ReuseAnalysis, fraction: float) -> list[int]:
+    """Return table sizes up to the size beyond which LRU gains no more hits."""
     hits, _ = reuse.hits_by_size
     enough = min(max((len(hits) - 1) / fraction, 10), MAX_TABLE_SIZE)
-    return _whole(_ladder(max(enough / 500, 1 / fraction if fraction < 1 else 1), enough))
+    return _integers(_round_numbers(max(enough / 500, 1 / fraction if fraction < 1 else 1), enough))
 
 
-def _timeouts_s(reuse: ReuseAnalysis) -> list[float]:
+def _default_timeouts_s(reuse: ReuseAnalysis) -> list[float]:
+    """Return timeouts up to the longest gap within a flow, or up to about an hour."""
     longest_s = min(max(float(reuse.gaps_s().max(initial=0)), 1), 3600)
-    return _ladder(max(longest_s / 2000, 0.01), longest_s)
+    return _round_numbers(max(longest_s / 2000, 0.01), longest_s)
 
 
-def curves_of(experiment: Experiment, asked: RequestedPoints) -> dict[str, Any]:
-    """As `--json` prints it."""
+def curves_of(experiment: Experiment, requested: RequestedPoints) -> dict[str, Any]:
+    """Compute the three curves, and return the document that `--json` prints."""
     scenario = experiment.scenario
     packets = experiment.traffic.packets
     fraction = scenario.sample
     warnings = list(experiment.warnings)
     if experiment.acl_changes:
-        raise InputError("curves cannot follow an ACL that changes; `compare` can")
+        raise InputError("curves cannot follow an ACL that changes during the run; use `compare`")
     reuse = reuse_of(experiment, warnings)
     size = int(packets.length.sum(dtype=int))
     if reuse.keys == len(reuse.time_s):
-        warnings.append("no packet could use an earlier one's rule, so every one misses")
+        warnings.append("no two packets match the same rule, so every packet misses")
 
     def point(counts: PointMetrics, most: float = math.inf) -> dict[str, float]:
+        """Scale a point's metrics up for sampling. The occupancy is capped at `most`."""
         return {
             "packet_ins": round(counts.packet_ins / fraction),
             "hit_share": 1 - counts.packet_ins / packets.size,
@@ -97,18 +115,19 @@ def curves_of(experiment: Experiment, asked: RequestedPoints) -> dict[str, Any]:
 
     by_size = [
         {"entries": n, **point(reuse.lru(share_of(n, fraction)), n)}
-        for n in sorted(set(asked.table_size)) or _sizes(reuse, fraction)
+        for n in sorted(set(requested.table_size)) or _default_sizes(reuse, fraction)
     ]
     by_timeout = [
         {"timeout_s": t, **point(reuse.fixed(switch_timeout_s(t)))}
-        for t in sorted(set(asked.timeout)) or _timeouts_s(reuse)
+        for t in sorted(set(requested.timeout)) or _default_timeouts_s(reuse)
     ]
-    timeout_s = switch_timeout_s(asked.threshold_timeout[0])
-    numbered = numbers, _ = reuse.numbered(timeout_s)
+    timeout_s = switch_timeout_s(requested.threshold_timeout[0])
+    burst_positions = reuse.burst_positions(timeout_s)
+    numbers, _ = burst_positions
     longest = min(max(int(numbers.max(initial=0)), 5), 1000)
     by_threshold = [
-        {"packets": n, **point(reuse.threshold(n, numbered, timeout_s))}
-        for n in sorted(set(asked.packets)) or _whole(_ladder(1, longest))
+        {"packets": n, **point(reuse.threshold(n, burst_positions, timeout_s))}
+        for n in sorted(set(requested.packets)) or _integers(_round_numbers(1, longest))
     ]
     return {
         "traffic": traffic_of({"scenario": scenario.model_dump(mode="json")}),
@@ -119,7 +138,7 @@ def curves_of(experiment: Experiment, asked: RequestedPoints) -> dict[str, Any]:
         "packets": round(packets.size / fraction),
         "keys": round(reuse.keys / fraction),
         "duration_s": experiment.duration_s,
-        "threshold_timeout_s": asked.threshold_timeout[0],
+        "threshold_timeout_s": requested.threshold_timeout[0],
         "warnings": warnings,
         "size": by_size,
         "timeout": by_timeout,
@@ -131,6 +150,11 @@ _KNOWN = {"packet_ins", "repeat_misses", "decisions", *AT_LEAST}
 
 
 class LruSizeGuide:
+    """Gives `flowbed size` a first guess, from where LRU's curve meets the limits.
+
+    The curve is known only for one switch, and only for counts of misses and for hit ratios.
+    """
+
     def __init__(self, experiment: Experiment, limits: Mapping[str, float]) -> None:
         self._limits = {key: limit for key, limit in limits.items() if key in _KNOWN}
         self._fraction = experiment.scenario.sample
@@ -150,14 +174,17 @@ class LruSizeGuide:
             }
 
     def guess(self, size: int = 0, figures: Mapping[str, float] | None = None) -> int | None:
-        """None if it has no idea. Given a run's figures, the curve is first moved onto them."""
+        """Return the smallest size at which the curve meets the limits, or None if unknown.
+
+        Given the metrics of a run at `size`, first shift the curve so that it passes through them.
+        """
         if not self._curves:
             return None
         holds = np.ones(len(self._curves["packet_ins"]), bool)
         for key, limit in self._limits.items():
             curve = self._curves[key]
             if figures:
-                there = curve[min(round(size * self._fraction), len(curve) - 1)]
-                curve = curve + (figures.get(key, 0) - there)
+                on_curve = curve[min(round(size * self._fraction), len(curve) - 1)]
+                curve = curve + (figures.get(key, 0) - on_curve)
             holds &= curve >= limit if key in AT_LEAST else curve <= limit
         return max(round(int(holds.argmax()) / self._fraction), 1) if holds.any() else None

@@ -1,4 +1,17 @@
-"""When each key of some traffic is used again, and what follows from that for one table."""
+"""Computes a single flow table's misses and occupancy from the reuse of keys in the traffic.
+
+No simulation is needed, because with ideal timing each packet's outcome follows from the earlier
+packets with the same key:
+
+- Under LRU, a packet hits if its stack distance is less than the table size. The stack distance
+  (Mattson et al., 1970) is the number of other keys seen since the last packet with its key.
+- Under an idle timeout, a packet hits if the gap since that last packet is less than the timeout.
+  A *burst* is a series of packets with one key and no gap as long as the timeout.
+- Under a threshold of N packets, the first N packets of each burst miss.
+
+Times are compared with the simulator's own arithmetic, so the two agree even when a gap equals the
+timeout.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -18,39 +31,50 @@ from flowbed.traffic.placement import distinct_times
 
 
 def _greater_before(ranks: Array) -> Array:
-    """For each value of a permutation, by that value: how many greater ones stand before it."""
-    places = np.arange(len(ranks), dtype=np.int32)
+    """Count, for each value of a permutation, the greater values that come before it.
+
+    The result is indexed by value. All the counts come from one radix sort, which reorders `ranks`.
+    """
+    positions = np.arange(len(ranks), dtype=np.int32)
     counts = np.zeros(len(ranks), np.int32)
     for bit in reversed(range(max(len(ranks) - 1, 0).bit_length())):
-        # Values that agree above this bit now stand together, and in their first order.
-        start = places >> bit + 1 << bit + 1
+        # Values with the same higher bits are now adjacent, and still in their original order.
+        start = positions >> bit + 1 << bit + 1
         one = ranks >> bit & 1
         ones_before = np.cumsum(one, dtype=np.int32) - one - (start >> 1)
         counts += ones_before * (1 - one)
-        moved = np.where(one, start + (1 << bit) + ones_before, places - ones_before)
+        moved = np.where(one, start + (1 << bit) + ones_before, positions - ones_before)
         ranks[moved] = ranks.copy()
         counts[moved] = counts.copy()
     return counts
 
 
 def stack_distances(previous: Array) -> Array:
-    """Of the packets that have a previous one, given by its position. The others have -1."""
+    """Return each packet's stack distance, or -1 for the first packet of a key.
+
+    `previous` holds the position of the last earlier packet with the same key, or -1. Take the
+    packets between a packet and its previous one. Each adds a distinct key, unless its own previous
+    packet is in that range too. So the distance is the number of packets in the range, minus the
+    number of earlier packets whose previous packet is later than this packet's.
+    """
     distances = np.where(previous < 0, np.int32(-1), np.int32(0))
-    # A packet that directly follows one of its key changes no other's distance.
-    places = np.arange(len(previous), dtype=np.int32)
-    kept = (previous < 0) | (previous != places - 1)
+    # A packet with the same key as the one just before it affects no other distance, so skip it.
+    positions = np.arange(len(previous), dtype=np.int32)
+    kept = (previous < 0) | (previous != positions - 1)
     position = np.cumsum(kept, dtype=np.int32) - 1
     repeats = np.flatnonzero(kept & (previous >= 0)).astype(np.int32)
     before = position[previous[repeats]]
     followed = np.zeros(len(previous), np.int32)
     followed[before] = 1
     ranks = np.cumsum(followed, dtype=np.int32)[before] - 1
-    del places, kept, followed
+    del positions, kept, followed
     distances[repeats] = position[repeats] - before - 1 - _greater_before(ranks.copy())[ranks]
     return distances
 
 
 class PointMetrics(NamedTuple):
+    """The metrics at one point of a curve, before they are scaled up for sampling."""
+
     packet_ins: int
     missed_bytes: int
     installs: int
@@ -59,8 +83,10 @@ class PointMetrics(NamedTuple):
 
 
 class ReuseAnalysis:
+    """Links each packet to the previous one with its key, and evaluates policies from that."""
+
     def __init__(self, keys: Array, time_s: Array, length: Array, duration_s: float) -> None:
-        """A number for each packet's key. Times must rise strictly."""
+        """The arrays give each packet's key number, time and length. Times must rise strictly."""
         self.time_s = time_s
         self._length = length
         self._duration_s = duration_s
@@ -75,17 +101,18 @@ class ReuseAnalysis:
         return np.where(self._previous < 0, -np.inf, self.time_s[self._previous])
 
     def gaps_s(self) -> Array:
+        """Return the time since the previous packet of the same key, wherever there is one."""
         return np.asarray((self.time_s - self._previous_s)[self._previous >= 0])
 
     @cached_property
     def hits_by_size(self) -> tuple[Array, Array]:
-        """The packets that hit, and their bytes, in an LRU table of 0, 1, 2... entries."""
-        needed = stack_distances(self._previous) + 1  # 0 for a packet that no size would hit
+        """The number of packets, and of bytes, that hit in an LRU table of 0, 1, 2... entries."""
+        needed = stack_distances(self._previous) + 1  # 0 marks a packet that always misses
         hits, size = (np.bincount(needed, weights, 2) for weights in (None, self._length))
         return np.cumsum(hits) - hits[0], np.cumsum(size) - size[0]
 
     @cached_property
-    def _firsts_s(self) -> Array:
+    def _first_packets_s(self) -> Array:
         return np.asarray(self.time_s[self._previous < 0])
 
     @cached_property
@@ -93,14 +120,15 @@ class ReuseAnalysis:
         return int(self._length.sum(dtype=int))
 
     def lru(self, entries: int) -> PointMetrics:
+        """Return the metrics of an LRU table of this size, whose rules never time out."""
         hits, size = (int(each[min(entries, len(each) - 1)]) for each in self.hits_by_size)
         misses = len(self.time_s) - hits
-        filling_s = self._firsts_s[:entries]
+        filling_s = self._first_packets_s[:entries]
         occupancy = self._occupancy(filling_s, np.full(len(filling_s), np.inf))
         return PointMetrics(misses, self._bytes - size, misses, *occupancy)
 
-    def _runs(self, timeout_s: float) -> tuple[Array, Array]:
-        """Whether each packet is the first of its key after such a silence, and the last before."""
+    def _burst_edges(self, timeout_s: float) -> tuple[Array, Array]:
+        """Return two masks over the packets: the first of each burst, and the last."""
         expiry_s = self._previous_s + min(timeout_s - TIME_TOLERANCE_S, 1e300)
         first = (self._previous < 0) | (expiry_s <= self.time_s)
         last = np.ones(len(first), bool)
@@ -108,42 +136,48 @@ class ReuseAnalysis:
         return first, last
 
     def fixed(self, timeout_s: float) -> PointMetrics:
-        first, last = self._runs(timeout_s)
-        return self._counts(first, first, last, timeout_s)
+        """Return the metrics of a fixed idle timeout, in a table that never fills."""
+        first, last = self._burst_edges(timeout_s)
+        return self._metrics(first, first, last, timeout_s)
 
-    def numbered(self, timeout_s: float) -> tuple[Array, Array]:
-        """Each packet's number within its run, from 1, and whether it is the last."""
-        first, last = self._runs(timeout_s)
-        places = np.arange(len(first), dtype=np.int32)
-        numbers = np.empty_like(places)
-        numbers[self._by_key] = places + 1 - np.maximum.accumulate(places * first[self._by_key])
+    def burst_positions(self, timeout_s: float) -> tuple[Array, Array]:
+        """Return each packet's position in its burst, from 1, and whether it ends the burst."""
+        first, last = self._burst_edges(timeout_s)
+        positions = np.arange(len(first), dtype=np.int32)
+        numbers = np.empty_like(positions)
+        numbers[self._by_key] = (
+            positions + 1 - np.maximum.accumulate(positions * first[self._by_key])
+        )
         return numbers, last
 
     def threshold(
-        self, packets: int, numbered: tuple[Array, Array], timeout_s: float
+        self, packets: int, burst_positions: tuple[Array, Array], timeout_s: float
     ) -> PointMetrics:
-        numbers, last = numbered
+        """Return the metrics when a rule is installed at packet number `packets` of a burst."""
+        numbers, last = burst_positions
         packets = min(packets, len(numbers) + 1)
         ending = last & (numbers >= packets)
-        return self._counts(numbers <= packets, numbers == packets, ending, timeout_s)
+        return self._metrics(numbers <= packets, numbers == packets, ending, timeout_s)
 
-    def _counts(
+    def _metrics(
         self, missing: Array, installing: Array, ending: Array, timeout_s: float
     ) -> PointMetrics:
+        """Compute the metrics from masks of the packets that miss, install and last hit a rule."""
         starts_s = self.time_s[installing]
         occupancy = self._occupancy(starts_s, self.time_s[ending] + (timeout_s - TIME_TOLERANCE_S))
         size = int(self._length[missing].sum(dtype=int))
         return PointMetrics(int(np.count_nonzero(missing)), size, len(starts_s), *occupancy)
 
     def _occupancy(self, starts_s: Array, ends_s: Array) -> tuple[float, int]:
-        """The mean and the peak, of rules that come and go at these times, each in order."""
+        """Return the mean and peak occupancy, given the sorted install and removal times."""
         end_s = self._duration_s
-        held_s = float((ends_s.clip(max=end_s) - starts_s.clip(max=end_s)).sum())
-        held = np.arange(1, len(starts_s) + 1) - np.searchsorted(ends_s, starts_s, "right")
-        return held_s / end_s if end_s else 0.0, int(held.max(initial=0))
+        entry_seconds = float((ends_s.clip(max=end_s) - starts_s.clip(max=end_s)).sum())
+        occupancy = np.arange(1, len(starts_s) + 1) - np.searchsorted(ends_s, starts_s, "right")
+        return entry_seconds / end_s if end_s else 0.0, int(occupancy.max(initial=0))
 
 
-def _overlap(flows: Sequence[Flow], keys: Sequence[Flow]) -> bool:
+def _any_overlap(flows: Sequence[Flow], keys: Sequence[Flow]) -> bool:
+    """Return whether any flow matches more than one of the wildcard keys."""
     index: MegaflowIndex[Megaflow] = MegaflowIndex()
     for key in dict.fromkeys(keys):
         if isinstance(key, Megaflow):
@@ -152,7 +186,10 @@ def _overlap(flows: Sequence[Flow], keys: Sequence[Flow]) -> bool:
 
 
 def reuse_of(experiment: Experiment, warnings: list[str]) -> ReuseAnalysis:
-    """Without the packets that the `acl` table drops, which need no rule."""
+    """Analyse an experiment's traffic as if all of it went through one switch.
+
+    Packets that the `acl` table drops are left out, because they need no rule.
+    """
     traffic = experiment.traffic
     packets = experiment.traffic.packets
     packets = packets._replace(time_s=distinct_times(packets.time_s))
@@ -161,10 +198,10 @@ def reuse_of(experiment: Experiment, warnings: list[str]) -> ReuseAnalysis:
         ids: dict[Flow, int] = {}
         numbers[:] = [ids.setdefault(key, len(ids)) for key in keys]
     if experiment.scenario.table.shape.wildcard:
-        if _overlap(traffic.flows, keys):
+        if _any_overlap(traffic.flows, keys):
             warnings.append(
-                "some packets lie under several wildcard rules. Each is counted for one alone, "
-                "so `sim` may miss less than these curves"
+                "some packets match several wildcard rules, but the curves count each packet for "
+                "one rule only, so `sim` may show fewer misses"
             )
     elif experiment.acl or experiment.scenario.acl.default == "deny":
         matcher = TernaryMatcher(experiment.controller(make_policy=Policy).acl.entries)
