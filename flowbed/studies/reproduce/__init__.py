@@ -1,4 +1,4 @@
-"""Reruns the experiments of the five papers, and judges each claim by what is measured."""
+"""Reruns the experiments of five papers, and checks each of their claims against the results."""
 
 import json
 from collections.abc import Callable, Sequence
@@ -11,7 +11,7 @@ from flowbed.studies.reproduce import batch_update, flow_cache, load_modes, mlfq
 from flowbed.studies.reproduce.findings import PaperFindings
 
 Paper = Callable[[str | None, int | None], PaperFindings]
-"""Takes the user's capture and the number of workers. Either may be None."""
+"""Reruns one paper, given the user's capture and the number of workers. Either may be None."""
 
 PAPERS: dict[str, Paper] = {
     "load-modes": load_modes.rerun,
@@ -23,20 +23,24 @@ PAPERS: dict[str, Paper] = {
 
 
 def chosen_papers(name: str | None) -> list[Paper]:
+    """Return the paper with this name, or all the papers if `name` is None."""
     if name is not None and name not in PAPERS:
         raise InputError(f"no paper {name!r}; {suggest(name, PAPERS)}")
     return [PAPERS[name]] if name else list(PAPERS.values())
 
 
 def write_findings(findings: Sequence[PaperFindings], folder: Path) -> Path:
+    """Write the report and claims.json to `folder`, and return the report's path."""
     claims = [{"name": f.name, **claim._asdict()} for f in findings for claim in f.claims]
-    page = Page("The papers, rerun", folder)
+    page = Page("The papers' experiments, rerun", folder)
     write_atomically(page.attachment("claims.json"), json.dumps(claims, indent=1) + "\n")
-    page.lead(f"{sum(claim['holds'] for claim in claims)} of {len(claims)} claims hold here.")
+    page.lead(
+        f"{sum(claim['holds'] for claim in claims)} of {len(claims)} claims hold in these runs."
+    )
     for paper in findings:
         page.heading(paper.title)
         page.note(paper.method)
         rows = [(*claim[:3], "yes" if claim.holds else "no") for claim in paper.claims]
-        page.table(("Claim", "The paper", "Ours", "Holds"), rows)
+        page.table(("Claim", "Published", "Measured", "Holds"), rows)
         page.figures(plot._replace(name=f"{paper.name}-{plot.name}") for plot in paper.plots)
     return page.write()

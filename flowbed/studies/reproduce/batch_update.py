@@ -1,4 +1,4 @@
-"""The time to load rules, batched and one by one, split into preparing and rebuilding."""
+"""Reruns the batch-update paper (Cui et al.): the time to load rules in batches and one by one."""
 
 import math
 import random
@@ -20,8 +20,8 @@ _SAMPLED_ABOVE = 1000
 _SAMPLES = 8
 
 
-class Cost(NamedTuple):
-    """Of one update, on average."""
+class UpdateCost(NamedTuple):
+    """The mean time of one update, split into preparing it and rebuilding the classifier."""
 
     prepare_s: float
     rebuild_s: float
@@ -31,8 +31,8 @@ class Cost(NamedTuple):
         return self.prepare_s + self.rebuild_s
 
 
-def made_up_rules(count: int) -> list[Match]:
-    """Long prefixes under a few hundred networks, and mostly one server port, as ACLs have."""
+def synthetic_rules(count: int) -> list[Match]:
+    """Return rules like an ACL's: long prefixes in 256 networks, and mostly one server port."""
     rng = random.Random(count)
 
     def prefix() -> tuple[int, int]:
@@ -47,8 +47,13 @@ def made_up_rules(count: int) -> list[Match]:
     return [(prefix(), prefix(), (6, 6), ANY[3], (p, p + rng.choice((0, 0, 0, 99)))) for p in ports]
 
 
-def load(rules: Sequence[Match], options: BatchOptions, tables: int = 1, loaded: int = 0) -> Cost:
-    """Updates arrive as fast as they are taken. The first `loaded` rules are there already."""
+def load(
+    rules: Sequence[Match], options: BatchOptions, tables: int = 1, loaded: int = 0
+) -> UpdateCost:
+    """Time the loading of rules into `tables` tables, with updates always waiting.
+
+    The first `loaded` rules are put in place before the clock starts.
+    """
     batcher = Batcher[int, int, Match, bool](range(tables), options)
     clock = time.perf_counter
     for i in range(loaded):
@@ -66,68 +71,87 @@ def load(rules: Sequence[Match], options: BatchOptions, tables: int = 1, loaded:
             rebuild_s += clock() - before_s
             batcher.merge(clock())  # the time threshold counts from the end of a rebuild
     count = len(rules) - loaded
-    return Cost((clock() - start_s - rebuild_s) / count, rebuild_s / count)
+    return UpdateCost((clock() - start_s - rebuild_s) / count, rebuild_s / count)
 
 
-def one_by_one(rules: Sequence[Match]) -> Cost:
-    """Exact for a small set. For a large one, the mean of evenly spaced single updates."""
+def one_by_one(rules: Sequence[Match]) -> UpdateCost:
+    """Time the loading of rules without batching.
+
+    That takes too long for a large rule set, so its cost is the mean of a few evenly spaced
+    updates.
+    """
     options = BatchOptions(mode="one-by-one")
     if len(rules) <= _SAMPLED_ABOVE:
         return load(rules, options)
     places = [math.floor((i + 0.5) / _SAMPLES * len(rules)) for i in range(_SAMPLES)]
     costs = [load(rules[: place + 1], options, loaded=place) for place in places]
-    return Cost(*(sum(part) / _SAMPLES for part in zip(*costs, strict=True)))
+    return UpdateCost(*(sum(part) / _SAMPLES for part in zip(*costs, strict=True)))
 
 
 def _thresholds(count: int, time_s: float) -> BatchOptions:
     return BatchOptions(mode="threshold", count=count, time_s=time_s)
 
 
-def _plots(singly: dict[int, Cost], batched: dict[int, Cost]) -> tuple[list[Plot], dict[int, Cost]]:
-    def micro(costs: dict[int, Cost], part: str = "total_s") -> list[tuple[int, float]]:
+def _plots(
+    singly: dict[int, UpdateCost], batched: dict[int, UpdateCost]
+) -> tuple[list[Plot], dict[int, UpdateCost]]:
+    """Return the plots, and the cost of loading 640 rules into each number of tables."""
+
+    def microseconds(
+        costs: dict[int, UpdateCost], part: str = "total_s"
+    ) -> list[tuple[int, float]]:
         return [(x, getattr(cost, part) * 1e6) for x, cost in costs.items()]
 
-    label = "µs an update"
-    by_count = {"one by one": micro(singly), "count 1,000": micro(batched)}
+    label = "time per update, µs"
+    by_count = {"one by one": microseconds(singly), "count 1,000": microseconds(batched)}
     for count in (10, 100):
-        by_count[f"count {count}"] = micro(
-            {n: load(made_up_rules(n), _thresholds(count, 1)) for n in COUNTS if n <= count * 100}
+        by_count[f"count {count}"] = microseconds(
+            {n: load(synthetic_rules(n), _thresholds(count, 1)) for n in COUNTS if n <= count * 100}
         )
     by_time = {
         f"count {count:,}": [
-            (ms, load(made_up_rules(5000), _thresholds(count, ms / 1000)).total_s * 1e6)
+            (ms, load(synthetic_rules(5000), _thresholds(count, ms / 1000)).total_s * 1e6)
             for ms in (0.1, 0.3, 1, 3, 10)
         ]
         for count in (100, 1000, 5000)
     }
-    few = {n: load(made_up_rules(640), _thresholds(100, 0.001), n) for n in TABLES}
-    many = {n: load(made_up_rules(16_000), _thresholds(1000, 1), n) for n in TABLES}
+    few = {n: load(synthetic_rules(640), _thresholds(100, 0.001), n) for n in TABLES}
+    many = {n: load(synthetic_rules(16_000), _thresholds(1000, 1), n) for n in TABLES}
     parts = {
-        f"{part}, {how}": micro(costs, f"{part}_s")
+        f"{part}, {how}": microseconds(costs, f"{part}_s")
         for how, costs in (("one by one", singly), ("count 1,000", batched))
         for part in ("prepare", "rebuild")
     }
-    by_tables = {"640 rules, count 100": micro(few), "16,000 rules, count 1,000": micro(many)}
+    by_tables = {
+        "640 rules, count 100": microseconds(few),
+        "16,000 rules, count 1,000": microseconds(many),
+    }
     logs = {"log_x": True, "log_y": True}
     return [
         lines(
             "count",
-            "Time per update against the count threshold.",
+            "Time per update against the number of rules loaded, for each count threshold.",
             ("rules loaded", label),
             by_count,
             **logs,
         ),
         lines(
             "time",
-            "Against the time threshold, for 5,000 rules.",
+            "Time per update against the time threshold, when 5,000 rules are loaded.",
             ("time threshold, ms", label),
             by_time,
             log_x=True,
         ),
-        lines("parts", "Preparing and rebuilding.", ("rules loaded", label), parts, **logs),
+        lines(
+            "parts",
+            "Time per update, split into preparing the rules and rebuilding the classifier.",
+            ("rules loaded", label),
+            parts,
+            **logs,
+        ),
         lines(
             "tables",
-            "With the rules spread over more tables.",
+            "Time per update when the same rules are spread over more tables.",
             ("tables", label),
             by_tables,
             log_x=True,
@@ -136,23 +160,41 @@ def _plots(singly: dict[int, Cost], batched: dict[int, Cost]) -> tuple[list[Plot
 
 
 def rerun() -> PaperFindings:
-    singly = {n: one_by_one(made_up_rules(n)) for n in COUNTS}
-    batched = {n: load(made_up_rules(n), _thresholds(1000, 0.1)) for n in COUNTS}
+    singly = {n: one_by_one(synthetic_rules(n)) for n in COUNTS}
+    batched = {n: load(synthetic_rules(n), _thresholds(1000, 0.1)) for n in COUNTS}
     plots, few = _plots(singly, batched)
     small, large = (singly[n].total_s / batched[n].total_s for n in (1000, 50_000))
     share = singly[1000].rebuild_s / singly[1000].total_s
     growth = few[64].total_s / few[1].total_s
     claims = [
-        Claim("Batching is faster at 1,000 rules", "150×", f"{small:,.0f}×", small >= 150),
-        Claim("Batching is faster at 50,000 rules", "18×", f"{large:,.0f}×", large >= 18),
-        Claim("Rebuilding is most of the one-by-one time", "93%", f"{share:.1%}", share >= 0.9),
         Claim(
-            "With 640 rules, 64 tables take longer than one", "longer", f"{growth:.1f}×", growth > 1
+            "Batching loads 1,000 rules faster than one-by-one updates",
+            "150×",
+            f"{small:,.0f}×",
+            small >= 150,
+        ),
+        Claim(
+            "Batching loads 50,000 rules faster than one-by-one updates",
+            "18×",
+            f"{large:,.0f}×",
+            large >= 18,
+        ),
+        Claim(
+            "Rebuilding the classifier takes most of a one-by-one update's time",
+            "93%",
+            f"{share:.1%}",
+            share >= 0.9,
+        ),
+        Claim(
+            "Loading 640 rules into 64 tables takes longer than into one",
+            "longer",
+            f"{growth:.1f}×",
+            growth > 1,
         ),
     ]
     method = (
-        "Timed on this machine, with generated rules and the controller's own batcher and "
-        f"classifier. Above {_SAMPLED_ABOVE:,} rules, one by one is the mean of {_SAMPLES} "
-        "evenly spaced updates."
+        "The times were measured on this machine, with generated rules and the controller's own "
+        f"batcher and classifier. Above {_SAMPLED_ABOVE:,} rules, the one-by-one time is the mean "
+        f"of {_SAMPLES} evenly spaced updates."
     )
     return PaperFindings("batch-update", "Batch update (Cui et al.)", method, claims, plots)

@@ -1,4 +1,4 @@
-"""What rerunning a paper's experiments gives."""
+"""The types in which each paper's module reports its findings, and a helper that they share."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -9,6 +9,8 @@ from flowbed.scenario.options import load_scenario
 
 
 class Claim(NamedTuple):
+    """One claim of a paper, with the published value, our measured value, and whether it holds."""
+
     claim: str
     paper: str
     ours: str
@@ -16,6 +18,8 @@ class Claim(NamedTuple):
 
 
 class PaperFindings(NamedTuple):
+    """The outcome of rerunning one paper. `method` tells the reader how it was measured."""
+
     name: str
     title: str
     method: str
@@ -24,4 +28,5 @@ class PaperFindings(NamedTuple):
 
 
 def experiment(scenario: str | None, settings: dict[str, Any]) -> Experiment:
+    """Prepare a shipped scenario, or the default options for None, with `settings` applied."""
     return prepare(load_scenario(scenario, list(settings.items())))

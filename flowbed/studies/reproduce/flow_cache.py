@@ -1,4 +1,4 @@
-"""Hit rates under mice bursts, and the time of a look-up and of a doubling."""
+"""Reruns the flow-cache paper (Lee et al.): hit rates under bursts of mice, and look-up times."""
 
 import time
 from typing import Any
@@ -23,14 +23,15 @@ VARIANTS: dict[str, dict[str, Any]] = {
 
 
 def _hit_rate(result: Result, *classes: str) -> float:
+    """Return the cache's hit rate over these classes, which are `mice` and `elephants`."""
     hits, lookups = (
         sum(result["cache"][name][count] for name in classes) for count in ("hits", "lookups")
     )
     return float(hits / lookups)
 
 
-def _timed(layout: str, bucket_size: int) -> tuple[float, float]:
-    """Of a look-up in a full bucket, and of the insert that overflows it, in seconds."""
+def _time_operations(layout: str, bucket_size: int) -> tuple[float, float]:
+    """Return the seconds of a look-up in a full bucket, and of the insert that overflows it."""
     options = CacheOptions.model_validate(
         {"entries": 2 * bucket_size, "bucket_size": bucket_size, "layout": layout}
     )
@@ -48,44 +49,44 @@ def _timed(layout: str, bucket_size: int) -> tuple[float, float]:
 
 
 def rerun(workers: int | None = None) -> PaperFindings:
-    cells = [(name, size) for name in VARIANTS for size in SMALL_BUCKETS]
+    jobs = [(name, size) for name in VARIANTS for size in SMALL_BUCKETS]
     runs = [
         experiment("flow-cache", {**VARIANTS[name], "cache.bucket_size": size})
-        for name, size in cells
+        for name, size in jobs
     ]
-    results = dict(zip(cells, sweep(runs, workers=workers), strict=True))
-    lru, fifo, by_chance, shared = (
+    results = dict(zip(jobs, sweep(runs, workers=workers), strict=True))
+    lru, fifo, random_rate, shared = (
         _hit_rate(results[name, 512], "mice", "elephants") for name in VARIANTS
     )
-    ours, theirs = (
+    elephants, shared_elephants = (
         _hit_rate(results[name, 512], "elephants")
         for name in ("differential, LRU", "one shared LRU")
     )
     hashed, linear = (
-        {n: min(_timed(layout, n) for _ in range(3)) for n in BUCKETS}
+        {n: min(_time_operations(layout, n) for _ in range(3)) for n in BUCKETS}
         for layout in ("differential", "linear")
     )
     claims = [
         Claim(
-            "Bursts of mice do not hurt the elephants' hit rate",
+            "Bursts of mice (light flows) do not hurt the hit rate of elephants (heavy flows)",
             "unaffected",
-            f"{ours:.1%}, against {theirs:.1%} in one shared LRU",
-            ours >= 0.95 and ours > theirs,
+            f"{elephants:.1%}, against {shared_elephants:.1%} in one shared LRU",
+            elephants >= 0.95 and elephants > shared_elephants,
         ),
         Claim(
-            "Differential buckets hit more often than one table",
+            "Separate buckets for elephants and mice hit more often than one shared table",
             "more",
             f"{lru:.1%} against {shared:.1%}",
             lru > shared,
         ),
         Claim(
-            "LRU hits more often than FIFO and random",
+            "LRU replacement hits more often than FIFO and random replacement",
             "more",
-            f"{lru:.1%}, {fifo:.1%} and {by_chance:.1%}",
-            lru > max(fifo, by_chance),
+            f"{lru:.1%}, {fifo:.1%} and {random_rate:.1%}",
+            lru > max(fifo, random_rate),
         ),
         Claim(
-            "A look-up is faster than in a linear table, at 8k",
+            "With 8,192 entries, a hashed look-up is faster than a linear search",
             "faster",
             f"{linear[8192][0] / hashed[8192][0]:,.0f}×",
             linear[8192][0] > hashed[8192][0],
@@ -94,7 +95,7 @@ def rerun(workers: int | None = None) -> PaperFindings:
     plots = [
         lines(
             f"hit-rate-{label.split()[0]}",
-            f"The hit rate of {label}, by replacement rule and bucket size, in 2,048 entries.",
+            f"Hit rate of {label} against bucket size, in a cache of 2,048 entries.",
             ("bucket size, entries", "hit rate, %"),
             {
                 name: [(n, 100 * _hit_rate(results[name, n], *classes)) for n in SMALL_BUCKETS]
@@ -115,11 +116,14 @@ def rerun(workers: int | None = None) -> PaperFindings:
     plots.append(
         lines(
             "times",
-            "The time of a look-up, and of a doubling.",
+            "Time to look up a rule, and to double the buckets when one overflows.",
             ("bucket size, entries", "µs"),
             times,
             log_y=True,
         )
     )
-    method = "The flow-cache scenario. The paper gives no figures, so its claims are of order."
+    method = (
+        "These runs simulate the flow-cache scenario. The paper gives no numbers, so each claim "
+        "says only which design does better."
+    )
     return PaperFindings("flow-cache", "Flow cache (Lee et al.)", method, claims, plots)

@@ -1,4 +1,7 @@
-"""Adaptive timeouts against fixed ones, by host pair, on the first 100,000 packets."""
+"""Reruns the load-modes paper (Zhang et al.): adaptive idle timeouts against fixed ones.
+
+As in the paper, rules match host pairs, and only the first 100,000 packets are used.
+"""
 
 import dataclasses
 from collections.abc import Iterator
@@ -15,10 +18,14 @@ from flowbed.studies.sweep import sweep
 PACKETS = 100_000
 SIZES = (100, 150, 200, 250)
 FIXED = ("fixed:timeout=1", "fixed:timeout=5", "fixed:timeout=10")
-Results = dict[tuple[str, int], Result]
+ResultsByJob = dict[tuple[str, int], Result]
 
 
 def _prepared(trace: str | None, hosts: str) -> Experiment:
+    """Return the experiment for a capture, or for generated traffic if `trace` is None.
+
+    `hosts` says whether a capture's hosts are identified by `ip` or by `ethernet` address.
+    """
     settings: dict[str, Any] = {"table.key": "host-pair", "timing": "ideal"}
     if trace:
         settings |= {"traffic": [{"kind": "trace", "file": trace}], "read.hosts": hosts}
@@ -30,18 +37,19 @@ def _prepared(trace: str | None, hosts: str) -> Experiment:
     return dataclasses.replace(base, traffic=traffic, duration_s=float(packets.time_s[-1]))
 
 
-def _claims(results: Results, by: str) -> Iterator[Claim]:
+def _claims(results: ResultsByJob, qualifier: str) -> Iterator[Claim]:
     for size in SIZES[:2]:
         ours, short, long = (results[policy, size] for policy in ("adaptive", FIXED[0], FIXED[-1]))
         savings = [1 - ours["packet_ins"] / results[policy, size]["packet_ins"] for policy in FIXED]
         yield Claim(
-            f"Fewer packet-ins than fixed timeouts, at {size} entries{by}",
-            "50% to 67% (UNIV1), 10% to 68% (UNIV2), at 100",
+            f"Adaptive timeouts save packet-ins over fixed ones, at {size} entries{qualifier}",
+            "50% to 67% (UNIV1), 10% to 68% (UNIV2), at 100 entries",
             f"{min(savings):z.0%} to {max(savings):z.0%}",
             min(savings) >= 0.1 and max(savings) >= 0.5,
         )
         yield Claim(
-            f"Evictions lie between those of 1 s and 10 s, at {size} entries{by}",
+            "Adaptive timeouts evict more than a 1 s timeout and less than a 10 s one, "
+            f"at {size} entries{qualifier}",
             "between",
             f"{ours['evictions']:,}, against {short['evictions']:,} and {long['evictions']:,}",
             short["evictions"] <= ours["evictions"] <= long["evictions"],
@@ -49,47 +57,53 @@ def _claims(results: Results, by: str) -> Iterator[Claim]:
     short = results[FIXED[0], SIZES[-1]]
     long = results[FIXED[-1], SIZES[-1]]
     yield Claim(
-        f"A 1 s timeout sends more packet-ins than 10 s, at {SIZES[-1]} entries{by}",
+        f"A 1 s timeout causes more packet-ins than 10 s, at {SIZES[-1]} entries{qualifier}",
         "more",
         f"{short['packet_ins']:,} against {long['packet_ins']:,}",
         short["packet_ins"] > long["packet_ins"],
     )
 
 
-def _plots(results: Results, suffix: str, by: str) -> Iterator[Plot]:
-    for measure, label in (("packet_ins", "packet-ins"), ("evictions", "evictions")):
+def _plots(results: ResultsByJob, suffix: str, qualifier: str) -> Iterator[Plot]:
+    for metric, label in (("packet_ins", "packet-ins"), ("evictions", "evictions")):
         yield lines(
-            measure.replace("_", "-") + suffix,
-            f"{label.capitalize()} against table size{by}.",
+            metric.replace("_", "-") + suffix,
+            f"{label.capitalize()} against table size{qualifier}.",
             ("table size, entries", label),
-            {p: [(n, results[p, n][measure]) for n in SIZES] for p in (*FIXED, "adaptive")},
+            {p: [(n, results[p, n][metric]) for n in SIZES] for p in (*FIXED, "adaptive")},
         )
 
 
 def rerun(trace: str | None, workers: int | None = None) -> PaperFindings:
-    """The paper's count of flows suggests that its hosts are Ethernet addresses, so run both."""
-    ways = {"ip": _prepared(trace, "ip")}
+    """Run the experiment. A capture is run twice, with hosts by IP and by Ethernet address.
+
+    The paper's count of flows suggests that its hosts are Ethernet addresses.
+    """
+    experiments = {"ip": _prepared(trace, "ip")}
     note = ""
     if trace:
         try:
-            ways["ethernet"] = _prepared(trace, "ethernet")
+            experiments["ethernet"] = _prepared(trace, "ethernet")
         except InputError as error:
-            note = f" It was not run by Ethernet address: {error}."
+            note = f" The experiment could not be repeated by Ethernet address: {error}."
     claims: list[Claim] = []
     plots: list[Plot] = []
-    cells = [(policy, size) for policy in (*FIXED, "adaptive") for size in SIZES]
-    for hosts, base in ways.items():
-        by = {"ip": ", by IP address", "ethernet": ", by Ethernet address"}[hosts] * (len(ways) > 1)
-        runs = [base.varied(*cell) for cell in cells]
-        results = dict(zip(cells, sweep(runs, workers=workers), strict=True))
-        claims += _claims(results, by)
-        plots += _plots(results, "" if hosts == "ip" else f"-{hosts}", by)
+    jobs = [(policy, size) for policy in (*FIXED, "adaptive") for size in SIZES]
+    for hosts, base in experiments.items():
+        qualifier = {"ip": ", by IP address", "ethernet": ", by Ethernet address"}[hosts] * (
+            len(experiments) > 1
+        )
+        runs = [base.varied(*job) for job in jobs]
+        results = dict(zip(jobs, sweep(runs, workers=workers), strict=True))
+        claims += _claims(results, qualifier)
+        plots += _plots(results, "" if hosts == "ip" else f"-{hosts}", qualifier)
     used = (
         Path(trace).name
         if trace
         else "a generated workload, since no capture was given with --trace"
     )
     method = (
-        f"{ways['ip'].traffic.packets.size:,} packets of {used}; host-pair key, ideal timing.{note}"
+        f"The traffic is {experiments['ip'].traffic.packets.size:,} packets of {used}. "
+        f"Rules match host pairs, and timing is ideal.{note}"
     )
     return PaperFindings("load-modes", "Load modes (Zhang et al.)", method, claims, plots)

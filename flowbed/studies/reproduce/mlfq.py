@@ -1,4 +1,4 @@
-"""Two ping pairs under a flood, for each way of queueing."""
+"""Reruns the MLFQ paper (Zhang et al.): two pairs of hosts ping while the controller is flooded."""
 
 import math
 
@@ -14,6 +14,7 @@ _UNANSWERED_MS = 5000
 
 
 def fails(ping: Result) -> bool:
+    """Return whether a pair of hosts lost a ping, or had a median RTT over the limit."""
     return bool(ping["answered"] < ping["packets"] or ping["median_rtt_ms"] > FAILED_MS)
 
 
@@ -23,23 +24,24 @@ def _outcome(ping: Result) -> str:
 
 
 def _median_ms(ping: Result) -> float:
+    """Return the median RTT for a plot, counting a lost ping as `_UNANSWERED_MS`."""
     rtts_ms = sorted(math.inf if rtt is None else rtt for rtt in ping["rtts_ms"])
     return float(min(rtts_ms[len(rtts_ms) // 2], _UNANSWERED_MS))
 
 
 def rerun(workers: int | None = None) -> PaperFindings:
-    cells = [(queue, rate) for queue in QUEUES for rate in RATES_PPS]
+    jobs = [(queue, rate) for queue in QUEUES for rate in RATES_PPS]
     runs = [
         experiment("flood", {"queue.discipline": q, "traffic.0.rate_pps": r, "duration_s": 12})
-        for q, r in cells
+        for q, r in jobs
     ]
     pings = {
-        cell: result["sources"][1:]
-        for cell, result in zip(cells, sweep(runs, workers=workers), strict=True)
+        job: result["sources"][1:]
+        for job, result in zip(jobs, sweep(runs, workers=workers), strict=True)
     }
     claims = [
         Claim(
-            f"Under 1,500 requests a second, {queue} fails {paper}",
+            f"Under a flood of 1,500 packet-ins a second, {queue} fails {paper}",
             paper,
             "; ".join(map(_outcome, pings[queue, 1500])),
             [fails(ping) for ping in pings[queue, 1500]] == expected,
@@ -53,8 +55,9 @@ def rerun(workers: int | None = None) -> PaperFindings:
     plots = [
         lines(
             f"rtt-{src}",
-            f"{src} pings {dst}, {where}. {_UNANSWERED_MS:,} ms stands for no answer.",
-            ("flood, requests a second", "median RTT, ms"),
+            f"Median RTT when {src} pings {dst} {where}. "
+            f"A point at {_UNANSWERED_MS:,} ms means no reply.",
+            ("flood, packet-ins a second", "median RTT, ms"),
             {
                 queue: [(rate, _median_ms(pings[queue, rate][i])) for rate in RATES_PPS]
                 for queue in QUEUES
@@ -62,11 +65,12 @@ def rerun(workers: int | None = None) -> PaperFindings:
             log_y=True,
         )
         for i, (src, dst, where) in enumerate(
-            (("h2", "h3", "from the flooded switch"), ("h4", "h5", "elsewhere"))
+            (("h2", "h3", "from the flooded switch"), ("h4", "h5", "from another switch"))
         )
     ]
     method = (
-        "The flood scenario, simulated. "
-        f"A pair fails if it loses a ping or its median RTT is over {FAILED_MS} ms."
+        "These runs simulate the flood scenario. The controller has one queue (fifo), a queue "
+        "for each switch (slfq), or multi-layer fair queues (mlfq). "
+        f"A pair of hosts fails if it loses a ping or its median RTT is over {FAILED_MS} ms."
     )
     return PaperFindings("mlfq", "MLFQ (Zhang et al.)", method, claims, plots)
