@@ -73,7 +73,7 @@ class Experiment:
     ) -> Controller:
         if make_policy is None and self.policy.optimal:
             raise InputError("policy optimal sees the future, so it runs only in the simulator")
-        own_flow = self.traffic.own_flow if self.traffic.own else None
+        own_flow = self.traffic.own_flow if self.traffic.original_addresses else None
         return Controller(
             scaled(self.scenario),
             topology or self.topology,

@@ -44,7 +44,7 @@ def sensible_sizes(experiment: Experiment) -> list[int]:
 
 
 def _traffic_hash(traffic: Traffic) -> bytes:
-    digest = hashlib.sha256(b"".join([*traffic.flows, *traffic.own.values()]))
+    digest = hashlib.sha256(b"".join([*traffic.flows, *traffic.original_addresses.values()]))
     for column in (*traffic.packets, traffic.senders):
         digest.update(np.ascontiguousarray(column).data)
     return digest.digest()

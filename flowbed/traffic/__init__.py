@@ -1,1 +1,1 @@
-"""Packets made by generators, and placed on the testbed's hosts."""
+"""Generates workloads, and places their packets and those of captures on the testbed's hosts."""

@@ -1,4 +1,4 @@
-"""Builds frames from flows. Replay sends these, so no captured byte ever reaches an interface."""
+"""Builds frames from flows. Replay sends these, so no captured frame ever reaches an interface."""
 
 import gzip
 import struct
@@ -13,8 +13,11 @@ from flowbed.inputs.traces.trace import Packets
 MIN_BYTES = 60
 MAX_BYTES = 1514
 MARK = bytes.fromhex("02464c4f5700 02")
-"""How every frame starts: a destination that is no host's, so that no kernel answers it, and the
-first byte of the source. The other five bytes of the source number the packet."""
+"""The first seven bytes of every replayed frame.
+
+They are a destination MAC address that no host has, so that no kernel responds, and the first byte
+of the source address. The other five bytes of the source address hold the packet's serial number.
+"""
 
 _IPV4 = struct.Struct("!HBBH4xBBH4s4s")
 _IPV6 = struct.Struct("!HIHBB32s")
@@ -24,21 +27,21 @@ _ZEROS = bytes(MAX_BYTES)
 
 
 def build(flow: Flow, length: int, tos: int = 0, tcp_flags: int = 0, number: int = 0) -> bytes:
-    """A frame of `length` bytes, or as many as its headers need."""
+    """Return a frame of `length` bytes, or a longer one if its headers need more."""
     protocol = flow.protocol
-    four = flow.startswith(IPV4_PREFIX)
-    size = length - (34 if four else 54)
+    ipv4 = flow.startswith(IPV4_PREFIX)
+    size = length - (34 if ipv4 else 54)
     if protocol == TCP:
         payload = _TCP.pack(flow[33:], 0x50, tcp_flags, 0xFFFF)
     elif protocol == UDP:
         payload = flow[33:] + (max(size, 8) << 16).to_bytes(4)
-    elif four or protocol not in EXTENSIONS:
+    elif ipv4 or protocol not in EXTENSIONS:
         payload = _ECHO_REQUEST if protocol == ICMP else b""
     else:  # only a later fragment can name an extension header as its protocol
         payload = bytes([protocol, 0, 0, 8, 0, 0, 0, 0])
         protocol = 44
     size = max(size, len(payload))
-    if four:
+    if ipv4:
         src = flow[12:16]
         dst = flow[28:32]
         total = 0x4500 + tos + size + 20 + 0x4000 + protocol + int.from_bytes(src + dst)
@@ -49,13 +52,13 @@ def build(flow: Flow, length: int, tos: int = 0, tcp_flags: int = 0, number: int
 
 
 def rows(packets: Packets, chunk: int = 16_384) -> Iterator[tuple[float, int, int, int, int]]:
-    """Each packet as plain numbers, without all of them being in memory as such."""
+    """Yield each packet as a tuple of Python numbers, converting a chunk at a time to save memory."""
     for start in range(0, packets.size, chunk):
         yield from zip(*(column[start : start + chunk].tolist() for column in packets), strict=True)
 
 
 def write_pcap(path: Path, packets: Packets, flows: Sequence[Flow], snap_bytes: int = 96) -> None:
-    """Compressed if the name ends in .gz."""
+    """Write the packets as a pcap, which is compressed if the file's name ends in .gz."""
     data = bytearray(struct.pack("<IHH8xII", 0xA1B23C4D, 2, 4, snap_bytes, 1))
     record = struct.Struct("<IIII").pack
     for time_s, flow, length, tos, flags in rows(packets):

@@ -1,4 +1,9 @@
-"""Traffic on the testbed: which host sends each flow, under the testbed's own addresses."""
+"""Places traffic on the testbed: chooses each flow's sending host, and its addresses on the wire.
+
+A capture's own addresses are never sent. Each is mapped, one to one, into the address block of a
+host, so that the topology's routes apply. `Traffic` keeps the reverse mapping, because policies and
+logs show the capture's own addresses.
+"""
 
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
@@ -15,42 +20,45 @@ from flowbed.traffic.frames import MAX_BYTES, MIN_BYTES
 from flowbed.traffic.prefixcode import SPACE, MegaflowTranslator, PrefixCode
 
 GENERATED_ADDRESSES = 65 * 256
-"""At the start of a block: those that generators may use."""
-_BITS = 21
+"""The number of addresses at the start of each host's block that are reserved for generators."""
+_FIELD_BITS = 21
+"""The width of each of the three numbers that make up a renumbered IPv6 address."""
 
 _CHUNK = 16_384
 
 AclPrefixes = frozenset[Prefix] | None
-"""The IPv6 prefixes that an ACL names. None if there is no ACL."""
+"""The IPv6 prefixes that the ACL's rules name, or None if there is no ACL."""
 
 
 @dataclass
 class Traffic:
+    """The packets of a run, with their flows as they appear on the wire."""
+
     packets: Packets
     flows: list[Flow]
     senders: Array
-    """For each flow, the index of its host."""
+    """The index of each flow's sending host."""
     pings: dict[int, int] = field(default_factory=dict)
-    """For each flow that is answered, the host that answers."""
+    """Maps the index of each ping flow to the index of the host that replies."""
     ends: list[tuple[int, str]] = field(default_factory=list)
-    """For each source, the number of flows up to its last, and its name."""
-    own: dict[bytes, bytes] = field(default_factory=dict)
-    """A capture's own address, for each that stands for one on the wire."""
+    """For each source, the index just past its last flow, and the source's kind."""
+    original_addresses: dict[bytes, bytes] = field(default_factory=dict)
+    """Maps each address on the wire to the capture's address that it stands for."""
 
     modelled: bool = False
-    """Whether some of it comes from flow records."""
-    originals: dict[Flow, Flow] = field(default_factory=dict)
-    """The same as `own` gives, for whole flows, which is quicker."""
+    """Whether some packet times are modelled, because the packets come from flow records."""
+    original_flows: dict[Flow, Flow] = field(default_factory=dict)
+    """The same mapping for whole flows, which is faster to look up."""
     megaflows: MegaflowTranslator | None = None
-    """Without it, no prefix of a capture's stands for that of a wildcard rule."""
+    """Maps a wildcard match back to the capture's prefixes. It is None if that is not possible."""
 
     def sources(self) -> Array:
-        """For each flow, the number of its source."""
+        """Return the index of each flow's source."""
         counts = np.diff([0, *(end for end, _ in self.ends)])
         return np.repeat(np.arange(len(counts), dtype=np.uint8), counts)
 
     def connections(self) -> Array:
-        """For each flow, the number of its connection: the lower of its own and its reverse's."""
+        """Return each flow's connection number: the lower of its index and its reverse flow's."""
         count = len(self.flows)
         numbers: dict[bytes, int] = dict(zip(self.flows, range(count), strict=True))
         lowest = np.arange(count)
@@ -62,7 +70,10 @@ class Traffic:
         return lowest
 
     def part(self, packets: slice, start_s: float) -> "Traffic":
-        """These packets, timed from `start_s`, with only their own flows and every ping's flow."""
+        """Return a slice of the packets, timed from `start_s`.
+
+        The result keeps only the flows of those packets, and every ping flow.
+        """
         kept = self.packets.take(packets)
         used = np.union1d(kept.flow, np.array(list(self.pings), int))
         flows = [self.flows[flow] for flow in used.tolist()]
@@ -74,35 +85,48 @@ class Traffic:
             senders=self.senders[used],
             pings={int(np.searchsorted(used, flow)): host for flow, host in self.pings.items()},
             ends=[(int(np.searchsorted(used, end)), name) for end, name in self.ends],
-            originals={flow: self.originals[flow] for flow in flows if flow in self.originals},
+            original_flows={
+                flow: self.original_flows[flow] for flow in flows if flow in self.original_flows
+            },
         )
 
     def own_flow(self, flow: Flow) -> Flow:
+        """Return a flow or a wildcard match from the wire with the capture's own addresses."""
         if isinstance(flow, Megaflow):
-            return self.megaflows.own(flow) if self.megaflows else flow
-        if original := self.originals.get(flow):
+            return self.megaflows.original(flow) if self.megaflows else flow
+        if original := self.original_flows.get(flow):
             return original
         src = flow[SRC]
         dst = flow[DST]
-        return Flow(self.own.get(src, src) + self.own.get(dst, dst) + flow[TRANSPORT])
+        return Flow(
+            self.original_addresses.get(src, src)
+            + self.original_addresses.get(dst, dst)
+            + flow[TRANSPORT]
+        )
 
 
 class Placement:
-    """Maps the addresses of captures, one to one, into the blocks of the hosts that have them.
+    """Maps the addresses of captures, one to one, into the address blocks of hosts.
 
-    Where an ACL or the key looks at prefixes, an IPv4 address keeps its bits, inside an IPv6 block.
-    For such a key, an IPv6 address is numbered by its shorter prefix, its longer one, and itself.
-    For an ACL it gets a `PrefixCode`.
+    Normally the addresses are just numbered in order of appearance. If the ACL or the key matches
+    on prefixes, the mapping must preserve those prefixes:
+
+    - An IPv4 address keeps its 32 bits, embedded in the host's IPv6 block.
+    - Under a key with prefix lengths, an IPv6 address becomes three numbers: one for its shorter
+      prefix, one for its longer prefix, and one for the whole address.
+    - Otherwise, under an ACL, an IPv6 address gets a `PrefixCode`.
     """
 
     def __init__(
-        self, network: Network, shape: KeyShape, named: AclPrefixes, generated: bool
+        self, network: Network, shape: KeyShape, acl_prefixes: AclPrefixes, generated: bool
     ) -> None:
         self._network = network
         self._shape = shape
-        self._cut = not (shape.whole_addresses or shape.wildcard)
-        self._keeps_bits = named is not None or self._cut
-        self._named = named if shape.wildcard or (named and not self._cut) else None
+        self._masks_addresses = not (shape.whole_addresses or shape.wildcard)
+        self._keeps_bits = acl_prefixes is not None or self._masks_addresses
+        self._acl_prefixes = (
+            acl_prefixes if shape.wildcard or (acl_prefixes and not self._masks_addresses) else None
+        )
         self.code: PrefixCode | None = None
         self._spread = False
         self._first = 1 + GENERATED_ADDRESSES * generated
@@ -110,14 +134,21 @@ class Placement:
         self._blocks = [network.blocks(host) for host in range(len(network.hosts))]
         self._levels = [*sorted({n for n in shape.ipv6 if 0 < n < 128}), 128, 128, 128][:3]
         self._numbers: dict[tuple[int, int], int] = {}
-        self._homes: dict[int, int] = {}
+        self._host_of_group: dict[int, int] = {}
 
     def split_blocks(self) -> dict[Prefix, dict[Prefix, tuple[int, int]]]:
-        """The routes that take the place of an IPv6 block, with the key's lengths in each."""
+        """Return the routes that replace each host's IPv6 block, if prefixes are preserved.
+
+        One route is for embedded IPv4 and one for IPv6. Each comes with the source and destination
+        prefix lengths that the key has on the wire.
+        """
         four = self._shape.ipv4
-        (src, dst) = self._shape.ipv6
-        if self._cut:
-            wire = {0: 0, **{n: 65 + _BITS * (self._levels.index(n) + 1) for n in self._levels}}
+        src, dst = self._shape.ipv6
+        if self._masks_addresses:
+            wire = {
+                0: 0,
+                **{n: 65 + _FIELD_BITS * (self._levels.index(n) + 1) for n in self._levels},
+            }
             src = wire[src]
             dst = wire[dst]
         elif not (self.code and self._shape.wildcard):
@@ -135,27 +166,36 @@ class Placement:
             if host in self._mapped
         }
 
-    def _home(self, address: int) -> int:
-        """The hosts take turns. Addresses that a rule may cover together stay together."""
-        floor = 96 if is_ipv4(address) else 0
-        length = min((n for n in self._shape.lengths(address) if n > floor), default=128)
+    def _host_for(self, address: int) -> int:
+        """Choose a host for an address under --spread.
+
+        Hosts are assigned round-robin, but addresses that one rule could match share a host.
+        """
+        shortest = 96 if is_ipv4(address) else 0
+        length = min((n for n in self._shape.lengths(address) if n > shortest), default=128)
         group = address >> 128 - length << 128 - length
-        return self._homes.setdefault(group, len(self._homes) % len(self._blocks))
+        return self._host_of_group.setdefault(group, len(self._host_of_group) % len(self._blocks))
 
     def _number(self, address: int, length: int, trace: Trace) -> int:
+        """Return the serial number of an address's prefix of this length."""
         number = self._numbers.setdefault((length, address >> 128 - length), len(self._numbers) + 1)
-        if number >> _BITS:
-            raise InputError(f"{trace.name}: over {1 << _BITS:,} IPv6 addresses and prefixes")
+        if number >> _FIELD_BITS:
+            raise InputError(
+                f"{trace.name}: more than the limit of {1 << _FIELD_BITS:,} IPv6 addresses and prefixes"
+            )
         return number
 
-    def _wire(self, packed: bytes, host: int, trace: Trace) -> bytes:
-        (four, six) = self._blocks[host]
+    def _wire_address(self, packed: bytes, host: int, trace: Trace) -> bytes:
+        """Return the address in this host's blocks that stands for a capture's address."""
+        four, six = self._blocks[host]
         mapped = self._mapped[host]
         address = int.from_bytes(packed)
         rank = self._first + len(mapped)
-        if not is_ipv4(address) and self._cut:
+        if not is_ipv4(address) and self._masks_addresses:
             high, middle, low = (self._number(address, n, trace) for n in self._levels)
-            address = six.address | SPACE.address | (high << _BITS | middle) << _BITS | low
+            address = (
+                six.address | SPACE.address | (high << _FIELD_BITS | middle) << _FIELD_BITS | low
+            )
         elif not is_ipv4(address) and self.code:
             address = six.address | self.code.of_address[address]
         elif not is_ipv4(address):
@@ -163,63 +203,71 @@ class Placement:
         elif self._keeps_bits:
             address = embedded_ipv4(six, address)
         elif (address := four.address + rank) > four.last:
-            raise InputError(f"{trace.name}: more addresses than the {rank - 1:,} of a host")
+            raise InputError(
+                f"{trace.name}: more addresses than the {rank - 1:,} that fit a host's block"
+            )
         return mapped.setdefault(packed, address.to_bytes(16))
 
     def place(self, trace: Trace, ends: tuple[int, int] | None) -> Traffic:
-        """From one host to another, or for None between all."""
+        """Place a capture between the two hosts in `ends`, or over all hosts if that is None."""
         addresses = dict.fromkeys([half for f in trace.flows for half in (f[SRC], f[DST])])
         self._spread = ends is None
-        if self._named is not None:
-            self.code = _code(self._named, [int.from_bytes(address) for address in addresses])
-        homes = {a: ends[1] if ends else self._home(int.from_bytes(a)) for a in addresses}
-        wire = {packed: self._wire(packed, host, trace) for packed, host in homes.items()}
+        if self._acl_prefixes is not None:
+            self.code = _prefix_code(
+                self._acl_prefixes, [int.from_bytes(address) for address in addresses]
+            )
+        host_of = {a: ends[1] if ends else self._host_for(int.from_bytes(a)) for a in addresses}
+        wire = {packed: self._wire_address(packed, host, trace) for packed, host in host_of.items()}
         flows = [Flow(wire[flow[SRC]] + wire[flow[DST]] + flow[TRANSPORT]) for flow in trace.flows]
-        senders = np.full(len(flows), ends[0]) if ends else [homes[f[SRC]] for f in trace.flows]
+        senders = np.full(len(flows), ends[0]) if ends else [host_of[f[SRC]] for f in trace.flows]
         own = {placed: packed for packed, placed in wire.items()}
-        own |= self._own_prefixes(own, homes)
-        originals = {} if self._cut else dict(zip(flows, trace.flows, strict=True))
+        own |= self._original_prefixes(own, host_of)
+        original_flows = {} if self._masks_addresses else dict(zip(flows, trace.flows, strict=True))
         return Traffic(
             trace.packets,
             flows,
             np.array(senders, int),
-            own=own,
+            original_addresses=own,
             modelled=trace.modelled,
-            originals=originals,
+            original_flows=original_flows,
             megaflows=MegaflowTranslator(*self._blocks[ends[1]], self.code) if ends else None,
         )
 
-    def _own_prefixes(self, own: dict[bytes, bytes], homes: dict[bytes, int]) -> dict[bytes, bytes]:
-        """The same, for addresses as the key cuts them."""
+    def _original_prefixes(
+        self, own: dict[bytes, bytes], host_of: dict[bytes, int]
+    ) -> dict[bytes, bytes]:
+        """Map wire addresses back to the capture's, both truncated to the key's prefix lengths."""
         prefixes = {}
         splits = self.split_blocks()
-        for placed, packed in own.items() if self._cut else ():
+        for placed, packed in own.items() if self._masks_addresses else ():
             address = int.from_bytes(packed)
-            routes = list(splits[self._blocks[homes[packed]][1]].items())
+            routes = list(splits[self._blocks[host_of[packed]][1]].items())
             route, on_wire = routes[not is_ipv4(address)]
             for wire, length in zip(on_wire, self._shape.lengths(address), strict=True):
                 for kept in (wire, max(wire, route.length)):
-                    prefixes[_cut(placed, kept)] = _cut(packed, length)
+                    prefixes[_truncated(placed, kept)] = _truncated(packed, length)
         return prefixes
 
 
-def _code(named: frozenset[Prefix], addresses: list[int]) -> PrefixCode:
-    sixes = [address for address in addresses if not is_ipv4(address)]
-    if len(sixes) < len(addresses):
-        for prefix in (p for p in named if p.address <= IPV4_MAPPED <= p.last):
+def _prefix_code(acl_prefixes: frozenset[Prefix], addresses: list[int]) -> PrefixCode:
+    """Return the code for a capture's IPv6 addresses, if the ACL's prefixes allow one."""
+    ipv6_addresses = [address for address in addresses if not is_ipv4(address)]
+    if len(ipv6_addresses) < len(addresses):
+        for prefix in (p for p in acl_prefixes if p.address <= IPV4_MAPPED <= p.last):
             raise InputError(
-                f"the ACL's ::/{prefix.length} holds all of IPv4 too, and cannot follow a capture "
-                "that has some; leave the address out of that rule, or name a longer prefix"
+                f"the ACL's ::/{prefix.length} holds all of IPv4 too, so it cannot be applied to a "
+                "capture with IPv4 traffic; leave the address out of that rule, or name a longer "
+                "prefix"
             )
-    return PrefixCode(named, sixes)
+    return PrefixCode(acl_prefixes, ipv6_addresses)
 
 
-def _cut(address: bytes, length: int) -> bytes:
+def _truncated(address: bytes, length: int) -> bytes:
     return (int.from_bytes(address) >> 128 - length << 128 - length).to_bytes(16)
 
 
 def combine(parts: list[tuple[str, Traffic]], duration_s: float | None) -> Traffic:
-    """All the sources as one, cut at the end of the run."""
+    """Merge the traffic of all sources, each given with its kind, and cut it at `duration_s`."""
     flows: list[Flow] = []
     pings: dict[int, int] = {}
     packets = []
@@ -236,16 +284,16 @@ def combine(parts: list[tuple[str, Traffic]], duration_s: float | None) -> Traff
         flows += part.flows
         ends.append((len(flows), name))
     senders = np.concatenate([np.zeros(0, int), *(part.senders for _, part in parts)])
-    own = {wire: packed for _, part in parts for wire, packed in part.own.items()}
-    originals = {wire: flow for _, part in parts for wire, flow in part.originals.items()}
+    own = {wire: packed for _, part in parts for wire, packed in part.original_addresses.items()}
+    original_flows = {wire: flow for _, part in parts for wire, flow in part.original_flows.items()}
     modelled = any(part.modelled for _, part in parts)
     megaflows = parts[0][1].megaflows if len(parts) == 1 else None
     merged = Packets.merge(packets)
-    return Traffic(merged, flows, senders, pings, ends, own, modelled, originals, megaflows)
+    return Traffic(merged, flows, senders, pings, ends, own, modelled, original_flows, megaflows)
 
 
 def distinct_times(time_s: Array) -> Array:
-    """Equal times raised by the least step, so that the order of hits is that of the packets."""
+    """Raise equal times by the smallest float step, so that time order is packet order."""
     steps = np.arange(len(time_s))
     bits = time_s.view(np.int64) - steps
     np.maximum.accumulate(bits, out=bits)

@@ -1,8 +1,12 @@
-"""Shortens a capture's IPv6 addresses so that they fit a host's block, and an ACL still applies.
+"""Maps a capture's IPv6 prefixes into a host's address block, and wildcard matches back out.
 
-The addresses and the ACL's prefixes form a tree, and each gets its way down it as its code. A run
-of bits where the tree does not branch takes one bit, whose other value stands for all that lies
-beside the run. So a wildcard rule can be as wide around a code as around its address, and no wider.
+Replay moves all of a capture's addresses into one host's /64, but the ACL must still match the same
+packets. So the addresses and the ACL's prefixes are arranged in a binary trie, and each is replaced
+by a shorter code, which is its path from the root.
+
+A series of bits in which the trie does not branch becomes a single 0 bit. A 1 in that position
+stands for all the addresses that leave the series. As a result, a wildcard rule can be exactly as
+wide around a code as it could be around the original address.
 """
 
 from collections.abc import Collection, Iterable
@@ -13,7 +17,7 @@ from controlplane.megaflow import Megaflow
 from flowbed.inputs.network import embedded_ipv4
 
 SPACE = Prefix(1 << 63, 65)
-"""The part of a host's /64 that the codes are in."""
+"""The part of a host's /64 that holds the codes."""
 _ALL = Prefix(0, 0)
 
 
@@ -23,27 +27,35 @@ def _halves(prefix: Prefix) -> tuple[Prefix, Prefix]:
 
 
 class PrefixCode:
+    """The code of each ACL prefix and of each address, relative to the start of a host's block."""
+
     def __init__(self, prefixes: Collection[Prefix], addresses: Iterable[int]) -> None:
         self.of_prefix: dict[Prefix, Prefix] = {}
         self.of_address: dict[int, int] = {}
         self._assign(_ALL, SPACE, sorted(prefixes), sorted(addresses))
 
-    def _assign(self, own: Prefix, code: Prefix, inner: list[Prefix], addresses: list[int]) -> None:
-        self.of_prefix[own] = code
-        inner = [prefix for prefix in inner if prefix != own]
+    def _assign(
+        self, original: Prefix, code: Prefix, inner: list[Prefix], addresses: list[int]
+    ) -> None:
+        """Give the prefix `original` its `code`, and recurse into the prefixes and addresses in it."""
+        self.of_prefix[original] = code
+        inner = [prefix for prefix in inner if prefix != original]
         if code.last - code.address < max(len(addresses) - 1, bool(inner)):
-            raise InputError("its IPv6 addresses and the ACL's prefixes branch in too many places")
+            raise InputError(
+                "the capture's IPv6 addresses and the ACL's prefixes branch in too many places "
+                "to fit a host's address block"
+            )
         if not inner:
             self.of_address |= {address: code.address + i for i, address in enumerate(addresses)}
             return
         low = min([inner[0].address, *addresses[:1]])
         free = (low ^ max([prefix.last for prefix in inner] + addresses[-1:])).bit_length()
-        if 128 - free > own.length:
+        if 128 - free > original.length:
             self._assign(
                 Prefix(low >> free << free, 128 - free), _halves(code)[0], inner, addresses
             )
             return
-        for half, half_code in zip(_halves(own), _halves(code), strict=True):
+        for half, half_code in zip(_halves(original), _halves(code), strict=True):
             self._assign(
                 half,
                 half_code,
@@ -52,28 +64,32 @@ class PrefixCode:
             )
 
 
-_IPV4 = Prefix(IPV4_MAPPED, 96)
-_IPV6 = Prefix(0, 0)
+_ALL_IPV4 = Prefix(IPV4_MAPPED, 96)
+_ALL_IPV6 = Prefix(0, 0)
 
 
 class MegaflowTranslator:
-    """For a capture that is the only traffic, and has all its addresses in one host's blocks."""
+    """Translates a wildcard match from the addresses on the wire to the capture's own.
 
-    def __init__(self, four: Prefix, six: Prefix, code: PrefixCode | None) -> None:
-        self._embedded = embedded_ipv4(six, 0)
-        self._own = {four: _IPV4, six: _IPV6}
-        for own, (address, length) in code.of_prefix.items() if code else ():
-            self._own[Prefix(six.address | address, length)] = own
+    This works only if the capture is the sole traffic, and all its addresses are in one host's
+    blocks.
+    """
 
-    def _prefix(self, wire: Prefix) -> Prefix:
+    def __init__(self, ipv4_block: Prefix, ipv6_block: Prefix, code: PrefixCode | None) -> None:
+        self._embedded = embedded_ipv4(ipv6_block, 0)
+        self._original = {ipv4_block: _ALL_IPV4, ipv6_block: _ALL_IPV6}
+        for original, (address, length) in code.of_prefix.items() if code else ():
+            self._original[Prefix(ipv6_block.address | address, length)] = original
+
+    def _original_prefix(self, wire: Prefix) -> Prefix:
         if wire.address >> 32 == self._embedded >> 32:
             return Prefix(IPV4_MAPPED | wire.address & 0xFFFF_FFFF, wire.length)
-        return self._own.get(wire, wire)
+        return self._original.get(wire, wire)
 
-    def own(self, megaflow: Megaflow) -> Megaflow:
-        src, dst, *rest = fields(megaflow)
+    def original(self, megaflow: Megaflow) -> Megaflow:
+        src, dst, *transport = fields(megaflow)
         src_length, dst_length, *lengths = megaflow.lengths
-        source = self._prefix(Prefix(src, src_length))
-        target = self._prefix(Prefix(dst, dst_length))
-        flow = Flow.of(source.address, target.address, *rest)
+        source = self._original_prefix(Prefix(src, src_length))
+        target = self._original_prefix(Prefix(dst, dst_length))
+        flow = Flow.of(source.address, target.address, *transport)
         return Megaflow.around(flow, [source.length, target.length, *lengths])

@@ -10,25 +10,31 @@ Share = Annotated[float, Field(ge=0, le=1)]
 
 
 class SourceHosts(Options):
+    """The options of a source that sends from one host to another."""
+
     src: str | None = None
-    """The sending host. The default is the first."""
+    """The sending host. The default is the first host."""
     dst: str | None = None
-    """The receiving host. The default is the last."""
+    """The receiving host. The default is the last host."""
 
 
 class SourceTimes(Options):
+    """The options that say when a generated source is active."""
+
     start_s: float = Field(0, ge=0)
-    """When it starts."""
+    """The time at which the source starts."""
     stop_s: float | None = Field(None, gt=0)
-    """When it starts no more flows. The default is the end of the run."""
+    """The time after which the source starts no new flow. The default is the end of the run."""
 
 
 class CaptureSource(SourceHosts):
-    """A capture, a packet list or flow records, at its recorded times."""
+    """Replays a capture, a packet list or flow records, at the recorded times."""
 
     kind: Literal["trace"]
     file: str | list[str]
-    """Relative to the scenario; `-` is standard input. A list is the pieces of one capture."""
+    """The file, relative to the scenario; `-` is standard input. A list of files is read as the
+    parts of one capture.
+    """
 
     @property
     def pieces(self) -> tuple[str, ...]:
@@ -36,93 +42,107 @@ class CaptureSource(SourceHosts):
 
 
 class DataCentre(SourceTimes):
-    """Mice, elephants and returning flows, between random hosts."""
+    """Generates TCP flows between random hosts. Most are short (mice), and a few are large
+    (elephants). A returning flow sends again after a silence.
+    """
 
     kind: Literal["datacenter"]
     flows_per_s: float = Field(100, gt=0)
-    """New flows."""
+    """The number of new flows per second."""
     profile: list[Annotated[float, Field(ge=0)]] = Field([1], min_length=1)
-    """Factors on that rate, evenly spaced over the time and joined by straight lines."""
+    """Multipliers of that rate over time. They are evenly spaced from the source's start to its
+    stop, and interpolated linearly.
+    """
     hosts: list[str] = []
-    """The hosts to use. The default is all."""
+    """The hosts that send and receive. The default is all hosts."""
     returning_share: Share = 0.3
-    """Mice that come back after a silence."""
+    """The fraction of mice that send again after a silence."""
     return_gap_s: float = Field(3, gt=0)
-    """The median of that silence. Each service has its own."""
+    """The median length of that silence. Each of the 24 services (destination ports) has its own
+    typical length.
+    """
     returns: float = Field(5, gt=0)
-    """How often a returning flow comes back, on average."""
+    """The mean number of times that a returning flow sends again."""
     elephant_share: Share = 0.002
-    """Flows that are elephants. All of them return."""
+    """The fraction of flows that are elephants. Every elephant is a returning flow."""
     elephant_bytes: int = Field(600_000, ge=1)
-    """What an elephant sends each time."""
+    """The bytes that an elephant sends in each active period."""
     elephant_time_s: float = Field(2, gt=0)
-    """How long that takes."""
+    """The length of an elephant's active period."""
     answered_share: Share = 0
-    """Flows of which every packet is answered by the reverse flow, about 10 ms later."""
+    """The fraction of flows in which every packet gets a reply, about 10 ms later."""
 
 
 class Satellite(SourceTimes):
-    """The workload of the SAT-FLOW paper."""
+    """Generates the workload of the SAT-FLOW paper: UDP transfers in several traffic classes."""
 
     kind: Literal["satellite"]
     sources: list[str] = []
-    """The host that sends each class, highest first. The default is the first host."""
+    """The sending host of each class, from the highest class down. By default the first host sends
+    them all.
+    """
     dst: str | None = None
-    """The receiving host. The default is the last."""
+    """The receiving host. The default is the last host."""
     flows_per_s: float = Field(10, gt=0)
-    """Transfers started."""
+    """The number of transfers that start per second."""
     ports: int = Field(600, ge=1, le=50_000)
-    """Distinct UDP flows that they are drawn from."""
+    """The number of distinct UDP flows. Each transfer uses one of them, chosen at random."""
     class_shares: list[Annotated[float, Field(gt=0)]] = Field([1, 2, 3], min_length=1)
-    """How the ports are divided among the scenario's classes."""
+    """The ratio in which those flows are divided among the scenario's classes, from the highest
+    class down.
+    """
     rate_bits_per_s: float = Field(5e6, gt=0)
-    """The speed of a transfer."""
+    """The sending rate of one transfer."""
 
 
 class Flood(SourceHosts, SourceTimes):
-    """UDP packets that are each a new flow."""
+    """Generates UDP packets that each belong to a new flow, so that every packet misses."""
 
     kind: Literal["flood"]
     rate_pps: float = Field(1000, ge=0)
-    """Packets a second."""
+    """The packets per second during a burst."""
     on_s: float = Field(1, gt=0)
     """The length of a burst."""
     off_s: float = Field(0, ge=0)
-    """The pause after it."""
+    """The pause between bursts."""
 
 
 class Overflow(SourceHosts, SourceTimes):
-    """Slow table overflow: ever more UDP flows, each sending just enough to keep its rule."""
+    """Generates a slow table-overflow attack: a growing set of UDP flows, each of which sends just
+    often enough to keep its rule.
+    """
 
     kind: Literal["overflow"]
     flows: int = Field(1000, ge=1, le=1_000_000)
-    """How many it keeps alive in the end."""
+    """The final number of flows."""
     flows_per_s: float = Field(50, gt=0)
-    """How fast it adds them."""
+    """The number of flows that are added per second."""
     interval_s: float = Field(2, gt=0)
-    """Between the packets of one flow. It must be under the idle timeout."""
+    """The time between the packets of one flow. To keep the rule, it must be less than the idle
+    timeout.
+    """
 
 
 class Stream(SourceHosts, SourceTimes):
-    """Steady UDP flows."""
+    """Generates UDP flows at a constant rate."""
 
     kind: Literal["stream"]
     flows: int = Field(1, ge=1, le=50_000)
-    """How many."""
+    """The number of flows."""
     rate_pps: float = Field(100, gt=0)
-    """Packets a second, of each."""
+    """The packets per second of each flow."""
     packet_bytes: int = Field(200, ge=60, le=1514)
-    """The length of a frame."""
+    """The length of each frame."""
     tos: int = Field(0, ge=0, le=255)
-    """The ToS byte."""
+    """The ToS byte of each packet, which selects its traffic class."""
 
 
 class Ping(SourceHosts, SourceTimes):
-    """Echo requests, each answered when it arrives."""
+    """Generates ICMP echo requests. The receiving host replies to each when it arrives."""
 
     kind: Literal["ping"]
     interval_s: float = Field(2, gt=0)
-    """Between requests."""
+    """The time between requests."""
 
 
 Source = Annotated[
