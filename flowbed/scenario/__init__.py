@@ -1,1 +1,1 @@
-"""A scenario's options, and the experiment that they resolve to."""
+"""Reads a scenario's options, and turns them into an experiment that any engine can run."""

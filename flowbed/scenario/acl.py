@@ -1,4 +1,4 @@
-"""A scenario's ACL: its options, and the rules that they give the controller."""
+"""Declares a scenario's ACL options, and turns them into timed updates for the controller."""
 
 import re
 from collections.abc import Iterable
@@ -34,24 +34,33 @@ def _protocol(text: str) -> tuple[int, int]:
 
 
 class AclRule(Options):
+    """Each entry adds, changes or deletes one rule. A match field that is left out matches
+    anything.
+    """
+
     action: Verdict | Literal["delete"]
-    """`delete` removes the rule with this index."""
+    """What happens to a matching packet. `delete` instead removes the rule with this `index`."""
     index: int | None = Field(None, ge=-MAX_INDEX, le=MAX_INDEX)
-    """The lowest that matches decides. The file's rules count from 1; the default follows on."""
+    """The rule's priority: the matching rule with the lowest index decides. The rules of `acl.file`
+    are numbered from 1. The default is one more than the highest index so far.
+    """
     at_s: float = Field(0, ge=0)
-    """When it takes effect. It may give an index a new action, but not a new match."""
+    """The time at which the entry takes effect. An entry may give an existing index a new action,
+    but not a new match.
+    """
     src: str | None = None
-    """A prefix. Left out, this and the next four match anything."""
+    """The source prefix, such as `10.0.0.0/8`."""
     dst: str | None = None
-    """A prefix."""
+    """The destination prefix."""
     protocol: str | None = None
-    """`tcp`, `udp`, `icmp`, `icmpv6` or a number."""
+    """The IP protocol: `tcp`, `udp`, `icmp`, `icmpv6` or a number."""
     src_port: str | None = None
-    """A port, or a range such as `1024-65535`."""
+    """The source port, or a range such as `1024-65535`."""
     dst_port: str | None = None
-    """The same."""
+    """The destination port, or a range."""
 
     def match(self) -> Match:
+        """Return the range of each field. Raise ValueError if a field cannot be parsed."""
         given = self.src, self.dst, self.protocol, self.src_port, self.dst_port
         parsers = prefix_range, prefix_range, _protocol, _ports, _ports
         return tuple(
@@ -68,28 +77,36 @@ class AclRule(Options):
 
 
 class AclOptions(Options):
+    """The access control list, which permits or denies each flow."""
+
     file: str | None = None
-    """A ClassBench rule set. A line may end in `permit` or `deny`."""
+    """A ClassBench rule set. Each line may end in `permit` or `deny`."""
     file_action: Verdict | Literal["alternate"] = "deny"
-    """For lines that do not. `alternate` permits the first rule, denies the second, and so on."""
+    """The action of the lines that name none. `alternate` permits the first rule, denies the
+    second, and so on.
+    """
     rules: list[AclRule] = []
-    """More rules, and changes during the run."""
+    """Rules in addition to the file's, and changes during the run."""
     default: Verdict = "permit"
-    """For a packet that no rule matches."""
+    """The action for a packet that matches no rule."""
 
 
 def acl_updates(options: AclOptions, warnings: list[str]) -> list[tuple[float, AclUpdate]]:
+    """Return each update with its time: first the file's rules, and then `acl.rules`."""
     updates = []
     if options.file:
         rules, has_flags = read_rules(Path(options.file))
         if has_flags:
             warnings.append(f"{options.file}: the flags column is not matched")
         for number, (match, permit) in enumerate(rules, 1):
-            usual = options.file_action == "permit" or (
+            default_permit = options.file_action == "permit" or (
                 options.file_action == "alternate" and number % 2 == 1
             )
             updates.append(
-                (0.0, AclUpdate(Op.ADD, number, match, usual if permit is None else permit))
+                (
+                    0.0,
+                    AclUpdate(Op.ADD, number, match, default_permit if permit is None else permit),
+                )
             )
     last = len(updates)
     for rule in options.rules:
@@ -108,12 +125,14 @@ def acl_updates(options: AclOptions, warnings: list[str]) -> list[tuple[float, A
         if update.op is Op.DELETE and not matches.pop(update.number, None):
             raise InputError(f"acl.rules: there is no rule {update.number} to delete at {at_s:g} s")
         if update.op is Op.ADD and matches.setdefault(update.number, update.match) != update.match:
-            raise InputError(f"acl.rules: rule {update.number} has another match; delete it first")
+            raise InputError(
+                f"acl.rules: rule {update.number} already exists with another match; delete it first"
+            )
     return updates
 
 
 def ipv6_prefixes(updates: Iterable[AclUpdate]) -> frozenset[Prefix]:
-    """Those that the rules name, for sources and destinations alike."""
+    """Return the IPv6 source and destination prefixes that the rules name."""
     spans = {span for update in updates if update.match for span in update.match[:2]} - {ANY[0]}
     return frozenset(_prefix(*span) for span in spans if not all(map(is_ipv4, span)))
 
@@ -123,7 +142,7 @@ def _prefix(low: int, high: int) -> Prefix:
 
 
 def for_replay(update: AclUpdate, block: Prefix, code: PrefixCode | None) -> AclUpdate:
-    """The same rule, for a capture whose addresses have been moved into a host's block."""
+    """Rewrite a rule for a capture whose addresses have been moved into a host's `block`."""
     if update.match is None:
         return update
     addresses = []
@@ -137,7 +156,7 @@ def for_replay(update: AclUpdate, block: Prefix, code: PrefixCode | None) -> Acl
             addresses.append((block.address | coded.address, block.address | coded.last))
         else:
             raise InputError(
-                f"ACL rule {update.number}: IPv6 prefixes can follow a capture's addresses only "
+                f"ACL rule {update.number}: IPv6 prefixes can be applied to a capture only "
                 "if the key has whole addresses, or is wildcard"
             )
     return update._replace(match=(*addresses, *update.match[2:]))

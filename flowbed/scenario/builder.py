@@ -1,4 +1,4 @@
-"""From what a user asks for, on the command line or in Python, to experiments."""
+"""Builds experiments from the arguments of a command, or of a function of the Python API."""
 
 import dataclasses
 import os
@@ -24,12 +24,12 @@ from flowbed.scenario.traffic import PlacedTraffic
 PathLike = str | os.PathLike[str]
 ScenarioLike = PathLike | Mapping[str, Any] | None
 TraceLike = PathLike | Trace | Sequence[PathLike]
-"""A sequence is the pieces of one capture."""
+"""A file, a trace that has been read, or a sequence of the files of one capture."""
 PolicyLike = str | Policy
 
 
 def listed(value: Any) -> list[Any]:
-    """One value or several, as a list."""
+    """Return None, one value or several values as a list."""
     if value is None:
         return []
     several = isinstance(value, Iterable) and not isinstance(value, (str, bytes, Mapping))
@@ -37,7 +37,7 @@ def listed(value: Any) -> list[Any]:
 
 
 def plain(value: Any) -> Any:
-    """As YAML would give it: no tuples, paths or NumPy's numbers."""
+    """Convert a value to the types that YAML gives, with no tuples, paths or NumPy numbers."""
     try:
         return to_jsonable_python(value, fallback=lambda other: other.tolist())
     except (PydanticSerializationError, AttributeError):
@@ -45,7 +45,11 @@ def plain(value: Any) -> Any:
 
 
 class ExperimentBuilder:
-    """Reads each file once, however many experiments are made from it."""
+    """Combines a scenario with flags and --set options, and makes experiments from them.
+
+    Flags override the scenario, and --set overrides flags. Each traffic file is read only once,
+    however many experiments use it.
+    """
 
     def __init__(
         self,
@@ -67,32 +71,40 @@ class ExperimentBuilder:
         self._step = step
         self._samplers: set[Sampler | None] = set()
         self._placed: dict[str, PlacedTraffic] = {}
-        self._given: dict[str, Trace] = {}
+        self._given_traces: dict[str, Trace] = {}
         self._traces: dict[tuple[object, ...], Trace] = {}
 
     def fixes(self, dotted: str) -> bool:
+        """Return whether a flag or --set gives this option a value."""
         return dotted in self._flags or dotted in self._settings
 
-    def _name(self, trace: TraceLike) -> str | list[str]:
+    def _trace_name(self, trace: TraceLike) -> str | list[str]:
+        """Return a trace's `file` option. A `Trace` object is remembered under a unique name."""
         pieces = listed(trace)
         if pieces and all(isinstance(piece, (str, os.PathLike)) for piece in pieces):
             return sorted(map(os.fspath, pieces)) if pieces[1:] else os.fspath(pieces[0])
         if not isinstance(trace, Trace):
             raise InputError(f"trace {trace!r}: give a file, or what read_trace returns")
         name = trace.name
-        while self._given.setdefault(name, trace) is not trace:
+        while self._given_traces.setdefault(name, trace) is not trace:
             name += "'"
         return name
 
     def expect(self, scenario: Scenario) -> None:
-        """Told of every scenario before the first is prepared, one reading serves all samples."""
+        """Announce a scenario that will be prepared later.
+
+        Sampling happens while a file is read. If every scenario is announced first, one pass over
+        the file can keep the packets of all their samples.
+        """
         self._samplers.add(scenario.sampler)
 
     def _read(self, pieces: tuple[str, ...], scenario: Scenario) -> Trace:
         options = scenario.read
-        if trace := self._given.get(pieces[0]):
+        if trace := self._given_traces.get(pieces[0]):
             if options != ReadOptions():
-                raise InputError(f"{trace.name} has been read; give read_trace those options")
+                raise InputError(
+                    f"{trace.name} has already been read; give read_trace the options under `read`"
+                )
             return trace
         self.expect(scenario)
         samplers = frozenset(() if None in self._samplers else filter(None, self._samplers))
@@ -103,10 +115,11 @@ class ExperimentBuilder:
     def scenario(
         self, trace: TraceLike | None = None, changes: Sequence[tuple[str, Any]] = ()
     ) -> Scenario:
+        """Return the scenario with `trace` as its traffic, and with `changes` applied last."""
         flags = dict(self._flags)
         name = self._scenario
         if trace is not None:
-            flags["traffic"] = [{"kind": "trace", "file": (file := self._name(trace))}]
+            flags["traffic"] = [{"kind": "trace", "file": (file := self._trace_name(trace))}]
             if name is None:
                 flags["name"] = Path(listed(file)[0]).name
         elif name is None:
@@ -115,7 +128,7 @@ class ExperimentBuilder:
         given = {*self._settings, *(dotted for dotted, _ in changes)}
         moved = scenario.watch and "topology" in given and "watch" not in given
         if moved and scenario.watch not in load_network(scenario.topology).switches:
-            return scenario.model_copy(update={"watch": None})  # it was of the old topology
+            return scenario.model_copy(update={"watch": None})  # the switch was in the old topology
         return scenario
 
     def experiment(
@@ -125,6 +138,7 @@ class ExperimentBuilder:
         changes: Sequence[tuple[str, Any]] = (),
         window: TimeWindow | None = None,
     ) -> Experiment:
+        """Prepare an experiment, and warn of any option that both a flag and --set give."""
         scenario = self.scenario(trace, changes)
         spec = None if policy is None or "policy" in self._settings else PolicySpec.of(policy)
         if spec:
@@ -132,7 +146,7 @@ class ExperimentBuilder:
         experiment = prepare(scenario, self._read, spec, self._placed, window)
         flags = {*self._flags, *(["policy"] if policy else []), *(["traffic"] if trace else [])}
         clashes = [
-            f"{dotted} is given by its flag and by --set, and --set holds"
+            f"{dotted} is given by its flag and by --set; the value of --set is used"
             for dotted in sorted(flags & self._settings.keys())
         ]
         return dataclasses.replace(experiment, warnings=[*experiment.warnings, *clashes])

@@ -1,4 +1,4 @@
-"""A scenario with everything that it names loaded and checked, ready for any engine.
+"""Turns a scenario into an experiment, by loading and checking everything that it names.
 
 An experiment refers to no file, so it can be sent to another process or another machine.
 """
@@ -30,37 +30,52 @@ from flowbed.inputs.traces.trace import Trace
 from flowbed.scenario.acl import acl_updates, for_replay, ipv6_prefixes
 from flowbed.scenario.options import Interval, Scenario, scaled
 from flowbed.scenario.policy.spec import PolicySpec
-from flowbed.scenario.traffic import PlacedTraffic, Read, depends_on, place_traffic, window_of
+from flowbed.scenario.traffic import (
+    PlacedTraffic,
+    TraceReader,
+    place_traffic,
+    traffic_cache_key,
+    window_of,
+)
 from flowbed.traffic.placement import Traffic
 from flowbed.traffic.sources import CaptureSource
 
 
 class TimeWindow(NamedTuple):
-    """One of the equal stretches into which a run has been cut."""
+    """One of the equal time windows into which `--windows` splits a run."""
 
     number: int
-    """From 1."""
+    """The window's number, counted from 1."""
     of: int
+    """The number of windows."""
     start_s: float
-    """That of the whole, as is `duration_s`."""
+    """The `start_s` option of the whole run."""
     duration_s: float | None
+    """The `duration_s` option of the whole run."""
 
 
 @dataclass(frozen=True)
 class Experiment:
+    """Everything that an engine needs for one run. Its times count from the start of the run."""
+
     scenario: Scenario
     network: Network
+    """The hosts, switches and links, as the topology file describes them."""
     topology: Topology
+    """The controller's view of the network, with routes, contacts and control delays."""
     watch: str
+    """The switch whose occupancy is reported."""
     policy: PolicySpec
     traffic: Traffic
     duration_s: float
     acl: list[tuple[float, AclUpdate]]
+    """Each ACL update with its time. The updates at time 0 are the initial rules."""
     outages: list[tuple[Link, float, float]]
+    """Each unscheduled link failure, with its start and end times."""
     warnings: list[str]
     policy_warnings: list[str]
     variation: dict[str, Any] = dataclasses.field(default_factory=dict)
-    """The options that a sweep has varied."""
+    """The options that a sweep varies, with their values in this run."""
     window: TimeWindow | None = None
 
     def controller(
@@ -71,6 +86,7 @@ class Experiment:
         log: Log | None = None,
         **options: Any,
     ) -> Controller:
+        """Return a new controller for this experiment, scaled down if the run is sampled."""
         if make_policy is None and self.policy.optimal:
             raise InputError("policy optimal sees the future, so it runs only in the simulator")
         own_flow = self.traffic.own_flow if self.traffic.original_addresses else None
@@ -86,10 +102,11 @@ class Experiment:
 
     @property
     def acl_changes(self) -> list[tuple[float, AclUpdate]]:
+        """The ACL updates that come after the start of the run."""
         return [(at_s, update) for at_s, update in self.acl if at_s]
 
     def keys(self, flows: Sequence[Flow]) -> Sequence[Flow]:
-        """What a rule matches of each. For the wildcard key, that is by the ACL at the start."""
+        """Return what a rule would match for each flow. Wildcards follow the initial ACL."""
         if self.scenario.table.shape.wildcard:
             controller = self.controller(make_policy=Policy)
             host = self.topology.hosts[0]
@@ -101,12 +118,14 @@ class Experiment:
         return [masked(f, masks[r.prefix]) if r else f for f, r in zip(flows, routes, strict=True)]
 
     def varied(self, policy: str | PolicySpec, table_size: int) -> "Experiment":
-        """The same traffic under another policy and table size."""
+        """Return this experiment with another policy and table size, sharing its traffic."""
         spec = PolicySpec.parse(policy) if isinstance(policy, str) else policy
         table = self.scenario.table.model_copy(update={"size": table_size})
         scenario = self.scenario.model_copy(update={"policy": spec.text, "table": table})
-        slips = self.policy_warnings if spec is self.policy else spec.check(table.shape)
-        return dataclasses.replace(self, scenario=scenario, policy=spec, policy_warnings=slips)
+        policy_warnings = self.policy_warnings if spec is self.policy else spec.check(table.shape)
+        return dataclasses.replace(
+            self, scenario=scenario, policy=spec, policy_warnings=policy_warnings
+        )
 
 
 def _read(pieces: tuple[str, ...], scenario: Scenario) -> Trace:
@@ -115,37 +134,39 @@ def _read(pieces: tuple[str, ...], scenario: Scenario) -> Trace:
 
 def prepare(
     scenario: Scenario,
-    read: Read = _read,
+    read: TraceReader = _read,
     policy: PolicySpec | None = None,
-    known: dict[str, PlacedTraffic] | None = None,
+    traffic_cache: dict[str, PlacedTraffic] | None = None,
     window: TimeWindow | None = None,
 ) -> Experiment:
-    """`policy` stands for the scenario's. Traffic is taken from `known`, or added to it.
+    """Load and check what a scenario names, and return the experiment.
 
-    With `window`, the traffic is cut from that of the whole run.
+    `policy`, if given, replaces the scenario's. Experiments that are prepared with the same
+    `traffic_cache` share their traffic where they can. With `window`, the traffic is that time
+    window of the whole run's traffic.
     """
     if policy is None:
         policy = PolicySpec.parse(scenario.policy)
-        if policy.name not in scenario.policy:  # it was spelled otherwise
+        if policy.name not in scenario.policy:  # store the name in its standard spelling
             scenario = scenario.model_copy(update={"policy": policy.text})
-    slips = policy.check(scenario.table.shape)
+    policy_warnings = policy.check(scenario.table.shape)
     network = load_network(scenario.topology)
     warnings = list(network.warnings)
     _check_names(scenario, network)
     with scenario.about("contacts"):
-        contacts = _by_link(scenario.contacts, network.links, scenario.start_s)
+        contacts = _intervals_by_link(scenario.contacts, network.links, scenario.start_s)
     links = [link._replace(contacts=contacts.get(link)) for link in network.links]
     with scenario.about("outages"):
-        spans = _by_link(scenario.outages, links, scenario.start_s)
+        spans = _intervals_by_link(scenario.outages, links, scenario.start_s)
         outages = [(link, *span) for link in spans for span in spans[link]]
     hosts = network.routed_hosts(bool(scenario.traffic) or is_built_in(scenario.topology))
     acl = _acl(scenario, warnings)
-    known = {} if known is None else known
-    named = ipv6_prefixes(update for _, update in acl) if acl else None
+    traffic_cache = {} if traffic_cache is None else traffic_cache
+    acl_prefixes = ipv6_prefixes(update for _, update in acl) if acl else None
     time_range = {"start_s": window.start_s, "duration_s": window.duration_s} if window else {}
     whole = scenario.model_copy(update=time_range)
-    if (placed := known.get(key := depends_on(whole, named))) is None:
-        placed = known[key] = place_traffic(whole, network, read, named)
+    if (placed := traffic_cache.get(key := traffic_cache_key(whole, acl_prefixes))) is None:
+        placed = traffic_cache[key] = place_traffic(whole, network, read, acl_prefixes)
     if window:
         placed = window_of(placed, window.number, window.of)
     _check_warm_up(scenario.warm_up_s, placed, warnings)
@@ -170,7 +191,7 @@ def prepare(
     if scenario.timing == "ideal" and (delayed or any(link.delay_s for link in links)):
         what = "the control delay" if delayed else "the links' delays"
         warnings.append(f"ideal timing ignores {what}; --timing bmv2 applies it")
-    watch = scenario.watch or _on_a_path(topology, placed.traffic)
+    watch = scenario.watch or _default_watch(topology, placed.traffic)
     return Experiment(
         scenario=scenario,
         network=network,
@@ -182,7 +203,7 @@ def prepare(
         acl=acl,
         outages=outages,
         warnings=[*warnings, *placed.warnings],
-        policy_warnings=slips,
+        policy_warnings=policy_warnings,
         window=window,
     )
 
@@ -202,10 +223,11 @@ def _captures(scenario: Scenario) -> list[CaptureSource]:
 
 
 def _acl(scenario: Scenario, warnings: list[str]) -> list[tuple[float, AclUpdate]]:
+    """Return the ACL's updates, timed from the start of the run, if they can be enforced."""
     if scenario.table.shape.wildcard and scenario.table.acl_size != TableOptions().acl_size:
         warnings.append("the wildcard key leaves the acl table empty, so acl_size has no effect")
     acl = acl_updates(scenario.acl, warnings)
-    if start_s := scenario.start_s:  # what has changed by then holds from the beginning
+    if start_s := scenario.start_s:  # changes before --start apply from time 0
         acl = [
             (max(at_s - start_s, 0.0), update) for at_s, update in sorted(acl, key=itemgetter(0))
         ]
@@ -216,15 +238,20 @@ def _acl(scenario: Scenario, warnings: list[str]) -> list[tuple[float, AclUpdate
     with scenario.about("acl"):
         if len(scenario.traffic) > 1:
             raise InputError(
-                "its rules follow a capture's own addresses, so that must be the only traffic"
+                "the rules apply to the capture's own addresses, so the capture must be the only "
+                "traffic"
             )
         if scenario.spread and any(u.match and u.match[:2] != ANY[:2] for _, u in acl):
-            raise InputError("rules that name addresses cannot follow them under --spread")
+            raise InputError("rules that name addresses cannot be used with --spread")
     return acl
 
 
-def _on_a_path(topology: Topology, traffic: Traffic) -> str:
-    """The first switch, unless the traffic enters elsewhere and its first flow does not pass it."""
+def _default_watch(topology: Topology, traffic: Traffic) -> str:
+    """Choose the switch to report on, when the scenario names none.
+
+    The choice is the topology's first switch, if any traffic enters there or the first flow passes
+    through it. Otherwise it is the switch at which the first flow enters.
+    """
     first = topology.switches[0]
     senders = [topology.hosts[i] for i in np.flatnonzero(np.bincount(traffic.senders))]
     if not senders or any(host.switch == first for host in senders):
@@ -235,9 +262,10 @@ def _on_a_path(topology: Topology, traffic: Traffic) -> str:
 
 
 def _check_names(scenario: Scenario, network: Network) -> None:
+    """Raise InputError if an option names a switch that the network lacks."""
     queue = scenario.queue
     delays = scenario.control_delay_s
-    named = {
+    switches_by_option = {
         "watch": [scenario.watch] if scenario.watch else [],
         "table.sizes": list(scenario.table.sizes),
         "control_delay_s": list(delays) if isinstance(delays, dict) else [],
@@ -246,16 +274,19 @@ def _check_names(scenario: Scenario, network: Network) -> None:
             name.partition(":")[0] for name in queue.weights if name not in queue.groups
         ],
     }
-    for option, switches in named.items():
+    for option, switches in switches_by_option.items():
         with scenario.about(option):
             for switch in switches:
                 network.check_switch(switch)
 
 
-def _by_link(
+def _intervals_by_link(
     intervals: Sequence[Interval], links: Sequence[Link], zero_s: float
 ) -> dict[Link, tuple[tuple[float, float], ...]]:
-    """In order and timed from `zero_s`, with those that touch or overlap joined."""
+    """Return each link's intervals, sorted and timed from `zero_s`.
+
+    Intervals that touch or overlap are merged.
+    """
     between: defaultdict[frozenset[str], list[Link]] = defaultdict(list)
     for link in links:
         between[frozenset(link.switches)].append(link)
@@ -265,14 +296,14 @@ def _by_link(
             raise InputError("no link joins the switches {} and {}".format(*interval.link))
         start_s = interval.start_s
         end_s = interval.end_s or math.inf
-        for known in (spans[link] for link in between[frozenset(interval.link)]):
-            if known and start_s <= known[-1][1]:
-                known[-1] = known[-1][0], max(known[-1][1], end_s)
+        for merged in (spans[link] for link in between[frozenset(interval.link)]):
+            if merged and start_s <= merged[-1][1]:
+                merged[-1] = merged[-1][0], max(merged[-1][1], end_s)
             else:
-                known.append((start_s, end_s))
+                merged.append((start_s, end_s))
     return {
         link: tuple(
-            (max(start - zero_s, 0.0), end - zero_s) for start, end in known if end > zero_s
+            (max(start - zero_s, 0.0), end - zero_s) for start, end in merged if end > zero_s
         )
-        for link, known in spans.items()
+        for link, merged in spans.items()
     }

@@ -1,4 +1,8 @@
-"""A scenario: one YAML file that says everything about an experiment."""
+"""Declares the options of a scenario, and loads a scenario from YAML.
+
+The attribute docstrings are shown to users, in `--set help` and in docs/scenarios.md. The
+controller's own options are in controlplane/settings.py.
+"""
 
 import contextlib
 import copy
@@ -26,12 +30,14 @@ _TRAFFIC_SUFFIXES = frozenset(
 
 
 class Interval(Options):
+    """Each entry is a time range for one link."""
+
     link: tuple[str, str]
-    """The two switches."""
+    """The two switches that the link joins, such as `[s1, s2]`."""
     start_s: float = Field(0, ge=0)
-    """When it begins."""
+    """The time at which the range starts."""
     end_s: float | None = None
-    """When it ends. The default is never."""
+    """The time at which the range ends. By default it never ends."""
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -41,42 +47,62 @@ class Interval(Options):
 
 
 class Scenario(Settings):
+    """Every option of an experiment: the controller's settings, the network and the traffic."""
+
     format: Literal[1] = 1
-    """The version of this file format."""
+    """The version of the scenario file format."""
     name: str = ""
-    """The default is the file's."""
+    """The scenario's name in results and reports. The default is the file's name."""
     description: str = ""
-    """For the reader."""
+    """Free text that says what the scenario is for."""
     start_s: float = Field(0.0, ge=0, le=1e10)
-    """Leave out this much of the traffic, and of the schedules of links and of the ACL."""
+    """Skip this many seconds of the traffic. Contacts, outages and ACL changes shift with the
+    traffic.
+    """
     duration_s: float | None = Field(None, gt=0, le=1e10)
-    """From there. The default is the rest of the captures, or 20 s without any."""
+    """The length of the run, counted from `start_s`. By default a run lasts until its captures end,
+    or for 20 s if it has none.
+    """
     warm_up_s: float = Field(0.0, ge=0, le=1e10)
-    """This much of the duration is run, but left out of every figure."""
+    """Run this many seconds at the start of the duration, but leave them out of every metric."""
     timing: Literal["bmv2", "ideal"] = "bmv2"
-    """For the simulator: the latencies of a live run, or the textbook model."""
+    """The simulator's timing model. `bmv2` models BMv2's latencies, and `ideal` has no delays."""
     slow: float = Field(1, ge=1, le=1000)
-    """A live run takes this many times as long. Results stay in the scenario's time."""
+    """Slow a live run down by this factor. Results still use the scenario's time."""
     topology: str | dict[str, Any] = "single"
-    """`single[,HOSTS]`, `linear[,SWITCHES]`, `fattree[,K]`, a topology file, or its content."""
+    """The network: `single[,HOSTS]`, `linear[,SWITCHES]`, `fattree[,K]`, a topology file, or the
+    content of such a file.
+    """
     watch: str | None = None
-    """The switch whose occupancy is reported. The default is the first on a path."""
+    """The switch whose occupancy is reported. The default is the first switch, or the first flow's
+    ingress switch if the traffic bypasses that one.
+    """
     traffic: list[Source] = Field([], max_length=64)
-    """The sources. A shipped workload's name, or a workload file, may stand for any of them."""
+    """The traffic sources, whose kinds are listed below. An entry may also be the name of a shipped
+    workload, or a workload file.
+    """
     spread: bool = False
-    """Place a capture's addresses on all the hosts, each address on one."""
+    """Spread a capture's addresses over all the hosts. Each address belongs to one host."""
     sample: float = Field(1, gt=0, le=1)
-    """Keep this share of the connections, in that share of every capacity. The seed picks them."""
+    """Keep only this fraction of the connections, and scale every capacity by the same fraction.
+    The seed chooses the connections.
+    """
     replay: Literal["recorded", "causal"] = "recorded"
-    """With `causal`, a packet waits for the one that it answers."""
+    """`recorded` sends each packet at its recorded time. `causal` holds a reply until its request
+    has arrived.
+    """
     control_delay_s: (
         Annotated[float, Field(ge=0, le=10)] | dict[str, Annotated[float, Field(ge=0, le=10)]]
     ) = 0.0
-    """One way, between the controller and every switch, or for each switch by name."""
+    """The one-way delay of the control channel. Give one number for all switches, or a mapping from
+    switch names to numbers.
+    """
     contacts: list[Interval] = []
-    """When links are up. The controller knows these. A link with none is always up."""
+    """The times when links are up, which the controller knows in advance. A link without contacts
+    is always up.
+    """
     outages: list[Interval] = []
-    """When links fail, which the controller does not know."""
+    """The times when links fail. The controller does not know these in advance."""
     read: ReadOptions = ReadOptions()
     acl: AclOptions = AclOptions()
 
@@ -84,18 +110,19 @@ class Scenario(Settings):
     def _can_be_sampled(self) -> Self:
         if self.sample < 1 and self.table.shape.wildcard:
             raise ValueError(
-                "--sample cannot be used with the wildcard key: connections share its rules, "
-                "so a share of them needs more than that share of the table"
+                "--sample cannot be used with the wildcard key: connections share wildcard rules, "
+                "so a fraction of the connections needs more than that fraction of the table"
             )
         return self
 
     @property
     def sampler(self) -> Sampler | None:
+        """The sampler that chooses the connections, or None if all of them are kept."""
         return Sampler(self.sample, self.seed, self.table.shape) if self.sample < 1 else None
 
     @contextlib.contextmanager
     def about(self, option: str) -> Iterator[None]:
-        """Name the scenario and an option in any error."""
+        """Prefix any InputError in the block with the names of the scenario and of this option."""
         try:
             yield
         except InputError as error:
@@ -103,54 +130,60 @@ class Scenario(Settings):
 
 
 def locate(name: str, folder: str, what: str) -> Path:
-    """A shipped file by its name, or any by its path."""
+    """Return the path of a shipped file in `folder` by its name, or of any other file."""
     path = shipped(folder).get(name) or Path(name)
     if not path.exists():
         raise InputError(f"no {what} or file {name!r}; {suggest(name, shipped(folder))}")
     return path
 
 
-def _beside(name: Any, folder: Path) -> Any:
+def _relative_to(name: Any, folder: Path) -> Any:
     if isinstance(name, list):
-        return [_beside(each, folder) for each in name]
+        return [_relative_to(each, folder) for each in name]
     if not isinstance(name, str) or name == "-":
         return name
     return str(folder / Path(name).expanduser())
 
 
-def _anchor(document: dict[str, Any], folder: Path) -> None:
-    """Make the files that a scenario names relative to it, not to where the command is run."""
+def _resolve_paths(document: dict[str, Any], folder: Path) -> None:
+    """Resolve the files that a scenario names against its folder, not the working directory."""
     if isinstance(spec := document.get("topology"), str) and not is_built_in(spec):
-        document["topology"] = _beside(spec, folder)
+        document["topology"] = _relative_to(spec, folder)
     if isinstance(policy := document.get("policy"), str) and ".py:" in policy:
-        document["policy"] = _beside(policy, folder)
+        document["policy"] = _relative_to(policy, folder)
     if isinstance(acl := document.get("acl"), dict) and "file" in acl:
-        acl["file"] = _beside(acl["file"], folder)
+        acl["file"] = _relative_to(acl["file"], folder)
     if "traffic" in document:
-        document["traffic"] = _sources(document["traffic"], folder)
+        document["traffic"] = _expand_sources(document["traffic"], folder)
 
 
-def _sources(traffic: Any, folder: Path, nested: bool = False) -> list[Any]:
+def _expand_sources(traffic: Any, folder: Path, nested: bool = False) -> list[Any]:
+    """Return `traffic` as a list of sources, with each workload replaced by its own sources."""
     sources = []
     for item in traffic if isinstance(traffic, list) else [] if traffic is None else [traffic]:
         if isinstance(item, dict) and isinstance(item.get("kind"), str):
             item["kind"] = item["kind"].strip().lower()
         if isinstance(item, str) and not nested:
             path = locate(
-                item if item in shipped("traces") else _beside(item, folder), "traces", "workload"
+                item if item in shipped("traces") else _relative_to(item, folder),
+                "traces",
+                "workload",
             )
             if path.suffix not in (".yaml", ".yml", ".json"):
                 sources.append({"kind": "trace", "file": str(path)})
             else:
-                sources += _sources(parse_document(read_text(path), str(path)), path.parent, True)
+                sources += _expand_sources(
+                    parse_document(read_text(path), str(path)), path.parent, True
+                )
         elif isinstance(item, dict) and "file" in item:
-            sources.append({"kind": "trace", **item, "file": _beside(item["file"], folder)})
+            sources.append({"kind": "trace", **item, "file": _relative_to(item["file"], folder)})
         else:
             sources.append(item)
     return sources
 
 
 def _assign(document: Any, dotted: str, value: Any) -> None:
+    """Set the value at a dotted path, such as `traffic.0.rate_pps`."""
     *parents, last = dotted.split(".")
     try:
         for key in parents:
@@ -167,12 +200,16 @@ def _assign(document: Any, dotted: str, value: Any) -> None:
 def load_scenario(
     name: str | dict[str, Any] | None, settings: Sequence[tuple[str, Any]] = ()
 ) -> Scenario:
-    """A shipped scenario, a file, its content, or None for the defaults; then `settings`."""
+    """Load a scenario, apply `settings` in order, and validate the result.
+
+    `name` is the name of a shipped scenario, a file, a file's parsed content, or None for the
+    defaults.
+    """
     document: Any = {}
     text = ""
     place = "options"
     if isinstance(name, dict):
-        _anchor(document := copy.deepcopy(name), Path())
+        _resolve_paths(document := copy.deepcopy(name), Path())
     elif name is not None:
         path = locate(name, "scenarios", "scenario")
         if _TRAFFIC_SUFFIXES.intersection(path.suffixes):
@@ -188,9 +225,9 @@ def load_scenario(
             raise InputError(f"{place}: this is a workload; give it with --set traffic={place}")
         if document.get("name") is None:
             document["name"] = path.stem
-        _anchor(document, path.parent)
+        _resolve_paths(document, path.parent)
     for dotted, value in settings:
-        _assign(document, dotted, _sources(value, Path()) if dotted == "traffic" else value)
+        _assign(document, dotted, _expand_sources(value, Path()) if dotted == "traffic" else value)
     try:
         return Scenario.model_validate(document)
     except ValidationError as error:
@@ -198,13 +235,14 @@ def load_scenario(
 
 
 def option_models(annotation: Any) -> list[type[BaseModel]]:
-    """The groups of options that a type is made of."""
+    """Return the option classes that a type annotation mentions."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return [annotation]
     return [model for inner in get_args(annotation) for model in option_models(inner)]
 
 
 def _explain(error: ValidationError, text: str, place: str, overridden: list[str]) -> str:
+    """Turn pydantic's first five errors into lines that name the place, the option and the cause."""
     lines = []
     for problem in error.errors()[:5]:
         models: list[type[BaseModel]] = [Scenario]
@@ -216,7 +254,7 @@ def _explain(error: ValidationError, text: str, place: str, overridden: list[str
                 models = [m for m in models if key in get_args(m.model_fields["kind"].annotation)]
                 continue
             if key not in unknown and ("[" in str(key) or key in ("str", "constrained-float")):
-                continue  # and here a branch of a union
+                continue  # pydantic names a branch of a union here
             keys.append(key)
             if isinstance(key, str) and models:
                 fields = models[0].model_fields
@@ -241,7 +279,7 @@ def _explain(error: ValidationError, text: str, place: str, overridden: list[str
     return "\n".join(dict.fromkeys(lines))
 
 
-_SCALED = {
+_SCALED_BY_SAMPLING = {
     "table": ("size", "sizes", "history"),
     "batch": ("count",),
     "cache": ("entries", "bucket_size"),
@@ -251,6 +289,7 @@ _SCALED = {
 
 
 def share_of(value: Any, fraction: float) -> Any:
+    """Scale a capacity or a rate, or a dict of them. A positive integer stays at least 1."""
     if isinstance(value, dict):
         return {name: share_of(each, fraction) for name, each in value.items()}
     if not value:
@@ -259,10 +298,11 @@ def share_of(value: Any, fraction: float) -> Any:
 
 
 def scaled(scenario: Scenario) -> Scenario:
+    """Return a scenario with every capacity and rate multiplied by its sampling fraction."""
     if scenario.sample == 1:
         return scenario
     groups = {}
-    for group, names in _SCALED.items():
+    for group, names in _SCALED_BY_SAMPLING.items():
         options = getattr(scenario, group)
         shares = {name: share_of(getattr(options, name), scenario.sample) for name in names}
         groups[group] = options.model_copy(update=shares)

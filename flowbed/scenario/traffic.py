@@ -1,4 +1,4 @@
-"""A scenario's sources, read or generated, and placed on its hosts."""
+"""Reads or generates the traffic of a scenario's sources, and places it on the hosts."""
 
 import dataclasses
 import math
@@ -20,19 +20,23 @@ from flowbed.traffic.placement import AclPrefixes, Placement, Traffic, combine
 from flowbed.traffic.prefixcode import PrefixCode
 from flowbed.traffic.sources import CaptureSource
 
-Read = Callable[[tuple[str, ...], Scenario], Trace]
+TraceReader = Callable[[tuple[str, ...], Scenario], Trace]
 
 
 class PlacedTraffic(NamedTuple):
+    """A scenario's traffic, with what the topology and the ACL need to know of its placement."""
+
     traffic: Traffic
     duration_s: float
     splits: dict[Prefix, dict[Prefix, tuple[int, int]]]
+    """The routes that replace hosts' IPv6 blocks. See `Placement.split_blocks`."""
     code: PrefixCode | None
+    """The code into which the ACL's IPv6 prefixes must be translated, if there is one."""
     warnings: list[str]
 
 
 def window_edge_s(duration_s: float, number: int, count: int) -> float:
-    """When window `number` of `count` ends and the next starts. Windows are numbered from 1."""
+    """Return the time at which window `number` of `count` ends. Windows are numbered from 1."""
     return duration_s if number == count else duration_s * number / count
 
 
@@ -49,8 +53,8 @@ def window_of(whole: PlacedTraffic, number: int, count: int) -> PlacedTraffic:
     return whole._replace(traffic=traffic, duration_s=end_s - start_s)
 
 
-def depends_on(scenario: Scenario, named: AclPrefixes) -> str:
-    """Equal for scenarios with the same traffic, which can then share it."""
+def traffic_cache_key(scenario: Scenario, acl_prefixes: AclPrefixes) -> str:
+    """Return a string that is equal for scenarios that can share their traffic."""
     options = {
         "traffic",
         "topology",
@@ -65,37 +69,44 @@ def depends_on(scenario: Scenario, named: AclPrefixes) -> str:
         isinstance(source, CaptureSource) for source in scenario.traffic
     ):
         options.add("seed")
-    return repr((scenario.model_dump(include=options), scenario.table.key, named and sorted(named)))
+    return repr(
+        (
+            scenario.model_dump(include=options),
+            scenario.table.key,
+            acl_prefixes and sorted(acl_prefixes),
+        )
+    )
 
 
-def _thinned(part: Traffic, sampler: Sampler) -> Traffic:
+def _sampled(part: Traffic, sampler: Sampler) -> Traffic:
     packets, kept = sampler.thin(part.packets, part.flows)
     flows = [part.flows[flow] for flow in kept.tolist()]
     return dataclasses.replace(part, packets=packets, flows=flows, senders=part.senders[kept])
 
 
 def _duration_s(scenario: Scenario, traces: list[Trace], warnings: list[str]) -> float:
+    """Return the length of the run. If all the traffic is captured, the run ends with it."""
     if not traces:
         return scenario.duration_s or DEFAULT_DURATION_S
     longest = max(traces, key=lambda trace: trace.duration_s)
-    left_s = longest.duration_s - scenario.start_s
+    remaining_s = longest.duration_s - scenario.start_s
     if scenario.duration_s and not all(isinstance(s, CaptureSource) for s in scenario.traffic):
         return scenario.duration_s
-    if scenario.start_s and left_s <= 0:
+    if scenario.start_s and remaining_s <= 0:
         raise InputError(
             f"--start {scenario.start_s:g} is past the end of {longest.name}, "
             f"which lasts {longest.duration_s:,.6g} s"
         )
-    if scenario.duration_s and scenario.duration_s > left_s:
+    if scenario.duration_s and scenario.duration_s > remaining_s:
         warnings.append(
-            f"the run ends with its traffic, after {left_s:,.6g} s "
+            f"the run ends with its traffic, after {remaining_s:,.6g} s "
             f"and not the {scenario.duration_s:,.6g} s that were asked for"
         )
-    return min(scenario.duration_s or left_s, left_s)
+    return min(scenario.duration_s or remaining_s, remaining_s)
 
 
-def _stretch(trace: Trace, scenario: Scenario) -> Trace:
-    """With only the flows that the run may need."""
+def _time_range(trace: Trace, scenario: Scenario) -> Trace:
+    """Cut a trace to the run's time range, and drop the flows that have no packet in it."""
     if not (start_s := scenario.start_s):
         return trace
     if start_s > trace.duration_s:  # another source goes on for longer
@@ -103,29 +114,30 @@ def _stretch(trace: Trace, scenario: Scenario) -> Trace:
     return trace.between(start_s, start_s + (scenario.duration_s or math.inf) + 1)
 
 
-def _generated(part: Traffic, start_s: float) -> Traffic:
-    """From the run's start on."""
+def _from_start(part: Traffic, start_s: float) -> Traffic:
+    """Drop the generated packets before `start_s`, and time the others from there."""
     return dataclasses.replace(part, packets=part.packets.between(start_s, math.inf))
 
 
 def place_traffic(
-    scenario: Scenario, network: Network, read: Read, named: AclPrefixes
+    scenario: Scenario, network: Network, read: TraceReader, acl_prefixes: AclPrefixes
 ) -> PlacedTraffic:
+    """Read or generate each source, sample it if asked, and merge all the sources."""
     warnings: list[str] = []
     captures = [source.pieces for source in scenario.traffic if isinstance(source, CaptureSource)]
     traces = {pieces: read(pieces, scenario) for pieces in dict.fromkeys(captures)}
     if not traces and scenario.read != ReadOptions():
         warnings.append(
-            "--decapsulate and the options under `read` are for files, and none is read"
+            "--decapsulate and the options under `read` are for files, but no file is read"
         )
     if not traces and scenario.spread:
-        warnings.append("--spread is for captures, and there is none")
+        warnings.append("--spread is for captures, but the scenario has none")
     for trace in traces.values():
         trace.check_usable()
         warnings += [f"{trace.name}: {warning}" for warning in trace.warnings]
     duration_s = _duration_s(scenario, list(traces.values()), warnings)
     placement = Placement(
-        network, scenario.table.shape, named, len(scenario.traffic) > len(captures)
+        network, scenario.table.shape, acl_prefixes, len(scenario.traffic) > len(captures)
     )
     parts: list[tuple[str, Traffic]] = []
     sampler = scenario.sampler
@@ -134,8 +146,10 @@ def place_traffic(
             if isinstance(source, CaptureSource):
                 ends = network.host(source.src, 0), network.host(source.dst, -1)
                 if scenario.spread and (source.src or source.dst):
-                    raise InputError("it names src or dst, but --spread uses all the hosts")
-                trace = _stretch(traces[source.pieces], scenario)
+                    raise InputError(
+                        "this source names src or dst, but --spread uses all the hosts"
+                    )
+                trace = _time_range(traces[source.pieces], scenario)
                 if sampler:
                     packets, kept = sampler.thin(trace.packets, trace.flows)
                     flows = [trace.flows[flow] for flow in kept.tolist()]
@@ -148,19 +162,19 @@ def place_traffic(
                 generator = WorkloadGenerator(
                     network, scenario.classes, random, i, source.start_s, span_s
                 )
-                part = _generated(getattr(generator, source.kind)(source), scenario.start_s)
-                part = _thinned(part, sampler) if sampler else part
+                part = _from_start(getattr(generator, source.kind)(source), scenario.start_s)
+                part = _sampled(part, sampler) if sampler else part
         parts.append((source.kind, part))
     # A run as long as its capture must keep the last packet, which comes at the very end.
     traffic = combine(parts, scenario.duration_s or math.nextafter(duration_s, math.inf))
     if scenario.start_s and scenario.traffic and not (traffic.packets.size or sampler):
         raise InputError(
-            f"--start {scenario.start_s:g}: no packet comes in the {duration_s:,.6g} s from there"
+            f"--start {scenario.start_s:g}: no packet comes in the {duration_s:,.6g} s after that time"
         )
     if sampler and traffic.pings:
         raise InputError("a ping is one connection, and cannot be sampled; run it without --sample")
     if sampler and not traffic.packets.size:
-        raise InputError(f"--sample {scenario.sample:g} keeps no packet; give a larger share")
+        raise InputError(f"--sample {scenario.sample:g} keeps no packet; give a larger fraction")
     if (six := only_for_ipv6(scenario.table.key)) and any(
         traffic.own_flow(flow).startswith(IPV4_PREFIX) for flow in traffic.flows
     ):
@@ -173,6 +187,6 @@ def place_traffic(
         if len(set(classes.tolist())) > 1:
             warnings.append(
                 "the traffic has several classes, which share wildcard rules; "
-                "a rule counts as of the class of its latest miss"
+                "each rule is counted in the class of its latest miss"
             )
     return PlacedTraffic(traffic, duration_s, placement.split_blocks(), placement.code, warnings)
