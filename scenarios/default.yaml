@@ -1,4 +1,6 @@
-description: Data-centre traffic that swells and ebbs, taking a small table through all three load modes.
+description: >-
+  Data-centre traffic crosses three switches. Its rate rises and falls, which takes a 300-entry
+  table through the adaptive policy's three load modes.
 topology: linear,3
 watch: s2
 duration_s: 20

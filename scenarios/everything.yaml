@@ -1,4 +1,6 @@
-description: Handovers, classes, an ACL that changes, the cache, batching, MLFQ and a flood, at once.
+description: >-
+  This scenario uses every feature at once: satellite handovers, traffic classes, an ACL that
+  changes, the flow cache, batched updates, and fair queueing (MLFQ) under a flood.
 duration_s: 20
 policy: satflow:evict=soonest
 table: {size: 200, acl_size: 4}

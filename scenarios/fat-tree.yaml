@@ -1,3 +1,5 @@
-description: The k = 4 fat tree with no traffic of its own, for `flowbed run fat-tree --cli`.
+description: >-
+  A k = 4 fat tree with no traffic. Send your own from the Mininet prompt, with `flowbed run
+  fat-tree --cli`.
 topology: fattree,4
 duration_s: 3600

@@ -1,6 +1,7 @@
 description: >-
-  The MLFQ paper's experiment. h1 floods a controller that serves 1,000 requests a second, while h2,
-  on the same switch, pings h3, and h4 pings h5. Rules time out between pings, so each is a request.
+  This is the MLFQ paper's experiment. Host h1 floods a controller that serves 1,000 packet-ins a
+  second. Meanwhile h2, which shares h1's switch, pings h3, and h4 pings h5. Rules time out between
+  pings, so every ping needs the controller.
 topology: fattree,4
 duration_s: 24
 policy: fixed:timeout=1

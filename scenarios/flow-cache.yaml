@@ -1,4 +1,6 @@
-description: The flow cache paper's mix of 80% mice, with bursts of mice that outnumber the cache.
+description: >-
+  This is the flow-cache paper's traffic mix, in which 80% of flows are short (mice). Every ten
+  seconds, a burst brings more new mice than the cache has entries.
 duration_s: 60
 policy: fixed:timeout=2
 table: {size: 500}

@@ -1,4 +1,6 @@
-description: The SAT-FLOW paper's second topology, with five handovers in 25 minutes.
+description: >-
+  This is the SAT-FLOW paper's second topology. The ground station is handed over from one LEO
+  satellite to the next five times in 25 minutes.
 topology: satellite-relay
 watch: meo2
 duration_s: 1500
@@ -9,7 +11,7 @@ table:
   sizes: # as in the paper, only MEO2's table is small
     {meo1: 10000, leo2: 10000, leo3: 10000, leo4: 10000,
      leo5: 10000, leo7: 10000, leo9: 10000, station: 10000}
-control_delay_s: # to the controller on a GEO satellite; the station's goes through a LEO
+control_delay_s: # the controller is on a GEO satellite, which the station reaches through a LEO
   {meo1: 0.086, meo2: 0.086, station: 0.12,
    leo2: 0.117, leo3: 0.117, leo4: 0.117, leo5: 0.117, leo7: 0.117, leo9: 0.117}
 contacts:

@@ -1,4 +1,6 @@
-description: Three handovers in 40 s, with the paper's delays and a steady stream, for live runs.
+description: >-
+  This satellite scenario is short enough to run live. It has three handovers in 40 s, the SAT-FLOW
+  paper's link delays, and a steady stream that shows any interruption.
 duration_s: 40
 policy: satflow
 table: {size: 100}

@@ -1,6 +1,7 @@
 description: >-
-  From 10 s on, h1 slowly fills the table with rules that it keeps alive, at under 400 packets a
-  second. Source 1 is the ordinary traffic of h2 and h3, whose rules then find no room.
+  In this slow table-overflow attack, h1 starts at 10 s to fill the table with rules, and keeps them
+  alive with under 400 packets a second. The ordinary traffic of h2 and h3 (source 1) then finds few
+  free entries.
 topology: single,4
 duration_s: 60
 policy: fixed:timeout=10
