@@ -126,7 +126,7 @@ def acl_updates(options: AclOptions, warnings: list[str]) -> list[tuple[float, A
             raise InputError(f"acl.rules: there is no rule {update.number} to delete at {at_s:g} s")
         if update.op is Op.ADD and matches.setdefault(update.number, update.match) != update.match:
             raise InputError(
-                f"acl.rules: rule {update.number} already exists with another match; delete it first"
+                f"acl.rules: rule {update.number} already has another match; delete it first"
             )
     return updates
 

@@ -242,7 +242,7 @@ def option_models(annotation: Any) -> list[type[BaseModel]]:
 
 
 def _explain(error: ValidationError, text: str, place: str, overridden: list[str]) -> str:
-    """Turn pydantic's first five errors into lines that name the place, the option and the cause."""
+    """Describe pydantic's first five errors, each with its place, its option and its cause."""
     lines = []
     for problem in error.errors()[:5]:
         models: list[type[BaseModel]] = [Scenario]

@@ -169,7 +169,7 @@ def place_traffic(
     traffic = combine(parts, scenario.duration_s or math.nextafter(duration_s, math.inf))
     if scenario.start_s and scenario.traffic and not (traffic.packets.size or sampler):
         raise InputError(
-            f"--start {scenario.start_s:g}: no packet comes in the {duration_s:,.6g} s after that time"
+            f"--start {scenario.start_s:g}: no packet comes in the {duration_s:,.6g} s that follow"
         )
     if sampler and traffic.pings:
         raise InputError("a ping is one connection, and cannot be sampled; run it without --sample")

@@ -83,7 +83,7 @@ def _install_audit_hook() -> None:
 
 
 def _paths_named_by(values: Iterable[object]) -> Iterator[str]:
-    """Yield each value that could be a path, and the files directly inside any folder among them."""
+    """Yield each value that could be a path, and for a folder also the files directly in it."""
     for value in values:
         if isinstance(value, (str, os.PathLike)) and (path := os.fspath(value)):
             yield path

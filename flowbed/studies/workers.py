@@ -183,7 +183,7 @@ def on_cluster(jobs: Sequence[Experiment], address: str) -> FinishedJobs:
         raise InputError("--scheduler needs Dask: install flowbed's `dask` extra") from None
 
     def remotely(source: str, module: str, job: bytes, traffic: bytes) -> bytes | str:
-        """Run a job on a worker. Return its pickled output, or a str that says why it cannot run."""
+        """Return a job's pickled output, or a str that says why this worker cannot run it."""
         import importlib
 
         worker = f"worker {distributed.get_worker().address}"

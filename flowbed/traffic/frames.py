@@ -52,7 +52,7 @@ def build(flow: Flow, length: int, tos: int = 0, tcp_flags: int = 0, number: int
 
 
 def rows(packets: Packets, chunk: int = 16_384) -> Iterator[tuple[float, int, int, int, int]]:
-    """Yield each packet as a tuple of Python numbers, converting a chunk at a time to save memory."""
+    """Yield each packet as Python numbers, converting a chunk at a time to save memory."""
     for start in range(0, packets.size, chunk):
         yield from zip(*(column[start : start + chunk].tolist() for column in packets), strict=True)
 

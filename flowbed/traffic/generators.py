@@ -41,7 +41,7 @@ def _check_size(packets: float) -> int:
     """Return a packet count as an integer, or raise InputError if it is over the limit."""
     if not packets <= MAX_GENERATED:
         raise InputError(
-            f"this source would generate more than the limit packet_flow {MAX_GENERATED:,} packets"
+            f"this source would generate more than the limit of {MAX_GENERATED:,} packets"
         )
     return int(packets)
 

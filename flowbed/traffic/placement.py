@@ -181,7 +181,7 @@ class Placement:
         number = self._numbers.setdefault((length, address >> 128 - length), len(self._numbers) + 1)
         if number >> _FIELD_BITS:
             raise InputError(
-                f"{trace.name}: more than the limit of {1 << _FIELD_BITS:,} IPv6 addresses and prefixes"
+                f"{trace.name}: more than {1 << _FIELD_BITS:,} IPv6 addresses and prefixes"
             )
         return number
 

@@ -37,7 +37,7 @@ class PrefixCode:
     def _assign(
         self, original: Prefix, code: Prefix, inner: list[Prefix], addresses: list[int]
     ) -> None:
-        """Give the prefix `original` its `code`, and recurse into the prefixes and addresses in it."""
+        """Give the prefix `original` its `code`, and then code everything inside it."""
         self.of_prefix[original] = code
         inner = [prefix for prefix in inner if prefix != original]
         if code.last - code.address < max(len(addresses) - 1, bool(inner)):

@@ -340,7 +340,10 @@ def test_compare_and_size_work_and_what_cannot_is_refused(flowbed):
     assert flowbed("compare", *options, "--policy", "lru", "--json").json[0]["table_size"] == 2
     limit = "--limit", "repeat_misses=20", "--policy", "lru"
     assert flowbed("size", *options, *limit, "--json").json[0]["table_size"] == 1
-    for more, cause in (("--policy=optimal", "rules overlap"), ("--sample=0.5", "share its rules")):
+    for more, cause in (
+        ("--policy=optimal", "rules overlap"),
+        ("--sample=0.5", "share wildcard rules"),
+    ):
         done = flowbed("sim", *options, more)
         assert (done.status, cause in done.err) == (2, True)
     assert "acl_size has no effect" in flowbed("sim", *options, "--set", "table.acl_size=5").err

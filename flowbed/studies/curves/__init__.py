@@ -30,7 +30,7 @@ _COLUMNS = {
 
 
 class Curve(NamedTuple):
-    """One of the three curves: its policy, and the key and axis label of the value that it varies."""
+    """One of the three curves. `key` and `label` name the value on its horizontal axis."""
 
     name: str
     policy: str
@@ -55,8 +55,8 @@ def table_of(content: Mapping[str, Any], curve: Curve, most: int | None = None) 
     step = -(-len(points) // most) if most else 1
     rows: list[list[object]] = []
     for point in points[(len(points) - 1) % step :: step]:
-        figures = (Number(f"{mark}{point[key]:{form}}") for key, form in _COLUMNS.values())
-        rows.append([Number(f"{point[curve.key]:,.10g}"), *figures])
+        metrics = (Number(f"{mark}{point[key]:{form}}") for key, form in _COLUMNS.values())
+        rows.append([Number(f"{point[curve.key]:,.10g}"), *metrics])
     return ResultTable([f"{curve.policy}: {curve.label}", *_COLUMNS], rows)
 
 

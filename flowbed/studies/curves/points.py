@@ -173,7 +173,7 @@ class LruSizeGuide:
                 "byte_hit_share": size / total,
             }
 
-    def guess(self, size: int = 0, figures: Mapping[str, float] | None = None) -> int | None:
+    def guess(self, size: int = 0, metrics: Mapping[str, float] | None = None) -> int | None:
         """Return the smallest size at which the curve meets the limits, or None if unknown.
 
         Given the metrics of a run at `size`, first shift the curve so that it passes through them.
@@ -183,8 +183,8 @@ class LruSizeGuide:
         holds = np.ones(len(self._curves["packet_ins"]), bool)
         for key, limit in self._limits.items():
             curve = self._curves[key]
-            if figures:
+            if metrics:
                 on_curve = curve[min(round(size * self._fraction), len(curve) - 1)]
-                curve = curve + (figures.get(key, 0) - on_curve)
+                curve = curve + (metrics.get(key, 0) - on_curve)
             holds &= curve >= limit if key in AT_LEAST else curve <= limit
         return max(round(int(holds.argmax()) / self._fraction), 1) if holds.any() else None
