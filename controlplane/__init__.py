@@ -1,11 +1,15 @@
-"""An SDN controller for switches whose flow tables are too small for their traffic.
+"""A reactive SDN controller for switches whose flow tables are too small for their traffic.
 
-The names below are the public API, and all that a policy needs. Every submodule is private.
+This package exports everything that a flow-table policy needs. Start with `Policy`, the class that
+you subclass. Its methods receive a `Miss`, a `Rule` or a `Table`, and those refer to a `Flow` and
+its `History`.
+
+Only the names in `__all__` are public. Every submodule is private.
 """
 
 from controlplane import native as _native
 
-_native.install()  # before any module that it may stand in for
+_native.install()  # This must come before the import of any module that may be compiled.
 
 from controlplane.flow import Flow
 from controlplane.policy import Eviction, Handover, Miss, Policy, Removal, Replies, Table
