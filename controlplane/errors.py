@@ -1,4 +1,4 @@
-"""The two kinds of failure that reach a user as a message, never as a traceback."""
+"""The two exceptions that reach a user as a message, never as a traceback, and their wording."""
 
 import difflib
 import traceback
@@ -7,27 +7,30 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """Bad input. The message names the file, the place and the cause."""
+    """The user's input is invalid. The message names the file, the place and the cause."""
 
 
 class RunError(Exception):
-    """A run that could not be completed."""
+    """A run started but could not be completed."""
 
     result: Any = None
-    """What had been measured by then, if anything."""
+    """The partial result that was measured before the failure, or None."""
 
 
 def explain(error: BaseException) -> str:
-    """A user's exception in one line, with the innermost place in the file that was called."""
+    """Describe an exception from a user's code in one line.
+
+    The description ends with the innermost line of the user's file that the traceback passes.
+    """
     frames = traceback.extract_tb(error.__traceback__)
-    if len(frames) < 2:  # the call itself failed, as with too few parameters
+    if len(frames) < 2:  # The call itself failed, for example for want of a parameter.
         return f"{type(error).__name__}: {error}"
     frame = [inner for inner in frames if inner.filename == frames[1].filename][-1]
     return f"{type(error).__name__}: {error} ({frame.filename}, line {frame.lineno})"
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
-    """The end of a message about an unknown name: the nearest known one, or a list of them."""
+    """Return a hint for an unknown name: the most similar known name, or else a list of them."""
     names = list(known)
     if close := difflib.get_close_matches(name, names, n=1):
         return f"did you mean {close[0]!r}?"

@@ -1,4 +1,9 @@
-"""What a rule matches of a packet: the five-tuple, some of it, or as little as is safe."""
+"""The table's key: which bits of the five-tuple a rule matches.
+
+The option `table.key` names a key, such as `host-pair`, or lists its fields, such as
+`src/24,dst,dst_port`. `shape_of` parses that text. With the `wildcard` key, each rule has a mask of
+its own; see `megaflow.py`.
+"""
 
 import re
 from functools import cache
@@ -15,23 +20,23 @@ NAMED = {
 }
 WILDCARD = "wildcard"
 WHOLE = (1 << 8 * FLOW_BYTES) - 1
-"""The mask that keeps all of a flow."""
+"""The mask that keeps every bit of a five-tuple."""
 OWN_MASK = -1
-"""In place of a mask: each rule has its own."""
+"""The value that stands in for a route's mask when each rule has a mask of its own."""
 
 _FIELDS = NAMED["five-tuple"].split(",")
 _FIELD = re.compile(r"(\w+)(?:/(\d{1,3}))?(?:/(\d{1,3}))?", re.ASCII)
 
 
 class AddressLengths(NamedTuple):
-    """The bits kept of a source and a destination, as 128-bit addresses."""
+    """The prefix lengths of the source and the destination, in bits of a 128-bit address."""
 
     src: int
     dst: int
 
 
 class TransportLengths(NamedTuple):
-    """The bits kept of each."""
+    """The number of bits that a key matches of the protocol and of each port: all or none."""
 
     protocol: int
     src_port: int
@@ -39,11 +44,14 @@ class TransportLengths(NamedTuple):
 
 
 class KeyShape(NamedTuple):
+    """A parsed key: how many leading bits of each field a rule matches."""
+
     ipv4: AddressLengths
     ipv6: AddressLengths
     transport: TransportLengths
     wildcard: bool = False
-    """Whether those are only the least, and each rule keeps as much more as it must."""
+    """If true, the lengths are only minimums, and each rule matches as many more bits as it needs.
+    """
 
     @property
     def whole_addresses(self) -> bool:
@@ -51,30 +59,33 @@ class KeyShape(NamedTuple):
 
     @property
     def reversible(self) -> bool:
-        """Whether a miss tells the key of its reply."""
+        """Whether the key of a miss is enough to work out the key of its reply."""
         return self.wildcard or (
             self.whole_addresses and self.transport.src_port == self.transport.dst_port
         )
 
     def lengths(self, address: int) -> AddressLengths:
+        """Return the prefix lengths for this address's version of IP."""
         return self.ipv4 if is_ipv4(address) else self.ipv6
 
     def mask(self, lengths: tuple[int, int]) -> int:
+        """Return the five-tuple's mask, given the source and destination prefix lengths."""
         return OWN_MASK if self.wildcard else mask_of((*lengths, *self.transport))
 
 
 def masked(flow: Flow, mask: int) -> Flow:
+    """Return the flow with every bit outside the mask set to zero."""
     return flow if mask == WHOLE else Flow((int.from_bytes(flow) & mask).to_bytes(FLOW_BYTES))
 
 
 def only_for_ipv6(text: str) -> int | None:
-    """A prefix length of a key that is too long for IPv4, if it gives one."""
+    """Return the first prefix length in a key's text that is too long for IPv4, or None."""
     return next((int(n) for _, n, _ in _FIELD.findall(text) if n and int(n) > 32), None)
 
 
 @cache
 def shape_of(text: str) -> KeyShape:
-    """Raises ValueError, with the cause."""
+    """Parse the text of `table.key`. Raises ValueError with the cause if the text is invalid."""
     if text == WILDCARD:
         return KeyShape(
             AddressLengths(96, 96), AddressLengths(0, 0), TransportLengths(0, 0, 0), wildcard=True
@@ -85,7 +96,7 @@ def shape_of(text: str) -> KeyShape:
         if not found or found[1] not in _FIELDS:
             name = part.strip().partition("/")[0]
             if name in (*NAMED, WILDCARD):
-                raise ValueError(f"{name} is a whole key, so it must stand alone")
+                raise ValueError(f"{name} is a whole key, so it must stand alone, not in a list")
             known = [*NAMED, WILDCARD, *_FIELDS]
             raise ValueError(f"{part!r} is not a key or a field; {suggest(name, known)}")
         name, ipv4, ipv6 = found.groups()
