@@ -1,4 +1,4 @@
-"""The shipped policies. Like a user's, each imports only `controlplane`'s public names."""
+"""The shipped policies. Like a user's policy, each imports only `controlplane`'s public names."""
 
 BUILT_IN = {
     "fixed": "fixed:Fixed",
@@ -17,3 +17,4 @@ BUILT_IN = {
     "threshold": "threshold:Threshold",
     "predictive": "predictive:Predictive",
 }
+"""Each policy's `module:Class`, by its name on the command line. Modules are imported on use."""

@@ -1,8 +1,9 @@
 """ARC, the adaptive replacement cache (Megiddo and Modha, FAST 2003).
 
-T1 holds the rules that have not been hit and T2 those that have, each in LRU order. B1 and B2
-remember the flows evicted from them. A miss in B1 raises p, the size that T1 aims at, and a miss
-in B2 lowers it.
+The list T1 holds the rules that have not been hit since their install, and T2 holds the rules that
+have. Both are in LRU order. The ghost lists B1 and B2 remember the flows that were evicted from T1
+and T2. The target size of T1 is p. A miss on a flow in B1 raises p, and a miss on a flow in B2
+lowers p, so the split of the table follows the traffic.
 """
 
 from collections import OrderedDict
@@ -11,6 +12,8 @@ from controlplane import Flow, Policy, Removal, Rule, Table
 
 
 class Arc(Policy):
+    """Balances recency against frequency. Rules have no timeout."""
+
     def on_start(self, table: Table) -> None:
         self._table = table
         self._p = 0.0
@@ -24,6 +27,7 @@ class Arc(Policy):
         self._t2[rule] = None
 
     def victim(self, now_s: float) -> Rule:
+        """Adapt p, and then choose the victim as the paper's REPLACE does."""
         flow = self._table.incoming
         b1 = self._b1
         b2 = self._b2
@@ -41,9 +45,8 @@ class Arc(Policy):
         b1 = self._b1
         b2 = self._b2
         size = self._table.capacity
-        (self._t2 if b1.pop(rule.flow, False) or b2.pop(rule.flow, False) else self._t1)[rule] = (
-            None
-        )
+        was_ghost = b1.pop(rule.flow, False) or b2.pop(rule.flow, False)
+        (self._t2 if was_ghost else self._t1)[rule] = None
         while b1 and len(self._t1) + len(b1) > size:
             b1.popitem(last=False)
         while b2 and len(self._table.rules) + len(b1) + len(b2) > 2 * size:

@@ -1,4 +1,4 @@
-"""One idle timeout for every rule, as most controllers ship."""
+"""A fixed idle timeout: the baseline of the load-modes paper, and SAT-FLOW's strategy S1."""
 
 from dataclasses import dataclass
 from typing import Annotated
@@ -10,8 +10,10 @@ from controlplane import Miss, Policy
 
 @dataclass
 class Fixed(Policy):
+    """Gives every rule the same idle timeout. A full table evicts the rule that expires soonest."""
+
     timeout: Annotated[float, Field(ge=0.001)] = 10.0
-    """In seconds."""
+    """The idle timeout, in seconds."""
 
     def timeout_s(self, miss: Miss) -> float:
         return self.timeout

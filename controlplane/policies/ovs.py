@@ -1,8 +1,9 @@
-"""Open vSwitch's datapath, as its revalidator manages it (Pfaff et al., NSDI 2015).
+"""A model of how Open vSwitch's revalidator manages its datapath flows (Pfaff et al., NSDI 2015).
 
-It evicts nothing: at the limit, packets are forwarded without a rule. A sweep that finds the table
-at its limit removes every rule that has been idle for 100 ms. The options are Open vSwitch's own,
-in its units.
+A rule expires when it has been idle for `max_idle`. Nothing is evicted for a new flow: at the flow
+limit, packets are forwarded without a rule. A revalidator pass that finds the table at the limit
+removes every rule that has been idle for more than 100 ms. Open vSwitch does that only when it is
+over its limit, which our table can never be. docs/policies.md lists the other differences.
 """
 
 from dataclasses import dataclass, field
@@ -18,9 +19,11 @@ CROWDED_IDLE_S = 0.1
 
 @dataclass
 class Ovs(Policy):
+    """Runs a revalidator pass at each poll. The options have Open vSwitch's names and units."""
+
     evict: Eviction = field(default="bypass", kw_only=True)
     flow_limit: Annotated[int, Field(ge=1)] = 200_000
-    """Or the table's size, if that is less."""
+    """The maximum number of rules. The table's size applies instead if it is smaller."""
     max_idle: float = 10_000
     """The idle timeout, in ms."""
     max_revalidator: float = 500

@@ -1,10 +1,18 @@
-"""SAT-FLOW (Li et al.) and the strategies that its paper compares it with.
+"""SAT-FLOW, and the strategies that its paper compares it with.
+
+Source: Li, Zhou, Luo, You and Xu, "SAT-FLOW: Multi-Strategy Flow Table Management for Software
+Defined Satellite Networks".
+
+SAT-FLOW combines two algorithms. DCT, the dynamic classified timeout, sets a returning flow's idle
+timeout from the table's occupancy and the flow's traffic class. TSMM caps that timeout at the time
+left until the next handover. The controller implements TSMM as the `handover` option, so any policy
+can use it. A full table evicts nothing and refuses the flow, which the paper calls a drop-flow.
+
+The paper's five strategies are these policies:
 
     S1  fixed:timeout=50,evict=none     S4  exponential:handover=prune
     S2  exponential                     S5  satflow
     S3  dct
-
-A full table refuses the flow. The paper's second algorithm, TSMM, is the `handover` option.
 """
 
 from dataclasses import dataclass
@@ -17,11 +25,11 @@ from controlplane import Eviction, Handover, Miss, Policy
 
 @dataclass
 class Exponential(Policy):
-    """2^N s on a flow's N-th return, but 1 s in a table that is 95% full."""
+    """Gives a flow 2^N s on its N-th return, but only 1 s if the table is at least 95% full."""
 
     evict: Eviction = "none"
     initial_s: Annotated[float, Field(ge=0.001)] = 1.0
-    """A new flow's timeout."""
+    """A new flow's idle timeout."""
 
     def timeout_s(self, miss: Miss) -> float:
         if miss.load >= 0.95:
@@ -31,15 +39,19 @@ class Exponential(Policy):
 
 @dataclass
 class Dct(Policy):
-    """Dynamic classified timeout.
+    """The dynamic classified timeout. A returning flow's timeout follows one of three stages.
 
-    Stage 1 doubles the previous timeout. The paper prints T_init * 2^N, which is the same until
-    a flow has been through the later stages, and then undoes them.
+        occupancy below 80%   the previous timeout, doubled
+        from 80% to 95%       the previous timeout plus 1 s
+        above 95%             the previous timeout times the factor of the flow's class
+
+    For the first stage the paper prints T_init * 2^N. That equals doubling until a flow has been
+    through the later stages, but then it discards their effect, so we double instead.
     """
 
     evict: Eviction = "none"
     initial_s: Annotated[float, Field(ge=0.001)] = 1.0
-    """A new flow's timeout."""
+    """A new flow's idle timeout."""
 
     def timeout_s(self, miss: Miss) -> float:
         last_s = miss.history.timeout_s
@@ -54,4 +66,6 @@ class Dct(Policy):
 
 @dataclass
 class SatFlow(Dct):
+    """DCT with TSMM: timeouts are capped, and a path's rules are removed at its handover."""
+
     handover: Handover = "prune"

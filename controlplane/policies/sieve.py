@@ -1,8 +1,9 @@
 """SIEVE (Zhang, Yang, Yue, Vigfusson and Rashmi, NSDI 2024).
 
-Rules stand in order of arrival, and a hit marks one as visited. A hand moves from the oldest to
-the newest, unmarks the visited rules that it passes, and evicts the first that is not. Unlike in
-CLOCK, survivors stay where they are, so new rules that are not hit soon leave quickly.
+Rules are queued in order of install, and a hit marks a rule as visited. A hand moves from the
+oldest rule towards the newest. It clears the mark of each visited rule that it passes, and evicts
+the first unvisited rule. Unlike in CLOCK, the survivors keep their places, so a new rule that is
+not hit soon is evicted quickly.
 """
 
 from collections import OrderedDict
@@ -11,8 +12,10 @@ from controlplane import Policy, Removal, Rule, Table
 
 
 class Sieve(Policy):
+    """Keeps the queue as two parts, which meet at the hand. Rules have no timeout."""
+
     def on_start(self, table: Table) -> None:
-        self._passed: OrderedDict[Rule, None] = OrderedDict()  # older than the hand
+        self._passed: OrderedDict[Rule, None] = OrderedDict()  # These are behind the hand.
         self._ahead: OrderedDict[Rule, None] = OrderedDict()
         self._visited: set[Rule] = set()
 
@@ -35,5 +38,6 @@ class Sieve(Policy):
         self._wrap()
 
     def _wrap(self) -> None:
+        """Move the hand back to the oldest rule once it has passed the newest."""
         if not self._ahead:
             self._ahead, self._passed = self._passed, self._ahead

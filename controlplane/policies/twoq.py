@@ -1,8 +1,8 @@
 """2Q, in its full version (Johnson and Shasha, VLDB 1994).
 
-A new rule enters the FIFO queue A1in, where hits count for nothing, since they come in bursts.
-When it leaves, its flow is remembered in A1out. Only a flow that misses while it is there earns a
-place in the LRU queue Am.
+A new rule enters the FIFO queue A1in. Hits there are ignored, because they are usually part of the
+flow's first burst. When a rule is evicted from A1in, its flow is remembered in the ghost queue
+A1out. Only a flow that misses while it is in A1out gets a place in the main LRU queue, Am.
 """
 
 from collections import OrderedDict
@@ -16,10 +16,12 @@ from controlplane import Flow, Policy, Removal, Rule, Table
 
 @dataclass
 class TwoQ(Policy):
+    """Reserves most of the table for flows that have returned. Rules have no timeout."""
+
     k_in: Annotated[float, Field(gt=0, lt=1)] = 0.25
-    """A1in's share of the table."""
+    """The size of A1in, as a fraction of the table."""
     k_out: Annotated[float, Field(ge=0, le=100)] = 0.5
-    """The flows that A1out remembers, as a share of the table."""
+    """The number of flows that A1out remembers, as a fraction of the table's size."""
 
     def on_start(self, table: Table) -> None:
         self._size = table.capacity
