@@ -1,8 +1,12 @@
-"""Keeps the rules that are expected to earn the most hits for their time in the table.
+"""`predictive`: keeps the rules with the most expected hits per second spent in the table.
 
-It learns online, from packet-ins, polls and close digests alone, when each kind of flow tends to
-send again. One estimate then makes every decision: which rule to evict, whether a new flow
-deserves the room, and how long an idle rule is worth keeping. docs/predictive.md has the method.
+This policy is flowbed's own, and docs/predictive.md describes it. It has three parts:
+
+- `features.py` describes each flow, using only packet-ins, polls and close digests.
+- `hazard.py` learns online the hazard rate of a flow's next packet at each idle age, and turns that
+  rate into the rule's value, which is its Gittins index.
+- This module uses those estimates to decide which rule to evict, whether a new flow gets a rule,
+  how long an idle rule stays, and whether a reply gets its rule in advance.
 """
 
 import math
@@ -28,51 +32,64 @@ from .hazard import (
 FIN_OR_RST = 0x05
 FAST_POLL_S = 0.253
 SLOW_POLL_S = 0.973
-"""Not round, or polls would keep falling on the packets of a timer, and delay their rules."""
+"""These intervals are not round numbers. Otherwise polls would keep coinciding with periodic
+traffic, and would delay its rules.
+"""
 HIGH_LOAD = 0.9
+"""From this occupancy up, the table is polled more often."""
 TURNOVER = 0.15
-"""From this load up, it polls each time that this share of the table has been asked for."""
+"""A poll is due each time that new rules have been requested for this fraction of the table."""
 MIN_REQUESTS_PER_POLL = 8
-"""Misses between two such polls, however small the table."""
+"""The minimum number of requests between two such polls, however small the table is."""
 HIGH_LOAD_READS_PER_S = 4000
 LOW_LOAD_READS_PER_S = 500
-"""Entries, in polls by the clock. A read holds up a switch's writes."""
+"""These limit the entries that periodic polls read per second, because a read delays writes."""
 LONGEST_POLL_S = 30.0
 BUSY_HITS_PER_POLL = 0.19
-"""Hits between two polls. Polls cannot tell apart busier rules, so those leave in LRU order."""
+"""The cap on a rule's value. Polls cannot tell busier rules apart, so they leave in LRU order."""
 FREE_SHARE = 0.01
-"""The share of the table left free, so that a new rule need not wait for an old one's removal."""
+"""The fraction of the table that is kept free, so that a new rule need not wait for a removal."""
 REPLY_CHANCE = 0.25
 REPLY_WITHIN_S = 3.0
-"""A reply gets a rule if it is this likely to come, this soon."""
+"""A reply gets a rule if it has at least `REPLY_CHANCE` of arriving within this time."""
 PAIRED_FACTOR = 0.5
+"""This scales the value of a connection's two rules, because one miss would bring both back."""
 UNPAIRED_FACTOR = 0.3
-"""What is left of a two-way flow's value. One miss would bring back both rules, so two share it,
-and one whose reverse has gone saves little."""
+"""This scales the value of a rule whose reverse rule has left the table. Such a rule saves little,
+because the connection will miss anyway.
+"""
 TRANSIT_TIMEOUT_S = 1.0
-"""The timeout of a rule that is only worth having for a packet that is on its way."""
+"""The timeout of a rule that is installed only for a packet that is on its way from upstream."""
 _ESTIMATE_POLLS = 8
+"""Cached estimates are discarded after about this many polls."""
 
 
 class _Estimate(NamedTuple):
+    """The model's prediction for one combination of features."""
+
     value: float
-    """A flow's yield just after a packet."""
+    """The Gittins index just after a packet, in expected hits per second."""
     hazards: list[float]
+    """The hazard rate in each bin of idle age."""
 
 
 @dataclass
 class Predictive(Policy):
+    """Learns when each kind of flow sends again, and manages the table by that prediction."""
+
     polls_only: ClassVar[bool] = True
 
     replies: Replies = field(default="learned", kw_only=True)
     rent: Annotated[float, Field(ge=0, le=100)] = 0.00001
-    """The hits a second that a rule must be expected to earn. More means a smaller table."""
+    """The hits per second that a rule must be expected to earn in order to stay. A higher rent
+    gives a smaller table and more misses.
+    """
 
     def __getstate__(self) -> dict[str, object]:
-        """A copy keeps what it has learnt, and nothing of the table that it learnt it in."""
+        """Make a copy or a pickle keep the options and the trained model, but no table state."""
         kept = {*(option.name for option in fields(self)), "_model"}
-        ours = type(self) is Predictive
-        return {name: value for name, value in vars(self).items() if name in kept or not ours}
+        is_subclass = type(self) is not Predictive
+        return {name: value for name, value in vars(self).items() if name in kept or is_subclass}
 
     def on_start(self, table: Table) -> None:
         self.table = table
@@ -82,15 +99,13 @@ class Predictive(Policy):
         self._weights = table.class_weights
         self._estimates: dict[tuple[int, ...], _Estimate] = {}
         self._polled_s = self._estimated_s = self._request_rate_at_s = -math.inf
-        self._request_rate = (
-            0.0  # rules asked for a second: a count that decays, as of `_request_rate_at_s`
-        )
+        # New rules requested per second, as a decaying count valid at `_request_rate_at_s`.
+        self._request_rate = 0.0
         self._requests_until_poll = self._requests_per_poll = max(
             TURNOVER * table.capacity, MIN_REQUESTS_PER_POLL
         )
-        self._poll_period_s = (
-            FAST_POLL_S  # between recent polls, if less: the traffic's own time scale
-        )
+        # The average time between polls, up to FAST_POLL_S. It serves as the traffic's time scale.
+        self._poll_period_s = FAST_POLL_S
         self._two_way = False
         self._in_transit: Flow | None = None
 
@@ -114,6 +129,7 @@ class Predictive(Policy):
         self._tracker.observe(track, miss.now_s, miss.now_s, 1, miss.length)
 
     def _estimate(self, flow: Flow) -> _Estimate:
+        """Return the prediction for a flow. Flows with the same features share a cached one."""
         track = self._tracker.tracks.get(flow)
         features = track.features if track else ()
         if (estimate := self._estimates.get(features)) is None:
@@ -135,11 +151,10 @@ class Predictive(Policy):
         else:
             self._request_rate += math.exp(min(miss.now_s - self._request_rate_at_s, 1))
             self._requests_until_poll -= 1
-            if (
-                self._requests_until_poll <= 0
-            ):  # or a burst could turn the table over between two polls
+            # Without this poll, a burst could replace the whole table between two periodic polls.
+            if self._requests_until_poll <= 0:
                 self.table.poll_soon()
-        (value, hazards) = self._estimate(miss.flow)
+        value, hazards = self._estimate(miss.flow)
         weight = self._weights[miss.class_index]
         value = min(value, BUSY_HITS_PER_POLL / self._poll_period_s) * weight
         least_useful = self.table.full and value < self.table.lowest_rank()
@@ -150,19 +165,18 @@ class Predictive(Policy):
 
     def rank(self, rule: Rule) -> float:
         value = BUSY_HITS_PER_POLL / self._poll_period_s
-        if (
-            rule.flow != self._in_transit
-        ):  # Such a rule is kept until the next poll, for its packet.
+        # A rule for a packet in transit keeps the highest value until the next poll.
+        if rule.flow != self._in_transit:
             value = min(self._estimate(rule.flow).value, value)
         return value * self._weights[rule.history.class_index]
 
     def extension_s(self, rule: Rule, now_s: float) -> float:
-        least = self.rent / self._weights[rule.history.class_index]
-        more_s = useful_age_s(self._estimate(rule.flow).hazards, least) - (now_s - rule.last_hit_s)
+        rent = self.rent / self._weights[rule.history.class_index]
+        more_s = useful_age_s(self._estimate(rule.flow).hazards, rent) - (now_s - rule.last_hit_s)
         return more_s if more_s >= 1 else 0.0
 
     def on_close(self, rule: Rule, now_s: float) -> None:
-        # Its rank waits for the next poll: evicting at once would miss the last acknowledgement.
+        # The rank changes only at the next poll. Evicting now would make the final ACK miss.
         if track := self._tracker.tracks.get(rule.flow):
             track.closed = True
 
@@ -175,10 +189,11 @@ class Predictive(Policy):
             self.table.expire(rules[i])
 
     def _learn(self, now_s: float) -> None:
+        """Train the model on the hits that this poll found, and on the silences that continue."""
         tracker = self._tracker
         for rule, packets, size in self.table.polled:
             track = tracker.track(rule.flow)
-            # Only the last hit's time is known. The first is placed as if they were evenly spread.
+            # Only the last hit's time is known. Estimate the first by assuming evenly spaced hits.
             since_s = max(self._polled_s, track.last_s, rule.installed_s)
             first_s = since_s + (rule.last_hit_s - since_s) / packets
             tracker.observe(track, first_s, rule.last_hit_s, packets, size)
@@ -193,6 +208,7 @@ class Predictive(Policy):
             self._estimated_s = now_s
 
     def _values(self, rules: list[Rule], now_s: float) -> Array:
+        """Return each rule's value at its current idle age, weighted by its traffic class."""
         tracker = self._tracker
         tracks = [tracker.tracks.get(rule.flow) for rule in rules]
         features, age_s = tracker.state([track.row if track else 0 for track in tracks], now_s)
@@ -205,5 +221,5 @@ class Predictive(Policy):
             values = np.where(other >= 0, PAIRED_FACTOR * (values + values[other]) / 2, alone)
         values = values.clip(max=BUSY_HITS_PER_POLL / self._poll_period_s)
         values *= [self._weights[rule.history.class_index] for rule in rules]
-        # A flow that it does not know was adopted, or has long been forgotten.
+        # A flow has no track if its rule was found in the switch, or if the tracker forgot it.
         return np.where([track is None for track in tracks], self.rent, values)

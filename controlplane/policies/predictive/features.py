@@ -1,4 +1,8 @@
-"""What `predictive` knows of each flow, and the features that it draws from that."""
+"""What `predictive` records about each flow, and the features and training samples it derives.
+
+A feature is a combination of facts, such as the flow's service together with the length of its last
+pause. Each combination is hashed to a row of the weights in `hazard.py`.
+"""
 
 import math
 import zlib
@@ -12,27 +16,35 @@ from controlplane import Flow
 from .hazard import ROWS, Array
 
 MAX_TRACKED_FLOWS = 60_000
-"""Flows, beyond those in the table. The longest unseen is forgotten."""
+"""The tracker holds this many flows plus the table's size, and forgets the least recently seen."""
 PAUSE_S: Final = 0.6
-"""A longer silence ends an active period."""
+"""A silence longer than this is a pause, which ends one of the flow's active periods."""
 FEATURES = 13
 INITIAL_WEIGHTS = (-0.5, 0.3, 0.3, 0.3, -1.0, 1.0, 1.0)
-"""What is assumed before anything is learned: of a flow seen once, twice, a few and many times,
-of a closed one, and of a reply that is awaited for the first time and again."""
+"""The starting weights of the first seven features, which are not hashed. Rows 0 to 3 are for a
+flow seen once, twice, a few times and many times. Row 4 is for a closed flow. Rows 5 and 6 are for
+an expected reply whose flow has not sent before, and one whose flow has.
+"""
 
-_OCTAVES: Final = 1.4426950408889636  # in a factor of e, rounded up so that a power of two is exact
-_GROWTH = 1.5  # a silence that goes on is taught again each time that it is this much longer
+_OCTAVES: Final = 1.4426950408889636
+"""This is 1 / ln 2, rounded up so that `_level` is exact for a power of two."""
+_GROWTH = 1.5
+"""A continuing silence gives a new training sample each time that it grows by this factor."""
 _SYN_ACK_FIN_RST: Final = 0x17
-_SRC: Final = slice(0, 16)  # of a flow's bytes, which is quicker than its addresses
+_SRC: Final = slice(0, 16)
 _DST: Final = slice(16, 32)
+"""Slicing a flow's bytes is faster than building its address objects."""
 _MASK: Final = ROWS - 1
 
 
 def _level(value: float, steps_per_octave: int) -> int:
+    """Quantise a value on a logarithmic scale."""
     return int(math.log(value + 1) * _OCTAVES * steps_per_octave)
 
 
 class FlowTrack:
+    """The record of one flow: its identity, its packets and pauses, and its current features."""
+
     __slots__ = (
         "burst",
         "closed",
@@ -54,32 +66,39 @@ class FlowTrack:
     def __init__(self, flow: Flow, row: int) -> None:
         src_port = flow.src_port
         dst_port = flow.dst_port
-        # The lower port is taken for the server's, which needs no list of them.
+        # The lower port is assumed to be the server's, so no list of known ports is needed.
         self.service = min(src_port, dst_port) << 9 | flow.protocol << 1 | (src_port < dst_port)
         self.src = zlib.crc32(flow[_SRC])
         self.dst = zlib.crc32(flow[_DST])
         self.pair = hash((self.src, self.dst, self.service)) & 0xFFFF_FFFF_FFFF
         self.row = row
+        """The flow's row in the tracker's arrays."""
         self.packets = self.burst = self.periods = self.pause = self.pause_before = self.closed = 0
         self.sent_s = 0.0
+        """The time of the flow's last packet."""
         self.last_s = 0.0
-        """Its last packet, or a later request that it may answer."""
+        """The start of the flow's idle age: its last packet, or a later request in reverse."""
         self.features: tuple[int, ...] = ()
         self.reply: FlowTrack | None = None
+        """The track of the reverse flow, if there is one."""
 
 
 class FlowTracker:
+    """Keeps a `FlowTrack` for each recent flow, and turns their silences into training samples."""
+
     def __init__(self, table_size: int) -> None:
         self.tracks: OrderedDict[Flow, FlowTrack] = OrderedDict()
         self._limit = MAX_TRACKED_FLOWS + table_size
         self._features = np.zeros((self._limit, FEATURES), np.int32)
         self._last_s = np.zeros(self._limit)
-        self._trained_s = np.zeros(self._limit)  # how much of the present silence has been taught
+        # For each flow, this is how much of its current silence the model has been trained on.
+        self._trained_s = np.zeros(self._limit)
         self._changed: dict[int, FlowTrack] = {}
         self._returns: list[tuple[int, ...]] = []
         self._return_ages: list[tuple[float, float, bool]] = []
 
     def track(self, flow: Flow) -> FlowTrack:
+        """Return a flow's track, creating it if necessary, and mark it as the most recently seen."""
         if track := self.tracks.get(flow):
             self.tracks.move_to_end(flow)
             return track
@@ -95,6 +114,7 @@ class FlowTracker:
         return track
 
     def _end_silence(self, track: FlowTrack, at_s: float, returned: bool) -> None:
+        """Record a training sample for the part of a silence that has not been trained on yet."""
         if track.features:
             age_s = max(at_s - track.last_s, 0.0)
             trained_s = (
@@ -104,7 +124,10 @@ class FlowTracker:
             self._return_ages.append((trained_s, age_s, returned))
 
     def expect_reply(self, flow: Flow, flags: int, length: int, now_s: float) -> None:
-        """A request has passed, so the idle age of its reply, `flow`, counts from now."""
+        """Note that a request has passed, so the idle age of its reply, `flow`, counts from now.
+
+        `flags` and `length` describe the request's packet.
+        """
         track = self.track(flow)
         if (request := track.reply) is None or track.last_s == now_s > track.sent_s:
             return
@@ -134,11 +157,15 @@ class FlowTracker:
     def observe(
         self, track: FlowTrack, first_s: float, last_s: float, packets: int, size: int
     ) -> None:
-        """Note packets between two times, the first of which ends a silence."""
+        """Record `packets` packets, of `size` bytes in all, sent from `first_s` to `last_s`.
+
+        The first of them ends the flow's silence. The flow's features are then computed again.
+        """
         self._end_silence(track, first_s, True)
         gap_s = max(first_s - track.sent_s, 0.0) if track.packets else 0.0
         if gap_s > PAUSE_S:
-            track.pause, track.pause_before = _level(gap_s * 4, 3), track.pause
+            track.pause_before = track.pause
+            track.pause = _level(gap_s * 4, 3)
             track.periods += 1
             track.burst = 0
         track.packets += packets
@@ -173,7 +200,7 @@ class FlowTracker:
         self._changed[track.row] = track
 
     def training_samples(self, now_s: float) -> tuple[Array, Array, Array, Array]:
-        """What has happened since the last call, as `HazardModel.learn` takes it."""
+        """Return the silences observed since the last call, as arguments for `HazardModel.learn`."""
         if self._changed:
             rows = list(self._changed)
             tracks = self._changed.values()
@@ -200,7 +227,11 @@ class FlowTracker:
         return training_samples
 
     def partners(self, tracks: list[FlowTrack | None]) -> tuple[Array, Array]:
-        """Which of some flows last sent along with their reverse, and where that is among them."""
+        """Find the two directions of each connection among these tracks.
+
+        Return two arrays. The first says whether each flow last sent within a second of its reverse
+        flow. The second holds the index of that reverse flow in `tracks`, or -1.
+        """
         place = {track: i for i, track in enumerate(tracks)}
         others = [
             place.get(t.reply, -1)
@@ -216,6 +247,6 @@ class FlowTracker:
         return found > -2, found.clip(-1)
 
     def state(self, rows: list[int], now_s: float) -> tuple[Array, Array]:
-        """The features and the idle ages of some flows, as of the last `training_samples`."""
+        """Return the features and idle ages of these rows, as of the last `training_samples`."""
         index = np.array(rows, int)
         return self._features[index], np.maximum(now_s - self._last_s[index], 0)
