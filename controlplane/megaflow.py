@@ -1,4 +1,15 @@
-"""The flows that one wildcard rule matches."""
+"""The match of a wildcard rule, which Open vSwitch calls a megaflow: a five-tuple under a mask.
+
+For example, a miss may give this megaflow, which matches all TCP from one /24 to port 443:
+
+              source          destination   protocol   source port   destination port
+    packet    192.0.2.77      203.0.113.9   6          50000         443
+    mask      255.255.255.0   0.0.0.0       0xff       0             0xffff
+    megaflow  192.0.2.0       0.0.0.0       6          0             443
+
+`acl/masks.py` chooses the mask, and `megaflowindex.py` finds the megaflows that match a packet.
+mypyc cannot compile a subclass of `bytes`, so this module stays separate from that index.
+"""
 
 import zlib
 from collections.abc import Sequence
@@ -11,20 +22,27 @@ _TIE_BITS: Final = 21
 
 
 class Megaflow(Flow):
-    """As a `Flow` it is the lowest of them, so whatever is kept by flow can be kept by region.
+    """A masked five-tuple, with its mask and its priority in the switch.
 
-    Two regions may begin at the same flow. They are not equal, though each equals that flow.
+    A megaflow is a `Flow` whose wildcarded bits are zero, so it can stand in for a flow in keys,
+    histories and the cache. Two megaflows with the same bytes but different masks or priorities are
+    not equal, although each equals the plain `Flow` with those bytes.
     """
 
     bits: int
-    """The mask, as a number."""
+    """The mask, as one integer over the flow's 37 bytes."""
     priority: int
+    """The priority of the rule in the switch. The highest matching priority wins."""
     opposite: "Megaflow | None" = None
-    """That of the reply to its latest miss, or of the request that it was last to answer."""
+    """The megaflow that was last paired with this one as its reply or its request, if any."""
 
     @classmethod
     def under(cls, flow: bytes, bits: int, priority: int = 0) -> "Megaflow":
-        """Regions overlap. The wider wins, so that the narrower falls idle, and none ever tie."""
+        """Make the megaflow that matches `flow` under the mask `bits`.
+
+        Megaflows may overlap. By default the wider one gets the higher priority, so the narrower
+        one falls idle and expires. A hash in the low bits breaks ties between equal widths.
+        """
         megaflow = cls((int.from_bytes(flow) & bits).to_bytes(FLOW_BYTES))
         tie = zlib.crc32(megaflow + bits.to_bytes(FLOW_BYTES)) >> 32 - _TIE_BITS
         megaflow.bits = bits
@@ -33,24 +51,30 @@ class Megaflow(Flow):
 
     @classmethod
     def around(cls, flow: bytes, lengths: Sequence[int]) -> "Megaflow":
-        """With a prefix of each field."""
+        """Make the megaflow that matches a prefix of each field of `flow`, with these lengths."""
         return cls.under(flow, mask_of(lengths))
 
     @property
     def lengths(self) -> list[int]:
+        """The number of bits that the mask keeps of each field."""
         return lengths_of(self.bits)
 
     @property
     def regular(self) -> bool:
-        """Whether this controller could have made it. A switch may hold any mask and priority."""
+        """Whether this controller could have made this mask and priority.
+
+        A rule that the controller finds in a switch may have any mask and any priority.
+        """
         return self == Megaflow.around(self, self.lengths)
 
     @property
     def mask(self) -> Flow:
+        """The mask as a `Flow`, so that its fields can be read by name."""
         kind = _Ipv4Mask if self[SRC][:12] == self[DST][:12] == IPV4_PREFIX else Flow
         return kind(self.bits.to_bytes(FLOW_BYTES))
 
     def reverse(self) -> "Megaflow":
+        """Return the paired megaflow of the opposite direction, or else this one mirrored."""
         return self.opposite or Megaflow.under(
             super().reverse(), int.from_bytes(self.mask.reverse())
         )
@@ -72,7 +96,7 @@ class Megaflow(Flow):
 
 
 class _Ipv4Mask(Flow):
-    """It gives its addresses as netmasks, such as 255.255.0.0."""
+    """The mask of an IPv4 megaflow. Its addresses read as netmasks, such as 255.255.0.0."""
 
     __slots__ = ()
 
@@ -86,6 +110,7 @@ class _Ipv4Mask(Flow):
 
 
 def mask_of(lengths: Sequence[int]) -> int:
+    """Return the mask that keeps a prefix of each field, with these lengths."""
     mask = 0
     for length, width in zip(lengths, WIDTHS, strict=True):
         mask = mask << width | (1 << width) - (1 << width - length)
@@ -93,4 +118,5 @@ def mask_of(lengths: Sequence[int]) -> int:
 
 
 def lengths_of(mask: int) -> list[int]:
+    """Return the number of bits that a mask keeps of each field."""
     return [part.bit_count() for part in fields(mask.to_bytes(FLOW_BYTES))]

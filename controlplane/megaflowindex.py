@@ -1,8 +1,14 @@
-"""Finds the regions that hold a flow, without going through them all.
+"""An index that finds the megaflows that match a packet, without testing all of them.
 
-It is a decision tree. A node tests one bit, and has a branch for the regions that want a 0 there,
-one for a 1, and one for those that take either. A look-up follows the flow's bit, and the last.
-A leaf splits when it grows, and a node that has shrunk becomes a leaf again.
+The index is a decision tree. An inner node tests one bit of the five-tuple and has three branches:
+for the megaflows that require a 0 there, those that require a 1, and those that wildcard the bit.
+For example, with four-bit headers, a node that tests the first bit holds:
+
+    megaflows   A = 00**   B = 01*1   C = 1***   D = **11
+    branches    0: A, B    1: C       either: D
+
+A look-up of 0111 follows the branches "0" and "either". It tests A, B and D, and returns B and D. A
+leaf splits when it grows too large, and a node that has shrunk becomes a leaf again.
 """
 
 from typing import Any, Final, Generic, TypeVar
@@ -17,17 +23,20 @@ Item = TypeVar("Item")
 
 
 class _IndexEntry:
+    """A megaflow's value and mask as integers, with the item that is stored under it."""
+
     def __init__(self, megaflow: Megaflow, item: object) -> None:
         self.mask = megaflow.bits
         self.value = int.from_bytes(megaflow)
         self.item = item
 
     def branch(self, bit: int) -> int:
+        """Return the branch that holds this entry at a node that tests `bit`."""
         return self.value >> bit & 1 if self.mask >> bit & 1 else _EITHER
 
 
 def _best_bit(entries: list[_IndexEntry]) -> int:
-    """That which parts them most evenly. -1 if they all overlap."""
+    """Return the bit that separates the most pairs of entries, or -1 if all entries overlap."""
     ones = zeros = 0
     for entry in entries:
         ones = ones | entry.value
@@ -45,11 +54,13 @@ def _best_bit(entries: list[_IndexEntry]) -> int:
 
 
 class _IndexNode:
+    """A leaf with entries, or an inner node with three branches."""
+
     def __init__(self) -> None:
         self.count = self.bit = self.byte = self.shift = 0
         self.branches: list[_IndexNode] = []
         self.entries: list[_IndexEntry] = []
-        """Those of a leaf."""
+        """A leaf's entries. An inner node has none."""
 
     def add(self, entry: _IndexEntry) -> None:
         self.count += 1
@@ -72,12 +83,14 @@ class _IndexNode:
             self.entries = [each for each in self.entries if each.item != entry.item]
             return
         self.branches[entry.branch(self.bit)].remove(entry)
-        if self.count <= _LEAF_SIZE // 2:  # so its branches are leaves by now
+        if self.count <= _LEAF_SIZE // 2:  # Its branches have become leaves by now.
             self.entries = [each for branch in self.branches for each in branch.entries]
             self.branches = []
 
 
 class MegaflowIndex(Generic[Item]):
+    """Stores items under megaflows, which may overlap, and looks them up by packet."""
+
     def __init__(self) -> None:
         self._root = _IndexNode()
 
@@ -88,6 +101,7 @@ class MegaflowIndex(Generic[Item]):
         self._root.remove(_IndexEntry(megaflow, item))
 
     def around(self, flow: bytes) -> list[Item]:
+        """Return the item of every megaflow that matches this five-tuple."""
         number = int.from_bytes(flow)
         nodes = [self._root]
         found: list[Any] = []

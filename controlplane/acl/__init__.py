@@ -1,4 +1,9 @@
-"""The access control list: the whole rule set, and the part of it that switches hold."""
+"""The access control list (ACL), which permits or denies each flow.
+
+The controller holds the whole rule set and judges every miss by it (`rules.py`). With an exact key,
+each switch also holds as many of the deny rules as fit in its ternary table (`ternary.py`). With
+the wildcard key, the rule set instead decides how wide each megaflow may be (`masks.py`).
+"""
 
 from collections.abc import Iterable
 
@@ -15,7 +20,7 @@ _TABLE = "acl"
 
 
 def check_enforceable(update: AclUpdate, settings: Settings) -> None:
-    """Refuse a rule that would judge differently two packets with the same key."""
+    """Raise InputError for a rule that could give two packets with the same key different verdicts."""
     if update.match is None or settings.table.shape.wildcard:
         return
     shape = settings.table.shape
@@ -30,24 +35,27 @@ def check_enforceable(update: AclUpdate, settings: Settings) -> None:
 
 
 class Acl:
+    """The current rule set. Updates are batched, and each batch rebuilds the classifier once."""
+
     def __init__(self, settings: Settings, permit_by_default: bool = True) -> None:
         self.batcher: Batcher[str, int, Match, bool] = Batcher([_TABLE], settings.batch)
         self.entries: dict[Ternary, bool] = {}
-        """What a switch's ternary table is to hold."""
+        """The desired entries of each switch's ternary table, and whether each one permits."""
         self._settings = settings
         self._permit_by_default = permit_by_default
         self._verdicts: list[bool] = []
         self._classifier: Classifier | None = None
         self.mask_generator = self._changes = MaskGenerator([], [])
-        """Of the whole set, if the key is `wildcard`."""
-        self._judged: dict[Megaflow, bool | None] = {}
+        """The mask generator for the whole rule set. It is empty unless the key is `wildcard`."""
+        self._megaflow_verdicts: dict[Megaflow, bool | None] = {}
 
     def submit(self, updates: Iterable[AclUpdate]) -> None:
+        """Queue updates. They take effect when `rebuild` merges their batch."""
         for op, number, match, permit in updates:
             self.batcher.store.append((op, _TABLE, number, match, permit))
 
     def rebuild(self, now_s: float) -> None:
-        """Merge one batch, and swap in a new classifier."""
+        """Merge one batch of updates into the rule set, and swap in a new classifier."""
         before = dict(table := self.batcher.tables[_TABLE])
         touched = [number for _, number in self.batcher.merge(now_s)]
         rules = [(number, *rule) for number, rule in sorted(table.items())]
@@ -57,31 +65,34 @@ class Acl:
         verdicts = [permit for *_, permit in rules]
         self._verdicts = verdicts
         self._classifier = Classifier(matches) if rules else None
-        if self._settings.table.shape.wildcard:  # whose rules deny, within the table's one budget
+        if self._settings.table.shape.wildcard:
+            # Megaflows in the flow table do the denying, so the ternary table stays empty.
             self.mask_generator = MaskGenerator(matches, verdicts)
-            self._judged = {}
-            changed = [t[n] for n in touched for t in (before, table) if n in t]
+            self._megaflow_verdicts = {}
+            changed = [version[n] for n in touched for version in (before, table) if n in version]
+            # In this rule set, a megaflow is permitted only if it overlaps no changed rule.
             self._changes = MaskGenerator([match for match, _ in changed], [False] * len(changed))
         else:
             self.entries = select(rules, self._settings.table.acl_size)
 
     def was_changed_for(self, flow: Flow) -> bool:
-        """False only if the latest batch cannot have changed its verdict."""
+        """Return False only if the latest batch cannot have changed this flow's verdict."""
         return not isinstance(flow, Megaflow) or not self._changes.verdict(
             fields(flow), flow.lengths
         )
 
     def verdict(self, flow: Flow) -> bool | None:
-        """Whether it is permitted. None for a region whose flows are not all treated alike."""
+        """Return whether a flow is permitted, or None for a megaflow with no provable verdict."""
         if not isinstance(flow, Megaflow):
             return self.permits(flow)
-        if flow not in self._judged:
-            if len(self._judged) > self._settings.table.history:
-                self._judged = {}
-            self._judged[flow] = self.mask_generator.verdict(fields(flow), flow.lengths)
-        return self._judged[flow]
+        if flow not in self._megaflow_verdicts:
+            if len(self._megaflow_verdicts) > self._settings.table.history:
+                self._megaflow_verdicts = {}
+            self._megaflow_verdicts[flow] = self.mask_generator.verdict(fields(flow), flow.lengths)
+        return self._megaflow_verdicts[flow]
 
     def permits(self, flow: Flow) -> bool:
+        """Return the verdict of the first rule that matches one exact five-tuple."""
         if self._classifier is None:
             return True
         first = self._classifier.first(fields(flow))

@@ -1,13 +1,31 @@
-"""Finds a wide box of prefixes around a packet, in all of which a rule set has one verdict.
+"""Mask generation: finds a wide megaflow around a packet, in which the ACL has a single verdict.
 
-It starts from the packet's own cell, where no rule begins or ends. One field at a time then goes up
-its tree, for as long as the part that this adds has the same verdict throughout. That may take in
-other rules that agree, and the gaps between them.
+For example, take these rules on the destination port, with all other packets permitted:
 
-A box has one verdict if a rule with that verdict covers it, and no earlier one of the other touches
-it. Where the first rule to touch it agrees but does not cover it, the box is split, and each part
-is judged. That can take exponential time, so splits are rationed: with none left, the answer is no.
-So is the growing of the trees, which is slow at first for a large set.
+    1  permit  80-87
+    2  permit  88-95
+    3  deny    0-127
+
+A packet to port 82 matches rule 1. A mask that only tells rule 1 apart from the others covers ports
+80-87. But rule 2 has the same verdict, so this module widens the mask to 80-95. One more bit would
+add ports 64-79, which rule 3 denies, so the search stops at a 12-bit prefix.
+
+A *box* is a prefix of each of the five fields. A rule *touches* a box if it matches some packet in
+the box, and *covers* the box if it matches every packet in it.
+
+The search starts from a box around the packet in which no rule begins or ends. It then shortens the
+prefix of one field at a time, for as long as the packets that this adds have the same verdict. The
+result may span several rules that agree, and the gaps between them.
+
+A box has a single verdict if a rule with that verdict covers it, and no earlier rule with the
+opposite verdict touches it. If the first rule that touches the box agrees but that test fails, the
+box is split in two and each part is checked. This can take exponential time, so the number of
+splits is limited, and a box that is not proved within the limit is rejected. The growth of the
+prefix trees has a work budget too, because it is slow at first for a large rule set. Reaching
+either limit makes a mask narrower, but never wrong.
+
+A set of rules is an integer with one bit for each rule. The first rule has the highest bit, so
+`bit_length()` identifies the earliest rule in a set.
 """
 
 from collections.abc import Sequence
@@ -17,47 +35,65 @@ from controlplane.acl.rules import ANY, Match, Range
 from controlplane.flow import WIDTHS
 
 SEARCH_SPLITS: Final = 64
+"""The number of splits that the search for one mask may use."""
 CHECK_SPLITS: Final = 2000
+"""The number of splits that the check of one existing megaflow may use."""
 ALL_CHECKS_SPLITS: Final = 200_000
-"""Once one rule set's checks have used these, each has only those of a search."""
-MOST_CREDIT: Final = 400_000
-SEARCH_CREDIT: Final = 1000
+"""Once the checks against one rule set have used this many splits, each gets `SEARCH_SPLITS`."""
+MAX_TREE_WORK: Final = 400_000
+"""The initial and maximum work budget for growing the trees, in rules examined."""
+TREE_WORK_PER_SEARCH: Final = 1000
+"""Each search adds this much to that budget."""
 MAX_TREE_BITS: Final = 1 << 30
-"""Nodes times rules, which is about their memory. Beyond it, the trees start afresh."""
+"""The limit on nodes times rules, which approximates the trees' memory. Beyond it, the trees are
+discarded and grown again.
+"""
 
 _SRC, _DST, _PROTOCOL, _SRC_PORT, _DST_PORT = range(5)
-_REQUEST: Final = _SRC_PORT, _SRC, _DST, _DST_PORT, _PROTOCOL
-_RESPONSE: Final = _DST_PORT, _SRC, _DST, _SRC_PORT, _PROTOCOL
-"""What a later packet is least likely to share is freed first. The higher port is the client's."""
+_REQUEST_ORDER: Final = _SRC_PORT, _SRC, _DST, _DST_PORT, _PROTOCOL
+_RESPONSE_ORDER: Final = _DST_PORT, _SRC, _DST, _SRC_PORT, _PROTOCOL
+"""The orders in which fields are widened. The field that a later packet is least likely to share
+comes first. That is the client's port, which is assumed to be the higher one.
+"""
 
 
 class PrefixNode:
+    """A prefix of one field, with the sets of rules that cover it and that touch it."""
+
     def __init__(self, low: int, length: int, covered_by: int) -> None:
         self.low = low
         self.length = length
         self.covered_by = self.touched_by = covered_by
         self.partly: list[int] = []
-        """The positions of the rules that touch it and do not cover it. A leaf has none."""
+        """The positions of the rules that touch the prefix without covering it. A leaf has none."""
         self.parts: tuple[PrefixNode, PrefixNode] | None = None
-        """A longer prefix, and the rest of this one."""
+        """The two children, or None if the node has not been split yet."""
 
 
 class WorkBudget:
-    """What growing may still cost, in rules looked at. Several trees share one."""
+    """The number of rules that may still be examined to grow trees. The five trees share one."""
 
     def __init__(self, left: int) -> None:
         self.left = left
 
 
 class PrefixTree:
-    def __init__(self, ranges: Sequence[Range], width: int, credit: WorkBudget) -> None:
+    """A binary trie over one field of a rule set. Nodes are created when a search reaches them.
+
+    A node normally splits into its two halves. But if the rules that partly touch the node all lie
+    within one longer prefix, the node splits into that prefix and a *remainder*. The remainder
+    stands for every other prefix within the node, because the rules treat them all alike.
+    """
+
+    def __init__(self, ranges: Sequence[Range], width: int, budget: WorkBudget) -> None:
         self.nodes = 0
-        self._credit = credit
+        self._budget = budget
         self._ranges = ranges
         self._width = width
         self._root = self._node(0, 0, None, range(len(ranges)))
 
     def _bits(self, positions: list[int]) -> int:
+        """Return the set of the rules at these positions."""
         last = len(self._ranges) - 1
         if len(positions) < 8:
             return sum([1 << last - position for position in positions])
@@ -69,6 +105,7 @@ class PrefixTree:
     def _node(
         self, low: int, length: int, parent: PrefixNode | None, rules: Sequence[int]
     ) -> PrefixNode:
+        """Make the node for a prefix, given the rules that partly touch its parent."""
         high = low + (1 << self._width - length) - 1
         covering = []
         partly = []
@@ -89,12 +126,13 @@ class PrefixTree:
         return node
 
     def can_split(self, node: PrefixNode) -> bool:
-        return node.parts is not None or self._credit.left > 0
+        """Return whether the node is already split, or the work budget allows splitting it."""
+        return node.parts is not None or self._budget.left > 0
 
     def parts(self, node: PrefixNode) -> tuple[PrefixNode, PrefixNode]:
-        """Of a node that is no leaf."""
+        """Return the two children of a node that is not a leaf, creating them if necessary."""
         if node.parts is None:
-            self._credit.left -= len(node.partly) + len(self._ranges) // 512
+            self._budget.left -= len(node.partly) + len(self._ranges) // 512
             size = 1 << self._width - node.length
             spans = [self._ranges[position] for position in node.partly]
             low = max(min([first for first, _ in spans]), node.low)
@@ -110,67 +148,79 @@ class PrefixTree:
         return node.parts
 
     def find(self, value: int, length: int) -> tuple[list[PrefixNode], int]:
-        """Find the node that the rules treat as they treat a prefix.
+        """Find the node that the rules treat in the same way as the prefix `value/length`.
 
-        Return the nodes from the root down to it, and the prefix bits that it took to find it.
-        Without credit, the search may stop at a wider node. Nodes do not point to their parents,
-        so that a discarded tree is freed without the garbage collector.
+        Return the nodes from the root down to that node, and the number of leading bits of `value`
+        that the search examined. If the work budget is spent, the search may stop at a wider node.
+        Nodes do not point to their parents, so a discarded tree is freed without the garbage
+        collector.
         """
         node = self._root
-        told = 0
+        examined = 0
         trail = [node]
         while node.partly and self.can_split(node):
-            inner, rest = self.parts(node)
+            inner, remainder = self.parts(node)
             shared = self._width - (value ^ inner.low).bit_length()
             if shared >= inner.length and length >= inner.length:
                 node = inner
-                told = inner.length
+                examined = inner.length
             elif shared < length:
-                node = rest
-                told = shared + 1
+                node = remainder
+                examined = shared + 1
             else:
                 break
             trail.append(node)
-        return trail, told
+        return trail, examined
 
 
 class MaskGenerator:
+    """Generates and checks megaflow masks for one version of the ACL."""
+
     def __init__(self, matches: Sequence[Match], verdicts: Sequence[bool]) -> None:
-        """The rules are in order. What matches none is permitted."""
+        """Take the rules in order of precedence. A packet that matches no rule is permitted."""
         self._matches = [*matches, ANY]
-        self._verdicts = [False, True, *reversed(verdicts)]  # by the bit length of a set of rules
+        # Indexing this by the bit length of a set of rules gives the verdict of its first rule.
+        self._verdicts = [False, True, *reversed(verdicts)]
         self._permits = int("".join(["1" if permit else "0" for permit in verdicts]) + "1", 2)
         self._denies = self._permits ^ (1 << len(self._matches)) - 1
-        self._credit = WorkBudget(MOST_CREDIT)
+        self._budget = WorkBudget(MAX_TREE_WORK)
         self._splits = 0
         self._spare_splits = ALL_CHECKS_SPLITS
-        self._trees = self._plant()
+        self._trees = self._new_trees()
 
-    def _plant(self) -> list[PrefixTree]:
+    def _new_trees(self) -> list[PrefixTree]:
         columns = zip(*self._matches, strict=True)
         return [
-            PrefixTree(c, width, self._credit) for c, width in zip(columns, WIDTHS, strict=True)
+            PrefixTree(c, width, self._budget) for c, width in zip(columns, WIDTHS, strict=True)
         ]
 
     def _find(
         self, header: Sequence[int], lengths: Sequence[int]
     ) -> list[tuple[list[PrefixNode], int]]:
+        """Look up each field's prefix in its tree, after discarding trees that grew too large."""
         if sum([tree.nodes for tree in self._trees]) * len(self._matches) > MAX_TREE_BITS:
-            self._trees = self._plant()
+            self._trees = self._new_trees()
         return [tree.find(header[i], lengths[i]) for i, tree in enumerate(self._trees)]
 
     def verdict(self, header: Sequence[int], lengths: Sequence[int]) -> bool | None:
-        """Of all the packets with those prefixes. None if they differ, or it is hard to tell."""
-        self._credit.left = MOST_CREDIT * 100  # a young tree must not make a check fail
+        """Return the verdict that all packets share under these prefixes of `header`.
+
+        Return None if their verdicts differ, or if the limit on splits prevents a proof.
+        """
+        # A check must not fail merely because the trees have not grown yet.
+        self._budget.left = MAX_TREE_WORK * 100
         nodes = [trail[-1] for trail, _ in self._find(header, lengths)]
         self._splits = splits = max(min(CHECK_SPLITS, self._spare_splits), SEARCH_SPLITS)
-        alike = self._all(nodes, permit := self._verdicts[_touching(nodes).bit_length()])
+        uniform = self._has_verdict(nodes, permit := self._verdicts[_touching(nodes).bit_length()])
         self._spare_splits -= splits - self._splits
-        return permit if alike else None
+        return permit if uniform else None
 
-    def widest(self, header: Sequence[int], least: Sequence[int]) -> list[int]:
-        """The length of each field's prefix. None is shorter than its `least`."""
-        self._credit.left = min(self._credit.left + SEARCH_CREDIT, MOST_CREDIT)
+    def widest(self, header: Sequence[int], min_lengths: Sequence[int]) -> list[int]:
+        """Return the prefix length of each field in a wide, safe mask for the packet `header`.
+
+        No length is shorter than that field's entry in `min_lengths`.
+        """
+        self._budget.left = min(self._budget.left + TREE_WORK_PER_SEARCH, MAX_TREE_WORK)
         found = self._find(header, WIDTHS)
         nodes = [trail[-1] for trail, _ in found]
         lengths = [length for _, length in found]
@@ -178,42 +228,45 @@ class MaskGenerator:
             return list(WIDTHS)
         permit = self._verdicts[_touching(nodes).bit_length()]
         self._splits = SEARCH_SPLITS
-        for field in _REQUEST if header[_SRC_PORT] >= header[_DST_PORT] else _RESPONSE:
+        for field in _REQUEST_ORDER if header[_SRC_PORT] >= header[_DST_PORT] else _RESPONSE_ORDER:
             node = nodes[field]
             length = lengths[field]
             trail, _ = found[field]
             for parent in reversed(trail[:-1]):
-                if length <= least[field]:
+                if length <= min_lengths[field]:
                     break
                 one, other = self._trees[field].parts(parent)
                 nodes[field] = other if node is one else one
-                if not self._all(nodes, permit):
+                if not self._has_verdict(nodes, permit):
                     break
                 node = parent
                 length = parent.length
             nodes[field] = node
-            lengths[field] = max(length, least[field])
+            lengths[field] = max(length, min_lengths[field])
         return lengths
 
-    def _all(self, whole: list[PrefixNode], permit: bool) -> bool:
-        """Whether every packet in a box is known to have this verdict."""
+    def _has_verdict(self, whole: list[PrefixNode], permit: bool) -> bool:
+        """Return whether every packet in a box is proved to have the verdict `permit`."""
         boxes = [whole]
-        against = self._denies if permit else self._permits
+        opposing = self._denies if permit else self._permits
         while boxes:
             touching = _touching(box := boxes.pop())
             if self._verdicts[first := touching.bit_length()] is not permit:
                 return False
-            dissent = (touching & against).bit_length()
-            if not dissent or dissent < _covering(box).bit_length():
+            first_opposing = (touching & opposing).bit_length()
+            if not first_opposing or first_opposing < _covering(box).bit_length():
                 continue
-            if not self._splits or self._credit.left <= 0:
+            if not self._splits or self._budget.left <= 0:
                 return False
             self._splits -= 1
             boxes += self._split(box, 1 << first - 1)
         return True
 
     def _split(self, box: list[PrefixNode], rule: int) -> list[list[PrefixNode]]:
-        """In a field that the rule does not cover. A part that it misses is to be judged first."""
+        """Split a box in a field that `rule` does not cover.
+
+        The caller checks the last part first, so a part that the rule does not touch goes last.
+        """
         field = [bool(node.covered_by & rule) for node in box].index(False)
         one, other = self._trees[field].parts(box[field])
         parts = (other, one) if other.touched_by & rule else (one, other)
@@ -221,10 +274,12 @@ class MaskGenerator:
 
 
 def _touching(box: list[PrefixNode]) -> int:
+    """Return the set of the rules that match some packet in the box."""
     a, b, c, d, e = box
     return a.touched_by & b.touched_by & c.touched_by & d.touched_by & e.touched_by
 
 
 def _covering(box: list[PrefixNode]) -> int:
+    """Return the set of the rules that match every packet in the box."""
     a, b, c, d, e = box
     return a.covered_by & b.covered_by & c.covered_by & d.covered_by & e.covered_by

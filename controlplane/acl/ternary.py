@@ -1,8 +1,15 @@
-"""Chooses what a bounded ternary table can safely hold of a rule set.
+"""Chooses the part of an ACL that a switch's ternary table (its TCAM) can safely hold.
 
-The table only ever drops: a packet that it does not deny still needs an exact rule, which the
-controller gives by the whole set. So leaving a rule out is always safe, and holding a deny is safe
-if every earlier permit that overlaps it is held too. Denies are taken in order while they fit.
+The ternary table only drops packets. A packet that it does not deny still needs a flow rule, and
+the controller checks the whole ACL before it installs one. Leaving an ACL rule out of the switch is
+therefore always safe. Including a deny rule is safe if every earlier permit rule that overlaps it
+is included too. For example:
+
+    1  permit  10.0.0.5
+    2  deny    10.0.0.0/24     needs rule 1, or the switch would drop packets from 10.0.0.5
+    3  deny    10.0.1.0/24     needs no other rule
+
+Deny rules are considered in order, and each is included if it fits with the permits that it needs.
 """
 
 import itertools
@@ -18,17 +25,17 @@ from controlplane.flow import WIDTHS, Flow, fields
 
 
 class Ternary(NamedTuple):
-    """The key of an entry of `acl`."""
+    """The match and the priority of one entry in the switch's `acl` table."""
 
     fields: tuple[tuple[int, int], ...]
-    """A value and a mask for each."""
+    """A value and a mask for each field of the five-tuple."""
     priority: int
-    """The highest wins."""
+    """Among the entries that match a packet, the one with the highest priority wins."""
 
 
 @lru_cache(maxsize=4096)
 def expand_range(span: Range, width: int) -> tuple[tuple[int, int], ...]:
-    """The fewest prefixes, as values and masks, that cover a range exactly."""
+    """Return the fewest prefixes, as values and masks, that cover a range exactly."""
     low, high = span
     prefixes = []
     while low <= high:
@@ -39,19 +46,24 @@ def expand_range(span: Range, width: int) -> tuple[tuple[int, int], ...]:
 
 
 def entry_count(match: Match) -> int:
+    """Return the number of ternary entries that a rule needs after range expansion."""
     return math.prod(map(len, map(expand_range, match, WIDTHS)))
 
 
 def expand(number: int, match: Match) -> list[Ternary]:
+    """Return the ternary entries of the ACL rule with this index and match."""
     priority = MAX_INDEX + 2 - number
     return [Ternary(f, priority) for f in itertools.product(*map(expand_range, match, WIDTHS))]
 
 
 def select(rules: Sequence[tuple[int, Match, bool]], free_entries: int) -> dict[Ternary, bool]:
-    """The entries to hold, and whether each permits. `rules` are in order, with their numbers."""
+    """Return the entries that a switch should hold, and whether each one permits.
+
+    `rules` holds `(index, match, permit)` for each ACL rule, in order of index.
+    """
     if all(permit for *_, permit in rules):
         return {}
-    # 128-bit bounds do not fit an array, but their ranks compare alike.
+    # NumPy cannot hold 128-bit bounds, so use their ranks, which compare in the same way.
     bounds = sorted({end for _, match, _ in rules for span in match for end in span})
     rank = {end: i for i, end in enumerate(bounds)}
     spans = np.array([[[rank[low], rank[high]] for low, high in match] for _, match, _ in rules])
@@ -74,7 +86,7 @@ def select(rules: Sequence[tuple[int, Match, bool]], free_entries: int) -> dict[
 
 
 class TernaryMatcher:
-    """What a switch does with such entries."""
+    """Matches flows against ternary entries as a switch does, for the simulator and the curves."""
 
     def __init__(self, entries: Mapping[Ternary, bool]) -> None:
         ordered = sorted(entries, key=lambda entry: -entry.priority)
