@@ -27,7 +27,7 @@ TRANSPORT: Final = slice(32, 37)
 
 
 class Prefix(NamedTuple):
-    """An address prefix. `length` counts bits of the 128-bit form, so an IPv4 /24 has length 120."""
+    """A prefix of a 128-bit address. An IPv4 /24 therefore has the length 120."""
 
     address: int
     length: int
@@ -123,7 +123,7 @@ class Flow(bytes):
 
 
 def fields(flow: bytes) -> tuple[int, int, int, int, int]:
-    """Return a flow's source, destination, protocol, source port and destination port as integers."""
+    """Return a flow's five fields as integers, in the order of `WIDTHS`."""
     src = int.from_bytes(flow[SRC])
     dst = int.from_bytes(flow[DST])
     return src, dst, flow[32], flow[33] << 8 | flow[34], flow[35] << 8 | flow[36]

@@ -165,7 +165,7 @@ class Table(Protocol):
         """
 
     def expire(self, rule: Rule) -> None:
-        """Remove a rule now, as `remove` does, but count it as a timeout with the reason "expired"."""
+        """Remove a rule now, and count the removal as a timeout, with the reason "expired"."""
 
     def poll_soon(self) -> None:
         """Request an extra poll, in addition to the periodic ones.

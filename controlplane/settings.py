@@ -168,7 +168,7 @@ class AheadOptions(Options):
 
 
 class CacheOptions(Options):
-    """These options configure the flow cache (Lee et al.), which keeps expired and evicted rules."""
+    """These options configure the flow cache of expired and evicted rules (Lee et al.)."""
 
     entries: int = Field(0, ge=0, le=10_000_000)
     """The number of cached rules, for all switches together. 0 turns the cache off."""

@@ -20,7 +20,7 @@ _TABLE = "acl"
 
 
 def check_enforceable(update: AclUpdate, settings: Settings) -> None:
-    """Raise InputError for a rule that could give two packets with the same key different verdicts."""
+    """Raise InputError if a rule could give different verdicts to packets with the same key."""
     if update.match is None or settings.table.shape.wildcard:
         return
     shape = settings.table.shape

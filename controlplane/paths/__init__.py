@@ -1,1 +1,1 @@
-"""Where packets go: the topology, its routes, and the probes and frames that check it."""
+"""The topology, routing over it, and the link probes and ARP relay that keep it working."""

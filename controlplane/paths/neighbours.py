@@ -1,7 +1,8 @@
-"""Gets ARP and neighbour discovery answered, by passing each message to the port that it is for.
+"""Relays ARP and IPv6 neighbour discovery between hosts.
 
-The owner of an address answers for itself, so the controller needs no Ethernet addresses in its
-topology and can never claim an address that belongs to someone else.
+The controller does not answer as a proxy. It sends each message out of the port that the message is
+meant for, and the owner of the address answers. The topology therefore needs no Ethernet addresses,
+and the controller can never claim an address that belongs to someone else.
 """
 
 from collections import OrderedDict
@@ -15,6 +16,7 @@ from controlplane.paths.topology import Port, Topology
 
 MAX_MAC_ADDRESSES = 65_536
 OWN_MAC = bytes.fromhex("02464c4f5701")
+"""The source Ethernet address of the controller's probes."""
 
 _VLANS = b"\x81\x00", b"\x88\xa8"
 _ARP = b"\x08\x06"
@@ -25,12 +27,15 @@ _SOLICITATION = 135
 
 
 class _NeighbourMessage(NamedTuple):
+    """An ARP or neighbour discovery message, reduced to what decides where it goes."""
+
     is_request: bool
     target: bytes
-    """The address that it asks for, or that it goes to."""
+    """The IP address that a request asks about, or that any other message is sent to."""
 
 
 def _parse(frame: bytes) -> _NeighbourMessage | None:
+    """Parse an Ethernet frame, skipping VLAN tags. Return None unless it is ARP or ICMPv6."""
     offset = 12
     while frame[offset : offset + 2] in _VLANS:
         offset += 4
@@ -45,19 +50,22 @@ def _parse(frame: bytes) -> _NeighbourMessage | None:
 
 
 def arp_probe(address: bytes) -> bytes:
-    """Asks for an IPv4 address from 0.0.0.0, which changes no host's cache (RFC 5227)."""
+    """Return an ARP request for `address` from 0.0.0.0, which changes no ARP cache (RFC 5227)."""
     body = _ARP_FOR_IPV4 + b"\0\1" + OWN_MAC + bytes(10) + address[12:]
     return (b"\xff" * 6 + OWN_MAC + _ARP + body).ljust(60, b"\0")
 
 
 def unknown_address(address: bytes) -> str:
+    """Return the message that reports traffic to an address that no host has."""
     return (
         f"packets go to {ip_of(address)}, which the topology lacks; give a host that address, "
-        "a subnet that holds it, or `gateway: true`"
+        "a subnet that contains it, or `gateway: true`"
     )
 
 
 class Neighbours:
+    """Relays each message by a learned Ethernet address, or else by its target IP address."""
+
     def __init__(
         self, topology: Topology, faults: Faults, send: Callable[[Port, bytes], None]
     ) -> None:
@@ -67,12 +75,12 @@ class Neighbours:
         self._port_by_mac: OrderedDict[bytes, Port] = OrderedDict()
 
     def on_frame(self, frame: Frame) -> bool:
-        """Pass on a frame from a host's port. Returns whether it made sense."""
+        """Relay a frame that came from a host. Return False if the frame could not be parsed."""
         data = frame.data
         source = (frame.switch, frame.port)
         if (message := _parse(data)) is None:
             return False
-        if data.startswith(OWN_MAC):  # the answer to a probe
+        if data.startswith(OWN_MAC):  # This is a reply to one of the controller's probes.
             return True
         self._port_by_mac.pop(data[6:12], None)
         self._port_by_mac[data[6:12]] = source
@@ -84,6 +92,7 @@ class Neighbours:
         return True
 
     def _ports_for(self, frame: Frame, message: _NeighbourMessage) -> list[Port]:
+        """Return the ports to send a message out of. A link-local target goes to every host."""
         if port := self._port_by_mac.get(frame.data[:6]):
             return [port]
         address = ip_of(message.target)

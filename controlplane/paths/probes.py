@@ -1,7 +1,9 @@
-"""Finds dead links, dead switches and deaf switches, of which P4Runtime says nothing.
+"""Detects dead links, dead switches and deaf switches, none of which P4Runtime reports.
 
-A frame is sent over every link in both directions. Silence is counted in probes, not in seconds,
-so a controller that was itself stalled suspects nothing.
+The controller sends a probe frame over every link in both directions, as other controllers do with
+LLDP. A link is *silent* when several probes in a row are lost. A switch is *deaf* when it answers
+the controller but receives nothing on any port. Losses are counted in probes, not in seconds, so a
+stall of the controller itself does not make a link look dead.
 """
 
 import math
@@ -16,10 +18,11 @@ from controlplane.paths.topology import Link, Port, Topology
 
 INTERVAL_S = 0.25
 MAX_LOST_PROBES = 5
-"""Probes in a row, beyond those that the delays keep in flight."""
+"""A link is silent after more lost probes in a row than this, not counting those in flight."""
 PROBE_HEADER = bytes.fromhex("03464c4f5701") + OWN_MAC + b"\x88\xb5"
+"""The Ethernet header of a probe. A 4-byte number follows, which identifies the sending port."""
 
-_ROUNDS_PER_HOST_PROBE = 4  # rounds
+_ROUNDS_PER_HOST_PROBE = 4
 
 
 def _switch(port: Port) -> str:
@@ -28,6 +31,8 @@ def _switch(port: Port) -> str:
 
 
 class Probes:
+    """Sends the probes, counts those that go unanswered, and reports the faults that they show."""
+
     def __init__(
         self, topology: Topology, faults: Faults, send: Callable[[Port, bytes], None]
     ) -> None:
@@ -35,20 +40,21 @@ class Probes:
         self._faults = faults
         self._send = send
         self._ends = list(topology.link_at)
-        self._unanswered: Counter[Port] = Counter()  # by the port where they should arrive
+        # Probes are counted at the port where they should arrive.
+        self._unanswered: Counter[Port] = Counter()
         self._silent: set[Link] = set()
         self._addresses: dict[Port, bytes] = {}
         self._answered: set[Port] = set()
         self._rounds = 0
 
     def saw_host(self, port: Port, address: bytes) -> None:
-        """A host that has sent is asked for its address from then on, as a sign of life."""
+        """Note a packet from a host. An IPv4 host is then probed with ARP, to test its port."""
         self._unanswered[port] = 0
         if port not in self._answered and address.startswith(IPV4_PREFIX):
             self._addresses[port] = address
 
     def on_frame(self, frame: Frame) -> bool:
-        """Returns whether it was one of the controller's own, or the answer to one."""
+        """Handle a frame if it is a probe or a reply to one, and return whether it was."""
         port = frame.switch, frame.port
         if frame.data.startswith(OWN_MAC):
             self._answered.add(port)
@@ -65,13 +71,17 @@ class Probes:
             else:
                 text = (
                     f"port {frame.port} is wired to {peer}-p{peer_port}, which is not what "
-                    "the topology says; correct its links"
+                    "the topology says; correct the topology's links or the wiring"
                 )
                 self._faults.report(frame.switch, "miswired", text)
         return True
 
     def step(self, connected: Container[str], time_s: float) -> set[Link]:
-        """Send a round, and return the silent links. `time_s` is the schedule's."""
+        """Send one round of probes, and return the links that are silent.
+
+        `time_s` is the time in the links' schedule. A link that is scheduled to be down is not
+        probed.
+        """
         topology = self._topology
         unanswered = self._unanswered
         for number, end in enumerate(self._ends):
@@ -91,11 +101,11 @@ class Probes:
         self._find_deaf(connected)
         silent = {link for link in topology.links if self._lost(link.a) or self._lost(link.b)}
         for link in silent - self._silent:
-            (a, a_port) = link.a
-            (b, b_port) = link.b
+            a, a_port = link.a
+            b, b_port = link.b
             text = (
                 f"the link from port {a_port} to {b}-p{b_port} carries no probes, so paths avoid "
-                f"it where they can; check the link, and that {a} and {b} run"
+                f"it where they can; check the link, and check that {a} and {b} are running"
             )
             self._faults.report(a, "silent_link", text)
         for link in self._silent - silent:
@@ -104,12 +114,14 @@ class Probes:
         return silent
 
     def _lost(self, port: Port) -> bool:
+        """Return whether too many probes in a row have failed to arrive at this port."""
         link = self._topology.link_at.get(port)
         delay_s = 2 * max(self._topology.control_delay_s.values(), default=0.0)
         delay_s += link.delay_s if link else 0.0
         return self._unanswered[port] > MAX_LOST_PROBES + math.ceil(delay_s / INTERVAL_S)
 
     def _find_deaf(self, connected: Container[str]) -> None:
+        """Report each connected switch on which all the ports that once worked have gone silent."""
         hearing: dict[str, bool] = {}
         for port in self._answered:
             switch = _switch(port)
@@ -121,7 +133,8 @@ class Probes:
                 self._faults.clear(switch, "deaf")
             else:
                 text = (
-                    "it answers, but nothing comes in on any of its ports. BMv2 goes deaf like "
-                    "this when one of its interfaces is set down: set that up again, or restart it"
+                    "the switch answers, but nothing comes in on any of its ports. BMv2 goes "
+                    "deaf like this when one of its interfaces is set down: bring the interface "
+                    "up again, or restart the switch"
                 )
                 self._faults.report(switch, "deaf", text)

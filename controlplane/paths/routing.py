@@ -1,8 +1,9 @@
-"""Shortest paths over the links that are up.
+"""Shortest-path routing, by hop count, over the links that are up.
 
-Among equal paths a switch keeps the one that it has, so a handover happens only when it must.
-Failing that it takes the longest-lived link, and spreads destinations over those that tie.
-A switch's path label for a destination is its egress port.
+When several paths are equally short, a switch keeps the next hop that it already has, so a handover
+happens only when it must. Otherwise the switch takes the link that will stay up longest, and
+spreads the destinations over the links that still tie. A switch's path label for a destination is
+its egress port towards that destination.
 """
 
 import math
@@ -13,18 +14,23 @@ from typing import Final, NamedTuple
 from controlplane.flow import Prefix
 from controlplane.paths.topology import Host, Link, Port, Topology
 
-_MAX_CACHED_PATHS: Final = 16_384  # addresses whose paths are kept, to spare a longest prefix match
+_MAX_CACHED_PATHS: Final = 16_384
+"""Paths are cached by destination address, which saves a longest-prefix match for each miss."""
 
 
 class Hop(NamedTuple):
+    """One switch on a path."""
+
     switch: str
     port: int
-    """By which the path comes in."""
+    """The ingress port."""
     label: int
-    """The port by which it leaves."""
+    """The path label, which equals this switch's egress port for the path."""
 
 
 class Path:
+    """The hops from the switch where a packet is to the switch of its destination host."""
+
     __slots__ = ("entrance", "first", "hops", "later", "until_s")
 
     def __init__(self, hops: list[Hop], until_s: float) -> None:
@@ -32,11 +38,14 @@ class Path:
         self.first = hops[0]
         self.later = hops[1:]
         self.entrance: Port = self.first.switch, self.first.port
+        """The first switch and its ingress port."""
         self.until_s = until_s
-        """When the first of its links ends."""
+        """The time at which the earliest of the path's links is scheduled to end."""
 
 
 class Routes:
+    """The routes to every host at one moment. A change of any link gives a new `Routes`."""
+
     def __init__(
         self,
         topology: Topology,
@@ -45,7 +54,11 @@ class Routes:
         previous: "Routes | None" = None,
         suspect: Collection[Link] = (),
     ) -> None:
-        """A `suspect` link is used only where there is no other way."""
+        """Compute the routes at `time_s` in the links' schedule.
+
+        A `failed` link is never used, and a `suspect` link is used only where there is no other
+        path. Ties are broken in favour of the `previous` routes.
+        """
         self._suspect = {end for link in suspect for end in (link.a, link.b)}
         self.topology = topology
         self.time_s = time_s
@@ -60,19 +73,24 @@ class Routes:
             host.name: self._tree(i, host, previous.egress[host.name] if previous else {})
             for i, host in enumerate(topology.hosts)
         }
-        """For each host, the port towards it at every switch that can reach it."""
+        """For each host, the egress port towards it at every switch that can reach it."""
         self._paths: dict[tuple[str, int, str], Path | None] = {}
         self._recent: dict[tuple[str, int, bytes], Path | None] = {}
 
     def _tree(self, host_index: int, host: Host, before: dict[str, int]) -> dict[str, int]:
-        distance = {host.switch: 0}
+        """Return each switch's egress port towards a host, found by breadth-first search.
+
+        `before` holds the previous ports. A second pass allows the suspect links, for the switches
+        that the first pass could not reach.
+        """
+        hop_count = {host.switch: 0}
         reached = [host.switch]
         barred: dict[str, Collection[Port]] = {}
         for avoided in (self._suspect, ()) if self._suspect else ((),):
             for switch in reached:
                 for port, peer in self._neighbours[switch]:
-                    if peer not in distance and (switch, port) not in avoided:
-                        distance[peer] = distance[switch] + 1
+                    if peer not in hop_count and (switch, port) not in avoided:
+                        hop_count[peer] = hop_count[switch] + 1
                         barred[peer] = avoided
                         reached.append(peer)
         tree = {host.switch: host.port}
@@ -80,21 +98,21 @@ class Routes:
             ports = [
                 port
                 for port, peer in self._neighbours[switch]
-                if distance[peer] < distance[switch] and (switch, port) not in barred[switch]
+                if hop_count[peer] < hop_count[switch] and (switch, port) not in barred[switch]
             ]
             if before.get(switch) in ports:
                 tree[switch] = before[switch]
             else:
                 longest_s = max(self._until_s[switch, port] for port in ports)
                 ports = [port for port in ports if self._until_s[switch, port] == longest_s]
-                tree[switch] = ports[(host_index >> distance[switch] % 2) % len(ports)]
+                tree[switch] = ports[(host_index >> hop_count[switch] % 2) % len(ports)]
         return tree
 
     def is_up(self, switch: str, port: int) -> bool:
         return (switch, port) in self._until_s
 
     def path(self, switch: str, port: int, dst: bytes) -> Path | None:
-        """The way on for a packet that came in at a port."""
+        """Return the path of a packet to `dst` that came in at this port, or None."""
         if path := self._recent.get((switch, port, dst)):
             return path
         host = self.topology.host_for(dst)
@@ -109,6 +127,7 @@ class Routes:
         return path
 
     def _walk(self, switch: str, port: int, host: Host) -> Path | None:
+        """Follow the egress ports from a switch to a host. Return None if it is unreachable."""
         tree = self.egress[host.name]
         hops = []
         if switch not in tree:
@@ -121,6 +140,7 @@ class Routes:
         return Path([*hops, Hop(switch, port, host.port)], until_s)
 
     def labels(self, switch: str) -> dict[Prefix, int]:
+        """Return this switch's path label for every prefix that it can reach."""
         return {
             prefix: self.egress[host.name][switch]
             for host in self.topology.hosts
@@ -129,13 +149,14 @@ class Routes:
         }
 
     def host_paths(self) -> list[list[Hop]]:
+        """Return the hops between every ordered pair of hosts, with no hops if there is no path."""
         hosts = self.topology.hosts
         paths = (self._walk(a.switch, a.port, b) for a in hosts for b in hosts if a is not b)
         return [path.hops if path else [] for path in paths]
 
 
 def handover_times_s(topology: Topology, duration_s: float) -> list[float]:
-    """When the schedule changes the path between any two hosts."""
+    """Return the times at which the links' schedule changes the path between any two hosts."""
     times_s = [time_s for time_s in topology.change_times_s if time_s < duration_s]
     if not times_s:
         return []

@@ -1,4 +1,4 @@
-"""The network that the controller runs: switches, hosts, links, and when each link is up."""
+"""The network that the controller manages: switches, hosts, links, and when each link is up."""
 
 from bisect import bisect_left
 from dataclasses import dataclass, field
@@ -9,40 +9,47 @@ from controlplane.flow import Prefix
 from controlplane.key import WILDCARD, KeyShape, shape_of
 
 MAX_PORT = 509
-"""510 is the CPU port, and 511 drops."""
+"""The highest port that a link or a host may use. Port 510 is the CPU port, and 511 drops."""
 
 Port = tuple[str, int]
-"""A switch, and the number of one of its ports."""
+"""A switch's name and one of its port numbers."""
 
 
 class Host(NamedTuple):
+    """A host, and the switch port that it is attached to."""
+
     name: str
     switch: str
     port: int
     prefixes: tuple[Prefix, ...]
-    """What is routed to it."""
+    """The address prefixes that are routed to this host."""
 
 
 class HostRoute(NamedTuple):
+    """A prefix and the host that it is routed to."""
+
     prefix: Prefix
     host: Host
 
 
 class Link(NamedTuple):
+    """A link between two switch ports. `delay_s` is its one-way delay."""
+
     a: Port
     b: Port
     delay_s: float = 0.0
     contacts: tuple[tuple[float, float], ...] | None = None
-    """When it is up, as starts and ends in order. None means always."""
+    """The start and end times of the periods when the link is up, in order. None means always up.
+    """
 
     @property
     def switches(self) -> tuple[str, str]:
-        (first, _) = self.a
-        (second, _) = self.b
+        first, _ = self.a
+        second, _ = self.b
         return first, second
 
     def up_until_s(self, time_s: float) -> float | None:
-        """The end of the contact under way, or None if the link is down."""
+        """Return the end of the contact that includes `time_s`, or None if the link is down."""
         if self.contacts is None:
             return float("inf")
         return next((end for start, end in self.contacts if start <= time_s < end), None)
@@ -50,13 +57,19 @@ class Link(NamedTuple):
 
 @dataclass(frozen=True)
 class Topology:
+    """An immutable description of the network, with look-ups by port and by address."""
+
     switches: tuple[str, ...]
     hosts: tuple[Host, ...]
     links: tuple[Link, ...] = ()
     control_delay_s: dict[str, float] = field(default_factory=dict)
-    """One way, between the controller and a switch."""
+    """The one-way delay between the controller and each switch."""
     key_lengths: dict[Prefix, tuple[int, int]] = field(default_factory=dict)
-    """Routes whose addresses stand for others: the key's prefix lengths, as they are laid out."""
+    """Source and destination prefix lengths that replace the key's own for some routes.
+
+    A capture's addresses are mapped into the testbed, which moves their prefix boundaries. These
+    are the lengths that correspond to the key's after that mapping.
+    """
 
     @cached_property
     def link_at(self) -> dict[Port, Link]:
@@ -64,6 +77,7 @@ class Topology:
 
     @cached_property
     def peer(self) -> dict[Port, Port]:
+        """The port at the other end of each linked port."""
         return {end: link.b if end == link.a else link.a for end, link in self.link_at.items()}
 
     @cached_property
@@ -72,12 +86,16 @@ class Topology:
 
     @cached_property
     def change_times_s(self) -> list[float]:
-        """When links come or go, after the start."""
+        """The times after the start at which any link comes up or goes down, in order."""
         times = {t for link in self.links for contact in link.contacts or () for t in contact}
         return sorted(t for t in times if 0 < t < float("inf"))
 
     @cached_property
     def _by_length(self) -> list[tuple[int, dict[int, HostRoute]]]:
+        """The routes in one hash table for each prefix length, longest first.
+
+        Each table comes with its number of host bits, and is keyed by the address without them.
+        """
         blocks: dict[int, dict[int, HostRoute]] = {}
         for host in self.hosts:
             for prefix in host.prefixes:
@@ -86,7 +104,7 @@ class Topology:
         return sorted(blocks.items())
 
     def route_for(self, address: bytes) -> HostRoute | None:
-        """The longest prefix match."""
+        """Return the longest-prefix match for an address, or None."""
         number = int.from_bytes(address)
         for shift, routes in self._by_length:
             if route := routes.get(number >> shift):
@@ -98,7 +116,11 @@ class Topology:
         return route.host if route else None
 
     def masks(self, shape: KeyShape) -> dict[Prefix, int]:
-        """For each route, what its rules match. None may cover an address of another route."""
+        """Return, for each route, the mask that its flow rules match under this key.
+
+        The destination's prefix is lengthened where necessary, so that no rule covers addresses of
+        two routes.
+        """
         prefixes = [prefix for host in self.hosts for prefix in host.prefixes]
         longest = {prefix: prefix.length for prefix in prefixes}
         for inner in prefixes:
@@ -113,28 +135,28 @@ class Topology:
 
     @cached_property
     def _borders(self) -> list[HostRoute]:
-        """In order: the routes that lead elsewhere than any route just around them."""
+        """The routes in order of address, except those whose enclosing route has the same host."""
         routes = [HostRoute(prefix, host) for host in self.hosts for prefix in host.prefixes]
         borders: list[HostRoute] = []
-        around: list[HostRoute] = []
+        enclosing: list[HostRoute] = []
         for route in sorted(routes):
-            while around and around[-1].prefix.last < route.prefix.address:
-                around.pop()
-            if not around or around[-1].host is not route.host:
+            while enclosing and enclosing[-1].prefix.last < route.prefix.address:
+                enclosing.pop()
+            if not enclosing or enclosing[-1].host is not route.host:
                 borders.append(route)
-                around.append(route)
+                enclosing.append(route)
         return borders
 
     def widest_lengths(self, dst: bytes) -> tuple[int, int]:
-        """The shortest source and destination prefixes of a wildcard rule for this destination.
+        """Return the shortest source and destination prefixes that a megaflow to `dst` may have.
 
-        All the addresses under the latter go to one host, or else none has a route.
+        Either all the addresses under that destination prefix go to one host, or none has a route.
         """
         address = int.from_bytes(dst)
         borders = self._borders
         route = self.route_for(dst)
-        laid_out = self.key_lengths.get(route.prefix) if route else None
-        src, length = laid_out or shape_of(WILDCARD).lengths(address)
+        mapped = self.key_lengths.get(route.prefix) if route else None
+        src, length = mapped or shape_of(WILDCARD).lengths(address)
         above = bisect_left(borders, address + 1, key=lambda border: border.prefix.address)
         for prefix, _ in borders[max(above - 1, 0) : above + 1]:
             length = max(length, min(129 - (address ^ prefix.address).bit_length(), prefix.length))

@@ -1,1 +1,1 @@
-"""When each request is served: admission, the fair queue and throttling."""
+"""Protects the controller from floods of packet-ins, by fair queueing and by throttling ports."""

@@ -1,4 +1,10 @@
-"""Decides when each request is served: the fair queue, the cap on service, and the throttle."""
+"""Decides when the controller serves each flow setup request.
+
+A request is served at once if the controller is keeping up. Otherwise it waits in the fair queue
+(`fairqueue.py`). If `queue.service_rate_per_s` is set, every request passes through the queue and
+takes a fixed service time. If `protect.throttle` is set, a standing queue also makes the throttle
+(`throttle.py`) limit the misses of the busiest ports.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,13 +17,17 @@ from controlplane.queueing.throttle import INTERVAL_S, Throttle
 from controlplane.settings import Settings
 
 DECISIONS_PER_TURN: Final = 64
-"""Decisions between two looks at the switches' channels. A longer turn would leave requests in
-the channels' buffers, which are first come, first served."""
+"""The number of decisions after which the engine must read the switches' channels again.
+
+A longer turn would leave requests in the channels' buffers, which are first come, first served.
+"""
 
 T = TypeVar("T")
 
 
 class _QueuedRequest(Generic[T]):
+    """A waiting request, with its ingress port and its time of arrival."""
+
     __slots__ = ("arrived_s", "port", "request")
 
     def __init__(self, request: T, port: Port, arrived_s: float) -> None:
@@ -27,6 +37,8 @@ class _QueuedRequest(Generic[T]):
 
 
 class Admission(Generic[T]):
+    """Serves, queues or drops each request. Its length is the number that are not yet served."""
+
     def __init__(
         self,
         settings: Settings,
@@ -36,10 +48,15 @@ class Admission(Generic[T]):
         drop: Callable[[T, str], None],
         set_meter: Callable[[Port, int | None], None],
     ) -> None:
-        """`serve` is given each request that has had to wait, when its turn comes."""
+        """Take the callbacks through which this class acts.
+
+        `serve` receives each queued request when its turn comes. `drop` receives a dropped request
+        and the reason. `set_meter` sets a port's limit in misses per second, or lifts it with None.
+        """
         self.queue: FairQueue[_QueuedRequest[T]] = FairQueue(settings.queue, switches)
         self.throttle = Throttle(settings.protect) if settings.protect.throttle else None
         self.deadline_s = math.inf
+        """The next time at which `advance` must be called."""
         self._breakdown = breakdown
         self._serve = serve
         self._set_meter = set_meter
@@ -57,7 +74,7 @@ class Admission(Generic[T]):
         return len(self.queue) + (self._in_service is not None)
 
     def admits(self, request: T, port: Port, now_s: float) -> bool:
-        """Whether a request may be served at once. If not, it is queued."""
+        """Return True if the caller may serve this request now. Otherwise queue the request."""
         if self.throttle:
             self.throttle.arrivals[port] += 1
             if self._step_s == math.inf:
@@ -74,12 +91,13 @@ class Admission(Generic[T]):
         return False
 
     def shed(self, request: T, port: Port) -> None:
-        """Drop a request from that port for overload."""
+        """Drop a request from this port because the controller is overloaded."""
         self._drop(request, "controller_overloaded")
         self._breakdown.queue_drops[port] += 1
         self._overloaded = True
 
     def advance(self, now_s: float) -> None:
+        """Start a new turn: serve the queued requests that are due, and run the throttle."""
         self._decisions_left = DECISIONS_PER_TURN
         if self.deadline_s > now_s:
             return
@@ -88,7 +106,8 @@ class Admission(Generic[T]):
             if self._in_service:
                 if self._done_s > now_s:
                     break
-                # Starting the next on time, not now, keeps the rate exact under a coarse timer.
+                # The next service starts when this one was due to end, not now, so that a coarse
+                # timer does not lower the service rate.
                 request = self._in_service.request
                 self._in_service = None
                 start_s = self._done_s
@@ -106,7 +125,8 @@ class Admission(Generic[T]):
         self.deadline_s = min(self._done_s, self._step_s)
 
     def _step(self, throttle: Throttle, now_s: float) -> None:
-        # A burst drains within the interval. Only a queue that stands is an overload.
+        """End one of the throttle's intervals, and set the meters whose limits have changed."""
+        # A burst drains within the interval. Only a standing queue counts as overload.
         overloaded = self._overloaded or self._min_queue_length > self._standing_queue_length
         active = bool(throttle.arrivals or throttle.limits)
         for port, rate in throttle.step(overloaded).items():

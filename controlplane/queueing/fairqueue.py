@@ -1,13 +1,20 @@
-"""Multi-layer fair queueing (Zhang et al.), with its baselines.
+"""Multi-layer fair queueing (MLFQ) of requests to the controller, and its two baselines.
 
-Requests wait in a tree of queues: groups of switches, switches, ports. A queue whose smoothed
-length passes Th_high splits into the next layer, and merges again, in order of arrival, when all
-its parts are below Th_low. Each layer is served by weighted round-robin.
+Source: Zhang, Wang, Hu and Lin, "On Denial of Service Attacks in Software Defined Networks".
 
-    fifo   the root never splits      slfq   one queue for each switch      mlfq   as above
+Requests wait in a tree of queues with three layers: groups of switches, switches, and ports. Each
+layer is served by weighted round-robin. A queue whose smoothed length exceeds Th_high splits into
+queues of the next layer. When all of those are below Th_low they merge again, in order of arrival.
+For example, a flood at port 2 of s1 splits s1's group into switches, and then s1 into ports, so the
+flood ends up with only the share of s1:2.
 
-Only queues that hold requests are in a round, and lengths are indexed, so no step costs more with
-more switches. A full buffer drops from the longest queue: otherwise a flood takes all the room.
+    fifo   a single queue, which never splits
+    slfq   one queue for each switch
+    mlfq   the tree described above
+
+The paper does not say what a full buffer drops. We drop from the longest queue, because a flood
+would otherwise take the whole buffer. Only non-empty queues take part in a round, and queues are
+indexed by length, so the cost of an operation does not grow with the number of switches.
 """
 
 import itertools
@@ -18,36 +25,47 @@ from typing import Generic, TypeVar
 from controlplane.settings import QueueOptions
 
 GROUP_SIZE = 4
+"""Switches that are in no named group form groups of this size."""
 
 T = TypeVar("T")
 
 
 class _QueueItem(Generic[T]):
+    """A waiting request. `order` is its position in the order of arrival."""
+
     __slots__ = ("names", "order", "request")
 
     def __init__(self, order: int, names: tuple[str, ...], request: T) -> None:
         self.order = order
         self.request = request
         self.names = names
-        """Of its queue in each layer."""
+        """The name of the request's queue in each layer."""
 
 
 class _QueueNode(Generic[T]):
+    """A queue in the tree. A leaf holds items, and a queue that has split holds children."""
+
     def __init__(self, parent: "_QueueNode[T] | None", weight: int) -> None:
         self.parent = parent
         self.weight = weight
         self.credit = weight
+        """The requests that this queue may still have served in the current round."""
         self.layer: int = parent.layer + 1 if parent else 0
         self.items: deque[_QueueItem[T]] = deque()
         self.children: dict[str, _QueueNode[T]] | None = None
         self.round: OrderedDict[_QueueNode[T], None] = OrderedDict()
+        """The non-empty children, in round-robin order."""
         self.length = 0
         self.smoothed = 0.0
-        self.busy = False  # whether it keeps its parent from merging
-        self.busy_children = 0  # parts that are busy
+        self.busy = False
+        """Whether this queue keeps its parent from merging, by being split or by reaching Th_low.
+        """
+        self.busy_children = 0
 
 
 class FairQueue(Generic[T]):
+    """A bounded queue of requests that shares service fairly among switches and ports."""
+
     def __init__(self, options: QueueOptions, switches: Sequence[str]) -> None:
         self.splits = self.merges = self.peak = 0
         self._options = options
@@ -67,12 +85,13 @@ class FairQueue(Generic[T]):
         return self._root.length
 
     def _names(self, switch: str, port: int) -> tuple[str, ...]:
+        """Return the name of a port's queue in each layer."""
         if self._options.discipline == "mlfq":
             return self._group[switch], switch, f"{switch}:{port}"
         return (switch,) if self._options.discipline == "slfq" else ()
 
     def push(self, switch: str, port: int, request: T) -> T | None:
-        """Queue a request. Returns the one that is dropped for it, if there is no room."""
+        """Queue a request. If the buffer overflows, return the request that was dropped."""
         names = self._names(switch, port)
         queue = self._root
         while queue.children is not None:
@@ -90,11 +109,13 @@ class FairQueue(Generic[T]):
         return dropped
 
     def pop(self) -> T:
+        """Remove and return the next request in round-robin order. The queue must not be empty."""
         queue = self._root
         while queue.children is not None:
             child = next(iter(queue.round))
             child.credit -= 1
-            if not child.credit:  # resetting below 0, as Algorithm 2 does, would serve 4:3:2
+            # The paper's Algorithm 2 resets below 0, which would serve weights 3:2:1 as 4:3:2.
+            if not child.credit:
                 child.credit = child.weight
                 queue.round.move_to_end(child)
             queue = child
@@ -109,26 +130,29 @@ class FairQueue(Generic[T]):
         return request
 
     def _child(self, queue: _QueueNode[T], name: str) -> _QueueNode[T]:
+        """Return the child with this name, creating it if necessary."""
         assert queue.children is not None
         if name not in queue.children:
             queue.children[name] = _QueueNode(queue, self._options.weights.get(name, 1))
         return queue.children[name]
 
     def _resize(self, leaf: _QueueNode[T], step: int) -> None:
+        """Change the length of a leaf and of its ancestors, and update their smoothed lengths."""
         self._index(leaf, leaf.length, leaf.length + step)
         alpha = self._options.alpha
         queue: _QueueNode[T] | None = leaf
         while queue:
             queue.length += step
             if not queue.length:
-                queue.smoothed = 0.0  # nothing else would bring a silent queue's average down
+                # An empty queue gets no more samples, so its average would otherwise never fall.
+                queue.smoothed = 0.0
             else:
                 queue.smoothed += alpha * (queue.length - queue.smoothed)
             self._update_parent(queue)
             queue = queue.parent
 
     def _update_parent(self, queue: _QueueNode[T]) -> None:
-        """Tell a queue's parent whether it waits for service, and whether it is busy."""
+        """Record in a queue's parent whether the queue needs service, and whether it is busy."""
         if parent := queue.parent:
             if queue.length:
                 parent.round.setdefault(queue)
@@ -140,6 +164,7 @@ class FairQueue(Generic[T]):
             queue.busy = busy
 
     def _index(self, leaf: _QueueNode[T], old: int, new: int) -> None:
+        """Move a leaf in the index by length, which finds the longest queue."""
         if old:
             del self._by_length[old][leaf]
         if new:
@@ -149,6 +174,7 @@ class FairQueue(Generic[T]):
             self._longest -= 1
 
     def _split(self, queue: _QueueNode[T]) -> None:
+        """Distribute a leaf's items among new children, which share its smoothed length."""
         self.splits += 1
         queue.children = {}
         for item in queue.items:
@@ -163,6 +189,7 @@ class FairQueue(Generic[T]):
         self._update_parent(queue)
 
     def _merge(self, queue: _QueueNode[T]) -> None:
+        """Turn a split queue back into a leaf, with its items in order of arrival."""
         self.merges += 1
         queue.items.extend(sorted(self._take(queue), key=lambda item: item.order))
         queue.children = None
@@ -171,6 +198,7 @@ class FairQueue(Generic[T]):
         self._update_parent(queue)
 
     def _take(self, queue: _QueueNode[T]) -> Iterator[_QueueItem[T]]:
+        """Yield the items of a queue's children, and remove the children from the index."""
         for child in queue.round:
             self._index(child, child.length, 0)
             yield from child.items

@@ -1,7 +1,8 @@
-"""Stops a flood in the switch, by setting the miss meters of its ports with AIMD.
+"""Stops a flood at the switch, by setting a meter on each port's misses with AIMD.
 
-While requests back up, the ports that send the most have their limit halved. Otherwise each limit
-grows by a fixed step. A limit is lifted when its port has stayed well under it for a second.
+While the controller is overloaded, the ports that send the most requests have their limits halved.
+Otherwise each limit grows by a fixed step. A limit is lifted when its port has stayed below half of
+it for a second. The MLFQ paper (Zhang et al.) proposes such a throttle, but does not build one.
 """
 
 from collections import defaultdict
@@ -14,6 +15,8 @@ _CALM_INTERVALS = 10
 
 
 class Throttle:
+    """Computes each port's limit. The caller counts requests in `arrivals` and `served`."""
+
     def __init__(self, options: ProtectOptions) -> None:
         self.arrivals: defaultdict[Port, int] = defaultdict(int)
         self.served = 0
@@ -23,7 +26,10 @@ class Throttle:
         self._calm: dict[Port, int] = {}
 
     def step(self, overloaded: bool) -> dict[Port, int | None]:
-        """End an interval. Returns the meters to set, in misses a second, or None to lift."""
+        """End an interval, and return the meters that must change.
+
+        Each value is a port's new limit in misses per second, or None to lift the limit.
+        """
         rates = {port: count / INTERVAL_S for port, count in self.arrivals.items()}
         capacity = self.served / INTERVAL_S
         self.arrivals.clear()
@@ -48,7 +54,8 @@ class Throttle:
         return {p: after.get(p) for p in {**before, **after} if before.get(p) != after.get(p)}
 
     def _meters(self) -> dict[Port, int]:
-        # Whole steps only, since every write to a meter refills its bucket.
+        """Return the rate for each throttled port's meter."""
+        # Rates change only in whole steps, because every write to a meter refills its bucket.
         step = self._options.step_per_s
         min_rate = self._options.min_rate_per_s
         return {

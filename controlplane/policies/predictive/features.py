@@ -98,7 +98,7 @@ class FlowTracker:
         self._return_ages: list[tuple[float, float, bool]] = []
 
     def track(self, flow: Flow) -> FlowTrack:
-        """Return a flow's track, creating it if necessary, and mark it as the most recently seen."""
+        """Return a flow's track, creating it if necessary, and mark it as recently seen."""
         if track := self.tracks.get(flow):
             self.tracks.move_to_end(flow)
             return track
@@ -200,7 +200,7 @@ class FlowTracker:
         self._changed[track.row] = track
 
     def training_samples(self, now_s: float) -> tuple[Array, Array, Array, Array]:
-        """Return the silences observed since the last call, as arguments for `HazardModel.learn`."""
+        """Return the silences seen since the last call, as arguments for `HazardModel.learn`."""
         if self._changed:
             rows = list(self._changed)
             tracks = self._changed.values()

@@ -116,7 +116,7 @@ class HazardModel:
         return _hazard(self._weights.take(features.T, axis=0).sum(axis=0) @ _SPREAD + _PRIOR)
 
     def hazards_of(self, features: Sequence[int]) -> list[float]:
-        """Return one flow's hazard rate in each bin. At this size a list is faster than an array."""
+        """Return one flow's hazard rate per bin. At this size, lists are faster than arrays."""
         sums: list[float] = (
             (_ONES[: len(features)] @ self._weights.take(features, 0)).tolist()
             if features
