@@ -1,4 +1,8 @@
-"""CLOCK: a rule that has been hit goes round once more."""
+"""CLOCK, or second chance: an example of a policy that chooses its own victims.
+
+Rules form a ring in order of install, and a hit marks a rule. To evict, the hand unmarks and skips
+each marked rule, and stops at the first unmarked one.
+"""
 
 from collections import OrderedDict
 
@@ -6,6 +10,8 @@ from controlplane import Policy, Removal, Rule, Table
 
 
 class Clock(Policy):
+    """Keeps the ring as an ordered dict of marks, whose first rule is the one under the hand."""
+
     def on_start(self, table: Table) -> None:
         self.ring: OrderedDict[Rule, bool] = OrderedDict()
 

@@ -12,11 +12,12 @@ from flowbed import Flow, Miss, Policy, Rule, Table
 
 
 def service(flow: Flow) -> int:
+    """Return the lower of a flow's two ports, which is usually the server's."""
     return min(flow.src_port, flow.dst_port)
 
 
 class Watcher(Policy):
-    """Counts, for each service, the rules that were given, and those that were needed again."""
+    """Counts, for each service, the rules that it installs and how many are for returning flows."""
 
     def on_start(self, table: Table) -> None:
         self.given = Counter[int]()
@@ -30,9 +31,10 @@ class Watcher(Policy):
 
 @dataclass
 class Trained(Policy):
-    """LRU, in which a service that tends to come back has a head start."""
+    """LRU, except that a rule ranks as more recent if its service's flows tend to return."""
 
     odds: dict[int, float] = field(default_factory=dict)
+    """For each service, the share of its rules that were for returning flows in training."""
     head_start_s: float = 1.0
 
     def rank(self, rule: Rule) -> float:

@@ -1,1 +1,1 @@
-"""Finds, checks and carries the policy that a user names."""
+"""Loads the policy that a user names, checks it, and carries it to the process that runs it."""

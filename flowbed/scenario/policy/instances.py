@@ -1,4 +1,7 @@
-"""A policy given as an object, whose class may exist only in a script or a notebook."""
+"""Names, versions and serialises a policy that is given as a Python object.
+
+Such a policy's class may exist only in a script or a notebook, so a worker cannot import it.
+"""
 
 import contextlib
 import dataclasses
@@ -16,12 +19,14 @@ _PLAIN = (bool, int, float, str, bytes, type(None))
 
 
 def _is_users(module_name: str) -> bool:
+    """Return whether a module is the user's own, not flowbed's or an installed package's."""
     file = getattr(sys.modules.get(module_name), "__file__", None)
     ours = module_name.partition(".")[0] in ("controlplane", "flowbed")
     return module_name == "__main__" or not (ours or not file or is_installed(file))
 
 
 def _code_objects(code: CodeType) -> Iterator[CodeType]:
+    """Yield a code object and all the code objects that are nested in it."""
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
@@ -29,7 +34,7 @@ def _code_objects(code: CodeType) -> Iterator[CodeType]:
 
 
 def _dependencies(policy: Policy) -> list[Any]:
-    """The user's classes, functions and modules that it uses, and the constants that those name."""
+    """Return the user's classes, functions and modules that a policy uses, and their constants."""
     found: list[Any] = []
     pending = [type(policy), *vars(policy).values()]
     seen = set()
@@ -57,7 +62,7 @@ def _dependencies(policy: Policy) -> list[Any]:
                 names = (name for code in _code_objects(item.__code__) for name in code.co_names)
                 pending += [item.__globals__[name] for name in names if name in item.__globals__]
                 pending += item.__defaults__ or ()
-                with contextlib.suppress(ValueError):  # an empty cell
+                with contextlib.suppress(ValueError):  # A closure's cell may be empty.
                     pending += [cell.cell_contents for cell in item.__closure__ or ()]
             elif isinstance(item, tuple):
                 pending += item
@@ -65,7 +70,10 @@ def _dependencies(policy: Policy) -> list[Any]:
 
 
 def version_of(policy: Policy) -> str | None:
-    """Changes when its code is edited. None for a class that is not the user's own."""
+    """Return a hash that changes when the policy's code is edited.
+
+    Return None if the policy's class is not the user's own.
+    """
     if not _is_users(type(policy).__module__):
         return None
     parts: list[object] = []
@@ -80,7 +88,7 @@ def version_of(policy: Policy) -> str | None:
 
 
 def label_of(policy: Policy, name: str) -> str:
-    """As on the command line, with the options that are not at their defaults."""
+    """Return the policy as the command line would name it, with its non-default options."""
     fields = {field.name: field for field in dataclasses.fields(policy)}
     options = [
         f"{key}={value!s}"
@@ -93,7 +101,7 @@ def label_of(policy: Policy, name: str) -> str:
 
 
 def pack(policy: Policy) -> bytes:
-    """For another process or machine, which cannot import the user's modules."""
+    """Pickle a policy together with the user's code, for a process that cannot import that code."""
     import cloudpickle
 
     names = {
@@ -110,5 +118,5 @@ def pack(policy: Policy) -> bytes:
         except Exception as error:
             raise InputError(
                 f"policy {type(policy).__name__} cannot be sent to another process ({error}); "
-                "open files and the like in on_start"
+                "open files and other such resources in on_start instead"
             ) from None

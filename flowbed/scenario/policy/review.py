@@ -1,4 +1,7 @@
-"""Finds the slips that would make a policy do other than its author meant, in silence."""
+"""Checks a policy for mistakes that would silently make it do something its author did not mean.
+
+A misspelt hook, for example, is valid Python, but the controller would never call it.
+"""
 
 import ast
 import dataclasses
@@ -21,16 +24,20 @@ _CHOICES = {
     "handover": (get_args(Handover), "cap"),
     "replies": (get_args(Replies), "none"),
 }
-"""What each option takes, and what any other value acts as."""
+"""For each option, its valid values and the value that an invalid one is treated as."""
 
 
 def _own_classes(policy: Policy) -> list[type]:
+    """Return the policy's class and its base classes, except those that flowbed ships."""
     classes = type(policy).__mro__
     return [c for c in classes if c is not object and not c.__module__.startswith("controlplane.")]
 
 
 def _uses(policy: Policy, attribute: str) -> bool:
-    """Return whether the source of another method names `self.<attribute>`. It decides warnings."""
+    """Return whether another method's source mentions `self.<attribute>`.
+
+    The answer decides only which warnings are given, never how the policy runs.
+    """
     for own_class in _own_classes(policy):
         for name, member in vars(own_class).items():
             if inspect.isfunction(member) and name != attribute and not name.startswith("__"):
@@ -41,7 +48,11 @@ def _uses(policy: Policy, attribute: str) -> bool:
 
 
 def normalise_options(policy: Policy, given: Collection[str]) -> list[str]:
-    """Make its options what its author meant, and return warnings. `given` were set by name."""
+    """Set a policy's options to what its author meant, and return warnings about them.
+
+    `given` names the options that the user set explicitly. Raises InputError for an invalid
+    `hard_timeout`.
+    """
     warnings = []
     for field in dataclasses.fields(policy):
         # A dataclass hides a default that is assigned without an annotation.
@@ -51,7 +62,8 @@ def normalise_options(policy: Policy, given: Collection[str]) -> list[str]:
             setattr(policy, field.name, assigned)
     for name, (choices, otherwise) in _CHOICES.items():
         value = getattr(policy, name)
-        if name == "replies" and not isinstance(value, str):  # a policy's own, from before ours
+        # A policy that is older than this option may use the name for something else.
+        if name == "replies" and not isinstance(value, str):
             continue
         if value not in choices:
             meant = text if (text := str(value).strip().lower()) in choices else otherwise
@@ -61,7 +73,7 @@ def normalise_options(policy: Policy, given: Collection[str]) -> list[str]:
             )
     if not is_valid(hard_s := hard_timeout_of(policy)):
         name = type(policy).__name__
-        raise InputError(f"policy {name}: hard_timeout={hard_s!r}: give seconds, from 0.001 up")
+        raise InputError(f"policy {name}: hard_timeout={hard_s!r}: give seconds, at least 0.001")
     if keeps_the_name(policy):
         warnings.append(
             "hard_timeout is taken as this policy's own attribute, so the controller applies no "
@@ -75,25 +87,29 @@ def normalise_options(policy: Policy, given: Collection[str]) -> list[str]:
         )
     ordering = [name for name in ("victim", "rank") if defines(policy, name)]
     if ordering and policy.evict != "bypass" and ("evict" in given or policy.evict != Policy.evict):
-        warnings.append(f"evict={policy.evict} has no effect, since {ordering[0]} decides")
-    if policy.replies == "learned" and not defines(policy, "wants_reply"):
-        warnings.append("replies=learned has no effect, since it does not define wants_reply")
-    if defines(policy, "wants_reply") and policy.replies == type(policy).replies == "none":
-        warnings += (
-            [] if "replies" in given else ["wants_reply has no effect without replies=learned"]
+        warnings.append(
+            f"evict={policy.evict} has no effect, since {ordering[0]} decides which rule is evicted"
         )
+    if policy.replies == "learned" and not defines(policy, "wants_reply"):
+        warnings.append(
+            "replies=learned has no effect, since the policy does not define wants_reply"
+        )
+    replies_unset = policy.replies == type(policy).replies == "none" and "replies" not in given
+    if defines(policy, "wants_reply") and replies_unset:
+        warnings.append("wants_reply has no effect without replies=learned")
     if len(ordering) > 1:
-        warnings.append("rank has no effect, since victim decides")
+        warnings.append("rank has no effect, since victim decides which rule is evicted")
     return warnings
 
 
 def eviction_order(policy: Policy) -> str:
-    """What a full table goes by: the hook `victim` or `rank`, or a value of `evict`."""
+    """Return what orders a full table's evictions: "victim", "rank" or the value of `evict`."""
     own = [name for name in ("victim", "rank") if defines(policy, name)]
     return own[0] if own and policy.evict != "bypass" else policy.evict
 
 
 def _may_fall_through(body: list[ast.stmt]) -> bool:
+    """Return whether a block can clearly reach its end without a `return` or a `raise`."""
     last = body[-1] if body else None
     if isinstance(last, ast.If):
         return _may_fall_through(last.body) or _may_fall_through(last.orelse)
@@ -103,6 +119,7 @@ def _may_fall_through(body: list[ast.stmt]) -> bool:
 
 
 def likely_mistakes(policy: Policy) -> Iterator[str]:
+    """Yield a warning for each member of a policy's class that looks like a mistake."""
     members = {name: value for c in _own_classes(policy) for name, value in vars(c).items()}
     methods = {name: value for name, value in members.items() if inspect.isfunction(value)}
     used = {name for method in methods.values() for name in method.__code__.co_names}
@@ -115,10 +132,10 @@ def likely_mistakes(policy: Policy) -> Iterator[str]:
             hint = f"did you mean {close[0]}?" if close else f"the hooks are {', '.join(HOOKS)}"
             yield f"its method {name} is never called; {hint}"
         elif close and close[0] != name and isinstance(value, (str, bool)):
-            yield f"nothing reads its {name}; did you mean {close[0]}?"
+            yield f"nothing reads its attribute {name}; did you mean {close[0]}?"
     for name in members.keys() & HOOKS:
         if not callable(getattr(policy, name)):
-            yield f"its {name} is not a method, so it has no effect"
+            yield f"its {name} has a hook's name but is not a method, so it has no effect"
     if "on_drop" in methods and not hears_drops(policy):
         yield "its on_drop hears of no drops, because its parameters are not (miss, reason)"
     elif "on_drop" in methods and _uses(policy, "on_drop"):
@@ -140,7 +157,7 @@ def likely_mistakes(policy: Policy) -> Iterator[str]:
 
 
 def shared_state(policy: Policy) -> dict[str, int]:
-    """The size of each container on its classes, which every switch's instance shares."""
+    """Return the size of each container that is a class attribute, which all switches share."""
     return {
         name: len(value)
         for c in _own_classes(policy)

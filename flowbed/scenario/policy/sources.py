@@ -1,7 +1,8 @@
-"""A user's policy file, with the modules of their own that it imports.
+"""Loads a user's policy file, together with the user's own modules that it imports.
 
-They are read once and travel as text, so a run needs none of the files and a sweep can tell when
-one has changed. Every run executes them afresh, so that nothing leaks from one run to the next.
+The files are read once and then carried as text. A worker therefore needs none of the files, and a
+parameter sweep can tell when one has changed. Every run executes the text afresh, so no state leaks
+from one run to the next.
 """
 
 import ast
@@ -21,27 +22,30 @@ from controlplane.errors import InputError, explain
 
 MAX_MODULES = 200
 MAIN = "__policy__"
+"""The module name that the policy's own file is given."""
 _OURS = "controlplane", "flowbed"
 
 
 def is_installed(path: str) -> bool:
-    """Whether it belongs to Python or to a package, and so is there on any worker."""
+    """Return whether a path belongs to Python or an installed package, which workers have too."""
     place = Path(path).resolve()
     library = Path(sysconfig.get_path("stdlib")).resolve()
     return bool({"site-packages", "dist-packages"} & {*place.parts}) or library in place.parents
 
 
 def _find(name: str, folders: Sequence[Path]) -> Path | None:
+    """Return the file or the package folder of a module, from the first folder that has it."""
     for folder in folders:
         base = folder.joinpath(*name.split("."))
         for path in (base / "__init__.py", base.with_name(f"{base.name}.py")):
             if path.is_file():
                 return path
-    # A folder without __init__.py counts only beside the policy, where it is surely meant.
+    # A folder without __init__.py counts as a package only if it is beside the policy file.
     return base if any((base := folders[0].joinpath(*name.split("."))).glob("*.py")) else None
 
 
 def _package_of(name: str, path: str) -> str:
+    """Return the package that a module's relative imports start from."""
     return "" if name == MAIN else name if _is_package(path) else name.rpartition(".")[0]
 
 
@@ -50,14 +54,17 @@ def _is_package(path: str) -> bool:
 
 
 def _absolute(name: str, level: int, package: str) -> str:
-    """The policy's folder counts as a package with no name, so `from . import x` works in it."""
+    """Resolve a relative import.
+
+    The policy's folder counts as a package with no name, so `from . import x` works there.
+    """
     if not level:
         return name
     return resolve_name("." * level + name, f"_.{package}".rstrip(".")).partition(".")[2]
 
 
 def _imported(path: Path, source: bytes, package: str) -> Iterator[tuple[str, bool]]:
-    """Each name that may be a module, and whether it was imported as relative."""
+    """Yield each imported name that may be a module, and whether the import is relative."""
     try:
         tree = ast.parse(source, str(path))
     except (SyntaxError, ValueError) as error:
@@ -69,18 +76,21 @@ def _imported(path: Path, source: bytes, package: str) -> Iterator[tuple[str, bo
         elif isinstance(node, ast.ImportFrom):
             try:
                 base = _absolute(node.module or "", node.level, package)
-            except ImportError:  # which running it will say
+            except ImportError:  # Executing the module will report this error.
                 continue
             yield from ((f"{base}.{a.name}".lstrip("."), node.level > 0) for a in node.names)
 
 
 @dataclass(frozen=True)
 class Sources:
+    """The source text of a policy file and of the user's modules that it imports."""
+
     modules: dict[str, tuple[str, bytes]]
-    """The path and the text of each, by its name."""
+    """Each module's path and text, by module name."""
 
     @classmethod
     def read(cls, file: str) -> "Sources":
+        """Read a policy file and follow its imports, without executing any of them."""
         elsewhere = [Path(p) for p in sys.path if p and not is_installed(p)]
         folders = [Path(file).parent, *elsewhere]
         found = {}
@@ -93,7 +103,10 @@ class Sources:
                 raise InputError(f"policy {path}: {error.strerror}") from None
             found[name] = str(path), source
             if len(found) > MAX_MODULES:
-                raise InputError(f"policy {file}: it imports over {MAX_MODULES} modules of its own")
+                raise InputError(
+                    f"policy {file}: the file imports over {MAX_MODULES} modules of its own; "
+                    "install them as a package instead"
+                )
             for dotted, relative in _imported(path, source, _package_of(name, str(path))):
                 parts = dotted.split(".")
                 if relative or not (parts[0] in _OURS or parts[0] in sys.stdlib_module_names):
@@ -107,10 +120,12 @@ class Sources:
 
     @property
     def version(self) -> str:
+        """A short hash of all the source text."""
         texts = sorted((name, source) for name, (_, source) in self.modules.items())
         return hashlib.sha256(repr(texts).encode()).hexdigest()[:8]
 
     def execute(self) -> ModuleType:
+        """Execute the policy file and return its module. Raises InputError if the code fails."""
         path = self.modules[MAIN][0]
         try:
             return _Importer(self).load(MAIN)
@@ -123,7 +138,7 @@ class Sources:
 
 
 class _Importer:
-    """Serves the policy's own imports, so that they do not meet the modules of the process."""
+    """Imports the user's modules from `Sources`, apart from the modules of this process."""
 
     def __init__(self, sources: Sources) -> None:
         self._sources = sources.modules
@@ -132,17 +147,18 @@ class _Importer:
         self._builtins = {**vars(builtins), "__import__": self._import}
 
     def load(self, name: str) -> ModuleType:
+        """Return a module, executing it and its parent packages on first use."""
         if name in self._loaded:
             return self._loaded[name]
         parent_name, _, last = name.rpartition(".")
         parent = self.load(parent_name)
-        if name in self._loaded:  # by its package
+        if name in self._loaded:  # Its package has imported it.
             return self._loaded[name]
         path, source = self._sources[name]
         module = self._loaded[name] = ModuleType(f"{self._prefix}.{name}")
         vars(module).update(__file__=path, __builtins__=self._builtins)
         vars(module)["__within__"] = _package_of(name, path)
-        sys.modules[module.__name__] = module  # dataclasses looks a class's module up by name
+        sys.modules[module.__name__] = module  # `dataclasses` looks up a class's module by name.
         linecache.cache[path] = len(source), None, decode_source(source).splitlines(True), path
         exec(compile(source, path, "exec", dont_inherit=True), vars(module))
         setattr(parent, last, module)
@@ -151,6 +167,7 @@ class _Importer:
     def _import(
         self, name: str, scope: Any = None, local: Any = None, names: Any = (), level: int = 0
     ) -> ModuleType:
+        """Stand in for `__import__` in the user's modules. Other names are imported as usual."""
         full = _absolute(name, level, (scope or {}).get("__within__", ""))
         if not level and full.partition(".")[0] not in self._sources:
             return builtins.__import__(name, scope, local, names, 0)

@@ -1,4 +1,11 @@
-"""A policy as a user gives it: by name, as a file, or as an object."""
+"""`PolicySpec`: a policy as the user gave it, and the means to make an instance for each switch.
+
+A user can give a policy in three ways:
+
+    fixed:timeout=5          a shipped policy or an entry point, by name
+    mine.py:Mine:margin=2    a class in a file, which `sources.py` loads
+    Mine(margin=2)           a Python object, which `instances.py` serialises
+"""
 
 import contextlib
 import copy
@@ -27,7 +34,10 @@ ENTRY_POINTS = "flowbed.policies"
 
 
 def _as_shipped(name: str) -> str:
-    """`LRU` or `S3-FIFO` is the shipped policy, unless a package has one of just that name."""
+    """Return the shipped policy's name for a spelling such as `LRU` or `S3-FIFO`.
+
+    An entry point with exactly that spelling takes precedence.
+    """
     plain = re.sub(r"[-_ ]", "", name.lower())
     if plain == name or plain not in (*BUILT_IN, OPTIMAL):
         return name
@@ -37,7 +47,7 @@ def _as_shipped(name: str) -> str:
 
 
 class _PolicyObject:
-    """An object. It is itself in this process, and goes to any other with its class."""
+    """Holds a policy that was given as an object, and pickles it together with its class."""
 
     def __init__(self, policy: Policy | bytes) -> None:
         self._policy = policy
@@ -55,20 +65,23 @@ class _PolicyObject:
 
 @dataclass(frozen=True)
 class PolicySpec:
-    """It refers to no file, so it runs on any machine."""
+    """A policy and its options. It depends on no file, so it can run on any machine."""
 
     name: str
     options: tuple[tuple[str, str], ...] = ()
+    """The options as they were written, before conversion to their types."""
     path: str | None = None
     sources: Sources | None = None
     given: _PolicyObject | None = None
+    """The policy, if it was given as an object."""
     version: str | None = None
-    """Of a user's code."""
+    """A hash of the user's code, or None if the policy is not the user's own."""
     label: str | None = None
-    """What tables, figures and verdicts are to call it."""
+    """The name that the user chose for the policy in tables, plots and verdicts."""
 
     @classmethod
     def of(cls, policy: object) -> "PolicySpec":
+        """Make a spec from a name or a `Policy` object. Raises InputError for anything else."""
         if isinstance(policy, PolicySpec):
             return policy
         if isinstance(policy, type) and issubclass(policy, Policy):
@@ -87,6 +100,7 @@ class PolicySpec:
 
     @classmethod
     def parse(cls, text: str) -> "PolicySpec":
+        """Parse `NAME[:key=value,...]` or `file.py:Class[:key=value,...]`, and read the file."""
         path = None
         sources = None
         if ".py:" in text or text.endswith(".py"):
@@ -100,11 +114,10 @@ class PolicySpec:
             key, equals, value = map(str.strip, option.partition("="))
             key = key.replace("-", "_")
             if not equals:
+                hint = "; a label cannot contain a comma" if "label" in options else ""
                 raise InputError(
                     f"policy {name}: write option {option!r} as key=value, "
-                    "or name a class as file.py:Class"
-                    + "; a label holds no comma"
-                    * ("label" in options)
+                    f"or name a class as file.py:Class{hint}"
                 )
             if key in options:
                 raise InputError(f"policy {name}: option {key!r} is given twice")
@@ -112,29 +125,32 @@ class PolicySpec:
         version = sources.version if sources else None
         name = name.strip() if path else _as_shipped(name.strip())
         spec = cls(name, tuple(options.items()), path, sources, None, version)
-        if "label" not in options or "label" in spec.option_names():  # a policy's own comes first
+        # A policy's own option named `label` takes precedence over the display label.
+        if "label" not in options or "label" in spec.option_names():
             return spec
         label = options.pop("label")
         return dataclasses.replace(spec, options=tuple(options.items())).labelled(label)
 
     def labelled(self, label: object) -> "PolicySpec":
+        """Return a copy with this label, which must be one line of text."""
         if not (isinstance(label, str) and label.strip() and label.isprintable()):
             raise InputError(f"policy {self.text}: the label {label!r} must be one line of text")
         return dataclasses.replace(self, label=label)
 
     @property
     def optimal(self) -> bool:
+        """Whether this is Belady's bound, which the simulator computes without a `Policy`."""
         return self.name == OPTIMAL and not (self.path or self.given)
 
     def check(self, key: KeyShape | None = None) -> list[str]:
-        """Refuse what cannot run, and return warnings about the rest."""
+        """Raise InputError if the policy cannot run with this key, or else return warnings."""
         if self.optimal:
             if self.options:
                 raise InputError("policy optimal has no options")
             if key and key.wildcard:
                 raise InputError(
-                    "policy optimal cannot be used with the wildcard key: rules overlap, so when "
-                    "one is next used depends on which others are kept"
+                    "policy optimal cannot be used with the wildcard key: rules overlap, so a "
+                    "rule's next use depends on which other rules are kept"
                 )
             return []
         policy = self._maker()()
@@ -150,7 +166,7 @@ class PolicySpec:
         return [f"policy {self.name}: {warning}" for warning in warnings]
 
     def factory(self) -> Callable[[], Policy]:
-        """What makes an instance for each switch of one run."""
+        """Return a function that makes a new instance, to be called for each switch of one run."""
         make = self._maker()
 
         def make_normalised() -> Policy:
@@ -160,6 +176,7 @@ class PolicySpec:
         return make_normalised
 
     def _maker(self) -> Callable[[], Policy]:
+        """Load the class and convert the options, and return a function that makes an instance."""
         original = self.given.get() if self.given else None
         found = type(original) if original else self._class()
         values = {key: self._value(found, key, text) for key, text in self.options}
@@ -185,17 +202,18 @@ class PolicySpec:
         return [field.name for field in dataclasses.fields(found) if field.init]
 
     def option_values(self) -> list[object]:
-        """As they were given, or their defaults."""
+        """Return the value of every option: the text that was given, or else the default."""
         defaults = {field.name: field.default for field in dataclasses.fields(self._class())}
         return list((defaults | dict(self.options)).values())
 
     def _value(self, found: type[Policy], key: str, text: str) -> Any:
+        """Convert an option's text to the type that the class declares for it."""
         known = [field.name for field in dataclasses.fields(found) if field.init]
         if key not in known:
             if hasattr(found, key) and key not in found.__dataclass_fields__:
                 raise InputError(
                     f"policy {self.name}: {key!r} is an option only under @dataclass, "
-                    "and with an annotation"
+                    "so decorate the class and give the attribute a type annotation"
                 )
             raise InputError(f"policy {self.name}: no option {key!r}; {suggest(key, known)}")
         try:
@@ -203,17 +221,20 @@ class PolicySpec:
             return TypeAdapter(hints[key]).validate_python(text)
         except (NameError, PydanticUserError) as error:
             cause = str(error).partition("\n")[0]
-            raise InputError(f"policy {self.name}: the type of an option: {cause}") from None
+            raise InputError(
+                f"policy {self.name}: the type of an option cannot be used: {cause}"
+            ) from None
         except ValidationError as error:
             cause = error.errors()[0]["msg"].lower()
             raise InputError(f"policy {self.name}: {key}={text}: {cause}") from None
 
     def _class(self) -> type[Policy]:
+        """Find the policy's class in its file, among the shipped policies, or by entry point."""
         found: object
         if self.sources:
             found = getattr(self.sources.execute(), self.name, None)
             if found is None:
-                raise InputError(f"policy {self.path}: it defines no {self.name!r}")
+                raise InputError(f"policy {self.path}: the file defines no {self.name!r}")
         elif self.name in BUILT_IN:
             module, _, name = BUILT_IN[self.name].partition(":")
             found = getattr(importlib.import_module(f"controlplane.policies.{module}"), name)
@@ -229,29 +250,33 @@ class PolicySpec:
             except Exception as error:
                 raise InputError(f"policy {self.name}: {explain(error)}") from None
         if not (isinstance(found, type) and issubclass(found, Policy)):
-            raise InputError(f"policy {self.name}: it is not a subclass of controlplane.Policy")
+            raise InputError(f"policy {self.name} is not a subclass of controlplane.Policy")
         return found
 
     @property
     def text(self) -> str:
-        """As the scenario and the result name it."""
+        """The policy and its options, as a scenario and a result spell them."""
         head = f"{self.path}:{self.name}" if self.path else self.name
         options = ",".join(f"{key}={value}" for key, value in self.options)
         return f"{head}{',' if ':' in self.name else ':'}{options}" if options else head
 
     @property
     def shown(self) -> str:
+        """The name to display: the label if there is one, and otherwise `text`."""
         return self.label or self.text
 
     @property
     def reusable(self) -> bool:
-        """Whether its text and version tell all that a result depends on."""
+        """Whether `text` and `version` identify the policy well enough to reuse a stored result."""
         return bool(self.sources or self.optimal or (self.name in BUILT_IN and not self.given))
 
 
 @contextlib.contextmanager
 def seeded(seed: int) -> Iterator[None]:
-    """Seed the generators that a policy may use without asking, and leave them as they were."""
+    """Seed `random` and `numpy.random` for a run, and restore their states afterwards.
+
+    A policy may use these global generators, and its run must still be repeatable.
+    """
     state = random.getstate()
     random.seed(seed)
     with contextlib.ExitStack() as stack:
