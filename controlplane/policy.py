@@ -60,6 +60,12 @@ class Miss:
     The packet will miss here too unless this switch gets a rule for it.
     """
 
+    def __setstate__(self, state: tuple[dict[str, Any] | None, dict[str, Any]]) -> None:
+        """Load a pickle. A pickle from an earlier release has no `upstream`."""
+        attributes, slots = state
+        for name, value in {"upstream": False, **(attributes or {}), **slots}.items():
+            setattr(self, name, value)
+
     @property
     def mask(self) -> Flow | None:
         """The bits that the new rule will match with the wildcard key, or None with another key.

@@ -1,3 +1,3 @@
-"""Earlier releases pickled a wildcard match under this name, and those pickles must still load."""
+"""Earlier releases pickled a `Megaflow` under this name, and those pickles must still load."""
 
 from controlplane.megaflow import Megaflow as Region  # noqa: F401
