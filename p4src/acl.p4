@@ -1,9 +1,10 @@
-// Drops what it can prove is denied. Everything else needs a rule in `flows`, which the
-// controller gives only after consulting the whole rule set.
+// The ACL drops packets that match a deny entry, and never forwards a packet by itself. The table
+// may hold only part of the rule set. That is safe, because every other packet still needs a flow
+// rule, and the controller checks the whole rule set before it installs one.
 control Acl(inout metadata_t meta) {
     @name(".acl_counter") direct_counter(CounterType.packets_and_bytes) acl_counter;
 
-    // Shields a packet from a deny of lower priority.
+    // A permit entry keeps its packets from matching a deny entry of lower priority.
     @name(".permit") action permit() { }
 
     @name(".deny") action deny() {

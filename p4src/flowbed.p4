@@ -1,4 +1,5 @@
-// A reactive switch with bounded tables. docs/pipeline.md walks through it.
+// A reactive switch with bounded tables. An IP packet passes the ACL, the path table and a flow
+// table, and goes to the controller if it matches no flow rule. docs/pipeline.md has the details.
 #include <core.p4>
 #include <v1model.p4>
 
@@ -13,15 +14,16 @@
 #include "packetio.p4"
 
 control FlowbedIngress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+    // Counts dropped packets. The index is the value of `Drop`.
     @name(".drops") counter(DROP_REASONS, CounterType.packets) drops;
-    // IP packets: all of them, and those that miss.
+    // Index 0 counts all IP packets, and index 1 counts the IP packets that miss.
     @name(".arrivals") counter(2, CounterType.packets_and_bytes) arrivals;
 
     apply {
         if (hdr.packet_out.isValid()) {
             FromController.apply(hdr, meta, std);
         } else if (meta.report != Report.NONE) {
-            // The parser found a frame that is for the controller.
+            // ARP, neighbour discovery and link probes skip the tables and go to the controller.
         } else if (std.parser_error != error.NoError
                    || !(hdr.ipv4.isValid() || hdr.ipv6.isValid())) {
             meta.drop = Drop.NOT_IP;

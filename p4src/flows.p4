@@ -1,18 +1,21 @@
 const bit<8> TCP_FIN_OR_RST = 0x05;
 const bit<3> ELEPHANT_PCP = 1;
 
+// The digest for a TCP FIN or RST that hits a rule. Its fields are the packet's flow-table key.
 struct closed_t {
     bit<16> port;
     bit<16> label;
     flow_t flow;
 }
 
-// An untagged packet gets a priority tag (VLAN 0), which hosts accept as untagged.
+// Marks a packet of an elephant flow in its VLAN priority. An untagged packet gets a priority tag
+// (VLAN 0), which hosts treat as no tag.
 control MarkElephant(inout headers_t hdr) {
     apply {
         if (!hdr.vlan[0].isValid()) {
             hdr.vlan[0].setValid();
-            hdr.vlan[0].dei_and_id = 0;
+            hdr.vlan[0].dei = 0;
+            hdr.vlan[0].vid = 0;
             hdr.vlan[0].ether_type = hdr.ethernet.ether_type;
             hdr.ethernet.ether_type = ETHER_VLAN;
         }
@@ -20,6 +23,7 @@ control MarkElephant(inout headers_t hdr) {
     }
 }
 
+// Looks a packet up in the flow rules, which the controller installs in response to misses.
 control Flows(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     @name(".flow_counter") direct_counter(CounterType.packets_and_bytes) flow_counter;
     @name(".wildcard_counter") direct_counter(CounterType.packets_and_bytes) wildcard_counter;
@@ -57,7 +61,8 @@ control Flows(inout headers_t hdr, inout metadata_t meta, inout standard_metadat
         size = FLOWS_SIZE;
     }
 
-    // In place of `flows`, where the route says so. Its rules serve every ingress port.
+    // This table replaces `flows` for a packet whose route has the action `by_wildcard`. Its rules
+    // (megaflows) do not match on the ingress port.
     @name(".wildcards") table wildcards {
         key = {
             meta.label: exact @name("label");
@@ -80,7 +85,7 @@ control Flows(inout headers_t hdr, inout metadata_t meta, inout standard_metadat
             flows.apply();
         }
         if (meta.report != Report.MISS) {
-            NoteHit.apply(hit_slot, std.ingress_global_timestamp);
+            RecordHit.apply(hit_slot, std.ingress_global_timestamp);
             if (is_elephant == 1) {
                 MarkElephant.apply(hdr);
             }

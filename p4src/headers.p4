@@ -1,15 +1,19 @@
-// IPv4 addresses are held as ::ffff:a.b.c.d, so one table serves both versions.
+// An IPv4 address is stored as ::ffff:a.b.c.d, so each table serves both IPv4 and IPv6.
 typedef bit<128> address_t;
-// Source, destination, protocol, source port and destination port, in that order.
+// A five-tuple is the source, destination, protocol, source port and destination port, in order.
 typedef bit<296> flow_t;
-// Since the switch started.
+// A time is the number of microseconds since the switch started.
 typedef bit<48> time_us_t;
 
+// A packet-out's command says what the switch is to do with it.
 enum bit<8> Command { SEND = 0, SET_OCCUPANCY = 1, PROBE = 2, READ_HITS = 3 }
+// A packet-in's report says why the switch sent it.
 enum bit<8> Report { NONE = 0, MISS = 1, PROBE = 2, HITS = 3, NEIGHBOUR = 4, LINK = 5 }
+// The reason for a drop is also an index into the `drops` counter.
 enum bit<8> Drop { NONE = 0, NOT_IP = 1, DENIED = 2, NO_ROUTE = 3, THROTTLED = 4 }
 
-// A miss carries its key as the switch parsed it, so the controller parses no packet.
+// A packet-in carries the five-tuple that the switch parsed, so the controller does not have to
+// parse a packet that missed. It also carries the occupancy registers and the switch's time.
 @controller_header("packet_in")
 header packet_in_t {
     bit<8> report;
@@ -23,6 +27,7 @@ header packet_in_t {
     time_us_t time_us;
 }
 
+// SEND uses `port`, and SET_OCCUPANCY uses the two counts of entries.
 @controller_header("packet_out")
 header packet_out_t {
     bit<8> command;
@@ -31,34 +36,38 @@ header packet_out_t {
     bit<32> acl_entries;
 }
 
-// 32 slot numbers on the way down, and their last hits on the way up.
+// In a READ_HITS packet-out, this header holds 32 slot numbers of 48 bits each. In the packet-in
+// that answers it, the header holds the time of each slot's last hit.
 header hits_t {
-    bit<(HITS_BITS)> cells;
+    bit<(HITS_BITS)> elements;
 }
 
 header ethernet_t {
-    bit<48> dst;
-    bit<48> src;
+    bit<48> dst_addr;
+    bit<48> src_addr;
     bit<16> ether_type;
 }
 
 header vlan_t {
     bit<3> pcp;
-    bit<13> dei_and_id;
+    bit<1> dei;
+    bit<12> vid;
     bit<16> ether_type;
 }
 
 header ipv4_t {
     bit<4> version;
     bit<4> ihl;
-    bit<8> tos;
-    bit<35> length_id_and_flags;
-    bit<13> fragment_offset;
+    bit<8> diffserv;
+    bit<16> total_len;
+    bit<16> identification;
+    bit<3> flags;
+    bit<13> frag_offset;
     bit<8> ttl;
     bit<8> protocol;
-    bit<16> checksum;
-    bit<32> src;
-    bit<32> dst;
+    bit<16> hdr_checksum;
+    bit<32> src_addr;
+    bit<32> dst_addr;
 }
 
 header ipv4_options_t {
@@ -68,27 +77,33 @@ header ipv4_options_t {
 header ipv6_t {
     bit<4> version;
     bit<8> traffic_class;
-    bit<36> label_and_length;
+    bit<20> flow_label;
+    bit<16> payload_len;
     bit<8> next_header;
     bit<8> hop_limit;
-    address_t src;
-    address_t dst;
+    address_t src_addr;
+    address_t dst_addr;
 }
 
 header ipv6_extension_t {
     bit<8> next_header;
-    bit<8> length;
+    bit<8> hdr_ext_len;
     varbit<16368> body;
 }
 
+// TCP and UDP both begin with these two fields.
 header ports_t {
-    bit<16> src;
-    bit<16> dst;
+    bit<16> src_port;
+    bit<16> dst_port;
 }
 
-// What follows the ports, as far as the flags.
+// The TCP fields that follow the ports. The pipeline needs nothing after the flags, so the window,
+// checksum, urgent pointer and options stay in the payload.
 header tcp_t {
-    bit<72> numbers_and_offset;
+    bit<32> seq_no;
+    bit<32> ack_no;
+    bit<4> data_offset;
+    bit<4> reserved;
     bit<8> flags;
 }
 
@@ -107,6 +122,7 @@ struct headers_t {
 }
 
 struct metadata_t {
+    // The parser fills in the five-tuple. The action `by_mask` may then clear some of its bits.
     address_t src;
     address_t dst;
     bit<8> protocol;
@@ -114,7 +130,9 @@ struct metadata_t {
     bit<16> dst_port;
     bit<8> tos;
     bit<8> tcp_flags;
+    // The path label equals this switch's egress port for the path.
     bit<16> label;
+    // This flag selects the table `wildcards` instead of `flows`.
     bit<1> by_wildcard;
     Report report;
     Drop drop;

@@ -1,24 +1,29 @@
+// Executes the command of a packet-out.
 control FromController(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     apply {
         if (hdr.packet_out.command == Command.SEND) {
             std.egress_spec = (bit<9>)hdr.packet_out.port;
         } else if (hdr.packet_out.command == Command.PROBE) {
             meta.report = Report.PROBE;
-            Timers.apply(); // or the compiler would remove the table
+            Timers.apply(); // The compiler would remove a table that is never applied.
         } else if (hdr.hits.isValid()) {
             meta.report = Report.HITS;
             ReadHits.apply(hdr.hits);
         } else {
-            installed.write(FLOWS_INDEX, hdr.packet_out.flow_entries);
-            installed.write(ACL_INDEX, hdr.packet_out.acl_entries);
+            // The command is SET_OCCUPANCY.
+            @atomic {
+                installed.write(FLOWS_INDEX, hdr.packet_out.flow_entries);
+                installed.write(ACL_INDEX, hdr.packet_out.acl_entries);
+            }
             mark_to_drop(std);
         }
         hdr.packet_out.setInvalid();
     }
 }
 
+// Sends the packet to the controller as a packet-in, unless its ingress port's meter drops it.
 control ToController(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
-    // Unlimited until the controller throttles a port.
+    // Each ingress port has a meter, which has no limit until the controller throttles that port.
     @name(".miss_meter") meter(PORTS, MeterType.packets) miss_meter;
 
     apply {
@@ -37,13 +42,15 @@ control ToController(inout headers_t hdr, inout metadata_t meta, inout standard_
             hdr.packet_in.tos = meta.tos;
             hdr.packet_in.tcp_flags = meta.tcp_flags;
             hdr.packet_in.time_us = std.ingress_global_timestamp;
-            installed.read(hdr.packet_in.flow_entries, FLOWS_INDEX);
-            installed.read(hdr.packet_in.acl_entries, ACL_INDEX);
-            active.read(hdr.packet_in.active_entries, 0);
-            if (meta.report == Report.PROBE) {
-                EndPeriod.apply(std.ingress_global_timestamp);
-                unrouted.read(hdr.packet_in.flow, 0);
-                unrouted.write(0, 0);
+            @atomic {
+                installed.read(hdr.packet_in.flow_entries, FLOWS_INDEX);
+                installed.read(hdr.packet_in.acl_entries, ACL_INDEX);
+                active.read(hdr.packet_in.active_entries, 0);
+                if (meta.report == Report.PROBE) {
+                    StartPeriod.apply(std.ingress_global_timestamp);
+                    unrouted.read(hdr.packet_in.flow, 0);
+                    unrouted.write(0, 0);
+                }
             }
         }
     }

@@ -16,6 +16,8 @@ const bit<8> NEIGHBOUR_SOLICITATION = 135;
 const bit<8> NEIGHBOUR_ADVERTISEMENT = 136;
 const address_t IPV4_MAPPED = 0xffff00000000;
 
+// Finds the five-tuple of an IPv4 or IPv6 packet, behind any VLAN tags, options and extension
+// headers, and copies it to the metadata.
 parser FlowbedParser(packet_in packet, out headers_t hdr, inout metadata_t meta,
                      inout standard_metadata_t std) {
     bit<16> ether_type;
@@ -78,11 +80,11 @@ parser FlowbedParser(packet_in packet, out headers_t hdr, inout metadata_t meta,
 
     state ipv4 {
         packet.extract(hdr.ipv4);
-        meta.src = IPV4_MAPPED | (address_t)hdr.ipv4.src;
-        meta.dst = IPV4_MAPPED | (address_t)hdr.ipv4.dst;
+        meta.src = IPV4_MAPPED | (address_t)hdr.ipv4.src_addr;
+        meta.dst = IPV4_MAPPED | (address_t)hdr.ipv4.dst_addr;
         meta.protocol = hdr.ipv4.protocol;
-        meta.tos = hdr.ipv4.tos;
-        fragment_offset = hdr.ipv4.fragment_offset;
+        meta.tos = hdr.ipv4.diffserv;
+        fragment_offset = hdr.ipv4.frag_offset;
         transition select(hdr.ipv4.ihl) {
             5: transport;
             default: ipv4_options;
@@ -97,8 +99,8 @@ parser FlowbedParser(packet_in packet, out headers_t hdr, inout metadata_t meta,
 
     state ipv6 {
         packet.extract(hdr.ipv6);
-        meta.src = hdr.ipv6.src;
-        meta.dst = hdr.ipv6.dst;
+        meta.src = hdr.ipv6.src_addr;
+        meta.dst = hdr.ipv6.dst_addr;
         meta.protocol = hdr.ipv6.next_header;
         meta.tos = hdr.ipv6.traffic_class;
         fragment_offset = 0;
@@ -125,11 +127,14 @@ parser FlowbedParser(packet_in packet, out headers_t hdr, inout metadata_t meta,
         }
     }
 
+    // The length field counts units of 8 bytes after the first 8. The body excludes the 2 bytes of
+    // `next_header` and `hdr_ext_len`.
     state ipv6_options {
         body_bits = (bit<32>)packet.lookahead<bit<16>>()[7:0] * 64 + 48;
         transition ipv6_extension;
     }
 
+    // The authentication header's length field counts units of 4 bytes after the first 8.
     state ipv6_authentication {
         body_bits = (bit<32>)packet.lookahead<bit<16>>()[7:0] * 32 + 48;
         transition ipv6_extension;
@@ -147,7 +152,7 @@ parser FlowbedParser(packet_in packet, out headers_t hdr, inout metadata_t meta,
         transition ipv6_next;
     }
 
-    // Later fragments have no ports.
+    // Only a packet's first fragment has a transport header. Later fragments get ports of 0.
     state transport {
         transition select(fragment_offset, meta.protocol) {
             (0, IP_TCP): ports;
@@ -158,8 +163,8 @@ parser FlowbedParser(packet_in packet, out headers_t hdr, inout metadata_t meta,
 
     state ports {
         packet.extract(hdr.ports);
-        meta.src_port = hdr.ports.src;
-        meta.dst_port = hdr.ports.dst;
+        meta.src_port = hdr.ports.src_port;
+        meta.dst_port = hdr.ports.dst_port;
         transition select(meta.protocol) {
             IP_TCP: tcp;
             default: accept;

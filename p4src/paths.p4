@@ -1,4 +1,5 @@
-// The latest unicast flow that had no route, so that the controller can name it. A probe takes it.
+// This register holds the latest unicast flow that had no route, so that the controller can name
+// the flow in a warning. A probe reads and clears it.
 register<flow_t>(1) unrouted;
 
 // Labels a packet with its destination's current path. The label is part of the key of every rule,
@@ -8,7 +9,8 @@ control Paths(in headers_t hdr, inout metadata_t meta) {
         meta.label = label;
     }
 
-    // For a coarser key. It comes after the ACL and the route, which see the whole packet.
+    // Masks the five-tuple down to a coarser flow key, such as a host pair. The ACL and the route
+    // lookup have already matched on the unmasked fields.
     @name(".by_mask") action by_mask(bit<16> label, address_t src, address_t dst,
                                      bit<8> protocol, bit<16> src_port, bit<16> dst_port) {
         meta.label = label;
@@ -39,7 +41,8 @@ control Paths(in headers_t hdr, inout metadata_t meta) {
 
     apply {
         paths.apply();
-        if (meta.drop == Drop.NO_ROUTE && hdr.ethernet.dst[40:40] == 0) {
+        // Bit 40 is the MAC address's group bit, which is 0 for unicast.
+        if (meta.drop == Drop.NO_ROUTE && hdr.ethernet.dst_addr[40:40] == 0) {
             unrouted.write(0, flow_of(meta));
         }
     }

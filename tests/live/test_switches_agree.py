@@ -133,7 +133,7 @@ def revealing(original):
     """The pipeline, with an egress that writes the packet's length into its Ethernet source."""
     config = p4r.ForwardingPipelineConfig.FromString(original.SerializeToString())
     program = json.loads(config.p4_device_config)
-    fields = ["ethernet", "src"], ["standard_metadata", "packet_length"]
+    fields = ["ethernet", "src_addr"], ["standard_metadata", "packet_length"]
     assign = {"op": "assign", "parameters": [{"type": "field", "value": f} for f in fields]}
     program["actions"].append(
         {"name": "tell", "id": 999, "runtime_data": [], "primitives": [assign]}
