@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import assert_never
 
 from finsy.proto import U128, p4r, rpc_code
 
@@ -300,8 +301,11 @@ class Session:
                 self._reads.put_nowait(command)
             elif isinstance(command, m.Cancel):
                 self._cancel(command.write)
-            elif self._questions.qsize() < MAX_PENDING_HIT_READS:
-                self._questions.put_nowait(command)
+            elif isinstance(command, m.ReadHits):
+                if self._questions.qsize() < MAX_PENDING_HIT_READS:  # If not, the core asks again.
+                    self._questions.put_nowait(command)
+            else:
+                assert_never(command)
         channel.flush()
         if len(stream.unsent) > MAX_UNSENT:
             channel.close("the switch has stopped reading")

@@ -1,6 +1,7 @@
 """The control channel: it carries events to the controller and commands back, each in its time."""
 
 from collections.abc import Callable
+from typing import assert_never
 
 from mypy_extensions import mypyc_attr
 
@@ -9,6 +10,9 @@ from controlplane.controller import Controller
 from flowbed.bmv2 import IDEAL, TimingModel
 from flowbed.sim.eventqueue import EventQueue
 from flowbed.sim.model import ExactExpiry, SwitchModel, TimersTable
+
+_Deferred = m.SetOccupancy | m.Read | m.ReadHits | m.WriteTimers | m.Probe | m.Cancel
+"""The commands that a switch executes as soon as they have crossed the channel."""
 
 
 @mypyc_attr(allow_interpreted_subclasses=True)
@@ -89,14 +93,14 @@ class Channel:
         arrival_s = (
             now_s + switch.delay_s if switch.delay_s and not m.is_fast_path(command) else now_s
         )
-        if type(command) is m.PacketOut:
+        if isinstance(command, m.PacketOut):
             self.packet_out(switch, command, arrival_s + timing.packet_out_s)
-        elif type(command) is m.Write:
+        elif isinstance(command, m.Write):
             if arrival_s > now_s:
                 self.event_queue.at(arrival_s, self._begin_write, command)
             else:
                 self._begin_write(command, now_s)
-        elif type(command) is m.SetOccupancy and not switch.delay_s:
+        elif not switch.delay_s and isinstance(command, m.SetOccupancy):
             switch.flow_entries = command.flow_entries
             switch.acl_entries = command.acl_entries
         else:
@@ -119,24 +123,28 @@ class Channel:
             self._exact[write.switch].on_write(write.updates, now_s)
         self.report(m.Written(write.switch, write.request, statuses), now_s)
 
-    def _execute(self, command: m.Command, now_s: float) -> None:
+    def _execute(self, command: _Deferred, now_s: float) -> None:
         switch = self.switches[command.switch]
         timing = self.timing
-        if type(command) is m.SetOccupancy:
+        if isinstance(command, m.SetOccupancy):
             switch.flow_entries = command.flow_entries
             switch.acl_entries = command.acl_entries
-        elif type(command) is m.Read:
+        elif isinstance(command, m.Read):
             stats = switch.read(command)
             work_s = timing.read_s(command, len(stats.flows)) / self._sample
             switch.busy_until_s = max(switch.busy_until_s, now_s + work_s)
             self.report(stats, now_s, work_s)
-        elif type(command) is m.ReadHits:
+        elif isinstance(command, m.ReadHits):
             hits = switch.read_hits(command, now_s + timing.packet_out_s)
             self.report(hits, now_s, timing.packet_out_s + timing.packet_in_s)
-        elif type(command) is m.WriteTimers:
+        elif isinstance(command, m.WriteTimers):
             statuses = self.timers[switch.name].write(command.updates, now_s)
             self.report(
                 m.TimersWritten(switch.name, command.request, statuses), now_s, timing.write_s
             )
-        elif type(command) is m.Probe:  # and a write cannot be cancelled
+        elif isinstance(command, m.Probe):
             self.report(switch.probe(now_s), now_s)
+        elif isinstance(command, m.Cancel):
+            pass  # A simulated write cannot be stopped once it has been sent.
+        else:
+            assert_never(command)
