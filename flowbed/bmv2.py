@@ -1,4 +1,4 @@
-"""How long things take: in the simulator, and in a live run that is slowed."""
+"""Models of BMv2 that several engines share: its latencies and its meters."""
 
 from dataclasses import dataclass
 from typing import Final
@@ -8,26 +8,32 @@ from controlplane.messages import NOTIFICATION_S, Read
 
 @dataclass(frozen=True)
 class TimingModel:
+    """The latencies that the simulator applies, and that a live run with `--slow` stretches."""
+
     name: str
     packet_in_s: float = 0.0
-    """From a miss to the controller having it."""
+    """The time from a miss until the controller has the packet-in."""
     packet_out_s: float = 0.0
+    """The time from the controller sending a packet-out until the packet leaves the switch."""
     hit_s: float = 0.0
-    """From host to host, for a packet that finds its rules. Only causal replay waits for it."""
+    """The host-to-host latency of a packet that never misses. Only causal replay uses it."""
     write_s: float = 0.0
-    """A write's round trip, without its changes."""
+    """The round-trip time of a write request, without the time for its updates."""
     update_s: float = 0.0
+    """The time that each update adds to a write."""
     read_entry_s: float = 0.0
+    """The time per entry to read a whole table."""
     read_key_s: float = 0.0
-    """For an entry that is read by its key."""
+    """The time per entry to read entries by their keys."""
     notification_s: float = 0.0
-    """How long idle notices are buffered."""
+    """The time for which the switch buffers an idle-timeout notification."""
     digest_s: float = 0.0
+    """The time for which the switch buffers a digest."""
     carrier_s: float = 0.0
-    """Until the controller hears that a link has failed."""
+    """The time until the controller learns that a link has failed."""
 
     def read_s(self, read: Read, entries: int) -> float:
-        """How long a read holds up a switch that has this many rules."""
+        """Return how long a read keeps a switch with this many rules busy."""
         return self.read_key_s * len(read.only.keys) if read.only else self.read_entry_s * entries
 
 
@@ -49,7 +55,7 @@ TIMINGS: Final = {timing.name: timing for timing in (BMV2, IDEAL)}
 
 
 class Meter:
-    """Two rates and three colours (RFC 2698)."""
+    """A two-rate three-colour meter (RFC 2698), for the embedded switch and the simulator."""
 
     def __init__(self, cir: int, cburst: int, pir: int, pburst: int, now_s: float) -> None:
         self.config = cir, cburst, pir, pburst
@@ -58,11 +64,12 @@ class Meter:
         self._time_s = now_s
 
     def colour(self, cost: int, now_s: float) -> int:
+        """Charge `cost` tokens, and return 0 for green, 1 for yellow or 2 for red."""
         cir, cburst, pir, pburst = self.config
         elapsed_s = now_s - self._time_s
         self._time_s = now_s
-        self._committed = min(self._committed + cir * elapsed_s, cburst)
-        self._peak = min(self._peak + pir * elapsed_s, pburst)
+        self._committed = min(self._committed + cir * elapsed_s, float(cburst))
+        self._peak = min(self._peak + pir * elapsed_s, float(pburst))
         if self._peak < cost:
             return 2
         self._peak -= cost

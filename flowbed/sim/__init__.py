@@ -1,1 +1,1 @@
-"""The simulator: the live controller's core, in virtual time, against a model of the tables."""
+"""The simulator runs the controller's core in virtual time, against a model of the switches."""

@@ -1,4 +1,7 @@
-"""The control channel: it carries events to the controller and commands back, each in its time."""
+"""The simulated control channel, which carries events to the controller and commands back.
+
+Each message is delayed by the switch's control delay and by the latencies of the timing model.
+"""
 
 from collections.abc import Callable
 from typing import assert_never
@@ -17,6 +20,8 @@ _Deferred = m.SetOccupancy | m.Read | m.ReadHits | m.WriteTimers | m.Probe | m.C
 
 @mypyc_attr(allow_interpreted_subclasses=True)
 class Channel:
+    """Connects the controller to all simulated switches. Tests subclass it to inject faults."""
+
     def __init__(
         self,
         controller: Controller,
@@ -25,23 +30,29 @@ class Channel:
         timing: TimingModel,
         sample: float,
     ) -> None:
-        """A switch that holds a `sample` of the rules takes as long to read as the whole would."""
+        """`sample` is the fraction of flows that the run keeps. A read of a sampled table takes as
+        long as a read of the whole table would.
+        """
         self.controller = controller
         self.switches = switches
         self.event_queue = event_queue
         self.timing = timing
         self._sample = sample
         self.wake_s = 0.0
-        """The controller's deadline."""
+        """The time at which the controller must next be advanced."""
         self.packet_out: Callable[[SwitchModel, m.PacketOut, float], None]
-        """Given the time at which the packet leaves."""
+        """The data plane's handler for a packet-out. It gets the time at which the packet leaves.
+        """
         self.timers = {n: TimersTable(s, event_queue, self._notify) for n, s in switches.items()}
         ideal = switches if timing is IDEAL else {}
-        self._exact = {n: ExactExpiry(s, event_queue, self._notify) for n, s in ideal.items()}
+        self._exact_expiry = {
+            n: ExactExpiry(s, event_queue, self._notify) for n, s in ideal.items()
+        }
 
-    # Up, to the controller.
+    # From the switches to the controller.
 
     def miss(self, switch: SwitchModel, miss: m.PacketIn, now_s: float) -> None:
+        """Send a packet-in to the controller, through the flow cache if there is one."""
         self.event_queue.packets_in_flight += 1
         if self.controller.cache:
             self.event_queue.at(now_s + self.timing.packet_in_s, self._at_cache, miss)
@@ -51,6 +62,7 @@ class Channel:
             )
 
     def _at_cache(self, miss: m.PacketIn, now_s: float) -> None:
+        """Offer a packet-in to the flow cache, and pass it on to the controller on a cache miss."""
         if self.controller.intercept(miss, now_s):
             self.event_queue.packets_in_flight -= 1
             self.advance(now_s)
@@ -64,10 +76,11 @@ class Channel:
         self.to_controller(miss, now_s)
 
     def _notify(self, event: m.Event, now_s: float) -> None:
+        """Send an idle-timeout notification, after the time for which a switch buffers one."""
         self.report(event, now_s, self.timing.notification_s)
 
     def report(self, event: m.Event, now_s: float, after_s: float = 0.0) -> None:
-        """`after_s` is how long the switch takes to send it."""
+        """Send an event to the controller. The switch takes `after_s` to produce the event."""
         delay_s = self.switches[event.switch].delay_s
         if after_s or (delay_s and not m.is_fast_path(event)):
             self.event_queue.at(now_s + after_s + delay_s, self.to_controller, event)
@@ -75,19 +88,22 @@ class Channel:
             self.to_controller(event, now_s)
 
     def to_controller(self, event: m.Event, now_s: float) -> None:
+        """Hand an event to the controller now, without any delay."""
         self.controller.handle(event, now_s)
         self.advance(now_s)
 
     def advance(self, now_s: float) -> None:
+        """Advance the controller, send its commands, and note its next deadline."""
         for command in self.controller.advance(now_s):
             self.carry_out(command, now_s)
         self.wake_s = wake_s = self.controller.deadline_s()
         if wake_s < self.event_queue.horizon_s:
             self.event_queue.horizon_s = wake_s
 
-    # Down, to the switches.
+    # From the controller to the switches.
 
     def carry_out(self, command: m.Command, now_s: float) -> None:
+        """Send a command to its switch, and schedule its execution."""
         switch = self.switches[command.switch]
         timing = self.timing
         arrival_s = (
@@ -107,20 +123,22 @@ class Channel:
             self.event_queue.at(arrival_s, self._execute, command)
 
     def _begin_write(self, write: m.Write, now_s: float) -> None:
+        """Queue a write that has just arrived behind the switch's earlier reads and writes."""
         switch = self.switches[write.switch]
         timing = self.timing
         work_s = timing.update_s * len(write.updates)
         switch.busy_until_s = max(now_s, switch.busy_until_s) + work_s
-        self.event_queue.at(switch.busy_until_s + timing.write_s, self._write, write)
+        self.event_queue.at(switch.busy_until_s + timing.write_s, self._finish_write, write)
 
     def apply(self, write: m.Write, now_s: float) -> list[m.Status]:
-        """In order, as BMv2 does."""
+        """Apply a write's updates in order, as BMv2 does."""
         return self.switches[write.switch].write(write.updates, now_s)
 
-    def _write(self, write: m.Write, now_s: float) -> None:
+    def _finish_write(self, write: m.Write, now_s: float) -> None:
+        """Apply a write whose latency has passed, and send the response."""
         statuses = self.apply(write, now_s)
-        if self._exact:
-            self._exact[write.switch].on_write(write.updates, now_s)
+        if self._exact_expiry:
+            self._exact_expiry[write.switch].on_write(write.updates, now_s)
         self.report(m.Written(write.switch, write.request, statuses), now_s)
 
     def _execute(self, command: _Deferred, now_s: float) -> None:

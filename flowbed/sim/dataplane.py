@@ -1,4 +1,7 @@
-"""Takes packets through the modelled switches and links, until they arrive, miss or are dropped."""
+"""Moves packets through the simulated switches and links, until they arrive, miss or are dropped.
+
+`DataPlane._enter` mirrors the ingress control in p4src/flowbed.p4, and must change with it.
+"""
 
 import math
 from collections.abc import Callable
@@ -18,11 +21,13 @@ MAX_HOPS: Final = 255
 
 
 class Packet:
+    """A simulated packet."""
+
     __slots__ = ("flags", "flow", "length", "number", "tos")
 
     def __init__(self, number: int, flow: Flow, length: int, tos: int, flags: int) -> None:
         self.number = number
-        """For the answer to a ping: that of the ping, inverted."""
+        """The packet's index in the traffic. A ping reply has `~number` of its request."""
         self.flow = flow
         self.length = length
         self.tos = tos
@@ -33,39 +38,50 @@ class Packet:
 
 
 def number_of(packet: Packet) -> int:
+    """Return a packet's index in the traffic. For a ping reply, return the request's index."""
     return packet.number if packet.number >= 0 else ~packet.number
 
 
 class DataPlane:
+    """The simulated network's forwarding, with a record of when each packet was delivered."""
+
     def __init__(
         self, traffic: Traffic, channel: Channel, recorder: Recorder, cached_paths: CachedPaths
     ) -> None:
         controller = channel.controller
         self.delivered_s = distinct_times(traffic.packets.time_s)
-        """A packet that takes a short cut arrives when it is sent, so its time is left as it is."""
+        """The delivery time of each packet, or NaN if it was sent but not delivered. The array
+        starts with the send times, because a packet on a cached path arrives at once.
+        """
         self.answered_s: dict[int, float] = {}
+        """The time at which each ping's reply arrived, by the number of the request."""
         self.listeners: list[Callable[[int, float], None]] = []
-        """Told of each arrival of a packet that took no short cut: its number, and the time."""
+        """Callbacks that get the number and time of each delivery that used no cached path."""
         self.cached_paths = cached_paths
         self.failed = set[Link]()
         self.closing_flags = FIN_OR_RST if controller.wants_closes else 0
+        """The TCP flags that make a hit send a digest, or 0 if no policy wants digests."""
         self.reports_hits = next(iter(controller.switches.values())).usage.hears_each_hit
+        """Whether the controller is told of every hit, which only ideal timing allows."""
         self._channel = channel
         self._event_queue = channel.event_queue
         self._switches = channel.switches
         self._topology: Topology = controller.topology
         self._recorder = recorder
         self._instant = channel.timing is IDEAL
-        self._entrances = [(self._switches[h.switch], h.port) for h in self._topology.hosts]
+        self._host_ports = [(self._switches[h.switch], h.port) for h in self._topology.hosts]
         self._senders: list[int] = traffic.senders.tolist()
         self._pings = {traffic.flows[flow]: host for flow, host in traffic.pings.items()}
         channel.packet_out = self._packet_out
 
     def send(self, packet: Packet, flow: int, now_s: float) -> None:
-        """From its host. `flow` is the number of its flow."""
+        """Send a packet from its host, and cache its path if it hits a rule at every switch.
+
+        `flow` is the number of the packet's flow.
+        """
         self.delivered_s[packet.number] = math.nan
         passed: list[ModelEntry] = []
-        switch, port = self._entrances[self._senders[flow]]
+        switch, port = self._host_ports[self._senders[flow]]
         hit = self._enter(switch, port, packet, now_s, passed)
         if hit and self.cached_paths[flow] is None and packet.flow not in self._pings:
             for entry in passed:
@@ -81,6 +97,7 @@ class DataPlane:
             switch.invalidate_paths()
 
     def set_link(self, event: m.LinkChanged, now_s: float) -> None:
+        """Fail or restore a link, and report the change to the controller."""
         link = self._topology.link_at[event.switch, event.port]
         (self.failed.discard if event.up else self.failed.add)(link)
         self.invalidate_paths(None, now_s)
@@ -89,7 +106,10 @@ class DataPlane:
     def _enter(
         self, switch: SwitchModel, port: int, packet: Packet, now_s: float, passed: list[ModelEntry]
     ) -> bool:
-        """Put a packet through a switch. Returns whether hits alone delivered it at once."""
+        """Process a packet in a switch, and append the entry that it hits to `passed`.
+
+        Return whether the packet was delivered at once, with no miss and no link delay.
+        """
         flow = packet.flow
         if switch.denies(flow):
             switch.note_unmatched(packet.length, False)
@@ -151,7 +171,11 @@ class DataPlane:
         now_s: float,
         passed: list[ModelEntry] | None,
     ) -> bool:
-        """`passed` is None for a packet-out, whose time is still to come."""
+        """Send a packet out of a port, and return whether it was delivered at once.
+
+        `passed` is None for a packet-out. `now_s` is then in the future, so the packet's arrival at
+        the next switch must be scheduled.
+        """
         link = self._topology.link_at.get((switch.name, port))
         if link is None:
             self._deliver(packet, now_s)
@@ -167,6 +191,7 @@ class DataPlane:
         return False
 
     def _travel(self, switch: SwitchModel, port: int, packet: Packet, arrival_s: float) -> None:
+        """Schedule a packet's arrival at a switch."""
         self._event_queue.packets_in_flight += 1
         self._event_queue.at(arrival_s, self._arrive, (switch, port, packet))
 
@@ -176,6 +201,7 @@ class DataPlane:
         self._enter(switch, port, packet, now_s, [])
 
     def _deliver(self, packet: Packet, now_s: float) -> None:
+        """Record a packet's arrival at its host, and send the reply if the packet is a ping."""
         number = packet.number
         if number < 0:
             self.answered_s[~number] = now_s
@@ -185,6 +211,6 @@ class DataPlane:
             listener(number, now_s)
         if self._pings and packet.flow in self._pings:
             self.answered_s[number] = math.nan
-            answer = Packet(~number, packet.flow.reverse(), packet.length, packet.tos, packet.flags)
-            switch, port = self._entrances[self._pings[packet.flow]]
-            self._travel(switch, port, answer, now_s)
+            reply = Packet(~number, packet.flow.reverse(), packet.length, packet.tos, packet.flags)
+            switch, port = self._host_ports[self._pings[packet.flow]]
+            self._travel(switch, port, reply, now_s)

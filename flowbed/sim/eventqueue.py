@@ -1,4 +1,4 @@
-"""The simulator's queue of what is yet to happen."""
+"""The simulator's queue of future events."""
 
 import math
 from collections.abc import Callable
@@ -9,17 +9,24 @@ T = TypeVar("T")
 
 
 class EventQueue:
+    """Runs callbacks in time order, and in the order of scheduling when their times are equal."""
+
     def __init__(self) -> None:
         self.next_s = math.inf
+        """The time of the earliest event, or infinity if the queue is empty."""
         self.horizon_s = 0.0
-        """Nothing happens before this, here or in the controller, so packets need not wait."""
+        """No event or controller deadline is due before this time, so the replay can send earlier
+        packets without running the clock.
+        """
         self.packets_in_flight = 0
-        """Packets on a link or on their way up, which the end of a run waits for."""
+        """The number of packets on a link or on their way to the controller. The end of a run waits
+        for them.
+        """
         self._events: list[tuple[float, int, Callable[[Any, float], None], object]] = []
         self._serial = 0
 
     def at(self, time_s: float, action: Callable[[T, float], None], subject: T) -> None:
-        """Call `action` with `subject` and the time."""
+        """Schedule the call `action(subject, time_s)`."""
         self._serial += 1
         heappush(self._events, (time_s, self._serial, action, subject))
         if time_s < self.next_s:
@@ -28,6 +35,7 @@ class EventQueue:
             self.horizon_s = time_s
 
     def step(self) -> None:
+        """Run the earliest event."""
         time_s, _, action, subject = heappop(self._events)
         if self._events:
             self.next_s, _, _, _ = self._events[0]

@@ -1,4 +1,8 @@
-"""A model of one switch's tables, registers and meters."""
+"""A model of one switch: its tables, registers, meters and idle timeouts.
+
+This module models the state of the P4 program in p4src/, and `dataplane.py` models the program's
+handling of a packet. Both must change when the program's behaviour changes.
+"""
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
@@ -22,7 +26,7 @@ _DELETE: Final = m.Op.DELETE
 
 
 class LastHit:
-    """Where a hit leaves its time."""
+    """One element of the `last_hit` register, which holds the time of a rule's last hit."""
 
     __slots__ = ("hit_s",)
 
@@ -31,6 +35,8 @@ class LastHit:
 
 
 class TrafficCount:
+    """A count of packets and bytes."""
+
     def __init__(self) -> None:
         self.packets = self.bytes = 0
 
@@ -40,6 +46,8 @@ class TrafficCount:
 
 
 class ModelEntry:
+    """An entry of a simulated flow table, with its counters."""
+
     __slots__ = ("action", "bytes", "key", "last_hit", "packets", "path_flows", "switch")
 
     def __init__(self, switch: str, key: m.Key, action: m.Action, last_hit: LastHit) -> None:
@@ -49,20 +57,27 @@ class ModelEntry:
         self.last_hit = last_hit
         self.packets = self.bytes = 0
         self.path_flows: list[int] = []
-        """The flows whose short cut goes through this entry."""
+        """The numbers of the flows whose cached path includes this entry."""
 
 
 CachedPaths = list[list[ModelEntry] | None]
-"""For each flow, the entries that its packets hit, if they hit all the way."""
+"""For each flow number, the entries that the flow's packets hit from host to host, or None if no
+such path is cached. A packet with a cached path needs no table lookups.
+"""
 
 
 class WildcardTable:
+    """Finds the wildcard entry with the highest priority that matches a packet."""
+
     def __init__(self) -> None:
         self._index: MegaflowIndex[tuple[ModelEntry, int]] = MegaflowIndex()
         self._hit: set[ModelEntry] = set()
 
     def add(self, megaflow: Megaflow, entry: ModelEntry) -> set[ModelEntry]:
-        """Returns those hit since the last addition, from which this one may now take packets."""
+        """Add an entry, and return the entries that were hit since the previous addition.
+
+        The new entry may take packets from those entries, so their cached paths are stale.
+        """
         self._index.add(megaflow, (entry, megaflow.priority))
         hit = self._hit
         self._hit = set()
@@ -84,6 +99,8 @@ class WildcardTable:
 
 
 class SwitchModel:
+    """The tables, registers and meters of one simulated switch."""
+
     def __init__(
         self,
         name: str,
@@ -94,18 +111,23 @@ class SwitchModel:
     ) -> None:
         self.name = name
         self.delay_s = topology.control_delay_s.get(name, 0.0)
+        """The one-way delay of the switch's control channel."""
         self.flows: dict[Hashable, ModelEntry] = {}
         self.wildcards = WildcardTable()
         self.others: dict[m.TableId, dict[Any, Any]] = {t: {} for t in m.TableId if t is not _FLOWS}
+        """The entries of every table other than the flow table."""
         self.meters: dict[int, Meter] = {}
         self.flow_entries = self.acl_entries = 0
-        """The occupancy register."""
+        """The two elements of the occupancy register `installed`."""
         self.last_hit: dict[int, LastHit] = {}
-        """That register, by slot. In the ideal switch each entry has a cell of its own instead."""
+        """The `last_hit` register, by slot. With ideal timing it is unused, and each entry has a
+        `LastHit` of its own.
+        """
         self._outside_entries = TrafficCount()
-        self._missed = TrafficCount()  # the first is in no entry's counter
+        """The traffic that no current entry counts: it hit no rule, or a rule since deleted."""
+        self._missed = TrafficCount()
         self.busy_until_s = -math.inf
-        """A write waits for a read, and for the changes of earlier writes."""
+        """The time until which reads and earlier writes keep a new write waiting."""
         self.capacity = sizes.size_of(name)
         self._acl_size = sizes.acl_size
         self._ideal = ideal
@@ -121,6 +143,7 @@ class SwitchModel:
         return entry.last_hit.hit_s if entry else None
 
     def denies(self, flow: Flow) -> bool:
+        """Return whether the switch's `acl` table drops the flow."""
         if not self._acl:
             return False
         if self._matcher is None:
@@ -128,6 +151,7 @@ class SwitchModel:
         return self._matcher.denies(flow)
 
     def route(self, dst: bytes) -> m.Route | None:
+        """Look a destination address up in the `paths` table."""
         if known := self._routes.get(dst):
             return known
         if dst not in self._routes:
@@ -135,19 +159,21 @@ class SwitchModel:
             self._routes[dst] = self.others[m.TableId.PATHS].get(found.prefix) if found else None
         return self._routes[dst]
 
-    def write(self, changes: Sequence[m.Update], now_s: float) -> list[m.Status]:
+    def write(self, updates: Sequence[m.Update], now_s: float) -> list[m.Status]:
+        """Apply updates in order. Return a status for each, or an empty list if all succeed."""
         statuses: list[m.Status] = []
-        for i, (op, table, key, value) in enumerate(changes):
+        for i, (op, table, key, value) in enumerate(updates):
             if table is _FLOWS:
-                refusal = self._write_flow(op, key, value, now_s)
+                error = self._write_flow(op, key, value, now_s)
             else:
-                refusal = self._write_other(op, table, key, value, now_s)
-            if refusal is not None:
-                statuses = statuses or [m.Status.OK] * len(changes)
-                statuses[i] = refusal
+                error = self._write_other(op, table, key, value, now_s)
+            if error is not None:
+                statuses = statuses or [m.Status.OK] * len(updates)
+                statuses[i] = error
         return statuses
 
     def _write_flow(self, op: m.Op, key: Any, action: Any, now_s: float) -> m.Status | None:
+        """Apply one update to the flow table. Return the error status, or None on success."""
         if op is _ADD:
             if key in self.flows:
                 return m.Status.EXISTS
@@ -184,6 +210,7 @@ class SwitchModel:
     def _write_other(
         self, op: m.Op, table: m.TableId, key: Any, value: Any, now_s: float
     ) -> m.Status | None:
+        """Apply one update to another table. Return the error status, or None on success."""
         entries = self.others[table]
         if table is m.TableId.METERS:
             self.meters.pop(key, None)
@@ -205,6 +232,7 @@ class SwitchModel:
         return None
 
     def invalidate_paths(self) -> None:
+        """Discard every cached path that passes through this switch."""
         self._invalidate_paths_through(self.flows.values())
 
     def _invalidate_paths_through(self, entries: Iterable[ModelEntry]) -> None:
@@ -220,6 +248,7 @@ class SwitchModel:
             self._missed.add(1, length)
 
     def arrivals(self) -> Arrivals:
+        """Return what the P4 program's `arrivals` counter would hold."""
         entries = self.flows.values()
         unlisted = self._outside_entries
         missed = self._missed
@@ -228,6 +257,7 @@ class SwitchModel:
         return Arrivals(packets, size, missed.packets, missed.bytes)
 
     def readings(self, keys: Iterable[Hashable] | None = None) -> list[m.Reading]:
+        """Return the flow table's entries with their counters: all, or those with these keys."""
         flows = self.flows
         entries = flows.values() if keys is None else [flows[k] for k in keys if k in flows]
         return [(entry.key, entry.action, entry.packets, entry.bytes) for entry in entries]
@@ -242,9 +272,9 @@ class SwitchModel:
         table, keys = read.only
         if table is _FLOWS:
             return m.Stats(self.name, read.request, self.readings(keys), {})
-        held = self.others[table]
+        entries = self.others[table]
         return m.Stats(
-            self.name, read.request, [], {table: {k: held[k] for k in keys if k in held}}
+            self.name, read.request, [], {table: {k: entries[k] for k in keys if k in entries}}
         )
 
     def read_hits(self, read: m.ReadHits, now_s: float) -> m.Hits:
@@ -253,6 +283,7 @@ class SwitchModel:
         return m.Hits(self.name, read.request, now_s, hits_s)
 
     def probe(self, now_s: float) -> m.Registers:
+        """Return the occupancy registers, and start a new period for counting active rules."""
         since_s = self._probed_s
         self._probed_s = now_s
         active = len([e for e in self.flows.values() if e.last_hit.hit_s > since_s and e.packets])
@@ -263,55 +294,64 @@ Notify = Callable[[m.Event, float], None]
 
 
 class TimersTable:
-    """The `timers` table. As in BMv2, a sweep passes over what the sweep before it reported."""
+    """The `timers` table and BMv2's ageing scan, which sends idle-timeout notifications.
+
+    As in BMv2, a scan skips the timers that the previous scan reported.
+    """
 
     def __init__(self, switch: SwitchModel, event_queue: EventQueue, notify: Notify) -> None:
         self.due_s: dict[int, float] = {}
-        """By slot."""
+        """The time at which each slot's timer expires."""
         self._switch = switch
         self._event_queue = event_queue
         self._notify = notify
         self._reported: set[int] = set()
-        self._sweeping = False
+        self._scanning = False
 
-    def write(self, changes: Sequence[m.TimerUpdate], now_s: float) -> list[m.Status]:
+    def write(self, updates: Sequence[m.TimerUpdate], now_s: float) -> list[m.Status]:
+        """Apply updates in order. Return a status for each, or an empty list if all succeed."""
         statuses: list[m.Status] = []
-        for i, (op, slot, timeout_s) in enumerate(changes):
+        for i, (op, slot, timeout_s) in enumerate(updates):
             if (slot in self.due_s) == (op is _ADD):
-                statuses = statuses or [m.Status.OK] * len(changes)
+                statuses = statuses or [m.Status.OK] * len(updates)
                 statuses[i] = m.Status.EXISTS if op is _ADD else m.Status.MISSING
             elif op is _DELETE:
                 del self.due_s[slot]
                 self._reported.discard(slot)
             else:
                 self.due_s[slot] = now_s + timeout_s
-        if not self._sweeping:  # half-way between polls, for want of the true phase
-            self._sweeping = True
+        # The phase of a real switch's scan is unknown, so the model scans half-way between polls.
+        if not self._scanning:
+            self._scanning = True
             self._event_queue.at(
-                (math.floor(now_s / SWEEP_S + 0.5) + 0.5) * SWEEP_S, self._sweep, None
+                (math.floor(now_s / SWEEP_S + 0.5) + 0.5) * SWEEP_S, self._scan, None
             )
         return statuses
 
-    def _sweep(self, _: None, now_s: float) -> None:
-        before = self._reported
+    def _scan(self, _: None, now_s: float) -> None:
+        reported_last_scan = self._reported
         slots = [
-            slot for slot, due_s in self.due_s.items() if due_s <= now_s and slot not in before
+            slot
+            for slot, due_s in self.due_s.items()
+            if due_s <= now_s and slot not in reported_last_scan
         ]
         self._reported = set(slots)
-        self._sweeping = bool(self.due_s)
-        if self._sweeping:
-            self._event_queue.at(now_s + SWEEP_S, self._sweep, None)
+        self._scanning = bool(self.due_s)
+        if self._scanning:
+            self._event_queue.at(now_s + SWEEP_S, self._scan, None)
         if slots:
             self._notify(m.IdleNotifications(self._switch.name, slots), now_s)
 
 
 def _expiry_s(idle_from_s: float, entry: ModelEntry) -> float:
-    """A packet that comes exactly one timeout after the last finds the rule gone."""
+    """Return when an entry expires. A packet that comes exactly one timeout after the previous
+    packet finds the rule gone.
+    """
     return idle_from_s + (entry.action.timeout_s - m.TIME_TOLERANCE_S)
 
 
 class ExactExpiry:
-    """The ideal switch tells of each rule at the moment that it has been idle for its timeout."""
+    """The idle timeouts of ideal timing, which reports a rule at the moment that it times out."""
 
     def __init__(self, switch: SwitchModel, event_queue: EventQueue, notify: Notify) -> None:
         self._switch = switch
@@ -319,10 +359,11 @@ class ExactExpiry:
         self._notify = notify
         self._due: dict[float, list[ModelEntry]] = {}
 
-    def on_write(self, changes: Sequence[m.Update], now_s: float) -> None:
-        for _, _, key, action in changes:
-            timed = type(action) is m.Action and action.timeout_s < math.inf
-            if timed and (entry := self._switch.flows.get(key)):
+    def on_write(self, updates: Sequence[m.Update], now_s: float) -> None:
+        """Start to watch the written rules that have a timeout."""
+        for _, _, key, action in updates:
+            has_timeout = type(action) is m.Action and action.timeout_s < math.inf
+            if has_timeout and (entry := self._switch.flows.get(key)):
                 self._watch(entry, _expiry_s(now_s, entry))
 
     def _watch(self, entry: ModelEntry, due_s: float) -> None:
@@ -333,13 +374,14 @@ class ExactExpiry:
             self._event_queue.at(due_s, self._check_due, None)
 
     def _check_due(self, _: None, now_s: float) -> None:
+        """Report the due entries that are idle, and schedule the next check of every due entry."""
         idle = []
         for entry in self._due.pop(now_s):
             if self._switch.flows.get(entry.key) is entry:
                 due_s = _expiry_s(entry.last_hit.hit_s, entry)
                 if due_s <= now_s:
                     idle.append(entry.key)
-                    due_s = now_s + 2 * SWEEP_S  # as BMv2, it repeats a notice
+                    due_s = now_s + 2 * SWEEP_S  # BMv2 also repeats a notification.
                 self._watch(entry, due_s)
         if idle:
             self._notify(m.Idle(self._switch.name, idle), now_s)

@@ -1,4 +1,8 @@
-"""Belady's bound, free not to install: keep the rules whose flows are needed soonest."""
+"""The `optimal` policy: Belady's algorithm with bypass.
+
+It keeps the rules whose flows are needed soonest, and installs no rule for a flow that is needed
+later than all of those. It reads future traffic, so it is a bound and not a usable policy.
+"""
 
 import math
 from collections.abc import Callable, Container
@@ -12,32 +16,39 @@ from flowbed.scenario.experiment import Experiment
 
 
 class FutureUses:
-    """When each rule's key is next used, as the number of a packet."""
+    """An index of the traffic that says when each rule key is next used."""
 
     def __init__(self, experiment: Experiment, position: Callable[[], int]) -> None:
         self.position = position
-        """Gives the packet that the simulator is at."""
+        """A function that returns the number of the packet that the simulator has reached."""
         self.ids: dict[Flow, int] = {}
+        """A small integer id for each distinct rule key."""
         traffic = experiment.traffic
         flows = map(traffic.own_flow, experiment.keys(traffic.flows))
         keys = np.array([self.ids.setdefault(flow, len(self.ids)) for flow in flows], np.int32)
-        answers = experiment.keys([traffic.flows[flow].reverse() for flow in traffic.pings])
-        for flow, answer in zip(traffic.pings, answers, strict=True):
-            self.ids.setdefault(answer, int(keys[flow]))  # it comes when its request does
+        replies = experiment.keys([traffic.flows[flow].reverse() for flow in traffic.pings])
+        for flow, reply in zip(traffic.pings, replies, strict=True):
+            self.ids.setdefault(reply, int(keys[flow]))  # A reply is due with its request.
         self.key = keys[traffic.packets.flow]
+        """The key id of each packet."""
         order = np.argsort(self.key, kind="stable")
         same = self.key[order[1:]] == self.key[order[:-1]]
         self.next_use = np.full(len(order), len(order), np.int32)
+        """For each packet, the number of the next packet with the same key, or the number of
+        packets if there is none.
+        """
         self.next_use[order[:-1][same]] = order[1:][same]
 
 
 class Optimal(Policy):
-    polls_only = True  # the future has every hit in it
+    """Ranks each rule by its next use, so that the rule needed last is evicted first."""
 
-    def __init__(self, future: FutureUses, entrances: Container[Port]) -> None:
+    polls_only = True  # `FutureUses` already knows every hit.
+
+    def __init__(self, future: FutureUses, host_ports: Container[Port]) -> None:
         super().__init__()
         self._future = future
-        self._entrances = entrances
+        self._host_ports = host_ports
         self._seen = 0
         self._next_use: dict[int, int] = {}
         self._rules: dict[int, list[Rule]] = {}
@@ -46,7 +57,7 @@ class Optimal(Policy):
         self._table = table
 
     def on_tick(self, now_s: float) -> None:
-        self._table.set_ranks([], [])  # a poll shows nothing new
+        self._table.set_ranks([], [])  # A poll changes no rank.
 
     def timeout_s(self, miss: Miss) -> float | None:
         future = self._future
@@ -59,8 +70,8 @@ class Optimal(Policy):
             if rules := [rule for rule in self._rules.pop(key) if rule in table.rules]:
                 self._rules[key] = rules
                 table.set_ranks(rules, [-used[key]] * len(rules))
-        if (table.switch, miss.port) not in self._entrances:
-            return math.inf  # the packet has yet to get here, and would miss again
+        if (table.switch, miss.port) not in self._host_ports:
+            return math.inf  # Without a rule, the packet would miss again when it gets here.
         next_use = self._next_use[future.ids[miss.flow]]
         if next_use == len(future.key) or (table.full and -next_use <= table.lowest_rank()):
             return None

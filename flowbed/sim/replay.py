@@ -1,7 +1,8 @@
-"""Sends the traffic: at its recorded times, or each packet after the one that it answers.
+"""The simulator's main loop, which sends the traffic and advances virtual time.
 
-Hits never reach the controller. Once a flow has hit all the way along its path, the entries that
-it passed are its short cut, and its later packets only update their counters.
+Packets are sent at their recorded times or, in causal replay, each after the packet that it
+answers. Once a packet has hit a rule at every switch, the entries that it hit become its flow's
+cached path. The flow's later packets only update the counters and last-hit times of those entries.
 """
 
 import math
@@ -16,21 +17,25 @@ from flowbed.sim.eventqueue import EventQueue
 from flowbed.traffic.causal import CausalReplay
 from flowbed.traffic.placement import Traffic
 
-_CHUNK: Final = 16_384
+_CHUNK_PACKETS: Final = 16_384
 QUIET_S: Final = 12.0
-"""After this long without a packet, polls can show nothing new and are not simulated."""
+"""After this long without a packet, polls can show nothing new and are not simulated. A gap of
+years in the traffic therefore costs nothing.
+"""
 
 
 class VirtualClock:
+    """Advances virtual time between packets."""
+
     def __init__(self, channel: Channel, recorder: Recorder) -> None:
         self.packet_s = 0.0
-        """When the latest packet was sent."""
+        """The time at which the latest packet was sent."""
         self._channel = channel
         self._event_queue = channel.event_queue
         self._recorder = recorder
 
     def run_until(self, until_s: float) -> None:
-        """Take every event, every deadline of the controller and every sample, in order."""
+        """Run all events, controller deadlines and recorder samples up to `until_s`, in order."""
         channel = self._channel
         event_queue = self._event_queue
         recorder = self._recorder
@@ -52,12 +57,14 @@ class VirtualClock:
                 event_queue.step()
             else:
                 channel.advance(now_s)
-        if channel.wake_s < until_s:  # a skipped poll is made now, not in the past
+        if channel.wake_s < until_s:  # A skipped poll is made now, not in the past.
             channel.wake_s = until_s
         event_queue.horizon_s = now_s if now_s < channel.wake_s else channel.wake_s
 
 
 class Replay:
+    """Sends an experiment's packets into the data plane."""
+
     def __init__(
         self,
         traffic: Traffic,
@@ -67,7 +74,7 @@ class Replay:
         progress: Callable[[str], None] | None,
     ) -> None:
         self.position = 0
-        """The latest packet that took no short cut."""
+        """The number of the latest packet that was sent without a cached path."""
         self._traffic = traffic
         self._plane = plane
         self._clock = clock
@@ -75,6 +82,7 @@ class Replay:
         self._progress = progress
 
     def as_recorded(self) -> None:
+        """Send each packet at its recorded time."""
         plane = self._plane
         clock = self._clock
         event_queue = self._event_queue
@@ -84,9 +92,9 @@ class Replay:
         reports_hits = plane.reports_hits
         previous_s = 0.0
         packets = self._traffic.packets._replace(time_s=plane.delivered_s)
-        for first in range(0, packets.size, _CHUNK):
-            self._pause(first)
-            chunk = packets.take(slice(first, first + _CHUNK))
+        for first in range(0, packets.size, _CHUNK_PACKETS):
+            self._report_progress(first)
+            chunk = packets.take(slice(first, first + _CHUNK_PACKETS))
             times_s: list[float] = chunk.time_s.tolist()
             numbers: list[int] = chunk.flow.tolist()
             lengths: list[int] = chunk.length.tolist()
@@ -116,7 +124,10 @@ class Replay:
         clock.packet_s = previous_s
 
     def causally(self, hit_s: float) -> None:
-        """A packet that finds its rules takes `hit_s` from host to host."""
+        """Send each packet after the packet that it answers has been delivered.
+
+        A packet that hits a rule at every switch takes `hit_s` from host to host.
+        """
         plane = self._plane
         clock = self._clock
         event_queue = self._event_queue
@@ -135,8 +146,8 @@ class Replay:
                 continue
             clock.packet_s = now_s = max(due_s, math.nextafter(now_s, math.inf))
             number = causal.take(now_s)
-            if not number % _CHUNK:
-                self._pause(number)
+            if not number % _CHUNK_PACKETS:
+                self._report_progress(number)
             flow: int = packets.flow.item(number)
             length: int = packets.length.item(number)
             flags: int = packets.tcp_flags.item(number)
@@ -154,6 +165,6 @@ class Replay:
             plane.delivered_s[number] = now_s
             causal.arrived(number, now_s)
 
-    def _pause(self, sent: int) -> None:
-        """Compiled code notices a signal only when it calls into Python, as this does."""
+    def _report_progress(self, sent: int) -> None:
+        """Report progress. Compiled code notices Ctrl-C only when it calls Python, as here."""
         report(self._progress, sent, self._traffic.packets.size)

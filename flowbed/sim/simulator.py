@@ -1,4 +1,4 @@
-"""Runs an experiment in virtual time: it wires the replay, the data plane and the channel."""
+"""Runs an experiment in virtual time, by connecting the replay, the data plane and the channel."""
 
 import dataclasses
 import gc
@@ -31,13 +31,15 @@ from flowbed.sim.replay import Replay, VirtualClock
 
 COLLECT_AFTER_OBJECTS = 1_000_000
 DRAIN_S = 10.0
-"""The longest wait, after the end, for packets still on their way."""
+"""The longest time that a run waits, after its end, for packets still in flight."""
 
 
 class Simulated(NamedTuple):
+    """A simulation's result, with the policy objects that produced it."""
+
     result: Result
     policies: dict[str, Policy]
-    """Each switch's, as the run left it."""
+    """Each switch's policy, in the state in which the run left it."""
 
 
 def simulate(experiment: Experiment) -> Result:
@@ -49,6 +51,10 @@ def simulate_whole(
     events: Path | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> Simulated:
+    """Simulate an experiment, and return the policies as well as the result.
+
+    If `events` is given, the event log is written to that file.
+    """
     # A run makes millions of objects and few reference cycles, so the collector runs only when
     # the number of objects has grown a great deal, as it does if a policy leaves cycles behind.
     collecting = gc.isenabled()
@@ -59,7 +65,7 @@ def simulate_whole(
         scenario = experiment.scenario
         with seeded(scenario.seed), event_log(events, scenario.table.shape) as log:
             simulator = Simulator(experiment, log, progress)
-            # `optimal` is tied to this run's future.
+            # `optimal` holds this run's future traffic, so its policy objects are not returned.
             switches = {} if experiment.policy.optimal else simulator.channel.controller.switches
             return Simulated(simulator.run(), {name: s.policy for name, s in switches.items()})
     finally:
@@ -69,6 +75,8 @@ def simulate_whole(
 
 
 class Simulator:
+    """Builds the controller and the simulated network for one run of an experiment."""
+
     def __init__(
         self,
         experiment: Experiment,
@@ -79,7 +87,7 @@ class Simulator:
         scenario = experiment.scenario
         topology = experiment.topology
         traffic = experiment.traffic
-        # `optimal` is a bound only where nothing is ever in flight.
+        # `optimal` is a bound only if nothing is ever in flight, so it forces ideal timing.
         future = (
             FutureUses(experiment, lambda: self._replay.position)
             if experiment.policy.optimal
@@ -112,7 +120,7 @@ class Simulator:
         self._replay: Replay = Replay(traffic, self.plane, self.clock, self.event_queue, progress)
 
     def run(self) -> Result:
-        """If it is interrupted, or its policy fails, what it has measured so far."""
+        """Run the experiment. After Ctrl-C or a policy's error, return a partial result."""
         self._start()
         error = None
         plane = self.plane
@@ -139,9 +147,11 @@ class Simulator:
         return build_result(self.experiment, self.recorder, outcome)
 
     def _note_arrivals(self) -> None:
+        """Save the watched switch's counters at the end of the warm-up."""
         self._warm_arrivals = self.switches[self.experiment.watch].arrivals()
 
     def _start(self) -> None:
+        """Connect and provision the switches before time 0, and schedule the link changes."""
         event_queue = self.event_queue
         channel = self.channel
         for name in self.switches:
@@ -158,6 +168,7 @@ class Simulator:
         channel.advance(0.0)
 
     def _drain(self, end_s: float) -> None:
+        """Run to the end, and then until no packet is in flight or `DRAIN_S` has passed."""
         self.clock.run_until(now_s := end_s)
         while (
             self.event_queue.packets_in_flight or self.channel.controller.waiting
