@@ -1,1 +1,1 @@
-"""The controller's only I/O: it drives the core against P4Runtime switches."""
+"""This package does all of the controller's I/O. It connects the core to P4Runtime switches."""

@@ -1,4 +1,4 @@
-"""The time that the core sees, which a testbed can slow down and stop, and when packets missed."""
+"""Clocks for live runs: the controller's time, and the conversion of a switch's timestamps."""
 
 import asyncio
 import math
@@ -8,15 +8,24 @@ from typing import Final
 
 _OFFSET_WINDOW_S: Final = 5.0
 _SET_BACK_S: Final = 0.1
+"""A timestamp this much older than the previous one means that the switch's clock was set back."""
 
 
 class ControllerClock:
+    """The time that the core sees, which a testbed can slow down and stop.
+
+    The clock reads 0 until it is started. Each of its seconds then takes `slow` real seconds.
+    """
+
     def __init__(self, slow: float = 1.0) -> None:
-        """It stands at 0 until it is started. Each of its seconds then takes `slow` real ones."""
         self.slow = slow
         self.running = False
-        self._starts: list[float] = []  # by the monotonic clock
-        self._values_s = [0.0]  # at each start, and at the stop after the last
+        self._starts: list[float] = []
+        """The monotonic time of each start."""
+        self._values_s = [0.0]
+        """This clock's reading at each start. The last item is the reading at the latest stop, or
+        infinity while the clock runs.
+        """
 
     def start(self) -> None:
         self._starts.append(time.monotonic())
@@ -28,7 +37,7 @@ class ControllerClock:
         self.running = False
 
     def at(self, monotonic_s: float) -> float:
-        """What it showed at some moment."""
+        """Return what this clock read at a given monotonic time."""
         if not (i := bisect_right(self._starts, monotonic_s)):
             return (monotonic_s - self._starts[0]) / self.slow if self._starts else 0.0
         value_s = self._values_s[i - 1] + (monotonic_s - self._starts[i - 1]) / self.slow
@@ -38,7 +47,7 @@ class ControllerClock:
         return self.at(time.monotonic())
 
     def wait_s(self, until_s: float) -> float:
-        """The real seconds after which to look again."""
+        """Return how many real seconds to sleep before checking whether `until_s` has come."""
         return max((until_s - self.now_s()) * self.slow, 0.0 if self.running else 0.01)
 
     async def sleep_until(self, until_s: float) -> None:
@@ -47,17 +56,19 @@ class ControllerClock:
 
 
 class SwitchTime:
-    """Turns a switch's timestamps into the monotonic clock's, by its quickest recent message.
+    """Converts a switch's timestamps to monotonic time.
 
-    It only times misses, for the results. Ageing has its own, in the core.
+    The offset between the clocks is estimated from the recent message with the least delay. The
+    converted times are used only to measure the delay of misses. Ageing, in the core, makes its own
+    estimate.
     """
 
     def __init__(self) -> None:
         self._offset_s = self._next_offset_s = math.inf
         self._renew_s = self._latest_s = 0.0
 
-    def heard(self, time_us: int) -> float:
-        """Learn from a message that has just come, and return when it was stamped."""
+    def on_timestamp(self, time_us: int) -> float:
+        """Update the offset from a message that just arrived, and return its timestamp converted."""
         now_s = time.monotonic()
         stamp_s = time_us / 1e6
         if stamp_s < self._latest_s - _SET_BACK_S:
@@ -67,7 +78,7 @@ class SwitchTime:
         if offset_s < self._next_offset_s:
             self._next_offset_s = offset_s
             self._offset_s = min(self._offset_s, offset_s)
-        if now_s > self._renew_s:  # two machines' clocks drift
+        if now_s > self._renew_s:  # Clocks drift apart, so old samples must be forgotten.
             self._offset_s = self._next_offset_s
             self._next_offset_s = offset_s
             self._renew_s = now_s + _OFFSET_WINDOW_S

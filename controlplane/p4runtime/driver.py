@@ -1,4 +1,8 @@
-"""Runs the core against live switches, on one asyncio loop."""
+"""Runs the controller's core against live switches, on one asyncio loop.
+
+Each switch has a `Session`, which speaks P4Runtime, and a `DelayLine` between that session and the
+core. The `Driver` hands events to the core and sends the core's commands back down the lines.
+"""
 
 import asyncio
 import contextlib
@@ -20,12 +24,16 @@ T = TypeVar("T")
 
 
 class LineEnds(NamedTuple):
+    """The callbacks to which a `DelayLine` delivers its messages."""
+
     to_core: Callable[[m.Event], None]
     to_cache: Callable[[m.PacketIn], bool] | None
+    """Offers a packet-in to the flow cache, if any, and returns whether the cache handled it."""
     to_switch: Callable[[list[m.Command]], None]
 
 
 def after(wait_s: float, deliver: Callable[[T], None], message: T) -> None:
+    """Call `deliver(message)` after `wait_s` real seconds, or at once if there is no wait."""
     if wait_s > 0:
         asyncio.get_running_loop().call_later(wait_s, deliver, message)
     else:
@@ -33,12 +41,18 @@ def after(wait_s: float, deliver: Callable[[T], None], message: T) -> None:
 
 
 class DelayLine:
+    """Applies the control delay to the messages between the core and one switch's session.
+
+    The flow cache is at the switch's end of the line, so its fast path is not delayed.
+    """
+
     def __init__(self, delay_s: float, ends: LineEnds) -> None:
-        """`delay_s` is one way, in real seconds."""
+        """`delay_s` is the one-way delay, in real seconds."""
         self._delay_s = delay_s
         self._ends = ends
 
     def up(self, event: m.Event) -> None:
+        """Carry an event from the switch to the flow cache or the core."""
         ends = self._ends
         if ends.to_cache and type(event) is m.PacketIn and ends.to_cache(event):
             return
@@ -48,23 +62,30 @@ class DelayLine:
             ends.to_core(event)
 
     def down(self, commands: list[m.Command]) -> None:
+        """Carry commands from the core to the switch."""
         if not self._delay_s:
             self.arrive(commands)
             return
-        if near := [command for command in commands if m.is_fast_path(command)]:
-            self.arrive(near)
-        if far := [command for command in commands if not m.is_fast_path(command)]:
-            after(self._delay_s, self.arrive, far)
+        if immediate := [command for command in commands if m.is_fast_path(command)]:
+            self.arrive(immediate)
+        if delayed := [command for command in commands if not m.is_fast_path(command)]:
+            after(self._delay_s, self.arrive, delayed)
 
     def arrive(self, commands: list[m.Command]) -> None:
+        """Hand commands to the session, once their delay has passed."""
         self._ends.to_switch(commands)
 
 
-_SELECT_LIMIT = 1024  # of descriptors that select can take
+_SELECT_LIMIT = 1024
+"""`select` accepts only file descriptors below this number."""
 
 
 class _PreciseSelector(selectors.DefaultSelector):
-    """epoll rounds every wait up to a millisecond, so select does the waiting, on epoll itself."""
+    """A selector that can wait for less than a millisecond.
+
+    epoll rounds every timeout up to a millisecond, so this class waits with `select` on the epoll
+    descriptor, and then collects the events without waiting.
+    """
 
     def select(self, timeout: float | None = None) -> list[tuple[selectors.SelectorKey, int]]:
         if timeout and timeout > 0 and self.fileno() < _SELECT_LIMIT:
@@ -74,10 +95,13 @@ class _PreciseSelector(selectors.DefaultSelector):
 
 
 def new_loop() -> asyncio.AbstractEventLoop:
+    """Return an event loop whose timers are precise to less than a millisecond."""
     return asyncio.SelectorEventLoop(_PreciseSelector())
 
 
 class Driver:
+    """Connects the core to its switches, and advances the core after events and at deadlines."""
+
     def __init__(
         self,
         controller: Controller,
@@ -90,7 +114,7 @@ class Driver:
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
         self._timer_s = math.inf
-        self._pending = False
+        self._advance_scheduled = False
         self._failure: asyncio.Future[None] = self._loop.create_future()
         self.sessions = {
             name: Session(name, target, controller, clock, self.arrive)
@@ -107,7 +131,10 @@ class Driver:
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        """Keep the switches connected. A failure of the core is raised in place of the body."""
+        """Keep the switches connected during the `async with` block.
+
+        If the core raises an exception, the block is cancelled and that exception is raised.
+        """
 
         async def watch() -> None:
             await self._failure
@@ -125,24 +152,32 @@ class Driver:
     async def provisioned(
         self, names: Iterable[str], timeout_s: float, check: Callable[[], None] = lambda: None
     ) -> None:
-        """Wait until these switches are connected, and have accepted all that they are to hold."""
+        """Wait until these switches are connected and have acknowledged all their entries.
+
+        `check` is called repeatedly, and may raise to end the wait. Raises RunError after
+        `timeout_s`.
+        """
         give_up_s = time.monotonic() + timeout_s
         waiting = list(names)
-        while waiting := [name for name in waiting if not self._holds_all(name)]:
+        while waiting := [name for name in waiting if not self._is_provisioned(name)]:
             check()
             if time.monotonic() > give_up_s:
-                trouble = self.sessions[waiting[0]].trouble or "it does not accept its rules"
+                trouble = (
+                    self.sessions[waiting[0]].trouble or "the switch does not accept its rules"
+                )
                 raise RunError(f"switch {waiting[0]} is not ready after {timeout_s:g} s: {trouble}")
             await asyncio.sleep(0.02)
 
-    def _holds_all(self, name: str) -> bool:
+    def _is_provisioned(self, name: str) -> bool:
         switch = self.controller.switches[name]
         return switch.connected and switch.writer.in_sync
 
     def arrive(self, event: m.Event) -> None:
+        """Take an event from a session, and send it up that switch's line."""
         self.lines[event.switch].up(event)
 
     def feed(self, event: m.Event) -> None:
+        """Hand an event to the core now."""
         try:
             self.controller.handle(event, self.clock.now_s())
         except Exception as error:
@@ -158,9 +193,9 @@ class Driver:
             return True
 
     def wake(self) -> None:
-        """Advance the core, once whatever else has arrived has been handed to it."""
-        if not self._pending:
-            self._pending = True
+        """Advance the core soon, after it has received all other events that have arrived."""
+        if not self._advance_scheduled:
+            self._advance_scheduled = True
             self._loop.call_soon(self._advance)
 
     def _fail(self, error: Exception) -> None:
@@ -172,7 +207,8 @@ class Driver:
         self._advance()
 
     def _advance(self) -> None:
-        self._pending = False
+        """Send the core's commands, and set a timer for its next deadline."""
+        self._advance_scheduled = False
         if self._failure.done():
             return
         by_switch: defaultdict[str, list[m.Command]] = defaultdict(list)

@@ -1,4 +1,4 @@
-"""The controller's counters and gauges, for Prometheus."""
+"""Serves the controller's counters and gauges to Prometheus."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -13,7 +13,9 @@ from controlplane.errors import InputError, RunError
 from controlplane.p4runtime.rpc.connection import split_address
 
 
-class _Collector(Collector):
+class _ControllerCollector(Collector):
+    """Reads the controller's current values at each scrape."""
+
     def __init__(self, controller: Controller) -> None:
         self._controller = controller
 
@@ -28,16 +30,22 @@ class _Collector(Collector):
         for reason, count in dict(controller.breakdown.dropped).items():
             dropped.add_metric([reason], count)
         yield dropped
-        faults = CounterMetricFamily("flowbed_faults", "faults met", labels=["switch", "kind"])
+        faults = CounterMetricFamily("flowbed_faults", "faults observed", labels=["switch", "kind"])
         for labels, count in dict(controller.faults.counts).items():
             faults.add_metric(labels, count)
         yield faults
         yield GaugeMetricFamily(
-            "flowbed_queue_length", "requests waiting", len(controller.admission)
+            "flowbed_queue_length", "packet-ins waiting in the queue", len(controller.admission)
         )
-        primary = GaugeMetricFamily("flowbed_primary", "1 if in control", labels=["switch"])
-        entries = GaugeMetricFamily("flowbed_entries", "rules confirmed", labels=["switch"])
-        active = GaugeMetricFamily("flowbed_active_entries", "rules hit lately", labels=["switch"])
+        primary = GaugeMetricFamily(
+            "flowbed_primary", "1 if this controller is the switch's primary", labels=["switch"]
+        )
+        entries = GaugeMetricFamily(
+            "flowbed_entries", "rules that the switch has confirmed", labels=["switch"]
+        )
+        active = GaugeMetricFamily(
+            "flowbed_active_entries", "rules hit in the last probe period", labels=["switch"]
+        )
         for name, switch in controller.switches.items():
             primary.add_metric([name], switch.connected)
             entries.add_metric([name], switch.occupancy.entries)
@@ -46,11 +54,12 @@ class _Collector(Collector):
 
 
 def serve_metrics(controller: Controller, address: str) -> None:
+    """Serve the metrics over HTTP, in a background thread. `address` is PORT or HOST:PORT."""
     host, port = split_address(f"127.0.0.1:{address}" if address.isdigit() else address)
     if port is None:
         raise InputError(f"metrics address {address!r}: write it as PORT or HOST:PORT")
     registry = CollectorRegistry()
-    registry.register(_Collector(controller))
+    registry.register(_ControllerCollector(controller))
     ProcessCollector(registry=registry)
     try:
         start_http_server(port, host, registry)

@@ -1,4 +1,9 @@
-"""The compiled P4 program, with its tables set to the sizes that a run asks for."""
+"""Loads the compiled P4 program, and finds the parts of it that the controller uses.
+
+Fields are found by their names in the P4Info. A user may therefore reorder the fields of a header,
+a digest, a table key or an action, and add fields to all but a table key. The controller ignores an
+added field that it receives, and sets an added field that it sends to 0.
+"""
 
 import hashlib
 import json
@@ -47,12 +52,13 @@ def canonical(number: int) -> bytes:
     return number.to_bytes((number.bit_length() + 7) // 8 or 1)
 
 
-class Fields(NamedTuple):
-    """A header, table, action or digest of the P4 program."""
+class FieldIds(NamedTuple):
+    """The ids of a header, table, action or digest of the P4 program, and of its fields."""
 
     id: int
     used: list[int]
-    """The ids of the fields that the controller uses, in the order of the names above."""
+    """The ids of the fields that the controller uses, in the order in which this module lists them.
+    """
     added: list[int]
     """The ids of the other fields."""
 
@@ -66,26 +72,31 @@ def _find(items: Mapping[str, T], name: str, owner: str, kind: str) -> T:
     return items[name]
 
 
-def _fields(owner: str, owner_id: int, names: str, found: Mapping[str, tuple[int, int]]) -> Fields:
-    """`found` has the id and the width in bits of each field in the P4Info."""
+def _fields(
+    owner: str, owner_id: int, names: str, found: Mapping[str, tuple[int, int]]
+) -> FieldIds:
+    """Sort an object's fields into used and added. `found` maps names to ids and bit widths."""
     used = [_find(found, name, owner, "field")[0] for name in names.split()]
     if "flow" in names.split() and (width := found["flow"][1]) != 8 * FLOW_BYTES:
         raise InputError(
             f"field 'flow' of the P4Info's {owner} has {width} bits, but the controller's "
             f"five-tuple has {8 * FLOW_BYTES}; put other data in a field of its own"
         )
-    return Fields(owner_id, used, [number for number, _ in found.values() if number not in used])
+    return FieldIds(owner_id, used, [number for number, _ in found.values() if number not in used])
 
 
-class Layout:
-    """Raises InputError, naming the field, if the controller cannot drive this program."""
+class P4Layout:
+    """The P4Info ids of everything that the controller uses.
+
+    The constructor raises InputError, naming the field, if the controller cannot drive the program.
+    """
 
     def __init__(self, p4info: p4i.P4Info) -> None:
         self.headers = {name: _header(p4info, name) for name in _HEADERS}
         self.tables = {name: _table(p4info, name) for name in _TABLES}
         self.actions = {name: _action(p4info, name) for name in _ACTIONS}
         self.closed_digest = _digest(p4info)
-        """Its fields have no ids, so they are given by their positions."""
+        """A digest's fields have no ids, so they are identified by their positions."""
         counters = {counter.preamble.name: counter.preamble.id for counter in p4info.counters}
         self.counter_ids = {
             name: _find(counters, name, "program", "counter") for name in ("drops", "arrivals")
@@ -94,14 +105,14 @@ class Layout:
         self.miss_meter_id = _find(meters, "miss_meter", "program", "meter")
 
 
-def _header(p4info: p4i.P4Info, name: str) -> Fields:
+def _header(p4info: p4i.P4Info, name: str) -> FieldIds:
     headers = {header.preamble.name: header for header in p4info.controller_packet_metadata}
     header = _find(headers, name, "program", "controller header")
     found = {field.name: (field.id, field.bitwidth) for field in header.metadata}
     return _fields(f"header {name}", header.preamble.id, _HEADERS[name], found)
 
 
-def _table(p4info: p4i.P4Info, name: str) -> Fields:
+def _table(p4info: p4i.P4Info, name: str) -> FieldIds:
     table = _find({each.preamble.name: each for each in p4info.tables}, name, "program", "table")
     found = {field.name: (field.id, field.bitwidth) for field in table.match_fields}
     key = _fields(f"table {name}", table.preamble.id, _TABLES[name], found)
@@ -113,13 +124,13 @@ def _table(p4info: p4i.P4Info, name: str) -> Fields:
     return key
 
 
-def _action(p4info: p4i.P4Info, name: str) -> Fields:
+def _action(p4info: p4i.P4Info, name: str) -> FieldIds:
     action = _find({each.preamble.name: each for each in p4info.actions}, name, "program", "action")
     found = {param.name: (param.id, param.bitwidth) for param in action.params}
     return _fields(f"action {name}", action.preamble.id, _ACTIONS[name], found)
 
 
-def _digest(p4info: p4i.P4Info) -> Fields:
+def _digest(p4info: p4i.P4Info) -> FieldIds:
     digests = {digest.preamble.name: digest for digest in p4info.digests}
     digest = _find(digests, _DIGEST, "program", "digest")
     struct = _find(p4info.type_info.structs, digest.type_spec.struct.name, "program", "struct")
@@ -150,14 +161,18 @@ def _require_up_to_date() -> None:
 def pipeline(
     flows: int = 1024, acl: int = 1024, paths: int = 1024, wildcard: bool = False
 ) -> p4r.ForwardingPipelineConfig:
-    """The program with these table sizes. The cookie tells whether a switch runs it already.
+    """Return the program with these table sizes.
+
+    `wildcard` gives the size `flows` to the table `wildcards`, and shrinks the tables that are then
+    unused. The configuration's cookie is a hash, which shows whether a switch already runs this
+    program.
 
     Raises InputError if the program is out of date, or lacks something that the controller needs.
     """
     _require_up_to_date()
     program = json.loads((COMPILED / "flowbed.json").read_text())
     p4info = text_format.Parse((COMPILED / "flowbed.p4info.txtpb").read_text(), p4i.P4Info())
-    Layout(p4info)
+    P4Layout(p4info)
     sizes = {"flows": flows, "acl": acl, "paths": paths, "timers": flows, "last_hit": flows}
     sizes |= {"flows": 1, "wildcards": flows, "acl": 1} if wildcard else {"wildcards": 1}
     for table in program["pipelines"][0]["tables"]:

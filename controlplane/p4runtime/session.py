@@ -1,4 +1,9 @@
-"""The connection to one switch: arbitration, provisioning, and carrying out commands."""
+"""The P4Runtime session with one switch.
+
+A session connects, takes part in arbitration, and provisions the switch when it becomes primary. It
+then turns the core's commands into requests, and the switch's messages into events. After any
+failure it reports the cause and reconnects.
+"""
 
 import asyncio
 import contextlib
@@ -24,32 +29,38 @@ from controlplane.p4runtime.rpc.connection import RpcError
 from controlplane.table.poller import ANSWER_TIMEOUT_S
 
 ELECTION_ID = 2 << 64
-"""Above p4runtime-shell's default, so that a shell opened by hand does not take over."""
+"""The default election id is above p4runtime-shell's, so that opening a shell does not take over.
+"""
 RECONNECT_S = 0.1
 LONGEST_RECONNECT_S = 30.0
 HANDSHAKE_TIMEOUT_S = 4.0
-"""For connecting, and for the answer to a bid."""
+"""The timeout for connecting, and for the response to the first arbitration request."""
 SWITCH_TIMEOUT_S = 30.0
-"""For each step of provisioning, and for any sign of life after a poll."""
+"""The timeout for each step of provisioning, and for any data from a switch that is polled."""
 UNANSWERED_PROBES = 5
+"""After this many probes without any packet-in, the session reports a fault of the CPU port."""
 MAX_PENDING_HIT_READS = 8
-"""Reads of hits that may wait for a switch that does not answer them."""
-MAX_UNSENT = 64 << 20
-"""Bytes of packet-outs that may wait for a switch that has stopped reading."""
+"""The most `ReadHits` commands that may queue for a switch that does not respond to them."""
+MAX_UNSENT_BYTES = 64 << 20
+"""The most bytes of packet-outs that may queue for a switch that has stopped reading."""
 
 log = logging.getLogger("controlplane")
 
 
 @dataclass(frozen=True)
 class Target:
+    """Where a switch is, and how the controller identifies itself to that switch."""
+
     address: str
-    """HOST:PORT or unix:PATH."""
+    """The address is HOST:PORT or unix:PATH."""
     device_id: int = 1
     tls: ssl.SSLContext | None = None
     election_id: int = ELECTION_ID
 
 
 class Session:
+    """Keeps one switch connected, executes commands on it, and passes its events to `feed`."""
+
     def __init__(
         self,
         switch: str,
@@ -59,8 +70,9 @@ class Session:
         feed: Callable[[m.Event], None],
     ) -> None:
         self.ready = False
-        self.trouble = "not yet tried"
-        """Why it is not ready."""
+        """Whether this controller is primary and has provisioned the switch."""
+        self.trouble = "the controller has not connected yet"
+        """The reason why the session is not ready, for messages to the user."""
         self._switch = switch
         self._target = target
         self._clock = clock
@@ -75,23 +87,25 @@ class Session:
         self._config = config = pipeline(self._capacity, table.acl_size, paths, wildcard)
         self._encoder = encode.Encoder(config.p4info, target.device_id, clock.slow, wildcard)
         self._decoder = decode.Decoder(config.p4info, switch)
-        self._news: asyncio.Queue[p4r.MasterArbitrationUpdate | RpcError] = asyncio.Queue()
+        self._arbitrations: asyncio.Queue[p4r.MasterArbitrationUpdate | RpcError] = asyncio.Queue()
         self._election_id = target.election_id
-        self._unanswered = 0
-        self._pause_s = RECONNECT_S
-        self._heard = 0
-        self._silent_from_s = 0.0  # the channel's reads, as of some poll
+        self._unanswered_probes = 0
+        self._backoff_s = RECONNECT_S
+        self._reads_at_poll = 0
+        """The channel's count of reads at the latest poll."""
+        self._silent_from_s = 0.0
+        """The monotonic time of the latest poll at which that count had changed."""
         self._reads: asyncio.Queue[m.Read] = asyncio.Queue()
-        self._questions: asyncio.Queue[m.ReadHits] = asyncio.Queue()
+        self._hit_reads: asyncio.Queue[m.ReadHits] = asyncio.Queue()
         self._writes: dict[tuple[type, int], ClientCall] = {}
-        self._jobs: list[asyncio.Task[None]] = []
-        self._hits = HitReader(self._ask_hits, clock.slow)
-        self._time = SwitchTime()
+        self._tasks: list[asyncio.Task[None]] = []
+        self._hits = HitReader(self._send_hit_queries, clock.slow)
+        self._switch_time = SwitchTime()
         self._channel: GrpcChannel
         self._stream: ClientCall
 
     async def run(self) -> None:
-        """Stay connected, until cancelled."""
+        """Connect, and reconnect with back-off after each failure, until cancelled."""
         target = self._target
         while True:
             channel = None
@@ -99,66 +113,74 @@ class Session:
                 async with asyncio.timeout(HANDSHAKE_TIMEOUT_S):
                     self._channel = channel = await GrpcChannel.connect(target.address, target.tls)
                 try:
-                    await self._converse()
+                    await self._run_stream()
                 finally:
                     channel.close()
             except (OSError, RpcError, *decode.MALFORMED) as error:
-                spoke = channel.reads > 0 if channel else None
-                found = diagnose(error, target.address, target.device_id, bool(target.tls), spoke)
-                self._faults.report(self._switch, *found)
-                self._stand_down(found.text)
-                longer_s = min(max(2 * self._pause_s, 1.0), LONGEST_RECONNECT_S)
-                self._pause_s = RECONNECT_S if found.passing else longer_s
-            await asyncio.sleep(self._pause_s)
+                spoke_http2 = channel.reads > 0 if channel else None
+                diagnosis = diagnose(
+                    error, target.address, target.device_id, bool(target.tls), spoke_http2
+                )
+                self._faults.report(self._switch, *diagnosis)
+                self._stand_down(diagnosis.text)
+                longer_s = min(max(2 * self._backoff_s, 1.0), LONGEST_RECONNECT_S)
+                self._backoff_s = RECONNECT_S if diagnosis.transient else longer_s
+            await asyncio.sleep(self._backoff_s)
 
-    async def _converse(self) -> None:
-        news = self._news = asyncio.Queue()
+    async def _run_stream(self) -> None:
+        """Open the stream and follow arbitration updates. Raises RpcError when the stream ends."""
+        arbitrations = self._arbitrations = asyncio.Queue()
 
         def on_end(error: RpcError | None) -> None:
-            news.put_nowait(error or RpcError(rpc_code.UNAVAILABLE, "the switch ended the stream"))
+            arbitrations.put_nowait(
+                error or RpcError(rpc_code.UNAVAILABLE, "the switch ended the stream")
+            )
 
         self._stream = self._channel.start("StreamChannel", self._on_message, on_end)
-        self._time = SwitchTime()
-        self._bid(self._target.election_id)
+        self._switch_time = SwitchTime()
+        self._arbitrate(self._target.election_id)
         async with asyncio.timeout(HANDSHAKE_TIMEOUT_S):
-            update = await news.get()
+            update = await arbitrations.get()
         try:
             while not isinstance(update, RpcError):
                 if update.status.code == rpc_code.NOT_FOUND:
-                    # Nobody is primary, and only a bid as high as the last primary's will do.
+                    # There is no primary. Becoming one takes an id as high as the last primary's.
                     self._stand_by("no controller is primary")
-                    self._bid(max(U128.decode(update.election_id), self._election_id))
+                    self._arbitrate(max(U128.decode(update.election_id), self._election_id))
                 elif update.status.code != rpc_code.OK:
                     self._stand_by("another controller is primary")
                 elif not self.ready:
                     await self._provision()
-                update = await news.get()
+                update = await arbitrations.get()
         finally:
-            self._end_jobs()
+            self._cancel_tasks()
         raise update
 
-    def _bid(self, election_id: int) -> None:
+    def _arbitrate(self, election_id: int) -> None:
         self._election_id = election_id
         self._channel.send(self._stream, self._encoder.arbitration(election_id))
         self._channel.flush()
 
-    def _stand_by(self, why: str) -> None:
-        if why != self.trouble:
-            log.info("%s: %s", self._switch, why)
-        self._end_jobs()
-        self._stand_down(why)
+    def _stand_by(self, reason: str) -> None:
+        """Stay connected as a backup controller."""
+        if reason != self.trouble:
+            log.info("%s: %s", self._switch, reason)
+        self._cancel_tasks()
+        self._stand_down(reason)
 
     def _stand_down(self, trouble: str) -> None:
+        """Mark the session as not ready, and tell the core if it was ready before."""
         self.trouble = trouble
         if self.ready:
             self.ready = False
             self._feed(m.Disconnected(self._switch))
 
-    def _end_jobs(self) -> None:
-        while self._jobs:
-            self._jobs.pop().cancel()
+    def _cancel_tasks(self) -> None:
+        while self._tasks:
+            self._tasks.pop().cancel()
 
     async def _provision(self) -> None:
+        """Load the pipeline if the switch lacks it, read the tables, and send `Connected`."""
         call = partial(self._channel.call, timeout_s=SWITCH_TIMEOUT_S)
         encoder = self._encoder
         if restarted := await self._cookie() != self._config.cookie.cookie:
@@ -180,17 +202,18 @@ class Session:
         )
         idle_s = await self._idle_times(flows)
         self._reads = asyncio.Queue()
-        self._questions = asyncio.Queue()
-        self._heard = 0
-        self._jobs = [asyncio.create_task(job) for job in (self._poll(), self._read_hits())]
+        self._hit_reads = asyncio.Queue()
+        self._reads_at_poll = 0
+        self._tasks = [asyncio.create_task(job) for job in (self._poll(), self._read_hits())]
         self.ready = True
         self.trouble = ""
-        self._pause_s = RECONNECT_S
+        self._backoff_s = RECONNECT_S
         self._faults.clear(self._switch, *KINDS)
         log.info("%s: primary, with %d rules in place", self._switch, len(flows))
         self._feed(m.Connected(self._switch, flows, others, restarted, idle_s))
 
     async def _idle_times(self, flows: list[m.Reading]) -> dict[m.Key, float]:
+        """Return the seconds since the last hit, for each of these rules that has been hit."""
         slots = {k: a.slot for k, a, packets, _ in flows if packets and a.slot < self._capacity}
         if not slots:
             return {}
@@ -198,26 +221,31 @@ class Session:
         return {key: read_s - s for key, s in zip(slots, hits_s, strict=True) if 0 < s <= read_s}
 
     async def rules(self) -> tuple[list[m.Reading], dict[m.Key, float]]:
-        """Read afresh, with how long ago each was hit, if ever. Raises RpcError or TimeoutError."""
+        """Read the switch's rules, and the seconds since each was last hit, if it ever was.
+
+        Raises RpcError or TimeoutError.
+        """
         flows = (await self._read(m.Read(self._switch, 0, False), SWITCH_TIMEOUT_S)).flows
         return list(flows), await self._idle_times(list(flows))
 
     async def _cookie(self) -> int | None:
+        """Return the cookie of the switch's pipeline, or None if the switch has no pipeline."""
         request = p4r.GetForwardingPipelineConfigRequest(
             device_id=self._target.device_id,
             response_type=p4r.GetForwardingPipelineConfigRequest.COOKIE_ONLY,
         )
         try:
-            answers = await self._channel.call(
+            responses = await self._channel.call(
                 "GetForwardingPipelineConfig", request.SerializeToString(), SWITCH_TIMEOUT_S
             )
         except RpcError as error:
-            if error.code == rpc_code.FAILED_PRECONDITION:  # it has no pipeline
+            if error.code == rpc_code.FAILED_PRECONDITION:
                 return None
             raise
-        return p4r.GetForwardingPipelineConfigResponse.FromString(answers[0]).config.cookie.cookie
+        return p4r.GetForwardingPipelineConfigResponse.FromString(responses[0]).config.cookie.cookie
 
     async def _counter(self, name: str) -> list[bytes]:
+        """Return the responses to a read of a counter, or an empty list if the read fails."""
         if self.ready:
             with contextlib.suppress(RpcError):
                 request = self._encoder.read_counter(name)
@@ -225,11 +253,11 @@ class Session:
         return []
 
     async def drops(self) -> dict[str, int]:
-        """The packets that the switch has dropped, by reason. Empty if it does not say."""
-        return decode.drops(answers) if (answers := await self._counter("drops")) else {}
+        """Return the switch's dropped packets by reason, or nothing if they cannot be read."""
+        return decode.drops(responses) if (responses := await self._counter("drops")) else {}
 
     async def arrivals(self) -> m.Arrivals:
-        """Since the switch started. All 0 if it does not say."""
+        """Return the switch's packet counts since it started, or zeros if they cannot be read."""
         return decode.arrivals(await self._counter("arrivals"))
 
     def _on_message(self, data: bytes) -> None:
@@ -243,7 +271,7 @@ class Session:
 
     def _report_malformed(self, what: str, error: Exception) -> None:
         self._counters.malformed += 1
-        cause = f"it lacks field {error}" if isinstance(error, KeyError) else error
+        cause = f"field {error} is missing" if isinstance(error, KeyError) else error
         text = (
             f"{what} was skipped because the controller cannot decode it ({cause}); "
             "check any changes to the P4 program against docs/pipeline.md"
@@ -251,16 +279,17 @@ class Session:
         self._faults.report(self._switch, "malformed", text)
 
     def _event(self, message: p4r.StreamMessageResponse) -> m.Event | None:
+        """Handle a stream message, and return the event for the core if there is one."""
         kind = message.WhichOneof("update")
         if kind == "packet":
-            self._unanswered = 0
+            self._unanswered_probes = 0
             event, time_us = self._decoder.packet_in(message.packet)
-            stamped_s = self._time.heard(time_us)
+            stamped_s = self._switch_time.on_timestamp(time_us)
             if isinstance(event, m.PacketIn):
                 event.missed_s = self._clock.at(stamped_s)
             if not isinstance(event, bytes):
                 return event
-            self._hits.on_answer(event, time_us)
+            self._hits.on_response(event, time_us)
         elif kind == "idle_timeout_notification":
             return self._decoder.notices(message.idle_timeout_notification)
         elif kind == "digest":
@@ -270,16 +299,17 @@ class Session:
             self._channel.send(self._stream, request.SerializeToString())
             return self._decoder.closed(digest)
         elif kind == "arbitration":
-            self._news.put_nowait(message.arbitration)
+            self._arbitrations.put_nowait(message.arbitration)
         elif kind == "error":
             text = (
-                f"it refuses what is sent on the stream ({message.error.message}); "
-                "check that no other client has changed its pipeline, and restart it"
+                f"the switch refuses messages on the stream ({message.error.message}); "
+                "check that no other client has changed its pipeline, and restart the switch"
             )
             self._faults.report(self._switch, "stream_error", text)
         return None
 
     def carry_out(self, commands: list[m.Command]) -> None:
+        """Send commands to the switch. They are discarded while the session is not ready."""
         if not self.ready:
             return
         channel = self._channel
@@ -302,34 +332,38 @@ class Session:
             elif isinstance(command, m.Cancel):
                 self._cancel(command.write)
             elif isinstance(command, m.ReadHits):
-                if self._questions.qsize() < MAX_PENDING_HIT_READS:  # If not, the core asks again.
-                    self._questions.put_nowait(command)
+                if self._hit_reads.qsize() < MAX_PENDING_HIT_READS:  # If not, the core asks again.
+                    self._hit_reads.put_nowait(command)
             else:
                 assert_never(command)
         channel.flush()
-        if len(stream.unsent) > MAX_UNSENT:
+        if len(stream.unsent) > MAX_UNSENT_BYTES:
             channel.close("the switch has stopped reading")
 
     def _probe(self) -> None:
         self._channel.send(self._stream, self._encoder.packet_out(encode.PROBE))
-        self._unanswered += 1
-        if self._unanswered == UNANSWERED_PROBES:
-            text = f"no packet comes up; if it is not frozen, start it with --cpu-port {CPU_PORT}"
+        self._unanswered_probes += 1
+        if self._unanswered_probes == UNANSWERED_PROBES:
+            text = (
+                "the switch sends no packet-ins; check that it is not frozen, and that it was "
+                f"started with --cpu-port {CPU_PORT}"
+            )
             self._faults.report(self._switch, "cpu_port", text)
 
-    def _ask_hits(self, queries: list[bytes]) -> None:
+    def _send_hit_queries(self, queries: list[bytes]) -> None:
         for query in queries:
             message = self._encoder.packet_out(encode.READ_HITS, payload=query)
             self._channel.send(self._stream, message)
         self._channel.flush()
 
     def _statuses(self, error: RpcError | None, count: int) -> list[m.Status]:
+        """Return the status of each of a write's `count` updates, and report a refused write."""
         statuses = decode.statuses(error, count)
-        # Whether a full table is a fault is for the core to say.
+        # The core decides whether a full table is a fault.
         if error and max(statuses) > m.Status.FULL and not self._channel.closed:
             text = (
-                f"it refuses writes ({decode.refusal(error)}); check that this controller may "
-                "write, and that nothing else changes its pipeline"
+                f"the switch refuses writes ({decode.refusal(error)}); check that this controller "
+                "may write, and that nothing else changes the switch's pipeline"
             )
             self._faults.report(self._switch, "refused_write", text)
         return statuses
@@ -338,16 +372,17 @@ class Session:
         self,
         write: m.Write | m.WriteTimers,
         message: bytes,
-        answer: type[m.Written | m.TimersWritten],
+        event_type: type[m.Written | m.TimersWritten],
     ) -> None:
+        """Start a Write RPC, and pass its outcome to the core as an event of type `event_type`."""
         channel = self._channel
         name = (type(write), write.request)
 
         def on_end(error: RpcError | None) -> None:
             self._writes.pop(name, None)
-            if not channel.closed:  # otherwise the next connection finds out what happened
+            if not channel.closed:  # Otherwise the next connection reads the tables afresh.
                 statuses = self._statuses(error, len(write.updates))
-                self._feed(answer(self._switch, write.request, statuses))
+                self._feed(event_type(self._switch, write.request, statuses))
 
         self._writes[name] = channel.start("Write", lambda _: None, on_end, message)
 
@@ -356,31 +391,32 @@ class Session:
             self._channel.cancel(request)
 
     async def _read_hits(self) -> None:
+        """Execute the queued `ReadHits` commands, one at a time."""
         while True:
-            question = await self._questions.get()
-            with contextlib.suppress(TimeoutError):  # the core asks again
-                stamps = await self._hits.read(question.slots)
-                self._feed(m.Hits(self._switch, question.request, *stamps))
+            command = await self._hit_reads.get()
+            with contextlib.suppress(TimeoutError):  # The core asks again.
+                times = await self._hits.read(command.slots)
+                self._feed(m.Hits(self._switch, command.request, *times))
 
     async def _poll(self) -> None:
-        """Carry out reads, one at a time. The core counts those that get no answer."""
+        """Execute the queued reads, one at a time. The core counts those that get no response."""
         while True:
             read = await self._reads.get()
-            if not self._reads.empty():  # the core has given this one up
+            if not self._reads.empty():  # A newer read means that the core gave this one up.
                 continue
-            # A switch that loses power closes no connection. Only its silence tells.
-            if self._heard != self._channel.reads:
-                self._heard = self._channel.reads
+            # A switch that loses power does not close its connection, so silence is the only sign.
+            if self._reads_at_poll != self._channel.reads:
+                self._reads_at_poll = self._channel.reads
                 self._silent_from_s = time.monotonic()
             elif time.monotonic() - self._silent_from_s > SWITCH_TIMEOUT_S:
-                self._channel.close("it has fallen silent")
+                self._channel.close("the switch has stopped responding")
             try:
                 self._feed(await self._read(read, ANSWER_TIMEOUT_S))
             except RpcError as error:
                 if not self._channel.closed:
                     text = (
-                        f"its tables cannot be read ({error}), so nothing is repaired; "
-                        "if they were changed through Thrift, restart it"
+                        f"the switch's tables cannot be read ({error}), so they are not "
+                        "reconciled; if they were changed through Thrift, restart the switch"
                     )
                     self._faults.report(self._switch, "failed_poll", text)
             except decode.MALFORMED as error:
@@ -397,5 +433,5 @@ class Session:
                 else [m.TableId.FLOWS]
             )
             request = self._encoder.read(tables)
-        answers = await self._channel.call("Read", request, timeout_s * self._clock.slow)
-        return m.Stats(self._switch, read.request, *self._decoder.contents(answers, tables))
+        responses = await self._channel.call("Read", request, timeout_s * self._clock.slow)
+        return m.Stats(self._switch, read.request, *self._decoder.contents(responses, tables))
