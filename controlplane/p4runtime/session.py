@@ -291,7 +291,7 @@ class Session:
                 return event
             self._hits.on_response(event, time_us)
         elif kind == "idle_timeout_notification":
-            return self._decoder.notices(message.idle_timeout_notification)
+            return self._decoder.idle_notification(message.idle_timeout_notification)
         elif kind == "digest":
             digest = message.digest
             ack = p4r.DigestListAck(digest_id=digest.digest_id, list_id=digest.list_id)

@@ -1,1 +1,1 @@
-"""The core's messages to the bytes of P4Runtime, and back."""
+"""Converts between the core's commands and events and serialised P4Runtime messages."""

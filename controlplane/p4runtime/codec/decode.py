@@ -1,4 +1,7 @@
-"""P4Runtime messages as events. One that makes no sense raises one of `MALFORMED`."""
+"""Decodes P4Runtime messages into the core's events.
+
+A message that cannot be decoded raises one of the exceptions in `MALFORMED`.
+"""
 
 import math
 from collections import defaultdict
@@ -13,12 +16,13 @@ from controlplane.flow import FLOW_BYTES, Flow, Prefix
 from controlplane.key import OWN_MASK, WHOLE
 from controlplane.megaflow import Megaflow
 from controlplane.p4runtime.codec.encode import TABLE_NAMES
-from controlplane.p4runtime.pipeline import Layout
+from controlplane.p4runtime.pipeline import P4Layout
 from controlplane.p4runtime.rpc.connection import RpcError
 
 MALFORMED = (DecodeError, KeyError, IndexError, ValueError, OverflowError)
 DROP_REASONS = {1: "not_ip", 2: "denied", 3: "no_route", 4: "throttled"}
 
+# These are the values of `Report` in p4src/headers.p4.
 _MISS = 1
 _PROBE = 2
 _HITS = 3
@@ -33,10 +37,12 @@ _number = int.from_bytes
 
 
 def _flow(value: bytes) -> Flow:
+    """Return a five-tuple, restoring the leading zero bytes that P4Runtime strips."""
     return Flow(value if len(value) == FLOW_BYTES else _number(value).to_bytes(FLOW_BYTES))
 
 
 def _details(error: RpcError) -> list[p4r.Error]:
+    """Return the per-update errors of a failed write, or an empty list if they are unreadable."""
     try:
         details = rpc_status.Status.FromString(error.details).details
         return [p4r.Error.FromString(detail.value) for detail in details]
@@ -45,63 +51,72 @@ def _details(error: RpcError) -> list[p4r.Error]:
 
 
 def _status(error: p4r.Error) -> m.Status:
-    if "when adding match entry" in error.message:  # BMv2's, with the code UNKNOWN
+    if "when adding match entry" in error.message:  # BMv2 reports a full table as UNKNOWN.
         return m.Status.FULL
     return _STATUSES.get(error.canonical_code, m.Status.FAILED)
 
 
 def statuses(error: RpcError | None, count: int) -> list[m.Status]:
-    """What became of each change of a write."""
+    """Return the status of each of a write's `count` updates, or an empty list if all succeeded."""
     if error is None:
         return []
     errors = _details(error)
     if len(errors) == count:
         return list(map(_status, errors))
-    # UNKNOWN is what a write with failed changes has, here with their details lost.
+    # With these codes, some updates may have been applied. UNKNOWN means that some updates failed,
+    # but here the details that say which are missing.
     unsure = rpc_code.UNKNOWN, rpc_code.UNAVAILABLE, rpc_code.DEADLINE_EXCEEDED, rpc_code.CANCELLED
     return [m.Status.UNANSWERED if error.code in unsure else m.Status.FAILED] * count
 
 
 def refusal(error: RpcError) -> str:
-    """The switch's own words for the first change that it refused."""
+    """Return the switch's error message for the first update that failed unexpectedly."""
     refused = (e for e in _details(error) if _status(e) > m.Status.FULL)
     return next((e.message for e in refused), "") or str(error)
 
 
-def _cells(answers: Iterable[bytes]) -> defaultdict[int, p4r.CounterData]:
-    cells = (e.counter_entry for a in answers for e in p4r.ReadResponse.FromString(a).entities)
-    return defaultdict(p4r.CounterData, {cell.index.index: cell.data for cell in cells})
+def _counter_elements(responses: Iterable[bytes]) -> defaultdict[int, p4r.CounterData]:
+    """Return the elements of a counter by index, from the responses to a read."""
+    elements = (e.counter_entry for a in responses for e in p4r.ReadResponse.FromString(a).entities)
+    return defaultdict(p4r.CounterData, {element.index.index: element.data for element in elements})
 
 
-def drops(answers: Iterable[bytes]) -> dict[str, int]:
-    cells = _cells(answers)
-    counts = {name: cells[index].packet_count for index, name in DROP_REASONS.items()}
-    for index in cells.keys() - DROP_REASONS.keys():  # reasons that a user has added to the P4
-        if cells[index].packet_count:
-            counts[f"p4_drop_{index}"] = cells[index].packet_count
+def drops(responses: Iterable[bytes]) -> dict[str, int]:
+    """Decode the `drops` counter into a count of packets for each drop reason."""
+    elements = _counter_elements(responses)
+    counts = {name: elements[index].packet_count for index, name in DROP_REASONS.items()}
+    for index in elements.keys() - DROP_REASONS.keys():  # A user added these reasons to the P4.
+        if elements[index].packet_count:
+            counts[f"p4_drop_{index}"] = elements[index].packet_count
     return counts
 
 
-def arrivals(answers: Iterable[bytes]) -> m.Arrivals:
-    every = (cells := _cells(answers))[0]
-    missed = cells[1]
-    return m.Arrivals(every.packet_count, every.byte_count, missed.packet_count, missed.byte_count)
+def arrivals(responses: Iterable[bytes]) -> m.Arrivals:
+    """Decode the `arrivals` counter, which counts all IP packets and those that missed."""
+    total = (elements := _counter_elements(responses))[0]
+    missed = elements[1]
+    return m.Arrivals(total.packet_count, total.byte_count, missed.packet_count, missed.byte_count)
 
 
 class Decoder:
+    """Decodes one switch's stream messages and read responses."""
+
     def __init__(self, p4info: p4i.P4Info, switch: str) -> None:
-        layout = self._layout = Layout(p4info)
+        layout = self._layout = P4Layout(p4info)
         self._switch = switch
         self._tables = {layout.tables[name].id: table for table, name in TABLE_NAMES.items()}
         self._tables[layout.tables["wildcards"].id] = m.TableId.FLOWS
         self._actions = {action.id: name for name, action in layout.actions.items()}
         self._ids = layout.headers["packet_in"].used
-        self._seen: dict[bytes, tuple[m.Key, m.Action]] = {}
+        self._decoded: dict[bytes, tuple[m.Key, m.Action]] = {}
 
     def packet_in(
         self, packet: p4r.PacketIn
     ) -> tuple[m.PacketIn | m.Registers | m.Frame | bytes, int]:
-        """The event, or the answer to a query for hits; and the switch's time in microseconds."""
+        """Return a packet-in's event, and the switch's timestamp in microseconds.
+
+        For the response to a query of last-hit times, the payload takes the place of the event.
+        """
         values: dict[int, bytes] = {f.metadata_id: f.value for f in packet.metadata[:]}
         report, port, flow, tos, flags, flows, acl, active, time = [values[i] for i in self._ids]
         kind = _number(report)
@@ -125,16 +140,18 @@ class Decoder:
             return m.Frame(self._switch, _number(port), payload), time_us
         raise ValueError(f"packet_in.report has the unknown value {kind}")
 
-    def notices(self, notice: p4r.IdleTimeoutNotification) -> m.IdleNotifications:
+    def idle_notification(self, notification: p4r.IdleTimeoutNotification) -> m.IdleNotifications:
+        """Decode an idle-timeout notification into the slots whose timers have expired."""
         timers_id = self._layout.tables["timers"].id
-        timers = [entry for entry in notice.table_entry if entry.table_id == timers_id]
-        if notice.table_entry and not timers:
+        timers = [entry for entry in notification.table_entry if entry.table_id == timers_id]
+        if notification.table_entry and not timers:
             raise ValueError("an idle-timeout notification is for a table other than `timers`")
         return m.IdleNotifications(
             self._switch, [_number(entry.match[0].exact.value) for entry in timers]
         )
 
     def closed(self, digest: p4r.DigestList) -> m.Closed:
+        """Decode a digest list of TCP FINs and RSTs into the keys of their packets."""
         layout = self._layout.closed_digest
         if digest.digest_id != layout.id:
             raise ValueError(f"digest {digest.digest_id} is not `closed_t`")
@@ -145,14 +162,15 @@ class Decoder:
         return m.Closed(self._switch, keys)
 
     def contents(
-        self, answers: Iterable[bytes], tables: Iterable[m.TableId]
+        self, responses: Iterable[bytes], tables: Iterable[m.TableId]
     ) -> tuple[list[m.Reading], m.Contents]:
+        """Decode read responses into the flow rules, and the entries of the other `tables`."""
         readings: list[m.Reading] = []
         others: m.Contents = {table: {} for table in tables if table is not m.TableId.FLOWS}
-        seen = self._seen
-        self._seen = {}
+        decoded = self._decoded
+        self._decoded = {}
         for entity in (
-            e for answer in answers for e in p4r.ReadResponse.FromString(answer).entities
+            e for response in responses for e in p4r.ReadResponse.FromString(response).entities
         ):
             entry = entity.table_entry
             table = self._tables.get(entry.table_id)
@@ -160,13 +178,16 @@ class Decoder:
                 counter = entry.counter_data
                 packets = counter.packet_count
                 size = counter.byte_count
-                # What is left is the same from poll to poll, so it is decoded only once.
+                # Without its counters, an entry is the same at each poll, so its decoding is cached.
                 entry.ClearField("counter_data")
-                rest = entry.SerializeToString()
-                rule = self._seen[rest] = seen.get(rest) or (self._key(entry), self._action(entry))
+                serialised = entry.SerializeToString()
+                rule = self._decoded[serialised] = decoded.get(serialised) or (
+                    self._key(entry),
+                    self._action(entry),
+                )
                 readings.append((*rule, packets, size))
             elif table is not None:
-                key, value = self._other(table, entry)
+                key, value = self._other_entry(table, entry)
                 others[table][key] = value
             elif entity.meter_entry.config.pir > 0:
                 others[m.TableId.METERS][entity.meter_entry.index.index] = (
@@ -174,8 +195,8 @@ class Decoder:
                 )
         return readings, others
 
-    def _call(self, entry: p4r.TableEntry) -> tuple[str, list[int]]:
-        """The name of an entry's action, and its arguments. An unknown action has no name."""
+    def _action_call(self, entry: p4r.TableEntry) -> tuple[str, list[int]]:
+        """Return the name and arguments of an entry's action. An unknown action's name is ""."""
         action = entry.action.action
         if (name := self._actions.get(action.action_id)) is None:
             return "", []
@@ -183,16 +204,17 @@ class Decoder:
         return name, [given[number] for number in self._layout.actions[name].used]
 
     def _action(self, entry: p4r.TableEntry) -> m.Action:
-        name, arguments = self._call(entry)
+        name, arguments = self._action_call(entry)
         timeout_s = _number(entry.metadata[:4]) / 1000 or math.inf
         if name == "discard":
             return m.Action(m.DISCARD, arguments[0], False, timeout_s)
         port, slot, elephant = arguments
-        # A stranger's rule that forwards to the drop port must not pass for one of our discards.
+        # Another client's rule that forwards to the drop port must not be taken for a `discard`.
         return m.Action(-1 if port == m.DISCARD else port, slot, bool(elephant), timeout_s)
 
-    def _other(self, table: m.TableId, entry: p4r.TableEntry) -> tuple[Hashable, object]:
-        name, arguments = self._call(entry)
+    def _other_entry(self, table: m.TableId, entry: p4r.TableEntry) -> tuple[Hashable, object]:
+        """Return the key and the value of an entry of `paths` or `acl`."""
+        name, arguments = self._action_call(entry)
         if table is m.TableId.PATHS:
             lpm = entry.match[0].lpm if entry.match else p4r.FieldMatch.LPM()
             label, *masks = arguments
@@ -212,7 +234,7 @@ class Decoder:
 
 
 def _ternaries(entry: p4r.TableEntry, ids: list[int]) -> tuple[tuple[int, int], ...]:
-    """A value and a mask for each field of the five-tuple."""
+    """Return a value and a mask for each field of the five-tuple."""
     given = {f.field_id: (_number(f.ternary.value), _number(f.ternary.mask)) for f in entry.match}
     return tuple([given.get(field_id, (0, 0)) for field_id in ids])
 

@@ -1,7 +1,8 @@
-"""Commands as P4Runtime messages.
+"""Encodes the core's commands as serialised P4Runtime messages.
 
-Building a protobuf message takes longer than the rest of a flow's set-up, so the frequent ones are
-built once and refilled. Serialised requests concatenate into one request with all their updates.
+Building a protobuf message takes longer than the rest of a flow setup, so each frequent message is
+built once, as a template, and refilled. Concatenating serialised requests gives one request with
+all their updates, so a write is assembled from single updates.
 """
 
 import math
@@ -33,25 +34,31 @@ from controlplane.messages import (
     Update,
     meter_burst,
 )
-from controlplane.p4runtime.pipeline import Fields, Layout, canonical
+from controlplane.p4runtime.pipeline import FieldIds
+from controlplane.p4runtime.pipeline import P4Layout
+from controlplane.p4runtime.pipeline import canonical
 
+# These are the values of `Command` in p4src/headers.p4.
 SEND = b"\0"
 SET_OCCUPANCY = b"\1"
 PROBE = b"\2"
 READ_HITS = b"\3"
 DIGEST_DELAY_S = 0.1
-"""The least that BMv2 takes. It sends a list after one to two such periods."""
+"""The shortest digest timeout that BMv2 honours. It sends a list after one to two such periods."""
 TABLE_NAMES = {TableId.FLOWS: "flows", TableId.ACL: "acl", TableId.PATHS: "paths"}
 
-_REFILLS = 1000  # a message keeps every value that it was ever given, so it is then built anew
+_MAX_REFILLS = 1000
+"""A protobuf message keeps the memory of every value that it was ever given, so the templates are
+rebuilt after this many uses.
+"""
 _ROUTE_ACTIONS = {WHOLE: "by_five_tuple", OWN_MASK: "by_wildcard"}
 _TYPES = {Op.ADD: p4r.Update.INSERT, Op.MODIFY: p4r.Update.MODIFY, Op.DELETE: p4r.Update.DELETE}
 
 
-class _Update:
-    """A request with one update of a table, to refill."""
+class _UpdateTemplate:
+    """A reusable write request with one update of a table."""
 
-    def __init__(self, table: Fields, action: Fields | None) -> None:
+    def __init__(self, table: FieldIds, action: FieldIds | None) -> None:
         self.request = p4r.WriteRequest()
         self.update = self.request.updates.add()
         self.entry = self.update.entity.table_entry
@@ -60,8 +67,8 @@ class _Update:
         self.params = _set_action(self.entry, action) if action else []
 
 
-def _set_action(entry: p4r.TableEntry, layout: Fields) -> list[p4r.Action.Param]:
-    """Returns the parameters that the caller must fill."""
+def _set_action(entry: p4r.TableEntry, layout: FieldIds) -> list[p4r.Action.Param]:
+    """Set an entry's action, and return the parameters that the caller must fill in."""
     action = entry.action.action
     action.action_id = layout.id
     for number in layout.added:
@@ -71,7 +78,7 @@ def _set_action(entry: p4r.TableEntry, layout: Fields) -> list[p4r.Action.Param]
 
 def _add_ternaries(entry: p4r.TableEntry, pairs: Iterable[tuple[int, int]], ids: list[int]) -> None:
     for field_id, (bits, mask) in zip(ids, pairs, strict=True):
-        if mask:  # a wildcard must be left out
+        if mask:  # P4Runtime requires a fully wildcarded field to be left out.
             ternary = entry.match.add(field_id=field_id).ternary
             ternary.value = canonical(bits)
             ternary.mask = canonical(mask)
@@ -84,9 +91,10 @@ def _fill_wildcard(entry: p4r.TableEntry, ids: list[int], label: int, megaflow: 
     _add_ternaries(entry, zip(fields(megaflow), fields(megaflow.mask), strict=True), ids[1:])
 
 
-def _fill(
+def _fill_key(
     entry: p4r.TableEntry, ids: list[int], match: list[p4r.FieldMatch.Exact], key: Key
 ) -> None:
+    """Write a flow rule's key into the match fields of a template."""
     if isinstance(key.flow, Megaflow):
         _fill_wildcard(entry, ids, key.label, key.flow)
         return
@@ -102,12 +110,18 @@ def _fill(
 
 
 class Encoder:
+    """Encodes requests for one switch.
+
+    In a run that is slowed down by the factor `slow`, timeouts are multiplied and meter rates are
+    divided by that factor. With `wildcard`, flow rules go to the table `wildcards`.
+    """
+
     def __init__(
         self, p4info: p4i.P4Info, device_id: int, slow: float = 1.0, wildcard: bool = False
     ) -> None:
         self._slow = slow
         self._names = TABLE_NAMES | {TableId.FLOWS: "wildcards"} if wildcard else TABLE_NAMES
-        self._layout = Layout(p4info)
+        self._layout = P4Layout(p4info)
         self._device_id = device_id
         self._write_head = b""
         self._build_templates()
@@ -117,10 +131,10 @@ class Encoder:
         layout = self._layout
         rules = layout.tables[self._names[TableId.FLOWS]]
         self._key_ids = rules.used
-        self._forward = _Update(rules, layout.actions["forward"])
-        self._discard = _Update(rules, layout.actions["discard"])
-        self._delete = _Update(rules, None)
-        self._timer = _Update(layout.tables["timers"], layout.actions["NoAction"])
+        self._forward = _UpdateTemplate(rules, layout.actions["forward"])
+        self._discard = _UpdateTemplate(rules, layout.actions["discard"])
+        self._delete = _UpdateTemplate(rules, None)
+        self._timer = _UpdateTemplate(layout.tables["timers"], layout.actions["NoAction"])
         self._keyed = p4r.ReadRequest()
         entry = self._keyed_entry = self._keyed.entities.add().table_entry
         entry.CopyFrom(self._delete.entry)
@@ -135,20 +149,21 @@ class Encoder:
 
     def _count_refill(self) -> None:
         self._refills += 1
-        if self._refills > _REFILLS:
+        if self._refills > _MAX_REFILLS:
             self._build_templates()
 
     def arbitration(self, election_id: int) -> bytes:
-        """Bid for primacy. Later writes carry this id."""
-        bid = U128.encode(election_id)
-        head = p4r.WriteRequest(device_id=self._device_id, election_id=bid)
+        """Encode an arbitration request. Later writes carry the same election id."""
+        encoded_id = U128.encode(election_id)
+        head = p4r.WriteRequest(device_id=self._device_id, election_id=encoded_id)
         self._write_head = head.SerializeToString()
-        update = p4r.MasterArbitrationUpdate(device_id=self._device_id, election_id=bid)
+        update = p4r.MasterArbitrationUpdate(device_id=self._device_id, election_id=encoded_id)
         return p4r.StreamMessageRequest(arbitration=update).SerializeToString()
 
     def packet_out(
         self, command: bytes, port: int = 0, flows: int = 0, acl: int = 0, payload: bytes = b"\0"
     ) -> bytes:
+        """Encode a packet-out. `flows` and `acl` are the entry counts for SET_OCCUPANCY."""
         self._count_refill()
         command_field, port_field, flows_field, acl_field = self._metadata
         command_field.value = command
@@ -158,15 +173,18 @@ class Encoder:
         self._packet.payload = payload
         return self._stream.SerializeToString()
 
-    def write(self, changes: Iterable[Update]) -> bytes:
+    def write(self, updates: Iterable[Update]) -> bytes:
         return self._write_head + b"".join(
             [
-                self._flow(op, key, value) if isinstance(key, Key) else self._other(op, key, value)
-                for op, _, key, value in changes
+                self._flow_update(op, key, value)
+                if isinstance(key, Key)
+                else self._other_update(op, key, value)
+                for op, _, key, value in updates
             ]
         )
 
-    def _flow(self, op: Op, key: Key, action: object) -> bytes:
+    def _flow_update(self, op: Op, key: Key, action: object) -> bytes:
+        """Encode one update of a flow rule."""
         self._count_refill()
         if not isinstance(action, Action):
             template = self._delete
@@ -181,14 +199,15 @@ class Encoder:
                 port.value = action.port.to_bytes(2)
                 slot.value = action.slot.to_bytes(4)
                 elephant.value = b"\1" if action.elephant else b"\0"
-            # The switch only keeps the timeout, for whoever reads the rule. Its timer applies it.
+            # The metadata only records the timeout for readers. The slot's timer enforces it.
             timeout_ms = 0 if action.timeout_s == math.inf else round(action.timeout_s * 1000)
             template.entry.metadata = timeout_ms.to_bytes(4)
         template.update.type = _TYPES[op]
-        _fill(template.entry, self._key_ids, template.match, key)
+        _fill_key(template.entry, self._key_ids, template.match, key)
         return template.request.SerializeToString()
 
-    def _other(self, op: Op, key: Hashable, value: object) -> bytes:
+    def _other_update(self, op: Op, key: Hashable, value: object) -> bytes:
+        """Encode one update of a route, an ACL entry or a port's meter, by the type of its key."""
         request = p4r.WriteRequest()
         update = request.updates.add(type=_TYPES[op])
         if isinstance(key, Prefix):
@@ -196,7 +215,7 @@ class Encoder:
         elif isinstance(key, Ternary):
             self._acl(update.entity.table_entry, key, value)
         elif isinstance(key, int):
-            update.type = p4r.Update.MODIFY  # without a configuration, that lifts it
+            update.type = p4r.Update.MODIFY  # A MODIFY with no config removes the limit.
             meter = update.entity.meter_entry
             meter.meter_id = self._layout.miss_meter_id
             meter.index.index = key
@@ -227,6 +246,7 @@ class Encoder:
             _set_action(entry, self._layout.actions["permit" if permit else "deny"])
 
     def read(self, tables: Iterable[TableId]) -> bytes:
+        """Encode a read of whole tables. Flow rules are read with their counters."""
         request = p4r.ReadRequest(device_id=self._device_id)
         for table in tables:
             entity = request.entities.add()
@@ -239,20 +259,24 @@ class Encoder:
         return request.SerializeToString()
 
     def read_keys(self, keys: Iterable[Hashable]) -> bytes:
+        """Encode a read of the entries with these keys."""
         parts = [p4r.ReadRequest(device_id=self._device_id).SerializeToString()]
         for key in keys:
             if isinstance(key, Key):
                 self._count_refill()
-                _fill(self._keyed_entry, self._key_ids, self._keyed_match, key)
+                _fill_key(self._keyed_entry, self._key_ids, self._keyed_match, key)
                 parts.append(self._keyed.SerializeToString())
             else:
-                (removal,) = p4r.WriteRequest.FromString(self._other(Op.DELETE, key, None)).updates
-                parts.append(p4r.ReadRequest(entities=[removal.entity]).SerializeToString())
+                (update,) = p4r.WriteRequest.FromString(
+                    self._other_update(Op.DELETE, key, None)
+                ).updates
+                parts.append(p4r.ReadRequest(entities=[update.entity]).SerializeToString())
         return b"".join(parts)
 
-    def timers(self, changes: Iterable[TimerUpdate]) -> bytes:
+    def timers(self, updates: Iterable[TimerUpdate]) -> bytes:
+        """Encode a write to the `timers` table. Timeouts are rounded up to milliseconds."""
         parts = [self._write_head]
-        for op, slot, timeout_s in changes:
+        for op, slot, timeout_s in updates:
             self._count_refill()
             timer = self._timer
             (key,) = timer.match
@@ -268,6 +292,7 @@ class Encoder:
         return request.SerializeToString()
 
     def digest(self, enable: bool) -> bytes:
+        """Encode a write that enables or disables the digest for TCP FIN and RST."""
         request = p4r.WriteRequest()
         update = request.updates.add(type=p4r.Update.INSERT if enable else p4r.Update.DELETE)
         digest = update.entity.digest_entry

@@ -1,1 +1,4 @@
-"""gRPC on the event loop, over the h2 library. docs/architecture.md says why not grpcio."""
+"""A gRPC implementation for asyncio, built on the h2 library.
+
+docs/architecture.md explains why the controller does not use grpcio.
+"""

@@ -1,4 +1,9 @@
-"""The client's side of one HTTP/2 connection."""
+"""The gRPC client: a channel to one server, and the HTTP/2 connections that carry its calls.
+
+A new call waits while the server's limit of concurrent streams is reached. After a graceful GOAWAY,
+the calls in flight continue on the old connection. New calls use a new connection, as do calls that
+the server says it never started. If a connection breaks during a call, the whole channel closes.
+"""
 
 import asyncio
 import base64
@@ -30,31 +35,38 @@ _LAST_STREAM = 2**31 - 1
 
 @dataclass(slots=True, eq=False, kw_only=True)
 class ClientCall(GrpcCall):
+    """An RPC, with what is needed to start it again on another connection."""
+
     method: str
     message: bytes | None
-    """None for a stream, whose messages come later."""
+    """The request, or None for a streaming call, whose messages are sent later."""
     timeout_s: float | None
     client: "ClientConnection | None" = None
     tries: int = 0
 
 
 class ClientConnection(GrpcConnection):
+    """The client's side of one HTTP/2 connection."""
+
     def __init__(
         self,
         authority: str,
         secure: bool,
         on_change: Callable[["ClientConnection", list[ClientCall]], None],
     ) -> None:
-        """`on_change` hears when there may be room, and of calls that the server never began."""
+        """`on_change` is called after each read, and when the connection breaks. It gets the calls
+        that the server refused without starting them.
+        """
         super().__init__(client=True)
         self.handshake_done = asyncio.Event()
         self.broken: str | None = None
-        """Why it ended, if that cut calls short."""
+        """The reason why the connection closed, if that interrupted a call or the handshake."""
         self._on_change = on_change
         self._joiner = FrameJoiner(MAX_FRAME)
         self._requests: dict[int, ClientCall] = {}
         self._refused: list[ClientCall] = []
-        self._limit = 1  # until the server has told its own
+        self._max_streams = 1
+        """The server's limit of concurrent streams, which is taken as 1 until the handshake."""
         self._draining = False
         self._headers = [
             (b":method", b"POST"),
@@ -86,17 +98,18 @@ class ClientConnection(GrpcConnection):
 
     @property
     def has_free_stream(self) -> bool:
-        return len(self._requests) < self._limit and not (self._draining or self.closed)
+        return len(self._requests) < self._max_streams and not (self._draining or self.closed)
 
     @property
     def exhausted(self) -> bool:
-        """Whether waiting for room is in vain. A stream never ends, so it frees none."""
+        """Whether no stream will become free. A streaming call never ends, so it frees none."""
         if self._draining or self.closed:
             return True
         streams = sum(request.message is None for request in self._requests.values())
-        return self.handshake_done.is_set() and streams >= self._limit > 0
+        return self.handshake_done.is_set() and streams >= self._max_streams > 0
 
     def open(self, request: ClientCall) -> None:
+        """Start a call on a new stream."""
         stream = request.stream = self._h2.get_next_available_stream_id()
         request.client = self
         request.tries = request.tries + 1
@@ -114,11 +127,15 @@ class ClientConnection(GrpcConnection):
                 request.unsent.clear()
                 self.send(request, request.message)
 
-    def drop(self, stream: int, tell: bool) -> ClientCall | None:
+    def drop(self, stream: int, reset: bool) -> ClientCall | None:
+        """Forget a stream's call, and return the call if it was still open.
+
+        The stream is reset if `reset` is true, or if part of the request is unsent.
+        """
         self._calls.pop(stream, None)
         self._sending.pop(stream, None)
         request = self._requests.pop(stream, None)
-        if request and (tell or request.unsent):
+        if request and (reset or request.unsent):
             with contextlib.suppress(H2Error):
                 self._h2.reset_stream(stream, ErrorCodes.CANCEL)
         return request
@@ -128,14 +145,15 @@ class ClientConnection(GrpcConnection):
         if (last := self._joiner.last_stream) is not None:
             self._draining = True
             for stream in [stream for stream in self._requests if stream > last]:
-                self._take_back(stream)
+                self._withdraw(stream)
         refused = self._refused
         self._refused = []
         self._on_change(self, refused)
         if self._draining and not self._requests:
             self.close()
 
-    def _take_back(self, stream: int) -> None:
+    def _withdraw(self, stream: int) -> None:
+        """Withdraw a call that the server never started, so that the channel can retry it."""
         if request := self.drop(stream, False):
             request.client = None
             self._refused.append(request)
@@ -147,23 +165,24 @@ class ClientConnection(GrpcConnection):
         elif (
             isinstance(event, events.StreamReset) and event.error_code == ErrorCodes.REFUSED_STREAM
         ):
-            self._take_back(event.stream_id)
+            self._withdraw(event.stream_id)
         elif isinstance(event, (events.StreamEnded, events.StreamReset)):
             if request := self.drop(event.stream_id, False):
                 request.on_end(_status(request.received_headers))
         elif isinstance(event, events.RemoteSettingsChanged):
-            self._limit = self._h2.remote_settings.max_concurrent_streams
+            self._max_streams = self._h2.remote_settings.max_concurrent_streams
             self.handshake_done.set()
 
     def close(self, reason: str = "closed") -> None:
         if not (self.closed or self.broken):
             if self._requests or not self.handshake_done.is_set():
                 self.broken = reason
-                self._on_change(self, [])  # before the calls hear of it
+                self._on_change(self, [])  # The channel must close before the calls end.
             super().close(reason)
 
 
 def _status(headers: dict[bytes, bytes]) -> RpcError | None:
+    """Return the error in a call's response headers and trailers, or None if the status is OK."""
     code = headers.get(b"grpc-status", b"")
     if code == b"0":
         return None
@@ -173,25 +192,30 @@ def _status(headers: dict[bytes, bytes]) -> RpcError | None:
 
 
 HANDSHAKE_TIMEOUT_S = 4.0
-"""For a further connection."""
+"""The timeout for opening an additional connection."""
 MAX_TRIES = 8
 
 
 class GrpcChannel:
+    """Makes calls to one server, over as many connections as that takes."""
+
     def __init__(self, address: str, tls: ssl.SSLContext | None) -> None:
         self.closed = False
         self.reads = 0
-        """How often the server has sent anything."""
+        """The number of socket reads that brought data. A change shows that the server is alive."""
         self._address = address
         self._tls = tls
-        self._clients: list[ClientConnection] = []  # the last takes the new calls
+        self._connections: list[ClientConnection] = []
+        """The connections, of which the last takes new calls."""
         self._waiting: deque[ClientCall] = deque()
         self._connecting: asyncio.Task[None] | None = None
 
     @classmethod
     async def connect(cls, address: str, tls: ssl.SSLContext | None = None) -> "GrpcChannel":
         channel = cls(address, tls)
-        channel._clients.append(await ClientConnection.connect(address, tls, channel._on_change))
+        channel._connections.append(
+            await ClientConnection.connect(address, tls, channel._on_change)
+        )
         return channel
 
     def start(
@@ -202,7 +226,10 @@ class GrpcChannel:
         message: bytes | None = None,
         timeout_s: float | None = None,
     ) -> ClientCall:
-        """Begin a call: with its one message, or without for a stream. `flush` sends it."""
+        """Start a call with its one request, or a streaming call if `message` is None.
+
+        Nothing is sent until `flush` is called.
+        """
         unary = message is not None
         request = ClientCall(
             0, on_message, on_end, unary, method=method, message=message, timeout_s=timeout_s
@@ -216,26 +243,32 @@ class GrpcChannel:
         return request
 
     def send(self, stream: ClientCall, message: bytes) -> None:
-        """A stream must be the first call, which never waits."""
+        """Queue a message on a streaming call.
+
+        The streaming call must be the channel's first call, so that it never waits for a stream.
+        """
         if stream.client:
             stream.client.send(stream, message)
 
     def flush(self) -> None:
-        for client in self._clients:
+        for client in self._connections:
             client.flush()
 
     async def call(
         self, method: str, message: bytes, timeout_s: float | None = None
     ) -> list[bytes]:
-        """The server is told of the deadline, and of a call that is given up."""
-        answers: list[bytes] = []
+        """Make a call and return its responses, or raise RpcError.
+
+        The server is told the deadline, and is also told if the call is cancelled.
+        """
+        responses: list[bytes] = []
         ended: asyncio.Future[RpcError | None] = asyncio.get_running_loop().create_future()
 
         def on_end(error: RpcError | None) -> None:
             if not ended.done():
                 ended.set_result(error)
 
-        request = self.start(method, answers.append, on_end, message, timeout_s)
+        request = self.start(method, responses.append, on_end, message, timeout_s)
         self.flush()
         try:
             async with asyncio.timeout(timeout_s):
@@ -246,10 +279,10 @@ class GrpcChannel:
             self.cancel(request)
         if error:
             raise error
-        return answers
+        return responses
 
     def cancel(self, request: ClientCall) -> None:
-        """Give up a call, unless it has ended. Its `on_end` is not called."""
+        """Cancel a call, unless it has ended. The call's `on_end` is not called."""
         if request.client is None:
             with contextlib.suppress(ValueError):
                 self._waiting.remove(request)
@@ -258,25 +291,30 @@ class GrpcChannel:
             self.flush()
 
     def _dispatch(self) -> None:
-        while self._waiting and self._clients[-1].has_free_stream:
-            self._clients[-1].open(self._waiting.popleft())
-        if self._waiting and self._clients[-1].exhausted and not self._connecting:
+        """Start waiting calls on free streams, and open a new connection if they need one."""
+        while self._waiting and self._connections[-1].has_free_stream:
+            self._connections[-1].open(self._waiting.popleft())
+        if self._waiting and self._connections[-1].exhausted and not self._connecting:
             self._connecting = asyncio.create_task(self._connect_again())
 
     async def _connect_again(self) -> None:
         try:
             async with asyncio.timeout(HANDSHAKE_TIMEOUT_S):
                 client = await ClientConnection.connect(self._address, self._tls, self._on_change)
-                self._clients = [*(each for each in self._clients if not each.closed), client]
+                self._connections = [
+                    *(each for each in self._connections if not each.closed),
+                    client,
+                ]
                 await client.handshake_done.wait()
         except OSError as error:
-            self.close(f"it takes no further connection ({str(error) or 'no answer'})")
+            self.close(f"the server accepts no new connection ({str(error) or 'no answer'})")
         else:
             self._connecting = None
             self._dispatch()
             self.flush()
 
     def _on_change(self, client: ClientConnection, refused: list[ClientCall]) -> None:
+        """Close the channel if a connection broke. Otherwise, retry the refused calls."""
         if client.broken:
             self.close(client.broken)
             return
@@ -295,7 +333,7 @@ class GrpcChannel:
             self.closed = True
             if self._connecting:
                 self._connecting.cancel()
-            for client in self._clients:
+            for client in self._connections:
                 client.close(reason)
             while self._waiting:
                 self._waiting.popleft().on_end(RpcError(UNAVAILABLE, reason))

@@ -1,7 +1,8 @@
-"""gRPC's framing and flow control on one asyncio connection.
+"""gRPC's message framing and flow control on one HTTP/2 connection, for clients and servers.
 
-One read yields many packet-ins and one write carries many packet-outs, so a channel is drained
-faster than a switch can fill it, and the fair queue sees every request.
+One socket read yields many packet-ins, and one socket write carries many packet-outs. The
+controller therefore drains a connection faster than a switch can fill it, and any backlog builds up
+in the fair queue instead of in the socket.
 """
 
 import asyncio
@@ -23,13 +24,15 @@ from controlplane.errors import InputError
 SERVICE = "/p4.v1.P4Runtime/"
 DEADLINE_EXCEEDED = 4
 UNAVAILABLE = 14
-_WINDOW = 1 << 30
-MAX_FRAME = _MAX_HEADERS = 1 << 20  # a failed write's statuses come as a header
-_MAX_MESSAGE = 1 << 29
+_WINDOW_BYTES = 1 << 30
+MAX_FRAME = _MAX_HEADER_BYTES = 1 << 20  # A failed write's statuses all arrive in one header.
+_MAX_MESSAGE_BYTES = 1 << 29
 _KEEPALIVE = {"TCP_KEEPIDLE": 10, "TCP_KEEPINTVL": 5, "TCP_KEEPCNT": 4}
 
 
 class RpcError(Exception):
+    """A gRPC status other than OK. `details` is the serialised `google.rpc.Status`, if any."""
+
     def __init__(self, code: int, message: str, details: bytes = b"") -> None:
         super().__init__(message or f"gRPC status {code}")
         self.code = code
@@ -38,13 +41,15 @@ class RpcError(Exception):
 
 @dataclass(slots=True, eq=False)
 class GrpcCall:
+    """The state of one RPC, which occupies one HTTP/2 stream."""
+
     stream: int
     on_message: Callable[[bytes], None]
     on_end: Callable[[RpcError | None], None]
     ending: bool = False
-    """Whether our side ends once what is unsent has gone."""
+    """Whether this side closes the stream once `unsent` has been sent."""
     trailers: list[tuple[bytes, bytes]] = field(default_factory=list)
-    """What a server ends with."""
+    """The trailers with which a server ends the call."""
     received_headers: dict[bytes, bytes] = field(default_factory=dict)
     """The headers and trailers that a client has received."""
     received: bytearray = field(default_factory=bytearray)
@@ -52,7 +57,7 @@ class GrpcCall:
 
 
 def split_address(address: str) -> tuple[str, int | None]:
-    """A socket's path and None, or a host and a port."""
+    """Split HOST:PORT into its host and port, or unix:PATH into its path and None."""
     if address.startswith("unix:"):
         return address.removeprefix("unix:").removeprefix("//"), None
     host, _, port = address.rpartition(":")
@@ -62,7 +67,10 @@ def split_address(address: str) -> tuple[str, int | None]:
 
 
 def _keep_alive(sock: socket.socket) -> None:
-    """A standby sends nothing, so only this tells it of a dead peer. gRPC punishes pings."""
+    """Enable TCP keep-alive, which is how a backup controller notices a dead switch.
+
+    A backup sends no requests, and gRPC servers disconnect clients that send frequent HTTP/2 pings.
+    """
     if sock.family != socket.AF_UNIX:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         for name, value in _KEEPALIVE.items():
@@ -70,17 +78,17 @@ def _keep_alive(sock: socket.socket) -> None:
                 sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
 
 
-def _inflated(message: bytes) -> bytes:
-    inflater = zlib.decompressobj(32 + zlib.MAX_WBITS)  # gzip or deflate, by its header
+def _decompress(message: bytes) -> bytes:
+    inflater = zlib.decompressobj(32 + zlib.MAX_WBITS)  # This detects gzip or deflate.
     with contextlib.suppress(zlib.error):
-        whole = inflater.decompress(message, _MAX_MESSAGE)
+        whole = inflater.decompress(message, _MAX_MESSAGE_BYTES)
         if inflater.eof:
             return whole
     raise H2Error("a compressed message is damaged or too long")
 
 
 class GrpcConnection(asyncio.Protocol):
-    """What a client and a server have in common."""
+    """The part of a gRPC connection that clients and servers have in common."""
 
     def __init__(self, client: bool) -> None:
         self.closed = self.congested = False
@@ -102,14 +110,15 @@ class GrpcConnection(asyncio.Protocol):
         self._h2.initiate_connection()
         self._h2.update_settings(
             {
-                SettingCodes.INITIAL_WINDOW_SIZE: _WINDOW,
-                SettingCodes.MAX_HEADER_LIST_SIZE: _MAX_HEADERS,
+                SettingCodes.INITIAL_WINDOW_SIZE: _WINDOW_BYTES,
+                SettingCodes.MAX_HEADER_LIST_SIZE: _MAX_HEADER_BYTES,
                 SettingCodes.MAX_FRAME_SIZE: MAX_FRAME,
             }
         )
-        # h2 would raise it only after the read that brings the peer's acknowledgement.
+        # h2 would raise this limit only after the read that contains the peer's acknowledgement,
+        # but that same read may already contain a large frame.
         self._h2.max_inbound_frame_size = MAX_FRAME
-        self._h2.increment_flow_control_window(_WINDOW)
+        self._h2.increment_flow_control_window(_WINDOW_BYTES)
         self.flush()
 
     def pause_writing(self) -> None:
@@ -120,13 +129,14 @@ class GrpcConnection(asyncio.Protocol):
         self.flush()
 
     def send(self, call: GrpcCall, message: bytes) -> None:
-        """Queue a message. `flush` sends it."""
+        """Queue a message for the next `flush`."""
         if call.stream in self._calls:
-            call.unsent += len(message).to_bytes(5)  # a flag of 0, then the length
+            call.unsent += len(message).to_bytes(5)  # The first byte, 0, means uncompressed.
             call.unsent += message
             self._sending[call.stream] = call
 
     def flush(self) -> None:
+        """Send as much of each call's queued data as flow control allows."""
         if self.closed or self.congested:
             return
         h2 = self._h2
@@ -163,9 +173,11 @@ class GrpcConnection(asyncio.Protocol):
         self.flush()
 
     def _on_event(self, event: events.Event) -> None:
+        """Handle an HTTP/2 event other than data or the end of the connection."""
         raise NotImplementedError
 
     def _on_data(self, event: events.DataReceived) -> None:
+        """Buffer a call's data, and deliver each message that is now complete."""
         self._h2.acknowledge_received_data(event.flow_controlled_length, event.stream_id)
         if (call := self._calls.get(event.stream_id)) is None:
             return
@@ -174,18 +186,19 @@ class GrpcConnection(asyncio.Protocol):
         while len(buffer) >= 5:
             compressed = buffer[0]
             end = 5 + int.from_bytes(buffer[1:5])
-            if end > _MAX_MESSAGE:
+            if end > _MAX_MESSAGE_BYTES:
                 raise H2Error("a message is too long")
             if len(buffer) < end:
                 break
             message = bytes(buffer[5:end])
             del buffer[:end]
-            call.on_message(_inflated(message) if compressed else message)
+            call.on_message(_decompress(message) if compressed else message)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.close(str(exc or "the peer closed the connection"))
 
     def close(self, reason: str = "closed") -> None:
+        """Abort the connection, and end each open call with the status UNAVAILABLE."""
         if not self.closed:
             self.closed = True
             self._transport.abort()

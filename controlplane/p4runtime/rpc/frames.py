@@ -1,45 +1,48 @@
-"""Joins runs of HTTP/2 DATA frames, before h2 sees them.
+"""Joins consecutive HTTP/2 DATA frames before h2 parses them.
 
 A switch sends each packet-in as a frame of its own, and h2 spends longer on a frame than the core
 does on a miss. Adjacent frames of one stream mean the same as one frame with all their data.
 
-It also takes out a graceful GOAWAY, after which h2 would refuse the rest of the calls under way.
+The joiner also removes a graceful GOAWAY frame, because h2 would reject everything that follows it,
+including the responses to calls in flight.
 """
 
 _HEAD_BYTES = 9
-_PLAIN_DATA = b"\0\0"  # the type, and no flags
+_PLAIN_DATA = b"\0\0"  # These are the frame type DATA and a flags byte of 0.
 _GOAWAY = b"\7"
 _NO_ERROR = bytes(4)
 
 
 class FrameJoiner:
-    def __init__(self, longest: int) -> None:
-        """`longest` is the most that a frame may carry."""
-        self._longest = longest
+    """Filters the bytes that arrive on one connection."""
+
+    def __init__(self, max_payload_bytes: int) -> None:
+        """`max_payload_bytes` is the largest payload of a frame, in bytes."""
+        self._max_payload_bytes = max_payload_bytes
         self._unfinished = b""
         self.last_stream: int | None = None
-        """After a graceful GOAWAY: the last that the server may still serve."""
+        """After a graceful GOAWAY, the id of the last stream that the server may still serve."""
 
     def join(self, data: bytes) -> bytes:
-        """The whole frames among what has come so far. Only their boundaries change."""
+        """Return the complete frames received so far, joined, and keep any partial frame."""
         data = self._unfinished + data
-        at = 0
+        offset = 0
         parts = list[bytes]()
         run = b""
         run_bytes = 0
         run_head = 0
-        while at + _HEAD_BYTES <= len(data):
-            size = int.from_bytes(data[at : at + 3])
-            kind = data[at + 3 : at + _HEAD_BYTES]
-            end = at + _HEAD_BYTES + size
-            if size > self._longest:  # not HTTP/2, which is for h2 to say
-                parts.append(data[at:])
-                at = len(data)
+        while offset + _HEAD_BYTES <= len(data):
+            size = int.from_bytes(data[offset : offset + 3])
+            kind = data[offset + 3 : offset + _HEAD_BYTES]
+            end = offset + _HEAD_BYTES + size
+            if size > self._max_payload_bytes:  # This is not HTTP/2. Let h2 report the error.
+                parts.append(data[offset:])
+                offset = len(data)
                 break
             if end > len(data):
                 break
-            body = data[at + _HEAD_BYTES : end]
-            if kind == run and run_bytes + size <= self._longest:
+            body = data[offset + _HEAD_BYTES : end]
+            if kind == run and run_bytes + size <= self._max_payload_bytes:
                 run_bytes += size
                 parts[run_head] = run_bytes.to_bytes(3) + kind
             elif kind.startswith(_GOAWAY) and body[4:8] == _NO_ERROR:
@@ -49,8 +52,8 @@ class FrameJoiner:
                 run = kind * kind.startswith(_PLAIN_DATA)
                 run_bytes = size
                 run_head = len(parts)
-                parts.append(data[at : at + _HEAD_BYTES])
+                parts.append(data[offset : offset + _HEAD_BYTES])
             parts.append(body)
-            at = end
-        self._unfinished = data[at:]
+            offset = end
+        self._unfinished = data[offset:]
         return b"".join(parts)
