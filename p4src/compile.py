@@ -24,7 +24,7 @@ _INCLUDE = re.compile(rb'^[ \t]*#[ \t]*include[ \t]*"([^"\n]+)"', re.MULTILINE)
 
 
 def sources_hash() -> str:
-    """The hash of the main file and of all that it includes, whatever their line endings."""
+    """Return a hash of the main file and all that it includes, ignoring their line endings."""
     texts: dict[str, bytes] = {}
     waiting = [MAIN]
     while waiting:
@@ -40,6 +40,7 @@ def sources_hash() -> str:
 
 
 def is_up_to_date() -> bool:
+    """Return whether compiled/ was built from the current sources."""
     try:
         return bool(json.loads(STAMP.read_text())["sources_sha256"] == sources_hash())
     except (OSError, ValueError, KeyError):
@@ -47,13 +48,13 @@ def is_up_to_date() -> bool:
 
 
 def compiler_version() -> str:
-    said = subprocess.check_output([COMPILER, "--version"], text=True, stderr=subprocess.STDOUT)
-    found = re.search(r"\d+(\.\d+){2,}", said)
+    output = subprocess.check_output([COMPILER, "--version"], text=True, stderr=subprocess.STDOUT)
+    found = re.search(r"\d+(\.\d+){2,}", output)
     return found[0] if found else "unknown"
 
 
 def compile_p4(source: Path, out: Path) -> None:
-    """Write NAME.json and NAME.p4info.txtpb, with nothing in them about this machine.
+    """Write NAME.json and NAME.p4info.txtpb to `out`, without any path of the local machine.
 
     If p4c fails, the files in `out` stay as they were.
     """

@@ -68,7 +68,7 @@ class SwitchTime:
         self._renew_s = self._latest_s = 0.0
 
     def on_timestamp(self, time_us: int) -> float:
-        """Update the offset from a message that just arrived, and return its timestamp converted."""
+        """Update the offset from a message that just arrived, and convert its timestamp."""
         now_s = time.monotonic()
         stamp_s = time_us / 1e6
         if stamp_s < self._latest_s - _SET_BACK_S:

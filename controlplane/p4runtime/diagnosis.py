@@ -27,7 +27,7 @@ class Diagnosis(NamedTuple):
 
     @property
     def transient(self) -> bool:
-        """Whether the failure may be temporary, so that the session should retry without back-off."""
+        """Whether the failure may be temporary, so that a retry needs no back-off."""
         return self.kind in ("unreachable", "silent")
 
 

@@ -54,7 +54,7 @@ class HitReader:
         return HitTimes(self._read_us / self._us_per_s, hits_s)
 
     async def _query(self, slots: Sequence[int]) -> list[int]:
-        """Send a batch of queries, and return the times in microseconds, padded to whole queries."""
+        """Send a batch of queries, and return the times in microseconds, 32 for each query."""
         queries = []
         self._waiting = {}
         for start in range(0, len(slots) or 1, SLOTS):

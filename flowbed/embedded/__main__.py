@@ -1,4 +1,4 @@
-"""Starts the embedded switch. Its flags are those of `simple_switch_grpc`."""
+"""Starts the embedded switch, with a subset of the flags of `simple_switch_grpc`."""
 
 import argparse
 import asyncio
@@ -11,7 +11,8 @@ from controlplane.p4runtime.rpc.connection import split_address
 from flowbed.embedded.server import ServerConnection, Service
 from flowbed.system import rawsocket
 
-_BURST = 8  # frames from one port, before the control channel gets a turn
+_BURST_FRAMES = 8
+"""The most frames that are read from one port before the control channel gets a turn."""
 
 
 def _arguments() -> argparse.Namespace:
@@ -30,7 +31,7 @@ def _tls(args: argparse.Namespace) -> ssl.SSLContext | None:
     if not args.grpc_server_ssl:
         return None
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH, cafile=args.grpc_server_cacert)
-    context.verify_flags &= ~ssl.VERIFY_X509_STRICT  # as in BMv2
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT  # BMv2 does not check strictly either.
     context.load_cert_chain(args.grpc_server_cert, args.grpc_server_key)
     context.set_alpn_protocols(["h2"])
     if args.grpc_server_with_client_auth:
@@ -39,16 +40,17 @@ def _tls(args: argparse.Namespace) -> ssl.SSLContext | None:
 
 
 async def _serve(args: argparse.Namespace) -> None:
+    """Open the ports and the P4Runtime server, and run the ageing scan once a second."""
     ports = {int(n): rawsocket.open_interface(i) for n, i in (a.split("@") for a in args.interface)}
 
     def transmit(port: int, frame: bytes) -> None:
         try:
             ports[port].send(frame)
-        except (KeyError, OSError):  # no such port, or its link is down
+        except (KeyError, OSError):  # The port does not exist, or its link is down.
             return
 
     def on_readable(port: int, sock: socket.socket) -> None:
-        for _ in range(_BURST):
+        for _ in range(_BURST_FRAMES):
             if (frame := rawsocket.receive(sock)) is None:
                 break
             if service.device:
@@ -64,11 +66,11 @@ async def _serve(args: argparse.Namespace) -> None:
         await loop.create_unix_server(connect, host, ssl=_tls(args))
     else:
         await loop.create_server(connect, host, tcp_port, ssl=_tls(args))
-    gc.freeze()  # so that a collection does not walk the imported modules while packets wait
+    gc.freeze()  # Garbage collection must not walk the imported modules while packets wait.
     while True:
         await asyncio.sleep(1 - loop.time() % 1)
         if service.device:
-            service.device.sweep()
+            service.device.scan_timeouts()
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""A loaded pipeline at work: packets, the CPU port, digests and idle notices."""
+"""The embedded switch's data plane: packets, the CPU port, digests and idle timeouts."""
 
 import asyncio
 import json
@@ -12,11 +12,17 @@ from controlplane.p4runtime.pipeline import CPU_PORT, canonical
 from flowbed.embedded.entities import Entities, number
 from flowbed.embedded.program import Program
 
-NOTICE_BUFFER_S = 0.1
+NOTIFICATION_BUFFER_S = 0.1
+"""The time for which an idle-timeout notification is buffered, as in BMv2."""
 _STARTED_S = time.monotonic()
 
 
 class Device:
+    """Runs one loaded pipeline.
+
+    `transmit` sends a frame out of a port, and `notify` sends a message to the primary controller.
+    """
+
     def __init__(
         self,
         config: p4r.ForwardingPipelineConfig,
@@ -32,16 +38,19 @@ class Device:
             header.preamble.name: [(field.id, field.bitwidth) for field in header.metadata]
             for header in config.p4info.controller_packet_metadata
         }
-        self._in = headers.get("packet_in", [])
-        self._out = dict(headers.get("packet_out", []))
-        self._in_bits = sum(width for _, width in self._in)
+        self._packet_in_fields = headers.get("packet_in", [])
+        self._packet_out_fields = dict(headers.get("packet_out", []))
+        self._packet_in_bits = sum(width for _, width in self._packet_in_fields)
         self._digest_ids = {d.preamble.name: d.preamble.id for d in config.p4info.digests}
         self._lists: dict[int, list[tuple[int, ...]]] = {}
+        """The digest list that is being filled, for each digest id."""
         self._unacknowledged: dict[int, list[tuple[int, tuple[int, ...]]]] = {}
         self._learned: set[tuple[int, tuple[int, ...]]] = set()
+        """The digests that are buffered or unacknowledged. Their duplicates are suppressed."""
         self._list_id = 0
 
     def receive(self, port: int, packet: bytes) -> None:
+        """Process a packet, and then drop it, transmit it or send it as a packet-in."""
         result = self._program.process(packet, port, time.monotonic())
         if digests := self._program.state.digests:
             name, values = digests.pop()
@@ -52,24 +61,29 @@ class Device:
             self._transmit(*result)
             return
         message = p4r.StreamMessageResponse()
-        left = self._in_bits
-        header = int.from_bytes(result[1][: left // 8])
-        message.packet.payload = result[1][left // 8 :]
+        bits_left = self._packet_in_bits
+        header = int.from_bytes(result[1][: bits_left // 8])
+        message.packet.payload = result[1][bits_left // 8 :]
         add = message.packet.metadata.add
-        for field_id, width in self._in:
-            left -= width
-            add(metadata_id=field_id, value=canonical(header >> left & (1 << width) - 1))
+        for field_id, width in self._packet_in_fields:
+            bits_left -= width
+            add(metadata_id=field_id, value=canonical(header >> bits_left & (1 << width) - 1))
         self._notify(message)
 
     def packet_out(self, packet: p4r.PacketOut) -> None:
+        """Process a packet-out as a packet from the CPU port, unless a field is unknown."""
         given = {field.metadata_id: field.value for field in packet.metadata}
-        if given.keys() <= self._out.keys():
+        if given.keys() <= self._packet_out_fields.keys():
             header = 0
-            for field_id, width in self._out.items():
+            for field_id, width in self._packet_out_fields.items():
                 header = header << width | number(given.get(field_id, b""), width)
-            self.receive(CPU_PORT, header.to_bytes(sum(self._out.values()) // 8) + packet.payload)
+            self.receive(
+                CPU_PORT,
+                header.to_bytes(sum(self._packet_out_fields.values()) // 8) + packet.payload,
+            )
 
     def _learn(self, digest_id: int, values: tuple[int, ...]) -> None:
+        """Add a digest to its list, which is sent when it is full or its timeout has passed."""
         config = self.entities.digests.get(digest_id)
         if config is None or (digest_id, values) in self._learned:
             return
@@ -80,7 +94,7 @@ class Device:
             self._send_list(digest_id, items, config.ack_timeout_ns)
         elif len(items) == 1:
             asyncio.get_running_loop().call_later(
-                1.5 * max(config.max_timeout_ns / 1e9, 0.1),  # BMv2's mean
+                1.5 * max(config.max_timeout_ns / 1e9, 0.1),  # This is BMv2's mean delay.
                 self._send_list,
                 digest_id,
                 items,
@@ -88,7 +102,7 @@ class Device:
             )
 
     def _send_list(self, digest_id: int, items: list[tuple[int, ...]], ack_timeout_ns: int) -> None:
-        if self._lists.get(digest_id) is not items:  # it filled up, and went early
+        if self._lists.get(digest_id) is not items:  # The list filled up and was sent early.
             return
         del self._lists[digest_id]
         self._list_id += 1
@@ -106,10 +120,12 @@ class Device:
         self._notify(message)
 
     def acknowledge(self, list_id: int) -> None:
+        """Stop suppressing the duplicates of a list's digests."""
         self._learned.difference_update(self._unacknowledged.pop(list_id, ()))
 
-    def sweep(self) -> None:
-        if idle := self.entities.sweep(time.monotonic()):
-            notice = p4r.IdleTimeoutNotification(table_entry=idle, timestamp=time.time_ns())
-            message = p4r.StreamMessageResponse(idle_timeout_notification=notice)
-            asyncio.get_running_loop().call_later(NOTICE_BUFFER_S, self._notify, message)
+    def scan_timeouts(self) -> None:
+        """Run the ageing scan, and send a notification for the entries that are idle."""
+        if idle := self.entities.scan_timeouts(time.monotonic()):
+            notification = p4r.IdleTimeoutNotification(table_entry=idle, timestamp=time.time_ns())
+            message = p4r.StreamMessageResponse(idle_timeout_notification=notification)
+            asyncio.get_running_loop().call_later(NOTIFICATION_BUFFER_S, self._notify, message)

@@ -1,4 +1,4 @@
-"""P4Runtime reads and writes on a loaded program, with the error codes that BMv2 gives."""
+"""Executes P4Runtime reads and writes on a loaded program, with the error codes of BMv2."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeVar
@@ -17,12 +17,13 @@ _MODIFY = p4r.Update.MODIFY
 _DELETE = p4r.Update.DELETE
 
 
-def _require(holds: object, message: str, status: int = code.INVALID_ARGUMENT) -> None:
-    if not holds:
+def _require(condition: object, message: str, status: int = code.INVALID_ARGUMENT) -> None:
+    if not condition:
         raise RpcError(status, message)
 
 
 def number(value: bytes, width: int) -> int:
+    """Decode a P4Runtime byte string. Raises RpcError if the value needs more than `width` bits."""
     result = int.from_bytes(value)
     if result >> width:
         raise RpcError(code.INVALID_ARGUMENT, f"Bytestring does not fit within {width} bits")
@@ -34,7 +35,8 @@ def _find(items: dict[int, T], p4_id: int) -> T:
     return items[p4_id]
 
 
-def _cells(entry: p4r.CounterEntry | p4r.MeterEntry, size: int) -> Sequence[int]:
+def _indices(entry: p4r.CounterEntry | p4r.MeterEntry, size: int) -> Sequence[int]:
+    """Return the indices that an entry addresses: its own index, or all if it has none."""
     if not entry.HasField("index"):
         return range(size)
     _require(entry.index.index >= 0, "A negative number is not a valid index value")
@@ -43,15 +45,21 @@ def _cells(entry: p4r.CounterEntry | p4r.MeterEntry, size: int) -> Sequence[int]
 
 
 class Entities:
+    """The P4Runtime view of a program's tables, counters, meters and digests.
+
+    `write` and `read` dispatch on the entity's kind, to methods such as `_write_table_entry`.
+    """
+
     def __init__(self, program: Program, p4info: p4i.P4Info) -> None:
         self.digests: dict[int, p4r.DigestEntry.Config] = {}
-        """Those that are turned on."""
+        """The configuration of each digest that is enabled."""
         self._program = program
         self._state = program.state
         self._tables = {table.preamble.id: table for table in p4info.tables}
         self._actions = {action.preamble.id: action for action in p4info.actions}
         self._counters = {
-            c.preamble.id: self._state.counters[c.preamble.name] for c in p4info.counters
+            counter.preamble.id: self._state.counters[counter.preamble.name]
+            for counter in p4info.counters
         }
         counters: list[p4i.Counter | p4i.DirectCounter] = [
             *p4info.counters,
@@ -68,6 +76,7 @@ class Entities:
         }
 
     def write(self, update: p4r.Update, now_s: float) -> None:
+        """Apply one update, or raise RpcError."""
         kind = update.entity.WhichOneof("entity")
         _require(kind, "Incorrect entity type", code.UNKNOWN)
         handler: Any = getattr(self, f"_write_{kind}", None)
@@ -76,19 +85,20 @@ class Entities:
         handler(update.type, getattr(update.entity, str(kind)), now_s)
 
     def read(self, entity: p4r.Entity, response: p4r.ReadResponse, now_s: float) -> None:
+        """Append the entities that match `entity` to `response`, or raise RpcError."""
         kind = entity.WhichOneof("entity")
         handler: Any = getattr(self, f"_read_{kind}", None)
         _require(handler, f"Reading a {kind} is not supported", code.UNIMPLEMENTED)
         handler(getattr(entity, str(kind)), response.entities, now_s)
 
     def _key(self, entry: p4r.TableEntry) -> tuple[int, int, int]:
-        """The value, mask and priority. The entry's match is made canonical on the way."""
+        """Validate an entry's match, make it canonical, and return its value, mask and priority."""
         given = {field.field_id: field for field in entry.match}
         value = mask = used = 0
-        ranked = False
+        needs_priority = False
         for field_id, width, kind in self._keys[entry.table_id]:
-            ranked |= kind in ("ternary", "optional")
-            bits = care = 0
+            needs_priority |= kind in ("ternary", "optional")
+            bits = field_mask = 0
             if (field := given.get(field_id)) is None:
                 _require(kind != "exact", "Missing non-ternary field in match key")
             else:
@@ -96,29 +106,35 @@ class Entities:
                 _require(field.WhichOneof("field_match_type") == kind, "Invalid match type")
                 match = getattr(field, kind)
                 bits = number(match.value, width)
-                care = (1 << width) - 1
+                field_mask = (1 << width) - 1
                 match.value = canonical(bits)
                 if kind == "lpm":
                     _require(0 < match.prefix_len <= width, "Invalid prefix length")
-                    care ^= care >> match.prefix_len
+                    field_mask ^= field_mask >> match.prefix_len
                 elif kind == "ternary":
-                    care = number(match.mask, width)
-                    match.mask = canonical(care)
-                _require(care and bits & care == bits, "Invalid value or mask")
+                    field_mask = number(match.mask, width)
+                    match.mask = canonical(field_mask)
+                _require(field_mask and bits & field_mask == bits, "Invalid value or mask")
             value = value << width | bits
-            mask = mask << width | care
+            mask = mask << width | field_mask
         _require(used == len(entry.match), "Unknown field in match key")
-        _require(entry.priority if ranked else entry.priority <= 0, "Wrong priority for the match")
-        entry.priority *= ranked
+        _require(
+            entry.priority if needs_priority else entry.priority <= 0,
+            "Wrong priority for the match",
+        )
+        entry.priority *= needs_priority
         return value, mask, entry.priority
 
     def _action(self, table: p4i.Table, entry: p4r.TableEntry) -> tuple[int, tuple[int, ...]]:
+        """Validate an entry's action, and return its id in the JSON and its arguments."""
         _require(entry.action.WhichOneof("type") == "action", "A direct action must be set")
         action = entry.action.action
         scope = next((ref.scope for ref in table.action_refs if ref.id == action.action_id), None)
         _require(scope is not None, "Invalid action for table")
-        barred = p4i.ActionRef.TABLE_ONLY if entry.is_default_action else p4i.ActionRef.DEFAULT_ONLY
-        _require(scope != barred, "The action is out of its scope", code.PERMISSION_DENIED)
+        forbidden_scope = (
+            p4i.ActionRef.TABLE_ONLY if entry.is_default_action else p4i.ActionRef.DEFAULT_ONLY
+        )
+        _require(scope != forbidden_scope, "The action is out of its scope", code.PERMISSION_DENIED)
         info = self._actions[action.action_id]
         given = {param.param_id: param for param in action.params}
         _require(len(action.params) == len(info.params), "Unexpected number of action parameters")
@@ -179,6 +195,7 @@ class Entities:
         found.hit_s = now_s
 
     def _matching(self, request: p4r.TableEntry) -> Iterator[tuple[p4i.Table, MatchEntry]]:
+        """Yield each entry that a read request selects, with the P4Info of its table."""
         _require(
             not request.is_default_action, "Default entries cannot be read", code.UNIMPLEMENTED
         )
@@ -193,89 +210,104 @@ class Entities:
     def _read_table_entry(self, request: p4r.TableEntry, out: Any, now_s: float) -> None:
         counters = request.HasField("counter_data")
         times = request.HasField("time_since_last_hit")
-        asked = (
+        tables = (
             [_find(self._tables, request.table_id)] if request.table_id else self._tables.values()
         )
         _require(
-            not times or all(info.idle_timeout_behavior for info in asked),
+            not times or all(info.idle_timeout_behavior for info in tables),
             "Do not set time_since_last_hit for a table without idle timeouts",
         )
         for info, entry in self._matching(request):
-            answer = out.add().table_entry
-            answer.MergeFromString(entry.written)
+            result = out.add().table_entry
+            result.MergeFromString(entry.written)
             if counters and info.direct_resource_ids:
-                counter = answer.counter_data
+                counter = result.counter_data
                 counter.packet_count = entry.packets
                 counter.byte_count = entry.bytes
             if times:
                 idle_ms = min(int((now_s - entry.hit_s) * 1000), round(entry.timeout_s * 1000))
-                answer.time_since_last_hit.elapsed_ns = idle_ms * 1_000_000
+                result.time_since_last_hit.elapsed_ns = idle_ms * 1_000_000
 
     def _read_direct_counter_entry(
         self, request: p4r.DirectCounterEntry, out: Any, _: float
     ) -> None:
-        wanted = request.table_entry
+        selector = request.table_entry
         _require(request.HasField("table_entry"), "Missing table_entry")
-        _require(wanted.table_id, "All tables cannot be read at once", code.UNIMPLEMENTED)
+        _require(selector.table_id, "All tables cannot be read at once", code.UNIMPLEMENTED)
         _require(
-            _find(self._tables, wanted.table_id).direct_resource_ids, "Table has no direct counters"
+            _find(self._tables, selector.table_id).direct_resource_ids,
+            "Table has no direct counters",
         )
-        entries = [entry for _, entry in self._matching(wanted)]
-        _require(entries or not wanted.match, "Cannot find table entry")
+        entries = [entry for _, entry in self._matching(selector)]
+        _require(entries or not selector.match, "Cannot find table entry")
         for entry in entries:
-            answer = out.add().direct_counter_entry
-            answer.table_entry.MergeFromString(entry.written)
-            answer.table_entry.ClearField("action")
-            answer.table_entry.ClearField("metadata")
-            answer.data.packet_count = entry.packets
-            answer.data.byte_count = entry.bytes
+            result = out.add().direct_counter_entry
+            result.table_entry.MergeFromString(entry.written)
+            result.table_entry.ClearField("action")
+            result.table_entry.ClearField("metadata")
+            result.data.packet_count = entry.packets
+            result.data.byte_count = entry.bytes
 
     def _counts(self, counter_id: int, data: p4r.CounterData) -> tuple[int, int]:
-        """BMv2 counts and returns both units, but a write zeroes the one that was not declared."""
+        """Return the packet and byte counts that a write sets.
+
+        BMv2 counts and returns both units, but a write zeroes a unit that the P4 does not declare.
+        """
         unit = self._units[counter_id]
         packets = 0 if unit == p4i.CounterSpec.BYTES else data.packet_count
         return packets, 0 if unit == p4i.CounterSpec.PACKETS else data.byte_count
 
     def _write_counter_entry(self, op: int, entry: p4r.CounterEntry, _: float) -> None:
-        cells = _find(self._counters, entry.counter_id)
+        elements = _find(self._counters, entry.counter_id)
         _require(entry.HasField("index"), "Wildcard writes are not supported", code.UNIMPLEMENTED)
         _require(op != _INSERT, "Counters cannot be inserted")
         data = entry.data if op == _MODIFY else p4r.CounterData()
-        for index in _cells(entry, len(cells)):
-            cells[index][:] = self._counts(entry.counter_id, data)
+        for index in _indices(entry, len(elements)):
+            elements[index][:] = self._counts(entry.counter_id, data)
 
     def _read_counter_entry(self, request: p4r.CounterEntry, out: Any, _: float) -> None:
         for p4_id in [request.counter_id] if request.counter_id else self._counters:
-            cells = _find(self._counters, p4_id)
-            for index in _cells(request, len(cells)):
-                answer = out.add().counter_entry
-                answer.counter_id = p4_id
-                answer.index.index = index
-                answer.data.packet_count, answer.data.byte_count = cells[index]
+            elements = _find(self._counters, p4_id)
+            for index in _indices(request, len(elements)):
+                result = out.add().counter_entry
+                result.counter_id = p4_id
+                result.index.index = index
+                result.data.packet_count, result.data.byte_count = elements[index]
 
     def _write_meter_entry(self, op: int, entry: p4r.MeterEntry, now_s: float) -> None:
         meters = _find(self._meters, entry.meter_id)
-        c = entry.config
+        config = entry.config
         _require(entry.HasField("index"), "Wildcard writes are not supported", code.UNIMPLEMENTED)
         _require(entry.index.index >= 0, "A negative number is not a valid index value")
         _require(op == _MODIFY, "Meters can only be modified")
-        _require(min(c.cir, c.cburst, c.pir, c.pburst) >= -1, "Negative meter configuration")
-        _require(max(c.cburst, c.pburst) < 1 << 32, "The burst is too large", code.UNIMPLEMENTED)
-        _require(c.cir <= c.pir, "Error when writing meter spec", code.UNKNOWN)
-        for index in _cells(entry, len(meters)):
-            limited = entry.HasField("config") and c.pir >= 0
-            meters[index] = Meter(c.cir, c.cburst, c.pir, c.pburst, now_s) if limited else None
+        _require(
+            min(config.cir, config.cburst, config.pir, config.pburst) >= -1,
+            "Negative meter configuration",
+        )
+        _require(
+            max(config.cburst, config.pburst) < 1 << 32,
+            "The burst is too large",
+            code.UNIMPLEMENTED,
+        )
+        _require(config.cir <= config.pir, "Error when writing meter spec", code.UNKNOWN)
+        for index in _indices(entry, len(meters)):
+            limited = entry.HasField("config") and config.pir >= 0
+            meters[index] = (
+                Meter(config.cir, config.cburst, config.pir, config.pburst, now_s)
+                if limited
+                else None
+            )
 
     def _read_meter_entry(self, request: p4r.MeterEntry, out: Any, _: float) -> None:
         for p4_id in [request.meter_id] if request.meter_id else self._meters:
             meters = _find(self._meters, p4_id)
-            for index in _cells(request, len(meters)):
-                answer = out.add().meter_entry
-                answer.meter_id = p4_id
-                answer.index.index = index
+            for index in _indices(request, len(meters)):
+                result = out.add().meter_entry
+                result.meter_id = p4_id
+                result.index.index = index
                 if meter := meters[index]:
-                    c = answer.config
-                    c.cir, c.cburst, c.pir, c.pburst = meter.config
+                    config = result.config
+                    config.cir, config.cburst, config.pir, config.pburst = meter.config
 
     def _write_digest_entry(self, op: int, entry: p4r.DigestEntry, _: float) -> None:
         _find(self._digest_ids, entry.digest_id)
@@ -288,8 +320,8 @@ class Entities:
         else:
             self.digests[entry.digest_id] = entry.config
 
-    def sweep(self, now_s: float) -> list[p4r.TableEntry]:
-        """The entries to notify of. As in BMv2, one that stays idle comes up every other sweep."""
+    def scan_timeouts(self, now_s: float) -> list[p4r.TableEntry]:
+        """Return the idle entries to report. As in BMv2, every other scan reports an idle entry."""
         idle = []
         for table in self._state.tables.values():
             for entry in table.entries.values():

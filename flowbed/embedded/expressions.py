@@ -1,7 +1,10 @@
-"""The fields and expressions of BMv2's JSON, as Python source.
+"""Translates the fields and expressions of BMv2's JSON into Python source.
 
-Nothing of the JSON's own text reaches the source, only numbers and names made here, so a program
-sent to the switch cannot run code of its choosing.
+No text from the JSON reaches the source, only numbers and names that are generated here. A program
+that is sent to the switch therefore cannot run arbitrary code.
+
+For header number N, the generated variables are `vN` for its validity, `rN` for its raw bytes and
+`fN_I` for its field number I.
 """
 
 from dataclasses import dataclass
@@ -20,29 +23,36 @@ _MAX_SHIFT = 1 << 16
 
 
 class UnsupportedError(Exception):
+    """The program uses a P4 feature that the embedded switch does not implement."""
+
     def __init__(self, what: str) -> None:
         super().__init__(f"the embedded switch does not support {what}")
 
 
 @dataclass
 class Header:
+    """One header or metadata instance of the program."""
+
     number: int
     fields: dict[str, int]
-    """Their widths, without a variable-length one at the end."""
+    """The width of each field in bits. A varbit field at the end is left out."""
     max_bytes: int | None
-    """For a header with a variable-length field."""
+    """The header's greatest length if it has a varbit field, and otherwise None."""
     changed: bool = False
-    """Whether the program writes to it. If not, its bytes are passed on untouched."""
+    """Whether the program writes to the header. If not, the deparser emits the original bytes."""
 
     @property
     def bits(self) -> int:
         return sum(self.fields.values())
 
     def variable(self, field: str) -> str:
+        """Return the name of the generated variable that holds a field."""
         return f"f{self.number}_{list(self.fields).index(field)}"
 
 
 class Expressions:
+    """Generates the source of operands and assignments, and records which fields they use."""
+
     def __init__(self, program: Json) -> None:
         types = {t["name"]: t for t in program["header_types"]}
         self.headers: dict[str, Header] = {}
@@ -60,15 +70,20 @@ class Expressions:
             stack["name"]: (f"n{i}", [by_id[h] for h in stack["header_ids"]])
             for i, stack in enumerate(program.get("header_stacks", ()))
         }
-        """The variable that counts a stack's extracted headers, and the headers."""
+        """For each header stack, the variable that counts its extracted headers, and the headers.
+        """
         self.used: set[str] = set()
+        """The variables that the generated source mentions. The parser extracts only those fields.
+        """
 
     def field(self, header: str, name: str) -> str:
+        """Return the variable for a field of the header with this name."""
         if header == "standard_metadata" and name not in _STANDARD_FIELDS:
             raise UnsupportedError(f"standard_metadata.{name}")
         return self.member(self.headers[header], name)
 
     def member(self, header: Header, name: str) -> str:
+        """Return the variable for a header's field or validity, and mark a field as used."""
         if name == "$valid$":
             return f"v{header.number}"
         if name not in header.fields:
@@ -77,6 +92,7 @@ class Expressions:
         return header.variable(name)
 
     def width(self, operand: Json) -> int:
+        """Return the width of an operand in bits."""
         kind = operand["type"]
         value = operand["value"]
         if kind == "lookahead":
@@ -85,12 +101,14 @@ class Expressions:
         return 1 if value[1] == "$valid$" else header.fields[value[1]]
 
     def assign(self, target: Json, source: str) -> str:
+        """Return a statement that assigns `source` to a field, truncated to the field's width."""
         if target["type"] != "field":
             raise UnsupportedError(f"assigning to a {target['type']}")
         self.headers[target["value"][0]].changed = True
         return f"{self.field(*target['value'])} = {source} & {(1 << self.width(target)) - 1}"
 
     def value(self, operand: Json) -> str:
+        """Return a Python expression for an operand."""
         kind = operand["type"]
         value = operand["value"]
         if kind == "field":

@@ -1,24 +1,30 @@
-"""The parser and the deparser of BMv2's JSON, as Python source."""
+"""Translates the parser and the deparser of BMv2's JSON into Python source.
+
+In the generated source, `data` is the packet and `at` is the parser's offset into it, in bytes.
+"""
 
 from collections.abc import Iterable, Iterator
 
 from flowbed.embedded.expressions import Expressions, Header, Json, UnsupportedError
 
 MAX_STATES = 1000
-"""Visited for one packet. A parser that loops without consuming anything ends here."""
+"""The most parser states that one packet may visit. This limit stops a parser that loops forever.
+"""
 
 
 class ParseError(Exception):
-    """Holds the error's name in P4, or its number."""
+    """A P4 parser error. Its argument is the error's name or number."""
 
 
 def last(count: int, *values: int) -> int:
+    """Implement `stack.last.field`, given the stack's size and that field of each header."""
     if not count:
         raise ParseError("StackOutOfBounds")
     return values[count - 1]
 
 
 def peek(data: bytes, at: int, offset: int, width: int) -> int:
+    """Implement `lookahead`: return `width` bits, starting `offset` bits after the byte `at`."""
     size = (offset + width + 7) // 8
     if at + size > len(data):
         raise ParseError("PacketTooShort")
@@ -26,11 +32,16 @@ def peek(data: bytes, at: int, offset: int, width: int) -> int:
 
 
 def indent(lines: Iterable[str]) -> list[str]:
+    """Indent lines as the body of a block, which is `pass` if there are none."""
     return [f"    {line}" for line in lines] or ["    pass"]
 
 
 def parser_source(parser: Json, names: Expressions) -> Iterator[str]:
-    """Call it twice: only after the first pass is it known which fields to extract."""
+    """Yield the parser's source.
+
+    Only the output of a second pass over the program is complete, because the first pass discovers
+    which fields must be extracted.
+    """
     states = {state["name"]: i for i, state in enumerate(parser["parse_states"])}
     body = []
     for state in parser["parse_states"]:
@@ -48,7 +59,7 @@ def parser_source(parser: Json, names: Expressions) -> Iterator[str]:
 
 def _transitions(state: Json, states: dict[str, int], names: Expressions) -> Iterator[str]:
     key = "0"
-    for part in state["transition_key"]:  # each is padded to whole bytes
+    for part in state["transition_key"]:  # Each part is padded to whole bytes.
         key = f"({key} << {(names.width(part) + 7) // 8 * 8} | {names.value(part)})"
     yield f"key = {key}"
     for i, transition in enumerate(state["transitions"]):
@@ -64,7 +75,7 @@ def _transitions(state: Json, states: dict[str, int], names: Expressions) -> Ite
         yield f"{'elif' if i else 'if'} {test}: " + (
             f"state = {states[target]}" if target else "break"
         )
-    yield f"{'else: ' if state['transitions'] else ''}break"  # BMv2 raises no NoMatch
+    yield f"{'else: ' if state['transitions'] else ''}break"  # BMv2 never raises NoMatch.
 
 
 def _operation(operation: Json, names: Expressions) -> Iterator[str]:
@@ -90,6 +101,7 @@ def _operation(operation: Json, names: Expressions) -> Iterator[str]:
 
 
 def _extract(header: Header, length: Json, names: Expressions) -> Iterator[str]:
+    """Yield the source that extracts a header. `length` holds a varbit's size operand, if any."""
     n = header.number
     size = header.bits // 8
     if header.bits % 8:

@@ -1,7 +1,8 @@
-"""Turns BMv2's JSON into one Python function, once, when the pipeline is loaded.
+"""Compiles BMv2's JSON into one Python function, and holds the state on which it works.
 
-Each field is a local variable. The parser's states and the controls' nodes become `if` blocks,
-the latter in topological order, so a packet passes through the function from top to bottom.
+Compilation happens once, when the pipeline is loaded. Each P4 field becomes a local variable. Each
+parser state and each node of a control becomes an `if` block. The nodes are in topological order,
+so a packet passes through the function from top to bottom.
 """
 
 import graphlib
@@ -17,6 +18,8 @@ from flowbed.embedded.parsing import indent
 
 @dataclass(slots=True)
 class MatchEntry:
+    """A table entry: its action's id and arguments, its counters and its idle timeout."""
+
     action: int
     data: tuple[int, ...]
     priority: int = 0
@@ -25,42 +28,47 @@ class MatchEntry:
     hit_s: float = 0.0
     timeout_s: float = 0.0
     notified: bool = False
+    """Whether the latest ageing scan reported this entry."""
     written: Any = None
-    """As the controller wrote it, for reading back."""
+    """The serialised P4Runtime entry that the controller wrote, which reads return."""
 
 
 class MatchTable:
-    """Keys are the fields' bits joined into one number. Entries are grouped by their mask."""
+    """A match-action table that uses tuple space search, with one dictionary for each mask.
+
+    A key is the concatenation of the match fields, as one integer.
+    """
 
     def __init__(self, size: int, default: MatchEntry) -> None:
         self.size = size
         self.default = default
         self.entries: dict[tuple[int, int, int], MatchEntry] = {}
-        """By value, mask and priority."""
+        """The entries, by their value, mask and priority."""
         self._by_mask: dict[int, dict[int, list[MatchEntry]]] = {}
 
     def add(self, key: tuple[int, int, int], entry: MatchEntry) -> None:
         self.entries[key] = entry
-        rivals = self._by_mask.setdefault(key[1], {}).setdefault(key[0], [])
-        rivals.append(entry)
-        rivals.sort(key=lambda rival: -rival.priority)
+        candidates = self._by_mask.setdefault(key[1], {}).setdefault(key[0], [])
+        candidates.append(entry)
+        candidates.sort(key=lambda other: -other.priority)
 
     def remove(self, key: tuple[int, int, int]) -> None:
         entry = self.entries.pop(key)
         values = self._by_mask[key[1]]
-        values[key[0]] = [rival for rival in values[key[0]] if rival is not entry]
+        values[key[0]] = [other for other in values[key[0]] if other is not entry]
         if not values[key[0]]:
             del values[key[0]]
         if not values:
             del self._by_mask[key[1]]
 
     def lookup(self, key: int, length: int, now_s: float) -> MatchEntry:
+        """Return the best matching entry and count its hit, or return the default entry."""
         best = None
         for mask, values in self._by_mask.items():
-            if (rivals := values.get(key & mask)) and (
-                not best or rivals[0].priority > best.priority
+            if (candidates := values.get(key & mask)) and (
+                not best or candidates[0].priority > best.priority
             ):
-                best = rivals[0]
+                best = candidates[0]
         if best is None:
             return self.default
         best.packets += 1
@@ -71,13 +79,15 @@ class MatchTable:
 
 @dataclass
 class ProgramState:
+    """The tables, registers, counters, meters and digests of a running program."""
+
     tables: dict[str, MatchTable] = field(default_factory=dict)
     registers: dict[str, list[int]] = field(default_factory=dict)
     counters: dict[str, list[list[int]]] = field(default_factory=dict)
-    """Packets and bytes, in each cell."""
+    """Each element of a counter is a list of its packets and its bytes."""
     meters: dict[str, list[Meter | None]] = field(default_factory=dict)
     digests: list[tuple[str, tuple[int, ...]]] = field(default_factory=list)
-    """Generated, and not yet taken by the server."""
+    """The digests that the program has generated and the device has not yet taken."""
 
 
 DROP_PORT = 511
@@ -91,16 +101,20 @@ _SECTIONS = {
 _NOT_IN_EGRESS = ("generate_digest",)
 
 Process = Callable[[bytes, int, float], tuple[int, bytes] | None]
-"""Takes a packet, its port and the time. Gives the egress port and the packet, or None to drop."""
+"""A function that takes a packet, its ingress port and the time. It returns the egress port and the
+new packet, or None if the packet is dropped.
+"""
 
 
 class Program:
+    """A compiled program. Its `process` function runs one packet through the pipeline."""
+
     def __init__(self, program: Json, start_s: float = 0.0) -> None:
-        """`start_s` is when the switch started, from which its timestamps count."""
+        """`start_s` is the time at which the switch started, from which its timestamps count."""
         for section, what in _SECTIONS.items():
             if program.get(section):
                 raise UnsupportedError(what)
-        self.state = _state(program)
+        self.state = _initial_state(program)
         self.tables = {t["name"]: t for p in program["pipelines"] for t in p["tables"]}
         self._json = program
         self._names = Expressions(program)
@@ -113,7 +127,7 @@ class Program:
             "peek": parsing.peek,
             "from_bytes": int.from_bytes,
         }
-        list(self._body())
+        list(self._body())  # The first pass only discovers which fields the program uses.
         body = list(self._body())
         names = self._names
         zeroed = [*sorted(names.used), *(count for count, _ in names.stacks.values())]
@@ -128,11 +142,14 @@ class Program:
         self.process: Process = self._globals["process"]
 
     def _bind(self, value: object) -> str:
+        """Make a value available to the generated source, and return its name there."""
         name = f"g{len(self._globals)}"
         self._globals[name] = value
         return name
 
     def _body(self) -> Iterator[str]:
+        """Yield the source of the parser, ingress, egress and deparser."""
+
         def std(name: str) -> str:
             return self._names.field("standard_metadata", name)
 
@@ -152,6 +169,7 @@ class Program:
         yield "return port, out + data[at:]"
 
     def _control(self, control: Json) -> Iterator[str]:
+        """Yield the source of a control. The variable `node` holds the next node to execute."""
         if control.get("action_profiles"):
             raise UnsupportedError("action profiles and selectors")
         tables = {table["name"]: table for table in control["tables"]}
@@ -173,8 +191,9 @@ class Program:
                 yield from indent(self._table(tables[name], number, control["name"]))
 
     def _table(self, table: Json, number: dict[str | None, int], control: str) -> Iterator[str]:
+        """Yield the source that looks up a table, runs the action and chooses the next node."""
         state = self._bind(self.state.tables[table["name"]])
-        following = table["next_tables"]
+        next_tables = table["next_tables"]
         key = "0"
         for part in table["key"]:
             field = {"type": "field", "value": part["target"]}
@@ -183,15 +202,15 @@ class Program:
             )
             key = f"({key} << {self._names.width(field)} | {value})"
         yield f"entry = {state}." + (f"lookup({key}, length, now_s)" if table["key"] else "default")
-        if "__HIT__" in following or "__MISS__" in following:
+        if "__HIT__" in next_tables or "__MISS__" in next_tables:
             hit, miss = (
-                following.get(k, table["base_default_next"]) for k in ("__HIT__", "__MISS__")
+                next_tables.get(k, table["base_default_next"]) for k in ("__HIT__", "__MISS__")
             )
             yield f"node = {number[miss]} if entry is {state}.default else {number[hit]}"
         for i, action in enumerate(self._actions[a] for a in table["action_ids"]):
             lines = (
-                [f"node = {number[following[action['name']]]}"]
-                if action["name"] in following
+                [f"node = {number[next_tables[action['name']]]}"]
+                if action["name"] in next_tables
                 else []
             )
             for primitive in action["primitives"]:
@@ -202,6 +221,7 @@ class Program:
             yield from indent(lines)
 
     def _primitive(self, op: str, args: Json) -> Iterator[str]:
+        """Yield the source of one primitive of an action."""
         names = self._names
         state = self.state
         if op == "assign":
@@ -220,14 +240,14 @@ class Program:
             fields = "".join(f"{names.value(element)}, " for element in learn["elements"])
             yield f"digest = lambda: ({self._bind(learn['name'])}, ({fields}))"
         elif op == "register_read":
-            cells = state.registers[args[1]["value"]]
-            yield f"if (i := {names.value(args[2])}) < {len(cells)}:"
-            yield f"    {names.assign(args[0], f'{self._bind(cells)}[i]')}"
+            elements = state.registers[args[1]["value"]]
+            yield f"if (i := {names.value(args[2])}) < {len(elements)}:"
+            yield f"    {names.assign(args[0], f'{self._bind(elements)}[i]')}"
         elif op == "register_write":
-            cells = state.registers[args[0]["value"]]
+            elements = state.registers[args[0]["value"]]
             mask = (1 << int(self._array("register", args[0])["bitwidth"])) - 1
-            yield f"if (i := {names.value(args[1])}) < {len(cells)}:"
-            yield f"    {self._bind(cells)}[i] = {names.value(args[2])} & {mask}"
+            yield f"if (i := {names.value(args[1])}) < {len(elements)}:"
+            yield f"    {self._bind(elements)}[i] = {names.value(args[2])} & {mask}"
         elif op == "count":
             counters = state.counters[args[0]["value"]]
             yield f"if (i := {names.value(args[1])}) < {len(counters)}:"
@@ -245,6 +265,7 @@ class Program:
         return next(a for a in self._json[f"{kind}_arrays"] if a["name"] == operand["value"])
 
     def _header_primitive(self, op: str, args: Json) -> Iterator[str]:
+        """Yield the source that adds, removes or copies a header."""
         names = self._names
         if any(arg["type"] != "header" for arg in args):
             raise UnsupportedError(f"{op} on a computed header")
@@ -266,7 +287,8 @@ class Program:
                 yield f"{target} = {names.member(source, name)}"
 
 
-def _state(program: Json) -> ProgramState:
+def _initial_state(program: Json) -> ProgramState:
+    """Return the program's initial state, or raise UnsupportedError for a table or meter."""
     state = ProgramState()
     for table in (t for pipeline in program["pipelines"] for t in pipeline["tables"]):
         if table.get("entries"):

@@ -1,4 +1,7 @@
-"""The P4Runtime service. As in BMv2, the connected client with the highest id is primary."""
+"""The embedded switch's P4Runtime service, and the gRPC server that carries it.
+
+As in BMv2, the connected client with the highest election id is primary.
+"""
 
 import asyncio
 import base64
@@ -19,24 +22,30 @@ from controlplane.p4runtime.rpc.connection import SERVICE, GrpcCall, GrpcConnect
 from flowbed.embedded.device import Device
 from flowbed.embedded.expressions import UnsupportedError
 
-MAX_UNSENT = 16 << 20
-"""Bytes that may wait for a client that is slow to read. More are dropped, as a switch would."""
+MAX_UNSENT_BYTES = 16 << 20
+"""The most bytes that may queue for a slow client. Further stream messages are dropped."""
 
 _HEADERS = [(b":status", b"200"), (b"content-type", b"application/grpc")]
 
 
 class Handler(Protocol):
+    """The service's side of one RPC."""
+
     def on_message(self, message: bytes) -> bytes | None:
-        """Returns the answer, which ends the call, or None to go on. May raise RpcError."""
+        """Return the response, which ends the call, or None to continue. May raise RpcError."""
 
     def on_end(self) -> None: ...
 
 
 Accept = Callable[[str, Callable[[bytes], None]], Handler]
-"""Given a method's name and a way to stream to the caller."""
+"""A function that returns the handler for a new call. It gets the method's name, and a function
+that streams a message to the client.
+"""
 
 
 class ServerConnection(GrpcConnection):
+    """The server's side of one gRPC connection."""
+
     def __init__(self, accept: Accept) -> None:
         super().__init__(client=False)
         self._accept = accept
@@ -55,10 +64,12 @@ class ServerConnection(GrpcConnection):
             call.on_end(None)
 
     def _open(self, stream: int, method: str) -> None:
+        """Start a call, and connect it to a handler from the service."""
+
         def on_message(message: bytes) -> None:
             try:
-                if not call.ending and (answer := handler.on_message(message)) is not None:
-                    self.send(call, answer)
+                if not call.ending and (response := handler.on_message(message)) is not None:
+                    self.send(call, response)
                     self._end(call, None)
             except RpcError as error:
                 self._end(call, error)
@@ -66,7 +77,7 @@ class ServerConnection(GrpcConnection):
                 self._end(call, RpcError(rpc_code.INVALID_ARGUMENT, str(error)))
 
         def push(message: bytes) -> None:
-            if not call.ending and len(call.unsent) < MAX_UNSENT:
+            if not call.ending and len(call.unsent) < MAX_UNSENT_BYTES:
                 self.send(call, message)
                 if not self._flushing:
                     self._flushing = True
@@ -74,7 +85,7 @@ class ServerConnection(GrpcConnection):
 
         try:
             self._h2.send_headers(stream, _HEADERS)
-        except StreamClosedError:  # cancelled before it was read
+        except StreamClosedError:  # The client has already cancelled the call.
             return
         handler = self._accept(method, push)
         call = self._calls[stream] = GrpcCall(stream, on_message, lambda _: handler.on_end())
@@ -84,6 +95,7 @@ class ServerConnection(GrpcConnection):
         self.flush()
 
     def _end(self, call: GrpcCall, error: RpcError | None) -> None:
+        """End a call with a status, which is sent after the call's queued messages."""
         if call.ending:
             return
         call.ending = True
@@ -104,6 +116,8 @@ _Get = p4r.GetForwardingPipelineConfigRequest
 
 @dataclass(eq=False)
 class _Caller:
+    """The handler of one RPC. For a StreamChannel call, it also represents the controller."""
+
     service: "Service"
     method: str
     push: Callable[[bytes], None]
@@ -117,11 +131,15 @@ class _Caller:
 
 
 class Service:
+    """Implements the P4Runtime RPCs and arbitration for one device."""
+
     def __init__(self, device_id: int, transmit: Callable[[int, bytes], None]) -> None:
         self.device: Device | None = None
+        """The running pipeline, or None until a controller has set one."""
         self._device_id = device_id
         self._transmit = transmit
-        self._clients: list[_Caller] = []  # the primary first
+        self._clients: list[_Caller] = []
+        """The connected controllers by descending election id, so the primary is first."""
         self._methods: dict[str, tuple[Any, Callable[[Any], Any]]] = {
             "Write": (p4r.WriteRequest, self._write),
             "Read": (p4r.ReadRequest, self._read),
@@ -137,19 +155,22 @@ class Service:
         return _Caller(self, method, push)
 
     def handle(self, caller: _Caller, message: bytes) -> bytes | None:
+        """Handle one request, and return the response, or None for a stream message."""
         if caller.method == "StreamChannel":
             self._on_stream(caller, p4r.StreamMessageRequest.FromString(message))
             return None
         if caller.method not in self._methods:
             raise RpcError(code.UNIMPLEMENTED, f"No method {caller.method}")
-        kind, answer = self._methods[caller.method]
-        return bytes(answer(kind.FromString(message)).SerializeToString())
+        request_type, method = self._methods[caller.method]
+        return bytes(method(request_type.FromString(message)).SerializeToString())
 
     def _notify(self, message: p4r.StreamMessageResponse) -> None:
+        """Send a stream message to the primary controller, if there is one."""
         if self._clients:
             self._clients[0].push(message.SerializeToString())
 
     def _check(self, request: Any, *, writes: bool = False) -> None:
+        """Raise RpcError if a request is for another device, or writes without being primary."""
         if request.device_id != self._device_id:
             raise RpcError(code.NOT_FOUND, f"This is device {self._device_id}")
         primary = self._clients[0].election_id if self._clients else 0
@@ -215,28 +236,33 @@ class Service:
         kind = request.WhichOneof("update")
         if kind == "arbitration":
             self._check(request.arbitration)
-            bid = U128.decode(request.arbitration.election_id)
+            election_id = U128.decode(request.arbitration.election_id)
             others = [other for other in self._clients if other is not client]
-            if any(other.election_id == bid for other in others):
+            if any(other.election_id == election_id for other in others):
                 raise RpcError(code.INVALID_ARGUMENT, "Election id already exists")
-            client.election_id = bid
-            self._seat(sorted([*others, client], key=lambda c: -c.election_id), client)
+            client.election_id = election_id
+            self._set_clients(sorted([*others, client], key=lambda c: -c.election_id), client)
         elif self.device and self._clients and self._clients[0] is client:
             if kind == "packet":
-                with contextlib.suppress(RpcError):  # BMv2 drops a bad one without a word
+                with contextlib.suppress(RpcError):  # BMv2 silently drops a bad packet-out.
                     self.device.packet_out(request.packet)
             elif kind == "digest_ack":
                 self.device.acknowledge(request.digest_ack.list_id)
 
     def leave(self, client: _Caller) -> None:
+        """Remove a controller whose stream has ended."""
         if client in self._clients:
-            self._seat([other for other in self._clients if other is not client], None)
+            self._set_clients([other for other in self._clients if other is not client], None)
 
-    def _seat(self, clients: list[_Caller], asker: _Caller | None) -> None:
+    def _set_clients(self, clients: list[_Caller], requester: _Caller | None) -> None:
+        """Set the list of controllers, and send arbitration updates.
+
+        Every controller gets an update if the primary has changed. Otherwise only `requester` does.
+        """
         changed = clients[:1] != self._clients[:1]
         self._clients = clients
         for client in clients:
-            if changed or client is asker:
+            if changed or client is requester:
                 message = p4r.StreamMessageResponse()
                 update = message.arbitration
                 update.device_id = self._device_id

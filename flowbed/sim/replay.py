@@ -137,9 +137,8 @@ class Replay:
         plane.listeners.append(causal.arrived)
         now_s = 0.0
         while (due_s := causal.next_s()) < math.inf:
-            if (
-                due_s >= event_queue.horizon_s
-            ):  # one step at a time, since an arrival may free a packet
+            if due_s >= event_queue.horizon_s:
+                # Advance one event at a time, because a delivery may make another packet due.
                 clock.run_until(
                     due_s if event_queue.horizon_s > now_s + QUIET_S else event_queue.horizon_s
                 )

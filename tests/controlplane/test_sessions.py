@@ -85,15 +85,17 @@ def test_a_false_idle_notice_leaves_a_busy_rule_and_a_true_one_expires_it(contro
         await driver.provisioned(["s1"], 30)
         counters, device = driver.controller.counters, switch.device
         device.receive(1, frame(1))
-        await until(lambda: device.entities.sweep(math.inf))  # it has its timer
+        await until(lambda: device.entities.scan_timeouts(math.inf))  # it has its timer
         old_s = time.monotonic() + 1.5
         while time.monotonic() < old_s:
             device.receive(1, frame(1))
-            notice = p4r.IdleTimeoutNotification(table_entry=device.entities.sweep(math.inf))
+            notice = p4r.IdleTimeoutNotification(
+                table_entry=device.entities.scan_timeouts(math.inf)
+            )
             switch._notify(p4r.StreamMessageResponse(idle_timeout_notification=notice))
             await asyncio.sleep(0)
         assert (counters.packet_ins, counters.expiries) == (1, 0)
-        await until(lambda: device.sweep() or counters.expiries)
+        await until(lambda: device.scan_timeouts() or counters.expiries)
         assert counters.lost_notices == 0
 
     control(switch, story, policy="fixed:timeout=1")

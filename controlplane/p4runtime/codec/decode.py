@@ -178,7 +178,7 @@ class Decoder:
                 counter = entry.counter_data
                 packets = counter.packet_count
                 size = counter.byte_count
-                # Without its counters, an entry is the same at each poll, so its decoding is cached.
+                # Without its counters, an entry is the same at each poll, so it is decoded once.
                 entry.ClearField("counter_data")
                 serialised = entry.SerializeToString()
                 rule = self._decoded[serialised] = decoded.get(serialised) or (

@@ -1,4 +1,4 @@
-"""The data plane, one behaviour at a time. `test_data_plane.py` runs these on each switch."""
+"""One PTF case for each behaviour of the pipeline. `test_data_plane.py` runs them."""
 
 import finsy as fy
 import grpc
@@ -222,11 +222,11 @@ class TimerIsReportedAgainButNotRemoved(Case):
                 +fy.P4TableEntry("timers", match=match, action=action, idle_timeout_ns=timeout_ns)
             )
         for _ in range(2):
-            notice = self.client.receive("idle_timeout_notification")
-            assert [entry.match["slot"] for entry in notice] == [1]
+            notification = self.client.receive("idle_timeout_notification")
+            assert [entry.match["slot"] for entry in notification] == [1]
 
 
-class HitLeavesItsTimeInItsSlot(Case):
+class HitRecordsItsTimeInItsSlot(Case):
     def runTest(self):
         self.client.write(+flow_entry(1, FLOW, 2, slot=3))
         before_us = self.probe()["time_us"]
@@ -239,7 +239,7 @@ class HitLeavesItsTimeInItsSlot(Case):
         assert (times_us, answer.payload[192:]) == ([times_us[0], 0] * 16, b"tail")
 
 
-class NeighbourMessagesGoUpWhateverTheTablesSay(Case):
+class NeighbourMessagesSkipTheTables(Case):
     def runTest(self):
         self.client.write(-default_path())
         for frame in (
@@ -251,7 +251,7 @@ class NeighbourMessagesGoUpWhateverTheTablesSay(Case):
         assert [self.probe()["flow"] for _ in range(2)] == [int.from_bytes(FLOW), 0]
 
 
-class LowerBidderOnlyReads(Case):
+class BackupControllerOnlyReads(Case):
     def runTest(self):
         other = Client(testutils.test_param_get("address"))
         self.addCleanup(other.close)
