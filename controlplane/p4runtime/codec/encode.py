@@ -34,9 +34,7 @@ from controlplane.messages import (
     Update,
     meter_burst,
 )
-from controlplane.p4runtime.pipeline import FieldIds
-from controlplane.p4runtime.pipeline import P4Layout
-from controlplane.p4runtime.pipeline import canonical
+from controlplane.p4runtime.pipeline import FieldIds, P4Layout, canonical
 
 # These are the values of `Command` in p4src/headers.p4.
 SEND = b"\0"
