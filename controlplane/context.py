@@ -7,7 +7,7 @@ from heapq import heappop, heappush
 
 from controlplane.counters import Breakdown, ChannelCosts, Counters, Faults
 from controlplane.flow import Flow
-from controlplane.messages import Command, Key, Packet
+from controlplane.messages import Command, Event, Key, Packet
 from controlplane.paths.routing import Routes
 from controlplane.paths.topology import Topology
 from controlplane.settings import Settings
@@ -80,3 +80,16 @@ class Context:
         """For the engine to carry out."""
         self.dirty: dict[str, None] = {}
         """The switches that may have something to send."""
+
+    def ignore(self, event: Event, reason: str) -> None:
+        """Count an event that is normal but of no use, such as a response after its timeout."""
+        self.breakdown.ignored_events[type(event).__name__, reason] += 1
+
+    def report_unusable(self, event: Event) -> None:
+        """Report an event that belongs to another kind of switch than the engine has declared."""
+        self.ignore(event, "unexpected")
+        text = (
+            f"the engine sent {type(event).__name__}, which does not fit the way this switch "
+            "times rules out, so the event was ignored; this is a bug in the engine"
+        )
+        self.faults.report(event.switch, "unexpected_event", text)

@@ -14,7 +14,7 @@ is given its region before all that.
 import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Final
+from typing import Final, assert_never
 
 from controlplane import messages as m
 from controlplane.acl import Acl
@@ -121,25 +121,38 @@ class Controller:
         self._acl_updater.follow(acl_changes, zero_s)
 
     def handle(self, event: m.Event, now_s: float) -> None:
+        """Hand an event to its stage. The type checker holds that every kind of event has one."""
         self.context.now_s = now_s
-        if type(event) is m.PacketIn:
+        if isinstance(event, m.PacketIn):
             self._on_miss(event, now_s)
             return
         switch = self.switches[event.switch]
         self.context.dirty[event.switch] = None
-        if type(event) is m.Written and switch.connected:
+        if isinstance(event, m.Written):
             switch.on_written(event, now_s)
-        elif type(event) is m.Connected:
+        elif isinstance(event, m.Connected):
             switch.on_connected(event, partial(self._invalidator.is_stale, switch.name), now_s)
-        elif type(event) is m.Disconnected:
+        elif isinstance(event, m.Disconnected):
             switch.on_disconnected(now_s)
-        elif type(event) is m.LinkChanged:
+        elif isinstance(event, m.LinkChanged):
             self._rerouting.on_link(event, now_s)
-        elif type(event) is m.Closed and self._wildcards:
+        elif self._wildcards and isinstance(event, m.Closed):
             switch.usage.on_closed(self._wildcards.matched(switch.name, event.keys), now_s)
-        elif switch.connected:
-            switch.on_report(event, now_s)
-            self._discovery.on_report(event)
+        elif not switch.connected:
+            self.context.ignore(event, "disconnected")
+        elif isinstance(event, (m.Idle, m.IdleNotifications, m.Hits, m.TimersWritten)):
+            switch.ageing.handle(event)
+        elif isinstance(event, m.Closed):
+            switch.usage.on_closed(event.keys, now_s)
+        elif isinstance(event, m.Stats):
+            switch.on_stats(event, now_s)
+        elif isinstance(event, m.Registers):
+            switch.on_registers(event, now_s)
+            self._discovery.on_registers(event)
+        elif isinstance(event, m.Frame):
+            self._discovery.on_frame(event)
+        else:
+            assert_never(event)
 
     def rule_flow(self, switch: str, port: int, flow: Flow) -> Flow:
         """What a miss's rule is to match. For any key but the wildcard, the switch has cut it."""

@@ -177,6 +177,8 @@ class Breakdown:
     class_packet_ins: defaultdict[int, int] = field(default_factory=lambda: defaultdict(int))
     class_drop_flows: Counter[int] = field(default_factory=Counter)
     dropped: Counter[str] = field(default_factory=Counter)
+    ignored_events: Counter[tuple[str, str]] = field(default_factory=Counter)
+    """The events that no stage could use, by the event's class name and the reason."""
     queue_drops: Counter[tuple[str, int]] = field(default_factory=Counter)
     setup: defaultdict[tuple[str, int], Latencies] = field(
         default_factory=lambda: defaultdict(Latencies)

@@ -36,14 +36,20 @@ class Discovery:
         if self.probes and self._from_host(event.switch, event.port):
             self.probes.saw_host((event.switch, event.port), event.flow[SRC])
 
-    def on_report(self, event: m.Event) -> None:
+    def on_registers(self, event: m.Registers) -> None:
+        """Report a destination that the switch could not route and that no host has."""
         context = self._context
-        if type(event) is m.Registers and event.unrouted:
-            if not context.topology.host_for(dst := event.unrouted[DST]):
-                context.faults.report(event.switch, "unknown_address", unknown_address(dst))
-        elif type(event) is m.Frame and not (self.probes and self.probes.on_frame(event)):
-            from_host = self._from_host(event.switch, event.port)
-            context.counters.malformed += from_host and not self._neighbours.on_frame(event)
+        if event.unrouted and not context.topology.host_for(dst := event.unrouted[DST]):
+            context.faults.report(event.switch, "unknown_address", unknown_address(dst))
+
+    def on_frame(self, event: m.Frame) -> None:
+        """Take in a link probe, or pass on a host's ARP or neighbour discovery."""
+        if self.probes and self.probes.on_frame(event):
+            return
+        if not self._from_host(event.switch, event.port):
+            self._context.ignore(event, "not_from_host")
+        elif not self._neighbours.on_frame(event):
+            self._context.counters.malformed += 1
 
     def _from_host(self, switch: str, port: int) -> bool:
         topology = self._context.topology

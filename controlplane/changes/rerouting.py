@@ -50,7 +50,9 @@ class Rerouting:
 
     def on_link(self, event: LinkChanged, now_s: float) -> None:
         link = self._context.topology.link_at.get((event.switch, event.port))
-        if link and event.up == (link in self._failed):
+        if link is None:
+            self._context.ignore(event, "unknown_link")
+        elif event.up == (link in self._failed):
             self._failed ^= {link}
             self._reroute(self._context.routes.time_s, True, now_s)
 

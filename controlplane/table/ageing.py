@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable
-from typing import Final
+from typing import Final, assert_never
 
 from controlplane.context import Context, LastHit, TimedCallback
 from controlplane.counters import CALL, NOTICE, TIMER
-from controlplane.messages import Event, Idle, Key, Write
+from controlplane.messages import Hits, Idle, IdleNotifications, Key, TimersWritten, Write
 from controlplane.table.records import InstalledRule
 
 SWEEP_S: Final = 1.0
@@ -16,6 +16,8 @@ LONG_TIMEOUT_S: Final = 30.0
 """A longer one gets its timer only when it nears its end, which most such rules never do."""
 CLOCK_ERROR_S: Final = 0.002
 """Switches keep time in milliseconds."""
+
+AgeingEvent = Idle | IdleNotifications | Hits | TimersWritten
 
 
 class Ageing:
@@ -36,7 +38,7 @@ class Ageing:
         """Bring their `idle_from_s` up to date. If the answer is lost, `then` is never called."""
         raise NotImplementedError
 
-    def handle(self, event: Event) -> None:
+    def handle(self, event: AgeingEvent) -> None:
         raise NotImplementedError
 
     def on_written(self, write: Write) -> None:
@@ -79,9 +81,15 @@ class ExactAgeing(Ageing):
                 rule.idle_from_s = hit_s
         then(self._context.now_s)
 
-    def handle(self, event: Event) -> None:
-        if type(event) is not Idle:
-            return
+    def handle(self, event: AgeingEvent) -> None:
+        if isinstance(event, Idle):
+            self._on_idle(event)
+        elif isinstance(event, (IdleNotifications, Hits, TimersWritten)):
+            self._context.report_unusable(event)
+        else:
+            assert_never(event)
+
+    def _on_idle(self, event: Idle) -> None:
         self._costs.add(1, NOTICE * len(event.keys))
         self._costs.read_hits(len(event.keys))
         for key in event.keys:

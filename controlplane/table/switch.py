@@ -41,13 +41,13 @@ class Switch:
         writer = Writer(name, context.settings.batch, capacity, latency, context.dirty)
         self.writer = writer
         self.fast_path = writer.fast_path
-        self._ageing: Ageing
+        self.ageing: Ageing
         if true_hits:
-            self._ageing = ExactAgeing(true_hits(name), context)
+            self.ageing = ExactAgeing(true_hits(name), context)
         else:
-            self._ageing = TimerAgeing(name, latency.configured_delay_s, writer, context)
-        self.table = table = FlowTable(name, policy, writer, self._ageing, context)
-        self._ageing.on_idle = table.time_out
+            self.ageing = TimerAgeing(name, latency.configured_delay_s, writer, context)
+        self.table = table = FlowTable(name, policy, writer, self.ageing, context)
+        self.ageing.on_idle = table.time_out
         if isinstance(hard_s := hard_timeout_of(policy), Real):
             table.on_add.append(HardTimeout(table, float(hard_s), context.schedule).watch)
         self.hooks = table.hooks
@@ -69,7 +69,7 @@ class Switch:
         self.on_disconnected(now_s)
         self._reported = None
         self.latency.forget()
-        self._ageing.connect()
+        self.ageing.connect()
         if event.restarted:
             restore(self.table, self._context)
         else:
@@ -82,7 +82,7 @@ class Switch:
     def on_disconnected(self, now_s: float) -> None:
         self.connected = False
         self._poller.abandon()
-        self._ageing.disconnect()
+        self.ageing.disconnect()
         self.writer.abandon(now_s)
 
     def set_meter(self, port: int, rate_per_s: int | None) -> None:
@@ -128,9 +128,10 @@ class Switch:
         counters = self._context.counters
         fast_path = event.request < 0  # from the cache's express way
         write = self.fast_path.in_flight if fast_path else self.writer.in_flight.get(event.request)
-        if write is None or write.request != event.request:  # it has been given up
+        if write is None or write.request != event.request:
+            self._context.ignore(event, "late")
             return
-        self._ageing.on_written(write)
+        self.ageing.on_written(write)
         for i, (op, table, _, _) in enumerate(write.updates):
             applied = not event.statuses or event.statuses[i] is m.Status.OK
             if applied and op is m.Op.ADD and table is _FLOWS:
@@ -158,17 +159,6 @@ class Switch:
         if rule and op is m.Op.ADD and rule.action is action:
             self.table.remove(rule, "lost")
 
-    def on_report(self, event: m.Event, now_s: float) -> None:
-        """Whatever else a switch tells of its tables."""
-        if type(event) is m.Stats:
-            self._on_stats(event, now_s)
-        elif type(event) is m.Registers:
-            self._on_registers(event, now_s)
-        elif type(event) is m.Closed:
-            self.usage.on_closed(event.keys, now_s)
-        else:
-            self._ageing.handle(event)
-
     def _report(self, now_s: float) -> None:
         """Keep the switch's occupancy register at what it has confirmed."""
         held = self.writer.confirmed
@@ -183,7 +173,7 @@ class Switch:
             self._context.costs.add(1, PACKET_OUT)
             self._context.commands.append(m.SetOccupancy(self.name, flows, acl))
 
-    def _on_registers(self, event: m.Registers, now_s: float) -> None:
+    def on_registers(self, event: m.Registers, now_s: float) -> None:
         self.registers = event
         self.latency.probe_answered(now_s)
         # A command can be lost, but one sent since the probe has yet to show.
@@ -227,19 +217,20 @@ class Switch:
             self._context.commands.append(m.Cancel(self.name, write))
             failed = [m.Status.UNANSWERED] * len(write.updates)
             self.on_written(m.Written(self.name, write.request, failed), now_s)
-        self._ageing.give_up(sent_before_s)
+        self.ageing.give_up(sent_before_s)
 
-    def _on_stats(self, event: m.Stats, now_s: float) -> None:
+    def on_stats(self, event: m.Stats, now_s: float) -> None:
         if (answered := self._poller.answered(event, now_s)) is None:
+            self._context.ignore(event, "late")
             return
         read, read_s = answered
         self._context.counters.entries_read += len(event.flows)
         self._context.costs.read(read, event)
         self._repair(read, event)
         self._report(now_s)
-        found = self.usage.sift(event.flows, read_s - self._ageing.grace_s)
+        found = self.usage.sift(event.flows, read_s - self.ageing.grace_s)
         self.writer.end_read()
-        self._ageing.look_up([rule for rule, _, _ in found.hits], partial(self._learn, read, found))
+        self.ageing.look_up([rule for rule, _, _ in found.hits], partial(self._learn, read, found))
 
     def _repair(self, read: m.Read, event: m.Stats) -> None:
         flows = _actions(event)

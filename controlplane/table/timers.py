@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Final, NamedTuple
+from typing import Final, NamedTuple, assert_never
 
 from controlplane import messages as m
 from controlplane.context import Context, TimedCallback
@@ -15,6 +15,7 @@ from controlplane.table.ageing import (
     LONG_TIMEOUT_S,
     SWEEP_S,
     Ageing,
+    AgeingEvent,
 )
 from controlplane.table.records import InstalledRule
 from controlplane.writes.writer import Writer
@@ -160,6 +161,7 @@ class TimerWriter:
         """A rule whose timer is refused outright is left for the poll to expire."""
         write = self._in_flight
         if write is None or write.request != event.request:
+            self._context.ignore(event, "late")
             return
         self._in_flight = None
         for (op, slot, _), status in zip(write.updates, event.statuses, strict=False):
@@ -243,13 +245,17 @@ class TimerAgeing(Ageing):
                     if rule and rule.action is action and written_s > rule.idle_from_s:
                         rule.idle_from_s = written_s
 
-    def handle(self, event: m.Event) -> None:
-        if type(event) is m.IdleNotifications:
+    def handle(self, event: AgeingEvent) -> None:
+        if isinstance(event, m.IdleNotifications):
             self._on_notices(list(event.slots))
-        elif type(event) is m.Hits:
+        elif isinstance(event, m.Hits):
             self._on_hits(event)
-        elif type(event) is m.TimersWritten:
+        elif isinstance(event, m.TimersWritten):
             self._timers.on_written(event)
+        elif isinstance(event, m.Idle):
+            self._context.report_unusable(event)
+        else:
+            assert_never(event)
 
     def give_up(self, sent_before_s: float) -> None:
         self._questions = {n: q for n, q in self._questions.items() if q.sent_s >= sent_before_s}
@@ -317,6 +323,7 @@ class TimerAgeing(Ageing):
 
     def _on_hits(self, event: m.Hits) -> None:
         if (question := self._questions.pop(event.request, None)) is None:
+            self._context.ignore(event, "late")
             return
         clock = self._clock
         now_s = self._context.now_s
