@@ -1,1 +1,1 @@
-"""An update's way to a switch: the batcher, the planner, the window, and into the ledger."""
+"""The write path, which takes updates to one switch. `writer.py` is its interface and its guide."""

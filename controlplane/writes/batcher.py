@@ -1,7 +1,8 @@
-"""Batch update (Cui et al.): queue updates, merge them at once, and rebuild once.
+"""Batch update (Cui et al.): queue updates, merge them together, and rebuild once.
 
 Updates wait in a sequential store until a count (QC) or a time (TC) is reached. They are then
-merged into the full rule table, and the caller rebuilds what depends on the tables that changed.
+merged into the full rule table, and the caller rebuilds whatever depends on the changed tables. An
+update is merged as follows:
 
                       index known                          index unknown
     add, modify       overwrite if the match is equal      add
@@ -42,10 +43,13 @@ class BatchCounters:
 
 
 class Batcher(Generic[Name, Index, Match, Value]):
+    """The paper's sequential store and full rule table, for any set of named tables."""
+
     def __init__(self, tables: Iterable[Name], options: BatchOptions) -> None:
         self.tables: dict[Name, dict[Index, tuple[Match, Value]]] = {name: {} for name in tables}
         """The full rule table: a match and an action for each index."""
         self.store: list[tuple[Op, Name, Index, Match | None, Value | None]] = []
+        """The sequential store: the updates that have not been merged, oldest first."""
         self.counters = BatchCounters()
         self._one_by_one = options.mode == "one-by-one"
         self._count = options.count if options.mode == "threshold" else 1
@@ -53,13 +57,13 @@ class Batcher(Generic[Name, Index, Match, Value]):
         self._merged_s = -math.inf
 
     def due_s(self) -> float:
-        """When the waiting updates are to be merged."""
+        """Return when the queued updates are to be merged, or infinity if there are none."""
         if len(self.store) >= self._count:
             return -math.inf
         return self._merged_s + self._time_s if self.store else math.inf
 
     def merge(self, now_s: float) -> dict[tuple[Name, Index], None]:
-        """Merge the store and start a new one. Returns the tables and indexes that it touched."""
+        """Merge a batch from the store. Return the table and index of each entry that it touched."""
         if self._one_by_one:
             updates = self.store[:1]
             del self.store[:1]

@@ -1,4 +1,10 @@
-"""The flow cache's fast path."""
+"""The flow cache's fast path, which writes a cached rule without crossing the control channel.
+
+The cache submits its updates to the writer as usual, and then asks the fast path to apply them
+early. The fast path marks them as confirmed at once, so the reconciler later finds nothing to send.
+It takes only updates that cannot collide with one in flight on the control channel, and leaves the
+others to the writer.
+"""
 
 from collections import deque
 from collections.abc import Callable, Hashable
@@ -13,6 +19,8 @@ _FLOWS: Final = TableId.FLOWS
 
 
 class FastPath:
+    """Writes cached rules to one switch, one request at a time. Its request ids are negative."""
+
     def __init__(
         self,
         switch: str,
@@ -24,7 +32,7 @@ class FastPath:
         self.in_flight: Write | None = None
         self.sent_s = 0.0
         self.busy = False
-        """Whether anything that it has taken is still to be written, or to be answered."""
+        """Whether an update that the fast path has taken is unsent or unacknowledged."""
         self._switch = switch
         self._batcher = batcher
         self._shadow = shadow
@@ -33,37 +41,44 @@ class FastPath:
         self._removals: dict[Hashable, None] = {}
         self._additions: dict[Hashable, object] = {}
         self._requests: deque[list[Update]] = deque()
-        self._waiting: list[Callable[[float], None]] = []
-        self._taken: list[Callable[[float], None]] = []
+        self._next_callbacks: list[Callable[[float], None]] = []
+        self._callbacks: list[Callable[[float], None]] = []
         self._request_id = 0
 
     def take(self, store_from: int) -> None:
-        """Apply the store's updates from that index on: a new rule, after its evictions."""
+        """Take over a new rule and its evictions, unless that would be unsafe.
+
+        `store_from` is the writer's `backlog` just before the rule was installed.
+        """
         shadow = self._shadow
         confirmed = shadow.confirmed[_FLOWS]
-        flying = shadow.in_flight[_FLOWS]
-        updates = self._batcher.store[store_from:]
-        (key, value), *more = [(key, value) for op, _, key, _, value in updates if op is Op.ADD]
-        removed = [old for op, _, old, _, _ in updates if op is Op.DELETE]
-        gone = [old for old in removed if old in confirmed and old not in flying]
-        if more or key in confirmed or key in flying or key in removed:
+        in_flight = shadow.in_flight[_FLOWS]
+        submitted = self._batcher.store[store_from:]
+        (key, value), *more = [(key, value) for op, _, key, _, value in submitted if op is Op.ADD]
+        removed = [old for op, _, old, _, _ in submitted if op is Op.DELETE]
+        evicted = [old for old in removed if old in confirmed and old not in in_flight]
+        if more or key in confirmed or key in in_flight or key in removed:
             return
-        if not gone and len(confirmed) + shadow.adding >= self._capacity:
+        if not evicted and len(confirmed) + shadow.adding >= self._capacity:
             return
-        for old in gone:
+        for old in evicted:
             if confirmed.pop(old, None) is not None and self._additions.pop(old, None) is None:
                 self._removals[old] = None
         confirmed[key] = self._additions[key] = value
         self.busy = True
-        shadow.give_to_fast_path([key, *gone])
+        shadow.give_to_fast_path([key, *evicted])
 
-    def when_written(self, key: Hashable, then: Callable[[float], None]) -> bool:
-        """Returns whether it has just taken that rule. Only then is `then` called."""
+    def when_written(self, key: Hashable, callback: Callable[[float], None]) -> bool:
+        """Return whether the rule waits for the fast path's next request.
+
+        If so, `callback` is called with the time once that request has ended.
+        """
         if key in self._additions:
-            self._waiting.append(then)
+            self._next_callbacks.append(callback)
         return key in self._additions
 
     def next_write(self, now_s: float) -> Write | None:
+        """Return the next request, or None. DELETEs go in requests before the INSERTs."""
         if self.in_flight:
             return None
         if not self._requests:
@@ -75,10 +90,10 @@ class FastPath:
                 )
             self._removals = {}
             self._additions = {}
-            self._taken = self._waiting
-            self._waiting = []
+            self._callbacks = self._next_callbacks
+            self._next_callbacks = []
         if not self._requests:
-            self._settle(now_s)
+            self._finish_batch(now_s)
             return None
         self._request_id -= 1
         self.in_flight = Write(self._switch, self._request_id, self._requests.popleft())
@@ -86,14 +101,17 @@ class FastPath:
         return self.in_flight
 
     def on_written(self, event: Written, now_s: float) -> int:
-        """Hand refused changes to the writer. Return how many failed for more than a race."""
+        """Take in a response, and hand the refused updates back to the reconciler.
+
+        Return the number of failed updates. A refusal that a race can explain is not counted.
+        """
         if self.in_flight is None or self.in_flight.request != event.request:
             return 0
-        changes = self.in_flight.updates
+        updates = self.in_flight.updates
         self.in_flight = None
         failed = 0
         confirmed = self._shadow.confirmed[_FLOWS]
-        for (op, _, key, _), status in zip(changes, event.statuses, strict=False):
+        for (op, _, key, _), status in zip(updates, event.statuses, strict=False):
             if status is not Status.OK and not (op is Op.DELETE and status is Status.MISSING):
                 failed += status is Status.FAILED or status is Status.UNANSWERED
                 if op is Op.DELETE or status is Status.EXISTS or status is Status.UNANSWERED:
@@ -102,23 +120,25 @@ class FastPath:
                     confirmed.pop(key, None)
                 self._reconciler.recheck(_FLOWS, key)
         if not self._requests:
-            self._settle(now_s)
+            self._finish_batch(now_s)
         return failed
 
-    def _settle(self, now_s: float) -> None:
-        self.busy = bool(self._additions or self._removals or self._waiting)
+    def _finish_batch(self, now_s: float) -> None:
+        """Give the written keys back to the reconciler, and call those who waited for them."""
+        self.busy = bool(self._additions or self._removals or self._next_callbacks)
         self._shadow.fast_path_keys = {*self._additions, *self._removals}
         self._reconciler.wake()
-        taken = self._taken
-        self._taken = []
-        for then in taken:
-            then(now_s)
+        callbacks = self._callbacks
+        self._callbacks = []
+        for callback in callbacks:
+            callback(now_s)
 
     def abandon(self, now_s: float) -> None:
+        """Give up on every update, because the switch has disconnected."""
         self.in_flight = None
         self._removals = {}
         self._additions = {}
         self._requests.clear()
-        self._taken = self._taken + self._waiting
-        self._waiting = []
-        self._settle(now_s)
+        self._callbacks = self._callbacks + self._next_callbacks
+        self._next_callbacks = []
+        self._finish_batch(now_s)

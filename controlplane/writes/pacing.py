@@ -1,4 +1,10 @@
-"""Pacing of writes."""
+"""Measures one switch's latencies, and paces the requests to that switch by them.
+
+The estimates tell when a rule will be in the table, so that a packet-out can be timed to arrive
+just after it. If the RTT is underestimated, the packet only waits longer. If the RTT is
+overestimated, the packet overtakes its rule. So the RTT is estimated as the recent minimum, and
+write latency as the 75th percentile.
+"""
 
 import math
 from collections import deque
@@ -6,47 +12,54 @@ from typing import Final
 
 from controlplane.messages import MAX_UPDATES, Write
 
-PERIODS: Final = 30
-"""The round trip is remembered for this many probes."""
-WRITES: Final = 16
-"""A write's time is the upper quartile of this many."""
+RTT_PERIODS: Final = 30
+"""The RTT is the minimum over this many probe intervals."""
+WRITE_SAMPLES: Final = 16
+"""Write latency is the 75th percentile of this many writes."""
 QUIET_S: Final = 10.0
-"""After this long without a write, those say nothing of the next."""
+"""After this long without a write, the samples of write latency are discarded."""
 LOST_S: Final = 0.5
-"""A probe that has taken this much longer than the round trip and any write is taken as lost."""
-ENTRIES: Final = 100
-"""The least that a read must have for its time to tell."""
+"""A probe is taken as lost once it has taken this much longer than the RTT and any write."""
+MIN_READ_ENTRIES: Final = 100
+"""A smaller read says too little about the switch's time per entry."""
 
-# As on BMv2, until they are measured. What changes take beyond this shows in a write's time.
+# BMv2's times for a request, for each update in it, and for each entry that is read. They are the
+# initial estimates. If updates take longer, the excess shows in the measured write latency.
 WRITE_S: Final = 0.001
-CHANGE_S: Final = 0.00003
+UPDATE_S: Final = 0.00003
 ENTRY_S: Final = 0.00002
 
 MAX_REQUESTS: Final = 64
 MAX_UPDATES_IN_FLIGHT: Final = 4 * MAX_UPDATES
-"""With more, a slow switch would answer the last of them after they had been given up."""
+"""With more, a slow switch would acknowledge the last updates only after their timeout."""
 GAP_S: Final = 0.002
-"""The least time between requests that are in flight together."""
+"""The minimum time between two requests that are in flight together."""
 
 
 class LatencyEstimator:
+    """Estimates one switch's control-channel RTT, and how long its reads and writes take."""
+
     def __init__(self, configured_delay_s: float) -> None:
         self.configured_delay_s = configured_delay_s
-        """The scenario's control delay, one way. The real one may be longer."""
+        """The scenario's one-way control delay. The real delay may be longer."""
         self.forget()
 
     def forget(self) -> None:
-        """For a new connection, which may take another way."""
+        """Discard all samples, because a new connection may take another route."""
         self.rtt_s = 2 * self.configured_delay_s
-        self._periods_s = deque([math.inf], PERIODS)  # the least round trip of each
-        self._writes_s = deque[float]([], WRITES)
-        self._probes_s = deque[float]([], PERIODS)  # when the unanswered ones were sent
-        self._entries_s = deque([ENTRY_S] * 3, 3)  # what an entry took, in the latest reads
+        self._periods_s = deque([math.inf], RTT_PERIODS)
+        """The minimum RTT of each probe interval."""
+        self._writes_s = deque[float]([], WRITE_SAMPLES)
+        self._probes_s = deque[float]([], RTT_PERIODS)
+        """The sending times of the probes that have had no response."""
+        self._entries_s = deque([ENTRY_S] * 3, 3)
+        """The time per entry of the latest three reads."""
         self._entries = 0
         self._written_s = -math.inf
-        self._busy_until_s = self._read_until_s = -math.inf  # by the time of sending
+        self._busy_until_s = self._read_until_s = -math.inf
+        """A request that is sent before this time has to wait in the switch."""
 
-    def _saw(self, rtt_s: float) -> None:
+    def _sample_rtt(self, rtt_s: float) -> None:
         if rtt_s < self._periods_s[-1]:
             self._periods_s[-1] = rtt_s
             self.rtt_s = max(min(self._periods_s), 2 * self.configured_delay_s)
@@ -58,78 +71,89 @@ class LatencyEstimator:
             self._writes_s.clear()
 
     def probe_answered(self, now_s: float) -> None:
-        """Probes have no numbers, but are answered in order."""
+        """Sample the RTT. Probes carry no ids, but their responses come in order."""
         lost_before_s = now_s - max([min(self._periods_s), *self._writes_s]) - LOST_S
         while self._probes_s:
             if (sent_s := self._probes_s.popleft()) >= lost_before_s:
-                self._saw(now_s - sent_s)
+                self._sample_rtt(now_s - sent_s)
                 return
 
     def read_sent(self, entries: int, now_s: float) -> None:
-        """A read holds up the writes behind it."""
+        """Note that the switch will be busy with a read, which delays the writes behind it."""
         _, median_s, _ = sorted(self._entries_s)
         self._entries = entries
         self._read_until_s = now_s + entries * median_s
         self._busy_until_s = max(self._busy_until_s, self._read_until_s)
 
     def read_answered(self, sent_s: float, now_s: float) -> float:
-        """Returns how long the switch took over it."""
+        """Sample a read's duration, and return how long the switch itself took."""
         took_s = max(now_s - sent_s - self.rtt_s, 0.0)
-        if self._entries >= ENTRIES:
+        if self._entries >= MIN_READ_ENTRIES:
             self._entries_s.append(took_s / self._entries)
         if self._read_until_s > now_s:
             self._busy_until_s = self._read_until_s = now_s
         return took_s
 
-    def write_sent(self, changes: int, now_s: float) -> float:
-        """Returns how long its changes, and the work ahead of them, are expected to take."""
+    def write_sent(self, updates: int, now_s: float) -> float:
+        """Return how long the switch should need for these updates and the work ahead of them."""
         self._written_s = now_s
-        self._busy_until_s = max(self._busy_until_s, now_s) + CHANGE_S * changes
+        self._busy_until_s = max(self._busy_until_s, now_s) + UPDATE_S * updates
         return self._busy_until_s - now_s
 
     def write_answered(self, took_s: float, work_s: float) -> None:
-        self._saw(took_s)
+        """Sample a write's latency. `work_s` is what `write_sent` returned for the write."""
+        self._sample_rtt(took_s)
         self._writes_s.append(max(took_s - work_s, self.rtt_s))
 
     def caught_up(self, now_s: float) -> None:
-        """For when every write has been answered, perhaps sooner than expected."""
+        """Note that every write has been acknowledged, perhaps sooner than expected."""
         self._busy_until_s = min(self._busy_until_s, max(now_s, self._read_until_s))
 
     def applied_by_s(self, now_s: float) -> float:
-        """By when the writes sent so far should be in the table.
+        """Return the time by which the writes sent so far should be in the table.
 
-        That is when their answer is expected to leave, which is a little later than they land.
+        This is when their response should leave the switch, which is a little after they apply.
         """
         writes_s = sorted(self._writes_s) or [self.rtt_s + WRITE_S]
         write_s = writes_s[len(writes_s) * 3 // 4]
         return max(now_s, self._busy_until_s) + write_s - self.rtt_s / 2
 
 
-class _Flight:
+class _InFlight:
+    """When a request was sent, and how long the switch was expected to work on it."""
+
     def __init__(self, sent_s: float, work_s: float) -> None:
         self.sent_s = sent_s
         self.work_s = work_s
 
 
 class WriteWindow:
+    """The requests in flight to one switch, and when the next request may be sent.
+
+    With a low RTT, one request is in flight at a time. A lone update is then sent at once, and
+    batches grow under load. With a high RTT, enough evenly spaced requests are in flight to cover
+    the RTT, so that no update waits for a round trip. If the switch falls behind, the window fills
+    and batches grow again.
+    """
+
     def __init__(self, latency: LatencyEstimator, one_at_a_time: bool) -> None:
         self.writes: dict[int, Write] = {}
-        """By request, from the oldest."""
+        """The requests in flight by id, oldest first."""
         self.opens_s = -math.inf
-        """When the next may go. Infinite, if it must wait for an answer."""
+        """When the next request may be sent, or infinity if a response must come first."""
         self._latency = latency
-        self._most = 1 if one_at_a_time else MAX_REQUESTS
-        self._flights: dict[int, _Flight] = {}
+        self._max_requests = 1 if one_at_a_time else MAX_REQUESTS
+        self._flights: dict[int, _InFlight] = {}
         self._last_s = 0.0
-        self._changes = 0
+        self._updates = 0
 
     def add(self, write: Write, now_s: float) -> None:
         self.writes[write.request] = write
         work_s = self._latency.write_sent(len(write.updates), now_s)
-        self._flights[write.request] = _Flight(now_s, work_s)
+        self._flights[write.request] = _InFlight(now_s, work_s)
         self._last_s = now_s
-        self._changes = self._changes + len(write.updates)
-        self._reckon()
+        self._updates = self._updates + len(write.updates)
+        self._update_opening()
 
     def remove(self, write: Write, answered: bool, now_s: float) -> None:
         del self.writes[write.request]
@@ -138,8 +162,8 @@ class WriteWindow:
             self._latency.write_answered(now_s - flight.sent_s, flight.work_s)
         if not self.writes:
             self._latency.caught_up(now_s)
-        self._changes -= len(write.updates)
-        self._reckon()
+        self._updates -= len(write.updates)
+        self._update_opening()
 
     def sent_before(self, time_s: float) -> list[Write]:
         return [w for request, w in self.writes.items() if self._flights[request].sent_s < time_s]
@@ -147,15 +171,15 @@ class WriteWindow:
     def clear(self) -> None:
         self.writes.clear()
         self._flights = {}
-        self._changes = 0
-        self._reckon()
+        self._updates = 0
+        self._update_opening()
 
-    def _reckon(self) -> None:
-        span_s = 2 * self._latency.rtt_s  # so that a switch may be late, as in a read
-        size = min(int(span_s / GAP_S), self._most)
+    def _update_opening(self) -> None:
+        span_s = 2 * self._latency.rtt_s  # This allows for a switch that a read holds up.
+        size = min(int(span_s / GAP_S), self._max_requests)
         if not self.writes:
             self.opens_s = -math.inf
-        elif len(self.writes) >= size or self._changes > MAX_UPDATES_IN_FLIGHT - MAX_UPDATES:
+        elif len(self.writes) >= size or self._updates > MAX_UPDATES_IN_FLIGHT - MAX_UPDATES:
             self.opens_s = math.inf
         else:
             self.opens_s = self._last_s + span_s / size

@@ -1,4 +1,12 @@
-"""The reconciler."""
+"""Turns the difference between the desired and the confirmed state into updates to send now.
+
+P4Runtime lets a switch apply the updates in flight in any order, within a request or between
+requests. So each entry has at most one update in flight, and the ACL changes in ordered steps.
+
+Inserts are optimistic. An eviction's DELETE and the new rule's INSERT share one request, because
+switches seldom reorder them. If the switch does refuse the rule for a full table, the rule is sent
+again.
+"""
 
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Mapping
@@ -9,29 +17,39 @@ from controlplane.messages import MAX_UPDATES, Op, Status, TableId, Update
 from controlplane.writes.shadow import ShadowTable
 
 _ACL: Final = TableId.ACL
-
 _FLOWS: Final = TableId.FLOWS
 _ADD: Final = Op.ADD
 _DELETE: Final = Op.DELETE
-_GAMBLES: Final = 2
-"""After this many refusals of one rule, all wait for their room. So a further one is a fault."""
-_MISTAKEN: Final = (Op.ADD, Status.EXISTS), (Op.MODIFY, Status.MISSING)
-"""These only show that the ledger was wrong, and the other operation will do."""
+_OPTIMISTIC_INSERTS: Final = 2
+"""Once one rule has been refused this often, all inserts wait until their DELETEs are acknowledged.
+A further refusal is therefore a real failure.
+"""
+_SHADOW_WAS_WRONG: Final = (Op.ADD, Status.EXISTS), (Op.MODIFY, Status.MISSING)
+"""These responses only show that the shadow table was wrong. The other operation will succeed."""
 
 
-class _Step(IntEnum):
+class _AclStep(IntEnum):
+    """The steps of one round of ACL updates, in order."""
+
     REMOVE_DENY = 0
     REMOVE_PERMIT = 1
     PERMIT = 2
     DENY = 3
 
 
-class AclSteps:
+class AclSequencer:
+    """Orders the updates of the `acl` table, so that no deny is ever without its permits.
+
+    Updates are made in rounds of four steps, and each step waits for the responses to the step
+    before. An update that arrives during a round joins the next round. Otherwise a steady stream of
+    new permits would keep the denies out for ever.
+    """
+
     def __init__(
         self, shadow: ShadowTable, difference: Callable[[TableId, Hashable], Update | None]
     ) -> None:
-        self.stuck = False
-        """Whether a change has failed. Nothing more goes until it may be tried again."""
+        self.failed_step = False
+        """Whether an update has failed. No ACL update is sent until `retry` is called."""
         self._shadow = shadow
         self._difference = difference
         self._round: dict[Hashable, None] = {}
@@ -42,53 +60,57 @@ class AclSteps:
         return not (self._round or self._next)
 
     def add(self, key: Hashable) -> None:
+        """Add an entry to the next round."""
         self._next[key] = None
 
     def put_back(self, key: Hashable, failed: bool) -> None:
+        """Return an entry whose update was refused to the current round."""
         self._round[key] = None
-        self.stuck = self.stuck or failed
+        self.failed_step = self.failed_step or failed
 
     def retry(self) -> None:
-        if self.stuck:  # newer changes may be what it needs, such as room
+        if self.failed_step:  # A newer update may remove the cause, as by freeing an entry.
             self._round.update(self._next)
             self._next = {}
-            self.stuck = False
+            self.failed_step = False
 
     def take(self) -> list[Update]:
-        """The changes that may go now."""
-        while not (self.idle or self.stuck or self._shadow.in_flight[_ACL]):
+        """Return the updates of the earliest unfinished step, or none if a step is in flight."""
+        while not (self.idle or self.failed_step or self._shadow.in_flight[_ACL]):
             if not self._round:
                 self._round = self._next
                 self._next = {}
-            steps: dict[_Step, list[Update]] = {}
+            steps: dict[_AclStep, list[Update]] = {}
             for key in list(self._round):
-                if change := self._difference(_ACL, key):
-                    steps.setdefault(self._step_of(change), []).append(change)
+                if update := self._difference(_ACL, key):
+                    steps.setdefault(self._step_of(update), []).append(update)
                 else:
                     del self._round[key]
             if steps:
-                changes = steps[min(steps)][:MAX_UPDATES]
-                for _, _, key, _ in changes:
+                updates = steps[min(steps)][:MAX_UPDATES]
+                for _, _, key, _ in updates:
                     del self._round[key]
-                return changes
+                return updates
         return []
 
-    def _step_of(self, change: Update) -> _Step:
-        op, _, key, permits = change
+    def _step_of(self, update: Update) -> _AclStep:
+        op, _, key, permits = update
         if op is not Op.DELETE:
-            return _Step.PERMIT if permits else _Step.DENY
+            return _AclStep.PERMIT if permits else _AclStep.DENY
         return (
-            _Step.REMOVE_PERMIT if self._shadow.confirmed[_ACL][key] is True else _Step.REMOVE_DENY
+            _AclStep.REMOVE_PERMIT
+            if self._shadow.confirmed[_ACL][key] is True
+            else _AclStep.REMOVE_DENY
         )
 
 
 EntryId = tuple[TableId, Hashable]
 DesiredState = Mapping[TableId, Mapping[Hashable, tuple[object, object]]]
-"""The batcher's full rule table."""
+"""The batcher's full rule table: a match and a value for each key of each table."""
 
 
 class _Plan:
-    """The changes that can go now, by kind, and the entries of `flows` that removals free."""
+    """The updates that may be sent now, by kind, and how many entries of `flows` they free."""
 
     def __init__(self) -> None:
         self.removals: list[Update] = []
@@ -99,6 +121,8 @@ class _Plan:
 
 
 class Reconciler:
+    """Decides which updates one switch needs, and holds back those that must wait."""
+
     def __init__(self, desired: DesiredState, shadow: ShadowTable, flow_capacity: int) -> None:
         self._desired = desired
         self._shadow = shadow
@@ -106,48 +130,60 @@ class Reconciler:
         self.forget()
 
     def forget(self) -> None:
+        """Drop every waiting update, as when the switch has disconnected."""
         self.due = False
-        """Whether a change that waits may now be free to go."""
-        self._waiting: dict[EntryId, None] = {}  # These are planned again at the next chance.
+        """Whether a waiting update may have become free to send."""
+        self._waiting: dict[EntryId, None] = {}
+        """The entries to look at in the next plan."""
         # These wait for the response to an update of the same entry. True marks a rule's removal.
         self._blocked: dict[EntryId, bool] = {}
         self._blocked_removals = 0
-        self._roomless: OrderedDict[EntryId, None] = OrderedDict()  # These wait for a free entry.
-        self._cautious: set[Hashable] = set()  # These rules were refused `_GAMBLES` times.
-        self._failed: dict[EntryId, None] = {}  # until the next poll
-        self._refusals: dict[Hashable, int] = {}  # of rules that found the table full
-        self._acl = AclSteps(self._shadow, self._difference)
+        self._awaiting_space: OrderedDict[EntryId, None] = OrderedDict()
+        """The rules that wait for a free entry, oldest first."""
+        self._pessimistic: set[Hashable] = set()
+        """The rules that have been refused `_OPTIMISTIC_INSERTS` times."""
+        self._failed: dict[EntryId, None] = {}
+        """The entries whose update has failed. They wait for the next poll."""
+        self._refusals: dict[Hashable, int] = {}
+        """How many times in a row each rule has found the table full."""
+        self._acl = AclSequencer(self._shadow, self._difference)
 
     @property
     def idle(self) -> bool:
-        return not (self._waiting or self._blocked or self._roomless) and self._acl.idle
+        return not (self._waiting or self._blocked or self._awaiting_space) and self._acl.idle
 
     @property
     def has_failures(self) -> bool:
-        return bool(self._failed) or self._acl.stuck
+        return bool(self._failed) or self._acl.failed_step
 
     def is_waiting(self, table: TableId, key: Hashable) -> bool:
-        if not (self._waiting or self._blocked or self._roomless):
+        if not (self._waiting or self._blocked or self._awaiting_space):
             return False
-        place = table, key
-        return place in self._waiting or place in self._blocked or place in self._roomless
+        entry_id = table, key
+        return (
+            entry_id in self._waiting
+            or entry_id in self._blocked
+            or entry_id in self._awaiting_space
+        )
 
     def recheck(self, table: TableId, key: Hashable) -> None:
+        """Compare this entry's desired and confirmed state in the next plan."""
         self._waiting[table, key] = None
         self.due = True
 
     def wake(self) -> None:
-        """For when something that changes may be waiting for has ended."""
+        """Ask for a new plan if any update waits. Call this when a request has ended."""
         self.due = not self.idle
 
     def retry(self) -> None:
+        """Move the failed updates into the next plan."""
         self._waiting.update(self._failed)
         self._failed = {}
         self._acl.retry()
         self.wake()
 
     def with_waiting(self, touched: dict[EntryId, None]) -> dict[EntryId, None]:
-        """Takes out the changes that wait, to be planned ahead of those."""
+        """Return the waiting entries followed by `touched`, and empty the waiting list."""
         waiting = self._waiting
         self.due = False
         if not waiting:
@@ -156,34 +192,34 @@ class Reconciler:
         waiting.update(touched)
         return waiting
 
-    def plan(self, places: dict[EntryId, None], more_queued: bool) -> list[Update]:
-        """Return the changes that can go now: removals first, and new rules last.
+    def plan(self, entries: dict[EntryId, None], more_queued: bool) -> list[Update]:
+        """Return the updates that may be sent now: DELETEs first, and new rules last.
 
-        Rules that have waited for a free entry go before newer ones, and are added to `places`.
-        `more_queued` says that the batcher holds updates which it has not merged yet.
+        Rules that have waited for a free entry go before newer ones, and are added to `entries`.
+        `more_queued` says that the batcher holds updates that it has not merged yet.
         """
         plan = _Plan()
-        for table, key in places:
-            self._sort(table, key, plan)
-        going = self._how_many_go(plan, more_queued)
+        for table, key in entries:
+            self._classify(table, key, plan)
+        inserts = self._inserts_allowed(plan, more_queued)
         newer = plan.rules
         plan.rules = []
-        while self._roomless and len(plan.rules) < going:
-            (table, key), _ = self._roomless.popitem(last=False)
-            places[table, key] = None
-            self._sort(table, key, plan)
-        going -= len(plan.rules)
-        for _, table, key, _ in newer[going:]:
-            self._roomless[table, key] = None
-        return plan.removals + plan.others + self._acl.take() + plan.rules + newer[:going]
+        while self._awaiting_space and len(plan.rules) < inserts:
+            (table, key), _ = self._awaiting_space.popitem(last=False)
+            entries[table, key] = None
+            self._classify(table, key, plan)
+        inserts -= len(plan.rules)
+        for _, table, key, _ in newer[inserts:]:
+            self._awaiting_space[table, key] = None
+        return plan.removals + plan.others + self._acl.take() + plan.rules + newer[:inserts]
 
-    def _sort(self, table: TableId, key: Hashable, plan: _Plan) -> None:
-        """Put the change that an entry needs into the plan, or among the changes that wait."""
+    def _classify(self, table: TableId, key: Hashable, plan: _Plan) -> None:
+        """Put the update that an entry needs into the plan, or among the waiting updates."""
         shadow = self._shadow
         if self._blocked:
             self._blocked_removals -= self._blocked.pop((table, key), False)
-        if self._roomless:
-            self._roomless.pop((table, key), None)
+        if self._awaiting_space:
+            self._awaiting_space.pop((table, key), None)
         if table is _ACL:
             self._acl.add(key)
         elif key in shadow.in_flight[table]:
@@ -193,32 +229,37 @@ class Reconciler:
         elif shadow.fast_path_keys and key in shadow.fast_path_keys:
             self._waiting[table, key] = None
             plan.freed_later += table is _FLOWS and key not in self._desired[table]
-        elif change := self._difference(table, key):
-            op, _, _, _ = change
+        elif update := self._difference(table, key):
+            op, _, _, _ = update
             if op is _DELETE:
-                plan.removals.append(change)
+                plan.removals.append(update)
                 plan.freed_now += table is _FLOWS
             else:
-                (plan.rules if op is _ADD and table is _FLOWS else plan.others).append(change)
+                (plan.rules if op is _ADD and table is _FLOWS else plan.others).append(update)
         elif self._refusals:
             self._refusals.pop(key, None)
-            self._cautious.discard(key)
+            self._pessimistic.discard(key)
 
-    def _how_many_go(self, plan: _Plan, more_queued: bool) -> int:
-        """A rule with no room waits only if room is to come. If not, the switch will refuse it."""
+    def _inserts_allowed(self, plan: _Plan, more_queued: bool) -> int:
+        """Return how many new rules may be sent now.
+
+        A rule waits for a free entry only if a DELETE is going to free one. Otherwise the rule is
+        sent, and the switch refuses it.
+        """
         shadow = self._shadow
-        rules = len(plan.rules) + len(self._roomless)
+        rules = len(plan.rules) + len(self._awaiting_space)
         freed_later = plan.freed_later + self._blocked_removals
-        room = self._capacity - len(shadow.confirmed[_FLOWS]) - shadow.adding
-        if self._cautious:
+        free = self._capacity - len(shadow.confirmed[_FLOWS]) - shadow.adding
+        if self._pessimistic:
             freed_later += shadow.removing + plan.freed_now
         else:
-            room += shadow.removing + plan.freed_now
+            free += shadow.removing + plan.freed_now
         if more_queued:  # The flow cache may have filled an entry whose removal is still queued.
-            return max(room, 0)
-        return max(room, rules - freed_later, 0)
+            return max(free, 0)
+        return max(free, rules - freed_later, 0)
 
     def _difference(self, table: TableId, key: Hashable) -> Update | None:
+        """Return the update that gives an entry its desired state, or None if it has it."""
         entry = self._desired[table].get(key)
         before = self._shadow.confirmed[table].get(key)
         if entry is None:
@@ -228,23 +269,23 @@ class Reconciler:
             return None
         return _ADD if before is None else Op.MODIFY, table, key, value
 
-    def on_response(self, change: Update, status: Status) -> bool:
-        """Returns whether the change has failed, and so is left until the next poll."""
-        op, table, key, _ = change
+    def on_response(self, update: Update, status: Status) -> bool:
+        """Take in an update's status. Return whether it failed and waits for the next poll."""
+        op, table, key, _ = update
         refusals = self._refusals.pop(key, 0) if self._refusals else 0
         if refusals:
-            self._cautious.discard(key)
+            self._pessimistic.discard(key)
         if self._blocked and (table, key) in self._blocked:
             self._blocked_removals -= self._blocked.pop((table, key))
             self._waiting[table, key] = None
-        if self._shadow.end(change, status):
+        if self._shadow.end(update, status):
             return False
-        failed = (op, status) not in _MISTAKEN
-        if status is Status.FULL and table is _FLOWS and refusals < _GAMBLES:
+        failed = (op, status) not in _SHADOW_WAS_WRONG
+        if status is Status.FULL and table is _FLOWS and refusals < _OPTIMISTIC_INSERTS:
             self._refusals[key] = refusals + 1
             failed = False
-            if refusals + 1 == _GAMBLES:
-                self._cautious.add(key)
+            if refusals + 1 == _OPTIMISTIC_INSERTS:
+                self._pessimistic.add(key)
         if table is _ACL:
             self._acl.put_back(key, failed)
         else:

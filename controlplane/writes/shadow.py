@@ -1,4 +1,4 @@
-"""The shadow table."""
+"""The shadow table: the controller's copy of what one switch is known to hold."""
 
 from collections.abc import Hashable, Iterable
 from typing import Final
@@ -9,28 +9,33 @@ _FLOWS: Final = TableId.FLOWS
 _ADD: Final = Op.ADD
 _DELETE: Final = Op.DELETE
 UNKNOWN: Final = object()
-"""Held, but with a value that the switch has not told."""
+"""The value of an entry that is or may be in the switch, with an unknown action."""
 
 
 class ShadowTable:
+    """The confirmed state of one switch, and the keys whose state is about to change."""
+
     def __init__(self) -> None:
         self.confirmed: Contents = {table: {} for table in TableId}
+        """The entries that the switch has acknowledged or a read has found."""
         self.in_flight: dict[TableId, set[Hashable]] = {table: set() for table in TableId}
-        """The keys of changes that are planned or sent, and not yet answered."""
+        """The keys of the updates that are planned or sent, and not yet acknowledged."""
         self.adding = self.removing = 0
-        """The entries that those add to `flows`, and that they remove."""
+        """The numbers of INSERTs and DELETEs of `flows` among the updates in flight."""
         self.fast_path_keys: set[Hashable] = set()
         """The keys that the fast path is writing. `confirmed` already shows those writes."""
-        self._written_during_read: set[tuple[TableId, Hashable]] | None = None  # during a read
+        self._written_during_read: set[tuple[TableId, Hashable]] | None = None
+        """The entries that have been written since the pending read was sent, if there is one."""
 
-    def begin(self, changes: list[Update]) -> None:
-        for op, table, key, _ in changes:
+    def begin(self, updates: list[Update]) -> None:
+        """Mark updates as in flight."""
+        for op, table, key, _ in updates:
             self.in_flight[table].add(key)
             self._count(op, table, 1)
 
-    def end(self, change: Update, status: Status) -> bool:
-        """Take in the answer to a change. Returns whether the switch is now as that asked."""
-        op, table, key, value = change
+    def end(self, update: Update, status: Status) -> bool:
+        """Take in an update's status. Return whether the entry is now as the update asked."""
+        op, table, key, value = update
         self.in_flight[table].discard(key)
         self._count(op, table, -1)
         if self._written_during_read is not None:
@@ -42,7 +47,8 @@ class ShadowTable:
         if status is Status.OK:
             confirmed[key] = value
             return True
-        # An unanswered entry may be in, and a poll by keys would otherwise never find it.
+        # An update that timed out may have been applied. A poll that reads by key only finds
+        # the entry if the shadow table lists it.
         if status is Status.EXISTS or status is Status.UNANSWERED:
             confirmed[key] = UNKNOWN
         return False
@@ -60,6 +66,7 @@ class ShadowTable:
         self.removing = 0
 
     def give_to_fast_path(self, keys: list[Hashable]) -> None:
+        """Mark keys as owned by the fast path, so that the reconciler leaves them alone."""
         self.fast_path_keys.update(keys)
         if self._written_during_read is not None:
             self._written_during_read.update([(_FLOWS, key) for key in keys])
@@ -71,7 +78,7 @@ class ShadowTable:
         self._written_during_read = None
 
     def written_during_read(self, table: TableId) -> set[Hashable]:
-        """The keys of a table for which the read under way may be out of date."""
+        """Return the keys of a table for which the pending read may be out of date."""
         return self.in_flight[table] | {
             key for name, key in self._written_during_read or () if name is table
         }
@@ -79,16 +86,20 @@ class ShadowTable:
     def correct(
         self, table: TableId, found: dict[Hashable, object], keys: Iterable[Hashable] | None
     ) -> list[Hashable]:
-        """Take what a read of `keys`, or of all, found as the truth. Returns the surprises."""
+        """Copy what a read found into the confirmed state. Return the keys that differed.
+
+        `keys` are the keys that were read, or None for the whole table. A key whose update raced
+        with the read is left as it is.
+        """
         confirmed = self.confirmed[table]
         if keys is None and found == confirmed:
             return []
-        unsure = self.written_during_read(table)
-        asked = {**confirmed, **found} if keys is None else keys
-        surprises = [k for k in asked if confirmed.get(k) != found.get(k) and k not in unsure]
-        for key in surprises:
+        racing = self.written_during_read(table)
+        read_keys = {**confirmed, **found} if keys is None else keys
+        differing = [k for k in read_keys if confirmed.get(k) != found.get(k) and k not in racing]
+        for key in differing:
             if key in found:
                 confirmed[key] = found[key]
             else:
                 del confirmed[key]
-        return surprises
+        return differing

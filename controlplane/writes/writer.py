@@ -1,9 +1,52 @@
-"""Brings one switch's tables to what the controller wants, in as few writes as it can.
+"""Brings one switch's tables to the desired state, in as few P4Runtime writes as possible.
 
-The batcher's full rule table is what is *wanted*, and the ledger is what the switch has confirmed.
-When the window opens, the planner takes a batch and gives the difference, for the entries that it
-touched. A change that fails leaves the ledger as it was and is tried again after the next poll, so
-the two never drift apart unnoticed.
+The *desired state* is what the controller wants the tables to hold. The *confirmed state* is what
+the switch has acknowledged or a read has found. Callers only edit the desired state, with `put` and
+`remove`. The writer sends the difference between the two states, so a rule that is installed and
+evicted within one batch costs no write at all. Four private parts share that work:
+
+    batcher.py      queues updates, and merges a batch of them into the desired state
+    shadow.py       keeps the confirmed state, and the keys that have an update in flight
+    reconciler.py   compares the two states, and picks the updates that may be sent now
+    pacing.py       limits the requests in flight, by the control channel's RTT
+
+The life of a rule. Each key of `flows` is in one of the states below. An insert, a modify and a
+delete all take the same way. "Synced" means that the two states agree, so it also describes a key
+that neither state has.
+
+    State       Event                                                     Next state
+    ----------  --------------------------------------------------------  ----------
+    any         `put` or `remove` is called for the key                   queued
+    queued      the window is open and the batch is due                   merged
+                the flow cache calls `fast_path.take`                     fast path
+    merged      the desired state already equals the confirmed state      synced
+                an earlier update of this key is unacknowledged           blocked
+                the rule needs an entry whose DELETE cannot be sent yet   no space
+                none of the above                                         in flight
+    blocked     the earlier update gets its response                      merged
+    no space    that DELETE is sent, or no DELETE is left to wait for     merged
+    in flight   OK, or MISSING for a DELETE                               synced
+                EXISTS for an INSERT, or MISSING for a MODIFY             merged
+                FULL, for the first or second time in a row               merged
+                any other error, or no response before the timeout        failed
+    fast path   OK, or MISSING for a DELETE                               synced
+                any other error, or no response before the timeout        merged
+    failed      the next poll calls `retry_failed`                        merged
+    synced      a poll finds that the switch differs (`reconcile`)        merged
+    any         the switch connects again (`restart`)                     merged
+
+"Merged" means that the reconciler looks at the key in its next plan. A rule is *pending* (see
+`is_pending`) while it is queued, blocked, without space or in flight. A key can be queued while an
+earlier update of it is still in flight, which is how it comes to be blocked.
+
+The table layer decides what is desired. `FlowTable` calls `put` when it installs or rewrites a
+rule, and `remove` when the rule expires, is evicted or becomes stale. `Switch` also removes a rule
+whose INSERT has failed or that a poll finds missing, so that the flow misses again and gets a fresh
+decision. Entries of `paths` and of the meters follow the same table, without the fast path or the
+wait for space. Entries of `acl` also wait for their step (see `AclSequencer`).
+
+Modules outside this package use only the public members of `Writer` and `FastPath`, and
+tests/test_layout.py lists them.
 """
 
 from collections import deque
@@ -28,22 +71,26 @@ _K = TypeVar("_K", bound=Hashable)
 
 
 class WriteWatcher:
-    """Hears how one rule's write is getting on."""
+    """Is told of the progress of one rule's write."""
 
     def on_sent(self, now_s: float) -> None:
-        """It may be sent several times, or turn out to need no write."""
+        """The rule has been sent. This may happen several times, or never."""
 
     def on_done(self, now_s: float) -> None:
-        """It is in the switch, has failed, or is no longer wanted."""
+        """The switch has acknowledged the rule, or the rule has failed or been removed."""
 
 
 class _Watch:
+    """The watchers of one key, and the sequence number of the update that they wait for."""
+
     def __init__(self) -> None:
         self.sequence = 0
         self.watchers: list[WriteWatcher] = []
 
 
 class Writer:
+    """The write path of one switch."""
+
     def __init__(
         self,
         switch: str,
@@ -52,7 +99,7 @@ class Writer:
         latency: LatencyEstimator,
         dirty: dict[str, None],
     ) -> None:
-        """With each update, it puts the switch into `dirty`."""
+        """Each submitted update adds `switch` to `dirty`, so that the controller flushes it."""
         self._batcher: Batcher[TableId, Hashable, Hashable, object] = Batcher(TableId, options)
         self._shadow = ShadowTable()
         self._reconciler = Reconciler(self._batcher.tables, self._shadow, flow_capacity)
@@ -61,11 +108,16 @@ class Writer:
             switch, self._batcher, self._shadow, self._reconciler, flow_capacity
         )
         self.confirmed = self._shadow.confirmed
+        """The confirmed state, by table and key. Callers only read it."""
         self.in_flight = self._window.writes
+        """The unacknowledged requests on the control channel, by id. Callers only read it."""
         self.batch_counters = self._batcher.counters
         self.backlog = 0
+        """The number of queued updates, which the batcher has not merged yet."""
         self.submitted = 0
-        """Updates so far. The value just after an update is its ticket."""
+        """The number of updates so far. Its value just after an update is that update's sequence
+        number.
+        """
         self._switch = switch
         self._dirty = dirty
         self._planned: deque[list[Update]] = deque()
@@ -73,19 +125,21 @@ class Writer:
         self._watches: dict[Hashable, _Watch] = {}
 
     def put(self, table: TableId, key: Hashable, value: object) -> None:
+        """Add an entry to the desired state, or change the entry's value."""
         self._batcher.store.append((_ADD, table, key, key, value))
         self.submitted += 1
         self.backlog += 1
         self._dirty[self._switch] = None
 
     def remove(self, table: TableId, key: Hashable) -> None:
+        """Take an entry out of the desired state."""
         self._batcher.store.append((_DELETE, table, key, key, None))
         self.submitted += 1
         self.backlog += 1
         self._dirty[self._switch] = None
 
     def replace(self, table: TableId, old: Mapping[_K, object], new: Mapping[_K, object]) -> None:
-        """Submit what turns one content of a table into another."""
+        """Submit the updates that change a table's content from `old` to `new`."""
         for key in old:
             if key not in new:
                 self.remove(table, key)
@@ -102,6 +156,7 @@ class Writer:
 
     @property
     def idle(self) -> bool:
+        """Whether no update is queued, waiting or in flight on the control channel."""
         return self._reconciler.idle and not (
             self._window.writes or self._planned or self._batcher.store
         )
@@ -114,14 +169,14 @@ class Writer:
     # Sending.
 
     def due_s(self) -> float:
+        """Return when `next_write` is next needed, or infinity if a response must come first."""
         opens_s = self._window.opens_s
-        return (
-            opens_s
-            if self._planned or self._reconciler.due
-            else max(opens_s, self._batcher.due_s())
-        )
+        if self._planned or self._reconciler.due:
+            return opens_s
+        return max(opens_s, self._batcher.due_s())
 
     def next_write(self, now_s: float) -> Write | None:
+        """Return the next request to send, or None if none may be sent now."""
         while self.due_s() <= now_s:
             if self._planned:
                 return self._send(self._planned.popleft(), now_s)
@@ -134,36 +189,37 @@ class Writer:
         return touched
 
     def _plan(self, touched: dict[EntryId, None], now_s: float) -> None:
-        places = self._reconciler.with_waiting(touched)
-        changes = self._reconciler.plan(places, more_queued=bool(self._batcher.store))
-        self._shadow.begin(changes)
-        for start in range(0, len(changes), MAX_UPDATES):
-            self._planned.append(changes[start : start + MAX_UPDATES])
+        """Reconcile the touched and the waiting entries, and split their updates into requests."""
+        entries = self._reconciler.with_waiting(touched)
+        updates = self._reconciler.plan(entries, more_queued=bool(self._batcher.store))
+        self._shadow.begin(updates)
+        for start in range(0, len(updates), MAX_UPDATES):
+            self._planned.append(updates[start : start + MAX_UPDATES])
         if self._watches:
-            self._settle([key for _, key in places], now_s)
+            self._notify_done([key for _, key in entries], now_s)
 
-    def _send(self, changes: list[Update], now_s: float) -> Write:
+    def _send(self, updates: list[Update], now_s: float) -> Write:
         self._request_id += 1
-        write = Write(self._switch, self._request_id, changes)
+        write = Write(self._switch, self._request_id, updates)
         self._window.add(write, now_s)
         if self._watches:
-            for _, _, key, _ in changes:
+            for _, _, key, _ in updates:
                 if (watch := self._watches.get(key)) and not self._unplanned(key, watch.sequence):
                     for watcher in watch.watchers:
                         watcher.on_sent(now_s)
         return write
 
     def on_written(self, write: Write, statuses: Sequence[Status], now_s: float) -> list[Failure]:
-        """Take in the answer to a write that is in flight. Returns the changes that failed."""
+        """Take in the response to a request in flight. Return the updates that have failed."""
         self._window.remove(write, Status.UNANSWERED not in statuses, now_s)
         failures: list[Failure] = []
-        for i, change in enumerate(write.updates):
+        for i, update in enumerate(write.updates):
             status = statuses[i] if statuses else _OK
-            if self._reconciler.on_response(change, status):
-                failures.append((change, status))
+            if self._reconciler.on_response(update, status):
+                failures.append((update, status))
         self._reconciler.wake()
         if self._watches:
-            self._settle([key for _, _, key, _ in write.updates], now_s)
+            self._notify_done([key for _, _, key, _ in write.updates], now_s)
         return failures
 
     def sent_before(self, time_s: float) -> list[Write]:
@@ -177,23 +233,26 @@ class Writer:
         """Plan the updates that have failed again. Each poll calls this."""
         self._reconciler.retry()
 
-    # Following one rule of `flows`, by its key and its ticket.
+    # Following one rule of `flows`, by its key and its sequence number.
 
     def _unplanned(self, key: Hashable, sequence: int) -> bool:
+        """Return whether the update is still queued, or is waiting in the reconciler."""
         return sequence > self.submitted - self.backlog or self._reconciler.is_waiting(_FLOWS, key)
 
     def is_pending(self, key: Hashable, sequence: int) -> bool:
+        """Return whether the rule's update with that sequence number is yet to be applied."""
         return self._unplanned(key, sequence) or key in self._shadow.in_flight[_FLOWS]
 
     def watch(self, key: Hashable, sequence: int, watcher: WriteWatcher, now_s: float) -> None:
-        """For a rule that is unsettled."""
+        """Tell `watcher` when a pending rule is sent, and when it is no longer pending."""
         watch = self._watches.setdefault(key, _Watch())
         watch.sequence = sequence
         watch.watchers.append(watcher)
         if not (self._planned or self._unplanned(key, sequence)):
             watcher.on_sent(now_s)
 
-    def _settle(self, keys: list[Hashable], now_s: float) -> None:
+    def _notify_done(self, keys: list[Hashable], now_s: float) -> None:
+        """Tell the watchers of those keys whose rules are no longer pending."""
         for key in keys:
             if (watch := self._watches.get(key)) and not self.is_pending(key, watch.sequence):
                 del self._watches[key]
@@ -228,7 +287,7 @@ class Writer:
     # Connections.
 
     def abandon(self, now_s: float) -> None:
-        """Give up on every request, so that nothing waits for a switch that is gone."""
+        """Give up on every request, so that nothing waits for a switch that has disconnected."""
         self.fast_path.abandon(now_s)
         self._window.clear()
         self._planned.clear()
@@ -236,10 +295,10 @@ class Writer:
         self._reconciler.forget()
         while self._batcher.store:
             self._take_batch(now_s)
-        self._settle(list(self._watches), now_s)
+        self._notify_done(list(self._watches), now_s)
 
     def restart(self, contents: Contents, now_s: float) -> None:
-        """Start again from what a new connection found."""
+        """Take `contents` as the confirmed state of a new connection, and reconcile every entry."""
         self.abandon(now_s)
         for table, desired in self._batcher.tables.items():
             confirmed = self._shadow.confirmed[table] = dict(contents.get(table, {}))

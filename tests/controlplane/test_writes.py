@@ -37,7 +37,7 @@ def full_writer(delay_s, capacity):
     return writer
 
 
-def test_to_a_near_switch_a_lone_update_goes_at_once_and_the_next_ones_share_a_batch():
+def test_with_a_low_rtt_a_lone_update_goes_at_once_and_the_next_ones_share_a_batch():
     writer = make_writer()
     writer.put(FLOWS, "a", 1)
     first = writer.next_write(0)
@@ -50,7 +50,7 @@ def test_to_a_near_switch_a_lone_update_goes_at_once_and_the_next_ones_share_a_b
     assert writer.next_write(0.0009).updates == [(ADD, TableId.PATHS, "p", 2), (ADD, FLOWS, "b", 1)]
 
 
-def test_to_a_far_switch_only_a_change_of_the_same_entry_waits_for_an_answer():
+def test_with_a_high_rtt_only_an_update_of_the_same_entry_waits_for_an_answer():
     writer = make_writer(FAR_S)
     writer.put(FLOWS, "a", 1)
     first = writer.next_write(0)
@@ -89,7 +89,7 @@ def test_one_by_one_waits_for_each_answer_and_a_threshold_for_its_count():
     assert sizes == {single: [1], counted: [1, 3, 3]}
 
 
-def test_room_is_freed_just_ahead_of_the_rules_that_need_it():
+def test_entries_are_freed_just_ahead_of_the_rules_that_need_it():
     writer = full_writer(FAR_S, 400)
     for key in range(400):
         writer.put(FLOWS, 400 + key, 1)
@@ -99,7 +99,7 @@ def test_room_is_freed_just_ahead_of_the_rules_that_need_it():
     assert [op for op, *_ in first.updates + second.updates] == [DELETE] * 400 + [ADD] * 400
 
 
-def test_a_rule_waits_if_its_room_cannot_yet_be_asked_for():
+def test_a_rule_waits_if_the_delete_that_frees_its_entry_cannot_yet_be_sent():
     writer = make_writer(FAR_S, capacity=1)
     writer.put(FLOWS, "a", 1)
     first = writer.next_write(0)
@@ -191,18 +191,18 @@ class Disorderly:
     st.sampled_from([0, 0.3]),
     st.integers(),
 )
-def test_in_any_order_the_switch_ends_with_what_is_wanted(updates, mode, failure_rate, seed):
+def test_in_any_order_the_switch_ends_with_the_desired_state(updates, mode, failure_rate, seed):
     switch = Disorderly({"mode": mode, "count": 4}, seed)
-    writer, wanted = switch.writer, {table: {} for table in TableId}
+    writer, desired = switch.writer, {table: {} for table in TableId}
     for table, key, value in updates:
         if value is None:
-            wanted[table].pop(key, None)
+            desired[table].pop(key, None)
             writer.remove(table, key)
         else:
-            if table is FLOWS and key not in wanted[table] and len(wanted[table]) == 3:
-                writer.remove(table, victim := switch.rng.choice(list(wanted[table])))
-                del wanted[table][victim]
-            wanted[table][key] = value
+            if table is FLOWS and key not in desired[table] and len(desired[table]) == 3:
+                writer.remove(table, victim := switch.rng.choice(list(desired[table])))
+                del desired[table][victim]
+            desired[table][key] = value
             writer.put(table, key, value)
         if switch.rng.random() < 0.5:
             switch.step(failure_rate)
@@ -211,19 +211,19 @@ def test_in_any_order_the_switch_ends_with_what_is_wanted(updates, mode, failure
             break
         writer.retry_failed()
         switch.step(0)
-    assert switch.tables == wanted == writer.confirmed
+    assert switch.tables == desired == writer.confirmed
     assert failure_rate or not switch.failures
 
 
-def test_the_writer_does_not_overtake_the_caches_express_way():
+def test_the_writer_does_not_overtake_the_caches_fast_path():
     writer = make_writer()
-    express = writer.fast_path
+    fast_path = writer.fast_path
     writer.put(FLOWS, "cached", 1)
-    express.take(0)
-    adding = express.next_write(0)
+    fast_path.take(0)
+    adding = fast_path.next_write(0)
     writer.remove(FLOWS, "cached")
     assert (writer.next_write(0), writer.idle) == (None, False)
-    express.on_written(Written("s", adding.request, []), 0)
+    fast_path.on_written(Written("s", adding.request, []), 0)
     assert writer.next_write(0).updates == [(DELETE, FLOWS, "cached", None)]
 
 
