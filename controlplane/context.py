@@ -1,4 +1,4 @@
-"""What every stage of one controller shares."""
+"""The state that all stages of one controller share, and the scheduler of their timers."""
 
 import math
 from collections.abc import Callable
@@ -13,22 +13,26 @@ from controlplane.paths.topology import Topology
 from controlplane.settings import Settings
 
 TimedCallback = Callable[[float], None]
-"""Called with the time."""
+"""A function that is called with the current time."""
 
 
 class Scheduler:
+    """Calls functions at given times. It reads no clock, so its owner must call `run`."""
+
     def __init__(self) -> None:
         self.next_s = math.inf
+        """The time of the earliest scheduled call, or infinity if there is none."""
         self._actions: list[tuple[float, int, TimedCallback]] = []
         self._serial = 0
 
     def at(self, time_s: float, action: TimedCallback) -> None:
-        """Call `action` with the time, once that has come."""
+        """Call `action` with the current time, once `time_s` has come."""
         self._serial += 1
         heappush(self._actions, (time_s, self._serial, action))
         self.next_s = min(self.next_s, time_s)
 
     def run(self, now_s: float) -> None:
+        """Make every call that is due, earliest first."""
         while self.next_s <= now_s:
             _, _, action = heappop(self._actions)
             self.next_s = math.inf
@@ -38,24 +42,28 @@ class Scheduler:
 
 
 LastHit = Callable[[Key], float | None]
+"""Returns the true time of a rule's last hit, or None if the switch does not know one."""
 Log = Callable[[float, str, str, str, Flow, float | None], None]
-"""Takes the time, the switch, the event, its reason, the flow and any timeout."""
+"""Takes the time, the switch, the event, its reason, the flow and the timeout, if any."""
 
 
 @dataclass(frozen=True)
 class EngineCallbacks:
-    """What a testbed can tell the controller, and be told by it."""
+    """What an engine of the testbed can tell the controller, or be told by it."""
 
     last_hit: Callable[[str], LastHit] | None = None
-    """For ideal timing: by switch, the true time of each rule's last hit."""
+    """Set only with ideal timing. It takes a switch's name and returns its `LastHit`."""
     own_flow: Callable[[Flow], Flow] | None = None
-    """Gives a flow on the wire its own addresses back."""
+    """Maps a flow with the testbed's addresses back to the capture's own addresses."""
     log: Log | None = None
+    """Called for each miss, install, bypass and removal, as `--events` lists them."""
     sample: float = 1.0
     """The fraction of the connections that the run keeps."""
 
 
 class Context:
+    """The settings, counters, routes, timers and outgoing commands of one controller."""
+
     def __init__(self, settings: Settings, topology: Topology, engine: EngineCallbacks) -> None:
         self.settings = settings
         self.topology = topology
@@ -66,20 +74,21 @@ class Context:
         self.faults = Faults()
         self.schedule = Scheduler()
         self.on_miss: Callable[[Packet, Flow], None] | None = None
-        """Tells a testbed of each packet-in, and of what its rule is to match."""
+        """Tells the engine of each packet-in, and of the flow that its rule is to match."""
         self.on_drop: Callable[[Packet, str], None] | None = None
-        """Tells it of each packet that the controller drops, and why."""
+        """Tells the engine of each packet that the controller drops, and of the reason."""
         self.routes = Routes(topology)
         self.contacts_zero_s = math.inf
-        """When the controller acts on time 0 of the links' contacts."""
+        """The controller's time for time 0 of the contact plan, less the lead with which it acts.
+        """
         self.sample_was_read = False
         """Whether the policy has read `table.sample`, and so knows that a run may be sampled."""
         self.now_s = 0.0
-        """Of the engine's latest call, for what a policy does from inside a hook."""
+        """The time of the engine's latest call. A policy's calls from inside a hook use it."""
         self.commands: list[Command] = []
-        """For the engine to carry out."""
+        """The commands that the engine has yet to collect."""
         self.dirty: dict[str, None] = {}
-        """The switches that may have something to send."""
+        """The names of the switches that may have something to send, as an ordered set."""
 
     def ignore(self, event: Event, reason: str) -> None:
         """Count an event that is normal but of no use, such as a response after its timeout."""

@@ -1,4 +1,7 @@
-"""What the controller counts."""
+"""The controller's counters, its control-channel costs and its faults.
+
+Every structure here has a bounded size, however long the controller runs.
+"""
 
 import math
 from collections import Counter, defaultdict, deque
@@ -12,22 +15,24 @@ from controlplane.messages import TIME_TOLERANCE_S, Op, Read, Stats, Write
 _STEPS_PER_OCTAVE: Final = 16
 _LEAST_S: Final = 1e-6
 
+# The sizes in bytes of P4Runtime messages for IPv4 flows, with gRPC's framing. A test compares the
+# frequent ones with real messages.
 PACKET_IN: Final = 102  # without the packet
 PACKET_OUT: Final = 46  # without the packet
-CALL: Final = 30  # a request and its answer, without their entries
+CALL: Final = 30  # a request and its response, without their entries
 TIMER: Final = 40
-NOTICE: Final = 28
-_CHANGES: Final = {Op.ADD: 153, Op.MODIFY: 153, Op.DELETE: 110}
+NOTIFICATION: Final = 28
+_UPDATE: Final = {Op.ADD: 153, Op.MODIFY: 153, Op.DELETE: 110}
 _ENTRY: Final = 130
 _KEY: Final = 110
 _CLOSE: Final = 55
 _QUERY_SLOTS: Final = 32
 _QUERY: Final = PACKET_OUT + PACKET_IN + 2 * 200 - 20
-_LIST_EVERY_S: Final = 0.1
+_DIGEST_LIST_S: Final = 0.1
 
 
 class Latencies:
-    """A histogram with steps of about 4%."""
+    """A histogram of latencies, with logarithmic bins that are about 4% wide."""
 
     def __init__(self) -> None:
         self._counts: defaultdict[int, int] = defaultdict(int)
@@ -51,7 +56,7 @@ class Latencies:
 
 
 class PeakRate:
-    """The most events in any one second."""
+    """Tracks the largest number of events in any sliding window of one second."""
 
     def __init__(self) -> None:
         self.peak = 0
@@ -67,17 +72,19 @@ class PeakRate:
 
 @lru_cache(maxsize=256)
 def two_figures(value: float) -> float:
+    """Round to two significant digits, which bounds the size of a histogram of timeouts."""
     return float(f"{value:.2g}")
 
 
 @dataclass(slots=True)
 class Occupancy:
-    """A table's confirmed entries over time."""
+    """The number of a table's confirmed entries over time."""
 
     entries: int = 0
     peak: int = 0
-    """Since it was last reset by whoever samples it."""
+    """The most entries since the last sample. Whoever samples this value resets it."""
     highest: int = 0
+    """The most entries in the whole run."""
     _area: float = 0.0
     _since_s: float = 0.0
 
@@ -90,74 +97,77 @@ class Occupancy:
             self.highest = max(self.highest, entries)
 
     def entry_seconds(self, now_s: float) -> float:
+        """Return the integral of the occupancy over time."""
         return self._area + self.entries * (now_s - self._since_s)
 
 
 @dataclass(slots=True)
 class Counters:
+    """The controller's totals over all switches. Each field is a key of a result."""
+
     packet_ins: int = 0
-    """Table misses sent up."""
+    """Table misses that the switches sent to the controller."""
     decisions: int = 0
-    """Packet-ins that went to the ACL, the router and the policy."""
+    """Packet-ins that needed a decision by the ACL, the routing and the policy."""
     in_flight: int = 0
-    """Packet-ins of a flow whose rule was already on its way."""
+    """Packet-ins of a flow whose rule had already been decided."""
     cache_hits: int = 0
-    """Packet-ins answered by the flow cache."""
+    """Packet-ins that the flow cache answered."""
     installs: int = 0
     """Rules installed, in all switches."""
     installed_ahead: int = 0
-    """Of those, the ones installed before a handover."""
+    """The installs that were made in advance of a handover."""
     reply_rules: int = 0
-    """Of those, the ones installed for a reply that had yet to come."""
+    """The installs that were made for a reply that had not arrived yet."""
     reply_rules_hit: int = 0
-    """Those of them that are known to have been used."""
+    """The reply rules that are known to have been hit."""
     bypasses: int = 0
-    """Times that the policy forwarded a packet without a rule."""
+    """Times that a switch's policy let a packet pass without a rule."""
     evictions: int = 0
-    """Rules removed to make room."""
+    """Rules removed to free an entry for a new rule."""
     expiries: int = 0
-    """Rules removed for being idle."""
+    """Rules removed because they timed out."""
     removals: int = 0
-    """Rules that the policy removed of its own accord."""
+    """Rules that the policy removed with `table.remove`."""
     pruned: int = 0
     """Rules removed because their path was gone."""
     withdrawn: int = 0
     """Rules removed because the ACL changed."""
     drop_flows: int = 0
-    """Flows refused for a full table. Refusals of one flow under 1 s apart count once."""
+    """Flows refused because a table was full. Refusals of one flow under 1 s apart count once."""
     write_requests: int = 0
-    """P4Runtime writes."""
+    """P4Runtime write requests."""
     updates_sent: int = 0
-    """Changes in those writes."""
+    """Updates in the write requests."""
     updates_failed: int = 0
-    """Changes that a switch refused or never answered."""
+    """Updates that a switch refused or never acknowledged."""
     room_refusals: int = 0
-    """Changes that found a table full, as when a rule overtook the removal that made its room."""
+    """Updates that found a table full, as when an INSERT overtook its eviction's DELETE."""
     polls: int = 0
     """Reads of a flow table."""
     polls_failed: int = 0
-    """Those that the switch refused, or did not answer in time."""
+    """Polls that the switch refused, or did not answer in time."""
     entries_read: int = 0
-    """Entries in those reads."""
+    """Entries that the polls returned."""
     digests: int = 0
-    """Closes reported by the switches."""
+    """Packets with a TCP FIN or RST that the switches reported."""
     stale_notices: int = 0
-    """Idle notices that came for a rule already gone."""
+    """Idle-timeout notifications for a rule that had already been removed."""
     lost_notices: int = 0
-    """Expiries that only the poll found."""
+    """Expiries that a poll found because no idle-timeout notification had come."""
     repairs: int = 0
-    """Entries that a poll found missing, altered or foreign."""
+    """Entries that a poll found missing, altered or added by someone else."""
     adopted: int = 0
-    """Rules found in a switch on connecting, and kept."""
+    """Rules that were found in a switch on connecting, and were kept."""
     restored: int = 0
-    """Rules put back into a switch that had restarted."""
+    """Rules written again to a switch that had restarted."""
     malformed: int = 0
-    """Messages from a switch that made no sense, and were skipped."""
+    """Messages from a switch that could not be decoded, and were skipped."""
 
 
 @dataclass(slots=True)
 class SwitchCounters:
-    """The counts that are also kept for each switch."""
+    """The counters of one switch. The first four are as in `Counters`."""
 
     packet_ins: int = 0
     installs: int = 0
@@ -165,28 +175,36 @@ class SwitchCounters:
     expiries: int = 0
     install_rate: PeakRate = field(default_factory=PeakRate)
     timeouts: defaultdict[float, int] = field(default_factory=lambda: defaultdict(int))
-    """Rules installed, by their timeout."""
+    """The number of rules installed with each timeout."""
     class_misses: defaultdict[int, int] = field(default_factory=lambda: defaultdict(int))
-    """Misses that asked it for a rule, by their traffic class."""
+    """The number of misses that asked this switch for a rule, by traffic class."""
 
 
 @dataclass(slots=True)
 class Breakdown:
-    """Counts by class, port, reason or value."""
+    """Counters that are kept by traffic class, by port or by reason."""
 
     class_packet_ins: defaultdict[int, int] = field(default_factory=lambda: defaultdict(int))
     class_drop_flows: Counter[int] = field(default_factory=Counter)
     dropped: Counter[str] = field(default_factory=Counter)
+    """The packets that the controller dropped, by reason."""
     ignored_events: Counter[tuple[str, str]] = field(default_factory=Counter)
     """The events that no stage could use, by the event's class name and the reason."""
     queue_drops: Counter[tuple[str, int]] = field(default_factory=Counter)
+    """The packet-ins that were shed under overload, by their flow's ingress switch and port."""
     setup: defaultdict[tuple[str, int], Latencies] = field(
         default_factory=lambda: defaultdict(Latencies)
     )
+    """The times from packet-in to packet-out, by the flow's ingress switch and port."""
 
 
 @dataclass(slots=True)
 class ChannelCosts:
+    """The messages and bytes on the control channel, counted in the same way for every engine.
+
+    Writes and packet-outs on the flow cache's fast path do not cross the channel, and cost nothing.
+    """
+
     messages: int = 0
     bytes: int = 0
     _closed_s: float = -math.inf
@@ -196,50 +214,54 @@ class ChannelCosts:
         self.bytes += size
 
     def write(self, write: Write) -> None:
+        """Count a write request and its response."""
         if write.request > 0:
             self.messages += 2
             self.bytes += CALL
             for op, _, _, _ in write.updates:
-                self.bytes += _CHANGES[op]
+                self.bytes += _UPDATE[op]
 
     def read(self, read: Read, stats: Stats) -> None:
+        """Count a read request and its response."""
         entries = len(stats.flows) + sum(map(len, stats.others.values()))
         self.add(2, CALL + _ENTRY * entries + (_KEY * len(read.only.keys) if read.only else 0))
 
     def closes(self, rules: int, now_s: float) -> None:
-        """A switch gathers them into a list, which is acknowledged."""
-        if now_s - self._closed_s >= _LIST_EVERY_S:
+        """Count FIN and RST digests. A switch gathers them into lists, which are acknowledged."""
+        if now_s - self._closed_s >= _DIGEST_LIST_S:
             self._closed_s = now_s
             self.add(2, CALL)
         self.bytes += _CLOSE * rules
 
     def read_hits(self, slots: int) -> None:
+        """Count the queries, each a packet-out and a packet-in, that read `last_hit` slots."""
         queries = -(-slots // _QUERY_SLOTS)
         self.add(2 * queries, _QUERY * queries)
 
 
 MAX_REPORTED = 10
-"""Different messages of one kind about one switch. Further ones are only counted."""
+"""The most distinct messages of one kind about one switch. Further ones are only counted."""
 
 
 class Faults:
-    """Counts every fault, and tells of each different one once."""
+    """Counts what is wrong with the switches or the topology, and reports each distinct fault once."""
 
     def __init__(self) -> None:
         self.counts: Counter[tuple[str, str]] = Counter()
-        """By switch and kind."""
+        """The number of faults, by switch and kind."""
         self.on_fault: Callable[[str, str, str], None] = lambda switch, kind, text: None
-        self._told: defaultdict[tuple[str, str], set[str]] = defaultdict(set)
+        """Called with the switch, the kind and the message. An engine sets it to warn the user."""
+        self._reported: defaultdict[tuple[str, str], set[str]] = defaultdict(set)
 
     def report(self, switch: str, kind: str, text: str) -> None:
-        """`text` names the cause and the cure."""
+        """Count a fault, and pass it on if it is new. `text` names the cause and the remedy."""
         self.counts[switch, kind] += 1
-        told = self._told[switch, kind]
-        if text not in told and len(told) < MAX_REPORTED:
-            told.add(text)
+        reported = self._reported[switch, kind]
+        if text not in reported and len(reported) < MAX_REPORTED:
+            reported.add(text)
             self.on_fault(switch, kind, text)
 
     def clear(self, switch: str, *kinds: str) -> None:
-        """If these come back, tell of them again."""
+        """Note that faults of these kinds have ended, so that they are reported if they recur."""
         for kind in kinds:
-            self._told.pop((switch, kind), None)
+            self._reported.pop((switch, kind), None)

@@ -1,7 +1,8 @@
-"""What passes between the core and an engine: events in, commands out.
+"""The messages between the controller's core and an engine: events come in, and commands go out.
 
-Messages are never changed once made. A miss makes several, so they are not frozen, and those
-that it makes spell out `__init__`, which can then be compiled.
+A message is never changed after it is made. The classes are not frozen, because each miss makes
+several messages and a frozen dataclass is slow to build. The most frequent classes spell out
+`__init__`, so that mypyc can compile it.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
@@ -13,12 +14,12 @@ from controlplane.flow import Flow
 from controlplane.megaflow import Megaflow
 
 DISCARD: Final = 511
-"""In place of an egress port: the ACL denies the flow."""
+"""The egress port of a rule for a flow that the ACL denies."""
 ANY_PORT: Final = -1
-"""In place of an ingress port, which a wildcard rule does not match."""
+"""The ingress port in the key of a wildcard rule, which matches on no port."""
 
 MAX_TIMEOUT_S: Final = 2_000_000.0
-"""BMv2 holds a timeout as 32 bits of milliseconds. From here up, a rule never expires."""
+"""A rule with this timeout or more never expires. BMv2 holds 32 bits of milliseconds."""
 
 NOTIFICATION_S: Final = 0.1
 """How long BMv2 buffers idle-timeout notifications before it sends them."""
@@ -27,89 +28,103 @@ MAX_UPDATES: Final = 500
 """The most updates in one request. With many more, gRPC cannot carry the errors, and loses all."""
 
 TIME_TOLERANCE_S: Final = 5e-10
-"""Times that are closer than this are equal, so that rounding never decides whether a timeout has
-passed. It is half of the finest resolution that a capture has."""
+"""Times that are closer than this count as equal, so that rounding never decides whether a timeout
+has passed. The value is half of the finest resolution that a capture can have.
+"""
 
 
 make: Final = tuple.__new__
-"""`make(Key, parts)` is `Key(*parts)` in half the time, for the two that every miss needs."""
+"""`make(Key, parts)` equals `Key(*parts)` and takes half the time. Every miss makes both a `Key`
+and an `Action`.
+"""
 
 
 class Key(NamedTuple):
-    """That of an entry of `flows` or, if its flow is a region, of `wildcards`."""
+    """The match of an entry of `flows`, or of `wildcards` if the flow is a `Megaflow`."""
 
     port: int
-    """By which its packets come in."""
+    """The ingress port."""
     label: int
-    """Of their path, which is the port by which they leave."""
+    """The path label. It equals this switch's egress port for the path."""
     flow: Flow
 
 
 def key_of(port: int, label: int, flow: Flow) -> Key:
+    """Return the key of a flow's rule. A megaflow's key has no ingress port."""
     return make(Key, (ANY_PORT if type(flow) is Megaflow else port, label, flow))
 
 
 class Action(NamedTuple):
-    """The value of an entry of `flows`."""
+    """The action of an entry of `flows`, with its parameters."""
 
     port: int
+    """The egress port, or `DISCARD`."""
     slot: int
-    """Its cell of the `last_hit` register, and the key of its timer."""
+    """The rule's index in the `last_hit` register, which is also the key of its timer."""
     elephant: bool
+    """Whether the rule marks its packets as those of an elephant flow."""
     timeout_s: float
 
 
 class Route(NamedTuple):
-    """The value of an entry of `paths`."""
+    """The action of an entry of `paths`, which gives a destination prefix its path label."""
 
     label: int
     mask: int
-    """The bits of a flow that its rule matches."""
+    """The bits of the five-tuple that rules for this prefix match on."""
 
 
 class TableId(IntEnum):
+    """The tables that the writer manages. Each comment gives the table's key and value."""
+
     FLOWS = 0  # Key -> Action
     ACL = 1  # Ternary -> whether it permits
     PATHS = 2  # Prefix -> Route
-    METERS = 3  # port -> misses a second
+    METERS = 3  # port -> misses per second
 
 
 def meter_burst(rate_per_s: int) -> int:
+    """Return the burst size, in packets, of a miss meter with this rate."""
     return max(5, rate_per_s // 100)
 
 
 class Op(IntEnum):
+    """The type of an update. `ADD` is P4Runtime's INSERT."""
+
     ADD = 1
     MODIFY = 2
     DELETE = 3
 
 
 class Status(IntEnum):
+    """The outcome of one update."""
+
     OK = 0
     EXISTS = 1
     MISSING = 2
     FULL = 3
     FAILED = 4
-    UNANSWERED = 5  # so it may have been applied, or may yet be
+    UNANSWERED = 5  # The request timed out. The update may have been applied, or may yet be.
 
 
 Update = tuple[Op, TableId, Hashable, object]
-"""One update of a switch: what to do, the table, the entry's key and its value."""
+"""One update of a table: the operation, the table, the entry's key and its value."""
 
 TimerUpdate = tuple[Op, int, float]
-"""One update of `timers`: what to do, the slot, and the seconds until its notice."""
+"""One update of `timers`: the operation, the slot, and the seconds until the timer fires."""
 
 Reading = tuple[Key, Action, int, int]
-"""An entry of `flows` as read back, with its packets and bytes."""
+"""An entry of `flows` as read from the switch, with its packet and byte counters."""
 
 Contents = dict[TableId, dict[Hashable, object]]
+"""The entries of some tables, by table and key."""
 
 Packet = Any
-"""Whatever an engine needs to send a packet on. The core only hands it back."""
+"""Whatever an engine needs to send a packet on. The core only hands it back to the engine."""
 
 
 class Arrivals(NamedTuple):
-    """A switch's counts of IP packets."""
+    """A switch's counters of the IP packets that have arrived, and of those that missed."""
 
     packets: int = 0
     bytes: int = 0
@@ -121,33 +136,35 @@ class Arrivals(NamedTuple):
 
 
 class Slice(NamedTuple):
+    """The keys of one table that a read asks for."""
+
     table: TableId
     keys: list[Hashable]
 
 
 @dataclass(slots=True)
 class Connected:
-    """The controller is primary on a switch that runs the pipeline and holds these entries."""
+    """The controller has become primary on a switch that runs the pipeline and has these entries."""
 
     switch: str
     flows: Sequence[Reading]
     others: Contents
     restarted: bool = False
-    """It had lost its pipeline, so the rules that it held are to be put back."""
+    """Whether the switch had lost its pipeline. If so, its rules are to be written again."""
     idle_s: Mapping[Key, float] = field(default_factory=dict)
-    """For the rules that have been hit: how long ago."""
+    """The time since the last hit, for each rule that has been hit."""
 
 
 @dataclass(slots=True)
 class Disconnected:
-    """The switch is gone, or another controller is primary."""
+    """The connection to the switch is lost, or another controller has become primary."""
 
     switch: str
 
 
 @dataclass(slots=True)
 class PacketIn:
-    """A table miss."""
+    """A packet that matched no rule."""
 
     switch: str
     port: int
@@ -157,9 +174,9 @@ class PacketIn:
     tos: int
     tcp_flags: int
     flow_entries: int
-    """From the switch's occupancy register."""
+    """The number of rules in the table, from the switch's occupancy register."""
     missed_s: float
-    """When it missed in the switch."""
+    """The time at which the packet missed in the switch."""
 
     def __init__(self, switch: str, port: int, flow: Flow, packet: Packet, length: int) -> None:
         self.switch = switch
@@ -173,7 +190,7 @@ class PacketIn:
 
 @dataclass(slots=True)
 class Frame:
-    """ARP, neighbour discovery or a link probe."""
+    """A packet-in that is not a miss: ARP, neighbour discovery or a link probe."""
 
     switch: str
     port: int
@@ -182,19 +199,19 @@ class Frame:
 
 @dataclass(slots=True)
 class Registers:
-    """The answer to a `Probe`."""
+    """The response to a `Probe`, with the values of the switch's occupancy registers."""
 
     switch: str
     flow_entries: int
     acl_entries: int
     active_entries: int
     unrouted: Flow | None = None
-    """A flow that had no route since the last probe."""
+    """A flow for which the switch has had no route since the last probe, if there was one."""
 
 
 @dataclass(slots=True)
 class IdleNotifications:
-    """The slots whose timers have run out. A notice may be late, repeated or stale."""
+    """The slots whose timers have fired. A notification may be late, repeated or stale."""
 
     switch: str
     slots: Sequence[int]
@@ -202,18 +219,19 @@ class IdleNotifications:
 
 @dataclass(slots=True)
 class Hits:
-    """The answer to a `ReadHits`. Its times are by the switch's own clock, which may jump."""
+    """The response to a `ReadHits`. Its times are by the switch's own clock, which may jump."""
 
     switch: str
     request: int
     read_s: float
+    """The time at which the switch read the register."""
     hits_s: Sequence[float]
-    """For each slot. Minus infinity if it was never hit."""
+    """The time of each slot's last hit, or minus infinity if the slot was never hit."""
 
 
 @dataclass(slots=True)
 class Idle:
-    """The ideal switch sends this at the moment when these rules time out."""
+    """These rules have timed out just now. Only the simulator's ideal switch sends this event."""
 
     switch: str
     keys: Sequence[Key]
@@ -221,7 +239,7 @@ class Idle:
 
 @dataclass(slots=True)
 class Closed:
-    """The packets with a TCP FIN or RST that hit a rule, each as its key."""
+    """A digest of the packets with a TCP FIN or RST that hit a rule. Each is given as a key."""
 
     switch: str
     keys: Sequence[Key]
@@ -229,7 +247,7 @@ class Closed:
 
 @dataclass(slots=True)
 class Stats:
-    """The answer to a `Read`."""
+    """The response to a `Read`: the rules with their counters, and any other tables' entries."""
 
     switch: str
     request: int
@@ -239,7 +257,7 @@ class Stats:
 
 @dataclass(slots=True)
 class Written:
-    """The answer to a `Write`: a status for each change, or none at all if all succeeded."""
+    """The response to a `Write`. It has a status for each update, or none if all succeeded."""
 
     switch: str
     request: int
@@ -253,7 +271,7 @@ class Written:
 
 @dataclass(slots=True)
 class TimersWritten:
-    """The same, for a `WriteTimers`."""
+    """The response to a `WriteTimers`, with statuses as in `Written`."""
 
     switch: str
     request: int
@@ -288,9 +306,11 @@ Event = (
 
 @dataclass(slots=True)
 class Write:
-    """Changes that the switch may apply in any order, also among those of other writes in flight.
+    """A P4Runtime WriteRequest.
 
-    A request below 0 is from the cache beside the switch. It and its answer have no control delay.
+    The switch may apply the updates in any order, also relative to other requests in flight. A
+    negative request id marks a write on the flow cache's fast path. Neither such a write nor its
+    response has a control delay.
     """
 
     switch: str
@@ -305,6 +325,8 @@ class Write:
 
 @dataclass(slots=True)
 class WriteTimers:
+    """A WriteRequest for the `timers` table, whose entries raise idle-timeout notifications."""
+
     switch: str
     request: int
     updates: list[TimerUpdate]
@@ -312,7 +334,9 @@ class WriteTimers:
 
 @dataclass(slots=True)
 class Cancel:
-    """This write has been given up. If it can still be stopped, it must not follow a later one."""
+    """This write has timed out. The engine stops it if it can, so that it cannot undo a later
+    write.
+    """
 
     switch: str
     write: Write | WriteTimers
@@ -320,7 +344,7 @@ class Cancel:
 
 @dataclass(slots=True)
 class ReadHits:
-    """Read these cells of the `last_hit` register, and the switch's clock."""
+    """Read these slots of the `last_hit` register, and the switch's clock."""
 
     switch: str
     request: int
@@ -329,23 +353,27 @@ class ReadHits:
 
 @dataclass(slots=True)
 class Read:
-    """Read `flows` with its counters and, for an audit, the other tables too."""
+    """Read `flows` with its counters."""
 
     switch: str
     request: int
     all_tables: bool
+    """Whether to read `acl` and `paths` too."""
     only: Slice | None = None
-    """Or read just these keys of one table."""
+    """If this is set, read only these keys of one table."""
 
 
 @dataclass(slots=True)
 class PacketOut:
+    """Send a packet out of a switch's port."""
+
     switch: str
     port: int
     packet: Packet
     missed_s: float = 0.0
+    """The time at which the packet missed in the switch."""
     fast_path: bool = False
-    """From the cache beside the switch, so without the control delay."""
+    """Whether the flow cache sends the packet, in which case there is no control delay."""
 
     def __init__(
         self, switch: str, port: int, packet: Packet, missed_s: float = 0.0, fast_path: bool = False
@@ -359,6 +387,8 @@ class PacketOut:
 
 @dataclass(slots=True)
 class SetOccupancy:
+    """Write the numbers of confirmed entries into the switch's occupancy registers."""
+
     switch: str
     flow_entries: int
     acl_entries: int
@@ -371,7 +401,7 @@ class SetOccupancy:
 
 @dataclass(slots=True)
 class Probe:
-    """Ask for the registers, and start a new period for the count of active entries."""
+    """Read the occupancy registers, and start a new period for the count of active entries."""
 
     switch: str
 
@@ -380,7 +410,7 @@ Command = Write | WriteTimers | Cancel | Read | ReadHits | PacketOut | SetOccupa
 
 
 def is_fast_path(message: Event | Command) -> bool:
-    """Whether it passes between a switch and its cache, and not over the control channel."""
+    """Return whether a message bypasses the control channel, on the flow cache's fast path."""
     if isinstance(message, (Write, Written)):
         return message.request < 0
     if isinstance(message, Cancel):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Final, assert_never
 
 from controlplane.context import Context, LastHit, TimedCallback
-from controlplane.counters import CALL, NOTICE, TIMER
+from controlplane.counters import CALL, NOTIFICATION, TIMER
 from controlplane.messages import Hits, Idle, IdleNotifications, Key, TimersWritten, Write
 from controlplane.table.records import InstalledRule
 
@@ -90,7 +90,7 @@ class ExactAgeing(Ageing):
             assert_never(event)
 
     def _on_idle(self, event: Idle) -> None:
-        self._costs.add(1, NOTICE * len(event.keys))
+        self._costs.add(1, NOTIFICATION * len(event.keys))
         self._costs.read_hits(len(event.keys))
         for key in event.keys:
             rule = self._rules.get(key)

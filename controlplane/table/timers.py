@@ -7,7 +7,7 @@ from typing import Final, NamedTuple, assert_never
 
 from controlplane import messages as m
 from controlplane.context import Context, TimedCallback
-from controlplane.counters import CALL, NOTICE, TIMER
+from controlplane.counters import CALL, NOTIFICATION, TIMER
 from controlplane.messages import MAX_UPDATES, NOTIFICATION_S
 from controlplane.table.ageing import (
     ARM_EVERY_S,
@@ -265,7 +265,7 @@ class TimerAgeing(Ageing):
 
     def _on_notices(self, slots: list[int]) -> None:
         context = self._context
-        context.costs.add(1, NOTICE * len(slots))
+        context.costs.add(1, NOTIFICATION * len(slots))
         for slot in slots:
             rule = self._timed(slot)
             if rule is None:

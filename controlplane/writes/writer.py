@@ -36,8 +36,8 @@ that neither state has.
     any         the switch connects again (`restart`)                     merged
 
 "Merged" means that the reconciler looks at the key in its next plan. A rule is *pending* (see
-`is_pending`) while it is queued, blocked, without space or in flight. A key can be queued while an
-earlier update of it is still in flight, which is how it comes to be blocked.
+`is_pending`) while it is queued, merged, blocked, without space or in flight. A key can be queued
+while an earlier update of it is still in flight, which is how it comes to be blocked.
 
 The table layer decides what is desired. `FlowTable` calls `put` when it installs or rewrites a
 rule, and `remove` when the rule expires, is evicted or becomes stale. `Switch` also removes a rule
