@@ -1,14 +1,14 @@
 """The controller's core, which hands each event to its stage. It does no I/O and reads no clock.
 
-An engine hands it events with `handle`, then calls `advance`, which returns the commands to carry
-out, and calls `advance` again by `deadline_s` at the latest. A miss passes each stage once:
+An engine passes events to `handle`, and then calls `advance`, which returns the commands to carry
+out. The engine calls `advance` again by `deadline_s` at the latest. A miss passes each stage once:
 
-    intake -> under way? -> admission -> ACL -> installer -> release
-                                                   `-> at each switch: adviser -> table -> writer
+    intake -> already pending? -> admission -> ACL -> installer -> packet-out
+                                                         `-> each switch: policy -> table -> writer
 
-Where there is a flow cache, the engine first offers the miss to `intercept`. One that the cache can
-answer skips the control channel, admission, the ACL and the adviser. With the wildcard key, a miss
-is given its region before all that.
+If there is a flow cache, the engine first offers each miss to `intercept`. A cache hit skips the
+control channel, admission, the ACL and the policy's choice of timeout. With the wildcard key, a
+miss is given its megaflow before any of these stages.
 """
 
 import math
@@ -36,7 +36,7 @@ from controlplane.setup.wildcards import MegaflowSelector
 from controlplane.table.switch import Switch
 
 GUARD_S: Final = 0.02
-"""Added to the control delay, so that a path label changes just before its link goes."""
+"""A path label is changed this long, plus the control delay, before its link goes down."""
 
 
 def _drop(setup: FlowSetup, reason: str) -> None:
@@ -44,6 +44,8 @@ def _drop(setup: FlowSetup, reason: str) -> None:
 
 
 class Controller:
+    """A reactive SDN controller for one topology, as a state machine that an engine drives."""
+
     def __init__(
         self,
         settings: Settings,
@@ -56,7 +58,11 @@ class Controller:
         engine: EngineCallbacks | None = None,
         discover: bool = False,
     ) -> None:
-        """With `discover`, the network is someone else's, and is checked against the topology."""
+        """Build the stages. `make_policy` is called once for each switch.
+
+        Set `discover` for a network that the testbed did not build. The controller then probes the
+        links and checks the network against `topology`.
+        """
         self.context = context = Context(settings, topology, engine or EngineCallbacks())
         self.settings = settings
         self.topology = topology
@@ -67,7 +73,7 @@ class Controller:
         switches = self.switches
         policy = next(iter(self.switches.values())).hooks
         self.wants_closes = policy.on_close is not None
-        """Whether the engine must turn on the close digest."""
+        """Whether the policy has `on_close`, so that the engine must turn on the FIN/RST digest."""
 
         # The stages of a miss.
         self.acl = Acl(settings, permit_by_default)
@@ -88,7 +94,7 @@ class Controller:
         )
         self.cache = CacheStage(context, switches) if settings.cache.entries else None
 
-        # What changes the rules that are already in place.
+        # The stages that change rules which are already installed.
         self._invalidator = Invalidator(context, switches, self.acl, self.cache)
         self._rerouting = Rerouting(context, switches, self.acl, self._invalidator, guard_s)
         self._acl_updater = AclUpdater(
@@ -97,12 +103,13 @@ class Controller:
         self._acl_updater.load(acl_rules)
         self._discovery = Discovery(context, switches, self._on_suspects if discover else None)
 
-        self._polls = Scheduler()  # apart, so that a simulator can skip them while nothing happens
+        self._polls = Scheduler()
+        """Polls have a scheduler of their own, so that a simulator can skip them when idle."""
         self._batch_due_s = math.inf
 
     @property
     def waiting(self) -> int:
-        """The packets that wait in it."""
+        """The number of packets that are queued or that wait for their rules."""
         return len(self.admission) + self.pending.packets
 
     def start(
@@ -111,9 +118,12 @@ class Controller:
         acl_changes: Sequence[tuple[float, AclUpdate]] = (),
         zero_s: float | None = None,
     ) -> None:
-        """Start polling and following the schedules, whose time 0 is `zero_s`, or now."""
+        """Start polling, and schedule the contact plan and the ACL changes.
+
+        Their times count from `zero_s`, which defaults to `now_s`.
+        """
         zero_s = now_s if zero_s is None else zero_s
-        for i, switch in enumerate(self.switches.values()):  # spread over the second
+        for i, switch in enumerate(self.switches.values()):  # Spread the polls over a second.
             first_s = now_s + 1 - i / len(self.switches)
             self._polls.at(first_s, partial(self._poll, switch, first_s))
         self._discovery.start(now_s)
@@ -155,15 +165,19 @@ class Controller:
             assert_never(event)
 
     def rule_flow(self, switch: str, port: int, flow: Flow) -> Flow:
-        """What a miss's rule is to match. For any key but the wildcard, the switch has cut it."""
-        return self._wildcards.around(switch, port, flow) if self._wildcards else flow
+        """Return the flow that a miss's rule is to match.
+
+        With the wildcard key this is a megaflow. With any other key, the switch has already masked
+        `flow`.
+        """
+        return self._wildcards.megaflow_for(switch, port, flow) if self._wildcards else flow
 
     def _on_miss(self, event: m.PacketIn, now_s: float) -> None:
         if self._discovery.probes:
             self._discovery.on_miss(event)
         flow = self.rule_flow(event.switch, event.port, event.flow)
         setup = self._intake.receive(event, flow, False, now_s)
-        if setup is None or self.pending.takes(setup, now_s):
+        if setup is None or self.pending.absorbs(setup, now_s):
             return
         if self.cache:
             self.cache.count_miss(setup)
@@ -171,53 +185,55 @@ class Controller:
             self._decide(setup, now_s)
 
     def _after_queue(self, setup: FlowSetup, now_s: float) -> None:
-        """Much may have changed while it waited."""
+        """Serve a flow setup that has waited. Its route and its rule may have changed meanwhile."""
         if not setup.reroute(self.context):
             return
         event = setup.event
         flow = self.rule_flow(event.switch, event.port, event.flow)
         setup.key = m.key_of(event.port, setup.key.label, flow)
-        if not self.pending.takes(setup, now_s):
+        if not self.pending.absorbs(setup, now_s):
             self._decide(setup, now_s)
 
     def _decide(self, setup: FlowSetup, now_s: float) -> None:
+        """Get the ACL's verdict on a flow setup, and start installing its rules."""
         if not setup.heard and self.acl.verdict(setup.heard_as) is not None:
-            # Another wildcard match has become known, but the policy's own is still valid.
+            # Another megaflow has become known, but the one that the policy heard of is valid.
             setup.key = m.key_of(setup.event.port, setup.key.label, setup.heard_as)
-            if self.pending.takes(setup, now_s):
+            if self.pending.absorbs(setup, now_s):
                 return
         self.counters.decisions += 1
         setup.permit = self.acl.permits(setup.key.flow)
         self._installer.start(setup, now_s)
 
     def intercept(self, event: m.PacketIn, now_s: float) -> bool:
-        """Offer a miss to the cache, before the control delay. Returns whether that took it."""
+        """Offer a miss to the flow cache, before the control delay. Return whether it was taken."""
         cache = self.cache
         self.context.now_s = now_s
         flow: Flow | None = event.flow
         if self._wildcards:
-            flow = self._wildcards.known_around(event.switch, event.port, event.flow)
+            flow = self._wildcards.known_megaflow(event.switch, event.port, event.flow)
         if cache is None or flow is None or not cache.holds(event, flow):
             return False
         earlier = self.pending.of(event.switch, m.key_of(event.port, 0, flow))
-        if earlier and not earlier.fast_path:  # it must not overtake those at the controller
+        # The packet must not overtake earlier packets of its flow that are at the controller.
+        if earlier and not earlier.fast_path:
             return False
         setup = self._intake.receive(event, flow, True, now_s)
-        if setup and not self.pending.takes(setup, now_s):
+        if setup and not self.pending.absorbs(setup, now_s):
             if cache.claim(setup, now_s):
                 self._installer.start(setup, now_s)
-            else:  # the policy's on_miss has just pushed it out
+            else:  # The policy's on_miss has just pushed the rule out of the cache.
                 self._decide(setup, now_s)
         return True
 
     def on_hit(self, switch: str, key: m.Key, length: int, now_s: float) -> bool:
-        """For a policy that `hears_each_hit`. Returns whether `advance` has something to do."""
+        """Tell a policy of one hit, with ideal timing. Return whether `advance` is needed."""
         self.context.now_s = now_s
         self.switches[switch].usage.on_hit(key, length, now_s)
         return bool(self.context.dirty)
 
     def advance(self, now_s: float) -> list[m.Command]:
-        """Do whatever is due, and return the commands that have built up."""
+        """Do whatever is due, and return the commands that the engine must carry out."""
         context = self.context
         context.now_s = now_s
         if context.schedule.next_s <= now_s:
@@ -232,7 +248,10 @@ class Controller:
         return commands
 
     def deadline_s(self, polls: bool = True) -> float:
-        """When `advance` is next needed. Without `polls`: when it has more to do than look."""
+        """Return the next time at which `advance` must be called.
+
+        With `polls=False`, ignore periodic polls.
+        """
         due_s = self.context.schedule.next_s
         if polls and self._polls.next_s < due_s:
             due_s = self._polls.next_s
@@ -241,10 +260,11 @@ class Controller:
         return due_s if due_s < self._batch_due_s else self._batch_due_s
 
     def _flush(self, now_s: float) -> None:
+        """Send the due updates of every dirty switch. One with a batch due later stays dirty."""
         dirty = self.context.dirty
         waiting = []
         self._batch_due_s = math.inf
-        while dirty:  # settling a write can release a set-up, which writes again
+        while dirty:  # A flush can finish a flow setup, which makes another switch dirty.
             name, _ = dirty.popitem()
             if (due_s := self.switches[name].flush(now_s)) < math.inf:
                 self._batch_due_s = min(self._batch_due_s, due_s)
@@ -264,22 +284,25 @@ class Controller:
         self.switches[name].set_meter(number, rate_per_s)
 
     def _on_suspects(self, links: set[Link], now_s: float) -> None:
+        """Route around the links that no longer carry probes."""
         self._rerouting.avoid(links, now_s)
-        self._start_again(self.pending.off_their_paths(), now_s)  # they may wait on a dead switch
+        # A pending setup may be waiting for a switch that has died.
+        self._restart_setups(self.pending.rerouted(), now_s)
 
     def _on_new_acl(self, now_s: float) -> None:
-        """The packets that wait for one wildcard rule may now deserve different verdicts."""
+        """Restart the pending setups whose megaflow the new ACL permits only in part."""
         if self._wildcards:
             touched = [s for s in self.pending.all() if self.acl.was_changed_for(s.key.flow)]
             mixed = [s for s in touched if self.acl.verdict(s.key.flow) is None]
             for setup in mixed:
-                self.pending.let_go(setup)
+                self.pending.release(setup)
             self._wildcards.forget_unused()
-            self._start_again(mixed, now_s)
+            self._restart_setups(mixed, now_s)
 
-    def _start_again(self, setups: list[FlowSetup], now_s: float) -> None:
+    def _restart_setups(self, setups: list[FlowSetup], now_s: float) -> None:
+        """Take each packet of these pending setups through the stages again, on its own."""
         for setup in setups:
-            self.pending.let_go(setup)
+            self.pending.release(setup)
             for single in setup.split():
                 self._after_queue(single, now_s)
 

@@ -1,1 +1,1 @@
-"""A miss's way to its rules: wildcards, intake, underway, installer, following, release."""
+"""Flow setup: the stages between a packet-in and its rules and packet-out."""

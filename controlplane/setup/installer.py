@@ -1,4 +1,9 @@
-"""Installs a flow's rules on every switch of its path."""
+"""Installs a flow's rules on every switch of its path, and those of its reply if the policy asks.
+
+All switches are written at once, and the packet-outs follow just behind those writes. So a flow
+setup takes one round trip, a flow misses once and not at every hop, and no packet is lost or sent
+twice. A denied flow gets only a drop rule at its first switch.
+"""
 
 from typing import Final
 
@@ -21,11 +26,14 @@ from controlplane.table.records import FlowHistory
 from controlplane.table.switch import Switch
 
 SAME_REFUSAL_S: Final = 1.0
+"""Refusals of one flow that are closer together than this count as one dropped flow."""
 MAX_BACKLOG: Final = 2000
-"""Updates waiting for one switch. Beyond it, requests for that switch are shed."""
+"""While a switch has more queued updates than this, flow setups that need it are shed."""
 
 
 class Installer:
+    """The stage that offers each switch on a path its rule, and then has the packets sent on."""
+
     def __init__(
         self,
         context: Context,
@@ -43,10 +51,11 @@ class Installer:
         self._admission = admission
         self._sender = sender
         replies = ReplyInstaller(context, switches, acl, wildcards)
-        self._replies = replies if replies.wanted else None
-        self._packet_outs = PacketOutScheduler(context.schedule, self._on_clear)
+        self._replies = replies if replies.enabled else None
+        self._packet_outs = PacketOutScheduler(context.schedule, self._on_ready)
 
     def start(self, setup: FlowSetup, now_s: float) -> None:
+        """Install the rules of a setup that has its ACL verdict. Hold its packets if need be."""
         for hop in setup.path.hops if setup.permit else [setup.path.first]:
             if not self._can_take(hop, setup, now_s):
                 return
@@ -65,7 +74,7 @@ class Installer:
             self._serve_first_switch(setup, now_s)
 
     def _can_take(self, hop: Hop, setup: FlowSetup, now_s: float) -> bool:
-        """If a switch cannot take the flow, the packet is dropped."""
+        """Return whether a switch can take the flow. If it cannot, drop the packet."""
         switch = self._switches[hop.switch]
         if not switch.connected:
             setup.drop("switch_down")
@@ -83,6 +92,7 @@ class Installer:
         return False
 
     def _refuse(self, switch: Switch, port: int, setup: FlowSetup, now_s: float) -> None:
+        """Drop a packet because this switch's table is full and its policy does not evict."""
         history = switch.adapter.history(setup.key.flow, now_s)
         context = self._context
         if now_s - history.refused_s >= SAME_REFUSAL_S - TIME_TOLERANCE_S:
@@ -96,6 +106,7 @@ class Installer:
         switch.adapter.note_drop(setup.event, history, "table_full")
 
     def _serve_later_switch(self, hop: Hop, setup: FlowSetup, now_s: float) -> None:
+        """Announce the packet to a downstream switch's policy, and install the rule there."""
         switch = self._switches[hop.switch]
         key = key_of(hop.port, hop.label, setup.key.flow)
         if key not in switch.table.rules:
@@ -110,9 +121,10 @@ class Installer:
                 announced.asked = announced.asked or not setup.fast_path
         self._packet_outs.add(setup, switch, key, now_s)
 
-    def _on_clear(self, setup: FlowSetup, now_s: float) -> None:
-        if self._pending.let_go(setup) and setup.reroute(self._context):
-            setup.permit = self._acl.permits(setup.key.flow)  # it may have changed meanwhile
+    def _on_ready(self, setup: FlowSetup, now_s: float) -> None:
+        """Finish a held setup, after checking its route and its ACL verdict again."""
+        if self._pending.release(setup) and setup.reroute(self._context):
+            setup.permit = self._acl.permits(setup.key.flow)
             self._finish(setup, now_s)
 
     def _finish(self, setup: FlowSetup, now_s: float) -> None:
@@ -124,7 +136,7 @@ class Installer:
         switch = setup.switch
         key = setup.key
         setup.served = setup.key
-        # A packet may have come in by a link that has since gone. It needs no rule.
+        # A flow needs no rule for an ingress link that has gone down since its packet arrived.
         came_by_live_link = self._context.routes.is_up(switch.name, setup.event.port)
         if not (switch.connected and came_by_live_link) or key in switch.table.rules:
             return
@@ -148,6 +160,12 @@ class Installer:
 
 
 class ReplyInstaller:
+    """Installs the reverse flow's rules along with a request's, so that the reply does not miss.
+
+    The request waits for these rules as it does for its own. Otherwise a quick server would answer
+    before they are applied.
+    """
+
     def __init__(
         self,
         context: Context,
@@ -161,13 +179,13 @@ class ReplyInstaller:
         self._acl = acl
         self._mode: object = next(iter(switches.values())).policy.replies
         reversible = context.settings.table.shape.reversible
-        self.wanted = reversible and self._mode in ("new", "always", "learned")
+        self.enabled = reversible and self._mode in ("new", "always", "learned")
 
     def _path(self, path: Path, reply: Flow) -> Path | None:
-        """From the host that the request goes to, back to its source.
+        """Return the path from the request's destination host back to its source.
 
-        If the source is routed to that same host, the port carries both directions, as a mirror
-        or a replayed capture does, and the reply comes in by it too.
+        If the source is routed to that same host, one port carries both directions, as with a
+        mirror port or a replayed capture. The reply then takes the request's own path.
         """
         last = path.hops[-1]
         if (source := self._context.topology.host_for(reply[DST])) is None:
@@ -177,7 +195,7 @@ class ReplyInstaller:
         return self._context.routes.path(last.switch, last.label, reply[DST])
 
     def install(self, setup: FlowSetup, now_s: float) -> list[tuple[Switch, Key]]:
-        """Returns the rules that it installed."""
+        """Install the reply's rules if the policy wants them. Return each one's switch and key."""
         event = setup.event
         request = setup.history
         reply = setup.event.flow.reverse()
@@ -188,15 +206,15 @@ class ReplyInstaller:
         if (back := self._path(setup.path, reply)) is None:
             return []
         if self._wildcards:
-            reply = self._wildcards.around(back.first.switch, back.first.port, reply)
-            if reply == setup.key.flow:  # one rule serves both ways
+            reply = self._wildcards.megaflow_for(back.first.switch, back.first.port, reply)
+            if reply == setup.key.flow:  # One rule serves both directions.
                 return []
         missing = []
         for hop in reversed(back.hops):
             switch = self._switches[hop.switch]
             key = key_of(hop.port, hop.label, reply)
             if key not in switch.table.rules:
-                if not _has_room(switch):
+                if not _has_free_entry(switch):
                     return []
                 missing.append((switch, key, hop.port))
         if not missing:
@@ -225,12 +243,16 @@ class ReplyInstaller:
 
 
 def _pair(flow: Flow, opposite: Flow) -> None:
-    """Regions are no mirror images, yet a policy finds the one as the other's `reverse()`."""
+    """Make `flow.reverse()` return `opposite`.
+
+    The megaflows of a request and of its reply are not mirror images, but a policy expects to find
+    one from the other.
+    """
     if isinstance(flow, Megaflow) and isinstance(opposite, Megaflow):
         flow.opposite = Megaflow.under(opposite, opposite.bits)
 
 
-def _has_room(switch: Switch) -> bool:
-    """A table that refuses flows keeps its last entry for the request."""
+def _has_free_entry(switch: Switch) -> bool:
+    """Return whether a reply rule fits. A table that never evicts keeps an entry for the request."""
     table = switch.table
     return switch.connected and (table.evicts or len(table.rules) + 2 <= table.limit)

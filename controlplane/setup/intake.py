@@ -1,4 +1,10 @@
-"""Turns a packet-in into a `FlowSetup`, which the later stages pass along."""
+"""Turns a packet-in into a `FlowSetup`, which the later stages pass along.
+
+A flow setup asks the policy of every switch on the path at once. So a downstream switch's policy
+hears of a packet that has only missed upstream, which is called an *announcement*. If the packet
+later misses at that switch too, as it must if it got no rule there, the policy must not count the
+packet again. `InTransit` remembers the announcements for that purpose.
+"""
 
 from collections import deque
 from typing import Final
@@ -14,7 +20,7 @@ from controlplane.table.switch import Switch
 from controlplane.writes.writer import WriteWatcher
 
 SLACK_S: Final = 0.5
-"""How long after its expected arrival a packet is taken to have hit rules all the way."""
+"""This long after its expected arrival, a packet is assumed to have hit rules all the way."""
 
 
 class Announcement:
@@ -40,7 +46,7 @@ def _identity(packet: Packet) -> object:
 
 
 class InTransit:
-    """The announcements of the packets that the controller has lately sent out."""
+    """The announcements of the packets that the controller has recently sent out."""
 
     def __init__(self, topology: Topology) -> None:
         self._host_ports = topology.host_at
@@ -51,6 +57,7 @@ class InTransit:
         self._expiries: deque[tuple[float, object, Announcements]] = deque()
 
     def add(self, packet: Packet, announcements: Announcements, hops: int, now_s: float) -> None:
+        """Remember a packet's announcements for as long as it may need to cross `hops` links."""
         self._forget_expired(now_s)
         identity = _identity(packet)
         self._by_packet.setdefault(identity, []).append(announcements)
@@ -83,20 +90,21 @@ class InTransit:
 
 
 class RuleSource:
-    """Gives a switch its rule as the policy decides, over the control channel.
+    """Supplies a switch's rule by asking its policy, and writes it over the control channel.
 
-    The flow cache is the other source, and overrides both methods.
+    The flow cache is the other source of rules, and overrides both methods.
     """
 
     def install(
         self, switch: Switch, key: Key, history: FlowHistory, setup: "FlowSetup", now_s: float
     ) -> None:
+        """Install the rule, unless the policy chooses to forward the packet without one."""
         timeout_s = switch.adapter.timeout_s(history, setup.event, now_s)
         if timeout_s is not None:
             switch.table.install(key, history, setup.path, setup.permit, timeout_s, "miss")
 
     def watch(self, switch: Switch, key: Key, watcher: WriteWatcher, now_s: float) -> bool:
-        """Returns whether that rule is on its way. Only then does the watcher hear of it."""
+        """Return whether the rule is pending. If so, `watcher` is told of its progress."""
         rule = switch.table.rules.get(key)
         if rule is None or not switch.writer.is_pending(key, rule.sequence):
             return False
@@ -108,6 +116,8 @@ _POLICY = RuleSource()
 
 
 class FlowSetup:
+    """One miss as it passes the stages, with its path, its key and the packets that wait for it."""
+
     def __init__(
         self,
         event: PacketIn,
@@ -118,7 +128,7 @@ class FlowSetup:
         announcements: Announcements,
         now_s: float,
     ) -> None:
-        """`flow` is what its rules are to match."""
+        """`flow` is what the rules are to match: the packet's flow, or its megaflow."""
         self.event = event
         self.arrived_s = now_s
         self.switch = switch
@@ -126,31 +136,31 @@ class FlowSetup:
         self.path = path
         self.key = key_of(event.port, path.first.label, flow)
         self.packets = [event]
-        """With those of its flow that follow it up."""
+        """The first packet, followed by any of its flow that missed while the setup was pending."""
         self.heard_as = flow
         """The match under which the first switch's policy has heard of the packet."""
         self.announced: Announcement | None = None
-        """Set if that policy heard of the packet when the packet missed upstream."""
+        """Set if the first switch's policy heard of the packet when it missed upstream."""
         self.downstream = [announcements]
-        """For each of `packets`, what the switches further along have been told of it."""
+        """For each of `packets`, what the downstream switches' policies have been told of it."""
         self.permit = True
         self.source = _POLICY
         self.fast_path = False
-        """Whether it is dealt with beside the switch, and so has no control delay."""
+        """Whether the flow cache handles the miss, in which case there is no control delay."""
         self.awaited = 0
-        """The rules that its packets wait for."""
-        self.farthest_s = 0.0
-        """The round trip to the farthest of their switches."""
+        """The number of rules that the packets still wait for."""
+        self.max_rtt_s = 0.0
+        """The highest control-channel RTT among the switches of those rules."""
         self.served: Key | None = None
         """The key for which the first switch has been offered a rule."""
 
     @property
     def heard(self) -> bool:
-        """Whether the policy has heard of this match. It is not asked about any other."""
+        """Whether the policy has heard of the current match. It is never asked about another."""
         return self.heard_as is self.key.flow or self.heard_as == self.key.flow
 
     def reroute(self, context: Context) -> bool:
-        """Take the path as it now is. If there is none, its packets are dropped."""
+        """Take the current path and return True, or drop the packets if there is no path."""
         event = self.event
         path = context.routes.path(event.switch, event.port, event.flow[DST])
         if path is None:
@@ -169,13 +179,21 @@ class FlowSetup:
         """Return a fresh flow setup for each of the packets."""
         return [
             FlowSetup(
-                event, self.heard_as, self.switch, self.history, self.path, told, self.arrived_s
+                event,
+                self.heard_as,
+                self.switch,
+                self.history,
+                self.path,
+                announcements,
+                self.arrived_s,
             )
-            for event, told in zip(self.packets, self.downstream, strict=True)
+            for event, announcements in zip(self.packets, self.downstream, strict=True)
         ]
 
 
 class Intake:
+    """The first stage: counts a miss, adds it to its flow's history, and finds its path."""
+
     def __init__(
         self, context: Context, switches: dict[str, Switch], in_transit: InTransit
     ) -> None:
@@ -187,9 +205,10 @@ class Intake:
     def receive(
         self, event: PacketIn, flow: Flow, fast_path: bool, now_s: float
     ) -> FlowSetup | None:
-        """None if it has no route. Of a miss that is `fast_path`, the controller is only told.
+        """Return the flow setup for a packet-in, or None if the packet is dropped for no route.
 
-        `flow` is what its rule is to match.
+        `flow` is what its rule is to match. With `fast_path`, the flow cache has the packet, so
+        only a report without the packet is charged to the control channel.
         """
         context = self._context
         switch = self._switches[event.switch]
@@ -224,6 +243,7 @@ class Intake:
 
 
 def _log_miss(log: Log, setup: FlowSetup) -> None:
+    """Log a miss, with the reason why its flow has no rule."""
     history = setup.history
     reason = "in_flight"
     if setup.key not in setup.switch.table.rules:

@@ -1,4 +1,11 @@
-"""Holds the packets of pending flow setups, and sends them on as packet-outs."""
+"""Holds the packets of pending flow setups, and sends them on as packet-outs.
+
+A packet is held until it can no longer overtake the rules that it needs. It need not wait for the
+responses to their writes, since a response takes as long to come back as the write took to arrive.
+Instead, the packet-out is scheduled behind the writes, and reaches the first switch when the last
+rule is applied. A packet that is too early after all misses again, and `PendingSetups` forwards it
+by the rule that has already been decided.
+"""
 
 from collections.abc import Callable
 from typing import Final
@@ -13,17 +20,20 @@ from controlplane.table.switch import Switch
 from controlplane.writes.writer import WriteWatcher
 
 MAX_HELD: Final = 4096
-"""Packets of one flow that may wait for its path."""
-SLIGHT_S: Final = 0.002
-"""Not worth saving. An answer is surer than a forecast, so it is awaited if it costs less."""
+"""The most packets of one flow that may wait for its rules. Further ones are shed."""
+MIN_SAVING_S: Final = 0.002
+"""A response is surer than an estimate, so it is awaited unless that costs this much time."""
 
 
 class PacketOutSender:
+    """Sends a flow setup's packets on, or drops them and counts the reason."""
+
     def __init__(self, context: Context, in_transit: InTransit) -> None:
         self._context = context
         self._in_transit = in_transit
 
     def send(self, setup: FlowSetup, port: int) -> None:
+        """Send the packets out of `port` of the first switch. `DISCARD` drops them as denied."""
         context = self._context
         if port == DISCARD or not setup.switch.connected:
             setup.drop("denied" if port == DISCARD else "switch_down")
@@ -38,15 +48,18 @@ class PacketOutSender:
             context.commands.append(out)
 
     def finish(self, setup: FlowSetup, now_s: float) -> None:
+        """Send the packets as the ACL has decided, and record how long the setup took."""
         self.send(setup, setup.key.label if setup.permit else DISCARD)
         self._context.breakdown.setup[setup.path.entrance].add(now_s - setup.arrived_s)
 
 
-def _name(setup: FlowSetup) -> tuple[str, int, Flow]:
+def _pending_key(setup: FlowSetup) -> tuple[str, int, Flow]:
     return setup.switch.name, setup.key.port, setup.key.flow
 
 
 class PendingSetups:
+    """The flow setups that wait for their rules. A further miss of such a flow needs no decision."""
+
     def __init__(
         self, context: Context, sender: PacketOutSender, admission: Admission[FlowSetup]
     ) -> None:
@@ -57,13 +70,18 @@ class PendingSetups:
 
     @property
     def packets(self) -> int:
+        """The number of packets that are held."""
         return sum(len(setup.packets) for setup in self._waiting.values())
 
-    def takes(self, setup: FlowSetup, now_s: float) -> bool:
-        """Whether an earlier miss of its flow covers it. It then waits with that, or goes on."""
+    def absorbs(self, setup: FlowSetup, now_s: float) -> bool:
+        """Return whether an earlier miss of the same flow has made a decision unnecessary.
+
+        If the earlier setup is still pending, the packet joins it. If the rule has already been
+        decided, the packet is forwarded by that rule.
+        """
         event = setup.event
         table = setup.switch.table
-        if self._waiting and (earlier := self._waiting.get(_name(setup))):
+        if self._waiting and (earlier := self._waiting.get(_pending_key(setup))):
             if len(earlier.packets) < MAX_HELD:
                 earlier.packets.append(event)
                 earlier.downstream += setup.downstream
@@ -80,23 +98,24 @@ class PendingSetups:
         return True
 
     def of(self, switch: str, key: Key) -> FlowSetup | None:
+        """Return the pending setup for this key at this switch, whatever its path label."""
         return self._waiting.get((switch, key.port, key.flow))
 
     def all(self) -> list[FlowSetup]:
         return list(self._waiting.values())
 
     def hold(self, setup: FlowSetup) -> None:
-        self._waiting[_name(setup)] = setup
+        self._waiting[_pending_key(setup)] = setup
 
-    def let_go(self, setup: FlowSetup) -> bool:
-        """Returns whether it was still held."""
-        if self._waiting.get(name := _name(setup)) is not setup:
+    def release(self, setup: FlowSetup) -> bool:
+        """Stop holding a setup. Return whether it was still held."""
+        if self._waiting.get(name := _pending_key(setup)) is not setup:
             return False
         del self._waiting[name]
         return True
 
-    def off_their_paths(self) -> list[FlowSetup]:
-        """The set-ups that now have another path."""
+    def rerouted(self) -> list[FlowSetup]:
+        """Return the pending setups whose flow now has another path."""
         moved = []
         for setup in self._waiting.values():
             event = setup.event
@@ -107,58 +126,65 @@ class PendingSetups:
 
 
 class RuleWait(WriteWatcher):
-    """One set-up, waiting for one rule."""
+    """One flow setup's wait for one rule.
+
+    The wait ends at the response to the rule's write or at the estimated safe time, whichever comes
+    first.
+    """
 
     def __init__(
         self,
         setup: FlowSetup,
         switch: Switch,
         schedule: Scheduler,
-        on_clear: Callable[[FlowSetup, float], None],
+        on_ready: Callable[[FlowSetup, float], None],
     ) -> None:
         self._setup = setup
         self._switch = switch
         self._schedule = schedule
-        self._on_clear = on_clear
+        self._on_ready = on_ready
         self._waiting = True
 
     def on_sent(self, now_s: float) -> None:
         latency = self._switch.latency
         down_s = self._setup.switch.latency.rtt_s / 2
-        if down_s + latency.rtt_s / 2 >= SLIGHT_S:
-            self._schedule.at(max(latency.applied_by_s(now_s) - down_s, now_s), self._clear)
+        if down_s + latency.rtt_s / 2 >= MIN_SAVING_S:
+            self._schedule.at(max(latency.applied_by_s(now_s) - down_s, now_s), self._finish)
 
     def on_done(self, now_s: float) -> None:
-        self._clear(now_s)
+        self._finish(now_s)
 
-    def _clear(self, now_s: float) -> None:
+    def _finish(self, now_s: float) -> None:
         if self._waiting:
             self._waiting = False
-            self._on_clear(self._setup, now_s)
+            self._on_ready(self._setup, now_s)
 
 
 class PacketOutScheduler:
-    def __init__(self, schedule: Scheduler, on_clear: Callable[[FlowSetup, float], None]) -> None:
-        """`on_clear` is told when a set-up has no more rules to wait for."""
+    """Decides when a flow setup's packets can no longer overtake the rules that they need."""
+
+    def __init__(self, schedule: Scheduler, on_ready: Callable[[FlowSetup, float], None]) -> None:
+        """`on_ready` is called when a setup has no more rules to wait for."""
         self._schedule = schedule
-        self._on_clear = on_clear
+        self._on_ready = on_ready
 
     def add(self, setup: FlowSetup, switch: Switch, key: Key, now_s: float) -> None:
-        """Have it wait for that rule, if that is on its way."""
-        follower = RuleWait(setup, switch, self._schedule, self._one_less)
+        """Make the setup wait for this switch's rule, if that rule is pending."""
+        follower = RuleWait(setup, switch, self._schedule, self._on_rule_ready)
         if setup.source.watch(switch, key, follower, now_s):
             setup.awaited += 1
-            setup.farthest_s = max(setup.farthest_s, switch.latency.rtt_s)
+            setup.max_rtt_s = max(setup.max_rtt_s, switch.latency.rtt_s)
 
-    def _one_less(self, setup: FlowSetup, now_s: float) -> None:
+    def _on_rule_ready(self, setup: FlowSetup, now_s: float) -> None:
         setup.awaited -= 1
         if not setup.awaited:
-            self._on_clear(setup, now_s)
+            self._on_ready(setup, now_s)
 
 
 def first_rule_can_go(setup: FlowSetup) -> bool:
-    """Whether the first switch's rule would land no sooner than those that the packets wait for.
+    """Return whether the first switch's rule would be applied no sooner than the awaited rules.
 
-    If not, it goes with the packets. It would only send the next ones on to miss further off.
+    If it would be sooner, the rule is written along with the packet-outs. Written earlier, it would
+    only forward the flow's next packets to switches where they miss.
     """
-    return not setup.fast_path and setup.farthest_s < setup.switch.latency.rtt_s + SLIGHT_S
+    return not setup.fast_path and setup.max_rtt_s < setup.switch.latency.rtt_s + MIN_SAVING_S

@@ -1,8 +1,7 @@
-"""With the wildcard key: chooses the region that a miss's rule is to match.
+"""Chooses the megaflow that a miss's rule is to match, when the table has the wildcard key.
 
-From then on the region stands where a flow would, in histories, keys and the cache, so the other
-stages work alike for every key. A packet may lie in several regions. It takes one that its switch
-has or is about to get, or else the widest that is known. Only if there is none is one searched for.
+From then on the megaflow stands in for the flow in histories, keys and the cache, so the other
+stages work in the same way for every key.
 """
 
 from collections.abc import Callable, Iterable
@@ -21,6 +20,13 @@ _PRIORITY: Final = attrgetter("priority")
 
 
 class MegaflowSelector:
+    """Remembers the megaflows in use, and finds or generates one for each packet.
+
+    A packet may lie in several known megaflows. One that the switch already has is preferred, then
+    one that is cached or pending, and then the widest. A new mask is generated only if no known
+    megaflow covers the packet.
+    """
+
     def __init__(
         self,
         context: Context,
@@ -29,7 +35,7 @@ class MegaflowSelector:
         is_cached_or_pending: Callable[[str, Key], bool],
         cached_or_pending: Callable[[], Iterable[Key]],
     ) -> None:
-        """A rule is *near* a switch if it is not in its table, but cached or being set up."""
+        """The two callbacks give the rules that are in the flow cache or in a pending setup."""
         self._context = context
         self._switches = switches
         self._acl = acl
@@ -37,21 +43,23 @@ class MegaflowSelector:
         self._cached_or_pending = cached_or_pending
         self._known: set[Flow] = set()
         self._index: MegaflowIndex[Megaflow] = MegaflowIndex()
-        self._most = context.settings.table.history
+        self._max_known = context.settings.table.history
         for switch in switches.values():
             switch.table.on_add.append(lambda rule: self._learn(rule.key.flow))
 
-    def around(self, switch: str, port: int, flow: Flow) -> Megaflow:
-        if megaflow := self.known_around(switch, port, flow):
+    def megaflow_for(self, switch: str, port: int, flow: Flow) -> Megaflow:
+        """Return the best known megaflow for a packet, or else generate a new one."""
+        if megaflow := self.known_megaflow(switch, port, flow):
             return megaflow
-        if len(self._known) > self._most:
+        if len(self._known) > self._max_known:
             self.forget_unused()
         least = self._context.topology.widest_lengths(flow[DST])
         lengths = self._acl.mask_generator.widest(fields(flow), (*least, 0, 0, 0))
         self._learn(megaflow := Megaflow.around(flow, lengths))
         return megaflow
 
-    def known_around(self, switch: str, port: int, flow: Flow) -> Megaflow | None:
+    def known_megaflow(self, switch: str, port: int, flow: Flow) -> Megaflow | None:
+        """Return the best known megaflow that covers a packet, if there is one."""
         megaflows = self._index.around(flow)
         if len(megaflows) > 1 and (path := self._context.routes.path(switch, port, flow[DST])):
             megaflows.sort(key=_PRIORITY, reverse=True)
@@ -66,8 +74,8 @@ class MegaflowSelector:
         return megaflows[0] if megaflows else None
 
     def matched(self, switch: str, packets: Iterable[Key]) -> list[Key]:
-        """The keys of the rules that these packets hit."""
-        found = [(key, self.known_around(switch, key.port, key.flow)) for key in packets]
+        """Return the keys of the wildcard rules that these packets hit."""
+        found = [(key, self.known_megaflow(switch, key.port, key.flow)) for key in packets]
         return [key_of(key.port, key.label, megaflow) for key, megaflow in found if megaflow]
 
     def _learn(self, flow: Flow) -> None:
@@ -76,7 +84,11 @@ class MegaflowSelector:
             self._index.add(flow, flow)
 
     def forget_unused(self) -> None:
-        """For when they are too many, or the ACL has changed: they may be wrong, or too narrow."""
+        """Forget every megaflow that is not installed, cached or pending.
+
+        This is done when too many are known, and after an ACL change, which may have made them
+        wrong or needlessly narrow.
+        """
         self._known = set()
         self._index = MegaflowIndex()
         for keys in (
@@ -85,4 +97,4 @@ class MegaflowSelector:
         ):
             for key in keys:
                 self._learn(key.flow)
-        self._most = len(self._known) + self._context.settings.table.history
+        self._max_known = len(self._known) + self._context.settings.table.history
