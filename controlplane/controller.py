@@ -127,8 +127,8 @@ class Controller:
             first_s = now_s + 1 - i / len(self.switches)
             self._polls.at(first_s, partial(self._poll, switch, first_s))
         self._discovery.start(now_s)
-        self._rerouting.follow(zero_s, now_s)
-        self._acl_updater.follow(acl_changes, zero_s)
+        self._rerouting.schedule_changes(zero_s, now_s)
+        self._acl_updater.schedule_changes(acl_changes, zero_s)
 
     def handle(self, event: m.Event, now_s: float) -> None:
         """Hand an event to its stage. The type checker holds that every kind of event has one."""

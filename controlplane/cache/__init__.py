@@ -1,1 +1,1 @@
-"""The flow cache: its stage, the buckets that hold its rules, and the elephants that it favours."""
+"""The flow cache (Lee et al.): its data structure, and its stage in the controller."""

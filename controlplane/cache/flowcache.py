@@ -1,4 +1,11 @@
-"""The differential flow cache (Lee et al.)."""
+"""The differential flow cache (Lee et al.), which keeps the rules that have left a switch.
+
+An entry's index is its class bit, followed by the first k - 1 bits of its flow's SHA-1. Each switch
+has one directory of buckets for mice and one for elephants, each with its own k. When a bucket
+overflows, its directory doubles, up to a limit. At the limit, the bucket evicts an entry, by
+default the least recently used. A sparse directory halves. All switches share one budget of
+entries, and a mouse never evicts an elephant.
+"""
 
 import hashlib
 import random
@@ -15,12 +22,17 @@ from controlplane.settings import CacheOptions
 
 @dataclass(slots=True)
 class CachedRule:
+    """What the cache needs to install a rule again."""
+
     key: Key
     port: int
+    """The egress port, or `DISCARD`."""
     timeout_s: float
-    digest: int  # the first 32 bits of the SHA-1
+    digest: int
+    """The first 32 bits of the flow's SHA-1."""
     used_s: float
-    order: int  # of its last use for LRU, or else of its arrival
+    order: int
+    """The entry's place in the replacement order: by last use for LRU, and otherwise by arrival."""
 
 
 Bucket = OrderedDict[Key, CachedRule]
@@ -31,7 +43,7 @@ def digest_of(key: Key) -> int:
 
 
 class BucketDirectory:
-    """The buckets of one class at one switch, each in order of replacement."""
+    """The buckets of one class of flows at one switch. Each bucket is in replacement order."""
 
     def __init__(self) -> None:
         self.depth = self.size = 0
@@ -44,6 +56,7 @@ class BucketDirectory:
         return (entry for bucket in self.buckets for entry in bucket.values())
 
     def resize(self, depth: int) -> None:
+        """Rehash the entries into 2 to the power of `depth` buckets."""
         entries = sorted(self, key=lambda entry: entry.order)
         self.depth = depth
         self.buckets = [OrderedDict() for _ in range(1 << depth)]
@@ -52,9 +65,11 @@ class BucketDirectory:
 
 
 class FlowCache:
+    """The cached rules of all switches."""
+
     def __init__(self, options: CacheOptions, seed: int = 0) -> None:
         self.directories: dict[tuple[str, bool], BucketDirectory] = {}
-        """By switch, and by whether it holds elephants."""
+        """The directories, by switch and by whether they hold elephants."""
         self.size = self.peak = self.doublings = self.halvings = self.evictions = 0
         self._options = options
         self._differential = options.layout == "differential"
@@ -66,7 +81,7 @@ class FlowCache:
     def _find(
         self, switch: str, key: Key, digest: int
     ) -> tuple[BucketDirectory, CachedRule] | None:
-        # A flow's class may have changed since it was stored, so both are searched.
+        # A flow's class may have changed since it was stored, so both directories are searched.
         for elephant in (False, True):
             if (directory := self.directories.get((switch, elephant))) is not None:
                 bucket = directory.bucket(digest)
@@ -85,6 +100,7 @@ class FlowCache:
         return [entry.key for directory in self.directories.values() for entry in directory]
 
     def get(self, switch: str, key: Key, now_s: float) -> CachedRule | None:
+        """Return a cached rule, if there is one, and mark it as used."""
         if found := self._find(switch, key, digest_of(key)):
             directory, entry = found
             self._use(directory, entry, now_s)
@@ -100,6 +116,7 @@ class FlowCache:
     def put(
         self, switch: str, key: Key, port: int, timeout_s: float, elephant: bool, now_s: float
     ) -> None:
+        """Store a rule. A mouse's rule is not stored if elephants hold the whole budget."""
         elephant = elephant and self._differential
         digest = digest_of(key)
         directory = self.directories.get((switch, elephant))
@@ -131,13 +148,18 @@ class FlowCache:
         self.peak = max(self.peak, self.size)
 
     def _donor(self, own: BucketDirectory, elephant: bool) -> BucketDirectory | None:
-        """Who gives up an entry when the budget is spent: the largest holder that may be asked."""
-        mice = [d for (_, large), d in self.directories.items() if d.size and not large]
-        herds = [d for (_, large), d in self.directories.items() if d.size and large]
+        """Return the directory that gives up an entry when the budget is used up.
+
+        This is the largest directory of mice. An elephant takes from the largest directory of
+        elephants instead, if elephants have reached their share or there are no mice.
+        """
+        mice = [d for (_, heavy), d in self.directories.items() if d.size and not heavy]
+        elephants = [d for (_, heavy), d in self.directories.items() if d.size and heavy]
         share = self._options.elephant_share * self._options.entries
-        if elephant and herds and (not mice or sum(d.size for d in herds) >= share):
-            mice = herds
-        return max(mice, key=lambda d: (d.size, d is own), default=None)
+        donors = mice
+        if elephant and elephants and (not mice or sum(d.size for d in elephants) >= share):
+            donors = elephants
+        return max(donors, key=lambda d: (d.size, d is own), default=None)
 
     def _evict(self, directory: BucketDirectory, digest: int) -> None:
         bucket = directory.bucket(digest) or max(directory.buckets, key=len)
@@ -151,10 +173,11 @@ class FlowCache:
         self.size -= 1
 
     def drop_if(self, is_stale: Callable[[str, CachedRule], bool]) -> None:
+        """Delete the entries for which `is_stale` is true, and halve sparse directories."""
         for (switch, _), directory in self.directories.items():
             for entry in [entry for entry in directory if is_stale(switch, entry)]:
                 self._delete(directory, entry)
-            # Halve only if every merged bucket would be at most half full, or it would soon double.
+            # Halve only if no merged bucket is over half full. Otherwise it would soon double.
             while directory.depth and all(
                 len(a) + len(b) <= self._bucket_size // 2
                 for a, b in zip(directory.buckets[::2], directory.buckets[1::2], strict=True)
@@ -167,28 +190,36 @@ class FlowCache:
 
 
 class _Sample(NamedTuple):
+    """The bytes of one flow that one poll found."""
+
     time_s: float
     size: int
 
 
 class _Activity(NamedTuple):
+    """When a flow became active, and its samples within the time window."""
+
     since_s: float
     samples: deque[_Sample]
 
 
 class ElephantDetector:
-    """A flow keeps its class while it is silent, since that is when its rule is cached."""
+    """Tells elephants from mice by the bytes that their first switch has recently counted.
+
+    A flow keeps its class while it is silent, because that is when its rule is in the cache.
+    """
 
     def __init__(self, options: CacheOptions, limit: int) -> None:
         self.known: OrderedDict[Flow, None] = OrderedDict()
+        """The elephants, least recently confirmed first."""
         self._window_s = options.elephant_window_s
         self._limit = limit
         self._threshold = options.elephant_bytes_per_s * options.elephant_window_s
         self._recent: OrderedDict[Flow, _Activity] = OrderedDict()
 
     def count(self, flow: Flow, size: int, now_s: float) -> bool:
-        """Add the bytes that a poll found. Returns whether the flow is an elephant."""
-        start_s = now_s - self._window_s + 0.01  # the poll one window ago is outside it
+        """Add the bytes that a poll found. Return whether the flow is an elephant."""
+        start_s = now_s - self._window_s + 0.01  # This excludes the poll of one window ago.
         while self._recent and next(iter(self._recent.values())).samples[-1].time_s <= start_s:
             self._recent.popitem(last=False)
         activity = self._recent[flow] = self._recent.pop(flow, _Activity(now_s, deque()))

@@ -1,8 +1,8 @@
-"""The flow cache as a stage. It stands at the switches' end of the control channel.
+"""The flow cache as a stage of the controller. It sits at the switches' end of the control channel.
 
-It keeps the rules that leave a table while they are still right. When such a flow misses again, it
-is the source of that set-up's rules, and writes them by each switch's express way. No other stage
-knows of it: without a budget the controller makes none.
+The cache keeps each valid rule that leaves a table. When that flow misses again, the cache supplies
+the flow setup's rules, and writes them on each switch's fast path. No other stage of a miss knows
+of the cache, and the controller builds none if `cache.entries` is 0.
 """
 
 from collections import Counter
@@ -19,15 +19,19 @@ from controlplane.table.switch import Switch
 from controlplane.table.usage import Polled
 from controlplane.writes.writer import WriteWatcher
 
-SWEEP_S: Final = 10.0
+IDLE_SCAN_S: Final = 10.0
+"""The interval between scans for cache entries that have been idle too long."""
 
 
 class CacheStage(RuleSource):
+    """Connects the flow cache to the switches' tables, and is the source of rules on a cache hit."""
+
     def __init__(self, context: Context, switches: dict[str, Switch]) -> None:
         settings = context.settings
         self.store = FlowCache(settings.cache, settings.seed)
         self.lookups: Counter[tuple[bool, bool]] = Counter()
-        """Of returning flows, by whether each was an elephant and whether it hit."""
+        """The lookups for returning flows, by whether the flow was an elephant and whether it hit.
+        """
         self._elephants = ElephantDetector(settings.cache, settings.table.history)
         self._context = context
         self._switches = switches
@@ -38,6 +42,7 @@ class CacheStage(RuleSource):
             switch.usage.on_polled = partial(self._classify, switch)
 
     def holds(self, event: PacketIn, flow: Flow) -> bool:
+        """Return whether the cache has the first switch's rule for a miss, on its current path."""
         switch = self._switches[event.switch]
         history = switch.adapter.histories.get(flow)
         if not (switch.connected and history and history.installs):
@@ -48,7 +53,7 @@ class CacheStage(RuleSource):
         return self.store.holds(event.switch, key_of(event.port, path.first.label, flow))
 
     def claim(self, setup: FlowSetup, now_s: float) -> bool:
-        """Give a miss its verdict and become the source of its rules, if it still holds them."""
+        """Take over a flow setup if its rule is still cached, and return whether it was."""
         cached = self.store.get(setup.switch.name, setup.key, now_s)
         self.lookups[setup.key.flow in self._elephants.known, cached is not None] += 1
         if cached is None:
@@ -59,13 +64,14 @@ class CacheStage(RuleSource):
         return True
 
     def count_miss(self, setup: FlowSetup) -> None:
-        """For a miss that has gone past it, to the controller."""
+        """Count a cache miss, if the flow has had a rule before."""
         if setup.history.installs:
             self.lookups[setup.key.flow in self._elephants.known, False] += 1
 
     def install(
         self, switch: Switch, key: Key, history: FlowHistory, setup: FlowSetup, now_s: float
     ) -> None:
+        """Install the switch's cached rule. A switch that has none cached gets no rule."""
         if cached := self.store.get(switch.name, key, now_s):
             store_from = switch.writer.backlog
             timeout_s = cached.timeout_s
@@ -73,17 +79,18 @@ class CacheStage(RuleSource):
             switch.fast_path.take(store_from)
 
     def watch(self, switch: Switch, key: Key, watcher: WriteWatcher, now_s: float) -> bool:
-        """Where the rule cannot be written at once, that switch's own cache answers the miss."""
+        """Wait only for a rule on the fast path. Without one, the packet misses at that switch."""
         return switch.fast_path.when_written(key, watcher.on_done)
 
     def _keep(self, switch: str, rule: InstalledRule, now_s: float) -> None:
-        # The timeout as the policy gave it, before any cap for a handover.
+        """Cache a valid rule that has left its table."""
+        # Keep the timeout that the policy gave, before any cap for a handover.
         timeout_s = rule.history.timeout_s or rule.timeout_s
         elephant = rule.key.flow in self._elephants.known
         self.store.put(switch, rule.key, rule.action.port, timeout_s, elephant, now_s)
 
     def _classify(self, switch: Switch, hits: list[Polled], now_s: float) -> None:
-        """Tell elephants from mice where they enter the network, and mark or unmark their rules."""
+        """Classify flows where they enter the network, and update their rules' elephant marks."""
         for rule, _, size in hits:
             # A wildcard rule's packets enter at many switches, but all leave by one.
             port = rule.key.label if rule.key.port == ANY_PORT else rule.key.port
@@ -95,6 +102,7 @@ class CacheStage(RuleSource):
                     switch.table.rewrite(rule, action._replace(elephant=elephant))
 
     def sweep(self, now_s: float) -> None:
-        if now_s - self._swept_s >= SWEEP_S:
+        """Drop the idle cache entries, if the time for a scan has come."""
+        if now_s - self._swept_s >= IDLE_SCAN_S:
             self._swept_s = now_s
             self.store.drop_idle(now_s)

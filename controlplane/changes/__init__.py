@@ -1,1 +1,1 @@
-"""What the controller does when the network or the ACL changes under its rules."""
+"""What the controller does to installed rules when the network or the ACL changes."""

@@ -1,4 +1,4 @@
-"""Passes on hosts' ARP and neighbour discovery, and checks a network against its topology."""
+"""Passes on hosts' ARP and neighbour discovery, and checks a real network against its topology."""
 
 from collections.abc import Callable
 from functools import partial
@@ -15,10 +15,12 @@ OnSuspects = Callable[[set[Link], float], None]
 
 
 class Discovery:
+    """Handles the frames that are not misses, and reports where the topology is wrong."""
+
     def __init__(
         self, context: Context, switches: dict[str, Switch], on_suspects: OnSuspects | None
     ) -> None:
-        """With `on_suspects` it probes the links, and tells whenever the silent ones change."""
+        """Given `on_suspects`, probe the links, and call it when the set of silent links changes."""
         self._context = context
         self._switches = switches
         self._on_suspects = on_suspects
@@ -33,6 +35,7 @@ class Discovery:
             self._context.schedule.at(now_s, partial(self._probe, self.probes, self._on_suspects))
 
     def on_miss(self, event: m.PacketIn) -> None:
+        """Show the link prober which source address a host port has sent from."""
         if self.probes and self._from_host(event.switch, event.port):
             self.probes.saw_host((event.switch, event.port), event.flow[SRC])
 
@@ -52,6 +55,7 @@ class Discovery:
             self._context.counters.malformed += 1
 
     def _from_host(self, switch: str, port: int) -> bool:
+        """Return whether a port has a host. Report a port that the topology does not have."""
         topology = self._context.topology
         if (switch, port) in topology.host_at:
             return True

@@ -1,4 +1,4 @@
-"""Removes the rules that a change has made stale."""
+"""Applies ACL updates, and removes the rules that a change of the ACL or of a route makes stale."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
@@ -15,10 +15,12 @@ from controlplane.policy import Removal
 from controlplane.table.switch import Switch
 
 StaleTest = Callable[[str, Key, int], bool]
-"""Of a rule: its switch, its key, and the port that it sends to."""
+"""Takes a rule's switch, key and egress port, and returns whether the rule is stale."""
 
 
 class Invalidator:
+    """Tests rules against the current routes and ACL, and removes the stale ones."""
+
     def __init__(
         self, context: Context, switches: dict[str, Switch], acl: Acl, cache: CacheStage | None
     ) -> None:
@@ -28,32 +30,33 @@ class Invalidator:
         self._cache = cache
 
     def off_path(self, switch: str, key: Key, port: int) -> bool:
-        """Whether a rule came in by a link that is down, or has a label that is no longer used."""
+        """Return whether a rule's ingress link is down, or its path label is no longer in use."""
         routes = self._context.routes
         path = routes.path(switch, key.port, key.flow[DST])
         if path is None or path.first.label != key.label:
             return True
         return key.port != ANY_PORT and not routes.is_up(switch, key.port)
 
-    def misjudged(self, switch: str, key: Key, port: int) -> bool:
-        """Whether a rule does other than the ACL and its label say, for any packet."""
+    def violates_acl(self, switch: str, key: Key, port: int) -> bool:
+        """Return whether, for any packet, a rule's action differs from the ACL and its label."""
         permit = self._acl.verdict(key.flow)
         return permit is None or port != (key.label if permit else DISCARD)
 
     def is_stale(self, switch: str, key: Key, port: int) -> bool:
-        """Of a rule that was found in a switch, and so may be anyone's."""
+        """Apply every test to a rule that was found in a switch, and so may be anyone's."""
         if isinstance(megaflow := key.flow, Megaflow):
             _, least = self._context.topology.widest_lengths(megaflow[DST])
             _, length, *_ = megaflow.lengths
             if length < least or not megaflow.regular:
                 return True
-        return self.off_path(switch, key, port) or self.misjudged(switch, key, port)
+        return self.off_path(switch, key, port) or self.violates_acl(switch, key, port)
 
     def invalidate(self, is_stale: StaleTest, reason: Removal | None) -> int:
-        """From the cache and, if there is a `reason`, from the switches. Returns the latter.
+        """Remove the stale rules from the cache and, given a `reason`, from the switches too.
 
-        The cache comes last. Told of one removal, a policy may itself remove another outdated rule,
-        which the cache then keeps like any that it retires.
+        Return how many were removed from the switches. The cache comes last, because a policy that
+        is told of one removal may itself remove another stale rule, and the cache keeps every rule
+        that a policy removes.
         """
         count = 0
         if reason:
@@ -65,6 +68,8 @@ class Invalidator:
 
 
 class AclUpdater:
+    """Applies ACL updates, a batch at a time, to the classifier and to the edge switches."""
+
     def __init__(
         self,
         context: Context,
@@ -78,15 +83,17 @@ class AclUpdater:
         self._acl = acl
         self._invalidator = invalidator
         names = dict.fromkeys(host.switch for host in context.topology.hosts)
-        self._edges = [switches[name] for name in names]
+        self._edge_switches = [switches[name] for name in names]
 
     def load(self, rules: Iterable[AclUpdate]) -> None:
+        """Apply the initial rule set at once."""
         self._acl.submit(rules)
         self._apply(0.0)
         while self._acl.batcher.store:
             self._apply(0.0)
 
-    def follow(self, changes: Iterable[tuple[float, AclUpdate]], zero_s: float) -> None:
+    def schedule_changes(self, changes: Iterable[tuple[float, AclUpdate]], zero_s: float) -> None:
+        """Schedule timed ACL updates, whose times count from `zero_s`."""
         by_time: defaultdict[float, list[AclUpdate]] = defaultdict(list)
         for time_s, update in changes:
             by_time[time_s].append(update)
@@ -105,15 +112,16 @@ class AclUpdater:
             self._context.schedule.at(batcher.due_s(), self._apply_when_due)
 
     def _apply(self, now_s: float) -> None:
+        """Merge one batch, invalidate the rules that it affects, and update the `acl` tables."""
         before = self._acl.entries
         invalidator = self._invalidator
         self._acl.rebuild(now_s)
         self._context.counters.withdrawn += invalidator.invalidate(self._is_stale, "withdrawn")
-        for switch in self._edges:
+        for switch in self._edge_switches:
             switch.writer.replace(TableId.ACL, before, self._acl.entries)
         self._on_change(now_s)
 
     def _is_stale(self, switch: str, key: Key, port: int) -> bool:
-        return self._acl.was_changed_for(key.flow) and self._invalidator.misjudged(
+        return self._acl.was_changed_for(key.flow) and self._invalidator.violates_acl(
             switch, key, port
         )

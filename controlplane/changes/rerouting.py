@@ -1,4 +1,8 @@
-"""Moves paths when links come and go."""
+"""Moves paths when links come and go, whether by the contact plan or without warning.
+
+With `ahead.enabled`, the rules of recent flows are installed on their next path before a handover,
+so that those flows do not miss after it.
+"""
 
 from functools import partial
 from typing import Final
@@ -18,6 +22,8 @@ AHEAD_S: Final = 1.0
 
 
 class Rerouting:
+    """Keeps the routes, and every switch's `paths` table, in step with the links."""
+
     def __init__(
         self,
         context: Context,
@@ -31,6 +37,7 @@ class Rerouting:
         self._acl = acl
         self._invalidator = invalidator
         self._lead_s = max(context.topology.control_delay_s.values(), default=0.0) + guard_s
+        """How long before a scheduled link change the controller acts on it."""
         self._prunes = next(iter(switches.values())).policy.handover == "prune"
         self._masks = context.topology.masks(context.settings.table.shape)
         self._failed: set[Link] = set()
@@ -38,17 +45,18 @@ class Rerouting:
         for name, switch in switches.items():
             switch.writer.replace(TableId.PATHS, {}, self._labels(context.routes, name))
 
-    def follow(self, zero_s: float, now_s: float) -> None:
-        """Act on the links' contacts, whose time 0 is `zero_s`."""
+    def schedule_changes(self, zero_s: float, now_s: float) -> None:
+        """Schedule a reroute for each change in the contact plan, whose time 0 is `zero_s`."""
         context = self._context
         context.contacts_zero_s = zero_s - self._lead_s
         for time_s in context.topology.change_times_s:
             act_s = zero_s + time_s - self._lead_s
             if context.settings.ahead.enabled and act_s - AHEAD_S > now_s:
-                context.schedule.at(act_s - AHEAD_S, partial(self._foresee, time_s))
+                context.schedule.at(act_s - AHEAD_S, partial(self._install_before_handover, time_s))
             context.schedule.at(act_s, partial(self._reroute, time_s, self._prunes))
 
     def on_link(self, event: LinkChanged, now_s: float) -> None:
+        """Reroute after an unscheduled failure or recovery. Both ends may report the same one."""
         link = self._context.topology.link_at.get((event.switch, event.port))
         if link is None:
             self._context.ignore(event, "unknown_link")
@@ -57,6 +65,7 @@ class Rerouting:
             self._reroute(self._context.routes.time_s, True, now_s)
 
     def avoid(self, suspect: set[Link], now_s: float) -> None:
+        """Reroute around the links that no longer carry probes."""
         self._suspect = suspect
         self._reroute(self._context.routes.time_s, True, now_s)
 
@@ -65,10 +74,12 @@ class Rerouting:
         return Routes(context.topology, time_s, self._failed, context.routes, self._suspect)
 
     def _labels(self, routes: Routes, switch: str) -> dict[Prefix, Route]:
+        """Return the entries of a switch's `paths` table under these routes."""
         labels = routes.labels(switch)
         return {prefix: Route(label, self._masks[prefix]) for prefix, label in labels.items()}
 
     def _reroute(self, time_s: float, prune: bool, now_s: float) -> None:
+        """Change to the routes of the contact plan's `time_s`. With `prune`, remove old rules."""
         context = self._context
         invalidator = self._invalidator
         old = context.routes
@@ -78,10 +89,10 @@ class Rerouting:
             switch.writer.replace(TableId.PATHS, self._labels(old, name), self._labels(new, name))
         pruned = invalidator.invalidate(invalidator.off_path, "pruned" if prune else None)
         context.counters.pruned += pruned
-        if context.settings.ahead.enabled:  # again, now that pruning has made room
+        if context.settings.ahead.enabled:  # Try again, since pruning has freed entries.
             install_ahead(context, self._switches, self._acl, old, new)
 
-    def _foresee(self, time_s: float, now_s: float) -> None:
+    def _install_before_handover(self, time_s: float, now_s: float) -> None:
         context = self._context
         install_ahead(context, self._switches, self._acl, context.routes, self._routes_at(time_s))
 
@@ -89,15 +100,14 @@ class Rerouting:
 def install_ahead(
     context: Context, switches: dict[str, Switch], acl: Acl, old: Routes, new: Routes
 ) -> None:
-    """Serve recent flows whose path changes, highest class first."""
+    """Install rules on the new paths of the recent flows that move, highest class first."""
     recent_s = context.settings.ahead.recent_s
     topology = context.topology
     moving = []
     for name, host_port in {host.switch: host.port for host in topology.hosts}.items():
         for flow, history in switches[name].adapter.histories.items():
-            port = (
-                host_port if isinstance(flow, Megaflow) else history.port
-            )  # which serves them all
+            # A megaflow matches on no ingress port, so any host port of the switch will do.
+            port = host_port if isinstance(flow, Megaflow) else history.port
             if context.now_s - history.seen_s <= recent_s and (name, port) in topology.host_at:
                 before, path = (routes.path(name, port, flow[DST]) for routes in (old, new))
                 if path and (before is None or before.hops != path.hops) and acl.verdict(flow):
@@ -109,12 +119,12 @@ def install_ahead(
 def _install(
     context: Context, switches: dict[str, Switch], flow: Flow, class_index: int, path: Path
 ) -> None:
-    """At every switch of the path that lacks the rule, or at none."""
+    """Install a flow's rule at every switch of the path that lacks it, or at none of them."""
     options = context.settings.ahead
-    places = [
+    rules = [
         (switches[hop.switch], key_of(hop.port, hop.label, flow)) for hop in reversed(path.hops)
     ]
-    missing = [(switch, key) for switch, key in places if key not in switch.table.rules]
+    missing = [(switch, key) for switch, key in rules if key not in switch.table.rules]
     if all(
         switch.connected and len(switch.table.rules) + 1 <= options.fill * switch.table.capacity
         for switch, _ in missing
