@@ -1,4 +1,8 @@
-"""Decides when a rule has been idle for its timeout."""
+"""Decides when a rule has been idle for its timeout.
+
+This module has the interface, and the exact ageing of the simulator's ideal switch. Every other
+switch uses `TimerAgeing` in timers.py.
+"""
 
 import math
 from collections.abc import Callable
@@ -10,65 +14,78 @@ from controlplane.messages import Hits, Idle, IdleNotifications, Key, TimersWrit
 from controlplane.table.records import InstalledRule
 
 SWEEP_S: Final = 1.0
-ARM_EVERY_S: Final = 0.1
-"""Timers are written in batches of their own, so that no set-up waits for one."""
+"""The interval between BMv2's ageing scans."""
+TIMER_BATCH_S: Final = 0.1
+"""Timers are written this often, in requests of their own, so that no flow setup waits for one."""
 LONG_TIMEOUT_S: Final = 30.0
-"""A longer one gets its timer only when it nears its end, which most such rules never do."""
+"""A longer timeout gets its timer only near its end, which most such rules never reach."""
 CLOCK_ERROR_S: Final = 0.002
-"""Switches keep time in milliseconds."""
+"""The tolerance for a switch's timestamps, which are in whole milliseconds."""
 
 AgeingEvent = Idle | IdleNotifications | Hits | TimersWritten
 
 
 class Ageing:
+    """What a flow table needs in order to expire idle rules, however its switch detects them."""
+
     def __init__(self, grace_s: float) -> None:
         self.grace_s = grace_s
-        """How long after a rule has timed out its notice counts as lost."""
+        """How long after a rule has timed out its idle-timeout notification counts as lost."""
         self.on_idle: Callable[[InstalledRule], None] = lambda rule: None
-        """Told of each rule that has timed out."""
+        """Called with each rule that has timed out."""
 
     def watch(self, rule: InstalledRule) -> None:
-        """For a rule with a timeout, which is about to be written."""
+        """Start ageing a rule that has a timeout and is about to be written."""
         raise NotImplementedError
 
     def forget(self, rule: InstalledRule) -> None:
+        """Stop ageing a rule."""
         raise NotImplementedError
 
     def look_up(self, rules: list[InstalledRule], then: TimedCallback) -> None:
-        """Bring their `idle_from_s` up to date. If the answer is lost, `then` is never called."""
+        """Update the rules' `idle_from_s` from their last hits, and then call `then`.
+
+        If the switch's response is lost, `then` is never called.
+        """
         raise NotImplementedError
 
     def handle(self, event: AgeingEvent) -> None:
         raise NotImplementedError
 
     def on_written(self, write: Write) -> None:
-        """The switch has answered a write of rules."""
+        """Note that the switch has responded to a write of rules."""
 
     def give_up(self, sent_before_s: float) -> None:
-        """Take whatever was sent before then as lost."""
+        """Treat the requests that were sent before `sent_before_s` as lost."""
 
     def connect(self) -> None:
-        pass
+        """Start afresh on a new connection to the switch."""
 
     def disconnect(self) -> None:
-        pass
+        """Drop the requests in flight, because the switch has disconnected."""
 
 
 class ExactAgeing(Ageing):
+    """Ageing for the ideal switch, which reports each rule at the moment when it times out.
+
+    The control channel is charged as if the switch had timers, so that costs are comparable between
+    the two timings.
+    """
+
     def __init__(self, last_hit_s: LastHit, context: Context) -> None:
         super().__init__(grace_s=1.0)
         self._last_hit_s = last_hit_s
         self._context = context
         self._costs = context.costs
         self._rules: dict[Key, InstalledRule] = {}
-        self._armed_s = -math.inf
+        self._timers_written_s = -math.inf
 
     def watch(self, rule: InstalledRule) -> None:
         self._rules[rule.key] = rule
         if rule.timeout_s <= LONG_TIMEOUT_S:
-            self._costs.bytes += 2 * TIMER  # it is set, and later removed
-            if self._context.now_s - self._armed_s >= ARM_EVERY_S:
-                self._armed_s = self._context.now_s
+            self._costs.bytes += 2 * TIMER  # The timer is set, and later deleted.
+            if self._context.now_s - self._timers_written_s >= TIMER_BATCH_S:
+                self._timers_written_s = self._context.now_s
                 self._costs.add(2, CALL)
 
     def forget(self, rule: InstalledRule) -> None:
@@ -96,7 +113,7 @@ class ExactAgeing(Ageing):
             rule = self._rules.get(key)
             if rule and rule.timeout_s > LONG_TIMEOUT_S:
                 self._costs.bytes += 2 * TIMER
-            # A notice that comes sooner than it could is about an earlier rule with this key.
+            # A notification that comes too soon is about an earlier rule with the same key.
             if rule and rule.idle_from_s + rule.timeout_s <= self._context.now_s + CLOCK_ERROR_S:
                 self.on_idle(rule)
             else:

@@ -1,4 +1,15 @@
-"""Idle timeouts by the switch's timers."""
+"""Idle timeouts for a flow table that the switch does not scan. p4src/ageing.p4 says why not.
+
+Each rule with a timeout has an entry of the `timers` table, under the rule's slot. No packet hits
+that entry, so its idle-timeout notification only means that the rule *may* be idle. The controller
+then reads the slot's last hit. Either the rule has timed out, or its timer is set to the time that
+is left.
+
+BMv2 scans its tables once a second. It never reports a timer that the previous scan reported, even
+if the timer has been set again. So one second after each notification, the controller itself checks
+the slots that the scan skips. The scan after that reports any timer that was left unchanged once
+more, so a rule with less than a second left needs no write.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,12 +19,11 @@ from typing import Final, NamedTuple, assert_never
 from controlplane import messages as m
 from controlplane.context import Context, TimedCallback
 from controlplane.counters import CALL, NOTIFICATION, TIMER
-from controlplane.messages import MAX_UPDATES, NOTIFICATION_S
 from controlplane.table.ageing import (
-    ARM_EVERY_S,
     CLOCK_ERROR_S,
     LONG_TIMEOUT_S,
     SWEEP_S,
+    TIMER_BATCH_S,
     Ageing,
     AgeingEvent,
 )
@@ -21,38 +31,52 @@ from controlplane.table.records import InstalledRule
 from controlplane.writes.writer import Writer
 
 _EPOCHS: Final = 16
+"""How many earlier settings of a switch's clock are remembered."""
 _PROMPT_S: Final = 0.9
-
+"""If the first reading of the clock takes this long, the clock may have been set meanwhile."""
 _ADD: Final = m.Op.ADD
 _MODIFY: Final = m.Op.MODIFY
 _DELETE: Final = m.Op.DELETE
 _LEAST_S: Final = 0.001
 _UNKNOWN_S: Final = math.inf
-_RINGS_EVERY_S: Final = 2 * SWEEP_S + 3 * NOTIFICATION_S
-"""At most, for a timer that has run out and is left as it is."""
-_TURN_S: Final = 10.0  # a long timeout's timer is written one to two such turns before its end
+_REPEAT_S: Final = 2 * SWEEP_S + 3 * m.NOTIFICATION_S
+"""The longest time between two notifications of a timer that has fired and is left unchanged."""
+_DEFER_STEP_S: Final = 10.0
+"""A long timeout's timer is written between one and two such steps before the timeout ends."""
 
 
 class _Epoch(NamedTuple):
+    """A time range during which the switch's clock had one offset from the controller's."""
+
     offset_s: float
     from_s: float
     until_s: float
 
 
 class SwitchClock:
-    def __init__(self, first_asked_s: float) -> None:
-        self._first_asked_s = first_asked_s
-        self._offset_s = math.inf  # the controller's time, less the switch's: at most this
+    """Converts a switch's timestamps to the controller's time, although its clock may be set.
+
+    BMv2 stamps hits by the wall clock. Each response bounds the offset between the two clocks,
+    because the switch read its clock after the request was sent and before the response came. When
+    those bounds rule out the offset in use, the clock has been set, and a new epoch begins. A
+    timestamp that fits several epochs gets the latest of its possible times, so a rule may then
+    expire late, but never early.
+    """
+
+    def __init__(self, first_request_s: float) -> None:
+        self._first_request_s = first_request_s
+        self._offset_s = math.inf
+        """An upper bound on the controller's time minus the switch's time."""
         self._from_s = self._confirmed_s = self._changed_s = -math.inf
         self._past: list[_Epoch] = []
 
-    def heard(self, stamp_s: float, earliest_s: float, latest_s: float) -> None:
-        """At some moment between those two, the switch's clock showed `stamp_s`."""
+    def observe(self, stamp_s: float, earliest_s: float, latest_s: float) -> None:
+        """Note that the switch's clock showed `stamp_s` between `earliest_s` and `latest_s`."""
         least_s = earliest_s - stamp_s
         most_s = latest_s - stamp_s
         if self._offset_s == math.inf:
             self._offset_s = most_s
-            if latest_s - self._first_asked_s >= _PROMPT_S:  # it may have been set meanwhile
+            if latest_s - self._first_request_s >= _PROMPT_S:  # The clock may have been set.
                 self._from_s = self._changed_s = earliest_s
         elif least_s - CLOCK_ERROR_S <= self._offset_s <= most_s + CLOCK_ERROR_S:
             self._offset_s = min(self._offset_s, most_s)
@@ -64,7 +88,7 @@ class SwitchClock:
         self._confirmed_s = earliest_s
 
     def time_s(self, stamp_s: float, now_s: float) -> float:
-        """A stamp that fits no epoch is taken as now."""
+        """Return the controller's time for a timestamp, or `now_s` if it fits no epoch."""
         time_s = stamp_s + self._offset_s
         if self._changed_s <= time_s <= now_s:
             return time_s
@@ -77,6 +101,13 @@ class SwitchClock:
 
 
 class TimerWriter:
+    """Writes the `timers` table in batches, and only where a timer must change.
+
+    An early notification does no harm. So a new rule keeps the timer that it finds in its slot, if
+    that timer fires soon enough. In a table with a high turnover, most rules then cost no timer
+    write at all.
+    """
+
     def __init__(
         self,
         switch: str,
@@ -84,12 +115,13 @@ class TimerWriter:
         rule_in: Callable[[int], InstalledRule | None],
         context: Context,
     ) -> None:
-        """`rule_in` gives a slot's rule, if that is to have a timer now."""
+        """`rule_in` returns a slot's rule, if that rule is to have a timer now."""
         self._switch = switch
         self._delay_s = delay_s
         self._rule_in = rule_in
         self._context = context
-        self._rings_s: dict[int, float] = {}  # by slot: when it should next, or last did
+        self._fires_s: dict[int, float] = {}
+        """For each slot with a timer, when the timer should fire next, or when it last fired."""
         self._changed: dict[int, None] = {}
         self._in_flight: m.WriteTimers | None = None
         self._requests = 0
@@ -98,67 +130,73 @@ class TimerWriter:
 
     def connect(self) -> None:
         self._connected = True
-        self._rings_s.clear()  # what another connection left shows as a refusal, or as a notice
+        # A timer from an earlier connection shows itself by a refused INSERT or a notification.
+        self._fires_s.clear()
 
     def disconnect(self) -> None:
         self._connected = False
         self._in_flight = None
 
     def update(self, slot: int) -> None:
-        """Have the slot's timer suit its rule."""
+        """Make the slot's timer fit its rule, in the next batch."""
         self._changed[slot] = None
         self._plan()
 
     def vacate(self, slot: int) -> None:
-        if slot in self._rings_s:
+        """Note that the slot's rule has gone. Its timer is deleted unless a new rule takes the
+        slot.
+        """
+        if slot in self._fires_s:
             self.update(slot)
 
     def reset(self, slot: int) -> None:
-        """For a timer that is in the switch, but set to who knows what."""
-        self._rings_s[slot] = _UNKNOWN_S
+        """Note that the slot has a timer in the switch whose setting is unknown."""
+        self._fires_s[slot] = _UNKNOWN_S
         self.update(slot)
 
-    def rang(self, slot: int, now_s: float) -> None:
-        if self._rings_s.get(slot, _UNKNOWN_S) <= now_s:  # or the notice is from before it was set
-            self._rings_s[slot] = now_s
+    def fired(self, slot: int, now_s: float) -> None:
+        """Note a notification, unless it dates from before the timer was last set."""
+        if self._fires_s.get(slot, _UNKNOWN_S) <= now_s:
+            self._fires_s[slot] = now_s
 
-    def _will_do(self, slot: int, end_s: float, now_s: float) -> bool:
-        """Whether the slot's timer, as it is, tells in time of a rule that times out then."""
-        rings_s = self._rings_s.get(slot, _UNKNOWN_S)
-        if rings_s > now_s:
-            return rings_s <= end_s
-        return end_s <= now_s + SWEEP_S and now_s - rings_s < _RINGS_EVERY_S
+    def _fires_in_time(self, slot: int, end_s: float, now_s: float) -> bool:
+        """Return whether the slot's present timer will do for a rule that times out at `end_s`."""
+        fires_s = self._fires_s.get(slot, _UNKNOWN_S)
+        if fires_s > now_s:
+            return fires_s <= end_s
+        return end_s <= now_s + SWEEP_S and now_s - fires_s < _REPEAT_S
 
     def _plan(self) -> None:
+        """Schedule the next batch, unless it is scheduled already."""
         if not self._planned:
             self._planned = True
-            self._context.schedule.at(self._context.now_s + ARM_EVERY_S, self._write)
+            self._context.schedule.at(self._context.now_s + TIMER_BATCH_S, self._write)
 
     def _write(self, now_s: float) -> None:
         self._planned = False
         if self._in_flight or not self._connected:
             return
-        changes: list[m.TimerUpdate] = []
-        while self._changed and len(changes) < MAX_UPDATES:
+        updates: list[m.TimerUpdate] = []
+        while self._changed and len(updates) < m.MAX_UPDATES:
             slot, _ = self._changed.popitem()
             if rule := self._rule_in(slot):
                 end_s = rule.idle_from_s + rule.timeout_s
-                if not self._will_do(slot, end_s, now_s):
+                if not self._fires_in_time(slot, end_s, now_s):
                     left_s = max(end_s - now_s - self._delay_s, _LEAST_S)
-                    changes.append((_MODIFY if slot in self._rings_s else _ADD, slot, left_s))
-                    self._rings_s[slot] = now_s + self._delay_s + left_s
-            elif slot in self._rings_s:
-                changes.append((_DELETE, slot, 0.0))
-                del self._rings_s[slot]
-        if changes:
+                    updates.append((_MODIFY if slot in self._fires_s else _ADD, slot, left_s))
+                    self._fires_s[slot] = now_s + self._delay_s + left_s
+            elif slot in self._fires_s:
+                updates.append((_DELETE, slot, 0.0))
+                del self._fires_s[slot]
+        if updates:
             self._requests += 1
-            self._in_flight = m.WriteTimers(self._switch, self._requests, changes)
+            self._in_flight = m.WriteTimers(self._switch, self._requests, updates)
             self._sent_s = now_s
-            self._context.costs.add(2, CALL + TIMER * len(changes))
+            self._context.costs.add(2, CALL + TIMER * len(updates))
             self._context.commands.append(self._in_flight)
 
     def on_written(self, event: m.TimersWritten) -> None:
-        """A rule whose timer is refused outright is left for the poll to expire."""
+        """Take in a response. If a timer is refused outright, the poll expires its rule."""
         write = self._in_flight
         if write is None or write.request != event.request:
             self._context.ignore(event, "late")
@@ -168,15 +206,16 @@ class TimerWriter:
             if status is m.Status.EXISTS:
                 self.reset(slot)
             elif status is not m.Status.OK and op is not _DELETE:
-                self._rings_s.pop(slot, None)
+                self._fires_s.pop(slot, None)
                 if status is m.Status.MISSING:
                     self._changed[slot] = None
-        if len(self._changed) >= MAX_UPDATES:
+        if len(self._changed) >= m.MAX_UPDATES:
             self._write(self._context.now_s)
         elif self._changed:
             self._plan()
 
     def give_up(self, sent_before_s: float) -> None:
+        """Cancel the request in flight if it was sent before `sent_before_s`, and write again."""
         if (write := self._in_flight) and self._sent_s < sent_before_s:
             self._in_flight = None
             self._context.commands.append(m.Cancel(self._switch, write))
@@ -184,7 +223,9 @@ class TimerWriter:
                 self.reset(slot)
 
 
-class _Question:
+class _HitsRequest:
+    """A `ReadHits` in flight: the rules that it asks about, and what to call afterwards."""
+
     def __init__(self, rules: list[InstalledRule], sent_s: float, then: TimedCallback) -> None:
         self.rules = rules
         self.sent_s = sent_s
@@ -192,8 +233,10 @@ class _Question:
 
 
 class TimerAgeing(Ageing):
+    """Ageing by the switch's idle-timeout notifications and its `last_hit` register."""
+
     def __init__(self, switch: str, delay_s: float, writer: Writer, context: Context) -> None:
-        super().__init__(grace_s=SWEEP_S + NOTIFICATION_S + 2 * ARM_EVERY_S + 2 * delay_s)
+        super().__init__(grace_s=SWEEP_S + m.NOTIFICATION_S + 2 * TIMER_BATCH_S + 2 * delay_s)
         self._switch = switch
         self._delay_s = delay_s
         self._writer = writer
@@ -201,42 +244,43 @@ class TimerAgeing(Ageing):
         self._clock = SwitchClock(0.0)
         self._connected = False
         self._requests = 0
-        self._questions: dict[int, _Question] = {}
-        # All by slot:
+        self._in_flight_reads: dict[int, _HitsRequest] = {}
         self._rules: dict[int, InstalledRule] = {}
-        self._later: dict[int, float] = {}  # when each long timeout is to get its timer
-        self._later_s = math.inf
-        self._timers = TimerWriter(switch, delay_s, self._timed, context)
+        """The rules that have a timeout, by slot."""
+        self._deferred: dict[int, float] = {}
+        """For each slot whose rule has a long timeout, when its timer is to be set."""
+        self._deferred_s = math.inf
+        self._timers = TimerWriter(switch, delay_s, self._rule_with_timer, context)
 
     def connect(self) -> None:
         self._clock = SwitchClock(self._context.now_s + self._delay_s)
         self._connected = True
         self._timers.connect()
-        self._ask([], lambda now_s: None)  # to set the clock by
+        self._read_hits([], lambda now_s: None)  # The response tells the switch's time.
 
     def disconnect(self) -> None:
         self._connected = False
         self._timers.disconnect()
-        self._questions.clear()
+        self._in_flight_reads.clear()
 
     def watch(self, rule: InstalledRule) -> None:
         slot = rule.action.slot
         self._rules[slot] = rule
         if rule.timeout_s > LONG_TIMEOUT_S:
-            last_turn = (rule.idle_from_s + rule.timeout_s) // _TURN_S
-            self._later[slot] = arm_s = (last_turn - 1) * _TURN_S
-            self._plan_later(arm_s)
+            last_step = (rule.idle_from_s + rule.timeout_s) // _DEFER_STEP_S
+            self._deferred[slot] = set_at_s = (last_step - 1) * _DEFER_STEP_S
+            self._schedule_deferred(set_at_s)
         else:
             self._timers.update(slot)
 
     def forget(self, rule: InstalledRule) -> None:
         slot = rule.action.slot
         self._rules.pop(slot, None)
-        self._later.pop(slot, None)
+        self._deferred.pop(slot, None)
         self._timers.vacate(slot)
 
     def on_written(self, write: m.Write) -> None:
-        """A rule is idle only from when it is in the switch, however long its write has waited."""
+        """Count a rule's idle time from when it was applied, however long its write waited."""
         if self._rules:
             written_s = self._context.now_s - self._delay_s
             for _, _, _, action in write.updates:
@@ -247,7 +291,7 @@ class TimerAgeing(Ageing):
 
     def handle(self, event: AgeingEvent) -> None:
         if isinstance(event, m.IdleNotifications):
-            self._on_notices(list(event.slots))
+            self._on_notifications(list(event.slots))
         elif isinstance(event, m.Hits):
             self._on_hits(event)
         elif isinstance(event, m.TimersWritten):
@@ -258,35 +302,40 @@ class TimerAgeing(Ageing):
             assert_never(event)
 
     def give_up(self, sent_before_s: float) -> None:
-        self._questions = {n: q for n, q in self._questions.items() if q.sent_s >= sent_before_s}
+        self._in_flight_reads = {
+            request_id: read
+            for request_id, read in self._in_flight_reads.items()
+            if read.sent_s >= sent_before_s
+        }
         self._timers.give_up(sent_before_s)
 
-    # From a notice to an expiry.
+    # From a notification to an expiry.
 
-    def _on_notices(self, slots: list[int]) -> None:
+    def _on_notifications(self, slots: list[int]) -> None:
         context = self._context
         context.costs.add(1, NOTIFICATION * len(slots))
         for slot in slots:
-            rule = self._timed(slot)
+            rule = self._rule_with_timer(slot)
             if rule is None:
                 context.counters.stale_notices += 1
                 self._timers.reset(slot)
             else:
-                self._timers.rang(slot, context.now_s)
+                self._timers.fired(slot, context.now_s)
                 self._set_again(rule)
         self._check(slots, context.now_s)
         context.schedule.at(context.now_s + SWEEP_S, partial(self._check, slots))
 
-    def _timed(self, slot: int) -> InstalledRule | None:
-        """The slot's rule, if that is to have a timer now."""
-        return None if slot in self._later else self._rules.get(slot)
+    def _rule_with_timer(self, slot: int) -> InstalledRule | None:
+        """Return the slot's rule, if that rule is to have a timer now."""
+        return None if slot in self._deferred else self._rules.get(slot)
 
     def _set_again(self, rule: InstalledRule) -> None:
+        """Set a rule's timer to the time that is left, unless the next scan comes first."""
         if rule.idle_from_s + rule.timeout_s > self._context.now_s + SWEEP_S:
             self._timers.update(rule.action.slot)
 
     def _check(self, slots: list[int], now_s: float) -> None:
-        """Look up the rules in these slots that have timed out, for all that is known."""
+        """Read the last hits of the rules in these slots that seem to have timed out."""
         read_s = now_s + self._delay_s + CLOCK_ERROR_S
         rules = [
             rule
@@ -294,9 +343,10 @@ class TimerAgeing(Ageing):
             if (rule := self._rules.get(slot)) and rule.idle_from_s + rule.timeout_s <= read_s
         ]
         if rules and self._connected:
-            self._ask(rules, partial(self._judge, rules, read_s))
+            self._read_hits(rules, partial(self._expire_idle, rules, read_s))
 
-    def _judge(self, rules: list[InstalledRule], read_s: float, now_s: float) -> None:
+    def _expire_idle(self, rules: list[InstalledRule], read_s: float, now_s: float) -> None:
+        """Time out the rules that the read has shown to be idle. Set the others' timers again."""
         for rule in rules:
             if self._rules.get(rule.action.slot) is not rule:
                 continue
@@ -309,43 +359,43 @@ class TimerAgeing(Ageing):
 
     def look_up(self, rules: list[InstalledRule], then: TimedCallback) -> None:
         if rules:
-            self._ask(rules, then)
+            self._read_hits(rules, then)
         else:
             then(self._context.now_s)
 
-    def _ask(self, rules: list[InstalledRule], then: TimedCallback) -> None:
+    def _read_hits(self, rules: list[InstalledRule], then: TimedCallback) -> None:
         context = self._context
         slots = [rule.action.slot for rule in rules]
         self._requests += 1
-        self._questions[self._requests] = _Question(rules, context.now_s, then)
+        self._in_flight_reads[self._requests] = _HitsRequest(rules, context.now_s, then)
         context.costs.read_hits(len(slots) or 1)
         context.commands.append(m.ReadHits(self._switch, self._requests, slots))
 
     def _on_hits(self, event: m.Hits) -> None:
-        if (question := self._questions.pop(event.request, None)) is None:
+        if (request := self._in_flight_reads.pop(event.request, None)) is None:
             self._context.ignore(event, "late")
             return
         clock = self._clock
         now_s = self._context.now_s
-        clock.heard(event.read_s, question.sent_s + self._delay_s, now_s - self._delay_s)
-        for rule, stamp_s in zip(question.rules, event.hits_s, strict=True):
+        clock.observe(event.read_s, request.sent_s + self._delay_s, now_s - self._delay_s)
+        for rule, stamp_s in zip(request.rules, event.hits_s, strict=True):
             if stamp_s != rule.stamp_s and stamp_s > -math.inf:
                 rule.stamp_s = stamp_s
                 if (hit_s := clock.time_s(stamp_s, now_s)) > rule.idle_from_s:
                     rule.idle_from_s = hit_s
-        question.then(now_s)
+        request.then(now_s)
 
     # Long timeouts.
 
-    def _plan_later(self, arm_s: float) -> None:
-        if arm_s < self._later_s:
-            self._later_s = arm_s
-            self._context.schedule.at(arm_s, self._arm_later)
+    def _schedule_deferred(self, set_at_s: float) -> None:
+        if set_at_s < self._deferred_s:
+            self._deferred_s = set_at_s
+            self._context.schedule.at(set_at_s, self._set_deferred)
 
-    def _arm_later(self, now_s: float) -> None:
-        if self._later_s <= now_s:
-            for slot in [slot for slot, arm_s in self._later.items() if arm_s <= now_s]:
-                del self._later[slot]
+    def _set_deferred(self, now_s: float) -> None:
+        if self._deferred_s <= now_s:
+            for slot in [slot for slot, set_at_s in self._deferred.items() if set_at_s <= now_s]:
+                del self._deferred[slot]
                 self._timers.update(slot)
-            self._later_s = math.inf
-            self._plan_later(min(self._later.values(), default=math.inf))
+            self._deferred_s = math.inf
+            self._schedule_deferred(min(self._deferred.values(), default=math.inf))
