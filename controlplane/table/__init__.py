@@ -1,1 +1,1 @@
-"""One switch: its policy's advice, its rules, their eviction and ageing, and the poll."""
+"""The controller's side of one switch: its policy, its rules, their eviction and ageing, and polls."""

@@ -1,4 +1,4 @@
-"""The policy adapter."""
+"""The policy adapter, which tells one switch's policy of each miss and checks the answers."""
 
 import math
 from collections import OrderedDict
@@ -12,9 +12,11 @@ from controlplane.table.records import FlowHistory
 
 
 class PolicyAdapter:
+    """Keeps one switch's flow histories, and builds the `Miss` that its policy is given."""
+
     def __init__(self, table: FlowTable, context: Context) -> None:
         self.histories: OrderedDict[Flow, FlowHistory] = OrderedDict()
-        """The longest unseen first."""
+        """The flows' histories, least recently seen first."""
         self._table = table
         self._hooks = table.hooks
         self._context = context
@@ -25,6 +27,7 @@ class PolicyAdapter:
         self._factors = [*(each.factor for each in classes.named), classes.default_factor]
 
     def history(self, flow: Flow, now_s: float) -> FlowHistory:
+        """Return a flow's history, which is created if need be, and mark it as recently seen."""
         history = self.histories.get(flow)
         if history is None:
             own = self._own_flow(flow) if self._own_flow else flow
@@ -36,7 +39,11 @@ class PolicyAdapter:
         return history
 
     def note_miss(self, event: PacketIn, flow: Flow, port: int, now_s: float) -> FlowHistory:
-        """`flow` is its rule's. `port` is that of this switch, which may be a later one."""
+        """Add a miss to the flow's history, and call the policy's `on_miss`.
+
+        `flow` is what the rule is to match. `port` is the ingress port at this switch, which may be
+        downstream of the switch that sent `event`.
+        """
         history = self.history(flow, now_s)
         history.saw(1, now_s)
         history.class_index = self._class_of[event.tos]
@@ -46,18 +53,24 @@ class PolicyAdapter:
         return history
 
     def wants_reply(self, history: FlowHistory, event: PacketIn, now_s: float) -> bool:
+        """Ask the policy whether the packet's reverse flow should get rules too."""
         if (ask := self._hooks.wants_reply) is None:
             return False
         answer = ask(self._miss(history, event, now_s))
         try:
             return bool(answer)
         except ValueError:
-            raise self._hooks.failure(f"gave {answer!r} from wants_reply: not yes or no") from None
+            what = f"gave {answer!r} from wants_reply: the answer must be True or False"
+            raise self._hooks.failure(what) from None
 
     def timeout_s(
         self, history: FlowHistory, event: PacketIn, now_s: float, reply: bool = False
     ) -> float | None:
-        """None for no rule. With `reply`, `history` is that of the event's reverse."""
+        """Ask the policy for a new rule's idle timeout. Return None if it wants no rule.
+
+        With `reply`, the rule is for the reverse of the event's flow, and `history` is the reverse
+        flow's.
+        """
         timeout_s = math.inf
         if ask := self._hooks.timeout_s:
             miss = self._miss(history, event, now_s)
@@ -73,20 +86,23 @@ class PolicyAdapter:
                     raise TypeError
                 timeout_s = float(answer)
             except (TypeError, ValueError, OverflowError):
-                what = f"gave the timeout {answer!r}: it must be above 0, or None"
+                what = (
+                    f"gave the timeout {answer!r}: a timeout must be above 0, or None for no rule"
+                )
                 raise self._hooks.failure(what) from None
         history.timeout_s = timeout_s
         history.installs += 1
         return timeout_s
 
     def note_bypass(self, history: FlowHistory, reason: str, now_s: float) -> None:
+        """Count and log a packet that is forwarded without a rule."""
         self._context.counters.bypasses += 1
         history.miss_reason = "bypassed"
         if log := self._context.engine.log:
             log(now_s, self._table.switch, "bypass", reason, history.flow, None)
 
     def note_drop(self, event: PacketIn, history: FlowHistory, reason: str) -> None:
-        """Every packet that the controller drops comes here."""
+        """Count a dropped packet, and tell the engine and the policy. Every drop comes here."""
         context = self._context
         context.breakdown.dropped[reason] += 1
         if context.on_drop:

@@ -12,16 +12,19 @@ from controlplane.policy import Rank
 from controlplane.table.hooks import Hooks
 from controlplane.table.records import InstalledRule
 
-_Place = tuple[Rank, int, InstalledRule]
-"""It is out of date unless the number is still the rule's `serial`."""
+_HeapItem = tuple[Rank, int, InstalledRule]
+"""A rank, a serial number and a rule. The item is stale unless the number is the rule's `serial`.
+"""
 
 
 class EvictionOrder:
-    """Rules by rank, lowest first: the policy's own rank, or the one that its `evict` names.
+    """A heap of rules, lowest rank first, by the policy's `rank` or by the order that `evict`
+    names.
 
-    Ranks that only rise, such as the last hit, need no updates: a rule is ranked again when it
-    comes to the top, and sinks if its rank has risen. With fair shares, each owner has its own
-    order, and the owner with the most rules pays.
+    A rank that can only rise, such as the time of the last hit, is updated lazily. The rule is
+    ranked again when it reaches the top of the heap, and sinks if its rank has risen. With
+    `protect.fair_share`, each ingress port has a heap of its own, and the victim comes from the
+    port with the most rules.
     """
 
     def __init__(self, switch: str, evict: str, hooks: Hooks, context: Context) -> None:
@@ -32,12 +35,12 @@ class EvictionOrder:
         self._true_hit_s = context.engine.last_hit(switch) if context.engine.last_hit else None
         self._random = random.Random(f"{context.settings.seed} {switch}")
         self._evicted_rank: Rank = 0.0
-        self._heaps: defaultdict[object, list[_Place]] = defaultdict(list)
+        self._heaps: defaultdict[object, list[_HeapItem]] = defaultdict(list)
         self._counts: defaultdict[object, int] = defaultdict(int)
         self._serial = 0
 
     def last_hit_s(self, rule: InstalledRule) -> float:
-        """With ideal timing, hits since the last poll are known too."""
+        """Return the rule's last known hit. With ideal timing, this is its true last hit."""
         if self._true_hit_s and (true_s := self._true_hit_s(rule.key)) is not None:
             return true_s
         return rule.last_hit_s
@@ -51,12 +54,12 @@ class EvictionOrder:
         if self._hooks.rank:
             return self._hooks.rank(rule)
         if self._evict == "random":
-            # Exponential lifetimes have no memory, so every rule is as likely to be next.
+            # Exponential lifetimes are memoryless, so every rule is equally likely to be next.
             return self._evicted_rank + self._random.expovariate(1)
-        return 0.0  # ties leave in order of arrival
+        return 0.0  # This is FIFO, because rules of equal rank leave in order of arrival.
 
     def _enter(self, rule: InstalledRule) -> object:
-        """Outdate a rule's earlier place, and return its owner."""
+        """Make a rule's earlier heap item stale, and return the owner of its heap."""
         owner = rule.owner if self._fair else None
         if rule.serial < 0:
             self._counts[owner] += 1
@@ -64,7 +67,7 @@ class EvictionOrder:
         return owner
 
     def place(self, rule: InstalledRule, rank: Rank) -> None:
-        """Add a rule, or move it."""
+        """Add a rule with this rank, or change its rank."""
         owner = self._enter(rule)
         heap = self._heaps[owner]
         try:
@@ -92,7 +95,7 @@ class EvictionOrder:
             self._counts[rule.owner if self._fair else None] -= 1
 
     def lowest(self) -> tuple[Rank, InstalledRule]:
-        """Raises IndexError if no rule has a rank."""
+        """Return the next victim with its rank. Raise IndexError if no rule has a rank."""
         counts = self._counts
         heap = self._heaps[max(counts, key=counts.__getitem__) if self._fair and counts else None]
         try:

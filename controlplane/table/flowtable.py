@@ -1,7 +1,7 @@
-"""The rules that one switch's table is to hold. Every change goes on to its writer.
+"""The rules that one switch should hold. Every change to them is submitted to its writer.
 
-Each rule has a slot, which is its cell of the switch's `last_hit` register and the key of its
-timer. A slot is free again as soon as its rule is removed here.
+Each rule has a *slot*, which is its index in the switch's `last_hit` register and the key of its
+timer. A slot is free again as soon as its rule is removed here, before the switch deletes the rule.
 """
 
 import math
@@ -24,13 +24,15 @@ _FLOWS: Final = TableId.FLOWS
 
 
 def switch_timeout_s(timeout_s: float) -> float:
-    """Whole milliseconds, and never 0, which to a switch means no timeout."""
+    """Round a timeout to whole milliseconds, but never to 0, which to a switch means none."""
     if timeout_s >= MAX_TIMEOUT_S:
         return math.inf
     return round(timeout_s * 1000) / 1000 if timeout_s > 0.001 else 0.001
 
 
 class FlowTable:
+    """One switch's desired rules, with their slots, their eviction and the policy's hooks."""
+
     def __init__(
         self, switch: str, policy: Policy, writer: Writer, ageing: Ageing, context: Context
     ) -> None:
@@ -40,21 +42,23 @@ class FlowTable:
         self.rules: dict[Key, InstalledRule] = {}
         self.capacity = context.settings.table.size_of(switch)
         self.limit = self.capacity
-        """The number of rules at which it evicts."""
+        """The number of rules at which the table is full. `keep_free` lowers it below capacity."""
         self.bypasses = policy.evict == "bypass"
+        """Whether a full table forwards new flows without a rule."""
         ordered = bool(self.hooks.rank or self.hooks.victim or policy.evict != "none")
         self.evicts = ordered and not self.bypasses
+        """Whether a full table evicts a rule for a new one."""
         self.load = 0.0
-        """How full the switch's register last said that it is."""
+        """The share of the table in use, as the switch's occupancy register last showed."""
         self.order = EvictionOrder(switch, policy.evict, self.hooks, context)
         self.incoming: Flow | None = None
-        """While the policy picks a victim: the flow that needs the room."""
+        """The flow that needs an entry, while the policy picks a victim."""
         self.elephants: Container[Flow] = ()
-        """Flows whose rules mark their packets."""
+        """The flows whose rules mark their packets as an elephant's."""
         self.on_add: list[Callable[[InstalledRule], None]] = []
-        """Told of each new rule."""
+        """Callbacks for each new rule."""
         self.on_retire: Callable[[InstalledRule, float], None] | None = None
-        """Told of each rule that leaves while it is still a correct rule."""
+        """Called with each rule that leaves while it is still valid. The flow cache sets it."""
         self._writer = writer
         self._ageing = ageing
         self._context = context
@@ -68,6 +72,7 @@ class FlowTable:
         return len(self.rules) >= self.limit
 
     def holds(self, rule: InstalledRule) -> bool:
+        """Return whether this very rule is still in the table. A hook may have removed it."""
         return self.rules.get(rule.key) is rule
 
     def install(
@@ -79,13 +84,14 @@ class FlowTable:
         timeout_s: float,
         reason: str,
     ) -> InstalledRule:
+        """Create a rule, after evicting as many as it takes. `reason` is for the event log."""
         now_s = self._context.now_s
         while len(self.rules) >= self.limit:
             self._evict(history.flow)
         if self._caps:
             timeout_s = min(timeout_s, self._context.contacts_zero_s + path.until_s - now_s)
         timeout_s = switch_timeout_s(timeout_s)
-        # With no slot free, those in use are exactly 0 to n - 1.
+        # If no slot is on the free list, the slots in use are exactly 0 to n - 1.
         slot = self._free_slots.pop() if self._free_slots else len(self.rules)
         elephant = permit and key.flow in self.elephants
         action = make(Action, (key.label if permit else DISCARD, slot, elephant, timeout_s))
@@ -98,13 +104,13 @@ class FlowTable:
         return rule
 
     def add(self, rule: InstalledRule, reason: str) -> None:
-        """Take in a rule that the writer has been given."""
+        """Register a rule that has been submitted to the writer, and tell the policy of it."""
         self.rules[rule.key] = rule
         rule.record.miss_reason = "installed"
         if rule.timeout_s < math.inf:
             self._ageing.watch(rule)
-        for tell in self.on_add:
-            tell(rule)
+        for callback in self.on_add:
+            callback(rule)
         now_s = self._context.now_s
         if self._log:
             self._log(now_s, self.switch, "install", reason, rule.flow, rule.timeout_s)
@@ -116,12 +122,13 @@ class FlowTable:
             self.rerank(rule)
 
     def rerank(self, rule: InstalledRule) -> None:
+        """Give a rule its current rank in the eviction order."""
         rank = self.order.rank(rule)
         if not self.hooks.rank or self.holds(rule):
             self.order.place(rule, rank)
 
     def set_ranks(self, given: list[object], ranks: list[Rank]) -> bool:
-        """Returns whether those are rules in the table, each with a rank."""
+        """Rank many rules. Return False if one is not in the table or the lengths differ."""
         rules = [rule for rule in given if isinstance(rule, InstalledRule) and self.holds(rule)]
         if not len(given) == len(rules) == len(ranks):
             return False
@@ -142,14 +149,14 @@ class FlowTable:
         self.incoming = None
         if isinstance(victim, InstalledRule) and self.holds(victim):
             self.remove(victim, "evicted")
-        elif self.full and len(self.rules) == before:  # or it has made room itself
+        elif self.full and len(self.rules) == before:  # The hook may have removed a rule.
             raise self.hooks.failure(
-                f"gave the victim {victim!r}: it must be a rule in the table, "
-                "so forget each rule in on_remove"
+                f"gave the victim {victim!r}: a victim must be a rule in the table, "
+                "so the policy must forget each rule in on_remove"
             )
 
     def rewrite(self, rule: InstalledRule, action: Action) -> None:
-        """Its idle time starts anew."""
+        """Change a rule's action, and restart its idle time."""
         self._ageing.forget(rule)
         rule.action = action
         rule.timeout_s = action.timeout_s
@@ -159,19 +166,21 @@ class FlowTable:
             self._ageing.watch(rule)
 
     def remove(self, rule: InstalledRule, reason: Removal) -> None:
+        """Remove a rule, count it under `reason`, and tell the cache and the policy."""
         now_s = self._context.now_s
         if rule.unused_reply:
             self.look_for_hit(rule)
         del self.rules[rule.key]
         rule.history.removed_s = now_s
         rule.record.miss_reason = reason
-        rule.record.announced_packets = rule.record.announced_bytes = 0  # no poll can show them now
+        # No poll can count the announced packets once the rule is gone.
+        rule.record.announced_packets = rule.record.announced_bytes = 0
         self._free_slots.append(rule.action.slot)
         if rule.timeout_s < math.inf:
             self._ageing.forget(rule)
         self.order.discard(rule)
         self._writer.remove(_FLOWS, rule.key)
-        still_right = True
+        still_valid = True
         if reason == "evicted":
             self._totals.evictions += 1
             self.counters.evictions += 1
@@ -181,8 +190,8 @@ class FlowTable:
         elif reason == "removed":
             self._totals.removals += 1
         else:
-            still_right = False
-        if still_right and self.on_retire:
+            still_valid = False
+        if still_valid and self.on_retire:
             self.on_retire(rule, now_s)
         if self._log:
             self._log(now_s, self.switch, "remove", reason, rule.flow, None)
@@ -190,7 +199,7 @@ class FlowTable:
             self.hooks.on_remove(rule, reason, now_s)
 
     def remove_if(self, is_stale: Callable[[Key, int], bool], reason: Removal) -> int:
-        """Remove the rules whose key and egress port are outdated. Returns how many it removed."""
+        """Remove the rules that are stale by their key and egress port. Return how many."""
         count = 0
         for rule in [rule for key, rule in self.rules.items() if is_stale(key, rule.action.port)]:
             if self.holds(rule):
@@ -199,7 +208,7 @@ class FlowTable:
         return count
 
     def time_out(self, rule: InstalledRule) -> None:
-        """For a rule that has been idle for its timeout. The policy may keep it longer."""
+        """Expire a rule that has been idle for its timeout, unless the policy extends it."""
         ask = self.hooks.extension_s
         more_s = ask(rule, self._context.now_s) if ask else 0.0
         if ask and not self.holds(rule):
@@ -210,16 +219,20 @@ class FlowTable:
             self.remove(rule, "expired")
 
     def count_reply_hit(self, rule: InstalledRule) -> None:
-        """Count a reply's rule as used."""
+        """Count the first hit on a rule that was installed for a reply."""
         rule.unused_reply = False
         self._totals.reply_rules_hit += 1
 
     def look_for_hit(self, rule: InstalledRule) -> None:
+        """Count a reply rule as hit if a hit since its install is known."""
         if rule.unused_reply and self.order.last_hit_s(rule) > rule.installed_s:
             self.count_reply_hit(rule)
 
     def reserve_slots(self, found: list[int]) -> list[int]:
-        """For the rules of a switch, in an empty table: the slot that each has, or a free one."""
+        """Return a slot for each rule that is adopted into an empty table.
+
+        A rule keeps the slot in `found` if that slot is in range and no earlier rule has it.
+        """
         kept = {slot for slot in found if slot < self.capacity}
         span = max(max(kept, default=-1) + 1, len(found))
         self._free_slots = [slot for slot in range(span) if slot not in kept]

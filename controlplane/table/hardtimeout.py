@@ -1,6 +1,6 @@
-"""`hard_timeout`: a rule leaves that long after its install, however busy it is.
+"""The `hard_timeout` option: a rule is removed that long after its install, however busy it is.
 
-P4Runtime has no such timeout, so the controller keeps the time.
+P4Runtime has no hard timeout, so the controller keeps the time.
 """
 
 import inspect
@@ -16,10 +16,10 @@ from controlplane.table.records import InstalledRule
 
 
 def keeps_the_name(policy: Policy) -> bool:
-    """Return whether `hard_timeout` means something of the policy's own.
+    """Return whether the policy uses the name `hard_timeout` for an option of its own.
 
-    Policies were written before `Policy` had this option, and some use the name. Only a class with
-    methods of its own can use it, and its declaration decides, never what those methods do.
+    Some policies are older than this option of `Policy`, and already use the name. Only a class
+    with methods of its own can do so. The field's declaration decides, never what those methods do.
     """
     own_classes = [c for c in type(policy).__mro__ if not c.__module__.startswith("controlplane.")]
     if not any(
@@ -34,19 +34,24 @@ def keeps_the_name(policy: Policy) -> bool:
 
 
 def is_valid(hard_timeout: object) -> bool:
+    """Return whether a value is None or a time of at least a millisecond."""
     return hard_timeout is None or (isinstance(hard_timeout, Real) and float(hard_timeout) >= 0.001)
 
 
 def hard_timeout_of(policy: Policy) -> object:
+    """Return the hard timeout that the controller is to enforce, or None."""
     return None if keeps_the_name(policy) else policy.hard_timeout
 
 
 class HardTimeout:
+    """Removes one table's rules at their hard timeout. All have the same, so one timer will do."""
+
     def __init__(self, table: FlowTable, timeout_s: float, schedule: Scheduler) -> None:
         self._table = table
         self._timeout_s = timeout_s - TIME_TOLERANCE_S
         self._schedule = schedule
-        self._rules: deque[InstalledRule] = deque()  # the oldest first
+        self._rules: deque[InstalledRule] = deque()
+        """The rules in order of install, including some that have already been removed."""
         self._due = False
 
     def watch(self, rule: InstalledRule) -> None:

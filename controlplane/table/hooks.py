@@ -1,7 +1,7 @@
-"""A policy's methods as the core calls them: None if undefined, and checked otherwise.
+"""Wraps a policy's methods, so that the core can call them safely.
 
-Any hook may call back into the table and remove rules. So whoever calls one must not rely
-afterwards on a rule still being there.
+Any hook may call back into the table and remove rules. So after calling a hook, the core must check
+that a rule is still in the table before it uses that rule.
 """
 
 import inspect
@@ -18,13 +18,15 @@ from controlplane.policy import Policy, Rank
 HOOKS: Final = tuple(
     name for name, value in vars(Policy).items() if name[0] != "_" and callable(value)
 )
+"""The names of the methods that a policy may define."""
 LEAST_POLL_S: Final = 0.01
 
 Hook = Callable[..., Any]
-"""A user's code, which may return anything."""
+"""A method of a user's policy, which may return anything."""
 
 
 def defines(policy: Policy, name: str) -> bool:
+    """Return whether the policy overrides this method of `Policy`."""
     method = getattr(policy, name)
     return callable(method) and getattr(method, "__func__", None) is not getattr(Policy, name)
 
@@ -41,18 +43,20 @@ def hears_drops(policy: Policy) -> bool:
 
 
 def is_rank(rank: object) -> bool:
+    """Return whether a value is a number other than NaN, or a sequence of ranks and strings."""
     if isinstance(rank, (tuple, list)):
         return all(isinstance(part, (str, bytes)) or is_rank(part) for part in rank)
     if not (isinstance(rank, numbers.Real) or hasattr(rank, "dtype")):
         return False
     try:
-        return not operator.ne(rank, rank)  # compiled, `!=` would insist on Python's own bool
-    except ValueError:  # an array of several
+        # Under mypyc, `!=` would insist on Python's own bool, and refuse NumPy's.
+        return not operator.ne(rank, rank)
+    except ValueError:  # The value is an array with several elements.
         return False
 
 
 def _as_float(value: object) -> float:
-    """NaN, if it is not a number."""
+    """Convert a number to a float. Return NaN for anything that is not a number."""
     if not isinstance(value, (float, numbers.Real)):
         return math.nan
     try:
@@ -62,13 +66,20 @@ def _as_float(value: object) -> float:
 
 
 class Hooks:
+    """A policy's methods, each with its errors explained, or None if the policy lacks it."""
+
     def __init__(self, policy: Policy) -> None:
         self._policy = policy
-        self.on_start, self.on_miss = self._hook("on_start"), self._hook("on_miss")
-        self.on_install, self.on_hit = self._hook("on_install"), self._hook("on_hit")
-        self.on_close, self.on_remove = self._hook("on_close"), self._hook("on_remove")
-        self.on_tick, self.victim = self._hook("on_tick"), self._hook("victim")
-        self.timeout_s, self.wants_reply = self._hook("timeout_s"), self._hook("wants_reply")
+        self.on_start = self._hook("on_start")
+        self.on_miss = self._hook("on_miss")
+        self.on_install = self._hook("on_install")
+        self.on_hit = self._hook("on_hit")
+        self.on_close = self._hook("on_close")
+        self.on_remove = self._hook("on_remove")
+        self.on_tick = self._hook("on_tick")
+        self.victim = self._hook("victim")
+        self.timeout_s = self._hook("timeout_s")
+        self.wants_reply = self._hook("wants_reply")
         self.on_drop = self._hook("on_drop") if hears_drops(policy) else None
         self.extension_s = self._seconds("extension_s", 0.0)
         self.poll_interval_s = self._seconds("poll_interval_s", LEAST_POLL_S)
@@ -77,11 +88,14 @@ class Hooks:
         self.watches_hits = not policy.polls_only and any(
             (self.on_hit, self.rank, self.victim, self.on_tick, self.on_remove, self.extension_s)
         )
+        """Whether the policy is told of every hit as it happens, if the timing is ideal."""
 
     def failure(self, what: str) -> RunError:
+        """Return an error that names the policy and says what it did wrong."""
         return RunError(f"policy {type(self._policy).__name__} {what}")
 
     def _hook(self, name: str) -> Hook | None:
+        """Wrap a method so that any exception from it becomes a `RunError`."""
         if not defines(self._policy, name):
             return None
         method = getattr(self._policy, name)
@@ -89,14 +103,15 @@ class Hooks:
         def guarded(*args: object) -> object:
             try:
                 return method(*args)
-            except (RunError, KeyboardInterrupt):  # the first is from a hook that this one set off
-                raise
+            except (RunError, KeyboardInterrupt):
+                raise  # A RunError comes from another hook, which this hook has triggered.
             except BaseException as error:
                 raise self.failure(f"raised {explain(error)}") from error
 
         return guarded
 
     def _seconds(self, name: str, least: float) -> Hook | None:
+        """Wrap a method whose result must be a time of at least `least` seconds."""
         if (hook := self._hook(name)) is None:
             return None
 
@@ -104,7 +119,7 @@ class Hooks:
             value = hook(*args)
             if (seconds := _as_float(value)) >= least:
                 return seconds
-            raise self.failure(f"gave {value!r} from {name}: it must be at least {least:g}")
+            raise self.failure(f"gave {value!r} from {name}: the time must be at least {least:g} s")
 
         return checked
 
@@ -112,4 +127,4 @@ class Hooks:
         rank = hook(rule)
         if (type(rank) is float and rank == rank) or is_rank(rank):
             return rank
-        raise self.failure(f"gave the rank {rank!r}: it must be a number, or a tuple of them")
+        raise self.failure(f"gave the rank {rank!r}: a rank must be a number or a tuple of numbers")

@@ -1,6 +1,6 @@
-"""The table's own book-keeping, which extends what a policy sees of a flow and of a rule.
+"""The table's records of flows and rules, which extend the classes that a policy sees.
 
-A copy or a pickle of either is of the public class alone, as it then stood.
+A copy or a pickle of a record is a snapshot of its public class alone, `History` or `Rule`.
 """
 
 import math
@@ -13,6 +13,8 @@ from controlplane.rule import History, Rule
 
 
 class FlowHistory(History):
+    """What one switch remembers of a flow, with the fields that are not offered to policies."""
+
     __slots__ = (
         "announced_bytes",
         "announced_packets",
@@ -31,14 +33,17 @@ class FlowHistory(History):
         self.timeout_s = self.rate_pps = self.past_pps = self.count = 0.0
         self.removed_s = self.seen_s = self.count_since_s = now_s
         self.refused_s = -math.inf
+        """When the flow was last refused because the table was full."""
         self.asked = False
-        """Whether its connection has had a decision."""
+        """Whether reply rules have been considered for the flow's connection, in either direction.
+        """
         self.flow = flow
-        """Under its own addresses, which for a capture are not those on the wire."""
+        """The flow with its own addresses. For a capture, these differ from those on the wire."""
         self.miss_reason = "new"
-        """Why its next packet would miss."""
+        """Why the flow's next packet would miss, as `--events` reports it."""
         self.announced_packets = self.announced_bytes = 0
-        """The packets that the policy has heard of as misses, and that have yet to arrive."""
+        """The packets that the policy has heard of as upstream misses, and that are yet to arrive.
+        """
 
     def expect(self, length: int) -> None:
         """Note a packet that the policy has heard of before its arrival."""
@@ -46,7 +51,7 @@ class FlowHistory(History):
         self.announced_bytes += length
 
     def discount(self, packets: int, size: int) -> tuple[int, int]:
-        """Take in packets that have arrived. Return the packets and bytes that are news."""
+        """Take in packets that have arrived. Return the packets and bytes not announced before."""
         known = min(packets, self.announced_packets)
         known_bytes = min(size, self.announced_bytes)
         self.announced_packets -= known
@@ -54,6 +59,7 @@ class FlowHistory(History):
         return packets - known, size - known_bytes
 
     def saw(self, packets: int, at_s: float) -> None:
+        """Count packets towards the flow's rate, which is measured over periods of a second."""
         elapsed_s = at_s - self.count_since_s
         if elapsed_s >= 1 - TIME_TOLERANCE_S:
             self.past_pps = self.count / elapsed_s
@@ -70,6 +76,8 @@ class FlowHistory(History):
 
 
 class InstalledRule(Rule):
+    """A rule of a `FlowTable`, with the fields that are not offered to policies."""
+
     __slots__ = (
         "action",
         "idle_from_s",
@@ -101,22 +109,23 @@ class InstalledRule(Rule):
         self.key = key
         self.action = action
         self.record = history
-        """The same as `history`, with the fields that a policy is not offered."""
+        """The same object as `history`, under the type that has the private fields."""
         self.owner: object = owner
-        """The port by which its flow enters the network."""
+        """The switch and port by which the flow enters the network, for fair shares."""
         self.idle_from_s = now_s
-        """Its latest write or packet-in, or its latest hit that has been looked up."""
+        """When the rule's idle time began: at its latest write, packet-in or known hit."""
         self.stamp_s = -math.inf
-        """That hit, by the switch's clock."""
+        """The timestamp of the latest known hit, by the switch's clock."""
         self.serial = -1
-        """That of its place in the eviction order."""
+        """The serial number of the rule's current item in the eviction heap, or -1 for none."""
         self.unused_reply = False
-        """Whether it was installed for a reply, and has not been hit."""
+        """Whether the rule was installed for a reply, and is not known to have been hit."""
         self.sequence = sequence
-        """The writer's count of updates, with this rule's as the last."""
+        """The writer's sequence number for the update that installed the rule."""
 
     def __hash__(self) -> int:
-        return self.sequence  # not its address, so that a set of rules has one order in every run
+        # Unlike an address, this gives a set of rules the same order in every run.
+        return self.sequence
 
     def __reduce__(self) -> tuple[object, ...]:
         names = "timeout_s", "last_hit_s", "packets", "bytes"
@@ -125,6 +134,7 @@ class InstalledRule(Rule):
 
 
 def _rule(flow: Flow, installed_s: float, history: History, fields: dict[str, object]) -> Rule:
+    """Rebuild a pickled rule. Stored pickles refer to this function by its name."""
     rule = Rule.of(flow, installed_s, history=history)
     for name, value in fields.items():
         setattr(rule, name, value)

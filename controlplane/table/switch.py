@@ -1,4 +1,4 @@
-"""The controller's side of one switch."""
+"""The controller's side of one switch: its connection, writes, probes and polls."""
 
 import math
 from collections.abc import Callable, Hashable
@@ -15,7 +15,7 @@ from controlplane.table.adapter import PolicyAdapter
 from controlplane.table.ageing import Ageing, ExactAgeing
 from controlplane.table.flowtable import FlowTable
 from controlplane.table.hardtimeout import HardTimeout, hard_timeout_of
-from controlplane.table.poller import AUDIT_INTERVAL_S, Poller
+from controlplane.table.poller import ALL_TABLES_INTERVAL_S, Poller
 from controlplane.table.records import InstalledRule
 from controlplane.table.timers import TimerAgeing
 from controlplane.table.usage import HitTracker, PollFindings
@@ -24,12 +24,15 @@ from controlplane.writes.pacing import LatencyEstimator
 from controlplane.writes.writer import Writer
 
 PROBE_EVERY_S: Final = 1.0
+"""The interval between probes, which read the occupancy registers and measure the RTT."""
 _FLOWS: Final = m.TableId.FLOWS
 _ACL: Final = m.TableId.ACL
 _METERS: Final = m.TableId.METERS
 
 
 class Switch:
+    """Ties one switch's policy, flow table, ageing, poller and writer together."""
+
     def __init__(self, name: str, policy: Policy, context: Context) -> None:
         self.name = name
         self.policy = policy
@@ -57,8 +60,9 @@ class Switch:
         self._poller = Poller(name, latency, writer, context)
         self.occupancy = Occupancy()
         self.registers = m.Registers(name, 0, 0, 0)
-        """As the latest probe found them."""
+        """The switch's registers as of the latest probe."""
         self._reported: tuple[int, int] | None = None
+        """The numbers of rules and ACL entries last written to the occupancy registers."""
         self._reported_s = self._probed_s = -math.inf
         if self.hooks.on_start:
             self.hooks.on_start(TableView(table, self.usage, context))
@@ -66,6 +70,7 @@ class Switch:
     def on_connected(
         self, event: m.Connected, is_stale: Callable[[m.Key, int], bool], now_s: float
     ) -> None:
+        """Adopt the switch's valid rules, or restore the controller's if the switch restarted."""
         self.on_disconnected(now_s)
         self._reported = None
         self.latency.forget()
@@ -76,8 +81,8 @@ class Switch:
             adopt(event, is_stale, self.table, self.adapter, self.writer, self._context)
         self.connected = True
         self.writer.restart({**event.others, _FLOWS: _actions(event)}, now_s)
-        self._report(now_s)
-        self._probe(now_s)  # for the distance
+        self._report_occupancy(now_s)
+        self._probe(now_s)  # This measures the RTT.
 
     def on_disconnected(self, now_s: float) -> None:
         self.connected = False
@@ -86,31 +91,36 @@ class Switch:
         self.writer.abandon(now_s)
 
     def set_meter(self, port: int, rate_per_s: int | None) -> None:
+        """Limit the rate of a port's misses, or lift the limit if `rate_per_s` is None."""
         self._metered = True
         if rate_per_s is None:
             self.writer.remove(_METERS, port)
         else:
             self.writer.put(_METERS, port, rate_per_s)
 
-    def _follow_limits(self, write: m.Write) -> None:
-        """No poll reads the meters, so a limit that lands after its lifting would stay for good."""
+    def _schedule_meter_checks(self, write: m.Write) -> None:
+        """Schedule a check that each limit in this write is gone again, if it has been lifted.
+
+        No poll reads the meters, so a limit that was applied after its own removal would otherwise
+        stay for ever.
+        """
         for op, table, port, _ in write.updates:
             if table is _METERS and op is not m.Op.DELETE:
-                later_s = self._context.now_s + AUDIT_INTERVAL_S
-                self._context.schedule.at(later_s, partial(self._lift_again, port))
+                later_s = self._context.now_s + ALL_TABLES_INTERVAL_S
+                self._context.schedule.at(later_s, partial(self._remove_meter_again, port))
 
-    def _lift_again(self, port: Hashable, now_s: float) -> None:
+    def _remove_meter_again(self, port: Hashable, now_s: float) -> None:
         self.writer.remove_again(_METERS, port)
 
     def flush(self, now_s: float) -> float:
-        """Send what is due. Returns when more will be, unless an answer is awaited."""
+        """Send the requests that are due. Return when more are due, or infinity if unknown."""
         if not self.connected:
             return math.inf
         if self.fast_path.busy and (write := self.fast_path.next_write(now_s)):
             self._send(write)
         if write := self.writer.next_write(now_s):
             self._send(write)
-        if self.usage.poll_wanted and self._poller.rested(now_s):
+        if self.usage.poll_wanted and self._poller.may_poll(now_s):
             self._poller.poll(now_s, 0.0)
         return self.writer.due_s()
 
@@ -121,12 +131,12 @@ class Switch:
         self._poller.written += len(write.updates)
         context.costs.write(write)
         if self._metered:
-            self._follow_limits(write)
+            self._schedule_meter_checks(write)
         context.commands.append(write)
 
     def on_written(self, event: m.Written, now_s: float) -> None:
         counters = self._context.counters
-        fast_path = event.request < 0  # from the cache's express way
+        fast_path = event.request < 0
         write = self.fast_path.in_flight if fast_path else self.writer.in_flight.get(event.request)
         if write is None or write.request != event.request:
             self._context.ignore(event, "late")
@@ -141,16 +151,17 @@ class Switch:
         if fast_path:
             counters.updates_failed += self.fast_path.on_written(event, now_s)
         else:
-            for change, status in self.writer.on_written(write, event.statuses, now_s):
-                self._on_failure(change, status)
-        self._report(now_s)
+            for update, status in self.writer.on_written(write, event.statuses, now_s):
+                self._on_failure(update, status)
+        self._report_occupancy(now_s)
 
-    def _on_failure(self, change: m.Update, status: m.Status) -> None:
-        op, _, key, action = change
+    def _on_failure(self, update: m.Update, status: m.Status) -> None:
+        """Count a failed update, and remove a rule whose INSERT has failed."""
+        op, _, key, action = update
         self._context.counters.updates_failed += 1
         if status is m.Status.FULL:
             text = (
-                "it refuses entries as if a table were full; "
+                "the switch refuses entries as if a table were full; "
                 "check that nothing else fills its tables or changes its pipeline"
             )
             self._context.faults.report(self.name, "refused_write", text)
@@ -159,12 +170,12 @@ class Switch:
         if rule and op is m.Op.ADD and rule.action is action:
             self.table.remove(rule, "lost")
 
-    def _report(self, now_s: float) -> None:
-        """Keep the switch's occupancy register at what it has confirmed."""
-        held = self.writer.confirmed
-        # A rule can be heard of before the removal that made its room.
-        flows = min(len(held[_FLOWS]), self.table.capacity)
-        acl = len(held[_ACL])
+    def _report_occupancy(self, now_s: float) -> None:
+        """Write the numbers of confirmed entries to the occupancy registers, if they changed."""
+        confirmed = self.writer.confirmed
+        # An INSERT can be acknowledged before the DELETE that freed its entry.
+        flows = min(len(confirmed[_FLOWS]), self.table.capacity)
+        acl = len(confirmed[_ACL])
         self.occupancy.set(flows, now_s)
         if (flows, acl) != self._reported:
             self._reported = (flows, acl)
@@ -174,31 +185,35 @@ class Switch:
             self._context.commands.append(m.SetOccupancy(self.name, flows, acl))
 
     def on_registers(self, event: m.Registers, now_s: float) -> None:
+        """Take in a probe's response, and write the occupancy again if the switch has it wrong."""
         self.registers = event
         self.latency.probe_answered(now_s)
-        # A command can be lost, but one sent since the probe has yet to show.
+        # A SetOccupancy can be lost, but the response cannot show one sent after the probe.
         if self._reported_s < self._probed_s:
             self.table.load = event.flow_entries / self.table.capacity
             if (event.flow_entries, event.acl_entries) != self._reported:
                 self._reported = None
-                self._report(now_s)
+                self._report_occupancy(now_s)
 
     def poll(self, now_s: float) -> float:
-        """Probe the registers, and read the tables if that is due. Returns the time to the next."""
+        """Probe the registers and read the tables, as far as each is due.
+
+        Return the time until this method should be called again.
+        """
         ask = self.hooks.poll_interval_s
-        wanted_s: float = ask(now_s) if ask else PROBE_EVERY_S
-        interval_s = min(wanted_s, PROBE_EVERY_S)
+        asked_s: float = ask(now_s) if ask else PROBE_EVERY_S
+        interval_s = min(asked_s, PROBE_EVERY_S)
         if self.connected:
             self._context.dirty[self.name] = None
-            self._give_up_writes(now_s - self._poller.patience_s, now_s)
+            self._time_out_writes(now_s - self._poller.timeout_s, now_s)
             if now_s - self._probed_s > 0.9 * PROBE_EVERY_S:
                 self._probe(now_s)
-            if wanted_s <= PROBE_EVERY_S:
+            if asked_s <= PROBE_EVERY_S:
                 self._poller.poll(now_s, 0.0)
             else:  # A long interval can end between two probes.
-                self._poller.poll(now_s, wanted_s)
-                if now_s < (due_s := self._poller.began_s + wanted_s) < now_s + interval_s:
-                    self._context.schedule.at(due_s, partial(self._read_tables, wanted_s))
+                self._poller.poll(now_s, asked_s)
+                if now_s < (due_s := self._poller.began_s + asked_s) < now_s + interval_s:
+                    self._context.schedule.at(due_s, partial(self._read_tables, asked_s))
         return interval_s
 
     def _read_tables(self, interval_s: float, now_s: float) -> None:
@@ -212,7 +227,8 @@ class Switch:
         self._context.costs.add(2, PACKET_OUT + PACKET_IN)
         self._context.commands.append(m.Probe(self.name))
 
-    def _give_up_writes(self, sent_before_s: float, now_s: float) -> None:
+    def _time_out_writes(self, sent_before_s: float, now_s: float) -> None:
+        """Cancel the requests sent before `sent_before_s`, and treat their updates as failed."""
         for write in self.writer.sent_before(sent_before_s):
             self._context.commands.append(m.Cancel(self.name, write))
             failed = [m.Status.UNANSWERED] * len(write.updates)
@@ -220,19 +236,21 @@ class Switch:
         self.ageing.give_up(sent_before_s)
 
     def on_stats(self, event: m.Stats, now_s: float) -> None:
+        """Take in a read's response: reconcile the tables, and look up the times of new hits."""
         if (answered := self._poller.answered(event, now_s)) is None:
             self._context.ignore(event, "late")
             return
         read, read_s = answered
         self._context.counters.entries_read += len(event.flows)
         self._context.costs.read(read, event)
-        self._repair(read, event)
-        self._report(now_s)
-        found = self.usage.sift(event.flows, read_s - self.ageing.grace_s)
+        self._reconcile(read, event)
+        self._report_occupancy(now_s)
+        found = self.usage.examine(event.flows, read_s - self.ageing.grace_s)
         self.writer.end_read()
         self.ageing.look_up([rule for rule, _, _ in found.hits], partial(self._learn, read, found))
 
-    def _repair(self, read: m.Read, event: m.Stats) -> None:
+    def _reconcile(self, read: m.Read, event: m.Stats) -> None:
+        """Repair what differs from the confirmed state. A rule that is missing counts as lost."""
         flows = _actions(event)
         contents = {**event.others, _FLOWS: flows}
         keys = None
@@ -247,6 +265,7 @@ class Switch:
         self.writer.retry_failed()
 
     def _learn(self, read: m.Read, found: PollFindings, now_s: float) -> None:
+        """Tell the policy what a read found, unless the read has been abandoned since."""
         if self._poller.finish(read):
             self.usage.learn(found, not self._poller.unfinished, now_s)
 
@@ -256,7 +275,7 @@ def _actions(event: m.Connected | m.Stats) -> dict[Hashable, object]:
 
 
 def restore(table: FlowTable, context: Context) -> None:
-    """Keep the rules for a switch that has lost them. Their counters and clocks start anew."""
+    """Keep the rules of a switch that has lost them. Their counters and idle times restart."""
     for rule in table.rules.values():
         rule.polled_packets = rule.polled_bytes = 0
         table.rewrite(rule, rule.action)
@@ -271,17 +290,17 @@ def adopt(
     writer: Writer,
     context: Context,
 ) -> None:
-    """Make the view exactly those of the switch's rules that are still right."""
-    sound = [
+    """Replace the table's rules with the valid rules that a newly connected switch holds."""
+    valid = [
         (key, action, packets, size)
         for key, action, packets, size in event.flows
         if not is_stale(key, action.port)
     ]
-    del sound[table.capacity :]
+    del valid[table.capacity :]
     owners = {key: rule.owner for key, rule in table.rules.items()}
     table.remove_if(lambda key, port: True, "lost")
-    slots = table.reserve_slots([action.slot for _, action, _, _ in sound])
-    for (key, found, packets, size), slot in zip(sound, slots, strict=True):
+    slots = table.reserve_slots([action.slot for _, action, _, _ in valid])
+    for (key, found, packets, size), slot in zip(valid, slots, strict=True):
         action = found._replace(slot=slot)
         history = adapter.history(key.flow, context.now_s)
         if not history.installs:
@@ -290,7 +309,7 @@ def adopt(
             history.class_index = len(context.settings.classes.named)
             history.port = max(key.port, 0)
         writer.put(TableId.FLOWS, key, action)
-        # Nobody knows when it was written, so one that was never hit starts afresh.
+        # The time of its install is unknown, so a rule that was never hit starts afresh.
         since_s = context.now_s - min(event.idle_s.get(key, 0.0), action.timeout_s)
         rule = InstalledRule(
             key, action, history, (table.switch, key.port), writer.submitted, since_s
@@ -299,4 +318,4 @@ def adopt(
         rule.packets = rule.polled_packets = packets
         rule.bytes = rule.polled_bytes = size
         table.add(rule, "adopted")
-    context.counters.adopted += len(sound)
+    context.counters.adopted += len(valid)

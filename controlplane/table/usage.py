@@ -1,4 +1,4 @@
-"""How one switch's rules are used: what polls and digests show, and what the policy is told."""
+"""Tracks the hits on one switch's rules, from polls and digests, and tells the policy of them."""
 
 from collections.abc import Callable, Iterable, Sequence
 from operator import attrgetter
@@ -10,34 +10,44 @@ from controlplane.table.records import InstalledRule
 from controlplane.writes.writer import Writer
 
 Polled = tuple[InstalledRule, int, int]
-"""A rule that a poll found hit, with its new packets and bytes."""
+"""A rule that a poll found hit, with its packets and bytes since the poll before."""
 
 
 class PollFindings:
-    """What one read shows, before the times of the hits are known."""
+    """What one read shows, before the times of the hits have been looked up."""
 
     def __init__(self, lost_before_s: float) -> None:
         self.hits: list[Polled] = []
         self.overdue: list[InstalledRule] = []
+        """The rules that have had no new hits, and should have expired by now."""
         self.lost_before_s = lost_before_s
-        """A rule that timed out before this should have had its notice."""
+        """A rule that timed out before this time should have had its idle-timeout notification."""
 
 
 class HitTracker:
+    """Turns one switch's counters into its rules' hit counts and its policy's callbacks."""
+
     def __init__(self, table: FlowTable, writer: Writer, context: Context) -> None:
         self.hears_each_hit = bool(context.engine.last_hit and table.hooks.watches_hits)
+        """Whether the engine reports every hit as it happens, which needs ideal timing."""
         self.polled: Sequence[Polled] = ()
-        """During `on_tick`."""
+        """The rules that the poll found hit. It is empty except during the policy's `on_tick`."""
         self.poll_wanted = self.ranks_set = False
         self.on_polled: Callable[[list[Polled], float], None] | None = None
+        """Called with the hits of each read. The flow cache sets it, to find elephants."""
         self._table = table
         self._hooks = table.hooks
         self._writer = writer
         self._context = context
-        self._hits: list[Polled] = []  # of the slices so far
+        self._hits: list[Polled] = []
+        """The hits that the slices of the current poll have found so far."""
 
-    def sift(self, readings: Iterable[Reading], lost_before_s: float) -> PollFindings:
-        """Only a rule that was in the switch all through the read is judged by it."""
+    def examine(self, readings: Iterable[Reading], lost_before_s: float) -> PollFindings:
+        """Find the rules that have new hits, and the rules whose expiry is overdue.
+
+        A rule that was being written during the read is skipped, because its reading may be out of
+        date.
+        """
         found = PollFindings(lost_before_s)
         rules = self._table.rules
         unsure = self._writer.written_during_read(TableId.FLOWS)
@@ -51,7 +61,7 @@ class HitTracker:
                 continue
             if new > 0:
                 found.hits.append((rule, new, size - rule.polled_bytes))
-            elif new < 0:  # it has been written again, so its counters have started anew
+            elif new < 0:  # The entry was written again, so its counters have restarted.
                 rule.polled_packets = packets
                 rule.polled_bytes = size
             elif action == rule.action:
@@ -59,7 +69,10 @@ class HitTracker:
         return found
 
     def learn(self, found: PollFindings, last: bool, now_s: float) -> None:
-        """Once the last hits have been looked up. `last` is whether this read ends the poll."""
+        """Apply a read's findings, once the times of the hits have been looked up.
+
+        `last` says whether this read ends the poll.
+        """
         table = self._table
         hits: list[Polled] = []
         for rule, new, size in found.hits:
@@ -96,6 +109,7 @@ class HitTracker:
             self.on_polled(hits, now_s)
 
     def _end_poll(self, now_s: float) -> None:
+        """Call the policy's `on_tick`, and rank all rules again unless the policy has done so."""
         self.ranks_set = self.poll_wanted = False
         if self._hooks.on_tick:
             self.polled = self._hits
@@ -109,12 +123,12 @@ class HitTracker:
             table.order.place_all(rules, [ranks[rule] for rule in rules])
 
     def on_hit(self, key: Key, length: int, now_s: float) -> None:
-        """One hit as it happens, which only ideal timing can tell of."""
+        """Take in one hit as it happens. Only a simulation with ideal timing can report one."""
         if rule := self._table.rules.get(key):
             rule.last_hit_s = now_s
             if rule.record.announced_packets:
                 rule.record.discount(1, length)
-                rule.polled_packets += 1  # so that the next poll does not count the packet either
+                rule.polled_packets += 1  # The next poll must not count the packet either.
                 rule.polled_bytes += length
                 return
             rule.packets += 1
@@ -125,6 +139,7 @@ class HitTracker:
                 self._table.rerank(rule)
 
     def on_closed(self, keys: Sequence[Key], now_s: float) -> None:
+        """Tell the policy of the rules that have matched a TCP FIN or RST."""
         self._context.costs.closes(len(keys), now_s)
         self._context.counters.digests += len(keys)
         for key in keys:

@@ -1,6 +1,7 @@
-"""The table as a policy is given it. `controlplane.Table` describes each member.
+"""The table as a policy sees it. `controlplane.Table` documents each member.
 
-This is never compiled, so it takes whatever Python takes, and checks it for the code that is.
+This module is never compiled. It therefore accepts any values that Python accepts, and checks them
+before they reach the compiled code.
 """
 
 from collections.abc import Collection, Iterator, Sequence
@@ -18,6 +19,8 @@ from controlplane.table.usage import HitTracker
 
 
 class _Rules(Collection[Rule]):
+    """A live view of a table's rules. A policy may remove rules while it iterates over them."""
+
     def __init__(self, rules: dict[Key, InstalledRule]) -> None:
         self._rules = rules
 
@@ -35,6 +38,8 @@ class _Rules(Collection[Rule]):
 
 
 class TableView:
+    """The implementation of `controlplane.Table`, which `Policy.on_start` is given."""
+
     def __init__(self, table: FlowTable, usage: HitTracker, context: Context) -> None:
         self._table = table
         self._usage = usage
@@ -46,7 +51,7 @@ class TableView:
         self.class_weights = [*(c.weight for c in context.settings.classes.named), 1.0]
 
     def __copy__(self) -> Self:
-        """It stands for a switch, of which there is only one."""
+        """Return the view itself, because it stands for a switch, which cannot be copied."""
         return self
 
     def __deepcopy__(self, memo: object) -> Self:
@@ -73,6 +78,7 @@ class TableView:
         return self._usage.polled
 
     def _own(self, rule: Rule) -> InstalledRule:
+        """Return the table's record of a rule. Raise ValueError if the rule is not in the table."""
         if type(rule) is not InstalledRule or not self._table.holds(rule):
             raise ValueError(f"{rule!r} is not in the table")
         return rule
