@@ -244,7 +244,7 @@ MAX_REPORTED = 10
 
 
 class Faults:
-    """Counts what is wrong with the switches or the topology, and reports each distinct fault once."""
+    """Counts faults of the switches or the topology, and reports each distinct fault once."""
 
     def __init__(self) -> None:
         self.counts: Counter[tuple[str, str]] = Counter()

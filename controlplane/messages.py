@@ -144,7 +144,7 @@ class Slice(NamedTuple):
 
 @dataclass(slots=True)
 class Connected:
-    """The controller has become primary on a switch that runs the pipeline and has these entries."""
+    """The controller is now primary on a switch that runs the pipeline and has these entries."""
 
     switch: str
     flows: Sequence[Reading]

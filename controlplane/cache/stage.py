@@ -24,7 +24,7 @@ IDLE_SCAN_S: Final = 10.0
 
 
 class CacheStage(RuleSource):
-    """Connects the flow cache to the switches' tables, and is the source of rules on a cache hit."""
+    """Connects the flow cache to the switches' tables, and supplies the rules on a cache hit."""
 
     def __init__(self, context: Context, switches: dict[str, Switch]) -> None:
         settings = context.settings

@@ -20,7 +20,7 @@ class Discovery:
     def __init__(
         self, context: Context, switches: dict[str, Switch], on_suspects: OnSuspects | None
     ) -> None:
-        """Given `on_suspects`, probe the links, and call it when the set of silent links changes."""
+        """Given `on_suspects`, probe the links, and call it when the silent links change."""
         self._context = context
         self._switches = switches
         self._on_suspects = on_suspects

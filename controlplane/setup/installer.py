@@ -253,6 +253,6 @@ def _pair(flow: Flow, opposite: Flow) -> None:
 
 
 def _has_free_entry(switch: Switch) -> bool:
-    """Return whether a reply rule fits. A table that never evicts keeps an entry for the request."""
+    """Return whether a reply rule fits. Without eviction, one entry is kept for the request."""
     table = switch.table
     return switch.connected and (table.evicts or len(table.rules) + 2 <= table.limit)

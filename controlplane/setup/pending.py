@@ -58,7 +58,7 @@ def _pending_key(setup: FlowSetup) -> tuple[str, int, Flow]:
 
 
 class PendingSetups:
-    """The flow setups that wait for their rules. A further miss of such a flow needs no decision."""
+    """The flow setups that wait for their rules. Their flows' next misses need no decision."""
 
     def __init__(
         self, context: Context, sender: PacketOutSender, admission: Admission[FlowSetup]

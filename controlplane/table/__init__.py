@@ -1,1 +1,1 @@
-"""The controller's side of one switch: its policy, its rules, their eviction and ageing, and polls."""
+"""The controller's side of one switch: its policy, rules, eviction, ageing and polls."""

@@ -141,7 +141,7 @@ class Poller:
         return read, read_s
 
     def finish(self, read: Read) -> bool:
-        """End a read whose hits have been looked up. Return whether it was still the current one."""
+        """End a read whose hits have been looked up. Return whether it was still current."""
         if read is not self._read:
             return False
         self._read = None

@@ -63,7 +63,7 @@ class Batcher(Generic[Name, Index, Match, Value]):
         return self._merged_s + self._time_s if self.store else math.inf
 
     def merge(self, now_s: float) -> dict[tuple[Name, Index], None]:
-        """Merge a batch from the store. Return the table and index of each entry that it touched."""
+        """Merge a batch from the store. Return the table and index of each entry it touched."""
         if self._one_by_one:
             updates = self.store[:1]
             del self.store[:1]
