@@ -133,7 +133,7 @@ def _fields(
     batch: Any, headings: tuple[str, ...], used: set[int], arrow: Any, name: str
 ) -> Iterator[Iterable[str]]:
     """Yield the texts of each column, whether or not the batch has it."""
-    table = arrow._TableReader.from_batches([batch])
+    table = arrow.Table.from_batches([batch])
     while any(arrow.types.is_struct(field.type) for field in table.schema):
         table = table.flatten()
     arrays: dict[str, list[Any]] = {}
