@@ -1,1 +1,1 @@
-"""Files that users bring: traffic, topologies, rule sets, contact plans and orbits."""
+"""Reads the files that users bring: traffic, topologies, rule sets, contact plans and orbits."""

@@ -1,4 +1,9 @@
-"""Other tools' topologies, as the document that flowbed's own format is."""
+"""Converts other tools' topology files to flowbed's own topology document.
+
+GraphML, GML and node-link JSON are read with NetworkX. Files from containerlab, BRITE and
+Rocketfuel are first converted to node-link JSON. Files from p4app and p4-utils are converted
+directly. Each converter appends what it could not carry over to a `warnings` list.
+"""
 
 import io
 import re
@@ -16,7 +21,7 @@ _GML = re.compile(r"^[^\S\n]*+graph\s*+\[", re.MULTILINE)
 _P4APP_KEYS = {"assignment_strategy", "default", "routers"}
 _P4APP_APPLIED = {"delay", "latency", "port1", "port2"}
 _LINK_QUALITY = re.compile(r"weight|cost|\bbw|bandwidth|capacity|speed|rate|loss|queue", re.I)
-"""Among an edge's attributes, most of which are for drawing it."""
+"""Matches the edge attributes that get a warning if unused. Most others are only for drawing."""
 _HOST_KEYS = "ip", "mac", "commands"
 
 _BRITE = re.compile(r"\s*Topology:\s*\(\s*\d+\s+Nodes")
@@ -25,12 +30,12 @@ _ROCKETFUEL = re.compile(r"([^\s:\[{]\S*)(?<!:)[ \t]+(\S+)[ \t]+(\d+(?:\.\d*)?)"
 
 
 def is_graph(text: str) -> bool:
-    """Whether it is a graph in some text that is not YAML."""
+    """Return whether the text is GraphML, GML, BRITE or Rocketfuel, as opposed to YAML or JSON."""
     return text.lstrip().startswith("<") or bool(_GML.search(text)) or is_edge_list(text)
 
 
 def is_foreign(document: Any) -> bool:
-    """Whether it is p4-utils', p4app's or containerlab's file, or NetworkX's JSON."""
+    """Return whether a parsed document is from p4-utils, p4app, containerlab or NetworkX."""
     if not isinstance(document, dict):
         return False
     inner = document.get("topology")
@@ -52,7 +57,7 @@ def _warn_of_unused(options: set[str], warnings: list[str]) -> None:
 
 
 def from_graph(source: str | dict[str, Any], warnings: list[str]) -> dict[str, Any]:
-    """From GraphML, GML, or NetworkX's node-link JSON."""
+    """Convert GraphML or GML text, or a NetworkX node-link document."""
     import networkx as nx
 
     try:
@@ -64,13 +69,15 @@ def from_graph(source: str | dict[str, Any], warnings: list[str]) -> dict[str, A
             graph.add_edges_from((str(e["source"]), str(e["target"]), None, e) for e in links)
         elif source.lstrip().startswith("<"):
             if "<!ENTITY" in source:
-                raise InputError("GraphML with entities of its own is not read")
+                raise InputError("GraphML that declares XML entities is not read")
             _check_size(source.count("<node "), source.count("<edge "))
-            text = re.sub(r"^\s*<\?xml.*?\?>", "", source)  # it has been decoded already
+            # Drop the XML declaration, whose encoding no longer applies to the decoded text.
+            text = re.sub(r"^\s*<\?xml.*?\?>", "", source)
             graph = nx.read_graphml(io.BytesIO(text.encode()), force_multigraph=True)
         else:
             _check_size(*(len(re.findall(rf"\b{k}\s*\[", source)) for k in ("node", "edge")))
-            # The Topology Zoo repeats labels, and edges without saying so.
+            # The Topology Zoo repeats labels, and has parallel edges without declaring a
+            # multigraph.
             if not re.search(r"\bmultigraph\s+1", source):
                 source = _GML.sub(
                     "graph [ multigraph 1 ", re.sub(r"\bmultigraph\s+0", "", source), 1
@@ -98,7 +105,11 @@ def from_graph(source: str | dict[str, Any], warnings: list[str]) -> dict[str, A
 
 
 def _name(label: object, taken: dict[str, int]) -> str:
-    """`taken` has each name so far, with the last number that was added to a copy of it."""
+    """Turn a label into a valid, unique node name.
+
+    `taken` maps each name so far to the last number that was appended to a duplicate of that name,
+    and is updated.
+    """
     text = unicodedata.normalize("NFKD", str(label)).encode("ascii", "ignore").decode()
     text = re.sub(r"\W+", "_", text).strip("_")[:26]
     name = first = text if text[:1].isalpha() else f"s{text}"
@@ -112,6 +123,7 @@ def _name(label: object, taken: dict[str, int]) -> str:
 
 
 def _document(graph: Any, warnings: list[str]) -> dict[str, Any]:
+    """Convert a NetworkX graph. If no node is a host, every switch is given one host."""
     taken: dict[str, int] = {}
     labels = {n: data.get("label", data.get("name") or n) for n, data in graph.nodes(data=True)}
     names = {node: _name(label, taken) for node, label in labels.items()}
@@ -137,6 +149,7 @@ def _document(graph: Any, warnings: list[str]) -> dict[str, Any]:
 
 
 def from_foreign(document: dict[str, Any], warnings: list[str]) -> dict[str, Any]:
+    """Convert a document from containerlab, NetworkX, p4app or p4-utils."""
     if _is_containerlab(document):
         return from_graph(_from_containerlab(document["topology"], warnings), warnings)
     if "nodes" in document:
@@ -147,14 +160,17 @@ def from_foreign(document: dict[str, Any], warnings: list[str]) -> dict[str, Any
         )
         return _from_p4app(inner, warnings)
     except (LookupError, TypeError, AttributeError):
-        raise InputError("it has no `topology` with hosts, switches and links") from None
+        raise InputError("the file has no `topology` with hosts, switches and links") from None
 
 
 def _link_options(link: list[Any]) -> dict[str, Any]:
-    """After its two ends, a link has options by name, or a delay and then a bandwidth."""
+    """Return a p4app link's options.
+
+    After its two ends, a link has either a mapping of options, or a delay and then a bandwidth.
+    """
     options: dict[str, Any] = {}
-    for place, value in enumerate(link[2:], 3):
-        name = {3: "delay", 4: "bandwidth"}.get(place, f"value {place}")
+    for position, value in enumerate(link[2:], 3):
+        name = {3: "delay", 4: "bandwidth"}.get(position, f"value {position}")
         options |= value if isinstance(value, dict) else {name: value}
     return options
 
@@ -189,6 +205,7 @@ def _is_containerlab(document: Any) -> bool:
 
 
 def _containerlab_kind(node: dict[str, Any] | None, topology: dict[str, Any]) -> str:
+    """Return a node's kind, which the node, its group or the topology's defaults may give."""
     group = (topology.get("groups") or {}).get((node or {}).get("group"))
     layers = node, group, topology.get("defaults")
     return next(
@@ -198,13 +215,18 @@ def _containerlab_kind(node: dict[str, Any] | None, topology: dict[str, Any]) ->
 
 
 def _containerlab_node(endpoint: str | dict[str, Any]) -> str:
+    """Return the node's name from a link endpoint such as `leaf1:eth1`."""
     return (
         endpoint.partition(":")[0].strip() if isinstance(endpoint, str) else str(endpoint["node"])
     )
 
 
 def _from_containerlab(topology: dict[str, Any], warnings: list[str]) -> dict[str, Any]:
-    """A host is of kind `linux` and has one link. With more, it stands for a router."""
+    """Convert a containerlab topology to a node-link document.
+
+    A node of kind `linux` with one link is a host. With more links it stands for a router, and
+    becomes a switch.
+    """
     try:
         kinds = {
             str(name): _containerlab_kind(node, topology)
@@ -215,10 +237,10 @@ def _from_containerlab(topology: dict[str, Any], warnings: list[str]) -> dict[st
             for link in topology.get("links") or ()
         ]
     except (AttributeError, LookupError, TypeError):
-        raise InputError("its nodes and links are not as containerlab has them") from None
+        raise InputError("the nodes and links are not in containerlab's format") from None
     outside = {"host", "mgmt-net", "macvlan"} - kinds.keys()
     for name in (end for ends in links for end in ends if end not in kinds and end not in outside):
-        raise InputError(f"a link names {name!r}, which is not among its nodes")
+        raise InputError(f"a link names {name!r}, which is not among the nodes")
     inside = [ends for ends in links if len(ends) == 2 and not outside.intersection(ends)]
     if len(inside) < len(links):
         warnings.append(f"{len(links) - len(inside)} links that leave the lab are left out")
@@ -236,16 +258,19 @@ def _from_containerlab(topology: dict[str, Any], warnings: list[str]) -> dict[st
 
 
 def _lines(text: str) -> list[tuple[int, str]]:
+    """Return the number and text of each line that is neither empty nor a comment."""
     stripped = (line.strip() for line in text.split("\n"))
     return [(n, line) for n, line in enumerate(stripped, 1) if line and line[0] != "#"]
 
 
 def is_edge_list(text: str) -> bool:
+    """Return whether the text starts like a BRITE or Rocketfuel file."""
     first = _lines(text[:4096])[:1]
     return bool(first and (_BRITE.match(first[0][1]) or _ROCKETFUEL.fullmatch(first[0][1])))
 
 
 def _brite(text: str) -> dict[str, Any]:
+    """Convert BRITE's output to a node-link document."""
     parts: dict[str, list[dict[str, Any]]] = {}
     stated = {}
     part = ""
@@ -262,39 +287,52 @@ def _brite(text: str) -> dict[str, Any]:
         elif part:
             _, source, target, _, delay_ms, bandwidth, *_ = words
             edge = {"source": source, "target": target, "bandwidth": bandwidth}
-            # It gives -1 for a link between autonomous systems.
+            # BRITE gives a delay of -1 for a link between autonomous systems.
             parts[part].append(edge if delay_ms[0] == "-" else edge | {"delay": delay_ms.lower()})
     for name in ("Nodes", "Edges"):
         if len(parts.get(name, ())) != stated.get(name):
-            raise InputError(f"it has {len(parts.get(name, ()))} {name.lower()}, not as it says")
+            raise InputError(
+                f"the file has {len(parts.get(name, ()))} {name.lower()}, which is not the number "
+                "that it declares"
+            )
     ids = {node["id"] for node in parts["Nodes"]}
     for end in (
         e[end] for e in parts["Edges"] for end in ("source", "target") if e[end] not in ids
     ):
-        raise InputError(f"an edge names node {end}, which is not among its nodes")
+        raise InputError(f"an edge names node {end}, which is not among the nodes")
     return {"nodes": parts["Nodes"], "edges": parts["Edges"]}
 
 
 def _rocketfuel(text: str, file_name: str, warnings: list[str]) -> dict[str, Any]:
-    """Its weights and its latencies have one form, so only the file's name tells which."""
+    """Convert a Rocketfuel file to a node-link document.
+
+    Rocketfuel's weight files and latency files have the same format, so only the file's name tells
+    them apart.
+    """
     quality = "delay" if "latenc" in file_name.lower() else "weight"
     if quality == "weight" and "weight" not in file_name.lower():
         warnings.append(
-            "its numbers are taken as weights; for delays in ms, name it latencies.intra"
+            "the file's numbers are taken as weights; if they are delays in ms, name the file "
+            "latencies.intra"
         )
     edges: dict[frozenset[str], dict[str, str]] = {}
     for number, line in _lines(text):
         if not (found := _ROCKETFUEL.fullmatch(line)):
-            raise InputError(f"line {number} is not two routers and a number, as Rocketfuel has")
+            raise InputError(
+                f"line {number} is not two routers and a number, as Rocketfuel's lines are"
+            )
         source, target, value = found.groups()
         edge = {"source": source, "target": target, quality: value}
         if edges.setdefault(frozenset((source, target)), edge).get("delay", value) != value:
-            warnings.append("some links differ in delay by direction, and get the first")
+            warnings.append(
+                "some links have a different delay in each direction, and get the first one listed"
+            )
     names = dict.fromkeys(edge[end] for edge in edges.values() for end in ("source", "target"))
     return {"nodes": [{"id": name} for name in names], "edges": list(edges.values())}
 
 
 def from_edge_list(text: str, file_name: str, warnings: list[str]) -> dict[str, Any]:
+    """Convert BRITE or Rocketfuel text to a node-link document."""
     if _BRITE.match(_lines(text[:4096])[0][1]):
         return _brite(text)
     return _rocketfuel(text, file_name, warnings)

@@ -1,4 +1,4 @@
-"""The testbed's network: built-in shapes, topology files, and the addresses of its hosts."""
+"""Builds the testbed's network from a built-in shape or a file, and gives its hosts addresses."""
 
 import re
 from collections.abc import Iterable
@@ -31,49 +31,61 @@ _DELAY = re.compile(r"((?:\d++\.?\d*+|\.\d+)(?:e-?\d{1,3})?) ?(us|ms|s)?")
 
 
 class NetworkHost(NamedTuple):
+    """A host, and the switch port to which it is attached."""
+
     name: str
     switch: str
     port: int
     ip: str
-    """Its IPv4 address, if it has one."""
+    """The host's IPv4 address, or an empty string if it has none."""
 
 
 @dataclass
 class Network:
+    """A checked topology, with a port number at each end of every link."""
+
     switches: list[str]
     hosts: list[NetworkHost]
     links: list[Link]
+    """The links between switches. A host's link is described by its entry in `hosts`."""
     warnings: list[str] = field(default_factory=list)
     prefixes: dict[str, tuple[Prefix, ...]] = field(default_factory=dict)
-    """What is routed to each host."""
+    """The prefixes that are routed to each host, by host name."""
 
     def host(self, name: str | None, default: int) -> int:
-        """The index of a host."""
+        """Return the index of the named host, or of host number `default` if `name` is None."""
         names = [host.name for host in self.hosts]
         if name is not None and name not in names:
             raise InputError(f"no host {name!r}; {suggest(name, names)}")
         return default % len(names) if name is None else names.index(name)
 
     def check_switch(self, name: str) -> str:
+        """Return `name`, or raise InputError if no switch has that name."""
         if name not in self.switches:
             raise InputError(f"no switch {name!r}; {suggest(name, self.switches)}")
         return name
 
     def blocks(self, host: int) -> tuple[Prefix, Prefix]:
-        """The IPv4 and IPv6 addresses that a host owns, for replayed and generated traffic."""
+        """Return the IPv4 and IPv6 prefixes that a host uses for replayed and generated traffic."""
         length = _REPLAY.length + (len(self.hosts) - 1).bit_length()
         four = Prefix(_REPLAY.address + (host << 128 - length), length)
         return four, Prefix(0xFD00 << 112 | host + 1 << 64, 64)
 
     def routed_hosts(self, replay: bool) -> tuple[Host, ...]:
-        """With `replay`, each also gets its blocks."""
+        """Return the hosts as the controller's routing needs them.
+
+        With `replay`, each host's `blocks` are routed to it too, and an address of its own that
+        lies among those blocks is refused.
+        """
         for name, prefixes in self.prefixes.items() if replay else ():
-            for kept, text in ((_REPLAY, "10.128.0.0/9"), (_REPLAY_SIX, "fd00::/48")):
-                inside = [p for p in prefixes if kept.address <= p.address <= p.last <= kept.last]
-                if inside and (kept is _REPLAY or inside[0].address >> 64 & 0xFFFF):
+            for reserved, text in ((_REPLAY, "10.128.0.0/9"), (_REPLAY_SIX, "fd00::/48")):
+                inside = [
+                    p for p in prefixes if reserved.address <= p.address <= p.last <= reserved.last
+                ]
+                if inside and (reserved is _REPLAY or inside[0].address >> 64 & 0xFFFF):
                     raise InputError(
-                        f"host {name}: {text} is kept for the traffic that flowbed sends; "
-                        "only `flowbed controller` takes such an address"
+                        f"host {name}: {text} is reserved for the traffic that flowbed sends; "
+                        "only `flowbed controller` accepts such an address"
                     )
         return tuple(
             Host(name, switch, port, (*self.prefixes[name], *(self.blocks(i) if replay else ())))
@@ -82,11 +94,15 @@ class Network:
 
 
 def embedded_ipv4(block: Prefix, address: int) -> int:
-    """An IPv4 address inside a host's IPv6 block, with its bits and so its prefixes intact."""
+    """Embed an IPv4 address in a host's IPv6 block.
+
+    The address keeps its bits, so IPv4 prefixes map to IPv6 prefixes.
+    """
     return block.address | 1 << 48 | address & 0xFFFFFFFF
 
 
 def _shape(hosts: int, switches: Iterable[str], links: Iterable[tuple[str, str]]) -> dict[str, Any]:
+    """Return a topology document whose hosts are named h1, h2 and so on."""
     return {
         "hosts": [f"h{i + 1}" for i in range(hosts)],
         "switches": list(switches),
@@ -122,13 +138,14 @@ _SHAPES = {"single": _single, "linear": _linear, "fattree": _fat_tree}
 
 
 def is_built_in(spec: object) -> bool:
+    """Return whether `spec` names a built-in shape or a shipped topology, and not a file."""
     if not isinstance(spec, str):
         return False
     return spec.partition(",")[0].strip() in _SHAPES or spec in shipped("mininet")
 
 
 def load_network(spec: str | dict[str, Any]) -> Network:
-    """From a shape such as `fattree,4`, a shipped topology, a file, or a file's content."""
+    """Load a shape such as `fattree,4`, a shipped topology, a file, or a parsed document."""
     if isinstance(spec, dict):
         return _parse(spec, "topology")
     name, comma, size = (part.strip() for part in spec.partition(","))
@@ -145,6 +162,7 @@ def load_network(spec: str | dict[str, Any]) -> Network:
 
 
 def _parse(document: Any, place: str) -> Network:
+    """Build a network from a document in any format. Error messages start with `place`."""
     warnings: list[str] = []
     try:
         if isinstance(document, str) and is_graph(document):
@@ -154,7 +172,7 @@ def _parse(document: Any, place: str) -> Network:
         elif is_foreign(document) or (isinstance(document, dict) and "topology" in document):
             document = from_foreign(document, warnings)
         if not isinstance(document, dict):
-            raise InputError("it must have the keys hosts, switches and links")
+            raise InputError("a topology must have the keys hosts, switches and links")
         for key in document:
             if key not in (known := ("hosts", "switches", "links")):
                 raise InputError(f"unknown key {key!r}; {suggest(str(key), known)}")
@@ -171,40 +189,47 @@ def _parse(document: Any, place: str) -> Network:
         raise InputError(f"{place}: {error}") from None
 
 
-def _nodes(document: dict[str, Any], key: str, most: int) -> dict[str, Any]:
+def _nodes(document: dict[str, Any], key: str, limit: int) -> dict[str, Any]:
+    """Check the hosts or the switches of a document, and return their options by name."""
     nodes = document.get(key)
-    if not isinstance(nodes, (list, dict)) or not 0 < len(nodes) <= most:
-        raise InputError(f"{key} must list from 1 to {most:,} names")
+    if not isinstance(nodes, (list, dict)) or not 0 < len(nodes) <= limit:
+        raise InputError(f"{key} must list from 1 to {limit:,} names")
     for name in nodes:
         if not isinstance(name, str) or not _NAME.fullmatch(name):
             raise InputError(
-                f"{key}: {name!r} is not a name: a letter, then up to 31 letters, digits or _"
+                f"{key}: {name!r} is not a name; use a letter, then up to 31 letters, digits or _"
             )
     if len(set(nodes)) < len(nodes):
         raise InputError(f"{key}: a name is given twice")
     if isinstance(nodes, list):
         return dict.fromkeys(nodes)
-    # The first and the last are defaults for traffic, and a mapping has no order of its own.
+    # Traffic runs from the first host to the last by default. A mapping has no order of its own, so
+    # sort its names, with h2 before h10.
     return {name: nodes[name] for name in sorted(nodes, key=lambda name: (len(name), name))}
 
 
 def _delay_s(value: Any) -> float:
-    """A bare number is milliseconds, as in p4lang/tutorials."""
+    """Parse a link delay. A bare number is in milliseconds, as in p4lang/tutorials."""
     if not (found := _DELAY.fullmatch(str(value).strip())):
-        raise InputError(f"the delay {value!r} is not like 5ms")
+        raise InputError(f"the delay {value!r} is not a time such as 5ms")
     return float(found[1]) * {"us": 1e-6, "s": 1.0}.get(found[2], 1e-3)
 
 
 def _wire(hosts: dict[str, Any], switches: list[str], links: list[Any]) -> Network:
+    """Check the links, and give the lowest free port to each end that names no port."""
     network = Network(switches, [], [])
     known = {*hosts, *switches}
     taken: set[Port] = set()
     parsed = []
     for i, link in enumerate(links, 1):
         if isinstance(link, (list, tuple)) and len(link) == 3 and isinstance(link[2], dict):
-            raise InputError(f"link {i}: options by name belong in a p4app.json; write [A, B, 5ms]")
+            raise InputError(
+                f"link {i}: named options are read only from a p4app.json; write [A, B, 5ms]"
+            )
         if not isinstance(link, (list, tuple)) or not 2 <= len(link) <= 4:
-            raise InputError(f"link {i} must be [A, B], and may go on with a delay and a bandwidth")
+            raise InputError(
+                f"link {i} must be [A, B], optionally followed by a delay and a bandwidth"
+            )
         ends = []
         for text in link[:2]:
             numbered = _NUMBERED.fullmatch(str(text).strip())
@@ -261,7 +286,10 @@ def _wire(hosts: dict[str, Any], switches: list[str], links: list[Any]) -> Netwo
 
 
 def _addresses(name: str, options: Any, number: int) -> tuple[str, tuple[Prefix, ...]]:
-    """A host's IPv4 address, and all that is routed to it. `mac` and `commands` are not needed."""
+    """Return a host's IPv4 address and all the prefixes that are routed to the host.
+
+    The options `mac` and `commands` are accepted, but are not used.
+    """
     if not isinstance(options, dict):
         raise InputError(f"host {name}: write its options as {{ip: ADDRESS}}")
     for key in options:
@@ -278,7 +306,7 @@ def _addresses(name: str, options: Any, number: int) -> tuple[str, tuple[Prefix,
         except ValueError:
             raise InputError(f"host {name}: {text!r} is not an IP address or a subnet") from None
         network = interface.network
-        # 10.0.1.1/24 is one host, with its mask. 10.0.1.0/24 is the subnet.
+        # 10.0.1.1/24 means one host with its netmask, whereas 10.0.1.0/24 means the whole subnet.
         subnet = interface.ip == network.network_address and network.num_addresses > 2
         prefixes.append(Prefix.parse(str(network if subnet else interface.ip)))
         if interface.version == 4 and network.prefixlen:

@@ -1,4 +1,4 @@
-"""Reads text as editors and spreadsheets save it. Every typed format comes through here."""
+"""Reads text as editors and spreadsheets save it, parses YAML and JSON, and writes files safely."""
 
 import codecs
 import json
@@ -14,10 +14,10 @@ from controlplane.errors import InputError
 
 MAX_BYTES = 32 << 20
 MAX_VALUES = 1_000_000
-"""In a YAML or JSON document, with its aliases expanded."""
+"""The limit on the values in a YAML or JSON document, with its aliases expanded."""
 MAX_DEPTH = 32
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -27,8 +27,8 @@ _MARKS = (
 
 
 def encoding_of(head: bytes) -> str:
-    """From the byte-order mark, or from where the zero bytes of UTF-16 fall."""
-    for mark, encoding in _MARKS:
+    """Detect a file's encoding from its byte-order mark, or from the zero bytes of UTF-16."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return encoding
     even = head[:64:2]
@@ -41,7 +41,11 @@ def encoding_of(head: bytes) -> str:
 
 
 def read_text(path: Path, *, lenient: bool = False) -> str:
-    """With `lenient`, for formats whose data is ASCII, bytes of another code page are replaced."""
+    """Return a file's text, with plain newlines and without a byte-order mark.
+
+    With `lenient`, bytes that cannot be decoded are replaced instead of refused. Use it for formats
+    whose data is all ASCII.
+    """
     try:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -58,14 +62,17 @@ def read_text(path: Path, *, lenient: bool = False) -> str:
 
 
 def content_lines(path: Path) -> Iterator[tuple[str, str]]:
-    """Each line that is not empty or a comment, after its place for messages."""
+    """Yield the location and the text of each line that is neither empty nor a comment."""
     for number, line in enumerate(read_text(path, lenient=True).split("\n"), 1):
         if text := line.partition("#")[0].strip():
             yield f"{path}, line {number}", text
 
 
 class _Loader(yaml.SafeLoader):
-    """Refuses repeated keys, and reads numbers as YAML 1.2 does: 010 is 10, and 1e3 a number."""
+    """A YAML loader that refuses repeated keys and deep nesting.
+
+    It reads numbers as YAML 1.2 does, so `010` is ten and `1e3` is a number.
+    """
 
     _depth = 0
 
@@ -102,23 +109,28 @@ _Loader.add_constructor(f"{_TAG}int", lambda _, n: int(n.value, 16 if "x" in n.v
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Build a JSON object, and refuse repeated keys."""
     mapping = dict(pairs)
     if len(mapping) < len(pairs):
-        raise ValueError("a key is repeated")  # the YAML parser then says where
+        raise ValueError("a key is repeated")  # The YAML parser then reports the line.
     return mapping
 
 
 def _tab_in(text: str, error: yaml.MarkedYAMLError) -> str | None:
+    """Return a clearer message if a tab caused the YAML error, and otherwise None."""
     line = text.split("\n")[error.problem_mark.line :][:1] if error.problem_mark else []
     if not line or text.lstrip().startswith("{"):
         return None
     if re.match(r"[ -]*\t", line[0]):
-        return "it is indented with a tab, which YAML does not allow; use spaces"
+        return "the line is indented with a tab, which YAML does not allow; use spaces"
     return "YAML allows no tab here; use a space" if "'\\t'" in str(error.problem) else None
 
 
 def parse_document(text: str, place: str) -> Any:
-    """YAML, or JSON, which may be indented with tabs where YAML may not."""
+    """Parse YAML or JSON within the limits on size and depth.
+
+    JSON may be indented with tabs, although YAML may not. Error messages start with `place`.
+    """
     try:
         try:
             document = json.loads(text, object_pairs_hook=_unique)
@@ -145,7 +157,10 @@ def parse_document(text: str, place: str) -> Any:
 
 
 def line_of(text: str, keys: tuple[str | int, ...]) -> int | None:
-    """Where a value stands in a YAML document, or the nearest value that holds it."""
+    """Return the line of the value at the path `keys` in a YAML document.
+
+    If that value is absent, return the line of the nearest value that would contain it.
+    """
     try:
         node = yaml.compose(text, _Loader)
         line = None
@@ -165,9 +180,9 @@ def line_of(text: str, keys: tuple[str | int, ...]) -> int | None:
 
 
 def write_atomically(path: Path, data: str | bytes) -> None:
-    """A reader sees the old file or the whole new one, whenever the writer is killed."""
+    """Replace a file, so that readers see all or none of it even if the writer is killed."""
     if path.is_dir():
-        raise InputError(f"{path}: it is a folder; name a file")
+        raise InputError(f"{path}: this is a folder; name a file")
     temporary = path.with_name(f".{path.name}.{os.getpid()}")
     try:
         temporary.write_bytes(data.encode() if isinstance(data, str) else data)
@@ -180,7 +195,10 @@ def write_atomically(path: Path, data: str | bytes) -> None:
 
 
 def make_folder(path: Path) -> None:
-    """Called before the work, so that a folder that cannot be written loses nothing."""
+    """Create an output folder, and check that it is writable.
+
+    Call this before a run, so that no result is lost to a folder that cannot be written.
+    """
     try:
         path.mkdir(parents=True, exist_ok=True)
     except OSError as error:

@@ -128,7 +128,7 @@ def test_a_slip_in_a_policy_is_named(flowbed, tmp_path, text, option, message):
     [
         (["sim", SAMPLE], "give it with --trace"),
         (["sim", "--set", "seed=1", "--set", "seed=2"], "given twice"),
-        (["trace", "generate", "satellite", "."], "it is a folder"),
+        (["trace", "generate", "satellite", "."], "this is a folder"),
     ],
     ids=["capture", "twice", "folder"],
 )

@@ -58,7 +58,7 @@ def test_two_switches_with_a_host_each(tmp_path, name, text, switches, delay_s):
     ("text", "message"),
     [
         (CLAB.replace("client2:eth1", "client3:eth1"), "names 'client3'"),
-        (BRITE.replace("( 1 )", "( 2 )"), "1 edges, not as it says"),
+        (BRITE.replace("( 1 )", "( 2 )"), "1 edges, which is not the number that it declares"),
         (BRITE.replace("0\t7\t9", "0\t7\t8"), "names node 8"),
         (ROCKETFUEL + "a b\n", "line 3 is not two routers"),
     ],

@@ -259,10 +259,10 @@ def test_a_polar_satellite_passes_the_pole_once_an_orbit(flowbed, tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (PLAN + "a contact +9 +1 1 2 5\n", "line 7: it ends before"),
+        (PLAN + "a contact +9 +1 1 2 5\n", "line 7: the contact ends before"),
         (PLAN + "a contact soon +1 1 2 5\n", "line 7: the time 'soon'"),
-        (ELEMENTS.replace("90.0000", "91.0000"), "line 3: its checksum"),
-        (ELEMENTS.rpartition("2 9")[0], "line 2: its line 2 is missing"),
+        (ELEMENTS.replace("90.0000", "91.0000"), "line 3: the checksum"),
+        (ELEMENTS.rpartition("2 9")[0], "line 2: line 2 of this element set is missing"),
     ],
     ids=range(4),
 )
@@ -322,4 +322,4 @@ def test_what_people_type_is_taken_as_meant(flowbed, tmp_path):
     assert (result["policy"], result["timing"], result["duration_s"]) == ("s3fifo", "ideal", 20)
     assert result["scenario"]["name"] == "mine"
     (tmp_path / "mine.yaml").write_text("table:\n\tsize: 5\n")
-    assert "line 2: it is indented with a tab" in flowbed("sim", "mine.yaml").err
+    assert "line 2: the line is indented with a tab" in flowbed("sim", "mine.yaml").err

@@ -1,4 +1,8 @@
-"""Makes a scenario with a contact schedule, from a contact plan or from orbital elements."""
+"""Builds a scenario whose links come and go, from a contact plan or from orbital elements.
+
+`plans` and `orbits` each read their kind of file into a `ContactSchedule`, and `as_scenario` turns
+the schedule into a scenario document.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,11 +12,14 @@ MAX_CONTACTS = 100_000
 
 
 class ContactSchedule(NamedTuple):
+    """A network's links, the times at which they are up, and the two ends of its traffic."""
+
     contacts: list[tuple[str, str, float, float]]
-    """Two switches, a start and an end."""
+    """Each contact is two switch names, a start time and an end time, in seconds."""
     permanent: list[tuple[str, str]]
-    """Links that are always up."""
+    """The links that are always up."""
     delays_s: dict[frozenset[str], float]
+    """The one-way delay of each link whose delay is known."""
     source: str
     sink: str
     duration_s: float
@@ -21,35 +28,38 @@ class ContactSchedule(NamedTuple):
 
 
 class Span(NamedTuple):
-    """A contact or a range of a plan."""
+    """One contact or one range entry of a contact plan."""
 
     place: str
+    """The file and line of the entry, for error messages."""
     kind: str
+    """Either `contact` or `range`."""
     a: str
     b: str
     start_s: float
     end_s: float
     amount: float
-    """Of a range: the one-way light time, in seconds."""
+    """For a range, the one-way light time in seconds. The value is unused for a contact."""
 
 
 def assumptions(schedule: ContactSchedule) -> list[str]:
-    """What the scenario takes for granted, since neither a plan nor orbits tell it."""
+    """List what the scenario assumes because neither a plan nor orbits specify it."""
     least_s, most_s = (f(schedule.delays_s.values(), default=0.0) for f in (min, max))
     span = f"{least_s * 1000:g} to " * (least_s < most_s) + f"{most_s * 1000:g} ms"
-    links = f"fixed link delays ({span}), which do not follow the distance"
+    links = f"fixed link delays ({span}), which do not vary with distance"
     if not schedule.delays_s:
         links = "no link delays, since the plan has no range"
     elif any(frozenset((a, b)) not in schedule.delays_s for a, b, *_ in schedule.contacts):
         links += ", and none where the plan has no range"
     return [
-        "no control delay, as if the controller were at every switch; set control_delay_s",
+        "no control delay, as if the controller were at every switch; set control_delay_s to add "
+        "one",
         links,
     ]
 
 
 def as_scenario(schedule: ContactSchedule) -> dict[str, Any]:
-    """With the SAT-FLOW paper's workload sent from the source to the sink."""
+    """Return a scenario document that sends the SAT-FLOW paper's workload from source to sink."""
     contacts = sorted(
         (start_s, end_s, a, b)
         for a, b, start_s, end_s in schedule.contacts

@@ -1,7 +1,8 @@
-"""Works out from orbital elements when each satellite is in view of a ground station.
+"""Computes from orbital elements when each satellite is in view of a ground station.
 
-As in the SAT-FLOW paper, a relay switch is always linked to every satellite, and only the links
-to the ground come and go.
+The elements are read from two-line element sets (TLE), or from orbit mean-elements messages (OMM)
+in CSV or JSON. As in the SAT-FLOW paper, a relay switch is always linked to every satellite, and
+only the links to the ground come and go.
 """
 
 import csv
@@ -46,30 +47,35 @@ _OMM_LABELS = {
 DEFAULT_DURATION_S = 3600.0
 MAX_DURATION_S = 7 * 86_400
 MAX_AGE_DAYS = 30
-"""Elements further than this from the start say little of where a satellite is."""
+"""Elements whose epoch is further than this from the start are too inaccurate to use."""
 RELAY = "relay"
 STATION = "station"
-_RELAY_DELAY_S = 0.05
-_GROUND_DELAY_S = 0.003  # the paper's MEO to LEO, and LEO to ground
+_RELAY_DELAY_S = 0.05  # The paper's delay from MEO to LEO.
+_GROUND_DELAY_S = 0.003  # The paper's delay from LEO to the ground.
 STEP_S = 10.0
-"""Between looks at a satellite. A pass that is shorter may be missed."""
+"""The interval at which a satellite's elevation is sampled. A shorter pass may be missed."""
 _FINE_STEPS = 101
+"""The number of samples within one step that locate the start or end of a pass."""
 
 
 class Elements(NamedTuple):
+    """One satellite's orbital elements at one epoch."""
+
     place: str
     name: str
     model: Any
-    """SGP4's."""
+    """The SGP4 propagator, which is an `sgp4.api.Satrec`."""
 
 
 def is_elements(path: Path) -> bool:
+    """Return whether a file holds orbital elements, as opposed to a contact plan."""
     return "MEAN_MOTION" in read_text(path, lenient=True).upper() or any(
         re.match(r"[12] [\w ]{5}.* [\d ]+\.\d{4}", line[:69]) for _, line in content_lines(path)
     )
 
 
 def read_elements(path: Path) -> list[Elements]:
+    """Return every element set in a TLE or OMM file."""
     text = read_text(path, lenient=True)
     found = []
     for elements in _omm(text, path) if "MEAN_MOTION" in text.upper() else _two_line(path):
@@ -77,11 +83,12 @@ def read_elements(path: Path) -> list[Elements]:
         if len(found) > MAX_SATELLITES:
             raise InputError(f"{path}: more than the limit of {MAX_SATELLITES:,} element sets")
     if not found:
-        raise InputError(f"{path}: it has no element sets")
+        raise InputError(f"{path}: the file has no element sets")
     return found
 
 
 def _omm_rows(text: str, path: Path) -> Iterator[tuple[str, Any]]:
+    """Yield the location and the raw fields of each OMM record."""
     if text.lstrip().startswith(("{", "[")):
         document = parse_document(text, str(path))
         for number, row in enumerate(document if isinstance(document, list) else [document], 1):
@@ -90,7 +97,7 @@ def _omm_rows(text: str, path: Path) -> Iterator[tuple[str, Any]]:
     lines = text.split("\n")
     first = next(i for i, line in enumerate(lines) if "MEAN_MOTION" in line.upper())
     if not lines[first].count(delimiter := max(",;\t", key=lines[first].count)):
-        raise InputError(f"{path}: OMM is read as CSV or JSON; ask for FORMAT=csv")
+        raise InputError(f"{path}: OMM is read only as CSV or JSON; download it with FORMAT=csv")
     reader = csv.DictReader(
         (f"{line}\n" for line in lines[first:]), delimiter=delimiter, skipinitialspace=True
     )
@@ -106,12 +113,13 @@ def _omm_rows(text: str, path: Path) -> Iterator[tuple[str, Any]]:
 
 
 def _omm(text: str, path: Path) -> Iterator[Elements]:
+    """Yield the element sets of an OMM file."""
     from sgp4 import omm
     from sgp4.api import Satrec
 
     for place, row in _omm_rows(text, path):
         if not isinstance(row, dict) or any(row.get(None) or ()):
-            raise InputError(f"{place}: not a set of elements under the headings")
+            raise InputError(f"{place}: not a set of elements that matches the column headers")
         given = {str(key).strip().upper(): str(value).strip() for key, value in row.items()}
         fields: dict[str, Any] = dict(_OMM_LABELS)
         try:
@@ -132,6 +140,7 @@ def _omm(text: str, path: Path) -> Iterator[Elements]:
 
 
 def _two_line(path: Path) -> Iterator[Elements]:
+    """Yield the element sets of a TLE file, after checking each line's format and checksum."""
     from sgp4.api import Satrec
 
     first: tuple[str, str] | None = None
@@ -139,12 +148,16 @@ def _two_line(path: Path) -> Iterator[Elements]:
         if line[:2] not in ("1 ", "2 ") or (len(line) < 25 and not first):
             if first or len(line) > 50:
                 raise InputError(f"{place}: expected line {2 if first else 1} of an element set")
-            continue  # a satellite's name, or Hypatia's count of planes and satellites
+            continue  # Skip a satellite's name, or Hypatia's count of planes and satellites.
         if not _LINE[line[0]].fullmatch(line):
-            raise InputError(f"{place}: not line {line[0]} of an element set, with its 69 columns")
+            raise InputError(
+                f"{place}: not a valid line {line[0]} of an element set, which has 69 columns"
+            )
         checksum = sum(int(c) if c.isdigit() else c == "-" for c in line[:68]) % 10
         if str(checksum) != line[68]:
-            raise InputError(f"{place}: its checksum is {line[68]}, but its digits give {checksum}")
+            raise InputError(
+                f"{place}: the checksum is {line[68]}, but the line's digits give {checksum}"
+            )
         if line[0] == "1" and not first:
             first = place, line
         elif line[0] == "2" and first and first[1][2:7] == line[2:7]:
@@ -154,26 +167,31 @@ def _two_line(path: Path) -> Iterator[Elements]:
         else:
             raise InputError(f"{place}: lines 1 and 2 of one satellite must follow each other")
     if first:
-        raise InputError(f"{first[0]}: its line 2 is missing")
+        raise InputError(f"{first[0]}: line 2 of this element set is missing")
 
 
 class _GroundStation:
-    """What a station sees. Skyfield's own search for passes loses some in very elliptic orbits."""
+    """Finds when satellites are above a ground station's minimum elevation.
+
+    Skyfield has its own search for passes, but that search loses some passes of highly elliptical
+    orbits.
+    """
 
     def __init__(self, station: tuple[float, float], start: datetime, min_elevation: float) -> None:
         from skyfield.api import load, wgs84
 
         latitude, longitude = np.radians(station)
-        self._place_km = wgs84.latlon(*station).itrs_xyz.km
+        self._position_km = wgs84.latlon(*station).itrs_xyz.km
         self._up = np.append(
             np.cos(latitude) * np.array([np.cos(longitude), np.sin(longitude)]), np.sin(latitude)
         )
-        self._least = np.sin(np.radians(min_elevation))
+        self._min_sine = np.sin(np.radians(min_elevation))
         self._dut1_s = load.timescale(builtin=True).from_datetime(start).dut1
         self.day = start.timestamp() / 86_400 + 2_440_587.5
-        """The start, as a Julian date."""
+        """The start time as a Julian date."""
 
     def in_view(self, elements: Elements, times_s: Array) -> Array:
+        """Return, for each time after the start, whether the satellite is in view."""
         from sgp4.api import SGP4_ERRORS
         from skyfield.sgp4lib import theta_GMST1982
 
@@ -181,14 +199,17 @@ class _GroundStation:
             np.full(len(times_s), self.day), times_s / 86_400
         )
         if times_s[0] == 0 and (errors[0] or np.isnan(at_km[0, 0])):
-            cause = SGP4_ERRORS.get(errors[0], "its elements make no sense")
+            cause = SGP4_ERRORS.get(errors[0], "the elements are not valid")
             raise InputError(f"{elements.place}: no orbit at the start: {cause}")
         angle = theta_GMST1982(self.day, (times_s + self._dut1_s) / 86_400)[0]
-        turned = (at_km[:, 0] + 1j * at_km[:, 1]) * np.exp(-1j * angle)
-        sight_km = np.column_stack([turned.real, turned.imag, at_km[:, 2]]) - self._place_km
-        return np.asarray(sight_km @ self._up >= self._least * np.linalg.norm(sight_km, axis=1))
+        earth_fixed = (at_km[:, 0] + 1j * at_km[:, 1]) * np.exp(-1j * angle)
+        sight_km = (
+            np.column_stack([earth_fixed.real, earth_fixed.imag, at_km[:, 2]]) - self._position_km
+        )
+        return np.asarray(sight_km @ self._up >= self._min_sine * np.linalg.norm(sight_km, axis=1))
 
     def spans(self, elements: Elements, duration_s: float) -> list[tuple[float, float]]:
+        """Return the start and end of each of the satellite's passes, to a tenth of a second."""
         times_s = np.append(np.arange(0, duration_s, STEP_S), duration_s)
         seen = self.in_view(elements, times_s)
         edges_s = [0.0] if seen[0] else []
@@ -207,7 +228,11 @@ def passes(
     start: datetime | None,
     duration_s: float | None,
 ) -> ContactSchedule:
-    """`start` defaults to the newest epoch in the file, near which its elements are good."""
+    """Return the schedule of the satellites that pass over `station`.
+
+    `station` is a latitude and a longitude in degrees. `start` defaults to the newest epoch in the
+    file, because elements are most accurate near their epoch.
+    """
     duration_s = duration_s or DEFAULT_DURATION_S
     if duration_s > MAX_DURATION_S:
         raise InputError(f"--duration is over the limit of {MAX_DURATION_S:,} s for orbits")
@@ -217,12 +242,13 @@ def passes(
     newest_s = round((max(day for day, _ in sets) - 2_440_587.5) * 86_400, 3) // 1
     start = start or datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=newest_s)
     ground = _GroundStation(station, start, min_elevation)
-    sets.sort(key=lambda each: -abs(each[0] - ground.day))  # so that the nearest set is kept
+    # Sort the set nearest to the start last, so that it is the one kept for its satellite.
+    sets.sort(key=lambda each: -abs(each[0] - ground.day))
     nearest = {each.name: (abs(day - ground.day), each) for day, each in sets}
     satellites = {n: each for n, (age, each) in sorted(nearest.items()) if age <= MAX_AGE_DAYS}
     stale = f"elements are over {MAX_AGE_DAYS} days from {start:%Y-%m-%d}"
     if not satellites:
-        raise InputError(f"{path}: all its {stale}")
+        raise InputError(f"{path}: all the file's {stale}")
     left_out = len(nearest) - len(satellites)
     passing = 0
     contacts: list[tuple[str, str, float, float]] = []

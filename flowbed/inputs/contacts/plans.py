@@ -1,4 +1,8 @@
-"""Makes a schedule from a contact plan. A contact in either direction brings the link up."""
+"""Reads a contact plan into a schedule.
+
+The plan is either ION's (an ionrc file, or that section of a combined .rc file) or HDTN's JSON. A
+contact in either direction brings the link up.
+"""
 
 import re
 from collections import Counter, defaultdict
@@ -14,7 +18,7 @@ from flowbed.inputs.textfile import parse_document, read_text
 _HYPOTHETICAL = "hypothetical"
 _SECTION = re.compile(r"\s*##\s*(begin|end)\s+(\w+)", re.IGNORECASE)
 _OTHER_COMMANDS = set("1 s x m l i v h ? q e t d c b g ^ r w".split())
-# What a node's other programs add, where their sections are not marked.
+# ION's other admin programs add these objects. They appear where a file's sections are unmarked.
 _OTHER_NOUNS = set(
     "scheme endpoint protocol induct outduct plan planduct span seat exit group rule key".split()
 )
@@ -23,19 +27,25 @@ DEFAULT_DURATION_S = 3600.0
 
 
 class _IonTime(NamedTuple):
+    """A time in an ION plan, which is either a date or relative to the plan's start."""
+
     dated: bool
     seconds: float
-    """Since 1970 if it is dated, and otherwise since the plan's start."""
+    """Seconds since 1970 if `dated` is true, and otherwise since the plan's start."""
 
 
 class _IonEntry(NamedTuple):
+    """One `a contact` or `a range` command."""
+
     place: str
     start: _IonTime
     end: _IonTime
     amount: float
+    """A contact's data rate, or a range's one-way light time."""
 
 
 def _ion_time(text: str, reference: _IonTime) -> _IonTime:
+    """Parse a date, or a time such as `+60`, which is relative to `reference`."""
     if re.fullmatch(r"\+\d{1,12}(\.\d+)?|0", text, re.ASCII):
         return reference._replace(seconds=reference.seconds + float(text))
     try:
@@ -48,12 +58,14 @@ def _ion_time(text: str, reference: _IonTime) -> _IonTime:
 
 
 def _node_name(text: str) -> str:
+    """Return the switch name for a node number, such as `n7` for 7."""
     if not re.fullmatch(r"\d{1,20}", text, re.ASCII):
         raise ValueError(f"{text[:40]!r} is not a node number")
     return f"n{int(text)}"
 
 
 def _ion_lines(text: str, path: Path) -> Iterator[tuple[str, str]]:
+    """Yield the location and text of each command, skipping other programs' sections."""
     section = None
     for number, line in enumerate(text.split("\n"), 1):
         if mark := _SECTION.match(line):
@@ -65,7 +77,11 @@ def _ion_lines(text: str, path: Path) -> Iterator[tuple[str, str]]:
 def _ion_commands(
     text: str, path: Path
 ) -> tuple[dict[tuple[str, str, str], list[_IonEntry]], float]:
-    """What the file leaves, by kind, sender and receiver; and the date at which it starts."""
+    """Run the plan's commands, and return the entries that remain and the plan's start.
+
+    The entries are keyed by kind, sending node and receiving node. The start is in seconds since
+    1970.
+    """
     entries: defaultdict[tuple[str, str, str], list[_IonEntry]] = defaultdict(list)
     reference = _IonTime(False, 0.0)
     zero_s = None
@@ -77,7 +93,7 @@ def _ion_commands(
                 reference = _ion_time(noun, reference)
                 zero_s = reference.seconds if zero_s is None and reference.dated else zero_s
             elif verb == "a" and (noun in _OTHER_NOUNS or words[:2] == ["contact", "-1"]):
-                continue  # the start -1 registers a node
+                continue  # A contact that starts at -1 only registers a node.
             elif verb == "a" and noun in ("contact", "range"):
                 if len(words) not in (6, 7) or not re.fullmatch(
                     r"\d{1,15}(\.\d+)?", words[5], re.ASCII
@@ -108,11 +124,12 @@ def _ion_commands(
 
 
 def _ion_spans(text: str, path: Path, warnings: list[str]) -> Iterator[Span]:
+    """Yield an ION plan's contacts and ranges, timed from the plan's start."""
     entries, zero_s = _ion_commands(text, path)
     if unscheduled := sum(len(known) for key, known in entries.items() if key[0] == _HYPOTHETICAL):
         warnings.append(
-            f"{unscheduled} contacts start or end at a bare 0, so they are hypothetical and bring "
-            "no link up; the plan's start is +0"
+            f"{unscheduled} contacts start or end at a bare 0, which ION treats as hypothetical, "
+            "so they bring no link up; write +0 for the start of the plan"
         )
     for (kind, a, b), known in entries.items():
         for place, start, end, amount in known if kind != _HYPOTHETICAL else ():
@@ -121,6 +138,7 @@ def _ion_spans(text: str, path: Path, warnings: list[str]) -> Iterator[Span]:
 
 
 def _hdtn_spans(text: str, path: Path) -> Iterator[Span]:
+    """Yield a contact and a range for each entry of an HDTN plan."""
     document = parse_document(text, str(path))
     contacts = document.get("contacts") if isinstance(document, dict) else None
     if not isinstance(contacts, list):
@@ -132,9 +150,9 @@ def _hdtn_spans(text: str, path: Path) -> Iterator[Span]:
             values = [float(contact[key]) for key in ("startTime", "endTime")]
             values.append(float(contact.get("owlt", 0)))
             if not all(0 <= value < 1e20 for value in values):
-                raise ValueError("its times must be seconds, from 0 up")
+                raise ValueError("the times must be seconds, from 0 up")
         except KeyError as error:
-            raise InputError(f"{place}: it has no {error}") from None
+            raise InputError(f"{place}: the contact has no {error}") from None
         except (TypeError, ValueError, OverflowError) as error:
             raise InputError(f"{place}: {error}") from None
         yield from (Span(place, kind, a, b, *values) for kind in ("contact", "range"))
@@ -143,6 +161,7 @@ def _hdtn_spans(text: str, path: Path) -> Iterator[Span]:
 def read_plan(
     path: Path, source: str | None, sink: str | None, duration_s: float | None
 ) -> ContactSchedule:
+    """Read a contact plan. Arguments that are None get defaults from the plan itself."""
     text = read_text(path, lenient=True)
     warnings = list[str]()
     is_json = text.lstrip().startswith(("{", "["))
@@ -151,7 +170,7 @@ def read_plan(
     for span in _hdtn_spans(text, path) if is_json else _ion_spans(text, path, warnings):
         a, b = sorted((span.a, span.b))
         if span.end_s < span.start_s:
-            raise InputError(f"{span.place}: it ends before it starts")
+            raise InputError(f"{span.place}: the {span.kind} ends before it starts")
         if a == b or span.end_s <= max(span.start_s, 0):
             continue
         if span.kind == "range":
@@ -159,7 +178,7 @@ def read_plan(
         else:
             contacts[a, b, max(span.start_s, 0), span.end_s] = None
     if not contacts:
-        raise InputError(f"{path}: it has no contact between two nodes")
+        raise InputError(f"{path}: the plan has no contact between two nodes")
     duration_s = duration_s or min(max(end_s for *_, end_s in contacts), DEFAULT_DURATION_S)
     delays_s: dict[frozenset[str], float] = {}
     changed = False
@@ -168,19 +187,22 @@ def read_plan(
             first = delays_s.setdefault(frozenset((a, b)), amount)
             if amount != first and not changed:
                 changed = True
-                warnings.append(f"the range of {a} and {b} changes, and their link keeps the first")
-    together: Counter[tuple[str, str]] = Counter()
+                warnings.append(
+                    f"the range between {a} and {b} changes, but their link keeps the first as "
+                    "its delay"
+                )
+    contact_ms: Counter[tuple[str, str]] = Counter()
     for a, b, start_s, end_s in contacts:
-        together[a, b] += round(max(min(end_s, duration_s) - start_s, 0) * 1000)
-    nodes = list(dict.fromkeys(node for pair in together for node in pair))
+        contact_ms[a, b] += round(max(min(end_s, duration_s) - start_s, 0) * 1000)
+    nodes = list(dict.fromkeys(node for pair in contact_ms for node in pair))
     given = [n if n is None or n in nodes else f"n{n}" for n in (source, sink)]
     for node in given:
         if node and node not in nodes:
             raise InputError(f"{path}: no node {node!r}; {suggest(node, nodes)}")
-    # By default, the ends are the nodes that are in contact longest.
+    # By default, the source and the sink are the two nodes that are in contact longest.
     a, b = next(
         pair
-        for pair, _ in together.most_common()
+        for pair, _ in contact_ms.most_common()
         if all(given) or all(n in pair for n in given if n)
     )
     source = given[0] or (a if given[1] != a else b)
