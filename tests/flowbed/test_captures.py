@@ -93,7 +93,10 @@ def test_pcapng_with_sections_of_their_own_order_and_resolution(read, monkeypatc
 )
 def test_a_cut_capture_gives_what_is_whole(read, content):
     trace = read(content[:-9])
-    assert (trace.frames, trace.warnings) == (2, ["cut off after frame 2; what is whole is used"])
+    assert (trace.frames, trace.warnings) == (
+        2,
+        ["cut off after frame 2; the complete frames are used"],
+    )
 
 
 def test_a_cut_gzip_gives_what_is_whole(read):

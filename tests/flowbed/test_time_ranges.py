@@ -117,7 +117,7 @@ def test_a_trace_as_a_table_and_in_halves():
     ours, theirs = halves[1].to_pandas().iloc[-1], whole.to_pandas().iloc[-1]
     assert ours.time_s == theirs.time_s - 5
     assert ours.src == theirs.src == str(whole.flows[theirs.flow].src)
-    with pytest.raises(api.InputError, match="no stretch of time"):
+    with pytest.raises(api.InputError, match="not a valid time range"):
         whole.between(3, 2)
 
 

@@ -1,4 +1,4 @@
-"""Finds the flow of each frame, for a whole chunk of a capture at a time, with NumPy."""
+"""Extracts each frame's five-tuple, with NumPy, for a whole chunk of a capture at a time."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,16 @@ import numpy as np
 from controlplane.errors import InputError
 from controlplane.flow import TCP, UDP
 from flowbed.inputs.traces.builder import TraceBuilder
-from flowbed.inputs.traces.links import ERF, IPV4, IPV6, LINK, Bytes, describe, erf_payload, to_ip
+from flowbed.inputs.traces.links import (
+    ERF,
+    IPV4,
+    IPV6,
+    LINK,
+    FrameBuffer,
+    describe,
+    erf_payload,
+    to_ip,
+)
 from flowbed.inputs.traces.trace import KEY, Array
 from flowbed.inputs.traces.tunnels import MAX_DEPTH, TUNNELS, open_tunnels, tunnel_of
 
@@ -15,26 +24,37 @@ MAX_EXTENSIONS = 16
 _FRAGMENT = 44
 _AUTHENTICATION = 51
 EXTENSIONS = (0, 43, _FRAGMENT, _AUTHENTICATION, 60)
+"""The protocol numbers of the IPv6 extension headers that are skipped."""
 _ETHERNET_BYTES = 14
-_ETHERNET_HOSTS = 0xFD00_4D41_4300_0000  # an Ethernet address is shown inside this IPv6 prefix
+# With `read.hosts=ethernet`, each MAC address becomes an IPv6 address in this prefix.
+_ETHERNET_HOSTS = 0xFD00_4D41_4300_0000
 _MIX = np.uint64(0x9E3779B97F4A7C15)
 
 
-class _Headers(NamedTuple):
-    """Of IP packets."""
+class _IpHeaders(NamedTuple):
+    """The parsed headers of the IP packets in a chunk.
+
+    Each array has one element for each packet.
+    """
 
     frame: Array
+    """The index of the packet's frame."""
     at: Array
+    """The offset of the IP header."""
     ethernet: Array
-    six: Array
+    """The offset of the last Ethernet header before the IP header, or -1."""
+    is_ipv6: Array
     protocol: Array
     transport: Array
+    """The offset of the transport header."""
     ports: Array
+    """The source port in the upper 16 bits, and the destination port in the lower 16."""
     tunnel: Array
+    """An index into `TUNNELS`, or 0 if the packet is not a tunnel's."""
 
 
-def _headers(data: Bytes, kind: Array, at: Array, end: Array, ethernet: Array) -> _Headers:
-    """Of the frames that hold IP, numbered among those given. `kind` becomes what they hold."""
+def _headers(data: FrameBuffer, kind: Array, at: Array, end: Array, ethernet: Array) -> _IpHeaders:
+    """Parse the frames that hold IP. `kind` is updated in place to what each frame holds."""
     to_ip(data, kind, at, end, ethernet)
     first_byte = data.u8[at]
     is_4 = (kind == IPV4) & (first_byte >= 0x45) & (first_byte <= 0x4F) & (at + 20 <= end)
@@ -42,22 +62,24 @@ def _headers(data: Bytes, kind: Array, at: Array, end: Array, ethernet: Array) -
     frame = np.flatnonzero(is_4 | is_6)
     at = at[frame]
     end = end[frame]
-    six = is_6[frame]
-    # Everything is read as IPv4, and the IPv6 packets are then done again.
+    is_ipv6 = is_6[frame]
+    # Parse every packet as IPv4 first, and then overwrite the results for the IPv6 packets.
     protocol = data.u8[at + 9]
     transport = at + (first_byte[frame] & 15) * 4
-    first = data.u16[at + 6] & 0x1FFF == 0
-    if six.any():
-        protocol[six], transport[six], first[six] = _ipv6_payload(data, at[six], end[six])
+    first_fragment = data.u16[at + 6] & 0x1FFF == 0
+    if is_ipv6.any():
+        protocol[is_ipv6], transport[is_ipv6], first_fragment[is_ipv6] = _ipv6_payload(
+            data, at[is_ipv6], end[is_ipv6]
+        )
     transport = np.minimum(transport, end)
-    has_ports = first & ((protocol == TCP) | (protocol == UDP)) & (transport + 4 <= end)
+    has_ports = first_fragment & ((protocol == TCP) | (protocol == UDP)) & (transport + 4 <= end)
     ports = data.view(">u4")[transport] * has_ports
-    tunnel = tunnel_of(protocol, ports) * first
-    return _Headers(frame, at, ethernet[frame], six, protocol, transport, ports, tunnel)
+    tunnel = tunnel_of(protocol, ports) * first_fragment
+    return _IpHeaders(frame, at, ethernet[frame], is_ipv6, protocol, transport, ports, tunnel)
 
 
-def _enter_tunnels(data: Bytes, ip: _Headers, end: Array, out: TraceBuilder) -> None:
-    """Count those that carry IP. To decapsulate, put the inner headers in place of theirs."""
+def _enter_tunnels(data: FrameBuffer, ip: _IpHeaders, end: Array, out: TraceBuilder) -> None:
+    """Count the tunnelled packets or, when decapsulating, put the inner headers into `ip`."""
     for depth in range(MAX_DEPTH + 1):
         if not len(which := np.flatnonzero(ip.tunnel)):
             return
@@ -79,11 +101,15 @@ def _enter_tunnels(data: Bytes, ip: _Headers, end: Array, out: TraceBuilder) -> 
             outer_column[which] = inner_column
 
 
-def _keys(data: Bytes, ip: _Headers, out: TraceBuilder) -> Array:
+def _keys(data: FrameBuffer, ip: _IpHeaders, out: TraceBuilder) -> Array:
+    """Return each packet's flow, as an array of type `KEY`."""
     keys = np.zeros(len(ip.at), KEY)
     if out.options.hosts == "ethernet":
         if (ip.ethernet < 0).any():
-            raise InputError(f"{out.name}: it has IP packets with no Ethernet addresses to go by")
+            raise InputError(
+                f"{out.name}: some IP packets have no Ethernet addresses, which "
+                "read.hosts=ethernet needs"
+            )
         halves = np.ndarray((len(keys), 4), ">u8", keys, strides=(KEY.itemsize, 8))
         halves[:, 0] = halves[:, 2] = _ETHERNET_HOSTS
         for half, offset in ((1, 6), (3, 0)):
@@ -94,26 +120,29 @@ def _keys(data: Bytes, ip: _Headers, out: TraceBuilder) -> Array:
         words[:, 2] = words[:, 6] = 0xFFFF
         words[:, 3] = u32[ip.at + 12]
         words[:, 7] = u32[ip.at + 16]
-        if len(six := np.flatnonzero(ip.six)):
+        if len(is_ipv6 := np.flatnonzero(ip.is_ipv6)):
             addresses = data.view("V16")
-            at = ip.at[six]
-            keys["src"][six] = addresses[at + 8]
-            keys["dst"][six] = addresses[at + 24]
+            at = ip.at[is_ipv6]
+            keys["src"][is_ipv6] = addresses[at + 8]
+            keys["dst"][is_ipv6] = addresses[at + 24]
     keys["protocol"] = ip.protocol
     keys["ports"] = ip.ports
     return keys
 
 
-def _signatures(data: Bytes, ip: _Headers, end: Array, some: slice) -> Array:
-    """Equal for two copies of a packet, even if a router has passed it on in between."""
-    at = ip.at[some]
-    transport = ip.transport[some]
-    end = end[some]
+def _signatures(data: FrameBuffer, ip: _IpHeaders, end: Array, inspected: slice) -> Array:
+    """Hash the packets in `inspected`.
+
+    Two copies of a packet get the same hash, even if a router forwarded the packet in between.
+    """
+    at = ip.at[inspected]
+    transport = ip.transport[inspected]
+    end = end[inspected]
     u64 = data.view(">u8")
-    addresses = np.where(ip.six[some], u64[at + 16] ^ u64[at + 32] * _MIX, u64[at + 12])
+    addresses = np.where(ip.is_ipv6[inspected], u64[at + 16] ^ u64[at + 32] * _MIX, u64[at + 12])
     signature = addresses * _MIX ^ data.view(">u4")[at + 2].astype(np.uint64)
-    # A fragment's offset, which in IPv6 is in the last extension header.
-    fragment = data.u16[np.where(ip.six[some], transport - 6, at + 6)]
+    # Include the fragment offset, which in IPv6 is in the last extension header.
+    fragment = data.u16[np.where(ip.is_ipv6[inspected], transport - 6, at + 6)]
     signature = signature * _MIX ^ fragment.astype(np.uint64)
     for offset in range(0, 32, 8):
         word = u64[transport + offset] * (transport + offset + 8 <= end)
@@ -123,7 +152,7 @@ def _signatures(data: Bytes, ip: _Headers, end: Array, some: slice) -> Array:
 
 def dissect(
     out: TraceBuilder,
-    data: Bytes,
+    data: FrameBuffer,
     start: Array,
     captured: Array,
     length: Array,
@@ -131,12 +160,17 @@ def dissect(
     seconds: Array,
     fractions: Array,
 ) -> None:
-    """Add a chunk of frames to a trace."""
+    """Add a chunk of frames to a trace.
+
+    For each frame, `start` is its offset in `data`, `captured` is its captured length, and `length`
+    is its length on the wire.
+    """
     out.frames += len(start)
     kind = link_type + LINK
     end = start + captured
     wire_end = start + np.maximum(length, captured)
-    if (erf := kind == ERF).any():  # its records are padded, and give the true length
+    # ERF records are padded, and their header gives the true length.
+    if (erf := kind == ERF).any():
         wire_end[erf] = erf_payload(data, start[erf], end[erf]) + data.u16[start[erf] + 14]
     ip = _headers(data, kind, start.copy(), end, np.full(len(start), -1))
     if len(ip.frame) < len(start):
@@ -149,9 +183,11 @@ def dissect(
     end = end[ip.frame]
     seconds = seconds[ip.frame].astype(float)
     fractions = fractions[ip.frame]
-    some = out.artefacts.to_inspect()
-    out.artefacts.find_copies(_signatures(data, ip, end, some), seconds[some], fractions[some])
-    tos = np.where(ip.six, data.u16[ip.at] >> 4 & 0xFF, data.u8[ip.at + 1])
+    inspected = out.artefacts.to_inspect()
+    out.artefacts.find_duplicates(
+        _signatures(data, ip, end, inspected), seconds[inspected], fractions[inspected]
+    )
+    tos = np.where(ip.is_ipv6, data.u16[ip.at] >> 4 & 0xFF, data.u8[ip.at + 1])
     flagged = (ip.protocol == TCP) & (ip.ports > 0) & (ip.transport + 14 <= end)
     on_ethernet = np.maximum(wire_end[ip.frame] - ip.at, 0) + _ETHERNET_BYTES
     out.artefacts.follow_clock(seconds)
@@ -160,9 +196,15 @@ def dissect(
     out.add(seconds, fractions, _keys(data, ip, out), on_ethernet, tos, flags)
 
 
-def _ipv6_payload(data: Bytes, at: Array, end: Array) -> tuple[Array, Array, Array]:
-    """The protocol after the extension headers, where it starts, and whether it has its header."""
-    protocol, at, first = data.u8[at + 6], at + 40, np.ones(len(at), bool)
+def _ipv6_payload(data: FrameBuffer, at: Array, end: Array) -> tuple[Array, Array, Array]:
+    """Skip IPv6 extension headers.
+
+    Return each packet's transport protocol, the offset of its payload, and whether the payload
+    starts with the transport header, which is false for later fragments.
+    """
+    protocol = data.u8[at + 6]
+    at = at + 40
+    first = np.ones(len(at), bool)
     for _ in range(MAX_EXTENSIONS):
         left = np.flatnonzero(np.isin(protocol, EXTENSIONS) & first & (at + 8 <= end))
         if not len(left):

@@ -1,4 +1,8 @@
-"""Reads pcap and pcapng. Only the walk from record to record is a Python loop."""
+"""Reads captures in the pcap, pcapng and ERF formats.
+
+Only the walk from one record to the next is a Python loop. The records of a chunk are then parsed
+together with NumPy.
+"""
 
 import math
 import struct
@@ -11,11 +15,11 @@ import numpy as np
 from controlplane.errors import InputError
 from flowbed.inputs.traces.builder import TraceBuilder
 from flowbed.inputs.traces.dissect import dissect
-from flowbed.inputs.traces.links import ERF, LINK, Bytes
+from flowbed.inputs.traces.links import ERF, LINK, FrameBuffer
 
 MAX_RECORD_BYTES = 16 << 20
 PCAPNG = b"\x0a\x0d\x0d\x0a"
-# By magic number: ticks in a second, and the length of a record's header.
+# For each magic number: the timestamp's ticks per second, and the length of a record's header.
 _PCAP = {0xA1B2C3D4: (1e6, 16), 0xA1B23C4D: (1e9, 16), 0xA1B2CD34: (1e6, 24)}
 PCAP_MAGICS = {struct.pack(order + "I", magic): order for magic in _PCAP for order in "<>"}
 
@@ -36,11 +40,15 @@ _erf_length_at = struct.Struct(">10xH").unpack_from
 
 
 class _DamagedError(Exception):
-    """Nothing can be read from here on."""
+    """The capture is damaged, so nothing after this point can be read."""
 
 
 def _consume(chunks: Iterator[bytes], take: Callable[[bytes], int], out: TraceBuilder) -> None:
-    """Offer `take` the bytes that it has yet to use, until the file ends."""
+    """Feed a file to `take`, which parses whole records and returns how many bytes it used.
+
+    The unused bytes are offered again with the next chunk. A file that is cut off or damaged gives
+    a warning, unless the damage comes before its first frame.
+    """
     rest = b""
     before = out.frames
     try:
@@ -53,21 +61,22 @@ def _consume(chunks: Iterator[bytes], take: Callable[[bytes], int], out: TraceBu
         out.warn(f"damaged after frame {out.frames - before} ({error}); the rest is left out")
         return
     if rest:
-        out.warn(f"cut off after frame {out.frames - before}; what is whole is used")
+        out.warn(f"cut off after frame {out.frames - before}; the complete frames are used")
 
 
 def _whole_records(data: bytes, header: int, little: bool) -> tuple[list[int], int]:
-    """Where each starts, and where the last ends."""
-    places: list[int] = []
+    """Return the offset of each complete pcap record, and the offset at which the last one ends."""
+    offsets: list[int] = []
     at = 0
     last = len(data) - header
-    # The bytes of a record's length, from the lowest, each at the place where its record starts.
+    # Shift the data so that a[at] to d[at] are the bytes of the length of the record at offset
+    # `at`, least significant first.
     a, b, c, d = [data[offset:] for offset in ((8, 9, 10, 11) if little else (11, 10, 9, 8))]
     while at <= last:
-        places.append(at)
+        offsets.append(at)
         size = header + a[at] + 256 * b[at]
         at += size + 65_536 * (c[at] + 256 * d[at]) if c[at] or d[at] else size
-    return (places, places.pop()) if at > len(data) else (places, at)
+    return (offsets, offsets.pop()) if at > len(data) else (offsets, at)
 
 
 def read_pcap(chunks: Iterator[bytes], out: TraceBuilder) -> None:
@@ -77,13 +86,13 @@ def read_pcap(chunks: Iterator[bytes], out: TraceBuilder) -> None:
     order = PCAP_MAGICS[first[:4]]
     magic, link_type = struct.unpack_from(order + "I16xI", first)
     ticks, header = _PCAP[magic]
-    link_type &= 0xFFFF  # the upper bits tell of a frame check sequence
+    link_type &= 0xFFFF  # The upper bits describe a frame check sequence.
     captured_at = struct.Struct(order + "8xI").unpack_from
 
     def take(data: bytes) -> int:
-        places, at = _whole_records(data, header, order == "<")
-        view = Bytes(data)
-        record = np.fromiter(places, int, len(places))
+        offsets, at = _whole_records(data, header, order == "<")
+        view = FrameBuffer(data)
+        record = np.fromiter(offsets, int, len(offsets))
         u32 = view.view(order + "u4")
         captured = u32[record + 8].astype(int)
         length = u32[record + 12].astype(int)
@@ -107,27 +116,34 @@ def read_pcap(chunks: Iterator[bytes], out: TraceBuilder) -> None:
 
 @dataclass
 class _Interface:
+    """The contents of a pcapng interface description block."""
+
     link_type: int
     snap_length: int
     ticks: int = 1_000_000
+    """The number of timestamp ticks in a second."""
     offset_s: int = 0
 
 
 class _Pcapng:
+    """Parses pcapng blocks, and keeps the current section's byte order and interfaces."""
+
     def __init__(self, out: TraceBuilder) -> None:
         self._out = out
         self._order = "<"
         self._interfaces: list[_Interface] = []
 
     def take(self, data: bytes) -> int:
-        view = Bytes(data)
+        """Parse the complete blocks in `data`, and return the number of bytes used."""
+        view = FrameBuffer(data)
         at = 0
         packets: list[int] = []
         block_at = struct.Struct(self._order + "II").unpack_from
         try:
             while at + 12 <= len(data):
                 kind, length = block_at(data, at)
-                if kind == _SECTION:  # its length is in the byte order that it goes on to give
+                # A section's length is in the byte order that the section itself declares.
+                if kind == _SECTION:
                     self._flush(view, packets)
                     self._order = self._byte_order(data[at + 8 : at + 12])
                     block_at = struct.Struct(self._order + "II").unpack_from
@@ -172,7 +188,8 @@ class _Pcapng:
             at += 4 + -(-size // 4) * 4
         return interface
 
-    def _flush(self, view: Bytes, packets: list[int]) -> None:
+    def _flush(self, view: FrameBuffer, packets: list[int]) -> None:
+        """Add the packet blocks at the offsets in `packets` to the trace, and empty that list."""
         block = np.array(packets, int)
         packets.clear()
         u32 = view.view(self._order + "u4")
@@ -184,10 +201,10 @@ class _Pcapng:
         )
         interface[simple] = 0
         start = block + np.where(simple, 12, 28)
-        room = block + size - 4 - start
+        capacity = block + size - 4 - start
         length = u32[block + np.where(simple, 8, 24)].astype(int)
-        captured = np.where(simple, np.minimum(length, room), u32[block + 20])
-        bad = (interface >= len(self._interfaces)) | (captured > room) | (room < 0)
+        captured = np.where(simple, np.minimum(length, capacity), u32[block + 20])
+        bad = (interface >= len(self._interfaces)) | (captured > capacity) | (capacity < 0)
         bad |= u32[block + size - 4] != size
         good = int(bad.argmax()) if bad.any() else len(block)
         links = np.zeros(good, int)
@@ -216,6 +233,7 @@ def read_pcapng(chunks: Iterator[bytes], out: TraceBuilder) -> None:
 
 
 def is_erf(head: bytes) -> bool:
+    """Return whether a file starts with plausible ERF records, since ERF has no file header."""
     at = 0
     times_s: list[int] = []
     while at + _ERF_HEADER_BYTES <= len(head) and len(times_s) < _ERF_SNIFFED_RECORDS:
@@ -238,17 +256,17 @@ def is_erf(head: bytes) -> bool:
 
 def read_erf(chunks: Iterator[bytes], out: TraceBuilder) -> None:
     def take(data: bytes) -> int:
-        places = []
+        offsets = []
         at = 0
         length = _ERF_HEADER_BYTES
         while at + _ERF_HEADER_BYTES <= len(data):
             (length,) = _erf_length_at(data, at)
             if length < _ERF_HEADER_BYTES or at + length > len(data):
                 break
-            places.append(at)
+            offsets.append(at)
             at += length
-        view = Bytes(data)
-        record = np.array(places, int)
+        view = FrameBuffer(data)
+        record = np.array(offsets, int)
         record = record[view.u8[record + 8] & 0x7F != _ERF_PADDING]
         sizes = view.short(record + 10)
         u32 = view.view("<u4")

@@ -1,4 +1,4 @@
-"""Spatial sampling: keeps every packet of the rules whose hash falls in a share."""
+"""Spatial sampling, which keeps all the packets of a fraction of the rules, chosen by hash."""
 
 from typing import NamedTuple
 
@@ -12,23 +12,30 @@ _ONES = (1 << 64) - 1
 
 
 def _mix(value: Array) -> Array:
-    """SplitMix64's finaliser."""
+    """Scramble 64-bit values with the finaliser of SplitMix64."""
     value = (value ^ value >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
     value = (value ^ value >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
     return np.asarray(value ^ value >> np.uint64(31))
 
 
 def _mask(bits: int) -> np.uint64:
+    """Return a 64-bit prefix mask. `bits` is clamped to the range from 0 to 64."""
     return np.uint64(_ONES << 64 - min(max(bits, 0), 64) & _ONES)
 
 
 class Sampler(NamedTuple):
+    """Selects a `fraction` of the flows by hashing the fields that the rule key `shape` matches."""
+
     fraction: float
     seed: int
     shape: KeyShape
 
     def hashes(self, keys: Array) -> Array:
-        """Equal for flows that one rule covers and, if the key has both ends, for their replies."""
+        """Hash each flow.
+
+        Flows that one rule covers get the same hash. If the rule key treats source and destination
+        alike, so do their reverse flows.
+        """
         if not len(keys):
             return np.zeros(0, np.uint64)
         shape = self.shape
@@ -50,10 +57,11 @@ class Sampler(NamedTuple):
         return _mix(ends[0] + (ends[1] if shape.reversible else _mix(ends[1])) + protocol)
 
     def keeps(self, keys: Array) -> Array:
+        """Return whether each flow is in the sample."""
         return self.hashes(keys) <= np.uint64(min(int(self.fraction * 2**64), _ONES))
 
     def thin(self, packets: Packets, flows: list[Flow]) -> tuple[Packets, Array]:
-        """The packets that it keeps, renumbered, and the old number of each flow."""
+        """Return the sampled packets with their flows renumbered, and each flow's old number."""
         keep = self.keeps(keys_of(flows))
         kept = packets.take(keep[packets.flow])
         numbers = (np.cumsum(keep) - 1).astype(np.int32)

@@ -1,4 +1,4 @@
-"""Packets as columns of numbers, which is all that the testbed keeps of them."""
+"""Holds packets as arrays of numbers. The testbed keeps nothing else of a capture."""
 
 import math
 from collections.abc import Iterable
@@ -18,31 +18,36 @@ if TYPE_CHECKING:
 Array: TypeAlias = NDArray[Any]
 
 KEY = np.dtype([("src", "V16"), ("dst", "V16"), ("protocol", "u1"), ("ports", ">u4")])
-"""The bytes of a `Flow`."""
+"""The layout of a `Flow`'s bytes, as a NumPy structured type."""
 
 
 def keys_of(flows: Iterable[bytes]) -> Array:
+    """Return the flows as an array of type `KEY`."""
     return np.frombuffer(b"".join(flows), KEY)
 
 
 def reversed_keys(keys: Array) -> Array:
-    back = keys.copy()
-    back["src"] = keys["dst"]
-    back["dst"] = keys["src"]
-    back["ports"] = keys["ports"] << 16 | keys["ports"] >> 16
-    return back
+    """Return the reverse flow of each key, with the addresses and the ports swapped."""
+    reverse = keys.copy()
+    reverse["src"] = keys["dst"]
+    reverse["dst"] = keys["src"]
+    reverse["ports"] = keys["ports"] << 16 | keys["ports"] >> 16
+    return reverse
 
 
 class Packets(NamedTuple):
+    """A sequence of packets, as parallel arrays with one element for each packet."""
+
     time_s: Array
     flow: Array
-    """An index into a list of flows."""
+    """Each packet's index into a list of flows."""
     length: Array
     tos: Array
     tcp_flags: Array
 
     @classmethod
     def of(cls, time_s: Any, flow: Any, length: Any, tos: Any = 0, tcp_flags: Any = 0) -> "Packets":
+        """Build the arrays with their proper types. A scalar argument applies to every packet."""
         columns = time_s, flow, np.minimum(length, 1 << 24), tos, tcp_flags
         types = np.float64, np.int32, np.uint32, np.uint8, np.uint8
         shape = np.shape(time_s)
@@ -52,7 +57,7 @@ class Packets(NamedTuple):
 
     @classmethod
     def merge(cls, parts: list["Packets"]) -> "Packets":
-        """In order of time. Packets with the same time keep their order."""
+        """Join the parts in order of time. Packets with the same time keep their order."""
         if len(parts) == 1:
             packets = parts[0]
         else:
@@ -62,10 +67,11 @@ class Packets(NamedTuple):
         return packets
 
     def take(self, which: Array | slice) -> "Packets":
+        """Return the packets that an index array, a mask or a slice selects."""
         return Packets(*(column[which] for column in self))
 
     def between(self, start_s: float, end_s: float) -> "Packets":
-        """Timed from `start_s`."""
+        """Return the packets from `start_s` until just before `end_s`, timed from `start_s`."""
         kept = self.take(slice(*np.searchsorted(self.time_s, [start_s, end_s])))
         return kept._replace(time_s=kept.time_s - start_s)
 
@@ -76,7 +82,7 @@ class Packets(NamedTuple):
 
 @dataclass(repr=False, eq=False)
 class Trace:
-    """The IP packets of a capture, in order, from time 0."""
+    """The IP packets of a capture or a table, in order of time, starting at time 0."""
 
     name: str
     format: str
@@ -84,18 +90,18 @@ class Trace:
     packets: Packets
     flows: list[Flow]
     untimed: str = ""
-    """Why its times mean nothing, if they do not."""
+    """The reason why the timestamps are unusable, or an empty string if they are usable."""
     left_out: dict[str, int] = field(default_factory=dict)
-    """Its other frames, by kind."""
+    """The number of frames that gave no IP packet, by kind."""
     unread: int = 0
-    """Those of them that were not understood, and so may have held IP."""
+    """The number of left-out frames that were not understood, and so may have held IP."""
     modelled: bool = False
-    """Whether it comes from flow records, which do not have the times between packets."""
+    """Whether the times between packets are modelled, because the trace is of flow records."""
     warnings: list[str] = field(default_factory=list)
     span_s: float | None = None
-    """If it is a sample or a stretch, its length, which its packets may not fill."""
+    """The duration of a sample or a time range, which its packets may not fill."""
     reading: Reading | None = None
-    """If it is from a table."""
+    """How the table was read, if the trace comes from a table."""
 
     def __repr__(self) -> str:
         counts = f"{self.packets.size:,} packets in {len(self.flows):,} flows"
@@ -108,16 +114,20 @@ class Trace:
         return float(self.packets.time_s[-1]) if self.packets.size else 0.0
 
     def between(self, start_s: float, end_s: float | None = None) -> "Trace":
-        """The packets from `start_s` until just before `end_s`, timed from `start_s`.
+        """Return the packets from `start_s` until just before `end_s`, timed from `start_s`.
 
-        A stretch that reaches the end has the last packet too.
+        A time range that reaches the end of the trace includes the last packet.
         """
         whole_s = self.duration_s
         end_s = math.inf if end_s is None else end_s
         if not 0 <= start_s < end_s:
-            raise InputError(f"{self.name}: from {start_s} s to {end_s} s is no stretch of time")
+            raise InputError(
+                f"{self.name}: from {start_s} s to {end_s} s is not a valid time range"
+            )
         if start_s > whole_s:
-            raise InputError(f"{self.name}: it ends at {whole_s:,.6g} s, before {start_s:,.6g} s")
+            raise InputError(
+                f"{self.name}: the trace ends at {whole_s:,.6g} s, before {start_s:,.6g} s"
+            )
         packets = self.packets.between(start_s, end_s if end_s < whole_s else math.inf)
         kept, numbers = np.unique(packets.flow, return_inverse=True)
         end_s = min(end_s, whole_s)
@@ -133,7 +143,7 @@ class Trace:
         )
 
     def to_pandas(self) -> "DataFrame":
-        """A row for each packet. `flow` is its place in `flows`."""
+        """Return a DataFrame with a row for each packet. Its column `flow` indexes `flows`."""
         import pandas
 
         packets = self.packets
@@ -149,6 +159,7 @@ class Trace:
         return of_flows.assign(**own)
 
     def check_usable(self) -> None:
+        """Raise InputError if the trace has no IP packets or no usable timestamps."""
         if not self.packets.size and self.span_s is None:
             cause = f": they are {', '.join(list(self.left_out)[:3])}" if self.left_out else ""
             cause += "; capture on a wired or non-monitor interface" * ("Wi-Fi" in cause)
@@ -156,4 +167,4 @@ class Trace:
                 f"{self.name}: none of its {self.frames} frames is an IP packet{cause}"
             )
         if self.untimed:
-            raise InputError(f"{self.name}: {self.untimed}, so there is nothing to time rules by")
+            raise InputError(f"{self.name}: {self.untimed}, so rule timeouts cannot be modelled")
