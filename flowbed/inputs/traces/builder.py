@@ -1,4 +1,4 @@
-"""Collects a reader's packets a chunk at a time, so that a file is never whole in memory."""
+"""Collects a reader's packets one chunk at a time, so that no file is held whole in memory."""
 
 import math
 from collections import Counter, defaultdict
@@ -17,27 +17,36 @@ from flowbed.inputs.traces.sampling import Sampler
 from flowbed.inputs.traces.trace import KEY, Array, Packets, Trace
 
 MAX_PACKETS = 200_000_000
-TOO_MANY = f"more than the limit of {MAX_PACKETS:,} packets; --sample keeps a share of them"
+TOO_MANY = (
+    f"more than the limit of {MAX_PACKETS:,} packets; use --sample to keep a fraction of them"
+)
 UNREAD_SHARE = 0.05
+"""A capture gets a warning if more than this fraction of its frames is not understood."""
 _MAX_KINDS = 30
 
 
 class NotTrafficError(InputError):
-    """A file of another kind, as against traffic that is damaged."""
+    """The file is not traffic at all, as opposed to traffic that is damaged."""
 
 
 class TraceBuilder:
+    """Accumulates the packets, counts and warnings of all the pieces of one trace.
+
+    A piece is a file or a member of a tar archive.
+    """
+
     def __init__(
         self,
         options: ReadOptions,
         samplers: Collection[Sampler] = (),
         progress: Callable[[str], None] | None = None,
     ) -> None:
-        """With `samplers`, only the packets that any of them keeps are held."""
+        """If `samplers` are given, only the packets that at least one of them keeps are stored."""
         self.options = options
         self.name = ""
+        """The name of the piece that is being read, for messages."""
         self.share = min(sum(sampler.fraction for sampler in samplers), 1) or 1.0
-        """About how much of it is kept."""
+        """The approximate fraction of the packets that sampling keeps."""
         self._samplers = samplers
         self._progress = progress
         self._kept = 0
@@ -45,17 +54,19 @@ class TraceBuilder:
         self._last_s = -math.inf
         self.frames = self.packets = 0
         self.modelled = False
+        """Whether the times between packets are modelled, as they are for flow records."""
         self.paced = False
-        """Whether its times come from `rate_pps`."""
+        """Whether the packets' times come from `read.rate_pps`."""
         self.tunnelled: Counter[str] = Counter()
+        """The number of packets in each kind of tunnel that was not decapsulated."""
         self.artefacts = Artefacts()
         self.reading: Reading | None = None
-        """That of its first table."""
+        """How the trace's first table was read, if the trace has a table."""
         self.at_end: dict[str, Callable[[], None]] = {}
-        """Readers that must see every piece before they add any packet."""
+        """Callbacks of the readers that must see every piece before they can add any packet."""
         self._names: list[str] = []
         self._pieces = 0
-        self._nothing = ""
+        self._empty_cause = ""
         self._warnings: list[tuple[str, str]] = []
         self._left_out: Counter[str] = Counter()
         self._unread: Counter[str] = Counter()
@@ -68,17 +79,21 @@ class TraceBuilder:
         self.begin_piece(name)
 
     def begin_piece(self, name: str) -> None:
-        """A file, or a member of an archive."""
+        """Start a file or a member of an archive."""
         self.name = name
         self._pieces += 1
         self.artefacts.begin_file()
 
-    def note_nothing(self, cause: str) -> None:
-        """Of a piece that gives no packet, which is refused if no piece has a frame."""
+    def note_empty_piece(self, cause: str) -> None:
+        """Warn that this piece gives no packets.
+
+        The warning becomes an error if no piece has a frame.
+        """
         self.warn(cause)
-        self._nothing = f"{self.name}: {cause}"
+        self._empty_cause = f"{self.name}: {cause}"
 
     def refuse_options_for_captures(self) -> None:
+        """Refuse or warn of the options that apply only to captures. Table readers call this."""
         if self.options.hosts == "ethernet":
             raise InputError(f"{self.name}: read.hosts=ethernet needs a capture, not a table")
         if self.options.decapsulate:
@@ -88,6 +103,7 @@ class TraceBuilder:
         self._warnings.append((self.name, text))
 
     def leave_out(self, kind: str, understood: bool = True, frames: int = 1) -> None:
+        """Count frames that give no packet. `understood` is false if they might have held IP."""
         if kind not in self._left_out and len(self._left_out) >= _MAX_KINDS:
             kind = "other kinds"
         self._left_out[kind] += frames
@@ -97,7 +113,11 @@ class TraceBuilder:
     def add(
         self, seconds: Array, fractions: Array, keys: Array, length: Any, tos: Any, flags: Any
     ) -> None:
-        """Times come in two parts, since one float cannot hold a date to the nanosecond."""
+        """Add a chunk of packets.
+
+        Each time is given as whole seconds and a fraction, because one float cannot hold a date to
+        the nanosecond.
+        """
         if self._origin_s is None and len(timed := seconds[~np.isnan(seconds)]):
             self._origin_s = float(np.median(timed) // 1)
         self.packets += len(keys)
@@ -117,7 +137,7 @@ class TraceBuilder:
             self._progress(f"reading {self.name}: {self.packets:,} packets, {self._kept:,} kept")
 
     def _fill_times(self) -> int:
-        """Give packets without a time their neighbour's, and return how many there were."""
+        """Give each packet without a time its neighbour's time, and return how many there were."""
         previous_s = 0.0
         missing = 0
         for part in self._parts:
@@ -130,9 +150,13 @@ class TraceBuilder:
         return missing
 
     def _overall_warnings(self, packets: Packets) -> Iterator[str]:
+        """Yield the warnings that concern the whole trace, and not just one piece."""
         if self.options.rate_pps and not self.paced:
-            yield "read.rate_pps is for a ClassBench trace, and this has times of its own"
-        if self.reading is None and not self._nothing:
+            yield (
+                "read.rate_pps applies only to a ClassBench trace, and this file has times of "
+                "its own"
+            )
+        if self.reading is None and not self._empty_cause:
             yield from (
                 f"read.{name} has no effect on a capture" for name in self.options.for_tables()
             )
@@ -141,21 +165,22 @@ class TraceBuilder:
         if packets.size and (whole_links or unread.total() > UNREAD_SHARE * self.frames):
             kinds = ", ".join(f"{kind} ({count:,})" for kind, count in unread.most_common(3))
             yield (
-                f"{unread.total() / self.frames:.0%} of its frames could not be understood and are "
+                f"{unread.total() / self.frames:.0%} of the frames could not be understood and are "
                 f"left out, with any flows in them: {kinds}"
             )
         if self.tunnelled.total() > self.packets / 2:
             kinds = ", ".join(kind for kind, _ in (+self.tunnelled).most_common(3))
             yield (
-                f"{self.tunnelled.total() / self.packets:.0%} of its packets are in tunnels "
-                f"({kinds}), so its flows are the tunnels'; --decapsulate takes those inside"
+                f"{self.tunnelled.total() / self.packets:.0%} of the packets are in tunnels "
+                f"({kinds}), so each tunnel counts as one flow; give --decapsulate to use the "
+                "flows inside"
             )
         yield from self.artefacts.warnings()
         if not (self.modelled or self._samplers):
             yield from gap_warnings(packets.time_s)
 
     def _piece_warnings(self) -> list[str]:
-        """Each once, however many pieces it is about."""
+        """Return each distinct warning once, with the names of the pieces that it concerns."""
         about = defaultdict(list)
         for name, text in dict.fromkeys(self._warnings):
             about[text].append(name)
@@ -163,9 +188,10 @@ class TraceBuilder:
         return [t if names == whole else f"{name_of(names)}: {t}" for t, names in about.items()]
 
     def finish(self, file_format: str) -> Trace:
-        if self._nothing and not self.frames:
+        """Sort the packets by time, shift them to start at 0, and return the trace."""
+        if self._empty_cause and not self.frames:
             cut = [f"; {text}" for _, text in self._warnings if "incomplete" in text]
-            raise InputError(self._nothing + "".join(cut[:1]))
+            raise InputError(self._empty_cause + "".join(cut[:1]))
         for add_packets in self.at_end.values():
             add_packets()
         missing = self._fill_times()
@@ -176,18 +202,19 @@ class TraceBuilder:
         span_s = self._last_s - self._first_s if self._first_s < math.inf else None
         if packets.size:
             packets.time_s[:] -= packets.time_s[0] if span_s is None else self._first_s
-        if pieces:  # so that their order makes no difference
+        # Number the flows by first packet, so that the order of the pieces makes no difference.
+        if pieces:
             order = np.argsort(np.unique(packets.flow, return_index=True)[1])
             packets.flow[:] = np.argsort(order)[packets.flow]
             flows = [flows[i] for i in order]
         warnings = self._piece_warnings() if pieces else [text for _, text in self._warnings]
         untimed = ""
         if missing and missing == packets.size:
-            untimed = "its packets have no timestamps (pcapng simple packet blocks)"
+            untimed = "the packets have no timestamps (pcapng simple packet blocks)"
         elif missing:
-            warnings.append(f"{missing} packets have no timestamp, and take their neighbour's")
+            warnings.append(f"{missing} packets have no timestamp, and are given their neighbour's")
         elif packets.size > 100 and not (span_s or packets.time_s[-1]):
-            untimed = "all its packets have the same timestamp"
+            untimed = "all the packets have the same timestamp"
         warnings += [untimed] if untimed else self._overall_warnings(packets)
         return Trace(
             name=name_of(self._names),
@@ -206,4 +233,5 @@ class TraceBuilder:
 
 
 def name_of(pieces: list[str]) -> str:
+    """Return one name for several pieces, such as `a.pcap and 2 more`."""
     return min(pieces) + (f" and {len(pieces) - 1} more" if len(pieces) > 1 else "")

@@ -10,6 +10,7 @@ from flowbed.inputs.traces.builder import MAX_PACKETS, TOO_MANY, TraceBuilder
 from flowbed.inputs.traces.trace import KEY, Array, reversed_keys
 
 REPLY_AFTER_S = 0.0005
+"""The first packet in the reverse direction follows the first forward packet by this long."""
 _CHUNK = 1 << 19
 _FIN = 0x01
 _ACK = 0x10
@@ -18,22 +19,29 @@ _DAY_S = 86_400
 
 
 class FlowRecord(NamedTuple):
+    """The time and counts of one flow record.
+
+    The forward direction is from source to destination.
+    """
+
     seconds: float
     fraction: float
+    """The record starts at `seconds + fraction`."""
     duration_s: float
-    there: int
-    back: int
-    """With `there`: its packets."""
-    sent: int
-    returned: int
-    """With `sent`: their bytes."""
+    fwd_packets: int
+    rev_packets: int
+    fwd_bytes: int
+    rev_bytes: int
     overhead: int
-    """What a frame has beyond those."""
+    """The header bytes of each frame that the byte counts leave out."""
     tos: int
     closed: bool
+    """Whether the TCP connection ended, in which case its last packets get a FIN."""
 
 
 class Expansion:
+    """Stores flow records compactly, and adds their packets to a trace in `finish`."""
+
     def __init__(self, out: TraceBuilder) -> None:
         self._out = out
         self._packets = out.packets
@@ -42,9 +50,9 @@ class Expansion:
         out.modelled = True
 
     def add(self, flow: Flow, record: FlowRecord) -> str:
-        """Returns why it is refused, if it is."""
-        self._packets += record.there + record.back
-        # A sample is drawn from the expanded packets, so even it cannot take any number.
+        """Store a record. Return the reason if the record is refused, or else an empty string."""
+        self._packets += record.fwd_packets + record.rev_packets
+        # Sampling happens after expansion, so even a sampled trace needs a limit on the work.
         if self._packets * max(self._out.share, 0.05) > MAX_PACKETS:
             return f"the records so far expand to {TOO_MANY}"
         self._flows += flow
@@ -55,7 +63,10 @@ class Expansion:
         return np.frombuffer(self._values, [(name, float) for name in FlowRecord._fields])
 
     def unwrap_noon(self) -> bool:
-        """For hours from 1 to 12: a day starts after its longest silence. True if any moved."""
+        """Correct times from a 12-hour clock without AM or PM, and return whether any moved.
+
+        Each day's records are taken to start after the longest gap on the clock's dial.
+        """
         seconds = self._records()["seconds"]
         moved = False
         order = np.argsort(seconds, kind="stable")
@@ -70,7 +81,11 @@ class Expansion:
         return moved
 
     def finish(self, step_s: float) -> None:
-        """Records whose start is known only to `step_s` are spread over it, in their order."""
+        """Add the packets of all the records to the trace.
+
+        If start times are known only to `step_s`, the records that share a start are spread evenly
+        over that step, in file order.
+        """
         if not self._flows:
             return
         records = self._records()
@@ -78,31 +93,38 @@ class Expansion:
         if step_s:
             order = np.argsort(records["seconds"], kind="stable")
             _, first, counts = np.unique(records["seconds"][order], True, return_counts=True)
-            place = np.arange(len(order)) - np.repeat(first, counts)
-            records["fraction"][order] = place / np.repeat(counts, counts) * step_s
+            rank = np.arange(len(order)) - np.repeat(first, counts)
+            records["fraction"][order] = rank / np.repeat(counts, counts) * step_s
         self._expand(records, keys, False)
         self._expand(records, reversed_keys(keys), True)
 
-    def _expand(self, records: Array, keys: Array, back: bool) -> None:
-        counts = records["back" if back else "there"].astype(int)
+    def _expand(self, records: Array, keys: Array, reverse: bool) -> None:
+        """Add the packets of one direction of every record."""
+        counts = records["rev_packets" if reverse else "fwd_packets"].astype(int)
         ends = np.cumsum(counts)
         for start in range(0, int(ends[-1]), _CHUNK):
             number = np.arange(start, min(start + _CHUNK, ends[-1]))
             which = np.searchsorted(ends, number, "right")
-            of = records[which]
+            record = records[which]
             count = counts[which]
             i = number - ends[which] + count
-            duration_s = of["duration_s"]
+            duration_s = record["duration_s"]
             after_s = duration_s * i / np.maximum(count - 1, 1)
-            if back:  # an answer follows its request, and a lone answer to a lone one ends it
-                lone = (count == 1) & (of["there"] == 1)
-                wait_s = np.minimum(REPLY_AFTER_S * (of["there"] > 0), duration_s)
+            # A reply follows its request. A single reply to a single request ends the record.
+            if reverse:
+                lone = (count == 1) & (record["fwd_packets"] == 1)
+                wait_s = np.minimum(REPLY_AFTER_S * (record["fwd_packets"] > 0), duration_s)
                 after_s = np.where(lone, duration_s, np.maximum(after_s, wait_s))
-            size = of["returned" if back else "sent"]
-            length = size * (i + 1) // count - size * i // count + of["overhead"]
-            length = np.where((size > 0) | (of["overhead"] > 14), length, _DEFAULT_LENGTH)
-            ending = (i == count - 1) & (of["closed"] > 0)
+            size = record["rev_bytes" if reverse else "fwd_bytes"]
+            length = size * (i + 1) // count - size * i // count + record["overhead"]
+            length = np.where((size > 0) | (record["overhead"] > 14), length, _DEFAULT_LENGTH)
+            ending = (i == count - 1) & (record["closed"] > 0)
             flags = (keys["protocol"][which] == TCP) * (_ACK | _FIN * ending)
             self._out.add(
-                of["seconds"], of["fraction"] + after_s, keys[which], length, of["tos"], flags
+                record["seconds"],
+                record["fraction"] + after_s,
+                keys[which],
+                length,
+                record["tos"],
+                flags,
             )

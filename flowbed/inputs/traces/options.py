@@ -1,4 +1,4 @@
-"""How traffic files are read, where they do not say so themselves."""
+"""Declares the options under `read`, which say how to read a traffic file that is ambiguous."""
 
 from typing import Literal
 
@@ -6,63 +6,70 @@ from pydantic import Field
 
 from controlplane.settings import Options
 
-Role = Literal[
+FieldName = Literal[
     "time", "src", "dst", "protocol", "src_port", "dst_port", "length", "tos", "flags",
-    # of flow records
+    # These fields belong to flow records.
     "end", "duration", "packets", "packets_back", "packets_both", "bytes", "bytes_back",
     "bytes_both", "rate", "direction", "state", "fins", "resets", "status",
     "observer", "rule", "sampling_rate", "now", "uptime",
-    # tshark's, for tunnels and IPv6 extension headers
+    # These are tshark's fields for tunnels and IPv6 extension headers.
     "info", "layers", "src6", "dst6", "protocol6", "udp_src_port", "udp_dst_port",
     "after_0", "after_43", "after_44", "after_51", "after_60",
 ]  # fmt: skip
+"""The fields that a table's columns can supply. docs/inputs.md describes them."""
 Unit = Literal["s", "ms", "us", "ns"]
 Rows = Literal["packets", "records", "totals", "periods"]
 Texts = str | list[str]
 
 
 def texts_of(given: Texts) -> list[str]:
+    """Return an option that is one string or a list of strings as a list."""
     return [given] if isinstance(given, str) else given
 
 
 class Description(Options):
-    """What a table means. A shipped dialect and a user say it in the same terms."""
+    """Describes what a table's rows and columns mean.
 
-    columns: dict[Role, Texts] = {}
-    """For each role: a heading, a dotted path, a number from 1, or a list of such."""
+    Shipped dialects and users' options share these terms.
+    """
+
+    columns: dict[FieldName, Texts] = {}
+    """The column for each field: a column header, a dotted path, a number from 1, or a list."""
     rows: Rows | None = None
-    """What a row is. The default is `records` if a column counts packets, or else `packets`."""
+    """What one row is. The default is `records` if a column counts packets, or else `packets`."""
     only: dict[str, Texts] = {}
-    """The rows that count: for a column, the values that it may have."""
+    """Keeps only the rows in which each named column has one of the given values."""
     under: str | None = None
-    """In JSON, the key whose lists hold the rows, at any depth."""
+    """In JSON, the key of the lists that hold the rows. The key may be at any depth."""
     bytes: Literal["frame", "ip", "payload"] | None = None
-    """What lengths count. The default is `frame` for packets, and `ip` for records."""
+    """What byte counts include. The default is `frame` for packets, and `ip` for records."""
     names: bool | None = None
-    """Whether a host's name may stand for its address."""
+    """Whether a host name is accepted in place of an address."""
     time_unit: Unit | Literal["days"] | None = None
-    """Of a column of times. The default is by its heading, or by their size."""
+    """The unit of times. By default the column header or the size of the numbers decides."""
     duration_unit: Unit | None = None
-    """Of a column of durations. The default is by its heading, or seconds."""
+    """The unit of durations. The default is the column header's unit, or else seconds."""
     dates: Literal["day-first", "month-first"] | None = None
-    """For dates such as 01/02/2024."""
+    """The order of day and month in dates such as 01/02/2024."""
     hours: Literal[12, 24] | None = None
-    """The clock of times without AM or PM. The default is 24, and 12 for CICFlowMeter."""
+    """The clock for times without AM or PM. The default is 24, or 12 for CICFlowMeter."""
 
 
 class ReadOptions(Description):
+    """The options for reading captures, packet lists and flow records."""
+
     dialect: str | None = None
-    """Whose export a table is, or `plain` for nobody's. The default is by its headings."""
+    """The tool that exported a table, or `plain` for none. By default the headers decide."""
     decimal: Literal["point", "comma"] | None = None
     """The decimal separator in numbers such as 5.000, where their column does not show it."""
     decapsulate: bool = False
-    """Take the flow of the innermost IP header of a tunnelled packet."""
+    """Whether a tunnelled packet's flow is taken from its innermost IP header."""
     hosts: Literal["ip", "ethernet"] = "ip"
-    """Which addresses of a capture tell its hosts apart."""
+    """Whether IP addresses or Ethernet addresses identify the hosts in a capture."""
     rate_pps: float | None = Field(None, ge=0.001, le=1e9)
-    """Packets a second of a ClassBench trace, which has no times. The default is 1,000."""
+    """The packet rate of a ClassBench trace, which has no times. The default is 1,000."""
 
     def for_tables(self) -> list[str]:
-        """The names of those that were given, and that only a table has a use for."""
+        """Return the names of the options that were given and that apply only to tables."""
         names = (*Description.model_fields, "dialect", "decimal")
         return [name for name in names if getattr(self, name) not in (None, {})]

@@ -1,4 +1,9 @@
-"""Opens a capture, a packet list or flow records, told by its content and never by its name."""
+"""Opens a traffic file, unpacks it, and passes it to the reader for its format.
+
+The format is detected from the file's content, never from its name. Files are read as streams of
+chunks, so none is held whole in memory or unpacked to disk. The members of a tar archive are read
+as the pieces of one trace.
+"""
 
 import bz2
 import gzip
@@ -30,7 +35,10 @@ _DAMAGED = EOFError, OSError, zlib.error, lzma.LZMAError, zstandard.ZstdError, t
 
 MAX_MEMBERS = 100_000
 MAX_HEADER_BYTES = 64 << 10
-"""Of one member, with its long name, pax records and sparse map, which tarfile holds in memory."""
+"""The limit on a tar member's header, long name, pax records and sparse map together.
+
+The tarfile module holds all of those in memory.
+"""
 _TAR_MAGIC_AT = 257
 
 
@@ -42,7 +50,7 @@ _COMPRESSIONS: dict[bytes, tuple[str, Callable[[Any], Any]]] = {
     b"\x1f\x8b": ("gzip", gzip.open),
     b"\xfd7zXZ\0": ("xz", lzma.open),
     b"\x28\xb5\x2f\xfd": ("zstd", _zstd),
-    b"\x50\x2a\x4d\x18": ("zstd", _zstd),  # a skippable frame, as pzstd starts with
+    b"\x50\x2a\x4d\x18": ("zstd", _zstd),  # pzstd starts with this skippable frame.
     b"BZh": ("bzip2", bz2.open),
 }
 _REFUSED = {
@@ -50,7 +58,7 @@ _REFUSED = {
     b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
     b"\x04\x22\x4d\x18": "compressed with lz4; unpack it first",
     b"snoop\0\0\0": "a snoop capture; convert it with editcap",
-    b"\x0c\xa5": "nfdump's own file; convert it with `nfdump -r FILE -o csv`",
+    b"\x0c\xa5": "in nfdump's binary format; convert it with `nfdump -r FILE -o csv`",
     b"GMBU": "a Network Monitor capture; convert it with editcap",
 }
 
@@ -61,7 +69,7 @@ def read_trace(
     samplers: Collection[Sampler] = (),
     progress: Callable[[str], None] | None = None,
 ) -> Trace:
-    """A file, or the pieces of one in any order. `-` is standard input."""
+    """Read a file, or the pieces of one trace in any order. The path `-` is standard input."""
     paths = [paths] if isinstance(paths, str) else list(paths)
     if not paths or len({os.path.realpath(path) for path in paths}) < len(paths):
         raise InputError(f"give each piece of a capture once, not {', '.join(paths) or 'none'}")
@@ -78,11 +86,14 @@ def read_trace(
 
 
 def _read(chunks: Iterator[bytes], out: TraceBuilder, packing: str, member: bool = False) -> str:
-    """Returns the format's name."""
+    """Read one file or tar member, and return the name of its format.
+
+    `packing` names the compression that has already been removed, such as ` (gzip)`.
+    """
     head = next(chunks, b"")
     chunks = itertools.chain([head], chunks)
     if not head:
-        raise NotTrafficError(f"{out.name}: it is empty")
+        raise NotTrafficError(f"{out.name}: the file is empty")
     for magic, (name, unpack) in _COMPRESSIONS.items():
         if head.startswith(magic) and not packing:
             content = _unpacked(unpack(io.BufferedReader(_ChunkStream(chunks))), out)
@@ -92,7 +103,7 @@ def _read(chunks: Iterator[bytes], out: TraceBuilder, packing: str, member: bool
         return f"{_read_tar(chunks, out, read_member)} in a tar{packing}"
     for magic, what in _REFUSED.items():
         if head.startswith(magic):
-            raise NotTrafficError(f"{out.name}: it is {what}")
+            raise NotTrafficError(f"{out.name}: the file is {what}")
     for name, is_it, read in (
         ("pcap", head[:4] in PCAP_MAGICS, read_pcap),
         ("pcapng", head.startswith(PCAPNG), read_pcapng),
@@ -107,7 +118,7 @@ def _read(chunks: Iterator[bytes], out: TraceBuilder, packing: str, member: bool
 
 
 class _ChunkStream(io.RawIOBase):
-    """A stream of chunks as a file, so that what was read to tell the format is not lost."""
+    """Presents chunks as a file, including the chunk that was read to detect the format."""
 
     def __init__(self, chunks: Iterator[bytes]) -> None:
         self._chunks = chunks
@@ -129,7 +140,11 @@ def chunks_of(file: IO[bytes]) -> Iterator[bytes]:
 
 
 def _unpacked(file: Any, out: TraceBuilder) -> Iterator[bytes]:
-    """Read in small pieces, so that a damaged stream still gives all that comes before."""
+    """Yield the chunks of a compressed file or a tar member.
+
+    The file is read in small pieces, so that a damaged stream still gives everything before the
+    damage.
+    """
     chunk = bytearray()
     try:
         while piece := file.read1(_PIECE_BYTES):
@@ -140,7 +155,7 @@ def _unpacked(file: Any, out: TraceBuilder) -> Iterator[bytes]:
     except _DAMAGED as error:
         if not chunk and not out.frames:
             raise InputError(f"{out.name}: cannot be unpacked: {error}") from None
-        out.warn(f"its compression is cut off or damaged ({error})")
+        out.warn(f"the compressed data is cut off or damaged ({error})")
     if chunk:
         yield bytes(chunk)
 
@@ -150,7 +165,10 @@ def _is_tar(head: bytes) -> bool:
 
 
 class _TarEndCheck:
-    """tarfile stops in silence at a damaged header. A whole archive has only zeros left then."""
+    """Detects a damaged tar header, at which the tarfile module stops without an error.
+
+    In an intact archive, only zeros follow the last member.
+    """
 
     def __init__(self, chunks: Iterator[bytes]) -> None:
         self._length = self._last_data = 0
@@ -163,16 +181,17 @@ class _TarEndCheck:
         return chunk
 
     def ends_at(self, offset: int) -> bool:
+        """Return whether `offset` is followed by an end-of-archive block and only zeros."""
         next(self.chunks, None)
         return self._last_data <= offset <= self._length - tarfile.BLOCKSIZE
 
 
 class _HeaderTooLongError(Exception):
-    pass
+    """A tar member's header is longer than `MAX_HEADER_BYTES`."""
 
 
 class _BoundedStream(_ChunkStream):
-    """A stream that refuses to be read past `limit`, which is set while headers are parsed."""
+    """A stream that refuses to be read past `limit`, which is set while a header is parsed."""
 
     def __init__(self, chunks: Iterator[bytes]) -> None:
         super().__init__(chunks)
@@ -188,6 +207,7 @@ class _BoundedStream(_ChunkStream):
 
 
 def _tar_headers(archive: tarfile.TarFile, file: _BoundedStream) -> Iterator[tarfile.TarInfo]:
+    """Yield each member's header, within a bounded amount of memory."""
     while True:
         file.limit = archive.offset + MAX_HEADER_BYTES
         if (member := archive.next()) is None:
@@ -202,7 +222,7 @@ def _tar_headers(archive: tarfile.TarFile, file: _BoundedStream) -> Iterator[tar
 def _tar_members(
     chunks: Iterator[bytes], out: TraceBuilder
 ) -> Iterator[tuple[str, Iterator[bytes]]]:
-    """Each name with its content, as the archive streams past. A link has none."""
+    """Yield each member's name and content. A link or a sparse file is given no content."""
     name = out.name
     stream = _TarEndCheck(chunks)
     bounded = _BoundedStream(stream.chunks)
@@ -216,21 +236,25 @@ def _tar_members(
                     file = archive.extractfile(member) if whole else io.BytesIO()
                     yield member.name.encode(errors="replace").decode()[:200], _unpacked(file, out)
             if not stream.ends_at(archive.offset):
-                raise tarfile.ReadError("it does not end where its members do")
+                raise tarfile.ReadError("the archive does not end after its last member")
     except _HeaderTooLongError:
         limit = f"the limit of {MAX_HEADER_BYTES >> 10} KiB"
         raise InputError(f"{name}: a member's name or header is over {limit}") from None
     except InputError:
         raise
-    except (tarfile.TarError, ValueError, IndexError) as error:  # the last two, in sparse maps
+    # A damaged sparse map raises ValueError or IndexError.
+    except (tarfile.TarError, ValueError, IndexError) as error:
         out.name = name
-        out.note_nothing(f"the archive is cut off or damaged ({error})")
+        out.note_empty_piece(f"the archive is cut off or damaged ({error})")
 
 
 def _read_tar(
     chunks: Iterator[bytes], out: TraceBuilder, read: Callable[[Iterator[bytes]], str]
 ) -> str:
-    """`read` takes a member. Both return the name of a format."""
+    """Read every member with `read`, and return the names of their formats.
+
+    Members that are not traffic, such as a README, are left out with a warning.
+    """
     name = out.name
     formats = dict[str, None]()
     others = dict[str, str]()
@@ -242,13 +266,18 @@ def _read_tar(
         except NotTrafficError as error:
             if out.frames > frames:
                 raise
-            others[member] = str(error)  # the exception's traceback would keep the member's data
+            # Keep only the text, since the exception's traceback would keep the member's data
+            # alive.
+            others[member] = str(error)
     out.name = name
     if not formats:
-        raise NotTrafficError(next(iter(others.values()), f"{name}: it has no traffic"))
+        raise NotTrafficError(next(iter(others.values()), f"{name}: the archive has no traffic"))
     if others:
         more = f" and {len(others) - 5:,} more" * (len(others) > 5)
         out.warn(f"left out, as not traffic: {', '.join(map(repr, list(others)[:5]))}{more}")
     if out.reading and formats.keys() & {"pcap", "pcapng", "erf"}:
-        out.warn("it has both captures and tables, and all count, even if they are of one traffic")
+        out.warn(
+            "the archive has both captures and tables, and all are counted, even if they "
+            "describe the same traffic"
+        )
     return ", ".join(formats)

@@ -6,19 +6,19 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, TypeVar, get_args
 
 from controlplane.errors import InputError
-from flowbed.inputs.traces.options import ReadOptions, Role, texts_of
+from flowbed.inputs.traces.options import FieldName, ReadOptions, texts_of
 from flowbed.inputs.traces.tables import parsers
-from flowbed.inputs.traces.tables.dialects import PLAIN, Dialect, plain, usual_names
+from flowbed.inputs.traces.tables.dialects import PLAIN, Dialect, common_headers, normalised
 from flowbed.inputs.traces.tables.parsers import split_unit
 
-LONGER = "[]"
+LIST_LENGTH_SUFFIX = "[]"
 """Ends the heading of a column that counts the objects of a list, whose first alone is given."""
 
-NEEDED: tuple[Role, ...] = "time", "src", "dst"
-TIMED = "time", "end", "duration", "now"
-MAX_FIELD = 500
+REQUIRED: tuple[FieldName, ...] = "time", "src", "dst"
+TIME_FIELDS = "time", "end", "duration", "now"
+MAX_VALUE_CHARS = 500
 """The most characters in a field that is parsed as a number, a time, an address or a name."""
-_TOO_LONG = f"longer than the limit of {MAX_FIELD} characters"
+_TOO_LONG = f"longer than the limit of {MAX_VALUE_CHARS} characters"
 _NESTED = re.compile(r"(?i)(ip|ipv6|tcp|udp|ah)([._])")
 _FRACTION = re.compile(r"(?i)[un]secs?$")
 
@@ -26,12 +26,12 @@ T = TypeVar("T")
 
 
 class Row(NamedTuple):
-    headings: tuple[str, ...]
-    cells: Sequence[str]
+    headers: tuple[str, ...]
+    values: Sequence[str]
     line: int
 
 
-Lacks = Callable[[tuple[str, ...], Sequence[str]], Sequence[str]]
+MissingFields = Callable[[tuple[str, ...], Sequence[str]], Sequence[str]]
 """Given headings and perhaps a row, it names the roles that are needed and are not there."""
 
 
@@ -39,169 +39,176 @@ class Columns:
     """Of one set of headings. `row` and `line` are those being read."""
 
     def __init__(
-        self, headings: Sequence[str], dialect: Dialect, options: ReadOptions, place: str
+        self, headers: Sequence[str], dialect: Dialect, options: ReadOptions, location: str
     ) -> None:
-        """`place` is what a message puts before the number of a row."""
-        self.headings = headings
+        """`location` is what a message puts before the number of a row."""
+        self.headers = headers
         self.dialect = dialect
         self._options = options
-        self._place = place
-        self.row: Sequence[str] = []
+        self._location = location
+        self.values: Sequence[str] = []
         self.line = 0
         self.reviewed = False
         # Where columns have numbers for headings, any others were added from around the row.
-        self._countable = 0 if tuple(headings[:2]) == ("1", "2") else len(headings)
-        short = [dialect.unprefixed(heading) for heading in headings]
-        self.names = [plain(heading) for heading in short]
-        self._bare = [plain(split_unit(heading).name) for heading in short]
-        self.units = [split_unit(heading).unit for heading in short]
-        self._exact = _index(self.names)
-        self._without_unit = _index(self._bare)
-        self._tails = _index(plain(h.rpartition(".")[2]) if "." in h else "" for h in short)
+        self._countable = 0 if tuple(headers[:2]) == ("1", "2") else len(headers)
+        short = [dialect.unprefixed(header) for header in headers]
+        self.names = [normalised(header) for header in short]
+        self._bare = [normalised(split_unit(header).name) for header in short]
+        self.units = [split_unit(header).unit for header in short]
+        self._exact = _indexes_by_name(self.names)
+        self._without_unit = _indexes_by_name(self._bare)
+        self._tails = _indexes_by_name(
+            normalised(h.rpartition(".")[2]) if "." in h else "" for h in short
+        )
         self.nested = {
             i
             for i, name in enumerate(short)
-            if (found := _NESTED.match(name)) and (found[2] == "." or name != headings[i])
+            if (found := _NESTED.match(name)) and (found[2] == "." or name != headers[i])
         }
         """Where a comma parts the values of nested headers, as tshark writes them."""
-        self.of: dict[str, list[int]] = self._roles()
-        self.parts = {r: part for r in TIMED if (part := self._take_fraction(r)) is not None}
+        self.indexes: dict[str, list[int]] = self._assign_fields()
+        self.fractions = {
+            r: part for r in TIME_FIELDS if (part := self._take_fraction(r)) is not None
+        }
         """The column that has the fraction of a role's seconds."""
         self.alternatives = [
             pairs
             for src, dst in (("src", "dst"), ("src_port", "dst_port"))
-            if len(pairs := list(zip(self.of[src], self.of[dst], strict=False))) > 1
+            if len(pairs := list(zip(self.indexes[src], self.indexes[dst], strict=False))) > 1
         ]
         """Pairs of columns of which a row fills one, such as IPv4's and IPv6's addresses."""
-        self._stated_units: dict[tuple[Role, int], str | None] = {}
-        self.missing = [role for role in NEEDED if not self.of[role]]
+        self._stated_units: dict[tuple[FieldName, int], str | None] = {}
+        self.missing = [field for field in REQUIRED if not self.indexes[field]]
         self.only = [
-            (place, {plain(value) for value in texts_of(values)})
+            (index, {normalised(value) for value in texts_of(values)})
             for column, values in (options.only or dialect.only).items()
-            for place in self.find([column])[:1]
+            for index in self.find([column])[:1]
         ]
 
-    def find(self, wanted: Iterable[str]) -> list[int]:
+    def find(self, names: Iterable[str]) -> list[int]:
         """By heading, dotted path or number."""
-        places = []
-        for text in wanted:
-            name = plain(self.dialect.unprefixed(text))
+        indexes = []
+        for text in names:
+            name = normalised(self.dialect.unprefixed(text))
             found = self._exact.get(name) or self._without_unit.get(name) or []
             if not found and text.isdecimal() and 0 < int(text[:9]) <= self._countable:
                 found = [int(text) - 1]
-            places += found
-        return places
+            indexes += found
+        return indexes
 
-    def _usual(self, role: Role, taken: set[int]) -> list[int]:
+    def _by_common_header(self, field: FieldName, taken: set[int]) -> list[int]:
         """A nested column also goes by the last part of its path, if it alone does."""
-        names = usual_names().get(role, [])
-        places = [
+        names = common_headers().get(field, [])
+        indexes = [
             i
             for name in names
             for i in dict.fromkeys(self._exact.get(name, []) + self._without_unit.get(name, []))
             if i not in taken
         ]
-        if not places and self.dialect.name == PLAIN:
+        if not indexes and self.dialect.name == PLAIN:
             tails = [i for name in names for i in self._tails.get(name, ()) if i not in taken]
             return tails if len(tails) == 1 else []
-        if role in TIMED:  # the finest, where nProbe writes several
-            places.sort(key=lambda i: self.units[i] == "s")
-        return places
+        if field in TIME_FIELDS:  # the finest, where nProbe writes several
+            indexes.sort(key=lambda i: self.units[i] == "s")
+        return indexes
 
-    def _roles(self) -> dict[str, list[int]]:
-        given = {role: self.find(texts_of(c)) for role, c in self._options.columns.items()}
-        taken = {i for places in given.values() for i in places}
+    def _assign_fields(self) -> dict[str, list[int]]:
+        given = {field: self.find(texts_of(c)) for field, c in self._options.columns.items()}
+        taken = {i for indexes in given.values() for i in indexes}
         # A dialect may give one column two roles, which holds if the user only confirms one.
-        moved = {i for role in given for i in given[role] if i not in self._declared(role)}
+        moved = {i for field in given for i in given[field] if i not in self._declared(field)}
         declared = {}
-        for role, wanted in self.dialect.columns.items() if self.dialect.name != PLAIN else ():
-            if (free := [i for i in self._declared(role) if i not in moved]) or not wanted:
-                declared[role] = free
-        taken |= {i for places in declared.values() for i in places}
-        settled = declared | given
-        return {r: settled[r] if r in settled else self._usual(r, taken) for r in get_args(Role)}
+        for field, names in self.dialect.columns.items() if self.dialect.name != PLAIN else ():
+            if (free := [i for i in self._declared(field) if i not in moved]) or not names:
+                declared[field] = free
+        taken |= {i for indexes in declared.values() for i in indexes}
+        assigned = declared | given
+        return {
+            r: assigned[r] if r in assigned else self._by_common_header(r, taken)
+            for r in get_args(FieldName)
+        }
 
-    def _declared(self, role: Role) -> list[int]:
-        return self.find(texts_of(self.dialect.columns.get(role, [])))
+    def _declared(self, field: FieldName) -> list[int]:
+        return self.find(texts_of(self.dialect.columns.get(field, [])))
 
-    def _take_fraction(self, role: str) -> int | None:
+    def _take_fraction(self, field: str) -> int | None:
         """Of a pair such as `duration_sec` and `duration_nsec`, the role keeps the first."""
-        kin = self._without_unit[self._bare[self.of[role][0]]] if self.of[role] else []
+        kin = self._without_unit[self._bare[self.indexes[field][0]]] if self.indexes[field] else []
         whole = [i for i in kin if self.units[i] == "s"]
-        part = [i for i in kin if _FRACTION.search(self.headings[i]) and self.units[i] != "s"]
+        part = [i for i in kin if _FRACTION.search(self.headers[i]) and self.units[i] != "s"]
         if not (whole and part):
             return None
-        self.of[role] = whole[:1]
+        self.indexes[field] = whole[:1]
         return part[0]
 
-    def unit(self, role: Role) -> str | None:
-        """The unit of the column that fills `role` in this row.
+    def unit(self, field: FieldName) -> str | None:
+        """The unit of the column that fills `field` in this row.
 
         The user's option comes first, then the column header, then the dialect for its own columns.
         """
-        if not (places := self.of[role]):
+        if not (indexes := self.indexes[field]):
             return None
-        place = self.place(role) if len(places) > 1 else None
-        place = places[0] if place is None else place
-        if (role, place) not in self._stated_units:
-            term = "duration_unit" if role == "duration" else "time_unit"
-            declared = getattr(self.dialect, term) if place in self._declared(role) else None
-            unit = getattr(self._options, term) or self.units[place] or declared
-            self._stated_units[role, place] = unit
-        return self._stated_units[role, place]
+        index = self.index_of(field) if len(indexes) > 1 else None
+        index = indexes[0] if index is None else index
+        if (field, index) not in self._stated_units:
+            term = "duration_unit" if field == "duration" else "time_unit"
+            declared = getattr(self.dialect, term) if index in self._declared(field) else None
+            unit = getattr(self._options, term) or self.units[index] or declared
+            self._stated_units[field, index] = unit
+        return self._stated_units[field, index]
 
-    def heading(self, role: str) -> str:
-        return self.headings[self.of[role][0]] if self.of[role] else ""
+    def header(self, field: str) -> str:
+        return self.headers[self.indexes[field][0]] if self.indexes[field] else ""
 
-    def place(self, role: str) -> int | None:
+    def index_of(self, field: str) -> int | None:
         """The first of its columns that has a value in this row."""
-        for i in self.of[role]:
-            if self.row[i] not in parsers.EMPTY:
+        for i in self.indexes[field]:
+            if self.values[i] not in parsers.EMPTY:
                 return i
         return None
 
-    def text(self, role: str) -> str:
-        for i in self.of[role]:
-            if (text := self.row[i]) not in parsers.EMPTY:
+    def text(self, field: str) -> str:
+        for i in self.indexes[field]:
+            if (text := self.values[i]) not in parsers.EMPTY:
                 return text
         return ""
 
     def error(self, cause: str) -> InputError:
-        return InputError(f"{self._place} {self.line}: {cause}")
+        return InputError(f"{self._location} {self.line}: {cause}")
 
-    def read(self, role: str, parse: Callable[[str], T]) -> T:
+    def read(self, field: str, parse: Callable[[str], T]) -> T:
         """`parse` raises ValueError with the reason."""
-        for place in self.of[role]:
-            if (text := self.row[place]) not in parsers.EMPTY:
+        for index in self.indexes[field]:
+            if (text := self.values[index]) not in parsers.EMPTY:
                 break
         else:
-            place = -1
+            index = -1
             text = ""
         try:
-            if place in self.nested:
+            if index in self.nested:
                 text = text.partition(",")[0]
-            if len(text) > MAX_FIELD:
+            if len(text) > MAX_VALUE_CHARS:
                 raise ValueError(_TOO_LONG)
             return parse(text)
         except (ValueError, OverflowError) as error:
-            heading = self.headings[place] if place >= 0 else self.heading(role) or role
-            raise self._bad_field(heading, text, error) from None
+            header = self.headers[index] if index >= 0 else self.header(field) or field
+            raise self._bad_field(header, text, error) from None
 
-    def read_at(self, place: int, parse: Callable[[str], T]) -> T:
+    def read_at(self, index: int, parse: Callable[[str], T]) -> T:
         """Parse the field in one column, whatever its role."""
         try:
-            if len(self.row[place]) > MAX_FIELD:
+            if len(self.values[index]) > MAX_VALUE_CHARS:
                 raise ValueError(_TOO_LONG)
-            return parse(self.row[place])
+            return parse(self.values[index])
         except (ValueError, OverflowError) as error:
-            raise self._bad_field(self.headings[place], self.row[place], error) from None
+            raise self._bad_field(self.headers[index], self.values[index], error) from None
 
-    def _bad_field(self, heading: str, text: str, error: Exception) -> InputError:
-        return self.error(f"{heading.lower()} {text[:60]!r}: {error}")
+    def _bad_field(self, header: str, text: str, error: Exception) -> InputError:
+        return self.error(f"{header.lower()} {text[:60]!r}: {error}")
 
 
-def _index(names: Iterable[str]) -> dict[str, list[int]]:
-    places = defaultdict(list)
+def _indexes_by_name(names: Iterable[str]) -> dict[str, list[int]]:
+    indexes = defaultdict(list)
     for i, name in enumerate(names):
-        places[name].append(i)
-    return dict(places)
+        indexes[name].append(i)
+    return dict(indexes)

@@ -10,23 +10,23 @@ from typing import IO, NamedTuple
 from controlplane.errors import InputError
 from flowbed.inputs.traces.builder import NotTrafficError, TraceBuilder
 from flowbed.inputs.traces.options import ReadOptions, texts_of
-from flowbed.inputs.traces.tables.columns import Lacks, Row
-from flowbed.inputs.traces.tables.dialects import known_names, numbered, plain
+from flowbed.inputs.traces.tables.columns import MissingFields, Row
+from flowbed.inputs.traces.tables.dialects import known_headers, normalised, numbered_headers
 from flowbed.inputs.traces.tables.parsers import split_unit
 
 MAX_LINE = 100_000
 HEADER_WITHIN_LINES = 50
 
-_MOST_NUMBERED = 100
+_MAX_NUMBERED_COLUMNS = 100
 _DELIMITERS = ",\t;| "
 _COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$)")  # but not a spreadsheet's error, like #REF!
-_RULE = re.compile(r"(?=.*[-=]{3})[-=+:]++")
+_RULED_LINE = re.compile(r"(?=.*[-=]{3})[-=+:]++")
 _SUMMARY = re.compile(r"Summary\b|No matching flows")
 _SUMMARY_LINES = 5
 """At most, in nfdump's."""
 _ADDRESS = re.compile(r"\d\.\d++\.\d++\.\d|::|(:[\da-f]++){7}")
 
-_MOST_WORDS = 5
+_MAX_HEADER_WORDS = 5
 _ALIGNED_VALUE = re.compile(
     r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4} \d\d?:\d\d\S*(?: [AP]M\b)?"  # a date and its time
     r"|\d+d \d\d:\S+"  # a long duration
@@ -36,8 +36,8 @@ _ALIGNED_VALUE = re.compile(
 _ARROWS = "->", "<->", "<-"
 
 
-class _Top(NamedTuple):
-    headings: tuple[str, ...]
+class _Layout(NamedTuple):
+    headers: tuple[str, ...]
     delimiter: str
     lines: int
     """Above the first row."""
@@ -57,55 +57,55 @@ def _split(line: str, delimiter: str) -> list[str]:
     return next(csv.reader((line,), delimiter=delimiter, skipinitialspace=True), [])
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    cells = [cell.strip().strip("'") for cell in _split(line, delimiter)]
-    return cells[cells[:1] == ["#fields"] :]
+def _values(line: str, delimiter: str) -> list[str]:
+    values = [value.strip().strip("'") for value in _split(line, delimiter)]
+    return values[values[:1] == ["#fields"] :]
 
 
-def _trimmed(cells: list[str]) -> tuple[str, ...]:
-    return tuple(cells[: max((i + 1 for i, cell in enumerate(cells) if cell), default=0)])
+def _trimmed(values: list[str]) -> tuple[str, ...]:
+    return tuple(values[: max((i + 1 for i, value in enumerate(values) if value), default=0)])
 
 
-def _is_data(cells: list[str]) -> bool:
+def _is_data(values: list[str]) -> bool:
     """Headings may be numbers too, but then they count up."""
-    counting = list(map(str, range(len(cells) + 1)))
-    digits = sum(cell[:1].isdigit() or "::" in cell for cell in cells)
-    return digits >= 3 and cells not in (counting[1:], counting[:-1])
+    counting = list(map(str, range(len(values) + 1)))
+    digits = sum(value[:1].isdigit() or "::" in value for value in values)
+    return digits >= 3 and values not in (counting[1:], counting[:-1])
 
 
-def _headings_of(line: str, delimiter: str, options: ReadOptions) -> tuple[str, ...]:
-    cells = _trimmed(_cells(line, delimiter))
+def _headers_of(line: str, delimiter: str, options: ReadOptions) -> tuple[str, ...]:
+    values = _trimmed(_values(line, delimiter))
     if delimiter != " " or '"' in line:
-        return cells
+        return values
     given = [column for columns in options.columns.values() for column in texts_of(columns)]
-    return _aligned_headings(line.replace("#fields", ""), given)
+    return _aligned_headers(line.replace("#fields", ""), given)
 
 
-def find_top(lines: list[str], out: TraceBuilder, lacks: Lacks) -> _Top:
+def find_layout(lines: list[str], out: TraceBuilder, missing_fields: MissingFields) -> _Layout:
     """A title may stand above the headings. Without headings, columns go by their numbers."""
     fewest: list[str] = ["time", "src", "dst"]
     # Column numbers beyond those that a dialect or the user gives cannot fill a role.
     given = (text for texts in out.options.columns.values() for text in texts_of(texts))
-    most = max([_MOST_NUMBERED, *(int(text[:9]) for text in given if text.isdecimal())])
+    most = max([_MAX_NUMBERED_COLUMNS, *(int(text[:9]) for text in given if text.isdecimal())])
     for (number, line), delimiter in itertools.product(enumerate(lines), _DELIMITERS):
-        cells = _cells(line, delimiter)
-        numbers = numbered(min(len(cells), most))
-        if _is_data(cells) and not lacks(numbers, cells):
+        values = _values(line, delimiter)
+        numbers = numbered_headers(min(len(values), most))
+        if _is_data(values) and not missing_fields(numbers, values):
             above = [text for text in lines[:number] if text.strip()][-1:]
-            own = _headings_of(above[0], delimiter, out.options) if above else ()
-            usable = len(own) == len(cells) and not lacks(own, cells)
-            return _Top(own if usable else numbered(len(cells)), delimiter, number)
-        if lacks(numbers, ()):  # or any line that is long enough would do
-            headings = _headings_of(line, delimiter, out.options)
-            if not (missing := list(lacks(headings, ()))):
-                return _Top(headings, delimiter, number + 1)
+            own = _headers_of(above[0], delimiter, out.options) if above else ()
+            usable = len(own) == len(values) and not missing_fields(own, values)
+            return _Layout(own if usable else numbered_headers(len(values)), delimiter, number)
+        if missing_fields(numbers, ()):  # or any line that is long enough would do
+            headers = _headers_of(line, delimiter, out.options)
+            if not (missing := list(missing_fields(headers, ()))):
+                return _Layout(headers, delimiter, number + 1)
             fewest = min(fewest, missing, key=len)
     if lines and len(re.findall(r"\b\w+=\S", lines[0])) > 3:
         raise NotTrafficError(f"{out.name}: lines of key=value are not read; export CSV or JSON")
-    raise _no_headings(out.name, fewest)
+    raise _no_headers(out.name, fewest)
 
 
-def _no_headings(name: str, missing: list[str]) -> NotTrafficError:
+def _no_headers(name: str, missing: list[str]) -> NotTrafficError:
     if missing == ["time"]:
         return NotTrafficError(
             f"{name}: it has no timestamps: add a column `time` or `frame.time_epoch`, "
@@ -118,16 +118,16 @@ def _no_headings(name: str, missing: list[str]) -> NotTrafficError:
     )
 
 
-class _Records:
+class _LineSplitter:
     """Splits lines into fields. A quoted field may span lines, but never takes in a whole row."""
 
-    def __init__(self, lines: Iterator[str], top: _Top) -> None:
+    def __init__(self, lines: Iterator[str], layout: _Layout) -> None:
         self._lines = lines
         self._returned: deque[str] = deque()
         """Lines that were read in search of a closing quote, and turned out to be rows."""
-        self._delimiter = top.delimiter
-        self.width = len(top.headings)
-        self.line = top.lines
+        self._delimiter = layout.delimiter
+        self.width = len(layout.headers)
+        self.line = layout.lines
         self.stray_quotes = 0
         self.first_stray_line = 0
 
@@ -176,7 +176,7 @@ class _Records:
     def __iter__(self) -> Iterator[list[str]]:
         while line := self._next_line():
             self.line += 1
-            if '"' not in line and self._delimiter != " ":  # most lines, and faster than csv
+            if '"' not in line and self._delimiter != " ":  # This is faster than the csv module.
                 fields = line.rstrip("\n").split(self._delimiter)
             else:
                 fields = _split(line, self._delimiter)
@@ -187,91 +187,99 @@ class _Records:
                     fields = self._unquoted(fields)
                     self.stray_quotes += 1
                     self.first_stray_line = self.first_stray_line or self.line
-            cells = [field.strip().strip("'") for field in fields]
-            if self._delimiter == " " and len(cells) != self.width:
-                cells = _aligned_values(cells)
-            if any(cells):
-                yield cells
+            values = [field.strip().strip("'") for field in fields]
+            if self._delimiter == " " and len(values) != self.width:
+                values = _aligned_values(values)
+            if any(values):
+                yield values
 
 
-class _Body:
+class _RowFilter:
     """Tells the rows from what stands among them: headings again, comments, rules, summaries."""
 
-    def __init__(self, headings: tuple[str, ...], as_written: list[list[str]]) -> None:
-        self.headings = headings
+    def __init__(self, headers: tuple[str, ...], as_written: list[list[str]]) -> None:
+        self.headers = headers
         self._as_written = as_written
         self._summary_lines = 0
 
-    def is_row(self, cells: list[str]) -> bool:
-        first = cells[0] or next(filter(None, cells))
+    def is_row(self, values: list[str]) -> bool:
+        first = values[0] or next(filter(None, values))
         if first[0].isdigit() and not self._summary_lines:
             return True
         if first == "#fields":  # Zeek's logs, one after another
-            self.headings = tuple(filter(None, cells[1:]))
-        if cells in self._as_written or tuple(cells[: len(self.headings)]) == self.headings:
+            self.headers = tuple(filter(None, values[1:]))
+        if values in self._as_written or tuple(values[: len(self.headers)]) == self.headers:
             self._summary_lines = 0
             return False
         if self._summary_lines or _SUMMARY.match(first):
-            if _ADDRESS.search(" ".join(cells)):
+            if _ADDRESS.search(" ".join(values)):
                 self._summary_lines = 0
                 return True
             self._summary_lines = (self._summary_lines or _SUMMARY_LINES) - 1
             return False
-        return not (_COMMENT.match(cells[0]) or _RULE.fullmatch("".join(cells)))
+        return not (_COMMENT.match(values[0]) or _RULED_LINE.fullmatch("".join(values)))
 
 
-def rows_of(text: IO[str], out: TraceBuilder, lacks: Lacks) -> tuple[Iterator[Row], str]:
+def rows_of(
+    text: IO[str], out: TraceBuilder, missing_fields: MissingFields
+) -> tuple[Iterator[Row], str]:
     """Return the rows and their delimiter."""
     rest = lines_of(text, out.name)
-    top = find_top(head := list(itertools.islice(rest, HEADER_WITHIN_LINES)), out, lacks)
-    records = _Records(itertools.chain(head[top.lines :], rest), top)
-    body = _Body(top.headings, [_cells(line, top.delimiter) for line in head[: top.lines][-1:]])
-    return _rows(records, body, top, out), top.delimiter
+    layout = find_layout(
+        head := list(itertools.islice(rest, HEADER_WITHIN_LINES)), out, missing_fields
+    )
+    splitter = _LineSplitter(itertools.chain(head[layout.lines :], rest), layout)
+    row_filter = _RowFilter(
+        layout.headers, [_values(line, layout.delimiter) for line in head[: layout.lines][-1:]]
+    )
+    return _rows(splitter, row_filter, layout, out), layout.delimiter
 
 
-def _rows(records: _Records, body: _Body, top: _Top, out: TraceBuilder) -> Iterator[Row]:
-    for cells in filter(body.is_row, records):
-        line = records.line
-        records.width = width = len(body.headings)
-        if len(cells) < width and records.at_end():
+def _rows(
+    splitter: _LineSplitter, row_filter: _RowFilter, layout: _Layout, out: TraceBuilder
+) -> Iterator[Row]:
+    for values in filter(row_filter.is_row, splitter):
+        line = splitter.line
+        splitter.width = width = len(row_filter.headers)
+        if len(values) < width and splitter.at_end():
             out.warn(f"line {line}, the last, is incomplete and left out")
-        elif len(cells) < width or any(cells[width:]):
-            cure = "; export it with commas, so that empty cells show" * (top.delimiter == " ")
-            cause = f"{len(cells)} cells under {width} headings{cure}"
+        elif len(values) < width or any(values[width:]):
+            remedy = "; export it with commas, so that empty cells show" * (layout.delimiter == " ")
+            cause = f"{len(values)} cells under {width} headings{remedy}"
             raise InputError(f"{out.name}, line {line}: {cause}")
         else:
-            yield Row(body.headings, cells, line)
-    if records.stray_quotes:
+            yield Row(row_filter.headers, values, line)
+    if splitter.stray_quotes:
         out.warn(
-            f"{records.stray_quotes:,} lines open a quote and do not close it, first line "
-            f"{records.first_stray_line}; those quotes are read as ordinary text"
+            f"{splitter.stray_quotes:,} lines open a quote and do not close it, first line "
+            f"{splitter.first_stray_line}; those quotes are read as ordinary text"
         )
 
 
-def _aligned_headings(line: str, given: Iterable[str]) -> tuple[str, ...]:
+def _aligned_headers(line: str, given: Iterable[str]) -> tuple[str, ...]:
     """Words with one space between them are one heading, if that is a known or `given` one."""
-    known = known_names() | set(map(plain, given))
-    headings = []
+    known = known_headers() | set(map(normalised, given))
+    headers = []
     beginnings = {name[:end] for name in known for end in range(len(name) + 1)}
     for words in (part.split() for part in re.split(r"\s{2,}", line.strip())):
         at = 0
         while at < len(words):
-            first = plain(words[at])
-            may_join = first in known or plain("".join(words[at : at + 2])) in beginnings
-            lengths = range(min(len(words) - at, _MOST_WORDS) if may_join else 1, 1, -1)
+            first = normalised(words[at])
+            may_join = first in known or normalised("".join(words[at : at + 2])) in beginnings
+            lengths = range(min(len(words) - at, _MAX_HEADER_WORDS) if may_join else 1, 1, -1)
             length = next((n for n in lengths if _is_one_header(words[at : at + n], known)), 1)
-            headings.append(" ".join(words[at : at + length]))
+            headers.append(" ".join(words[at : at + length]))
             at += length
-    return tuple(headings)
+    return tuple(headers)
 
 
 def _is_one_header(words: list[str], known: frozenset[str]) -> bool:
-    if all(plain(word) in known for word in words) and all(map(str.islower, words)):
+    if all(normalised(word) in known for word in words) and all(map(str.islower, words)):
         return False  # as in `start time` or `src bytes`, which may be two
     name = split_unit(text := " ".join(words)).name
-    return bool(plain(words[-1])) and (plain(text) in known or plain(name) in known)
+    return bool(normalised(words[-1])) and (normalised(text) in known or normalised(name) in known)
 
 
 def _aligned_values(words: list[str]) -> list[str]:
     """The cells of a row that has more words than there are headings."""
-    return [cell for cell in _ALIGNED_VALUE.findall(" ".join(words)) if cell not in _ARROWS]
+    return [value for value in _ALIGNED_VALUE.findall(" ".join(words)) if value not in _ARROWS]

@@ -8,19 +8,19 @@ from pathlib import Path
 
 from controlplane.errors import InputError, suggest
 from flowbed.inputs.textfile import parse_document
-from flowbed.inputs.traces.options import Description, Role, texts_of
+from flowbed.inputs.traces.options import Description, FieldName, texts_of
 
 PLAIN = "plain"
-_NOT_LENT = "observer", "rule", "now", "uptime", "rate", "state"
+_NOT_SHARED = "observer", "rule", "now", "uptime", "rate", "state"
 """Roles whose headings mean that only in their own dialect."""
 
 
 @lru_cache(maxsize=1 << 14)
-def plain(heading: str) -> str:
-    return re.sub(r"[\W_]", "", heading.lower())
+def normalised(header: str) -> str:
+    return re.sub(r"[\W_]", "", header.lower())
 
 
-def numbered(count: int) -> tuple[str, ...]:
+def numbered_headers(count: int) -> tuple[str, ...]:
     """The headings of a table that has none."""
     return tuple(str(number) for number in range(1, count + 1))
 
@@ -37,32 +37,32 @@ class Dialect(Description):
     """And only if these columns have these values, in all the rows that are looked at."""
     prefix: str | None = None
     """A pattern that headings may start with, which is no part of their names."""
-    lends: bool = True
+    shares_headers: bool = True
     """Whether its headings mean the same in a table that is not its own."""
-    rough: bool = False
+    lenient_times: bool = False
     """Whether its times may lack seconds, and its durations be negative for none."""
     ethertypes: bool = False
     """Whether its protocol column holds the EtherType of a frame that is not IP."""
     harmless: str | None = None
     """A pattern in the unused headings that look as if they mattered, and do not."""
 
-    def unprefixed(self, heading: str) -> str:
-        found = re.match(self.prefix, heading, re.IGNORECASE) if self.prefix else None
-        return heading[found.end() :] if found else heading
+    def unprefixed(self, header: str) -> str:
+        found = re.match(self.prefix, header, re.IGNORECASE) if self.prefix else None
+        return header[found.end() :] if found else header
 
-    def fits(self, headings: Sequence[str], cells: Sequence[str]) -> bool:
-        """`cells` are those of a row, if one is known."""
-        if self.first_row and headings:
-            row = ",".join(cell.replace(",", ".") for cell in cells)
-            return headings[0] == "1" and bool(re.match(self.first_row, row))
+    def fits(self, headers: Sequence[str], values: Sequence[str]) -> bool:
+        """`values` are those of a row, if one is known."""
+        if self.first_row and headers:
+            row = ",".join(value.replace(",", ".") for value in values)
+            return headers[0] == "1" and bool(re.match(self.first_row, row))
         if self.spelled:
-            return bool(re.search(self.spelled, ",".join(headings), re.IGNORECASE))
-        names = set(map(plain, map(self.unprefixed, headings) if self.prefix else headings))
-        return any(set(map(plain, sign.split(" + "))) <= names for sign in self.has)
+            return bool(re.search(self.spelled, ",".join(headers), re.IGNORECASE))
+        names = set(map(normalised, map(self.unprefixed, headers) if self.prefix else headers))
+        return any(set(map(normalised, sign.split(" + "))) <= names for sign in self.has)
 
-    def holds_for(self, headings: Sequence[str], cells: Sequence[str]) -> bool:
-        values = dict(zip(map(plain, headings), cells, strict=False)) if self.where else {}
-        return all(values.get(plain(key)) == value for key, value in self.where.items())
+    def holds_for(self, headers: Sequence[str], values: Sequence[str]) -> bool:
+        by_header = dict(zip(map(normalised, headers), values, strict=False)) if self.where else {}
+        return all(by_header.get(normalised(key)) == value for key, value in self.where.items())
 
 
 @cache
@@ -72,8 +72,10 @@ def dialects() -> dict[str, Dialect]:
     return {name: Dialect(name=name, **terms) for name, terms in declared.items()}
 
 
-def named(name: str) -> Dialect:
-    if found := [dialect for dialect in dialects().values() if plain(dialect.name) == plain(name)]:
+def dialect_named(name: str) -> Dialect:
+    if found := [
+        dialect for dialect in dialects().values() if normalised(dialect.name) == normalised(name)
+    ]:
         return found[0]
     raise InputError(f"read.dialect: no dialect {name!r}; {suggest(name, dialects())}")
 
@@ -81,7 +83,7 @@ def named(name: str) -> Dialect:
 def recognise(rows: Sequence[tuple[Sequence[str], Sequence[str]]], given: str | None) -> Dialect:
     """By some rows, each with its headings."""
     if given:
-        return named(given)
+        return dialect_named(given)
     distinct = dict(reversed(rows)).items()
     for dialect in dialects().values():
         if any(dialect.fits(*row) for row in distinct) and all(dialect.holds_for(*r) for r in rows):
@@ -90,31 +92,33 @@ def recognise(rows: Sequence[tuple[Sequence[str], Sequence[str]]], given: str | 
 
 
 @cache
-def usual_names() -> dict[Role, list[str]]:
+def common_headers() -> dict[FieldName, list[str]]:
     """For each role: the headings that any dialect has for it, and then plain's.
 
     So a data set that borrows a few of a tool's headings is still read. One that counts different
     things in different dialects is left out.
     """
-    usual = {r: list(map(plain, texts_of(given))) for r, given in dialects()[PLAIN].columns.items()}
+    usual = {
+        r: list(map(normalised, texts_of(given))) for r, given in dialects()[PLAIN].columns.items()
+    }
     declared = [
-        (role, plain(heading))
+        (field, normalised(header))
         for dialect in dialects().values()
-        for role, given in dialect.columns.items()
-        for heading in texts_of(given)
-        if dialect.lends and role not in _NOT_LENT and not heading.isdigit()
+        for field, given in dialect.columns.items()
+        for header in texts_of(given)
+        if dialect.shares_headers and field not in _NOT_SHARED and not header.isdigit()
     ]
-    counts: defaultdict[str, set[Role]] = defaultdict(set)
-    for role, name in declared:
-        if role.startswith(("packets", "bytes")):
-            counts[name].add(role)
-    lent: defaultdict[Role, list[str]] = defaultdict(list)
-    for role, name in dict.fromkeys(declared):
-        if len(counts[name]) < 2 and name not in usual.get(role, ()):
-            lent[role].append(name)
-    return {role: lent[role] + usual.get(role, []) for role in {**usual, **lent}}
+    counts: defaultdict[str, set[FieldName]] = defaultdict(set)
+    for field, name in declared:
+        if field.startswith(("packets", "bytes")):
+            counts[name].add(field)
+    shared: defaultdict[FieldName, list[str]] = defaultdict(list)
+    for field, name in dict.fromkeys(declared):
+        if len(counts[name]) < 2 and name not in usual.get(field, ()):
+            shared[field].append(name)
+    return {field: shared[field] + usual.get(field, []) for field in {**usual, **shared}}
 
 
 @cache
-def known_names() -> frozenset[str]:
-    return frozenset(name for names in usual_names().values() for name in names)
+def known_headers() -> frozenset[str]:
+    return frozenset(name for names in common_headers().values() for name in names)

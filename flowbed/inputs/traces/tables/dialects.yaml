@@ -60,7 +60,7 @@ pmacct:
 Google Cloud:
   has: [connection.src_ip + packets_sent]
   prefix: 'json_?Payload[._]'
-  lends: false
+  shares_headers: false
   bytes: payload
   columns:
     {time: start_time, end: end_time, src: connection.src_ip, dst: connection.dest_ip,
@@ -108,7 +108,7 @@ Python cicflowmeter: &python
   bytes: frame
   duration_unit: us # but seconds in its later versions, as the rate then shows
   dates: day-first
-  rough: true
+  lenient_times: true
   columns:
     duration: Flow Duration
     rate: [Flow Packets/s, Flow Pkts/s]
@@ -189,7 +189,7 @@ nProbe and IPFIX:
 
 Firewall sessions: # as Palo Alto's and Fortinet's logs count them
   has: [Packets Sent + Packets Received, pkts_sent + pkts_received, sentpkt + rcvdpkt]
-  lends: false
+  shares_headers: false
   columns:
     {packets: [Packets Sent, pkts_sent, sentpkt], bytes: [Bytes Sent, sentbyte],
      packets_back: [Packets Received, pkts_received, rcvdpkt], bytes_back: [Bytes Received, rcvdbyte]}

@@ -59,13 +59,13 @@ def clear_placeholders(row: Columns) -> None:
     source address of a DHCP request.
     """
     for pairs in row.alternatives:
-        filled = [pair for pair in pairs if not all(row.row[i] in parsers.EMPTY for i in pair)]
+        filled = [pair for pair in pairs if not all(row.values[i] in parsers.EMPTY for i in pair)]
         if len(filled) < 2:
             continue
-        zeros = [pair for pair in filled if all(_is_unset(row.row[i]) for i in pair)]
+        zeros = [pair for pair in filled if all(_is_unset(row.values[i]) for i in pair)]
         if 0 < len(zeros) < len(filled):
             cleared = {i for pair in zeros for i in pair}
-            row.row = ["" if i in cleared else text for i, text in enumerate(row.row)]
+            row.values = ["" if i in cleared else text for i, text in enumerate(row.values)]
 
 
 def _is_unset(text: str) -> bool:
@@ -76,7 +76,7 @@ class EndpointParser:
     def __init__(self, names: bool, pseudonyms: bool) -> None:
         self._names = names
         self._pseudonyms = pseudonyms
-        self.named = 0
+        self.named_rows = 0
         """The rows in which an address was made up for a name."""
         self._unspecified = 0
 
@@ -88,8 +88,8 @@ class EndpointParser:
         if _MAC.fullmatch(found):
             return None
         if not _NAME.fullmatch(found):
-            cure = "; if it holds its port, name the column for that too" * (":" in found)
-            raise ValueError(f"not an IP address{cure}")
+            remedy = "; if it holds its port, name the column for that too" * (":" in found)
+            raise ValueError(f"not an IP address{remedy}")
         if not self._names:
             raise ValueError(
                 "not an IP address; if it is a name, export without name resolution, "
@@ -112,7 +112,7 @@ class EndpointParser:
         if dst is None and (src is None or (isinstance(src, str) and row.text("dst"))):
             return None
         if isinstance(src, str) or isinstance(dst, str):
-            self.named += 1
+            self.named_rows += 1
             six = next((not is_ipv4(end) for end in (src, dst) if isinstance(end, int)), six)
             base = _STAND_IN_SIX if six else _STAND_IN
             src, dst = (
@@ -127,7 +127,7 @@ class EndpointParser:
     def warnings(self) -> list[str]:
         counts = {
             "rows have names for addresses, which are given ones in 240.0.0.0/4 or 100::/64": (
-                self.named
+                self.named_rows
             ),
             "rows have all-zero addresses at both ends, so their flows may be merged; if other "
             "columns hold their addresses, give --set 'read.columns.src=[HEADING, HEADING]', "
@@ -138,7 +138,7 @@ class EndpointParser:
 
 def _joined(row: Columns) -> bool:
     """Whether a column has an address together with its port."""
-    return row.of["src"] == row.of["src_port"]
+    return row.indexes["src"] == row.indexes["src_port"]
 
 
 def _joined_port(text: str) -> int:

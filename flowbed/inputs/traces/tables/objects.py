@@ -8,8 +8,8 @@ from typing import IO, Any
 
 from controlplane.errors import InputError
 from flowbed.inputs.traces.builder import NotTrafficError, TraceBuilder
-from flowbed.inputs.traces.tables.columns import LONGER, Lacks, Row
-from flowbed.inputs.traces.tables.dialects import dialects, numbered
+from flowbed.inputs.traces.tables.columns import LIST_LENGTH_SUFFIX, MissingFields, Row
+from flowbed.inputs.traces.tables.dialects import dialects, numbered_headers
 
 MAX_OBJECT = 64 << 20
 """Characters. An array at the top may be of any length."""
@@ -74,21 +74,21 @@ def _values(text: IO[str], out: TraceBuilder) -> Iterator[tuple[Any, int]]:
             line += buffer.count("\n", start, at)
 
 
-def _flatten(value: _Object, prefix: str, cells: dict[str, str]) -> dict[str, str]:
+def _flatten(value: _Object, prefix: str, values: dict[str, str]) -> dict[str, str]:
     """By dotted path. Of a list of objects the first counts, and other lists are joined."""
     if len(prefix) > MAX_PATH:
         raise _PathTooLongError
     for key, given in value:
         inner = given[0] if type(given) is list and given and type(given[0]) is _Object else given
         if type(inner) is _Object:
-            _flatten(inner, f"{prefix}{key}.", cells)
+            _flatten(inner, f"{prefix}{key}.", values)
             if inner is not given and given[1:]:
-                cells[f"{prefix}{key}{LONGER}"] = str(len(given))
+                values[f"{prefix}{key}{LIST_LENGTH_SUFFIX}"] = str(len(given))
         elif type(inner) is list:
-            cells.setdefault(prefix + key, ",".join(map(str, inner)))
+            values.setdefault(prefix + key, ",".join(map(str, inner)))
         else:
-            cells.setdefault(prefix + key, "" if inner is None else str(inner).strip())
-    return cells
+            values.setdefault(prefix + key, "" if inner is None else str(inner).strip())
+    return values
 
 
 def _lists(value: Any, above: dict[str, str]) -> Iterator[tuple[str, list[Any], dict[str, str]]]:
@@ -108,32 +108,38 @@ def _lists(value: Any, above: dict[str, str]) -> Iterator[tuple[str, list[Any], 
 
 def _row(value: Any, line: int, above: dict[str, str] | None = None) -> Row:
     if type(value) is _Object:
-        cells = _flatten(value, "", {})
-        cells = above | cells if above else cells
-        return Row(tuple(cells), list(cells.values()), line)
+        values = _flatten(value, "", {})
+        values = above | values if above else values
+        return Row(tuple(values), list(values.values()), line)
     texts = value if type(value) is list else str(value).split(",")
     own = ["" if t is None else str(t).strip() for t in texts]
     above = above or {}
-    return Row((*numbered(len(own)), *above), [*own, *above.values()], line)
+    return Row((*numbered_headers(len(own)), *above), [*own, *above.values()], line)
 
 
-def _key_of_rows(first: Any, start: str, lacks: Lacks) -> str | None:
+def _key_of_rows(first: Any, start: str, missing_fields: MissingFields) -> str | None:
     """That of a dialect, or else of a list of rows in an object that is not a row itself."""
     declared = (d.under for d in dialects().values() if d.under and f'"{d.under}"' in start)
     if key := next(declared, None):
         return key
-    whole = _row(first, 0).headings
-    if not lacks(tuple(h for h in whole if "." not in h), ()):
+    whole = _row(first, 0).headers
+    if not missing_fields(tuple(h for h in whole if "." not in h), ()):
         return None
     for key, inner, above in _lists(first, {}):
-        if inner and type(inner[0]) is _Object and not lacks(*_row(inner[0], 0, above)[:2]):
-            outside = tuple(heading for heading in whole if f".{key}." not in f".{heading}")
-            if lacks(outside, ()):
+        if (
+            inner
+            and type(inner[0]) is _Object
+            and not missing_fields(*_row(inner[0], 0, above)[:2])
+        ):
+            outside = tuple(header for header in whole if f".{key}." not in f".{header}")
+            if missing_fields(outside, ()):
                 return key
     return None
 
 
-def rows_of(text: IO[str], start: str, out: TraceBuilder, lacks: Lacks) -> Iterator[Row]:
+def rows_of(
+    text: IO[str], start: str, out: TraceBuilder, missing_fields: MissingFields
+) -> Iterator[Row]:
     """`start` is how the text begins."""
     values = _values(text, out)
     if (first := next(values, None)) is None:
@@ -141,7 +147,7 @@ def rows_of(text: IO[str], start: str, out: TraceBuilder, lacks: Lacks) -> Itera
     line = first[1]
     found = False
     try:
-        under = out.options.under or _key_of_rows(first[0], start, lacks)
+        under = out.options.under or _key_of_rows(first[0], start, missing_fields)
         for value, line in itertools.chain([first], values):
             if not under:
                 if not _is_index_line(value):

@@ -14,7 +14,7 @@ from flowbed.inputs.traces.builder import TraceBuilder
 from flowbed.inputs.traces.dissect import EXTENSIONS
 from flowbed.inputs.traces.reading import Reading
 from flowbed.inputs.traces.tables import parsers
-from flowbed.inputs.traces.tables.columns import MAX_FIELD, Columns
+from flowbed.inputs.traces.tables.columns import MAX_VALUE_CHARS, Columns
 from flowbed.inputs.traces.tables.delimited import lines_of
 from flowbed.inputs.traces.tables.endpoints import EndpointParser, ports
 from flowbed.inputs.traces.tables.times import RowTiming
@@ -42,17 +42,17 @@ def overhead(counted: str, flow: Flow) -> int:
 
 def _is_fragment(row: Columns) -> bool:
     """Of a row of tshark's that has no ports."""
-    return bool(row.of["src_port"]) or not {"tcp", "udp"} & set(row.text("layers").split(":"))
+    return bool(row.indexes["src_port"]) or not {"tcp", "udp"} & set(row.text("layers").split(":"))
 
 
 def _length(text: str) -> int:
     return parsers.integer(text, 1 << 24)
 
 
-class PacketList:
+class PacketListReader:
     name = "csv"
-    row_is = "a packet"
-    roles = frozenset(
+    row_meaning = "a packet"
+    fields = frozenset(
         "time src dst protocol src_port dst_port length tos flags info layers src6 dst6 protocol6 "
         "udp_src_port udp_dst_port after_0 after_43 after_44 after_51 after_60 "
         "observer sampling_rate only".split()
@@ -70,9 +70,11 @@ class PacketList:
         self._rows = self._simultaneous = self._unsized = 0
         self._packets: list[tuple[int, float, Flow, int, int, int]] = []
         self._without_ports = self._without_addresses = self._unsure = 0
-        if (first.of["duration"] or first.of["end"]) and not (options.rows or dialect.rows):
+        if (first.indexes["duration"] or first.indexes["end"]) and not (
+            options.rows or dialect.rows
+        ):
             out.warn(
-                f"`{first.heading('duration') or first.heading('end')}` suggests flow records, but "
+                f"`{first.header('duration') or first.header('end')}` suggests flow records, but "
                 "no column counts their packets, so each row is one; "
                 "name it with --set read.columns.packets=HEADING"
             )
@@ -81,21 +83,21 @@ class PacketList:
         """Of a row of tshark's that has both an IPv4 and an IPv6 header."""
         if layers := [name for name in row.text("layers").split(":") if name in ("ip", "ipv6")]:
             return layers[0] == "ipv6"
-        four, six = (row.read(role, parsers.protocol) for role in ("protocol", "protocol6"))
+        four, six = (row.read(field, parsers.protocol) for field in ("protocol", "protocol6"))
         self._unsure += four != _IPV6_IN_IP and six != _IPV4_IN_IP
         return four != _IPV6_IN_IP and six == _IPV4_IN_IP
 
-    def _protocol(self, row: Columns, role: str, six: bool) -> int:
-        protocol = row.read(role, parsers.protocol) if row.text(role) else None
+    def _protocol(self, row: Columns, field: str, six: bool) -> int:
+        protocol = row.read(field, parsers.protocol) if row.text(field) else None
         for _ in EXTENSIONS:
             if six and protocol in EXTENSIONS and row.text(after := f"after_{protocol}"):
                 protocol = row.read(after, parsers.protocol)
         if protocol is not None and not (six and protocol in EXTENSIONS):
             return protocol
-        if (place := row.place("src_port")) is None:
-            self._without_ports += bool(row.text(role))
+        if (index := row.index_of("src_port")) is None:
+            self._without_ports += bool(row.text(field))
             return protocol or 0
-        return UDP if row.names[place].startswith("udp") else TCP
+        return UDP if row.names[index].startswith("udp") else TCP
 
     def _ports(self, row: Columns, protocol: int) -> tuple[int, int]:
         if protocol == UDP and row.text("udp_src_port"):  # TCP's would be a tunnel's
@@ -104,14 +106,14 @@ class PacketList:
             return ports(row)
         if found := _INFO_PORTS.search(row.text("info")):
             return min(int(found[1][:6]), 65_535), min(int(found[2][:6]), 65_535)
-        self._without_ports += not (row.of["layers"] and _is_fragment(row))
+        self._without_ports += not (row.indexes["layers"] and _is_fragment(row))
         return 0, 0
 
     def add(self, row: Columns) -> None:
-        seconds, fraction = self.timing.begins(row)
+        seconds, fraction = self.timing.start_time(row)
         both = row.text("src6") and row.text("src6") != row.text("src")
         outer = "6" if both and self._six_is_outermost(row) else ""
-        name = row.text("protocol")[:MAX_FIELD].lower()
+        name = row.text("protocol")[:MAX_VALUE_CHARS].lower()
         not_ip = parsers.non_ip_protocol(name, row.dialect.ethertypes)
         if not_ip or not (ends := self._ends.addresses(row, outer, "v6" in name)):
             self._without_addresses += bool(row.text("src_port") and not row.text("src"))
@@ -129,7 +131,7 @@ class PacketList:
             listed := re.search(r"\[((?:[A-Z]{3}(?:, )?)+)\]", row.text("info"))
         ):
             flags |= sum(bit for name, bit in _INFO_FLAGS.items() if name in listed[1])
-        self._unsized += bool(row.of["length"] and not row.text("length"))
+        self._unsized += bool(row.indexes["length"] and not row.text("length"))
         length = row.read("length", _length) + overhead(self.bytes, flow) or DEFAULT_LENGTH
         self._packets.append(
             (seconds, fraction, flow, length, row.read("tos", parsers.byte), flags)
@@ -149,8 +151,8 @@ class PacketList:
     def finish(self) -> None:
         self._flush()
         warn = self._out.warn
-        for doubt in (*self.timing.start.doubts(), *self._ends.warnings()):
-            warn(doubt)
+        for warning in (*self.timing.start.warnings(), *self._ends.warnings()):
+            warn(warning)
         if self.timing.start.step_s and self._simultaneous > max(self._rows / 10, _FEW):
             warn(
                 "its times are in whole seconds, so a second's packets all come at once, and miss "
@@ -219,7 +221,7 @@ def read_classbench(text: IO[str], out: TraceBuilder) -> str:
         times_s = np.arange(out.frames, out.frames + len(chunk)) / rate_pps
         out.frames += len(chunk)
         out.add(times_s // 1, times_s % 1, keys_of(chunk), DEFAULT_LENGTH, 0, 0)
-    roles = "src", "dst", "src_port", "dst_port", "protocol"
-    columns = {role: str(number) for number, role in enumerate(roles, 1)}
+    fields = "src", "dst", "src_port", "dst_port", "protocol"
+    columns = {field: str(number) for number, field in enumerate(fields, 1)}
     out.reading = out.reading or Reading("ClassBench", "a packet's header", columns)
     return "classbench"

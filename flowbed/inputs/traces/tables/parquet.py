@@ -22,7 +22,7 @@ _NOT_READ = "(not read)"
 
 
 class _ArrowColumn(NamedTuple):
-    heading: str
+    header: str
     leaves: range
     """The Parquet columns that store it. A list of structs or a map has several."""
     is_list: bool
@@ -95,15 +95,15 @@ def _chosen(
 ) -> set[int]:
     """The places of the columns to read from a row group."""
     sizes = [_unpacked_bytes(column, group, schema) for column in columns]
-    for place in used:
-        if sizes[place] > max(_BUDGET_BYTES, MAX_BYTES_PER_ROW * group.num_rows):
+    for index in used:
+        if sizes[index] > max(_BUDGET_BYTES, MAX_BYTES_PER_ROW * group.num_rows):
             raise InputError(
-                f"{name}: column {columns[place].heading[:60]!r} unpacks to more than the limit "
+                f"{name}: column {columns[index].header[:60]!r} unpacks to more than the limit "
                 f"of {MAX_BYTES_PER_ROW:,} bytes a row"
             )
     unused = [i for i, column in enumerate(columns) if i not in used and not column.is_list]
     unused.sort(key=sizes.__getitem__)
-    totals = itertools.accumulate(sizes[place] for place in unused)
+    totals = itertools.accumulate(sizes[index] for index in unused)
     return used | {i for i, total in zip(unused, totals, strict=True) if total <= _BUDGET_BYTES}
 
 
@@ -130,24 +130,24 @@ def _open(data: bytearray, arrow: Any, parquet: Any) -> tuple[Any, int]:
 
 
 def _fields(
-    batch: Any, headings: tuple[str, ...], used: set[int], arrow: Any, name: str
+    batch: Any, headers: tuple[str, ...], used: set[int], arrow: Any, name: str
 ) -> Iterator[Iterable[str]]:
     """Yield the texts of each column, whether or not the batch has it."""
     table = arrow.Table.from_batches([batch])
     while any(arrow.types.is_struct(field.type) for field in table.schema):
         table = table.flatten()
     arrays: dict[str, list[Any]] = {}
-    for heading, chunked in zip(table.column_names, table.columns, strict=True):
-        arrays.setdefault(heading, []).append(chunked.chunk(0))
-    for place, heading in enumerate(headings):
+    for header, chunked in zip(table.column_names, table.columns, strict=True):
+        arrays.setdefault(header, []).append(chunked.chunk(0))
+    for index, header in enumerate(headers):
         texts: Iterable[str] = itertools.repeat(_NOT_READ, batch.num_rows)
         try:
-            if arrays.get(heading):
-                texts = _texts(arrays[heading].pop(0), arrow)
+            if arrays.get(header):
+                texts = _texts(arrays[header].pop(0), arrow)
         except (arrow.ArrowException, ValueError, OverflowError) as error:
-            if place in used:
+            if index in used:
                 cause = str(error).partition("\n")[0]
-                raise InputError(f"{name}: column {heading[:60]!r}: {cause}") from None
+                raise InputError(f"{name}: column {header[:60]!r}: {cause}") from None
         yield texts
 
 
@@ -172,14 +172,14 @@ def rows_of(
     try:
         reader, batch_rows = _open(data, arrow, parquet)
         columns = _columns(reader.schema_arrow, arrow)
-        headings = tuple(column.heading for column in columns)
-        used = find_used(headings)
-        for index in range(reader.num_row_groups):
-            chosen = _chosen(columns, used, reader.metadata.row_group(index), reader.schema, name)
-            wanted = list(dict.fromkeys(headings[place] for place in sorted(chosen)))
-            for batch in reader.iter_batches(batch_rows, [index], wanted):
-                for cells in zip(*_fields(batch, headings, used, arrow, name), strict=True):
-                    yield Row(headings, cells, number := number + 1)
+        headers = tuple(column.header for column in columns)
+        used = find_used(headers)
+        for group in range(reader.num_row_groups):
+            chosen = _chosen(columns, used, reader.metadata.row_group(group), reader.schema, name)
+            wanted = list(dict.fromkeys(headers[index] for index in sorted(chosen)))
+            for batch in reader.iter_batches(batch_rows, [group], wanted):
+                for values in zip(*_fields(batch, headers, used, arrow, name), strict=True):
+                    yield Row(headers, values, number := number + 1)
     except InputError:
         raise
     except (arrow.ArrowException, OSError, ValueError) as error:

@@ -139,12 +139,12 @@ class SplitHeader(NamedTuple):
 
 
 @lru_cache(maxsize=1 << 14)
-def split_unit(heading: str) -> SplitHeader:
+def split_unit(header: str) -> SplitHeader:
     """Of a heading such as `Time (ms)`, `startMillis` or `Length [bytes]`."""
-    spaced = _CAMEL_CASE.sub(" ", heading.strip()).lower()
+    spaced = _CAMEL_CASE.sub(" ", header.strip()).lower()
     if found := _OF_TIME.fullmatch(spaced):
         return SplitHeader(found[1], found.lastgroup)
-    return SplitHeader(found[1] if (found := _OF_ONES.fullmatch(spaced)) else heading, None)
+    return SplitHeader(found[1] if (found := _OF_ONES.fullmatch(spaced)) else header, None)
 
 
 def split_suffix(text: str) -> tuple[str, str | None]:
@@ -154,9 +154,9 @@ def split_suffix(text: str) -> tuple[str, str | None]:
     return text, None
 
 
-def unit_in(cell: str) -> str | None:
+def unit_in(value: str) -> str | None:
     """The unit of time in a row of units. Raises ValueError for any unit that is not read."""
-    if _REFUSED.search(cell.strip("()[] ")):
+    if _REFUSED.search(value.strip("()[] ")):
         raise ValueError("a unit that is not read; give seconds or a finer unit, and bytes")
-    words = re.findall(r"[^\s()\[\],]+", cell.lower())
+    words = re.findall(r"[^\s()\[\],]+", value.lower())
     return next((u for u, known in _UNITS.items() for w in words if re.fullmatch(known, w)), None)

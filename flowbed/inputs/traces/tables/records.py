@@ -12,7 +12,7 @@ from controlplane.flow import ICMP, TCP, UDP, Flow, is_ipv4
 from flowbed.inputs.traces.builder import TraceBuilder
 from flowbed.inputs.traces.expansion import Expansion, FlowRecord
 from flowbed.inputs.traces.tables import parsers
-from flowbed.inputs.traces.tables.columns import MAX_FIELD, Columns
+from flowbed.inputs.traces.tables.columns import MAX_VALUE_CHARS, Columns
 from flowbed.inputs.traces.tables.endpoints import EndpointParser, ports
 from flowbed.inputs.traces.tables.packetlist import overhead
 from flowbed.inputs.traces.tables.times import RowTiming
@@ -46,11 +46,13 @@ _FASTEST_PPS = 1e8
 
 def are_records(table: Columns) -> bool:
     """A column such as `pkt` may only number the packets, so it needs a second sign."""
-    of = table.of
-    vague = of["packets"] and table.names[of["packets"][0]] in ("pkt", "pkts", "packets")
-    if vague and not of["packets_back"] and not of["packets_both"]:
-        return bool(of["duration"] or of["end"] or (of["bytes"] and "pkt" not in table.names))
-    return bool(of["packets"] or of["packets_both"])
+    indexes = table.indexes
+    vague = indexes["packets"] and table.names[indexes["packets"][0]] in ("pkt", "pkts", "packets")
+    if vague and not indexes["packets_back"] and not indexes["packets_both"]:
+        return bool(
+            indexes["duration"] or indexes["end"] or (indexes["bytes"] and "pkt" not in table.names)
+        )
+    return bool(indexes["packets"] or indexes["packets_both"])
 
 
 @lru_cache(maxsize=1024)
@@ -62,10 +64,10 @@ def _protocol(text: str) -> int | None:
         return None
 
 
-class Records:
+class FlowRecordReader:
     name = "flow records"
-    row_is = "a flow record, whose packets are spaced evenly over its duration"
-    roles = frozenset(
+    row_meaning = "a flow record, whose packets are spaced evenly over its duration"
+    fields = frozenset(
         "time end duration now uptime src dst protocol src_port dst_port packets packets_back "
         "packets_both bytes bytes_back bytes_both rate direction state fins resets flags tos "
         "status observer rule sampling_rate only".split()
@@ -88,7 +90,7 @@ class Records:
 
     def _flow(self, row: Columns) -> Flow | str:
         """Or else what kind of row it is."""
-        name = row.text("protocol")[:MAX_FIELD].lower()
+        name = row.text("protocol")[:MAX_VALUE_CHARS].lower()
         if name == "man":
             return "Argus's own records"
         if not_ip := parsers.non_ip_protocol(name, row.dialect.ethertypes):
@@ -99,7 +101,7 @@ class Records:
             return row.text("status")[:20] or "not IP"
         if name in ("", "unknown_transport", "unas"):
             protocol: int | None = TCP if not name and row.text("src_port") else 0
-            self._notes[_GUESSED] += bool(protocol and row.of["protocol"])
+            self._notes[_GUESSED] += bool(protocol and row.indexes["protocol"])
         else:
             protocol = row.read("protocol", _protocol)
         if protocol is None:
@@ -115,44 +117,46 @@ class Records:
 
     def _counts(self, row: Columns, flow: Flow) -> tuple[int, int, int, int]:
         """Packets forth and back, then bytes."""
-        there = row.read("packets", parsers.count)
-        back = row.read("packets_back", parsers.count)
-        sent = row.read("bytes", parsers.count)
-        returned = row.read("bytes_back", parsers.count)
-        if not (row.of["packets_both"] or row.of["bytes_both"]):
-            return there, back, sent, returned
+        fwd_packets = row.read("packets", parsers.count)
+        rev_packets = row.read("packets_back", parsers.count)
+        fwd_bytes = row.read("bytes", parsers.count)
+        rev_bytes = row.read("bytes_back", parsers.count)
+        if not (row.indexes["packets_both"] or row.indexes["bytes_both"]):
+            return fwd_packets, rev_packets, fwd_bytes, rev_bytes
         both = row.read("packets_both", parsers.count)
         total = row.read("bytes_both", parsers.count)
         if row.text("bytes_both") and not row.text("bytes_back"):
-            returned = max(total - sent, 0) if row.text("bytes") else -1
+            rev_bytes = max(total - fwd_bytes, 0) if row.text("bytes") else -1
         if row.text("packets"):
-            back = back if row.text("packets_back") else max(both - there, 0)
+            rev_packets = rev_packets if row.text("packets_back") else max(both - fwd_packets, 0)
         elif both:
             arrow = row.text("direction")
             answered = "<" in arrow or (
                 flow.protocol == TCP and _ANSWERED.fullmatch(row.text("state"))
             )
-            if returned > 0 or (answered and (returned < 0 or not total)):
-                back = both if "<" in arrow and ">" not in arrow and not sent else both // 2
-                self._notes[_SPLIT] += 0 < back < both
-            there = both - back
-        if returned < 0:
-            returned = total * back // max(there + back, 1)
-            sent = total - returned
-        return there, back, sent, returned
+            if rev_bytes > 0 or (answered and (rev_bytes < 0 or not total)):
+                rev_packets = (
+                    both if "<" in arrow and ">" not in arrow and not fwd_bytes else both // 2
+                )
+                self._notes[_SPLIT] += 0 < rev_packets < both
+            fwd_packets = both - rev_packets
+        if rev_bytes < 0:
+            rev_bytes = total * rev_packets // max(fwd_packets + rev_packets, 1)
+            fwd_bytes = total - rev_bytes
+        return fwd_packets, rev_packets, fwd_bytes, rev_bytes
 
     @staticmethod
     def _closed(row: Columns) -> bool:
         flags = row.text("flags")
         if flags[:1].isdigit():
             return bool(row.read("flags", parsers.short) & 0x05)
-        counted = any(row.text(role).strip("0.,") for role in ("fins", "resets"))
+        counted = any(row.text(field).strip("0.,") for field in ("fins", "resets"))
         state = flags or row.text("state")
         return counted or (state != "REQ" and bool(_CLOSED.fullmatch(state)))
 
     def _record(self, row: Columns, flow: Flow, counts: tuple[int, int, int, int]) -> FlowRecord:
         """Its duration is -1 if the row does not say."""
-        start = self.timing.begins(row)
+        start = self.timing.start_time(row)
         duration_s = self.timing.duration_s(row, start, counts[0] + counts[1])
         if duration_s is not None and not -0.001 <= duration_s <= MAX_DURATION_S:
             raise row.error(
@@ -182,7 +186,7 @@ class Records:
             self._notes[_UNCOUNTED] += not (row.text("packets") or row.text("packets_both"))
             self._out.leave_out("no packets")
             return
-        if row.of["bytes"] and not (counts[2] or row.text("bytes") or row.text("bytes_both")):
+        if row.indexes["bytes"] and not (counts[2] or row.text("bytes") or row.text("bytes_both")):
             self._notes[_UNSIZED] += bool(counts[0])
         record = self._record(row, flow, counts)
         self._checks.note(row, flow, record)
@@ -195,7 +199,7 @@ class Records:
     def _expand(self) -> str:
         """Returns what it did to the starts."""
         clock = self.timing.start
-        unsure = self._twelve and clock.dated and not (clock.halved or clock.late)
+        unsure = self._twelve and clock.dated and not (clock.saw_am_pm or clock.saw_24_hour)
         if unsure and self._expansion.unwrap_noon():
             self._out.warn(
                 "its times are on a 12-hour clock without AM or PM, and are taken to pass noon; "
@@ -212,8 +216,8 @@ class Records:
             "counts are rough"
         )
         notes = (f"{count:,} {text}" for text, count in self._notes.items() if count)
-        doubts = (*self.timing.start.doubts(), *self._checks.warnings())
-        for warning in (*doubts, modelled, *notes, *self._ends.warnings()):
+        warnings = (*self.timing.start.warnings(), *self._checks.warnings())
+        for warning in (*warnings, modelled, *notes, *self._ends.warnings()):
             self._out.warn(warning)
 
 
@@ -230,25 +234,29 @@ class _RecordChecks:
             return
         self._records.append(record)
         observer = row.text("observer")
-        self._observers = row.heading("observer")
+        self._observers = row.header("observer")
         if flow in self._latest:
             before, other = self._latest[flow]
             self._seen_twice += observer != other
-            self._grown += record.there > before.there and record.duration_s >= before.duration_s
-            self._fallen += record.there < before.there or record.duration_s < before.duration_s
+            self._grown += (
+                record.fwd_packets > before.fwd_packets and record.duration_s >= before.duration_s
+            )
+            self._fallen += (
+                record.fwd_packets < before.fwd_packets or record.duration_s < before.duration_s
+            )
         self._latest[flow] = record, observer
         if row.text("duration"):
-            span_s = self._timing.until_end_s(row, self._timing.begins(row))
+            span_s = self._timing.until_end_s(row, self._timing.start_time(row))
             slack_s = 2 + self._timing.start.step_s + record.duration_s / 10
             self._disagree += span_s is not None and abs(span_s - record.duration_s) > slack_s
 
     def _impossible_duration(self) -> str:
-        timed = [r for r in self._records if r.duration_s > 0 and r.there + r.back > 1]
+        timed = [r for r in self._records if r.duration_s > 0 and r.fwd_packets + r.rev_packets > 1]
         if self._disagree > len(self._records) / 5:
             return "they are not the time from start to end"
         if len(timed) < _MIN_SAMPLES:
             return ""
-        gap_s = median(r.duration_s / (r.there + r.back - 1) for r in timed)
+        gap_s = median(r.duration_s / (r.fwd_packets + r.rev_packets - 1) for r in timed)
         usual_s = median(r.duration_s for r in timed)
         starts_s = [r.seconds for r in self._records]
         too_long = gap_s > _LONG_GAP_S or usual_s > max(5 * (max(starts_s) - min(starts_s)), 300)
@@ -272,7 +280,9 @@ class _RecordChecks:
                 f"its durations look wrong: {cause}; "
                 "check their unit, and give --set read.duration_unit=UNIT or read.time_unit=UNIT"
             )
-        sized = [r for r in self._records if r.there and r.sent]
-        size = median([r.sent / r.there + r.overhead for r in sized] or [_SHORTEST_BYTES])
+        sized = [r for r in self._records if r.fwd_packets and r.fwd_bytes]
+        size = median(
+            [r.fwd_bytes / r.fwd_packets + r.overhead for r in sized] or [_SHORTEST_BYTES]
+        )
         if not _SHORTEST_BYTES <= size <= _LONGEST_BYTES:
             yield f"its usual packet has {size:,.0f} bytes; check the columns of packets and bytes"

@@ -12,7 +12,7 @@ column are read alike, by the first of these that shows the decimal separator:
 
 From the first ambiguous number on, rows are held back until its column is decided, if necessary
 until the end of the file. Thousands separators are then removed from the ambiguous numbers, so the
-parsers in `cells` and `times` take a lone point or comma as the decimal separator.
+parsers in `values` and `times` take a lone point or comma as the decimal separator.
 """
 
 import pickle
@@ -25,12 +25,12 @@ from typing import Literal
 
 from controlplane.errors import InputError
 from flowbed.inputs.traces.builder import TraceBuilder
-from flowbed.inputs.traces.tables.columns import MAX_FIELD, Columns, Row
+from flowbed.inputs.traces.tables.columns import MAX_VALUE_CHARS, Columns, Row
 
 Kind = Literal["measure", "count", "port", "code"]
 """A measure may have a fraction. A code, such as a protocol number, is always under 1,000."""
 
-_ROLES: dict[Kind, str] = {
+_FIELDS_BY_KIND: dict[Kind, str] = {
     "code": "protocol tos flags",
     "port": "src_port dst_port udp_src_port udp_dst_port",
     "count": "length packets packets_back packets_both bytes bytes_back bytes_both uptime "
@@ -39,7 +39,7 @@ _ROLES: dict[Kind, str] = {
 }
 _OTHER = {".": ",", ",": "."}
 _OPTION = {"point": ".", "comma": ","}
-_CURE = "give --set read.decimal=point or comma"
+_REMEDY = "give --set read.decimal=point or comma"
 _UNIT = r"(?: ?[mµμun]?s)?"
 _NUMBER = re.compile(
     rf"[-+]?(?:[1-9]\d{{0,2}}(?P<ambiguous>[.,])\d{{3}}"
@@ -48,14 +48,14 @@ _NUMBER = re.compile(
     rf"(?:(?!(?P=group))(?P<after_groups>[.,])\d+)?){_UNIT}"
 )
 _BATCH_ROWS = 256
-_HELD_IN_MEMORY_BYTES = 16 << 20
-_HELD_BYTES = 1 << 30
+_IN_MEMORY_BYTES = 16 << 20
+_MAX_BUFFERED_BYTES = 1 << 30
 """Past this, columns are decided by the rows so far, and a later contradiction is refused."""
 
 
 @dataclass
 class _NumericColumn:
-    heading: str
+    header: str
     kind: Kind
     shown: dict[str, str] = field(default_factory=dict)
     """Each decimal separator that an unambiguous number has shown, with that number."""
@@ -84,51 +84,51 @@ class Separators:
         self,
         columns_of: Callable[[tuple[str, ...]], Columns],
         out: TraceBuilder,
-        place: str,
+        location: str,
         delimiter: str | None,
     ) -> None:
-        """`delimiter` is None for JSON and Parquet. `place` comes before a line in messages."""
+        """`delimiter` is None for JSON and Parquet. `location` comes before a line in messages."""
         self._columns_of = columns_of
         self._out = out
-        self._place = place
+        self._location = location
         self._delimiter = delimiter
         self._given = _OPTION.get(out.options.decimal or "")
         self._columns: dict[str, _NumericColumn] = {}
         self._numeric = lru_cache(maxsize=1024)(self._find_numeric)
         self._undecided: list[tuple[_NumericColumn, str]] = []
 
-    def _find_numeric(self, headings: tuple[str, ...]) -> list[tuple[int, _NumericColumn]]:
-        columns = self._columns_of(headings)
+    def _find_numeric(self, headers: tuple[str, ...]) -> list[tuple[int, _NumericColumn]]:
+        columns = self._columns_of(headers)
         kinds = {
-            place: kind
-            for kind, roles in _ROLES.items()
-            for role in roles.split()
-            for place in columns.of[role]
+            index: kind
+            for kind, names in _FIELDS_BY_KIND.items()
+            for name in names.split()
+            for index in columns.indexes[name]
         }
-        kinds |= dict.fromkeys(columns.parts.values(), "count")
-        skipped = {*columns.nested, *columns.of["src"], *columns.of["dst"]}
+        kinds |= dict.fromkeys(columns.fractions.values(), "count")
+        skipped = {*columns.nested, *columns.indexes["src"], *columns.indexes["dst"]}
         return [
             (
-                place,
-                self._columns.setdefault(headings[place], _NumericColumn(headings[place], kind)),
+                index,
+                self._columns.setdefault(headers[index], _NumericColumn(headers[index], kind)),
             )
-            for place, kind in kinds.items()
-            if place not in skipped
+            for index, kind in kinds.items()
+            if index not in skipped
         ]
 
     def _observe(self, row: Row) -> list[tuple[int, str]]:
         """Note what the row shows. Return the place and separator of each ambiguous number."""
         ambiguous = []
-        cells = row.cells
-        for place, column in self._numeric(row.headings):
-            text = cells[place]
+        values = row.values
+        for index, column in self._numeric(row.headers):
+            text = values[index]
             if text.isdigit():
                 if not column.has_integers:
                     column.has_integers = text != "0"
-            elif len(text) > MAX_FIELD or not (found := _NUMBER.fullmatch(text)):
+            elif len(text) > MAX_VALUE_CHARS or not (found := _NUMBER.fullmatch(text)):
                 continue
             elif (mark := found["ambiguous"]) and column.kind != "code":
-                ambiguous.append((place, mark))
+                ambiguous.append((index, mark))
                 digits = text[found.end("ambiguous") :][:3]
                 if mark not in column.ambiguous:
                     column.ambiguous[mark] = row.line, text
@@ -182,11 +182,11 @@ class Separators:
         examples = " and ".join(map(repr, column.shown.values()))
         cause = f"the column also has {examples}" if examples else "later rows contradict it"
         return InputError(
-            f"{self._place} {line}: {column.heading.lower()[:60]} {text!r}: the separator could "
-            f"mark decimals or thousands, since {cause}; write the numbers alike, or {_CURE}"
+            f"{self._location} {line}: {column.header.lower()[:60]} {text!r}: the separator could "
+            f"mark decimals or thousands, since {cause}; write the numbers alike, or {_REMEDY}"
         )
 
-    def _settle(self, *, force: bool) -> bool:
+    def _decide_pending(self, *, force: bool) -> bool:
         """Decide the undecided columns if they all can be. Return whether they were."""
         for column, mark in self._undecided:
             if not (force or column.shown or (self._delimiter is None and mark == ".")):
@@ -197,33 +197,33 @@ class Separators:
         return True
 
     def _rewritten(self, row: Row, ambiguous: list[tuple[int, str]]) -> Row:
-        for place, mark in ambiguous:
-            if not self._columns[row.headings[place]].is_decimal[mark]:
-                cells = list(row.cells)
-                cells[place] = cells[place].replace(mark, "")
-                row = Row(row.headings, cells, row.line)
+        for index, mark in ambiguous:
+            if not self._columns[row.headers[index]].is_decimal[mark]:
+                values = list(row.values)
+                values[index] = values[index].replace(mark, "")
+                row = Row(row.headers, values, row.line)
         return row
 
-    def _held_back(
+    def _buffered(
         self, row: Row, ambiguous: list[tuple[int, str]], rest: Iterator[Row]
     ) -> Iterator[Row]:
         """Read on from `row` until every column is decided, and then yield the rows read."""
-        with SpooledTemporaryFile(_HELD_IN_MEMORY_BYTES) as spool:
+        with SpooledTemporaryFile(_IN_MEMORY_BYTES) as spool:
             batch = [(row, ambiguous)]
             batches = 0
             for later in rest:
                 batch.append((later, self._observe(later)))
-                if self._settle(force=spool.tell() > _HELD_BYTES):
+                if self._decide_pending(force=spool.tell() > _MAX_BUFFERED_BYTES):
                     break
                 if len(batch) >= _BATCH_ROWS:
                     pickle.dump(batch, spool)
                     batches += 1
                     batch = []
-            self._settle(force=True)
+            self._decide_pending(force=True)
             spool.seek(0)
             for _ in range(batches):
-                yield from (self._rewritten(*held) for held in pickle.load(spool))
-            yield from (self._rewritten(*held) for held in batch)
+                yield from (self._rewritten(*item) for item in pickle.load(spool))
+            yield from (self._rewritten(*item) for item in batch)
 
     def normalise(self, rows: Iterable[Row]) -> Iterator[Row]:
         """Yield the rows in order, without thousands separators in their ambiguous numbers."""
@@ -231,10 +231,10 @@ class Separators:
         for row in rest:
             if not (ambiguous := self._observe(row)):
                 yield row
-            elif not self._undecided or self._settle(force=False):
+            elif not self._undecided or self._decide_pending(force=False):
                 yield self._rewritten(row, ambiguous)
             else:
-                yield from self._held_back(row, ambiguous, rest)
+                yield from self._buffered(row, ambiguous, rest)
         self._confirm()
 
     def _confirm(self) -> None:
@@ -246,7 +246,7 @@ class Separators:
                     raise self._mixed(column, mark)
                 if guessed:
                     self._out.warn(
-                        f"the separator in numbers such as {text!r} (`{column.heading[:60]}`, line "
+                        f"the separator in numbers such as {text!r} (`{column.header[:60]}`, line "
                         f"{line}) is taken to mark {'decimals' if is_decimal else 'thousands'}, "
-                        f"but the file does not make that clear; {_CURE}"
+                        f"but the file does not make that clear; {_REMEDY}"
                     )

@@ -8,9 +8,9 @@ from datetime import UTC, datetime
 from decimal import Decimal
 from functools import lru_cache
 
-from flowbed.inputs.traces.options import ReadOptions, Role
+from flowbed.inputs.traces.options import FieldName, ReadOptions
 from flowbed.inputs.traces.tables import parsers
-from flowbed.inputs.traces.tables.columns import MAX_FIELD, Columns
+from flowbed.inputs.traces.tables.columns import MAX_VALUE_CHARS, Columns
 from flowbed.inputs.traces.tables.parsers import DECIMAL, GROUPED, PER_SECOND, split_suffix
 
 _EPOCH = 10**8, 10**10  # the seconds since 1970 that are believed: from 1973 to 2286
@@ -37,9 +37,9 @@ _SINCE_1973_S = 10**8
 
 def _parse_number(text: str) -> tuple[int, float] | None:
     """Its whole part and its fraction. None if it is not a number."""
-    if text and (plain := DECIMAL.fullmatch(text)):
-        fraction = float(f"0.{plain[2] or 0}")
-        return int(plain[1] or 0), -fraction if text.startswith("-") else fraction
+    if text and (decimal := DECIMAL.fullmatch(text)):
+        fraction = float(f"0.{decimal[2] or 0}")
+        return int(decimal[1] or 0), -fraction if text.startswith("-") else fraction
     if grouped := GROUPED.fullmatch(text):
         whole = text[: grouped.start(2) - 1 if grouped[2] else None].replace(grouped[1], "")
         return int(whole), float(f"0.{grouped[2] or 0}")
@@ -69,7 +69,7 @@ class TimeParser:
         """The coarsest of a minute, a second and 0 that every time so far is a multiple of."""
         self.unitless = False
         """Whether they are plain numbers that nothing gives a unit, and so are taken as seconds."""
-        self.halved = self.late = False
+        self.saw_am_pm = self.saw_24_hour = False
         """Whether a time had AM or PM, and whether one had an hour that only 24 hours have."""
         self.dated = False
         self.stated_unit: str | None = None
@@ -77,10 +77,10 @@ class TimeParser:
         self.small_unit: str | None = None
         """The unit of numbers that have none and are too small to count from 1970."""
         self._dates = dates
-        self._sized = ""
+        self._inferred_unit = ""
         self._seconds_needed = seconds_needed
-        self._least = math.inf
-        self._most = -math.inf
+        self._smallest = math.inf
+        self._largest = -math.inf
         self._zone: str | None = None
         self._previous_s: int | None = None
 
@@ -89,9 +89,9 @@ class TimeParser:
         """As the times so far were read."""
         if self.dated:
             return "date and time"
-        if self._sized in ("", "small"):
+        if self._inferred_unit in ("", "small"):
             return self.stated_unit or self.small_unit or "s"
-        return self.stated_unit or f"{self._sized} since 1970"
+        return self.stated_unit or f"{self._inferred_unit} since 1970"
 
     def time(self, text: str) -> Time:
         digits, own_unit = split_suffix(text) if text[-1:] == "s" else (text, None)
@@ -107,15 +107,15 @@ class TimeParser:
     def _scaled(self, whole: int, fraction: float, unit: str | None) -> tuple[int, float]:
         if unit is None:
             unit = _epoch_unit(whole)
-            if self._sized not in ("", sized := unit or "small"):
+            if self._inferred_unit not in ("", inferred := unit or "small"):
                 raise ValueError(
                     "it is of another size than the times above, so their unit cannot be told; "
                     "mend it, or give --set read.time_unit=UNIT"
                 )
-            self._sized = sized
+            self._inferred_unit = inferred
             self.unitless = unit is None
-            self._least = min(self._least, whole)
-            self._most = max(self._most, whole)
+            self._smallest = min(self._smallest, whole)
+            self._largest = max(self._largest, whole)
         unit = unit or self.small_unit
         if unit == "days":
             seconds, fraction = divmod(round(fraction * _DAY_S, 4), 1)
@@ -123,23 +123,24 @@ class TimeParser:
         per_second = PER_SECOND[unit or "s"]
         return whole // per_second, (whole % per_second + fraction) / per_second
 
-    def doubts(self) -> Iterator[str]:
+    def warnings(self) -> Iterator[str]:
         """About numbers that were taken as seconds."""
-        if self._sized == "s" and self.step_s and self._least not in _LIKELY:
+        if self._inferred_unit == "s" and self.step_s and self._smallest not in _LIKELY:
+            year = 1970 + self._smallest // 31_556_952
             yield (
-                f"its times are taken as seconds, in {1970 + self._least // 31_556_952:.0f}, but "
-                "may be a router's uptime; give --set read.time_unit=s or ms"
+                f"the times are read as seconds, which puts them in {year:.0f}, but they may be a "
+                "router's uptime; give --set read.time_unit=s or ms"
             )
         if not self.unitless:
             return
-        if self._least in _SPREADSHEET_DAYS and self._most - self._least < 30:
+        if self._smallest in _SPREADSHEET_DAYS and self._largest - self._smallest < 30:
             yield (
                 "its times are taken as seconds, but may be a spreadsheet's dates; "
                 "give --set read.time_unit=s or days"
             )
-        elif self.step_s and self._most > _LONG_S:
+        elif self.step_s and self._largest > _LONG_S:
             yield (
-                f"its times are whole numbers up to {self._most:,}, and are taken as seconds; "
+                f"its times are whole numbers up to {self._largest:,}, and are taken as seconds; "
                 "give --set read.time_unit=s, ms, us or ns"
             )
 
@@ -155,9 +156,9 @@ class TimeParser:
         hours = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour)
         if hours > 24 or int(minute) > 59 or int(second or 0) > 60:
             raise ValueError("not a time of day")
-        self.halved = self.halved or bool(half)
+        self.saw_am_pm = self.saw_am_pm or bool(half)
         self.dated = True
-        self.late |= not half and not 1 <= hours <= 12
+        self.saw_24_hour |= not half and not 1 <= hours <= 12
         self.step_s = min(self.step_s, 1.0 if second else 60.0)
         sign = (zone_hours or "+")[0]
         zone_s = int(zone_hours or 0) * 3600 + int(sign + (zone_minutes or "0")) * 60
@@ -173,10 +174,10 @@ class TimeParser:
 @lru_cache(maxsize=1024)
 def _day_s(text: str, dates: str | None) -> int:
     numbers = [int(n) for n in re.findall(r"\d+", text)]
-    named = [i for i, month in enumerate(_MONTHS, 1) if month in text.lower()]
-    if named and len(numbers) == 2:
+    months = [i for i, month in enumerate(_MONTHS, 1) if month in text.lower()]
+    if months and len(numbers) == 2:
         (day, year) = numbers if numbers[0] <= 31 else numbers[::-1]
-        month = named[0]
+        month = months[0]
     elif len(numbers) != 3:
         raise ValueError("not a date; write it as YYYY-MM-DD")
     elif numbers[0] > 31:
@@ -215,28 +216,32 @@ def _parse_duration(text: str) -> tuple[float, str | None]:
 class RowTiming:
     def __init__(self, first: Columns, options: ReadOptions) -> None:
         dates = options.dates or first.dialect.dates
-        self._rough = first.dialect.rough
-        self.start = TimeParser(dates, not self._rough)
+        self._lenient_times = first.dialect.lenient_times
+        self.start = TimeParser(dates, not self._lenient_times)
         self._end = TimeParser(dates, False)
         self._now = TimeParser(dates)
         self.duration_unit = first.unit("duration") or "s"
-        self._by_rate = self._rough and not options.duration_unit
+        self._by_rate = self._lenient_times and not options.duration_unit
 
-    def _time(self, row: Columns, role: Role, clock: TimeParser) -> Time:
+    def _time(self, row: Columns, field: FieldName, clock: TimeParser) -> Time:
         # The unit is that of this row's column, since rows may fill a role from different columns.
-        clock.stated_unit = _header_unit(row, role) if role == "now" else row.unit(role)
-        seconds, fraction = row.read(role, clock.time)
-        if role in row.parts and (part_s := _part_s(row, role)):
+        clock.stated_unit = _header_unit(row, field) if field == "now" else row.unit(field)
+        seconds, fraction = row.read(field, clock.time)
+        if field in row.fractions and (part_s := _part_s(row, field)):
             clock.step_s = 0.0
             return (seconds, part_s) if part_s < 1 else (int(part_s), part_s % 1)
         return seconds, fraction
 
-    def begins(self, row: Columns) -> Time:
+    def start_time(self, row: Columns) -> Time:
         """By the row's own clock, which may be a router's uptime."""
         return self._time(row, "time", self.start)
 
     def absolute(self, row: Columns, start: Time) -> Time:
-        if not (row.of["uptime"] and row.of["now"] and row.of["now"] != row.of["time"]):
+        if not (
+            row.indexes["uptime"]
+            and row.indexes["now"]
+            and row.indexes["now"] != row.indexes["time"]
+        ):
             return start
         seconds, fraction = self._time(row, "now", self._now)
         uptime_s = (
@@ -246,20 +251,20 @@ class RowTiming:
         return seconds, fraction - _unwrapped(uptime_s - sum(start))
 
     def until_end_s(self, row: Columns, start: Time) -> float | None:
-        text = row.text("end")[:MAX_FIELD]
+        text = row.text("end")[:MAX_VALUE_CHARS]
         if not text or (start[0] > _SINCE_1973_S and _NO_END.fullmatch(text)):
             return None
         self._end.small_unit = self.start.stated_unit
         seconds, fraction = self._time(row, "end", self._end)
         span_s = (seconds - start[0]) + (fraction - start[1])
-        return _unwrapped(span_s) if row.of["uptime"] else span_s
+        return _unwrapped(span_s) if row.indexes["uptime"] else span_s
 
     def duration_s(self, row: Columns, start: Time, packets: int) -> float | None:
         """None if the row does not say."""
         if not row.text("duration"):
             return self.until_end_s(row, start)
         value, own_unit = row.read("duration", _parse_duration)
-        if "duration" in row.parts:
+        if "duration" in row.fractions:
             value /= PER_SECOND[own_unit or "s"]
             part_s = _part_s(row, "duration")
             if part_s >= 1:  # the finer column holds the whole duration
@@ -273,26 +278,26 @@ class RowTiming:
                 unit = "s"
         if value > 0:
             self.duration_unit = unit
-        return (max(value, 0) if self._rough else value) / PER_SECOND[unit]
+        return (max(value, 0) if self._lenient_times else value) / PER_SECOND[unit]
 
     def units(self) -> dict[str, str]:
         return {"time": self.start.unit, "end": self._end.unit, "duration": self.duration_unit}
 
 
-def _header_unit(row: Columns, role: str) -> str | None:
-    place = row.place(role)
-    return None if place is None else row.units[place]
+def _header_unit(row: Columns, field: str) -> str | None:
+    index = row.index_of(field)
+    return None if index is None else row.units[index]
 
 
-def _part_s(row: Columns, role: str) -> float:
-    place = row.parts[role]
-    if row.row[place] in parsers.EMPTY:
+def _part_s(row: Columns, field: str) -> float:
+    index = row.fractions[field]
+    if row.values[index] in parsers.EMPTY:
         return 0.0
-    value, own_unit = row.read_at(place, _parse_duration)
+    value, own_unit = row.read_at(index, _parse_duration)
     if not 0 <= value <= parsers.MOST:
-        heading = row.headings[place].lower()
-        raise row.error(f"{heading} {row.row[place][:60]!r}: not between 0 and {parsers.MOST}")
-    return value / PER_SECOND[own_unit or row.units[place] or "s"]
+        header = row.headers[index].lower()
+        raise row.error(f"{header} {row.values[index][:60]!r}: not between 0 and {parsers.MOST}")
+    return value / PER_SECOND[own_unit or row.units[index] or "s"]
 
 
 def _unwrapped(span_s: float) -> float:

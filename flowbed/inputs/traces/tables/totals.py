@@ -16,16 +16,16 @@ from controlplane.flow import Flow
 from flowbed.inputs.traces.builder import TraceBuilder
 from flowbed.inputs.traces.expansion import Expansion, FlowRecord
 from flowbed.inputs.traces.tables.columns import Columns
-from flowbed.inputs.traces.tables.records import Records
+from flowbed.inputs.traces.tables.records import FlowRecordReader
 
 SAME_START_S = 2.0
 """Two polls give one rule's start this far apart at most, as their times are not the switch's."""
-_MOST_RULES = 256
+_MAX_RULES = 256
 _RESOLUTIONS_S = 1.0, 0.1, 0.01
 _OF_THE_START = re.compile(r"(?i)start|first|begin|stime")
 
 
-class Report(NamedTuple):
+class _Report(NamedTuple):
     at_s: float
     record: FlowRecord
     state: str
@@ -33,11 +33,11 @@ class Report(NamedTuple):
     """What tells apart the rules of one flow, if anything does."""
 
 
-Reports = dict[Flow, dict[str, list[Report]]]
+_Reports = dict[Flow, dict[str, list[_Report]]]
 """By flow, and by who observed it."""
 
 
-def _over(record: FlowRecord, start_s: float, end_s: float) -> FlowRecord:
+def _with_span(record: FlowRecord, start_s: float, end_s: float) -> FlowRecord:
     return record._replace(seconds=start_s // 1, fraction=start_s % 1, duration_s=end_s - start_s)
 
 
@@ -46,31 +46,37 @@ def _span_s(record: FlowRecord) -> tuple[float, float]:
     return start_s, start_s + record.duration_s
 
 
-def _since(old: FlowRecord, new: FlowRecord) -> FlowRecord:
+def _difference(old: FlowRecord, new: FlowRecord) -> FlowRecord:
     return new._replace(
-        there=new.there - old.there,
-        back=max(new.back - old.back, 0),
-        sent=max(new.sent - old.sent, 0),
-        returned=max(new.returned - old.returned, 0),
+        fwd_packets=new.fwd_packets - old.fwd_packets,
+        rev_packets=max(new.rev_packets - old.rev_packets, 0),
+        fwd_bytes=max(new.fwd_bytes - old.fwd_bytes, 0),
+        rev_bytes=max(new.rev_bytes - old.rev_bytes, 0),
     )
 
 
-def _distance(before: Report, now: Report) -> float | None:
+def _mismatch(before: _Report, now: _Report) -> float | None:
     """How unlike two reports of one rule they are. None if they cannot be that."""
     old = before.record
     new = now.record
-    if before.rule != now.rule or new.there < old.there or new.duration_s < old.duration_s:
+    if (
+        before.rule != now.rule
+        or new.fwd_packets < old.fwd_packets
+        or new.duration_s < old.duration_s
+    ):
         return None
     if now.at_s == before.at_s:  # a row that is repeated, or two rules in one poll
-        return 0.0 if (new.there, new.duration_s) == (old.there, old.duration_s) else None
+        return (
+            0.0 if (new.fwd_packets, new.duration_s) == (old.fwd_packets, old.duration_s) else None
+        )
     if new.duration_s < 0:
-        return new.there - old.there
+        return new.fwd_packets - old.fwd_packets
     # A rule that came since the last poll would have started later by at least the old one's age.
     drift_s = abs((now.at_s - before.at_s) - (new.duration_s - old.duration_s))
     return drift_s if drift_s < max(SAME_START_S, 0.9 * old.duration_s) else None
 
 
-def _resolution_s(reports: list[Report]) -> float:
+def _resolution_s(reports: list[_Report]) -> float:
     """The coarsest step of which every report's time is a multiple, or 0 for a finer clock."""
     for step_s in _RESOLUTIONS_S:
         if all(abs(math.remainder(report.at_s, step_s)) < 1e-5 for report in reports):
@@ -80,11 +86,11 @@ def _resolution_s(reports: list[Report]) -> float:
 
 def _follows(old: FlowRecord, new: FlowRecord, step_s: float) -> bool:
     """Whether `new` can be a later poll of the same rule, within one step of the log's clock."""
-    grown = new.there >= old.there and new.back >= old.back
+    grown = new.fwd_packets >= old.fwd_packets and new.rev_packets >= old.rev_packets
     return grown and new.duration_s - old.duration_s < 1.5 * step_s
 
 
-def _last_polls(reports: list[Report], warn: Callable[[str], None]) -> list[Report]:
+def _last_polls(reports: list[_Report], warn: Callable[[str], None]) -> list[_Report]:
     """Where a coarse clock gives several polls of one rule the same time, keep only the last.
 
     Without a `rule` column, such rows could also be two rules in one poll. They are then taken
@@ -95,11 +101,16 @@ def _last_polls(reports: list[Report], warn: Callable[[str], None]) -> list[Repo
         return reports
     polled_fast = any(0 < gap_s < 1.5 * step_s for gap_s in gaps_s)
 
-    def order(report: Report) -> tuple[float, str, float, int]:
+    def order(report: _Report) -> tuple[float, str, float, int]:
         record = report.record  # without ages, only the file's order tells a reset from growth
-        return report.at_s, report.rule, record.duration_s, record.there * (record.duration_s >= 0)
+        return (
+            report.at_s,
+            report.rule,
+            record.duration_s,
+            record.fwd_packets * (record.duration_s >= 0),
+        )
 
-    kept: list[Report] = []
+    kept: list[_Report] = []
     for now in sorted(reports, key=order):
         before = kept[-1] if kept else None
         same_time = before and (before.at_s, before.rule) == (now.at_s, now.rule)
@@ -117,34 +128,36 @@ def _last_polls(reports: list[Report], warn: Callable[[str], None]) -> list[Repo
     return kept
 
 
-def _increments(reports: list[Report], warn: Callable[[str], None], /) -> Iterator[FlowRecord]:
+def _increments(reports: list[_Report], warn: Callable[[str], None], /) -> Iterator[FlowRecord]:
     """A flow may have had several rules in a switch, in turn or at once."""
-    rules: list[Report] = []
+    rules: list[_Report] = []
     for _, poll in groupby(_last_polls(reports, warn), attrgetter("at_s")):
-        for now in sorted(poll, key=lambda report: -report.record.there):
-            distances = [(_distance(rule, now), -i) for i, rule in enumerate(rules)]
-            if known := [(distance, i) for distance, i in distances if distance is not None]:
+        for now in sorted(poll, key=lambda report: -report.record.fwd_packets):
+            mismatches = [(_mismatch(rule, now), -i) for i, rule in enumerate(rules)]
+            if known := [(mismatch, i) for mismatch, i in mismatches if mismatch is not None]:
                 before = rules.pop(-min(known)[1])
-                yield _over(_since(before.record, now.record), before.at_s, now.at_s)
+                yield _with_span(_difference(before.record, now.record), before.at_s, now.at_s)
             else:
-                yield _over(now.record, now.at_s - max(now.record.duration_s, 0), now.at_s)
-            rules = [*rules[-_MOST_RULES:], now]
+                yield _with_span(now.record, now.at_s - max(now.record.duration_s, 0), now.at_s)
+            rules = [*rules[-_MAX_RULES:], now]
         # Without ages, a rule that has gone could be taken for a new one.
         rules = [
             r for r in rules if r.record.duration_s >= 0 or r.at_s == now.at_s or r.rule != now.rule
         ]
 
 
-def _once(observed: list[list[FlowRecord]]) -> list[FlowRecord]:
+def _without_duplicates(observed: list[list[FlowRecord]]) -> list[FlowRecord]:
     """Each switch on a path counts the same packets. So the one that saw most is taken, and the
     others only before and after it, as when the flow moves.
     """
     kept: list[FlowRecord] = []
     first_s = math.inf
     last_s = -math.inf
-    for records in sorted(observed, key=lambda own: -sum(r.there + r.back for r in own)):
+    for records in sorted(
+        observed, key=lambda own: -sum(r.fwd_packets + r.rev_packets for r in own)
+    ):
         known = len(kept)
-        for record in (record for record in records if record.there + record.back):
+        for record in (record for record in records if record.fwd_packets + record.rev_packets):
             start_s, end_s = _span_s(record)
             if end_s < first_s - SAME_START_S or (
                 start_s >= last_s and end_s > last_s + SAME_START_S
@@ -156,74 +169,76 @@ def _once(observed: list[list[FlowRecord]]) -> list[FlowRecord]:
     return kept
 
 
-def _periods(reports: list[Report], _warn: Callable[[str], None], /) -> Iterator[FlowRecord]:
+def _periods(reports: list[_Report], _warn: Callable[[str], None], /) -> Iterator[FlowRecord]:
     """A row without counts opens a flow. If none with counts follows, it stands for one packet."""
-    opened: Report | None = None
+    opened: _Report | None = None
     since_s: float | None = None
     for now in reports:
-        if packets := now.record.there + now.record.back:
+        if packets := now.record.fwd_packets + now.record.rev_packets:
             start_s = now.at_s - (packets - 1) / 1000 if since_s is None else since_s
-            yield _over(now.record, start_s, now.at_s)
+            yield _with_span(now.record, start_s, now.at_s)
             opened = None
         elif now.state not in ("C", "E"):
             if opened:
-                yield _over(opened.record._replace(there=1), opened.at_s, opened.at_s)
+                yield _with_span(opened.record._replace(fwd_packets=1), opened.at_s, opened.at_s)
             opened = now
         since_s = None if now.state == "E" else now.at_s
     if opened:
-        yield _over(opened.record._replace(there=1), opened.at_s, opened.at_s)
+        yield _with_span(opened.record._replace(fwd_packets=1), opened.at_s, opened.at_s)
 
 
-class _Gathered:
+class _ReportCollector:
     def __init__(
         self,
         out: TraceBuilder,
-        records_of: Callable[[list[Report], Callable[[str], None]], Iterator[FlowRecord]],
+        records_of: Callable[[list[_Report], Callable[[str], None]], Iterator[FlowRecord]],
     ) -> None:
-        self.reports: Reports = defaultdict(lambda: defaultdict(list))
+        self.reports: _Reports = defaultdict(lambda: defaultdict(list))
         self._out = out
         self._records_of = records_of
 
     def __call__(self) -> None:
         expansion = Expansion(self._out)
         repeated = 0
-        doubts: set[str] = set()
+        warnings: set[str] = set()
         while self.reports:
             flow, observers = self.reports.popitem()
             repeated += len(observers) > 1
             in_order = (sorted(reports, key=attrgetter("at_s")) for reports in observers.values())
-            observed = [list(self._records_of(reports, doubts.add)) for reports in in_order]
-            for record in _once(observed):
+            observed = [list(self._records_of(reports, warnings.add)) for reports in in_order]
+            for record in _without_duplicates(observed):
                 if refusal := expansion.add(flow, record):
                     raise InputError(f"{self._out.name}: {refusal}")
         expansion.finish(0)
-        for doubt in sorted(doubts):
-            self._out.warn(doubt)
+        for warning in sorted(warnings):
+            self._out.warn(warning)
         if repeated:
             self._out.warn(f"{repeated:,} flows are reported from several places, and count once")
 
 
-class Totals(Records):
-    row_is = "a rule's running totals; what they grew by is spaced evenly since its last poll"
+class TotalsReader(FlowRecordReader):
+    row_meaning = "a rule's running totals; what they grew by is spaced evenly since its last poll"
     _records_of = staticmethod(_increments)
 
     def __init__(self, first: Columns, out: TraceBuilder) -> None:
         super().__init__(first, out)
-        gathered = out.at_end.setdefault(self.row_is, _Gathered(out, self._records_of))
-        assert isinstance(gathered, _Gathered)
-        self._reports = gathered.reports
-        self._dated_by_start = bool(first.of["end"] or _OF_THE_START.search(first.heading("time")))
+        collector = out.at_end.setdefault(self.row_meaning, _ReportCollector(out, self._records_of))
+        assert isinstance(collector, _ReportCollector)
+        self._reports = collector.reports
+        self._dated_by_start = bool(
+            first.indexes["end"] or _OF_THE_START.search(first.header("time"))
+        )
 
     def _take(self, row: Columns, flow: Flow, counts: tuple[int, int, int, int]) -> None:
         record = self._record(row, flow, counts)
         at_s = record.seconds + record.fraction + self._dated_by_start * max(record.duration_s, 0)
-        report = Report(at_s, record, row.text("state"), row.text("rule"))
+        report = _Report(at_s, record, row.text("state"), row.text("rule"))
         self._reports[flow][row.text("observer")].append(report)
 
     def _expand(self) -> str:
         return ", which is the time since the flow was last reported"
 
 
-class Periods(Totals):
-    row_is = "a flow's counts since its last row; a flow that has none is one packet"
+class PeriodsReader(TotalsReader):
+    row_meaning = "a flow's counts since its last row; a flow that has none is one packet"
     _records_of = staticmethod(_periods)
