@@ -78,6 +78,8 @@ class Columns:
         ]
         """Pairs of columns of which a row fills one, such as IPv4's and IPv6's addresses."""
         self._stated_units: dict[tuple[FieldName, int], str | None] = {}
+        self._constant_units: dict[FieldName, str | None] = {}
+        """The units of the fields that have one column, and so the same unit in every row."""
         self.missing = [field for field in REQUIRED if not self.indexes[field]]
         self.only = [
             (index, {normalised(value) for value in texts_of(values)})
@@ -146,15 +148,19 @@ class Columns:
 
         The user's option comes first, then the column header, then the dialect for its own columns.
         """
+        if field in self._constant_units:
+            return self._constant_units[field]
         if not (indexes := self.indexes[field]):
             return None
-        index = self.index_of(field) if len(indexes) > 1 else None
+        index = self.index_of(field)
         index = indexes[0] if index is None else index
         if (field, index) not in self._stated_units:
             term = "duration_unit" if field == "duration" else "time_unit"
             declared = getattr(self.dialect, term) if index in self._declared(field) else None
             unit = getattr(self._options, term) or self.units[index] or declared
             self._stated_units[field, index] = unit
+            if len(indexes) == 1:
+                self._constant_units[field] = unit
         return self._stated_units[field, index]
 
     def header(self, field: str) -> str:

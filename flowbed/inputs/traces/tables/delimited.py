@@ -57,6 +57,13 @@ def _split(line: str, delimiter: str) -> list[str]:
     return next(csv.reader((line,), delimiter=delimiter, skipinitialspace=True), [])
 
 
+def _is_bare(line: str, delimiter: str) -> bool:
+    """Return whether a line has no quotes or white space, so that splitting it is enough."""
+    if " " in line or '"' in line or "'" in line:
+        return False
+    return line.rstrip("\n").replace(delimiter, "").isprintable()
+
+
 def _values(line: str, delimiter: str) -> list[str]:
     values = [value.strip().strip("'") for value in _split(line, delimiter)]
     return values[values[:1] == ["#fields"] :]
@@ -176,6 +183,11 @@ class _LineSplitter:
     def __iter__(self) -> Iterator[list[str]]:
         while line := self._next_line():
             self.line += 1
+            if self._delimiter != " " and _is_bare(line, self._delimiter):
+                values = line.rstrip("\n").split(self._delimiter)
+                if any(values):
+                    yield values
+                continue
             if '"' not in line and self._delimiter != " ":  # This is faster than the csv module.
                 fields = line.rstrip("\n").split(self._delimiter)
             else:

@@ -118,9 +118,9 @@ class FlowRecordReader:
     def _counts(self, row: Columns, flow: Flow) -> tuple[int, int, int, int]:
         """Packets forth and back, then bytes."""
         fwd_packets = row.read("packets", parsers.count)
-        rev_packets = row.read("packets_back", parsers.count)
+        rev_packets = row.read("packets_back", parsers.count) if row.indexes["packets_back"] else 0
         fwd_bytes = row.read("bytes", parsers.count)
-        rev_bytes = row.read("bytes_back", parsers.count)
+        rev_bytes = row.read("bytes_back", parsers.count) if row.indexes["bytes_back"] else 0
         if not (row.indexes["packets_both"] or row.indexes["bytes_both"]):
             return fwd_packets, rev_packets, fwd_bytes, rev_bytes
         both = row.read("packets_both", parsers.count)
@@ -150,7 +150,7 @@ class FlowRecordReader:
         flags = row.text("flags")
         if flags[:1].isdigit():
             return bool(row.read("flags", parsers.short) & 0x05)
-        counted = any(row.text(field).strip("0.,") for field in ("fins", "resets"))
+        counted = bool(row.text("fins").strip("0.,") or row.text("resets").strip("0.,"))
         state = flags or row.text("state")
         return counted or (state != "REQ" and bool(_CLOSED.fullmatch(state)))
 
@@ -168,7 +168,7 @@ class FlowRecordReader:
             -1 if duration_s is None else max(duration_s, 0),
             *counts,
             overhead(self.bytes, flow),
-            row.read("tos", parsers.byte),
+            row.read("tos", parsers.byte) if row.indexes["tos"] else 0,
             flow.protocol == TCP and self._closed(row),
         )
 
@@ -245,7 +245,7 @@ class _RecordChecks:
                 record.fwd_packets < before.fwd_packets or record.duration_s < before.duration_s
             )
         self._latest[flow] = record, observer
-        if row.text("duration"):
+        if row.text("end") and row.text("duration"):
             span_s = self._timing.until_end_s(row, self._timing.start_time(row))
             slack_s = 2 + self._timing.start.step_s + record.duration_s / 10
             self._disagree += span_s is not None and abs(span_s - record.duration_s) > slack_s

@@ -47,6 +47,7 @@ _NUMBER = re.compile(
     r"|[1-9]\d{0,2}(?P<group>[,. '’\xa0\u202f])\d{3}(?:(?P=group)\d{3})*+"
     rf"(?:(?!(?P=group))(?P<after_groups>[.,])\d+)?){_UNIT}"
 )
+_LONGEST_AMBIGUOUS = len("999.999")
 _BATCH_ROWS = 256
 _IN_MEMORY_BYTES = 16 << 20
 _MAX_BUFFERED_BYTES = 1 << 30
@@ -67,6 +68,8 @@ class _NumericColumn:
     """The separators of the ambiguous numbers that end in 0."""
     has_integers: bool = False
     """Whether a number other than 0 is written without any separator."""
+    has_decimal_point: bool = False
+    """Whether the column holds measures, and one of them has shown a decimal point."""
     is_decimal: dict[str, bool] = field(default_factory=dict)
     """The decision, for each separator in `ambiguous`."""
 
@@ -125,6 +128,12 @@ class Separators:
             if text.isdigit():
                 if not column.has_integers:
                     column.has_integers = text != "0"
+            elif (
+                column.has_decimal_point
+                and text.replace(".", "", 1).isdigit()
+                and (column.is_decimal.get(".") or len(text) > _LONGEST_AMBIGUOUS)
+            ):
+                continue  # The common case: a number such as 12.345 that shows nothing new.
             elif len(text) > MAX_VALUE_CHARS or not (found := _NUMBER.fullmatch(text)):
                 continue
             elif (mark := found["ambiguous"]) and column.kind != "code":
@@ -141,6 +150,7 @@ class Separators:
                 # Ports and codes may also be ICMP's `8.0`, or a list such as `6,17`.
                 if column.kind in ("measure", "count") or text.endswith(f"{mark}000"):
                     column.shown.setdefault(mark, text)
+                    column.has_decimal_point |= mark == "." and column.kind == "measure"
             elif found["group"] in _OTHER:
                 column.shown.setdefault(_OTHER[found["group"]], text)
         return ambiguous

@@ -53,11 +53,13 @@ def _parse_number(text: str) -> tuple[int, float] | None:
 
 def _epoch_unit(value: int) -> str | None:
     """None for a number that is too small to count from 1970."""
+    if value < _EPOCH[0]:
+        return None
+    if value < _EPOCH[1]:
+        return "s"
     for unit, per_second in PER_SECOND.items():
         if _EPOCH[0] <= value // per_second < _EPOCH[1]:
             return unit
-    if value < _EPOCH[0]:
-        return None
     raise ValueError("its unit cannot be told from its size; give --set read.time_unit=UNIT")
 
 
@@ -96,8 +98,9 @@ class TimeParser:
     def time(self, text: str) -> Time:
         digits, own_unit = split_suffix(text) if text[-1:] == "s" else (text, None)
         if value := _parse_number(digits):
-            seconds, fraction = self._scaled(*value, own_unit or self.stated_unit)
-            self.step_s = min(self.step_s, 1.0)
+            seconds, fraction = self._scaled(value[0], value[1], own_unit or self.stated_unit)
+            if self.step_s > 1:
+                self.step_s = 1.0
         else:
             seconds, fraction = self._clock_time(text)
         if fraction:
@@ -114,8 +117,10 @@ class TimeParser:
                 )
             self._inferred_unit = inferred
             self.unitless = unit is None
-            self._smallest = min(self._smallest, whole)
-            self._largest = max(self._largest, whole)
+            if whole < self._smallest:
+                self._smallest = whole
+            if whole > self._largest:
+                self._largest = whole
         unit = unit or self.small_unit
         if unit == "days":
             seconds, fraction = divmod(round(fraction * _DAY_S, 4), 1)
