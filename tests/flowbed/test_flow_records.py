@@ -104,7 +104,7 @@ def test_the_result_and_the_report_say_that_times_are_modelled(flowbed, tmp_path
     ("old", "new", "message"),
     [
         (",3,200", ",3000000000000,200", "line 2: .*limit of 200,000,000 packets"),
-        ("4.000", "-4", "line 2: it lasts -4 s"),
+        ("4.000", "-4", "line 2: the record lasts -4 s"),
         ("2024-03-15 14:20:00.100", "03/04/2024 14:20:00.100", "line 2: .*read.dates=day-first"),
         (",50000,", ",web-ish,", "line 2: srcport 'web-ish'"),
     ],

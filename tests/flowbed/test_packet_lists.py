@@ -81,8 +81,8 @@ def test_every_spelling_gives_the_same_packets(tmp_path, text, encoding):
         ("1.5", "1.7E+09", "rounded"),
         ("1.5", "#REF!", "line 2: time '#REF!'"),
         ("1.5", "#N/A", "line 2: time '#N/A'"),
-        ("1.5", "1,5", "line 2: 8 cells under 7 headings"),
-        (",1500", "", "line 2: 6 cells"),
+        ("1.5", "1,5", "line 2: 8 CSV fields under 7 column headers"),
+        (",1500", "", "line 2: 6 CSV fields"),
     ],
 )
 def test_a_bad_row_is_named(tmp_path, old, new, message):
@@ -112,7 +112,7 @@ def test_clock_times_pass_midnight_but_not_a_change_of_zone(tmp_path):
 
     assert duration_s("23:59:59.5", "00:00:00.5") == 1
     assert duration_s("02:59:59.5+02:00", "02:00:00.5+01:00") == 1
-    with pytest.raises(InputError, match=r"line 3.*the zone was CEST"):
+    with pytest.raises(InputError, match=r"line 3.*the time zone was CEST"):
         duration_s("02:59:59.5 CEST", "02:00:00.5 CET")
 
 

@@ -44,8 +44,8 @@ def test_trace_info_shows_the_reading(flowbed, tmp_path):
     ("heading", "values", "says"),
     [
         ("nat_port", [1], "may be ports"),
-        ("reply_pkts", [1], "the way back"),
-        ("rx_bytes", [1], "the way back"),
+        ("reply_pkts", [1], "the reverse direction"),
+        ("rx_bytes", [1], "the reverse direction"),
         ("pakete", [1], "a count"),
         ("sampler_interval", [1], "a sampling rate"),
         ("sampling_rate", [1, 100], "sampled, at a rate of 100"),
@@ -137,12 +137,16 @@ def test_a_user_describes_a_format(read, text, options):
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        (HEAD + "\n", {}, "it has no rows"),
-        ("[]", {}, "it has no rows"),
-        (HEAD + "\ns,,,,,,ms,\n", {}, "it has no rows"),
-        (records().replace("\n", "\nmin,,,,,,s,\n", 1), {}, "line 2: start 'min': a unit"),
+        (HEAD + "\n", {}, "the table has no rows"),
+        ("[]", {}, "the table has no rows"),
+        (HEAD + "\ns,,,,,,ms,\n", {}, "the table has no rows"),
+        (
+            records().replace("\n", "\nmin,,,,,,s,\n", 1),
+            {},
+            "line 2: start 'min': this unit is not supported",
+        ),
         (ROW, {}, "give each column by number"),
-        (records(), {"columns": {"bytes": "octet"}}, "no column is headed 'octet'"),
+        (records(), {"columns": {"bytes": "octet"}}, "no column has the header 'octet'"),
         (records(), {"only": {"kind": "flow"}}, "read.only: no column"),
         (records(), {"dialect": "zeke"}, "no dialect 'zeke'; choose from"),
         (SAMPLES["goflow2"].replace(": 0,", ": 0 0,", 1), {}, "line 1: not JSON"),

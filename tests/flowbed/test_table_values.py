@@ -141,7 +141,7 @@ def test_a_stray_quote_takes_no_rows_along(read, delimiter, notes, place):
         row.insert(place, notes.get(number, "note"))
     trace = read("".join(delimiter.join(row) + "\n" for row in rows))
     assert trace.packets.time_s.tolist() == [0, 1, 2, 3, 4, 5]
-    assert f"first line {min(notes) + 2}" in trace.warnings[0]
+    assert f"first at line {min(notes) + 2}" in trace.warnings[0]
 
 
 def test_a_quoted_field_may_span_lines(read):

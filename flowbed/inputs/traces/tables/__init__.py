@@ -1,7 +1,10 @@
-"""Traffic as a table: a list of packets, or flow records.
+"""Reads traffic from a table, which is either a packet list or flow records.
 
-A *layout* gives headings and rows as text. A *dialect*, and the user's options, say which column
-fills which role. A reader then makes packets of each row, as what a row is taken to be demands.
+A row passes through four stages. First `delimited`, `objects` (JSON) or `parquet` splits the file
+into column headers and rows of text values. Then `separators` removes thousands separators from
+ambiguous numbers. Next `columns` maps the columns to fields, such as `src` or `duration`, by the
+user's options and by the *dialect*, which describes the tool that exported the table. Finally a
+reader in `packetlist`, `records` or `totals` turns the row into packets.
 """
 
 import csv
@@ -35,7 +38,7 @@ from flowbed.inputs.traces.tables.totals import PeriodsReader, TotalsReader
 
 _SNIFFED_BYTES = 1 << 20
 _SAMPLE_ROWS = 200
-"""Rows from the top."""
+"""The number of rows at the top of a table from which its dialect is recognised."""
 
 _READERS: dict[str, type[PacketListReader | FlowRecordReader]] = {
     "packets": PacketListReader,
@@ -49,6 +52,8 @@ _MEASURED = "time", "end", "duration", "length", "bytes", "bytes_back", "packets
 
 
 def _missing_fields_finder(out: TraceBuilder) -> MissingFields:
+    """Return a cached function that names the required fields which some headers do not supply."""
+
     @lru_cache(maxsize=1024)
     def missing(headers: tuple[str, ...], values: tuple[str, ...]) -> Sequence[str]:
         dialect = recognise([(headers, values)], out.options.dialect)
@@ -58,7 +63,7 @@ def _missing_fields_finder(out: TraceBuilder) -> MissingFields:
 
 
 def _used_columns(out: TraceBuilder, headers: tuple[str, ...]) -> set[int]:
-    """The places of the columns that fill a role, select rows or identify the dialect."""
+    """Return the indexes of the columns that supply a field, select rows or identify a dialect."""
     columns = Columns(headers, recognise([(headers, ())], out.options.dialect), out.options, "")
     return {
         *itertools.chain(*columns.indexes.values()),
@@ -69,6 +74,7 @@ def _used_columns(out: TraceBuilder, headers: tuple[str, ...]) -> set[int]:
 
 
 def _is_classbench(start: str, out: TraceBuilder, missing_fields: MissingFields) -> bool:
+    """Return whether the text is a ClassBench trace that cannot be read as an ordinary table."""
     if not is_classbench(start):
         return False
     try:
@@ -83,6 +89,7 @@ def _is_classbench(start: str, out: TraceBuilder, missing_fields: MissingFields)
 def _read_rows(
     rows: Iterator[Row], out: TraceBuilder, location: str, delimiter: str | None = None
 ) -> str:
+    """Recognise the dialect, read all the rows, and return the name of the format."""
     first = list(itertools.islice(rows, _SAMPLE_ROWS))
     table = _TableReader(recognise([row[:2] for row in first], out.options.dialect), out, location)
     table.read(first, rows, delimiter)
@@ -90,7 +97,7 @@ def _read_rows(
 
 
 def read_table(head: bytes, file: IO[bytes], out: TraceBuilder) -> str:
-    """Returns the format's name."""
+    """Read a table that starts with the bytes `head`, and return the name of its format."""
     if out.options.dialect:
         dialect_named(out.options.dialect)
     if head.startswith(parquet.MAGIC):
@@ -115,6 +122,8 @@ def read_table(head: bytes, file: IO[bytes], out: TraceBuilder) -> str:
 
 
 class _TableReader:
+    """Passes a table's rows to the reader for their kind, and leaves out the unselected rows."""
+
     def __init__(self, dialect: Dialect, out: TraceBuilder, location: str) -> None:
         self._dialect = dialect
         self._out = out
@@ -122,19 +131,21 @@ class _TableReader:
         self._review = ColumnReview(dialect, out.options, out.name)
         self._reader: PacketListReader | FlowRecordReader | None = None
         self._row_kind = out.options.rows or dialect.rows
-        self._columns_of = lru_cache(maxsize=1024)(self._columns)  # JSON's rows each have their own
+        # In JSON, each row may have different headers.
+        self._columns_of = lru_cache(maxsize=1024)(self._columns)
         self._rows = self._unclear_rows = 0
 
     def _columns(self, headers: tuple[str, ...]) -> Columns:
         return Columns(headers, self._dialect, self._out.options, self._location)
 
     def _columns_at(self, row: Row) -> Columns:
+        """Return the columns for a row's headers, with that row as their current row."""
         columns = self._columns_of(row.headers)
         _, columns.values, columns.line = row
         return columns
 
     def _apply_units_row(self, row: Row) -> bool:
-        """Whether it is a row of units under the headings, which then hold."""
+        """If the row lists units and not values, apply those units and return True."""
         columns = self._columns_at(row)
         if columns.missing or any(map(_VALUE.fullmatch, row.values)):
             return False
@@ -145,13 +156,14 @@ class _TableReader:
         return True
 
     def _check_first_rows(self, first: Sequence[Row]) -> None:
+        """Check that the required fields are present, and decide what kind of row the table has."""
         every = [self._columns_at(row) for row in first]
         usable = [columns for columns in every if not columns.missing]
         if not usable and self._dialect.name == PLAIN:
             field = min((columns.missing for columns in every), key=len)[0]
             raise NotTrafficError(
-                f"{self._location} {first[0].line}: it has no {field}; name it with "
-                f"--set read.columns.{field}=KEY, as a dotted path if it is nested"
+                f"{self._location} {first[0].line}: the row has no {field}; name its key with "
+                f"--set read.columns.{field}=KEY, as a dotted path if the key is nested"
             )
         self._out.refuse_options_for_captures()
         if not self._row_kind and usable:
@@ -159,7 +171,7 @@ class _TableReader:
             self._row_kind = "records" if counted else "packets"
 
     def read(self, first: Sequence[Row], rest: Iterable[Row], delimiter: str | None) -> None:
-        """`delimiter` is None for JSON and Parquet."""
+        """Read the `first` rows and then the `rest`. `delimiter` is None for JSON and Parquet."""
         if first := first[bool(first) and self._apply_units_row(first[0]) :]:
             self._check_first_rows(first)
         out = self._out
@@ -180,6 +192,10 @@ class _TableReader:
                 (self._reader or self._start_reader(columns)).add(columns)
 
     def _is_selected(self, row: Columns) -> bool:
+        """Return whether a row passes `read.only` and has the required fields.
+
+        A row that does not is counted as left out.
+        """
         for index, values in row.only:
             if normalised(row.values[index][:MAX_VALUE_CHARS]) not in values:
                 self._out.leave_out(f"{row.headers[index][:40]} {row.values[index][:40]}")
@@ -196,14 +212,14 @@ class _TableReader:
         return self._reader
 
     def finish(self) -> str:
-        """Returns the format's name."""
+        """Report how the table was read, add its warnings, and return the name of its format."""
         out = self._out
         reader = self._reader
         if reader is None:
-            remedy = "; if it is not that tool's, give --set read.dialect=plain"
-            none = f"none of its rows counts as {self._dialect.name}'s{remedy}"
-            none = "none of its rows counts" if self._dialect.name == PLAIN else none
-            out.note_empty_piece(none if self._rows else "it has no rows")
+            remedy = "; if another tool wrote the table, give --set read.dialect=plain"
+            none = f"none of the rows counts as traffic in the dialect {self._dialect.name}{remedy}"
+            none = "none of the rows counts as traffic" if self._dialect.name == PLAIN else none
+            out.note_empty_piece(none if self._rows else "the table has no rows")
             return PacketListReader.name
         self._review.check_given()
         sizes = dict.fromkeys(("length", "bytes", "bytes_back", "bytes_both"), _BYTES[reader.bytes])
@@ -215,7 +231,8 @@ class _TableReader:
             out.warn(warning)
         if self._unclear_rows:
             out.warn(
-                f"{self._unclear_rows:,} rows do not say clearly what they are, and are left out"
+                f"{self._unclear_rows:,} rows have an empty or garbled value in the column that "
+                "selects rows, and are left out"
             )
         reader.finish()
         return reader.name

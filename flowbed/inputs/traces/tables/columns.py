@@ -1,4 +1,6 @@
-"""Which column of a table fills which role: as the user says, or the dialect, or as is usual."""
+"""Maps a table's columns to fields, such as `src` or `duration`, and reads those fields from rows.
+The user's `read.columns` comes first, then the dialect, and then the commonly used column headers.
+"""
 
 import re
 from collections import defaultdict
@@ -12,12 +14,15 @@ from flowbed.inputs.traces.tables.dialects import PLAIN, Dialect, common_headers
 from flowbed.inputs.traces.tables.parsers import split_unit
 
 LIST_LENGTH_SUFFIX = "[]"
-"""Ends the heading of a column that counts the objects of a list, whose first alone is given."""
+"""Ends the header of an added column that holds the length of a JSON list of objects.
+
+Only the first object of such a list is read.
+"""
 
 REQUIRED: tuple[FieldName, ...] = "time", "src", "dst"
 TIME_FIELDS = "time", "end", "duration", "now"
 MAX_VALUE_CHARS = 500
-"""The most characters in a field that is parsed as a number, a time, an address or a name."""
+"""The limit on the length of a value that is parsed as a number, time, address or name."""
 _TOO_LONG = f"longer than the limit of {MAX_VALUE_CHARS} characters"
 _NESTED = re.compile(r"(?i)(ip|ipv6|tcp|udp|ah)([._])")
 _FRACTION = re.compile(r"(?i)[un]secs?$")
@@ -26,22 +31,28 @@ T = TypeVar("T")
 
 
 class Row(NamedTuple):
+    """One row of a table as text, with its column headers and its line number."""
+
     headers: tuple[str, ...]
     values: Sequence[str]
     line: int
 
 
 MissingFields = Callable[[tuple[str, ...], Sequence[str]], Sequence[str]]
-"""Given headings and perhaps a row, it names the roles that are needed and are not there."""
+"""Takes column headers, and perhaps a row's values, and names the required fields that they lack.
+"""
 
 
 class Columns:
-    """Of one set of headings. `row` and `line` are those being read."""
+    """The mapping from fields to columns for one set of headers, and a cursor on the current row.
+
+    The caller sets `values` and `line` for each row, and then reads that row's fields by name.
+    """
 
     def __init__(
         self, headers: Sequence[str], dialect: Dialect, options: ReadOptions, location: str
     ) -> None:
-        """`location` is what a message puts before the number of a row."""
+        """`location` comes before the row's number in error messages, as in `flows.csv, line`."""
         self.headers = headers
         self.dialect = dialect
         self._options = options
@@ -49,7 +60,9 @@ class Columns:
         self.values: Sequence[str] = []
         self.line = 0
         self.reviewed = False
-        # Where columns have numbers for headings, any others were added from around the row.
+        """Whether `ColumnReview` has seen these headers."""
+        # If the headers are already numbers, any further columns come from enclosing JSON objects,
+        # and cannot be selected by position.
         self._countable = 0 if tuple(headers[:2]) == ("1", "2") else len(headers)
         short = [dialect.unprefixed(header) for header in headers]
         self.names = [normalised(header) for header in short]
@@ -65,18 +78,19 @@ class Columns:
             for i, name in enumerate(short)
             if (found := _NESTED.match(name)) and (found[2] == "." or name != headers[i])
         }
-        """Where a comma parts the values of nested headers, as tshark writes them."""
+        """The columns in which tshark lists the values of nested protocol headers, with commas."""
         self.indexes: dict[str, list[int]] = self._assign_fields()
+        """The columns that may supply each field. In a row, the first that has a value is used."""
         self.fractions = {
             r: part for r in TIME_FIELDS if (part := self._take_fraction(r)) is not None
         }
-        """The column that has the fraction of a role's seconds."""
+        """For a time field that is split over two columns, the column with the fraction."""
         self.alternatives = [
             pairs
             for src, dst in (("src", "dst"), ("src_port", "dst_port"))
             if len(pairs := list(zip(self.indexes[src], self.indexes[dst], strict=False))) > 1
         ]
-        """Pairs of columns of which a row fills one, such as IPv4's and IPv6's addresses."""
+        """Pairs of columns of which a row fills only one, such as IPv4 and IPv6 addresses."""
         self._stated_units: dict[tuple[FieldName, int], str | None] = {}
         self._constant_units: dict[FieldName, str | None] = {}
         """The units of the fields that have one column, and so the same unit in every row."""
@@ -86,9 +100,10 @@ class Columns:
             for column, values in (options.only or dialect.only).items()
             for index in self.find([column])[:1]
         ]
+        """The row filter, as pairs of a column and the values that the column may have."""
 
     def find(self, names: Iterable[str]) -> list[int]:
-        """By heading, dotted path or number."""
+        """Return the indexes of the columns given by header, dotted path or number."""
         indexes = []
         for text in names:
             name = normalised(self.dialect.unprefixed(text))
@@ -99,7 +114,10 @@ class Columns:
         return indexes
 
     def _by_common_header(self, field: FieldName, taken: set[int]) -> list[int]:
-        """A nested column also goes by the last part of its path, if it alone does."""
+        """Return the columns, other than those `taken`, that have a common header for `field`.
+
+        A nested column also matches by the last part of its path, if no other column matches.
+        """
         names = common_headers().get(field, [])
         indexes = [
             i
@@ -110,14 +128,18 @@ class Columns:
         if not indexes and self.dialect.name == PLAIN:
             tails = [i for name in names for i in self._tails.get(name, ()) if i not in taken]
             return tails if len(tails) == 1 else []
-        if field in TIME_FIELDS:  # the finest, where nProbe writes several
+        if field in TIME_FIELDS:  # nProbe writes several units, so prefer the finer ones.
             indexes.sort(key=lambda i: self.units[i] == "s")
         return indexes
 
     def _assign_fields(self) -> dict[str, list[int]]:
-        given = {field: self.find(texts_of(c)) for field, c in self._options.columns.items()}
+        """Return the columns of every field."""
+        given = {
+            field: self.find(texts_of(columns)) for field, columns in self._options.columns.items()
+        }
         taken = {i for indexes in given.values() for i in indexes}
-        # A dialect may give one column two roles, which holds if the user only confirms one.
+        # A dialect may use one column for two fields. It keeps both if the user's option only
+        # confirms one of them.
         moved = {i for field in given for i in given[field] if i not in self._declared(field)}
         declared = {}
         for field, names in self.dialect.columns.items() if self.dialect.name != PLAIN else ():
@@ -126,27 +148,35 @@ class Columns:
         taken |= {i for indexes in declared.values() for i in indexes}
         assigned = declared | given
         return {
-            r: assigned[r] if r in assigned else self._by_common_header(r, taken)
-            for r in get_args(FieldName)
+            name: assigned[name] if name in assigned else self._by_common_header(name, taken)
+            for name in get_args(FieldName)
         }
 
     def _declared(self, field: FieldName) -> list[int]:
+        """Return the columns that the dialect declares for `field`."""
         return self.find(texts_of(self.dialect.columns.get(field, [])))
 
     def _take_fraction(self, field: str) -> int | None:
-        """Of a pair such as `duration_sec` and `duration_nsec`, the role keeps the first."""
-        kin = self._without_unit[self._bare[self.indexes[field][0]]] if self.indexes[field] else []
-        whole = [i for i in kin if self.units[i] == "s"]
-        part = [i for i in kin if _FRACTION.search(self.headers[i]) and self.units[i] != "s"]
+        """Return the column that holds the fraction of a field's seconds, if there is one.
+
+        Given `duration_sec` and `duration_nsec`, the field keeps the first, and the second is
+        returned.
+        """
+        same_name = (
+            self._without_unit[self._bare[self.indexes[field][0]]] if self.indexes[field] else []
+        )
+        whole = [i for i in same_name if self.units[i] == "s"]
+        part = [i for i in same_name if _FRACTION.search(self.headers[i]) and self.units[i] != "s"]
         if not (whole and part):
             return None
         self.indexes[field] = whole[:1]
         return part[0]
 
     def unit(self, field: FieldName) -> str | None:
-        """The unit of the column that fills `field` in this row.
+        """Return the unit of the column that supplies `field` in the current row.
 
-        The user's option comes first, then the column header, then the dialect for its own columns.
+        The user's option comes first, then the column header, and then the dialect for its own
+        columns.
         """
         if field in self._constant_units:
             return self._constant_units[field]
@@ -164,26 +194,33 @@ class Columns:
         return self._stated_units[field, index]
 
     def header(self, field: str) -> str:
+        """Return the header of the field's first column, or an empty string if it has none."""
         return self.headers[self.indexes[field][0]] if self.indexes[field] else ""
 
     def index_of(self, field: str) -> int | None:
-        """The first of its columns that has a value in this row."""
+        """Return the first of the field's columns that has a value in the current row."""
         for i in self.indexes[field]:
             if self.values[i] not in parsers.EMPTY:
                 return i
         return None
 
     def text(self, field: str) -> str:
+        """Return the field's value in the current row, or an empty string if it has none."""
         for i in self.indexes[field]:
             if (text := self.values[i]) not in parsers.EMPTY:
                 return text
         return ""
 
     def error(self, cause: str) -> InputError:
+        """Return an error that names the current row."""
         return InputError(f"{self._location} {self.line}: {cause}")
 
     def read(self, field: str, parse: Callable[[str], T]) -> T:
-        """`parse` raises ValueError with the reason."""
+        """Parse a field of the current row.
+
+        An absent field is parsed as an empty string. If `parse` raises ValueError, its reason is
+        reported with the line, the column and the value.
+        """
         for index in self.indexes[field]:
             if (text := self.values[index]) not in parsers.EMPTY:
                 break
@@ -198,18 +235,18 @@ class Columns:
             return parse(text)
         except (ValueError, OverflowError) as error:
             header = self.headers[index] if index >= 0 else self.header(field) or field
-            raise self._bad_field(header, text, error) from None
+            raise self._bad_value(header, text, error) from None
 
     def read_at(self, index: int, parse: Callable[[str], T]) -> T:
-        """Parse the field in one column, whatever its role."""
+        """Parse the value in one column, whichever field the column supplies."""
         try:
             if len(self.values[index]) > MAX_VALUE_CHARS:
                 raise ValueError(_TOO_LONG)
             return parse(self.values[index])
         except (ValueError, OverflowError) as error:
-            raise self._bad_field(self.headers[index], self.values[index], error) from None
+            raise self._bad_value(self.headers[index], self.values[index], error) from None
 
-    def _bad_field(self, header: str, text: str, error: Exception) -> InputError:
+    def _bad_value(self, header: str, text: str, error: Exception) -> InputError:
         return self.error(f"{header.lower()} {text[:60]!r}: {error}")
 
 

@@ -1,4 +1,4 @@
-"""Lines of cells: CSV and its kin, Zeek's logs, and columns lined up with spaces."""
+"""Splits delimited text into rows: CSV and its variants, Zeek's logs, and space-aligned columns."""
 
 import csv
 import itertools
@@ -19,16 +19,16 @@ HEADER_WITHIN_LINES = 50
 
 _MAX_NUMBERED_COLUMNS = 100
 _DELIMITERS = ",\t;| "
-_COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$)")  # but not a spreadsheet's error, like #REF!
+_COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$)")  # Spreadsheet errors like #REF! are data.
 _RULED_LINE = re.compile(r"(?=.*[-=]{3})[-=+:]++")
 _SUMMARY = re.compile(r"Summary\b|No matching flows")
 _SUMMARY_LINES = 5
-"""At most, in nfdump's."""
+"""The most lines that nfdump's closing summary has."""
 _ADDRESS = re.compile(r"\d\.\d++\.\d++\.\d|::|(:[\da-f]++){7}")
 
 _MAX_HEADER_WORDS = 5
 _ALIGNED_VALUE = re.compile(
-    r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4} \d\d?:\d\d\S*(?: [AP]M\b)?"  # a date and its time
+    r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4} \d\d?:\d\d\S*(?: [AP]M\b)?"  # a date with its time
     r"|\d+d \d\d:\S+"  # a long duration
     r"|[\d.]+ [KMGT](?!\S)"  # a large count
     r"|\S+"
@@ -37,13 +37,16 @@ _ARROWS = "->", "<->", "<-"
 
 
 class _Layout(NamedTuple):
+    """A table's column headers, its delimiter, and where its rows start."""
+
     headers: tuple[str, ...]
     delimiter: str
     lines: int
-    """Above the first row."""
+    """The number of lines above the first row."""
 
 
 def lines_of(text: IO[str], name: str) -> Iterator[str]:
+    """Yield the lines of a text file, and refuse binary data and overlong lines."""
     while line := text.readline(MAX_LINE):
         if len(line) >= MAX_LINE or "\0" in line:
             raise NotTrafficError(
@@ -53,7 +56,7 @@ def lines_of(text: IO[str], name: str) -> Iterator[str]:
 
 
 def _split(line: str, delimiter: str) -> list[str]:
-    """If the line leaves a quote open, the last field ends with the line break."""
+    """Split a line into CSV fields. If a quote is left open, the last field keeps the newline."""
     return next(csv.reader((line,), delimiter=delimiter, skipinitialspace=True), [])
 
 
@@ -65,22 +68,25 @@ def _is_bare(line: str, delimiter: str) -> bool:
 
 
 def _values(line: str, delimiter: str) -> list[str]:
+    """Return a line's CSV fields, without padding and without Zeek's `#fields` marker."""
     values = [value.strip().strip("'") for value in _split(line, delimiter)]
     return values[values[:1] == ["#fields"] :]
 
 
 def _trimmed(values: list[str]) -> tuple[str, ...]:
+    """Drop the empty values at the end of a line."""
     return tuple(values[: max((i + 1 for i, value in enumerate(values) if value), default=0)])
 
 
 def _is_data(values: list[str]) -> bool:
-    """Headings may be numbers too, but then they count up."""
+    """Return whether a line looks like data. Headers may be numbers too, but those count up."""
     counting = list(map(str, range(len(values) + 1)))
     digits = sum(value[:1].isdigit() or "::" in value for value in values)
     return digits >= 3 and values not in (counting[1:], counting[:-1])
 
 
 def _headers_of(line: str, delimiter: str, options: ReadOptions) -> tuple[str, ...]:
+    """Split a line into column headers."""
     values = _trimmed(_values(line, delimiter))
     if delimiter != " " or '"' in line:
         return values
@@ -89,9 +95,13 @@ def _headers_of(line: str, delimiter: str, options: ReadOptions) -> tuple[str, .
 
 
 def find_layout(lines: list[str], out: TraceBuilder, missing_fields: MissingFields) -> _Layout:
-    """A title may stand above the headings. Without headings, columns go by their numbers."""
+    """Find the column headers and the delimiter in a file's first lines.
+
+    A title may come before the headers. In a table without headers, the columns are numbered from
+    1.
+    """
     fewest: list[str] = ["time", "src", "dst"]
-    # Column numbers beyond those that a dialect or the user gives cannot fill a role.
+    # A column cannot supply a field if its number is above all that a dialect or the user gives.
     given = (text for texts in out.options.columns.values() for text in texts_of(texts))
     most = max([_MAX_NUMBERED_COLUMNS, *(int(text[:9]) for text in given if text.isdecimal())])
     for (number, line), delimiter in itertools.product(enumerate(lines), _DELIMITERS):
@@ -102,7 +112,8 @@ def find_layout(lines: list[str], out: TraceBuilder, missing_fields: MissingFiel
             own = _headers_of(above[0], delimiter, out.options) if above else ()
             usable = len(own) == len(values) and not missing_fields(own, values)
             return _Layout(own if usable else numbered_headers(len(values)), delimiter, number)
-        if missing_fields(numbers, ()):  # or any line that is long enough would do
+        # If the columns are all given by number, any long enough line would pass as the headers.
+        if missing_fields(numbers, ()):
             headers = _headers_of(line, delimiter, out.options)
             if not (missing := list(missing_fields(headers, ()))):
                 return _Layout(headers, delimiter, number + 1)
@@ -113,20 +124,24 @@ def find_layout(lines: list[str], out: TraceBuilder, missing_fields: MissingFiel
 
 
 def _no_headers(name: str, missing: list[str]) -> NotTrafficError:
+    """Return the error for a file in which no line has all the required headers."""
     if missing == ["time"]:
         return NotTrafficError(
-            f"{name}: it has no timestamps: add a column `time` or `frame.time_epoch`, "
-            "or name its own with --set read.columns.time=HEADING"
+            f"{name}: the table has no timestamps; add a column `time` or `frame.time_epoch`, or "
+            "name the time column with --set read.columns.time=COLUMN"
         )
     return NotTrafficError(
-        f"{name}: not pcap, pcapng or ERF, and no row of headings with time, source and "
-        f"destination. Give tshark `-E header=y`, or --set read.columns.{missing[-1]}=HEADING; "
-        "without headings, give each column by number"
+        f"{name}: not pcap, pcapng or ERF, and no line has column headers for time, source and "
+        f"destination. Give tshark `-E header=y`, or --set read.columns.{missing[-1]}=COLUMN; if "
+        "the table has no headers, give each column by number"
     )
 
 
 class _LineSplitter:
-    """Splits lines into fields. A quoted field may span lines, but never takes in a whole row."""
+    """Splits lines into CSV fields.
+
+    A quoted field may span lines, but never swallows a whole row.
+    """
 
     def __init__(self, lines: Iterator[str], layout: _Layout) -> None:
         self._lines = lines
@@ -142,11 +157,11 @@ class _LineSplitter:
         return self._returned.popleft() if self._returned else next(self._lines, "")
 
     def at_end(self) -> bool:
-        """Whether only blank lines remain. This uses them up."""
+        """Return whether only blank lines remain. This consumes the lines that it looks at."""
         return not any(map(str.strip, itertools.chain(self._returned, self._lines)))
 
     def _unquoted(self, fields: list[str]) -> list[str]:
-        """Take a quote that the line leaves open as ordinary text."""
+        """Treat a quote that the line leaves open as ordinary text."""
         if not (fields and fields[-1].endswith("\n")):
             return fields
         rest = f'"{fields[-1]}'.split(None if self._delimiter == " " else self._delimiter)
@@ -157,7 +172,10 @@ class _LineSplitter:
         return len(fields) >= self.width and fits and any(f[:1].isdigit() for f in fields)
 
     def _continued(self, first: list[str]) -> list[str] | None:
-        """Read on to the closing quote. Return None, and put the lines back, if there is none."""
+        """Return a row's CSV fields, after reading further lines up to the closing quote.
+
+        If the quote is not closed, put those lines back and return None.
+        """
         whole_already = self._is_whole_row(self._unquoted(first))
         fields = first.copy()
         taken = []
@@ -207,7 +225,7 @@ class _LineSplitter:
 
 
 class _RowFilter:
-    """Tells the rows from what stands among them: headings again, comments, rules, summaries."""
+    """Tells data rows from repeated headers, comments, ruled lines and summaries."""
 
     def __init__(self, headers: tuple[str, ...], as_written: list[list[str]]) -> None:
         self.headers = headers
@@ -218,7 +236,7 @@ class _RowFilter:
         first = values[0] or next(filter(None, values))
         if first[0].isdigit() and not self._summary_lines:
             return True
-        if first == "#fields":  # Zeek's logs, one after another
+        if first == "#fields":  # Concatenated Zeek logs each declare their own columns.
             self.headers = tuple(filter(None, values[1:]))
         if values in self._as_written or tuple(values[: len(self.headers)]) == self.headers:
             self._summary_lines = 0
@@ -235,7 +253,7 @@ class _RowFilter:
 def rows_of(
     text: IO[str], out: TraceBuilder, missing_fields: MissingFields
 ) -> tuple[Iterator[Row], str]:
-    """Return the rows and their delimiter."""
+    """Return the rows of a delimited text file, and its delimiter."""
     rest = lines_of(text, out.name)
     layout = find_layout(
         head := list(itertools.islice(rest, HEADER_WITHIN_LINES)), out, missing_fields
@@ -250,26 +268,33 @@ def rows_of(
 def _rows(
     splitter: _LineSplitter, row_filter: _RowFilter, layout: _Layout, out: TraceBuilder
 ) -> Iterator[Row]:
+    """Yield the data rows. A row of the wrong width is refused, unless it is a cut-off last row."""
     for values in filter(row_filter.is_row, splitter):
         line = splitter.line
         splitter.width = width = len(row_filter.headers)
         if len(values) < width and splitter.at_end():
             out.warn(f"line {line}, the last, is incomplete and left out")
         elif len(values) < width or any(values[width:]):
-            remedy = "; export it with commas, so that empty cells show" * (layout.delimiter == " ")
-            cause = f"{len(values)} cells under {width} headings{remedy}"
+            remedy = "; export the table with commas, so that empty fields are visible" * (
+                layout.delimiter == " "
+            )
+            cause = f"{len(values)} CSV fields under {width} column headers{remedy}"
             raise InputError(f"{out.name}, line {line}: {cause}")
         else:
             yield Row(row_filter.headers, values, line)
     if splitter.stray_quotes:
         out.warn(
-            f"{splitter.stray_quotes:,} lines open a quote and do not close it, first line "
+            f"{splitter.stray_quotes:,} lines open a quote and do not close it, first at line "
             f"{splitter.first_stray_line}; those quotes are read as ordinary text"
         )
 
 
 def _aligned_headers(line: str, given: Iterable[str]) -> tuple[str, ...]:
-    """Words with one space between them are one heading, if that is a known or `given` one."""
+    """Split a space-aligned line into headers, which may themselves contain spaces.
+
+    Words with a single space between them form one header if that header is known or is among those
+    `given`.
+    """
     known = known_headers() | set(map(normalised, given))
     headers = []
     beginnings = {name[:end] for name in known for end in range(len(name) + 1)}
@@ -286,12 +311,13 @@ def _aligned_headers(line: str, given: Iterable[str]) -> tuple[str, ...]:
 
 
 def _is_one_header(words: list[str], known: frozenset[str]) -> bool:
+    """Return whether the words together form one known header."""
     if all(normalised(word) in known for word in words) and all(map(str.islower, words)):
-        return False  # as in `start time` or `src bytes`, which may be two
+        return False  # `start time` or `src bytes` may be two headers.
     name = split_unit(text := " ".join(words)).name
     return bool(normalised(words[-1])) and (normalised(text) in known or normalised(name) in known)
 
 
 def _aligned_values(words: list[str]) -> list[str]:
-    """The cells of a row that has more words than there are headings."""
+    """Regroup the words of a space-aligned row whose values may contain spaces, as a date does."""
     return [value for value in _ALIGNED_VALUE.findall(" ".join(words)) if value not in _ARROWS]

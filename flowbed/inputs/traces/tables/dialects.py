@@ -1,4 +1,4 @@
-"""The tools whose exports are known. Each is one declaration in dialects.yaml."""
+"""Recognises which tool exported a table. Each tool's dialect is declared in dialects.yaml."""
 
 import re
 from collections import defaultdict
@@ -11,47 +11,51 @@ from flowbed.inputs.textfile import parse_document
 from flowbed.inputs.traces.options import Description, FieldName, texts_of
 
 PLAIN = "plain"
+"""The dialect of a table that no known tool exported."""
 _NOT_SHARED = "observer", "rule", "now", "uptime", "rate", "state"
-"""Roles whose headings mean that only in their own dialect."""
+"""The fields whose column headers have their meaning only within their own dialect."""
 
 
 @lru_cache(maxsize=1 << 14)
 def normalised(header: str) -> str:
+    """Return a header in lower case and without punctuation, which is how headers are compared."""
     return re.sub(r"[\W_]", "", header.lower())
 
 
 def numbered_headers(count: int) -> tuple[str, ...]:
-    """The headings of a table that has none."""
+    """Return the headers `1`, `2` and so on, for a table that has none."""
     return tuple(str(number) for number in range(1, count + 1))
 
 
 class Dialect(Description):
+    """Describes how to recognise one tool's export, and what the export's columns mean."""
+
     name: str
     has: list[str] = []
-    """It is recognised by any of these headings. Those joined by ` + ` must all be there."""
+    """Any of these headers identifies the dialect. Headers joined by ` + ` must all be present."""
     spelled: str | None = None
-    """Or by this pattern in the headings as they are written, joined by commas."""
+    """A pattern that is used in place of `has`, on the exact headers joined by commas."""
     first_row: str | None = None
-    """Or, without headings, by this pattern at the start of the cells, joined likewise."""
+    """For a table without headers, a pattern for the start of a row's values joined by commas."""
     where: dict[str, str] = {}
-    """And only if these columns have these values, in all the rows that are looked at."""
+    """The dialect applies only if these columns have these values in all the sampled rows."""
     prefix: str | None = None
-    """A pattern that headings may start with, which is no part of their names."""
+    """A pattern for a prefix that is removed from the headers before they are compared."""
     shares_headers: bool = True
-    """Whether its headings mean the same in a table that is not its own."""
+    """Whether the dialect's headers mean the same in other tools' tables."""
     lenient_times: bool = False
-    """Whether its times may lack seconds, and its durations be negative for none."""
+    """Whether times may lack seconds, and a negative duration stands for zero."""
     ethertypes: bool = False
-    """Whether its protocol column holds the EtherType of a frame that is not IP."""
+    """Whether the protocol column holds the EtherType for a frame that is not IP."""
     harmless: str | None = None
-    """A pattern in the unused headings that look as if they mattered, and do not."""
+    """A pattern for the unused headers that look important but need no warning."""
 
     def unprefixed(self, header: str) -> str:
         found = re.match(self.prefix, header, re.IGNORECASE) if self.prefix else None
         return header[found.end() :] if found else header
 
     def fits(self, headers: Sequence[str], values: Sequence[str]) -> bool:
-        """`values` are those of a row, if one is known."""
+        """Return whether the headers, or a row's `values` if known, identify this dialect."""
         if self.first_row and headers:
             row = ",".join(value.replace(",", ".") for value in values)
             return headers[0] == "1" and bool(re.match(self.first_row, row))
@@ -61,18 +65,21 @@ class Dialect(Description):
         return any(set(map(normalised, sign.split(" + "))) <= names for sign in self.has)
 
     def holds_for(self, headers: Sequence[str], values: Sequence[str]) -> bool:
+        """Return whether a row meets the conditions in `where`."""
         by_header = dict(zip(map(normalised, headers), values, strict=False)) if self.where else {}
         return all(by_header.get(normalised(key)) == value for key, value in self.where.items())
 
 
 @cache
 def dialects() -> dict[str, Dialect]:
+    """Return the shipped dialects by name, in the order in which they are tried."""
     path = Path(__file__).with_suffix(".yaml")
     declared = parse_document(path.read_text(encoding="utf-8"), path.name)
     return {name: Dialect(name=name, **terms) for name, terms in declared.items()}
 
 
 def dialect_named(name: str) -> Dialect:
+    """Return the dialect that `read.dialect` names, ignoring case and punctuation."""
     if found := [
         dialect for dialect in dialects().values() if normalised(dialect.name) == normalised(name)
     ]:
@@ -81,7 +88,10 @@ def dialect_named(name: str) -> Dialect:
 
 
 def recognise(rows: Sequence[tuple[Sequence[str], Sequence[str]]], given: str | None) -> Dialect:
-    """By some rows, each with its headings."""
+    """Return the `given` dialect, or else the first that fits the rows.
+
+    Each row is a pair of headers and values.
+    """
     if given:
         return dialect_named(given)
     distinct = dict(reversed(rows)).items()
@@ -93,10 +103,10 @@ def recognise(rows: Sequence[tuple[Sequence[str], Sequence[str]]], given: str | 
 
 @cache
 def common_headers() -> dict[FieldName, list[str]]:
-    """For each role: the headings that any dialect has for it, and then plain's.
+    """Return the headers for each field: first those of all dialects, and then those of `plain`.
 
-    So a data set that borrows a few of a tool's headings is still read. One that counts different
-    things in different dialects is left out.
+    A data set that borrows a few of a tool's headers can therefore still be read. A header that
+    counts different things in different dialects is left out.
     """
     usual = {
         r: list(map(normalised, texts_of(given))) for r, given in dialects()[PLAIN].columns.items()
@@ -121,4 +131,5 @@ def common_headers() -> dict[FieldName, list[str]]:
 
 @cache
 def known_headers() -> frozenset[str]:
+    """Return the common headers of all the fields, normalised."""
     return frozenset(name for names in common_headers().values() for name in names)

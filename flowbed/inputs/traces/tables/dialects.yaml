@@ -1,11 +1,12 @@
-# What each tool's export means, in the terms that docs/inputs.md gives for `read`.
-# The first that fits is taken. dialects.py describes the keys that say what fits.
-# Headings are compared without case or punctuation. Of a list, the first with a value counts.
+# Each entry describes one tool's export, with the options that docs/inputs.md gives for `read`.
+# The first dialect that fits a table is used. dialects.py describes the keys that recognise one.
+# Column headers are compared without case or punctuation. Where a field lists several columns,
+# the first that has a value in a row is used.
 
 Suricata:
   has: [event_type + flow_id + src_ip + dest_ip, event_type + stats.uptime, flow.pkts_toserver]
   rows: records
-  only: {event_type: flow} # an alert has a flow too, with the counts so far
+  only: {event_type: flow} # An alert also has a flow, with the counts so far.
   bytes: frame
   columns:
     {time: flow.start, end: flow.end, state: flow.state, packets: flow.pkts_toserver,
@@ -45,7 +46,7 @@ ipfixprobe:
 
 flow-tools:
   has: [dpkts + doctets]
-  time_unit: ms # of the router's uptime
+  time_unit: ms # The times are the router's uptime.
   columns:
     {time: first, end: last, uptime: sysuptime, now: unix_secs, protocol: prot, packets: dpkts,
      bytes: doctets, observer: exaddr}
@@ -90,7 +91,7 @@ AWS:
      observer: [interface-id, tgw-attachment-id]}
   harmless: ^type$|^pkt
 
-AWS without headings: # as CloudWatch gives it
+AWS without headings: # CloudWatch exports this form.
   first_row: '2,[^,]+,eni-\w+(,[^,]*){11},?$'
   columns:
     {src: 4, dst: 5, src_port: 6, dst_port: 7, protocol: 8, packets: 9, bytes: 10, time: 11,
@@ -103,10 +104,10 @@ UNSW-NB15:
      bytes_back: 9, packets: 17, packets_back: 18, time: 29}
 
 Python cicflowmeter: &python
-  # The Java one has these headings too, but with spaces, a flow's id and a label.
+  # The Java tool has the same headers, but with spaces, and adds a flow ID and a label.
   spelled: '^(?!.*flow.?id)(.*tot_fwd_pkts|(?!.*label).*tot.?fwd.?pkts)'
   bytes: frame
-  duration_unit: us # but seconds in its later versions, as the rate then shows
+  duration_unit: us # Later versions use seconds, which the packet rate reveals.
   dates: day-first
   lenient_times: true
   columns:
@@ -156,7 +157,7 @@ Argus:
 
 nfdump:
   has: [sa + da + ipkt, Src IP Addr:Port, Date first seen, Date flow start, src4_addr, src6_addr]
-  names: true # it shortens a long IPv6 address, unless it is given -6
+  names: true # nfdump shortens a long IPv6 address unless it is given -6.
   columns:
     time: [Date first seen, Date flow start, ts, first, t_first]
     end: [Date last seen, Date flow end, te, last, t_last]
@@ -187,7 +188,7 @@ nProbe and IPFIX:
     bytes_back: [OUT_BYTES, reverseOctetDeltaCount, reverseOctetTotalCount]
   harmless: retransmitted|num_pkts|(long|short)est
 
-Firewall sessions: # as Palo Alto's and Fortinet's logs count them
+Firewall sessions: # These are the headers of Palo Alto's and Fortinet's logs.
   has: [Packets Sent + Packets Received, pkts_sent + pkts_received, sentpkt + rcvdpkt]
   shares_headers: false
   columns:
@@ -196,7 +197,7 @@ Firewall sessions: # as Palo Alto's and Fortinet's logs count them
 
 tshark:
   has: [frame.time_epoch, frame.time_relative, frame.time, frame.time_utc, _ws.col.Source]
-  prefix: '(_source\.)?layers\.((\w+)\.(\3_)?(?=\3[._]))?' # of -T json and -T ek
+  prefix: '(_source\.)?layers\.((\w+)\.(\3_)?(?=\3[._]))?' # -T json and -T ek add this.
   rows: packets
   names: true
   columns:
@@ -220,13 +221,13 @@ tshark:
     after_44: [ipv6.fraghdr.nxt, ipv6.fraghdr.ipv6.fraghdr.nxt]
     after_51: ah.next_header
     after_60: [ipv6.dstopts.nxt, ipv6.dstopts.ipv6.dstopts.nxt]
-  harmless: '[._]' # the fields of every protocol
+  harmless: '[._]' # This matches the fields of every protocol.
 
 Wireshark:
   has: [Source + Destination + Info, No. + Source + Destination + Protocol]
   names: true
 
-# The usual headings. They fill the roles that a dialect leaves open.
+# These common headers supply the fields that a table's dialect does not declare.
 plain:
   columns:
     time: [flow start, start, start time, stime, first seen, first switched, first, time first,

@@ -1,4 +1,4 @@
-"""The two ends of a row: addresses, or names that stand for them, with or without their ports."""
+"""Reads a row's source and destination: addresses or host names, and their ports."""
 
 import re
 import socket
@@ -9,11 +9,11 @@ from controlplane.flow import IPV4_MAPPED, address_of, is_ipv4
 from flowbed.inputs.traces.tables import parsers
 from flowbed.inputs.traces.tables.columns import Columns
 
-_STAND_IN = IPV4_MAPPED | 0xF0 << 24  # 240.0.0.0/4 is reserved
-_STAND_IN_SIX = 0x100 << 112  # and 100::/64 is for traffic to be discarded
+_STAND_IN = IPV4_MAPPED | 0xF0 << 24  # Names get addresses in the reserved 240.0.0.0/4,
+_STAND_IN_SIX = 0x100 << 112  # or in the discard prefix 100::/64.
 _WHOLE = re.compile(r"(-?\d{1,39}|-?\d{1,3}(?:[, '’\xa0\u202f]\d{3})+)(?:[.,]0+)?", re.ASCII)
 _MAC = re.compile(r"(?i)(.*[:_])?[\da-f]{2}(:[\da-f]{2}){2}( \(.*\))?|broadcast|.*_\d\d|[\w-]+/.*")
-_PSEUDONYM = re.compile(r"\d+_\d+|[A-Z]{3,}[A-Z_\d]*")  # as in the CIDDS data sets
+_PSEUDONYM = re.compile(r"\d+_\d+|[A-Z]{3,}[A-Z_\d]*")  # The CIDDS data sets use these.
 _NAME = re.compile(r"(?=.*[A-Za-z])\w[\w.*-]*|(?=.*:)[\da-f:]*\.\.[\da-f:]*")
 _WITH_PORT = re.compile(
     r"\[(.+)\]:(.+)|([^:]+):([^:]+)"
@@ -26,7 +26,11 @@ _ZERO = re.compile(r"[0.:]++(?:,0+)?|0x0+|::ffff:0\.0\.0\.0")
 
 @lru_cache(maxsize=1 << 16)
 def _address(text: str) -> int | str | None:
-    """A name stays text. None for a frame that is not IP. tshark lists the outermost first."""
+    """Parse an address.
+
+    Return a name unchanged, and None for an empty value. Where tshark lists several addresses, the
+    first is the outermost and is used.
+    """
     try:
         return IPV4_MAPPED | int.from_bytes(socket.inet_pton(socket.AF_INET, text))
     except (OSError, ValueError):
@@ -43,7 +47,7 @@ def _address(text: str) -> int | str | None:
 
 
 def _split(text: str) -> list[str]:
-    """An address and its port, as in 192.0.2.1:80, [::1]:80 or ::1.80."""
+    """Split an address from its port, as in `192.0.2.1:80`, `[::1]:80` or `::1.80`."""
     if not text:
         return ["", ""]
     if not (found := _WITH_PORT.fullmatch(text)) or type(_address(text)) is int:
@@ -73,14 +77,18 @@ def _is_unset(text: str) -> bool:
 
 
 class EndpointParser:
+    """Parses each row's addresses, and makes up a stable address for each host name."""
+
     def __init__(self, names: bool, pseudonyms: bool) -> None:
+        """`names` accepts host names, and `pseudonyms` accepts anonymised ones like `10004_35`."""
         self._names = names
         self._pseudonyms = pseudonyms
         self.named_rows = 0
-        """The rows in which an address was made up for a name."""
+        """The number of rows in which an address was made up for a name."""
         self._unspecified = 0
 
     def _end(self, text: str) -> int | str | None:
+        """Return an address, an accepted name, or None for a MAC address or an empty value."""
         if not isinstance(found := _address(text), str):
             return found
         if self._pseudonyms and _PSEUDONYM.fullmatch(found):
@@ -88,7 +96,9 @@ class EndpointParser:
         if _MAC.fullmatch(found):
             return None
         if not _NAME.fullmatch(found):
-            remedy = "; if it holds its port, name the column for that too" * (":" in found)
+            remedy = "; if the value includes a port, name this column as the port's column too" * (
+                ":" in found
+            )
             raise ValueError(f"not an IP address{remedy}")
         if not self._names:
             raise ValueError(
@@ -103,10 +113,15 @@ class EndpointParser:
     def addresses(
         self, row: Columns, suffix: str = "", six: bool = False
     ) -> tuple[int, int] | None:
-        """None for a row that is not IP. Two names are taken as IPv4, unless `six`."""
+        """Return the source and destination addresses, or None for a row that is not IP.
+
+        `suffix` is `6` to read the fields `src6` and `dst6`. If both ends are names, they get IPv4
+        addresses unless `six` is true.
+        """
         parse = self._joined_end if _joined(row) else self._end
         src = row.read(f"src{suffix}", parse)
-        if src is None and row.text("src"):  # beside a MAC address, its peer may have any name
+        # The source is a MAC address, so the destination may be any name.
+        if src is None and row.text("src"):
             return None
         dst = row.read(f"dst{suffix}", parse)
         if dst is None and (src is None or (isinstance(src, str) and row.text("dst"))):
@@ -120,24 +135,23 @@ class EndpointParser:
                 for end in (src, dst)
             )
         if src is None or dst is None or is_ipv4(src) != is_ipv4(dst):
-            raise row.error("it needs two IPv4 or two IPv6 addresses")
+            raise row.error("the row needs two IPv4 or two IPv6 addresses")
         self._unspecified += src == dst and src in (0, IPV4_MAPPED)
         return src, dst
 
     def warnings(self) -> list[str]:
         counts = {
-            "rows have names for addresses, which are given ones in 240.0.0.0/4 or 100::/64": (
-                self.named_rows
-            ),
+            "rows have names instead of addresses, and each name is given an address in "
+            "240.0.0.0/4 or 100::/64": (self.named_rows),
             "rows have all-zero addresses at both ends, so their flows may be merged; if other "
-            "columns hold their addresses, give --set 'read.columns.src=[HEADING, HEADING]', "
-            "and dst": self._unspecified,
+            "columns hold the addresses, give --set 'read.columns.src=[COLUMN, COLUMN]', and "
+            "likewise for dst": self._unspecified,
         }
         return [f"{count:,} {text}" for text, count in counts.items() if count]
 
 
 def _joined(row: Columns) -> bool:
-    """Whether a column has an address together with its port."""
+    """Return whether one column holds both an address and its port."""
     return row.indexes["src"] == row.indexes["src_port"]
 
 
@@ -146,5 +160,6 @@ def _joined_port(text: str) -> int:
 
 
 def ports(row: Columns) -> tuple[int, int]:
+    """Return a row's source and destination ports. An absent port is 0."""
     parse = _joined_port if _joined(row) else parsers.port
     return row.read("src_port", parse), row.read("dst_port", parse)

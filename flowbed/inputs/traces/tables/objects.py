@@ -1,4 +1,8 @@
-"""JSON: an object on each line, an array of them, or lists of rows somewhere inside objects."""
+"""Splits JSON into rows.
+
+The file may have one object on each line, an array of objects, or lists of rows nested inside
+objects.
+"""
 
 import itertools
 import json
@@ -12,25 +16,30 @@ from flowbed.inputs.traces.tables.columns import LIST_LENGTH_SUFFIX, MissingFiel
 from flowbed.inputs.traces.tables.dialects import dialects, numbered_headers
 
 MAX_OBJECT = 64 << 20
-"""Characters. An array at the top may be of any length."""
+"""The limit on the characters in one object. A top-level array may be of any length."""
 MAX_PATH = 1000
-"""Characters in the dotted path of a nested object, which each of its keys repeats."""
+"""The limit on the length of a nested object's dotted path, which each of its keys repeats."""
 _CHUNK = 1 << 20
 _BETWEEN = re.compile(r"[\s,\[\]\ufeff\x1a]*")
 _NEAR_THE_END = 16
 
 
 class _Object(tuple[tuple[str, Any], ...]):
-    """Its pairs. tshark repeats a key for each nested header, and the first must count."""
+    """A JSON object as its key-value pairs.
+
+    A dict would keep the last value of a repeated key. tshark repeats a key for each nested
+    protocol header, and the first value is the one needed.
+    """
 
     __slots__ = ()
 
 
 class _PathTooLongError(Exception):
-    pass
+    """A dotted path is longer than `MAX_PATH`."""
 
 
 def are_objects(start: str) -> bool:
+    """Return whether the text starts like JSON objects or an array of them."""
     return bool(re.match(r"[\s\ufeff]*(\[\s*)?(\{\s*[\"'}]|\]\s*$)", start))
 
 
@@ -39,7 +48,7 @@ def _too_large(name: str, line: int) -> InputError:
 
 
 def _values(text: IO[str], out: TraceBuilder) -> Iterator[tuple[Any, int]]:
-    """Each with its line. Numbers stay text, so that no digit is lost."""
+    """Yield each top-level value with its line. Numbers stay as text, so that no digit is lost."""
     texts = {"parse_float": str, "parse_int": str, "parse_constant": str}
     decode = json.JSONDecoder(object_pairs_hook=_Object, **texts).raw_decode  # type: ignore[arg-type]
     buffer = ""
@@ -55,14 +64,16 @@ def _values(text: IO[str], out: TraceBuilder) -> Iterator[tuple[Any, int]]:
         except json.JSONDecodeError as error:
             rest = buffer[start:]
             at = 0
-            cut = len(buffer.rstrip()) - error.pos < _NEAR_THE_END or "Unterminated" in error.msg
-            if not cut:
+            is_cut_off = (
+                len(buffer.rstrip()) - error.pos < _NEAR_THE_END or "Unterminated" in error.msg
+            )
+            if not is_cut_off:
                 line += buffer.count("\n", start, error.pos)
                 raise InputError(f"{out.name}, line {line}: not JSON: {error.msg}") from None
             if len(rest) > MAX_OBJECT:
                 raise _too_large(out.name, line) from None
-            wanted = min(max(len(rest), _CHUNK), MAX_OBJECT + 1 - len(rest))
-            if not (more := text.read(wanted)):
+            read_size = min(max(len(rest), _CHUNK), MAX_OBJECT + 1 - len(rest))
+            if not (more := text.read(read_size)):
                 if rest:
                     out.warn(f"line {line}, the last, is incomplete and left out")
                 return
@@ -75,7 +86,10 @@ def _values(text: IO[str], out: TraceBuilder) -> Iterator[tuple[Any, int]]:
 
 
 def _flatten(value: _Object, prefix: str, values: dict[str, str]) -> dict[str, str]:
-    """By dotted path. Of a list of objects the first counts, and other lists are joined."""
+    """Add an object's values to `values` under their dotted paths, and return `values`.
+
+    From a list of objects, only the first object is used. Other lists are joined with commas.
+    """
     if len(prefix) > MAX_PATH:
         raise _PathTooLongError
     for key, given in value:
@@ -92,7 +106,7 @@ def _flatten(value: _Object, prefix: str, values: dict[str, str]) -> dict[str, s
 
 
 def _lists(value: Any, above: dict[str, str]) -> Iterator[tuple[str, list[Any], dict[str, str]]]:
-    """Every list inside it, with its key, and the plain values of the objects around it."""
+    """Yield every list inside `value`, with its key and the scalars of the objects around it."""
     if type(value) is list:
         for inner in value:
             yield from _lists(inner, above)
@@ -107,6 +121,10 @@ def _lists(value: Any, above: dict[str, str]) -> Iterator[tuple[str, list[Any], 
 
 
 def _row(value: Any, line: int, above: dict[str, str] | None = None) -> Row:
+    """Convert an object, a list or a comma-separated string to a row.
+
+    `above` holds the scalars of the enclosing objects, which become further columns.
+    """
     if type(value) is _Object:
         values = _flatten(value, "", {})
         values = above | values if above else values
@@ -118,7 +136,11 @@ def _row(value: Any, line: int, above: dict[str, str] | None = None) -> Row:
 
 
 def _key_of_rows(first: Any, start: str, missing_fields: MissingFields) -> str | None:
-    """That of a dialect, or else of a list of rows in an object that is not a row itself."""
+    """Return the key of the lists that hold the rows, or None if each top-level object is a row.
+
+    A key that a dialect declares comes first. Otherwise a list qualifies if its objects have the
+    required fields and the enclosing object does not.
+    """
     declared = (d.under for d in dialects().values() if d.under and f'"{d.under}"' in start)
     if key := next(declared, None):
         return key
@@ -140,7 +162,7 @@ def _key_of_rows(first: Any, start: str, missing_fields: MissingFields) -> str |
 def rows_of(
     text: IO[str], start: str, out: TraceBuilder, missing_fields: MissingFields
 ) -> Iterator[Row]:
-    """`start` is how the text begins."""
+    """Yield the rows of a JSON file. `start` is the beginning of the file's text."""
     values = _values(text, out)
     if (first := next(values, None)) is None:
         return
@@ -165,5 +187,5 @@ def rows_of(
 
 
 def _is_index_line(value: Any) -> bool:
-    """As a bulk file for Elasticsearch has before each row."""
+    """Return whether a value is the action line before each row of an Elasticsearch bulk file."""
     return type(value) is _Object and len(value) == 1 and value[0][0] in ("index", "create")

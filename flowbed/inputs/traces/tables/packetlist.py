@@ -1,4 +1,4 @@
-"""Reads a list of packets, one to a row."""
+"""Reads tables that have one packet in each row: packet lists and ClassBench header traces."""
 
 import itertools
 import re
@@ -21,7 +21,7 @@ from flowbed.inputs.traces.tables.times import RowTiming
 from flowbed.inputs.traces.trace import keys_of
 
 _CHUNK_ROWS = 100_000
-_FEW = 4
+_MIN_SIMULTANEOUS = 4
 DEFAULT_LENGTH = 100
 _IPV4_IN_IP = 4
 _IPV6_IN_IP = 41
@@ -34,14 +34,14 @@ DEFAULT_RATE_PPS = 1000.0
 
 
 def overhead(counted: str, flow: Flow) -> int:
-    """What a frame has beyond the bytes that are counted."""
+    """Return the header bytes that a length leaves out, if it counts `frame`, `ip` or `payload`."""
     if counted != "payload":
         return 14 if counted == "ip" else 0
     return 14 + (20 if flow.startswith(IPV4_PREFIX) else 40) + (20 if flow.protocol == TCP else 8)
 
 
 def _is_fragment(row: Columns) -> bool:
-    """Of a row of tshark's that has no ports."""
+    """Return whether a tshark row without ports is a later fragment, which has none to show."""
     return bool(row.indexes["src_port"]) or not {"tcp", "udp"} & set(row.text("layers").split(":"))
 
 
@@ -50,6 +50,8 @@ def _length(text: str) -> int:
 
 
 class PacketListReader:
+    """Turns each row into one packet."""
+
     name = "csv"
     row_meaning = "a packet"
     fields = frozenset(
@@ -57,6 +59,7 @@ class PacketListReader:
         "udp_src_port udp_dst_port after_0 after_43 after_44 after_51 after_60 "
         "observer sampling_rate only".split()
     )
+    """The fields that this reader uses."""
 
     def __init__(self, first: Columns, out: TraceBuilder) -> None:
         options = out.options
@@ -75,12 +78,12 @@ class PacketListReader:
         ):
             out.warn(
                 f"`{first.header('duration') or first.header('end')}` suggests flow records, but "
-                "no column counts their packets, so each row is one; "
-                "name it with --set read.columns.packets=HEADING"
+                "no column counts their packets, so each row is read as one packet; name the "
+                "column of counts with --set read.columns.packets=COLUMN"
             )
 
     def _six_is_outermost(self, row: Columns) -> bool:
-        """Of a row of tshark's that has both an IPv4 and an IPv6 header."""
+        """Return whether IPv6 is the outer header in a tshark row that has both IP versions."""
         if layers := [name for name in row.text("layers").split(":") if name in ("ip", "ipv6")]:
             return layers[0] == "ipv6"
         four, six = (row.read(field, parsers.protocol) for field in ("protocol", "protocol6"))
@@ -88,6 +91,10 @@ class PacketListReader:
         return four != _IPV6_IN_IP and six == _IPV4_IN_IP
 
     def _protocol(self, row: Columns, field: str, six: bool) -> int:
+        """Return the transport protocol, after any IPv6 extension headers.
+
+        If the row does not give the protocol, it is inferred from the column that holds the ports.
+        """
         protocol = row.read(field, parsers.protocol) if row.text(field) else None
         for _ in EXTENSIONS:
             if six and protocol in EXTENSIONS and row.text(after := f"after_{protocol}"):
@@ -100,7 +107,9 @@ class PacketListReader:
         return UDP if row.names[index].startswith("udp") else TCP
 
     def _ports(self, row: Columns, protocol: int) -> tuple[int, int]:
-        if protocol == UDP and row.text("udp_src_port"):  # TCP's would be a tunnel's
+        """Return the ports from their own columns, or else from Wireshark's Info column."""
+        # Any TCP ports in this row belong to a packet inside a tunnel.
+        if protocol == UDP and row.text("udp_src_port"):
             return row.read("udp_src_port", parsers.short), row.read("udp_dst_port", parsers.short)
         if row.text("src_port") or row.text("dst_port"):
             return ports(row)
@@ -149,14 +158,17 @@ class PacketListReader:
             self._packets = []
 
     def finish(self) -> None:
+        """Add the remaining packets and the warnings to the trace."""
         self._flush()
         warn = self._out.warn
         for warning in (*self.timing.start.warnings(), *self._ends.warnings()):
             warn(warning)
-        if self.timing.start.step_s and self._simultaneous > max(self._rows / 10, _FEW):
+        if self.timing.start.step_s and self._simultaneous > max(
+            self._rows / 10, _MIN_SIMULTANEOUS
+        ):
             warn(
-                "its times are in whole seconds, so a second's packets all come at once, and miss "
-                "before their rule is in; export finer times, or use --timing ideal"
+                "the times are in whole seconds, so each second's packets arrive at once and "
+                "miss before their rule is installed; export finer times, or use --timing ideal"
             )
         if self._without_addresses:
             warn(
@@ -172,8 +184,8 @@ class PacketListReader:
             warn(f"{self._unsized} rows have no length, and are given {DEFAULT_LENGTH} bytes")
         if self._unsure:
             warn(
-                f"{self._unsure} rows have IPv4 and IPv6 addresses, and the first are taken as "
-                "outermost; export frame.protocols as well"
+                f"{self._unsure} rows have both IPv4 and IPv6 addresses, and IPv4 is taken as the "
+                "outermost header; export frame.protocols as well"
             )
 
 
@@ -182,6 +194,7 @@ def _without_comment(line: str) -> str:
 
 
 def is_classbench(start: str) -> bool:
+    """Return whether the first line of the text is a ClassBench packet header."""
     lines = map(_without_comment, start[:4096].splitlines())
     return parse_header(next(filter(None, lines), "")) is not None
 
@@ -195,7 +208,9 @@ def _classbench_flows(lines: Iterator[str], out: TraceBuilder) -> Iterator[Flow]
             raise InputError(f"{out.name}, line {number}: a ClassBench trace has {HEADER}")
         src, dst, protocol, src_port, dst_port = header
         if is_ipv4(src) != is_ipv4(dst):
-            raise InputError(f"{out.name}, line {number}: it needs two IPv4 or two IPv6 addresses")
+            raise InputError(
+                f"{out.name}, line {number}: the header needs two IPv4 or two IPv6 addresses"
+            )
         if protocol not in (TCP, UDP):
             portless += bool(src_port or dst_port)
             src_port = dst_port = 0
@@ -205,14 +220,17 @@ def _classbench_flows(lines: Iterator[str], out: TraceBuilder) -> Iterator[Flow]
 
 
 def read_classbench(text: IO[str], out: TraceBuilder) -> str:
-    """Returns the format's name."""
+    """Read a ClassBench trace as traffic, and return the name of the format.
+
+    The trace has no times, so its packets are sent at a constant rate.
+    """
     out.refuse_options_for_captures()
     rate_pps = out.options.rate_pps or DEFAULT_RATE_PPS
     out.paced = True
     if not out.options.rate_pps:
         out.warn(
             f"a ClassBench trace has no times, so it is sent at {rate_pps:,g} packets a second; "
-            "choose with --set read.rate_pps=N"
+            "choose another rate with --set read.rate_pps=N"
         )
     for name in out.options.for_tables():
         out.warn(f"read.{name} has no effect on a ClassBench trace")

@@ -1,4 +1,7 @@
-"""Parquet, through pyarrow. Its values are written as text, and then read as any table's."""
+"""Splits a Parquet file into rows, with pyarrow.
+
+Values are converted to text, so that they are parsed like those of any other table.
+"""
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator
@@ -10,25 +13,32 @@ from flowbed.inputs.traces.tables.columns import Row
 
 MAGIC = b"PAR1"
 MAX_BYTES = 1 << 30
-"""Its index is at its end, so it is held whole."""
+"""The limit on a file's size.
+
+Parquet's index is at the end, so the whole file is held in memory.
+"""
 MAX_BYTES_PER_ROW = 1000
-"""The mean for a column that is used, in a row group where it unpacks to over `_BUDGET_BYTES`."""
+"""The limit on a used column's mean size, in a row group where it exceeds `_BUDGET_BYTES`."""
 _BUDGET_BYTES = 32 << 20
-"""Unused columns only serve warnings, so the smallest are read, up to this much of a row group."""
+"""Unused columns serve only for warnings, so the smallest are read, up to this much per row group.
+"""
 _BATCH_ROWS = 8192
 _DELTA_BATCH_ROWS = 64
-"""Delta-encoded strings share prefixes, so the file's index does not bound their size."""
+"""The batch size for delta-encoded strings, whose unpacked size the file's index does not bound."""
 _NOT_READ = "(not read)"
 
 
 class _ArrowColumn(NamedTuple):
+    """One column of the table, as the reader presents it."""
+
     header: str
     leaves: range
-    """The Parquet columns that store it. A list of structs or a map has several."""
+    """The physical Parquet columns that store it. A list of structs or a map has several."""
     is_list: bool
 
 
 def _leaf_count(kind: Any) -> int:
+    """Return the number of physical Parquet columns that store an Arrow type."""
     kind = getattr(kind, "storage_type", kind)
     return sum(_leaf_count(kind.field(i).type) for i in range(kind.num_fields)) or 1
 
@@ -36,7 +46,7 @@ def _leaf_count(kind: Any) -> int:
 def _columns(
     fields: Iterable[Any], arrow: Any, prefix: str = "", leaf: int = 0
 ) -> list[_ArrowColumn]:
-    """A struct's fields are columns of their own, under dotted paths."""
+    """List a schema's columns. Each field of a struct becomes a column with a dotted path."""
     columns = []
     for field in fields:
         leaves = range(leaf, leaf + _leaf_count(field.type))
@@ -58,7 +68,10 @@ def _text(value: object) -> str:
 
 
 def _texts(array: Any, arrow: Any) -> Iterable[str]:
-    """A value that a dictionary repeats is converted once, and lists are joined as they are due."""
+    """Convert an Arrow array to text.
+
+    To bound memory, each dictionary value is converted only once, and lists are joined lazily.
+    """
     kind = array.type
     if arrow.types.is_dictionary(kind):
         present = array.indices.drop_null().unique()
@@ -69,11 +82,12 @@ def _texts(array: Any, arrow: Any) -> Iterable[str]:
         items = iter(_texts(array.flatten(), arrow))
         lengths = array.value_lengths().to_pylist()
         return (",".join(itertools.islice(items, length or 0)) for length in lengths)
-    if arrow.types.is_duration(kind):  # with its own unit, so that a header's is not applied too
+    # Append the type's unit, so that the header's unit is not applied as well.
+    if arrow.types.is_duration(kind):
         return ["" if n is None else f"{n}{kind.unit}" for n in array.cast("int64").to_pylist()]
     if arrow.types.is_fixed_size_binary(kind) and kind.byte_width in (4, 16):
         return [str(ip_address(packed)) if packed else "" for packed in array.to_pylist()]
-    if arrow.types.is_timestamp(kind):  # as UTC, whatever its zone is called
+    if arrow.types.is_timestamp(kind):  # Read it as UTC, whatever its time zone.
         array = array.cast(arrow.timestamp(kind.unit))
     if arrow.types.is_temporal(kind):
         array = array.cast(arrow.string())
@@ -93,7 +107,7 @@ def _unpacked_bytes(column: _ArrowColumn, group: Any, schema: Any) -> int:
 def _chosen(
     columns: list[_ArrowColumn], used: set[int], group: Any, schema: Any, name: str
 ) -> set[int]:
-    """The places of the columns to read from a row group."""
+    """Return the indexes of the columns to read from a row group."""
     sizes = [_unpacked_bytes(column, group, schema) for column in columns]
     for index in used:
         if sizes[index] > max(_BUDGET_BYTES, MAX_BYTES_PER_ROW * group.num_rows):
@@ -132,7 +146,7 @@ def _open(data: bytearray, arrow: Any, parquet: Any) -> tuple[Any, int]:
 def _fields(
     batch: Any, headers: tuple[str, ...], used: set[int], arrow: Any, name: str
 ) -> Iterator[Iterable[str]]:
-    """Yield the texts of each column, whether or not the batch has it."""
+    """Yield each column's values as text. A column that was not read gets a placeholder."""
     table = arrow.Table.from_batches([batch])
     while any(arrow.types.is_struct(field.type) for field in table.schema):
         table = table.flatten()
@@ -154,7 +168,10 @@ def _fields(
 def rows_of(
     file: IO[bytes], name: str, find_used: Callable[[tuple[str, ...]], set[int]]
 ) -> Iterator[Row]:
-    """`find_used` gives the places of the columns that must be read, from the headings."""
+    """Yield the rows of a Parquet file.
+
+    `find_used` takes the headers, and returns the indexes of the columns that must be read.
+    """
     try:
         import pyarrow as arrow
         from pyarrow import parquet

@@ -1,6 +1,5 @@
-"""The values of a table of traffic, as tshark, Wireshark and spreadsheets spell them.
-
-Each function raises ValueError, with the reason, for what it cannot read or would have to guess.
+"""Parses single values and units, as tshark, Wireshark, flow exporters and spreadsheets write them.
+Each parser raises ValueError, with the reason, for a value that it cannot read without guessing.
 """
 
 import re
@@ -22,7 +21,7 @@ _PROTOCOLS |= dict.fromkeys(
     "dns mdns llmnr nbns ntp dhcp dhcpv6 quic gquic ssdp snmp stun rtp rtcp dtls tftp syslog "
     "isakmp radius wireguard browser".split(), UDP,
 )  # fmt: skip
-_PROTOCOLS |= {"t": TCP, "u": UDP, "i": 1}  # Azure's
+_PROTOCOLS |= {"t": TCP, "u": UDP, "i": 1}  # Azure abbreviates the names.
 
 _NOT_IP = frozenset(
     "arp rarp llc lldp ipx ipx/spx stp rstp mstp isis decnet cdp dtp lacp loop eapol udld".split()
@@ -35,9 +34,10 @@ EMPTY = frozenset(("", "-", "(empty)", "\\N", "–", "—")).union(
     *((word, word.upper(), word.title()) for word in ("na", "n/a", "nan", "nat", "null", "none")),
     ("NaN", "NaT", "<NA>"),
 )
+"""The spellings of a missing value."""
 MOST = 1 << 62
 
-_SCALED = re.compile(r"(\d+(?:[.,]\d+)?) ?([KMGT])")  # nfdump's, in powers of 1000
+_SCALED = re.compile(r"(\d+(?:[.,]\d+)?) ?([KMGT])")  # nfdump scales by powers of 1000.
 _EXPONENT = re.compile(r"(?i)\d([.,]\d+)?e\+?\d\d?")
 DECIMAL = re.compile(r"([-+]?\d{1,19})?(?:[.,](\d+))?")
 GROUPED = re.compile(r"\d{1,3}([,. '’\xa0\u202f])\d{3}(?:\1\d{3})*(?:(?!\1)[.,](\d+))?")
@@ -51,16 +51,22 @@ _UNITS = {
 }
 _IN_WORD = r"a-z\dµμ\ufffd/"
 _ANY_UNIT = "|".join(f"(?P<{unit}>{words})" for unit, words in _UNITS.items())
-_OF_TIME = re.compile(rf"(.|.*?[{_IN_WORD}])[^{_IN_WORD}]++(?:{_ANY_UNIT})\W*+")
+_WITH_TIME_UNIT = re.compile(rf"(.|.*?[{_IN_WORD}])[^{_IN_WORD}]++(?:{_ANY_UNIT})\W*+")
 _CAMEL_CASE = re.compile(r"(?<=[a-z])(?=[A-Z])")
-_OF_ONES = re.compile(r"(?i)(.*?\S)\s*+[(\[](bytes?|b|octets|packets|pkts|count|utc|#)[)\]]")
+_WITH_COUNT_UNIT = re.compile(
+    r"(?i)(.*?\S)\s*+[(\[](bytes?|b|octets|packets|pkts|count|utc|#)[)\]]"
+)
 _SUFFIX = re.compile(r"(.*\d) ?([mµμun]?s)")
 _REFUSED = re.compile(r"(?i)\b(min(ute)?s?|h(ou)?rs?|^h$|days?|[kmg]i?b(ytes?|its?)?|bits?|k)\b")
 
 
 @lru_cache(maxsize=1 << 17)
 def integer(text: str, most: int = MOST) -> int:
-    """A lone point or comma is a decimal separator: `separators` has removed the other kind."""
+    """Parse a whole number from 0 to `most`.
+
+    An empty string is 0. A single point or comma is a decimal separator, because `separators` has
+    already removed an ambiguous thousands separator.
+    """
     grouped = None if DECIMAL.fullmatch(text) else GROUPED.fullmatch(text)
     if grouped and not int(grouped[2] or 0):
         text = text[: grouped.start(2) - 1 if grouped[2] else None].replace(grouped[1], "")
@@ -69,7 +75,7 @@ def integer(text: str, most: int = MOST) -> int:
     elif (number := DECIMAL.fullmatch(text)) and not int(number[2] or 0):
         value = int(number[1] or 0)
     elif _EXPONENT.fullmatch(text) and (large := float(text.replace(",", "."))).is_integer():
-        value = int(large)  # as Java writes large numbers
+        value = int(large)  # Java writes large numbers with an exponent.
     elif GROUPED.fullmatch(text) and number:
         raise ValueError(
             "not a whole number; if the separator marks thousands, "
@@ -92,6 +98,7 @@ def short(text: str) -> int:
 
 @lru_cache(maxsize=1 << 16)
 def count(text: str) -> int:
+    """Parse a count of packets or bytes, which may be scaled, as in `1.5 M`."""
     if scaled := _SCALED.fullmatch(text):
         return round(float(scaled[1].replace(",", ".")) * 1e3 ** ("KMGT".index(scaled[2]) + 1))
     return integer(text)
@@ -99,6 +106,7 @@ def count(text: str) -> int:
 
 @lru_cache(maxsize=1 << 17)
 def port(text: str) -> int:
+    """Parse a port number or a service name."""
     if not text[:1].isalpha():
         return short(text.strip("*"))
     try:
@@ -109,7 +117,11 @@ def port(text: str) -> int:
 
 @lru_cache(maxsize=1024)
 def non_ip_protocol(text: str, any_ethertype: bool) -> str | None:
-    """Name the protocol if it is not carried in IP. `ra -nn` prints an EtherType for those."""
+    """Return the name of a protocol that is not carried in IP, and otherwise None.
+
+    `ra -nn` prints an EtherType for such protocols. With `any_ethertype`, unknown EtherTypes are
+    accepted too.
+    """
     if text.lower() in _NOT_IP:
         return text.upper()
     try:
@@ -125,7 +137,7 @@ def non_ip_protocol(text: str, any_ethertype: bool) -> str | None:
 
 @lru_cache(maxsize=1024)
 def protocol(text: str) -> int | None:
-    """None for a name that does not tell the IP protocol."""
+    """Parse a protocol's number or name. Return None if a name does not imply an IP protocol."""
     if not (text[:1].isalpha() or re.fullmatch(r"\d[a-z]{2,}", text)):
         return byte(text)
     name = text.lower().split("/")[0] if len(text) > 3 else text.lower()
@@ -133,18 +145,20 @@ def protocol(text: str) -> int | None:
 
 
 class SplitHeader(NamedTuple):
+    """A column header, split into its name and its unit."""
+
     name: str
     unit: str | None
-    """Of time."""
+    """The unit of time, if the header has one."""
 
 
 @lru_cache(maxsize=1 << 14)
 def split_unit(header: str) -> SplitHeader:
-    """Of a heading such as `Time (ms)`, `startMillis` or `Length [bytes]`."""
+    """Split the unit from a header such as `Time (ms)`, `startMillis` or `Length [bytes]`."""
     spaced = _CAMEL_CASE.sub(" ", header.strip()).lower()
-    if found := _OF_TIME.fullmatch(spaced):
+    if found := _WITH_TIME_UNIT.fullmatch(spaced):
         return SplitHeader(found[1], found.lastgroup)
-    return SplitHeader(found[1] if (found := _OF_ONES.fullmatch(spaced)) else header, None)
+    return SplitHeader(found[1] if (found := _WITH_COUNT_UNIT.fullmatch(spaced)) else header, None)
 
 
 def split_suffix(text: str) -> tuple[str, str | None]:
@@ -155,8 +169,13 @@ def split_suffix(text: str) -> tuple[str, str | None]:
 
 
 def unit_in(value: str) -> str | None:
-    """The unit of time in a row of units. Raises ValueError for any unit that is not read."""
+    """Return the unit of time that a value in a row of units names, if it names one.
+
+    Raise ValueError for an unsupported unit, such as minutes or kilobytes.
+    """
     if _REFUSED.search(value.strip("()[] ")):
-        raise ValueError("a unit that is not read; give seconds or a finer unit, and bytes")
+        raise ValueError(
+            "this unit is not supported; give times in seconds or a finer unit, and sizes in bytes"
+        )
     words = re.findall(r"[^\s()\[\],]+", value.lower())
     return next((u for u, known in _UNITS.items() for w in words if re.fullmatch(known, w)), None)

@@ -1,4 +1,4 @@
-"""Reads flow records, one to a row."""
+"""Reads tables that have one flow record in each row, and warns of implausible records."""
 
 import re
 import socket
@@ -24,28 +24,32 @@ _ICMPV6 = 58
 _UNKNOWN = 255
 _CLOSED = re.compile(r"SF|S[23]|SHR?|REJ|RST\w*|FIN|CLO|closed|(?=.*[FR])[A-Z._]++")
 _ANSWERED = re.compile(r"CON|FIN|CLO|RST|ACC|EST|ECO|(?=.*_\w)\w++")
-_SPLIT = "records count both ways as one, and are split in halves"
+_SPLIT = "records give one count for both directions, which is split in halves"
 _UNTIMED = "records have no duration, so their packets are put 1 ms apart"
 _NAMELESS = "rows have no addresses, and are left out"
-_SKIPPED = "rows say SKIPDATA: the log lacks some traffic"
-_STRANGE = f"rows name an unknown protocol, and are taken as {_UNKNOWN} without ports"
+_SKIPPED = "rows say SKIPDATA, so the log lacks some traffic"
+_STRANGE = f"rows name an unknown protocol, and are taken as protocol {_UNKNOWN} without ports"
 _UNCOUNTED = "rows have no count of packets, and are left out"
 _UNSIZED = "records have no count of bytes, so their packets' lengths are made up"
 _GUESSED = "rows have ports but no protocol, and are taken as TCP"
 _PORTLESS = "records of TCP or UDP have no ports, so their flows are merged"
 
 _CHECKED_RECORDS = 10_000
-"""The records from the top that are checked."""
+"""The number of records at the top of a table that are checked for plausibility."""
 _MIN_SAMPLES = 4
 _LONG_GAP_S = 60.0
-"""An exporter ends a record at a silence that is seldom longer."""
+"""Exporters end a record after an idle time that is seldom longer than this."""
 _LONGEST_BYTES = 65_535
 _SHORTEST_BYTES = 20
 _FASTEST_PPS = 1e8
 
 
 def are_records(table: Columns) -> bool:
-    """A column such as `pkt` may only number the packets, so it needs a second sign."""
+    """Return whether the columns are those of flow records, and not of a packet list.
+
+    A column such as `pkt` may only number the packets, so it counts only together with a duration,
+    an end or a byte count.
+    """
     indexes = table.indexes
     vague = indexes["packets"] and table.names[indexes["packets"][0]] in ("pkt", "pkts", "packets")
     if vague and not indexes["packets_back"] and not indexes["packets_both"]:
@@ -57,6 +61,7 @@ def are_records(table: Columns) -> bool:
 
 @lru_cache(maxsize=1024)
 def _protocol(text: str) -> int | None:
+    """Parse a protocol, falling back on the system's protocol names. Return None if unknown."""
     try:
         known = parsers.protocol(text)
         return socket.getprotobyname(text.lower()) if known is None else known
@@ -65,6 +70,8 @@ def _protocol(text: str) -> int | None:
 
 
 class FlowRecordReader:
+    """Turns each row into a flow record, and expands the records into packets at the end."""
+
     name = "flow records"
     row_meaning = "a flow record, whose packets are spaced evenly over its duration"
     fields = frozenset(
@@ -72,6 +79,7 @@ class FlowRecordReader:
         "packets_both bytes bytes_back bytes_both rate direction state fins resets flags tos "
         "status observer rule sampling_rate only".split()
     )
+    """The fields that this reader uses."""
 
     def __init__(self, first: Columns, out: TraceBuilder) -> None:
         options = out.options
@@ -83,13 +91,13 @@ class FlowRecordReader:
         self._ends = EndpointParser(
             bool(dialect.names if options.names is None else options.names), True
         )
-        self._twelve = (options.hours or dialect.hours) == 12
+        self._twelve_hour = (options.hours or dialect.hours) == 12
         self._checks = _RecordChecks(self.timing)
         self._records = 0
         self._notes: Counter[str] = Counter()
 
     def _flow(self, row: Columns) -> Flow | str:
-        """Or else what kind of row it is."""
+        """Return the row's flow or, if the row is not IP traffic, a name for what the row is."""
         name = row.text("protocol")[:MAX_VALUE_CHARS].lower()
         if name == "man":
             return "Argus's own records"
@@ -109,14 +117,19 @@ class FlowRecordReader:
             protocol = _UNKNOWN
         if protocol == ICMP and not is_ipv4(addresses[0]):
             protocol = _ICMPV6
-        if protocol not in (TCP, UDP):  # whose columns for ports hold types and codes
+        # For other protocols, the port columns hold ICMP types and the like.
+        if protocol not in (TCP, UDP):
             return Flow.of(*addresses, protocol)
         if not (row.text("src_port") and row.text("dst_port")):
             self._notes[_PORTLESS] += 1
         return Flow.of(*addresses, protocol, *ports(row))
 
     def _counts(self, row: Columns, flow: Flow) -> tuple[int, int, int, int]:
-        """Packets forth and back, then bytes."""
+        """Return the forward packets, reverse packets, forward bytes and reverse bytes.
+
+        If the row gives only a sum for both directions, the sum is divided by its direction and
+        state.
+        """
         fwd_packets = row.read("packets", parsers.count)
         rev_packets = row.read("packets_back", parsers.count) if row.indexes["packets_back"] else 0
         fwd_bytes = row.read("bytes", parsers.count)
@@ -147,6 +160,7 @@ class FlowRecordReader:
 
     @staticmethod
     def _closed(row: Columns) -> bool:
+        """Return whether the row's flags, counters or state show a FIN or a reset."""
         flags = row.text("flags")
         if flags[:1].isdigit():
             return bool(row.read("flags", parsers.short) & 0x05)
@@ -155,13 +169,13 @@ class FlowRecordReader:
         return counted or (state != "REQ" and bool(_CLOSED.fullmatch(state)))
 
     def _record(self, row: Columns, flow: Flow, counts: tuple[int, int, int, int]) -> FlowRecord:
-        """Its duration is -1 if the row does not say."""
+        """Build the row's record. Its duration is -1 if the row gives none."""
         start = self.timing.start_time(row)
         duration_s = self.timing.duration_s(row, start, counts[0] + counts[1])
         if duration_s is not None and not -0.001 <= duration_s <= MAX_DURATION_S:
             raise row.error(
-                f"it lasts {duration_s:,.0f} s, which is not from 0 to a year; "
-                "mend it, or give --set read.duration_unit=UNIT"
+                f"the record lasts {duration_s:,.0f} s, which is not between 0 and a year; "
+                "correct the row, or give --set read.duration_unit=UNIT"
             )
         return FlowRecord(
             *self.timing.absolute(row, start),
@@ -182,6 +196,7 @@ class FlowRecordReader:
             self._take(row, flow, self._counts(row, flow))
 
     def _take(self, row: Columns, flow: Flow, counts: tuple[int, int, int, int]) -> None:
+        """Store one row's record. Subclasses override this for rows that depend on each other."""
         if not (packets := counts[0] + counts[1]):
             self._notes[_UNCOUNTED] += not (row.text("packets") or row.text("packets_both"))
             self._out.leave_out("no packets")
@@ -197,23 +212,28 @@ class FlowRecordReader:
             raise row.error(refusal)
 
     def _expand(self) -> str:
-        """Returns what it did to the starts."""
+        """Expand the records. Return a clause for the warning that says how starts were spread."""
         clock = self.timing.start
-        unsure = self._twelve and clock.dated and not (clock.saw_am_pm or clock.saw_24_hour)
+        unsure = self._twelve_hour and clock.dated and not (clock.saw_am_pm or clock.saw_24_hour)
         if unsure and self._expansion.unwrap_noon():
             self._out.warn(
-                "its times are on a 12-hour clock without AM or PM, and are taken to pass noon; "
-                "if they do not, give --set read.hours=24"
+                "the times are on a 12-hour clock without AM or PM, and are assumed to pass "
+                "noon; if they do not, give --set read.hours=24"
             )
         self._expansion.finish(clock.step_s)
         unit = {0: "", 1: "second", 60: "minute"}[int(clock.step_s)]
-        return f", and the starts of a {unit} evenly over it" if unit else ""
+        return (
+            f", and records that start in the same {unit} are spread evenly over that {unit}"
+            if unit
+            else ""
+        )
 
     def finish(self) -> None:
+        """Add the packets and the warnings to the trace."""
         modelled = (
-            "it holds flow records, so the times between packets are modelled: each record's are "
-            f"spaced evenly over its duration{self._expand()}. Real packets come in bursts, so the "
-            "counts are rough"
+            "the file holds flow records, so the times between packets are modelled: each "
+            f"record's packets are spaced evenly over its duration{self._expand()}. Real packets "
+            "come in bursts, so the results are approximate"
         )
         notes = (f"{count:,} {text}" for text, count in self._notes.items() if count)
         warnings = (*self.timing.start.warnings(), *self._checks.warnings())
@@ -222,6 +242,8 @@ class FlowRecordReader:
 
 
 class _RecordChecks:
+    """Looks for signs that records were misread, such as a wrong unit or running totals."""
+
     def __init__(self, timing: RowTiming) -> None:
         self._timing = timing
         self._records: list[FlowRecord] = []
@@ -230,6 +252,7 @@ class _RecordChecks:
         self._observers = ""
 
     def note(self, row: Columns, flow: Flow, record: FlowRecord) -> None:
+        """Collect evidence from one record."""
         if len(self._records) >= _CHECKED_RECORDS:
             return
         self._records.append(record)
@@ -251,38 +274,43 @@ class _RecordChecks:
             self._disagree += span_s is not None and abs(span_s - record.duration_s) > slack_s
 
     def _impossible_duration(self) -> str:
+        """Return why the durations are implausible, or an empty string if they are plausible."""
         timed = [r for r in self._records if r.duration_s > 0 and r.fwd_packets + r.rev_packets > 1]
         if self._disagree > len(self._records) / 5:
             return "they are not the time from start to end"
         if len(timed) < _MIN_SAMPLES:
             return ""
         gap_s = median(r.duration_s / (r.fwd_packets + r.rev_packets - 1) for r in timed)
-        usual_s = median(r.duration_s for r in timed)
+        median_s = median(r.duration_s for r in timed)
         starts_s = [r.seconds for r in self._records]
-        too_long = gap_s > _LONG_GAP_S or usual_s > max(5 * (max(starts_s) - min(starts_s)), 300)
+        too_long = gap_s > _LONG_GAP_S or median_s > max(5 * (max(starts_s) - min(starts_s)), 300)
         if too_long or gap_s < 1 / _FASTEST_PPS:
-            return f"the usual record lasts {usual_s:,.4g} s, with {gap_s:,.3g} s between packets"
+            return f"the median record lasts {median_s:,.4g} s, with {gap_s:,.3g} s between packets"
         return ""
 
     def warnings(self) -> Iterator[str]:
         if self._grown >= _MIN_SAMPLES and self._fallen <= self._grown / 5:
             yield (
-                "where a flow comes again its count only grows, as running totals do, and each row "
-                "is counted in full; if they are totals, give --set read.rows=totals"
+                "a flow's count only grows from row to row, as running totals do, but each row "
+                "is counted in full; if the counts are totals, give --set read.rows=totals"
             )
         if self._seen_twice:
             yield (
-                f"flows are reported by more than one `{self._observers}`, and each report counts; "
-                f"if one sees them all, keep it with --set 'read.only={{{self._observers}: VALUE}}'"
+                f"flows are reported by more than one `{self._observers}`, and every report is "
+                "counted; if one observer sees all flows, keep only its rows with --set "
+                "'read.only={{self._observers}: VALUE}'"
             )
         if cause := self._impossible_duration():
             yield (
-                f"its durations look wrong: {cause}; "
-                "check their unit, and give --set read.duration_unit=UNIT or read.time_unit=UNIT"
+                f"the durations look wrong: {cause}; check their unit, and give --set "
+                "read.duration_unit=UNIT or read.time_unit=UNIT"
             )
         sized = [r for r in self._records if r.fwd_packets and r.fwd_bytes]
         size = median(
             [r.fwd_bytes / r.fwd_packets + r.overhead for r in sized] or [_SHORTEST_BYTES]
         )
         if not _SHORTEST_BYTES <= size <= _LONGEST_BYTES:
-            yield f"its usual packet has {size:,.0f} bytes; check the columns of packets and bytes"
+            yield (
+                f"the usual packet has {size:,.0f} bytes, which is implausible; check which "
+                "columns are read as packets and bytes"
+            )

@@ -1,4 +1,4 @@
-"""Which columns were used, and which of the others look as if they mattered."""
+"""Reports which columns of a table were used, and warns of unused columns that look important."""
 
 import re
 from collections import defaultdict
@@ -13,7 +13,10 @@ from flowbed.inputs.traces.tables.columns import LIST_LENGTH_SUFFIX, MAX_VALUE_C
 from flowbed.inputs.traces.tables.dialects import PLAIN, Dialect
 
 _REVIEWED_ROWS = 1000
-"""The rows from the top whose values are looked at. Of the rest, only new headings are."""
+"""The number of rows whose values are reviewed.
+
+A later row is reviewed only if it has new headers.
+"""
 _MAX_HEADERS = 2000
 _STATISTIC = r"(?!.*(mean|avg|aver|max|min|std|var|rat(e|io)|per|flag|/s|_s$|loss|lost|drop|retr))"
 _PACKETS = r"(pkts?|packets?|frames|paquets|pakete)(?!.?(len|size|no|num|id|time))"
@@ -22,86 +25,101 @@ _BACK = r"(rev|back|bwd|resp|repl|return|client|rx|rec[ev]|rcv|down|dst|dest|out
 
 
 class _Suspicion(NamedTuple):
+    """A kind of unused column that deserves a warning."""
+
     pattern: str
-    """In a heading."""
+    """The pattern to search for in the column's header."""
     what: str
+    """What the column may hold, and the effect of ignoring it."""
     remedy: str
+    """The argument of `--set` that would use the column."""
     unless: tuple[str, ...] = ()
-    """Roles that make it harmless if one is filled."""
+    """No warning is given if another column supplies one of these fields."""
     if_varied: bool = False
+    """Whether to warn only if the column has more than one value."""
 
 
 _SUSPICIONS = (
     _Suspicion(
         r"(?<!trans)(?<!ex)(?<!im)(?<!re)(?<!sup)port(?![a-z]{2})|(?<![a-z])[sd]?pr?t(?![a-z])",
         "ports, so flows may be merged",
-        "read.columns.src_port=HEADING, and dst_port",
+        "read.columns.src_port=COLUMN, and likewise dst_port",
     ),
     _Suspicion(
-        r"sampl", "a sampling rate, so counts may be low", "read.columns.sampling_rate=HEADING"
+        r"sampl", "a sampling rate, so counts may be low", "read.columns.sampling_rate=COLUMN"
     ),
     _Suspicion(
         rf"^{_STATISTIC}(?=.*{_BACK}).*({_PACKETS}|{_BYTES})",
-        "counts of one way, perhaps the way back, so packets may be missing",
-        "read.columns.packets_back=HEADING, and bytes_back, or packets and bytes",
+        "counts for one direction, perhaps the reverse direction, so packets may be missing",
+        "read.columns.packets_back=COLUMN and likewise bytes_back, or else packets and bytes",
     ),
     _Suspicion(
         rf"^{_STATISTIC}(.*{_PACKETS}|(.*[\W_])?(count|cnt|n)$)(?<!^pkt)(?<!^packet)",
         "a count, so packets may be missing",
-        "read.columns.packets=HEADING, or packets_back for the way back, or packets_both for a sum",
+        "read.columns.packets=COLUMN, or packets_back for the reverse direction, or packets_both "
+        "for the sum of both",
     ),
     _Suspicion(
         rf"^{_STATISTIC}.*({_BYTES}|len|size)",
         "a size, so lengths are made up",
-        "read.columns.bytes=HEADING, or length",
+        "read.columns.bytes=COLUMN, or length",
         unless=("length", "bytes", "bytes_both"),
     ),
     _Suspicion(
         r"switch(?!ed)|dpid|datapath|exporter",
-        "who reports a row, so packets may count twice",
-        "read.columns.observer=HEADING",
+        "the switch or exporter that reports each row, so packets may count twice",
+        "read.columns.observer=COLUMN",
         unless=("observer",),
         if_varied=True,
     ),
-    _Suspicion(r"proto|transport", "the protocol", "read.columns.protocol=HEADING", ("protocol",)),
+    _Suspicion(r"proto|transport", "the protocol", "read.columns.protocol=COLUMN", ("protocol",)),
     _Suspicion(
         r"^(?!.*(time|start|end|duration|date)).*event|(record|log|msg|message|entry).?(type|kind)",
-        "a type of event, so rows may count that should not",
-        "'read.only={HEADING: VALUE}'",
+        "a type of event, so rows that are not traffic may be counted",
+        "'read.only={COLUMN: VALUE}'",
     ),
     _Suspicion(
         r"^(type|kind|op|operation)$",
-        "a type of event, so rows may count that should not",
-        "'read.only={HEADING: VALUE}'",
+        "a type of event, so rows that are not traffic may be counted",
+        "'read.only={COLUMN: VALUE}'",
         if_varied=True,
     ),
 )
 
 
 def _sum(row: Columns, what: str) -> str | None:
-    ways = row.text(what), row.text(f"{what}_back")
-    return str(sum(map(int, ways))) if all(w.isdecimal() and len(w) < 20 for w in ways) else None
+    """Return the row's `packets` or `bytes` summed over both directions, if it has both."""
+    directions = row.text(what), row.text(f"{what}_back")
+    return (
+        str(sum(map(int, directions)))
+        if all(text.isdecimal() and len(text) < 20 for text in directions)
+        else None
+    )
 
 
 class ColumnReview:
+    """Watches a table's rows to learn which columns supply fields and which go unused."""
+
     def __init__(self, dialect: Dialect, options: ReadOptions, name: str) -> None:
         self._dialect = dialect
         self._options = options
         self._name = name
         self._rows = 0
         self._values: dict[str, set[str]] = {}
-        """Up to two for each heading."""
+        """Up to two distinct values of each column, by header."""
         self._headers_by_field: defaultdict[str, dict[str, None]] = defaultdict(dict)
-        """The headings that filled each."""
+        """The headers of the columns that supplied each field, as an ordered set."""
         self._assigned: set[str] = set()
-        """Those that have a role, even if only to stand in for another."""
+        """The headers that are mapped to a field, even if only as a fallback."""
         self._rates: set[str] = set()
         self._not_sums: set[str] = set()
-        """The headings whose values are not just the packets or the bytes of both ways."""
+        """The headers of the columns that are not just the sum of both directions' counts."""
         given = [*(c for cs in options.columns.values() for c in texts_of(cs)), *options.only]
         self._unseen = set(given)
+        """The columns that the user's options name and that no row has had yet."""
 
     def note(self, row: Columns) -> None:
+        """Collect evidence from one row."""
         if row.indexes["sampling_rate"] and len(self._rates) < _REVIEWED_ROWS:
             self._rates.add(row.text("sampling_rate")[:MAX_VALUE_CHARS])
         if self._rows >= _REVIEWED_ROWS and row.reviewed:
@@ -138,10 +156,10 @@ class ColumnReview:
             fields = [r for r, given in self._options.columns.items() if column in texts_of(given)]
             option = f"read.columns.{fields[0]}" if fields else "read.only"
             hint = suggest(column, list(self._values)[:40])
-            raise InputError(f"{self._name}: {option}: no column is headed {column!r}; {hint}")
+            raise InputError(f"{self._name}: {option}: no column has the header {column!r}; {hint}")
 
     def reading(self, row_meaning: str, fields: frozenset[str], units: dict[str, str]) -> Reading:
-        """`fields` are those that its reader had a use for."""
+        """Summarise how the table was read. `fields` are the fields that its reader uses."""
         filled = {
             r: list(hs)
             for r, hs in self._headers_by_field.items()
@@ -162,6 +180,7 @@ class ColumnReview:
         return Reading(self._dialect.name, row_meaning, columns, units, unused)
 
     def _suspicion_of(self, header: str, reading: Reading) -> _Suspicion | None:
+        """Return the first suspicion that applies to an unused column, if any does."""
         name = self._dialect.unprefixed(header)
         harmless = self._dialect.harmless
         if header not in self._not_sums or (harmless and re.search(harmless, name, re.IGNORECASE)):
@@ -173,7 +192,7 @@ class ColumnReview:
                 return suspicion
         return None
 
-    def _of_packet_lists(self, reading: Reading) -> Iterator[str]:
+    def _packet_list_warnings(self, reading: Reading) -> Iterator[str]:
         counts = self._dialect.name != PLAIN and "packets" in self._dialect.columns
         if counts and not self._options.rows:
             yield (
@@ -189,6 +208,7 @@ class ColumnReview:
             )
 
     def warnings(self, reading: Reading) -> Iterator[str]:
+        """Yield the warnings about unused columns, several observers and sampling."""
         suspects = defaultdict(list)
         for header in reading.unused_columns:
             if suspicion := self._suspicion_of(header, reading):
@@ -206,10 +226,10 @@ class ColumnReview:
                     f"--set read.under={key}"
                 )
         if "packets" not in reading.columns and "packets_both" not in reading.columns:
-            yield from self._of_packet_lists(reading)
+            yield from self._packet_list_warnings(reading)
         if rates := sorted(r[:20] for r in self._rates if not re.fullmatch(r"[01]?([.,]0*)?", r)):
             yield (
-                f"it is sampled, at a rate of {' or '.join(rates[:3])}, and its counts are not "
-                "multiplied. Most flows are missing and the rest are thinned, so a table for the "
-                "whole traffic cannot be sized by it"
+                f"the traffic is sampled, at a rate of {' or '.join(rates[:3])}, and the counts "
+                "are not scaled up. Most flows are missing and the rest have lost packets, so "
+                "this file cannot size a flow table for the whole traffic"
             )

@@ -10,9 +10,9 @@ column are read alike, by the first of these that shows the decimal separator:
 4. a count that would otherwise have a fraction, in any column;
 5. the delimiter, since semicolons go with a decimal comma. This is a guess, and gets a warning.
 
-From the first ambiguous number on, rows are held back until its column is decided, if necessary
+From the first ambiguous number on, rows are buffered until its column is decided, if necessary
 until the end of the file. Thousands separators are then removed from the ambiguous numbers, so the
-parsers in `values` and `times` take a lone point or comma as the decimal separator.
+parsers in `parsers` and `times` take a lone point or comma as the decimal separator.
 """
 
 import pickle
@@ -51,17 +51,19 @@ _LONGEST_AMBIGUOUS = len("999.999")
 _BATCH_ROWS = 256
 _IN_MEMORY_BYTES = 16 << 20
 _MAX_BUFFERED_BYTES = 1 << 30
-"""Past this, columns are decided by the rows so far, and a later contradiction is refused."""
+"""Past this size, the rows so far decide each column, and a later contradiction is refused."""
 
 
 @dataclass
 class _NumericColumn:
+    """The evidence about one column's separators, and the decisions made from it."""
+
     header: str
     kind: Kind
     shown: dict[str, str] = field(default_factory=dict)
-    """Each decimal separator that an unambiguous number has shown, with that number."""
+    """Each decimal separator that an unambiguous number has shown, with that number's text."""
     ambiguous: dict[str, tuple[int, str]] = field(default_factory=dict)
-    """By separator: the line and the text of the first ambiguous number."""
+    """For each separator, the line and the text of the first ambiguous number that has it."""
     fractional: set[str] = field(default_factory=set)
     """The separators that are followed by digits other than 000 in an ambiguous number."""
     padded: set[str] = field(default_factory=set)
@@ -71,18 +73,23 @@ class _NumericColumn:
     has_decimal_point: bool = False
     """Whether the column holds measures, and one of them has shown a decimal point."""
     is_decimal: dict[str, bool] = field(default_factory=dict)
-    """The decision, for each separator in `ambiguous`."""
+    """For each separator in `ambiguous`, whether it was decided to mark decimals."""
 
     def looks_grouped(self, mark: str) -> bool:
-        """A format that writes 1.500 for one and a half would write 60.000 for sixty, not 60."""
+        """Return whether the column's integers suggest that `mark` separates thousands.
+
+        A format that writes 1.500 for one and a half would write sixty as 60.000, not as 60.
+        """
         return self.has_integers and mark in self.padded
 
     def needs_grouping(self, mark: str) -> bool:
-        """Whether a count or a port would have a fraction if `mark` were the decimal separator."""
+        """Return whether a count or a port would have a fraction if `mark` marked decimals."""
         return self.kind != "measure" and mark in self.fractional
 
 
 class Separators:
+    """Removes thousands separators from the ambiguous numbers in one table's rows."""
+
     def __init__(
         self,
         columns_of: Callable[[tuple[str, ...]], Columns],
@@ -90,7 +97,7 @@ class Separators:
         location: str,
         delimiter: str | None,
     ) -> None:
-        """`delimiter` is None for JSON and Parquet. `location` comes before a line in messages."""
+        """`delimiter` is None for JSON and Parquet. `location` precedes a line number in errors."""
         self._columns_of = columns_of
         self._out = out
         self._location = location
@@ -101,6 +108,7 @@ class Separators:
         self._undecided: list[tuple[_NumericColumn, str]] = []
 
     def _find_numeric(self, headers: tuple[str, ...]) -> list[tuple[int, _NumericColumn]]:
+        """Return the index and the state of each column that supplies a numeric field."""
         columns = self._columns_of(headers)
         kinds = {
             index: kind
@@ -120,7 +128,7 @@ class Separators:
         ]
 
     def _observe(self, row: Row) -> list[tuple[int, str]]:
-        """Note what the row shows. Return the place and separator of each ambiguous number."""
+        """Collect a row's evidence. Return the index and separator of each ambiguous number."""
         ambiguous = []
         values = row.values
         for index, column in self._numeric(row.headers):
@@ -188,16 +196,19 @@ class Separators:
         return mark == usual, True
 
     def _mixed(self, column: _NumericColumn, mark: str) -> InputError:
+        """Return the error for a column whose numbers contradict each other."""
         line, text = column.ambiguous[mark]
         examples = " and ".join(map(repr, column.shown.values()))
         cause = f"the column also has {examples}" if examples else "later rows contradict it"
         return InputError(
             f"{self._location} {line}: {column.header.lower()[:60]} {text!r}: the separator could "
-            f"mark decimals or thousands, since {cause}; write the numbers alike, or {_REMEDY}"
+            f"mark decimals or thousands, since {cause}; write all numbers one way, or {_REMEDY}"
         )
 
     def _decide_pending(self, *, force: bool) -> bool:
-        """Decide the undecided columns if they all can be. Return whether they were."""
+        """Decide all the undecided columns if that is possible or forced, and return whether it
+        was.
+        """
         for column, mark in self._undecided:
             if not (force or column.shown or (self._delimiter is None and mark == ".")):
                 return False
@@ -207,6 +218,7 @@ class Separators:
         return True
 
     def _rewritten(self, row: Row, ambiguous: list[tuple[int, str]]) -> Row:
+        """Return the row without the separators that were decided to mark thousands."""
         for index, mark in ambiguous:
             if not self._columns[row.headers[index]].is_decimal[mark]:
                 values = list(row.values)

@@ -1,4 +1,7 @@
-"""Reads a column of times or durations. It raises ValueError for what it would have to guess."""
+"""Parses times and durations, and works out when each row starts and how long it lasts.
+
+The parsers raise ValueError for a value that they cannot read without guessing.
+"""
 
 import calendar
 import math
@@ -13,7 +16,7 @@ from flowbed.inputs.traces.tables import parsers
 from flowbed.inputs.traces.tables.columns import MAX_VALUE_CHARS, Columns
 from flowbed.inputs.traces.tables.parsers import DECIMAL, GROUPED, PER_SECOND, split_suffix
 
-_EPOCH = 10**8, 10**10  # the seconds since 1970 that are believed: from 1973 to 2286
+_EPOCH = 10**8, 10**10  # Plausible seconds since 1970, from 1973 to 2286.
 _SPREADSHEET_DAYS = range(32_874, 55_000)  # from 1990 to 2050
 _LONG_S = 3600
 _LIKELY = range(631_152_000, 4_102_444_800)  # from 1990 to 2100
@@ -27,16 +30,16 @@ _CLOCK = re.compile(
 
 
 Time = tuple[int, float]
-"""Whole seconds and their fraction."""
+"""A time as whole seconds and a fraction, since one float cannot hold a date to the nanosecond."""
 
 _UPTIME_WRAPS_S = (1 << 32) / 1000
 _NO_END = re.compile(r"0+([.,]0*)?|.*\b(0000-00|1970|1969)\b(?<![.,]\d{4}).*")
-"""As pmacct writes one that it does not know."""
+"""Matches the zero or epoch date that pmacct writes for an unknown end time."""
 _SINCE_1973_S = 10**8
 
 
 def _parse_number(text: str) -> tuple[int, float] | None:
-    """Its whole part and its fraction. None if it is not a number."""
+    """Return a number's whole part and fraction, or None if the text is not a number."""
     if text and (decimal := DECIMAL.fullmatch(text)):
         fraction = float(f"0.{decimal[2] or 0}")
         return int(decimal[1] or 0), -fraction if text.startswith("-") else fraction
@@ -46,13 +49,13 @@ def _parse_number(text: str) -> tuple[int, float] | None:
     if re.fullmatch(r"(?i)\d([.,]\d+)?e[-+]?\d\d?", text):
         value = Decimal(text.replace(",", "."))
         if value >= 10**6 and len(text) < 16 and ("E+" in text or len(text) < 12):
-            raise ValueError("a spreadsheet has rounded it; format the column as a number")
+            raise ValueError("a spreadsheet has rounded this value; format the column as a number")
         return int(value), float(value - int(value))
     return None
 
 
 def _epoch_unit(value: int) -> str | None:
-    """None for a number that is too small to count from 1970."""
+    """Infer the unit of a time since 1970 from its size. Return None if it is too small for one."""
     if value < _EPOCH[0]:
         return None
     if value < _EPOCH[1]:
@@ -60,24 +63,28 @@ def _epoch_unit(value: int) -> str | None:
     for unit, per_second in PER_SECOND.items():
         if _EPOCH[0] <= value // per_second < _EPOCH[1]:
             return unit
-    raise ValueError("its unit cannot be told from its size; give --set read.time_unit=UNIT")
+    raise ValueError(
+        "the unit cannot be told from the number's size; give --set read.time_unit=UNIT"
+    )
 
 
 class TimeParser:
-    """Reads a column of times, in which a row's meaning can depend on those above it."""
+    """Parses one column of times. A value's meaning can depend on the values above it."""
 
     def __init__(self, dates: str | None, seconds_needed: bool = True) -> None:
         self.step_s = 60.0
-        """The coarsest of a minute, a second and 0 that every time so far is a multiple of."""
+        """The resolution of the times so far: 60, 1, or 0 if any time has a fraction."""
         self.unitless = False
-        """Whether they are plain numbers that nothing gives a unit, and so are taken as seconds."""
-        self.saw_am_pm = self.saw_24_hour = False
-        """Whether a time had AM or PM, and whether one had an hour that only 24 hours have."""
+        """Whether the times are small numbers without a stated unit, which are taken as seconds."""
+        self.saw_am_pm = False
+        self.saw_24_hour = False
+        """Whether any time had an hour that only a 24-hour clock has."""
         self.dated = False
+        """Whether any time was a time of day, with or without a date, and not a number."""
         self.stated_unit: str | None = None
         """The unit of the column being read, if an option, a header or a dialect gives one."""
         self.small_unit: str | None = None
-        """The unit of numbers that have none and are too small to count from 1970."""
+        """The unit for numbers that have no stated unit and are too small to count from 1970."""
         self._dates = dates
         self._inferred_unit = ""
         self._seconds_needed = seconds_needed
@@ -88,7 +95,7 @@ class TimeParser:
 
     @property
     def unit(self) -> str:
-        """As the times so far were read."""
+        """The unit in which the times so far were read, as `flowbed trace info` shows it."""
         if self.dated:
             return "date and time"
         if self._inferred_unit in ("", "small"):
@@ -96,6 +103,7 @@ class TimeParser:
         return self.stated_unit or f"{self._inferred_unit} since 1970"
 
     def time(self, text: str) -> Time:
+        """Parse a number with an optional unit, or a time of day with an optional date."""
         digits, own_unit = split_suffix(text) if text[-1:] == "s" else (text, None)
         if value := _parse_number(digits):
             seconds, fraction = self._scaled(value[0], value[1], own_unit or self.stated_unit)
@@ -108,12 +116,13 @@ class TimeParser:
         return seconds, fraction
 
     def _scaled(self, whole: int, fraction: float, unit: str | None) -> tuple[int, float]:
+        """Convert a number to seconds. Without a `unit`, the number's size decides the unit."""
         if unit is None:
             unit = _epoch_unit(whole)
             if self._inferred_unit not in ("", inferred := unit or "small"):
                 raise ValueError(
-                    "it is of another size than the times above, so their unit cannot be told; "
-                    "mend it, or give --set read.time_unit=UNIT"
+                    "this time differs in magnitude from the times above, so their unit cannot "
+                    "be told; correct the row, or give --set read.time_unit=UNIT"
                 )
             self._inferred_unit = inferred
             self.unitless = unit is None
@@ -129,7 +138,7 @@ class TimeParser:
         return whole // per_second, (whole % per_second + fraction) / per_second
 
     def warnings(self) -> Iterator[str]:
-        """About numbers that were taken as seconds."""
+        """Yield a warning if numbers that were taken as seconds may be in another unit."""
         if self._inferred_unit == "s" and self.step_s and self._smallest not in _LIKELY:
             year = 1970 + self._smallest // 31_556_952
             yield (
@@ -140,23 +149,26 @@ class TimeParser:
             return
         if self._smallest in _SPREADSHEET_DAYS and self._largest - self._smallest < 30:
             yield (
-                "its times are taken as seconds, but may be a spreadsheet's dates; "
+                "the times are taken as seconds, but may be a spreadsheet's dates; "
                 "give --set read.time_unit=s or days"
             )
         elif self.step_s and self._largest > _LONG_S:
             yield (
-                f"its times are whole numbers up to {self._largest:,}, and are taken as seconds; "
+                f"the times are whole numbers up to {self._largest:,}, and are taken as seconds; "
                 "give --set read.time_unit=s, ms, us or ns"
             )
 
     def _clock_time(self, text: str) -> Time:
+        """Parse a time of day, with an optional date and time zone."""
         if not (clock := _CLOCK.fullmatch(text)):
             raise ValueError("not a time: give seconds, or a date and time")
         date, hour, minute, second, digits, half, zone_hours, zone_minutes, zone = clock.groups()
         if second is None and self._seconds_needed:
-            raise ValueError("it has no seconds; format the column to show them")
+            raise ValueError("the time has no seconds; format the column to show them")
         if zone and zone != (self._zone or zone):
-            raise ValueError(f"the zone was {self._zone} above; export UTC or frame.time_epoch")
+            raise ValueError(
+                f"the time zone was {self._zone} in earlier rows; export UTC or frame.time_epoch"
+            )
         self._zone = zone or self._zone
         hours = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour)
         if hours > 24 or int(minute) > 59 or int(second or 0) > 60:
@@ -170,7 +182,8 @@ class TimeParser:
         seconds = hours * 3600 + int(minute) * 60 + int(second or 0) - zone_s
         if date:
             seconds += _day_s(date, self._dates)
-        elif self._previous_s is not None:  # the nearest day, since midnight may have passed
+        # Take the day nearest to the previous row, since midnight may have passed.
+        elif self._previous_s is not None:
             seconds += round((self._previous_s - seconds) / _DAY_S) * _DAY_S
         self._previous_s = seconds
         return seconds, float(f"0.{digits or 0}")
@@ -178,6 +191,7 @@ class TimeParser:
 
 @lru_cache(maxsize=1024)
 def _day_s(text: str, dates: str | None) -> int:
+    """Return the start of a date in seconds since 1970. `dates` is the option `read.dates`."""
     numbers = [int(n) for n in re.findall(r"\d+", text)]
     months = [i for i, month in enumerate(_MONTHS, 1) if month in text.lower()]
     if months and len(numbers) == 2:
@@ -219,6 +233,8 @@ def _parse_duration(text: str) -> tuple[float, str | None]:
 
 
 class RowTiming:
+    """Finds when each row starts and how long it lasts, from whichever columns the table has."""
+
     def __init__(self, first: Columns, options: ReadOptions) -> None:
         dates = options.dates or first.dialect.dates
         self._lenient_times = first.dialect.lenient_times
@@ -229,7 +245,7 @@ class RowTiming:
         self._by_rate = self._lenient_times and not options.duration_unit
 
     def _time(self, row: Columns, field: FieldName, clock: TimeParser) -> Time:
-        # The unit is that of this row's column, since rows may fill a role from different columns.
+        # Look up the unit for each row, since rows may supply a field from different columns.
         clock.stated_unit = _header_unit(row, field) if field == "now" else row.unit(field)
         seconds, fraction = row.read(field, clock.time)
         if field in row.fractions and (part_s := _part_s(row, field)):
@@ -238,10 +254,11 @@ class RowTiming:
         return seconds, fraction
 
     def start_time(self, row: Columns) -> Time:
-        """By the row's own clock, which may be a router's uptime."""
+        """Return the row's start on the exporter's own clock, which may be a router's uptime."""
         return self._time(row, "time", self.start)
 
     def absolute(self, row: Columns, start: Time) -> Time:
+        """Convert a start from uptime to absolute time, if the row has `uptime` and `now`."""
         if not (
             row.indexes["uptime"]
             and row.indexes["now"]
@@ -256,6 +273,7 @@ class RowTiming:
         return seconds, fraction - _unwrapped(uptime_s - sum(start))
 
     def until_end_s(self, row: Columns, start: Time) -> float | None:
+        """Return the time from `start` to the row's end, or None if the row has no end."""
         text = row.text("end")[:MAX_VALUE_CHARS]
         if not text or (start[0] > _SINCE_1973_S and _NO_END.fullmatch(text)):
             return None
@@ -265,14 +283,14 @@ class RowTiming:
         return _unwrapped(span_s) if row.indexes["uptime"] else span_s
 
     def duration_s(self, row: Columns, start: Time, packets: int) -> float | None:
-        """None if the row does not say."""
+        """Return the row's duration, or None if the row has neither a duration nor an end."""
         if not row.text("duration"):
             return self.until_end_s(row, start)
         value, own_unit = row.read("duration", _parse_duration)
         if "duration" in row.fractions:
             value /= PER_SECOND[own_unit or "s"]
             part_s = _part_s(row, "duration")
-            if part_s >= 1:  # the finer column holds the whole duration
+            if part_s >= 1:  # The finer column holds the whole duration.
                 return part_s
             return value if value % 1 else value + part_s
         unit = own_unit or row.unit("duration") or "s"
@@ -286,15 +304,18 @@ class RowTiming:
         return (max(value, 0) if self._lenient_times else value) / PER_SECOND[unit]
 
     def units(self) -> dict[str, str]:
+        """Return the unit in which each time field was read."""
         return {"time": self.start.unit, "end": self._end.unit, "duration": self.duration_unit}
 
 
 def _header_unit(row: Columns, field: str) -> str | None:
+    """Return the unit in the header of the column that supplies `field` in this row."""
     index = row.index_of(field)
     return None if index is None else row.units[index]
 
 
 def _part_s(row: Columns, field: str) -> float:
+    """Return, in seconds, the value of the column that holds a field's fraction."""
     index = row.fractions[field]
     if row.values[index] in parsers.EMPTY:
         return 0.0
@@ -306,5 +327,5 @@ def _part_s(row: Columns, field: str) -> float:
 
 
 def _unwrapped(span_s: float) -> float:
-    """Between two uptimes, which start again after 49 days."""
+    """Correct the difference between two uptimes, whose 32-bit counter wraps after 49 days."""
     return (span_s + _UPTIME_WRAPS_S / 2) % _UPTIME_WRAPS_S - _UPTIME_WRAPS_S / 2

@@ -1,6 +1,7 @@
-"""Rows that continue earlier ones: a rule's running totals, and a flow's counts for a period.
+"""Reads rows that continue earlier rows: a rule's running totals, or a flow's counts per period.
 
-They may come in any order and in several files, so they are turned into records at the very end.
+Such rows may come in any order and in several files. They are therefore collected as reports, and
+turned into flow records only after the last file.
 """
 
 import math
@@ -19,34 +20,39 @@ from flowbed.inputs.traces.tables.columns import Columns
 from flowbed.inputs.traces.tables.records import FlowRecordReader
 
 SAME_START_S = 2.0
-"""Two polls give one rule's start this far apart at most, as their times are not the switch's."""
+"""Two polls may disagree by this much about a rule's start, since the switch does not time them."""
 _MAX_RULES = 256
 _RESOLUTIONS_S = 1.0, 0.1, 0.01
-_OF_THE_START = re.compile(r"(?i)start|first|begin|stime")
+_START_HEADER = re.compile(r"(?i)start|first|begin|stime")
 
 
 class _Report(NamedTuple):
+    """One row, which gives a flow's counters at time `at_s`."""
+
     at_s: float
     record: FlowRecord
     state: str
     rule: str
-    """What tells apart the rules of one flow, if anything does."""
+    """The value that tells the rules of one flow apart, or an empty string."""
 
 
 _Reports = dict[Flow, dict[str, list[_Report]]]
-"""By flow, and by who observed it."""
+"""The reports by flow, and then by the switch or exporter that observed the flow."""
 
 
 def _with_span(record: FlowRecord, start_s: float, end_s: float) -> FlowRecord:
+    """Return the record with a new start and end."""
     return record._replace(seconds=start_s // 1, fraction=start_s % 1, duration_s=end_s - start_s)
 
 
 def _span_s(record: FlowRecord) -> tuple[float, float]:
+    """Return the record's start and end."""
     start_s = record.seconds + record.fraction
     return start_s, start_s + record.duration_s
 
 
 def _difference(old: FlowRecord, new: FlowRecord) -> FlowRecord:
+    """Return the record `new`, with only the packets and bytes that it has gained since `old`."""
     return new._replace(
         fwd_packets=new.fwd_packets - old.fwd_packets,
         rev_packets=max(new.rev_packets - old.rev_packets, 0),
@@ -56,7 +62,7 @@ def _difference(old: FlowRecord, new: FlowRecord) -> FlowRecord:
 
 
 def _mismatch(before: _Report, now: _Report) -> float | None:
-    """How unlike two reports of one rule they are. None if they cannot be that."""
+    """Score how badly two reports fit one rule. Return None if they cannot be of one rule."""
     old = before.record
     new = now.record
     if (
@@ -65,19 +71,19 @@ def _mismatch(before: _Report, now: _Report) -> float | None:
         or new.duration_s < old.duration_s
     ):
         return None
-    if now.at_s == before.at_s:  # a row that is repeated, or two rules in one poll
+    if now.at_s == before.at_s:  # This is a repeated row, or two rules in one poll.
         return (
             0.0 if (new.fwd_packets, new.duration_s) == (old.fwd_packets, old.duration_s) else None
         )
     if new.duration_s < 0:
         return new.fwd_packets - old.fwd_packets
-    # A rule that came since the last poll would have started later by at least the old one's age.
+    # A rule installed since the last poll would have started later by at least the old rule's age.
     drift_s = abs((now.at_s - before.at_s) - (new.duration_s - old.duration_s))
     return drift_s if drift_s < max(SAME_START_S, 0.9 * old.duration_s) else None
 
 
 def _resolution_s(reports: list[_Report]) -> float:
-    """The coarsest step of which every report's time is a multiple, or 0 for a finer clock."""
+    """Return the coarsest step that divides every report's time, or 0 for a finer clock."""
     for step_s in _RESOLUTIONS_S:
         if all(abs(math.remainder(report.at_s, step_s)) < 1e-5 for report in reports):
             return step_s
@@ -85,7 +91,7 @@ def _resolution_s(reports: list[_Report]) -> float:
 
 
 def _follows(old: FlowRecord, new: FlowRecord, step_s: float) -> bool:
-    """Whether `new` can be a later poll of the same rule, within one step of the log's clock."""
+    """Return whether `new` can be a later poll of the same rule, within one step of the clock."""
     grown = new.fwd_packets >= old.fwd_packets and new.rev_packets >= old.rev_packets
     return grown and new.duration_s - old.duration_s < 1.5 * step_s
 
@@ -102,7 +108,8 @@ def _last_polls(reports: list[_Report], warn: Callable[[str], None]) -> list[_Re
     polled_fast = any(0 < gap_s < 1.5 * step_s for gap_s in gaps_s)
 
     def order(report: _Report) -> tuple[float, str, float, int]:
-        record = report.record  # without ages, only the file's order tells a reset from growth
+        # Without rule ages, only the file's order tells a counter reset from growth.
+        record = report.record
         return (
             report.at_s,
             report.rule,
@@ -120,7 +127,7 @@ def _last_polls(reports: list[_Report], warn: Callable[[str], None]) -> list[_Re
                 warn(
                     f"some rows of one flow have the same time, and are taken as {taken}; export "
                     "finer times, or name a column that tells rules apart with "
-                    "--set read.columns.rule=HEADING"
+                    "--set read.columns.rule=COLUMN"
                 )
             if now.rule or polled_fast:
                 kept.pop()
@@ -129,7 +136,11 @@ def _last_polls(reports: list[_Report], warn: Callable[[str], None]) -> list[_Re
 
 
 def _increments(reports: list[_Report], warn: Callable[[str], None], /) -> Iterator[FlowRecord]:
-    """A flow may have had several rules in a switch, in turn or at once."""
+    """Turn one observer's running totals for a flow into a record for each poll interval.
+
+    The flow may have had several rules in the switch, in turn or at once. Each report is matched to
+    the earlier report that fits it best, and otherwise starts a new rule.
+    """
     rules: list[_Report] = []
     for _, poll in groupby(_last_polls(reports, warn), attrgetter("at_s")):
         for now in sorted(poll, key=lambda report: -report.record.fwd_packets):
@@ -140,15 +151,18 @@ def _increments(reports: list[_Report], warn: Callable[[str], None], /) -> Itera
             else:
                 yield _with_span(now.record, now.at_s - max(now.record.duration_s, 0), now.at_s)
             rules = [*rules[-_MAX_RULES:], now]
-        # Without ages, a rule that has gone could be taken for a new one.
+        # Without rule ages, a new rule could be mistaken for one that has gone, so forget the rules
+        # that this poll lacks.
         rules = [
             r for r in rules if r.record.duration_s >= 0 or r.at_s == now.at_s or r.rule != now.rule
         ]
 
 
 def _without_duplicates(observed: list[list[FlowRecord]]) -> list[FlowRecord]:
-    """Each switch on a path counts the same packets. So the one that saw most is taken, and the
-    others only before and after it, as when the flow moves.
+    """Merge several observers' records of one flow, so that each packet counts once.
+
+    Every switch on a path counts the same packets. The observer that saw the most packets is used,
+    and the others only before and after its records, as when the flow changes path.
     """
     kept: list[FlowRecord] = []
     first_s = math.inf
@@ -170,7 +184,11 @@ def _without_duplicates(observed: list[list[FlowRecord]]) -> list[FlowRecord]:
 
 
 def _periods(reports: list[_Report], _warn: Callable[[str], None], /) -> Iterator[FlowRecord]:
-    """A row without counts opens a flow. If none with counts follows, it stands for one packet."""
+    """Turn one observer's per-period counts for a flow into records.
+
+    A row without counts opens a flow, and stands for one packet if no row with counts follows. The
+    states `C` and `E` are Azure's marks for a flow that continues and a flow that ends.
+    """
     opened: _Report | None = None
     since_s: float | None = None
     for now in reports:
@@ -188,6 +206,8 @@ def _periods(reports: list[_Report], _warn: Callable[[str], None], /) -> Iterato
 
 
 class _ReportCollector:
+    """Collects the reports of all the pieces of a trace. Calling it adds their packets."""
+
     def __init__(
         self,
         out: TraceBuilder,
@@ -213,11 +233,17 @@ class _ReportCollector:
         for warning in sorted(warnings):
             self._out.warn(warning)
         if repeated:
-            self._out.warn(f"{repeated:,} flows are reported from several places, and count once")
+            self._out.warn(
+                f"{repeated:,} flows are reported by several observers, and are counted once"
+            )
 
 
 class TotalsReader(FlowRecordReader):
-    row_meaning = "a rule's running totals; what they grew by is spaced evenly since its last poll"
+    """Reads rows that hold a rule's running totals, as polled OpenFlow statistics do."""
+
+    row_meaning = (
+        "a rule's running totals, whose new packets are spaced evenly since the previous poll"
+    )
     _records_of = staticmethod(_increments)
 
     def __init__(self, first: Columns, out: TraceBuilder) -> None:
@@ -226,7 +252,7 @@ class TotalsReader(FlowRecordReader):
         assert isinstance(collector, _ReportCollector)
         self._reports = collector.reports
         self._dated_by_start = bool(
-            first.indexes["end"] or _OF_THE_START.search(first.header("time"))
+            first.indexes["end"] or _START_HEADER.search(first.header("time"))
         )
 
     def _take(self, row: Columns, flow: Flow, counts: tuple[int, int, int, int]) -> None:
@@ -240,5 +266,7 @@ class TotalsReader(FlowRecordReader):
 
 
 class PeriodsReader(TotalsReader):
-    row_meaning = "a flow's counts since its last row; a flow that has none is one packet"
+    """Reads rows that hold a flow's counts since its previous row, as Azure's flow logs do."""
+
+    row_meaning = "a flow's counts since its previous row; a flow without counts is one packet"
     _records_of = staticmethod(_periods)
