@@ -41,8 +41,7 @@ class Channel:
         self.wake_s = 0.0
         """The time at which the controller must next be advanced."""
         self.packet_out: Callable[[SwitchModel, m.PacketOut, float], None]
-        """The data plane's handler for a packet-out. It gets the time at which the packet leaves.
-        """
+        """The data plane's packet-out handler, which gets the time at which the packet leaves."""
         self.timers = {n: TimersTable(s, event_queue, self._notify) for n, s in switches.items()}
         ideal = switches if timing is IDEAL else {}
         self._exact_expiry = {
