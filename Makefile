@@ -3,7 +3,8 @@ BIN := .venv/bin
 # Arguments for `flowbed run` or `flowbed shell`, as in: make run ARGS="flood --switch embedded"
 # `make lowest` passes them to pytest.
 ARGS ?=
-WORKERS ?= $(shell echo $$(($$(getconf _NPROCESSORS_ONLN) + 1)))
+# Live tests spend much of their time waiting, so there are more test processes than cores.
+WORKERS ?= $(shell echo $$(($$(getconf _NPROCESSORS_ONLN) + 2)))
 SEEDS ?= 1000
 BENCHMARKS ?= simulation speed growth sampling records tables verdicts predictive updates queueing wildcard denials ovs curves \
 	setups tcp delays costs flood agreement ageing busy large soak
@@ -11,19 +12,29 @@ BENCHMARKS ?= simulation speed growth sampling records tables verdicts predictiv
 # Without bytecode, each process would first compile every library that it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test shell install native lint faults bench p4 docs lock lowest
+.PHONY: run test test-plain test-compiled shell install native lint faults bench p4 docs lock lowest
+.NOTPARALLEL:
 
 run: install
 	$(BIN)/flowbed run --out results/run $(ARGS)
 
-# The plain core is tested while the other compiles, which only CI insists on. Most live tests just
-# wait, so they go among the others. Those with a bound on time come last and alone.
-test: .venv/dev
+test: test-plain test-compiled
+
+# NumPy's idle threads would spin on cores that other tests need.
+test-plain test-compiled: export OPENBLAS_NUM_THREADS = 1
+
+# Tests the plain Python core while the core compiles. The compiler takes longer, so it has the
+# higher priority. A failure to compile is an error only in CI.
+test-plain: .venv/dev
 	$(BIN)/python controlplane/native/build.py & \
-	FLOWBED_PLAIN=1 $(BIN)/pytest -q -m policy; plain=$$?; \
+	FLOWBED_PLAIN=1 nice $(BIN)/pytest -q -m policy; plain=$$?; \
 	{ wait $$! || test -z "$$CI"; } && exit $$plain
+
+# Tests are handed out one at a time, in the order that tests/conftest.py sets. Those with a bound
+# on time run last, with the machine to themselves.
+test-compiled: .venv/dev
 	@sh requirements/system.sh test
-	$(BIN)/pytest -q -n $(WORKERS) --dist worksteal -m "not timed"
+	$(BIN)/pytest -q -n $(WORKERS) --dist load --maxschedchunk 1 --durations 15 -m "not timed"
 	$(BIN)/pytest -q -m timed
 
 shell: install
@@ -32,7 +43,7 @@ shell: install
 install: .venv/run
 	@sh requirements/system.sh run
 
-# Until this has run, and after any edit, the core runs as plain Python.
+# The core runs as plain Python until this has run, and again after an edit to the core's sources.
 native: .venv/dev
 	$(BIN)/python controlplane/native/build.py
 

@@ -1,3 +1,5 @@
+"""Fixtures that all the tests share, and the hooks that order and isolate them."""
+
 import gc
 import json
 import os
@@ -6,6 +8,7 @@ import signal
 import subprocess
 import sys
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -32,7 +35,10 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 @pytest.fixture(autouse=True, scope="session")
 def no_simulation_loses_a_packet():
-    """`lost` is a remainder, so a result's counts add up even if the simulator loses packets."""
+    """Fail any simulation that loses a packet.
+
+    `lost` is computed as a remainder, so a result's counts would add up even if the simulator did.
+    """
     run = Simulator.run
 
     def checked(simulator):
@@ -49,6 +55,7 @@ def no_simulation_loses_a_packet():
 
 @pytest.fixture(scope="session")
 def data():
+    """The folder of public data, which docs/contributing.md describes."""
     if not (folder := os.environ.get("FLOWBED_TEST_DATA")):
         pytest.skip("FLOWBED_TEST_DATA does not name the folder of public data")
     return Path(folder).resolve()
@@ -56,7 +63,7 @@ def data():
 
 @pytest.fixture(params=["embedded", "bmv2"])
 def kind(request):
-    """The switch to run on."""
+    """The kind of switch. A test that takes this fixture runs once on each kind."""
     if request.param == "bmv2" and not shutil.which(BMV2):
         pytest.skip(f"{BMV2} is not installed")
     return request.param
@@ -64,6 +71,8 @@ def kind(request):
 
 @dataclass
 class Done:
+    """The exit status and the output of a finished command."""
+
     status: int
     out: str
     err: str
@@ -76,7 +85,7 @@ class Done:
 
 @pytest.fixture
 def flowbed(capfd, monkeypatch, tmp_path):
-    """Run the command, in an empty folder."""
+    """A function that runs the `flowbed` command in this process, in an empty folder."""
     monkeypatch.chdir(tmp_path)
 
     def run(*args):
@@ -90,8 +99,38 @@ def flowbed(capfd, monkeypatch, tmp_path):
     return run
 
 
+def pytest_collection_modifyitems(config, items):
+    """Order a parallel run so that the cores stay busy until its end.
+
+    Each group of tests is spread evenly over the first part of the order: the slow tests over a
+    tenth, so that none is left for last, and the live tests, which mostly wait, over four fifths.
+    Slow tests are kept apart because a worker reserves its next test while it runs one.
+    """
+    if not hasattr(config, "workerinput"):
+        return
+    slow = [item for item in items if item.get_closest_marker("slow")]
+    rest = [item for item in items if not item.get_closest_marker("slow")]
+    live = [item for item in rest if item.get_closest_marker("live")]
+    others = [item for item in rest if not item.get_closest_marker("live")]
+    position = {}
+    for group, span in ((slow, 0.1), (live, 0.8), (others, 1)):
+        position |= {item: span * i / len(group) for i, item in enumerate(group)}
+    items.sort(key=position.get)
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector from walking the imported modules again and again."""
+    gc.freeze()
+
+
+@cache
+def unmet_live_requirements():
+    return [check for check in live_checks() if not check.ok]
+
+
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("live") and (missing := [c for c in live_checks() if not c.ok]):
+    """Skip a live test where Mininet cannot run, or fail it in CI."""
+    if item.get_closest_marker("live") and (missing := unmet_live_requirements()):
         reason = f"Mininet cannot run here: {missing[0].name}: {missing[0].advice}"
         (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
 
@@ -99,7 +138,8 @@ def pytest_runtest_setup(item):
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_call(item):
     """Run a test marked `isolated` in a pytest of its own, as process 1 of new namespaces."""
-    if item.get_closest_marker("isolated") and os.getpid() == 1:  # it is to find only its own runs
+    if item.get_closest_marker("isolated") and os.getpid() == 1:
+        # An empty folder of runs hides the runs of other tests from this one.
         subprocess.run(["mount", "-t", "tmpfs", "-o", "mode=700", "runs", runs_root()], check=True)
     if item.get_closest_marker("isolated") and os.getpid() != 1:
         done = subprocess.run(
@@ -117,7 +157,7 @@ def pytest_runtest_call(item):
 
 @pytest.fixture
 def read(tmp_path):
-    """Read traffic from bytes or text, under a name that tells nothing."""
+    """A function that reads traffic from bytes or text. The file's name hides the format."""
 
     def read(content, **options):
         data = content.encode() if isinstance(content, str) else content

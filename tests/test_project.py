@@ -133,6 +133,7 @@ def commands(page):
     return [words for line in lines if (words := shlex.split(line, comments=True))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [

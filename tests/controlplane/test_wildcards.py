@@ -331,6 +331,7 @@ def test_denied_is_what_a_classbench_set_denies(data, name):
     assert result.dropped == {"denied": denied}
 
 
+@pytest.mark.slow
 def test_compare_and_size_work_and_what_cannot_is_refused(flowbed):
     options = "--trace", SAMPLE, "--duration", 2, "--key", "wildcard"
     results = flowbed("compare", *options, "--key", "five-tuple", "--table-size", 9, "--json").json

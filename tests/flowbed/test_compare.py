@@ -161,6 +161,7 @@ def test_an_interrupted_simulation_keeps_what_it_measured(flowbed, tmp_path):
     assert (result["partial"], result["duration_s"]) == (True, 2)
 
 
+@pytest.mark.slow
 def test_names_stay_text_and_the_page_renders_in_a_browser(flowbed, tmp_path):
     name = "=1+1 <script>document.title='run'<\\script> $_$"
     flowbed(

@@ -256,6 +256,7 @@ def test_nothing_leaks_between_the_cells_of_a_sweep(mine):
     assert len({result["installs"] for result in results}) == 1
 
 
+@pytest.mark.slow
 def test_helpers_are_found_and_editing_one_makes_a_new_version(mine, flowbed, tmp_path):
     def sweep(timeout_s, *options):
         (tmp_path / "lab" / "more").mkdir(parents=True, exist_ok=True)

@@ -48,6 +48,7 @@ def test_polls_are_part_of_the_price():
     assert eager.control_bytes > calm.control_bytes
 
 
+@pytest.mark.slow
 def test_each_varied_option_is_a_column_and_an_axis(flowbed, tmp_path):
     varied = "--vary", "control_delay_s=0,0.02", "--vary", "policy.timeout=1,5"
     done = flowbed(

@@ -74,6 +74,7 @@ def test_a_run_passes_through_the_load_modes_and_matches_the_simulator(flowbed, 
     assert flowbed("report", "o").status == 0
 
 
+@pytest.mark.slow
 def test_pingall_and_tcp_on_the_fat_tree(kind):
     with running("fat-tree", "--cli", "--switch", kind) as (process, _):
         out, log = process.communicate(
@@ -119,6 +120,7 @@ def test_own_traffic_is_counted_and_can_be_followed_while_the_run_goes_on(kind, 
     assert (result["packets"], result["delivered"], result["dropped"]) == (17, 14, {"no_route": 3})
 
 
+@pytest.mark.slow
 def test_at_rest_the_register_equals_the_entries_and_a_shell_can_read_them(flowbed, kind):
     source = "traffic=[{kind: flood, rate_pps: 60, stop_s: 1}]"
     with running(

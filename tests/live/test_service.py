@@ -106,6 +106,7 @@ def test_the_poll_repairs_rules_changed_behind_its_back(kind):
 
 @live
 @isolated
+@pytest.mark.slow
 def test_tls_with_a_client_certificate(kind, tmp_path):
     subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
     for name in ("switch", "client"):
@@ -148,6 +149,7 @@ def test_tls_with_a_client_certificate(kind, tmp_path):
 
 @live
 @isolated
+@pytest.mark.slow
 def test_a_wrong_device_id_is_named_and_tried_ever_less_often(kind):
     with bed(kind) as net, controller(f"{net.address},0", wait=False) as process:
         while "not device 0" not in (line := process.stderr.readline()):

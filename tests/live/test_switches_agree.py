@@ -186,6 +186,7 @@ def observe(kind):
 
 
 @pytest.mark.parametrize("kind", ["bmv2"], indirect=True)
+@pytest.mark.slow
 def test_random_packets_and_writes_give_the_same_bytes_counters_and_errors(kind):
     theirs, ours = observe(kind), observe("embedded")
     differing = [(str(a), str(b)) for a, b in zip(theirs, ours, strict=True) if a != b]

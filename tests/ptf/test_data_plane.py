@@ -12,6 +12,7 @@ from tests.wiring import PORTS, wired_switch
 
 @pytest.mark.live
 @pytest.mark.isolated
+@pytest.mark.slow
 def test_the_ptf_cases(kind, tmp_path):
     cases = Path(__file__).parent / "cases"
     with wired_switch(kind) as address:
