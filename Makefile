@@ -5,6 +5,7 @@ BIN := .venv/bin
 ARGS ?=
 # Live tests spend much of their time waiting, so there are more test processes than cores.
 WORKERS ?= $(shell echo $$(($$(getconf _NPROCESSORS_ONLN) + 2)))
+INSTALL ?= $(BIN)/pip install --disable-pip-version-check --no-compile
 SEEDS ?= 1000
 BENCHMARKS ?= simulation speed growth sampling records tables verdicts predictive updates queueing wildcard denials ovs curves \
 	setups tcp delays costs flood agreement ageing busy large soak
@@ -85,5 +86,5 @@ lowest:
 .venv/run .venv/dev: .venv/%: requirements/%.txt pyproject.toml
 	@PYTHON="$(PYTHON)" sh requirements/system.sh python $*
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	FLOWBED_PLAIN=1 $(BIN)/pip install --quiet --disable-pip-version-check --no-deps --no-compile -r $< -e .
+	FLOWBED_PLAIN=1 $(INSTALL) --quiet --no-deps -r $< -e .
 	@touch .venv/run $@
