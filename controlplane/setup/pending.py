@@ -170,8 +170,8 @@ class PacketOutScheduler:
 
     def add(self, setup: FlowSetup, switch: Switch, key: Key, now_s: float) -> None:
         """Make the setup wait for this switch's rule, if that rule is pending."""
-        follower = RuleWait(setup, switch, self._schedule, self._on_rule_ready)
-        if setup.source.watch(switch, key, follower, now_s):
+        wait = RuleWait(setup, switch, self._schedule, self._on_rule_ready)
+        if setup.source.watch(switch, key, wait, now_s):
             setup.awaited += 1
             setup.max_rtt_s = max(setup.max_rtt_s, switch.latency.rtt_s)
 

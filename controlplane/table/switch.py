@@ -120,7 +120,7 @@ class Switch:
             self._send(write)
         if write := self.writer.next_write(now_s):
             self._send(write)
-        if self.usage.poll_wanted and self._poller.may_poll(now_s):
+        if self.usage.poll_requested and self._poller.may_poll(now_s):
             self._poller.poll(now_s, 0.0)
         return self.writer.due_s()
 

@@ -32,7 +32,7 @@ class HitTracker:
         """Whether the engine reports every hit as it happens, which needs ideal timing."""
         self.polled: Sequence[Polled] = ()
         """The rules that the poll found hit. It is empty except during the policy's `on_tick`."""
-        self.poll_wanted = self.ranks_set = False
+        self.poll_requested = self.ranks_set = False
         self.on_polled: Callable[[list[Polled], float], None] | None = None
         """Called with the hits of each read. The flow cache sets it, to find elephants."""
         self._table = table
@@ -110,7 +110,7 @@ class HitTracker:
 
     def _end_poll(self, now_s: float) -> None:
         """Call the policy's `on_tick`, and rank all rules again unless the policy has done so."""
-        self.ranks_set = self.poll_wanted = False
+        self.ranks_set = self.poll_requested = False
         if self._hooks.on_tick:
             self.polled = self._hits
             self._hits = []

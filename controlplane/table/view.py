@@ -95,7 +95,7 @@ class TableView:
         self._table.remove(self._own(rule), "expired")
 
     def poll_soon(self) -> None:
-        self._usage.poll_wanted = True
+        self._usage.poll_requested = True
         self._context.dirty[self.switch] = None
 
     def lowest_rank(self) -> Rank:

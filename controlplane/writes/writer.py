@@ -233,7 +233,7 @@ class Writer:
         """Plan the updates that have failed again. Each poll calls this."""
         self._reconciler.retry()
 
-    # Following one rule of `flows`, by its key and its sequence number.
+    # Watching one rule of `flows`, by its key and its sequence number.
 
     def _unplanned(self, key: Hashable, sequence: int) -> bool:
         """Return whether the update is still queued, or is waiting in the reconciler."""
