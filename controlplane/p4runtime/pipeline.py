@@ -57,8 +57,7 @@ class FieldIds(NamedTuple):
 
     id: int
     used: list[int]
-    """The ids of the fields that the controller uses, in the order in which this module lists them.
-    """
+    """The ids of the fields that the controller uses, in the order of this module's lists."""
     added: list[int]
     """The ids of the other fields."""
 

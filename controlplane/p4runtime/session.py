@@ -29,8 +29,7 @@ from controlplane.p4runtime.rpc.connection import RpcError
 from controlplane.table.poller import ANSWER_TIMEOUT_S
 
 ELECTION_ID = 2 << 64
-"""The default election id is above p4runtime-shell's, so that opening a shell does not take over.
-"""
+"""This default is above p4runtime-shell's, so that a shell does not become primary."""
 RECONNECT_S = 0.1
 LONGEST_RECONNECT_S = 30.0
 HANDSHAKE_TIMEOUT_S = 4.0

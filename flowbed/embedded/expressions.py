@@ -70,11 +70,9 @@ class Expressions:
             stack["name"]: (f"n{i}", [by_id[h] for h in stack["header_ids"]])
             for i, stack in enumerate(program.get("header_stacks", ()))
         }
-        """For each header stack, the variable that counts its extracted headers, and the headers.
-        """
+        """For each header stack, the variable that holds its size, and its headers."""
         self.used: set[str] = set()
-        """The variables that the generated source mentions. The parser extracts only those fields.
-        """
+        """The variables that the generated source uses. The parser extracts only these."""
 
     def field(self, header: str, name: str) -> str:
         """Return the variable for a field of the header with this name."""

@@ -8,8 +8,7 @@ from collections.abc import Iterable, Iterator
 from flowbed.embedded.expressions import Expressions, Header, Json, UnsupportedError
 
 MAX_STATES = 1000
-"""The most parser states that one packet may visit. This limit stops a parser that loops forever.
-"""
+"""The most parser states that one packet may visit, which stops an endless loop."""
 
 
 class ParseError(Exception):
