@@ -62,7 +62,7 @@ class Traffic:
         count = len(self.flows)
         numbers: dict[bytes, int] = dict(zip(self.flows, range(count), strict=True))
         lowest = np.arange(count)
-        for start in range(0, count, _CHUNK):  # so that not all reverses are held at once
+        for start in range(0, count, _CHUNK):  # reverse one chunk at a time, to save memory
             back = reversed_keys(keys_of(self.flows[start : start + _CHUNK]))
             others = map(numbers.get, back.view(f"V{back.itemsize}").tolist(), range(start, count))
             part = lowest[start : start + _CHUNK]

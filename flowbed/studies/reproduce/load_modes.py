@@ -1,6 +1,6 @@
 """Reruns the load-modes paper (Zhang et al.): adaptive idle timeouts against fixed ones.
 
-As in the paper, rules match host pairs, and only the first 100,000 packets are used.
+Rules match host pairs, and only the first 100,000 packets are used.
 """
 
 import dataclasses
@@ -48,7 +48,7 @@ def _claims(results: ResultsByJob, qualifier: str) -> Iterator[Claim]:
             min(savings) >= 0.1 and max(savings) >= 0.5,
         )
         yield Claim(
-            "Adaptive timeouts evict more than a 1 s timeout and less than a 10 s one, "
+            "Adaptive timeouts' evictions lie between those of a 1 s and a 10 s timeout, "
             f"at {size} entries{qualifier}",
             "between",
             f"{ours['evictions']:,}, against {short['evictions']:,} and {long['evictions']:,}",
@@ -90,9 +90,8 @@ def rerun(trace: str | None, workers: int | None = None) -> PaperFindings:
     plots: list[Plot] = []
     jobs = [(policy, size) for policy in (*FIXED, "adaptive") for size in SIZES]
     for hosts, base in experiments.items():
-        qualifier = {"ip": ", by IP address", "ethernet": ", by Ethernet address"}[hosts] * (
-            len(experiments) > 1
-        )
+        address = "IP" if hosts == "ip" else "Ethernet"
+        qualifier = f", by {address} address" if len(experiments) > 1 else ""
         runs = [base.varied(*job) for job in jobs]
         results = dict(zip(jobs, sweep(runs, workers=workers), strict=True))
         claims += _claims(results, qualifier)
