@@ -1,3 +1,5 @@
+"""Runs the fault simulation for the seeds on the command line."""
+
 import sys
 from functools import partial
 

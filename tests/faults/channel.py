@@ -1,4 +1,4 @@
-"""What goes wrong, until the calm: with messages, writes, the controller, switches and clocks."""
+"""Injects faults into control messages, writes, the controller, the switches and their clocks."""
 
 import math
 import random
@@ -8,29 +8,38 @@ from controlplane import Flow
 from controlplane import messages as m
 from controlplane.megaflow import Megaflow
 from flowbed.sim.channel import Channel
-from tests.faults.plan import CALM_FROM_S
+from tests.faults.plan import FAULTS_END_S
 
 
 class FaultyChannel(Channel):
+    """A control channel that is unreliable until `FAULTS_END_S`, and may always reorder writes."""
+
     def begin(self, experiment, plane, log):
-        self.experiment, self.plane, self.log = experiment, plane, log
-        self.rng, self.counts = random.Random(experiment.scenario.seed), Counter()
-        self.epochs, self.writes, self.outlived = Counter(), {}, None
+        """Choose this seed's faults, and schedule the restarts and the tampering."""
+        self.experiment = experiment
+        self.plane = plane
+        self.log = log
+        self.rng = random.Random(experiment.scenario.seed)
+        self.counts = Counter()
+        self.epochs = Counter()  # numbers each switch's connections
+        self.writes = {}
+        self.stale_write = None
         self.disorder = self.rng.choice([0, 0.1, 1])
-        if self.rng.random() < 0.2:  # further off than the controller is told
+        if self.rng.random() < 0.2:  # one switch has a longer delay than the controller is told
             self.rng.choice(list(self.switches.values())).delay_s += 0.02
         self.clock_set_s = self.rng.uniform(1, 16)
         self.clock_step_s = self.rng.choice([0, 0.4, -0.4, 3, -3, 3600, -3600])
         for fault in (self.restart_controller, self.restart_switch, self.tamper, self.tamper):
-            self.event_queue.at(self.rng.uniform(1, CALM_FROM_S), fault, None)
+            self.event_queue.at(self.rng.uniform(1, FAULTS_END_S), fault, None)
 
     def unreliably(self, message, deliver, now_s):
         """Drop, delay or repeat a message. None outlives the connection that it was sent on."""
-        luck = self.rng.random() if 0 < now_s < CALM_FROM_S else 1
-        if luck > 0.15:
+        draw = self.rng.random() if 0 < now_s < FAULTS_END_S else 1
+        if draw > 0.15:
             deliver(message, now_s)
             return
-        packet, epoch = isinstance(message, (m.PacketIn, m.PacketOut)), self.epochs[message.switch]
+        packet = isinstance(message, (m.PacketIn, m.PacketOut))
+        epoch = self.epochs[message.switch]
 
         def later(message, now_s):
             if self.epochs[message.switch] == epoch:
@@ -38,15 +47,16 @@ class FaultyChannel(Channel):
             else:
                 self.counts["lost"] += packet
 
-        if luck < 0.04:
+        if draw < 0.04:
             self.counts["lost"] += packet
             return
         self.event_queue.at(now_s + self.rng.choice([0.001, 0.05, 0.05, 1, 4]), later, message)
-        if luck < 0.09:
+        if draw < 0.09:
             self.counts["repeated"] += packet
             deliver(message, now_s)
 
     def wall_clock(self, time_s):
+        """Return the time on a switch's clock, which has an offset and is stepped once."""
         return time_s + 5000 + (self.clock_step_s if time_s >= self.clock_set_s else 0)
 
     def to_controller(self, event, now_s):
@@ -59,36 +69,39 @@ class FaultyChannel(Channel):
             self.unreliably(event, super().to_controller, now_s)
 
     def report(self, event, now_s, after_s=0.0):
-        """A write that was on its way is still applied, but its answer has nowhere to go."""
-        if not (isinstance(event, m.Written) and self.outlived):
+        """Drop the response to a write from an earlier connection. The write is still applied."""
+        if not (isinstance(event, m.Written) and self.stale_write):
             super().report(event, now_s, after_s)
 
     def carry_out(self, command, now_s):
-        if isinstance(command, m.Write):  # which is kept, so that its id stays its own
+        if isinstance(command, m.Write):
+            # The reference to the command keeps Python from reusing its id.
             self.writes[id(command)] = command, self.epochs[command.switch]
         if isinstance(command, m.Write) and self.rng.random() < self.disorder:
-            self.unreliably(command, self.out_of_turn, now_s)
+            self.unreliably(command, self.reorder, now_s)
         else:
             self.unreliably(command, super().carry_out, now_s)
 
-    def out_of_turn(self, write, now_s):
-        """A switch may always reorder the writes in flight, so the calm does not end this."""
+    def reorder(self, write, now_s):
+        """Delay a write past others. P4Runtime allows that, so it goes on after the faults end."""
         self.event_queue.at(now_s + self.rng.uniform(0, 0.005), super().carry_out, write)
 
     def apply(self, write, now_s):
-        self.outlived = self.writes[id(write)][1] != self.epochs[write.switch]
-        statuses, order = [m.Status.FAILED] * len(write.updates), list(enumerate(write.updates))
+        """Apply a write's updates, perhaps in another order, and fail a few of them."""
+        self.stale_write = self.writes[id(write)][1] != self.epochs[write.switch]
+        statuses = [m.Status.FAILED] * len(write.updates)
+        order = list(enumerate(write.updates))
         if self.rng.random() < self.disorder:
             self.rng.shuffle(order)
-        for i, change in order:
-            if not 0 < now_s < CALM_FROM_S or self.rng.random() > 0.02:
-                (statuses[i],) = self.switches[write.switch].write([change], now_s) or [m.Status.OK]
+        for i, update in order:
+            if not 0 < now_s < FAULTS_END_S or self.rng.random() > 0.02:
+                (statuses[i],) = self.switches[write.switch].write([update], now_s) or [m.Status.OK]
         return statuses
 
     def connect(self, which, now_s):
         name, restarted = which
         switch = self.switches[name]
-        restarted &= not switch.flows  # another controller may have found it first
+        restarted &= not switch.flows  # a restarted controller may have filled it since
         hits_s = {key: e.last_hit.hit_s for key, e in switch.flows.items() if e.packets}
         idle_s = {key: now_s - hit_s for key, hit_s in hits_s.items() if hit_s > -math.inf}
         self.epochs[name] += 1
@@ -120,18 +133,21 @@ class FaultyChannel(Channel):
         self.event_queue.at(now_s + 0.3, self.connect, (switch.name, True))
 
     def tamper(self, _, now_s):
+        """Delete, modify and add entries on one switch, without telling the controller."""
         switch = self.switches["meo1"]
         flow = Flow.of("10.0.0.9", "10.0.0.4", 6, 1, 2)
         wildcard = self.experiment.scenario.table.shape.wildcard
-        stranger = m.key_of(1, 4, Megaflow.around(flow, (128, 96, 8, 0, 0)) if wildcard else flow)
-        changes = [(m.Op.DELETE, m.TableId.FLOWS, key, None) for key in list(switch.flows)[:1]]
-        changes += [
+        foreign_key = m.key_of(
+            1, 4, Megaflow.around(flow, (128, 96, 8, 0, 0)) if wildcard else flow
+        )
+        updates = [(m.Op.DELETE, m.TableId.FLOWS, key, None) for key in list(switch.flows)[:1]]
+        updates += [
             (m.Op.MODIFY, m.TableId.FLOWS, key, entry.action._replace(port=m.DISCARD))
             for key, entry in list(switch.flows.items())[1:2]
         ]
-        changes += [(m.Op.ADD, m.TableId.FLOWS, stranger, m.Action(4, 0, False, math.inf))]
+        updates += [(m.Op.ADD, m.TableId.FLOWS, foreign_key, m.Action(4, 0, False, math.inf))]
         for table in (m.TableId.ACL, m.TableId.PATHS):
-            changes += [(m.Op.DELETE, table, key, None) for key in list(switch.others[table])[:1]]
-        switch.write(changes, now_s)
+            updates += [(m.Op.DELETE, table, key, None) for key in list(switch.others[table])[:1]]
+        switch.write(updates, now_s)
         timers = self.timers[switch.name]
         timers.write([(m.Op.DELETE, slot, 0.0) for slot in list(timers.due_s)[:1]], now_s)

@@ -1,4 +1,4 @@
-"""The experiment of each seed."""
+"""Chooses the scenario, the traffic and the policy for each seed of the fault simulation."""
 
 import dataclasses
 import random
@@ -9,14 +9,15 @@ from controlplane.table.hooks import HOOKS
 from flowbed.scenario.policy.spec import PolicySpec
 from tests.rig import experiment
 
-CALM_FROM_S, END_S = 8, 24
+FAULTS_END_S = 8
+END_S = 24
 ALWAYS_DENIED = {*range(10_000, 10_010)} - {10_005}
 DENIED_LATER = range(10_010, 10_020)
 SCATTERED = range(10_021, 10_060, 2)
-"""Also denied with the wildcard key, so that it needs more rules than a table holds."""
+"""Further ports that the wildcard runs deny, so that they need more rules than a table holds."""
 TRANSFERS = {"kind": "satellite", "flows_per_s": 6, "ports": 30}
 LATE = {"flows_per_s": 4, "rate_bits_per_s": 5e4}
-"""After the faults they are too few to back the queue up, so that every packet is owed."""
+"""The traffic after the faults is too light to fill the queue, so every packet must arrive."""
 UNEQUAL = {"meo1": 0.002, "meo2": 0.03, "leo3": 0.01}
 POLICIES = [
     "satflow:evict=soonest",
@@ -30,30 +31,30 @@ POLICIES = [
 
 
 class Meddler:
-    """Calls back into the table from every hook. It is mixed into a policy."""
+    """A mix-in for a policy that removes, expires and ranks rules at random from every hook."""
 
     def on_start(self, table):
         self.table, self.inside = table, 0
 
     def meddle(self, hook):
-        table, luck = self.table, self.table.random.random()
-        rules = list(table.rules) if luck < (0.5 if hook == "on_remove" else 0.04) else []
+        table, draw = self.table, self.table.random.random()
+        rules = list(table.rules) if draw < (0.5 if hook == "on_remove" else 0.04) else []
         if rules and self.inside < 2:
             self.inside += 1
             rule = table.random.choice(rules)
             [table.remove, table.expire][rule.packets % 2](rule)
             self.inside -= 1
-        elif luck > 0.99:
+        elif draw > 0.99:
             table.keep_free(table.random.randrange((table.capacity + 1) // 2))
-        elif luck > 0.98:
+        elif draw > 0.98:
             table.poll_soon()
-        elif luck > 0.96 and (rules := list(table.rules)):
+        elif draw > 0.96 and (rules := list(table.rules)):
             some = table.random.choices(rules, k=len(rules))
             table.set_ranks(some, [table.random.random() for _ in some])
 
 
 def meddler(rng, replies):
-    """Whatever it answers, it meddles first."""
+    """Return a policy that changes its table at random before it answers any hook."""
     answers = {
         "timeout_s": lambda self, miss: self.table.random.choice([None, 0.3, 2, 2, 40]),
         "wants_reply": lambda self, miss: True,
@@ -77,6 +78,7 @@ def meddler(rng, replies):
 
 
 def _for_wildcards():
+    """Return the options that make a seed use wildcard rules."""
     permit, deny = ({"action": action, "protocol": "udp"} for action in ("permit", "deny"))
     rules = [permit | {"dst_port": 10_005}, deny | {"dst_port": "10000-10009"}]
     rules += [deny | {"dst_port": "10010-10019", "at_s": 4}]
@@ -86,7 +88,9 @@ def _for_wildcards():
 
 
 def plan(seed, wildcard=False):
-    rng, turn = random.Random(seed), seed % (len(POLICIES) + 3)
+    """Return the seed's experiment."""
+    rng = random.Random(seed)
+    turn = seed % (len(POLICIES) + 3)
     policy = POLICIES[turn % len(POLICIES)]
     replies = rng.choice(["none", "new", "always"])
     if rng.random() < 0.7 or "predictive" not in policy:
@@ -109,13 +113,14 @@ def plan(seed, wildcard=False):
         acl__rules__2={"action": "deny", "protocol": "udp", "dst_port": "10010-10019", "at_s": 4},
         outages=[{"link": ["meo2", "leo3"], "start_s": 6, "end_s": 7}],
         traffic=[
-            TRANSFERS | {"stop_s": CALM_FROM_S + 2},
-            TRANSFERS | LATE | {"start_s": CALM_FROM_S + 2, "stop_s": END_S - 2},
+            TRANSFERS | {"stop_s": FAULTS_END_S + 2},
+            TRANSFERS | LATE | {"start_s": FAULTS_END_S + 2, "stop_s": END_S - 2},
             {"kind": "flood", "src": "h3", "rate_pps": 400, "start_s": 2, "stop_s": 3},
         ],
     )(**_for_wildcards() if wildcard else {})
-    packets, (fast_flows, _) = made.traffic.packets, made.traffic.ends[0]
-    packets = packets.take((packets.flow >= fast_flows) | (packets.time_s < CALM_FROM_S + 4))
+    packets = made.traffic.packets
+    fast_flows, _ = made.traffic.ends[0]
+    packets = packets.take((packets.flow >= fast_flows) | (packets.time_s < FAULTS_END_S + 4))
     made = dataclasses.replace(made, traffic=dataclasses.replace(made.traffic, packets=packets))
     if turn < len(POLICIES):
         return made

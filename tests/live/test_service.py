@@ -72,7 +72,7 @@ def test_a_controller_that_loses_primacy_stops_writing_and_reconciles_on_its_ret
     with bed(kind) as net, controller(net.address):
         wait_for(lambda: net.passes(1) and metric("entries") == 1)
         usurper = Client(net.address)
-        usurper.bid(1 << 100)
+        usurper.arbitrate(1 << 100)
         wait_for(lambda: metric("primary") == 0)
         writes = metric("write_requests")
         usurper.write(

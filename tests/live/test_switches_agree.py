@@ -158,7 +158,7 @@ def observe(kind):
             Client(address),
             {port: rawsocket.open_interface(f"port{port}") for port in PORTS},
         )
-        client.bid(1)
+        client.arbitrate(1)
         client.load(revealing(pipeline(10, 3)))
         client.write(+default_path())
 

@@ -31,7 +31,7 @@ class Case(BaseTest):
         self.dataplane.flush()
         self.client = Client(testutils.test_param_get("address"))
         self.addCleanup(self.client.close)
-        if self.client.bid(10):
+        if self.client.arbitrate(10):
             assert self.client.next_arbitration() == rpc_code.OK
         self.client.load(flows=4, acl=2)
         self.client.write(+default_path())
@@ -255,10 +255,10 @@ class BackupControllerOnlyReads(Case):
     def runTest(self):
         other = Client(testutils.test_param_get("address"))
         self.addCleanup(other.close)
-        assert other.bid(1) == rpc_code.ALREADY_EXISTS
+        assert other.arbitrate(1) == rpc_code.ALREADY_EXISTS
         assert len(other.entries("paths")) == 1
         with self.assertRaises(grpc.RpcError) as refused:
             other.write(-default_path())
         assert refused.exception.code() == grpc.StatusCode.PERMISSION_DENIED
-        assert other.bid(11) == rpc_code.OK
+        assert other.arbitrate(11) == rpc_code.OK
         assert self.client.next_arbitration() == rpc_code.ALREADY_EXISTS

@@ -1,4 +1,4 @@
-"""What must hold, whatever went wrong."""
+"""The invariants that must hold during and after the faults."""
 
 import numpy as np
 
@@ -8,19 +8,25 @@ from tests.faults.channel import FaultyChannel
 from tests.faults.plan import ALWAYS_DENIED, DENIED_LATER, END_S, SCATTERED, plan
 
 REPAIRED_S = 18
-"""The last late message comes at 12 s, and the next audit is at most 6 s after that."""
-SETTLED_WITHIN_S = 1
-LATER_SWITCHES, WRITE_S = 3, 0.001
+"""The last delayed message arrives at 12 s, and the next reconciliation is within 6 s of it."""
+IDLE_WITHIN_S = 1
+LATER_SWITCHES = 3
+WRITE_S = 0.001
 LATE_EXPIRY_S = 3
-"""For a lost notice: its grace, and the poll that follows."""
+"""Covers a lost idle-timeout notification: its grace period, and the poll that follows."""
 
 
-class Judge:
+class InvariantChecker:
+    """Runs one seed's simulation, and asserts the invariants at each event and at the end."""
+
     def __init__(self, seed, wildcard):
-        self.plan, self.delivered, self.written_s = plan(seed, wildcard), 0, 0.0
+        self.plan = plan(seed, wildcard)
+        self.delivered = 0
+        self.written_s = 0.0  # when the backlog of updates can have been written
         self.denied = {*ALWAYS_DENIED, *(SCATTERED if wildcard else ())}
         self.sim = Simulator(self.plan, self.on_event, channel=FaultyChannel)
-        self.channel, self.plane = self.sim.channel, self.sim.plane
+        self.channel = self.sim.channel
+        self.plane = self.sim.plane
         self.channel.begin(self.plan, self.plane, self.on_event)
         self.plane.listeners.append(self.on_arrival)
         self.size = self.controller.settings.table.size
@@ -52,18 +58,23 @@ class Judge:
             assert not gone or not all(self.too_soon(entry, switch, now_s) for entry in gone)
 
     def too_soon(self, entry, switch, now_s):
-        """A hit that came after the look-up cannot have been known."""
+        """Return whether an entry was removed before its idle timeout had passed.
+
+        A hit that came after the controller last read the entry does not count, because the
+        controller cannot have known of it.
+        """
         idle_s = now_s - entry.last_hit.hit_s
         return entry.packets and 3 * switch.delay_s + 0.01 < idle_s < entry.action.timeout_s - 0.01
 
     def note_backlog(self, _, now_s):
-        """One by one, a far switch takes 16 updates a second, which is less than the traffic asks.
+        """Postpone the deadlines until the backlog of updates can have been written.
 
-        So recovery counts from when that backlog can have been written. A packet that waits may
-        find its rules evicted, and miss at each later switch, for an install and an eviction.
+        In `one-by-one` mode, a switch with a high RTT takes 16 updates a second, which is fewer
+        than the traffic needs. A queued packet may also find its rules evicted and miss at each
+        later switch, which costs an install and an eviction there.
         """
-        ours = self.controller.switches.values()
-        updates = max(s.writer.backlog for s in ours)
+        switches = self.controller.switches.values()
+        updates = max(s.writer.backlog for s in switches)
         updates += 2 * LATER_SWITCHES * self.controller.waiting
         farthest_s = max(switch.delay_s for switch in self.sim.switches.values())
         if (backlog_s := updates * (2 * farthest_s + WRITE_S)) > 0.5 and farthest_s:
@@ -74,24 +85,26 @@ class Judge:
             for time_s in range(REPAIRED_S - 4, END_S + 1):
                 self.sim.event_queue.at(time_s, self.note_backlog, None)
         assert self.sim.run()["error"] is None
-        now_s = self.settle()
+        now_s = self.run_until_idle()
         self.check_tables()
         self.check_packets()
         self.check_ageing(now_s)
         return self.controller.counters
 
-    def settle(self):
-        """Run to a moment with no write or packet under way."""
-        ours, now_s = self.controller.switches.values(), max(END_S, self.controller.context.now_s)
+    def run_until_idle(self):
+        """Run until no write or packet is in flight, and return that time."""
+        switches = self.controller.switches.values()
+        now_s = max(END_S, self.controller.context.now_s)
         while True:
             self.sim.clock.run_until(now_s)
-            writing = any(not s.writer.idle or s.fast_path.busy for s in ours)
+            writing = any(not s.writer.idle or s.fast_path.busy for s in switches)
             if not (writing or self.sim.event_queue.packets_in_flight or self.controller.waiting):
                 return now_s
             now_s += 0.01
-            assert now_s < max(END_S, self.written_s) + SETTLED_WITHIN_S
+            assert now_s < max(END_S, self.written_s) + IDLE_WITHIN_S
 
     def check_tables(self):
+        """Assert that each switch holds exactly the entries that the controller expects."""
         controller = self.controller
         for name, switch in self.sim.switches.items():
             rules = {k: rule.action for k, rule in controller.switches[name].table.rules.items()}
@@ -107,24 +120,28 @@ class Judge:
         assert self.sim.switches["meo1"].others[m.TableId.ACL] == controller.acl.entries
 
     def check_packets(self):
-        packets, counts = self.plan.traffic.packets, self.channel.counts
+        """Assert that every packet is counted, and that none is lost after the recovery."""
+        packets = self.plan.traffic.packets
+        counts = self.channel.counts
         dropped = sum(source.total() for source in self.sim.recorder.source_counters.dropped)
         assert packets.size + counts["repeated"] == self.delivered + dropped + counts["lost"]
         for number in np.flatnonzero(np.isnan(self.plane.delivered_s)):
-            flow, sent_s = self.flow_of(number), packets.time_s[number]
+            flow = self.flow_of(number)
+            sent_s = packets.time_s[number]
             denied = flow.dst_port in self.denied or flow.dst_port in DENIED_LATER
             early = sent_s < max(REPAIRED_S, self.written_s)
             assert early or denied or self.refused(flow, sent_s), (flow, sent_s)
 
     def refused(self, flow, since_s):
+        """Return whether a full table has refused the flow a rule since that time."""
         (key,) = self.plan.keys([flow])
-        if self.plan.scenario.table.shape.wildcard:  # by the ACL as it has become
+        if self.plan.scenario.table.shape.wildcard:  # the mask comes from the final ACL
             key = self.controller.rule_flow("meo1", 1, flow)
         histories = (s.adapter.histories.get(key) for s in self.controller.switches.values())
         return any(history and history.refused_s >= since_s for history in histories)
 
     def check_ageing(self, now_s):
-        """No rule outstays its timeout."""
+        """Assert that no rule has stayed much longer than its idle timeout."""
         for name, switch in self.sim.switches.items():
             for key, rule in self.controller.switches[name].table.rules.items():
                 used_s = max(switch.flows[key].last_hit.hit_s, rule.last_hit_s, rule.idle_from_s)
