@@ -1,4 +1,4 @@
-"""Seeded combinations of options. Each run accounts for every packet, or is refused with a cause.
+"""Random combinations of options. Each must account for every packet or be refused with a cause.
 
 `python -m tests.combinations [FIRST] END` runs those seeds, on every core.
 """
@@ -30,16 +30,18 @@ DENY = {"action": "deny", "protocol": "udp", "dst_port": 53}
 
 @cache
 def traffic():
-    """Connections over IPv4 and IPv6, some answered and some returning."""
-    rng, flows, packets = random.Random(0), {}, []
+    """Return a trace of IPv4 and IPv6 connections, some with replies and some with long pauses."""
+    rng = random.Random(0)
+    flows = {}
+    packets = []
     for number in range(60):
         form = rng.choice(["192.0.{}.{}", "2001:db8:{}::{}"])
         ends = (form.format(rng.randrange(3), rng.randrange(1, 5)) for _ in range(2))
         flow = Flow.of(*ends, rng.choice([6, 17]), 1000 + number, rng.choice([53, 443]))
         time_s = rng.uniform(0, 3)
         for _ in range(rng.randrange(1, 9)):
-            way = flow.reverse() if rng.random() < 0.4 else flow
-            packets.append((time_s, flows.setdefault(way, len(flows))))
+            directed = flow.reverse() if rng.random() < 0.4 else flow
+            packets.append((time_s, flows.setdefault(directed, len(flows))))
             time_s += rng.choice([0.0002, 0.01, 0.3, 1.5])
     times_s, numbers = zip(*sorted(packets), strict=True)
     return api.Trace("made", "made", len(packets), Packets.of(times_s, numbers, 100), list(flows))
@@ -72,7 +74,7 @@ def options(seed):
 
 
 def check(seed):
-    """Returns whether it ran."""
+    """Simulate the seed's options and check the counts. Return False if they were refused."""
     chosen = options(seed)
     try:
         with warnings.catch_warnings(action="ignore"):

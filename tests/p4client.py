@@ -1,4 +1,4 @@
-"""A P4Runtime client from grpcio and Finsy, so that it shares no code with the controller's."""
+"""A P4Runtime client built on grpcio and Finsy, independent of the controller's own client."""
 
 import queue
 import threading
@@ -18,6 +18,7 @@ HOST = (1 << 128) - 1
 
 
 def flow_entry(port, flow, out=None, elephant=0, slot=0, label=2, **more):
+    """Return an entry of `flows` that forwards to port `out`, or discards if there is none."""
     names = "src", "dst", "protocol", "src_port", "dst_port"
     action = (
         fy.Action("forward", port=out, slot=slot, elephant=elephant)
@@ -33,6 +34,7 @@ def flow_entry(port, flow, out=None, elephant=0, slot=0, label=2, **more):
 
 
 def path_action(label=2, **masks):
+    """Return an action of `paths`, which matches on the five-tuple unless masks are given."""
     if not masks:
         return fy.Action("by_five_tuple", label=label)
     return fy.Action("by_mask", label=label, **dict.fromkeys(MASKS, 0) | masks)
@@ -43,6 +45,8 @@ def default_path(**masks):
 
 
 class Client:
+    """A blocking connection to one switch. Call `arbitrate` before writing."""
+
     def __init__(self, address):
         self.schema = fy.P4Schema(pipeline().p4info)
         options = [
@@ -54,7 +58,8 @@ class Client:
         self._channel = grpc.insecure_channel(address, options)
         grpc.channel_ready_future(self._channel).result(TIMEOUT_S)
         self.stub = p4r_grpc.P4RuntimeStub(self._channel)
-        self._outbox, self._inboxes = queue.Queue(), defaultdict(queue.Queue)
+        self._outbox = queue.Queue()
+        self._inboxes = defaultdict(queue.Queue)
         self._inboxes.update(
             {
                 kind: queue.Queue()
@@ -63,8 +68,8 @@ class Client:
         )
         self._listener = None
 
-    def bid(self, election_id):
-        """Returns the status code of the answer."""
+    def arbitrate(self, election_id):
+        """Ask to be the primary client, and return the response's status code."""
         self._head = {"device_id": 1, "election_id": U128.encode(election_id)}
         self._outbox.put(
             p4r.StreamMessageRequest(arbitration=p4r.MasterArbitrationUpdate(**self._head))
@@ -81,7 +86,7 @@ class Client:
         try:
             for message in self.stub.StreamChannel(iter(self._outbox.get, None)):
                 self._inboxes[message.WhichOneof("update")].put(message)
-        except grpc.RpcError:  # the switch is gone, and whoever waits will time out
+        except grpc.RpcError:  # the switch is gone, so any waiting reader will time out
             return
 
     def close(self):
@@ -91,6 +96,7 @@ class Client:
         self._channel.close()
 
     def load(self, config=None, **sizes):
+        """Load a P4 program. The default is flowbed's, with these table sizes."""
         action = p4r.SetForwardingPipelineConfigRequest.VERIFY_AND_COMMIT
         self.stub.SetForwardingPipelineConfig(
             p4r.SetForwardingPipelineConfigRequest(
@@ -99,7 +105,7 @@ class Client:
         )
 
     def try_write(self, *updates):
-        """The status code of each update."""
+        """Write the updates, and return the status code of each."""
         encoded = [
             u if isinstance(u, p4r.Update) else encode_updates([u], self.schema)[0] for u in updates
         ]

@@ -1,4 +1,4 @@
-"""Puts hand-made packets through the controller, in the simulator."""
+"""Runs a test's own packets through the controller, in the simulator."""
 
 from pathlib import Path
 
@@ -18,7 +18,7 @@ def flow(number, protocol=17):
 
 
 def trace(packets):
-    """Of (time, flow number[, ToS])."""
+    """Return a trace of packets, each given as (time, flow number) or (time, flow number, ToS)."""
     times_s, numbers, tos = zip(
         *((*p, 0)[:3] for p in sorted(packets, key=lambda p: p[0])), strict=True
     )
@@ -27,7 +27,7 @@ def trace(packets):
 
 
 def experiment(scenario=None, packets=None, **settings):
-    """In a setting's name, __ stands for a dot."""
+    """Prepare an experiment. In a setting's name, `__` stands for a dot, as in `table__size`."""
     options = [(name.replace("__", "."), value) for name, value in settings.items()]
     if packets is None:
         return prepare(load_scenario(scenario, options))

@@ -16,6 +16,7 @@ def _fails(check, seed):
 
 
 def run_seeds(check):
+    """Call `check` for the seeds `[FIRST] END`, and exit with 1 if any call fails."""
     seeds = range(*map(int, sys.argv[1:]))
     with ProcessPoolExecutor() as pool:
         failed = sum(pool.map(partial(_fails, check), seeds, chunksize=5))

@@ -1,3 +1,5 @@
+"""Tests of the project as a whole: the compiled P4, the wheel and the manual."""
+
 import importlib.util
 import json
 import os
@@ -35,7 +37,7 @@ def test_the_compiled_p4_is_of_these_sources(compiler):
 
 @pytest.fixture
 def sources(tmp_path, monkeypatch):
-    """A copy of p4src, which the controller then takes its program from."""
+    """A copy of p4src, from which the controller takes its P4 program during the test."""
     folder = shutil.copytree(ROOT / "p4src", tmp_path / "p4src")
     monkeypatch.setattr(pipeline, "COMPILED", folder / "compiled")
     pipeline.pipeline.cache_clear()
@@ -67,7 +69,7 @@ case "$5" in *.{suffix}) echo '# new' > "$5" ;; *) exit 1 ;; esac
 
 
 def make_p4(sources, version, suffix):
-    """With a stand-in for p4c that takes only this suffix for the P4Info."""
+    """Compile with a fake p4c of this version, which accepts only this suffix for the P4Info."""
     fake = sources.parent / "p4c-bm2-ss"
     fake.write_text(FAKE_P4C.format(version=version, suffix=suffix))
     fake.chmod(0o755)
@@ -101,7 +103,7 @@ def test_the_public_api():
 
 
 def test_the_wheel_runs_outside_the_checkout(tmp_path):
-    """Building it writes nothing among the sources, which may be read-only."""
+    """Building the wheel must write nothing among the sources, which may be read-only."""
     before = {path: path.stat().st_mtime_ns for path in native.BUILT.rglob("*")}
     subprocess.run(
         [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path],
@@ -127,7 +129,10 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
 
 
 def commands(page):
-    """A page's `sh` blocks are run. Those marked `console` need something that a test lacks."""
+    """Return the commands in a page's `sh` blocks.
+
+    Blocks marked `console` are left out, because they need something that a test lacks.
+    """
     blocks = re.findall(r"```sh\n(.*?)```", page.read_text(), re.DOTALL)
     lines = (line for block in blocks for line in block.replace("\\\n", " ").splitlines())
     return [words for line in lines if (words := shlex.split(line, comments=True))]

@@ -1,4 +1,4 @@
-"""One switch on veth pairs, without Mininet. Only for isolated tests."""
+"""Starts one switch on veth pairs, without Mininet. Use it only in tests marked `isolated`."""
 
 import contextlib
 import subprocess
@@ -12,7 +12,7 @@ PORTS = (1, 2, 3)
 
 @contextlib.contextmanager
 def wired_switch(kind, *flags):
-    """Gives its address. The far end of its port N is the interface `portN`."""
+    """Start a switch and yield its address. Its port N is wired to the interface `portN`."""
     with contextlib.suppress(FileNotFoundError):
         Path("/proc/sys/net/ipv6/conf/default/disable_ipv6").write_text("1")
     for port in PORTS:

@@ -1,4 +1,4 @@
-"""`flowbed controller`, and networks for it to control."""
+"""Starts `flowbed controller`, and a small network for it to control."""
 
 import contextlib
 import re
@@ -17,6 +17,7 @@ from flowbed.traffic.frames import build
 
 @contextlib.contextmanager
 def controller(address, *options, wait=True):
+    """Start the controller and yield its process. With `wait`, yield only once it is ready."""
     command = [
         sys.executable,
         "-m",
@@ -41,6 +42,7 @@ def controller(address, *options, wait=True):
 
 
 def metric(name):
+    """Return one of the controller's Prometheus metrics, summed over its labels."""
     with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
         "http://127.0.0.1:9464/metrics"
     ) as page:
@@ -48,18 +50,19 @@ def metric(name):
         return sum(map(float, re.findall(pattern, page.read().decode(), re.MULTILINE)))
 
 
-class Bed:
+class SingleSwitchNetwork:
+    """One switch between the hosts h1 and h2, with a raw socket on each host."""
+
     def __init__(self, kind, folder):
         self.emulation = Emulation(load_network("single"), kind, folder)
-        self.address, self.switch = (
-            self.emulation.targets["s1"].address,
-            self.emulation.switches["s1"],
-        )
+        self.address = self.emulation.targets["s1"].address
+        self.switch = self.emulation.switches["s1"]
         self.sockets = [self.emulation.host_socket(name) for name in ("h1", "h2")]
 
     def passes(self, port):
-        """Whether a packet of this flow gets through just now."""
-        frame = bytes(12) + build(self.flow(port), 80)[12:]  # without the mark that Agent counts
+        """Send a UDP packet from this port of h1, and return whether h2 gets it within 50 ms."""
+        # Zeroed MAC addresses remove the mark by which the traffic sender counts its packets.
+        frame = bytes(12) + build(self.flow(port), 80)[12:]
         self.sockets[0].send(frame)
         give_up_s = time.monotonic() + 0.05
         while select.select([self.sockets[1]], [], [], max(give_up_s - time.monotonic(), 0))[0]:
@@ -74,5 +77,6 @@ class Bed:
 
 @contextlib.contextmanager
 def bed(kind):
+    """Yield a single-switch network with this kind of switch."""
     with run_folder() as folder:
-        yield Bed(kind, folder)
+        yield SingleSwitchNetwork(kind, folder)
