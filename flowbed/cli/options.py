@@ -10,7 +10,7 @@ from types import GenericAlias
 from typing import Annotated, Any, Literal, get_args, get_origin
 
 from typer import Argument, Exit, Option
-from typer.core import TyperArgument, TyperCommand, TyperOption
+from typer.core import TyperArgument, TyperCommand
 
 from controlplane.errors import InputError
 from flowbed.flags import FLAGS, TYPES, F, spelled_out
@@ -177,10 +177,11 @@ class Command(TyperCommand):
     def format_options(self, ctx: Any, formatter: Any) -> None:
         arguments = []
         options = []
-        for parameter in self.get_params(ctx):
+        parameters: list[Any] = self.get_params(ctx)  # their classes differ between Typer versions
+        for parameter in parameters:
             if isinstance(parameter, TyperArgument):
                 arguments.append((parameter.metavar, parameter.help))
-            elif isinstance(parameter, TyperOption) and (row := parameter.get_help_record(ctx)):
+            elif row := parameter.get_help_record(ctx):
                 text = parameter.help
                 if parameter.default and not parameter.is_flag:
                     text = f"{text} The default is {parameter.default}."

@@ -36,6 +36,7 @@ def test_help_fits_80_columns_and_shows_no_python(flowbed, monkeypatch, words):
     done = flowbed(*words, "--help")
     assert done.status == 0
     assert max(map(len, done.out.splitlines())) <= 80
+    assert "\n  --help " in done.out
     assert re.findall(r"<.*|\{.*|\[\[.*|\bNone\b", done.out) == []
     for name, subcommand in getattr(COMMANDS[words], "commands", {}).items():
         summary = subcommand.help.splitlines()[0]
