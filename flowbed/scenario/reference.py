@@ -55,7 +55,8 @@ def _entries(model: type[BaseModel]) -> Iterator[_OptionEntry]:
             continue
         default = None if field.is_required() else json.dumps(to_jsonable_python(field.default))
         choices = _choices(field.annotation)
-        one_of = f"One of {', '.join(choices)}. " if len(choices) > 1 else ""
+        lead = "The keys may be" if get_origin(field.annotation) is dict else "One of"
+        one_of = f"{lead} {', '.join(choices)}. " if len(choices) > 1 else ""
         yield _OptionEntry(name, default, one_of + _one_line(field.description))
 
 
