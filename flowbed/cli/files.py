@@ -34,10 +34,10 @@ def _show_reading(reading: Reading) -> None:
 
     print(f"\nRead as the dialect {reading.dialect}. A row is {reading.row}.\n")
     rows = [
-        (role, heading, reading.units.get(role, "")) for role, heading in reading.columns.items()
+        (field, header, reading.units.get(field, "")) for field, header in reading.columns.items()
     ]
-    show_table(("role", "column", "unit"), rows, 3)
-    unused = [repr(heading) for heading in reading.unused_columns]
+    show_table(("field", "column", "unit"), rows, 3)
+    unused = [repr(header) for header in reading.unused_columns]
     more = f", and {len(unused) - _MAX_UNUSED_COLUMNS_SHOWN:,} more" * (
         len(unused) > _MAX_UNUSED_COLUMNS_SHOWN
     )

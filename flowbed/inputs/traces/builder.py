@@ -126,7 +126,8 @@ class TraceBuilder:
             self._first_s = float(np.fmin.reduce(columns[0], initial=self._first_s))
             self._last_s = float(np.fmax.reduce(columns[0], initial=self._last_s))
             kept = np.flatnonzero(np.logical_or.reduce([s.keeps(keys) for s in self._samplers]))
-            keys, columns = keys[kept], [np.broadcast_to(c, keys.shape)[kept] for c in columns]
+            columns = [np.broadcast_to(column, keys.shape)[kept] for column in columns]
+            keys = keys[kept]
         self._kept += len(keys)
         if self._kept > MAX_PACKETS:
             raise InputError(f"{self.name}: {TOO_MANY}")

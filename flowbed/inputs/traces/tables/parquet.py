@@ -193,8 +193,8 @@ def rows_of(
         used = find_used(headers)
         for group in range(reader.num_row_groups):
             chosen = _chosen(columns, used, reader.metadata.row_group(group), reader.schema, name)
-            wanted = list(dict.fromkeys(headers[index] for index in sorted(chosen)))
-            for batch in reader.iter_batches(batch_rows, [group], wanted):
+            chosen_headers = list(dict.fromkeys(headers[index] for index in sorted(chosen)))
+            for batch in reader.iter_batches(batch_rows, [group], chosen_headers):
                 for values in zip(*_fields(batch, headers, used, arrow, name), strict=True):
                     yield Row(headers, values, number := number + 1)
     except InputError:
