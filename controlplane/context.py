@@ -79,8 +79,7 @@ class Context:
         """Tells the engine of each packet that the controller drops, and of the reason."""
         self.routes = Routes(topology)
         self.contacts_zero_s = math.inf
-        """The controller's time for time 0 of the contact plan, less the lead with which it acts.
-        """
+        """When the controller acts on a link change at time 0 of the contact plan."""
         self.sample_was_read = False
         """Whether the policy has read `table.sample`, and so knows that a run may be sampled."""
         self.now_s = 0.0

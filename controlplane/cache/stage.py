@@ -30,8 +30,7 @@ class CacheStage(RuleSource):
         settings = context.settings
         self.store = FlowCache(settings.cache, settings.seed)
         self.lookups: Counter[tuple[bool, bool]] = Counter()
-        """The lookups for returning flows, by whether the flow was an elephant and whether it hit.
-        """
+        """The lookups for returning flows, by whether each was an elephant and whether it hit."""
         self._elephants = ElephantDetector(settings.cache, settings.table.history)
         self._context = context
         self._switches = switches

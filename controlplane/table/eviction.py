@@ -13,8 +13,7 @@ from controlplane.table.hooks import Hooks
 from controlplane.table.records import InstalledRule
 
 _HeapItem = tuple[Rank, int, InstalledRule]
-"""A rank, a serial number and a rule. The item is stale unless the number is the rule's `serial`.
-"""
+"""A rank, a serial number and a rule. The item is stale if the rule's `serial` has changed."""
 
 
 class EvictionOrder:

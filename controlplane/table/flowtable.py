@@ -149,7 +149,7 @@ class FlowTable:
         self.incoming = None
         if isinstance(victim, InstalledRule) and self.holds(victim):
             self.remove(victim, "evicted")
-        elif self.full and len(self.rules) == before:  # The hook may have removed a rule.
+        elif self.full and len(self.rules) == before:  # The hook freed no entry itself.
             raise self.hooks.failure(
                 f"gave the victim {victim!r}: a victim must be a rule in the table, "
                 "so the policy must forget each rule in on_remove"

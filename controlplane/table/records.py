@@ -35,15 +35,13 @@ class FlowHistory(History):
         self.refused_s = -math.inf
         """When the flow was last refused because the table was full."""
         self.asked = False
-        """Whether reply rules have been considered for the flow's connection, in either direction.
-        """
+        """Whether reply rules have been considered for the flow's connection."""
         self.flow = flow
         """The flow with its own addresses. For a capture, these differ from those on the wire."""
         self.miss_reason = "new"
         """Why the flow's next packet would miss, as `--events` reports it."""
         self.announced_packets = self.announced_bytes = 0
-        """The packets that the policy has heard of as upstream misses, and that are yet to arrive.
-        """
+        """The packets that the policy heard of as upstream misses, and that have yet to arrive."""
 
     def expect(self, length: int) -> None:
         """Note a packet that the policy has heard of before its arrival."""

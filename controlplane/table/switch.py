@@ -9,7 +9,6 @@ from typing import Final
 from controlplane import messages as m
 from controlplane.context import Context
 from controlplane.counters import PACKET_IN, PACKET_OUT, Occupancy
-from controlplane.messages import Connected, Key, TableId
 from controlplane.policy import Policy
 from controlplane.table.adapter import PolicyAdapter
 from controlplane.table.ageing import Ageing, ExactAgeing
@@ -85,6 +84,7 @@ class Switch:
         self._probe(now_s)  # This measures the RTT.
 
     def on_disconnected(self, now_s: float) -> None:
+        """Give up on every request in flight. The desired rules are kept."""
         self.connected = False
         self._poller.abandon()
         self.ageing.disconnect()
@@ -135,6 +135,7 @@ class Switch:
         context.commands.append(write)
 
     def on_written(self, event: m.Written, now_s: float) -> None:
+        """Take in a write's response, from the control channel or the fast path."""
         counters = self._context.counters
         fast_path = event.request < 0
         write = self.fast_path.in_flight if fast_path else self.writer.in_flight.get(event.request)
@@ -283,8 +284,8 @@ def restore(table: FlowTable, context: Context) -> None:
 
 
 def adopt(
-    event: Connected,
-    is_stale: Callable[[Key, int], bool],
+    event: m.Connected,
+    is_stale: Callable[[m.Key, int], bool],
     table: FlowTable,
     adapter: PolicyAdapter,
     writer: Writer,
@@ -308,7 +309,7 @@ def adopt(
             history.timeout_s = action.timeout_s
             history.class_index = len(context.settings.classes.named)
             history.port = max(key.port, 0)
-        writer.put(TableId.FLOWS, key, action)
+        writer.put(_FLOWS, key, action)
         # The time of its install is unknown, so a rule that was never hit starts afresh.
         since_s = context.now_s - min(event.idle_s.get(key, 0.0), action.timeout_s)
         rule = InstalledRule(

@@ -143,9 +143,7 @@ class TimerWriter:
         self._plan()
 
     def vacate(self, slot: int) -> None:
-        """Note that the slot's rule has gone. Its timer is deleted unless a new rule takes the
-        slot.
-        """
+        """Delete the timer of a slot whose rule has gone, unless a new rule takes the slot."""
         if slot in self._fires_s:
             self.update(slot)
 
