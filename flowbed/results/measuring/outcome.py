@@ -16,7 +16,7 @@ from flowbed.inputs.traces.trace import Array
 from flowbed.results.measuring import breakdowns as parts
 from flowbed.results.measuring.breakdowns import SentPackets, by_source
 from flowbed.results.measuring.recorder import Recorder
-from flowbed.results.measuring.sampling import estimate
+from flowbed.results.measuring.sampling import scale_up
 from flowbed.results.result import FORMAT, Result
 from flowbed.scenario.experiment import Experiment
 from flowbed.scenario.policy.review import eviction_order, shared_state
@@ -173,7 +173,7 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
         "scenario": scenario.model_dump(mode="json"),
     }
     sampler = scenario.sampler
-    return estimate(experiment, sampler, source_counters, result) if sampler else result
+    return scale_up(experiment, sampler, source_counters, result) if sampler else result
 
 
 def _hit_share(missed: int, every: int) -> float | None:

@@ -1,0 +1,465 @@
+"""The declaration of every number in a result.
+
+The summary, the tables, the plots, `results.csv`, `--limit`, the scaling of sampled runs and the
+reference in docs/results.md are all derived from these declarations. That page also says how to add
+a metric. Run `make docs` after a change here.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+from flowbed.results.metrics.schema import Better, Metric, Sampling, Section, Unit, WarmUp
+
+RUN_FIELDS = {
+    "format": "The version of the result's format, which is 1.",
+    "flowbed": "The version of flowbed that wrote the result.",
+    "engine": "`sim`, `embedded` or `bmv2`.",
+    "timing": "`bmv2` or `ideal` in the simulator, and null otherwise.",
+    "partial": "Whether the run was cut short. Leaving the `--cli` prompt ends a run normally.",
+    "error": "Why the run was cut short, or null.",
+    "seed": "The seed of the run.",
+    "policy": "The policy and its options.",
+    "label": "The policy's label, or null.",
+    "policy_version": "A hash of the code of a user's own policy, or null.",
+    "eviction": (
+        "How a full table chose a rule to evict: by the policy's `victim` or `rank`, by a value "
+        "of `evict`, or by `future` for `optimal`."
+    ),
+    "watch": "The watched switch, whose occupancy and hit ratio the result gives.",
+    "start_s": "The value of `--start`.",
+    "warm_up_s": "The value of `--warm-up`.",
+    "window": (
+        "Null, or the time window: its `number` from 1, `of` how many, and the `start_s` and "
+        "`duration_s` of all windows together."
+    ),
+    "varied": "The options that `compare` varied, with their values in this run.",
+    "sample": (
+        "Null, or the `fraction` that `--sample` kept. The counts are then "
+        "[estimates](scenarios.md#sampling). `intervals` has the ends of each count's 95% "
+        "interval, and `errors` has the distance from the count to the farther end."
+    ),
+    "size": (
+        "Only from `flowbed size`: the `limits`, whether a size was `found`, and how many `runs` "
+        "the search took. A sampled search also has the `range` of sizes, whose upper end is "
+        "null if no size is sure to meet the limits."
+    ),
+    "times_modelled": (
+        "Whether some packets come from [flow records](inputs.md#flow-records), so that their "
+        "times are modelled."
+    ),
+    "warnings": (
+        "Reasons to doubt the result. For example, a sender or switch could not keep up, and the "
+        "warning names the `--slow` that would help."
+    ),
+    "restarts": (
+        "The `switch`, `time_s` and `cause` of each switch that died in a live run and was "
+        "restarted."
+    ),
+    "scenario": (
+        "Every option, resolved. Saved as a file in the folder where the command ran, this "
+        "scenario runs again, unless its traffic was a `Trace` made in Python."
+    ),
+}
+"""The keys that describe the run and measure nothing. Numbers under them are not metrics."""
+
+DROP_REASONS = {
+    "denied": "The ACL denied the packet.",
+    "no_route": "There was no path to the destination.",
+    "table_full": "A table on the path was full, and the policy does not evict.",
+    "controller_overloaded": (
+        "The controller's queue was full, or a switch was far behind with its writes."
+    ),
+    "throttled": "The miss meter of the ingress port dropped the packet.",
+    "link_down": "The packet was sent over a link that was down.",
+    "switch_down": "A switch on the path was down.",
+    "still_waiting": "The packet was still in the controller when the run ended.",
+    "lost": "The packet disappeared in a live switch or link.",
+}
+
+
+def _count(key: str, label: str, description: str, **fields: Any) -> Metric:
+    """Declare a count of events that grows with the misses, and of which fewer are better."""
+    kind = Unit.COUNT, Better.LOWER, Sampling.LIKE_MISSES, WarmUp.SUBTRACTED
+    return Metric(key, label, *kind, description)._replace(**fields)
+
+
+def _detail(key: str, label: str, description: str, **fields: Any) -> Metric:
+    """Declare a count that a sampled run scales up, but gives no interval for."""
+    return _count(key, label, description, sampling=Sampling.SCALED, **fields)
+
+
+def _unscaled(key: str, label: str, description: str, unit: Unit, **fields: Any) -> Metric:
+    """Declare a ratio, a time or another value that does not grow with the amount of traffic."""
+    kind = unit, Better.LOWER, Sampling.UNSCALED, WarmUp.RESTARTED
+    return Metric(key, label, *kind, description)._replace(**fields)
+
+
+def _delay(key: str, label: str, definition: str, **fields: dict[str, Any]) -> list[Metric]:
+    """Declare the four statistics of a delay. `fields` has further fields for each statistic."""
+    statistics = {"mean": "mean", "p50": "median", "p99": "99th percentile", "max": "maximum"}
+    return [
+        _unscaled(
+            f"{key}.{name}",
+            f"{name} {label}",
+            f"The {words} of {definition}.",
+            Unit.MS,
+            summary=True,
+            group=label,
+            hide_if_zero=True,
+            **fields.get(name, {}),
+        )
+        for name, words in statistics.items()
+    ]
+
+
+def _total_dropped(owner: Mapping[str, Any]) -> float | None:
+    return sum(owner["dropped"].values()) if "dropped" in owner else None
+
+
+def _loss(result: Mapping[str, Any]) -> float:
+    """Compute the loss from the counts, because the first release did not store it."""
+    return 1 - result["delivered"] / result["packets"] if result["packets"] else 0.0
+
+
+def _repeat_decisions(result: Mapping[str, Any]) -> float:
+    return int(max(result["repeat_misses"] - result["in_flight"], 0))
+
+
+# fmt: off
+_PACKETS = Section("Packets",
+    "Every packet is either delivered or dropped for a named reason.", [
+    _unscaled("duration_s", "duration",
+        "The time that was measured.", Unit.S, better=Better.NEITHER, warm_up=WarmUp.SUBTRACTED),
+    _count("packets", "packets",
+        "IP packets offered. This equals `delivered` plus the sum of `dropped`.",
+        better=Better.NEITHER, sampling=Sampling.LIKE_PACKETS),
+    _count("delivered", "delivered",
+        "Packets that arrived.", better=Better.NEITHER, sampling=Sampling.LIKE_PACKETS),
+    _count("duplicates", "duplicates",
+        "Extra copies of packets that arrived.", sampling=Sampling.LIKE_PACKETS),
+    _detail("dropped", "dropped",
+        "Packets dropped for any reason. The JSON has an object here, with a count for each "
+        "reason that occurred.", derive=_total_dropped),
+    _unscaled("loss", "loss",
+        "The fraction of the packets that did not arrive, for any reason.",
+        Unit.RATIO, derive=_loss, table=8, terminal=2, latex=5),
+    _detail("dropped.*", "dropped",
+        "Packets dropped for one [reason](#drop-reasons).", names=tuple(DROP_REASONS), default=0),
+    _count("flows", "flows",
+        "Distinct one-way five-tuples among the packets.",
+        better=Better.NEITHER, sampling=Sampling.LIKE_FLOWS, warm_up=WarmUp.RESTARTED),
+    _count("connections", "connections",
+        "Flows, with a flow and its reverse counted once. Without a warm-up, a policy that "
+        "installs rules for replies needs at least one packet-in per connection.",
+        better=Better.NEITHER, sampling=Sampling.LIKE_FLOWS, warm_up=WarmUp.RESTARTED),
+])
+
+_CONTROLLER = Section("The controller",
+    "Counts are summed over all switches, unless the description names the watched switch.", [
+    _count("packet_ins", "packet-ins",
+        "Table misses that the switches sent to the controller.",
+        summary=True, table=1, terminal=1, latex=1,
+        plot="Table misses that were sent to the controller."),
+    _count("decisions", "decisions",
+        "Packet-ins that needed a decision from the ACL, the router and the policy.",
+        summary=True, table=2),
+    _count("in_flight", "in-flight misses",
+        "Packet-ins of a flow whose rule was already being installed.",
+        sampling=Sampling.LIKE_REPEAT_MISSES, summary=True, table=3, hide_if_zero=True),
+    _count("cache_hits", "cache hits",
+        "Packet-ins that the flow cache answered.",
+        better=Better.NEITHER, sampling=Sampling.LIKE_REPEAT_MISSES, table=4, hide_if_zero=True),
+    _count("repeat_misses", "repeat misses",
+        "Packet-ins of a flow that had missed before. With a key coarser than the five-tuple, all "
+        "flows of one rule count as one flow.",
+        sampling=Sampling.LIKE_REPEAT_MISSES, summary=True, table=5,
+        plot="Misses of flows that had missed before."),
+    _detail("repeat_decisions", "repeat decisions",
+        "`repeat_misses` minus `in_flight`, and at least 0. The JSON does not have this key.",
+        warm_up=WarmUp.RESTARTED, derive=_repeat_decisions),
+    _unscaled("hit_share", "hit ratio",
+        "The fraction of the IP packets at the watched switch that did not miss there, by the "
+        "switch's own counters. It is null if no packet came. A switch that restarts counts "
+        "afresh.",
+        Unit.RATIO, better=Better.HIGHER, summary=True, table=6, terminal=3, latex=3,
+        plot="The fraction of the packets that passed the watched switch without a miss."),
+    _unscaled("byte_hit_share", "byte hit ratio",
+        "The hit ratio, counted in bytes.",
+        Unit.RATIO, better=Better.HIGHER, summary=True, table=7),
+    _unscaled("table_size", "table size",
+        "The capacity of the watched switch's flow table. A sampled run gives the full size.",
+        Unit.COUNT, better=Better.NEITHER, warm_up=WarmUp.UNAFFECTED),
+    _count("mean_occupancy", "mean occupancy",
+        "The mean over time of the entries that the watched switch had confirmed.",
+        unit=Unit.ENTRIES, warm_up=WarmUp.RESTARTED, table=13, terminal=5),
+    _count("peak_occupancy", "peak occupancy",
+        "The most entries that the watched switch had confirmed at one time.",
+        unit=Unit.ENTRIES, warm_up=WarmUp.RESTARTED),
+    _count("installs", "installs", "Rules installed."),
+    _count("peak_installs_per_s", "peak installs/s",
+        "The most rules installed in the watched switch within any one second, wherever that "
+        "second begins.", unit=Unit.PER_S, warm_up=WarmUp.RESTARTED, summary=True, table=12),
+    _count("installed_ahead", "installed ahead",
+        "Rules installed in advance of a handover.", better=Better.NEITHER),
+    _count("reply_rules", "reply rules",
+        "Rules installed [for a reply](policies.md#replies) before the reply came.",
+        better=Better.NEITHER),
+    _count("reply_rules_hit", "reply rules hit",
+        "Reply rules that were seen to match a packet.",
+        better=Better.NEITHER, warm_up=WarmUp.RESTARTED),
+    _unscaled("reply_hit_share", "reply rules used",
+        "`reply_rules_hit` divided by `reply_rules`, or null if there were no reply rules.",
+        Unit.RATIO, better=Better.HIGHER),
+    _count("bypasses", "bypasses",
+        "Times that a packet was forwarded without a rule, because the policy gave none or the "
+        "table was full.", sampling=Sampling.LIKE_REPEAT_MISSES, summary=True),
+    _count("evictions", "evictions",
+        "Rules removed to free an entry for another rule.",
+        sampling=Sampling.LIKE_REPEAT_MISSES, summary=True, table=11,
+        plot="Rules that were removed to free an entry for another rule."),
+    _count("expiries", "expiries",
+        "Rules removed by their idle timeout.", better=Better.NEITHER, summary=True),
+    _count("removals", "removals",
+        "Rules that the policy removed of its own accord.", better=Better.NEITHER),
+    _count("pruned", "pruned", "Rules removed because their path was gone.", better=Better.NEITHER),
+    _count("withdrawn", "invalidated",
+        "Rules removed because the ACL changed.", better=Better.NEITHER),
+    _count("drop_flows", "drop-flows",
+        "Flows refused because a table was full. Refusals of one flow less than 1 s apart count "
+        "once.", sampling=Sampling.LIKE_REPEAT_MISSES, summary=True),
+    _unscaled("drop_flow_rate", "refusal ratio",
+        "`drop_flows` divided by the number of times that a flow started, or sent again after 1 s "
+        "of silence.", Unit.RATIO),
+    _count("write_requests", "write requests", "P4Runtime write requests.", summary=True),
+    _count("updates_sent", "updates sent", "Updates in the write requests."),
+    _count("updates_failed", "updates failed",
+        "Updates that a switch refused or never acknowledged."),
+    _count("room_refusals", "table-full refusals",
+        "Updates that found a table full. An insert that only overtook the delete that frees its "
+        "entry is written again, and does not count as failed."),
+    _count("polls", "polls", "Reads of a flow table.", sampling=Sampling.UNSCALED),
+    _count("polls_failed", "polls failed",
+        "Polls that a switch refused, or did not answer in time.", sampling=Sampling.UNSCALED),
+    _count("entries_read", "entries read", "Entries that the polls read."),
+    _count("digests", "digests",
+        "Closed TCP connections that the switches reported in digests.", better=Better.NEITHER),
+    _count("stale_notices", "stale notifications",
+        "Idle-timeout notifications for a rule that was already gone."),
+    _count("lost_notices", "lost notifications", "Expiries that only a poll found."),
+    _count("repairs", "repairs",
+        "Entries that a poll found missing, altered, or written by another client."),
+    _count("adopted", "adopted",
+        "Rules that the controller found in a switch on connecting, and kept.",
+        better=Better.NEITHER),
+    _count("restored", "restored",
+        "Rules put back into a switch that had restarted.", better=Better.NEITHER),
+    _count("malformed", "malformed", "Messages from a switch that made no sense and were skipped."),
+])
+
+_COSTS = Section("Costs",
+    "Every engine counts the control channel in the same way, from the sizes of P4Runtime's "
+    "messages for IPv4. The counts cover packets, writes, timers, notifications, polls and "
+    "digests in both directions, but not what passes between a switch and its flow cache. "
+    "`miss_delay_ms` is an object with four statistics.", [
+    *_delay("miss_delay_ms", "miss delay",
+        "the time from a packet's miss until the packet leaves that switch",
+        p50={"table": 9, "short_label": "delay p50"},
+        p99={"table": 10, "terminal": 4, "latex": 4, "short_label": "delay p99",
+             "plot": "The 99th percentile of the time that a packet waits after a miss."}),
+    _count("control_messages", "control messages",
+        "Messages on the control channel.", summary=True, table=14),
+    _count("control_bytes", "control bytes",
+        "Bytes on the control channel.",
+        unit=Unit.BYTES, summary=True, table=15, terminal=6, latex=6,
+        plot="All traffic on the control channel, including polls."),
+])
+
+_SOURCES = Section("Sources",
+    "`sources` is a list with an object for each traffic source, which also names the source's "
+    "`kind`. For a ping, the packet-ins, drops and loss include the echo replies.", [
+    _detail("sources.*.packets", "packets",
+        "Packets that the source sent.", better=Better.NEITHER, table=1, terminal=3),
+    _detail("sources.*.delivered", "delivered",
+        "The source's packets that arrived.", better=Better.NEITHER),
+    _detail("sources.*.packet_ins", "packet-ins",
+        "Packet-ins that the source's packets caused.", table=2, terminal=1, latex=1),
+    _detail("sources.*.dropped", "dropped",
+        "The source's packets that were dropped. The JSON has an object here, with a count for "
+        "each reason.", derive=_total_dropped, table=3, latex=2),
+    _unscaled("sources.*.loss", "loss",
+        "The fraction of the source's packets that did not arrive.",
+        Unit.RATIO, table=4, terminal=2, latex=5),
+    _detail("sources.*.dropped.*", "dropped",
+        "The source's packets that were dropped for one reason. A live switch counts its own "
+        "drops by reason only. Drops that cannot be attributed to a source exactly have the "
+        "reason `other`.", names=tuple(DROP_REASONS)),
+])
+
+_PINGS = Section("Pings",
+    "A ping source also has the `pair` of hosts, and these metrics.", [
+    _unscaled("sources.*.answered", "answered",
+        "Echo requests whose reply arrived.", Unit.COUNT, better=Better.HIGHER),
+    _unscaled("sources.*.median_rtt_ms", "median RTT",
+        "The median round-trip time, or null if no reply arrived.", Unit.MS),
+    _unscaled("sources.*.rtts_ms.*", "RTT",
+        "The round-trip time of each echo request, or null if its reply did not arrive.", Unit.MS),
+], breakdown=True)
+
+_PROMPT = Section("The prompt",
+    "`prompt` is null, except with `run --cli`. Its packets also count in `packets`, `delivered` "
+    "and `dropped`, but not in `flows`, `connections` or `sources`.", [
+    _detail("prompt.packets", "packets",
+        "IP packets that programs on the hosts sent.", better=Better.NEITHER),
+    _detail("prompt.delivered", "delivered",
+        "Packets of those programs that arrived.", better=Better.NEITHER),
+], breakdown=True)
+
+_SERIES = Section("Time series",
+    "`series` has lists with one value per second, except that a long silence is a single step. "
+    "The list `load_mode` names the watched switch's load mode at each step.", [
+    _unscaled("series.time_s.*", "time",
+        "The end of the step, by the run's clock.", Unit.S, better=Better.NEITHER),
+    _detail("series.occupancy.*", "occupancy",
+        "Confirmed entries in the watched switch.", unit=Unit.ENTRIES, warm_up=WarmUp.RESTARTED),
+    _detail("series.active.*", "active entries",
+        "Entries of the watched switch that were hit recently, by the switch's own register.",
+        unit=Unit.ENTRIES, better=Better.NEITHER, warm_up=WarmUp.RESTARTED),
+    _detail("series.queue.*", "requests queued",
+        "Flow setups that were waiting in the controller's queue.", warm_up=WarmUp.RESTARTED),
+    _detail("series.packet_ins.*", "packet-ins",
+        "Packet-ins during the step.", warm_up=WarmUp.RESTARTED),
+    _detail("series.evictions.*", "evictions",
+        "Evictions during the step.", warm_up=WarmUp.RESTARTED),
+    _detail("series.expiries.*", "expiries",
+        "Expiries during the step.", better=Better.NEITHER, warm_up=WarmUp.RESTARTED),
+    _detail("series.drop_flows.*", "drop-flows",
+        "Flows refused during the step.", warm_up=WarmUp.RESTARTED),
+    _detail("series.delivered_bits.*", "delivered",
+        "Bits delivered during the step.",
+        unit=Unit.BITS, better=Better.NEITHER, warm_up=WarmUp.RESTARTED),
+], breakdown=True)
+
+_SWITCHES = Section("Switches and hosts",
+    "`switches` and `hosts` have an object for each name. A host appears only if it caused a "
+    "flow setup.", [
+    _unscaled("switches.*.table_size", "table size",
+        "The capacity of the switch's flow table. A sampled run gives the full size.",
+        Unit.COUNT, better=Better.NEITHER, warm_up=WarmUp.UNAFFECTED),
+    _detail("switches.*.peak_occupancy", "peak occupancy",
+        "The most confirmed entries at one time.",
+        unit=Unit.ENTRIES, warm_up=WarmUp.RESTARTED, table=1),
+    _detail("switches.*.mean_occupancy", "mean occupancy",
+        "The mean over time of the confirmed entries.",
+        unit=Unit.ENTRIES, warm_up=WarmUp.RESTARTED, table=2),
+    _detail("switches.*.packet_ins", "packet-ins", "Packet-ins from the switch.", table=3),
+    _detail("switches.*.installs", "installs", "Rules installed in the switch.", table=4),
+    _detail("switches.*.evictions", "evictions", "Rules evicted from the switch.", table=5),
+    _detail("switches.*.expiries", "expiries",
+        "Rules that expired in the switch.", better=Better.NEITHER),
+    _detail("hosts.*.setups", "flow setups", "Flow setups for the host's packets."),
+    _unscaled("hosts.*.p50_ms", "p50 setup time",
+        "The median of the time that those setups spent in the controller.", Unit.MS),
+    _unscaled("hosts.*.p90_ms", "p90 setup time",
+        "The 90th percentile of the time that those setups spent in the controller.", Unit.MS),
+    _unscaled("hosts.*.p99_ms", "p99 setup time",
+        "The 99th percentile of the time that those setups spent in the controller.", Unit.MS),
+], breakdown=True)
+
+_CLASSES = Section("Classes, periods and timeouts",
+    "`classes` has an object for each traffic class. `periods` lists the periods between "
+    "handovers. `timeouts` lists pairs of a timeout and a count.", [
+    _detail("classes.*.packets", "packets", "Packets of the class.", better=Better.NEITHER),
+    _detail("classes.*.packet_ins", "packet-ins", "Packet-ins of the class."),
+    _detail("classes.*.misses", "misses",
+        "Misses of the class that asked the watched switch for a rule."),
+    _detail("classes.*.drop_flows", "drop-flows",
+        "Flows of the class that were refused because a table was full."),
+    _unscaled("periods.*.start_s", "start",
+        "The start of the period, by the run's clock.", Unit.S, better=Better.NEITHER),
+    _unscaled("periods.*.end_s", "end",
+        "The end of the period, by the run's clock.", Unit.S, better=Better.NEITHER),
+    _detail("periods.*.mean_occupancy", "mean occupancy",
+        "The watched switch's mean occupancy in the period.",
+        unit=Unit.ENTRIES, warm_up=WarmUp.RESTARTED),
+    _detail("periods.*.peak_occupancy", "peak occupancy",
+        "The watched switch's peak occupancy in the period.",
+        unit=Unit.ENTRIES, warm_up=WarmUp.RESTARTED),
+    _detail("periods.*.packet_ins", "packet-ins",
+        "Packet-ins in the period.", warm_up=WarmUp.RESTARTED),
+    _detail("periods.*.drop_flows", "drop-flows",
+        "Flows refused in the period.", warm_up=WarmUp.RESTARTED),
+    _detail("periods.*.misses.*", "misses",
+        "The `misses` of one class in the period.", warm_up=WarmUp.RESTARTED),
+    _detail("periods.*.misses_first_5_s.*", "early misses",
+        "The `misses` of one class in the period's first 5 s.", warm_up=WarmUp.RESTARTED),
+    _unscaled("timeouts.*.0", "idle timeout",
+        "An idle timeout that the policy gave, or null for a rule without one.",
+        Unit.S, better=Better.NEITHER),
+    _detail("timeouts.*.1", "rules",
+        "The watched switch's rules that got that timeout.",
+        better=Better.NEITHER, warm_up=WarmUp.RESTARTED),
+], breakdown=True)
+
+_BATCHES = Section("Batches and the queue",
+    "`batches` describes how updates were merged, and `queue` describes the controller's queue. "
+    "The list `queue.throttled_at_end` names the ports that were still throttled when the run "
+    "ended.", [
+    _detail("batches.merged", "batches",
+        "Batches of rule updates that were merged.", better=Better.NEITHER),
+    _detail("batches.updates", "updates merged",
+        "Updates in those batches.", better=Better.NEITHER),
+    _count("batches.refused.*", "updates refused",
+        "Updates that a merge refused, by reason.", sampling=Sampling.UNSCALED),
+    _count("batches.acl_rebuilds", "ACL rebuilds",
+        "Times that the ACL's classifier was rebuilt.", sampling=Sampling.UNSCALED),
+    _unscaled("batches.acl_entries", "ACL entries",
+        "The ternary entries that the ACL had at the end.", Unit.COUNT, warm_up=WarmUp.UNAFFECTED),
+    _detail("queue.peak_length", "peak queue length",
+        "The most flow setups that waited at one time.", warm_up=WarmUp.RESTARTED),
+    _count("queue.splits", "queue splits",
+        "Times that a queue split because it backed up.",
+        better=Better.NEITHER, sampling=Sampling.UNSCALED),
+    _count("queue.merges", "queue merges",
+        "Times that split queues merged again.", better=Better.NEITHER, sampling=Sampling.UNSCALED),
+    _detail("queue.drops.*", "queue drops", "Requests dropped from the queue, by `switch:port`."),
+    _count("queue.throttle_decreases", "throttle decreases",
+        "Times that the throttle lowered a port's miss rate.",
+        better=Better.NEITHER, sampling=Sampling.UNSCALED),
+], breakdown=True)
+
+_CACHE = Section("The flow cache",
+    "`cache` is null if the run has no flow cache. Here `*` is `mice` or `elephants`.", [
+    _detail("cache.*.lookups", "lookups",
+        "Cache lookups of returning flows.", better=Better.NEITHER),
+    _detail("cache.*.hits", "hits", "Lookups that found a rule.", better=Better.NEITHER),
+    _unscaled("cache.*.hit_rate", "cache hit ratio",
+        "Hits divided by lookups, or null if there were no lookups.",
+        Unit.RATIO, better=Better.HIGHER),
+    _detail("cache.decisions_saved", "decisions saved",
+        "Packet-ins that the cache answered. This equals `cache_hits`.", better=Better.NEITHER),
+    _detail("cache.peak_entries", "peak cached rules",
+        "The most rules that the cache held at one time.",
+        better=Better.NEITHER, warm_up=WarmUp.RESTARTED),
+    _detail("cache.evictions", "cache evictions", "Rules evicted from the cache."),
+    _count("cache.doublings", "doublings",
+        "Times that the cache doubled its buckets.",
+        better=Better.NEITHER, sampling=Sampling.UNSCALED),
+    _count("cache.halvings", "halvings",
+        "Times that the cache halved its buckets.",
+        better=Better.NEITHER, sampling=Sampling.UNSCALED),
+], breakdown=True)
+# fmt: on
+
+SECTIONS = [
+    _PACKETS,
+    _CONTROLLER,
+    _COSTS,
+    _SOURCES,
+    _PINGS,
+    _PROMPT,
+    _SERIES,
+    _SWITCHES,
+    _CLASSES,
+    _BATCHES,
+    _CACHE,
+]
