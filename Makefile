@@ -66,6 +66,8 @@ p4:
 docs: .venv/run
 	sed -i '/^## Every option/q' docs/scenarios.md
 	{ echo; $(BIN)/python -m flowbed.scenario.reference; } >> docs/scenarios.md
+	sed -i '/^<!-- `make docs` writes the rest/q' docs/results.md
+	$(BIN)/python -c 'from flowbed.results.metrics import reference; print("\n" + reference())' >> docs/results.md
 
 LOCK := uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate
 lock:

@@ -16,10 +16,6 @@ from flowbed.cli import options as o
 from flowbed.cli.terminal import TerminalProgress
 from flowbed.flags import FLAGS, SWEPT
 
-# The columns that a terminal shows beside the packet-ins. A narrow terminal omits the last ones.
-_MAIN_METRICS = "loss", "hit share", "p99, ms", "mean occupancy", "control bytes"
-_SOURCE_METRICS = "loss", "packets"
-
 
 def _call_api(name: str, arguments: dict[str, Any], terminal: TerminalProgress) -> None:
     """Call the API function `name` with a command's arguments, and print its result.
@@ -74,14 +70,14 @@ def _which_core() -> str:
 def _show(content: Any) -> None:
     """Print a sweep's tables and verdicts, or the summary of a single run."""
     from flowbed.cli.display import show_by_traffic, show_table
-    from flowbed.results.summary.tables import sources, standings, summary
+    from flowbed.results.summary.tables import sources, standings, summary, terminal_headers
     from flowbed.results.summary.verdicts import verdicts
 
     if isinstance(content, list):
-        show_by_traffic(*standings(content), ["policy", "size", "packet-ins"], _MAIN_METRICS)
-        show_by_traffic(
-            *sources(content), ["policy", "size", "source", "packet-ins"], _SOURCE_METRICS
-        )
+        first, *optional = terminal_headers()
+        show_by_traffic(*standings(content), ["policy", "size", first], optional)
+        first, *optional = terminal_headers("sources")
+        show_by_traffic(*sources(content), ["policy", "size", "source", first], optional)
         print("\n".join(verdicts(content)))
     else:
         show_table(None, summary(content), 2)

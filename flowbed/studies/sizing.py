@@ -1,80 +1,85 @@
-"""`flowbed size`: the smallest table that keeps some figures under their limits.
+"""`flowbed size`: finds the smallest flow table that keeps some metrics within their limits.
 
-It narrows a bracket between a size that fails and one that holds, until they are 2% apart. It takes
-a figure to fall as the table grows. Where one does not quite, a still smaller table may also hold.
-It looks for the first bracket where LRU's curve suggests, if that knows the figures.
+The search narrows a bracket between a size that fails and a size that holds, until the two are 2%
+apart. It assumes that a metric improves as the table grows. Where that is not quite true, a still
+smaller table may also hold. If LRU's miss-ratio curve covers the limited metrics, the search starts
+at the size that the curve suggests.
 
-A sample has two more searches, on the same runs where they can: one takes each figure at the good
-end of its interval, and one at the bad end.
+A sampled search is repeated twice to get a range of sizes, reusing its runs where it can. One
+repeat takes each metric at the good end of its interval, and the other at the bad end.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
 
 from controlplane.errors import InputError, suggest
 from controlplane.settings import MAX_TABLE_SIZE
+from flowbed.results.metrics import Better, Unit, metric_keys, metric_of, metric_values
 from flowbed.results.result import Result
-from flowbed.results.summary.groups import AT_LEAST, DROP_REASONS, metric_values
 from flowbed.scenario.experiment import Experiment
-from flowbed.sim.simulator import simulate
 from flowbed.studies.curves.points import LruSizeGuide
-from flowbed.traffic.placement import combine
 
-WITHIN = 0.02
+PRECISION = 0.02
 _GUIDED_RUNS = 3
 
 
 def checked_limits(limits: object, example: Experiment) -> dict[str, float]:
+    """Return the limits if each names a metric and has a possible value, or raise InputError."""
     if not isinstance(limits, Mapping) or not limits:
         raise InputError("give a limit, such as --limit repeat_misses=1000")
-    plain = example.varied("lru", 1)
-    plain = dataclasses.replace(plain, scenario=plain.scenario.model_copy(update={"warm_up_s": 0}))
-    known = metric_values(
-        simulate(dataclasses.replace(plain, traffic=combine([], None), duration_s=0))
-    ) | dict.fromkeys(AT_LEAST, 0.0)
-    for i in range(len(example.scenario.traffic)):
-        own = "packet_ins", "dropped", "loss", *(f"dropped.{reason}" for reason in DROP_REASONS)
-        known |= {f"sources.{i}.{key}": 0.0 for key in own}
+    known = metric_keys(len(example.scenario.traffic))
     for key, value in limits.items():
         if key not in known:
             inner = [name for name in known if name.startswith(f"{key}.")]
             hint = f"choose from {', '.join(inner)}" if inner else suggest(str(key), known)
-            raise InputError(f"--limit {key}: a result has no such figure; {hint}")
+            raise InputError(f"--limit {key}: a result has no such metric; {hint}")
         if (
             isinstance(value, bool)
             or not isinstance(value, (int, float))
             or not 0 <= value < math.inf
         ):
             raise InputError(f"--limit {key}={value}: the limit must be a number, from 0 up")
-        if key in AT_LEAST and value > 1:
-            raise InputError(f"--limit {key}={value}: a share is from 0 to 1, such as 0.95")
+        if _is_lower_limit(key) and metric_of(key).unit is Unit.RATIO and value > 1:
+            raise InputError(f"--limit {key}={value}: a ratio is from 0 to 1, such as 0.95")
     return dict(limits)
 
 
-def _over(key: str, value: float, limit: float) -> float:
-    if key in AT_LEAST:  # as the misses in a million
-        value = (1 - value) * 1e6
-        limit = (1 - limit) * 1e6
-    return math.log1p(value) - math.log1p(limit)
+def _is_lower_limit(key: str) -> bool:
+    return metric_of(key).better is Better.HIGHER
 
 
-def _leaning(result: Result, lean: int) -> dict[str, float]:
-    """Its figures, at the bad end of their intervals for 1 and at the good end for -1."""
-    figures = metric_values(result)
-    if lean:
+def _log_excess(key: str, value: float, limit: float) -> float:
+    """Return how far a value breaks its limit on a logarithmic scale, or 0 or less if it holds."""
+    if not _is_lower_limit(key):
+        return math.log1p(value) - math.log1p(limit)
+    if metric_of(key).unit is Unit.RATIO:  # A hit ratio is compared as misses per million.
+        return math.log1p((1 - value) * 1e6) - math.log1p((1 - limit) * 1e6)
+    return math.log1p(limit) - math.log1p(value)
+
+
+def _biased_values(result: Result, bias: int) -> dict[str, float]:
+    """Return the metrics at the bad end of their intervals for a bias of 1, the good end for -1."""
+    values = metric_values(result)
+    if bias:
         intervals = result["sample"]["intervals"]
-        figures |= {key: ends[lean > 0] for key, ends in intervals.items()}
-        more = intervals["packet_ins"][lean > 0] / max(result["packet_ins"], 1)
-        figures |= {key: 1 - (1 - figures[key]) * more for key in figures.keys() & AT_LEAST}
-    return figures
+        values |= {key: ends[(bias > 0) != _is_lower_limit(key)] for key, ends in intervals.items()}
+        # A hit ratio has no interval of its own, so its misses move with the packet-ins.
+        factor = values["packet_ins"] / max(result["packet_ins"], 1)
+        for key in values.keys() & {"hit_share", "byte_hit_share"}:
+            values[key] = 1 - (1 - values[key]) * factor
+    return values
 
 
 def _just_below(size: int) -> int:
-    return min(int(size * (1 - WITHIN)), size - 1)
+    return min(int(size * (1 - PRECISION)), size - 1)
 
 
 class SizeSearch:
+    """The search for one policy's table size.
+
+    The caller runs the size that `next_size` returns, and hands the result to `add`.
+    """
+
     def __init__(
         self, experiment: Experiment, limits: Mapping[str, float], guide: LruSizeGuide
     ) -> None:
@@ -83,53 +88,59 @@ class SizeSearch:
         self._guide = guide
         self._results: dict[int, Result] = {}
         self._widths: list[float] = []
-        self._lean = 0
-        # No switch can use more: a rule for each flow, and for its reply.
+        self._bias = 0
+        # No switch can use more than one rule for each flow and one for its reply.
         rules = (2.1 * len(experiment.traffic.flows) + 2) / experiment.scenario.sample
-        self._ample = min(math.ceil(rules), MAX_TABLE_SIZE)
+        self._ample_size = min(math.ceil(rules), MAX_TABLE_SIZE)
 
-    def leaning(self, lean: int) -> "SizeSearch":
+    def biased(self, bias: int) -> "SizeSearch":
+        """Return a search that shares these runs but reads one end of each interval."""
         other = SizeSearch(self.experiment, self._limits, self._guide)
         other._results = self._results
-        other._lean = lean
+        other._bias = bias
         return other
 
     def add(self, size: int, result: Result) -> None:
         self._results[size] = result
 
     def _excess(self, size: int) -> float:
-        """Above 0 if a limit is broken."""
-        figures = _leaning(self._results[size], self._lean)
-        return max(_over(key, figures.get(key, 0), limit) for key, limit in self._limits.items())
+        """Return the worst excess over a limit at that size. It is above 0 if a limit is broken."""
+        values = _biased_values(self._results[size], self._bias)
+        return max(
+            _log_excess(key, values.get(key, 0), limit) for key, limit in self._limits.items()
+        )
 
-    def holding(self) -> int | None:
+    def smallest_holding(self) -> int | None:
+        """Return the smallest size so far that keeps every limit, or None."""
         return min((size for size in self._results if self._excess(size) <= 0), default=None)
 
     def _guided(self) -> int | None:
-        """Until it has one size that holds and one that fails, a step towards the other."""
+        """Return the size that LRU's curve suggests, until one size holds and another fails."""
         if not self._results:
             return self._guide.guess()
-        verdicts = {self._excess(size) <= 0 for size in self._results}
-        if len(verdicts) > 1 or len(self._results) >= _GUIDED_RUNS:
+        outcomes = {self._excess(size) <= 0 for size in self._results}
+        if len(outcomes) > 1 or len(self._results) >= _GUIDED_RUNS:
             return None
-        size = min(self._results) if (holds := verdicts.pop()) else max(self._results)
+        size = min(self._results) if (holds := outcomes.pop()) else max(self._results)
         if (guess := self._guide.guess(size, metric_values(self._results[size]))) is None:
             return None
         if holds:
             return min(guess, _just_below(size)) or None
-        return max(guess, math.ceil(size / (1 - WITHIN)) - 1, size + 1)
+        return max(guess, math.ceil(size / (1 - PRECISION)) - 1, size + 1)
 
     def next_size(self) -> int | None:
-        """None when it has its answer."""
+        """Return the next table size to run, or None when the search is over."""
         if any(result["error"] for result in self._results.values()):
             return None
-        if (size := self._guided()) and size < self._ample:
+        if (size := self._guided()) and size < self._ample_size:
             return size
-        if self._ample not in self._results and self.holding() is None:
-            return self._ample
+        if self._ample_size not in self._results and self.smallest_holding() is None:
+            return self._ample_size
         switches = self._results[max(self._results)]["switches"].values()
         used = max(1, *(switch["peak_occupancy"] for switch in switches))
-        if (high := self.holding()) is None:  # a figure such as occupancy may rise with the table
+        if (
+            high := self.smallest_holding()
+        ) is None:  # A metric such as occupancy rises with the size.
             ladder = (used >> shift for shift in range(1, used.bit_length(), 2))
             return next((size for size in ladder if size not in self._results), None)
         low = max((size for size in self._results if size < high), default=0)
@@ -139,18 +150,21 @@ class SizeSearch:
         if not low:
             return min(max(top // 4, 1), enough)
         self._widths.append(width := math.log(top / low))
-        above = self._excess(low)
-        below = self._excess(high)
+        low_excess = self._excess(low)
+        high_excess = self._excess(high)
         stalled = len(self._widths) > 2 and width > self._widths[-3] / 2
-        share = 0.5 if stalled or not below else above / (above - below)
-        # Just past the estimate, so that the bracket closes from the far side too.
-        guess = low * math.exp(width * share) * (1 + WITHIN / 2 * (1 if share < 0.5 else -1))
-        return min(max(round(guess), math.ceil(low / (1 - WITHIN)) - 1, low + 1), enough)
+        position = 0.5 if stalled or not high_excess else low_excess / (low_excess - high_excess)
+        # Aim just past the estimate, so that the bracket closes from the far side too.
+        guess = (
+            low * math.exp(width * position) * (1 + PRECISION / 2 * (1 if position < 0.5 else -1))
+        )
+        return min(max(round(guess), math.ceil(low / (1 - PRECISION)) - 1, low + 1), enough)
 
     def answer(self) -> Result:
+        """Return the result at the size found, or at an ample size if no size holds."""
         failed = [result for result in self._results.values() if result["error"]]
-        size = None if failed else self.holding()
-        result = failed[0] if failed else self._results[size or self._ample]
+        size = None if failed else self.smallest_holding()
+        result = failed[0] if failed else self._results[size or self._ample_size]
         found = {"limits": self._limits, "found": size is not None, "runs": len(self._results)}
         return result | {"size": found}
 
@@ -159,7 +173,7 @@ Run = Callable[[list[Experiment]], list[Result]]
 
 
 def _search(searches: Sequence[SizeSearch], run: Run) -> None:
-    """They take their steps together, so that they share the cores."""
+    """Run the searches to their end. They step together, so that their runs share the cores."""
     while steps := [(s, size) for s in searches if (size := s.next_size())]:
         results = run([s.experiment.varied(s.experiment.policy, size) for s, size in steps])
         for (search, size), result in zip(steps, results, strict=True):
@@ -167,7 +181,11 @@ def _search(searches: Sequence[SizeSearch], run: Run) -> None:
 
 
 def _range(answer: Result, least: int | None, most: int | None) -> list[int | None]:
-    """At least as wide as the sample's load is unsure, since some figures have no interval."""
+    """Return the range of sizes that a sampled search supports.
+
+    Some metrics have no interval, so the range is at least as wide as the relative error in the
+    number of flows.
+    """
     size = answer["table_size"]
     sample = answer["sample"]
     slack = size * sample["errors"]["flows"] / max(answer["flows"], 1) + 1 / sample["fraction"]
@@ -176,13 +194,16 @@ def _range(answer: Result, least: int | None, most: int | None) -> list[int | No
 
 
 def find_sizes(searches: Sequence[SizeSearch], run: Run) -> list[Result]:
+    """Return the answer of each search, with a range of sizes if the traffic was sampled."""
     _search(searches, run)
     answers = [search.answer() for search in searches]
     sampled = [
         i for i, answer in enumerate(answers) if answer["sample"] and answer["size"]["found"]
     ]
-    hopeful, wary = ([searches[i].leaning(lean) for i in sampled] for lean in (-1, 1))
-    _search([*hopeful, *wary], run)
-    for i, least, most in zip(sampled, hopeful, wary, strict=True):
-        answers[i]["size"]["range"] = _range(answers[i], least.holding(), most.holding())
+    optimistic, pessimistic = ([searches[i].biased(bias) for i in sampled] for bias in (-1, 1))
+    _search([*optimistic, *pessimistic], run)
+    for i, least, most in zip(sampled, optimistic, pessimistic, strict=True):
+        answers[i]["size"]["range"] = _range(
+            answers[i], least.smallest_holding(), most.smallest_holding()
+        )
     return answers

@@ -46,7 +46,7 @@ def test_a_trace_alone_gives_a_whole_report(flowbed, tmp_path):
     rows = list(csv.DictReader((out / "results.csv").read_text().splitlines()))
     assert {row["policy"] for row in rows} == set(DEFAULT_POLICIES)
     assert len({row["table_size"] for row in rows}) == 3
-    assert "in one run, predictive sent the fewest packet-ins" in done.out
+    assert re.search(r"predictive sent the fewest packet-ins on .* entries\. In one run", done.out)
     assert {"packet-ins", "evictions", "trade-off", "occupancy", "timeouts"} <= {
         p.stem for p in out.glob("figures/*.png")
     }

@@ -60,7 +60,7 @@ def test_each_varied_option_is_a_column_and_an_axis(flowbed, tmp_path):
     assert all((float(r["miss_delay_ms.p50"]) > 40) == (r["control_delay_s"] != "0") for r in rows)
     assert (tmp_path / "o/figures/miss-delay-ms-p50-by-control-delay-s.svg").exists()
     assert (tmp_path / "o/figures/packet-ins-by-policy-timeout.svg").exists()
-    assert "control_delay_s from 0 to 0.02 takes" in done.out
+    assert "Changing control_delay_s from 0 to 0.02 raises" in done.out
 
 
 @pytest.mark.parametrize(

@@ -81,7 +81,7 @@ def test_a_limit_on_one_source_and_its_columns(tmp_path):
     (row,) = csv.DictReader((tmp_path / "results.csv").read_text().splitlines())
     assert (row["sources.0.packet_ins"], row["sources.1.dropped"]) == ("30", "0")
     assert "Every source" in (tmp_path / "report.html").read_text()
-    with pytest.raises(api.InputError, match="no such figure"):
+    with pytest.raises(api.InputError, match="no such metric"):
         api.size(limit={"sources.2.loss": 0}, **options)
 
 

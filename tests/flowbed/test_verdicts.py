@@ -24,10 +24,12 @@ def said(results):
 
 def test_it_says_who_leads_by_how_much_and_that_it_is_one_run():
     assert said([made("a", 100), made("b", 80), made("optimal", 50)]) == (
-        "On made with 1,000 entries, in one run, b sent the fewest packet-ins: 20.2% fewer than a, "
-        "at 79 against 99. b shows no cost in loss or control traffic. "
-        "It is 60% above the bound for one-way policies. One run has no interval, "
-        "and its order may be chance: `compare --windows 6` would tell."
+        "b sent the fewest packet-ins on made with 1,000 entries. "
+        "In one run, it sent 79, which is 20.2% fewer than the 99 of a. "
+        "b shows no cost in loss or control bytes. "
+        "b is 60% above the lower bound for policies without reply rules. "
+        "One run has no confidence interval, so this ranking may be due to chance. "
+        "To find out, use `compare --windows 6`."
     )
 
 
@@ -40,7 +42,7 @@ def test_it_reads_off_the_size_that_does_as_well():
 def test_packets_in_flight_are_not_held_against_the_bound():
     results = api.compare(policy=["lru", "optimal"], table_size=20_000, **SHORT)
     assert results[0].packet_ins > 1.006 * results[1].packet_ins
-    assert "Apart from packets in flight, it is at the bound" in said(results)
+    assert "Apart from in-flight misses, lru is at the lower bound" in said(results)
 
 
 @pytest.mark.parametrize("other", [{"table_size": 60}, {"duration": 3}, {"timing": "ideal"}])
@@ -55,8 +57,8 @@ def test_runs_that_are_not_alike_have_no_winner(other):
 def test_a_policy_that_drops_packets_does_not_simply_win(tmp_path):
     lossy = made("a", 10, packets=100, delivered=61, dropped={"table_full": 39})
     text = said([lossy, made("b", 80)])
-    assert "a pays in loss (39.0%, against 0.0% for b)" in text
-    assert "a dropped 39.0% of the packets (table_full)." in text
+    assert "a does worse on loss (39.0%, against 0.0% for b)" in text
+    assert "a dropped 39.0% of the packets, most often as table_full." in text
     result = api.compare(policy="dct", table_size=20, out=tmp_path, **SHORT)[0]
     (row,) = csv.DictReader((tmp_path / "results.csv").read_text().splitlines())
     assert int(row["dropped.table_full"]) == result.dropped["table_full"] > 0
@@ -133,7 +135,7 @@ def test_seeds_that_change_nothing_are_no_evidence(flowbed, tmp_path):
     options = "--trace", SAMPLE, "--duration", 3, "--table-size", 50, "--seed", 1, "--seed", 2
     done = flowbed("compare", *options, "--policy", "lru", "--policy", "fifo", "--out", "o")
     assert "seeds change nothing" in done.err
-    assert "in one run" in done.out
+    assert "In one run" in done.out
     assert "--windows" in done.out
     assert "±" not in done.out
     entries = json.loads((tmp_path / "o" / "verdicts.json").read_text())
@@ -149,8 +151,8 @@ def test_the_verdict_the_table_and_the_plots_have_the_same_means(tmp_path):
     results = api.compare(trace=trace, policy=labels, table_size=200, windows=4, out=tmp_path)
     ours = fmean(result.packet_ins for result in results if result.label == "Ours")
     text, table = said(results), (tmp_path / "results.tex").read_text()
-    assert f"at {ours:,.0f} against" in text
-    assert "Ours pays in miss delay" in text
+    assert f"it sent {ours:,.0f}, which is" in text
+    assert "Ours does worse on p99 miss delay" in text
     assert f"Ours & 200 & {ours:,.0f} $\\pm$" in table
     assert (
         r"{[}{*}{]} 50\% a\_b \& \$c\textasciicircum{}2\$ \textless{}\#\textgreater{}"
@@ -269,7 +271,7 @@ def test_verdicts_read_each_result_a_fixed_number_of_times_however_many_values_v
             for n in range(values)
             for p in ("lru", "fifo", "optimal")
         ]
-        assert sum("the bound" in text for text in verdicts(runs)) == values
+        assert sum("the lower bound" in text for text in verdicts(runs)) == values
         return len(counted)
 
     assert reads(40) <= 11 * reads(4)

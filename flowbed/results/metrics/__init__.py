@@ -4,6 +4,7 @@ A key such as `sources.1.loss` matches the declaration `sources.*.loss`. The dec
 tree with the same shape as a result, so that the two can be walked together.
 """
 
+import textwrap
 from collections.abc import Callable, Iterator, Mapping
 from functools import lru_cache
 from typing import Any, Literal
@@ -100,9 +101,16 @@ def _values(tree: _MetricTree, owner: Any, prefix: str) -> Iterator[tuple[str, f
                 yield from _values(node, inner, f"{prefix}{name}.")
 
 
+@lru_cache(maxsize=1024)
+def _column_order(key: str) -> tuple[list[int], int]:
+    """Order the keys by their source's index, if they have one, and then as they are declared."""
+    return [int(name) for name in key.split(".") if name.isdigit()], METRICS.index(metric_of(key))
+
+
 def metric_values(result: Result) -> dict[str, float]:
     """Return the value of each metric that a result has, by its key, leaving out the breakdowns."""
-    return dict(_values(_WITHOUT_BREAKDOWNS, result, ""))
+    values = dict(_values(_WITHOUT_BREAKDOWNS, result, ""))
+    return {key: values[key] for key in sorted(values, key=_column_order)}
 
 
 def metric_keys(source_count: int) -> list[str]:
@@ -149,8 +157,6 @@ def _markdown_table(header: str, rows: list[list[str]]) -> list[str]:
 
 def reference() -> str:
     """Return the generated part of docs/results.md."""
-    import textwrap
-
     lines = ["## The run", ""]
     lines += _markdown_table("Key | Meaning", [[f"`{k}`", text] for k, text in RUN_FIELDS.items()])
     for section in SECTIONS:

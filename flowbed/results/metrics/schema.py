@@ -93,6 +93,8 @@ class Metric(NamedTuple):
     """Whether the column and the plot are left out when the metric is 0 in every run."""
     short_label: str = ""
     """The label for a column header, if `label` is too long."""
+    latex_label: str = ""
+    """The label for a column header in LaTeX, if it differs from `label`."""
 
     @property
     def time_unit(self) -> str:
@@ -101,7 +103,7 @@ class Metric(NamedTuple):
 
     @property
     def header(self) -> str:
-        """The column header, such as "delay p99, ms"."""
+        """The column header, such as "p50 miss delay, ms"."""
         return ", ".join(filter(None, [self.short_label or self.label, self.time_unit]))
 
     @property

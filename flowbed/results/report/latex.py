@@ -1,23 +1,12 @@
-"""A table for LaTeX. It needs no package."""
+"""Writes a table as a LaTeX `tabular` that needs no package."""
 
 import unicodedata
 from collections.abc import Sequence
 
+from flowbed.results.metrics import Metric, columns
 from flowbed.results.summary.tables import Number, ResultTable
 
-_COLUMNS = {
-    "traffic": "Traffic",
-    "policy": "Policy",
-    "size": "Entries",
-    "source": "Source",
-    "packet-ins": "Packet-ins",
-    "dropped": "Dropped",
-    "hit share": "Hit share",
-    "p99, ms": "Delay p99 (ms)",
-    "loss": "Loss",
-    "control bytes": "Control bytes",
-}
-"""Those that a page has room for."""
+_ROW_HEADERS = {"traffic": "Traffic", "policy": "Policy", "size": "Entries", "source": "Source"}
 _GREEK = {
     "αβγδεζηθικλμ": "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu",
     "νξπρςστυφχψω": "nu xi pi rho varsigma sigma tau upsilon phi chi psi omega",
@@ -50,11 +39,11 @@ _GREEK_MARKS = {
     "\N{COMBINING GREEK YPOGEGRAMMENI}": r"{%s}_\iota",
 }
 _LONG_LABEL = 24
-"""Letters, beyond which the column of policies is a paragraph."""
+"""A column with a longer text than this many characters is set as a paragraph, which wraps."""
 _ESCAPES = str.maketrans(
     {
         **{sign: f"\\{sign}" for sign in "&%$#_{}"},
-        **{sign: f"{{{sign}}}" for sign in "[]*-!?"},  # which could join what is beside them
+        **{sign: f"{{{sign}}}" for sign in "[]*-!?"},  # LaTeX could join these to a neighbour.
         **dict.fromkeys(map(chr, [*range(32), 127]), " "),
         "\\": r"\textbackslash{}",
         "~": r"\textasciitilde{}",
@@ -69,7 +58,10 @@ _ESCAPES = str.maketrans(
 
 
 def _character(sign: str) -> str:
-    """Accented Greek letters, and variants such as the micro sign, are built on their letter."""
+    """Return the LaTeX for one character.
+
+    An accented Greek letter, or a variant such as the micro sign, is built from its base letter.
+    """
     letter, *marks = list(sign if sign in _MATH else unicodedata.normalize("NFKD", sign))
     if letter not in _MATH or not _GREEK_MARKS.keys() >= set(marks):
         return sign.translate(_ESCAPES)
@@ -80,33 +72,45 @@ def _character(sign: str) -> str:
 
 
 def _escaped(text: str) -> str:
-    """LaTeX takes no combining accents, so they are first joined to their letters."""
+    """Return the LaTeX for a text. LaTeX takes no combining accents, so they are composed first."""
     return "".join(map(_character, unicodedata.normalize("NFC", text)))
 
 
-def _line(cells: Sequence[object]) -> str:
-    texts = (f"{cell:,}" if isinstance(cell, int) else str(cell) for cell in cells)
+def _line(fields: Sequence[object]) -> str:
+    texts = (f"{field:,}" if isinstance(field, int) else str(field) for field in fields)
     return " & ".join(map(_escaped, texts)) + r" \\"
 
 
-def _side(column: Sequence[object]) -> str:
+def _alignment(column: Sequence[object]) -> str:
     if isinstance(column[0], (int, Number)):
         return "r"
-    return "l" if max(len(str(cell)) for cell in column) <= _LONG_LABEL else "p{4.5cm}"
+    return "l" if max(len(str(field)) for field in column) <= _LONG_LABEL else "p{4.5cm}"
+
+
+def _header(metric: Metric) -> str:
+    """Return a header such as "Delay p99 (ms)"."""
+    label = metric.latex_label or metric.label
+    unit = f" ({metric.time_unit})" if metric.time_unit else ""
+    return _escaped(label[0].upper() + label[1:]).replace("{-}", "-") + unit
 
 
 def tabular(table: ResultTable, note: str) -> str:
-    """The traffic is named only where there are several."""
-    shown = [heading for heading in _COLUMNS if heading in table.headings]
+    """Return the table's LaTeX columns, with `note` as a comment above them.
+
+    The traffic gets a column only if the table has more than one traffic.
+    """
+    metrics = columns("latex", "sources" if "source" in table.headings else "")
+    headers = _ROW_HEADERS | {metric.header: _header(metric) for metric in metrics}
+    shown = [heading for heading in headers if heading in table.headings]
     if len({row[0] for row in table.rows}) < 2:
         shown.remove("traffic")
     rows = [[row[table.headings.index(heading)] for heading in shown] for row in table.rows]
-    sides = "".join(map(_side, zip(*rows, strict=True)))
+    alignments = "".join(map(_alignment, zip(*rows, strict=True)))
     lines = [
         f"% {note}",
-        rf"\begin{{tabular}}{{{sides}}}",
+        rf"\begin{{tabular}}{{{alignments}}}",
         r"\hline",
-        " & ".join(_COLUMNS[heading] for heading in shown) + r" \\",
+        " & ".join(headers[heading] for heading in shown) + r" \\",
         r"\hline",
         *map(_line, rows),
         r"\hline",

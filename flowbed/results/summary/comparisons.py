@@ -1,61 +1,68 @@
-"""Policies that met the same conditions, set against each other on each figure."""
+"""Ranks the policies that ran under the same conditions, and builds `verdicts.json`."""
 
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+from flowbed.results.metrics import Better, metric_of
 from flowbed.results.result import Result
 from flowbed.results.summary import intervals
-from flowbed.results.summary.groups import Runs, by_conditions, every_run, grouped
-from flowbed.results.summary.intervals import Estimate, RunSet
+from flowbed.results.summary.groups import Runs, RunSet, by_conditions, every_run, grouped
+from flowbed.results.summary.intervals import Estimate
 
-JUDGED = "packet_ins", "miss_delay_ms.p99", "loss"
+_VERDICT_METRICS = "packet_ins", "miss_delay_ms.p99", "loss"
 
 
 class Comparison(NamedTuple):
+    """Two or more policies at one table size, with all other conditions equal."""
+
     table_size: int
-    cells: dict[str, RunSet]
-    """By label, with the fewest packet-ins first."""
+    run_sets: dict[str, RunSet]
+    """Each policy's runs by its label. The policy with the fewest packet-ins comes first."""
 
-    def mean(self, label: str, figure: str) -> float:
-        return intervals.mean(self.cells[label], figure)
+    def mean(self, label: str, key: str) -> float:
+        return intervals.mean(self.run_sets[label], key)
 
-    def ranking(self, figure: str) -> list[str]:
-        """The best first. Empty if an older result lacks the figure."""
-        means = {label: self.mean(label, figure) for label in self.cells}
-        return [] if any(map(math.isnan, means.values())) else sorted(means, key=means.__getitem__)
+    def ranking(self, key: str) -> list[str]:
+        """Return the labels from best to worst, or none if a result lacks the metric."""
+        means = {label: self.mean(label, key) for label in self.run_sets}
+        if any(map(math.isnan, means.values())):
+            return []
+        return sorted(means, key=means.__getitem__, reverse=metric_of(key).better is Better.HIGHER)
 
-    def gap(self, label: str, other: str, figure: str) -> Estimate:
-        """The other's less its own."""
-        return intervals.difference(self.cells[label], self.cells[other], figure, len(self.cells))
+    def gap(self, label: str, other: str, key: str) -> Estimate:
+        """Return the other policy's value minus this policy's."""
+        run_sets = self.run_sets
+        return intervals.difference(run_sets[label], run_sets[other], key, len(run_sets))
 
     def pairs(self, label: str, other: str) -> int:
-        return len(intervals.pairs(self.cells[label], self.cells[other]))
+        """Return the number of trials that the two policies share."""
+        return len(intervals.pairs(self.run_sets[label], self.run_sets[other]))
 
 
-def _on_common_trials(cells: dict[str, RunSet]) -> dict[str, RunSet]:
-    """An interrupted sweep may have run some policies on more windows or seeds than others."""
-    every = {label: intervals.trials(cell) for label, cell in cells.items()}
+def _on_common_trials(run_sets: dict[str, RunSet]) -> dict[str, RunSet]:
+    """Keep the trials that every policy ran. An interrupted sweep leaves some out."""
+    every = {label: intervals.trials(run_set) for label, run_set in run_sets.items()}
     common = sorted(set.intersection(*map(set, every.values())))
     if not common:
-        return cells
+        return run_sets
     return {label: [run for n in common for run in own[n]] for label, own in every.items()}
 
 
 def comparisons_of(group: Runs) -> Iterator[Comparison]:
-    """One for each size that several policies of a group of like runs have."""
+    """Yield a comparison for each table size at which several of the group's policies ran."""
     for size in sorted({size for by_size in group.values() for size in by_size}):
-        cells = _on_common_trials({p: group[p][size] for p in group if size in group[p]})
-        if len(cells) > 1:
-            order = Comparison(size, cells).ranking("packet_ins")
-            yield Comparison(size, {label: cells[label] for label in order})
+        run_sets = _on_common_trials({p: group[p][size] for p in group if size in group[p]})
+        if len(run_sets) > 1:
+            order = Comparison(size, run_sets).ranking("packet_ins")
+            yield Comparison(size, {label: run_sets[label] for label in order})
 
 
-def _entry(comparison: Comparison, figure: str, best: str, runner_up: str) -> dict[str, Any]:
-    gap = comparison.gap(best, runner_up, figure)
-    varied = comparison.cells[best][0].get("varied") or {}
+def _entry(comparison: Comparison, key: str, best: str, runner_up: str) -> dict[str, Any]:
+    gap = comparison.gap(best, runner_up, key)
+    varied = comparison.run_sets[best][0].get("varied") or {}
     return {
-        "figure": figure,
+        "figure": key,
         "table_size": comparison.table_size,
         "best": best,
         "runner_up": runner_up,
@@ -63,20 +70,23 @@ def _entry(comparison: Comparison, figure: str, best: str, runner_up: str) -> di
         "interval": gap.interval and list(gap.interval),
         "clear": gap.clear,
         "pairs": comparison.pairs(best, runner_up),
-        "paired_by": intervals.trial_name(comparison.cells[best]),
-        "policies": len(comparison.cells),
+        "paired_by": intervals.trial_name(comparison.run_sets[best]),
+        "policies": len(comparison.run_sets),
         "varied": {k: v for k, v in varied.items() if not k.startswith("policy.")},
     }
 
 
 def entries(results: Sequence[Result]) -> list[dict[str, Any]]:
-    """Those of `verdicts.json`. What `size` finds is no contest, since each has its own size."""
+    """Return the entries of `verdicts.json`.
+
+    The results of `flowbed size` get none, because each policy there has a table size of its own.
+    """
     return [
-        {"traffic": traffic, **_entry(comparison, figure, *ranking[:2])}
+        {"traffic": traffic, **_entry(comparison, key, *ranking[:2])}
         for traffic, runs in grouped(results).items()
         if not all("size" in result for result in every_run(runs))
         for group in by_conditions(runs)
         for comparison in comparisons_of(group)
-        for figure in JUDGED
-        if (ranking := comparison.ranking(figure))
+        for key in _VERDICT_METRICS
+        if (ranking := comparison.ranking(key))
     ]

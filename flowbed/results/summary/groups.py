@@ -1,4 +1,4 @@
-"""Groups results by traffic, policy and table size."""
+"""Groups results by traffic, policy and table size, and finds the runs that are comparable."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
@@ -13,23 +13,11 @@ from flowbed.results.result import Result
 from flowbed.scenario.options import Scenario
 from flowbed.scenario.policy.spec import OPTIMAL
 
-DROP_REASONS = (
-    "denied",
-    "no_route",
-    "table_full",
-    "controller_overloaded",
-    "throttled",
-    "link_down",
-    "switch_down",
-    "still_waiting",
-    "lost",
-)
-AT_LEAST = "hit_share", "byte_hit_share"
-"""The figures of which more is better, so that a limit on one is the least that it may be."""
+RunSet = Sequence[Result]
+"""The runs of one policy at one table size: one result for each seed and time window."""
 Runs = dict[str, dict[int, list[Result]]]
-"""By policy and table size, a cell: one result for each seed and window."""
-SOURCE_FIGURES = "packets", "delivered", "packet_ins", "dropped", "loss"
-_NOT_FIGURES = "format", "seed", "start_s", "warm_up_s", "reply_hit_share"
+"""The run sets of one traffic, by the policy's label and then by the table size."""
+
 _NOT_CONDITIONS = "policy", "table.size", "seed", "name", "description", "timing"
 _DURATION_TOLERANCE_S = 0.5
 
@@ -39,6 +27,7 @@ def _name(file: str | list[str]) -> str:
 
 
 def traffic_of(result: Result) -> str:
+    """Name a run's traffic by its files, or else by its scenario."""
     scenario = result["scenario"]
     return (
         ", ".join(_name(s["file"]) for s in scenario["traffic"] if "file" in s)
@@ -48,6 +37,7 @@ def traffic_of(result: Result) -> str:
 
 
 def _leaves(value: Any, dotted: str) -> Iterator[tuple[str, Any]]:
+    """Yield each scalar or empty container in a nested value, with its dotted path."""
     if isinstance(value, (dict, list)) and value:
         for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
             yield from _leaves(inner, f"{dotted}.{key}".lstrip("."))
@@ -56,7 +46,7 @@ def _leaves(value: Any, dotted: str) -> Iterator[tuple[str, Any]]:
 
 
 def _options(defaults: BaseModel, given: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Each option by its dotted name. An option that an older release lacked has its default."""
+    """Return each option by its dotted name. One that an older release lacked gets its default."""
     options: dict[str, Any] = {}
     for name, default in defaults:
         if isinstance(default, BaseModel):
@@ -70,7 +60,10 @@ def _options(defaults: BaseModel, given: Mapping[str, Any], prefix: str = "") ->
 
 
 def _scenario_conditions(result: Result) -> dict[str, Any]:
-    """The options that must be equal in runs that are compared. Windows have the whole run's."""
+    """Return the options that must be equal in runs that are compared.
+
+    A time window takes the start and duration of the whole run, so that all its windows match.
+    """
     options = _options(_default_scenario(), result["scenario"])
     if window := result.get("window"):
         options |= {key: window[key] for key in ("start_s", "duration_s")}
@@ -89,25 +82,26 @@ def _run_conditions(result: Result) -> dict[str, str | None]:
 
 
 def conditions_of(result: Result) -> dict[str, str | None]:
-    """How to name each thing that sets a run apart, beyond its policy, size, seed and window."""
+    """Return the text for each condition of a run, other than its policy, size, seed and window."""
     leaves = _leaves(_scenario_conditions(result), "")
     return _run_conditions(result) | {dotted: f"{dotted}={value}" for dotted, value in leaves}
 
 
 def conditions_key(result: Result, ignored: Sequence[str] = ()) -> Hashable:
-    """A key that is equal for runs under the same conditions, apart from the `ignored` ones."""
+    """Return a key that is equal for runs under the same conditions, apart from those `ignored`."""
     conditions = _run_conditions(result) | _scenario_conditions(result)
     return _frozen({name: value for name, value in conditions.items() if name not in ignored})
 
 
 def _frozen(value: Any) -> Hashable:
+    """Return a hashable copy of a JSON value."""
     if isinstance(value, dict):
         return frozenset((key, _frozen(inner)) for key, inner in value.items())
     return tuple(map(_frozen, value)) if isinstance(value, list) else cast(Hashable, value)
 
 
 def similar_durations(a_s: float, b_s: float) -> bool:
-    """Runs under the same conditions are comparable unless one was cut short."""
+    """Return whether two runs lasted equally long. They do unless one was cut short."""
     return abs(a_s - b_s) <= _DURATION_TOLERANCE_S
 
 
@@ -116,20 +110,20 @@ def label_of(result: Result) -> str:
 
 
 def every_run_set(runs: Runs) -> list[list[Result]]:
-    return [cell for by_size in runs.values() for cell in by_size.values()]
+    return [run_set for by_size in runs.values() for run_set in by_size.values()]
 
 
 def every_run(runs: Runs) -> list[Result]:
-    return [result for cell in every_run_set(runs) for result in cell]
+    return [result for run_set in every_run_set(runs) for result in run_set]
 
 
 def default_size(result: Result) -> int:
-    """The run's `--table-size`: the size of each switch that `table.sizes` does not name."""
+    """Return the run's `--table-size`, which applies to each switch not in `table.sizes`."""
     return int(result["scenario"]["table"]["size"])
 
 
 def _compared_sizes(results: Sequence[Result]) -> list[int]:
-    """The table size under which each run is listed, plotted and compared.
+    """Return the table size under which each run is listed, plotted and compared.
 
     That is the size of the watched switch, unless `table.sizes` holds that size constant while
     `--table-size` varies. All runs of such traffic are listed under their `--table-size`.
@@ -142,6 +136,11 @@ def _compared_sizes(results: Sequence[Result]) -> list[int]:
 
 
 def grouped(results: Sequence[Result]) -> dict[str, Runs]:
+    """Group results by traffic, then by policy label, and then by table size.
+
+    Runs that differ only in their seed or window share a run set. Any other difference among the
+    runs of a traffic goes into their labels, as in "lru (control_delay_s=0.01)".
+    """
     names = {name: PurePath(name).name or name for name in map(traffic_of, results)}
     if len(set(names.values())) < len(names):
         names = {name: name for name in names}
@@ -177,41 +176,24 @@ def grouped(results: Sequence[Result]) -> dict[str, Runs]:
 
 
 def by_conditions(runs: Runs) -> list[Runs]:
-    """Apart from `optimal`: the groups whose runs differ only in policy, size and seed."""
+    """Split runs into groups that differ only in policy, size and trial. `optimal` is left out."""
     groups: list[Runs] = []
     index: defaultdict[Hashable, dict[float, Runs]] = defaultdict(dict)
     for label, by_size in runs.items():
-        for size, cell in by_size.items():
-            if (run := cell[0])["policy"] == OPTIMAL:
+        for size, run_set in by_size.items():
+            if (run := run_set[0])["policy"] == OPTIMAL:
                 continue
             by_duration = index[conditions_key(run)]
             known_s = (s for s in by_duration if similar_durations(s, run["duration_s"]))
             duration_s = next(known_s, run["duration_s"])
             if duration_s not in by_duration:
                 groups.append(by_duration.setdefault(duration_s, {}))
-            by_duration[duration_s].setdefault(label, {})[size] = cell
+            by_duration[duration_s].setdefault(label, {})[size] = run_set
     return groups
 
 
-def metric_values(result: Result) -> dict[str, float]:
-    """Every number of a run as a whole, by its dotted key."""
-    figures = {k: v for k, v in result.items() if type(v) in (int, float)}
-    dropped = result["dropped"]
-    figures["dropped"] = sum(dropped.values())
-    figures["loss"] = 1 - result["delivered"] / result["packets"] if result["packets"] else 0.0
-    figures |= {f"dropped.{r}": dropped.get(r, 0) for r in dict.fromkeys([*DROP_REASONS, *dropped])}
-    figures |= {f"miss_delay_ms.{k}": v for k, v in result.get("miss_delay_ms", {}).items()}
-    # Misses of a flow that had missed before, and whose rule was not on its way.
-    figures["repeat_decisions"] = max(result["repeat_misses"] - result["in_flight"], 0)
-    for i, source in enumerate(result["sources"]):
-        own = source | ({"dropped": sum(source["dropped"].values())} if "dropped" in source else {})
-        figures |= {f"sources.{i}.{key}": own[key] for key in SOURCE_FIGURES if key in own}
-        figures |= {f"sources.{i}.dropped.{r}": n for r, n in source.get("dropped", {}).items()}
-    return {k: v for k, v in figures.items() if k not in _NOT_FIGURES}
-
-
 def name_without(result: Result, option: str) -> str:
-    """The policy and the other varied options."""
+    """Name a run by its policy and by every varied option except `option`."""
     own = option.removeprefix("policy.") if option.startswith("policy.") else None
     if label := result.get("label"):
         name = label.replace(f", {own}={result['varied'][option]}", "")
@@ -228,12 +210,12 @@ def name_without(result: Result, option: str) -> str:
 
 
 def along(runs: Runs, option: str) -> dict[tuple[str, int], list[list[Result]]]:
-    """By name and table size, the cells that differ in that option alone."""
+    """Return the lines of run sets that differ only in `option`, by name and table size."""
     series: dict[tuple[str, int], list[list[Result]]] = {}
     for by_size in runs.values():
-        for size, cell in by_size.items():
-            if option in (cell[0].get("varied") or ()):
-                series.setdefault((name_without(cell[0], option), size), []).append(cell)
+        for size, run_set in by_size.items():
+            if option in (run_set[0].get("varied") or ()):
+                series.setdefault((name_without(run_set[0], option), size), []).append(run_set)
     return {name: line for name, line in series.items() if len(line) > 1}
 
 

@@ -1,70 +1,72 @@
-"""Sets of results as rows: for the terminal, the notebook, the report and its CSV."""
+"""Lays results out as rows of text, for the terminal, the notebook, the report and its CSV.
+
+The declarations in `metrics/catalog.py` say which metrics each table has, and how they are written.
+"""
 
 import json
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 from statistics import median
 from typing import Any, NamedTuple
 
+from flowbed.results.metrics import METRICS, Metric, columns, metric_of, metric_values, value_of
 from flowbed.results.result import Result
-from flowbed.results.summary.groups import (
-    SOURCE_FIGURES,
-    default_size,
-    grouped,
-    metric_values,
-    traffic_of,
-)
-from flowbed.results.summary.intervals import Estimate, RunSet, averaged, estimate, is_share, mean
+from flowbed.results.summary.groups import RunSet, default_size, grouped, traffic_of
+from flowbed.results.summary.intervals import Estimate, averaged, estimate, mean
+
+SummaryRows = list[tuple[str, object]]
 
 
 class Number(str):
-    """A figure as text, which is aligned as numbers are."""
+    """A number that is already formatted. Tables align it to the right."""
 
 
-def written(value: float, figure: str) -> str:
-    """What is not quite 0 does not look like it."""
-    if is_share(figure):
-        return f"{value:.1%}" if not 0 < abs(value) < 0.001 else f"{100 * value:.1g}%"
-    places = 1 if "_ms" in figure else 0
-    return f"{value:.1g}" if 0 < abs(value) < 10**-places else f"{value:,.{places}f}"
+class ResultTable(NamedTuple):
+    """The column headers and the rows of a table."""
+
+    headings: list[str]
+    rows: list[list[object]]
 
 
-def with_interval(found: Estimate, figure: str) -> str:
-    """One that had to be cut to what is possible is given by its ends."""
-    text = written(found.mean, figure)
-    (low, high) = found.ends
+def _with_interval(found: Estimate, metric: Metric) -> str:
+    """Write "mean ± error". An interval that was clipped on one side is written by its ends."""
+    text = metric.format(found.mean)
+    low, high = found.ends
     if math.isclose(low, high, abs_tol=1e-9):
         return text
     if math.isclose(found.mean - low, high - found.mean, rel_tol=0.01):
-        return f"{text} ± {written((high - low) / 2, figure)}"
-    return f"{text} ({written(low, figure)} to {written(high, figure)})"
+        return f"{text} ± {metric.format((high - low) / 2)}"
+    return f"{text} ({metric.format(low)} to {metric.format(high)})"
 
 
-def marked(cell: RunSet, text: str) -> Number:
-    return Number(f"≈{text}" if cell[0].get("sample") else text)
+def _mark_if_sampled(run_set: RunSet, text: str) -> Number:
+    return Number(f"≈{text}" if run_set[0].get("sample") else text)
 
 
-def number(cell: RunSet, figure: str, interval: bool = True) -> Number:
-    found = estimate(cell, figure)
+def number(run_set: RunSet, key: str, interval: bool = True) -> Number:
+    """Write a metric's mean over the runs. The text is empty if a run lacks the metric."""
+    metric = metric_of(key)
+    found = estimate(run_set, key)
     if math.isnan(found.mean):
         return Number("")
-    return marked(cell, with_interval(found, figure) if interval else written(found.mean, figure))
+    text = _with_interval(found, metric) if interval else metric.format(found.mean)
+    return _mark_if_sampled(run_set, text)
 
 
-_COUNTS = (
-    "decisions",
-    "in_flight",
-    "repeat_misses",
-    "bypasses",
-    "evictions",
-    "expiries",
-    "drop_flows",
-    "write_requests",
-)
+def fullest(result: Result) -> str:
+    """Return the switch with the highest peak occupancy for its size. The mean breaks a tie."""
+
+    def load(name: str) -> list[float]:
+        switch = result["switches"][name]
+        return [switch[key] / switch["table_size"] for key in ("peak_occupancy", "mean_occupancy")]
+
+    names: Iterable[str] = result["switches"]
+    return max(names, key=load)
 
 
-def _stretch(result: Result) -> str:
+def _duration(result: Result) -> str:
     start_s = result.get("start_s", 0)
     warm_up_s = result.get("warm_up_s", 0)
     since = f" from {start_s + warm_up_s:,.6g} s" * bool(start_s or warm_up_s)
@@ -72,26 +74,87 @@ def _stretch(result: Result) -> str:
     return f"{result['duration_s']:,.1f} s{since}{after}"
 
 
-def _share(delivered: int, packets: int) -> str:
-    """Only a delivery of every packet reads as 100%, and a run without packets has no share."""
+def _delivered_percent(delivered: int, packets: int) -> str:
+    """Write the delivered percentage, which reads as 100% only if every packet arrived."""
     if not packets:
         return ""
-    share = delivered / packets
-    return f" ({min(share, 0.9999) if delivered < packets else share:.2%})"
+    ratio = delivered / packets
+    return f" ({min(ratio, 0.9999) if delivered < packets else ratio:.2%})"
 
 
-def _sources(result: Result) -> list[tuple[str, object]]:
-    rows: list[tuple[str, object]] = []
+def _setting_rows(result: Result) -> SummaryRows:
+    timing = f", {result['timing']} timing" if result["timing"] else ""
+    rows: SummaryRows = [("engine", result["engine"] + timing + " (partial)" * result["partial"])]
+    if sample := result.get("sample"):
+        legend = "≈ marks an estimate, and ± gives its 95% interval"
+        rows.append(("sample", f"{100 * sample['fraction']:g}% of the connections; {legend}"))
+    label = f" ({result['label']})" if result.get("label") else ""
+    rows.append(("policy", result["policy"] + label))
+    if "eviction" in result:
+        rows.append(("evicts by", result["eviction"]))
+    return [*rows, ("duration", _duration(result))]
+
+
+def _packet_rows(result: Result) -> SummaryRows:
+    flows = f" in {number([result], 'flows')} flows"
+    if "connections" in result:
+        flows += f" and {number([result], 'connections')} connections"
+    if (prompt := result.get("prompt")) and prompt["packets"]:  # These have no counted flows.
+        flows = f", the scenario's{flows}" if result["flows"] else ""
+    percentage = _delivered_percent(result["delivered"], result["packets"])
+    return [
+        ("packets", number([result], "packets") + flows),
+        ("delivered", number([result], "delivered") + percentage),
+        *((f"dropped: {why}", number([result], f"dropped.{why}")) for why in result["dropped"]),
+    ]
+
+
+def _metric_rows(result: Result) -> SummaryRows:
+    """Return a row for each metric, or group of metrics, that is declared for the summary."""
+    rows = defaultdict(list)
+    for metric in METRICS:
+        if metric.summary and (text := number([result], metric.key)):
+            title = ", ".join(filter(None, [metric.group or metric.label, metric.time_unit]))
+            rows[title].append(f"{metric.key.rpartition('.')[2]} {text}" if metric.group else text)
+    return [(title, ", ".join(texts)) for title, texts in rows.items()]
+
+
+def _flow_table_rows(result: Result) -> SummaryRows:
+    occupancy = (
+        f"mean {number([result], 'mean_occupancy')}, "
+        f"peak {number([result], 'peak_occupancy')} of {result['table_size']:,}"
+    )
+    rows: SummaryRows = [
+        (f"occupancy of {result['watch']}", occupancy),
+        ("load modes", ", ".join(dict.fromkeys(result["series"]["load_mode"]))),
+    ]
+    if len(result.get("switches", {})) > 1:
+        name = fullest(result)
+        switch = result["switches"][name]
+        peak = _mark_if_sampled([result], f"{switch['peak_occupancy']:,}")
+        rows.append(("fullest switch", f"{name}, peak {peak} of {switch['table_size']:,}"))
+    if result.get("reply_rules"):
+        used = f"{number([result], 'reply_rules')}, {result['reply_hit_share']:.0%} used"
+        rows.append((metric_of("reply_rules").label, used))
+    for kind in ("mice", "elephants"):
+        metric = metric_of(key := f"cache.{kind}.hit_rate")
+        if (ratio := value_of(result, key)) is not None:
+            rows.append((f"{metric.label}, {kind}", metric.format(ratio)))
+    return rows
+
+
+def _source_rows(result: Result) -> SummaryRows:
+    rows: SummaryRows = []
     for i, source in enumerate(result["sources"]):
         if result["sources"][1:] and "packet_ins" in source:
-            ins, dropped, loss = (
+            packet_ins, dropped, loss = (
                 number([result], f"sources.{i}.{key}") for key in ("packet_ins", "dropped", "loss")
             )
-            figures = f"{ins} packet-ins, {dropped} dropped ({loss})"
-            rows.append((f"source {i}, {source['kind']}", figures))
+            text = f"{packet_ins} packet-ins, {dropped} dropped ({loss})"
+            rows.append((f"source {i}, {source['kind']}", text))
         if "pair" in source:
-            median = f", median {source['median_rtt_ms']:.2f} ms" if source["answered"] else ""
-            answered = f"{source['answered']} of {source['packets']} answered{median}"
+            rtt = f", median {source['median_rtt_ms']:.2f} ms" if source["answered"] else ""
+            answered = f"{source['answered']} of {source['packets']} answered{rtt}"
             rows.append(("ping {} to {}".format(*source["pair"]), answered))
     if (prompt := result.get("prompt")) and prompt["packets"]:
         delivered = f"{prompt['delivered']:,} of {prompt['packets']:,} packets delivered"
@@ -99,107 +162,25 @@ def _sources(result: Result) -> list[tuple[str, object]]:
     return rows
 
 
-def summary(result: Result) -> list[tuple[str, object]]:
-    def count(figure: str) -> str:
-        return number([result], figure)
-
-    modes = dict.fromkeys(result["series"]["load_mode"])
-    timing = f", {result['timing']} timing" if result["timing"] else ""
-    connections = f" and {count('connections')} connections" if "connections" in result else ""
-    flows = f" in {count('flows')} flows{connections}"
-    if (prompt := result.get("prompt")) and prompt["packets"]:  # its flows are not counted
-        flows = f", the scenario's{flows}" if result["flows"] else ""
-    rows: list[tuple[str, object]] = [
-        ("engine", f"{result['engine']}{timing}" + (" (partial)" if result["partial"] else "")),
-        ("policy", result["policy"] + (f" ({label})" if (label := result.get("label")) else "")),
-        *([("evicts by", result["eviction"])] if "eviction" in result else []),
-        ("duration", _stretch(result)),
-        ("packets", count("packets") + flows),
-        ("delivered", count("delivered") + _share(result["delivered"], result["packets"])),
-        *((f"dropped: {reason}", count(f"dropped.{reason}")) for reason in result["dropped"]),
-        *((name.replace("_", " "), count(name)) for name in ("packet_ins", *_COUNTS)),
-        (
-            f"occupancy of {result['watch']}",
-            f"mean {count('mean_occupancy')}, peak {count('peak_occupancy')} "
-            f"of {result['table_size']:,}",
-        ),
-        ("load modes", ", ".join(modes)),
-    ]
-    if result.get("hit_share") is not None:
-        shares = f"{count('hit_share')} of packets, {count('byte_hit_share')} of bytes"
-        rows += [("hit share", shares), ("peak installs a second", count("peak_installs_per_s"))]
-    if sample := result.get("sample"):
-        rows.insert(
-            1, ("sample", f"{100 * sample['fraction']:g}%: ≈ is an estimate, ± its 95% interval")
-        )
-    if len(switches := result.get("switches", {})) > 1:
-        peak = marked([result], f"{switches[name := fullest(result)]['peak_occupancy']:,}")
-        rows.append(("fullest switch", f"{name}, peak {peak} of {switches[name]['table_size']:,}"))
-    if "miss_delay_ms" in result:
-        delays = (f"{k} {count(f'miss_delay_ms.{k}')}" for k in result["miss_delay_ms"])
-        rows.append(("miss delay, ms", ", ".join(delays)))
-        rows.append(
-            (
-                "control channel",
-                f"{count('control_messages')} messages, {count('control_bytes')} bytes",
-            )
-        )
-    if result.get("reply_rules"):
-        rows.append(
-            ("reply rules", f"{count('reply_rules')}, {result['reply_hit_share']:.0%} used")
-        )
-    for name in ("mice", "elephants") if result["cache"] else ():
-        if (rate := result["cache"][name]["hit_rate"]) is not None:
-            rows.append((f"cache hits, {name}", f"{rate:.1%}"))
-    return rows + _sources(result)
+def summary(result: Result) -> SummaryRows:
+    """Describe one run in rows of a title and a text, as `run` and `sim` print it."""
+    parts = _setting_rows, _packet_rows, _metric_rows, _flow_table_rows, _source_rows
+    return [row for part in parts for row in part(result)]
 
 
-def fullest(result: Result) -> str:
-    switches: dict[str, Any] = result["switches"]
-    return max(
-        switches,
-        key=lambda name: [
-            switches[name][f"{k}_occupancy"] / switches[name]["table_size"]
-            for k in ("peak", "mean")
-        ],
-    )
-
-
-class ResultTable(NamedTuple):
-    headings: list[str]
-    rows: list[list[object]]
-
-
-_COLUMNS = {
-    "packet-ins": "packet_ins",
-    "decisions": "decisions",
-    "in flight": "in_flight",
-    "cache hits": "cache_hits",
-    "repeat misses": "repeat_misses",
-    "hit share": "hit_share",
-    "of bytes": "byte_hit_share",
-    "loss": "loss",
-    "miss delay p50, ms": "miss_delay_ms.p50",
-    "p99, ms": "miss_delay_ms.p99",
-    "evictions": "evictions",
-    "peak installs/s": "peak_installs_per_s",
-    "mean occupancy": "mean_occupancy",
-    "control messages": "control_messages",
-    "control bytes": "control_bytes",
-}
-_SHOWN_IF_ANY = ("in_flight", "cache_hits", "miss_delay_ms.p50", "miss_delay_ms.p99")
-_WITH_INTERVAL = ("packet_ins", "hit_share", "loss", "miss_delay_ms.p99", "control_bytes")
-"""Over windows or seeds. All of them would make the table too wide to read."""
-
-
-def _cells(results: Sequence[Result]) -> Iterator[tuple[str, str, int, RunSet]]:
-    """Traffic, policy, size and runs, with the fewest packet-ins first at each size."""
+def _ranked_run_sets(results: Sequence[Result]) -> Iterator[tuple[str, str, int, RunSet]]:
+    """Yield traffic, policy, size and runs. At each size the fewest packet-ins come first."""
     for traffic, runs in grouped(results).items():
-        cells = [(size, mean(s, "packet_ins"), p) for p in runs for size, s in runs[p].items()]
-        yield from ((traffic, p, size, runs[p][size]) for size, _, p in sorted(cells))
+        order = sorted(
+            (size, mean(run_set, "packet_ins"), policy)
+            for policy, by_size in runs.items()
+            for size, run_set in by_size.items()
+        )
+        for size, _, policy in order:
+            yield traffic, policy, size, runs[policy][size]
 
 
-def _size(size: int, result: Result) -> object:
+def _size_field(size: int, result: Result) -> object:
     search = result.get("size", {})
     if not search.get("found", True):
         return Number("none")
@@ -207,102 +188,116 @@ def _size(size: int, result: Result) -> object:
 
 
 def size_range(result: Result) -> str:
+    """Write the range of table sizes that `flowbed size` found from a sample."""
     low, high = result["size"]["range"]
     return f"{low:,} to {high:,}" if high else f"{low:,} or more"
 
 
+def terminal_headers(of: str = "") -> list[str]:
+    """Return the headers of the metrics that a terminal shows, the most important first."""
+    return [metric.header for metric in columns("terminal", of)]
+
+
 def standings(results: Sequence[Result]) -> ResultTable:
-    every = [metric_values(result) for result in results]
-    columns = {
-        heading: key
-        for heading, key in _COLUMNS.items()
-        if key not in _SHOWN_IF_ANY or any(figures.get(key) for figures in every)
-    }
+    """Return the main table, which has a row for each traffic, table size and policy.
+
+    Over several runs, only the metrics of the LaTeX table show their interval. The table would
+    otherwise be too wide to read.
+    """
+    metrics = [
+        metric
+        for metric in columns("table")
+        if not metric.hide_if_zero or any(value_of(result, metric.key) for result in results)
+    ]
     rows = [
         [
             traffic,
             policy,
-            _size(size, cell[0]),
-            *(number(cell, key, key in _WITH_INTERVAL or not cell[1:]) for key in columns.values()),
-            cell[0].get("eviction", ""),
+            _size_field(size, run_set[0]),
+            *(number(run_set, m.key, interval=bool(m.latex) or not run_set[1:]) for m in metrics),
+            run_set[0].get("eviction", ""),
         ]
-        for traffic, policy, size, cell in _cells(results)
+        for traffic, policy, size, run_set in _ranked_run_sets(results)
     ]
-    return ResultTable(["traffic", "policy", "size", *columns, "evicts by"], rows)
+    headers = [metric.header for metric in metrics]
+    return ResultTable(["traffic", "policy", "size", *headers, "evicts by"], rows)
 
 
 def sources(results: Sequence[Result]) -> ResultTable:
-    """Where there are several."""
-    figures = [key for key in SOURCE_FIGURES if key != "delivered"]
+    """Return a row for each source of the runs that have several sources."""
+    metrics = columns("table", "sources")
     rows: list[list[object]] = [
         [traffic, policy, size, f"{i}, {source['kind']}"]
-        + [number(cell, f"sources.{i}.{key}") for key in figures]
-        for traffic, policy, size, cell in _cells(results)
-        if cell[0]["sources"][1:]
-        for i, source in enumerate(cell[0]["sources"])
+        + [number(run_set, metric.key.replace("*", str(i))) for metric in metrics]
+        for traffic, policy, size, run_set in _ranked_run_sets(results)
+        if run_set[0]["sources"][1:]
+        for i, source in enumerate(run_set[0]["sources"])
     ]
-    headings = ["traffic", "policy", "size", "source", *(key.replace("_", "-") for key in figures)]
-    return ResultTable(headings, rows)
+    return ResultTable(["traffic", "policy", "size", "source", *(m.header for m in metrics)], rows)
 
 
-def _ping(runs: Sequence[Result]) -> list[object]:
-    """One source, as each run of a cell has it."""
-    each = [[rtt for rtt in run["rtts_ms"] if rtt is not None] for run in runs]
-    rtts = [rtt for own in each for rtt in own]
+def _ping_fields(repeats: Sequence[Result]) -> list[object]:
+    """Summarise one ping source, given that source's object from each run."""
+    by_run = [[rtt for rtt in source["rtts_ms"] if rtt is not None] for source in repeats]
+    rtts_ms = [rtt for own in by_run for rtt in own]
     times = [""] * 3
-    if rtts:
-        first = median(own[0] for own in each if own)
-        times = [f"{time:,.1f}" for time in (first, median(rtts), max(rtts))]
-    answered = f"{len(rtts):,} of {sum(run['packets'] for run in runs):,}"
-    return [" to ".join(runs[0]["pair"]), *map(Number, [answered, *times])]
+    if rtts_ms:
+        first_ms = median(own[0] for own in by_run if own)
+        times = [f"{time_ms:,.1f}" for time_ms in (first_ms, median(rtts_ms), max(rtts_ms))]
+    answered = f"{len(rtts_ms):,} of {sum(source['packets'] for source in repeats):,}"
+    return [" to ".join(repeats[0]["pair"]), *map(Number, [answered, *times])]
 
 
 def pings(results: Sequence[Result]) -> ResultTable:
-    """Of all a cell's runs together."""
+    """Return a row for each ping source. The round trips of all seeds and windows are pooled."""
     rows = [
-        [traffic, policy, size, *_ping(source)]
-        for traffic, policy, size, cell in _cells(results)
-        for source in zip(*(run["sources"] for run in cell), strict=True)
-        if "pair" in source[0]
+        [traffic, policy, size, *_ping_fields(repeats)]
+        for traffic, policy, size, run_set in _ranked_run_sets(results)
+        for repeats in zip(*(run["sources"] for run in run_set), strict=True)
+        if "pair" in repeats[0]
     ]
-    times = ["first, ms", "median, ms", "slowest, ms"]
+    times = ["first RTT, ms", "median RTT, ms", "slowest RTT, ms"]
     return ResultTable(["traffic", "policy", "size", "ping", "answered", *times], rows)
 
 
 def switches(results: Sequence[Result]) -> ResultTable:
-    """Where there are several."""
-    keys = ("peak_occupancy", "mean_occupancy", "packet_ins", "installs", "evictions")
+    """Return a row for each switch of the runs that have several switches."""
+    metrics = columns("table", "switches")
     rows: list[list[object]] = []
-    for traffic, policy, _, cell in _cells(results):
-        if len(cell[0].get("switches", ())) > 1:
-            top = fullest(means := averaged(cell))
-            for name, own in means["switches"].items():
-                shown = name + " (fullest)" * (name == top)
-                counts = (marked(cell, f"{own[key]:,.0f}") for key in keys)
-                rows.append([traffic, policy, round(own["table_size"]), shown, *counts])
-    headings = ["traffic", "policy", "size", "switch", *(key.replace("_", " ") for key in keys)]
-    return ResultTable(headings, rows)
+    for traffic, policy, _, run_set in _ranked_run_sets(results):
+        if len(run_set[0].get("switches", ())) > 1:
+            means = averaged(run_set)
+            fullest_name = fullest(means)
+            for name, switch in means["switches"].items():
+                title = name + " (fullest)" * (name == fullest_name)
+                row = [traffic, policy, round(switch["table_size"]), title]
+                for metric in metrics:
+                    value = value_of(means, metric.key.replace("*", name))
+                    text = "" if value is None else _mark_if_sampled(run_set, metric.format(value))
+                    row.append(Number(text))
+                rows.append(row)
+    return ResultTable(["traffic", "policy", "size", "switch", *(m.header for m in metrics)], rows)
 
 
 def flat(results: Sequence[Result]) -> list[dict[str, Any]]:
-    """A row of plain values for each run."""
+    """Return a row of plain values for each run, as `results.csv` has them."""
     rows = []
     two_sizes = any(default_size(result) != result["table_size"] for result in results)
     for result in results:
         row: dict[str, Any] = {"traffic": traffic_of(result)}
         row |= {
-            k: v
-            for k, v in result.items()
-            if not isinstance(v, (dict, list)) and k not in ("cache", "sample")
+            key: value
+            for key, value in result.items()
+            if not isinstance(value, (dict, list)) and key not in ("cache", "sample")
         }
         if two_sizes:
             row["table.size"] = default_size(result)
         row["window"] = result.get("window") and result["window"]["number"]
         row |= {
-            k: json.dumps(v) if isinstance(v, (dict, list)) else v
-            for k, v in (result.get("varied") or {}).items()
+            option: json.dumps(value) if isinstance(value, (dict, list)) else value
+            for option, value in (result.get("varied") or {}).items()
         }
-        row |= {k: v for k, v in metric_values(result).items() if k not in row}
+        row |= {key: value for key, value in metric_values(result).items() if key not in row}
         if "size" in result:
             row["size.found"] = result["size"]["found"]
             row |= zip(("size.least", "size.most"), result["size"].get("range", ()), strict=False)
@@ -314,17 +309,17 @@ def flat(results: Sequence[Result]) -> list[dict[str, Any]]:
 
 
 def html_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """Return an HTML table with every text escaped. Under headers, numbers align to the right."""
     body = list(rows)
-    numbers = (
-        [bool(headings) and isinstance(cell, (int, float, Number)) for cell in body[0]]
-        if body
-        else []
-    )
+    first_row = body[0] if body else ()
+    is_number = [bool(headings) and isinstance(field, (int, float, Number)) for field in first_row]
 
-    def line(tag: str, cells: Sequence[object]) -> str:
-        texts = (f"{c:,}" if isinstance(c, (int, float)) else escape(str(c)) for c in cells)
-        kinds = (' class="number"' * right for right in numbers)
-        pairs = zip(kinds, texts, strict=False)
-        return f"<tr>{''.join(f'<{tag}{kind}>{text}</{tag}>' for kind, text in pairs)}</tr>"
+    def line(tag: str, fields: Sequence[object]) -> str:
+        texts = (f"{f:,}" if isinstance(f, (int, float)) else escape(str(f)) for f in fields)
+        attributes = (' class="number"' * right for right in is_number)
+        pairs = zip(attributes, texts, strict=False)
+        return (
+            f"<tr>{''.join(f'<{tag}{attribute}>{text}</{tag}>' for attribute, text in pairs)}</tr>"
+        )
 
     return "\n".join(["<table>", line("th", headings), *(line("td", r) for r in body), "</table>"])

@@ -1,4 +1,8 @@
-"""What a set of runs shows, in plain words. It compares only runs that are alike."""
+"""Says in plain sentences what a set of runs shows.
+
+A verdict opens with its answer in one short sentence. The evidence and the costs follow. Only runs
+under the same conditions are compared, and a verdict claims no more than its interval supports.
+"""
 
 import math
 from bisect import bisect_left
@@ -8,11 +12,12 @@ from itertools import accumulate
 from statistics import geometric_mean
 
 from controlplane.policies import BUILT_IN
+from flowbed.results.metrics import Better, metric_of, percent, value_of
 from flowbed.results.result import Result
 from flowbed.results.summary.comparisons import Comparison, comparisons_of
 from flowbed.results.summary.groups import (
-    AT_LEAST,
     Runs,
+    RunSet,
     along,
     by_conditions,
     conditions_key,
@@ -20,14 +25,12 @@ from flowbed.results.summary.groups import (
     every_run,
     every_run_set,
     grouped,
-    metric_values,
     name_without,
     similar_durations,
     varied_options,
 )
 from flowbed.results.summary.intervals import (
     Estimate,
-    RunSet,
     difference,
     has_spread,
     mean,
@@ -35,110 +38,197 @@ from flowbed.results.summary.intervals import (
     seeds_change_nothing,
     trial_name,
 )
-from flowbed.results.summary.tables import number, size_range, written
+from flowbed.results.summary.tables import number, size_range
 from flowbed.scenario.policy.spec import OPTIMAL
 
-NOTABLE_LOSS = 0.0005
-_PRICES = {
-    "miss_delay_ms.p99": "miss delay",
-    "loss": "loss",
-    "control_bytes": "control traffic",
-}
+SEEDS_CHANGE_NOTHING = (
+    "the seeds change nothing in these runs, so they count as one run; "
+    "to get intervals on a capture, use --windows"
+)
+OPTION_METRICS = "packet_ins", "miss_delay_ms.p50", "loss"
+"""The metrics on which the effect of a varied option is reported and plotted."""
+
+_COST_METRICS = "miss_delay_ms.p99", "loss", "control_bytes"
+_NOTABLE_LOSS = 0.0005
+_MAX_SOURCES_NAMED = 4
+_BOUND_IGNORES = "engine", "timing", "replay", "slow", "control_delay_s"
+"""The conditions in which a run may differ from the run of `optimal` that bounds it."""
 
 
-def listed(names: Sequence[str], word: str = "and") -> str:
+def verdicts(results: Sequence[Result]) -> Iterator[str]:
+    """Yield the verdicts on each traffic, one paragraph at a time, and then their caveats."""
+    for traffic, runs in grouped(results).items():
+        every = every_run(runs)
+        if all("size" in result for result in every):
+            yield from _sizing_verdicts(traffic, runs)
+        else:
+            groups = by_conditions(runs) or [runs]
+            optimal = _OptimalRuns(every)
+            if any(len(group) > 1 for group in groups) or not every[0].get("varied"):
+                for group in groups:
+                    yield from _group_verdicts(traffic, group, optimal)
+            yield from _option_verdicts(traffic, runs)
+            yield from _evidence_caveat(runs)
+        yield from _fixed_size_caveat(runs)
+        yield from _eviction_caveat(runs)
+        if any(result["partial"] for result in every):
+            yield "A run was cut short, so its counts are partial."
+        if fractions := {r["sample"]["fraction"] for r in every if r.get("sample")}:
+            sampled = " or ".join(f"{100 * fraction:g}%" for fraction in sorted(fractions))
+            yield f"These numbers are estimates, from {sampled} of the connections."
+
+
+def unchanged_by_seeds(results: Sequence[Result]) -> list[Result]:
+    """Return the runs of each traffic on which the seed changed no policy's result."""
+    return [
+        result
+        for runs in grouped(results).values()
+        if all(map(seeds_change_nothing, every_run_set(runs)))
+        for result in every_run(runs)
+    ]
+
+
+def _listed(names: Sequence[str], word: str = "and") -> str:
     return f" {word} ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
-def amount(value: float, figure: str) -> str:
-    if figure == "control_bytes":
-        return f"{value / 1e6:,.3g} MB" if value < 1e9 else f"{value / 1e6:,.0f} MB"
-    return written(value, figure) + " ms" * ("_ms" in figure)
+def _interval(gap: Estimate, key: str) -> str:
+    low, high = map(metric_of(key).format_with_unit, gap.ends)
+    return f"95% interval of {low} to {high}"
 
 
-def interval_of(gap: Estimate, figure: str, pairs: int, cell: RunSet) -> str:
-    low, high = (amount(end, figure) for end in gap.ends)
-    return f"95% interval {low} to {high}, from {pairs} {trial_name(cell)}s"
+# Which policy is best
 
 
-def _packet_ins(comparison: Comparison) -> str:
-    best, second, *rest = comparison.cells
-    fewest, next_fewest = (comparison.mean(label, "packet_ins") for label in (best, second))
+def _group_verdicts(traffic: str, runs: Runs, optimal: "_OptimalRuns") -> Iterator[str]:
+    """Yield the verdicts on runs that differ only in their policy, table size and trial."""
+    comparisons = list(comparisons_of(runs))
+    for comparison in comparisons:
+        best, *others = run_sets = comparison.run_sets
+        notable = comparison.mean(best, "loss") + _NOTABLE_LOSS
+        lossier = [label for label in others if comparison.mean(label, "loss") > notable]
+        sentences = [*_packet_in_answer(traffic, comparison), *_costs(comparison)]
+        for label in (best, *lossier):
+            sentences += _losses(label, [run_sets[label]])
+        yield " ".join([*sentences, *_against_bound(best, [run_sets[best]], optimal)])
+    if comparisons and all(map(_has_fair_winner, comparisons)):
+        yield from _smaller_table(runs, comparisons)
+    for policy, by_size in runs.items():
+        if not any(policy in comparison.run_sets for comparison in comparisons):
+            own = list(by_size.values())
+            counts = _listed([number(run_set, "packet_ins") for run_set in own])
+            sizes = _listed([f"{size:,}" for size in by_size])
+            answer = f"{policy} sent {counts} packet-ins on {traffic} with {sizes} entries."
+            yield " ".join([answer, *_against_bound(policy, own, optimal), *_losses(policy, own)])
+
+
+def _packet_in_answer(traffic: str, comparison: Comparison) -> Iterator[str]:
+    """Say which policy sent the fewest packet-ins, and then how sure that is."""
+    best, second, *rest = comparison.run_sets
+    fewest = comparison.mean(best, "packet_ins")
+    next_fewest = comparison.mean(second, "packet_ins")
     gap = comparison.gap(best, second, "packet_ins")
-    counts = f"{fewest:,.0f} against {next_fewest:,.0f}"
-    share = written(gap.mean / next_fewest if next_fewest else 0, "loss")
-    lead = f"{best} sent the fewest packet-ins: {share} fewer than {second}"
-    lead += f"{', the next best' * bool(rest)}, at {counts}"
-    if gap.interval is None:
-        pairs = comparison.pairs(best, second)
-        basis = ("in runs that share no seed", "in one run", "in runs cut short")[min(pairs, 2)]
-        tie = f"{best} and {second} tie on packet-ins, at {fewest:,.0f}"
-        return f"{basis}, {lead if gap.mean else tie}."
-    interval = interval_of(
-        gap, "packet_ins", comparison.pairs(best, second), comparison.cells[best]
-    )
-    saving = f"the saving is {written(gap.mean, 'packet_ins')} ({interval})"
-    close = [other for other in rest if not comparison.gap(best, other, "packet_ins").clear]
-    also = f" {best} is not clearly ahead of {listed(close, 'or')}." if close else ""
-    if gap.clear:
-        return f"{lead}; {saving}.{also}"
-    return (
-        f"there is no clear difference in packet-ins between {best} and {second}, "
-        f"at {counts}; {saving}.{also}"
-    )
+    pair_count = comparison.pairs(best, second)
+    where = f"on {traffic} with {comparison.table_size:,} entries"
+    if gap.interval:
+        basis = f"On average over {pair_count} {trial_name(comparison.run_sets[best])}s"
+    else:
+        bases = "In runs that share no seed", "In one run", "In runs that were cut short"
+        basis = bases[min(pair_count, 2)]
+    if gap.clear is False:
+        yield f"There is no clear difference in packet-ins between {best} and {second} {where}."
+        yield f"{basis}, {best} sent {fewest:,.0f} and {second} sent {next_fewest:,.0f}."
+    elif gap.mean:
+        saved = percent(gap.mean / next_fewest if next_fewest else 0)
+        yield f"{best} sent the fewest packet-ins {where}."
+        yield (
+            f"{basis}, it sent {fewest:,.0f}, which is {saved} fewer than the {next_fewest:,.0f} "
+            f"of {second}{', the next best' * bool(rest)}."
+        )
+    else:
+        yield f"{best} and {second} tie on packet-ins {where}."
+        yield f"{basis}, each sent {fewest:,.0f}."
+    if gap.interval:
+        saving = metric_of("packet_ins").format(gap.mean)
+        yield f"The difference is {saving}, with a {_interval(gap, 'packet_ins')}."
+        if close := [p for p in rest if not comparison.gap(best, p, "packet_ins").clear]:
+            yield f"{best} is not clearly ahead of {_listed(close, 'or')}."
 
 
-def _price(comparison: Comparison) -> Iterator[str]:
-    """The leader on each other figure, against whichever rival does best on it."""
-    best = next(iter(comparison.cells))
-    paid = list[str]()
-    doubtful = list[str]()
-    free = list[str]()
-    timeless = comparison.cells[best][0]["timing"] == "ideal"
-    for figure, name in _PRICES.items():
-        ranking = comparison.ranking(figure)
-        if not ranking or (timeless and "_ms" in figure and not comparison.mean(best, figure)):
+def _costs(comparison: Comparison) -> Iterator[str]:
+    """Compare the leader, on each cost metric, with the other policy that does best on it."""
+    best = next(iter(comparison.run_sets))
+    ideal_timing = comparison.run_sets[best][0]["timing"] == "ideal"
+    no_cost = []
+    for key in _COST_METRICS:
+        metric = metric_of(key)
+        ranking = comparison.ranking(key)
+        if not ranking or (ideal_timing and metric.time_unit and not comparison.mean(best, key)):
             continue
-        rival = next(label for label in ranking if label != best)
-        gap = comparison.gap(rival, best, figure)
-        ours, theirs = (amount(comparison.mean(label, figure), figure) for label in (best, rival))
-        tail = " at the 99th percentile" * ("_ms" in figure)
-        text = f"{name} ({ours}{tail}, against {theirs} for {rival})"
+        other = next(label for label in ranking if label != best)
+        gap = comparison.gap(other, best, key)
+        ours, theirs = (metric.format_with_unit(comparison.mean(p, key)) for p in (best, other))
+        values = f"{metric.label} ({ours}, against {theirs} for {other})"
         if gap.mean <= 0 or ours == theirs:
-            free.append(name)
+            no_cost.append(metric.label)
+        elif gap.clear is False:
+            yield f"{best} may do worse on {values}, but the difference is not clear."
         else:
-            (doubtful if gap.clear is False else paid).append(text)
-    if paid:
-        yield f"{best} pays in {listed(paid)}."
-    if doubtful:
-        yield f"{best} may pay in {listed(doubtful)}, but with no clear difference."
-    if free:
-        yield f"{'It' if paid or doubtful else best} shows no cost in {listed(free, 'or')}."
+            yield f"{best} does worse on {values}."
+    if no_cost:
+        yield f"{best} shows no cost in {_listed(no_cost, 'or')}."
 
 
-def losses(label: str, cells: Sequence[RunSet]) -> str:
-    worst = max(cells, key=lambda cell: mean(cell, "loss"))
-    if (loss := mean(worst, "loss")) <= NOTABLE_LOSS:
-        return ""
-    reasons = sum((Counter(run["dropped"]) for run in worst), Counter[str]())
-    reason = max(reasons, key=reasons.__getitem__, default="lost")
-    return f" {label} dropped {'up to ' * (len(cells) > 1)}{loss:.1%} of the packets ({reason})."
+def _losses(label: str, run_sets: Sequence[RunSet]) -> Iterator[str]:
+    """Report a policy's highest loss over these table sizes, if that loss is notable."""
+    worst = max(run_sets, key=lambda run_set: mean(run_set, "loss"))
+    if (loss := mean(worst, "loss")) > _NOTABLE_LOSS:
+        reasons = sum((Counter(run["dropped"]) for run in worst), Counter[str]())
+        reason = max(reasons, key=reasons.__getitem__, default="lost")
+        up_to = "up to " * (len(run_sets) > 1)
+        yield f"{label} dropped {up_to}{loss:.1%} of the packets, most often as {reason}."
 
 
-def verdict(traffic: str, comparison: Comparison) -> str:
-    best, *rest = comparison.cells
-    worse = [
-        p for p in rest if comparison.mean(p, "loss") > comparison.mean(best, "loss") + NOTABLE_LOSS
-    ]
-    opening = f"On {traffic} with {comparison.table_size:,} entries, {_packet_ins(comparison)}"
-    dropping = "".join(losses(label, [comparison.cells[label]]) for label in (best, *worse))
-    return " ".join([opening, *_price(comparison)]) + dropping
+def _has_fair_winner(comparison: Comparison) -> bool:
+    """Return whether the lead is neither known to be within chance nor gained by dropping."""
+    best, second, *_ = comparison.run_sets
+    notable = comparison.mean(comparison.ranking("loss")[0], "loss") + _NOTABLE_LOSS
+    return comparison.gap(best, second, "packet_ins").clear is not False and all(
+        comparison.mean(label, "loss") <= notable for label in (best, second)
+    )
 
 
-_BOUND_IGNORES = ("engine", "timing", "replay", "slow", "control_delay_s")
+def _smaller_table(runs: Runs, comparisons: list[Comparison]) -> Iterator[str]:
+    """If one policy leads at every size, say how small a table lets it match the baseline.
+
+    The baseline is `lru` if that ran, and otherwise the runner-up. The size is interpolated on
+    logarithmic axes between two sizes that were run.
+    """
+    best, *rest = run_sets = comparisons[0].run_sets
+    if any(next(iter(comparison.run_sets)) != best for comparison in comparisons):
+        return
+    baseline = next((label for label in rest if run_sets[label][0]["policy"] == "lru"), rest[0])
+    curve = [(size, mean(own, "packet_ins") + 1) for size, own in sorted(runs[best].items())]
+    fewest_so_far = list(accumulate((count for _, count in curve), min))
+    for size, run_set in sorted(runs[baseline].items(), reverse=True):
+        goal = mean(run_set, "packet_ins") + 1
+        reached = bisect_left(fewest_so_far, -goal, key=lambda count: -count)
+        small, more = curve[max(reached - 1, 0)]
+        if reached == len(curve) or small >= size:
+            continue
+        needs = f"at most {small:,}"
+        if reached:
+            large, fewer = curve[reached]
+            between = small * (large / small) ** (math.log(more / goal) / math.log(more / fewer))
+            needs = f"about {float(f'{between:.2g}'):,.0f}"
+        yield f"{best} needs {needs} entries to do what {baseline} does with {size:,}."
+        return
 
 
-class OptimalRuns:
+# How far a policy is from its lower bound
+
+
+class _OptimalRuns:
     """The runs of `optimal`, indexed by the table size and the conditions that they bound."""
 
     def __init__(self, results: Iterable[Result]) -> None:
@@ -155,278 +245,223 @@ class OptimalRuns:
         return result["table_size"], default_size(result), conditions_key(result, _BOUND_IGNORES)
 
     def packet_ins(self, result: Result) -> float | None:
-        """The mean of the runs that bound this result, or None if there are none."""
+        """Return the mean packet-ins of the runs that bound a result, or None without any."""
         key = self._key(result)
         durations_s = [s for s in self._runs[key] if similar_durations(s, result["duration_s"])]
         runs = sum(self._runs[key][s] for s in durations_s)
         return sum(self._packet_ins[key][s] for s in durations_s) / runs if runs else None
 
 
-def against_bound(cells: Sequence[RunSet], bounds: OptimalRuns) -> str:
-    """`optimal` has no packets in flight, drops none, and installs no rule for a reply."""
-    first = cells[0][0]
-    if first["policy"] == OPTIMAL or any(cell[0]["drop_flows"] for cell in cells):
-        return ""
-    if first.get("reply_rules") and first.get("warm_up_s"):
-        return ""  # a connection may have its rules from the warm-up, so there is no floor
-    if first.get("reply_rules") and first["connections"]:
-        each = [
-            (mean(s, "packet_ins") - mean(s, "in_flight")) / mean(s, "connections") for s in cells
-        ]
-        ratio = geometric_mean(max(n, 1e-9) for n in each)
-        return f" Apart from packets in flight, that is {ratio:.2f} a connection; 1 is the floor."
-    ratios = []
-    for cell in cells:
-        if (bound := bounds.packet_ins(cell[0])) is not None:
-            ours = mean(cell, "packet_ins") - mean(cell, "in_flight")
-            ratios.append((ours + 1) / (bound + 1))
-    # Across several switches, each with a table of its own, `optimal` can be beaten.
-    if not ratios or (above := geometric_mean(ratios) - 1) < -0.005:
-        return ""
-    apart = "Apart from packets in flight, it" if any(s[0]["in_flight"] for s in cells) else "It"
-    place = f"{above:.0%} above" if above >= 0.005 else "at"
-    return f" {apart} is {place} the bound for one-way policies."
+def _without_in_flight(run_set: RunSet) -> float:
+    return mean(run_set, "packet_ins") - mean(run_set, "in_flight")
 
 
-def equivalent(runs: Runs, policy: str, other: str) -> Iterator[str]:
-    """Read off between two sizes that were run, on logarithmic axes."""
-    curve = [(size, mean(cell, "packet_ins") + 1) for size, cell in sorted(runs[policy].items())]
-    fewest_so_far = list(accumulate((count for _, count in curve), min))
-    for size, cell in sorted(runs[other].items(), reverse=True):
-        goal = mean(cell, "packet_ins") + 1
-        reached = bisect_left(fewest_so_far, -goal, key=lambda count: -count)
-        small, more = curve[max(reached - 1, 0)]
-        if reached == len(curve) or small >= size:
-            continue
-        needs = f"at most {small:,}"
-        if reached:
-            large, fewer = curve[reached]
-            between = small * (large / small) ** (math.log(more / goal) / math.log(more / fewer))
-            needs = f"about {float(f'{between:.2g}'):,.0f}"
-        yield f"{policy} needs {needs} entries to do what {other} does with {size:,}."
+def _against_bound(label: str, run_sets: Sequence[RunSet], optimal: _OptimalRuns) -> Iterator[str]:
+    """Compare a policy's packet-ins with the lower bound that applies to it, if one does.
+
+    `optimal` has no in-flight misses, refuses no flow and installs no reply rules. The bound for a
+    policy that does install reply rules is one packet-in per connection.
+    """
+    first = run_sets[0][0]
+    if first["policy"] == OPTIMAL or any(run_set[0]["drop_flows"] for run_set in run_sets):
         return
+    if first.get("reply_rules") and first.get("warm_up_s"):
+        return  # A connection may have got its rules during the warm-up, so no bound holds.
+    if first.get("reply_rules") and first["connections"]:
+        each = (_without_in_flight(own) / mean(own, "connections") for own in run_sets)
+        ratio = geometric_mean(max(per_connection, 1e-9) for per_connection in each)
+        yield (
+            f"Apart from in-flight misses, {label} sent {ratio:.2f} packet-ins per connection, "
+            "and the lower bound is 1."
+        )
+        return
+    ratios = [
+        (_without_in_flight(run_set) + 1) / (bound + 1)
+        for run_set in run_sets
+        if (bound := optimal.packet_ins(run_set[0])) is not None
+    ]
+    # Across several switches, each with a table of its own, a policy can beat `optimal`.
+    if ratios and (above := geometric_mean(ratios) - 1) >= -0.005:
+        apart = "Apart from in-flight misses, " * any(own[0]["in_flight"] for own in run_sets)
+        place = f"{above:.0%} above" if above >= 0.005 else "at"
+        yield f"{apart}{label} is {place} the lower bound for policies without reply rules."
 
 
-_NAMES = {"packet_ins": "packet-ins", "miss_delay_ms.p50": "the median miss delay", "loss": "loss"}
-_FEW = 4
+# What a varied option does
 
 
-def _changes(a: RunSet, b: RunSet) -> Iterator[str]:
-    sources = range(len(a[0]["sources"])) if a[0]["sources"][1:] else ()
-    of_sources = {f"sources.{i}.packet_ins": f"those of source {i}" for i in sources[:_FEW]}
-    for figure, name in ({"packet_ins": ""} | of_sources | _NAMES).items():
-        before, after = (amount(mean(cell, figure), figure) for cell in (a, b))
-        if before == after or "nan" in (before, after):
-            continue
-        gap = difference(a, b, figure)
-        text = f"{name} from {before} to {after}"
-        if gap.interval is None:
-            yield text
-        elif gap.clear:
-            yield f"{text} (a change with {interval_of(gap, figure, len(pairs(a, b)), a)})"
-        else:
-            yield f"{text} (no clear difference)"
-
-
-def _weight(size: int, line: list[list[Result]]) -> tuple[int, float]:
-    """The largest table is told of, and there the policy and setting that it changes most."""
-    before, after = (mean(cell, "packet_ins") + 1 for cell in (line[0], line[-1]))
-    return size, round(abs(math.log(after / before)), 3)
-
-
-def effects(traffic: str, runs: Runs) -> Iterator[str]:
+def _option_verdicts(traffic: str, runs: Runs) -> Iterator[str]:
+    """Say what each varied option does from its first value to its last, all else being equal."""
     for option in varied_options(runs):
         lines = [
             (size, line)
             for (_, size), line in along(runs, option).items()
             if line[0][0]["policy"] != OPTIMAL
         ]
-        if lines:
-            size, line = max(lines, key=lambda each: _weight(*each))
-            first = line[0][0]
-            last = line[-1][0]
-            changes = list(_changes(line[0], line[-1]))
-            once = ", in one run" * (len(pairs(line[0], line[-1])) == 1)
-            most = " That is where it matters most." * (
-                bool(changes) and sum(other == size for other, _ in lines) > 1
-            )
-            yield (
-                f"On {traffic}, with {name_without(first, option)} and {size:,} "
-                f"entries, {option} from {first['varied'][option]} to {last['varied'][option]} "
-                + (f"takes {', and '.join(changes)}" if changes else "changes little")
-                + f"{once}.{most}"
-            )
-
-
-def _goal(result: Result) -> str:
-    return " and ".join(
-        f"{key} at or {'above' if key in AT_LEAST else 'under'} {limit:,.10g}"
-        for key, limit in result["size"]["limits"].items()
-    )
-
-
-def _entries(result: Result) -> str:
-    return size_range(result) if "range" in result["size"] else f"{result['table_size']:,}"
-
-
-def _span(result: Result) -> tuple[int, int | None]:
-    low, high = result["size"].get("range") or [result["table_size"]] * 2
-    return low, high
-
-
-def _needs(traffic: str, goal: str, found: dict[str, Result]) -> Iterator[str]:
-    """`found` has the smallest table first."""
-    if easy := [policy for policy, result in found.items() if result["table_size"] == 1]:
-        yield (
-            f"On {traffic}, even a table of one entry keeps {goal} with "
-            f"{', '.join(easy)}, so that sets no size. Try a limit on repeat_misses."
+        if not lines:
+            continue
+        size, line = max(lines, key=lambda each: _importance(*each))
+        before = line[0]
+        after = line[-1]
+        effect, evidence = _effect(before, after)
+        values = f"from {before[0]['varied'][option]} to {after[0]['varied'][option]}"
+        once = " in one run" * (len(pairs(before, after)) == 1)
+        several = bool(evidence) and sum(other == size for other, _ in lines) > 1
+        where = (
+            f"This was measured on {traffic} with {name_without(before[0], option)} and "
+            f"{size:,} entries{', where the option matters most' * several}."
         )
-    if not (policies := [policy for policy in found if policy not in easy]):
-        return
-    needs = ", ".join(f"{policy} needs {_entries(found[policy])}" for policy in policies)
-    yield f"On {traffic}, to keep {goal}, {needs} entries."
-    best = policies[0]
-    usual = next((p for p in policies[1:] if found[p]["policy"] == "lru"), policies[-1])
-    if (most := _span(found[best])[1]) and most < _span(found[usual])[0]:
-        yield (
-            f"{best} needs {_entries(found[best])} entries "
-            f"to do what {usual} does with {_entries(found[usual])}."
-        )
+        yield " ".join([f"Changing {option} {values} {effect}{once}.", where, *evidence])
 
 
-def _caveats(goal: str, answers: dict[str, Result]) -> Iterator[str]:
-    for policy, result in answers.items():
-        figures = metric_values(result)
-        if not result["size"]["found"] and not result["error"]:
-            left = ", ".join(f"{k} is {figures.get(k, 0):,.6g}" for k in result["size"]["limits"])
-            yield f"No table lets {policy} keep {goal}: with room for every rule, {left}."
-        elif figures["loss"] > NOTABLE_LOSS:
-            yield f"At that size, {policy} drops {figures['loss']:.1%} of the packets."
+def _importance(size: int, line: list[list[Result]]) -> tuple[int, float]:
+    """Prefer the largest table, and there the policy whose packet-ins the option changes most."""
+    before, after = (mean(run_set, "packet_ins") + 1 for run_set in (line[0], line[-1]))
+    return size, round(abs(math.log(after / before)), 3)
 
 
-def sizes_found(traffic: str, runs: Runs) -> Iterator[str]:
-    bounds = {p: runs[p] for p in runs if every_run({p: runs[p]})[0]["policy"] == OPTIMAL}
-    for group in [*by_conditions(runs), bounds]:
+def _effect(before: RunSet, after: RunSet) -> tuple[str, list[str]]:
+    """Return a phrase such as "lowers loss", and a sentence of evidence for each changed metric."""
+    names = {key: metric_of(key).label for key in OPTION_METRICS}
+    if (source_count := len(before[0]["sources"])) > 1:
+        for i in range(min(source_count, _MAX_SOURCES_NAMED)):
+            names[f"sources.{i}.packet_ins"] = f"the packet-ins of source {i}"
+    trials = f"{len(pairs(before, after))} {trial_name(before)}s"
+    verbs = {}
+    evidence = []
+    for key, name in names.items():
+        old = mean(before, key)
+        new = mean(after, key)
+        old_text, new_text = map(metric_of(key).format_with_unit, (old, new))
+        if old_text == new_text or math.isnan(old + new):
+            continue
+        gap = difference(before, after, key)
+        sentence = f"The change takes {name} from {old_text} to {new_text}"
+        if gap.clear is False:
+            evidence.append(f"{sentence}, which is no clear difference.")
+            continue
+        verbs[key] = "raises" if gap.mean > 0 else "lowers"
+        if gap.clear:
+            sentence += f", and that difference has a {_interval(gap, key)} over {trials}"
+        evidence.append(f"{sentence}.")
+    by_verb = defaultdict(list)
+    for key in [key for key in verbs if key in OPTION_METRICS] or verbs:
+        by_verb[verbs[key]].append(names[key])
+    effect = ", and ".join(f"{verb} {_listed(changed)}" for verb, changed in by_verb.items())
+    return effect or ("makes no clear difference" if evidence else "changes little"), evidence
+
+
+# What `flowbed size` found
+
+
+def _sizing_verdicts(traffic: str, runs: Runs) -> Iterator[str]:
+    optimal = {p: runs[p] for p in runs if every_run({p: runs[p]})[0]["policy"] == OPTIMAL}
+    for group in [*by_conditions(runs), optimal]:
         by_goal: dict[str, dict[str, Result]] = {}
         for policy in group:
             for result in every_run({policy: group[policy]}):
                 by_goal.setdefault(_goal(result), {})[policy] = result
         for goal, answers in by_goal.items():
             order = sorted((r["table_size"], p) for p, r in answers.items() if r["size"]["found"])
-            yield from _needs(traffic, goal, {policy: answers[policy] for _, policy in order})
-            yield from _caveats(goal, answers)
+            yield from _sizes_needed(traffic, goal, {p: answers[p] for _, p in order})
+            yield from _sizing_caveats(goal, answers)
 
 
-SEEDS_CHANGE_NOTHING = (
-    "the seeds change nothing in these runs, so they are no evidence and count as one run; "
-    "for intervals on a capture, use --windows"
-)
+def _goal(result: Result) -> str:
+    """Write the limits of a search, such as "loss at or under 0"."""
+    goals = []
+    for key, limit in result["size"]["limits"].items():
+        side = "above" if metric_of(key).better is Better.HIGHER else "under"
+        goals.append(f"{key} at or {side} {limit:,.10g}")
+    return " and ".join(goals)
 
 
-def verdicts(results: Sequence[Result]) -> Iterator[str]:
-    for traffic, runs in grouped(results).items():
-        every = every_run(runs)
-        if all("size" in result for result in every):
-            yield from sizes_found(traffic, runs)
-        else:
-            groups = by_conditions(runs) or [runs]
-            bounds = OptimalRuns(every)
-            if any(len(group) > 1 for group in groups) or not every[0].get("varied"):
-                for group in groups:
-                    yield from _of_like_runs(traffic, group, bounds)
-            yield from effects(traffic, runs)
-            yield from _of_the_evidence(runs)
-        yield from _of_sizes(runs)
-        yield from _of_eviction(runs)
-        if any(result["partial"] for result in every):
-            yield "A run was cut short, so its counts are partial."
-        if samples := {r["sample"]["fraction"] for r in every if r.get("sample")}:
-            shares = " or ".join(f"{100 * share:g}%" for share in sorted(samples))
-            yield f"These are estimates, from {shares} of the connections."
+def _entries(result: Result) -> str:
+    return size_range(result) if "range" in result["size"] else f"{result['table_size']:,}"
 
 
-def unchanged_by_seeds(results: Sequence[Result]) -> list[Result]:
-    """The runs of traffic on which no seed changed any policy's run."""
-    idle = (
-        r for r in grouped(results).values() if all(map(seeds_change_nothing, every_run_set(r)))
-    )
-    return [result for runs in idle for result in every_run(runs)]
+def _size_bounds(result: Result) -> tuple[int, int | None]:
+    low, high = result["size"].get("range") or [result["table_size"]] * 2
+    return low, high
 
 
-def _of_like_runs(traffic: str, runs: Runs, bounds: OptimalRuns) -> Iterator[str]:
-    comparisons = list(comparisons_of(runs))
-    for comparison in comparisons:
-        yield verdict(traffic, comparison) + against_bound(
-            [next(iter(comparison.cells.values()))], bounds
+def _sizes_needed(traffic: str, goal: str, found: dict[str, Result]) -> Iterator[str]:
+    """Say which table size each policy needs. `found` is ordered from the smallest table up."""
+    if trivial := [policy for policy, result in found.items() if result["table_size"] == 1]:
+        yield (
+            f"The limit sets no size for {_listed(trivial)}. On {traffic}, even a table of one "
+            f"entry keeps {goal}. Try a limit on repeat_misses."
         )
-    if comparisons and all(map(_is_won, comparisons)):
-        yield from _smaller_table(runs, comparisons)
-    for policy, by_size in runs.items():
-        if not any(policy in comparison.cells for comparison in comparisons):
-            cells = list(by_size.values())
-            counts = ", ".join(number(cell, "packet_ins") for cell in cells)
-            sizes = ", ".join(f"{size:,}" for size in by_size)
-            text = f"On {traffic}, {policy} sent {counts} packet-ins with {sizes} entries."
-            yield text + against_bound(cells, bounds) + losses(policy, cells)
+    if not (policies := [policy for policy in found if policy not in trivial]):
+        return
+    needs = [f"{policy} needs {_entries(found[policy])} entries" for policy in policies]
+    others = f" For the same limit, {_listed(needs[1:])}." if needs[1:] else ""
+    yield f"{needs[0]} to keep {goal} on {traffic}.{others}"
+    best = policies[0]
+    baseline = next((p for p in policies[1:] if found[p]["policy"] == "lru"), policies[-1])
+    if (at_most := _size_bounds(found[best])[1]) and at_most < _size_bounds(found[baseline])[0]:
+        yield f"{needs[0]} to do what {baseline} does with {_entries(found[baseline])}."
 
 
-def _is_won(comparison: Comparison) -> bool:
-    """Neither by chance, as far as is known, nor by dropping packets."""
-    best, second, *_ = comparison.cells
-    lossy = comparison.ranking("loss")[0]
-    return comparison.gap(best, second, "packet_ins").clear is not False and all(
-        comparison.mean(label, "loss") <= comparison.mean(lossy, "loss") + NOTABLE_LOSS
-        for label in (best, second)
-    )
+def _sizing_caveats(goal: str, answers: dict[str, Result]) -> Iterator[str]:
+    for policy, result in answers.items():
+        if not result["size"]["found"] and not result["error"]:
+            values = [f"{k} is {value_of(result, k) or 0:,.6g}" for k in result["size"]["limits"]]
+            yield (
+                f"No table lets {policy} keep {goal}. Even with an entry for every rule, "
+                f"{_listed(values)}."
+            )
+        elif (loss := mean([result], "loss")) > _NOTABLE_LOSS:
+            yield f"At that size, {policy} drops {loss:.1%} of the packets."
 
 
-def _smaller_table(runs: Runs, comparisons: list[Comparison]) -> Iterator[str]:
-    best, *rest = cells = comparisons[0].cells
-    if all(next(iter(comparison.cells)) == best for comparison in comparisons):
-        usual = next((label for label in rest if cells[label][0]["policy"] == "lru"), rest[0])
-        yield from equivalent(runs, best, usual)
+# Caveats
 
 
-def _of_the_evidence(runs: Runs) -> Iterator[str]:
-    cells = every_run_set(runs)
-    first = cells[0][0]
+def _evidence_caveat(runs: Runs) -> Iterator[str]:
+    """Warn if a ranking has no intervals, or if its intervals do not allow for the traffic."""
+    run_sets = every_run_set(runs)
+    first = run_sets[0][0]
     kinds = {source["kind"] for source in first["scenario"]["traffic"]}
     if len(runs) < 2 or first.get("window"):
         return
-    if not any(map(has_spread, cells)):
-        cure = "`compare --windows 6`" if "trace" in kinds else "`compare` with several --seed"
-        idle = "The seeds changed nothing. " * any(map(seeds_change_nothing, cells))
-        yield f"{idle}One run has no interval, and its order may be chance: {cure} would tell."
+    if not any(map(has_spread, run_sets)):
+        remedy = "`compare --windows 6`" if "trace" in kinds else "`compare` with several --seed"
+        seeds = "The seeds changed nothing. " * any(map(seeds_change_nothing, run_sets))
+        yield (
+            f"{seeds}One run has no confidence interval, so this ranking may be due to chance. "
+            f"To find out, use {remedy}."
+        )
     elif kinds == {"trace"} and not first.get("sample"):
         yield (
-            "Seeds leave a capture as it is, so these intervals allow only for the policies' own "
-            "random choices. `compare --windows 6` would allow for the traffic."
+            "A seed does not change a capture, so these intervals allow only for the policies' own "
+            "random choices. To allow for variation in the traffic, use `compare --windows 6`."
         )
 
 
-def _of_sizes(runs: Runs) -> Iterator[str]:
+def _fixed_size_caveat(runs: Runs) -> Iterator[str]:
     if watched := {
-        cell[0]["watch"]
+        run_set[0]["watch"]
         for by_size in runs.values()
-        for size, cell in by_size.items()
-        if cell[0]["table_size"] != size
+        for size, run_set in by_size.items()
+        if run_set[0]["table_size"] != size
     }:
         yield (
-            f"table.sizes sets the size of {listed(sorted(watched))}, whose occupancy and hit "
-            "share are reported. The sizes above are those of the switches that it does not name."
+            f"table.sizes sets the size of {_listed(sorted(watched))}, whose occupancy and hit "
+            "ratio are reported. The sizes above apply to the switches that table.sizes leaves out."
         )
 
 
-def _of_eviction(runs: Runs) -> Iterator[str]:
-    """A user may not know that a policy with only timeouts has an order too."""
+def _eviction_caveat(runs: Runs) -> Iterator[str]:
+    """Tell the author of a policy that only gives timeouts which eviction order it got."""
     firsts = {label: next(iter(by_size.values()))[0] for label, by_size in runs.items()}
-    if unordered := [
+    if labels := [
         label
         for label, run in firsts.items()
         if run.get("eviction") == "soonest" and run["policy"].partition(":")[0] not in BUILT_IN
     ]:
         yield (
-            f"With no `rank` or `victim`, {listed(unordered)} had the eviction order `soonest`: "
-            "the rule nearest to its timeout leaves a full table. That can cost more than the "
-            "timeouts gain, so try `evict=lru` too."
+            f"{_listed(labels)} had the eviction order `soonest`, the default for a policy without "
+            "`rank` or `victim`. A full table then evicts the rule that is nearest to its timeout. "
+            "This order can cost more than the timeouts gain, so try `evict=lru` too."
         )

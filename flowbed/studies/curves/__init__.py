@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from flowbed.inputs.textfile import make_folder
 from flowbed.results import result as stored
+from flowbed.results.metrics import metric_of
 from flowbed.results.objects import Content
 from flowbed.results.summary.tables import Number, ResultTable, html_table
 
@@ -19,13 +20,13 @@ if TYPE_CHECKING:
     from flowbed.results.report.plot import Plot
 
 _SHORT_TABLE_ROWS = 7
-_COLUMNS = {
-    "packet-ins": ("packet_ins", ",.0f"),
-    "hit share": ("hit_share", ".2%"),
-    "of bytes": ("byte_hit_share", ".2%"),
-    "installs": ("installs", ",.0f"),
-    "mean entries": ("mean_occupancy", ",.1f"),
-    "peak entries": ("peak_occupancy", ",.0f"),
+_COLUMN_FORMATS = {
+    "packet_ins": ",.0f",
+    "hit_share": ".2%",
+    "byte_hit_share": ".2%",
+    "installs": ",.0f",
+    "mean_occupancy": ",.1f",
+    "peak_occupancy": ",.0f",
 }
 
 
@@ -55,9 +56,10 @@ def table_of(content: Mapping[str, Any], curve: Curve, most: int | None = None) 
     step = -(-len(points) // most) if most else 1
     rows: list[list[object]] = []
     for point in points[(len(points) - 1) % step :: step]:
-        metrics = (Number(f"{mark}{point[key]:{form}}") for key, form in _COLUMNS.values())
+        metrics = (Number(f"{mark}{point[key]:{form}}") for key, form in _COLUMN_FORMATS.items())
         rows.append([Number(f"{point[curve.key]:,.10g}"), *metrics])
-    return ResultTable([f"{curve.policy}: {curve.label}", *_COLUMNS], rows)
+    headers = [metric_of(key).header for key in _COLUMN_FORMATS]
+    return ResultTable([f"{curve.policy}: {curve.label}", *headers], rows)
 
 
 def short_tables(content: Mapping[str, Any]) -> list[ResultTable]:

@@ -10,7 +10,8 @@ from controlplane.errors import InputError
 from controlplane.settings import MAX_TABLE_SIZE
 from controlplane.table.flowtable import switch_timeout_s
 from flowbed.inputs.traces.trace import Array
-from flowbed.results.summary.groups import AT_LEAST, traffic_of
+from flowbed.results.metrics import Better, metric_of
+from flowbed.results.summary.groups import traffic_of
 from flowbed.scenario.experiment import Experiment
 from flowbed.scenario.options import share_of
 from flowbed.studies.curves.reuse import PointMetrics, ReuseAnalysis, reuse_of
@@ -146,7 +147,7 @@ def curves_of(experiment: Experiment, requested: RequestedPoints) -> dict[str, A
     }
 
 
-_KNOWN = {"packet_ins", "repeat_misses", "decisions", *AT_LEAST}
+_KNOWN = {"packet_ins", "repeat_misses", "decisions", "hit_share", "byte_hit_share"}
 
 
 class LruSizeGuide:
@@ -186,5 +187,5 @@ class LruSizeGuide:
             if metrics:
                 on_curve = curve[min(round(size * self._fraction), len(curve) - 1)]
                 curve = curve + (metrics.get(key, 0) - on_curve)
-            holds &= curve >= limit if key in AT_LEAST else curve <= limit
+            holds &= curve >= limit if metric_of(key).better is Better.HIGHER else curve <= limit
         return max(round(int(holds.argmax()) / self._fraction), 1) if holds.any() else None
