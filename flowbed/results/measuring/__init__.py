@@ -1,1 +1,1 @@
-"""How a run, on any engine, becomes a result."""
+"""Measures a run on any engine, and turns the measurements into a result."""

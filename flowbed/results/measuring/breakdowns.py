@@ -1,4 +1,4 @@
-"""The parts of a result that have more than one figure."""
+"""Computes the nested parts of a result, such as its time series and its list of sources."""
 
 import math
 from array import array
@@ -18,18 +18,20 @@ from flowbed.scenario.experiment import Experiment
 
 
 def mean_occupancy(first: Snapshot, last: Snapshot) -> float:
+    """Return the watched switch's mean occupancy between two snapshots."""
     span_s = last.time_s - first.time_s
     return round((last.entry_seconds - first.entry_seconds) / span_s, 2) if span_s else 0.0
 
 
 def bursts(packets: Packets) -> int:
-    """How often a flow sent after a second or more of silence, first packets included."""
+    """Count the times that a flow started, or sent again after at least a second of silence."""
     order = np.argsort(packets.flow, kind="stable")
     after_silence = np.diff(packets.time_s[order]) >= 1 - TIME_TOLERANCE_S
     return 1 + int(((np.diff(packets.flow[order]) != 0) | after_silence).sum())
 
 
 def by_class(experiment: Experiment, controller: Controller, packets: Packets) -> Result:
+    """Return the result's `classes`."""
     classes = experiment.scenario.classes
     breakdown = controller.breakdown
     sent = np.bincount(
@@ -47,6 +49,7 @@ def by_class(experiment: Experiment, controller: Controller, packets: Packets) -
 
 
 def by_host(controller: Controller) -> Result:
+    """Return the result's `hosts`."""
     hosts = {}
     breakdown = controller.breakdown
     for port, host in controller.topology.host_at.items():
@@ -59,6 +62,7 @@ def by_host(controller: Controller) -> Result:
 
 
 def by_period(experiment: Experiment, recorder: Recorder) -> list[Result]:
+    """Return the result's `periods`, which are the time ranges between handovers."""
     samples = recorder.samples
     names = experiment.scenario.classes.names()
     periods = []
@@ -92,6 +96,7 @@ def by_period(experiment: Experiment, recorder: Recorder) -> list[Result]:
 
 
 def batches(controller: Controller) -> Result:
+    """Return the result's `batches`."""
     counts = [switch.writer.batch_counters for switch in controller.switches.values()]
     acl = controller.acl.batcher.counters
     return {
@@ -104,6 +109,7 @@ def batches(controller: Controller) -> Result:
 
 
 def queueing(controller: Controller) -> Result:
+    """Return the result's `queue`."""
     queue = controller.admission.queue
     throttle = controller.admission.throttle
     return {
@@ -119,6 +125,7 @@ def queueing(controller: Controller) -> Result:
 
 
 def caching(controller: Controller) -> Result | None:
+    """Return the result's `cache`, which is None without a flow cache."""
     if controller.cache is None:
         return None
     cache = controller.cache.store
@@ -145,10 +152,11 @@ def caching(controller: Controller) -> Result | None:
 def over_time(
     samples: list[Snapshot], capacity: int, packets: Packets, delivered_s: Array
 ) -> Result:
+    """Return the result's `series`."""
     seconds = [s for s in samples[:-1] if s.time_s % 1 == 0 or s is samples[0]] + samples[-1:]
     edges = [sample.time_s for sample in seconds]
     bits = np.zeros(len(edges) + 1)
-    for start in range(0, packets.size, 1 << 20):  # NaN sorts after the last edge
+    for start in range(0, packets.size, 1 << 20):  # An undelivered packet's NaN sorts last.
         part = slice(start, start + (1 << 20))
         bits += (
             np.bincount(np.searchsorted(edges, delivered_s[part]), packets.length[part], len(bits))
@@ -164,6 +172,7 @@ def over_time(
 
 
 def by_switch(recorder: Recorder) -> Result:
+    """Return the result's `switches`."""
     recorder.close(end_s := recorder.samples[-1].time_s)
     duration_s = end_s - recorder.samples[0].time_s
     return {
@@ -183,40 +192,50 @@ def by_switch(recorder: Recorder) -> Result:
 
 
 def miss_delay(recorder: Recorder) -> Result:
+    """Return the result's `miss_delay_ms`."""
     delays_s = recorder.delays_s or recorder.backlog_delays_s or array("d", [0])
     delays_ms = np.maximum(np.frombuffer(delays_s), 0) * 1000
     ordered = np.sort(delays_ms)
     last = len(delays_ms) - 1
-    figures = delays_ms.mean(), ordered[last // 2], ordered[math.ceil(last * 0.99)], ordered[last]
+    statistics = (
+        delays_ms.mean(),
+        ordered[last // 2],
+        ordered[math.ceil(last * 0.99)],
+        ordered[last],
+    )
     return {
-        k: round(float(v), 3) for k, v in zip(("mean", "p50", "p99", "max"), figures, strict=True)
+        k: round(float(v), 3)
+        for k, v in zip(("mean", "p50", "p99", "max"), statistics, strict=True)
     }
 
 
 class SentPackets(NamedTuple):
-    """The packets that count: those that were sent, after the warm-up."""
+    """The packets that a result counts, which are those sent after the warm-up."""
 
     packets: Packets
     delivered_s: Array
     answered_s: dict[int, float]
-    """For each ping among them that arrived, when its answer did, or NaN."""
+    """For each echo request that arrived, by its index: the arrival time of its reply, or NaN."""
 
     def only(self, which: Array) -> "SentPackets":
-        places = np.cumsum(which) - 1 if self.answered_s else which
-        answered_s = {int(places[i]): t for i, t in self.answered_s.items() if which[i]}
+        """Return the packets that a boolean mask selects."""
+        indexes = np.cumsum(which) - 1 if self.answered_s else which
+        answered_s = {int(indexes[i]): t for i, t in self.answered_s.items() if which[i]}
         return SentPackets(self.packets.take(which), self.delivered_s[which], answered_s)
 
     @property
     def arrived(self) -> int:
+        """The number of packets that arrived, without echo replies."""
         return int(np.count_nonzero(~np.isnan(self.delivered_s)))
 
     @property
     def offered(self) -> int:
-        """With the pings' answers, as is `delivered`."""
+        """The number of packets that were sent, including echo replies."""
         return self.packets.size + len(self.answered_s)
 
     @property
     def delivered(self) -> int:
+        """The number of packets that arrived, including echo replies."""
         return self.arrived + sum(not math.isnan(t) for t in self.answered_s.values())
 
     @property
@@ -235,8 +254,12 @@ def _round_trips(sent: SentPackets) -> Result:
     }
 
 
-def _share_out(unseen: Counter[str], missing: list[int]) -> list[Counter[str]]:
-    """Drops that are known by their reason alone, among the sources that lack so many packets."""
+def _attribute_drops(unseen: Counter[str], missing: list[int]) -> list[Counter[str]]:
+    """Attribute drops that are known only by reason to the sources, given what each is missing.
+
+    The reasons can be attributed exactly if only one source is missing packets, or if there is only
+    one reason. Otherwise the reason is `other`.
+    """
     if sum(count > 0 for count in missing) == 1:
         return [unseen if count > 0 else Counter() for count in missing]
     reason = next(iter(unseen)) if len(unseen) == 1 else "other"
@@ -250,9 +273,10 @@ def by_source(
     unseen: Counter[str],
     prompt_missing: int,
 ) -> list[Result]:
-    """`unseen` are the drops that the controller did not see.
+    """Return the result's `sources`.
 
-    `prompt_missing` of them were packets sent from the prompt, which belong to no source.
+    `unseen` holds the drops that the controller did not see. `prompt_missing` of those were packets
+    sent from the prompt, which belong to no source.
     """
     traffic = experiment.traffic
     hosts = experiment.network.hosts
@@ -270,7 +294,7 @@ def by_source(
         sources.append(source)
         missing.append(own.offered - own.delivered - source_counters.dropped[i].total())
         first = end
-    shares = _share_out(unseen, [*missing, prompt_missing])[:-1]
-    for source, seen, rest in zip(sources, source_counters.dropped, shares, strict=True):
+    attributed = _attribute_drops(unseen, [*missing, prompt_missing])[:-1]
+    for source, seen, rest in zip(sources, source_counters.dropped, attributed, strict=True):
         source["dropped"] = dict(sorted((seen + rest).items()))
     return sources

@@ -1,4 +1,7 @@
-"""Makes a result of what an engine saw and what the recorder sampled."""
+"""Builds a run's result from what the engine saw and what the recorder collected.
+
+Every number in the result must be declared in `metrics/catalog.py`.
+"""
 
 import dataclasses
 import math
@@ -31,18 +34,18 @@ class PromptTraffic(NamedTuple):
 
 @dataclass
 class Outcome:
-    """What an engine saw become of the packets."""
+    """What happened to the packets, as the engine saw it."""
 
     engine: str
     timing: str | None
     delivered_s: Array
-    """When each packet that was sent arrived, or NaN."""
+    """The arrival time of each packet that was sent, or NaN if the packet did not arrive."""
     answered_s: dict[int, float]
-    """For each ping that arrived, when its answer did, or NaN."""
+    """For each echo request that arrived, by its index: the arrival time of its reply, or NaN."""
     arrivals: Arrivals
-    """At the watched switch. This and the counts below leave out the warm-up."""
+    """The watched switch's own counters. These and the counts below leave out the warm-up."""
     dropped: Counter[str] = field(default_factory=Counter)
-    """By switches that do not say which packets."""
+    """Drops that live switches counted by reason, without identifying the packets."""
     prompt: PromptTraffic | None = None
     duplicates: int = 0
     partial: bool = False
@@ -60,12 +63,13 @@ def _sent(experiment: Experiment, outcome: Outcome, first: int) -> SentPackets:
 
 
 def _unseen_drops(outcome: Outcome, waiting: int, missing: int) -> Counter[str]:
-    """The reasons for the `missing` packets that nobody saw being dropped."""
+    """Assign reasons to the `missing` packets, whose drops the controller did not see."""
     unseen = outcome.dropped + Counter(still_waiting=waiting)
     return unseen + Counter(lost=missing - unseen.total())
 
 
 def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -> Result:
+    """Return the result of a finished run, scaled up to the whole traffic if it was sampled."""
     scenario = experiment.scenario
     controller = recorder.controller
     source_counters = recorder.source_counters
@@ -90,12 +94,12 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
     delivered = sent.delivered + prompt.delivered
     missing = offered - delivered - seen.total()
     unseen = _unseen_drops(outcome, controller.waiting, missing)
-    if scenario.warm_up_s:  # some of those may be of packets from before its end
+    if scenario.warm_up_s:  # Some of these drops may be of packets sent during the warm-up.
         unseen = Counter(islice(unseen.elements(), max(missing, 0)))
     if unseen["still_waiting"] > offered / 100 and not outcome.partial:
         warnings.append(
-            f"{unseen['still_waiting']:,} packets still waited at the end, so the miss delay "
-            "leaves out the slowest"
+            f"{unseen['still_waiting']:,} packets still waited at the end of the run, so "
+            "the miss delay leaves out the slowest misses"
         )
     used = np.zeros(len(experiment.traffic.flows), bool)
     used[packets.flow] = True
@@ -104,8 +108,8 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
     fullest = max(switches, key=lambda name: switches[name]["peak_occupancy"])
     if switches[fullest]["peak_occupancy"] and not switches[experiment.watch]["peak_occupancy"]:
         warnings.append(
-            f"no rule went into {experiment.watch}, the watched switch, so its occupancy says "
-            f"nothing; the fullest is {fullest}, which --set watch={fullest} shows"
+            f"no rule went into {experiment.watch}, the watched switch, so its occupancy is 0. "
+            f"The fullest switch is {fullest}; to watch it, use --set watch={fullest}"
         )
     for switch in controller.switches.values() if counters.reply_rules else ():
         for rule in switch.table.rules.values():
@@ -142,8 +146,8 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
         "repeat_misses": sum(source_counters.repeats()),
         "mean_occupancy": parts.mean_occupancy(samples[0], samples[-1]),
         "peak_occupancy": switches[experiment.watch]["peak_occupancy"],
-        "hit_share": _hit_share(outcome.arrivals.missed_packets, outcome.arrivals.packets),
-        "byte_hit_share": _hit_share(outcome.arrivals.missed_bytes, outcome.arrivals.bytes),
+        "hit_share": _hit_ratio(outcome.arrivals.missed_packets, outcome.arrivals.packets),
+        "byte_hit_share": _hit_ratio(outcome.arrivals.missed_bytes, outcome.arrivals.bytes),
         "peak_installs_per_s": table.counters.install_rate.peak,
         **dataclasses.asdict(counters),
         "reply_hit_share": counters.reply_rules_hit / counters.reply_rules
@@ -176,11 +180,12 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
     return scale_up(experiment, sampler, source_counters, result) if sampler else result
 
 
-def _hit_share(missed: int, every: int) -> float | None:
-    return 1 - missed / every if every else None
+def _hit_ratio(missed: int, total: int) -> float | None:
+    return 1 - missed / total if total else None
 
 
 def _policy_warnings(experiment: Experiment, recorder: Recorder) -> Iterator[str]:
+    """Yield warnings about likely mistakes in a user's own policy."""
     yield from experiment.policy_warnings
     name = experiment.policy.name
     counters = recorder.controller.counters
@@ -199,6 +204,6 @@ def _policy_warnings(experiment: Experiment, recorder: Recorder) -> Iterator[str
     for attribute, size in shared_state(policy).items():
         if size != recorder.shared.get(attribute):
             yield (
-                f"policy {name}: {attribute} belongs to its class, so every switch shares it, and "
-                "so does every `simulate` of one process; make it in on_start"
+                f"policy {name}: {attribute} belongs to its class, so all switches share it, as "
+                "do all `simulate` calls in one process; create it in on_start instead"
             )

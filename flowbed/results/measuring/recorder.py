@@ -1,4 +1,8 @@
-"""Samples the controller as a run goes on, whatever the engine."""
+"""Records the controller's state while a run goes on, on any engine.
+
+An engine calls `Recorder.sample` whenever `Recorder.next_s` is due. The recorder takes a snapshot,
+and ends the warm-up when its time has come. `outcome.py` turns the snapshots into a result.
+"""
 
 import dataclasses
 import math
@@ -19,21 +23,28 @@ from flowbed.scenario.policy.review import shared_state
 from flowbed.traffic.placement import Traffic
 
 NumberOf = Callable[[Packet], int]
-"""Gives a packet's place in the traffic; for a ping's answer, the ping's. -1 if it has none."""
+"""Returns a packet's index in the traffic, or -1. An echo reply has the index of its request."""
+
+AFTER_HANDOVER_S = 5.0
+"""How long after a handover the misses count as `misses_first_5_s`."""
 
 
 class SourceCounters:
+    """Counts misses by rule key, and packet-ins and drops by traffic source."""
+
     def __init__(self, traffic: Traffic, warm_up_s: float, number_of: NumberOf) -> None:
         self.first = int(np.searchsorted(traffic.packets.time_s, warm_up_s))
-        """The first packet after the warm-up."""
+        """The index of the first packet after the warm-up."""
         self.missed: dict[Flow, int] = {}
-        """How often each key has, since the warm-up."""
+        """How often each rule key has missed since the warm-up."""
         self.missed_before: set[Flow] = set()
+        """The rule keys that missed during the warm-up."""
         self.packet_ins = [0] * len(traffic.ends)
-        """By source, as is `dropped`."""
+        """The packet-ins of each source."""
         self.dropped = [Counter[str]() for _ in traffic.ends]
+        """The dropped packets of each source, by reason."""
         self.strays: Counter[str] = Counter()
-        """Dropped packets of no source, such as those that a user sends from the prompt."""
+        """Dropped packets that belong to no source, such as those sent from the prompt."""
         self._number_of = number_of
         self._sources: bytes = traffic.sources()[traffic.packets.flow].tobytes()
 
@@ -55,37 +66,39 @@ class SourceCounters:
         self.strays.clear()
 
     def repeats(self) -> list[int]:
-        """For each key of `missed`, the misses that were not its first."""
+        """Return, for each key of `missed`, the number of its misses that were not its first."""
         before = self.missed_before
         return [count - (key not in before) for key, count in self.missed.items()]
 
 
-def _start_again(counts: Any) -> None:
-    """In place, since the stages hold on to it."""
+def _reset(counts: Any) -> None:
+    """Reset a dataclass of counters in place, because the controller keeps references to it."""
     fresh = type(counts)()
     for field in dataclasses.fields(counts):
         setattr(counts, field.name, getattr(fresh, field.name))
 
 
-def _forget_switch(switch: Switch) -> None:
-    _start_again(switch.writer.batch_counters)
-    _start_again(switch.counters)
+def _reset_switch_counters(switch: Switch) -> None:
+    _reset(switch.writer.batch_counters)
+    _reset(switch.counters)
     switch.occupancy.peak = switch.occupancy.highest = switch.occupancy.entries
     for rule in switch.table.rules.values():
-        rule.unused_reply = False  # it is not among the replies' rules that are counted
+        rule.unused_reply = False  # A later hit must not count in `reply_rules_hit`.
 
 
-def forget_counts(controller: Controller) -> None:
+def _reset_counters(controller: Controller) -> None:
+    """Reset the controller's counters at the end of a warm-up. Its rules and state stay."""
     switches = controller.switches.values()
     costs = controller.context.costs
-    _start_again(controller.counters)
-    _start_again(controller.breakdown)
+    _reset(controller.counters)
+    _reset(controller.breakdown)
     costs.messages = costs.bytes = 0
     for switch in switches:
-        _forget_switch(switch)
-    _start_again(controller.acl.batcher.counters)
+        _reset_switch_counters(switch)
+    _reset(controller.acl.batcher.counters)
     queue = controller.admission.queue
-    queue.splits, queue.merges, queue.peak = 0, 0, len(queue)
+    queue.splits = queue.merges = 0
+    queue.peak = len(queue)
     if throttle := controller.admission.throttle:
         throttle.decreases = 0
     if cache := controller.cache:
@@ -94,17 +107,18 @@ def forget_counts(controller: Controller) -> None:
         cache.store.peak = cache.store.size
 
 
-AFTER_HANDOVER_S = 5.0
-
-
 class Snapshot(NamedTuple):
-    """Counts are from the start of the run, or from the end of its warm-up."""
+    """The state of the controller and the watched switch at one time.
+
+    The counts are cumulative from the start of the run, or from the end of its warm-up.
+    """
 
     time_s: float
     occupancy: int
     peak: int
-    """Since the sample before."""
+    """The peak occupancy since the previous snapshot."""
     entry_seconds: float
+    """The integral of the occupancy over time."""
     active: int
     queue: int
     packet_ins: int
@@ -115,12 +129,15 @@ class Snapshot(NamedTuple):
 
 
 class Recorder:
+    """Collects a run's snapshots and miss delays."""
+
     def __init__(self, experiment: Experiment, controller: Controller, number_of: NumberOf) -> None:
         self.controller = controller
         self.warm_up_s = experiment.scenario.warm_up_s
         self.warm = not self.warm_up_s
+        """Whether the warm-up is over."""
         self.on_warm: list[Callable[[], None]] = []
-        """For an engine, to note where its own counts stand."""
+        """Callbacks for the end of the warm-up, in which an engine saves its own counters."""
         self.handovers_s = handover_times_s(experiment.topology, experiment.duration_s)
         self.source_counters = source_counters = SourceCounters(
             experiment.traffic, self.warm_up_s, number_of
@@ -128,31 +145,33 @@ class Recorder:
         controller.context.on_miss = source_counters.note_miss
         controller.context.on_drop = source_counters.note_drop
         self.delays_s = array("d")
-        """From each miss until its packet left that switch."""
+        """For each miss, the time until its packet left the switch at which it missed."""
         self.backlog_delays_s = array("d")
-        """Of the warm-up's misses that left after it. They count only if no other has left."""
+        """Delays of warm-up misses that left later. They count only if `delays_s` stays empty."""
         self.entry_seconds: dict[str, float] = {}
-        """Of each switch, at the end."""
+        """The integral of each switch's occupancy over the measured time. `close` sets it."""
         self._warm_entry_seconds: dict[str, float] = {}
         self.samples: list[Snapshot] = []
         self.next_s = 0.0
-        """When the next sample is due, in the run's time."""
+        """When the next snapshot is due, by the run's clock."""
         self._end_s = experiment.duration_s
         marks = {t + after for t in self.handovers_s for after in (0, AFTER_HANDOVER_S)}
         marks.add(self.warm_up_s)
         self._marks_s = sorted((t for t in marks if t < self._end_s), reverse=True)
         self._switch = controller.switches[experiment.watch]
         self.shared = shared_state(self._switch.policy)
-        """As it was at the start."""
+        """The state that the policy's class held at the start of the run."""
         self._classes = range(len(experiment.scenario.classes.names()))
 
     def note_release(self, missed_s: float, left_s: float) -> None:
+        """Record the delay of a packet that missed at `missed_s` and left at `left_s`."""
         if missed_s >= self.warm_up_s or not self.warm_up_s:
             self.delays_s.append(left_s - missed_s)
         elif self.warm:
             self.backlog_delays_s.append(left_s - missed_s)
 
     def close(self, time_s: float) -> None:
+        """End the measurement of mean occupancy. Only the first call has an effect."""
         self.entry_seconds = self.entry_seconds or self._entry_seconds(time_s)
 
     def _entry_seconds(self, time_s: float) -> dict[str, float]:
@@ -162,16 +181,21 @@ class Recorder:
         }
 
     def end_warm_up(self, time_s: float) -> None:
+        """Discard everything that has been measured so far."""
         self.warm = True
         self.samples = []
         self._warm_entry_seconds = self._entry_seconds(time_s)
-        forget_counts(self.controller)
+        _reset_counters(self.controller)
         self.source_counters.end_warm_up()
-        for tell in self.on_warm:
-            tell()
+        for callback in self.on_warm:
+            callback()
 
     def sample(self, time_s: float, idle_until_s: float = 0.0) -> None:
-        """Take a sample, and schedule the next: in a second, unless nothing happens until later."""
+        """Take a snapshot, and schedule the next one.
+
+        Snapshots fall on whole seconds, around handovers, and at the end of the warm-up. The
+        seconds before `idle_until_s` are skipped, because nothing happens in them.
+        """
         if not self.warm and time_s >= self.warm_up_s:
             self.end_warm_up(time_s)
         switch = self._switch
