@@ -1,1 +1,1 @@
-"""Recording a run, the result format, sweeps and reports."""
+"""What a run measured, what a set of runs shows, and the report on them."""

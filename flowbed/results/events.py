@@ -1,4 +1,4 @@
-"""`--events`: a CSV row for each miss, install, bypass and removal, written as it happens."""
+"""`--events`: writes a CSV row for each miss, install, bypass and removal as it happens."""
 
 import contextlib
 import math
@@ -12,8 +12,8 @@ from controlplane.flow import DST, SRC, Flow, ip_of
 from controlplane.key import KeyShape
 from controlplane.megaflow import Megaflow
 
-HEADINGS = "time_s,switch,event,reason,src,dst,protocol,src_port,dst_port,timeout_s"
-MASK_HEADINGS = ",src_mask,dst_mask,protocol_mask,src_port_mask,dst_port_mask"
+HEADER = "time_s,switch,event,reason,src,dst,protocol,src_port,dst_port,timeout_s"
+MASK_HEADER = ",src_mask,dst_mask,protocol_mask,src_port_mask,dst_port_mask"
 
 
 @lru_cache(maxsize=1 << 16)
@@ -21,7 +21,8 @@ def _address(packed: bytes) -> str:
     return str(ip_of(packed))
 
 
-def _mask_cells(flow: Flow) -> str:
+def _mask_fields(flow: Flow) -> str:
+    """Return the extra CSV fields of a wildcard match, or nothing for an exact match."""
     if not isinstance(flow, Megaflow):
         return ""
     mask = flow.mask
@@ -29,7 +30,7 @@ def _mask_cells(flow: Flow) -> str:
 
 
 class EventLog:
-    """The controller calls it with each event. Rows are buffered until `flush` or `close`."""
+    """The callback to which the controller reports events. Rows are buffered until a flush."""
 
     def __init__(self, path: Path, file: TextIO) -> None:
         self._path = path
@@ -45,11 +46,11 @@ class EventLog:
         timeout_s: float | None,
     ) -> None:
         timeout = "" if timeout_s is None or timeout_s == math.inf else timeout_s
-        try:  # no field needs quoting: a switch's name is only letters, digits and _
+        try:  # No field needs quoting, because a switch's name has only letters, digits and _.
             self._file.write(
                 f"{now_s:.6f},{switch},{event},{reason},{_address(flow[SRC])},"
                 f"{_address(flow[DST])},{flow.protocol},{flow.src_port},{flow.dst_port},{timeout}"
-                f"{_mask_cells(flow)}\n"
+                f"{_mask_fields(flow)}\n"
             )
         except OSError as error:
             raise self._failure(error) from None
@@ -72,13 +73,14 @@ class EventLog:
 
 @contextlib.contextmanager
 def event_log(path: Path | None, key: KeyShape) -> Iterator[EventLog | None]:
+    """Open the event log at `path` and write its header. Without a path, yield None."""
     if path is None:
         yield None
         return
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         file = path.open("w")
-        print(HEADINGS + MASK_HEADINGS * key.wildcard, file=file, flush=True)
+        print(HEADER + MASK_HEADER * key.wildcard, file=file, flush=True)
     except OSError as error:
         raise InputError(f"{path}: cannot write: {error.strerror}") from None
     with contextlib.closing(EventLog(path, file)) as log:

@@ -1,4 +1,4 @@
-"""Results as the Python API gives them. docs/results.md describes every key."""
+"""The result objects that the Python API returns. docs/results.md describes every key."""
 
 import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -15,6 +15,8 @@ from flowbed.results.summary.tables import flat, html_table, standings, summary
 
 
 class Content(Mapping[str, Any]):
+    """A read-only mapping of the JSON that a command prints."""
+
     def __init__(self, content: dict[str, Any]) -> None:
         self._content = content
 
@@ -28,7 +30,7 @@ class Content(Mapping[str, Any]):
         return len(self._content)
 
     def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints."""
+        """Return a copy of the data, as `--json` prints it."""
         return copy.deepcopy(self._content)
 
 
@@ -38,7 +40,7 @@ if TYPE_CHECKING:
 
 
 class Result(Content):
-    """One run. Each key of `--json` is an attribute, and an item."""
+    """The result of one run. Each key of its JSON is both an attribute and an item."""
 
     policy: str
     table_size: int
@@ -63,13 +65,13 @@ class Result(Content):
 
     @cached_property
     def policies(self) -> dict[str, Policy]:
-        """By switch: its instance of the policy, as the run left it."""
+        """Each switch's instance of the policy as the run left it, by the switch's name."""
         return self._policies() if self._policies else self.__getattr__("policies")
 
     def __getattr__(self, name: str) -> Any:
         if name == "policies":
             raise AttributeError(
-                "a result has policies only if this process asked for its simulation"
+                "a result has policies only if its simulation was started by this process"
             )
         if name[0] == "_" or name not in self._content:
             raise AttributeError(f"a result has no {name!r}")
@@ -79,6 +81,7 @@ class Result(Content):
         return [*super().__dir__(), *self._content]
 
     def figures(self) -> "dict[str, Figure]":
+        """Return the report's figures for this run, by the names of their files."""
         return Results([self._content]).figures()
 
     def __repr__(self) -> str:
@@ -92,7 +95,7 @@ class Result(Content):
 
 
 class Results(Sequence[Result]):
-    """The runs of `compare` or `size`."""
+    """A sequence of results, as `compare` and `size` return it."""
 
     def __init__(self, contents: Sequence[Result | dict[str, Any]]) -> None:
         self._results = [each if isinstance(each, Result) else Result(each) for each in contents]
@@ -111,21 +114,21 @@ class Results(Sequence[Result]):
         return len(self._contents)
 
     def to_dicts(self) -> list[dict[str, Any]]:
-        """What `--json` prints."""
+        """Return a copy of the data, as `--json` prints it."""
         return copy.deepcopy(self._contents)
 
     def to_pandas(self) -> "DataFrame":
-        """A row for each run, with the columns of `results.csv`."""
+        """Return a row for each run, with the columns of `results.csv`."""
         import pandas
 
         return pandas.DataFrame(flat(self._contents))
 
     def verdicts(self) -> list[dict[str, Any]]:
-        """What `verdicts.json` holds: for each figure, which policy is best, and how surely."""
+        """Return the entries of `verdicts.json`: the best policy on each metric, and how surely."""
         return entries(self._contents)
 
     def figures(self) -> "dict[str, Figure]":
-        """The report's figures, by the names of their files."""
+        """Return the report's figures, by the names of their files."""
         from flowbed.results.report import named_plots
 
         return {
@@ -133,7 +136,7 @@ class Results(Sequence[Result]):
         }
 
     def report(self, folder: str | PathLike[str]) -> Path:
-        """Write `results.json` and the report there, and return the page's path."""
+        """Write `results.json` and the report into a folder, and return the page's path."""
         from flowbed.results.report import write_report
 
         make_folder(Path(folder))

@@ -1,4 +1,4 @@
-"""The result of a run, as it is stored. docs/results.md describes every field."""
+"""Saves and loads results as JSON. docs/results.md describes every key."""
 
 import json
 from pathlib import Path
@@ -9,6 +9,7 @@ from flowbed.inputs.textfile import write_atomically
 
 FORMAT = 1
 Result = dict[str, Any]
+"""A result as plain JSON data. The Python API wraps it in `objects.Result`."""
 
 
 def save(path: Path, content: Result | list[Result]) -> None:
@@ -16,7 +17,7 @@ def save(path: Path, content: Result | list[Result]) -> None:
 
 
 def load(path: Path) -> list[Result]:
-    """The one result or the list of results in a file."""
+    """Return the results in a file, which holds either one result or a list of them."""
     try:
         content = json.loads(path.read_bytes())
     except (OSError, ValueError, RecursionError) as error:

@@ -1,4 +1,4 @@
-"""The report: one HTML page, and beside it its results, verdicts, main table and figures."""
+"""Writes the report: one HTML page, with its figures, tables and verdicts in files beside it."""
 
 import csv
 import io
@@ -20,24 +20,26 @@ from flowbed.results.summary.verdicts import verdicts
 
 
 def read_folder(folder: Path) -> list[result.Result]:
+    """Return the results in a folder and in the folders directly inside it."""
     files = [
         *folder.glob("results.json"),
         *folder.glob("result.json"),
         *sorted(folder.glob("*/result.json")),
         *sorted(folder.glob("*/results.json")),
     ]
-    files = files or sorted(folder.glob("cells/*.json"))  # of a sweep that was interrupted
+    files = files or sorted(folder.glob("cells/*.json"))  # An interrupted sweep has only these.
     if not (results := [done for file in files for done in result.load(file)]):
         raise InputError(f"{folder}: no results here; give the --out of run, sim or compare")
     return results
 
 
 def _as_text(value: object) -> object:
-    """A spreadsheet would run a cell that starts like a formula."""
+    """Quote a text that starts like a formula, so that a spreadsheet does not run it."""
     return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
 
 
 def write_csv(rows: Sequence[Mapping[str, object]], path: Path) -> None:
+    """Write the rows, with a column for every key that any row has."""
     file = io.StringIO()
     columns = list(dict.fromkeys(name for row in rows for name in row))
     writer = csv.writer(file)
@@ -46,20 +48,22 @@ def write_csv(rows: Sequence[Mapping[str, object]], path: Path) -> None:
     write_atomically(path, file.getvalue().encode(errors="replace"))
 
 
-def _statistic(cells: Sequence[Sequence[result.Result]]) -> str:
-    if spread := [cell for cell in cells if has_spread(cell)]:
-        counts = " or ".join(map(str, sorted({len(trials(cell)) for cell in spread})))
-        return f"Means over {counts} {trial_name(spread[0])}s, with any interval at 95%."
-    return "Each figure is from one run."
+def _statistic(run_sets: Sequence[Sequence[result.Result]]) -> str:
+    """Return the sentence that says what the report's numbers are means of."""
+    if spread := [run_set for run_set in run_sets if has_spread(run_set)]:
+        counts = " or ".join(map(str, sorted({len(trials(run_set)) for run_set in spread})))
+        trial = trial_name(spread[0])
+        return f"The numbers are means over {counts} {trial}s, with 95% confidence intervals."
+    return "Each number is from one run."
 
 
 def named_plots(results: Sequence[result.Result]) -> Iterator[tuple[str, list[Plot]]]:
-    """The figures of each kind of traffic."""
+    """Yield each traffic with its figures. With several traffics, file names get a number first."""
     groups = grouped(results)
     for i, (traffic, runs) in enumerate(groups.items(), 1):
         prefix = f"{i}-" if len(groups) > 1 else ""
-        mark = " Estimated from a sample." * any(
-            cell[0].get("sample") for cell in every_run_set(runs)
+        mark = " The values are estimated from a sample." * any(
+            run_set[0].get("sample") for run_set in every_run_set(runs)
         )
         with look():
             plots = [
@@ -70,13 +74,14 @@ def named_plots(results: Sequence[result.Result]) -> Iterator[tuple[str, list[Pl
 
 
 def write_report(results: Sequence[result.Result], folder: Path) -> Path:
+    """Write the report and its files into an existing folder, and return the page's path."""
     page = Page("flowbed report", folder)
     write_csv(flat(results), page.attachment("results.csv"))
     result.save(page.attachment("verdicts.json"), entries(results))
     groups = grouped(results).values()
     main = standings(results)
     by_source = sources(results)
-    statistic = _statistic([cell for runs in groups for cell in every_run_set(runs)])
+    statistic = _statistic([run_set for runs in groups for run_set in every_run_set(runs)])
     for name, table in {"results": main, "sources": by_source}.items():
         if table.rows:
             text = tabular(table, statistic)
@@ -86,11 +91,11 @@ def write_report(results: Sequence[result.Result], folder: Path) -> Path:
     engines = dict.fromkeys(
         r["engine"] + (f" with {r['timing']} timing" if r["timing"] else "") for r in results
     )
-    page.note(f"From {', and '.join(engines)}. {statistic}")
+    page.note(f"The results are from {', and '.join(engines)}. {statistic}")
     for warning in dict.fromkeys(warning for r in results for warning in r["warnings"]):
         page.note(f"Warning: {warning}")
     if boxes := undrawable("".join(label for runs in groups for label in runs)):
-        page.note(f"Warning: the figures' font lacks {boxes}, and shows boxes; give other labels.")
+        page.note(f"Warning: the figures' font lacks {boxes} and draws boxes; use other labels.")
     if any(r.get("times_modelled") for r in results):
         page.note("The traffic is from flow records, so its packets' times are modelled.")
     tables = {

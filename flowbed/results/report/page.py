@@ -1,4 +1,4 @@
-"""One self-contained HTML page. Every piece of text is escaped on its way in."""
+"""Builds one self-contained HTML page. Every text is escaped when it is added."""
 
 import base64
 import re
@@ -65,7 +65,7 @@ class Page:
         write_atomically(self._manifest, "".join(f"{name}\n" for name in names))
 
     def attachment(self, name: str) -> Path:
-        """The path for a file that belongs to this page.
+        """Return the path for a file that belongs to this page.
 
         The file is listed before it is written, so that an interrupted report leaves none unlisted.
         """
@@ -77,15 +77,17 @@ class Page:
         self._parts.append(f"<h2>{escape(text)}</h2>")
 
     def lead(self, text: str) -> None:
+        """Add a highlighted paragraph, such as a verdict."""
         self._parts.append(f'<p class="lead">{escape(text)}</p>')
 
     def note(self, text: str) -> None:
+        """Add a paragraph in small print."""
         self._parts.append(f'<p class="note">{escape(text)}</p>')
 
     def table(
         self, headings: Sequence[str], rows: Sequence[Sequence[object]], title: str = ""
     ) -> None:
-        """With a title, a long one is folded."""
+        """Add a table. A table with a title can be folded, and a long one starts folded."""
         table = f'<div class="table">{html_table(headings, rows)}</div>'
         if title:
             shown = " open" * (len(rows) <= 24)
@@ -93,7 +95,7 @@ class Page:
         self._parts.append(table)
 
     def figures(self, plots: Iterable[Plot], kinds: Sequence[str] = KINDS) -> None:
-        """Each is also saved by itself, in figures/."""
+        """Add a grid of figures, and save each in `figures/` in the formats that `kinds` names."""
         self._parts.append('<div class="figures">')
         for plot in plots:
             for kind in kinds:
@@ -106,6 +108,7 @@ class Page:
         self._parts.append("</div>")
 
     def write(self) -> Path:
+        """Write the page, remove the earlier page's leftover files, and return the page's path."""
         write_atomically(
             path := self._folder / self._name, "\n".join(self._parts).encode(errors="replace")
         )

@@ -1,4 +1,4 @@
-"""The look of every figure."""
+"""The common style of all figures, and how a figure is saved as SVG, PNG and PDF."""
 
 import io
 import re
@@ -24,9 +24,10 @@ from flowbed.results.summary.intervals import Estimate
 
 KINDS = "svg", "png", "pdf"
 COLUMN_IN = 3.4
-"""The width of a column of a paper, at which every figure is drawn."""
+"""Every figure is as wide as one column of a paper, which is this many inches."""
 
-# Okabe and Ito's colours, which stay apart for colour-blind readers. Dashes and markers do in grey.
+# Colour-blind readers can tell Okabe and Ito's colours apart. In greyscale, the dashes and the
+# markers tell the lines apart.
 _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9", "#7f7f7f", "#8c6d31")
 _MARKERS = "osD^vP<X>"
 _DASHES = (
@@ -40,13 +41,13 @@ _DASHES = (
 )
 _HATCHES = ("", "////", "....", "xxxx", "\\\\\\\\", "----")
 _LEGEND_LETTERS = 66
-"""In a line across the figure."""
+"""The number of characters that fit in one line of a legend."""
 
-# Only while drawing, since a notebook's own figures must keep their look.
+# These settings apply only while drawing, so that a notebook's own figures keep their style.
 _LOOK: Any = {
-    "text.parse_math": False,  # a name with $ in it is still a name
+    "text.parse_math": False,  # A label with $ in it is plain text.
     "svg.hashsalt": "flowbed",
-    "pdf.fonttype": 42,  # publishers refuse Type 3
+    "pdf.fonttype": 42,  # Publishers refuse Type 3 fonts.
     "font.size": 8,
     "legend.fontsize": 7.5,
     "legend.columnspacing": 1.0,
@@ -65,6 +66,7 @@ _SMALL_FONT_CHARACTERS = frozenset(string.printable + "\N{MINUS SIGN}")
 
 
 def look() -> AbstractContextManager[None]:
+    """Return a context in which Matplotlib draws in the report's style."""
     return mpl.rc_context(_LOOK)
 
 
@@ -118,25 +120,29 @@ def _fix_layout(figure: Figure) -> None:
 
 
 class _Figure(Figure):
+    """A figure that a notebook can show even if pyplot has not been imported."""
+
     def _repr_png_(self) -> bytes:
-        """A notebook shows it, even before pyplot has been imported."""
         return Plot("", "", self).render("png", dpi=170)
 
 
 class Plot(NamedTuple):
+    """A figure with its caption, and the name of its files without their extension."""
+
     name: str
     caption: str
     figure: Figure
 
     def render(self, kind: str, **options: Any) -> bytes:
+        """Return the figure as a file of one format, such as PNG."""
         file = io.BytesIO()
         with look(), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph")  # the report says that once
+            warnings.filterwarnings("ignore", "Glyph")  # The report has one warning for all glyphs.
             self.figure.savefig(file, format=kind, **options)
         return file.getvalue()
 
     def save(self, folder: Path, kinds: Sequence[str] = KINDS) -> bytes:
-        """Write it in these kinds of file, and return the SVG."""
+        """Write the figure into a folder in each of these formats, and return its SVG."""
         make_folder(folder)
         with look(), mpl.rc_context(_font_settings(self.figure)):
             _fix_layout(self.figure)
@@ -147,7 +153,11 @@ class Plot(NamedTuple):
 
 
 def style(i: int) -> dict[str, Any]:
-    """Each is thinner than those before it, with a smaller open marker, so that it hides none."""
+    """Return the style of the i-th line.
+
+    Each line is thinner than those before it and has a smaller open marker, so that it does not
+    hide them.
+    """
     return {
         "color": _COLOURS[i % len(_COLOURS)],
         "linestyle": _DASHES[i % len(_DASHES)],
@@ -160,6 +170,7 @@ def style(i: int) -> dict[str, Any]:
 
 
 def bar_style(i: int) -> dict[str, Any]:
+    """Return the style of the i-th series of bars."""
     fill = _COLOURS[i % len(_COLOURS)]
     return {
         "color": fill,
@@ -170,13 +181,13 @@ def bar_style(i: int) -> dict[str, Any]:
 
 
 def undrawable(text: str) -> str:
-    """Its characters that the figures' font lacks."""
+    """Return the characters of a text that the figures' font lacks."""
     font = get_font(findfont(FontProperties()))
     return "".join(dict.fromkeys(c for c in text if not font.get_char_index(ord(c))))
 
 
 def wrapped(label: str, letters: int) -> str:
-    """Broken after spaces, commas and colons, if it is longer."""
+    """Break a label after spaces, commas and colons into lines of about `letters` characters."""
     lines = [""]
     for piece in re.findall(rf"[^ ,:]{{0,{letters}}}[ ,:]?", label):
         if lines[-1].strip() and len(lines[-1] + piece.rstrip()) > letters:
@@ -186,11 +197,13 @@ def wrapped(label: str, letters: int) -> str:
 
 
 def _tick(axis: Axis, value: float, _: object) -> str:
+    """Write a tick label, in millions if a linear axis reaches a million."""
     millions = axis.get_scale() == "linear" and max(axis.get_view_interval()) >= 1e6
     return f"{value / 1e6:,.10g} M" if millions and value else f"{value:,.10g}"
 
 
 def new_axes(x_label: str, y_label: str, *, log_x: bool = False, log_y: bool = False) -> Axes:
+    """Return the axes of a new figure in the report's style."""
     axes = _Figure(figsize=(COLUMN_IN, 2.2), layout="constrained").subplots()
     axes.set(
         xlabel=x_label,
@@ -213,6 +226,7 @@ def _figure_of(axes: Axes) -> Figure:
 
 
 def finish(name: str, caption: str, axes: Axes) -> Plot:
+    """Start a linear y axis at 0, put the legend above the axes, and return the plot."""
     figure = _figure_of(axes)
     if axes.get_yscale() == "linear":
         axes.set_ylim(0, axes.get_ylim()[1] * 1.03)
@@ -225,11 +239,12 @@ def finish(name: str, caption: str, axes: Axes) -> Plot:
         handles = [handle for handle, _ in entries]
         figure.legend(handles, labels, loc="outside upper center", ncols=columns, frameon=False)
         rows = -(-sum(1 + label.count("\n") for label in labels) // columns)
-        figure.set_figheight(figure.get_figheight() + 0.16 * rows)  # or they squash the axes
+        figure.set_figheight(figure.get_figheight() + 0.16 * rows)  # The legend needs space too.
     return Plot(name, caption, figure)
 
 
 def error_bars(found: Sequence[Estimate]) -> list[list[float]] | None:
+    """Return the intervals as Matplotlib's lower and upper errors, or None if there are none."""
     if not any(each.interval for each in found):
         return None
     return [[abs(each.ends[side] - each.mean) for each in found] for side in (0, 1)]
@@ -242,7 +257,11 @@ def draw_estimates(
     look: Mapping[str, Any],
     place: float,
 ) -> None:
-    """A line through the means. The bar of each interval stands aside by `place`, from -1 to 1."""
+    """Draw a line through the means, with a bar for each interval.
+
+    The bars are shifted sideways by `place`, from -1 to 1, so that those of different lines do not
+    cover each other.
+    """
     means = [each.mean for each in found]
     axes.plot(xs, means, **look)
     if errors := error_bars(found):
@@ -254,6 +273,7 @@ def draw_estimates(
 
 
 def place_of(i: int, count: int) -> float:
+    """Return the sideways shift of the i-th of `count` lines, for `draw_estimates`."""
     return (2 * i + 1) / count - 1
 
 
@@ -264,7 +284,7 @@ def lines(
     series: Mapping[str, Iterable[Sequence[float]]],
     **scales: bool,
 ) -> Plot:
-    """A line through the points of each series."""
+    """Plot a line through the points of each series. `labels` names the x and y axes."""
     with look():
         axes = new_axes(labels[0], labels[1], **scales)
         for i, (label, points) in enumerate(series.items()):

@@ -1,1 +1,1 @@
-"""What a set of results shows: their groups, tables and verdicts."""
+"""Summarises a set of results as groups, confidence intervals, tables and verdicts."""
