@@ -12,7 +12,7 @@ import pytest
 from flowbed import Results
 from flowbed.results.report.latex import tabular
 from flowbed.results.report.page import Page
-from flowbed.results.report.plot import Plot
+from flowbed.results.report.plot import Plot, lines
 from flowbed.results.summary.tables import ResultTable, standings
 from flowbed.studies.grid import DEFAULT_POLICIES
 from tests.rig import ROOT, SAMPLE, simulate
@@ -276,6 +276,15 @@ def test_no_letter_of_modern_or_polytonic_greek_is_left_raw_in_latex():
     signs = [*map(chr, [*range(0x386, 0x3D7), *range(0x1F00, 0x2000)]), *"ϰϱϴϵ"]
     letters = [sign for sign in signs if sign.isalpha() and sign != "\N{GREEK CAPITAL KAI SYMBOL}"]
     assert [letter for letter in letters if not latex_of(letter).isascii()] == []
+
+
+@pytest.mark.parametrize("label", ["lru", "λ"])
+def test_a_saved_figure_has_the_glyphs_of_its_labels(tmp_path, label):
+    lines("a", "", ("x", "y"), {label: [(0, 1), (1, 2)]}).save(tmp_path)
+    pdf = (tmp_path / "a.pdf").read_bytes()
+    fonts = set(re.findall(rb"/BaseFont /(?:\w+\+)?(\S+)", pdf))
+    assert (fonts, b"/Type3" in pdf) == ({b"DejaVuSans"}, False)
+    assert "LastResort" not in (tmp_path / "a.svg").read_text()
 
 
 def test_a_report_removes_the_files_of_an_earlier_one_and_keeps_a_users(tmp_path, monkeypatch):

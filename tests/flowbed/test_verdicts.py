@@ -106,6 +106,22 @@ def test_an_interval_that_holds_0_is_no_clear_difference():
     assert "no clear difference in packet-ins between b and a" in said([*cells[0], *cells[1]])
 
 
+@pytest.mark.parametrize(
+    ("counts", "answer"),
+    [
+        ([50, 51, 52], "lowers packet-ins"),
+        ([60, 130, 125], "makes no clear difference"),
+        ([100, 101, 102], "changes little"),
+    ],
+)
+def test_the_verdict_on_an_option_opens_with_no_more_than_the_evidence_shows(counts, answer):
+    runs = [*seeded("a", [100, 101, 102]), *seeded("a", counts)]
+    for i, run in enumerate(runs):
+        run["varied"] = {"control_delay_s": i // 3}
+        run["scenario"] = run["scenario"] | run["varied"]
+    assert said(runs).startswith(f"Changing control_delay_s from 0 to 1 {answer}. ")
+
+
 def test_the_best_of_several_needs_more_evidence():
     a, b = seeded("a", [108, 112, 116]), seeded("b", [100, 100, 100])
     assert verdict(a, b)["clear"]
