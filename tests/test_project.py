@@ -9,6 +9,7 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from collections import Counter
 
 import pytest
 
@@ -174,7 +175,45 @@ def test_the_docs_match_the_code():
     assert [name for name in simulate(packets=[(0, 0)]) if f"`{name}`" not in described] == []
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_in_the_docs_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def prose(page):
+    """Return the Markdown of a page or a notebook, without its code blocks."""
+    text = page.read_text()
+    if page.suffix == ".ipynb":
+        cells = json.loads(text)["cells"]
+        text = "\n".join("".join(c["source"]) for c in cells if c["cell_type"] == "markdown")
+    return re.sub(r"^ *```.*?^ *```", "", text, flags=re.DOTALL | re.MULTILINE)
+
+
+def anchors(page):
+    """Yield the anchor that GitHub gives each heading. A repeated heading gets a number."""
+    seen = Counter()
+    for heading in re.findall(r"^#{1,6} +(.*\S)", prose(page), re.MULTILINE):
+        text = re.sub(r"\]\([^)]*\)", "", heading).lower()
+        anchor = re.sub(r"[^\w -]", "", text).replace(" ", "-")
+        yield f"{anchor}-{seen[anchor]}" if seen[anchor] else anchor
+        seen[anchor] += 1
+
+
+def broken_links(page):
+    """Yield each relative link whose file or heading does not exist."""
+    for link in re.findall(r"\]\((?!https?:)([^)]+)\)", prose(page)):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            yield link
+
+
+EXAMPLE_PAGES = sorted(p for p in (ROOT / "examples").iterdir() if p.suffix in (".md", ".ipynb"))
+
+
+@pytest.mark.parametrize("page", PAGES + EXAMPLE_PAGES, ids=lambda page: page.name)
+def test_links_in_the_docs_lead_to_a_file_and_a_heading(page):
+    assert list(broken_links(page)) == []
+
+
+def test_a_link_to_a_missing_file_or_heading_is_found(tmp_path):
+    (tmp_path / "b.md").write_text("# A `--flag`, [too](x)\n## Same\n## Same\n```\n# code\n```\n")
+    good = ["b.md", "b.md#a---flag-too", "b.md#same", "b.md#same-1", "#own"]
+    bad = ["c.md", "b.md#own", "b.md#same-2", "b.md#code", "#same"]
+    (tmp_path / "a.md").write_text("# Own\n" + " ".join(f"[text]({link})" for link in good + bad))
+    assert list(broken_links(tmp_path / "a.md")) == bad
