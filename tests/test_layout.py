@@ -4,6 +4,7 @@ import ast
 import graphlib
 import subprocess
 import sys
+from collections import Counter
 from functools import cache
 
 import pytest
@@ -163,3 +164,16 @@ def test_no_module_reads_anothers_private_names():
         names += [what for _, what in imports(module) if what]
         found += [(module, name) for name in names if name[0] == "_" and name[-2:] != "__"]
     assert found == []
+
+
+def classes():
+    return [(module, node) for module in MODULES for node in nodes(module, ast.ClassDef)]
+
+
+def test_every_class_has_a_docstring():
+    assert [(module, node.name) for module, node in classes() if not ast.get_docstring(node)] == []
+
+
+def test_no_two_classes_share_a_name():
+    counts = Counter(node.name for _, node in classes())
+    assert [(module, node.name) for module, node in classes() if counts[node.name] > 1] == []
