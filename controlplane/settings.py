@@ -101,7 +101,8 @@ class BatchOptions(Options):
 
     mode: Literal["auto", "threshold", "one-by-one"] = "auto"
     """When to write. `auto` writes as soon as possible, so batches grow only under load.
-    `threshold` waits for `count` or `time_s`. `one-by-one` sends each update separately.
+    `threshold` waits until `count` updates are queued or `time_s` has passed. `one-by-one` sends
+    each update separately.
     """
     count: int = Field(100, ge=1)
     """In `threshold` mode, a batch is written as soon as this many updates are waiting."""
@@ -181,8 +182,8 @@ class CacheOptions(Options):
     bucket_size: int = Field(1024, ge=1)
     """The number of entries in a bucket."""
     max_depth: int = Field(10, ge=0, le=20)
-    """The maximum number of hash bits that select a bucket. A depth of 10 allows 1,024 buckets each
-    for a switch's elephants and for its mice.
+    """The maximum number of hash bits that select a bucket. With a depth of 10, each switch can
+    have 1,024 buckets for elephants and another 1,024 for mice.
     """
     idle_s: float = Field(300, gt=0)
     """A cached rule is dropped when it has not been used for this many seconds."""
@@ -203,12 +204,12 @@ class QueueOptions(Options):
     of switches, and splits a long queue by switch and then by port.
     """
     service_rate_per_s: float | None = Field(None, gt=0)
-    """The maximum number of requests that the controller serves per second. By default there is no
-    limit.
+    """The maximum number of packet-ins that the controller serves per second. By default there is
+    no limit.
     """
     room: int = Field(10_000, ge=1, le=10_000_000)
-    """The number of requests that may wait in all queues together. Beyond this number, the longest
-    queue drops its newest request.
+    """The number of packet-ins that may wait in all queues together. Beyond this number, the
+    longest queue drops its newest packet-in.
     """
     alpha: float = Field(0.01, gt=0, le=1)
     """The weight of a queue's current length in the moving average of its length."""

@@ -86,7 +86,7 @@ class AclOptions(Options):
     second, and so on.
     """
     rules: list[AclRule] = []
-    """Rules in addition to the file's, and changes during the run."""
+    """Rules to add to those of `file`. An entry can also change or delete a rule during the run."""
     default: Verdict = "permit"
     """The action for a packet that matches no rule."""
 

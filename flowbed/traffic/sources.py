@@ -50,7 +50,7 @@ class DataCentre(SourceTimes):
     flows_per_s: float = Field(100, gt=0)
     """The number of new flows per second."""
     profile: list[Annotated[float, Field(ge=0)]] = Field([1], min_length=1)
-    """Multipliers of that rate over time. They are evenly spaced from the source's start to its
+    """Multipliers of `flows_per_s` over time. They are evenly spaced from the source's start to its
     stop, and interpolated linearly.
     """
     hosts: list[str] = []
@@ -58,8 +58,8 @@ class DataCentre(SourceTimes):
     returning_share: Share = 0.3
     """The fraction of mice that send again after a silence."""
     return_gap_s: float = Field(3, gt=0)
-    """The median length of that silence. Each of the 24 services (destination ports) has its own
-    typical length.
+    """The median length of a returning flow's silence. Each of the 24 services (destination ports)
+    has its own typical length.
     """
     returns: float = Field(5, gt=0)
     """The mean number of times that a returning flow sends again."""
@@ -86,9 +86,9 @@ class Satellite(SourceTimes):
     flows_per_s: float = Field(10, gt=0)
     """The number of transfers that start per second."""
     ports: int = Field(600, ge=1, le=50_000)
-    """The number of distinct UDP flows. Each transfer uses one of them, chosen at random."""
+    """The number of distinct UDP flows. Each transfer picks one of these flows at random."""
     class_shares: list[Annotated[float, Field(gt=0)]] = Field([1, 2, 3], min_length=1)
-    """The ratio in which those flows are divided among the scenario's classes, from the highest
+    """The ratio in which the UDP flows are divided among the scenario's classes, from the highest
     class down.
     """
     rate_bits_per_s: float = Field(5e6, gt=0)
@@ -118,8 +118,8 @@ class Overflow(SourceHosts, SourceTimes):
     flows_per_s: float = Field(50, gt=0)
     """The number of flows that are added per second."""
     interval_s: float = Field(2, gt=0)
-    """The time between the packets of one flow. To keep the rule, it must be less than the idle
-    timeout.
+    """The time between the packets of one flow. A flow keeps its rule only if this time is less
+    than the idle timeout.
     """
 
 

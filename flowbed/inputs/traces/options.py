@@ -34,7 +34,9 @@ class Description(Options):
     """
 
     columns: dict[FieldName, Texts] = {}
-    """The column for each field: a column header, a dotted path, a number from 1, or a list."""
+    """Each key is a field, and its value names the column that supplies the field: a column header,
+    a dotted path, a column number from 1, or a list of these.
+    """
     rows: Rows | None = None
     """What one row is. The default is `records` if a column counts packets, or else `packets`."""
     only: dict[str, Texts] = {}
@@ -61,7 +63,9 @@ class ReadOptions(Description):
     dialect: str | None = None
     """The tool that exported a table, or `plain` for none. By default the headers decide."""
     decimal: Literal["point", "comma"] | None = None
-    """The decimal separator in numbers such as 5.000, where their column does not show it."""
+    """The decimal separator for ambiguous numbers such as 5.000. It applies only if no other number
+    in the same column reveals the separator.
+    """
     decapsulate: bool = False
     """Whether a tunnelled packet's flow is taken from its innermost IP header."""
     hosts: Literal["ip", "ethernet"] = "ip"
