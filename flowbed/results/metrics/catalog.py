@@ -22,30 +22,35 @@ RUN_FIELDS = {
     "label": "The policy's label, or null.",
     "policy_version": "A hash of the code of a user's own policy, or null.",
     "eviction": (
-        "How a full table chose a rule to evict: by the policy's `victim` or `rank`, by a value "
-        "of `evict`, or by `future` for `optimal`."
+        "How a full table chose a rule to evict. The value is `victim` or `rank` if the policy's "
+        "method of that name chose, and `future` for the policy `optimal`. Otherwise it is the "
+        "value of the policy's `evict` option."
     ),
     "watch": "The watched switch, whose occupancy and hit ratio the result gives.",
     "start_s": "The value of `--start`.",
     "warm_up_s": "The value of `--warm-up`.",
     "window": (
-        "Null, or the time window: its `number` from 1, `of` how many, and the `start_s` and "
-        "`duration_s` of all windows together."
+        "The run's time window, or null. `number` counts from 1, and `of` is the number of "
+        "windows. `start_s` and `duration_s` give the time range that all the windows cover "
+        "together."
     ),
     "varied": "The options that `compare` varied, with their values in this run.",
     "sample": (
         "Null, or the `fraction` that `--sample` kept. The counts are then "
-        "[estimates](scenarios.md#sampling). `intervals` has the ends of each count's 95% "
-        "interval, and `errors` has the distance from the count to the farther end."
+        "[estimates](scenarios.md#sampling). `intervals` has the lower and upper bounds of each "
+        "count's 95% interval. `errors` has each count's margin of error, which is the larger of "
+        "its distances to the two bounds."
     ),
     "size": (
-        "Only from `flowbed size`: the `limits`, whether a size was `found`, and how many `runs` "
-        "the search took. A sampled search also has the `range` of sizes, whose upper end is "
-        "null if no size is sure to meet the limits."
+        "Only `flowbed size` writes this key. `limits` has the search's limits, `found` says "
+        "whether any table size met them, and `runs` is the number of runs in the search. With "
+        "`--sample`, `range` has an optimistic and a pessimistic estimate of the size. The "
+        "pessimistic estimate is null if, given the sampling error, no size is sure to meet the "
+        "limits."
     ),
     "times_modelled": (
-        "Whether some packets come from [flow records](inputs.md#flow-records), so that their "
-        "times are modelled."
+        "Whether some packets come from [flow records](inputs.md#flow-records). A flow record has "
+        "no per-packet timestamps, so flowbed models them."
     ),
     "warnings": (
         "Reasons to doubt the result. For example, a sender or switch could not keep up, and the "
@@ -56,8 +61,9 @@ RUN_FIELDS = {
         "restarted."
     ),
     "scenario": (
-        "Every option, resolved. Saved as a file in the folder where the command ran, this "
-        "scenario runs again, unless its traffic was a `Trace` made in Python."
+        "The final value of every option. To repeat the run, save this object as a scenario file "
+        "in the folder where the command ran. A run whose traffic was a `Trace` made in Python "
+        "cannot be repeated this way."
     ),
 }
 """The keys that describe the run and measure nothing. Numbers under them are not metrics."""
@@ -67,7 +73,8 @@ DROP_REASONS = {
     "no_route": "There was no path to the destination.",
     "table_full": "A table on the path was full, and the policy does not evict.",
     "controller_overloaded": (
-        "The controller's queue was full, or a switch was far behind with its writes."
+        "The controller's queue was full, too many updates were queued for a switch, or too many "
+        "packets of one flow were waiting for its rules."
     ),
     "throttled": "The miss meter of the ingress port dropped the packet.",
     "link_down": "The packet was sent over a link that was down.",
@@ -129,7 +136,8 @@ def _repeat_decisions(result: Mapping[str, Any]) -> float:
 _PACKETS = Section("Packets",
     "Every packet is either delivered or dropped for a named reason.", [
     _unscaled("duration_s", "duration",
-        "The time that was measured.", Unit.S, better=Better.NEITHER, warm_up=WarmUp.SUBTRACTED),
+        "The length of the run, without its warm-up.",
+        Unit.S, better=Better.NEITHER, warm_up=WarmUp.SUBTRACTED),
     _count("packets", "packets",
         "IP packets offered. This equals `delivered` plus the sum of `dropped`.",
         better=Better.NEITHER, sampling=Sampling.LIKE_PACKETS),
@@ -170,14 +178,14 @@ _CONTROLLER = Section("The controller",
         "Packet-ins that the flow cache answered.",
         better=Better.NEITHER, sampling=Sampling.LIKE_REPEAT_MISSES, table=4, hide_if_zero=True),
     _count("repeat_misses", "repeat misses",
-        "Packet-ins of a flow that had missed before. With a key coarser than the five-tuple, all "
-        "flows of one rule count as one flow.",
+        "Packet-ins of a flow that had missed before. If `--key` is coarser than the five-tuple, "
+        "all flows that match the same rule count as one flow.",
         sampling=Sampling.LIKE_REPEAT_MISSES, summary=True, table=5,
         plot="Misses of flows that had missed before."),
     _unscaled("hit_share", "hit ratio",
-        "The fraction of the IP packets at the watched switch that did not miss there, by the "
-        "switch's own counters. It is null if no packet came. A switch that restarts counts "
-        "afresh.",
+        "The hit ratio: the fraction of the watched switch's IP packets that did not cause a "
+        "table miss. It is computed from the switch's own counters, which return to 0 if the "
+        "switch restarts. The value is null if the switch received no packet.",
         Unit.RATIO, better=Better.HIGHER, summary=True, table=6, terminal=3, latex=3,
         plot="The fraction of the packets that passed the watched switch without a miss."),
     _unscaled("byte_hit_share", "byte hit ratio",
@@ -187,15 +195,16 @@ _CONTROLLER = Section("The controller",
         "The capacity of the watched switch's flow table. A sampled run gives the full size.",
         Unit.COUNT, better=Better.NEITHER, warm_up=WarmUp.UNAFFECTED),
     _count("mean_occupancy", "mean occupancy",
-        "The mean over time of the entries that the watched switch had confirmed.",
+        "The time-averaged number of rules in the watched switch. A rule counts once the switch "
+        "has acknowledged its write.",
         unit=Unit.ENTRIES, warm_up=WarmUp.RESTARTED, table=13, terminal=5),
     _count("peak_occupancy", "peak occupancy",
-        "The most entries that the watched switch had confirmed at one time.",
+        "The peak number of acknowledged rules in the watched switch.",
         unit=Unit.ENTRIES, warm_up=WarmUp.RESTARTED),
     _count("installs", "installs", "Rules installed."),
     _count("peak_installs_per_s", "peak installs/s",
-        "The most rules installed in the watched switch within any one second, wherever that "
-        "second begins.", unit=Unit.PER_S, warm_up=WarmUp.RESTARTED, summary=True, table=12),
+        "The peak number of rules installed in the watched switch in a sliding window of one "
+        "second.", unit=Unit.PER_S, warm_up=WarmUp.RESTARTED, summary=True, table=12),
     _count("installed_ahead", "installed ahead",
         "Rules installed in advance of a handover.", better=Better.NEITHER),
     _count("reply_rules", "reply rules",
@@ -225,15 +234,16 @@ _CONTROLLER = Section("The controller",
         "Flows refused because a table was full. Refusals of one flow less than 1 s apart count "
         "once.", sampling=Sampling.LIKE_REPEAT_MISSES, summary=True),
     _unscaled("drop_flow_rate", "refusal ratio",
-        "`drop_flows` divided by the number of times that a flow started, or sent again after 1 s "
-        "of silence.", Unit.RATIO),
+        "`drop_flows` divided by the number of bursts. A burst begins when a flow starts, or when "
+        "it resumes after at least 1 s of silence.", Unit.RATIO),
     _count("write_requests", "write requests", "P4Runtime write requests.", summary=True),
     _count("updates_sent", "updates sent", "Updates in the write requests."),
     _count("updates_failed", "updates failed",
         "Updates that a switch refused or never acknowledged."),
     _count("room_refusals", "table-full refusals",
-        "Updates that found a table full. An insert that only overtook the delete that frees its "
-        "entry is written again, and does not count as failed."),
+        "Updates that a switch refused because a table was full. A switch may refuse an INSERT "
+        "only because it has not yet applied the eviction's DELETE. Such an INSERT is retried, "
+        "and does not count in `updates_failed`."),
     _count("polls", "polls", "Reads of a flow table.", sampling=Sampling.UNSCALED),
     _count("polls_failed", "polls failed",
         "Polls that a switch refused, or did not answer in time.", sampling=Sampling.UNSCALED),
@@ -242,7 +252,8 @@ _CONTROLLER = Section("The controller",
         "Closed TCP connections that the switches reported in digests.", better=Better.NEITHER),
     _count("stale_notices", "stale notifications",
         "Idle-timeout notifications for a rule that was already gone."),
-    _count("lost_notices", "lost notifications", "Expiries that only a poll found."),
+    _count("lost_notices", "lost notifications",
+        "Expiries that a poll detected because no idle-timeout notification had arrived."),
     _count("repairs", "repairs",
         "Entries that a poll found missing, altered, or written by another client."),
     _count("adopted", "adopted",
@@ -250,14 +261,16 @@ _CONTROLLER = Section("The controller",
         better=Better.NEITHER),
     _count("restored", "restored",
         "Rules put back into a switch that had restarted.", better=Better.NEITHER),
-    _count("malformed", "malformed", "Messages from a switch that made no sense and were skipped."),
+    _count("malformed", "malformed",
+        "Messages from a switch that were skipped because they were malformed."),
 ])
 
 _COSTS = Section("Costs",
     "Every engine counts the control channel in the same way, from the sizes of P4Runtime's "
-    "messages for IPv4. The counts cover packets, writes, timers, notifications, polls and "
-    "digests in both directions, but not what passes between a switch and its flow cache. "
-    "`miss_delay_ms` is an object with four statistics.", [
+    "messages for IPv4. The counts cover both directions: packet-ins, packet-outs, writes of "
+    "rules and idle timers, idle-timeout notifications, polls and digests. Messages between a "
+    "switch and its flow cache are not counted. `miss_delay_ms` is an object with four "
+    "statistics.", [
     *_delay("miss_delay_ms", "miss delay",
         "the time from a packet's miss until the packet leaves that switch",
         p50={"table": 9},
@@ -265,7 +278,8 @@ _COSTS = Section("Costs",
              "latex_label": "delay p99",
              "plot": "The 99th percentile of the time that a packet waits after a miss."}),
     _detail("repeat_decisions", "repeat decisions",
-        "`repeat_misses` minus `in_flight`, and at least 0. The JSON does not have this key.",
+        "`repeat_misses` minus `in_flight`, or 0 if the difference is negative. The JSON does not "
+        "have this key.",
         warm_up=WarmUp.RESTARTED, derive=_repeat_decisions),
     _count("control_messages", "control messages",
         "Messages on the control channel.", summary=True, table=14),
@@ -291,9 +305,9 @@ _SOURCES = Section("Sources",
         "The fraction of the source's packets that did not arrive.",
         Unit.RATIO, table=4, terminal=2, latex=5),
     _detail("sources.*.dropped.*", "dropped",
-        "The source's packets that were dropped for one reason. A live switch counts its own "
-        "drops by reason only. Drops that cannot be attributed to a source exactly have the "
-        "reason `other`.", names=tuple(DROP_REASONS)),
+        "The source's packets that were dropped for one reason. In a live run, a switch counts "
+        "its drops by reason but not by source. If flowbed cannot tell which reason applies to "
+        "which source, it reports the reason `other`.", names=tuple(DROP_REASONS)),
 ])
 
 _PINGS = Section("Pings",
@@ -307,8 +321,8 @@ _PINGS = Section("Pings",
 ], breakdown=True)
 
 _PROMPT = Section("The prompt",
-    "`prompt` is null, except with `run --cli`. Its packets also count in `packets`, `delivered` "
-    "and `dropped`, but not in `flows`, `connections` or `sources`.", [
+    "`prompt` is null, except with `run --cli`. Packets sent from the prompt also count in "
+    "`packets`, `delivered` and `dropped`, but not in `flows`, `connections` or `sources`.", [
     _detail("prompt.packets", "packets",
         "IP packets that programs on the hosts sent.", better=Better.NEITHER),
     _detail("prompt.delivered", "delivered",
@@ -316,14 +330,17 @@ _PROMPT = Section("The prompt",
 ], breakdown=True)
 
 _SERIES = Section("Time series",
-    "`series` has lists with one value per second, except that a long silence is a single step. "
-    "The list `load_mode` names the watched switch's load mode at each step.", [
+    "`series` has a list for each metric below, with one value per time step. A step is normally "
+    "one second, but a long period without traffic is a single step. The list `load_mode` names "
+    "the watched switch's load mode at each step.", [
     _unscaled("series.time_s.*", "time",
-        "The end of the step, by the run's clock.", Unit.S, better=Better.NEITHER),
+        "The end of the step, measured from the start of the run.", Unit.S, better=Better.NEITHER),
     _detail("series.occupancy.*", "occupancy",
-        "Confirmed entries in the watched switch.", unit=Unit.ENTRIES, warm_up=WarmUp.RESTARTED),
+        "The number of acknowledged rules in the watched switch.",
+        unit=Unit.ENTRIES, warm_up=WarmUp.RESTARTED),
     _detail("series.active.*", "active entries",
-        "Entries of the watched switch that were hit recently, by the switch's own register.",
+        "Rules of the watched switch that were hit recently. The switch counts them in a "
+        "register, which the controller reads and resets once a second.",
         unit=Unit.ENTRIES, better=Better.NEITHER, warm_up=WarmUp.RESTARTED),
     _detail("series.queue.*", "requests queued",
         "Flow setups that were waiting in the controller's queue.", warm_up=WarmUp.RESTARTED),
@@ -347,10 +364,10 @@ _SWITCHES = Section("Switches and hosts",
         "The capacity of the switch's flow table. A sampled run gives the full size.",
         Unit.COUNT, better=Better.NEITHER, warm_up=WarmUp.UNAFFECTED),
     _detail("switches.*.peak_occupancy", "peak occupancy",
-        "The most confirmed entries at one time.",
+        "The peak number of acknowledged rules in the switch.",
         unit=Unit.ENTRIES, warm_up=WarmUp.RESTARTED, table=1),
     _detail("switches.*.mean_occupancy", "mean occupancy",
-        "The mean over time of the confirmed entries.",
+        "The time-averaged number of acknowledged rules in the switch.",
         unit=Unit.ENTRIES, warm_up=WarmUp.RESTARTED, table=2),
     _detail("switches.*.packet_ins", "packet-ins", "Packet-ins from the switch.", table=3),
     _detail("switches.*.installs", "installs", "Rules installed in the switch.", table=4),
@@ -372,13 +389,15 @@ _CLASSES = Section("Classes, periods and timeouts",
     _detail("classes.*.packets", "packets", "Packets of the class.", better=Better.NEITHER),
     _detail("classes.*.packet_ins", "packet-ins", "Packet-ins of the class."),
     _detail("classes.*.misses", "misses",
-        "Misses of the class that asked the watched switch for a rule."),
+        "Misses of the class, at any switch, whose flow needed a new rule in the watched switch."),
     _detail("classes.*.drop_flows", "drop-flows",
         "Flows of the class that were refused because a table was full."),
     _unscaled("periods.*.start_s", "start",
-        "The start of the period, by the run's clock.", Unit.S, better=Better.NEITHER),
+        "The start of the period, measured from the start of the run.",
+        Unit.S, better=Better.NEITHER),
     _unscaled("periods.*.end_s", "end",
-        "The end of the period, by the run's clock.", Unit.S, better=Better.NEITHER),
+        "The end of the period, measured from the start of the run.",
+        Unit.S, better=Better.NEITHER),
     _detail("periods.*.mean_occupancy", "mean occupancy",
         "The watched switch's mean occupancy in the period.",
         unit=Unit.ENTRIES, warm_up=WarmUp.RESTARTED),
@@ -397,7 +416,7 @@ _CLASSES = Section("Classes, periods and timeouts",
         "An idle timeout that the policy gave, or null for a rule without one.",
         Unit.S, better=Better.NEITHER),
     _detail("timeouts.*.1", "rules",
-        "The watched switch's rules that got that timeout.",
+        "The number of rules installed in the watched switch with that idle timeout.",
         better=Better.NEITHER, warm_up=WarmUp.RESTARTED),
 ], breakdown=True)
 
@@ -410,15 +429,17 @@ _BATCHES = Section("Batches and the queue",
     _detail("batches.updates", "updates merged",
         "Updates in those batches.", better=Better.NEITHER),
     _count("batches.refused.*", "updates refused",
-        "Updates that a merge refused, by reason.", sampling=Sampling.UNSCALED),
+        "Updates that were rejected as invalid when their batch was merged, by reason.",
+        sampling=Sampling.UNSCALED),
     _count("batches.acl_rebuilds", "ACL rebuilds",
         "Times that the ACL's classifier was rebuilt.", sampling=Sampling.UNSCALED),
     _unscaled("batches.acl_entries", "ACL entries",
         "The ternary entries that the ACL had at the end.", Unit.COUNT, warm_up=WarmUp.UNAFFECTED),
     _detail("queue.peak_length", "peak queue length",
-        "The most flow setups that waited at one time.", warm_up=WarmUp.RESTARTED),
+        "The peak number of flow setups in the queue.", warm_up=WarmUp.RESTARTED),
     _count("queue.splits", "queue splits",
-        "Times that a queue split because it backed up.",
+        "Times that multi-layer fair queueing split a long queue into per-switch or per-port "
+        "queues.",
         better=Better.NEITHER, sampling=Sampling.UNSCALED),
     _count("queue.merges", "queue merges",
         "Times that split queues merged again.", better=Better.NEITHER, sampling=Sampling.UNSCALED),
@@ -431,7 +452,7 @@ _BATCHES = Section("Batches and the queue",
 _CACHE = Section("The flow cache",
     "`cache` is null if the run has no flow cache. Here `*` is `mice` or `elephants`.", [
     _detail("cache.*.lookups", "lookups",
-        "Cache lookups of returning flows.", better=Better.NEITHER),
+        "Cache lookups for flows that have had a rule before.", better=Better.NEITHER),
     _detail("cache.*.hits", "hits", "Lookups that found a rule.", better=Better.NEITHER),
     _unscaled("cache.*.hit_rate", "cache hit ratio",
         "Hits divided by lookups, or null if there were no lookups.",
@@ -439,7 +460,7 @@ _CACHE = Section("The flow cache",
     _detail("cache.decisions_saved", "decisions saved",
         "Packet-ins that the cache answered. This equals `cache_hits`.", better=Better.NEITHER),
     _detail("cache.peak_entries", "peak cached rules",
-        "The most rules that the cache held at one time.",
+        "The peak number of rules in the cache.",
         better=Better.NEITHER, warm_up=WarmUp.RESTARTED),
     _detail("cache.evictions", "cache evictions", "Rules evicted from the cache."),
     _count("cache.doublings", "doublings",
