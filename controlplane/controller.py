@@ -104,7 +104,7 @@ class Controller:
         self._discovery = Discovery(context, switches, self._on_suspects if discover else None)
 
         self._polls = Scheduler()
-        """Polls have a scheduler of their own, so that a simulator can skip them when idle."""
+        """Polls have their own scheduler, so a simulator can skip them while no traffic flows."""
         self._batch_due_s = math.inf
 
     @property

@@ -78,13 +78,13 @@ def two_figures(value: float) -> float:
 
 @dataclass(slots=True)
 class Occupancy:
-    """The number of a table's confirmed entries over time."""
+    """Tracks over time how many entries of a table the switch has acknowledged."""
 
     entries: int = 0
     peak: int = 0
-    """The most entries since the last sample. Whoever samples this value resets it."""
+    """The peak occupancy since the last sample. Whoever samples this value resets it."""
     highest: int = 0
-    """The most entries in the whole run."""
+    """The peak occupancy of the whole run."""
     _area: float = 0.0
     _since_s: float = 0.0
 
@@ -177,7 +177,7 @@ class SwitchCounters:
     timeouts: defaultdict[float, int] = field(default_factory=lambda: defaultdict(int))
     """The number of rules installed with each timeout."""
     class_misses: defaultdict[int, int] = field(default_factory=lambda: defaultdict(int))
-    """The number of misses that asked this switch for a rule, by traffic class."""
+    """The number of misses whose flow needed a new rule in this switch, by traffic class."""
 
 
 @dataclass(slots=True)
@@ -240,7 +240,7 @@ class ChannelCosts:
 
 
 MAX_REPORTED = 10
-"""The most distinct messages of one kind about one switch. Further ones are only counted."""
+"""The limit on distinct messages of one kind about one switch. Further ones are only counted."""
 
 
 class Faults:

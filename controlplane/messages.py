@@ -25,7 +25,9 @@ NOTIFICATION_S: Final = 0.1
 """How long BMv2 buffers idle-timeout notifications before it sends them."""
 
 MAX_UPDATES: Final = 500
-"""The most updates in one request. With many more, gRPC cannot carry the errors, and loses all."""
+"""The maximum number of updates in one request. With many more, the per-update errors are too large
+for gRPC to carry, and all of them are lost.
+"""
 
 TIME_TOLERANCE_S: Final = 5e-10
 """Times that are closer than this count as equal, so that rounding never decides whether a timeout

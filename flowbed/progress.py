@@ -13,9 +13,11 @@ def report(step: Callable[[str], None] | None, sent: int, packets: int) -> None:
 
 
 class Progress:
-    """The reporter of the Python API, which issues Python warnings and shows no progress.
+    """Receives a run's progress and warnings.
 
-    The command uses a subclass that writes to the terminal.
+    This base class, which the Python API uses, issues Python warnings and shows no progress.
+
+    The `flowbed` command uses a subclass that writes to the terminal.
     """
 
     def warn(self, texts: Iterable[str]) -> None:

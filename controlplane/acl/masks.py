@@ -93,7 +93,7 @@ class PrefixTree:
         self._root = self._node(0, 0, None, range(len(ranges)))
 
     def _bits(self, positions: list[int]) -> int:
-        """Return the set of the rules at these positions."""
+        """Return a bitmap of the rules at these positions. Position 0 is the highest bit."""
         last = len(self._ranges) - 1
         if len(positions) < 8:
             return sum([1 << last - position for position in positions])

@@ -46,7 +46,7 @@ class Discovery:
             context.faults.report(event.switch, "unknown_address", unknown_address(dst))
 
     def on_frame(self, event: m.Frame) -> None:
-        """Take in a link probe, or pass on a host's ARP or neighbour discovery."""
+        """Handle a link probe, or forward a host's ARP or neighbour discovery."""
         if self.probes and self.probes.on_frame(event):
             return
         if not self._from_host(event.switch, event.port):

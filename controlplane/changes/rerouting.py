@@ -22,7 +22,7 @@ AHEAD_S: Final = 1.0
 
 
 class Rerouting:
-    """Keeps the routes, and every switch's `paths` table, in step with the links."""
+    """Updates the routes and every switch's `paths` table when links go up or down."""
 
     def __init__(
         self,

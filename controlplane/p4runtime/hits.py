@@ -13,7 +13,7 @@ SLOTS = 32
 """The number of slots in one query, as in p4src/ageing.p4."""
 _ELEMENT_BYTES = 6
 _MAX_IN_FLIGHT = 8
-"""The most queries in flight. In the switch, they share a queue of 64 packets with the misses."""
+"""The limit on queries in flight. They share the switch's 64-packet queue with the misses."""
 _RETRY_S = 0.5
 _TRIES = 5
 

@@ -162,9 +162,9 @@ def pipeline(
 ) -> p4r.ForwardingPipelineConfig:
     """Return the program with these table sizes.
 
-    `wildcard` gives the size `flows` to the table `wildcards`, and shrinks the tables that are then
-    unused. The configuration's cookie is a hash, which shows whether a switch already runs this
-    program.
+    The argument `flows` is the capacity of the flow table. If `wildcard` is true, the flow table is
+    `wildcards`, and the unused tables `flows` and `acl` get one entry each. The configuration's
+    cookie is a hash of the program, so it shows whether a switch already runs this program.
 
     Raises InputError if the program is out of date, or lacks something that the controller needs.
     """

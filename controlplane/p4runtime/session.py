@@ -39,9 +39,9 @@ SWITCH_TIMEOUT_S = 30.0
 UNANSWERED_PROBES = 5
 """After this many probes without any packet-in, the session reports a fault of the CPU port."""
 MAX_PENDING_HIT_READS = 8
-"""The most `ReadHits` commands that may queue for a switch that does not respond to them."""
+"""The limit on `ReadHits` commands queued for a switch that does not respond to them."""
 MAX_UNSENT_BYTES = 64 << 20
-"""The most bytes of packet-outs that may queue for a switch that has stopped reading."""
+"""The limit on the bytes of packet-outs queued for a switch that has stopped reading."""
 
 log = logging.getLogger("controlplane")
 

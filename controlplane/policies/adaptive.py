@@ -46,7 +46,8 @@ class Adaptive(Policy):
     meets `bypass_after_s`.
     """
     bypass_after_s: Annotated[float, Field(ge=0)] = 10.0
-    """The bypass applies only if the flow's last rule was removed more than this many seconds ago.
+    """`bypass_below_pps` applies only to a flow whose last rule was removed more than this many
+    seconds ago.
     """
 
     def __post_init__(self) -> None:

@@ -27,7 +27,7 @@ class Arc(Policy):
         self._t2[rule] = None
 
     def victim(self, now_s: float) -> Rule:
-        """Adapt p, and then choose the victim as the paper's REPLACE does."""
+        """Adapt T1's target size p, then choose the victim by the ARC paper's REPLACE routine."""
         flow = self._table.incoming
         b1 = self._b1
         b2 = self._b2

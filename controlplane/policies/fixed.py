@@ -1,4 +1,8 @@
-"""A fixed idle timeout: the baseline of the load-modes paper, and SAT-FLOW's strategy S1."""
+"""A fixed idle timeout.
+
+This is the baseline in the paper by Zhang et al. that `adaptive.py` cites. SAT-FLOW calls it
+strategy S1.
+"""
 
 from dataclasses import dataclass
 from typing import Annotated

@@ -20,7 +20,7 @@ from controlplane.table.switch import Switch
 from controlplane.writes.writer import WriteWatcher
 
 MAX_HELD: Final = 4096
-"""The most packets of one flow that may wait for its rules. Further ones are shed."""
+"""The limit on one flow's packets that wait for its rules. Further packets are dropped."""
 MIN_SAVING_S: Final = 0.002
 """A response is surer than an estimate, so it is awaited unless that costs this much time."""
 

@@ -48,7 +48,7 @@ class MegaflowSelector:
             switch.table.on_add.append(lambda rule: self._learn(rule.key.flow))
 
     def megaflow_for(self, switch: str, port: int, flow: Flow) -> Megaflow:
-        """Return the best known megaflow for a packet, or else generate a new one."""
+        """Return the megaflow that `known_megaflow` finds for a packet, or generate a new one."""
         if megaflow := self.known_megaflow(switch, port, flow):
             return megaflow
         if len(self._known) > self._max_known:
@@ -59,7 +59,11 @@ class MegaflowSelector:
         return megaflow
 
     def known_megaflow(self, switch: str, port: int, flow: Flow) -> Megaflow | None:
-        """Return the best known megaflow that covers a packet, if there is one."""
+        """Return an existing megaflow that covers a packet, or None.
+
+        Prefer a megaflow that is installed in the switch, and then one that is cached or pending.
+        Break ties by priority.
+        """
         megaflows = self._index.around(flow)
         if len(megaflows) > 1 and (path := self._context.routes.path(switch, port, flow[DST])):
             megaflows.sort(key=_PRIORITY, reverse=True)

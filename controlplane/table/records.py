@@ -49,7 +49,7 @@ class FlowHistory(History):
         self.announced_bytes += length
 
     def discount(self, packets: int, size: int) -> tuple[int, int]:
-        """Take in packets that have arrived. Return the packets and bytes not announced before."""
+        """Count arrived packets. Return the packets and bytes that the policy has not heard of."""
         known = min(packets, self.announced_packets)
         known_bytes = min(size, self.announced_bytes)
         self.announced_packets -= known

@@ -135,7 +135,7 @@ class Switch:
         context.commands.append(write)
 
     def on_written(self, event: m.Written, now_s: float) -> None:
-        """Take in a write's response, from the control channel or the fast path."""
+        """Handle a write's response, from the control channel or the fast path."""
         counters = self._context.counters
         fast_path = event.request < 0
         write = self.fast_path.in_flight if fast_path else self.writer.in_flight.get(event.request)
@@ -186,7 +186,7 @@ class Switch:
             self._context.commands.append(m.SetOccupancy(self.name, flows, acl))
 
     def on_registers(self, event: m.Registers, now_s: float) -> None:
-        """Take in a probe's response, and write the occupancy again if the switch has it wrong."""
+        """Handle a probe's response, and write the occupancy again if the switch has it wrong."""
         self.registers = event
         self.latency.probe_answered(now_s)
         # A SetOccupancy can be lost, but the response cannot show one sent after the probe.
@@ -237,7 +237,7 @@ class Switch:
         self.ageing.give_up(sent_before_s)
 
     def on_stats(self, event: m.Stats, now_s: float) -> None:
-        """Take in a read's response: reconcile the tables, and look up the times of new hits."""
+        """Handle a read's response: reconcile the tables, and look up the times of new hits."""
         if (answered := self._poller.answered(event, now_s)) is None:
             self._context.ignore(event, "late")
             return

@@ -194,7 +194,7 @@ class TimerWriter:
             self._context.commands.append(self._in_flight)
 
     def on_written(self, event: m.TimersWritten) -> None:
-        """Take in a response. If a timer is refused outright, the poll expires its rule."""
+        """Handle a response. If a timer is refused outright, the poll expires its rule."""
         write = self._in_flight
         if write is None or write.request != event.request:
             self._context.ignore(event, "late")

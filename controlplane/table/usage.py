@@ -123,7 +123,7 @@ class HitTracker:
             table.order.place_all(rules, [ranks[rule] for rule in rules])
 
     def on_hit(self, key: Key, length: int, now_s: float) -> None:
-        """Take in one hit as it happens. Only a simulation with ideal timing can report one."""
+        """Record one hit as it happens. Only a simulation with ideal timing can report one."""
         if rule := self._table.rules.get(key):
             rule.last_hit_s = now_s
             if rule.record.announced_packets:

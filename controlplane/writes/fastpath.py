@@ -101,7 +101,7 @@ class FastPath:
         return self.in_flight
 
     def on_written(self, event: Written, now_s: float) -> int:
-        """Take in a response, and hand the refused updates back to the reconciler.
+        """Process a response, and hand the refused updates back to the reconciler.
 
         Return the number of failed updates. A refusal that a race can explain is not counted.
         """

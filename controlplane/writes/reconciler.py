@@ -38,7 +38,9 @@ class _AclStep(IntEnum):
 
 
 class AclSequencer:
-    """Orders the updates of the `acl` table, so that no deny is ever without its permits.
+    """Orders the updates of the `acl` table, so that permitted traffic is never denied midway.
+
+    A deny entry must not be in the switch without the permit entries that are its exceptions.
 
     Updates are made in rounds of four steps, and each step waits for the responses to the step
     before. An update that arrives during a round joins the next round. Otherwise a steady stream of
@@ -270,7 +272,7 @@ class Reconciler:
         return _ADD if before is None else Op.MODIFY, table, key, value
 
     def on_response(self, update: Update, status: Status) -> bool:
-        """Take in an update's status. Return whether it failed and waits for the next poll."""
+        """Handle a status. Return whether the update failed and waits for the next poll."""
         op, table, key, _ = update
         refusals = self._refusals.pop(key, 0) if self._refusals else 0
         if refusals:

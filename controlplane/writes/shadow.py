@@ -34,7 +34,7 @@ class ShadowTable:
             self._count(op, table, 1)
 
     def end(self, update: Update, status: Status) -> bool:
-        """Take in an update's status. Return whether the entry is now as the update asked."""
+        """Record an update's status. Return whether the entry is now in the requested state."""
         op, table, key, value = update
         self.in_flight[table].discard(key)
         self._count(op, table, -1)

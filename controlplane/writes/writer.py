@@ -148,7 +148,10 @@ class Writer:
                 self.put(table, key, value)
 
     def remove_again(self, table: TableId, key: Hashable) -> None:
-        """Send a DELETE for an entry that a late write may have put back, unless it is desired."""
+        """Repeat an entry's DELETE, because a delayed write may have installed the entry again.
+
+        Do nothing if the entry is in the desired state.
+        """
         if key not in self._batcher.tables[table]:
             self.confirmed[table][key] = UNKNOWN
             self._reconciler.recheck(table, key)
@@ -210,7 +213,7 @@ class Writer:
         return write
 
     def on_written(self, write: Write, statuses: Sequence[Status], now_s: float) -> list[Failure]:
-        """Take in the response to a request in flight. Return the updates that have failed."""
+        """Handle the response to a request in flight. Return the updates that have failed."""
         self._window.remove(write, Status.UNANSWERED not in statuses, now_s)
         failures: list[Failure] = []
         for i, update in enumerate(write.updates):
@@ -236,7 +239,7 @@ class Writer:
     # Watching one rule of `flows`, by its key and its sequence number.
 
     def _unplanned(self, key: Hashable, sequence: int) -> bool:
-        """Return whether the update is still queued, or is waiting in the reconciler."""
+        """Return whether the batcher or the reconciler has yet to process this update."""
         return sequence > self.submitted - self.backlog or self._reconciler.is_waiting(_FLOWS, key)
 
     def is_pending(self, key: Hashable, sequence: int) -> bool:

@@ -12,7 +12,7 @@ from flowbed.embedded.server import ServerConnection, Service
 from flowbed.system import rawsocket
 
 _BURST_FRAMES = 8
-"""The most frames that are read from one port before the control channel gets a turn."""
+"""The maximum number of frames read from one port before the control channel gets a turn."""
 
 
 def _arguments() -> argparse.Namespace:

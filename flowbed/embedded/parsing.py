@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from flowbed.embedded.expressions import Expressions, Header, Json, UnsupportedError
 
 MAX_STATES = 1000
-"""The most parser states that one packet may visit, which stops an endless loop."""
+"""The maximum number of parser states that one packet may visit. This stops an endless loop."""
 
 
 class ParseError(Exception):

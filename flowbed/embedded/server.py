@@ -23,7 +23,7 @@ from flowbed.embedded.device import Device
 from flowbed.embedded.expressions import UnsupportedError
 
 MAX_UNSENT_BYTES = 16 << 20
-"""The most bytes that may queue for a slow client. Further stream messages are dropped."""
+"""The limit on the bytes queued for a slow client. Further stream messages are dropped."""
 
 _HEADERS = [(b":status", b"200"), (b"content-type", b"application/grpc")]
 

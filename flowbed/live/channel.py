@@ -1,11 +1,12 @@
 """The control channel of a live run, which tracks packets for the sender and applies `--slow`.
 
 With `--slow N`, everything must take N times as long, but a switch cannot be told to take longer
-over a packet-in or a write. The channel therefore delays each message until it has taken N times
-its nominal latency, including the time that it really took.
+over a packet-in or a write. The channel therefore adds a delay to each message, so that the real
+latency plus the delay equals N times the nominal latency.
 
-The switch's ageing scan cannot be slowed either. Timers are therefore set to fire one real scan
-early, and their notifications are queued until the next scan in scenario time.
+The switch's ageing scan cannot be slowed either. The channel therefore shortens each idle timer by
+one scan interval of the real switch. It then holds the timer's notification until a switch that ran
+N times slower would have made its next scan.
 """
 
 import math

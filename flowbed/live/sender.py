@@ -32,7 +32,7 @@ LATE_S = 0.05
 """A packet is late if it is sent more than this long after its time, in scenario time."""
 WINDOW = 48
 LOST_AFTER_S = 0.5
-"""A packet that was sent this long ago no longer counts against the window."""
+"""After this time, a packet is presumed lost and no longer counts towards the `WINDOW` limit."""
 
 _REPLY = 1 << 39  # this bit of a packet's serial number marks the reply to a ping
 # These index the shared array of the sender's state. The last four are `SenderPace`'s fields.

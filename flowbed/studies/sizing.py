@@ -1,9 +1,9 @@
 """`flowbed size`: finds the smallest flow table that keeps some metrics within their limits.
 
-The search narrows a bracket between a size that fails and a size that holds, until the two are 2%
-apart. It assumes that a metric improves as the table grows. Where that is not quite true, a still
-smaller table may also hold. If LRU's miss-ratio curve covers the limited metrics, the search starts
-at the size that the curve suggests.
+The search narrows a bracket between a size that violates a limit and a size that meets every limit,
+until the two are 2% apart. It assumes that a metric improves as the table grows. Where that is not
+quite true, a still smaller table may also meet the limits. If LRU's miss-ratio curve covers the
+limited metrics, the search starts at the size that the curve suggests.
 
 A sampled search is repeated twice to get a range of sizes, reusing its runs where it can. One
 repeat takes each metric at the good end of its interval, and the other at the bad end.
@@ -49,7 +49,7 @@ def _is_lower_limit(key: str) -> bool:
 
 
 def _log_excess(key: str, value: float, limit: float) -> float:
-    """Return how far a value breaks its limit on a logarithmic scale, or 0 or less if it holds."""
+    """Return how far a value violates its limit, on a log scale. At 0 or less, the limit is met."""
     if not _is_lower_limit(key):
         return math.log1p(value) - math.log1p(limit)
     if metric_of(key).unit is Unit.RATIO:  # A hit ratio is compared as misses per million.
@@ -104,7 +104,7 @@ class SizeSearch:
         self._results[size] = result
 
     def _excess(self, size: int) -> float:
-        """Return the worst excess over a limit at that size. It is above 0 if a limit is broken."""
+        """Return the largest `_log_excess` at this table size. Above 0, a limit is violated."""
         values = _biased_values(self._results[size], self._bias)
         return max(
             _log_excess(key, values.get(key, 0), limit) for key, limit in self._limits.items()
@@ -115,7 +115,7 @@ class SizeSearch:
         return min((size for size in self._results if self._excess(size) <= 0), default=None)
 
     def _guided(self) -> int | None:
-        """Return the size that LRU's curve suggests, until one size holds and another fails."""
+        """Return the size that LRU's curve suggests, until the search has bracketed the answer."""
         if not self._results:
             return self._guide.guess()
         outcomes = {self._excess(size) <= 0 for size in self._results}
@@ -161,7 +161,7 @@ class SizeSearch:
         return min(max(round(guess), math.ceil(low / (1 - PRECISION)) - 1, low + 1), enough)
 
     def answer(self) -> Result:
-        """Return the result at the size found, or at an ample size if no size holds."""
+        """Return the result at the size found, or at an ample size if none meets the limits."""
         failed = [result for result in self._results.values() if result["error"]]
         size = None if failed else self.smallest_holding()
         result = failed[0] if failed else self._results[size or self._ample_size]

@@ -13,7 +13,7 @@ from flowbed.traffic import sources
 from flowbed.traffic.placement import Traffic
 
 MAX_GENERATED = 50_000_000
-"""The most packets that one source may generate."""
+"""The maximum number of packets that one source may generate."""
 
 _PAYLOAD_BYTES = 1472
 _UDP_HEADERS = 42

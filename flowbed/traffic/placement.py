@@ -32,7 +32,7 @@ AclPrefixes = frozenset[Prefix] | None
 
 @dataclass
 class Traffic:
-    """The packets of a run, with their flows as they appear on the wire."""
+    """The packets and flows of a run. A capture's addresses have been rewritten for the hosts."""
 
     packets: Packets
     flows: list[Flow]
@@ -48,9 +48,12 @@ class Traffic:
     modelled: bool = False
     """Whether some packet times are modelled, because the packets come from flow records."""
     original_flows: dict[Flow, Flow] = field(default_factory=dict)
-    """The same mapping for whole flows, which is faster to look up."""
+    """Maps each flow on the wire to the capture's flow. This is faster than two address lookups."""
     megaflows: MegaflowTranslator | None = None
-    """Maps a wildcard match back to the capture's prefixes. It is None if that is not possible."""
+    """Translates a wildcard match from the rewritten addresses back to the capture's prefixes.
+
+    The value is None unless the run's only source is a capture sent between one pair of hosts.
+    """
 
     def sources(self) -> Array:
         """Return the index of each flow's source."""

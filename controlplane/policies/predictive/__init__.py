@@ -51,7 +51,9 @@ FREE_SHARE = 0.01
 """The fraction of the table that is kept free, so that a new rule need not wait for a removal."""
 REPLY_CHANCE = 0.25
 REPLY_WITHIN_S = 3.0
-"""A reply gets a rule if it has at least `REPLY_CHANCE` of arriving within this time."""
+"""A reply rule is installed if the probability of a reply within this time is at least
+`REPLY_CHANCE`.
+"""
 PAIRED_FACTOR = 0.5
 """This scales the value of a connection's two rules, because one miss would bring both back."""
 UNPAIRED_FACTOR = 0.3

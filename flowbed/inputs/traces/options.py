@@ -23,7 +23,7 @@ Texts = str | list[str]
 
 
 def texts_of(given: Texts) -> list[str]:
-    """Return an option that is one string or a list of strings as a list."""
+    """Return an option's value as a list of strings. A single string becomes a list of one."""
     return [given] if isinstance(given, str) else given
 
 

@@ -118,7 +118,10 @@ def _read(chunks: Iterator[bytes], out: TraceBuilder, packing: str, member: bool
 
 
 class _ChunkStream(io.RawIOBase):
-    """Presents chunks as a file, including the chunk that was read to detect the format."""
+    """Wraps an iterator of byte chunks as a readable file.
+
+    The caller can thus put back the first chunk, which it has already read to detect the format.
+    """
 
     def __init__(self, chunks: Iterator[bytes]) -> None:
         self._chunks = chunks

@@ -153,7 +153,7 @@ class Recorder:
         self._warm_entry_seconds: dict[str, float] = {}
         self.samples: list[Snapshot] = []
         self.next_s = 0.0
-        """When the next snapshot is due, by the run's clock."""
+        """When the next snapshot is due, in seconds from the start of the run."""
         self._end_s = experiment.duration_s
         marks = {t + after for t in self.handovers_s for after in (0, AFTER_HANDOVER_S)}
         marks.add(self.warm_up_s)

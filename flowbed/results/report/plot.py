@@ -181,7 +181,7 @@ def bar_style(i: int) -> dict[str, Any]:
 
 
 def undrawable(text: str) -> str:
-    """Return the characters of a text that the figures' font lacks."""
+    """Return the characters in `text` for which the figures' font has no glyph."""
     font = get_font(findfont(FontProperties()))
     return "".join(dict.fromkeys(c for c in text if not font.get_char_index(ord(c))))
 

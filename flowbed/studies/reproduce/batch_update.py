@@ -50,7 +50,7 @@ def synthetic_rules(count: int) -> list[Match]:
 def load(
     rules: Sequence[Match], options: BatchOptions, tables: int = 1, loaded: int = 0
 ) -> UpdateCost:
-    """Time the loading of rules into `tables` tables, with updates always waiting.
+    """Measure the time to load rules into `tables` tables, when updates arrive back to back.
 
     The first `loaded` rules are put in place before the clock starts.
     """

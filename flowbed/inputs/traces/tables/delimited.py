@@ -23,7 +23,7 @@ _COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$)")  # Spreadsheet errors like #RE
 _RULED_LINE = re.compile(r"(?=.*[-=]{3})[-=+:]++")
 _SUMMARY = re.compile(r"Summary\b|No matching flows")
 _SUMMARY_LINES = 5
-"""The most lines that nfdump's closing summary has."""
+"""The maximum number of lines in nfdump's closing summary."""
 _ADDRESS = re.compile(r"\d\.\d++\.\d++\.\d|::|(:[\da-f]++){7}")
 
 _MAX_HEADER_WORDS = 5

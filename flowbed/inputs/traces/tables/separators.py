@@ -61,13 +61,13 @@ class _NumericColumn:
     header: str
     kind: Kind
     shown: dict[str, str] = field(default_factory=dict)
-    """Each decimal separator that an unambiguous number has shown, with that number's text."""
+    """Maps a decimal separator to an unambiguous number that proves it, such as `.` to `0.250`."""
     ambiguous: dict[str, tuple[int, str]] = field(default_factory=dict)
     """For each separator, the line and the text of the first ambiguous number that has it."""
     fractional: set[str] = field(default_factory=set)
     """The separators that are followed by digits other than 000 in an ambiguous number."""
     padded: set[str] = field(default_factory=set)
-    """The separators of the ambiguous numbers that end in 0."""
+    """The separators seen in an ambiguous number with a trailing zero, such as `1.500`."""
     has_integers: bool = False
     """Whether a number other than 0 is written without any separator."""
     has_decimal_point: bool = False

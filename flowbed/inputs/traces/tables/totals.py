@@ -62,7 +62,10 @@ def _difference(old: FlowRecord, new: FlowRecord) -> FlowRecord:
 
 
 def _mismatch(before: _Report, now: _Report) -> float | None:
-    """Score how badly two reports fit one rule. Return None if they cannot be of one rule."""
+    """Score whether two reports describe the same rule. A lower score is a better match.
+
+    Return None if the reports must describe different rules.
+    """
     old = before.record
     new = now.record
     if (
