@@ -133,8 +133,8 @@ class Probes:
                 self._faults.clear(switch, "deaf")
             else:
                 text = (
-                    "the switch answers, but nothing comes in on any of its ports. BMv2 goes "
-                    "deaf like this when one of its interfaces is set down: bring the interface "
+                    "the switch answers, but nothing comes in on any of its ports. BMv2 stops "
+                    "receiving when one of its interfaces is set down: bring the interface "
                     "up again, or restart the switch"
                 )
                 self._faults.report(switch, "deaf", text)

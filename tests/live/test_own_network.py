@@ -95,4 +95,4 @@ def test_a_bmv2_that_has_gone_deaf_is_named(kind):
         wait_for(lambda: metric("polls") > polls + 1)  # hosts have answered
         subprocess.run(["ip", "link", "set", "s1-eth3", "down"], check=True)
         wait_for(lambda: metric('faults_total{kind="deaf",switch="s1"}'))
-        assert any("set that up again" in line for line in process.stderr)
+        assert any("bring the interface up again" in line for line in process.stderr)
