@@ -1,1 +1,1 @@
-"""What a run measured, what a set of runs shows, and the report on them."""
+"""Measures runs, summarises sets of results, and writes the report."""

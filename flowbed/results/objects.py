@@ -124,7 +124,11 @@ class Results(Sequence[Result]):
         return pandas.DataFrame(flat(self._contents))
 
     def verdicts(self) -> list[dict[str, Any]]:
-        """Return the entries of `verdicts.json`: the best policy on each metric, and how surely."""
+        """Return the entries of `verdicts.json`.
+
+        Each entry names the best policy on one metric, and says whether its lead is statistically
+        significant.
+        """
         return entries(self._contents)
 
     def figures(self) -> "dict[str, Figure]":

@@ -244,6 +244,7 @@ class SentPackets(NamedTuple):
 
 
 def _round_trips(sent: SentPackets) -> Result:
+    """Return the reply count and the round-trip times of one ping source."""
     times_s = enumerate(sent.packets.time_s.tolist())
     rtts = [(sent.answered_s.get(i, math.nan) - time_s) * 1000 for i, time_s in times_s]
     answered = [rtt for rtt in rtts if not math.isnan(rtt)]
@@ -255,7 +256,9 @@ def _round_trips(sent: SentPackets) -> Result:
 
 
 def _attribute_drops(unseen: Counter[str], missing: list[int]) -> list[Counter[str]]:
-    """Attribute drops that are known only by reason to the sources, given what each is missing.
+    """Divide the drops in `unseen`, which are counted only by reason, among the traffic sources.
+
+    `missing` has each source's number of packets that are not yet accounted for.
 
     The reasons can be attributed exactly if only one source is missing packets, or if there is only
     one reason. Otherwise the reason is `other`.
@@ -275,8 +278,8 @@ def by_source(
 ) -> list[Result]:
     """Return the result's `sources`.
 
-    `unseen` holds the drops that the controller did not see. `prompt_missing` of those were packets
-    sent from the prompt, which belong to no source.
+    `unseen` counts, by reason, the drops that the controller did not see. `prompt_missing` is how
+    many of these drops were of packets sent from the `run --cli` prompt, which belong to no source.
     """
     traffic = experiment.traffic
     hosts = experiment.network.hosts

@@ -43,7 +43,10 @@ class Outcome:
     answered_s: dict[int, float]
     """For each echo request that arrived, by its index: the arrival time of its reply, or NaN."""
     arrivals: Arrivals
-    """The watched switch's own counters. These and the counts below leave out the warm-up."""
+    """The watched switch's own counts of packets, bytes and misses.
+
+    These counts, and those in the fields below, leave out the warm-up.
+    """
     dropped: Counter[str] = field(default_factory=Counter)
     """Drops that live switches counted by reason, without identifying the packets."""
     prompt: PromptTraffic | None = None
@@ -55,6 +58,7 @@ class Outcome:
 
 
 def _sent(experiment: Experiment, outcome: Outcome, first: int) -> SentPackets:
+    """Return the packets that were sent, from index `first` on, with their arrival times."""
     return SentPackets(
         experiment.traffic.packets.take(slice(first, len(outcome.delivered_s))),
         outcome.delivered_s[first:],

@@ -1,7 +1,8 @@
 """Records the controller's state while a run goes on, on any engine.
 
-An engine calls `Recorder.sample` whenever `Recorder.next_s` is due. The recorder takes a snapshot,
-and ends the warm-up when its time has come. `outcome.py` turns the snapshots into a result.
+An engine calls `Recorder.sample` whenever `Recorder.next_s` is due. The recorder then takes a
+snapshot, and ends the warm-up if the warm-up time has passed. `outcome.py` turns the snapshots into
+a result.
 """
 
 import dataclasses
@@ -44,7 +45,7 @@ class SourceCounters:
         self.dropped = [Counter[str]() for _ in traffic.ends]
         """The dropped packets of each source, by reason."""
         self.strays: Counter[str] = Counter()
-        """Dropped packets that belong to no source, such as those sent from the prompt."""
+        """Drops, by reason, of packets that belong to no source, such as those from `run --cli`."""
         self._number_of = number_of
         self._sources: bytes = traffic.sources()[traffic.packets.flow].tobytes()
 
@@ -87,7 +88,7 @@ def _reset_switch_counters(switch: Switch) -> None:
 
 
 def _reset_counters(controller: Controller) -> None:
-    """Reset the controller's counters at the end of a warm-up. Its rules and state stay."""
+    """Reset the controller's counters after a warm-up, but keep its rules and other state."""
     switches = controller.switches.values()
     costs = controller.context.costs
     _reset(controller.counters)
@@ -137,7 +138,7 @@ class Recorder:
         self.warm = not self.warm_up_s
         """Whether the warm-up is over."""
         self.on_warm: list[Callable[[], None]] = []
-        """Callbacks for the end of the warm-up, in which an engine saves its own counters."""
+        """Callbacks that run when the warm-up ends. An engine saves its own counters in one."""
         self.handovers_s = handover_times_s(experiment.topology, experiment.duration_s)
         self.source_counters = source_counters = SourceCounters(
             experiment.traffic, self.warm_up_s, number_of
@@ -147,7 +148,10 @@ class Recorder:
         self.delays_s = array("d")
         """For each miss, the time until its packet left the switch at which it missed."""
         self.backlog_delays_s = array("d")
-        """Delays of warm-up misses that left later. They count only if `delays_s` stays empty."""
+        """Delays of packets that missed during the warm-up and left the switch after it ended.
+
+        The result uses these delays only if `delays_s` stays empty.
+        """
         self.entry_seconds: dict[str, float] = {}
         """The integral of each switch's occupancy over the measured time. `close` sets it."""
         self._warm_entry_seconds: dict[str, float] = {}
@@ -160,7 +164,7 @@ class Recorder:
         self._marks_s = sorted((t for t in marks if t < self._end_s), reverse=True)
         self._switch = controller.switches[experiment.watch]
         self.shared = shared_state(self._switch.policy)
-        """The state that the policy's class held at the start of the run."""
+        """The size of each shared class attribute of the policy at the start of the run."""
         self._classes = range(len(experiment.scenario.classes.names()))
 
     def note_release(self, missed_s: float, left_s: float) -> None:

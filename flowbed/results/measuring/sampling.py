@@ -31,20 +31,23 @@ MIN_CONNECTIONS = 200
 CROWDING = 2.0
 """The percentage by which capacity misses rise when the load rises by one percent."""
 QUEUEING = 0.15
-"""The fraction of the in-flight misses that may be due to other connections' writes."""
+"""The fraction of in-flight misses that may come from queueing behind other connections' writes."""
 
 _Z = 1.96
 _PEAK_Z = 3.0
 
 
 def _sum_by_connection(sampler: Sampler, flows: Iterable[Flow], values: Array) -> Array:
-    """Sum the flows' values over each connection, or each rule key, that is sampled as a whole."""
+    """Sum the flows' values for each unit of sampling, which is a connection or a rule key."""
     connections = np.unique(sampler.hashes(keys_of(flows)), return_inverse=True)[1]
     return np.bincount(connections, values)
 
 
 def _relative_error(parts: Array, fraction: float) -> float:
-    """Return the half-width of the interval of the parts' sum, as a fraction of that sum."""
+    """Return the 95% margin of error of `parts.sum()`, as a fraction of that sum.
+
+    `parts` has one value for each sampled connection, and `fraction` is the sampling rate.
+    """
     total = float(parts.sum())
     return _Z * math.sqrt((1 - fraction) * float(parts @ parts)) / total if total else 0.0
 
@@ -52,7 +55,7 @@ def _relative_error(parts: Array, fraction: float) -> float:
 def _errors(
     experiment: Experiment, sampler: Sampler, counters: SourceCounters, result: Result
 ) -> dict[str, float]:
-    """Return the half-width of the interval of each scaled metric that is declared to have one."""
+    """Return the 95% margin of error of each metric whose declaration gives it an interval."""
     traffic = experiment.traffic
     fraction = sampler.fraction
 
@@ -80,8 +83,8 @@ def _errors(
         error = relative[sampling] * value
         if sampling is Sampling.LIKE_REPEAT_MISSES:
             error += extra_misses
-            # A sample with too few such misses also understates their variance. As in a Wilson
-            # interval, the variance is therefore taken at the end of the interval.
+            # A sample with too few repeat misses also understates their variance. As in a Wilson
+            # interval, the variance is therefore taken at the upper bound of the interval.
             error *= 1 + min(error / max(value, 1), 1)
         if key == "peak_installs_per_s":  # Chance alone raises the busiest second of a sample.
             error += _PEAK_Z * math.sqrt(value * (1 - fraction) / fraction)
@@ -91,7 +94,7 @@ def _errors(
     others = "installs", "expiries", "removals", "pruned", "withdrawn", "peak_occupancy"
     errors["evictions"] = round(min(errors["evictions"], sum(errors[key] for key in others)), 1)
     if result["evictions"] > errors["evictions"] and len(result["switches"]) == 1:
-        errors["peak_occupancy"] = 0.0  # The whole traffic evicts too, so its table is also full.
+        errors["peak_occupancy"] = 0.0  # An unsampled run would evict too, so its table fills.
     return errors
 
 

@@ -58,13 +58,15 @@ def metric_of(key: str) -> Metric:
 def columns(view: Literal["table", "terminal", "latex"], of: str = "") -> list[Metric]:
     """Return the metrics that a table shows, in order.
 
-    `of` is "" for the main table, or a key such as "sources" for a table with a row for each.
+    `of` is "" for the main table, "sources" for the table with a row for each source, or "switches"
+    for the table with a row for each switch.
     """
     shown = [m for m in METRICS if getattr(m, view) and m.key.rpartition(".*.")[0] == of]
     return sorted(shown, key=lambda metric: getattr(metric, view))
 
 
 def _item(owner: Any, name: str) -> Any:
+    """Return an element of a list or a dict by its index or key, or None if it is absent."""
     if isinstance(owner, list):
         return owner[int(name)] if int(name) < len(owner) else None
     return owner.get(name) if owner else None
@@ -76,7 +78,7 @@ def _read(metric: Metric, owner: Any, name: str) -> float | None:
 
 
 def value_of(result: Result, key: str) -> float | None:
-    """Return a metric's value, or None if it is null or the result's release did not have it."""
+    """Return a metric's value, or None if it is null or an older flowbed did not record it."""
     *path, name = key.split(".")
     owner = result
     for step in path:
@@ -89,6 +91,7 @@ def _known_names(node: _MetricTree) -> tuple[str, ...]:
 
 
 def _values(tree: _MetricTree, owner: Any, prefix: str) -> Iterator[tuple[str, float]]:
+    """Yield the dotted key and the value of each metric of `tree` that `owner` contains."""
     for pattern, node in tree.children.items():
         names = [pattern]
         if pattern == "*":
@@ -103,12 +106,12 @@ def _values(tree: _MetricTree, owner: Any, prefix: str) -> Iterator[tuple[str, f
 
 @lru_cache(maxsize=1024)
 def _column_order(key: str) -> tuple[list[int], int]:
-    """Order the keys by their source's index, if they have one, and then as they are declared."""
+    """Return a sort key that orders metrics by traffic source, and then in declaration order."""
     return [int(name) for name in key.split(".") if name.isdigit()], METRICS.index(metric_of(key))
 
 
 def metric_values(result: Result) -> dict[str, float]:
-    """Return the value of each metric that a result has, by its key, leaving out the breakdowns."""
+    """Return a result's metrics by key, except those of the sections marked `breakdown`."""
     values = dict(_values(_WITHOUT_BREAKDOWNS, result, ""))
     return {key: values[key] for key in sorted(values, key=_column_order)}
 

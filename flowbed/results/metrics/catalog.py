@@ -85,7 +85,7 @@ DROP_REASONS = {
 
 
 def _count(key: str, label: str, description: str, **fields: Any) -> Metric:
-    """Declare a count of events that grows with the misses, and of which fewer are better."""
+    """Declare a count. By default, lower is better and its sampling error follows the misses'."""
     kind = Unit.COUNT, Better.LOWER, Sampling.LIKE_MISSES, WarmUp.SUBTRACTED
     return Metric(key, label, *kind, description)._replace(**fields)
 
@@ -102,7 +102,10 @@ def _unscaled(key: str, label: str, description: str, unit: Unit, **fields: Any)
 
 
 def _delay(key: str, label: str, definition: str, **fields: dict[str, Any]) -> list[Metric]:
-    """Declare the four statistics of a delay. `fields` has further fields for each statistic."""
+    """Declare the mean, median, 99th percentile and maximum of a delay.
+
+    `fields` maps a statistic's name, such as `p99`, to further `Metric` fields for that statistic.
+    """
     statistics = {"mean": "mean", "p50": "median", "p99": "99th percentile", "max": "maximum"}
     return [
         _unscaled(

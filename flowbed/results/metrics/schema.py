@@ -1,4 +1,4 @@
-"""What the declaration of a metric consists of. The declarations are in `catalog.py`."""
+"""The types with which `catalog.py` declares the metrics."""
 
 from collections.abc import Callable, Mapping
 from enum import Enum
@@ -31,8 +31,9 @@ class Better(Enum):
 class Sampling(Enum):
     """How `--sample` treats a metric.
 
-    Every kind except `UNSCALED` is divided by the sampled fraction. The last four kinds also get a
-    95% interval, and name the quantity whose variance that interval is derived from.
+    Every metric that is not `UNSCALED` is divided by the sampled fraction. A `LIKE_*` metric also
+    gets a 95% interval. For example, the interval of a `LIKE_FLOWS` metric is derived from the
+    variance of the number of flows.
     """
 
     UNSCALED = "unscaled"
@@ -71,9 +72,9 @@ class Metric(NamedTuple):
     description: str
 
     derive: Callable[[Mapping[str, Any]], float | None] | None = None
-    """Computes the value, when a result is read, from the object in which the key would stand."""
+    """Computes the value when a result is read. Its argument is the key's parent JSON object."""
     names: tuple[str, ...] = ()
-    """The known values of a final `*`."""
+    """The known names that a `*` at the end of `key` can stand for, such as the drop reasons."""
     default: float | None = None
     """The value to assume if a result leaves the key out."""
 
@@ -84,9 +85,9 @@ class Metric(NamedTuple):
     table: int = 0
     """The position of the metric's column in the report's table, or 0 for no column."""
     terminal: int = 0
-    """The position of that column in a terminal, which drops the last columns if it is narrow."""
+    """The position of the metric's column in a terminal. A narrow one omits the last columns."""
     latex: int = 0
-    """The position of that column in the LaTeX table."""
+    """The position of the metric's column in the LaTeX table, or 0 for no column."""
     plot: str = ""
     """The caption of the metric's plot against the table size, or "" for no plot."""
     hide_if_zero: bool = False
@@ -113,7 +114,7 @@ class Metric(NamedTuple):
         return ", ".join(filter(None, [self.label, unit]))
 
     def format(self, value: float) -> str:
-        """Write a value for a table. A small value keeps one digit, so that it never reads as 0."""
+        """Format a value for a table. A small value keeps one significant digit, so it is not 0."""
         if self.unit is Unit.RATIO:
             return percent(value)
         places = 1 if self.time_unit else 0
@@ -127,7 +128,7 @@ class Metric(NamedTuple):
 
 
 def percent(ratio: float) -> str:
-    """Write a ratio as a percentage. A small ratio keeps one digit."""
+    """Format a ratio as a percentage. A ratio below 0.1% keeps one significant digit."""
     return f"{100 * ratio:.1g}%" if 0 < abs(ratio) < 0.001 else f"{ratio:.1%}"
 
 

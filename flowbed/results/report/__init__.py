@@ -49,7 +49,7 @@ def write_csv(rows: Sequence[Mapping[str, object]], path: Path) -> None:
 
 
 def _statistic(run_sets: Sequence[Sequence[result.Result]]) -> str:
-    """Return the sentence that says what the report's numbers are means of."""
+    """Return a sentence that says whether the numbers are means over seeds or time windows."""
     if spread := [run_set for run_set in run_sets if has_spread(run_set)]:
         counts = " or ".join(map(str, sorted({len(trials(run_set)) for run_set in spread})))
         trial = trial_name(spread[0])
@@ -58,7 +58,10 @@ def _statistic(run_sets: Sequence[Sequence[result.Result]]) -> str:
 
 
 def named_plots(results: Sequence[result.Result]) -> Iterator[tuple[str, list[Plot]]]:
-    """Yield each traffic with its figures. With several traffics, file names get a number first."""
+    """Yield the name of each workload or capture, with its figures.
+
+    If there are several, each figure's file name starts with the number of its workload or capture.
+    """
     groups = grouped(results)
     for i, (traffic, runs) in enumerate(groups.items(), 1):
         prefix = f"{i}-" if len(groups) > 1 else ""

@@ -1,4 +1,4 @@
-"""Chooses and draws the report's figures for one traffic."""
+"""Chooses and draws the report's figures for one workload or capture."""
 
 import math
 import re
@@ -42,7 +42,7 @@ _LOAD_MODE_BANDS = (
     (0.9, 1, "overflow avoidance", "#fbe3dc"),
 )
 _LONG_GAP_S = 600
-"""A time series with a longer step than this is drawn with its silences closed up."""
+"""If a time series has a step longer than this, its plot leaves out the time with no traffic."""
 _RATES = {"packet_ins": ("packet-ins per second", 1), "delivered_bits": ("delivered, Mbit/s", 1e-6)}
 """The axis label and the scale of each series that is drawn as a rate."""
 
@@ -61,7 +61,10 @@ def _styles(runs: Runs) -> dict[str, dict[str, Any]]:
 
 
 def figures(runs: Runs) -> Iterator[Plot]:
-    """Yield every figure that these runs support. Those over time use the middle table size."""
+    """Yield every figure for which these runs have data.
+
+    Figures that show a single table size, such as time series, use the median of the sizes run.
+    """
     sizes = sorted({size for by_size in runs.values() for size in by_size})
     middle = sizes[(len(sizes) - 1) // 2]
     run_sets: dict[str, RunSet] = {
@@ -147,7 +150,8 @@ def _by_size(runs: Runs, metric: Metric, sizes: list[int]) -> Plot:
 def _has_connection_bound(runs: Runs) -> bool:
     """Return whether one packet-in per connection is a lower bound for all these runs.
 
-    It is not if a coarser rule serves many connections, or if a warm-up installed rules already.
+    The bound does not hold if one rule can match many connections, or if rules were already
+    installed during a warm-up.
     """
     every = every_run(runs)
     return all(
@@ -156,6 +160,7 @@ def _has_connection_bound(runs: Runs) -> bool:
 
 
 def _trade_off(runs: Runs) -> Plot:
+    """Plot packet-ins against mean occupancy, with a point for each policy and table size."""
     axes = new_axes(metric_of("mean_occupancy").axis_label, metric_of("packet_ins").axis_label)
     for policy, look in _styles(runs).items():
         points = [(mean(s, "mean_occupancy"), mean(s, "packet_ins")) for s in runs[policy].values()]
@@ -182,7 +187,7 @@ def _timeline(
             times_s = list(accumulate(min(step_s, 1) for step_s in steps_s))
             note = " Time with no traffic is left out."
         look = dict(styles.get(policy, {**style(i), "label": policy}))
-        step = 1 + len(times_s) // 6  # Each line gets a few markers, in places of its own.
+        step = 1 + len(times_s) // 6  # Each line gets a few markers, at its own offset.
         look |= {
             "markevery": (i * step // len(results), step),
             "linewidth": look["linewidth"] * 0.7,
@@ -404,7 +409,7 @@ def _by_source(run_sets: dict[str, RunSet], size: int) -> Iterator[Plot]:
 
 
 def _by_trial(run_sets: dict[str, RunSet], styles: dict[str, Any], size: int) -> Iterator[Plot]:
-    """Plot the packet-ins of each window or seed, if the trials differ."""
+    """Plot the packet-ins of each time window or seed, if there are several distinct runs."""
     if not any(map(has_spread, run_sets.values())):
         return
     first = next(iter(run_sets.values()))

@@ -95,9 +95,9 @@ def _header(metric: Metric) -> str:
 
 
 def tabular(table: ResultTable, note: str) -> str:
-    """Return the table's LaTeX columns, with `note` as a comment above them.
+    """Return the table as a LaTeX `tabular`, with `note` as a comment above it.
 
-    The traffic gets a column only if the table has more than one traffic.
+    The Traffic column appears only if the rows cover more than one workload or capture.
     """
     metrics = columns("latex", "sources" if "source" in table.headings else "")
     headers = _ROW_HEADERS | {metric.header: _header(metric) for metric in metrics}

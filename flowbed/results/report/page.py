@@ -35,8 +35,8 @@ _OWN_FILE = re.compile(r"(figures/)?\w[\w.-]*")
 class Page:
     """A page, and the figures and tables that are saved beside it.
 
-    A hidden manifest lists those files. When a page is written over an earlier one, the earlier
-    page's other files are removed, and files that a user put in the folder stay.
+    A hidden manifest lists the saved files. Writing a page over an earlier one removes the earlier
+    page's files that the new page does not use. Files that a user put in the folder stay.
     """
 
     def __init__(self, title: str, folder: Path, name: str = "report.html") -> None:
@@ -67,7 +67,8 @@ class Page:
     def attachment(self, name: str) -> Path:
         """Return the path for a file that belongs to this page.
 
-        The file is listed before it is written, so that an interrupted report leaves none unlisted.
+        The file is added to the manifest before it is written, so that an interrupted report leaves
+        no unlisted file behind.
         """
         self._files.add(name)
         self._write_manifest()

@@ -96,7 +96,10 @@ def _small_font() -> str:
 
 
 def _font_settings(figure: Figure) -> Any:
-    """Choose the small font, unless the figure needs other characters or the user set a font."""
+    """Return Matplotlib settings that select the ASCII-only font.
+
+    The settings are empty if the figure needs other characters, or if the user has set a font.
+    """
     texts: list[Text] = figure.findobj(Text)
     characters = {character for text in texts for character in text.get_text()}
     is_default = Path(findfont(FontProperties())).resolve() == _DEFAULT_FONT.resolve()
@@ -155,8 +158,8 @@ class Plot(NamedTuple):
 def style(i: int) -> dict[str, Any]:
     """Return the style of the i-th line.
 
-    Each line is thinner than those before it and has a smaller open marker, so that it does not
-    hide them.
+    Each line is thinner than the earlier lines and has a smaller open marker, so that overlapping
+    lines all stay visible.
     """
     return {
         "color": _COLOURS[i % len(_COLOURS)],
@@ -259,8 +262,8 @@ def draw_estimates(
 ) -> None:
     """Draw a line through the means, with a bar for each interval.
 
-    The bars are shifted sideways by `place`, from -1 to 1, so that those of different lines do not
-    cover each other.
+    `place`, from -1 to 1, shifts the error bars sideways, so that the bars of different lines do
+    not cover each other.
     """
     means = [each.mean for each in found]
     axes.plot(xs, means, **look)

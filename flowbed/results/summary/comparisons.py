@@ -24,24 +24,27 @@ class Comparison(NamedTuple):
         return intervals.mean(self.run_sets[label], key)
 
     def ranking(self, key: str) -> list[str]:
-        """Return the labels from best to worst, or none if a result lacks the metric."""
+        """Return the policies' labels from best to worst, or [] if a result lacks the metric."""
         means = {label: self.mean(label, key) for label in self.run_sets}
         if any(map(math.isnan, means.values())):
             return []
         return sorted(means, key=means.__getitem__, reverse=metric_of(key).better is Better.HIGHER)
 
     def gap(self, label: str, other: str, key: str) -> Estimate:
-        """Return the other policy's value minus this policy's."""
+        """Return the metric of policy `other` minus that of policy `label`, with its interval."""
         run_sets = self.run_sets
         return intervals.difference(run_sets[label], run_sets[other], key, len(run_sets))
 
     def pairs(self, label: str, other: str) -> int:
-        """Return the number of trials that the two policies share."""
+        """Return the number of trials (seeds or time windows) that both policies ran."""
         return len(intervals.pairs(self.run_sets[label], self.run_sets[other]))
 
 
 def _on_common_trials(run_sets: dict[str, RunSet]) -> dict[str, RunSet]:
-    """Keep the trials that every policy ran. An interrupted sweep leaves some out."""
+    """Keep only the seeds or time windows that every policy ran, if there are any.
+
+    The policies' runs can differ because a sweep was interrupted.
+    """
     every = {label: intervals.trials(run_set) for label, run_set in run_sets.items()}
     common = sorted(set.intersection(*map(set, every.values())))
     if not common:
@@ -79,7 +82,8 @@ def _entry(comparison: Comparison, key: str, best: str, runner_up: str) -> dict[
 def entries(results: Sequence[Result]) -> list[dict[str, Any]]:
     """Return the entries of `verdicts.json`.
 
-    The results of `flowbed size` get none, because each policy there has a table size of its own.
+    The results of `flowbed size` produce no entries, because each policy in them has a different
+    table size.
     """
     return [
         {"traffic": traffic, **_entry(comparison, key, *ranking[:2])}

@@ -16,7 +16,7 @@ from flowbed.scenario.policy.spec import OPTIMAL
 RunSet = Sequence[Result]
 """The runs of one policy at one table size: one result for each seed and time window."""
 Runs = dict[str, dict[int, list[Result]]]
-"""The run sets of one traffic, by the policy's label and then by the table size."""
+"""The runs on one workload or capture, by the policy's label and then by the table size."""
 
 _NOT_CONDITIONS = "policy", "table.size", "seed", "name", "description", "timing"
 _DURATION_TOLERANCE_S = 0.5
@@ -46,7 +46,7 @@ def _leaves(value: Any, dotted: str) -> Iterator[tuple[str, Any]]:
 
 
 def _options(defaults: BaseModel, given: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Return each option by its dotted name. One that an older release lacked gets its default."""
+    """Return each option by its dotted name. An option missing from `given` gets its default."""
     options: dict[str, Any] = {}
     for name, default in defaults:
         if isinstance(default, BaseModel):
@@ -62,7 +62,8 @@ def _options(defaults: BaseModel, given: Mapping[str, Any], prefix: str = "") ->
 def _scenario_conditions(result: Result) -> dict[str, Any]:
     """Return the options that must be equal in runs that are compared.
 
-    A time window takes the start and duration of the whole run, so that all its windows match.
+    For a time window, the start and duration are those of the whole run, so that all windows of one
+    run have equal conditions.
     """
     options = _options(_default_scenario(), result["scenario"])
     if window := result.get("window"):
@@ -82,7 +83,10 @@ def _run_conditions(result: Result) -> dict[str, str | None]:
 
 
 def conditions_of(result: Result) -> dict[str, str | None]:
-    """Return the text for each condition of a run, other than its policy, size, seed and window."""
+    """Describe each condition of a run, as in "control_delay_s=0.01", for use in labels.
+
+    The conditions are all settings except the policy, table size, seed and window number.
+    """
     leaves = _leaves(_scenario_conditions(result), "")
     return _run_conditions(result) | {dotted: f"{dotted}={value}" for dotted, value in leaves}
 
@@ -125,8 +129,8 @@ def default_size(result: Result) -> int:
 def _compared_sizes(results: Sequence[Result]) -> list[int]:
     """Return the table size under which each run is listed, plotted and compared.
 
-    That is the size of the watched switch, unless `table.sizes` holds that size constant while
-    `--table-size` varies. All runs of such traffic are listed under their `--table-size`.
+    This is normally the size of the watched switch's table. If `table.sizes` fixes that size while
+    `--table-size` varies, all runs on the same traffic are listed under their `--table-size`.
     """
     default_sizes = defaultdict(set)
     for result in results:
@@ -138,8 +142,9 @@ def _compared_sizes(results: Sequence[Result]) -> list[int]:
 def grouped(results: Sequence[Result]) -> dict[str, Runs]:
     """Group results by traffic, then by policy label, and then by table size.
 
-    Runs that differ only in their seed or window share a run set. Any other difference among the
-    runs of a traffic goes into their labels, as in "lru (control_delay_s=0.01)".
+    Runs that differ only in their seed or time window are put in one list. If runs on the same
+    traffic differ in another setting, the setting is added to their labels, as in "lru
+    (control_delay_s=0.01)".
     """
     names = {name: PurePath(name).name or name for name in map(traffic_of, results)}
     if len(set(names.values())) < len(names):
@@ -176,7 +181,10 @@ def grouped(results: Sequence[Result]) -> dict[str, Runs]:
 
 
 def by_conditions(runs: Runs) -> list[Runs]:
-    """Split runs into groups that differ only in policy, size and trial. `optimal` is left out."""
+    """Split runs into groups of comparable runs, leaving out the policy `optimal`.
+
+    Within a group, runs differ only in their policy, table size, seed and time window.
+    """
     groups: list[Runs] = []
     index: defaultdict[Hashable, dict[float, Runs]] = defaultdict(dict)
     for label, by_size in runs.items():
@@ -210,7 +218,10 @@ def name_without(result: Result, option: str) -> str:
 
 
 def along(runs: Runs, option: str) -> dict[tuple[str, int], list[list[Result]]]:
-    """Return the lines of run sets that differ only in `option`, by name and table size."""
+    """Collect the run sets that differ only in `option`, such as the points of one plotted line.
+
+    The keys are the name from `name_without` and the table size. Lists of one run set are omitted.
+    """
     series: dict[tuple[str, int], list[list[Result]]] = {}
     for by_size in runs.values():
         for size, run_set in by_size.items():

@@ -75,7 +75,7 @@ def mean(run_set: RunSet, key: str) -> float:
 
 
 def trial_name(run_set: RunSet) -> str:
-    """Return what one trial of these runs is: a "window" or a "seed"."""
+    """Return "window" if these runs were repeated over time windows, and otherwise "seed"."""
     return "window" if run_set[0].get("window") else "seed"
 
 
@@ -121,7 +121,7 @@ def _highest_possible(run_set: RunSet, key: str) -> float:
 def estimate(run_set: RunSet, key: str) -> Estimate:
     """Return a metric's mean and its interval over the trials.
 
-    A single sampled run has no trials to compare, so it gets the interval of its sample.
+    A single run with `--sample` has only one trial, so its interval comes from the sampling error.
     """
     value = mean(run_set, key)
     highest = _highest_possible(run_set, key)
@@ -137,7 +137,10 @@ def estimate(run_set: RunSet, key: str) -> Estimate:
 
 
 def pairs(a: RunSet, b: RunSet) -> list[tuple[RunSet, RunSet]]:
-    """Pair the trials that both sets have. Seeds that change neither set count as one pair."""
+    """Pair the runs of `a` and `b` that have the same seed or time window.
+
+    If the seed changes the results of neither `a` nor `b`, return only one pair.
+    """
     ours = trials(a)
     theirs = trials(b)
     found: list[tuple[RunSet, RunSet]] = [(ours[n], theirs[n]) for n in ours if n in theirs]
@@ -147,8 +150,9 @@ def pairs(a: RunSet, b: RunSet) -> list[tuple[RunSet, RunSet]]:
 def difference(a: RunSet, b: RunSet, key: str, policy_count: int = 2) -> Estimate:
     """Return `b` minus `a` on one metric, with the interval of the paired differences.
 
-    The risk is divided among all pairs of the compared policies (Bonferroni's correction). The
-    interval therefore holds even if these two policies were picked for being the best.
+    The significance level, `RISK`, is divided among all pairs of the compared policies
+    (Bonferroni's correction). The interval therefore holds even if these two policies were picked
+    for being the best.
     """
     gaps = [mean(theirs, key) - mean(ours, key) for ours, theirs in pairs(a, b)]
     if len(gaps) < 2 or math.isnan(gaps[0]) or any(run["partial"] for run in (*a, *b)):
@@ -179,7 +183,7 @@ def _mean_series(run_set: RunSet) -> Result:
 
 
 def averaged(run_set: RunSet) -> Result:
-    """Combine runs into one result of means, for what is shown over time or by switch."""
+    """Average several runs into one result, for time series and per-switch tables and plots."""
     first = run_set[0]
     if len(run_set) == 1:
         return first

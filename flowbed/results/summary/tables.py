@@ -31,7 +31,7 @@ class ResultTable(NamedTuple):
 
 
 def _with_interval(found: Estimate, metric: Metric) -> str:
-    """Write "mean ± error". An interval that was clipped on one side is written by its ends."""
+    """Write "mean ± error", or "mean (low to high)" if the interval is not symmetric."""
     text = metric.format(found.mean)
     low, high = found.ends
     if math.isclose(low, high, abs_tol=1e-9):
@@ -83,6 +83,7 @@ def _delivered_percent(delivered: int, packets: int) -> str:
 
 
 def _setting_rows(result: Result) -> SummaryRows:
+    """Return the summary's rows for the engine, sampling, policy, eviction order and duration."""
     timing = f", {result['timing']} timing" if result["timing"] else ""
     rows: SummaryRows = [("engine", result["engine"] + timing + " (partial)" * result["partial"])]
     if sample := result.get("sample"):
@@ -99,7 +100,7 @@ def _packet_rows(result: Result) -> SummaryRows:
     flows = f" in {number([result], 'flows')} flows"
     if "connections" in result:
         flows += f" and {number([result], 'connections')} connections"
-    if (prompt := result.get("prompt")) and prompt["packets"]:  # These have no counted flows.
+    if (prompt := result.get("prompt")) and prompt["packets"]:  # `flows` omits these packets.
         flows = f", the scenario's{flows}" if result["flows"] else ""
     percentage = _delivered_percent(result["delivered"], result["packets"])
     return [
@@ -169,7 +170,7 @@ def summary(result: Result) -> SummaryRows:
 
 
 def _ranked_run_sets(results: Sequence[Result]) -> Iterator[tuple[str, str, int, RunSet]]:
-    """Yield traffic, policy, size and runs. At each size the fewest packet-ins come first."""
+    """Yield (traffic, policy, size, runs), sorted by size and then by fewest packet-ins."""
     for traffic, runs in grouped(results).items():
         order = sorted(
             (size, mean(run_set, "packet_ins"), policy)
@@ -181,6 +182,7 @@ def _ranked_run_sets(results: Sequence[Result]) -> Iterator[tuple[str, str, int,
 
 
 def _size_field(size: int, result: Result) -> object:
+    """Return a row's table size, with the range or "none" that `flowbed size` may have found."""
     search = result.get("size", {})
     if not search.get("found", True):
         return Number("none")
@@ -201,8 +203,8 @@ def terminal_headers(of: str = "") -> list[str]:
 def standings(results: Sequence[Result]) -> ResultTable:
     """Return the main table, which has a row for each traffic, table size and policy.
 
-    Over several runs, only the metrics of the LaTeX table show their interval. The table would
-    otherwise be too wide to read.
+    In a row that averages several runs, only the metrics that are also in the LaTeX table show
+    their confidence interval. The table would otherwise be too wide to read.
     """
     metrics = [
         metric

@@ -1,7 +1,9 @@
 """Says in plain sentences what a set of runs shows.
 
-A verdict opens with its answer in one short sentence. The evidence and the costs follow. Only runs
-under the same conditions are compared, and a verdict claims no more than its interval supports.
+A verdict is one paragraph. It opens with the conclusion, such as which policy sent the fewest
+packet-ins. The evidence follows, and then any metrics on which that policy does worse. Only runs
+under the same conditions are compared, and a verdict claims no more than its confidence interval
+supports.
 """
 
 import math
@@ -52,11 +54,11 @@ _COST_METRICS = "miss_delay_ms.p99", "loss", "control_bytes"
 _NOTABLE_LOSS = 0.0005
 _MAX_SOURCES_NAMED = 4
 _BOUND_IGNORES = "engine", "timing", "replay", "slow", "control_delay_s"
-"""The conditions in which a run may differ from the run of `optimal` that bounds it."""
+"""Settings that may differ between a run and the run of `optimal` that gives its lower bound."""
 
 
 def verdicts(results: Sequence[Result]) -> Iterator[str]:
-    """Yield the verdicts on each traffic, one paragraph at a time, and then their caveats."""
+    """Yield the verdicts on each workload or capture, a paragraph at a time, and their caveats."""
     for traffic, runs in grouped(results).items():
         every = every_run(runs)
         if all("size" in result for result in every):
@@ -79,7 +81,7 @@ def verdicts(results: Sequence[Result]) -> Iterator[str]:
 
 
 def unchanged_by_seeds(results: Sequence[Result]) -> list[Result]:
-    """Return the runs of each traffic on which the seed changed no policy's result."""
+    """Return the runs on each workload or capture for which the seed changed no result."""
     return [
         result
         for runs in grouped(results).values()
@@ -101,7 +103,7 @@ def _interval(gap: Estimate, key: str) -> str:
 
 
 def _group_verdicts(traffic: str, runs: Runs, optimal: "_OptimalRuns") -> Iterator[str]:
-    """Yield the verdicts on runs that differ only in their policy, table size and trial."""
+    """Yield the verdicts on runs that differ only in policy, table size, seed and time window."""
     comparisons = list(comparisons_of(runs))
     for comparison in comparisons:
         best, *others = run_sets = comparison.run_sets
@@ -123,7 +125,7 @@ def _group_verdicts(traffic: str, runs: Runs, optimal: "_OptimalRuns") -> Iterat
 
 
 def _packet_in_answer(traffic: str, comparison: Comparison) -> Iterator[str]:
-    """Say which policy sent the fewest packet-ins, and then how sure that is."""
+    """Say which policy sent the fewest packet-ins, and whether its lead is significant."""
     best, second, *rest = comparison.run_sets
     fewest = comparison.mean(best, "packet_ins")
     next_fewest = comparison.mean(second, "packet_ins")
@@ -156,7 +158,10 @@ def _packet_in_answer(traffic: str, comparison: Comparison) -> Iterator[str]:
 
 
 def _costs(comparison: Comparison) -> Iterator[str]:
-    """Compare the leader, on each cost metric, with the other policy that does best on it."""
+    """Say whether the policy with the fewest packet-ins does worse on delay, loss or bytes.
+
+    On each of `_COST_METRICS`, that policy is compared with the best of the other policies.
+    """
     best = next(iter(comparison.run_sets))
     ideal_timing = comparison.run_sets[best][0]["timing"] == "ideal"
     no_cost = []
@@ -180,7 +185,7 @@ def _costs(comparison: Comparison) -> Iterator[str]:
 
 
 def _losses(label: str, run_sets: Sequence[RunSet]) -> Iterator[str]:
-    """Report a policy's highest loss over these table sizes, if that loss is notable."""
+    """Report a policy's highest loss over these table sizes, if it exceeds `_NOTABLE_LOSS`."""
     worst = max(run_sets, key=lambda run_set: mean(run_set, "loss"))
     if (loss := mean(worst, "loss")) > _NOTABLE_LOSS:
         reasons = sum((Counter(run["dropped"]) for run in worst), Counter[str]())
@@ -190,7 +195,11 @@ def _losses(label: str, run_sets: Sequence[RunSet]) -> Iterator[str]:
 
 
 def _has_fair_winner(comparison: Comparison) -> bool:
-    """Return whether the lead is neither known to be within chance nor gained by dropping."""
+    """Return whether the best policy's lead in packet-ins can be trusted.
+
+    The lead is not trusted if its confidence interval includes 0, or if either of the two best
+    policies loses notably more packets than the policy with the lowest loss.
+    """
     best, second, *_ = comparison.run_sets
     notable = comparison.mean(comparison.ranking("loss")[0], "loss") + _NOTABLE_LOSS
     return comparison.gap(best, second, "packet_ins").clear is not False and all(
@@ -201,8 +210,8 @@ def _has_fair_winner(comparison: Comparison) -> bool:
 def _smaller_table(runs: Runs, comparisons: list[Comparison]) -> Iterator[str]:
     """If one policy leads at every size, say how small a table lets it match the baseline.
 
-    The baseline is `lru` if that ran, and otherwise the runner-up. The size is interpolated on
-    logarithmic axes between two sizes that were run.
+    The baseline is `lru` if `lru` is among the other policies, and otherwise the runner-up. The
+    size is interpolated on logarithmic axes between two sizes that were run.
     """
     best, *rest = run_sets = comparisons[0].run_sets
     if any(next(iter(comparison.run_sets)) != best for comparison in comparisons):
@@ -229,7 +238,7 @@ def _smaller_table(runs: Runs, comparisons: list[Comparison]) -> Iterator[str]:
 
 
 class _OptimalRuns:
-    """The runs of `optimal`, indexed by the table size and the conditions that they bound."""
+    """The runs of `optimal`, the lower bound on packet-ins, by table size and conditions."""
 
     def __init__(self, results: Iterable[Result]) -> None:
         self._runs: defaultdict[Hashable, Counter[float]] = defaultdict(Counter)
@@ -245,7 +254,7 @@ class _OptimalRuns:
         return result["table_size"], default_size(result), conditions_key(result, _BOUND_IGNORES)
 
     def packet_ins(self, result: Result) -> float | None:
-        """Return the mean packet-ins of the runs that bound a result, or None without any."""
+        """Return `optimal`'s mean packet-ins under a result's conditions, or None if not run."""
         key = self._key(result)
         durations_s = [s for s in self._runs[key] if similar_durations(s, result["duration_s"])]
         runs = sum(self._runs[key][s] for s in durations_s)
@@ -291,7 +300,7 @@ def _against_bound(label: str, run_sets: Sequence[RunSet], optimal: _OptimalRuns
 
 
 def _option_verdicts(traffic: str, runs: Runs) -> Iterator[str]:
-    """Say what each varied option does from its first value to its last, all else being equal."""
+    """Say how the metrics change between the first and the last value of each varied option."""
     for option in varied_options(runs):
         lines = [
             (size, line)
@@ -315,7 +324,11 @@ def _option_verdicts(traffic: str, runs: Runs) -> Iterator[str]:
 
 
 def _importance(size: int, line: list[list[Result]]) -> tuple[int, float]:
-    """Prefer the largest table, and there the policy whose packet-ins the option changes most."""
+    """Return a sort key that selects the runs on which an option's effect is reported.
+
+    The largest table ranks highest. Among equal sizes, the policy whose packet-ins the option
+    changes most ranks highest.
+    """
     before, after = (mean(run_set, "packet_ins") + 1 for run_set in (line[0], line[-1]))
     return size, round(abs(math.log(after / before)), 3)
 
@@ -355,6 +368,7 @@ def _effect(before: RunSet, after: RunSet) -> tuple[str, list[str]]:
 
 
 def _sizing_verdicts(traffic: str, runs: Runs) -> Iterator[str]:
+    """Yield the verdicts on the results of `flowbed size`, separately for each set of limits."""
     optimal = {p: runs[p] for p in runs if every_run({p: runs[p]})[0]["policy"] == OPTIMAL}
     for group in [*by_conditions(runs), optimal]:
         by_goal: dict[str, dict[str, Result]] = {}
@@ -377,6 +391,7 @@ def _goal(result: Result) -> str:
 
 
 def _entries(result: Result) -> str:
+    """Write the table size that a search found, or the range of sizes if it was sampled."""
     return size_range(result) if "range" in result["size"] else f"{result['table_size']:,}"
 
 
@@ -419,7 +434,7 @@ def _sizing_caveats(goal: str, answers: dict[str, Result]) -> Iterator[str]:
 
 
 def _evidence_caveat(runs: Runs) -> Iterator[str]:
-    """Warn if a ranking has no intervals, or if its intervals do not allow for the traffic."""
+    """Warn if a ranking has no confidence intervals, or if they ignore variation in traffic."""
     run_sets = every_run_set(runs)
     first = run_sets[0][0]
     kinds = {source["kind"] for source in first["scenario"]["traffic"]}
@@ -440,6 +455,7 @@ def _evidence_caveat(runs: Runs) -> Iterator[str]:
 
 
 def _fixed_size_caveat(runs: Runs) -> Iterator[str]:
+    """Warn if `table.sizes` gives the watched switch a size other than the one that is listed."""
     if watched := {
         run_set[0]["watch"]
         for by_size in runs.values()
@@ -453,7 +469,7 @@ def _fixed_size_caveat(runs: Runs) -> Iterator[str]:
 
 
 def _eviction_caveat(runs: Runs) -> Iterator[str]:
-    """Tell the author of a policy that only gives timeouts which eviction order it got."""
+    """Warn if a user's policy, having no `rank` or `victim`, evicted in the order `soonest`."""
     firsts = {label: next(iter(by_size.values()))[0] for label, by_size in runs.items()}
     if labels := [
         label
