@@ -1,1 +1,1 @@
-"""Studies that take many runs: sweeps, the search for a table size, curves, and the papers."""
+"""Studies of many runs: parameter sweeps, table sizing, miss curves, and reruns of papers."""

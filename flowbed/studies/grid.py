@@ -71,8 +71,8 @@ def _with_sizes(
 ) -> tuple[Experiment, Sequence[int]]:
     """Return the experiment, perhaps with a warning added, and the table sizes to sweep.
 
-    If `table.sizes` names every switch, the swept size has no effect. One size is then enough,
-    unless the user has `given` the sizes.
+    If `table.sizes` names every switch, the swept size has no effect, so only one size is returned.
+    If the user chose the sizes (`given` is true), they are kept and a warning is added instead.
     """
     table = whole.scenario.table
     if not table.sizes.keys() >= set(whole.topology.switches):
@@ -84,7 +84,7 @@ def _with_sizes(
 
 
 def _with_options(spec: PolicySpec, options: Mapping[str, Any]) -> tuple[PolicySpec, Variation]:
-    """Give a policy those of `options` that it accepts. Return its spec and those options."""
+    """Apply to a policy the `options` that it accepts. Return the new spec and those options."""
     known = spec.option_names() if options else []
     own = {name: value for name, value in options.items() if name in known}
     if twice := own.keys() & dict(spec.options).keys():

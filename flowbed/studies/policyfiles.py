@@ -1,7 +1,7 @@
 """Records which files a user's policy reads, so that a sweep can tell when a saved result is stale.
 
 Python raises an audit event for each file that it opens and each folder that it lists. A C library
-raises none, so every path that an option of the policy names also counts as read.
+raises no such event, so any path in the policy's options also counts as read.
 """
 
 import contextlib
@@ -47,8 +47,8 @@ def files_unchanged(hashes: FileHashes) -> bool:
 def _is_importing(frame: FrameType) -> bool:
     """Return whether a frame belongs to the import system.
 
-    An import lists the working folder, where unrelated files change. Its reads can be ignored,
-    because the policy's code is hashed separately.
+    An import lists the working folder, where unrelated files change. An import's reads can be
+    ignored, because the policy's code is hashed separately.
     """
     return frame.f_code.co_filename.startswith("<frozen importlib")
 

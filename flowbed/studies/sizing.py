@@ -5,8 +5,9 @@ until the two are 2% apart. It assumes that a metric improves as the table grows
 quite true, a still smaller table may also meet the limits. If LRU's miss-ratio curve covers the
 limited metrics, the search starts at the size that the curve suggests.
 
-A sampled search is repeated twice to get a range of sizes, reusing its runs where it can. One
-repeat takes each metric at the good end of its interval, and the other at the bad end.
+With `--sample`, the search is repeated twice to get a range of sizes, reusing earlier runs where
+possible. One repeat takes each metric at the optimistic bound of its confidence interval, and the
+other repeat takes the pessimistic bound.
 """
 
 import math
@@ -58,7 +59,10 @@ def _log_excess(key: str, value: float, limit: float) -> float:
 
 
 def _biased_values(result: Result, bias: int) -> dict[str, float]:
-    """Return the metrics at the bad end of their intervals for a bias of 1, the good end for -1."""
+    """Return a result's metrics, optionally moved to one bound of their confidence intervals.
+
+    A `bias` of 1 selects the pessimistic bound, -1 the optimistic bound, and 0 the estimate itself.
+    """
     values = metric_values(result)
     if bias:
         intervals = result["sample"]["intervals"]
@@ -71,6 +75,7 @@ def _biased_values(result: Result, bias: int) -> dict[str, float]:
 
 
 def _just_below(size: int) -> int:
+    """Return the largest table size that is at least `PRECISION` smaller than `size`."""
     return min(int(size * (1 - PRECISION)), size - 1)
 
 
@@ -94,7 +99,11 @@ class SizeSearch:
         self._ample_size = min(math.ceil(rules), MAX_TABLE_SIZE)
 
     def biased(self, bias: int) -> "SizeSearch":
-        """Return a search that shares these runs but reads one end of each interval."""
+        """Return a search that shares this search's runs, but reads them with another bias.
+
+        A `bias` of 1 takes each metric at the pessimistic bound of its confidence interval, and -1
+        takes the optimistic bound.
+        """
         other = SizeSearch(self.experiment, self._limits, self._guide)
         other._results = self._results
         other._bias = bias
@@ -111,11 +120,15 @@ class SizeSearch:
         )
 
     def smallest_holding(self) -> int | None:
-        """Return the smallest size so far that keeps every limit, or None."""
+        """Return the smallest table size run so far that meets every limit, or None."""
         return min((size for size in self._results if self._excess(size) <= 0), default=None)
 
     def _guided(self) -> int | None:
-        """Return the size that LRU's curve suggests, until the search has bracketed the answer."""
+        """Return the size that LRU's miss-ratio curve suggests running next.
+
+        Return None if there is no suggestion, if the answer is already bracketed, or after
+        `_GUIDED_RUNS` runs.
+        """
         if not self._results:
             return self._guide.guess()
         outcomes = {self._excess(size) <= 0 for size in self._results}
@@ -154,14 +167,18 @@ class SizeSearch:
         high_excess = self._excess(high)
         stalled = len(self._widths) > 2 and width > self._widths[-3] / 2
         position = 0.5 if stalled or not high_excess else low_excess / (low_excess - high_excess)
-        # Aim just past the estimate, so that the bracket closes from the far side too.
+        # Aim just past the estimate, so that the more distant end of the bracket moves in too.
         guess = (
             low * math.exp(width * position) * (1 + PRECISION / 2 * (1 if position < 0.5 else -1))
         )
         return min(max(round(guess), math.ceil(low / (1 - PRECISION)) - 1, low + 1), enough)
 
     def answer(self) -> Result:
-        """Return the result at the size found, or at an ample size if none meets the limits."""
+        """Return the result at the smallest size that meets the limits.
+
+        If no size meets them, return the result for a table that has an entry for every rule. If a
+        run failed, return the failed run's result.
+        """
         failed = [result for result in self._results.values() if result["error"]]
         size = None if failed else self.smallest_holding()
         result = failed[0] if failed else self._results[size or self._ample_size]
@@ -173,7 +190,7 @@ Run = Callable[[list[Experiment]], list[Result]]
 
 
 def _search(searches: Sequence[SizeSearch], run: Run) -> None:
-    """Run the searches to their end. They step together, so that their runs share the cores."""
+    """Run the searches to their end, in lockstep, so that their simulations run in parallel."""
     while steps := [(s, size) for s in searches if (size := s.next_size())]:
         results = run([s.experiment.varied(s.experiment.policy, size) for s, size in steps])
         for (search, size), result in zip(steps, results, strict=True):
@@ -181,7 +198,7 @@ def _search(searches: Sequence[SizeSearch], run: Run) -> None:
 
 
 def _range(answer: Result, least: int | None, most: int | None) -> list[int | None]:
-    """Return the range of sizes that a sampled search supports.
+    """Return the optimistic and the pessimistic table size of a sampled search.
 
     Some metrics have no interval, so the range is at least as wide as the relative error in the
     number of flows.

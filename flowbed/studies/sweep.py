@@ -23,8 +23,9 @@ _WORKING_SET_S = 2.0
 def sensible_sizes(experiment: Experiment) -> list[int]:
     """Return three round table sizes that suit the traffic: a tight, a middling and a large one.
 
-    They are about half, once and twice the working set. The working set is the number of rules that
-    are used in a 2 s period, as a median over the packets.
+    The sizes are about 0.5, 1 and 2 times the working set. The working set is the number of
+    distinct rules used in a 2 s period. It is the median over the periods, weighted by their packet
+    counts.
     """
     traffic = experiment.traffic
     keys = traffic.packets.flow[:2_000_000].astype(np.int64)

@@ -4,9 +4,9 @@ On this machine, each job has a process of its own. The process shares the traff
 parent, and leaves no state behind for the next job. It is created with `os.fork`, because
 multiprocessing refuses to start a process inside a worker of the user's own pool.
 
-A Dask scheduler unpickles whatever it is given, but need not have flowbed installed. So it is given
-only bytes, and functions that are pickled by value. Each task checks that its worker has the same
-flowbed code, because a worker may join at any time.
+A Dask scheduler unpickles whatever it is given, but may not have flowbed installed. The scheduler
+is therefore given only bytes, and functions that are pickled by value. Each task checks that its
+worker has the same flowbed code, because a worker may join at any time.
 """
 
 import concurrent.futures
@@ -50,8 +50,8 @@ def _describe(job: Experiment) -> str:
 def run_job(job: Experiment) -> JobOutput | InputError | RunError:
     """Simulate one job.
 
-    A failure is returned and not raised. It is always an InputError or a RunError, because any
-    process can unpickle those.
+    A failure is returned and not raised. The failure is always an InputError or a RunError, because
+    any flowbed process can unpickle these two types.
     """
     try:
         if job.policy.sources:
@@ -72,7 +72,7 @@ def run_job(job: Experiment) -> JobOutput | InputError | RunError:
 
 @contextlib.contextmanager
 def _interrupt_deferred() -> Iterator[None]:
-    """Delay Ctrl-C until the block ends, because Python loses one that arrives during a fork."""
+    """Delay Ctrl-C until the block ends, because Python loses a SIGINT during a fork."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -120,7 +120,8 @@ def _run_in_parallel(
 ) -> FinishedJobs:
     """Run the jobs with these indexes, `workers` at a time.
 
-    A job whose worker gets SIGKILL is added to `killed`. If `killed` is None, it fails the sweep.
+    If a job's worker gets SIGKILL, the job's index is added to `killed`. If `killed` is None,
+    RunError is raised instead.
     """
     waiting = numbers[::-1]
     running: dict[Connection, tuple[int, int]] = {}
@@ -201,8 +202,8 @@ def on_cluster(jobs: Sequence[Experiment], address: str) -> FinishedJobs:
     except (OSError, ValueError) as error:
         raise RunError(f"no Dask scheduler at {address}: {error}") from None
     with client:
-        # The traffic is a task, so the scheduler can recreate it when a worker is lost. It could
-        # not recreate scattered data.
+        # The traffic is submitted as a task, so the scheduler can recreate it when a worker is
+        # lost. The scheduler could not recreate data that was sent with `Client.scatter`.
         shared = {
             key: client.submit(bytes, pickle.dumps(traffic), pure=False)
             for key, traffic in {id(job.traffic): job.traffic for job in jobs}.items()

@@ -31,7 +31,10 @@ _COLUMN_FORMATS = {
 
 
 class Curve(NamedTuple):
-    """One of the three curves. `key` and `label` name the value on its horizontal axis."""
+    """A miss curve: packet-ins against table size, idle timeout or install threshold.
+
+    `key` is the x value's key in each point, and `label` is the label of the x axis.
+    """
 
     name: str
     policy: str
@@ -47,7 +50,7 @@ CURVES = (
 
 
 def table_of(content: Mapping[str, Any], curve: Curve, most: int | None = None) -> ResultTable:
-    """Return a curve as a table. With `most`, keep that many evenly spaced points at most.
+    """Return a curve as a table. If `most` is given, keep at most that many evenly spaced points.
 
     The last point is always kept.
     """

@@ -1,4 +1,4 @@
-"""Evaluates the curves: at the points that `curves` shows, and at the limits of `size`."""
+"""Evaluates the miss curves for `flowbed curves`, and guesses a first size for `flowbed size`."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -151,7 +151,7 @@ _KNOWN = {"packet_ins", "repeat_misses", "decisions", "hit_share", "byte_hit_sha
 
 
 class LruSizeGuide:
-    """Gives `flowbed size` a first guess, from where LRU's curve meets the limits.
+    """Guesses the table size for `flowbed size` from LRU's miss-ratio curve.
 
     The curve is known only for one switch, and only for counts of misses and for hit ratios.
     """
@@ -177,7 +177,8 @@ class LruSizeGuide:
     def guess(self, size: int = 0, metrics: Mapping[str, float] | None = None) -> int | None:
         """Return the smallest size at which the curve meets the limits, or None if unknown.
 
-        Given the metrics of a run at `size`, first shift the curve so that it passes through them.
+        If `metrics` has the results of a run at table size `size`, the curve is first shifted to
+        pass through those results.
         """
         if not self._curves:
             return None

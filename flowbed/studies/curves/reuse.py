@@ -52,10 +52,11 @@ def _greater_before(ranks: Array) -> Array:
 def stack_distances(previous: Array) -> Array:
     """Return each packet's stack distance, or -1 for the first packet of a key.
 
-    `previous` holds the position of the last earlier packet with the same key, or -1. Take the
-    packets between a packet and its previous one. Each adds a distinct key, unless its own previous
-    packet is in that range too. So the distance is the number of packets in the range, minus the
-    number of earlier packets whose previous packet is later than this packet's.
+    For each packet, `previous` holds the position of its predecessor, which is the last earlier
+    packet with the same key, or -1. Consider the range between a packet P and its predecessor. Each
+    packet in the range adds a distinct key, unless its own predecessor is in the range too. So P's
+    distance is the number of packets in the range, minus the number of packets before P whose
+    predecessor comes after P's predecessor.
     """
     distances = np.where(previous < 0, np.int32(-1), np.int32(0))
     # A packet with the same key as the one just before it affects no other distance, so skip it.
@@ -83,7 +84,7 @@ class PointMetrics(NamedTuple):
 
 
 class ReuseAnalysis:
-    """Links each packet to the previous one with its key, and evaluates policies from that."""
+    """Evaluates policies by linking each packet to the previous packet with the same rule key."""
 
     def __init__(self, keys: Array, time_s: Array, length: Array, duration_s: float) -> None:
         """The arrays give each packet's key number, time and length. Times must rise strictly."""
@@ -162,7 +163,11 @@ class ReuseAnalysis:
     def _metrics(
         self, missing: Array, installing: Array, ending: Array, timeout_s: float
     ) -> PointMetrics:
-        """Compute the metrics from masks of the packets that miss, install and last hit a rule."""
+        """Compute the metrics from three boolean masks over the packets.
+
+        `missing` marks the misses, `installing` marks the packets that cause an install, and
+        `ending` marks the last packet that each rule sees before it expires.
+        """
         starts_s = self.time_s[installing]
         occupancy = self._occupancy(starts_s, self.time_s[ending] + (timeout_s - TIME_TOLERANCE_S))
         size = int(self._length[missing].sum(dtype=int))

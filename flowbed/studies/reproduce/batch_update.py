@@ -77,8 +77,8 @@ def load(
 def one_by_one(rules: Sequence[Match]) -> UpdateCost:
     """Time the loading of rules without batching.
 
-    That takes too long for a large rule set, so its cost is the mean of a few evenly spaced
-    updates.
+    Loading a large rule set this way takes too long, so its cost is estimated as the mean of a few
+    evenly spaced updates.
     """
     options = BatchOptions(mode="one-by-one")
     if len(rules) <= _SAMPLED_ABOVE:

@@ -28,5 +28,5 @@ class PaperFindings(NamedTuple):
 
 
 def experiment(scenario: str | None, settings: dict[str, Any]) -> Experiment:
-    """Prepare a shipped scenario, or the default options for None, with `settings` applied."""
+    """Prepare a built-in scenario with `settings` applied. None means the default scenario."""
     return prepare(load_scenario(scenario, list(settings.items())))

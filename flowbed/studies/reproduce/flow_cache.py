@@ -31,7 +31,7 @@ def _hit_rate(result: Result, *classes: str) -> float:
 
 
 def _time_operations(layout: str, bucket_size: int) -> tuple[float, float]:
-    """Return the seconds of a look-up in a full bucket, and of the insert that overflows it."""
+    """Time one look-up in a full bucket, and the insert that overflows the bucket, in seconds."""
     options = CacheOptions.model_validate(
         {"entries": 2 * bucket_size, "bucket_size": bucket_size, "layout": layout}
     )

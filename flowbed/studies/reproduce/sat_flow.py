@@ -53,7 +53,7 @@ def rerun(workers: int | None = None) -> PaperFindings:
         )
 
     def smaller(handovers: bool, policy: str, paper: str) -> Claim:
-        """Check that a policy's mean occupancy is below that of S2, at every table size."""
+        """Check that a policy's mean occupancy is below `exponential`'s at every table size."""
         means = [[results[handovers, p, n]["mean_occupancy"] for p in (policy, S2)] for n in LIMITS]
         savings = [1 - ours / theirs for ours, theirs in means]
         where = "with" if handovers else "without"
