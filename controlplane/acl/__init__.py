@@ -1,8 +1,8 @@
 """The access control list (ACL), which permits or denies each flow.
 
-The controller holds the whole rule set and judges every miss by it (`rules.py`). With an exact key,
-each switch also holds as many of the deny rules as fit in its ternary table (`ternary.py`). With
-the wildcard key, the rule set instead decides how wide each megaflow may be (`masks.py`).
+The controller holds the whole rule set and checks every miss against it (`rules.py`). With an exact
+key, each switch also holds as many of the deny rules as fit in its ternary table (`ternary.py`).
+With the wildcard key, the rule set instead decides how wide each megaflow may be (`masks.py`).
 """
 
 from collections.abc import Iterable
@@ -76,13 +76,13 @@ class Acl:
             self.entries = select(rules, self._settings.table.acl_size)
 
     def was_changed_for(self, flow: Flow) -> bool:
-        """Return False only if the latest batch cannot have changed this flow's verdict."""
+        """Return whether the latest batch may have changed this flow's verdict."""
         return not isinstance(flow, Megaflow) or not self._changes.verdict(
             fields(flow), flow.lengths
         )
 
     def verdict(self, flow: Flow) -> bool | None:
-        """Return whether a flow is permitted, or None for a megaflow with no provable verdict."""
+        """Return whether a flow is permitted, or None if a megaflow's verdict may be mixed."""
         if not isinstance(flow, Megaflow):
             return self.permits(flow)
         if flow not in self._megaflow_verdicts:

@@ -14,15 +14,16 @@ A *box* is a prefix of each of the five fields. A rule *touches* a box if it mat
 the box, and *covers* the box if it matches every packet in it.
 
 The search starts from a box around the packet in which no rule begins or ends. It then shortens the
-prefix of one field at a time, for as long as the packets that this adds have the same verdict. The
+prefix of one field at a time, for as long as the newly included packets have the same verdict. The
 result may span several rules that agree, and the gaps between them.
 
 A box has a single verdict if a rule with that verdict covers it, and no earlier rule with the
-opposite verdict touches it. If the first rule that touches the box agrees but that test fails, the
-box is split in two and each part is checked. This can take exponential time, so the number of
-splits is limited, and a box that is not proved within the limit is rejected. The growth of the
-prefix trees has a work budget too, because it is slow at first for a large rule set. Reaching
-either limit makes a mask narrower, but never wrong.
+opposite verdict touches it. If this test fails, although the first rule that touches the box has
+the right verdict, the box is split in two and each part is checked. This can take exponential time,
+so the number of splits is limited, and a box that is not proved within the limit is rejected. The
+search uses one prefix tree for each field, which is built on demand. Building the trees has a work
+budget too, because it is slow at first for a large rule set. Reaching either limit makes a mask
+narrower, but never wrong.
 
 A set of rules is an integer with one bit for each rule. The first rule has the highest bit, so
 `bit_length()` identifies the earliest rule in a set.
@@ -39,26 +40,28 @@ SEARCH_SPLITS: Final = 64
 CHECK_SPLITS: Final = 2000
 """The number of splits that the check of one existing megaflow may use."""
 ALL_CHECKS_SPLITS: Final = 200_000
-"""Once the checks against one rule set have used this many splits, each gets `SEARCH_SPLITS`."""
+"""The total splits for all checks against one rule set. Once they are used up, a check may use only
+`SEARCH_SPLITS`.
+"""
 MAX_TREE_WORK: Final = 400_000
 """The initial and maximum work budget for growing the trees, in rules examined."""
 TREE_WORK_PER_SEARCH: Final = 1000
-"""Each search adds this much to that budget."""
+"""Each search for a mask adds this much to the work budget for growing the trees."""
 MAX_TREE_BITS: Final = 1 << 30
-"""The limit on nodes times rules, which approximates the trees' memory. Beyond it, the trees are
-discarded and grown again.
+"""The limit on the number of nodes times the number of rules, which approximates the trees' memory.
+Beyond this limit, the trees are discarded and grown again.
 """
 
 _SRC, _DST, _PROTOCOL, _SRC_PORT, _DST_PORT = range(5)
 _REQUEST_ORDER: Final = _SRC_PORT, _SRC, _DST, _DST_PORT, _PROTOCOL
 _RESPONSE_ORDER: Final = _DST_PORT, _SRC, _DST, _SRC_PORT, _PROTOCOL
 """The orders in which fields are widened. The field that a later packet is least likely to share
-comes first. That is the client's port, which is assumed to be the higher one.
+comes first. That field is the client's port, which is assumed to be the higher of the two ports.
 """
 
 
 class PrefixNode:
-    """A prefix of one field, with the sets of rules that cover it and that touch it."""
+    """A prefix of one field, with bitmaps of the rules that cover it and that touch it."""
 
     def __init__(self, low: int, length: int, covered_by: int) -> None:
         self.low = low
@@ -148,7 +151,7 @@ class PrefixTree:
         return node.parts
 
     def find(self, value: int, length: int) -> tuple[list[PrefixNode], int]:
-        """Find the node that the rules treat in the same way as the prefix `value/length`.
+        """Find the node whose touching and covering rules are those of the prefix `value/length`.
 
         Return the nodes from the root down to that node, and the number of leading bits of `value`
         that the search examined. If the work budget is spent, the search may stop at a wider node.
@@ -179,7 +182,7 @@ class MaskGenerator:
     def __init__(self, matches: Sequence[Match], verdicts: Sequence[bool]) -> None:
         """Take the rules in order of precedence. A packet that matches no rule is permitted."""
         self._matches = [*matches, ANY]
-        # Indexing this by the bit length of a set of rules gives the verdict of its first rule.
+        # The index is a rule bitmap's bit length. The item is the verdict of its first rule.
         self._verdicts = [False, True, *reversed(verdicts)]
         self._permits = int("".join(["1" if permit else "0" for permit in verdicts]) + "1", 2)
         self._denies = self._permits ^ (1 << len(self._matches)) - 1
@@ -203,7 +206,7 @@ class MaskGenerator:
         return [tree.find(header[i], lengths[i]) for i, tree in enumerate(self._trees)]
 
     def verdict(self, header: Sequence[int], lengths: Sequence[int]) -> bool | None:
-        """Return the verdict that all packets share under these prefixes of `header`.
+        """Return the common verdict of all packets in the megaflow `header`/`lengths`.
 
         Return None if their verdicts differ, or if the limit on splits prevents a proof.
         """
@@ -263,7 +266,7 @@ class MaskGenerator:
         return True
 
     def _split(self, box: list[PrefixNode], rule: int) -> list[list[PrefixNode]]:
-        """Split a box in a field that `rule` does not cover.
+        """Split a box in a field that `rule`, a bitmap of one rule, does not cover.
 
         The caller checks the last part first, so a part that the rule does not touch goes last.
         """
@@ -274,12 +277,12 @@ class MaskGenerator:
 
 
 def _touching(box: list[PrefixNode]) -> int:
-    """Return the set of the rules that match some packet in the box."""
+    """Return a bitmap of the rules that match some packet in the box."""
     a, b, c, d, e = box
     return a.touched_by & b.touched_by & c.touched_by & d.touched_by & e.touched_by
 
 
 def _covering(box: list[PrefixNode]) -> int:
-    """Return the set of the rules that match every packet in the box."""
+    """Return a bitmap of the rules that match every packet in the box."""
     a, b, c, d, e = box
     return a.covered_by & b.covered_by & c.covered_by & d.covered_by & e.covered_by

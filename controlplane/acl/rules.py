@@ -11,7 +11,7 @@ rule 0 matches destination port 80 and rule 1 matches ports 0 to 1023, that fiel
 
 A look-up does a binary search in each field, ANDs the five vectors, and takes the lowest set bit.
 The vectors' memory grows with the square of the number of rules, so the rules are split into blocks
-of a fixed size, which keeps it linear.
+of a fixed size, which keeps the memory linear.
 """
 
 from bisect import bisect_right

@@ -1,9 +1,9 @@
 """Chooses the part of an ACL that a switch's ternary table (its TCAM) can safely hold.
 
-The ternary table only drops packets. A packet that it does not deny still needs a flow rule, and
-the controller checks the whole ACL before it installs one. Leaving an ACL rule out of the switch is
-therefore always safe. Including a deny rule is safe if every earlier permit rule that overlaps it
-is included too. For example:
+The ternary table only drops packets. A packet that the table does not deny still needs a flow rule,
+and the controller checks the whole ACL before installing that rule. Leaving an ACL rule out of the
+switch is therefore always safe. Including a deny rule is safe if every earlier permit rule that
+overlaps it is included too. For example:
 
     1  permit  10.0.0.5
     2  deny    10.0.0.0/24     needs rule 1, or the switch would drop packets from 10.0.0.5
@@ -86,7 +86,7 @@ def select(rules: Sequence[tuple[int, Match, bool]], free_entries: int) -> dict[
 
 
 class TernaryMatcher:
-    """Matches flows against ternary entries as a switch does, for the simulator and the curves."""
+    """Matches flows against ternary entries, for the simulator and the miss-ratio curves."""
 
     def __init__(self, entries: Mapping[Ternary, bool]) -> None:
         ordered = sorted(entries, key=lambda entry: -entry.priority)
