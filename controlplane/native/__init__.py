@@ -1,8 +1,8 @@
 """Loads the compiled core: the modules that mypyc has built from this same source.
 
-The build leaves a stamp, which holds a hash of each source file that the compiler read and a
-checksum of each library. Python runs the source instead if nothing was compiled, if one of those
-files has changed, or if a library is damaged, because loading a truncated library would crash the
+The build writes a stamp file, which holds a hash of each source file that the compiler read and a
+checksum of each library. Python runs the source instead if nothing was compiled, if one of the
+hashed files has changed, or if a library is damaged. Loading a truncated library would crash the
 process.
 """
 
@@ -27,7 +27,7 @@ why_plain = ""
 
 
 def file_hashes(root: Path = ROOT) -> dict[str, str]:
-    """Return the SHA-256 of every Python file in the two packages, by its path under `root`."""
+    """Return the SHA-256 of each Python file in controlplane/ and flowbed/, by relative path."""
     hashes = {}
     for package in ("controlplane", "flowbed"):
         for folder, inner, names in os.walk(root / package):

@@ -1,4 +1,4 @@
-"""Compiles the modules on a table miss's path with mypyc. `pip install` and `make native` run it.
+"""Uses mypyc to compile the modules that handle a table miss, for `pip install` and `make native`.
 
 This file is loaded by its path, because the build's environment lacks the libraries that the
 packages import.
@@ -7,7 +7,8 @@ Compiled modules must avoid two differences between mypyc and Python:
 
 - mypyc treats an instance of a compiled class as true unless the class has `__bool__`, even an
   IntEnum's 0 or an empty container. So these modules compare a `Status` with `is`.
-- mypyc turns a generator expression into a list. So these modules never use one on a stream.
+- mypyc turns a generator expression into a list. So these modules never use a generator expression
+  on a stream of data.
 """
 
 import ast
@@ -73,7 +74,7 @@ def _compiled_files() -> list[str]:
 
 
 def _imported_files(path: str) -> Iterator[str]:
-    """Yield the project's files that a file imports, even in a function or only for typing."""
+    """Yield each project file that `path` imports, even inside a function or only for typing."""
     for node in ast.walk(ast.parse((_ROOT / path).read_bytes())):
         modules = []
         if isinstance(node, ast.Import):
@@ -92,9 +93,10 @@ def _imported_files(path: str) -> Iterator[str]:
 def core_sources() -> set[str]:
     """Return the files that can affect the compiled core.
 
-    mypyc builds the constants and types of imported modules into its output, and those may in turn
-    come from further imports. So the set holds the compiled modules, everything that they import
-    directly or indirectly, and this file, which sets the compiler's options.
+    mypyc builds the constants and types of imported modules into its output, and these constants
+    and types may in turn come from further imports. So the set holds the compiled modules,
+    everything that they import directly or indirectly, and this file, which sets the compiler's
+    options.
     """
     found: set[str] = set()
     pending = _compiled_files()
