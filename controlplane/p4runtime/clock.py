@@ -8,7 +8,7 @@ from typing import Final
 
 _OFFSET_WINDOW_S: Final = 5.0
 _SET_BACK_S: Final = 0.1
-"""A timestamp this much older than the previous one means that the switch's clock was set back."""
+"""If a timestamp goes backwards by more than this, the switch's clock was set back."""
 
 
 class ControllerClock:
@@ -59,8 +59,8 @@ class SwitchTime:
     """Converts a switch's timestamps to monotonic time.
 
     The offset between the clocks is estimated from the recent message with the least delay. The
-    converted times are used only to measure the delay of misses. Ageing, in the core, makes its own
-    estimate.
+    converted times are used only to measure the delay of misses. The core's ageing code estimates
+    the offset separately.
     """
 
     def __init__(self) -> None:

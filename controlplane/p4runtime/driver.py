@@ -1,7 +1,8 @@
 """Runs the controller's core against live switches, on one asyncio loop.
 
 Each switch has a `Session`, which speaks P4Runtime, and a `DelayLine` between that session and the
-core. The `Driver` hands events to the core and sends the core's commands back down the lines.
+core. The `Driver` hands events to the core and sends the core's commands to the sessions through
+the delay lines.
 """
 
 import asyncio
@@ -41,9 +42,9 @@ def after(wait_s: float, deliver: Callable[[T], None], message: T) -> None:
 
 
 class DelayLine:
-    """Applies the control delay to the messages between the core and one switch's session.
+    """Adds the control channel's latency to messages between the core and one session.
 
-    The flow cache is at the switch's end of the line, so its fast path is not delayed.
+    The flow cache is modelled as being next to the switch, so the cache's fast path is not delayed.
     """
 
     def __init__(self, delay_s: float, ends: LineEnds) -> None:
@@ -173,7 +174,7 @@ class Driver:
         return switch.connected and switch.writer.in_sync
 
     def arrive(self, event: m.Event) -> None:
-        """Take an event from a session, and send it up that switch's line."""
+        """Take an event from a session, and send it through that switch's delay line."""
         self.lines[event.switch].up(event)
 
     def feed(self, event: m.Event) -> None:
@@ -185,6 +186,7 @@ class Driver:
         self.wake()
 
     def _intercept(self, event: m.PacketIn) -> bool:
+        """Offer a packet-in to the flow cache. Return False if the core must still handle it."""
         self.wake()
         try:
             return self.controller.intercept(event, self.clock.now_s())
@@ -193,7 +195,7 @@ class Driver:
             return True
 
     def wake(self) -> None:
-        """Advance the core soon, after it has received all other events that have arrived."""
+        """Schedule one `advance` of the core, to run after the events that have already arrived."""
         if not self._advance_scheduled:
             self._advance_scheduled = True
             self._loop.call_soon(self._advance)

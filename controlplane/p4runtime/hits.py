@@ -1,7 +1,8 @@
 """Reads rules' last-hit times from a switch's `last_hit` register, through the CPU port.
 
-A query is a packet-out with 32 slot numbers, followed by a sequence number. The switch replaces
-each slot number with the time of that slot's last hit, and returns the packet as a packet-in.
+Each rule has a slot, which is its index in that register. A query is a packet-out with 32 slot
+numbers, followed by a sequence number. The switch replaces each slot number with the time of that
+slot's last hit, and returns the packet as a packet-in.
 """
 
 import asyncio
@@ -13,7 +14,7 @@ SLOTS = 32
 """The number of slots in one query, as in p4src/ageing.p4."""
 _ELEMENT_BYTES = 6
 _MAX_IN_FLIGHT = 8
-"""The limit on queries in flight. They share the switch's 64-packet queue with the misses."""
+"""The limit on queries in flight. Queries and table misses share the switch's 64-packet queue."""
 _RETRY_S = 0.5
 _TRIES = 5
 

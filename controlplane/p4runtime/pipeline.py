@@ -1,8 +1,9 @@
 """Loads the compiled P4 program, and finds the parts of it that the controller uses.
 
 Fields are found by their names in the P4Info. A user may therefore reorder the fields of a header,
-a digest, a table key or an action, and add fields to all but a table key. The controller ignores an
-added field that it receives, and sets an added field that it sends to 0.
+a digest, a table key or an action, and may add fields to any of these except a table key. The
+controller ignores added fields in the messages that it receives, and sets them to 0 in the messages
+that it sends.
 """
 
 import hashlib
@@ -57,7 +58,9 @@ class FieldIds(NamedTuple):
 
     id: int
     used: list[int]
-    """The ids of the fields that the controller uses, in the order of this module's lists."""
+    """The ids of the fields that the controller uses, in the order given in `_HEADERS`, `_TABLES`,
+    `_ACTIONS` or `_DIGEST_FIELDS`.
+    """
     added: list[int]
     """The ids of the other fields."""
 
@@ -74,7 +77,10 @@ def _find(items: Mapping[str, T], name: str, owner: str, kind: str) -> T:
 def _fields(
     owner: str, owner_id: int, names: str, found: Mapping[str, tuple[int, int]]
 ) -> FieldIds:
-    """Sort an object's fields into used and added. `found` maps names to ids and bit widths."""
+    """Separate the fields that the controller uses, `names`, from those that a user added.
+
+    `found` maps the name of each field in the P4Info to the field's id and bit width.
+    """
     used = [_find(found, name, owner, "field")[0] for name in names.split()]
     if "flow" in names.split() and (width := found["flow"][1]) != 8 * FLOW_BYTES:
         raise InputError(
@@ -147,7 +153,7 @@ COMPILED = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[2] / "p4s
 
 
 def _require_up_to_date() -> None:
-    """Refuse to run a compiled program that is older than the sources of a checkout."""
+    """In a source checkout, raise InputError if the P4 sources changed after compilation."""
     script = COMPILED.parent / "compile.py"
     if script.exists() and not runpy.run_path(str(script))["is_up_to_date"]():
         raise InputError(
@@ -164,7 +170,7 @@ def pipeline(
 
     The argument `flows` is the capacity of the flow table. If `wildcard` is true, the flow table is
     `wildcards`, and the unused tables `flows` and `acl` get one entry each. The configuration's
-    cookie is a hash of the program, so it shows whether a switch already runs this program.
+    cookie is a hash of the program, so the cookie shows whether a switch already runs this program.
 
     Raises InputError if the program is out of date, or lacks something that the controller needs.
     """

@@ -29,13 +29,15 @@ from controlplane.p4runtime.rpc.connection import RpcError
 from controlplane.table.poller import ANSWER_TIMEOUT_S
 
 ELECTION_ID = 2 << 64
-"""This default is above p4runtime-shell's, so that a shell does not become primary."""
+"""The default election id. It is above p4runtime-shell's, so a shell does not become primary."""
 RECONNECT_S = 0.1
 LONGEST_RECONNECT_S = 30.0
 HANDSHAKE_TIMEOUT_S = 4.0
 """The timeout for connecting, and for the response to the first arbitration request."""
 SWITCH_TIMEOUT_S = 30.0
-"""The timeout for each step of provisioning, and for any data from a switch that is polled."""
+"""The timeout for each step of provisioning. A polled switch that sends no data for this long is
+disconnected.
+"""
 UNANSWERED_PROBES = 5
 """After this many probes without any packet-in, the session reports a fault of the CPU port."""
 MAX_PENDING_HIT_READS = 8
@@ -91,9 +93,9 @@ class Session:
         self._unanswered_probes = 0
         self._backoff_s = RECONNECT_S
         self._reads_at_poll = 0
-        """The channel's count of reads at the latest poll."""
+        """The value of `GrpcChannel.reads`, the count of socket reads, at the latest poll."""
         self._silent_from_s = 0.0
-        """The monotonic time of the latest poll at which that count had changed."""
+        """The monotonic time of the latest poll that found `GrpcChannel.reads` changed."""
         self._reads: asyncio.Queue[m.Read] = asyncio.Queue()
         self._hit_reads: asyncio.Queue[m.ReadHits] = asyncio.Queue()
         self._writes: dict[tuple[type, int], ClientCall] = {}
@@ -143,7 +145,7 @@ class Session:
         try:
             while not isinstance(update, RpcError):
                 if update.status.code == rpc_code.NOT_FOUND:
-                    # There is no primary. Becoming one takes an id as high as the last primary's.
+                    # There is no primary. A new one needs an id at least as high as the last one's.
                     self._stand_by("no controller is primary")
                     self._arbitrate(max(U128.decode(update.election_id), self._election_id))
                 elif update.status.code != rpc_code.OK:
@@ -252,7 +254,7 @@ class Session:
         return []
 
     async def drops(self) -> dict[str, int]:
-        """Return the switch's dropped packets by reason, or nothing if they cannot be read."""
+        """Return the switch's dropped packets by reason, or {} if they cannot be read."""
         return decode.drops(responses) if (responses := await self._counter("drops")) else {}
 
     async def arrivals(self) -> m.Arrivals:
@@ -331,7 +333,7 @@ class Session:
             elif isinstance(command, m.Cancel):
                 self._cancel(command.write)
             elif isinstance(command, m.ReadHits):
-                if self._hit_reads.qsize() < MAX_PENDING_HIT_READS:  # If not, the core asks again.
+                if self._hit_reads.qsize() < MAX_PENDING_HIT_READS:  # Otherwise the core retries.
                     self._hit_reads.put_nowait(command)
             else:
                 assert_never(command)
@@ -340,6 +342,7 @@ class Session:
             channel.close("the switch has stopped reading")
 
     def _probe(self) -> None:
+        """Request the occupancy registers, and report a fault if several probes go unanswered."""
         self._channel.send(self._stream, self._encoder.packet_out(encode.PROBE))
         self._unanswered_probes += 1
         if self._unanswered_probes == UNANSWERED_PROBES:
@@ -398,10 +401,10 @@ class Session:
                 self._feed(m.Hits(self._switch, command.request, *times))
 
     async def _poll(self) -> None:
-        """Execute the queued reads, one at a time. The core counts those that get no response."""
+        """Execute the queued table reads, one at a time. The core counts unanswered reads."""
         while True:
             read = await self._reads.get()
-            if not self._reads.empty():  # A newer read means that the core gave this one up.
+            if not self._reads.empty():  # The core abandoned this read when it sent a newer one.
                 continue
             # A switch that loses power does not close its connection, so silence is the only sign.
             if self._reads_at_poll != self._channel.reads:

@@ -70,7 +70,10 @@ def statuses(error: RpcError | None, count: int) -> list[m.Status]:
 
 
 def refusal(error: RpcError) -> str:
-    """Return the switch's error message for the first update that failed unexpectedly."""
+    """Return the switch's error message for the first update that failed unexpectedly.
+
+    The expected failures are an entry that already exists, a missing entry and a full table.
+    """
     refused = (e for e in _details(error) if _status(e) > m.Status.FULL)
     return next((e.message for e in refused), "") or str(error)
 
@@ -115,7 +118,8 @@ class Decoder:
     ) -> tuple[m.PacketIn | m.Registers | m.Frame | bytes, int]:
         """Return a packet-in's event, and the switch's timestamp in microseconds.
 
-        For the response to a query of last-hit times, the payload takes the place of the event.
+        If the packet-in responds to a query of last-hit times, return its payload instead of an
+        event.
         """
         values: dict[int, bytes] = {f.metadata_id: f.value for f in packet.metadata[:]}
         report, port, flow, tos, flags, flows, acl, active, time = [values[i] for i in self._ids]
@@ -141,7 +145,7 @@ class Decoder:
         raise ValueError(f"packet_in.report has the unknown value {kind}")
 
     def idle_notification(self, notification: p4r.IdleTimeoutNotification) -> m.IdleNotifications:
-        """Decode an idle-timeout notification into the slots whose timers have expired."""
+        """Decode an idle-timeout notification into the expired slots of the `timers` table."""
         timers_id = self._layout.tables["timers"].id
         timers = [entry for entry in notification.table_entry if entry.table_id == timers_id]
         if notification.table_entry and not timers:
@@ -151,7 +155,7 @@ class Decoder:
         )
 
     def closed(self, digest: p4r.DigestList) -> m.Closed:
-        """Decode a digest list of TCP FINs and RSTs into the keys of their packets."""
+        """Decode a digest list of TCP FINs and RSTs into the rule keys that those packets hit."""
         layout = self._layout.closed_digest
         if digest.digest_id != layout.id:
             raise ValueError(f"digest {digest.digest_id} is not `closed_t`")

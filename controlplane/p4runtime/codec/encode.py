@@ -42,7 +42,9 @@ SET_OCCUPANCY = b"\1"
 PROBE = b"\2"
 READ_HITS = b"\3"
 DIGEST_DELAY_S = 0.1
-"""The shortest digest timeout that BMv2 honours. It sends a list after one to two such periods."""
+"""The shortest digest timeout that BMv2 honours. BMv2 sends a digest list after one to two times
+the timeout.
+"""
 TABLE_NAMES = {TableId.FLOWS: "flows", TableId.ACL: "acl", TableId.PATHS: "paths"}
 
 _MAX_REFILLS = 1000
@@ -110,8 +112,8 @@ def _fill_key(
 class Encoder:
     """Encodes requests for one switch.
 
-    In a run that is slowed down by the factor `slow`, timeouts are multiplied and meter rates are
-    divided by that factor. With `wildcard`, flow rules go to the table `wildcards`.
+    `slow` is the factor by which the run is slowed down. Timeouts are multiplied by it, and meter
+    rates are divided by it. With `wildcard`, flow rules go to the table `wildcards`.
     """
 
     def __init__(
@@ -146,6 +148,7 @@ class Encoder:
             self._packet.metadata.add(metadata_id=number, value=b"\0")
 
     def _count_refill(self) -> None:
+        """Count one use of a template, and rebuild all templates after `_MAX_REFILLS` uses."""
         self._refills += 1
         if self._refills > _MAX_REFILLS:
             self._build_templates()
@@ -197,7 +200,7 @@ class Encoder:
                 port.value = action.port.to_bytes(2)
                 slot.value = action.slot.to_bytes(4)
                 elephant.value = b"\1" if action.elephant else b"\0"
-            # The metadata only records the timeout for readers. The slot's timer enforces it.
+            # The metadata only lets a read show the timeout. The `timers` table enforces it.
             timeout_ms = 0 if action.timeout_s == math.inf else round(action.timeout_s * 1000)
             template.entry.metadata = timeout_ms.to_bytes(4)
         template.update.type = _TYPES[op]
@@ -223,6 +226,7 @@ class Encoder:
         return request.SerializeToString()
 
     def _path(self, entry: p4r.TableEntry, prefix: Prefix, route: object) -> None:
+        """Fill in an entry of the `paths` table. A delete has no route, and so gets no action."""
         table = self._layout.tables["paths"]
         entry.table_id = table.id
         if prefix.length:
@@ -236,6 +240,7 @@ class Encoder:
                 param.value = canonical(number)
 
     def _acl(self, entry: p4r.TableEntry, key: Ternary, permit: object) -> None:
+        """Fill in an entry of the `acl` table. `permit` is None for a delete."""
         table = self._layout.tables["acl"]
         entry.table_id = table.id
         entry.priority = key.priority

@@ -1,8 +1,9 @@
 """The gRPC client: a channel to one server, and the HTTP/2 connections that carry its calls.
 
 A new call waits while the server's limit of concurrent streams is reached. After a graceful GOAWAY,
-the calls in flight continue on the old connection. New calls use a new connection, as do calls that
-the server says it never started. If a connection breaks during a call, the whole channel closes.
+the calls in flight continue on the old connection. New calls use a new connection, and so do the
+calls that the server reports as never started. If a connection breaks during a call, the whole
+channel closes.
 """
 
 import asyncio
@@ -54,13 +55,13 @@ class ClientConnection(GrpcConnection):
         secure: bool,
         on_change: Callable[["ClientConnection", list[ClientCall]], None],
     ) -> None:
-        """`on_change` is called after each read, and when the connection breaks. It gets the calls
-        that the server refused without starting them.
+        """`on_change` is called after each read, and when the connection breaks. The callback
+        receives the calls that the server refused without starting them.
         """
         super().__init__(client=True)
         self.handshake_done = asyncio.Event()
         self.broken: str | None = None
-        """The reason why the connection closed, if that interrupted a call or the handshake."""
+        """Why the connection closed, if it closed during a call or during the handshake."""
         self._on_change = on_change
         self._joiner = FrameJoiner(MAX_FRAME)
         self._requests: dict[int, ClientCall] = {}
@@ -102,7 +103,11 @@ class ClientConnection(GrpcConnection):
 
     @property
     def exhausted(self) -> bool:
-        """Whether no stream will become free. A streaming call never ends, so it frees none."""
+        """Whether this connection will never have a free stream for a new call.
+
+        That is so if the connection is draining or closed, or if streaming calls, which never end,
+        occupy all of its streams.
+        """
         if self._draining or self.closed:
             return True
         streams = sum(request.message is None for request in self._requests.values())
@@ -197,7 +202,7 @@ MAX_TRIES = 8
 
 
 class GrpcChannel:
-    """Makes calls to one server, over as many connections as that takes."""
+    """Makes calls to one server, and opens further connections when they are needed."""
 
     def __init__(self, address: str, tls: ssl.SSLContext | None) -> None:
         self.closed = False
@@ -206,7 +211,7 @@ class GrpcChannel:
         self._address = address
         self._tls = tls
         self._connections: list[ClientConnection] = []
-        """The connections, of which the last takes new calls."""
+        """The connections to the server. New calls use the last one."""
         self._waiting: deque[ClientCall] = deque()
         self._connecting: asyncio.Task[None] | None = None
 

@@ -115,7 +115,7 @@ class GrpcConnection(asyncio.Protocol):
                 SettingCodes.MAX_FRAME_SIZE: MAX_FRAME,
             }
         )
-        # h2 would raise this limit only after the read that contains the peer's acknowledgement,
+        # h2 would increase this limit only after the read that has the peer's acknowledgement,
         # but that same read may already contain a large frame.
         self._h2.max_inbound_frame_size = MAX_FRAME
         self._h2.increment_flow_control_window(_WINDOW_BYTES)

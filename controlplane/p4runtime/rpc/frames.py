@@ -1,7 +1,7 @@
 """Joins consecutive HTTP/2 DATA frames before h2 parses them.
 
 A switch sends each packet-in as a frame of its own, and h2 spends longer on a frame than the core
-does on a miss. Adjacent frames of one stream mean the same as one frame with all their data.
+does on a miss. Adjacent DATA frames of one stream are equivalent to one frame with all their data.
 
 The joiner also removes a graceful GOAWAY frame, because h2 would reject everything that follows it,
 including the responses to calls in flight.
@@ -14,7 +14,7 @@ _NO_ERROR = bytes(4)
 
 
 class FrameJoiner:
-    """Filters the bytes that arrive on one connection."""
+    """Joins DATA frames, and removes a graceful GOAWAY, in the bytes from one connection."""
 
     def __init__(self, max_payload_bytes: int) -> None:
         """`max_payload_bytes` is the largest payload of a frame, in bytes."""
