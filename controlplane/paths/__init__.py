@@ -1,1 +1,1 @@
-"""The topology, routing over it, and the link probes and ARP relay that keep it working."""
+"""The topology, shortest-path routing, link probes and the ARP relay."""

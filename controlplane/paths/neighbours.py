@@ -1,8 +1,8 @@
 """Relays ARP and IPv6 neighbour discovery between hosts.
 
-The controller does not answer as a proxy. It sends each message out of the port that the message is
-meant for, and the owner of the address answers. The topology therefore needs no Ethernet addresses,
-and the controller can never claim an address that belongs to someone else.
+The controller does not answer as a proxy. It sends each message out of the port of the target host,
+and the owner of the address answers. The topology therefore needs no Ethernet addresses, and the
+controller can never claim an address that belongs to someone else.
 """
 
 from collections import OrderedDict
@@ -31,7 +31,7 @@ class _NeighbourMessage(NamedTuple):
 
     is_request: bool
     target: bytes
-    """The IP address that a request asks about, or that any other message is sent to."""
+    """For a request, the IP address being resolved. Otherwise, the destination IP address."""
 
 
 def _parse(frame: bytes) -> _NeighbourMessage | None:
@@ -56,7 +56,7 @@ def arp_probe(address: bytes) -> bytes:
 
 
 def unknown_address(address: bytes) -> str:
-    """Return the message that reports traffic to an address that no host has."""
+    """Return the fault text for traffic to an address that belongs to no host."""
     return (
         f"packets go to {ip_of(address)}, which the topology lacks; give a host that address, "
         "a subnet that contains it, or `gateway: true`"

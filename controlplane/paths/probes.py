@@ -18,7 +18,9 @@ from controlplane.paths.topology import Link, Port, Topology
 
 INTERVAL_S = 0.25
 MAX_LOST_PROBES = 5
-"""A link is silent after more lost probes in a row than this, not counting those in flight."""
+"""A link is silent once more than this many consecutive probes are lost. Probes that may still be
+in flight do not count.
+"""
 PROBE_HEADER = bytes.fromhex("03464c4f5701") + OWN_MAC + b"\x88\xb5"
 """The Ethernet header of a probe. A 4-byte number follows, which identifies the sending port."""
 
@@ -31,7 +33,7 @@ def _switch(port: Port) -> str:
 
 
 class Probes:
-    """Sends the probes, counts those that go unanswered, and reports the faults that they show."""
+    """Sends the probes, counts the lost ones, and reports silent links and deaf switches."""
 
     def __init__(
         self, topology: Topology, faults: Faults, send: Callable[[Port, bytes], None]
@@ -54,7 +56,7 @@ class Probes:
             self._addresses[port] = address
 
     def on_frame(self, frame: Frame) -> bool:
-        """Handle a frame if it is a probe or a reply to one, and return whether it was."""
+        """Handle a probe or a host's reply to a probe. Return False for any other frame."""
         port = frame.switch, frame.port
         if frame.data.startswith(OWN_MAC):
             self._answered.add(port)
@@ -121,7 +123,7 @@ class Probes:
         return self._unanswered[port] > MAX_LOST_PROBES + math.ceil(delay_s / INTERVAL_S)
 
     def _find_deaf(self, connected: Container[str]) -> None:
-        """Report each connected switch on which all the ports that once worked have gone silent."""
+        """Report a connected switch as deaf if every port that once worked has gone silent."""
         hearing: dict[str, bool] = {}
         for port in self._answered:
             switch = _switch(port)

@@ -1,9 +1,9 @@
 """Shortest-path routing, by hop count, over the links that are up.
 
-When several paths are equally short, a switch keeps the next hop that it already has, so a handover
-happens only when it must. Otherwise the switch takes the link that will stay up longest, and
-spreads the destinations over the links that still tie. A switch's path label for a destination is
-its egress port towards that destination.
+When several paths are equally short, a switch keeps the next hop that it already has, so a path
+changes (a handover) only when it must. Otherwise the switch takes the link that will stay up
+longest, and spreads the destinations over the links that still tie. A switch's path label for a
+destination is its egress port towards that destination.
 """
 
 import math
@@ -29,7 +29,7 @@ class Hop(NamedTuple):
 
 
 class Path:
-    """The hops from the switch where a packet is to the switch of its destination host."""
+    """The hops from a packet's current switch to the switch of its destination host."""
 
     __slots__ = ("entrance", "first", "hops", "later", "until_s")
 
@@ -40,7 +40,7 @@ class Path:
         self.entrance: Port = self.first.switch, self.first.port
         """The first switch and its ingress port."""
         self.until_s = until_s
-        """The time at which the earliest of the path's links is scheduled to end."""
+        """The earliest time at which one of the path's links is scheduled to go down."""
 
 
 class Routes:
@@ -73,7 +73,9 @@ class Routes:
             host.name: self._tree(i, host, previous.egress[host.name] if previous else {})
             for i, host in enumerate(topology.hosts)
         }
-        """For each host, the egress port towards it at every switch that can reach it."""
+        """The egress port towards each host, by host name and then by switch. A switch that cannot
+        reach the host is left out.
+        """
         self._paths: dict[tuple[str, int, str], Path | None] = {}
         self._recent: dict[tuple[str, int, bytes], Path | None] = {}
 
@@ -127,7 +129,7 @@ class Routes:
         return path
 
     def _walk(self, switch: str, port: int, host: Host) -> Path | None:
-        """Follow the egress ports from a switch to a host. Return None if it is unreachable."""
+        """Follow the egress ports from a switch to a host. Return None if there is no path."""
         tree = self.egress[host.name]
         hops = []
         if switch not in tree:

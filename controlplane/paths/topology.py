@@ -49,7 +49,7 @@ class Link(NamedTuple):
         return first, second
 
     def up_until_s(self, time_s: float) -> float | None:
-        """Return the end of the contact that includes `time_s`, or None if the link is down."""
+        """Return when the link next goes down after `time_s`, or None if it is already down."""
         if self.contacts is None:
             return float("inf")
         return next((end for start, end in self.contacts if start <= time_s < end), None)
@@ -65,10 +65,10 @@ class Topology:
     control_delay_s: dict[str, float] = field(default_factory=dict)
     """The one-way delay between the controller and each switch."""
     key_lengths: dict[Prefix, tuple[int, int]] = field(default_factory=dict)
-    """Source and destination prefix lengths that replace the key's own for some routes.
+    """For some routes, the source and destination prefix lengths that flow rules match on.
 
-    A capture's addresses are mapped into the testbed, which moves their prefix boundaries. These
-    are the lengths that correspond to the key's after that mapping.
+    These override the lengths that the match key specifies. A capture's addresses are mapped to
+    testbed addresses, which moves their prefix boundaries, so the lengths must move with them.
     """
 
     @cached_property
@@ -94,7 +94,8 @@ class Topology:
     def _by_length(self) -> list[tuple[int, dict[int, HostRoute]]]:
         """The routes in one hash table for each prefix length, longest first.
 
-        Each table comes with its number of host bits, and is keyed by the address without them.
+        Each item is a number of host bits and a table. A table's key is the address shifted right
+        by that number.
         """
         blocks: dict[int, dict[int, HostRoute]] = {}
         for host in self.hosts:
@@ -116,7 +117,7 @@ class Topology:
         return route.host if route else None
 
     def masks(self, shape: KeyShape) -> dict[Prefix, int]:
-        """Return, for each route, the mask that its flow rules match under this key.
+        """Return the match mask of each route's flow rules, for the match key `shape`.
 
         The destination's prefix is lengthened where necessary, so that no rule covers addresses of
         two routes.
@@ -135,7 +136,7 @@ class Topology:
 
     @cached_property
     def _borders(self) -> list[HostRoute]:
-        """The routes in order of address, except those whose enclosing route has the same host."""
+        """The routes sorted by address, omitting any route inside a wider one to the same host."""
         routes = [HostRoute(prefix, host) for host in self.hosts for prefix in host.prefixes]
         borders: list[HostRoute] = []
         enclosing: list[HostRoute] = []
@@ -150,7 +151,8 @@ class Topology:
     def widest_lengths(self, dst: bytes) -> tuple[int, int]:
         """Return the shortest source and destination prefixes that a megaflow to `dst` may have.
 
-        Either all the addresses under that destination prefix go to one host, or none has a route.
+        Either all the addresses under that destination prefix go to one host, or none of them has a
+        route.
         """
         address = int.from_bytes(dst)
         borders = self._borders
