@@ -13,8 +13,8 @@ clamped to between 1 s and 10 s:
 In overflow avoidance, a flow that has a low packet rate and has long been without a rule is
 forwarded without one. A full table evicts the rule that would expire soonest.
 
-The paper gives no values for those two thresholds, so ours were chosen by measurement. Its
-Algorithm 1 prints the clamp with min and max swapped.
+The paper gives no thresholds for the low rate or the long time, so the defaults were chosen by
+measurement. The paper's Algorithm 1 prints the clamp with min and max swapped.
 """
 
 import math

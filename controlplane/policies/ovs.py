@@ -2,8 +2,9 @@
 
 A rule expires when it has been idle for `max_idle`. Nothing is evicted for a new flow: at the flow
 limit, packets are forwarded without a rule. A revalidator pass that finds the table at the limit
-removes every rule that has been idle for more than 100 ms. Open vSwitch does that only when it is
-over its limit, which our table can never be. docs/policies.md lists the other differences.
+removes every rule that has been idle for more than 100 ms. Open vSwitch does so only when it
+exceeds its flow limit, but the table here can never exceed the limit. docs/policies.md lists the
+other differences.
 """
 
 from dataclasses import dataclass, field

@@ -16,7 +16,7 @@ from pydantic import Field
 from controlplane import Eviction, Flow, Miss, Policy, Table
 
 ROUNDING_S = 5e-10
-"""A silence that equals the timeout restarts the count, however its times were rounded."""
+"""A tolerance for rounding errors, so that a silence equal to the timeout restarts the count."""
 
 
 class _Count(NamedTuple):

@@ -2,9 +2,9 @@
 
 This policy is flowbed's own, and docs/predictive.md describes it. It has three parts:
 
-- `features.py` describes each flow, using only packet-ins, polls and close digests.
+- `features.py` describes each flow, using only packet-ins, polls, and digests of TCP FIN and RST.
 - `hazard.py` learns online the hazard rate of a flow's next packet at each idle age, and turns that
-  rate into the rule's value, which is its Gittins index.
+  rate into the rule's *value*: its expected hits per second in the table (the Gittins index).
 - This module uses those estimates to decide which rule to evict, whether a new flow gets a rule,
   how long an idle rule stays, and whether a reply gets its rule in advance.
 """
@@ -38,15 +38,21 @@ traffic, and would delay its rules.
 HIGH_LOAD = 0.9
 """From this occupancy up, the table is polled more often."""
 TURNOVER = 0.15
-"""A poll is due each time that new rules have been requested for this fraction of the table."""
+"""The table is polled whenever the number of new rules requested since the last poll reaches this
+fraction of its capacity.
+"""
 MIN_REQUESTS_PER_POLL = 8
-"""The minimum number of requests between two such polls, however small the table is."""
+"""The minimum number of rule requests between polls that `TURNOVER` triggers, for small tables."""
 HIGH_LOAD_READS_PER_S = 4000
 LOW_LOAD_READS_PER_S = 500
-"""These limit the entries that periodic polls read per second, because a read delays writes."""
+"""The limits on entries read per second by periodic polls, at high and at low occupancy. Reads are
+limited because they delay writes.
+"""
 LONGEST_POLL_S = 30.0
 BUSY_HITS_PER_POLL = 0.19
-"""The cap on a rule's value. Polls cannot tell busier rules apart, so they leave in LRU order."""
+"""The cap on a rule's value, in hits per poll period. Polls cannot tell busier rules apart, so
+rules at the cap are evicted in LRU order.
+"""
 FREE_SHARE = 0.01
 """The fraction of the table that is kept free, so that a new rule need not wait for a removal."""
 REPLY_CHANCE = 0.25
@@ -55,13 +61,15 @@ REPLY_WITHIN_S = 3.0
 `REPLY_CHANCE`.
 """
 PAIRED_FACTOR = 0.5
-"""This scales the value of a connection's two rules, because one miss would bring both back."""
+"""The factor on the value of a connection's two rules, because one miss would reinstall both."""
 UNPAIRED_FACTOR = 0.3
-"""This scales the value of a rule whose reverse rule has left the table. Such a rule saves little,
-because the connection will miss anyway.
+"""The factor on the value of a rule whose reverse rule has left the table. Such a rule saves
+little, because the connection will miss anyway.
 """
 TRANSIT_TIMEOUT_S = 1.0
-"""The timeout of a rule that is installed only for a packet that is on its way from upstream."""
+"""The timeout of a rule that is installed only so that a packet, which missed at an upstream
+switch, does not miss again here.
+"""
 _ESTIMATE_POLLS = 8
 """Cached estimates are discarded after about this many polls."""
 
@@ -131,7 +139,7 @@ class Predictive(Policy):
         self._tracker.observe(track, miss.now_s, miss.now_s, 1, miss.length)
 
     def _estimate(self, flow: Flow) -> _Estimate:
-        """Return the prediction for a flow. Flows with the same features share a cached one."""
+        """Return the prediction for a flow. Predictions are cached by the flow's features."""
         track = self._tracker.tracks.get(flow)
         features = track.features if track else ()
         if (estimate := self._estimates.get(features)) is None:
@@ -161,7 +169,7 @@ class Predictive(Policy):
         value = min(value, BUSY_HITS_PER_POLL / self._poll_period_s) * weight
         least_useful = self.table.full and value < self.table.lowest_rank()
         timeout_s = 0.0 if least_useful else useful_age_s(hazards, self.rent / weight)
-        # Without a rule, a packet that has only missed upstream would miss here too.
+        # A packet that missed at an upstream switch would miss here too if it found no rule.
         self._in_transit = miss.flow if miss.upstream and not timeout_s else None
         return TRANSIT_TIMEOUT_S if self._in_transit else timeout_s or None
 
@@ -191,7 +199,7 @@ class Predictive(Policy):
             self.table.expire(rules[i])
 
     def _learn(self, now_s: float) -> None:
-        """Train the model on the hits that this poll found, and on the silences that continue."""
+        """Train the model on the hits that this poll found, and on flows that are still idle."""
         tracker = self._tracker
         for rule, packets, size in self.table.polled:
             track = tracker.track(rule.flow)
@@ -223,5 +231,5 @@ class Predictive(Policy):
             values = np.where(other >= 0, PAIRED_FACTOR * (values + values[other]) / 2, alone)
         values = values.clip(max=BUSY_HITS_PER_POLL / self._poll_period_s)
         values *= [self._weights[rule.history.class_index] for rule in rules]
-        # A flow has no track if its rule was found in the switch, or if the tracker forgot it.
+        # A flow has no track if its rule was already in the switch, or the tracker forgot the flow.
         return np.where([track is None for track in tracks], self.rent, values)

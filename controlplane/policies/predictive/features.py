@@ -23,7 +23,7 @@ FEATURES = 13
 INITIAL_WEIGHTS = (-0.5, 0.3, 0.3, 0.3, -1.0, 1.0, 1.0)
 """The starting weights of the first seven features, which are not hashed. Rows 0 to 3 are for a
 flow seen once, twice, a few times and many times. Row 4 is for a closed flow. Rows 5 and 6 are for
-an expected reply whose flow has not sent before, and one whose flow has.
+an expected reply: row 5 if the reply's flow has not sent before, and row 6 if it has.
 """
 
 _OCTAVES: Final = 1.4426950408889636
@@ -77,7 +77,9 @@ class FlowTrack:
         self.sent_s = 0.0
         """The time of the flow's last packet."""
         self.last_s = 0.0
-        """The start of the flow's idle age: its last packet, or a later request in reverse."""
+        """The time from which the flow's idle age counts. This is the flow's last packet, or a
+        later request in the reverse direction.
+        """
         self.features: tuple[int, ...] = ()
         self.reply: FlowTrack | None = None
         """The track of the reverse flow, if there is one."""
@@ -124,7 +126,7 @@ class FlowTracker:
             self._return_ages.append((trained_s, age_s, returned))
 
     def expect_reply(self, flow: Flow, flags: int, length: int, now_s: float) -> None:
-        """Note that a request has passed, so the idle age of its reply, `flow`, counts from now.
+        """Record that a request was seen, and restart the idle age of its reply flow, `flow`.
 
         `flags` and `length` describe the request's packet.
         """
@@ -159,7 +161,7 @@ class FlowTracker:
     ) -> None:
         """Record `packets` packets, of `size` bytes in all, sent from `first_s` to `last_s`.
 
-        The first of them ends the flow's silence. The flow's features are then computed again.
+        The first packet ends the flow's silence. The flow's features are then computed again.
         """
         self._end_silence(track, first_s, True)
         gap_s = max(first_s - track.sent_s, 0.0) if track.packets else 0.0

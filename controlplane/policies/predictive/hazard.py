@@ -52,7 +52,7 @@ MAX_EVIDENCE = 10_000.0
 
 @mypyc_attr(serializable=True)
 class HazardModel:
-    """A table of weights, indexed by hashed feature and by idle age, and its training."""
+    """Holds and trains the model's weights, which are indexed by hashed feature and idle age."""
 
     def __init__(self, initial_weights: Sequence[float]) -> None:
         """Start row i at `initial_weights[i]` for every idle age, and all later rows at 0."""
@@ -135,9 +135,9 @@ def _hazard(logarithm: Array) -> Array:
 
 
 def gittins_indices(hazards: Array, age_s: Array, min_hold_s: float) -> Array:
-    """Return each rule's expected hits per second in the table, at its best holding time.
+    """Return each rule's expected hits per second, if it is kept for the best length of time.
 
-    This is the Gittins index at idle age `age_s`. Holding times shorter than `min_hold_s` are not
+    This is the Gittins index at idle age `age_s`. Keeping a rule for less than `min_hold_s` is not
     considered, because the policy cannot act before its next poll.
     """
     start_s = np.minimum(age_s, _STARTS_S[-1]).astype(np.float32)[:, None]
@@ -165,7 +165,10 @@ def initial_gittins_index(hazards: list[float], min_hold_s: float) -> float:
 
 
 def return_probability(hazards: list[float], within_s: float) -> float:
-    """Return the probability of another packet within `within_s`, rounded up to a bin's edge."""
+    """Return the probability of another packet within `within_s`.
+
+    `within_s` is rounded up to the edge of a bin.
+    """
     cumulative = 0.0
     for i, hazard in enumerate(hazards):
         if _EDGES_S[i] >= within_s:
