@@ -17,7 +17,7 @@ from controlplane.queueing.throttle import INTERVAL_S, Throttle
 from controlplane.settings import Settings
 
 DECISIONS_PER_TURN: Final = 64
-"""The number of decisions after which the engine must read the switches' channels again.
+"""The maximum number of requests served in one turn, before the control channels are read again.
 
 A longer turn would leave requests in the channels' buffers, which are first come, first served.
 """
@@ -37,7 +37,7 @@ class _QueuedRequest(Generic[T]):
 
 
 class Admission(Generic[T]):
-    """Serves, queues or drops each request. Its length is the number that are not yet served."""
+    """Serves, queues or drops each request. `len()` counts the requests not yet served."""
 
     def __init__(
         self,

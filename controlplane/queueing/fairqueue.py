@@ -3,10 +3,11 @@
 Source: Zhang, Wang, Hu and Lin, "On Denial of Service Attacks in Software Defined Networks".
 
 Requests wait in a tree of queues with three layers: groups of switches, switches, and ports. Each
-layer is served by weighted round-robin. A queue whose smoothed length exceeds Th_high splits into
-queues of the next layer. When all of those are below Th_low they merge again, in order of arrival.
-For example, a flood at port 2 of s1 splits s1's group into switches, and then s1 into ports, so the
-flood ends up with only the share of s1:2.
+layer is served by weighted round-robin. A queue whose smoothed length exceeds Th_high
+(`split_above`) splits into child queues of the next layer. When all the children are below Th_low
+(`merge_below`), they merge again, with their requests in order of arrival. For example, a flood at
+port 2 of s1 splits s1's group into switches, and then s1 into ports, so the flood gets only that
+one port's share of the service.
 
     fifo   a single queue, which never splits
     slfq   one queue for each switch
@@ -49,7 +50,7 @@ class _QueueNode(Generic[T]):
         self.parent = parent
         self.weight = weight
         self.credit = weight
-        """The requests that this queue may still have served in the current round."""
+        """How many more requests may be served from this queue in the current round."""
         self.layer: int = parent.layer + 1 if parent else 0
         self.items: deque[_QueueItem[T]] = deque()
         self.children: dict[str, _QueueNode[T]] | None = None
@@ -58,7 +59,8 @@ class _QueueNode(Generic[T]):
         self.length = 0
         self.smoothed = 0.0
         self.busy = False
-        """Whether this queue keeps its parent from merging, by being split or by reaching Th_low.
+        """Whether this queue is split, or its smoothed length is at least Th_low. A busy queue
+        keeps its parent from merging.
         """
         self.busy_children = 0
 
@@ -114,7 +116,8 @@ class FairQueue(Generic[T]):
         while queue.children is not None:
             child = next(iter(queue.round))
             child.credit -= 1
-            # The paper's Algorithm 2 resets below 0, which would serve weights 3:2:1 as 4:3:2.
+            # The paper's Algorithm 2 resets the credit only when it falls below 0, which would
+            # serve the weights 3:2:1 as 4:3:2.
             if not child.credit:
                 child.credit = child.weight
                 queue.round.move_to_end(child)
@@ -122,7 +125,7 @@ class FairQueue(Generic[T]):
         request = queue.items.popleft().request
         self._resize(queue, -1)
         while (parent := queue.parent) and parent.parent and not parent.busy_children:
-            # Many short queues can add up to one that would split again at once.
+            # Do not merge many short queues into a queue so long that it would split at once.
             if parent.length and parent.smoothed > self._options.split_above:
                 break
             self._merge(parent)
@@ -164,7 +167,7 @@ class FairQueue(Generic[T]):
             queue.busy = busy
 
     def _index(self, leaf: _QueueNode[T], old: int, new: int) -> None:
-        """Move a leaf in the index by length, which finds the longest queue."""
+        """Move a leaf from length `old` to `new` in `_by_length`, and update `_longest`."""
         if old:
             del self._by_length[old][leaf]
         if new:
@@ -174,7 +177,7 @@ class FairQueue(Generic[T]):
             self._longest -= 1
 
     def _split(self, queue: _QueueNode[T]) -> None:
-        """Distribute a leaf's items among new children, which share its smoothed length."""
+        """Distribute a leaf's items and its smoothed length among new child queues."""
         self.splits += 1
         queue.children = {}
         for item in queue.items:

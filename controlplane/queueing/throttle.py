@@ -1,8 +1,9 @@
 """Stops a flood at the switch, by setting a meter on each port's misses with AIMD.
 
 While the controller is overloaded, the ports that send the most requests have their limits halved.
-Otherwise each limit grows by a fixed step. A limit is lifted when its port has stayed below half of
-it for a second. The MLFQ paper (Zhang et al.) proposes such a throttle, but does not build one.
+Otherwise each limit grows by a fixed step. A limit is lifted when the port's rate has stayed below
+half of the limit for a second. The MLFQ paper (Zhang et al.) proposes such a throttle, but does not
+build one.
 """
 
 from collections import defaultdict
