@@ -71,7 +71,7 @@ class Device:
         self._notify(message)
 
     def packet_out(self, packet: p4r.PacketOut) -> None:
-        """Process a packet-out as a packet from the CPU port, unless a field is unknown."""
+        """Process a packet-out as a packet from the CPU port. Drop it if a field id is unknown."""
         given = {field.metadata_id: field.value for field in packet.metadata}
         if given.keys() <= self._packet_out_fields.keys():
             header = 0
@@ -120,7 +120,7 @@ class Device:
         self._notify(message)
 
     def acknowledge(self, list_id: int) -> None:
-        """Stop suppressing the duplicates of a list's digests."""
+        """Handle a digest list's acknowledgement: stop suppressing duplicates of its digests."""
         self._learned.difference_update(self._unacknowledged.pop(list_id, ()))
 
     def scan_timeouts(self) -> None:

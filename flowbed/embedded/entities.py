@@ -321,7 +321,7 @@ class Entities:
             self.digests[entry.digest_id] = entry.config
 
     def scan_timeouts(self, now_s: float) -> list[p4r.TableEntry]:
-        """Return the idle entries to report. As in BMv2, every other scan reports an idle entry."""
+        """Return the idle entries to report. As in BMv2, alternate scans report an idle entry."""
         idle = []
         for table in self._state.tables.values():
             for entry in table.entries.values():

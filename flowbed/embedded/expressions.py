@@ -75,7 +75,7 @@ class Expressions:
         """The variables that the generated source uses. The parser extracts only these."""
 
     def field(self, header: str, name: str) -> str:
-        """Return the variable for a field of the header with this name."""
+        """Return the variable for the field `name` of the header that is called `header`."""
         if header == "standard_metadata" and name not in _STANDARD_FIELDS:
             raise UnsupportedError(f"standard_metadata.{name}")
         return self.member(self.headers[header], name)

@@ -38,8 +38,8 @@ def indent(lines: Iterable[str]) -> list[str]:
 def parser_source(parser: Json, names: Expressions) -> Iterator[str]:
     """Yield the parser's source.
 
-    Only the output of a second pass over the program is complete, because the first pass discovers
-    which fields must be extracted.
+    The program must be translated twice. The first pass discovers which fields must be extracted,
+    so only the second pass gives complete source.
     """
     states = {state["name"]: i for i, state in enumerate(parser["parse_states"])}
     body = []
@@ -57,6 +57,7 @@ def parser_source(parser: Json, names: Expressions) -> Iterator[str]:
 
 
 def _transitions(state: Json, states: dict[str, int], names: Expressions) -> Iterator[str]:
+    """Yield the source that selects a parser state's successor."""
     key = "0"
     for part in state["transition_key"]:  # Each part is padded to whole bytes.
         key = f"({key} << {(names.width(part) + 7) // 8 * 8} | {names.value(part)})"
@@ -78,6 +79,7 @@ def _transitions(state: Json, states: dict[str, int], names: Expressions) -> Ite
 
 
 def _operation(operation: Json, names: Expressions) -> Iterator[str]:
+    """Yield the source of one parser operation: a set, a verify or an extract."""
     op = operation["op"]
     args = operation["parameters"]
     if op == "set":

@@ -262,6 +262,7 @@ class Program:
             raise UnsupportedError(f"the primitive {op}")
 
     def _array(self, kind: str, operand: Json) -> Json:
+        """Return the JSON definition of the register or meter array that an operand names."""
         return next(a for a in self._json[f"{kind}_arrays"] if a["name"] == operand["value"])
 
     def _header_primitive(self, op: str, args: Json) -> Iterator[str]:
@@ -288,7 +289,7 @@ class Program:
 
 
 def _initial_state(program: Json) -> ProgramState:
-    """Return the program's initial state, or raise UnsupportedError for a table or meter."""
+    """Return the initial state. Raises UnsupportedError for an unsupported table or meter."""
     state = ProgramState()
     for table in (t for pipeline in program["pipelines"] for t in pipeline["tables"]):
         if table.get("entries"):

@@ -178,6 +178,7 @@ class Service:
             raise RpcError(code.PERMISSION_DENIED, "Not primary")
 
     def _loaded(self) -> Device:
+        """Return the running pipeline, or raise RpcError if none has been set."""
         if self.device is None:
             raise RpcError(code.FAILED_PRECONDITION, "No forwarding pipeline config set")
         return self.device
