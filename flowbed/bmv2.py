@@ -8,7 +8,7 @@ from controlplane.messages import NOTIFICATION_S, Read
 
 @dataclass(frozen=True)
 class TimingModel:
-    """The latencies that the simulator applies, and that a live run with `--slow` stretches."""
+    """A switch's latencies. The simulator applies them, and a live `--slow` run scales them up."""
 
     name: str
     packet_in_s: float = 0.0
@@ -18,7 +18,7 @@ class TimingModel:
     hit_s: float = 0.0
     """The host-to-host latency of a packet that never misses. Only causal replay uses it."""
     write_s: float = 0.0
-    """The round-trip time of a write request, without the time for its updates."""
+    """The round-trip time of a write request, excluding `update_s` for each update."""
     update_s: float = 0.0
     """The time that each update adds to a write."""
     read_entry_s: float = 0.0

@@ -41,7 +41,7 @@ class Channel:
         self.wake_s = 0.0
         """The time at which the controller must next be advanced."""
         self.packet_out: Callable[[SwitchModel, m.PacketOut, float], None]
-        """The data plane's packet-out handler, which gets the time at which the packet leaves."""
+        """The data plane's packet-out handler. Its last argument is when the packet leaves."""
         self.timers = {n: TimersTable(s, event_queue, self._notify) for n, s in switches.items()}
         ideal = switches if timing is IDEAL else {}
         self._exact_expiry = {
@@ -122,7 +122,7 @@ class Channel:
             self.event_queue.at(arrival_s, self._execute, command)
 
     def _begin_write(self, write: m.Write, now_s: float) -> None:
-        """Queue a write that has just arrived behind the switch's earlier reads and writes."""
+        """Schedule an arriving write to run after the switch's earlier reads and writes."""
         switch = self.switches[write.switch]
         timing = self.timing
         work_s = timing.update_s * len(write.updates)
@@ -141,6 +141,7 @@ class Channel:
         self.report(m.Written(write.switch, write.request, statuses), now_s)
 
     def _execute(self, command: _Deferred, now_s: float) -> None:
+        """Execute a command that has reached its switch, and send the response if there is one."""
         switch = self.switches[command.switch]
         timing = self.timing
         if isinstance(command, m.SetOccupancy):

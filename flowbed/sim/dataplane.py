@@ -27,7 +27,7 @@ class Packet:
 
     def __init__(self, number: int, flow: Flow, length: int, tos: int, flags: int) -> None:
         self.number = number
-        """The packet's index in the traffic. A ping reply has `~number` of its request."""
+        """The packet's index in the traffic. For a ping reply, it is `~` of the request's index."""
         self.flow = flow
         self.length = length
         self.tos = tos
@@ -51,12 +51,14 @@ class DataPlane:
         controller = channel.controller
         self.delivered_s = distinct_times(traffic.packets.time_s)
         """The delivery time of each packet, or NaN if it was sent but not delivered. The array
-        starts with the send times, because a packet on a cached path arrives at once.
+        initially holds the send times, because a packet on a cached path arrives at once.
         """
         self.answered_s: dict[int, float] = {}
         """The time at which each ping's reply arrived, by the number of the request."""
         self.listeners: list[Callable[[int, float], None]] = []
-        """Callbacks that get the number and time of each delivery that used no cached path."""
+        """Callbacks that get the packet's number and the time at each delivery, except for packets
+        on a cached path.
+        """
         self.cached_paths = cached_paths
         self.failed = set[Link]()
         self.closing_flags = FIN_OR_RST if controller.wants_closes else 0

@@ -15,8 +15,8 @@ class EventQueue:
         self.next_s = math.inf
         """The time of the earliest event, or infinity if the queue is empty."""
         self.horizon_s = 0.0
-        """No event or controller deadline is due before this time, so the replay can send earlier
-        packets without running the clock.
+        """No event or controller deadline is due before this time, so the replay can send packets
+        before this time without calling `VirtualClock.run_until`.
         """
         self.packets_in_flight = 0
         """The number of packets on a link or on their way to the controller. The end of a run waits

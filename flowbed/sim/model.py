@@ -120,14 +120,14 @@ class SwitchModel:
         self.flow_entries = self.acl_entries = 0
         """The two elements of the occupancy register `installed`."""
         self.last_hit: dict[int, LastHit] = {}
-        """The `last_hit` register, by slot. With ideal timing it is unused, and each entry has a
-        `LastHit` of its own.
+        """The `last_hit` register, by slot. With ideal timing the register is unused, and each
+        entry has a `LastHit` of its own.
         """
         self._outside_entries = TrafficCount()
-        """The traffic that no current entry counts: it hit no rule, or a rule since deleted."""
+        """The packets in no current entry's counters: they hit no rule, or a now deleted one."""
         self._missed = TrafficCount()
         self.busy_until_s = -math.inf
-        """The time until which reads and earlier writes keep a new write waiting."""
+        """When the switch finishes its current reads and writes, and can start a new write."""
         self.capacity = sizes.size_of(name)
         self._acl_size = sizes.acl_size
         self._ideal = ideal
@@ -257,7 +257,7 @@ class SwitchModel:
         return Arrivals(packets, size, missed.packets, missed.bytes)
 
     def readings(self, keys: Iterable[Hashable] | None = None) -> list[m.Reading]:
-        """Return the flow table's entries with their counters: all, or those with these keys."""
+        """Return the flow entries that have these keys, or all entries, with their counters."""
         flows = self.flows
         entries = flows.values() if keys is None else [flows[k] for k in keys if k in flows]
         return [(entry.key, entry.action, entry.packets, entry.bytes) for entry in entries]
@@ -351,7 +351,7 @@ def _expiry_s(idle_from_s: float, entry: ModelEntry) -> float:
 
 
 class ExactExpiry:
-    """The idle timeouts of ideal timing, which reports a rule at the moment that it times out."""
+    """Implements idle timeouts for ideal timing: a rule is reported as soon as it times out."""
 
     def __init__(self, switch: SwitchModel, event_queue: EventQueue, notify: Notify) -> None:
         self._switch = switch
@@ -374,7 +374,7 @@ class ExactExpiry:
             self._event_queue.at(due_s, self._check_due, None)
 
     def _check_due(self, _: None, now_s: float) -> None:
-        """Report the due entries that are idle, and schedule the next check of every due entry."""
+        """Check the entries whose timeouts are due, report the idle ones, and reschedule all."""
         idle = []
         for entry in self._due.pop(now_s):
             if self._switch.flows.get(entry.key) is entry:

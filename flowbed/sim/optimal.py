@@ -1,7 +1,8 @@
 """The `optimal` policy: Belady's algorithm with bypass.
 
-It keeps the rules whose flows are needed soonest, and installs no rule for a flow that is needed
-later than all of those. It reads future traffic, so it is a bound and not a usable policy.
+The policy keeps the rules whose flows send again soonest. If the table is full, a flow gets no rule
+when its next packet comes later than that of every installed rule. The policy reads future traffic,
+so it is a bound and cannot be used on a real network.
 """
 
 import math
@@ -34,8 +35,8 @@ class FutureUses:
         order = np.argsort(self.key, kind="stable")
         same = self.key[order[1:]] == self.key[order[:-1]]
         self.next_use = np.full(len(order), len(order), np.int32)
-        """For each packet, the number of the next packet with the same key, or the number of
-        packets if there is none.
+        """For each packet, the index of the next packet with the same key. If there is no such
+        packet, the value is the total number of packets.
         """
         self.next_use[order[:-1][same]] = order[1:][same]
 

@@ -1,8 +1,9 @@
 """The simulator's main loop, which sends the traffic and advances virtual time.
 
-Packets are sent at their recorded times or, in causal replay, each after the packet that it
-answers. Once a packet has hit a rule at every switch, the entries that it hit become its flow's
-cached path. The flow's later packets only update the counters and last-hit times of those entries.
+Packets are sent at their recorded times or, in causal replay, each after the delivery of the packet
+that it answers. Once a packet has hit a rule at every switch, the entries that it hit become its
+flow's cached path. The flow's later packets only update the counters and last-hit times of those
+entries.
 """
 
 import math
@@ -165,5 +166,5 @@ class Replay:
             causal.arrived(number, now_s)
 
     def _report_progress(self, sent: int) -> None:
-        """Report progress. Compiled code notices Ctrl-C only when it calls Python, as here."""
+        """Report progress. This call into Python also lets compiled code notice Ctrl-C."""
         report(self._progress, sent, self._traffic.packets.size)

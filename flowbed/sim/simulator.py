@@ -56,7 +56,7 @@ def simulate_whole(
     If `events` is given, the event log is written to that file.
     """
     # A run makes millions of objects and few reference cycles, so the collector runs only when
-    # the number of objects has grown a great deal, as it does if a policy leaves cycles behind.
+    # the number of live objects has grown a great deal, which happens if a policy leaks cycles.
     collecting = gc.isenabled()
     thresholds = gc.get_threshold()
     gc.set_threshold(COLLECT_AFTER_OBJECTS, *thresholds[1:])
