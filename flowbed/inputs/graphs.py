@@ -107,8 +107,8 @@ def from_graph(source: str | dict[str, Any], warnings: list[str]) -> dict[str, A
 def _name(label: object, taken: dict[str, int]) -> str:
     """Turn a label into a valid, unique node name.
 
-    `taken` maps each name so far to the last number that was appended to a duplicate of that name,
-    and is updated.
+    A duplicate gets a suffix, as in `Paris_2`. `taken` maps each name in use to its highest suffix
+    so far, and is updated in place.
     """
     text = unicodedata.normalize("NFKD", str(label)).encode("ascii", "ignore").decode()
     text = re.sub(r"\W+", "_", text).strip("_")[:26]
@@ -123,7 +123,10 @@ def _name(label: object, taken: dict[str, int]) -> str:
 
 
 def _document(graph: Any, warnings: list[str]) -> dict[str, Any]:
-    """Convert a NetworkX graph. If no node is a host, every switch is given one host."""
+    """Convert a NetworkX graph to a topology document.
+
+    If no node is a host, every switch is given one host.
+    """
     taken: dict[str, int] = {}
     labels = {n: data.get("label", data.get("name") or n) for n, data in graph.nodes(data=True)}
     names = {node: _name(label, taken) for node, label in labels.items()}

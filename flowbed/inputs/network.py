@@ -1,4 +1,4 @@
-"""Builds the testbed's network from a built-in shape or a file, and gives its hosts addresses."""
+"""Builds the testbed's network from a built-in topology or a file, and assigns host addresses."""
 
 import re
 from collections.abc import Iterable
@@ -72,10 +72,10 @@ class Network:
         return four, Prefix(0xFD00 << 112 | host + 1 << 64, 64)
 
     def routed_hosts(self, replay: bool) -> tuple[Host, ...]:
-        """Return the hosts as the controller's routing needs them.
+        """Return the hosts, each with the prefixes that the controller must route to it.
 
-        With `replay`, each host's `blocks` are routed to it too, and an address of its own that
-        lies among those blocks is refused.
+        With `replay`, the prefixes include the host's `blocks`. A configured host address in the
+        range that is reserved for those blocks is then refused.
         """
         for name, prefixes in self.prefixes.items() if replay else ():
             for reserved, text in ((_REPLAY, "10.128.0.0/9"), (_REPLAY_SIX, "fd00::/48")):
@@ -138,14 +138,14 @@ _SHAPES = {"single": _single, "linear": _linear, "fattree": _fat_tree}
 
 
 def is_built_in(spec: object) -> bool:
-    """Return whether `spec` names a built-in shape or a shipped topology, and not a file."""
+    """Return whether `spec` names a generated topology like `linear,3` or a shipped topology."""
     if not isinstance(spec, str):
         return False
     return spec.partition(",")[0].strip() in _SHAPES or spec in shipped("mininet")
 
 
 def load_network(spec: str | dict[str, Any]) -> Network:
-    """Load a shape such as `fattree,4`, a shipped topology, a file, or a parsed document."""
+    """Load a generated topology such as `fattree,4`, a shipped one, a file or a parsed document."""
     if isinstance(spec, dict):
         return _parse(spec, "topology")
     name, comma, size = (part.strip() for part in spec.partition(","))
@@ -216,7 +216,7 @@ def _delay_s(value: Any) -> float:
 
 
 def _wire(hosts: dict[str, Any], switches: list[str], links: list[Any]) -> Network:
-    """Check the links, and give the lowest free port to each end that names no port."""
+    """Check the links and build the network. An end without a port gets the lowest free port."""
     network = Network(switches, [], [])
     known = {*hosts, *switches}
     taken: set[Port] = set()

@@ -180,7 +180,7 @@ def line_of(text: str, keys: tuple[str | int, ...]) -> int | None:
 
 
 def write_atomically(path: Path, data: str | bytes) -> None:
-    """Replace a file, so that readers see all or none of it even if the writer is killed."""
+    """Replace a file so that readers never see it half written, even if the writer is killed."""
     if path.is_dir():
         raise InputError(f"{path}: this is a folder; name a file")
     temporary = path.with_name(f".{path.name}.{os.getpid()}")

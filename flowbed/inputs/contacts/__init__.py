@@ -28,7 +28,7 @@ class ContactSchedule(NamedTuple):
 
 
 class Span(NamedTuple):
-    """One contact or one range entry of a contact plan."""
+    """One entry of a contact plan: a contact (the link is up) or a range (the link's delay)."""
 
     place: str
     """The file and line of the entry, for error messages."""
@@ -43,7 +43,7 @@ class Span(NamedTuple):
 
 
 def assumptions(schedule: ContactSchedule) -> list[str]:
-    """List what the scenario assumes because neither a plan nor orbits specify it."""
+    """List the scenario's assumptions about delays that the input file does not specify."""
     least_s, most_s = (f(schedule.delays_s.values(), default=0.0) for f in (min, max))
     span = f"{least_s * 1000:g} to " * (least_s < most_s) + f"{most_s * 1000:g} ms"
     links = f"fixed link delays ({span}), which do not vary with distance"

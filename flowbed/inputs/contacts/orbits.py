@@ -50,12 +50,12 @@ MAX_AGE_DAYS = 30
 """Elements whose epoch is further than this from the start are too inaccurate to use."""
 RELAY = "relay"
 STATION = "station"
-_RELAY_DELAY_S = 0.05  # The paper's delay from MEO to LEO.
-_GROUND_DELAY_S = 0.003  # The paper's delay from LEO to the ground.
+_RELAY_DELAY_S = 0.05  # The SAT-FLOW paper's delay from MEO to LEO.
+_GROUND_DELAY_S = 0.003  # The SAT-FLOW paper's delay from LEO to the ground.
 STEP_S = 10.0
 """The interval at which a satellite's elevation is sampled. A shorter pass may be missed."""
 _FINE_STEPS = 101
-"""The number of samples within one step that locate the start or end of a pass."""
+"""The number of samples taken within one `STEP_S` to locate the start or end of a pass."""
 
 
 class Elements(NamedTuple):
@@ -242,7 +242,7 @@ def passes(
     newest_s = round((max(day for day, _ in sets) - 2_440_587.5) * 86_400, 3) // 1
     start = start or datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=newest_s)
     ground = _GroundStation(station, start, min_elevation)
-    # Sort the set nearest to the start last, so that it is the one kept for its satellite.
+    # Each satellite keeps its last element set, so sort the epoch nearest to the start last.
     sets.sort(key=lambda each: -abs(each[0] - ground.day))
     nearest = {each.name: (abs(day - ground.day), each) for day, each in sets}
     satellites = {n: each for n, (age, each) in sorted(nearest.items()) if age <= MAX_AGE_DAYS}

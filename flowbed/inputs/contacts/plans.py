@@ -1,7 +1,7 @@
 """Reads a contact plan into a schedule.
 
-The plan is either ION's (an ionrc file, or that section of a combined .rc file) or HDTN's JSON. A
-contact in either direction brings the link up.
+The plan is either ION's (an ionrc file, or the ionadmin section of a combined .rc file) or HDTN's
+JSON. A contact in either direction brings the link up.
 """
 
 import re
@@ -18,7 +18,8 @@ from flowbed.inputs.textfile import parse_document, read_text
 _HYPOTHETICAL = "hypothetical"
 _SECTION = re.compile(r"\s*##\s*(begin|end)\s+(\w+)", re.IGNORECASE)
 _OTHER_COMMANDS = set("1 s x m l i v h ? q e t d c b g ^ r w".split())
-# ION's other admin programs add these objects. They appear where a file's sections are unmarked.
+# ION's other admin programs add these objects. Such commands are skipped by name, because a
+# combined .rc file may not mark its sections.
 _OTHER_NOUNS = set(
     "scheme endpoint protocol induct outduct plan planduct span seat exit group rule key".split()
 )
@@ -65,7 +66,7 @@ def _node_name(text: str) -> str:
 
 
 def _ion_lines(text: str, path: Path) -> Iterator[tuple[str, str]]:
-    """Yield the location and text of each command, skipping other programs' sections."""
+    """Yield the location and text of each command, skipping sections that are not ionadmin's."""
     section = None
     for number, line in enumerate(text.split("\n"), 1):
         if mark := _SECTION.match(line):

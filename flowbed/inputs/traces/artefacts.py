@@ -15,7 +15,7 @@ DUPLICATES_WITHIN_S = 0.002
 DUPLICATES_SHARE = 0.1
 STEP_BACK_S = 2.0
 GAP_S = 10.0
-_INSPECTED = 2048  # Packets searched for duplicates in each chunk but the first.
+_INSPECTED = 2048  # After the first chunk, only this many packets a chunk are checked for copies.
 _MIN_PACKETS = 20  # A shorter capture gets no warning about its clock.
 _MAX_STEPS = 20
 _LONGEST_FRAME = 1600
@@ -32,7 +32,7 @@ class Artefacts:
         self._last_s = -np.inf
 
     def begin_file(self) -> None:
-        """Forget the last timestamp, since the pieces of a capture may come in any order."""
+        """Forget the last timestamp, since the files of a capture may come in any order."""
         self._last_s = -np.inf
 
     def to_inspect(self) -> slice:
@@ -40,10 +40,10 @@ class Artefacts:
         return slice(_INSPECTED if self._inspected else None)
 
     def find_duplicates(self, signatures: Array, seconds: Array, fractions: Array) -> None:
-        """Count the packets that repeat another packet's signature.
+        """Count the packets whose signature, a hash of their headers, equals another packet's.
 
         Duplicates arrive close together. A signature that recurs over a longer time belongs to a
-        flow that repeats itself, and is not counted.
+        flow that sends identical packets, and is not counted.
         """
         order = np.argsort(signatures)
         times_s = (seconds - seconds[0] + fractions)[order]

@@ -63,7 +63,7 @@ class TraceBuilder:
         self.reading: Reading | None = None
         """How the trace's first table was read, if the trace has a table."""
         self.at_end: dict[str, Callable[[], None]] = {}
-        """Callbacks of the readers that must see every piece before they can add any packet."""
+        """Callbacks that `finish` runs, for readers that add packets only after the last file."""
         self._names: list[str] = []
         self._pieces = 0
         self._empty_cause = ""
@@ -85,9 +85,9 @@ class TraceBuilder:
         self.artefacts.begin_file()
 
     def note_empty_piece(self, cause: str) -> None:
-        """Warn that this piece gives no packets.
+        """Warn that the current file or archive member gives no packets.
 
-        The warning becomes an error if no piece has a frame.
+        The warning becomes an error if the whole trace has no frames.
         """
         self.warn(cause)
         self._empty_cause = f"{self.name}: {cause}"
@@ -103,7 +103,7 @@ class TraceBuilder:
         self._warnings.append((self.name, text))
 
     def leave_out(self, kind: str, understood: bool = True, frames: int = 1) -> None:
-        """Count frames that give no packet. `understood` is false if they might have held IP."""
+        """Count frames that are skipped. `understood` is false if they might have held IP."""
         if kind not in self._left_out and len(self._left_out) >= _MAX_KINDS:
             kind = "other kinds"
         self._left_out[kind] += frames
@@ -151,7 +151,7 @@ class TraceBuilder:
         return missing
 
     def _overall_warnings(self, packets: Packets) -> Iterator[str]:
-        """Yield the warnings that concern the whole trace, and not just one piece."""
+        """Yield the warnings that concern the whole trace, and not just one file."""
         if self.options.rate_pps and not self.paced:
             yield (
                 "read.rate_pps applies only to a ClassBench trace, and this file has times of "
@@ -181,7 +181,7 @@ class TraceBuilder:
             yield from gap_warnings(packets.time_s)
 
     def _piece_warnings(self) -> list[str]:
-        """Return each distinct warning once, with the names of the pieces that it concerns."""
+        """Return each distinct warning once, with the names of the files that it concerns."""
         about = defaultdict(list)
         for name, text in dict.fromkeys(self._warnings):
             about[text].append(name)
@@ -203,7 +203,7 @@ class TraceBuilder:
         span_s = self._last_s - self._first_s if self._first_s < math.inf else None
         if packets.size:
             packets.time_s[:] -= packets.time_s[0] if span_s is None else self._first_s
-        # Number the flows by first packet, so that the order of the pieces makes no difference.
+        # Number the flows by first packet, so that the order of the files makes no difference.
         if pieces:
             order = np.argsort(np.unique(packets.flow, return_index=True)[1])
             packets.flow[:] = np.argsort(order)[packets.flow]
@@ -234,5 +234,5 @@ class TraceBuilder:
 
 
 def name_of(pieces: list[str]) -> str:
-    """Return one name for several pieces, such as `a.pcap and 2 more`."""
+    """Return one name for several files, such as `a.pcap and 2 more`."""
     return min(pieces) + (f" and {len(pieces) - 1} more" if len(pieces) > 1 else "")

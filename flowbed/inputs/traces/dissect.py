@@ -50,11 +50,14 @@ class _IpHeaders(NamedTuple):
     ports: Array
     """The source port in the upper 16 bits, and the destination port in the lower 16."""
     tunnel: Array
-    """An index into `TUNNELS`, or 0 if the packet is not a tunnel's."""
+    """An index into `TUNNELS`, or 0 if the packet does not carry a tunnel."""
 
 
 def _headers(data: FrameBuffer, kind: Array, at: Array, end: Array, ethernet: Array) -> _IpHeaders:
-    """Parse the frames that hold IP. `kind` is updated in place to what each frame holds."""
+    """Find and parse each frame's IP header.
+
+    `kind` is updated in place to the type of the last header reached, as `links` defines it.
+    """
     to_ip(data, kind, at, end, ethernet)
     first_byte = data.u8[at]
     is_4 = (kind == IPV4) & (first_byte >= 0x45) & (first_byte <= 0x4F) & (at + 20 <= end)

@@ -33,7 +33,7 @@ class FlowRecord(NamedTuple):
     fwd_bytes: int
     rev_bytes: int
     overhead: int
-    """The header bytes of each frame that the byte counts leave out."""
+    """The number of header bytes per packet that `fwd_bytes` and `rev_bytes` do not include."""
     tos: int
     closed: bool
     """Whether the TCP connection ended, in which case its last packets get a FIN."""
@@ -65,7 +65,8 @@ class Expansion:
     def unwrap_noon(self) -> bool:
         """Correct times from a 12-hour clock without AM or PM, and return whether any moved.
 
-        Each day's records are taken to start after the longest gap on the clock's dial.
+        Each day's times are arranged in a 12-hour circle, and the day's traffic is taken to start
+        after the longest gap. For example, 11:00 and 01:00 become 11:00 and 13:00.
         """
         seconds = self._records()["seconds"]
         moved = False
@@ -110,7 +111,8 @@ class Expansion:
             i = number - ends[which] + count
             duration_s = record["duration_s"]
             after_s = duration_s * i / np.maximum(count - 1, 1)
-            # A reply follows its request. A single reply to a single request ends the record.
+            # A reply is sent after its request. If the record has just one packet in each
+            # direction, the reply is sent at the record's end.
             if reverse:
                 lone = (count == 1) & (record["fwd_packets"] == 1)
                 wait_s = np.minimum(REPLY_AFTER_S * (record["fwd_packets"] > 0), duration_s)

@@ -62,9 +62,11 @@ class FrameBuffer:
         return np.ndarray((length,), dtype, self._data, strides=(1,))
 
     def byte(self, at: Array) -> Array:
+        """Return the unsigned 8-bit value at each offset."""
         return self.u8[at].astype(int)
 
     def short(self, at: Array) -> Array:
+        """Return the unsigned big-endian 16-bit value at each offset."""
         return self.u16[at].astype(int)
 
 
@@ -75,7 +77,7 @@ LayerParser = Callable[[FrameBuffer, Array, Array], Payload]
 
 
 def choose(key: Array, kinds: dict[int, int], otherwise: int = UNKNOWN) -> Array:
-    """Map each element of `key` to a kind."""
+    """Look up each element of `key` in `kinds`. An element that is absent gives `otherwise`."""
     return np.select([key == value for value in kinds], list(kinds.values()), otherwise)
 
 
@@ -116,7 +118,7 @@ def _holds_ip_or_arp(data: FrameBuffer, at: Array) -> Array:
 
 
 def _mpls_payload(data: FrameBuffer, at: Array, end: Array) -> Payload:
-    """Infer what follows the last MPLS label, since no field says.
+    """Infer what follows the last MPLS label, since MPLS has no field for the payload's type.
 
     The candidates are IP, and an Ethernet pseudowire with or without a control word.
     """
@@ -193,11 +195,13 @@ def _nflog(data: FrameBuffer, at: Array, end: Array) -> Payload:
 
 
 def _pktap(data: FrameBuffer, at: Array, end: Array) -> Payload:
+    """Parse Apple's PKTAP header, which gives its own length and the payload's link type."""
     size, record, link = (data.view("<u4")[at + i].astype(int) for i in (0, 4, 8))
     return np.where((record == 1) & (size >= 12), LINK + (link & 0xFFFF), UNKNOWN), at + size
 
 
 def _ppi(data: FrameBuffer, at: Array, end: Array) -> Payload:
+    """Parse a Per-Packet Information header, which gives its length and the next link type."""
     size, link = (data.view("<u2")[at + i].astype(int) for i in (2, 4))
     return np.where(size >= 8, LINK + link, UNKNOWN), at + size
 
@@ -300,7 +304,7 @@ def to_ip(data: FrameBuffer, kind: Array, at: Array, end: Array, ethernet: Array
 
 
 def describe(kind: int) -> tuple[str, bool]:
-    """Return the name of a kind of frame that is left out, and whether it is known not to be IP."""
+    """Return a name for a skipped frame's `kind`, and whether that kind is known not to be IP."""
     if kind in _NOT_IP:
         return _NOT_IP[kind], True
     if kind - LINK in _WI_FI:

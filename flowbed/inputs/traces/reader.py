@@ -2,7 +2,7 @@
 
 The format is detected from the file's content, never from its name. Files are read as streams of
 chunks, so none is held whole in memory or unpacked to disk. The members of a tar archive are read
-as the pieces of one trace.
+as parts of one trace.
 """
 
 import bz2
@@ -35,9 +35,9 @@ _DAMAGED = EOFError, OSError, zlib.error, lzma.LZMAError, zstandard.ZstdError, t
 
 MAX_MEMBERS = 100_000
 MAX_HEADER_BYTES = 64 << 10
-"""The limit on a tar member's header, long name, pax records and sparse map together.
+"""The limit on the total size of a tar member's header, long name, pax records and sparse map.
 
-The tarfile module holds all of those in memory.
+The tarfile module holds them all in memory.
 """
 _TAR_MAGIC_AT = 257
 
@@ -69,7 +69,7 @@ def read_trace(
     samplers: Collection[Sampler] = (),
     progress: Callable[[str], None] | None = None,
 ) -> Trace:
-    """Read a file, or the pieces of one trace in any order. The path `-` is standard input."""
+    """Read one trace from one or more files, in any order. The path `-` is standard input."""
     paths = [paths] if isinstance(paths, str) else list(paths)
     if not paths or len({os.path.realpath(path) for path in paths}) < len(paths):
         raise InputError(f"give each piece of a capture once, not {', '.join(paths) or 'none'}")
@@ -178,6 +178,7 @@ class _TarEndCheck:
         self.chunks = map(self._note, chunks)
 
     def _note(self, chunk: bytes) -> bytes:
+        """Record where the last non-zero byte so far is, and return the chunk unchanged."""
         if data := chunk.rstrip(b"\0"):
             self._last_data = self._length + len(data)
         self._length += len(chunk)

@@ -1,4 +1,7 @@
-"""Spatial sampling, which keeps all the packets of a fraction of the rules, chosen by hash."""
+"""Samples traffic by rule: a hash picks a fraction of the rules, and all their packets are kept.
+
+The caching literature calls this spatial sampling.
+"""
 
 from typing import NamedTuple
 
@@ -34,7 +37,7 @@ class Sampler(NamedTuple):
         """Hash each flow.
 
         Flows that one rule covers get the same hash. If the rule key treats source and destination
-        alike, so do their reverse flows.
+        alike, a flow and its reverse flow also get the same hash.
         """
         if not len(keys):
             return np.zeros(0, np.uint64)

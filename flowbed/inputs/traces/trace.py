@@ -99,7 +99,7 @@ class Trace:
     """Whether the times between packets are modelled, because the trace is of flow records."""
     warnings: list[str] = field(default_factory=list)
     span_s: float | None = None
-    """The duration of a sample or a time range, which its packets may not fill."""
+    """The duration, if the trace is a sample or a time range. The last packet may be earlier."""
     reading: Reading | None = None
     """How the table was read, if the trace comes from a table."""
 

@@ -52,7 +52,7 @@ _MEASURED = "time", "end", "duration", "length", "bytes", "bytes_back", "packets
 
 
 def _missing_fields_finder(out: TraceBuilder) -> MissingFields:
-    """Return a cached function that names the required fields which some headers do not supply."""
+    """Return a cached function that takes headers and names the required fields they lack."""
 
     @lru_cache(maxsize=1024)
     def missing(headers: tuple[str, ...], values: tuple[str, ...]) -> Sequence[str]:
@@ -122,7 +122,7 @@ def read_table(head: bytes, file: IO[bytes], out: TraceBuilder) -> str:
 
 
 class _TableReader:
-    """Passes a table's rows to the reader for their kind, and leaves out the unselected rows."""
+    """Passes each selected row of a table to the reader for packets or for flow records."""
 
     def __init__(self, dialect: Dialect, out: TraceBuilder, location: str) -> None:
         self._dialect = dialect
@@ -139,7 +139,7 @@ class _TableReader:
         return Columns(headers, self._dialect, self._out.options, self._location)
 
     def _columns_at(self, row: Row) -> Columns:
-        """Return the columns for a row's headers, with that row as their current row."""
+        """Return the `Columns` for the headers of `row`, set up to read that row's values."""
         columns = self._columns_of(row.headers)
         _, columns.values, columns.line = row
         return columns
@@ -194,7 +194,7 @@ class _TableReader:
     def _is_selected(self, row: Columns) -> bool:
         """Return whether a row passes `read.only` and has the required fields.
 
-        A row that does not is counted as left out.
+        A row that fails either test is counted as left out.
         """
         for index, values in row.only:
             if normalised(row.values[index][:MAX_VALUE_CHARS]) not in values:

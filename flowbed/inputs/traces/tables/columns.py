@@ -1,5 +1,7 @@
 """Maps a table's columns to fields, such as `src` or `duration`, and reads those fields from rows.
-The user's `read.columns` comes first, then the dialect, and then the commonly used column headers.
+
+The user's `read.columns` takes precedence over the dialect, and the dialect takes precedence over
+the commonly used column headers.
 """
 
 import re
@@ -14,7 +16,7 @@ from flowbed.inputs.traces.tables.dialects import PLAIN, Dialect, common_headers
 from flowbed.inputs.traces.tables.parsers import split_unit
 
 LIST_LENGTH_SUFFIX = "[]"
-"""Ends the header of an added column that holds the length of a JSON list of objects.
+"""The header suffix of a synthetic column that holds the length of a JSON list of objects.
 
 Only the first object of such a list is read.
 """
@@ -39,7 +41,9 @@ class Row(NamedTuple):
 
 
 MissingFields = Callable[[tuple[str, ...], Sequence[str]], Sequence[str]]
-"""Takes column headers, and perhaps a row's values, and names the required fields that they lack.
+"""A function that names the required fields for which a table has no column.
+
+Its arguments are the column headers and a row's values, which may be empty.
 """
 
 
@@ -78,9 +82,9 @@ class Columns:
             for i, name in enumerate(short)
             if (found := _NESTED.match(name)) and (found[2] == "." or name != headers[i])
         }
-        """The columns in which tshark lists the values of nested protocol headers, with commas."""
+        """The columns where tshark may list one value per nested header, as in a tunnel."""
         self.indexes: dict[str, list[int]] = self._assign_fields()
-        """The columns that may supply each field. In a row, the first that has a value is used."""
+        """The columns that may supply each field. Each row uses the first non-empty one."""
         self.fractions = {
             r: part for r in TIME_FIELDS if (part := self._take_fraction(r)) is not None
         }
@@ -90,7 +94,10 @@ class Columns:
             for src, dst in (("src", "dst"), ("src_port", "dst_port"))
             if len(pairs := list(zip(self.indexes[src], self.indexes[dst], strict=False))) > 1
         ]
-        """Pairs of columns of which a row fills only one, such as IPv4 and IPv6 addresses."""
+        """Groups of alternative (source, destination) column pairs, such as IPv4 and IPv6.
+
+        A row fills only one pair of each group.
+        """
         self._stated_units: dict[tuple[FieldName, int], str | None] = {}
         self._constant_units: dict[FieldName, str | None] = {}
         """The units of the fields that have one column, and so the same unit in every row."""
@@ -114,9 +121,9 @@ class Columns:
         return indexes
 
     def _by_common_header(self, field: FieldName, taken: set[int]) -> list[int]:
-        """Return the columns, other than those `taken`, that have a common header for `field`.
+        """Return the columns that have a common header for `field` and are not in `taken`.
 
-        A nested column also matches by the last part of its path, if no other column matches.
+        If no header matches, a dotted path such as `flow.src` may match by its last part.
         """
         names = common_headers().get(field, [])
         indexes = [
@@ -138,8 +145,8 @@ class Columns:
             field: self.find(texts_of(columns)) for field, columns in self._options.columns.items()
         }
         taken = {i for indexes in given.values() for i in indexes}
-        # A dialect may use one column for two fields. It keeps both if the user's option only
-        # confirms one of them.
+        # A dialect may map one column to two fields. If the user maps that column to one of the
+        # two, the column still supplies both.
         moved = {i for field in given for i in given[field] if i not in self._declared(field)}
         declared = {}
         for field, names in self.dialect.columns.items() if self.dialect.name != PLAIN else ():
@@ -157,10 +164,10 @@ class Columns:
         return self.find(texts_of(self.dialect.columns.get(field, [])))
 
     def _take_fraction(self, field: str) -> int | None:
-        """Return the column that holds the fraction of a field's seconds, if there is one.
+        """Return the column that holds the sub-second part of a time field, or None.
 
-        Given `duration_sec` and `duration_nsec`, the field keeps the first, and the second is
-        returned.
+        For example, with `duration_sec` and `duration_nsec`, the field is mapped to `duration_sec`
+        alone, and the index of `duration_nsec` is returned.
         """
         same_name = (
             self._without_unit[self._bare[self.indexes[field][0]]] if self.indexes[field] else []
@@ -175,8 +182,8 @@ class Columns:
     def unit(self, field: FieldName) -> str | None:
         """Return the unit of the column that supplies `field` in the current row.
 
-        The user's option comes first, then the column header, and then the dialect for its own
-        columns.
+        The user's option takes precedence over a unit in the column header. The dialect's unit
+        comes last, and applies only to columns that the dialect declares.
         """
         if field in self._constant_units:
             return self._constant_units[field]

@@ -61,7 +61,7 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _is_bare(line: str, delimiter: str) -> bool:
-    """Return whether a line has no quotes or white space, so that splitting it is enough."""
+    """Return whether a line has no quotes or padding, so that `str.split` can parse it."""
     if " " in line or '"' in line or "'" in line:
         return False
     return line.rstrip("\n").replace(delimiter, "").isprintable()
@@ -79,7 +79,10 @@ def _trimmed(values: list[str]) -> tuple[str, ...]:
 
 
 def _is_data(values: list[str]) -> bool:
-    """Return whether a line looks like data. Headers may be numbers too, but those count up."""
+    """Return whether a line looks like data, because at least three values look numeric.
+
+    A line such as `1,2,3` or `0,1,2` is taken for numbered headers instead.
+    """
     counting = list(map(str, range(len(values) + 1)))
     digits = sum(value[:1].isdigit() or "::" in value for value in values)
     return digits >= 3 and values not in (counting[1:], counting[:-1])
@@ -101,7 +104,7 @@ def find_layout(lines: list[str], out: TraceBuilder, missing_fields: MissingFiel
     1.
     """
     fewest: list[str] = ["time", "src", "dst"]
-    # A column cannot supply a field if its number is above all that a dialect or the user gives.
+    # Number only as many columns as a dialect or the user could refer to by number.
     given = (text for texts in out.options.columns.values() for text in texts_of(texts))
     most = max([_MAX_NUMBERED_COLUMNS, *(int(text[:9]) for text in given if text.isdecimal())])
     for (number, line), delimiter in itertools.product(enumerate(lines), _DELIMITERS):
@@ -112,7 +115,8 @@ def find_layout(lines: list[str], out: TraceBuilder, missing_fields: MissingFiel
             own = _headers_of(above[0], delimiter, out.options) if above else ()
             usable = len(own) == len(values) and not missing_fields(own, values)
             return _Layout(own if usable else numbered_headers(len(values)), delimiter, number)
-        # If the columns are all given by number, any long enough line would pass as the headers.
+        # Do not look for headers if the user gave every required column by number, since any
+        # long enough line would then pass as the headers.
         if missing_fields(numbers, ()):
             headers = _headers_of(line, delimiter, out.options)
             if not (missing := list(missing_fields(headers, ()))):
@@ -140,7 +144,8 @@ def _no_headers(name: str, missing: list[str]) -> NotTrafficError:
 class _LineSplitter:
     """Splits lines into CSV fields.
 
-    A quoted field may span lines, but never swallows a whole row.
+    A quoted field may span lines. But if one of those lines looks like a complete row, the opening
+    quote is taken for a stray character, so that the row is not lost.
     """
 
     def __init__(self, lines: Iterator[str], layout: _Layout) -> None:
@@ -157,7 +162,7 @@ class _LineSplitter:
         return self._returned.popleft() if self._returned else next(self._lines, "")
 
     def at_end(self) -> bool:
-        """Return whether only blank lines remain. This consumes the lines that it looks at."""
+        """Return whether only blank lines remain. The lines that are examined are consumed."""
         return not any(map(str.strip, itertools.chain(self._returned, self._lines)))
 
     def _unquoted(self, fields: list[str]) -> list[str]:
@@ -168,13 +173,14 @@ class _LineSplitter:
         return fields[:-1] + rest
 
     def _is_whole_row(self, fields: list[str]) -> bool:
+        """Return whether the fields fill the table's width, and one starts with a digit."""
         fits = self._delimiter == " " or not any(map(str.strip, fields[self.width :]))
         return len(fields) >= self.width and fits and any(f[:1].isdigit() for f in fields)
 
     def _continued(self, first: list[str]) -> list[str] | None:
         """Return a row's CSV fields, after reading further lines up to the closing quote.
 
-        If the quote is not closed, put those lines back and return None.
+        If the quote is not closed, put the further lines back and return None.
         """
         whole_already = self._is_whole_row(self._unquoted(first))
         fields = first.copy()
@@ -292,8 +298,8 @@ def _rows(
 def _aligned_headers(line: str, given: Iterable[str]) -> tuple[str, ...]:
     """Split a space-aligned line into headers, which may themselves contain spaces.
 
-    Words with a single space between them form one header if that header is known or is among those
-    `given`.
+    Words with a single space between them are joined if together they form a known header, or one
+    of the user's headers in `given`.
     """
     known = known_headers() | set(map(normalised, given))
     headers = []
@@ -319,5 +325,5 @@ def _is_one_header(words: list[str], known: frozenset[str]) -> bool:
 
 
 def _aligned_values(words: list[str]) -> list[str]:
-    """Regroup the words of a space-aligned row whose values may contain spaces, as a date does."""
+    """Join the words of a space-aligned row into values. A date and time is one value, say."""
     return [value for value in _ALIGNED_VALUE.findall(" ".join(words)) if value not in _ARROWS]

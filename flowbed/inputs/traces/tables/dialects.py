@@ -13,7 +13,7 @@ from flowbed.inputs.traces.options import Description, FieldName, texts_of
 PLAIN = "plain"
 """The dialect of a table that no known tool exported."""
 _NOT_SHARED = "observer", "rule", "now", "uptime", "rate", "state"
-"""The fields whose column headers have their meaning only within their own dialect."""
+"""A dialect's headers for these fields are not recognised in other tools' tables."""
 
 
 @lru_cache(maxsize=1 << 14)
@@ -34,9 +34,15 @@ class Dialect(Description):
     has: list[str] = []
     """Any of these headers identifies the dialect. Headers joined by ` + ` must all be present."""
     spelled: str | None = None
-    """A pattern that is used in place of `has`, on the exact headers joined by commas."""
+    """A pattern that identifies the dialect in place of `has`.
+
+    It is searched for in the headers as they are written, joined by commas.
+    """
     first_row: str | None = None
-    """For a table without headers, a pattern for the start of a row's values joined by commas."""
+    """A pattern that identifies a table without headers.
+
+    It is matched against the start of a row, whose values are joined by commas.
+    """
     where: dict[str, str] = {}
     """The dialect applies only if these columns have these values in all the sampled rows."""
     prefix: str | None = None
@@ -103,10 +109,11 @@ def recognise(rows: Sequence[tuple[Sequence[str], Sequence[str]]], given: str | 
 
 @cache
 def common_headers() -> dict[FieldName, list[str]]:
-    """Return the headers for each field: first those of all dialects, and then those of `plain`.
+    """Return the headers that are recognised for each field in any table.
 
-    A data set that borrows a few of a tool's headers can therefore still be read. A header that
-    counts different things in different dialects is left out.
+    The headers from the tools' dialects come first, and then the headers from `plain`. A data set
+    that borrows a few of a tool's headers can therefore still be read. A header that counts
+    different things in different dialects is left out.
     """
     usual = {
         r: list(map(normalised, texts_of(given))) for r, given in dialects()[PLAIN].columns.items()

@@ -28,8 +28,8 @@ _ZERO = re.compile(r"[0.:]++(?:,0+)?|0x0+|::ffff:0\.0\.0\.0")
 def _address(text: str) -> int | str | None:
     """Parse an address.
 
-    Return a name unchanged, and None for an empty value. Where tshark lists several addresses, the
-    first is the outermost and is used.
+    A host name is returned unchanged, and an empty value gives None. Where tshark lists several
+    addresses, the first is used, because it belongs to the outermost header.
     """
     try:
         return IPV4_MAPPED | int.from_bytes(socket.inet_pton(socket.AF_INET, text))
@@ -80,7 +80,7 @@ class EndpointParser:
     """Parses each row's addresses, and makes up a stable address for each host name."""
 
     def __init__(self, names: bool, pseudonyms: bool) -> None:
-        """`names` accepts host names, and `pseudonyms` accepts anonymised ones like `10004_35`."""
+        """Accept host names if `names` is true, and labels like `10004_35` if `pseudonyms` is."""
         self._names = names
         self._pseudonyms = pseudonyms
         self.named_rows = 0
@@ -108,6 +108,7 @@ class EndpointParser:
         return found
 
     def _joined_end(self, text: str) -> int | str | None:
+        """Parse the address in a value such as `192.0.2.1:80`."""
         return self._end(_split(text)[0])
 
     def addresses(
@@ -120,7 +121,7 @@ class EndpointParser:
         """
         parse = self._joined_end if _joined(row) else self._end
         src = row.read(f"src{suffix}", parse)
-        # The source is a MAC address, so the destination may be any name.
+        # If the source is a MAC address, the row is not IP, whatever its destination is.
         if src is None and row.text("src"):
             return None
         dst = row.read(f"dst{suffix}", parse)
@@ -156,6 +157,7 @@ def _joined(row: Columns) -> bool:
 
 
 def _joined_port(text: str) -> int:
+    """Parse the port in a value such as `192.0.2.1:80`."""
     return parsers.port(_split(text)[1])
 
 

@@ -18,7 +18,7 @@ from flowbed.inputs.traces.tables.dialects import dialects, numbered_headers
 MAX_OBJECT = 64 << 20
 """The limit on the characters in one object. A top-level array may be of any length."""
 MAX_PATH = 1000
-"""The limit on the length of a nested object's dotted path, which each of its keys repeats."""
+"""The limit on the length of a dotted path, which is copied into every key nested under it."""
 _CHUNK = 1 << 20
 _BETWEEN = re.compile(r"[\s,\[\]\ufeff\x1a]*")
 _NEAR_THE_END = 16
@@ -106,7 +106,7 @@ def _flatten(value: _Object, prefix: str, values: dict[str, str]) -> dict[str, s
 
 
 def _lists(value: Any, above: dict[str, str]) -> Iterator[tuple[str, list[Any], dict[str, str]]]:
-    """Yield every list inside `value`, with its key and the scalars of the objects around it."""
+    """Yield the key, the items and the enclosing objects' scalars for every list in `value`."""
     if type(value) is list:
         for inner in value:
             yield from _lists(inner, above)
@@ -138,7 +138,7 @@ def _row(value: Any, line: int, above: dict[str, str] | None = None) -> Row:
 def _key_of_rows(first: Any, start: str, missing_fields: MissingFields) -> str | None:
     """Return the key of the lists that hold the rows, or None if each top-level object is a row.
 
-    A key that a dialect declares comes first. Otherwise a list qualifies if its objects have the
+    A key that a dialect declares is preferred. Otherwise a list is chosen if its objects have the
     required fields and the enclosing object does not.
     """
     declared = (d.under for d in dialects().values() if d.under and f'"{d.under}"' in start)

@@ -34,14 +34,17 @@ DEFAULT_RATE_PPS = 1000.0
 
 
 def overhead(counted: str, flow: Flow) -> int:
-    """Return the header bytes that a length leaves out, if it counts `frame`, `ip` or `payload`."""
+    """Return the number of header bytes to add to a length to get an Ethernet frame's length.
+
+    `counted` says what the length includes: `frame`, `ip` or `payload`.
+    """
     if counted != "payload":
         return 14 if counted == "ip" else 0
     return 14 + (20 if flow.startswith(IPV4_PREFIX) else 40) + (20 if flow.protocol == TCP else 8)
 
 
 def _is_fragment(row: Columns) -> bool:
-    """Return whether a tshark row without ports is a later fragment, which has none to show."""
+    """Return whether a tshark row lacks ports because its packet is a non-first IP fragment."""
     return bool(row.indexes["src_port"]) or not {"tcp", "udp"} & set(row.text("layers").split(":"))
 
 
@@ -108,7 +111,7 @@ class PacketListReader:
 
     def _ports(self, row: Columns, protocol: int) -> tuple[int, int]:
         """Return the ports from their own columns, or else from Wireshark's Info column."""
-        # Any TCP ports in this row belong to a packet inside a tunnel.
+        # If a UDP row also has TCP ports, the TCP ports belong to a packet inside a tunnel.
         if protocol == UDP and row.text("udp_src_port"):
             return row.read("udp_src_port", parsers.short), row.read("udp_dst_port", parsers.short)
         if row.text("src_port") or row.text("dst_port"):

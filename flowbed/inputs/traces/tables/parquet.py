@@ -18,13 +18,18 @@ MAX_BYTES = 1 << 30
 Parquet's index is at the end, so the whole file is held in memory.
 """
 MAX_BYTES_PER_ROW = 1000
-"""The limit on a used column's mean size, in a row group where it exceeds `_BUDGET_BYTES`."""
+"""The limit on a used column's mean unpacked size per row.
+
+It applies only where the column takes more than `_BUDGET_BYTES` in one row group.
+"""
 _BUDGET_BYTES = 32 << 20
-"""Unused columns serve only for warnings, so the smallest are read, up to this much per row group.
+"""The limit on the total size of the unused columns that are read from one row group.
+
+Unused columns are needed only for warnings. The smallest are read first.
 """
 _BATCH_ROWS = 8192
 _DELTA_BATCH_ROWS = 64
-"""The batch size for delta-encoded strings, whose unpacked size the file's index does not bound."""
+"""The batch size for delta-encoded strings, which may unpack to far more than the index says."""
 _NOT_READ = "(not read)"
 
 
@@ -33,7 +38,7 @@ class _ArrowColumn(NamedTuple):
 
     header: str
     leaves: range
-    """The physical Parquet columns that store it. A list of structs or a map has several."""
+    """The physical Parquet columns behind this column. A list of structs or a map has several."""
     is_list: bool
 
 
@@ -95,7 +100,7 @@ def _texts(array: Any, arrow: Any) -> Iterable[str]:
 
 
 def _unpacked_bytes(column: _ArrowColumn, group: Any, schema: Any) -> int:
-    """Estimate, from the file's index, the memory that a column of a row group takes to read."""
+    """Estimate from the file's index how much memory it takes to read one column of a row group."""
     size = 0
     for leaf in column.leaves:
         chunk = group.column(leaf)
@@ -122,7 +127,7 @@ def _chosen(
 
 
 def _open(data: bytearray, arrow: Any, parquet: Any) -> tuple[Any, int]:
-    """Return a reader that keeps strings dictionary-encoded, and the rows to read at a time."""
+    """Return a reader that keeps strings dictionary-encoded, and the number of rows per batch."""
     metadata = parquet.read_metadata(arrow.BufferReader(data))
     groups = [metadata.row_group(i) for i in range(metadata.num_row_groups)]
     encodings = {

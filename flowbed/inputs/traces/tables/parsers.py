@@ -64,8 +64,8 @@ _REFUSED = re.compile(r"(?i)\b(min(ute)?s?|h(ou)?rs?|^h$|days?|[kmg]i?b(ytes?|it
 def integer(text: str, most: int = MOST) -> int:
     """Parse a whole number from 0 to `most`.
 
-    An empty string is 0. A single point or comma is a decimal separator, because `separators` has
-    already removed an ambiguous thousands separator.
+    An empty string is 0. A single point or comma is a decimal separator, because the module
+    `separators` has already removed any thousands separator that could be mistaken for one.
     """
     grouped = None if DECIMAL.fullmatch(text) else GROUPED.fullmatch(text)
     if grouped and not int(grouped[2] or 0):
@@ -89,10 +89,12 @@ def integer(text: str, most: int = MOST) -> int:
 
 
 def byte(text: str) -> int:
+    """Parse a whole number that fits in 8 bits."""
     return integer(text, 255)
 
 
 def short(text: str) -> int:
+    """Parse a whole number that fits in 16 bits."""
     return integer(text, 65_535)
 
 
@@ -137,7 +139,7 @@ def non_ip_protocol(text: str, any_ethertype: bool) -> str | None:
 
 @lru_cache(maxsize=1024)
 def protocol(text: str) -> int | None:
-    """Parse a protocol's number or name. Return None if a name does not imply an IP protocol."""
+    """Parse an IP protocol's number or name. Return None for a name that is not known here."""
     if not (text[:1].isalpha() or re.fullmatch(r"\d[a-z]{2,}", text)):
         return byte(text)
     name = text.lower().split("/")[0] if len(text) > 3 else text.lower()
@@ -162,16 +164,17 @@ def split_unit(header: str) -> SplitHeader:
 
 
 def split_suffix(text: str) -> tuple[str, str | None]:
-    """Split a value such as `250ms` into its number and its unit, which overrides the column's."""
+    """Split a value such as `250ms` into number and unit. This unit overrides the column's."""
     if text.endswith("s") and (found := _SUFFIX.fullmatch(text)):
         return found[1], found[2] if found[2] in PER_SECOND else "us"
     return text, None
 
 
 def unit_in(value: str) -> str | None:
-    """Return the unit of time that a value in a row of units names, if it names one.
+    """Return the unit of time in a value such as `(ms)`, or None if the value has none.
 
-    Raise ValueError for an unsupported unit, such as minutes or kilobytes.
+    Some tables list such units in a row below the headers. Raise ValueError for an unsupported
+    unit, such as minutes or kilobytes.
     """
     if _REFUSED.search(value.strip("()[] ")):
         raise ValueError(

@@ -38,17 +38,17 @@ _CHECKED_RECORDS = 10_000
 """The number of records at the top of a table that are checked for plausibility."""
 _MIN_SAMPLES = 4
 _LONG_GAP_S = 60.0
-"""Exporters end a record after an idle time that is seldom longer than this."""
+"""Flow exporters end a record after an idle timeout, which is seldom longer than this."""
 _LONGEST_BYTES = 65_535
 _SHORTEST_BYTES = 20
 _FASTEST_PPS = 1e8
 
 
 def are_records(table: Columns) -> bool:
-    """Return whether the columns are those of flow records, and not of a packet list.
+    """Return whether the table holds flow records rather than a packet list.
 
-    A column such as `pkt` may only number the packets, so it counts only together with a duration,
-    an end or a byte count.
+    A column such as `pkt` may be a packet's serial number instead of a count. Such a column
+    therefore indicates flow records only if there is also a duration, an end or a byte count.
     """
     indexes = table.indexes
     vague = indexes["packets"] and table.names[indexes["packets"][0]] in ("pkt", "pkts", "packets")
@@ -97,7 +97,7 @@ class FlowRecordReader:
         self._notes: Counter[str] = Counter()
 
     def _flow(self, row: Columns) -> Flow | str:
-        """Return the row's flow or, if the row is not IP traffic, a name for what the row is."""
+        """Return the row's flow or, if the row is not IP traffic, a label such as `ARP`."""
         name = row.text("protocol")[:MAX_VALUE_CHARS].lower()
         if name == "man":
             return "Argus's own records"
@@ -127,8 +127,8 @@ class FlowRecordReader:
     def _counts(self, row: Columns, flow: Flow) -> tuple[int, int, int, int]:
         """Return the forward packets, reverse packets, forward bytes and reverse bytes.
 
-        If the row gives only a sum for both directions, the sum is divided by its direction and
-        state.
+        If the row gives only a sum for both directions, the row's `direction` and `state` fields
+        decide how the sum is split between them.
         """
         fwd_packets = row.read("packets", parsers.count)
         rev_packets = row.read("packets_back", parsers.count) if row.indexes["packets_back"] else 0
@@ -212,7 +212,11 @@ class FlowRecordReader:
             raise row.error(refusal)
 
     def _expand(self) -> str:
-        """Expand the records. Return a clause for the warning that says how starts were spread."""
+        """Turn the records into packets.
+
+        Return a clause to append to the warning about modelled times. The clause says how records
+        with the same start time were spread out, and is empty if they were not.
+        """
         clock = self.timing.start
         unsure = self._twelve_hour and clock.dated and not (clock.saw_am_pm or clock.saw_24_hour)
         if unsure and self._expansion.unwrap_noon():

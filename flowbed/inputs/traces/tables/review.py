@@ -30,9 +30,9 @@ class _Suspicion(NamedTuple):
     pattern: str
     """The pattern to search for in the column's header."""
     what: str
-    """What the column may hold, and the effect of ignoring it."""
+    """The warning's text on what the column may hold, and on the effect of ignoring the column."""
     remedy: str
-    """The argument of `--set` that would use the column."""
+    """The argument of `--set` that would make flowbed read the column."""
     unless: tuple[str, ...] = ()
     """No warning is given if another column supplies one of these fields."""
     if_varied: bool = False
@@ -88,7 +88,10 @@ _SUSPICIONS = (
 
 
 def _sum(row: Columns, what: str) -> str | None:
-    """Return the row's `packets` or `bytes` summed over both directions, if it has both."""
+    """Return the row's `packets` or `bytes` summed over both directions, as text.
+
+    Return None unless the row has a count for each direction.
+    """
     directions = row.text(what), row.text(f"{what}_back")
     return (
         str(sum(map(int, directions)))
@@ -116,7 +119,7 @@ class ColumnReview:
         """The headers of the columns that are not just the sum of both directions' counts."""
         given = [*(c for cs in options.columns.values() for c in texts_of(cs)), *options.only]
         self._unseen = set(given)
-        """The columns that the user's options name and that no row has had yet."""
+        """The columns named in the user's options that have not yet appeared in any row."""
 
     def note(self, row: Columns) -> None:
         """Collect evidence from one row."""
@@ -150,7 +153,7 @@ class ColumnReview:
             self._headers_by_field["only"][row.headers[index]] = None
 
     def check_given(self) -> None:
-        """Refuse an option that names a column which no row so far has."""
+        """Raise InputError if an option names a column that has not appeared in any row."""
         if self._unseen and self._values:
             column = min(self._unseen)
             fields = [r for r, given in self._options.columns.items() if column in texts_of(given)]
@@ -159,7 +162,7 @@ class ColumnReview:
             raise InputError(f"{self._name}: {option}: no column has the header {column!r}; {hint}")
 
     def reading(self, row_meaning: str, fields: frozenset[str], units: dict[str, str]) -> Reading:
-        """Summarise how the table was read. `fields` are the fields that its reader uses."""
+        """Summarise how the table was read. `fields` are the fields that the row reader uses."""
         filled = {
             r: list(hs)
             for r, hs in self._headers_by_field.items()
@@ -180,7 +183,7 @@ class ColumnReview:
         return Reading(self._dialect.name, row_meaning, columns, units, unused)
 
     def _suspicion_of(self, header: str, reading: Reading) -> _Suspicion | None:
-        """Return the first suspicion that applies to an unused column, if any does."""
+        """Return the first entry of `_SUSPICIONS` that applies to an unused column, or None."""
         name = self._dialect.unprefixed(header)
         harmless = self._dialect.harmless
         if header not in self._not_sums or (harmless and re.search(harmless, name, re.IGNORECASE)):

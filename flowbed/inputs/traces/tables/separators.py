@@ -1,18 +1,19 @@
 """Decides, once for each column, whether `5.000` is five or five thousand.
 
-Most numbers explain themselves: `0.250`, `1234,5` and `1.234.567` each have one reading. Only one
-to three digits, a point or a comma, and three more digits are ambiguous. All such numbers in a
-column are read alike, by the first of these that shows the decimal separator:
+Most numbers, such as `0.250`, `1234,5` and `1.234.567`, can be read in only one way. A number is
+*ambiguous* only if it is one to three digits, then a point or a comma, then three more digits. All
+the ambiguous numbers in a column are read alike. The first of the following that reveals the
+decimal separator decides how:
 
 1. the column's other numbers;
 2. `read.decimal`, or the number syntax of JSON and Parquet;
 3. the numbers in the file's other columns;
-4. a count that would otherwise have a fraction, in any column;
+4. a count in any column, such as `1.234` packets, whose separator must mark thousands;
 5. the delimiter, since semicolons go with a decimal comma. This is a guess, and gets a warning.
 
-From the first ambiguous number on, rows are buffered until its column is decided, if necessary
-until the end of the file. Thousands separators are then removed from the ambiguous numbers, so the
-parsers in `parsers` and `times` take a lone point or comma as the decimal separator.
+From the first ambiguous number on, rows are buffered until the separator's meaning in that column
+is known, if necessary until the end of the file. Thousands separators are then removed from the
+ambiguous numbers, so `parsers` and `times` can take a lone point or comma as the decimal separator.
 """
 
 import pickle
@@ -28,7 +29,11 @@ from flowbed.inputs.traces.builder import TraceBuilder
 from flowbed.inputs.traces.tables.columns import MAX_VALUE_CHARS, Columns, Row
 
 Kind = Literal["measure", "count", "port", "code"]
-"""A measure may have a fraction. A code, such as a protocol number, is always under 1,000."""
+"""The kind of number in a column.
+
+Only a `measure`, such as a time or a rate, may have a fraction. A `code`, such as a protocol
+number, is always under 1,000.
+"""
 
 _FIELDS_BY_KIND: dict[Kind, str] = {
     "code": "protocol tos flags",
@@ -51,7 +56,11 @@ _LONGEST_AMBIGUOUS = len("999.999")
 _BATCH_ROWS = 256
 _IN_MEMORY_BYTES = 16 << 20
 _MAX_BUFFERED_BYTES = 1 << 30
-"""Past this size, the rows so far decide each column, and a later contradiction is refused."""
+"""The limit on the buffered rows.
+
+At the limit, each column's separator is decided from the rows so far. A later row that contradicts
+the decision is an error.
+"""
 
 
 @dataclass
@@ -61,17 +70,17 @@ class _NumericColumn:
     header: str
     kind: Kind
     shown: dict[str, str] = field(default_factory=dict)
-    """Maps a decimal separator to an unambiguous number that proves it, such as `.` to `0.250`."""
+    """Maps each decimal separator in the column to an unambiguous example, as `.` to `0.250`."""
     ambiguous: dict[str, tuple[int, str]] = field(default_factory=dict)
     """For each separator, the line and the text of the first ambiguous number that has it."""
     fractional: set[str] = field(default_factory=set)
-    """The separators that are followed by digits other than 000 in an ambiguous number."""
+    """The separators seen in an ambiguous number that does not end in 000, such as `1.234`."""
     padded: set[str] = field(default_factory=set)
     """The separators seen in an ambiguous number with a trailing zero, such as `1.500`."""
     has_integers: bool = False
     """Whether a number other than 0 is written without any separator."""
     has_decimal_point: bool = False
-    """Whether the column holds measures, and one of them has shown a decimal point."""
+    """Whether the column's kind is `measure`, and an unambiguous number had a decimal point."""
     is_decimal: dict[str, bool] = field(default_factory=dict)
     """For each separator in `ambiguous`, whether it was decided to mark decimals."""
 
@@ -206,8 +215,9 @@ class Separators:
         )
 
     def _decide_pending(self, *, force: bool) -> bool:
-        """Decide all the undecided columns if that is possible or forced, and return whether it
-        was.
+        """Decide what each pending separator means, and return whether all were decided.
+
+        Without `force`, nothing is decided until every pending column has clear evidence.
         """
         for column, mark in self._undecided:
             if not (force or column.shown or (self._delimiter is None and mark == ".")):
@@ -229,7 +239,7 @@ class Separators:
     def _buffered(
         self, row: Row, ambiguous: list[tuple[int, str]], rest: Iterator[Row]
     ) -> Iterator[Row]:
-        """Read on from `row` until every column is decided, and then yield the rows read."""
+        """Buffer `row` and later rows until every separator is decided, and then yield them."""
         with SpooledTemporaryFile(_IN_MEMORY_BYTES) as spool:
             batch = [(row, ambiguous)]
             batches = 0
@@ -260,7 +270,7 @@ class Separators:
         self._confirm()
 
     def _confirm(self) -> None:
-        """Check each decision against the whole file, and warn of those that were guesses."""
+        """Check each separator's meaning against the whole file, and warn if it was guessed."""
         for column in self._columns.values():
             for mark, (line, text) in column.ambiguous.items():
                 is_decimal, guessed = self._decide(column, mark)

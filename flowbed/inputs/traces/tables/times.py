@@ -55,7 +55,7 @@ def _parse_number(text: str) -> tuple[int, float] | None:
 
 
 def _epoch_unit(value: int) -> str | None:
-    """Infer the unit of a time since 1970 from its size. Return None if it is too small for one."""
+    """Infer the unit of a Unix time from its size. Return None if the value is too small."""
     if value < _EPOCH[0]:
         return None
     if value < _EPOCH[1]:
@@ -73,18 +73,18 @@ class TimeParser:
 
     def __init__(self, dates: str | None, seconds_needed: bool = True) -> None:
         self.step_s = 60.0
-        """The resolution of the times so far: 60, 1, or 0 if any time has a fraction."""
+        """The resolution of the times so far, in seconds: 60, 1, or 0 if any has a fraction."""
         self.unitless = False
         """Whether the times are small numbers without a stated unit, which are taken as seconds."""
         self.saw_am_pm = False
         self.saw_24_hour = False
         """Whether any time had an hour that only a 24-hour clock has."""
         self.dated = False
-        """Whether any time was a time of day, with or without a date, and not a number."""
+        """Whether any time was written like `12:30:00`, with or without a date."""
         self.stated_unit: str | None = None
         """The unit of the column being read, if an option, a header or a dialect gives one."""
         self.small_unit: str | None = None
-        """The unit for numbers that have no stated unit and are too small to count from 1970."""
+        """The unit for numbers that have no stated unit and are too small to be Unix times."""
         self._dates = dates
         self._inferred_unit = ""
         self._seconds_needed = seconds_needed
@@ -182,7 +182,8 @@ class TimeParser:
         seconds = hours * 3600 + int(minute) * 60 + int(second or 0) - zone_s
         if date:
             seconds += _day_s(date, self._dates)
-        # Take the day nearest to the previous row, since midnight may have passed.
+        # Without a date, use the day that puts this time nearest to the previous row's time,
+        # since midnight may have passed.
         elif self._previous_s is not None:
             seconds += round((self._previous_s - seconds) / _DAY_S) * _DAY_S
         self._previous_s = seconds
@@ -191,7 +192,7 @@ class TimeParser:
 
 @lru_cache(maxsize=1024)
 def _day_s(text: str, dates: str | None) -> int:
-    """Return the start of a date in seconds since 1970. `dates` is the option `read.dates`."""
+    """Return the Unix time of a date's midnight. `dates` is the option `read.dates`."""
     numbers = [int(n) for n in re.findall(r"\d+", text)]
     months = [i for i, month in enumerate(_MONTHS, 1) if month in text.lower()]
     if months and len(numbers) == 2:
@@ -218,7 +219,7 @@ def _day_s(text: str, dates: str | None) -> int:
 
 
 def _parse_duration(text: str) -> tuple[float, str | None]:
-    """Parse a duration. Also return its unit, if the text has one, as `2s` and `0:00:02` do."""
+    """Return a duration's number, and its unit if the text implies one, as in `2s` or `0:00:02`."""
     if text.isascii() and text.replace(".", "", 1).isdigit():
         return float(text), None
     if found := _SPAN.fullmatch(text):
@@ -245,6 +246,7 @@ class RowTiming:
         self._by_rate = self._lenient_times and not options.duration_unit
 
     def _time(self, row: Columns, field: FieldName, clock: TimeParser) -> Time:
+        """Parse one time field of the row, including any separate column for its fraction."""
         # Look up the unit for each row, since rows may supply a field from different columns.
         clock.stated_unit = _header_unit(row, field) if field == "now" else row.unit(field)
         seconds, fraction = row.read(field, clock.time)
@@ -295,7 +297,7 @@ class RowTiming:
             return value if value % 1 else value + part_s
         unit = own_unit or row.unit("duration") or "s"
         if self._by_rate and value > 0 and not own_unit:
-            # Versions of CICFlowMeter differ in their unit, and the packet rate shows which it is.
+            # CICFlowMeter's unit of duration depends on its version. The packet rate reveals it.
             rate = row.read("rate", _parse_number) if row.text("rate")[:1].isdigit() else None
             if rate and abs(sum(rate) * value - packets) < 0.01 * packets:
                 unit = "s"
@@ -315,7 +317,7 @@ def _header_unit(row: Columns, field: str) -> str | None:
 
 
 def _part_s(row: Columns, field: str) -> float:
-    """Return, in seconds, the value of the column that holds a field's fraction."""
+    """Return a time field's sub-second part, in seconds, from a column like `duration_nsec`."""
     index = row.fractions[field]
     if row.values[index] in parsers.EMPTY:
         return 0.0

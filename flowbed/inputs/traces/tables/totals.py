@@ -1,7 +1,7 @@
-"""Reads rows that continue earlier rows: a rule's running totals, or a flow's counts per period.
+"""Reads rows that depend on earlier rows: a rule's running totals, or a flow's counts per period.
 
-Such rows may come in any order and in several files. They are therefore collected as reports, and
-turned into flow records only after the last file.
+Such rows may come in any order and in several files. Each row is therefore stored as a *report*,
+and the reports are turned into flow records only after the last file.
 """
 
 import math
@@ -20,7 +20,10 @@ from flowbed.inputs.traces.tables.columns import Columns
 from flowbed.inputs.traces.tables.records import FlowRecordReader
 
 SAME_START_S = 2.0
-"""Two polls may disagree by this much about a rule's start, since the switch does not time them."""
+"""The tolerance within which two polls must agree on when a rule was installed.
+
+Polls disagree because their timestamps come from the poller, and not from the switch.
+"""
 _MAX_RULES = 256
 _RESOLUTIONS_S = 1.0, 0.1, 0.01
 _START_HEADER = re.compile(r"(?i)start|first|begin|stime")
@@ -33,7 +36,7 @@ class _Report(NamedTuple):
     record: FlowRecord
     state: str
     rule: str
-    """The value that tells the rules of one flow apart, or an empty string."""
+    """An identifier that distinguishes the rules of one flow, or an empty string."""
 
 
 _Reports = dict[Flow, dict[str, list[_Report]]]
@@ -80,7 +83,8 @@ def _mismatch(before: _Report, now: _Report) -> float | None:
         )
     if new.duration_s < 0:
         return new.fwd_packets - old.fwd_packets
-    # A rule installed since the last poll would have started later by at least the old rule's age.
+    # One rule's age grows by the time between the polls. If a new rule has replaced the old one,
+    # the age falls short by at least the old rule's age.
     drift_s = abs((now.at_s - before.at_s) - (new.duration_s - old.duration_s))
     return drift_s if drift_s < max(SAME_START_S, 0.9 * old.duration_s) else None
 
@@ -94,7 +98,7 @@ def _resolution_s(reports: list[_Report]) -> float:
 
 
 def _follows(old: FlowRecord, new: FlowRecord, step_s: float) -> bool:
-    """Return whether `new` can be a later poll of the same rule, within one step of the clock."""
+    """Return whether `new` can be a poll of `old`'s rule within one clock tick of `step_s`."""
     grown = new.fwd_packets >= old.fwd_packets and new.rev_packets >= old.rev_packets
     return grown and new.duration_s - old.duration_s < 1.5 * step_s
 
@@ -102,8 +106,8 @@ def _follows(old: FlowRecord, new: FlowRecord, step_s: float) -> bool:
 def _last_polls(reports: list[_Report], warn: Callable[[str], None]) -> list[_Report]:
     """Where a coarse clock gives several polls of one rule the same time, keep only the last.
 
-    Without a `rule` column, such rows could also be two rules in one poll. They are then taken
-    for one rule only if the flow is also polled at consecutive steps of the clock.
+    Without a `rule` column, rows with the same time could also be two rules in one poll. Such rows
+    count as one rule only if some of the flow's polls are just one clock tick apart.
     """
     gaps_s = [later.at_s - earlier.at_s for earlier, later in pairwise(reports)]
     if all(gaps_s) or not (step_s := _resolution_s(reports)):
@@ -139,10 +143,10 @@ def _last_polls(reports: list[_Report], warn: Callable[[str], None]) -> list[_Re
 
 
 def _increments(reports: list[_Report], warn: Callable[[str], None], /) -> Iterator[FlowRecord]:
-    """Turn one observer's running totals for a flow into a record for each poll interval.
+    """Turn one switch's running totals for a flow into a record for each poll interval.
 
-    The flow may have had several rules in the switch, in turn or at once. Each report is matched to
-    the earlier report that fits it best, and otherwise starts a new rule.
+    The flow may have had several rules in the switch, in turn or at once. Each report continues the
+    rule whose previous report matches best. If none matches, the report starts a new rule.
     """
     rules: list[_Report] = []
     for _, poll in groupby(_last_polls(reports, warn), attrgetter("at_s")):
@@ -162,10 +166,11 @@ def _increments(reports: list[_Report], warn: Callable[[str], None], /) -> Itera
 
 
 def _without_duplicates(observed: list[list[FlowRecord]]) -> list[FlowRecord]:
-    """Merge several observers' records of one flow, so that each packet counts once.
+    """Merge the records of one flow from several switches, so that each packet counts once.
 
-    Every switch on a path counts the same packets. The observer that saw the most packets is used,
-    and the others only before and after its records, as when the flow changes path.
+    Every switch on a path counts the same packets. So all the records of the switch that saw the
+    most packets are kept. Another switch's records are kept only if they fall before or after the
+    time already covered, as happens when the flow changes path.
     """
     kept: list[FlowRecord] = []
     first_s = math.inf
@@ -187,10 +192,10 @@ def _without_duplicates(observed: list[list[FlowRecord]]) -> list[FlowRecord]:
 
 
 def _periods(reports: list[_Report], _warn: Callable[[str], None], /) -> Iterator[FlowRecord]:
-    """Turn one observer's per-period counts for a flow into records.
+    """Turn one exporter's per-period counts for a flow into records.
 
-    A row without counts opens a flow, and stands for one packet if no row with counts follows. The
-    states `C` and `E` are Azure's marks for a flow that continues and a flow that ends.
+    A row without counts marks the start of a flow. If no row with counts follows, the flow is given
+    one packet. Azure uses the state `C` for a flow that continues, and `E` for a flow that ends.
     """
     opened: _Report | None = None
     since_s: float | None = None
@@ -209,7 +214,10 @@ def _periods(reports: list[_Report], _warn: Callable[[str], None], /) -> Iterato
 
 
 class _ReportCollector:
-    """Collects the reports of all the pieces of a trace. Calling it adds their packets."""
+    """Collects the reports from all the files of a trace.
+
+    Calling the collector turns the reports into packets, and adds the packets to the trace.
+    """
 
     def __init__(
         self,
