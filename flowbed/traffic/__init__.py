@@ -1,1 +1,1 @@
-"""Generates workloads, and places their packets and those of captures on the testbed's hosts."""
+"""Generates workloads, and assigns generated and captured packets to the testbed's hosts."""

@@ -82,7 +82,11 @@ class CausalReplay:
             self._schedule(reply, now_s)
 
     def _schedule(self, number: int, earliest_s: float) -> None:
-        """Queue a packet. A reply whose request is still in flight is queued for the timeout."""
+        """Queue a packet, to be sent no sooner than `earliest_s`.
+
+        If the packet is a reply to a request that is still in flight, it is queued as if the
+        request arrived at `ARRIVAL_TIMEOUT_S`. `arrived` queues it again if the request is earlier.
+        """
         due_s = self._times_s.item(number)
         if (cause := self._cause.item(number)) >= 0:
             if (arrived_s := self._arrived_s.item(cause)) == math.inf:

@@ -1,4 +1,4 @@
-"""Builds frames from flows. Replay sends these, so no captured frame ever reaches an interface."""
+"""Builds synthetic frames for replay to send, so that no captured frame reaches an interface."""
 
 import gzip
 import struct
@@ -15,8 +15,8 @@ MAX_BYTES = 1514
 MARK = bytes.fromhex("02464c4f5700 02")
 """The first seven bytes of every replayed frame.
 
-They are a destination MAC address that no host has, so that no kernel responds, and the first byte
-of the source address. The other five bytes of the source address hold the packet's serial number.
+The first six are a destination MAC address that no host has, so that no kernel responds. The
+seventh starts the source MAC address, whose other five bytes hold the packet's serial number.
 """
 
 _IPV4 = struct.Struct("!HBBH4xBBH4s4s")

@@ -57,7 +57,7 @@ class WorkloadGenerator:
     classes: ClassOptions
     random: np.random.Generator
     number: int
-    """The source's index in the scenario. It gives the source its own range of addresses."""
+    """The traffic source's index in the scenario, which selects a separate range of addresses."""
     start_s: float
     span_s: float
     """The length of the time range in which the source starts flows."""
@@ -146,7 +146,7 @@ class WorkloadGenerator:
         return self._with_replies(requests, hosts[dst], source.answered_share)
 
     def _with_replies(self, requests: Traffic, receivers: Array, share: float) -> Traffic:
-        """Add a reverse flow that replies to every packet, for a `share` of the flows."""
+        """Give a `share` of the flows a reverse flow, which has one reply for every packet."""
         if not share:
             return requests
         count = len(requests.flows)
@@ -195,6 +195,7 @@ class WorkloadGenerator:
         return self._traffic(packets, senders[classes], dst, UDP, ports * 0, _FIRST_PORT + ports)
 
     def flood(self, source: sources.Flood) -> Traffic:
+        """Generate bursts of UDP packets, each of which belongs to a new flow."""
         duty = source.on_s / (source.on_s + source.off_s)
         n = _check_size(source.rate_pps * (self.span_s * duty + min(source.on_s, self.span_s)))
         busy_s = (np.arange(n) + self.random.random(n)) / (source.rate_pps or 1)
@@ -204,6 +205,7 @@ class WorkloadGenerator:
         return self._traffic(packets, *self._endpoints(source), UDP, serial, np.array(9))
 
     def overflow(self, source: sources.Overflow) -> Traffic:
+        """Generate a growing set of UDP flows, each of which sends once every `interval_s`."""
         count = min(source.flows, _check_size(np.ceil(source.flows_per_s * self.span_s)))
         starts_s = (np.arange(count) + self.random.random(count)) / source.flows_per_s
         counts = np.ceil((self.span_s - starts_s).clip(0) / source.interval_s)
@@ -213,6 +215,7 @@ class WorkloadGenerator:
         return self._traffic(packets, *self._endpoints(source), UDP, np.arange(count), np.array(9))
 
     def stream(self, source: sources.Stream) -> Traffic:
+        """Generate UDP flows at a constant rate."""
         i = np.arange(_check_size(source.flows * source.rate_pps * self.span_s))
         time_s = i / (source.flows * source.rate_pps)
         packets = Packets.of(time_s, i % source.flows, source.packet_bytes, source.tos)
@@ -221,6 +224,7 @@ class WorkloadGenerator:
         )
 
     def ping(self, source: sources.Ping) -> Traffic:
+        """Generate ICMP echo requests at a fixed interval."""
         time_s = (
             np.arange(_check_size(np.ceil(self.span_s / source.interval_s))) * source.interval_s
         )

@@ -22,7 +22,7 @@ from flowbed.traffic.prefixcode import SPACE, MegaflowTranslator, PrefixCode
 GENERATED_ADDRESSES = 65 * 256
 """The number of addresses at the start of each host's block that are reserved for generators."""
 _FIELD_BITS = 21
-"""The width of each of the three numbers that make up a renumbered IPv6 address."""
+"""The width of each of the three numbers in a rewritten IPv6 address. See `Placement`."""
 
 _CHUNK = 16_384
 
@@ -41,7 +41,7 @@ class Traffic:
     pings: dict[int, int] = field(default_factory=dict)
     """Maps the index of each ping flow to the index of the host that replies."""
     ends: list[tuple[int, str]] = field(default_factory=list)
-    """For each source, the index just past its last flow, and the source's kind."""
+    """For each traffic source, the index just past its last flow, and the source's kind."""
     original_addresses: dict[bytes, bytes] = field(default_factory=dict)
     """Maps each address on the wire to the capture's address that it stands for."""
 
@@ -56,12 +56,15 @@ class Traffic:
     """
 
     def sources(self) -> Array:
-        """Return the index of each flow's source."""
+        """Return, for each flow, the index of the scenario's traffic source that produced it."""
         counts = np.diff([0, *(end for end, _ in self.ends)])
         return np.repeat(np.arange(len(counts), dtype=np.uint8), counts)
 
     def connections(self) -> Array:
-        """Return each flow's connection number: the lower of its index and its reverse flow's."""
+        """Return a connection number for each flow.
+
+        A flow and its reverse flow share one number, which is the lower of their two indexes.
+        """
         count = len(self.flows)
         numbers: dict[bytes, int] = dict(zip(self.flows, range(count), strict=True))
         lowest = np.arange(count)
@@ -94,7 +97,7 @@ class Traffic:
         )
 
     def own_flow(self, flow: Flow) -> Flow:
-        """Return a flow or a wildcard match from the wire with the capture's own addresses."""
+        """Translate a flow or a wildcard match from its wire addresses back to the capture's."""
         if isinstance(flow, Megaflow):
             return self.megaflows.original(flow) if self.megaflows else flow
         if original := self.original_flows.get(flow):
@@ -111,12 +114,12 @@ class Traffic:
 class Placement:
     """Maps the addresses of captures, one to one, into the address blocks of hosts.
 
-    Normally the addresses are just numbered in order of appearance. If the ACL or the key matches
-    on prefixes, the mapping must preserve those prefixes:
+    Normally the addresses are just numbered in order of appearance. If the ACL or the rule key
+    matches on prefixes, the mapping must preserve those prefixes:
 
     - An IPv4 address keeps its 32 bits, embedded in the host's IPv6 block.
-    - Under a key with prefix lengths, an IPv6 address becomes three numbers: one for its shorter
-      prefix, one for its longer prefix, and one for the whole address.
+    - If the rule key has prefix lengths, say /48 for the source and /64 for the destination, an
+      IPv6 address becomes three serial numbers: for its /48, its /64 and the whole address.
     - Otherwise, under an ACL, an IPv6 address gets a `PrefixCode`.
     """
 
@@ -142,8 +145,9 @@ class Placement:
     def split_blocks(self) -> dict[Prefix, dict[Prefix, tuple[int, int]]]:
         """Return the routes that replace each host's IPv6 block, if prefixes are preserved.
 
-        One route is for embedded IPv4 and one for IPv6. Each comes with the source and destination
-        prefix lengths that the key has on the wire.
+        Each block gets one route for embedded IPv4 addresses and one for IPv6 addresses. Each route
+        maps to the source and destination prefix lengths that a rule must match in the rewritten
+        addresses.
         """
         four = self._shape.ipv4
         src, dst = self._shape.ipv6
@@ -156,7 +160,7 @@ class Placement:
             dst = wire[dst]
         elif not (self.code and self._shape.wildcard):
             return {}
-        elif self._spread:  # the sources are in every host's block
+        elif self._spread:  # With --spread, a source address may be in any host's block.
             four = four._replace(src=0)
         else:
             src = SPACE.length
@@ -180,7 +184,7 @@ class Placement:
         return self._host_of_group.setdefault(group, len(self._host_of_group) % len(self._blocks))
 
     def _number(self, address: int, length: int, trace: Trace) -> int:
-        """Return the serial number of an address's prefix of this length."""
+        """Return the serial number of the address's first `length` bits. Assign one if needed."""
         number = self._numbers.setdefault((length, address >> 128 - length), len(self._numbers) + 1)
         if number >> _FIELD_BITS:
             raise InputError(
@@ -212,7 +216,7 @@ class Placement:
         return mapped.setdefault(packed, address.to_bytes(16))
 
     def place(self, trace: Trace, ends: tuple[int, int] | None) -> Traffic:
-        """Place a capture between the two hosts in `ends`, or over all hosts if that is None."""
+        """Place a capture between the two hosts in `ends`, or over all hosts if `ends` is None."""
         addresses = dict.fromkeys([half for f in trace.flows for half in (f[SRC], f[DST])])
         self._spread = ends is None
         if self._acl_prefixes is not None:
@@ -253,7 +257,10 @@ class Placement:
 
 
 def _prefix_code(acl_prefixes: frozenset[Prefix], addresses: list[int]) -> PrefixCode:
-    """Return the code for a capture's IPv6 addresses, if the ACL's prefixes allow one."""
+    """Build the `PrefixCode` for a capture's IPv6 addresses and the ACL's prefixes.
+
+    Raise InputError if the capture has IPv4 traffic and an IPv6 prefix covers all of IPv4.
+    """
     ipv6_addresses = [address for address in addresses if not is_ipv4(address)]
     if len(ipv6_addresses) < len(addresses):
         for prefix in (p for p in acl_prefixes if p.address <= IPV4_MAPPED <= p.last):
@@ -296,7 +303,10 @@ def combine(parts: list[tuple[str, Traffic]], duration_s: float | None) -> Traff
 
 
 def distinct_times(time_s: Array) -> Array:
-    """Raise equal times by the smallest float step, so that time order is packet order."""
+    """Make sorted times strictly increasing, by raising ties by the smallest float step.
+
+    Ordering the packets by time then keeps their original order.
+    """
     steps = np.arange(len(time_s))
     bits = time_s.view(np.int64) - steps
     np.maximum.accumulate(bits, out=bits)

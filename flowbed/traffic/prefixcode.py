@@ -4,9 +4,9 @@ Replay moves all of a capture's addresses into one host's /64, but the ACL must 
 packets. So the addresses and the ACL's prefixes are arranged in a binary trie, and each is replaced
 by a shorter code, which is its path from the root.
 
-A series of bits in which the trie does not branch becomes a single 0 bit. A 1 in that position
-stands for all the addresses that leave the series. As a result, a wildcard rule can be exactly as
-wide around a code as it could be around the original address.
+A run of bits in which the trie does not branch is compressed to a single 0 bit. A 1 in that
+position stands for all the addresses that differ somewhere in the run. As a result, a wildcard rule
+can cover exactly the same traffic with the codes as it could with the original addresses.
 """
 
 from collections.abc import Collection, Iterable
@@ -37,7 +37,7 @@ class PrefixCode:
     def _assign(
         self, original: Prefix, code: Prefix, inner: list[Prefix], addresses: list[int]
     ) -> None:
-        """Give the prefix `original` its `code`, and then code everything inside it."""
+        """Give the prefix `original` its `code`, and recurse into its prefixes and addresses."""
         self.of_prefix[original] = code
         inner = [prefix for prefix in inner if prefix != original]
         if code.last - code.address < max(len(addresses) - 1, bool(inner)):
@@ -87,6 +87,7 @@ class MegaflowTranslator:
         return self._original.get(wire, wire)
 
     def original(self, megaflow: Megaflow) -> Megaflow:
+        """Return the same wildcard match, expressed in the capture's own prefixes."""
         src, dst, *transport = fields(megaflow)
         src_length, dst_length, *lengths = megaflow.lengths
         source = self._original_prefix(Prefix(src, src_length))
