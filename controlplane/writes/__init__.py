@@ -1,1 +1,1 @@
-"""The write path, which takes updates to one switch. `writer.py` is its interface and its guide."""
+"""The write path, which sends table updates to one switch. Start with `writer.py`."""

@@ -1,8 +1,9 @@
-"""Batch update (Cui et al.): queue updates, merge them together, and rebuild once.
+"""Batch update (Cui et al.): queue updates, merge them as a batch, and rebuild once per batch.
 
-Updates wait in a sequential store until a count (QC) or a time (TC) is reached. They are then
-merged into the full rule table, and the caller rebuilds whatever depends on the changed tables. An
-update is merged as follows:
+Updates wait in a queue, the paper's sequential store, until a count (its QC) or a time (its TC) is
+reached. The updates are then merged into the full rule table, which holds every entry under an
+index, and the caller rebuilds whatever depends on the changed tables. An update is merged as
+follows:
 
                       index known                          index unknown
     add, modify       overwrite if the match is equal      add
@@ -37,13 +38,13 @@ class BatchCounters:
 
     batches: int = 0
     merged: int = 0
-    """The number of updates in those batches that were accepted."""
+    """The number of updates that were accepted, over all batches."""
     refused: Counter[str] = field(default_factory=Counter)
     """The number of updates that were refused, by reason."""
 
 
 class Batcher(Generic[Name, Index, Match, Value]):
-    """The paper's sequential store and full rule table, for any set of named tables."""
+    """An update queue and the tables into which it is merged, as in Cui et al."""
 
     def __init__(self, tables: Iterable[Name], options: BatchOptions) -> None:
         self.tables: dict[Name, dict[Index, tuple[Match, Value]]] = {name: {} for name in tables}

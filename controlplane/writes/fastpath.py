@@ -1,9 +1,9 @@
 """The flow cache's fast path, which writes a cached rule without crossing the control channel.
 
 The cache submits its updates to the writer as usual, and then asks the fast path to apply them
-early. The fast path marks them as confirmed at once, so the reconciler later finds nothing to send.
-It takes only updates that cannot collide with one in flight on the control channel, and leaves the
-others to the writer.
+early. The fast path records the updates in the shadow table at once, as if the switch had
+acknowledged them, so the reconciler later finds nothing to send. An update that could conflict with
+a write in flight on the control channel is left to the writer.
 """
 
 from collections import deque
@@ -46,9 +46,10 @@ class FastPath:
         self._request_id = 0
 
     def take(self, store_from: int) -> None:
-        """Take over a new rule and its evictions, unless that would be unsafe.
+        """Take a new rule's INSERT and its evictions' DELETEs from the writer, if that is safe.
 
-        `store_from` is the writer's `backlog` just before the rule was installed.
+        `store_from` is the writer's `backlog` just before the rule was installed, and so the index
+        of the first of these updates in the batcher's queue.
         """
         shadow = self._shadow
         confirmed = shadow.confirmed[_FLOWS]
@@ -103,7 +104,8 @@ class FastPath:
     def on_written(self, event: Written, now_s: float) -> int:
         """Process a response, and hand the refused updates back to the reconciler.
 
-        Return the number of failed updates. A refusal that a race can explain is not counted.
+        Return the number of updates that were FAILED or UNANSWERED. Other refusals can result from
+        a race with another write, and are not counted.
         """
         if self.in_flight is None or self.in_flight.request != event.request:
             return 0
@@ -124,7 +126,7 @@ class FastPath:
         return failed
 
     def _finish_batch(self, now_s: float) -> None:
-        """Give the written keys back to the reconciler, and call those who waited for them."""
+        """Give the written keys back to the reconciler, and run the waiting callbacks."""
         self.busy = bool(self._additions or self._removals or self._next_callbacks)
         self._shadow.fast_path_keys = {*self._additions, *self._removals}
         self._reconciler.wake()

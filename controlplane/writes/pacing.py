@@ -1,4 +1,4 @@
-"""Measures one switch's latencies, and paces the requests to that switch by them.
+"""Measures one switch's latencies, and uses them to pace the requests to that switch.
 
 The estimates tell when a rule will be in the table, so that a packet-out can be timed to arrive
 just after it. If the RTT is underestimated, the packet only waits longer. If the RTT is
@@ -19,9 +19,12 @@ WRITE_SAMPLES: Final = 16
 QUIET_S: Final = 10.0
 """After this long without a write, the samples of write latency are discarded."""
 LOST_S: Final = 0.5
-"""A probe is taken as lost once it has taken this much longer than the RTT and any write."""
+"""A probe counts as lost once it has taken this much longer than the slowest recent write.
+
+If the RTT is longer than every recent write, the RTT is used instead.
+"""
 MIN_READ_ENTRIES: Final = 100
-"""A smaller read says too little about the switch's time per entry."""
+"""A read of fewer entries than this is not used to estimate the switch's time per entry."""
 
 # BMv2's times for a request, for each update in it, and for each entry that is read. They are the
 # initial estimates. If updates take longer, the excess shows in the measured write latency.
@@ -31,7 +34,7 @@ ENTRY_S: Final = 0.00002
 
 MAX_REQUESTS: Final = 64
 MAX_UPDATES_IN_FLIGHT: Final = 4 * MAX_UPDATES
-"""With more, a slow switch would acknowledge the last updates only after their timeout."""
+"""With more updates in flight, the last ones would time out before a slow switch applied them."""
 GAP_S: Final = 0.002
 """The minimum time between two requests that are in flight together."""
 
@@ -57,7 +60,10 @@ class LatencyEstimator:
         self._entries = 0
         self._written_s = -math.inf
         self._busy_until_s = self._read_until_s = -math.inf
-        """A request that is sent before this time has to wait in the switch."""
+        """A request that is sent before `_busy_until_s` queues in the switch behind earlier work.
+
+        `_read_until_s` is the same time for the latest read alone.
+        """
 
     def _sample_rtt(self, rtt_s: float) -> None:
         if rtt_s < self._periods_s[-1]:
@@ -65,6 +71,7 @@ class LatencyEstimator:
             self.rtt_s = max(min(self._periods_s), 2 * self.configured_delay_s)
 
     def probe_sent(self, now_s: float) -> None:
+        """Note a probe, start a new RTT interval, and discard the write samples if they are old."""
         self._probes_s.append(now_s)
         self._periods_s.append(math.inf)
         if now_s > self._written_s + QUIET_S:
@@ -95,7 +102,7 @@ class LatencyEstimator:
         return took_s
 
     def write_sent(self, updates: int, now_s: float) -> float:
-        """Return how long the switch should need for these updates and the work ahead of them."""
+        """Note a write, and return the switch's expected time for it and for the earlier work."""
         self._written_s = now_s
         self._busy_until_s = max(self._busy_until_s, now_s) + UPDATE_S * updates
         return self._busy_until_s - now_s
@@ -112,7 +119,8 @@ class LatencyEstimator:
     def applied_by_s(self, now_s: float) -> float:
         """Return the time by which the writes sent so far should be in the table.
 
-        This is when their response should leave the switch, which is a little after they apply.
+        The estimate is the time at which the last response leaves the switch, which is a little
+        after the writes are applied.
         """
         writes_s = sorted(self._writes_s) or [self.rtt_s + WRITE_S]
         write_s = writes_s[len(writes_s) * 3 // 4]
@@ -175,7 +183,8 @@ class WriteWindow:
         self._update_opening()
 
     def _update_opening(self) -> None:
-        span_s = 2 * self._latency.rtt_s  # This allows for a switch that a read holds up.
+        """Recompute `opens_s`, the time at which the next request may be sent."""
+        span_s = 2 * self._latency.rtt_s  # Twice the RTT, since a read may delay the switch.
         size = min(int(span_s / GAP_S), self._max_requests)
         if not self.writes:
             self.opens_s = -math.inf

@@ -21,11 +21,16 @@ _FLOWS: Final = TableId.FLOWS
 _ADD: Final = Op.ADD
 _DELETE: Final = Op.DELETE
 _OPTIMISTIC_INSERTS: Final = 2
-"""Once one rule has been refused this often, all inserts wait until their DELETEs are acknowledged.
-A further refusal is therefore a real failure.
+"""The number of times that one rule's optimistic INSERT may find the table full.
+
+After that, every INSERT waits until the DELETE that frees its entry is acknowledged. A further
+refusal is therefore a real failure.
 """
 _SHADOW_WAS_WRONG: Final = (Op.ADD, Status.EXISTS), (Op.MODIFY, Status.MISSING)
-"""These responses only show that the shadow table was wrong. The other operation will succeed."""
+"""These responses only show that the shadow table was wrong about an entry's existence.
+
+The INSERT is then retried as a MODIFY, or the MODIFY as an INSERT.
+"""
 
 
 class _AclStep(IntEnum):
@@ -40,7 +45,8 @@ class _AclStep(IntEnum):
 class AclSequencer:
     """Orders the updates of the `acl` table, so that permitted traffic is never denied midway.
 
-    A deny entry must not be in the switch without the permit entries that are its exceptions.
+    A broad deny entry may have exceptions, which are permit entries of higher priority. The deny
+    entry must never be in the switch while one of those permit entries is missing.
 
     Updates are made in rounds of four steps, and each step waits for the responses to the step
     before. An update that arrives during a round joins the next round. Otherwise a steady stream of
@@ -66,12 +72,13 @@ class AclSequencer:
         self._next[key] = None
 
     def put_back(self, key: Hashable, failed: bool) -> None:
-        """Return an entry whose update was refused to the current round."""
+        """Put an entry back into the current round, because the switch refused its update."""
         self._round[key] = None
         self.failed_step = self.failed_step or failed
 
     def retry(self) -> None:
-        if self.failed_step:  # A newer update may remove the cause, as by freeing an entry.
+        """Resume after a failed update, and merge the next round into the current round."""
+        if self.failed_step:  # A newer update may fix the failure, say by freeing an entry.
             self._round.update(self._next)
             self._next = {}
             self.failed_step = False
@@ -134,10 +141,11 @@ class Reconciler:
     def forget(self) -> None:
         """Drop every waiting update, as when the switch has disconnected."""
         self.due = False
-        """Whether a waiting update may have become free to send."""
+        """Whether `plan` should be called, because a held-back update may now be ready to send."""
         self._waiting: dict[EntryId, None] = {}
-        """The entries to look at in the next plan."""
-        # These wait for the response to an update of the same entry. True marks a rule's removal.
+        """The entries that the next call of `plan` is to examine."""
+        # Each blocked entry waits for the response to its previous update. The value is True if
+        # the waiting update deletes a rule of `flows`.
         self._blocked: dict[EntryId, bool] = {}
         self._blocked_removals = 0
         self._awaiting_space: OrderedDict[EntryId, None] = OrderedDict()
@@ -159,6 +167,7 @@ class Reconciler:
         return bool(self._failed) or self._acl.failed_step
 
     def is_waiting(self, table: TableId, key: Hashable) -> bool:
+        """Return whether an entry awaits a recheck, an earlier update's response or free space."""
         if not (self._waiting or self._blocked or self._awaiting_space):
             return False
         entry_id = table, key
@@ -174,7 +183,7 @@ class Reconciler:
         self.due = True
 
     def wake(self) -> None:
-        """Ask for a new plan if any update waits. Call this when a request has ended."""
+        """Set `due` if any update is held back. Call this when a request has ended."""
         self.due = not self.idle
 
     def retry(self) -> None:
@@ -245,8 +254,8 @@ class Reconciler:
     def _inserts_allowed(self, plan: _Plan, more_queued: bool) -> int:
         """Return how many new rules may be sent now.
 
-        A rule waits for a free entry only if a DELETE is going to free one. Otherwise the rule is
-        sent, and the switch refuses it.
+        A rule waits for a free entry only if a DELETE is going to free one. If no such DELETE is
+        pending, the rule is sent even to a full table, and the switch refuses it.
         """
         shadow = self._shadow
         rules = len(plan.rules) + len(self._awaiting_space)
@@ -261,7 +270,7 @@ class Reconciler:
         return max(free, rules - freed_later, 0)
 
     def _difference(self, table: TableId, key: Hashable) -> Update | None:
-        """Return the update that gives an entry its desired state, or None if it has it."""
+        """Return the update that gives an entry its desired state, or None if none is needed."""
         entry = self._desired[table].get(key)
         before = self._shadow.confirmed[table].get(key)
         if entry is None:
@@ -272,7 +281,10 @@ class Reconciler:
         return _ADD if before is None else Op.MODIFY, table, key, value
 
     def on_response(self, update: Update, status: Status) -> bool:
-        """Handle a status. Return whether the update failed and waits for the next poll."""
+        """Handle one update's status. Return whether the update failed.
+
+        A failed update is not retried until the next poll.
+        """
         op, table, key, _ = update
         refusals = self._refusals.pop(key, 0) if self._refusals else 0
         if refusals:

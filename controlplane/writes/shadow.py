@@ -9,11 +9,11 @@ _FLOWS: Final = TableId.FLOWS
 _ADD: Final = Op.ADD
 _DELETE: Final = Op.DELETE
 UNKNOWN: Final = object()
-"""The value of an entry that is or may be in the switch, with an unknown action."""
+"""The shadow table's value for an entry that may be in the switch, but whose action is unknown."""
 
 
 class ShadowTable:
-    """The confirmed state of one switch, and the keys whose state is about to change."""
+    """The entries that one switch is known to hold, and the keys that have updates in flight."""
 
     def __init__(self) -> None:
         self.confirmed: Contents = {table: {} for table in TableId}
@@ -25,7 +25,7 @@ class ShadowTable:
         self.fast_path_keys: set[Hashable] = set()
         """The keys that the fast path is writing. `confirmed` already shows those writes."""
         self._written_during_read: set[tuple[TableId, Hashable]] | None = None
-        """The entries that have been written since the pending read was sent, if there is one."""
+        """The entries written since the pending read was sent, or None if no read is pending."""
 
     def begin(self, updates: list[Update]) -> None:
         """Mark updates as in flight."""
@@ -47,13 +47,14 @@ class ShadowTable:
         if status is Status.OK:
             confirmed[key] = value
             return True
-        # An update that timed out may have been applied. A poll that reads by key only finds
-        # the entry if the shadow table lists it.
+        # An update that timed out may have been applied. List the entry, because a poll of a
+        # large table reads only the keys that the shadow table lists.
         if status is Status.EXISTS or status is Status.UNANSWERED:
             confirmed[key] = UNKNOWN
         return False
 
     def _count(self, op: Op, table: TableId, step: int) -> None:
+        """Add `step` to `adding` or `removing` if this is an INSERT or a DELETE of `flows`."""
         if table is _FLOWS:
             if op is _ADD:
                 self.adding += step
@@ -72,6 +73,7 @@ class ShadowTable:
             self._written_during_read.update([(_FLOWS, key) for key in keys])
 
     def begin_read(self) -> None:
+        """Start recording which entries are written while a read is in flight."""
         self._written_during_read = {(_FLOWS, key) for key in self.fast_path_keys}
 
     def end_read(self) -> None:

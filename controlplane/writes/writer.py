@@ -11,8 +11,8 @@ evicted within one batch costs no write at all. Four private parts share that wo
     pacing.py       limits the requests in flight, by the control channel's RTT
 
 The life of a rule. Each key of `flows` is in one of the states below. An insert, a modify and a
-delete all take the same way. "Synced" means that the two states agree, so it also describes a key
-that neither state has.
+delete all pass through the same states. "Synced" means that the desired and the confirmed state
+agree, which includes a key that is in neither.
 
     State       Event                                                     Next state
     ----------  --------------------------------------------------------  ----------
@@ -35,15 +35,17 @@ that neither state has.
     synced      a poll finds that the switch differs (`reconcile`)        merged
     any         the switch connects again (`restart`)                     merged
 
-"Merged" means that the reconciler looks at the key in its next plan. A rule is *pending* (see
-`is_pending`) while it is queued, merged, blocked, without space or in flight. A key can be queued
-while an earlier update of it is still in flight, which is how it comes to be blocked.
+"Merged" means that the reconciler looks at the key the next time that it picks updates to send. A
+rule is *pending* (see `is_pending`) while it is queued, merged, blocked, without space or in
+flight. A key can be queued while its previous update is still in flight. Such a key becomes blocked
+once it is merged.
 
 The table layer decides what is desired. `FlowTable` calls `put` when it installs or rewrites a
 rule, and `remove` when the rule expires, is evicted or becomes stale. `Switch` also removes a rule
 whose INSERT has failed or that a poll finds missing, so that the flow misses again and gets a fresh
-decision. Entries of `paths` and of the meters follow the same table, without the fast path or the
-wait for space. Entries of `acl` also wait for their step (see `AclSequencer`).
+decision. Entries of `paths` and of the meters pass through the same states, except "fast path" and
+"no space". Entries of `acl` must also wait for their turn in an ordered series of steps (see
+`AclSequencer`).
 
 Modules outside this package use only the public members of `Writer` and `FastPath`, and
 tests/test_layout.py lists them.
@@ -71,13 +73,13 @@ _K = TypeVar("_K", bound=Hashable)
 
 
 class WriteWatcher:
-    """Is told of the progress of one rule's write."""
+    """Callbacks that report the progress of one rule's write."""
 
     def on_sent(self, now_s: float) -> None:
-        """The rule has been sent. This may happen several times, or never."""
+        """Called when the rule's write is sent, which may happen several times or never."""
 
     def on_done(self, now_s: float) -> None:
-        """The switch has acknowledged the rule, or the rule has failed or been removed."""
+        """Called when the switch has acknowledged the rule, or the rule failed or was removed."""
 
 
 class _Watch:
@@ -99,7 +101,7 @@ class Writer:
         latency: LatencyEstimator,
         dirty: dict[str, None],
     ) -> None:
-        """Each submitted update adds `switch` to `dirty`, so that the controller flushes it."""
+        """Each submitted update adds `switch` to `dirty`, the set of switches to be flushed."""
         self._batcher: Batcher[TableId, Hashable, Hashable, object] = Batcher(TableId, options)
         self._shadow = ShadowTable()
         self._reconciler = Reconciler(self._batcher.tables, self._shadow, flow_capacity)
@@ -115,9 +117,7 @@ class Writer:
         self.backlog = 0
         """The number of queued updates, which the batcher has not merged yet."""
         self.submitted = 0
-        """The number of updates so far. Its value just after an update is that update's sequence
-        number.
-        """
+        """The number of updates submitted so far, which is the latest update's sequence number."""
         self._switch = switch
         self._dirty = dirty
         self._planned: deque[list[Update]] = deque()
@@ -187,12 +187,17 @@ class Writer:
         return None
 
     def _take_batch(self, now_s: float) -> dict[EntryId, None]:
+        """Merge one batch into the desired state, and return the entries that it touched."""
         touched = self._batcher.merge(now_s)
         self.backlog = len(self._batcher.store)
         return touched
 
     def _plan(self, touched: dict[EntryId, None], now_s: float) -> None:
-        """Reconcile the touched and the waiting entries, and split their updates into requests."""
+        """Work out the updates that may be sent now, and split them into requests.
+
+        The reconciler examines the `touched` entries, which a batch has just changed, and the
+        entries that it has marked for a recheck.
+        """
         entries = self._reconciler.with_waiting(touched)
         updates = self._reconciler.plan(entries, more_queued=bool(self._batcher.store))
         self._shadow.begin(updates)
@@ -226,14 +231,14 @@ class Writer:
         return failures
 
     def sent_before(self, time_s: float) -> list[Write]:
-        """Return the requests in flight, also on the fast path, that were sent before `time_s`."""
+        """Return the unacknowledged requests sent before `time_s`, including the fast path's."""
         writes = self._window.sent_before(time_s)
         if self.fast_path.in_flight and self.fast_path.sent_s < time_s:
             writes.append(self.fast_path.in_flight)
         return writes
 
     def retry_failed(self) -> None:
-        """Plan the updates that have failed again. Each poll calls this."""
+        """Retry the updates that have failed. Each poll calls this method."""
         self._reconciler.retry()
 
     # Watching one rule of `flows`, by its key and its sequence number.
@@ -243,7 +248,7 @@ class Writer:
         return sequence > self.submitted - self.backlog or self._reconciler.is_waiting(_FLOWS, key)
 
     def is_pending(self, key: Hashable, sequence: int) -> bool:
-        """Return whether the rule's update with that sequence number is yet to be applied."""
+        """Return whether the rule's update with this sequence number is yet to be applied."""
         return self._unplanned(key, sequence) or key in self._shadow.in_flight[_FLOWS]
 
     def watch(self, key: Hashable, sequence: int, watcher: WriteWatcher, now_s: float) -> None:
@@ -255,7 +260,7 @@ class Writer:
             watcher.on_sent(now_s)
 
     def _notify_done(self, keys: list[Hashable], now_s: float) -> None:
-        """Tell the watchers of those keys whose rules are no longer pending."""
+        """Call `on_done` on the watchers of each key in `keys` whose rule is no longer pending."""
         for key in keys:
             if (watch := self._watches.get(key)) and not self.is_pending(key, watch.sequence):
                 del self._watches[key]
@@ -277,7 +282,8 @@ class Writer:
     ) -> list[Hashable]:
         """Take what a read found as the confirmed state, and repair any entry that differs.
 
-        `keys` are the keys that were read, or None for the whole table. Return those that differed.
+        `keys` are the keys that were read, or None for the whole table. Return the keys that
+        differed.
         """
         differing = self._shadow.correct(table, found, keys)
         for key in differing:
