@@ -68,8 +68,8 @@ class PolicyAdapter:
     ) -> float | None:
         """Ask the policy for a new rule's idle timeout. Return None if it wants no rule.
 
-        With `reply`, the rule is for the reverse of the event's flow, and `history` is the reverse
-        flow's.
+        With `reply`, the rule is for the reverse of the event's flow, and `history` belongs to that
+        reverse flow.
         """
         timeout_s = math.inf
         if ask := self._hooks.timeout_s:

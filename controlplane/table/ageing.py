@@ -18,7 +18,10 @@ SWEEP_S: Final = 1.0
 TIMER_BATCH_S: Final = 0.1
 """Timers are written this often, in requests of their own, so that no flow setup waits for one."""
 LONG_TIMEOUT_S: Final = 30.0
-"""A longer timeout gets its timer only near its end, which most such rules never reach."""
+"""A rule with a longer timeout gets its timer only shortly before the timeout would end.
+
+Most such rules are removed earlier, and so never need a timer.
+"""
 CLOCK_ERROR_S: Final = 0.002
 """The tolerance for a switch's timestamps, which are in whole milliseconds."""
 
@@ -26,11 +29,11 @@ AgeingEvent = Idle | IdleNotifications | Hits | TimersWritten
 
 
 class Ageing:
-    """What a flow table needs in order to expire idle rules, however its switch detects them."""
+    """The interface by which a flow table learns that its rules have timed out."""
 
     def __init__(self, grace_s: float) -> None:
         self.grace_s = grace_s
-        """How long after a rule has timed out its idle-timeout notification counts as lost."""
+        """A rule's idle-timeout notification counts as lost this long after the rule timed out."""
         self.on_idle: Callable[[InstalledRule], None] = lambda rule: None
         """Called with each rule that has timed out."""
 
@@ -68,8 +71,8 @@ class Ageing:
 class ExactAgeing(Ageing):
     """Ageing for the ideal switch, which reports each rule at the moment when it times out.
 
-    The control channel is charged as if the switch had timers, so that costs are comparable between
-    the two timings.
+    The control channel's costs are counted as if the switch had a `timers` table, so that the costs
+    under `--timing ideal` and `--timing bmv2` are comparable.
     """
 
     def __init__(self, last_hit_s: LastHit, context: Context) -> None:

@@ -17,8 +17,7 @@ _HeapItem = tuple[Rank, int, InstalledRule]
 
 
 class EvictionOrder:
-    """A heap of rules, lowest rank first, by the policy's `rank` or by the order that `evict`
-    names.
+    """A heap of rules, lowest rank first. The policy's `rank` hook or `evict` gives the ranks.
 
     A rank that can only rise, such as the time of the last hit, is updated lazily. The rule is
     ranked again when it reaches the top of the heap, and sinks if its rank has risen. With
@@ -58,7 +57,7 @@ class EvictionOrder:
         return 0.0  # This is FIFO, because rules of equal rank leave in order of arrival.
 
     def _enter(self, rule: InstalledRule) -> object:
-        """Make a rule's earlier heap item stale, and return the owner of its heap."""
+        """Make a rule's earlier heap item stale, and return the key of its heap in `_heaps`."""
         owner = rule.owner if self._fair else None
         if rule.serial < 0:
             self._counts[owner] += 1

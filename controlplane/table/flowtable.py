@@ -24,7 +24,7 @@ _FLOWS: Final = TableId.FLOWS
 
 
 def switch_timeout_s(timeout_s: float) -> float:
-    """Round a timeout to whole milliseconds, but never to 0, which to a switch means none."""
+    """Round a timeout to whole milliseconds, but never to 0, which would mean no timeout."""
     if timeout_s >= MAX_TIMEOUT_S:
         return math.inf
     return round(timeout_s * 1000) / 1000 if timeout_s > 0.001 else 0.001
@@ -58,7 +58,7 @@ class FlowTable:
         self.on_add: list[Callable[[InstalledRule], None]] = []
         """Callbacks for each new rule."""
         self.on_retire: Callable[[InstalledRule, float], None] | None = None
-        """Called with each rule that leaves while it is still valid. The flow cache sets it."""
+        """The flow cache's callback for each rule that is removed while it is still valid."""
         self._writer = writer
         self._ageing = ageing
         self._context = context
@@ -72,7 +72,7 @@ class FlowTable:
         return len(self.rules) >= self.limit
 
     def holds(self, rule: InstalledRule) -> bool:
-        """Return whether this very rule is still in the table. A hook may have removed it."""
+        """Return whether this rule object is still in the table. A hook may have removed it."""
         return self.rules.get(rule.key) is rule
 
     def install(
@@ -84,7 +84,7 @@ class FlowTable:
         timeout_s: float,
         reason: str,
     ) -> InstalledRule:
-        """Create a rule, after evicting as many as it takes. `reason` is for the event log."""
+        """Create a rule, evicting others until it fits. `reason` is for the event log."""
         now_s = self._context.now_s
         while len(self.rules) >= self.limit:
             self._evict(history.flow)
@@ -173,7 +173,7 @@ class FlowTable:
         del self.rules[rule.key]
         rule.history.removed_s = now_s
         rule.record.miss_reason = reason
-        # No poll can count the announced packets once the rule is gone.
+        # Once the rule is gone, no poll can double-count a packet that missed upstream.
         rule.record.announced_packets = rule.record.announced_bytes = 0
         self._free_slots.append(rule.action.slot)
         if rule.timeout_s < math.inf:

@@ -18,8 +18,10 @@ from controlplane.table.records import InstalledRule
 def keeps_the_name(policy: Policy) -> bool:
     """Return whether the policy uses the name `hard_timeout` for an option of its own.
 
-    Some policies are older than this option of `Policy`, and already use the name. Only a class
-    with methods of its own can do so. The field's declaration decides, never what those methods do.
+    Some policies are older than this option of `Policy`, and already use the name. Such a policy
+    enforces its own option, so it must define at least one method. If it does, the field is taken
+    as the policy's own unless its type allows None and its value is valid. What the methods do is
+    never examined.
     """
     own_classes = [c for c in type(policy).__mro__ if not c.__module__.startswith("controlplane.")]
     if not any(
@@ -44,7 +46,10 @@ def hard_timeout_of(policy: Policy) -> object:
 
 
 class HardTimeout:
-    """Removes one table's rules at their hard timeout. All have the same, so one timer will do."""
+    """Removes one table's rules at their hard timeout.
+
+    All rules have the same hard timeout, so a single timer for the oldest rule is enough.
+    """
 
     def __init__(self, table: FlowTable, timeout_s: float, schedule: Scheduler) -> None:
         self._table = table
@@ -61,6 +66,7 @@ class HardTimeout:
         self._wait()
 
     def _wait(self) -> None:
+        """Set the timer for the oldest rule's hard timeout, unless the timer is already set."""
         if self._rules and not self._due:
             self._due = True
             self._schedule.at(self._rules[0].installed_s + self._timeout_s, self._expire)

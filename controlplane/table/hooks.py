@@ -32,7 +32,11 @@ def defines(policy: Policy, name: str) -> bool:
 
 
 def hears_drops(policy: Policy) -> bool:
-    """Return whether `on_drop` is the hook, and not an older method of the policy's own."""
+    """Return whether the policy defines the `on_drop` hook.
+
+    A policy that is older than the hook may have an unrelated method of the same name. The method's
+    signature tells the two apart.
+    """
     if not defines(policy, "on_drop"):
         return False
     try:
@@ -66,7 +70,7 @@ def _as_float(value: object) -> float:
 
 
 class Hooks:
-    """A policy's methods, each with its errors explained, or None if the policy lacks it."""
+    """A policy's hooks, wrapped to turn exceptions into `RunError`. An undefined hook is None."""
 
     def __init__(self, policy: Policy) -> None:
         self._policy = policy

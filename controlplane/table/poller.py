@@ -1,10 +1,10 @@
 """Decides when a switch's tables are read, and how much of them at a time.
 
 A read holds up the switch's writes, and cannot be stopped once it has begun. So only one read is in
-flight, and a large table is read by its keys, one slice at a time. After each read, the poller
-backs off for four times as long as the read took. Polling therefore uses at most 20% of the
-switch's time, whatever the switch's speed and the size of its tables. It uses at most 5% while
-rules are written faster than slices are read.
+flight, and a large table is read in slices, each of which asks for a short list of keys. After each
+read, the poller backs off for four times as long as the read took. Polling therefore uses at most
+20% of the switch's time, whatever the switch's speed and the size of its tables. Reading in slices
+uses at most 5% while the write rate exceeds the read rate.
 """
 
 import math
@@ -24,7 +24,7 @@ SLICE_ENTRIES: Final = 250
 BACKOFF: Final = 4
 """The pause after a read, as a multiple of the time that the read took."""
 BUSY_BACKOFF: Final = 19
-"""The same multiple for a slice, while rules are written faster than slices are read."""
+"""Replaces `BACKOFF` after a slice, while rules are written faster than slices are read."""
 ALL_TABLES_INTERVAL_S: Final = 5.0
 """How often a poll reads `acl` and `paths` too, if those tables are small."""
 OTHER_ENTRIES_PER_S: Final = 500
@@ -74,7 +74,7 @@ class Poller:
         self._writer.end_read()
 
     def poll(self, now_s: float, interval_s: float) -> None:
-        """Begin a poll, if the last one has ended and began at least `interval_s` ago.
+        """Begin a poll, if the previous poll is over and started at least `interval_s` ago.
 
         If the poll is put off, failed writes are retried now, so that they never wait for a read.
         """
@@ -120,7 +120,7 @@ class Poller:
         self._context.commands.append(self._read)
 
     def answered(self, event: Stats, now_s: float) -> tuple[Read, float] | None:
-        """Return the request that `event` answers, and the time at which the switch read it.
+        """Return the request that `event` answers, and when the switch carried out the read.
 
         Return None if the response is too late or is a duplicate.
         """
@@ -141,7 +141,7 @@ class Poller:
         return read, read_s
 
     def finish(self, read: Read) -> bool:
-        """End a read whose hits have been looked up. Return whether it was still current."""
+        """End a read once its hits' times are known. Return False if the read was abandoned."""
         if read is not self._read:
             return False
         self._read = None

@@ -1,6 +1,6 @@
 """The table's records of flows and rules, which extend the classes that a policy sees.
 
-A copy or a pickle of a record is a snapshot of its public class alone, `History` or `Rule`.
+Copying or pickling a record gives a plain `History` or `Rule`, without the private fields.
 """
 
 import math
@@ -37,19 +37,25 @@ class FlowHistory(History):
         self.asked = False
         """Whether reply rules have been considered for the flow's connection."""
         self.flow = flow
-        """The flow with its own addresses. For a capture, these differ from those on the wire."""
+        """The flow as policies see it: with a capture's original addresses, not the testbed's."""
         self.miss_reason = "new"
         """Why the flow's next packet would miss, as `--events` reports it."""
         self.announced_packets = self.announced_bytes = 0
-        """The packets that the policy heard of as upstream misses, and that have yet to arrive."""
+        """The traffic that `on_miss` was given as upstream misses, and that is yet to arrive.
+
+        These packets must not be counted a second time when they hit or miss at this switch.
+        """
 
     def expect(self, length: int) -> None:
-        """Note a packet that the policy has heard of before its arrival."""
+        """Note a packet that `on_miss` was given as an upstream miss, before its arrival here."""
         self.announced_packets += 1
         self.announced_bytes += length
 
     def discount(self, packets: int, size: int) -> tuple[int, int]:
-        """Count arrived packets. Return the packets and bytes that the policy has not heard of."""
+        """Subtract the packets that `expect` has noted from the packets that have arrived.
+
+        Return the remaining packets and bytes, which are new to the policy.
+        """
         known = min(packets, self.announced_packets)
         known_bytes = min(size, self.announced_bytes)
         self.announced_packets -= known
@@ -107,9 +113,9 @@ class InstalledRule(Rule):
         self.key = key
         self.action = action
         self.record = history
-        """The same object as `history`, under the type that has the private fields."""
+        """The same object as `history`, but typed as `FlowHistory` to expose the private fields."""
         self.owner: object = owner
-        """The switch and port by which the flow enters the network, for fair shares."""
+        """The switch and port by which the flow enters the network, for `protect.fair_share`."""
         self.idle_from_s = now_s
         """When the rule's idle time began: at its latest write, packet-in or known hit."""
         self.stamp_s = -math.inf
@@ -122,7 +128,7 @@ class InstalledRule(Rule):
         """The writer's sequence number for the update that installed the rule."""
 
     def __hash__(self) -> int:
-        # Unlike an address, this gives a set of rules the same order in every run.
+        # Unlike the default hash, the sequence number orders a set of rules alike in every run.
         return self.sequence
 
     def __reduce__(self) -> tuple[object, ...]:

@@ -69,7 +69,7 @@ class Switch:
     def on_connected(
         self, event: m.Connected, is_stale: Callable[[m.Key, int], bool], now_s: float
     ) -> None:
-        """Adopt the switch's valid rules, or restore the controller's if the switch restarted."""
+        """Adopt the valid rules found in the switch. If it restarted, write the old rules again."""
         self.on_disconnected(now_s)
         self._reported = None
         self.latency.forget()
@@ -99,10 +99,11 @@ class Switch:
             self.writer.put(_METERS, port, rate_per_s)
 
     def _schedule_meter_checks(self, write: m.Write) -> None:
-        """Schedule a check that each limit in this write is gone again, if it has been lifted.
+        """Schedule a repeated DELETE for each meter that this write sets.
 
-        No poll reads the meters, so a limit that was applied after its own removal would otherwise
-        stay for ever.
+        The DELETE is sent only if the meter's limit has been lifted by then. No poll reads the
+        meters, so a delayed write that is applied after the first DELETE would otherwise leave the
+        limit in place for ever.
         """
         for op, table, port, _ in write.updates:
             if table is _METERS and op is not m.Op.DELETE:
@@ -172,7 +173,7 @@ class Switch:
             self.table.remove(rule, "lost")
 
     def _report_occupancy(self, now_s: float) -> None:
-        """Write the numbers of confirmed entries to the occupancy registers, if they changed."""
+        """Update the occupancy registers if the numbers of acknowledged entries have changed."""
         confirmed = self.writer.confirmed
         # An INSERT can be acknowledged before the DELETE that freed its entry.
         flows = min(len(confirmed[_FLOWS]), self.table.capacity)
@@ -189,7 +190,8 @@ class Switch:
         """Handle a probe's response, and write the occupancy again if the switch has it wrong."""
         self.registers = event
         self.latency.probe_answered(now_s)
-        # A SetOccupancy can be lost, but the response cannot show one sent after the probe.
+        # A SetOccupancy can be lost, so check the registers. Skip the check if a SetOccupancy was
+        # sent after the probe, because the response cannot reflect it.
         if self._reported_s < self._probed_s:
             self.table.load = event.flow_entries / self.table.capacity
             if (event.flow_entries, event.acl_entries) != self._reported:
@@ -197,7 +199,7 @@ class Switch:
                 self._report_occupancy(now_s)
 
     def poll(self, now_s: float) -> float:
-        """Probe the registers and read the tables, as far as each is due.
+        """Probe the registers if a probe is due, and read the tables if a poll is due.
 
         Return the time until this method should be called again.
         """
@@ -251,7 +253,7 @@ class Switch:
         self.ageing.look_up([rule for rule, _, _ in found.hits], partial(self._learn, read, found))
 
     def _reconcile(self, read: m.Read, event: m.Stats) -> None:
-        """Repair what differs from the confirmed state. A rule that is missing counts as lost."""
+        """Repair the entries that differ from the shadow table. Remove a missing rule as "lost"."""
         flows = _actions(event)
         contents = {**event.others, _FLOWS: flows}
         keys = None
@@ -272,11 +274,12 @@ class Switch:
 
 
 def _actions(event: m.Connected | m.Stats) -> dict[Hashable, object]:
+    """Return the action of each rule that was read from the switch, by key."""
     return {key: action for key, action, _, _ in event.flows}
 
 
 def restore(table: FlowTable, context: Context) -> None:
-    """Keep the rules of a switch that has lost them. Their counters and idle times restart."""
+    """Write every rule again after a switch restart. The counters and idle times start anew."""
     for rule in table.rules.values():
         rule.polled_packets = rule.polled_bytes = 0
         table.rewrite(rule, rule.action)
@@ -310,7 +313,7 @@ def adopt(
             history.class_index = len(context.settings.classes.named)
             history.port = max(key.port, 0)
         writer.put(_FLOWS, key, action)
-        # The time of its install is unknown, so a rule that was never hit starts afresh.
+        # The install time is unknown, so the idle time of a rule that was never hit starts now.
         since_s = context.now_s - min(event.idle_s.get(key, 0.0), action.timeout_s)
         rule = InstalledRule(
             key, action, history, (table.switch, key.port), writer.submitted, since_s

@@ -1,14 +1,16 @@
-"""Idle timeouts for a flow table that the switch does not scan. p4src/ageing.p4 says why not.
+"""Implements idle timeouts with a separate `timers` table.
+
+The switch does not age the flow table itself, for the reasons given in p4src/ageing.p4.
 
 Each rule with a timeout has an entry of the `timers` table, under the rule's slot. No packet hits
 that entry, so its idle-timeout notification only means that the rule *may* be idle. The controller
 then reads the slot's last hit. Either the rule has timed out, or its timer is set to the time that
 is left.
 
-BMv2 scans its tables once a second. It never reports a timer that the previous scan reported, even
+BMv2 scans its tables once a second. A scan skips every timer that the previous scan reported, even
 if the timer has been set again. So one second after each notification, the controller itself checks
-the slots that the scan skips. The scan after that reports any timer that was left unchanged once
-more, so a rule with less than a second left needs no write.
+the slots in that notification. Two scans after a report, BMv2 reports the timer again if it was
+left unchanged. A rule with less than a second left therefore needs no timer write.
 """
 
 import math
@@ -31,9 +33,9 @@ from controlplane.table.records import InstalledRule
 from controlplane.writes.writer import Writer
 
 _EPOCHS: Final = 16
-"""How many earlier settings of a switch's clock are remembered."""
+"""How many earlier offsets of a switch's clock are remembered. Each clock step adds one."""
 _PROMPT_S: Final = 0.9
-"""If the first reading of the clock takes this long, the clock may have been set meanwhile."""
+"""If the first read of a switch's clock takes this long, the clock may have stepped meanwhile."""
 _ADD: Final = m.Op.ADD
 _MODIFY: Final = m.Op.MODIFY
 _DELETE: Final = m.Op.DELETE
@@ -42,7 +44,7 @@ _UNKNOWN_S: Final = math.inf
 _REPEAT_S: Final = 2 * SWEEP_S + 3 * m.NOTIFICATION_S
 """The longest time between two notifications of a timer that has fired and is left unchanged."""
 _DEFER_STEP_S: Final = 10.0
-"""A long timeout's timer is written between one and two such steps before the timeout ends."""
+"""A long timeout's timer is written one to two times this long before the timeout ends."""
 
 
 class _Epoch(NamedTuple):
@@ -54,13 +56,13 @@ class _Epoch(NamedTuple):
 
 
 class SwitchClock:
-    """Converts a switch's timestamps to the controller's time, although its clock may be set.
+    """Converts a switch's timestamps to the controller's time, even if the switch's clock steps.
 
     BMv2 stamps hits by the wall clock. Each response bounds the offset between the two clocks,
     because the switch read its clock after the request was sent and before the response came. When
-    those bounds rule out the offset in use, the clock has been set, and a new epoch begins. A
-    timestamp that fits several epochs gets the latest of its possible times, so a rule may then
-    expire late, but never early.
+    those bounds rule out the offset in use, the clock has stepped, and a new *epoch* begins. An
+    epoch is a time range with one offset. A timestamp that fits several epochs gets the latest of
+    its possible times, so a rule may then expire late, but never early.
     """
 
     def __init__(self, first_request_s: float) -> None:
@@ -76,7 +78,7 @@ class SwitchClock:
         most_s = latest_s - stamp_s
         if self._offset_s == math.inf:
             self._offset_s = most_s
-            if latest_s - self._first_request_s >= _PROMPT_S:  # The clock may have been set.
+            if latest_s - self._first_request_s >= _PROMPT_S:  # The clock may have stepped.
                 self._from_s = self._changed_s = earliest_s
         elif least_s - CLOCK_ERROR_S <= self._offset_s <= most_s + CLOCK_ERROR_S:
             self._offset_s = min(self._offset_s, most_s)
@@ -101,7 +103,7 @@ class SwitchClock:
 
 
 class TimerWriter:
-    """Writes the `timers` table in batches, and only where a timer must change.
+    """Writes the `timers` table in batches, and only for the timers that must change.
 
     An early notification does no harm. So a new rule keeps the timer that it finds in its slot, if
     that timer fires soon enough. In a table with a high turnover, most rules then cost no timer
@@ -130,7 +132,7 @@ class TimerWriter:
 
     def connect(self) -> None:
         self._connected = True
-        # A timer from an earlier connection shows itself by a refused INSERT or a notification.
+        # Timers left by an earlier connection are found later, by a refused INSERT or by firing.
         self._fires_s.clear()
 
     def disconnect(self) -> None:
@@ -138,7 +140,7 @@ class TimerWriter:
         self._in_flight = None
 
     def update(self, slot: int) -> None:
-        """Make the slot's timer fit its rule, in the next batch."""
+        """Have the next batch set or delete the slot's timer, as the slot's rule requires."""
         self._changed[slot] = None
         self._plan()
 
@@ -148,7 +150,7 @@ class TimerWriter:
             self.update(slot)
 
     def reset(self, slot: int) -> None:
-        """Note that the slot has a timer in the switch whose setting is unknown."""
+        """Note that the slot has a timer with an unknown setting, and queue its correction."""
         self._fires_s[slot] = _UNKNOWN_S
         self.update(slot)
 
@@ -158,7 +160,7 @@ class TimerWriter:
             self._fires_s[slot] = now_s
 
     def _fires_in_time(self, slot: int, end_s: float, now_s: float) -> bool:
-        """Return whether the slot's present timer will do for a rule that times out at `end_s`."""
+        """Return whether the slot's timer fires soon enough for a rule that expires at `end_s`."""
         fires_s = self._fires_s.get(slot, _UNKNOWN_S)
         if fires_s > now_s:
             return fires_s <= end_s
@@ -171,6 +173,7 @@ class TimerWriter:
             self._context.schedule.at(self._context.now_s + TIMER_BATCH_S, self._write)
 
     def _write(self, now_s: float) -> None:
+        """Send one batch of timer updates, unless a batch is already in flight."""
         self._planned = False
         if self._in_flight or not self._connected:
             return
@@ -194,7 +197,7 @@ class TimerWriter:
             self._context.commands.append(self._in_flight)
 
     def on_written(self, event: m.TimersWritten) -> None:
-        """Handle a response. If a timer is refused outright, the poll expires its rule."""
+        """Handle a response. If a timer cannot be written, a poll expires the rule instead."""
         write = self._in_flight
         if write is None or write.request != event.request:
             self._context.ignore(event, "late")
@@ -328,7 +331,7 @@ class TimerAgeing(Ageing):
         return None if slot in self._deferred else self._rules.get(slot)
 
     def _set_again(self, rule: InstalledRule) -> None:
-        """Set a rule's timer to the time that is left, unless the next scan comes first."""
+        """Set a rule's timer to its remaining idle time, if that exceeds one scan interval."""
         if rule.idle_from_s + rule.timeout_s > self._context.now_s + SWEEP_S:
             self._timers.update(rule.action.slot)
 
@@ -391,6 +394,7 @@ class TimerAgeing(Ageing):
             self._context.schedule.at(set_at_s, self._set_deferred)
 
     def _set_deferred(self, now_s: float) -> None:
+        """Set the timers of the rules with long timeouts that are now near their end."""
         if self._deferred_s <= now_s:
             for slot in [slot for slot, set_at_s in self._deferred.items() if set_at_s <= now_s]:
                 del self._deferred[slot]

@@ -10,11 +10,11 @@ from controlplane.table.records import InstalledRule
 from controlplane.writes.writer import Writer
 
 Polled = tuple[InstalledRule, int, int]
-"""A rule that a poll found hit, with its packets and bytes since the poll before."""
+"""A rule that was hit since the previous poll, with its new packets and bytes."""
 
 
 class PollFindings:
-    """What one read shows, before the times of the hits have been looked up."""
+    """The rules that one read shows to be hit or overdue. The hits' times are read later."""
 
     def __init__(self, lost_before_s: float) -> None:
         self.hits: list[Polled] = []
@@ -31,16 +31,16 @@ class HitTracker:
         self.hears_each_hit = bool(context.engine.last_hit and table.hooks.watches_hits)
         """Whether the engine reports every hit as it happens, which needs ideal timing."""
         self.polled: Sequence[Polled] = ()
-        """The rules that the poll found hit. It is empty except during the policy's `on_tick`."""
+        """The rules that were hit since the previous poll. It is empty outside `on_tick`."""
         self.poll_requested = self.ranks_set = False
         self.on_polled: Callable[[list[Polled], float], None] | None = None
-        """Called with the hits of each read. The flow cache sets it, to find elephants."""
+        """Called with the hits of each read. The flow cache uses it to find elephants."""
         self._table = table
         self._hooks = table.hooks
         self._writer = writer
         self._context = context
         self._hits: list[Polled] = []
-        """The hits that the slices of the current poll have found so far."""
+        """The hits that the current poll has found so far. A poll may take several reads."""
 
     def examine(self, readings: Iterable[Reading], lost_before_s: float) -> PollFindings:
         """Find the rules that have new hits, and the rules whose expiry is overdue.
@@ -69,7 +69,9 @@ class HitTracker:
         return found
 
     def learn(self, found: PollFindings, last: bool, now_s: float) -> None:
-        """Apply a read's findings, once the times of the hits have been looked up.
+        """Update the rules from a read, tell the policy of the hits, and expire overdue rules.
+
+        Call this once the times of the hits have been read from the `last_hit` register.
 
         `last` says whether this read ends the poll.
         """

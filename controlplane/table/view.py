@@ -1,7 +1,7 @@
 """The table as a policy sees it. `controlplane.Table` documents each member.
 
-This module is never compiled. It therefore accepts any values that Python accepts, and checks them
-before they reach the compiled code.
+mypyc never compiles this module, so a policy may pass arguments of any type. The view checks the
+arguments before they reach the compiled code.
 """
 
 from collections.abc import Collection, Iterator, Sequence
