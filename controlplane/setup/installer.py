@@ -1,4 +1,4 @@
-"""Installs a flow's rules on every switch of its path, and those of its reply if the policy asks.
+"""Installs a flow's rules on every switch of its path, and reply rules if the policy asks.
 
 All switches are written at once, and the packet-outs follow just behind those writes. So a flow
 setup takes one round trip, a flow misses once and not at every hop, and no packet is lost or sent
@@ -26,13 +26,13 @@ from controlplane.table.records import FlowHistory
 from controlplane.table.switch import Switch
 
 SAME_REFUSAL_S: Final = 1.0
-"""Refusals of one flow that are closer together than this count as one dropped flow."""
+"""A full table's refusals of one flow count as one dropped flow if they are closer than this."""
 MAX_BACKLOG: Final = 2000
-"""While a switch has more queued updates than this, flow setups that need it are shed."""
+"""While a switch has more queued updates than this, new flow setups through it are dropped."""
 
 
 class Installer:
-    """The stage that offers each switch on a path its rule, and then has the packets sent on."""
+    """The stage that installs a flow's rules along its path, and then sends the packet-outs."""
 
     def __init__(
         self,
@@ -106,7 +106,7 @@ class Installer:
         switch.adapter.note_drop(setup.event, history, "table_full")
 
     def _serve_later_switch(self, hop: Hop, setup: FlowSetup, now_s: float) -> None:
-        """Announce the packet to a downstream switch's policy, and install the rule there."""
+        """Tell a downstream switch's policy of the upstream miss, and install the rule there."""
         switch = self._switches[hop.switch]
         key = key_of(hop.port, hop.label, setup.key.flow)
         if key not in switch.table.rules:
@@ -128,11 +128,13 @@ class Installer:
             self._finish(setup, now_s)
 
     def _finish(self, setup: FlowSetup, now_s: float) -> None:
+        """Offer the first switch its rule if that is still to be done, and send the packets."""
         if setup.served != setup.key:
             self._serve_first_switch(setup, now_s)
         self._sender.finish(setup, now_s)
 
     def _serve_first_switch(self, setup: FlowSetup, now_s: float) -> None:
+        """Install the rule at the switch where the packet missed, if one is still needed there."""
         switch = setup.switch
         key = setup.key
         setup.served = setup.key
@@ -162,8 +164,8 @@ class Installer:
 class ReplyInstaller:
     """Installs the reverse flow's rules along with a request's, so that the reply does not miss.
 
-    The request waits for these rules as it does for its own. Otherwise a quick server would answer
-    before they are applied.
+    The request's packet-out waits for the reply rules as well as for the request's rules. Otherwise
+    a quick server would answer before the reply rules are applied.
     """
 
     def __init__(
@@ -184,8 +186,9 @@ class ReplyInstaller:
     def _path(self, path: Path, reply: Flow) -> Path | None:
         """Return the path from the request's destination host back to its source.
 
-        If the source is routed to that same host, one port carries both directions, as with a
-        mirror port or a replayed capture. The reply then takes the request's own path.
+        If the source and the destination address belong to the same host, one port carries both
+        directions, as with a mirror port or a replayed capture. The reply then takes the request's
+        own path.
         """
         last = path.hops[-1]
         if (source := self._context.topology.host_for(reply[DST])) is None:

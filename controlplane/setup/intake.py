@@ -1,9 +1,10 @@
 """Turns a packet-in into a `FlowSetup`, which the later stages pass along.
 
-A flow setup asks the policy of every switch on the path at once. So a downstream switch's policy
-hears of a packet that has only missed upstream, which is called an *announcement*. If the packet
-later misses at that switch too, as it must if it got no rule there, the policy must not count the
-packet again. `InTransit` remembers the announcements for that purpose.
+A flow setup asks the policy of every switch on the path at once. So a downstream switch's `on_miss`
+is called for a packet that has only missed upstream. Such an early call is an *announcement*. The
+packet may later miss at the downstream switch too, and always does if that switch got no rule. The
+policy must not then count the packet again. `InTransit` remembers the announcements for that
+purpose.
 """
 
 from collections import deque
@@ -28,10 +29,10 @@ class Announcement:
 
     def __init__(self, flow: Flow, history: FlowHistory) -> None:
         self.flow = flow
-        """The match under which the policy heard of the packet."""
+        """The flow or megaflow that the policy's `on_miss` was given for the packet."""
         self.history = history
         self.asked = False
-        """Whether the policy has been asked for a rule. It is not asked on a flow cache hit."""
+        """Whether the policy has been asked for a rule. A flow cache hit skips the policy."""
         self.bypassed = False
         """Whether the packet is to pass the switch without a rule."""
 
@@ -46,7 +47,7 @@ def _identity(packet: Packet) -> object:
 
 
 class InTransit:
-    """The announcements of the packets that the controller has recently sent out."""
+    """Remembers which downstream policies were told of each recent packet-out's packet."""
 
     def __init__(self, topology: Topology) -> None:
         self._host_ports = topology.host_at
@@ -57,7 +58,7 @@ class InTransit:
         self._expiries: deque[tuple[float, object, Announcements]] = deque()
 
     def add(self, packet: Packet, announcements: Announcements, hops: int, now_s: float) -> None:
-        """Remember a packet's announcements for as long as it may need to cross `hops` links."""
+        """Remember a packet's announcements until the packet must have crossed `hops` links."""
         self._forget_expired(now_s)
         identity = _identity(packet)
         self._by_packet.setdefault(identity, []).append(announcements)
@@ -138,11 +139,11 @@ class FlowSetup:
         self.packets = [event]
         """The first packet, followed by any of its flow that missed while the setup was pending."""
         self.heard_as = flow
-        """The match under which the first switch's policy has heard of the packet."""
+        """The flow or megaflow that the first switch's `on_miss` was given for the packet."""
         self.announced: Announcement | None = None
-        """Set if the first switch's policy heard of the packet when it missed upstream."""
+        """This switch's announcement of the packet, if the packet has already missed upstream."""
         self.downstream = [announcements]
-        """For each of `packets`, what the downstream switches' policies have been told of it."""
+        """For each of `packets`, the announcements made to the downstream switches' policies."""
         self.permit = True
         self.source = _POLICY
         self.fast_path = False
@@ -150,17 +151,20 @@ class FlowSetup:
         self.awaited = 0
         """The number of rules that the packets still wait for."""
         self.max_rtt_s = 0.0
-        """The highest control-channel RTT among the switches of those rules."""
+        """The highest control-channel RTT among the switches whose rules the packets wait for."""
         self.served: Key | None = None
-        """The key for which the first switch has been offered a rule."""
+        """The key of the rule that the first switch has been offered, or None before any offer."""
 
     @property
     def heard(self) -> bool:
-        """Whether the policy has heard of the current match. It is never asked about another."""
+        """Whether the policy's `on_miss` was given the match that `key` now has.
+
+        The policy is never asked for a rule with any other match.
+        """
         return self.heard_as is self.key.flow or self.heard_as == self.key.flow
 
     def reroute(self, context: Context) -> bool:
-        """Take the current path and return True, or drop the packets if there is no path."""
+        """Move to the flow's current path. If there is none, drop the packets and return False."""
         event = self.event
         path = context.routes.path(event.switch, event.port, event.flow[DST])
         if path is None:
@@ -207,8 +211,8 @@ class Intake:
     ) -> FlowSetup | None:
         """Return the flow setup for a packet-in, or None if the packet is dropped for no route.
 
-        `flow` is what its rule is to match. With `fast_path`, the flow cache has the packet, so
-        only a report without the packet is charged to the control channel.
+        `flow` is what the packet's rule is to match. With `fast_path`, the packet stays at the flow
+        cache, so the control channel's cost is that of a packet-in without a payload.
         """
         context = self._context
         switch = self._switches[event.switch]

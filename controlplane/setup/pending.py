@@ -1,10 +1,10 @@
 """Holds the packets of pending flow setups, and sends them on as packet-outs.
 
-A packet is held until it can no longer overtake the rules that it needs. It need not wait for the
-responses to their writes, since a response takes as long to come back as the write took to arrive.
-Instead, the packet-out is scheduled behind the writes, and reaches the first switch when the last
-rule is applied. A packet that is too early after all misses again, and `PendingSetups` forwards it
-by the rule that has already been decided.
+A packet is held until it can no longer overtake the rules that it needs. Waiting for the switches
+to acknowledge the rules would cost an extra round trip. Instead, the packet-out is scheduled behind
+the writes, so that it reaches the first switch when the last rule is applied. If a packet still
+arrives before its rule, the packet misses again, and `PendingSetups` forwards it by the rule that
+has already been decided.
 """
 
 from collections.abc import Callable
@@ -22,7 +22,10 @@ from controlplane.writes.writer import WriteWatcher
 MAX_HELD: Final = 4096
 """The limit on one flow's packets that wait for its rules. Further packets are dropped."""
 MIN_SAVING_S: Final = 0.002
-"""A response is surer than an estimate, so it is awaited unless that costs this much time."""
+"""A packet-out is timed by an estimate only if that saves at least this much time.
+
+Otherwise the packet-out waits for the write's response, which is more reliable.
+"""
 
 
 class PacketOutSender:
@@ -58,7 +61,7 @@ def _pending_key(setup: FlowSetup) -> tuple[str, int, Flow]:
 
 
 class PendingSetups:
-    """The flow setups that wait for their rules. Their flows' next misses need no decision."""
+    """The flow setups that wait for their rules. Later misses of the same flows join them."""
 
     def __init__(
         self, context: Context, sender: PacketOutSender, admission: Admission[FlowSetup]
@@ -128,8 +131,8 @@ class PendingSetups:
 class RuleWait(WriteWatcher):
     """One flow setup's wait for one rule.
 
-    The wait ends at the response to the rule's write or at the estimated safe time, whichever comes
-    first.
+    The wait ends at the response to the rule's write or as soon as a packet-out is estimated to
+    arrive after the rule, whichever comes first.
     """
 
     def __init__(
@@ -146,6 +149,7 @@ class RuleWait(WriteWatcher):
         self._waiting = True
 
     def on_sent(self, now_s: float) -> None:
+        """Schedule the end of the wait by the latency estimates, if that saves enough time."""
         latency = self._switch.latency
         down_s = self._setup.switch.latency.rtt_s / 2
         if down_s + latency.rtt_s / 2 >= MIN_SAVING_S:
@@ -182,9 +186,10 @@ class PacketOutScheduler:
 
 
 def first_rule_can_go(setup: FlowSetup) -> bool:
-    """Return whether the first switch's rule would be applied no sooner than the awaited rules.
+    """Return whether the first switch's rule may be written now.
 
-    If it would be sooner, the rule is written along with the packet-outs. Written earlier, it would
-    only forward the flow's next packets to switches where they miss.
+    The rule may be written if it would be applied no sooner than the other rules that the packets
+    wait for. Otherwise it is written along with the packet-outs, because an earlier rule would only
+    forward the flow's next packets to switches where they miss.
     """
     return not setup.fast_path and setup.max_rtt_s < setup.switch.latency.rtt_s + MIN_SAVING_S

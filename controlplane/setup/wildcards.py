@@ -22,9 +22,9 @@ _PRIORITY: Final = attrgetter("priority")
 class MegaflowSelector:
     """Remembers the megaflows in use, and finds or generates one for each packet.
 
-    A packet may lie in several known megaflows. One that the switch already has is preferred, then
-    one that is cached or pending, and then the widest. A new mask is generated only if no known
-    megaflow covers the packet.
+    A packet may lie in several known megaflows. The first choice is a megaflow that is installed in
+    the switch, the second is one that is cached or pending, and the third is the widest. A new mask
+    is generated only if no known megaflow covers the packet.
     """
 
     def __init__(
@@ -83,6 +83,7 @@ class MegaflowSelector:
         return [key_of(key.port, key.label, megaflow) for key, megaflow in found if megaflow]
 
     def _learn(self, flow: Flow) -> None:
+        """Add a megaflow to the index, unless it is already known. Ignore an exact flow."""
         if isinstance(flow, Megaflow) and flow not in self._known:
             self._known.add(flow)
             self._index.add(flow, flow)
@@ -90,8 +91,8 @@ class MegaflowSelector:
     def forget_unused(self) -> None:
         """Forget every megaflow that is not installed, cached or pending.
 
-        This is done when too many are known, and after an ACL change, which may have made them
-        wrong or needlessly narrow.
+        This is done when too many megaflows are known. It is also done after an ACL change, which
+        may have made the known megaflows wrong or needlessly narrow.
         """
         self._known = set()
         self._index = MegaflowIndex()
