@@ -1,10 +1,10 @@
 """The differential flow cache (Lee et al.), which keeps the rules that have left a switch.
 
-An entry's index is its class bit, followed by the first k - 1 bits of its flow's SHA-1. Each switch
-has one directory of buckets for mice and one for elephants, each with its own k. When a bucket
-overflows, its directory doubles, up to a limit. At the limit, the bucket evicts an entry, by
-default the least recently used. A sparse directory halves. All switches share one budget of
-entries, and a mouse never evicts an elephant.
+An entry's index is one bit for its class (elephant or mouse), followed by the first k - 1 bits of
+its flow's SHA-1. Each switch has one directory of buckets for mice and one for elephants, each with
+its own k. When a bucket overflows, its directory doubles, up to a limit. At the limit, the bucket
+evicts an entry, by default the least recently used. A sparse directory halves. All switches share
+one budget of entries, and a mouse never evicts an elephant.
 """
 
 import hashlib
@@ -39,6 +39,7 @@ Bucket = OrderedDict[Key, CachedRule]
 
 
 def digest_of(key: Key) -> int:
+    """Return the first 32 bits of the SHA-1 of the key's flow, which select its bucket."""
     return int.from_bytes(hashlib.sha1(key.flow, usedforsecurity=False).digest()[:4])
 
 
@@ -108,6 +109,7 @@ class FlowCache:
         return None
 
     def _use(self, directory: BucketDirectory, entry: CachedRule, now_s: float) -> None:
+        """Mark an entry as used now. Under LRU, also move it to the end of its bucket."""
         entry.used_s = now_s
         if self._options.replacement == "lru":
             self._clock = entry.order = self._clock + 1
@@ -151,7 +153,8 @@ class FlowCache:
         """Return the directory that gives up an entry when the budget is used up.
 
         This is the largest directory of mice. An elephant takes from the largest directory of
-        elephants instead, if elephants have reached their share or there are no mice.
+        elephants instead, if elephants have reached `elephant_share` of the budget or there are no
+        mice.
         """
         mice = [d for (_, heavy), d in self.directories.items() if d.size and not heavy]
         elephants = [d for (_, heavy), d in self.directories.items() if d.size and heavy]
@@ -177,7 +180,8 @@ class FlowCache:
         for (switch, _), directory in self.directories.items():
             for entry in [entry for entry in directory if is_stale(switch, entry)]:
                 self._delete(directory, entry)
-            # Halve only if no merged bucket is over half full. Otherwise it would soon double.
+            # Halve only if no merged bucket would be over half full. Otherwise the directory
+            # would soon double again.
             while directory.depth and all(
                 len(a) + len(b) <= self._bucket_size // 2
                 for a, b in zip(directory.buckets[::2], directory.buckets[1::2], strict=True)
@@ -204,14 +208,15 @@ class _Activity(NamedTuple):
 
 
 class ElephantDetector:
-    """Tells elephants from mice by the bytes that their first switch has recently counted.
+    """Classifies flows as elephants or mice, by their recent byte counts at an edge switch.
 
-    A flow keeps its class while it is silent, because that is when its rule is in the cache.
+    A flow keeps its class while it is silent, because the cache holds a flow's rule during such
+    silences and needs the class then.
     """
 
     def __init__(self, options: CacheOptions, limit: int) -> None:
         self.known: OrderedDict[Flow, None] = OrderedDict()
-        """The elephants, least recently confirmed first."""
+        """The elephants, ordered by when each last reached the byte threshold, oldest first."""
         self._window_s = options.elephant_window_s
         self._limit = limit
         self._threshold = options.elephant_bytes_per_s * options.elephant_window_s

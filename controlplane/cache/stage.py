@@ -1,8 +1,9 @@
 """The flow cache as a stage of the controller. It sits at the switches' end of the control channel.
 
-The cache keeps each valid rule that leaves a table. When that flow misses again, the cache supplies
-the flow setup's rules, and writes them on each switch's fast path. No other stage of a miss knows
-of the cache, and the controller builds none if `cache.entries` is 0.
+The cache keeps each valid rule that leaves a table. When the rule's flow misses again, the cache
+supplies the flow's rules and writes them on each switch's fast path, which bypasses the control
+channel. No other stage of a miss knows of the cache, and the controller builds no cache if
+`cache.entries` is 0.
 """
 
 from collections import Counter
@@ -30,7 +31,8 @@ class CacheStage(RuleSource):
         settings = context.settings
         self.store = FlowCache(settings.cache, settings.seed)
         self.lookups: Counter[tuple[bool, bool]] = Counter()
-        """The lookups for returning flows, by whether each was an elephant and whether it hit."""
+        """The number of lookups for flows that have had a rule before, by (is elephant, was hit).
+        """
         self._elephants = ElephantDetector(settings.cache, settings.table.history)
         self._context = context
         self._switches = switches
@@ -41,7 +43,7 @@ class CacheStage(RuleSource):
             switch.usage.on_polled = partial(self._classify, switch)
 
     def holds(self, event: PacketIn, flow: Flow) -> bool:
-        """Return whether the cache has the first switch's rule for a miss, on its current path."""
+        """Return whether the switch that missed has a cached rule for the flow's current path."""
         switch = self._switches[event.switch]
         history = switch.adapter.histories.get(flow)
         if not (switch.connected and history and history.installs):
@@ -78,7 +80,11 @@ class CacheStage(RuleSource):
             switch.fast_path.take(store_from)
 
     def watch(self, switch: Switch, key: Key, watcher: WriteWatcher, now_s: float) -> bool:
-        """Wait only for a rule on the fast path. Without one, the packet misses at that switch."""
+        """Return whether the rule waits for the fast path. If so, tell `watcher` when it is done.
+
+        The packet waits for no other rule. If the switch has no rule when the packet arrives, the
+        packet misses there.
+        """
         return switch.fast_path.when_written(key, watcher.on_done)
 
     def _keep(self, switch: str, rule: InstalledRule, now_s: float) -> None:
@@ -89,9 +95,10 @@ class CacheStage(RuleSource):
         self.store.put(switch, rule.key, rule.action.port, timeout_s, elephant, now_s)
 
     def _classify(self, switch: Switch, hits: list[Polled], now_s: float) -> None:
-        """Classify flows where they enter the network, and update their rules' elephant marks."""
+        """Classify flows as elephants or mice at their edge switch, and update the rules' marks."""
         for rule, _, size in hits:
-            # A wildcard rule's packets enter at many switches, but all leave by one.
+            # A flow is measured at its ingress switch. A megaflow's packets may enter at many
+            # switches, so a megaflow is measured at its single egress switch.
             port = rule.key.label if rule.key.port == ANY_PORT else rule.key.port
             if (switch.name, port) in self._context.topology.host_at:
                 action = rule.action
