@@ -1,4 +1,4 @@
-"""Passes on hosts' ARP and neighbour discovery, and checks a real network against its topology."""
+"""Forwards hosts' ARP and neighbour discovery, and checks a real network against its topology."""
 
 from collections.abc import Callable
 from functools import partial
@@ -15,12 +15,16 @@ OnSuspects = Callable[[set[Link], float], None]
 
 
 class Discovery:
-    """Handles the frames that are not misses, and reports where the topology is wrong."""
+    """Handles the packet-ins that are not misses, and reports where the topology is wrong."""
 
     def __init__(
         self, context: Context, switches: dict[str, Switch], on_suspects: OnSuspects | None
     ) -> None:
-        """Given `on_suspects`, probe the links, and call it when the silent links change."""
+        """Probe the links only if `on_suspects` is given.
+
+        `on_suspects` is called with the set of links that carry no probes, whenever that set
+        changes.
+        """
         self._context = context
         self._switches = switches
         self._on_suspects = on_suspects
@@ -35,12 +39,12 @@ class Discovery:
             self._context.schedule.at(now_s, partial(self._probe, self.probes, self._on_suspects))
 
     def on_miss(self, event: m.PacketIn) -> None:
-        """Show the link prober which source address a host port has sent from."""
+        """Tell the link prober the source address of a miss that came from a host port."""
         if self.probes and self._from_host(event.switch, event.port):
             self.probes.saw_host((event.switch, event.port), event.flow[SRC])
 
     def on_registers(self, event: m.Registers) -> None:
-        """Report a destination that the switch could not route and that no host has."""
+        """Report an unrouted destination address, if the address belongs to no host."""
         context = self._context
         if event.unrouted and not context.topology.host_for(dst := event.unrouted[DST]):
             context.faults.report(event.switch, "unknown_address", unknown_address(dst))
@@ -73,6 +77,7 @@ class Discovery:
             self._context.commands.append(m.PacketOut(switch, number, frame))
 
     def _probe(self, probes: Probes, on_suspects: OnSuspects, now_s: float) -> None:
+        """Run one round of link probes, schedule the next, and report a change in silent links."""
         self._context.schedule.at(now_s + INTERVAL_S, partial(self._probe, probes, on_suspects))
         connected = {name for name, switch in self._switches.items() if switch.connected}
         if (silent := probes.step(connected, self._context.routes.time_s)) != self._suspect:

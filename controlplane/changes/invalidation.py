@@ -38,12 +38,19 @@ class Invalidator:
         return key.port != ANY_PORT and not routes.is_up(switch, key.port)
 
     def violates_acl(self, switch: str, key: Key, port: int) -> bool:
-        """Return whether, for any packet, a rule's action differs from the ACL and its label."""
+        """Return whether a rule's action is wrong for any packet that the rule matches.
+
+        A permitted packet must leave by the port that equals its path label, and a denied packet
+        must be discarded.
+        """
         permit = self._acl.verdict(key.flow)
         return permit is None or port != (key.label if permit else DISCARD)
 
     def is_stale(self, switch: str, key: Key, port: int) -> bool:
-        """Apply every test to a rule that was found in a switch, and so may be anyone's."""
+        """Return whether a rule found in a switch has a wrong mask, path or ACL verdict.
+
+        Every check is needed, because another controller may have written the rule.
+        """
         if isinstance(megaflow := key.flow, Megaflow):
             _, least = self._context.topology.widest_lengths(megaflow[DST])
             _, length, *_ = megaflow.lengths
@@ -54,9 +61,9 @@ class Invalidator:
     def invalidate(self, is_stale: StaleTest, reason: Removal | None) -> int:
         """Remove the stale rules from the cache and, given a `reason`, from the switches too.
 
-        Return how many were removed from the switches. The cache comes last, because a policy that
-        is told of one removal may itself remove another stale rule, and the cache keeps every rule
-        that a policy removes.
+        Return how many were removed from the switches. The cache is cleaned last, because a
+        policy's `on_remove` may itself remove another stale rule, which would put that rule into
+        the cache.
         """
         count = 0
         if reason:

@@ -1,4 +1,4 @@
-"""Moves paths when links come and go, whether by the contact plan or without warning.
+"""Reroutes when links go up or down, whether as the contact plan schedules or without warning.
 
 With `ahead.enabled`, the rules of recent flows are installed on their next path before a handover,
 so that those flows do not miss after it.
@@ -56,7 +56,7 @@ class Rerouting:
             context.schedule.at(act_s, partial(self._reroute, time_s, self._prunes))
 
     def on_link(self, event: LinkChanged, now_s: float) -> None:
-        """Reroute after an unscheduled failure or recovery. Both ends may report the same one."""
+        """Reroute after an unscheduled failure or recovery. Both ends of a link may report it."""
         link = self._context.topology.link_at.get((event.switch, event.port))
         if link is None:
             self._context.ignore(event, "unknown_link")
@@ -79,7 +79,10 @@ class Rerouting:
         return {prefix: Route(label, self._masks[prefix]) for prefix, label in labels.items()}
 
     def _reroute(self, time_s: float, prune: bool, now_s: float) -> None:
-        """Change to the routes of the contact plan's `time_s`. With `prune`, remove old rules."""
+        """Switch to the routes that the contact plan gives for `time_s`.
+
+        With `prune`, also remove the old paths' rules from the switches.
+        """
         context = self._context
         invalidator = self._invalidator
         old = context.routes
@@ -100,7 +103,7 @@ class Rerouting:
 def install_ahead(
     context: Context, switches: dict[str, Switch], acl: Acl, old: Routes, new: Routes
 ) -> None:
-    """Install rules on the new paths of the recent flows that move, highest class first."""
+    """Install rules for the recent flows whose path changes, highest traffic class first."""
     recent_s = context.settings.ahead.recent_s
     topology = context.topology
     moving = []
@@ -119,7 +122,7 @@ def install_ahead(
 def _install(
     context: Context, switches: dict[str, Switch], flow: Flow, class_index: int, path: Path
 ) -> None:
-    """Install a flow's rule at every switch of the path that lacks it, or at none of them."""
+    """Install a flow's rule at all the switches on its path that lack the rule, or at none."""
     options = context.settings.ahead
     rules = [
         (switches[hop.switch], key_of(hop.port, hop.label, flow)) for hop in reversed(path.hops)
