@@ -1,8 +1,8 @@
 """A reactive SDN controller for switches whose flow tables are too small for their traffic.
 
 This package exports everything that a flow-table policy needs. Start with `Policy`, the class that
-you subclass. Its methods receive a `Miss`, a `Rule` or a `Table`, and those refer to a `Flow` and
-its `History`.
+you subclass. Its methods receive a `Miss`, a `Rule` or a `Table`, and a miss or a rule refers to a
+`Flow` and its `History`.
 
 Only the names in `__all__` are public. Every submodule is private.
 """

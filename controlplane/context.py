@@ -44,15 +44,16 @@ class Scheduler:
 LastHit = Callable[[Key], float | None]
 """Returns the true time of a rule's last hit, or None if the switch does not know one."""
 Log = Callable[[float, str, str, str, Flow, float | None], None]
-"""Takes the time, the switch, the event, its reason, the flow and the timeout, if any."""
+"""The event log's callback. It takes the time, switch, event, reason, flow and timeout (or None).
+"""
 
 
 @dataclass(frozen=True)
 class EngineCallbacks:
-    """What an engine of the testbed can tell the controller, or be told by it."""
+    """Optional callbacks and facts that an engine of the testbed gives the controller."""
 
     last_hit: Callable[[str], LastHit] | None = None
-    """Set only with ideal timing. It takes a switch's name and returns its `LastHit`."""
+    """Takes a switch's name and returns that switch's `LastHit`. Set only with ideal timing."""
     own_flow: Callable[[Flow], Flow] | None = None
     """Maps a flow with the testbed's addresses back to the capture's own addresses."""
     log: Log | None = None
@@ -79,11 +80,15 @@ class Context:
         """Tells the engine of each packet that the controller drops, and of the reason."""
         self.routes = Routes(topology)
         self.contacts_zero_s = math.inf
-        """When the controller acts on a link change at time 0 of the contact plan."""
+        """The contact plan's time 0 on the controller's clock, minus the lead time of a reroute.
+
+        The controller acts on a link change at plan time t at `contacts_zero_s + t`.
+        """
         self.sample_was_read = False
         """Whether the policy has read `table.sample`, and so knows that a run may be sampled."""
         self.now_s = 0.0
-        """The time of the engine's latest call. A policy's calls from inside a hook use it."""
+        """The time of the engine's latest call. It is also the time of a hook's calls to `Table`.
+        """
         self.commands: list[Command] = []
         """The commands that the engine has yet to collect."""
         self.dirty: dict[str, None] = {}
@@ -94,7 +99,7 @@ class Context:
         self.breakdown.ignored_events[type(event).__name__, reason] += 1
 
     def report_unusable(self, event: Event) -> None:
-        """Report an event that belongs to another kind of switch than the engine has declared."""
+        """Report an ageing event that does not fit how this switch expires rules, as a fault."""
         self.ignore(event, "unexpected")
         text = (
             f"the engine sent {type(event).__name__}, which does not fit the way this switch "

@@ -1,7 +1,8 @@
-"""The controller's core, which hands each event to its stage. It does no I/O and reads no clock.
+"""The controller's core, which dispatches events to stages. It does no I/O and reads no clock.
 
-An engine passes events to `handle`, and then calls `advance`, which returns the commands to carry
-out. The engine calls `advance` again by `deadline_s` at the latest. A miss passes each stage once:
+An engine (the simulator, or the driver of a live run) passes events to `handle`, and then calls
+`advance`, which returns the commands to carry out. The engine calls `advance` again by `deadline_s`
+at the latest. A miss passes each stage once:
 
     intake -> already pending? -> admission -> ACL -> installer -> packet-out
                                                          `-> each switch: policy -> table -> writer
@@ -36,7 +37,7 @@ from controlplane.setup.wildcards import MegaflowSelector
 from controlplane.table.switch import Switch
 
 GUARD_S: Final = 0.02
-"""A path label is changed this long, plus the control delay, before its link goes down."""
+"""Paths are rerouted this long, plus the control delay, before a scheduled link change."""
 
 
 def _drop(setup: FlowSetup, reason: str) -> None:
@@ -120,7 +121,7 @@ class Controller:
     ) -> None:
         """Start polling, and schedule the contact plan and the ACL changes.
 
-        Their times count from `zero_s`, which defaults to `now_s`.
+        The times of the contacts and of the changes count from `zero_s`, which defaults to `now_s`.
         """
         zero_s = now_s if zero_s is None else zero_s
         for i, switch in enumerate(self.switches.values()):  # Spread the polls over a second.
@@ -131,7 +132,7 @@ class Controller:
         self._acl_updater.schedule_changes(acl_changes, zero_s)
 
     def handle(self, event: m.Event, now_s: float) -> None:
-        """Hand an event to its stage. The type checker holds that every kind of event has one."""
+        """Dispatch an event to its stage. The type checker verifies that no kind is left out."""
         self.context.now_s = now_s
         if isinstance(event, m.PacketIn):
             self._on_miss(event, now_s)
@@ -173,6 +174,7 @@ class Controller:
         return self._wildcards.megaflow_for(switch, port, flow) if self._wildcards else flow
 
     def _on_miss(self, event: m.PacketIn, now_s: float) -> None:
+        """Take a packet-in through intake and admission, unless its flow needs no new decision."""
         if self._discovery.probes:
             self._discovery.on_miss(event)
         flow = self.rule_flow(event.switch, event.port, event.flow)
@@ -185,7 +187,7 @@ class Controller:
             self._decide(setup, now_s)
 
     def _after_queue(self, setup: FlowSetup, now_s: float) -> None:
-        """Serve a flow setup that has waited. Its route and its rule may have changed meanwhile."""
+        """Resume a flow setup that has waited, and look up its route and its match again."""
         if not setup.reroute(self.context):
             return
         event = setup.event
@@ -197,7 +199,8 @@ class Controller:
     def _decide(self, setup: FlowSetup, now_s: float) -> None:
         """Get the ACL's verdict on a flow setup, and start installing its rules."""
         if not setup.heard and self.acl.verdict(setup.heard_as) is not None:
-            # Another megaflow has become known, but the one that the policy heard of is valid.
+            # The packet now maps to another megaflow. Keep the megaflow that the policy's
+            # on_miss was given, because the ACL still has a single verdict for it.
             setup.key = m.key_of(setup.event.port, setup.key.label, setup.heard_as)
             if self.pending.absorbs(setup, now_s):
                 return
@@ -206,7 +209,10 @@ class Controller:
         self._installer.start(setup, now_s)
 
     def intercept(self, event: m.PacketIn, now_s: float) -> bool:
-        """Offer a miss to the flow cache, before the control delay. Return whether it was taken."""
+        """Offer a miss to the flow cache before the miss crosses the control channel.
+
+        Return whether the miss has been handled. If not, the engine must pass it to `handle`.
+        """
         cache = self.cache
         self.context.now_s = now_s
         flow: Flow | None = event.flow
@@ -227,7 +233,10 @@ class Controller:
         return True
 
     def on_hit(self, switch: str, key: m.Key, length: int, now_s: float) -> bool:
-        """Tell a policy of one hit, with ideal timing. Return whether `advance` is needed."""
+        """Report one hit to a switch's policy. Only a simulation with ideal timing calls this.
+
+        Return whether the engine must now call `advance`.
+        """
         self.context.now_s = now_s
         self.switches[switch].usage.on_hit(key, length, now_s)
         return bool(self.context.dirty)
@@ -260,7 +269,10 @@ class Controller:
         return due_s if due_s < self._batch_due_s else self._batch_due_s
 
     def _flush(self, now_s: float) -> None:
-        """Send the due updates of every dirty switch. One with a batch due later stays dirty."""
+        """Send the due updates of every dirty switch.
+
+        A switch stays dirty if it has more updates that are due at a known later time.
+        """
         dirty = self.context.dirty
         waiting = []
         self._batch_due_s = math.inf
@@ -273,6 +285,7 @@ class Controller:
             dirty[name] = None
 
     def _poll(self, switch: Switch, due_s: float, now_s: float) -> None:
+        """Poll a switch, schedule its next poll, and drop the flow cache's idle entries."""
         interval_s = switch.poll(now_s)
         next_s = due_s + ((now_s - due_s) // interval_s + 1) * interval_s
         self._polls.at(next_s, partial(self._poll, switch, next_s))
@@ -300,7 +313,7 @@ class Controller:
             self._restart_setups(mixed, now_s)
 
     def _restart_setups(self, setups: list[FlowSetup], now_s: float) -> None:
-        """Take each packet of these pending setups through the stages again, on its own."""
+        """Restart these pending setups, with a separate new setup for each held packet."""
         for setup in setups:
             self.pending.release(setup)
             for single in setup.split():

@@ -16,7 +16,7 @@ _STEPS_PER_OCTAVE: Final = 16
 _LEAST_S: Final = 1e-6
 
 # The sizes in bytes of P4Runtime messages for IPv4 flows, with gRPC's framing. A test compares the
-# frequent ones with real messages.
+# sizes of the frequent messages with real encodings.
 PACKET_IN: Final = 102  # without the packet
 PACKET_OUT: Final = 46  # without the packet
 CALL: Final = 30  # a request and its response, without their entries
@@ -82,7 +82,7 @@ class Occupancy:
 
     entries: int = 0
     peak: int = 0
-    """The peak occupancy since the last sample. Whoever samples this value resets it."""
+    """The peak occupancy since the last sample. The code that takes the sample resets the peak."""
     highest: int = 0
     """The peak occupancy of the whole run."""
     _area: float = 0.0
@@ -227,14 +227,14 @@ class ChannelCosts:
         self.add(2, CALL + _ENTRY * entries + (_KEY * len(read.only.keys) if read.only else 0))
 
     def closes(self, rules: int, now_s: float) -> None:
-        """Count FIN and RST digests. A switch gathers them into lists, which are acknowledged."""
+        """Count FIN and RST digests. A switch sends them in DigestLists, each of which is acked."""
         if now_s - self._closed_s >= _DIGEST_LIST_S:
             self._closed_s = now_s
             self.add(2, CALL)
         self.bytes += _CLOSE * rules
 
     def read_hits(self, slots: int) -> None:
-        """Count the queries, each a packet-out and a packet-in, that read `last_hit` slots."""
+        """Count a read of `last_hit` slots. Each query takes a packet-out and a packet-in."""
         queries = -(-slots // _QUERY_SLOTS)
         self.add(2 * queries, _QUERY * queries)
 
@@ -254,7 +254,7 @@ class Faults:
         self._reported: defaultdict[tuple[str, str], set[str]] = defaultdict(set)
 
     def report(self, switch: str, kind: str, text: str) -> None:
-        """Count a fault, and pass it on if it is new. `text` names the cause and the remedy."""
+        """Count a fault, and call `on_fault` if it is new. `text` names the cause and remedy."""
         self.counts[switch, kind] += 1
         reported = self._reported[switch, kind]
         if text not in reported and len(reported) < MAX_REPORTED:

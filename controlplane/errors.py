@@ -1,4 +1,7 @@
-"""The two exceptions that reach a user as a message, never as a traceback, and their wording."""
+"""The two exceptions that a user sees as a message, and helpers that word such messages.
+
+Neither exception is ever shown as a traceback.
+"""
 
 import difflib
 import traceback
@@ -20,10 +23,10 @@ class RunError(Exception):
 def explain(error: BaseException) -> str:
     """Describe an exception from a user's code in one line.
 
-    The description ends with the innermost line of the user's file that the traceback passes.
+    The description ends with the file and line of the traceback's last frame in the user's file.
     """
     frames = traceback.extract_tb(error.__traceback__)
-    if len(frames) < 2:  # The call itself failed, for example for want of a parameter.
+    if len(frames) < 2:  # The call itself failed, for example because of a missing parameter.
         return f"{type(error).__name__}: {error}"
     frame = [inner for inner in frames if inner.filename == frames[1].filename][-1]
     return f"{type(error).__name__}: {error} ({frame.filename}, line {frame.lineno})"

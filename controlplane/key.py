@@ -50,11 +50,11 @@ class KeyShape(NamedTuple):
     ipv6: AddressLengths
     transport: TransportLengths
     wildcard: bool = False
-    """If true, the lengths are only minimums, and each rule matches as many more bits as it needs.
-    """
+    """Whether this is the wildcard key. The lengths are then minimums, which a rule may exceed."""
 
     @property
     def whole_addresses(self) -> bool:
+        """Whether the key matches every bit of both addresses, in IPv4 and in IPv6."""
         return self.ipv4 == self.ipv6 == (128, 128)
 
     @property

@@ -8,7 +8,7 @@ For example, a miss may give this megaflow, which matches all TCP from one /24 t
     megaflow  192.0.2.0       0.0.0.0       6          0             443
 
 `acl/masks.py` chooses the mask, and `megaflowindex.py` finds the megaflows that match a packet.
-mypyc cannot compile a subclass of `bytes`, so this module stays separate from that index.
+mypyc cannot compile a subclass of `bytes`, so this module is kept apart from `megaflowindex.py`.
 """
 
 import zlib
@@ -34,7 +34,7 @@ class Megaflow(Flow):
     priority: int
     """The priority of the rule in the switch. The highest matching priority wins."""
     opposite: "Megaflow | None" = None
-    """The megaflow that was last paired with this one as its reply or its request, if any."""
+    """The megaflow of the opposite direction, set when reply rules are considered, or None."""
 
     @classmethod
     def under(cls, flow: bytes, bits: int, priority: int = 0) -> "Megaflow":
@@ -51,7 +51,7 @@ class Megaflow(Flow):
 
     @classmethod
     def around(cls, flow: bytes, lengths: Sequence[int]) -> "Megaflow":
-        """Make the megaflow that matches a prefix of each field of `flow`, with these lengths."""
+        """Make a megaflow from `flow`, given the prefix length to match in each field."""
         return cls.under(flow, mask_of(lengths))
 
     @property

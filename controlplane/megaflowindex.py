@@ -36,7 +36,7 @@ class _IndexEntry:
 
 
 def _best_bit(entries: list[_IndexEntry]) -> int:
-    """Return the bit that separates the most pairs of entries, or -1 if all entries overlap."""
+    """Return the bit that separates the most pairs of entries, or -1 if no bit separates any."""
     ones = zeros = 0
     for entry in entries:
         ones = ones | entry.value
@@ -83,7 +83,7 @@ class _IndexNode:
             self.entries = [each for each in self.entries if each.item != entry.item]
             return
         self.branches[entry.branch(self.bit)].remove(entry)
-        if self.count <= _LEAF_SIZE // 2:  # Its branches have become leaves by now.
+        if self.count <= _LEAF_SIZE // 2:  # The branches have become leaves by now.
             self.entries = [each for branch in self.branches for each in branch.entries]
             self.branches = []
 

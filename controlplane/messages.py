@@ -122,7 +122,7 @@ Contents = dict[TableId, dict[Hashable, object]]
 """The entries of some tables, by table and key."""
 
 Packet = Any
-"""Whatever an engine needs to send a packet on. The core only hands it back to the engine."""
+"""An engine's opaque handle for a packet. The core only hands it back to the engine."""
 
 
 class Arrivals(NamedTuple):
@@ -134,6 +134,7 @@ class Arrivals(NamedTuple):
     missed_bytes: int = 0
 
     def since(self, before: "Arrivals") -> "Arrivals":
+        """Return the increase of each counter since the reading `before`."""
         return Arrivals(*[now - then for now, then in zip(self, before, strict=True)])
 
 
@@ -146,7 +147,10 @@ class Slice(NamedTuple):
 
 @dataclass(slots=True)
 class Connected:
-    """The controller is now primary on a switch that runs the pipeline and has these entries."""
+    """The controller has become primary on a switch that runs the pipeline.
+
+    `flows` and `others` are the table entries that the switch holds.
+    """
 
     switch: str
     flows: Sequence[Reading]
@@ -208,7 +212,7 @@ class Registers:
     acl_entries: int
     active_entries: int
     unrouted: Flow | None = None
-    """A flow for which the switch has had no route since the last probe, if there was one."""
+    """A flow that the switch could not route since the previous probe, or None."""
 
 
 @dataclass(slots=True)
@@ -221,7 +225,7 @@ class IdleNotifications:
 
 @dataclass(slots=True)
 class Hits:
-    """The response to a `ReadHits`. Its times are by the switch's own clock, which may jump."""
+    """The response to a `ReadHits`. The times come from the switch's clock, which may jump."""
 
     switch: str
     request: int
@@ -241,7 +245,7 @@ class Idle:
 
 @dataclass(slots=True)
 class Closed:
-    """A digest of the packets with a TCP FIN or RST that hit a rule. Each is given as a key."""
+    """A digest of the TCP FIN and RST packets that hit a rule, with one `Key` per packet."""
 
     switch: str
     keys: Sequence[Key]
@@ -259,7 +263,7 @@ class Stats:
 
 @dataclass(slots=True)
 class Written:
-    """The response to a `Write`. It has a status for each update, or none if all succeeded."""
+    """The response to a `Write`. `statuses` has one per update, or is empty if all succeeded."""
 
     switch: str
     request: int
@@ -282,7 +286,7 @@ class TimersWritten:
 
 @dataclass(slots=True)
 class LinkChanged:
-    """The link at a switch's port failed or recovered, outside its schedule."""
+    """The link at a switch's port failed or recovered, and the change was not scheduled."""
 
     switch: str
     port: int
@@ -336,9 +340,7 @@ class WriteTimers:
 
 @dataclass(slots=True)
 class Cancel:
-    """This write has timed out. The engine stops it if it can, so that it cannot undo a later
-    write.
-    """
+    """Cancel a timed-out write if possible, so that it cannot undo a later write."""
 
     switch: str
     write: Write | WriteTimers
@@ -389,7 +391,7 @@ class PacketOut:
 
 @dataclass(slots=True)
 class SetOccupancy:
-    """Write the numbers of confirmed entries into the switch's occupancy registers."""
+    """Write to the occupancy registers how many entries the switch has acknowledged."""
 
     switch: str
     flow_entries: int

@@ -42,7 +42,7 @@ class Miss:
     class_index: int
     """The packet's traffic class, which its ToS byte selects. Class 0 is the highest."""
     class_factor: float
-    """The `factor` that the scenario gives that class. SAT-FLOW multiplies timeouts by it."""
+    """The scenario's `factor` for the packet's class, by which SAT-FLOW multiplies timeouts."""
     history: History
     """What the controller remembers of this flow at this switch."""
     port: int = 1
@@ -126,8 +126,8 @@ class Table(Protocol):
     def sample(self) -> float:
         """The fraction of the connections that `--sample` keeps, or 1 without sampling.
 
-        `capacity` is already scaled by this fraction. A policy must multiply any sizes and rates of
-        its own by it.
+        `capacity` is already scaled by this fraction. A policy must scale its own sizes and rates
+        in the same way.
         """
 
     @property
@@ -182,8 +182,8 @@ class Table(Protocol):
     def lowest_rank(self) -> Rank:
         """Return the rank of the rule that would be evicted next.
 
-        Compare a new flow's rank with it to decide whether the flow deserves an entry. Raises
-        IndexError if no rule has a rank, which is so if the policy defines `victim`.
+        Compare a new flow's rank with this rank to decide whether the flow deserves an entry.
+        Raises IndexError if no rule has a rank, as when the policy defines `victim`.
         """
 
     def set_ranks(self, rules: Sequence[Rule], ranks: Sequence[Rank]) -> None:
@@ -265,8 +265,9 @@ class Policy:
         """Observe a packet that matched no rule.
 
         This is called for every such packet, even if its flow's rule is already being installed.
-        The later switches on the path hear of the packet at its first miss, with `miss.upstream`
-        set, and do not hear of it again when it arrives.
+        When a packet first misses, this hook is also called for the later switches on its path,
+        with `miss.upstream` set. The hook is not called again when the packet reaches those
+        switches.
         """
 
     def timeout_s(self, miss: Miss) -> float | None:
@@ -281,8 +282,8 @@ class Policy:
     def wants_reply(self, miss: Miss) -> bool:
         """Return whether to install a rule for `miss.flow.reverse()` as well.
 
-        This is called only with `replies=learned`. After a True, `timeout_s` is called for the
-        reverse flow, with `miss.reply` set.
+        This is called only with `replies=learned`. If this hook returns True, `timeout_s` is called
+        for the reverse flow, with `miss.reply` set.
         """
         return False
 

@@ -94,9 +94,9 @@ class Rule:
     __slots__ = ("bytes", "flow", "history", "installed_s", "last_hit_s", "packets", "timeout_s")
 
     flow: Flow
-    """The five-tuple that the rule matches. Any bits that it does not match are zero."""
+    """The five-tuple that the rule matches. Any bits that the rule does not match are zero."""
     history: History
-    """What the controller remembers of that flow at this switch."""
+    """What the controller remembers of the rule's flow at this switch."""
     installed_s: float
     """When the controller decided to install the rule."""
     timeout_s: float
@@ -106,7 +106,7 @@ class Rule:
     packets: int
     """The number of packets that have hit the rule since its install."""
     bytes: int
-    """The total length of those packets."""
+    """The total length of the packets that have hit the rule since its install."""
 
     def __init__(
         self,

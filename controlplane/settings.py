@@ -40,7 +40,7 @@ class Options(BaseModel):
 
 
 def _starts_empty(field: FieldInfo) -> bool:
-    """Return whether a YAML key with no value can only mean this option's default."""
+    """Return whether an option's default is empty or a group, so a YAML null can stand for it."""
     return field.default in ("", [], {}) or isinstance(field.default, Options)
 
 
