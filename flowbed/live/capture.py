@@ -68,7 +68,7 @@ class PortCapture:
     """Starts and stops the process that captures every switch port."""
 
     def __init__(self, network: Network, folder: Path) -> None:
-        """Fork the process, which must happen before the event loop starts."""
+        """Fork the capture process. Call this before the event loop starts."""
         ports = [(host.switch, host.port) for host in network.hosts]
         ports += [end for link in network.links for end in (link.a, link.b)]
         taps = {

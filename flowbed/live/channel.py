@@ -1,12 +1,13 @@
-"""The control channel of a live run, which tracks packets for the sender and applies `--slow`.
+"""The control channel of a live run. It applies `--slow`, and tracks packets for the sender.
 
 With `--slow N`, everything must take N times as long, but a switch cannot be told to take longer
-over a packet-in or a write. The channel therefore adds a delay to each message, so that the real
-latency plus the delay equals N times the nominal latency.
+over a packet-in or a write. The channel therefore delays each message. For example, suppose that an
+operation's nominal latency (its value in `flowbed.bmv2`) is 1 ms, N is 4, and the switch really
+took 1.5 ms. The channel then adds 2.5 ms, so that the total is 4 ms.
 
-The switch's ageing scan cannot be slowed either. The channel therefore shortens each idle timer by
-one scan interval of the real switch. It then holds the timer's notification until a switch that ran
-N times slower would have made its next scan.
+The switch's periodic scan for idle entries cannot be slowed either. The channel shortens each idle
+timer by one real scan interval, so that the idle-timeout notification arrives early. The channel
+then holds the notification until the time at which a switch N times slower would have scanned.
 """
 
 import math
@@ -43,7 +44,9 @@ class TestbedLine(DelayLine):
         self._late = late
         self.misses = 0
         self.total_latency_s = 0.0
-        """The sum of the latencies of the packet-ins counted in `misses`, in scenario time."""
+        """The total latency of the packet-ins counted in `misses`, in scenario time. Each packet-in
+        adds at most `_OUTLIER_S`.
+        """
         self._clock = clock
         self._tracker = tracker
         self._recorder = recorder
@@ -54,6 +57,7 @@ class TestbedLine(DelayLine):
         self._write_s = BMV2.write_s
 
     def up(self, event: m.Event) -> None:
+        """Pass an event from the switch towards the controller, with the delay for `--slow`."""
         slow = self._clock.slow
         extra_s = 0.0
         if type(event) is m.PacketIn:
@@ -80,7 +84,7 @@ class TestbedLine(DelayLine):
         after(extra_s, super().up, event)
 
     def _queue_notifications(self, notifications: m.IdleNotifications) -> None:
-        """Keep idle-timeout notifications until the next ageing scan in scenario time."""
+        """Hold idle-timeout notifications until the slowed switch's next ageing scan."""
         if self._idle_slots is None:
             scan_s = (self._clock.now_s() / SWEEP_S + 0.5) // 1 * SWEEP_S + SWEEP_S / 2
             after(
@@ -101,7 +105,7 @@ class TestbedLine(DelayLine):
             )
 
     def _early(self, write: m.WriteTimers) -> m.WriteTimers:
-        """Shorten the timers by one real ageing scan, and drop their queued notifications."""
+        """Shorten idle timers by one real scan interval, and drop notifications held for them."""
         early_s = (SWEEP_S + NOTIFICATION_S) / self._clock.slow
         if idle_slots := self._idle_slots:
             for _, slot, _ in write.updates:
@@ -110,6 +114,7 @@ class TestbedLine(DelayLine):
         return m.WriteTimers(write.switch, write.request, updates)
 
     def arrive(self, commands: list[m.Command]) -> None:
+        """Pass the controller's commands to the switch, with the delays for `--slow`."""
         slow = self._clock.slow
         if slow == 1:
             self._send(commands)

@@ -39,7 +39,7 @@ class Requirement(NamedTuple):
 
 
 def search_path() -> str:
-    """Return PATH with the sbin folders, which Debian leaves out of an ordinary user's PATH."""
+    """Return PATH plus the sbin folders, which Debian leaves out of an ordinary user's PATH."""
     return os.pathsep.join([os.environ.get("PATH", os.defpath), "/usr/sbin", "/sbin"])
 
 
@@ -63,6 +63,7 @@ def unshare() -> list[str]:
 
 
 def _tool(name: str, package: str, required: bool = True, use: str = "") -> Requirement:
+    """Check that a program is installed. `use` prefixes the advice with the program's purpose."""
     advice = f"{use}sudo apt-get install --no-install-recommends {package}"
     return Requirement(name, bool(shutil.which(name, path=search_path())), advice, required)
 
@@ -88,7 +89,7 @@ def _namespaces() -> Requirement:
 def _importable(module: str, package: str) -> Requirement:
     try:
         importlib.import_module(module)
-    except Exception as error:  # a protobuf that is too old raises one of several kinds
+    except Exception as error:  # a protobuf that is too old raises various exception types
         cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]:.120}"
         remedy = f"{sys.executable} -m pip install --upgrade '{package}'"
         if package.startswith("finsy"):
@@ -114,6 +115,7 @@ def import_checks(mininet: bool = True) -> list[Requirement]:
 
 
 def require_imports(mininet: bool = True) -> None:
+    """Raise RunError, with advice, if any check of `import_checks` fails."""
     if missing := [f"{c.name}: {c.advice}" for c in import_checks(mininet) if not c.ok]:
         raise RunError("\n".join(missing))
 
@@ -160,6 +162,7 @@ def all_checks() -> list[Requirement]:
 
 
 def require_live() -> None:
+    """Raise RunError, with advice, if any check of `live_checks` fails."""
     if missing := [f"  {check.name}: {check.advice}" for check in live_checks() if not check.ok]:
         raise RunError(
             "\n".join(["Mininet cannot run here:", *missing, "`flowbed sim` needs no Mininet."])

@@ -17,9 +17,10 @@ _TIMEOUT_S = 2
 
 
 class SwitchCounts:
-    """The switches' own counts of drops and arrivals, without those of the warm-up.
+    """The switches' own counts of dropped and arrived packets, excluding the warm-up.
 
-    A switch loses its counters when it restarts, so this class keeps the drops that it had counted.
+    A switch loses its counters when it restarts, so this class remembers the switch's earlier
+    drops.
     """
 
     def __init__(self, watch: str) -> None:
@@ -61,7 +62,7 @@ class SwitchCounts:
         self._warm_arrivals = self._arrivals
 
     def on_death(self, switch: str) -> None:
-        """Keep the drops of a switch that has died, because it will count from zero again."""
+        """Save a dead switch's drop counts, because its counters restart from zero."""
         self._before_restarts.update(self._drops.pop(switch, {}))
         if switch == self._watch:
             self._arrivals = self._warm_arrivals = Arrivals()
@@ -86,7 +87,7 @@ class HostCounters:
                 self._incoming.append(rawsocket.open_ip_counter(interface, False, MARK[:6]))
 
     def take(self) -> PromptTraffic:
-        """Return the packets since the last call, without those of the scenario's own traffic."""
-        # Arrivals are read first, so that every packet among them has been counted as sent.
+        """Return the packet counts since the last call, excluding the scenario's own traffic."""
+        # Arrivals are read first, so that each delivered packet is also counted as sent.
         delivered = sum(map(rawsocket.take_count, self._incoming))
         return PromptTraffic(sum(map(rawsocket.take_count, self._outgoing)), delivered)

@@ -98,7 +98,7 @@ class Emulation:
             switch.start()
 
     def start_relay(self, on_frame: Callable[[bytes], None] = lambda _: None) -> None:
-        """Start the delayed links. `on_frame` is called for each frame that enters one."""
+        """Start the delayed links. `on_frame` is called for each frame that enters such a link."""
         if self._delayed:
             DelayRelay([(*cable.plugs, cable.delay_s) for cable in self._delayed], on_frame)
 
@@ -145,5 +145,6 @@ def _prepare_hosts(hosts: Sequence[Any], folder: Path) -> None:
 
 
 def _enter(namespace: int) -> None:
+    """Move this thread into the network namespace with this file descriptor."""
     if ctypes.CDLL(None, use_errno=True).setns(namespace, _CLONE_NEWNET):
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))

@@ -1,7 +1,7 @@
 """A live run's private folder, which holds its switches' sockets, its status and its result.
 
-The run locks a file in the folder for as long as it lasts. Other commands, such as `flowbed
-status`, find the running testbeds by those locks.
+The run holds a lock on a file in the folder until the run ends. Other commands, such as `flowbed
+status`, find the running testbeds by these locks.
 """
 
 import contextlib

@@ -2,7 +2,7 @@
 
 When this process ends, for whatever reason, the kernel kills every other process in the namespaces
 and removes every interface. The process watches a pipe from the command that launched it. A byte on
-the pipe asks the run to stop, and the end of the pipe means that the command was killed.
+the pipe asks the run to stop, and end-of-file on the pipe means that the command was killed.
 """
 
 import contextlib
@@ -26,6 +26,7 @@ from flowbed.scenario.policy.spec import seeded
 
 
 def _watch_parent(pipe: int, folder: Path, stop: threading.Event) -> None:
+    """Set `stop` when a byte arrives on the pipe. At end-of-file, remove the folder and exit."""
     while os.read(pipe, 1):
         stop.set()
     shutil.rmtree(folder, ignore_errors=True)

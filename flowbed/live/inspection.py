@@ -1,8 +1,9 @@
 """Shows a running controller's state to `flowbed rules`, `flowbed status` and `flowbed shell`.
 
 The controller publishes its status as a file in the run's folder, and serves rules at a Unix socket
-there. Rules are read through the controller, because only the primary controller can read the times
-of last hits, and only the controller knows a capture's original addresses.
+in the same folder. Rules are read through the controller, because only the primary controller can
+read when each rule was last hit. Also, a capture is replayed with rewritten addresses, and only the
+controller knows the original ones.
 """
 
 import asyncio
@@ -26,7 +27,9 @@ from controlplane.policies.adaptive import load_mode
 from flowbed.inputs.textfile import write_atomically
 
 SOCKET = "rules-"
-"""The name has a hyphen, which no switch's name has, so it cannot clash with a switch's socket."""
+"""The file name of the socket that serves rules. No switch's name has a hyphen, so this name cannot
+clash with a switch's socket.
+"""
 _TIMEOUT_S = 120
 _PROTOCOLS = {ICMP: "icmp", TCP: "tcp", UDP: "udp", 58: "icmpv6"}
 
@@ -34,6 +37,7 @@ Row = dict[str, Any]
 
 
 def _prefix(packed: bytes, length: int) -> str:
+    """Format a prefix in CIDR notation. `length` counts bits of the 128-bit address."""
     address = ip_of(packed)
     return f"{address}/{length - 96 * (address.version == 4)}"
 

@@ -22,7 +22,7 @@ from flowbed.results.events import event_log
 from flowbed.scenario.experiment import Experiment
 
 MAX_DEFAULT_DURATION_S = 3600
-"""A capture that takes longer than this runs live only if the user gives a duration."""
+"""A run that would take longer than this in real time starts only if the user gives a duration."""
 MAX_SWITCHES = 200
 
 
@@ -41,7 +41,7 @@ class LiveJob:
 def check_runnable(experiment: Experiment, events: Path | None) -> None:
     """Raise InputError or RunError, before anything starts, if the experiment cannot run live."""
     pipeline()
-    # A named pipe is not opened here, because its reader would stop when this trial closes it.
+    # A named pipe is not opened here, because closing it would send its reader end-of-file.
     trial = None if events and events.is_fifo() else events
     with event_log(trial, experiment.scenario.table.shape):
         experiment.controller()

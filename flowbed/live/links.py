@@ -40,7 +40,9 @@ class Cable(Link):  # type: ignore[misc]
     """A Mininet link between two switches that can be unplugged without stopping BMv2."""
 
     def __init__(self, *nodes: Any, name: str, delay_s: float = 0.0, **params: Any) -> None:
-        """A cable with a delay carries no frames until its plugs are given to a `DelayRelay`."""
+        """Create the cable. If it has a delay, it carries no frames until a `DelayRelay` is given
+        the two interfaces in `plugs`.
+        """
         self.delay_s = delay_s
         self._name = name
         self.plugs = f"{name}a", f"{name}b"
@@ -75,6 +77,7 @@ class Cable(Link):  # type: ignore[misc]
             self._set_up(name, plugged)
 
     def _set_up(self, name: str, up: bool) -> None:
+        """Set an interface administratively up or down."""
         flags = self._flags(name) & ~_IFF_UP | up
         fcntl.ioctl(self._control, _SIOCSIFFLAGS, _IFREQ.pack(name.encode(), flags))
 
@@ -83,7 +86,9 @@ MAX_QUEUED = 100_000
 """One direction of a link holds at most this many frames, and drops any more."""
 _BURST = 24
 _BURST_GAP_S = 0.0003
-"""After a stall, bursts of frames leave this far apart, or the next switch would overflow."""
+"""After a stall, bursts of frames are sent this far apart, so that the next switch's queue does not
+overflow.
+"""
 
 
 class DelayRelay:
@@ -125,7 +130,7 @@ class DelayRelay:
             for _, egress, _, queue in directions.values():
                 if queue:
                     wait_s = min(wait_s, _send_due(queue, egress))
-            if select.select([poller], [], [], wait_s)[0]:  # finer than epoll's milliseconds
+            if select.select([poller], [], [], wait_s)[0]:  # epoll waits only in whole ms
                 for descriptor, _ in poller.poll(0):
                     ingress, _, delay_s, queue = directions[descriptor]
                     while (frame := rawsocket.receive(ingress)) is not None:

@@ -78,8 +78,8 @@ def topology(*spec: object) -> Any:
 def _controller_options(policy: str, options: dict[str, Any]) -> list[str]:
     """Turn the options of `--switch p4,...` into flags for `flowbed controller`.
 
-    `mn` splits its argument at every comma, including those between a policy's options. An option
-    that the controller does not know is therefore given back to the policy.
+    `mn` splits its argument at every comma, including the commas between a policy's options. An
+    option that the controller does not know is therefore appended to `--policy`.
     """
     flags = []
     for name, value in options.items():
@@ -95,8 +95,8 @@ def _controller_options(policy: str, options: dict[str, Any]) -> list[str]:
 def _prepare_host(interface: Any) -> dict[str, Any]:
     """Configure a host's interface, and return the host's entry for the topology file.
 
-    Some nodes, such as the one for `--nat`, are in the machine's own namespace. For those, only the
-    MTU and the offloads of this interface change.
+    Some nodes, such as the one for `--nat`, are in the machine's own network namespace. On such a
+    node, only the MTU and the offloads of this interface change.
     """
     node = interface.node
     prepare_interface(node, interface.name, 1500, quiet=False)
@@ -113,7 +113,7 @@ def _prepare_host(interface: Any) -> dict[str, Any]:
 class ControlledSwitch(P4Switch):
     """The switch of `mn --switch p4`. All such switches share one controller process.
 
-    It takes `kind`, `policy`, and any option of the controller or of the policy.
+    The constructor takes `kind`, `policy`, and any option of the controller or of the policy.
     """
 
     _stack: ClassVar[contextlib.ExitStack] = contextlib.ExitStack()

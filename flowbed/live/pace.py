@@ -1,7 +1,8 @@
-"""Judges whether the machine kept up with a live run, and finds a `--slow` at which it would.
+"""Judges whether the machine kept up with a live run, and if not, suggests a value for `--slow`.
 
-There are four signs that it did not: the sender fell behind, packets were lost, packet-ins were
-slow to reach the controller, or rules were installed so late that more packets missed.
+There are four signs of a slow machine: the sender fell behind, packets were lost, packet-ins were
+slow to reach the controller, or rules were installed so late that more packets missed. A *nominal*
+latency is BMv2's usual latency, as `flowbed.bmv2` gives it.
 """
 
 import math
@@ -21,30 +22,30 @@ from flowbed.results.result import Result
 from flowbed.scenario.experiment import Experiment
 
 SETUP_S = BMV2.packet_in_s + 2 * BMV2.write_s
-"""This is the longest nominal flow setup: one earlier write, and then the rule's own write."""
+"""The longest nominal flow setup: a packet-in, a write already in flight, and the rule's write."""
 ROUND_TRIPS = 3
-"""A flow setup may take this many control-channel round trips, because in a full table the new rule
-may wait for its victim's INSERT and DELETE.
+"""A flow setup may take this many control-channel round trips. In a full table, the new rule may
+have to wait for the INSERT and then the DELETE of the rule that it evicts.
 """
 MEMORY_S = 1.0
-"""A flow setup is remembered for this long beyond the time that it is allowed to take."""
+"""`LateMissCounter` remembers a flow setup for this long after the setup should have finished."""
 
 E = TypeVar("E", bound=m.Event)
 R = TypeVar("R")
 
 
 class LateMissCounter:
-    """Counts the packet-ins that a run has only because the machine is slow.
+    """Counts the packet-ins that occur only because the machine is slow.
 
     Packets of a flow keep missing until the flow's rule is in the switch. With BMv2's nominal
-    latencies, which the simulator uses, that takes about 1.3 ms. A miss is *late* if its rule is
-    still pending although, by the traffic's schedule, the rule has had well over that time. This
-    one test covers a stalled switch, a stalled controller, and a stalled sender that then sends
-    packets back to back.
+    latencies, which the simulator uses, a flow setup takes about 1.3 ms. A miss is *late* if the
+    flow's rule is still pending, although the packet was scheduled well over one setup time after
+    the packet that started the setup. This one test covers a stalled switch, a stalled controller,
+    and a stalled sender that then sends packets back to back.
     """
 
     def __init__(self, experiment: Experiment, controller: Controller) -> None:
-        """Create the counter after the run's Recorder, whose `on_miss` callback it wraps."""
+        """Wrap the controller's `on_miss` callback, so the run's Recorder must be created first."""
         self.count = 0
         scenario = experiment.scenario
         self._controller = controller
@@ -57,10 +58,10 @@ class LateMissCounter:
             self._allowed_s += scenario.batch.time_s
         elif scenario.batch.mode == "one-by-one":  # writes queue up on any machine
             self._allowed_s = math.inf
-        # For each recent flow setup: when its packet was due, and when it missed.
+        # For each recent flow setup: when its first packet was scheduled, and when it missed.
         self._setups: dict[Flow, tuple[float, float]] = {}
         self._order: deque[tuple[float, Flow]] = deque()  # oldest first
-        self._polls: deque[tuple[float, float]] = deque()  # the nominal start and end of each
+        self._polls: deque[tuple[float, float]] = deque()  # each poll's nominal start and end
         self._match: Flow | None = None
         record = controller.context.on_miss
 
@@ -75,7 +76,10 @@ class LateMissCounter:
         self.count = 0
 
     def note_poll(self, now_s: float, takes_s: float) -> None:
-        """Record a poll. Misses that a poll causes are not late, as the simulator has them too."""
+        """Record a poll of a switch, which delays writes for `takes_s`.
+
+        Misses that a poll causes do not count as late, because they also occur in the simulator.
+        """
         self._polls.append((now_s, now_s + takes_s))
         while self._polls[0][1] < now_s - MEMORY_S - min(self._allowed_s, MEMORY_S):
             self._polls.popleft()
@@ -93,13 +97,15 @@ class LateMissCounter:
             returned = deliver(event)
             if self._match is not None and isinstance(event, m.PacketIn):
                 self._note_miss(event, self._match, counters.in_flight > in_flight)
-                if counters.reply_rules > reply_rules:  # the reply's setup has restarted
+                # A new rule for the reverse direction starts that direction's setup afresh.
+                if counters.reply_rules > reply_rules:
                     self._setups.pop(self._match.reverse(), None)
             return returned
 
         return watched
 
     def _note_miss(self, event: m.PacketIn, match: Flow, pending: bool) -> None:
+        """Count a miss if it is late, or else remember the flow setup that it starts."""
         self._forget_before(event.missed_s - self._allowed_s - MEMORY_S)
         if not 0 <= (number := number_of(event.packet)) < len(self._due_s):
             return  # a packet from the Mininet prompt has no schedule
@@ -110,7 +116,7 @@ class LateMissCounter:
             self.count += over_s > 0 and over_s > self._poll_delay_s(first_missed_s)
             return
         if self._rate_limited and len(self._controller.admission):
-            due_s = math.inf  # the scenario itself makes this flow setup wait
+            due_s = math.inf  # the scenario's own rate limit delays this flow setup
         self._setups[match] = due_s, event.missed_s
         self._order.append((event.missed_s, match))
 
@@ -131,24 +137,31 @@ LATE_SHARE = 0.01
 LOST_SHARE = 0.005
 """A run warns if more than this share of the packets was lost."""
 EXTRA_SHARE = 0.05
-"""A run warns if late misses raise the packet-ins by more than this share. Live runs otherwise
-agree with the simulator within this share.
+"""A run warns if late misses raise the packet-ins by more than this share. On a machine that keeps
+up, a live run's packet-ins are within this share of the simulator's.
 """
 FEW_EXTRA = 10
-"""One short stall of a healthy machine can cause this many late misses, so they get no warning."""
+"""No warning is given for up to this many late misses, which one short stall of a healthy machine
+can cause.
+"""
 MAX_LATENCY_RATIO = 6.0
 """A run warns if the mean packet-in latency is more than this many times the nominal latency.
 
-The nominal latency is that of a single miss, whereas in a burst each miss waits for those before
-it. Bursts alone raise a capture's ratio to as much as 5 on a machine that keeps up, with packet-ins
-within 5% of the simulator's. At a ratio of 8, packet-ins are about 8% above the simulator's.
+The nominal latency is measured for a single miss, whereas in a burst each miss waits for the
+earlier misses. On a machine that keeps up, a capture's bursts alone can raise the ratio to 5, while
+the number of packet-ins stays within 5% of the simulator's. At a ratio of 8, a live run has about
+8% more packet-ins than the simulator.
 """
 
 _STEPS = [step * 10**power for power in range(3) for step in (1, 2, 3, 4, 6, 8)] + [1000]
 """A warning suggests one of these values for `--slow`."""
 _MARGIN = 1.5
-_MOST_FOR_EXTRA = 8  # slowed this much, a nominal flow setup outlasts a typical stall
-_ABSORBED = 4  # latency comes from stalls, and slower traffic meets fewer of them
+# Late misses alone call for at most this further slow-down. At this factor, a nominal flow setup
+# lasts longer than a typical stall.
+_MOST_FOR_EXTRA = 8
+# The slow-down suggested for high latency is the latency ratio divided by this number. A smaller
+# slow-down is enough because latency comes from stalls, and slower traffic meets fewer stalls.
+_ABSORBED = 4
 
 
 def _keeps_up(times_s: Array, rate_pps: float) -> bool:

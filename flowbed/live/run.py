@@ -67,7 +67,7 @@ class LiveRun:
         self.ready = threading.Event()
         self.failure: RunError | None = None
         self.prompt_left = False
-        """Whether the user has left the Mininet prompt, which is the normal end of a `--cli` run.
+        """Whether the user has left the Mininet prompt, which is how a `--cli` run normally ends.
         """
         self._job = job
         self._folder = folder
@@ -93,7 +93,7 @@ class LiveRun:
     def run(self) -> Result:
         """Run the scenario and return its result, even if the run is stopped or fails midway."""
         # A full garbage collection stalls the event loop while it walks the traffic's flows and
-        # a large table's rules. A run without a prompt ends soon enough to need none.
+        # a large table's rules. A run without a prompt is short enough to skip full collections.
         gc.freeze()
         if not self._job.cli:
             gc.set_threshold(*gc.get_threshold()[:2], 1 << 30)
@@ -138,11 +138,12 @@ class LiveRun:
         return result
 
     def _forget_prompt_traffic(self) -> None:
+        """Reset the count of packets that programs at the Mininet prompt have sent."""
         if self._host_counters:
             self._host_counters.take()
 
     def _latency_ratio(self) -> float:
-        """Return the mean packet-in latency over the nominal one, or 1 if there were few misses."""
+        """Return the ratio of mean to nominal packet-in latency, or 1 if there were few misses."""
         lines = [line for line in self.driver.lines.values() if isinstance(line, TestbedLine)]
         misses = sum(line.misses for line in lines)
         if misses < _FEW_MISSES:
@@ -154,6 +155,7 @@ class LiveRun:
             self._warnings.append(f"switch {switch}: {text}")
 
     def _check(self) -> None:
+        """Raise RunError if a switch has died or the user has interrupted the run."""
         self.emulation.check()
         if self._stop.is_set():
             raise RunError("interrupted while the switches were starting")
@@ -247,7 +249,8 @@ class LiveRun:
     async def _report_drops(self) -> None:
         """Keep telling the sender how many packets the switches have dropped on purpose.
 
-        Packets that were denied, were throttled or had no route would otherwise fill its window.
+        The sender limits the number of packets inside the switches. Without these reports, packets
+        that were denied, were throttled or had no route would use up that limit.
         """
         hosts = self.experiment.network.hosts
         recent = deque[tuple[float, int]]()
@@ -273,6 +276,7 @@ class LiveRun:
             self._apply_links(time_s)
 
     def _apply_links(self, time_s: float) -> None:
+        """Plug or unplug each link that has contacts or outages, as scheduled for `time_s`."""
         out = {
             link for link, start_s, end_s in self.experiment.outages if start_s <= time_s < end_s
         }

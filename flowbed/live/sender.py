@@ -3,10 +3,10 @@
 The sender is a separate process, so that the controller's work does not delay it. It writes its
 records to shared memory, where the run can read them at any moment, even after an interrupt.
 
-BMv2 drops whatever overflows a queue of 64 packets, which happens as soon as one of its threads has
-to wait for a core. The sender therefore keeps at most `WINDOW` packets inside the switches. A
-packet is inside from when it is sent until it is delivered, reaches the controller or enters a
-delayed link. A packet-out puts it inside again.
+BMv2's queues hold 64 packets, and overflow as soon as one of BMv2's threads has to wait for a core.
+The sender therefore has a send window: it keeps at most `WINDOW` packets inside the switches. A
+packet counts as inside from when it is sent until it is delivered, reaches the controller or enters
+a delayed link. After a packet-out, the packet counts as inside again.
 """
 
 import contextlib
@@ -29,7 +29,7 @@ from flowbed.traffic.causal import CausalReplay
 from flowbed.traffic.placement import Traffic
 
 LATE_S = 0.05
-"""A packet is late if it is sent more than this long after its time, in scenario time."""
+"""A packet is late if it is sent over this many seconds of scenario time behind schedule."""
 WINDOW = 48
 LOST_AFTER_S = 0.5
 """After this time, a packet is presumed lost and no longer counts towards the `WINDOW` limit."""
@@ -63,10 +63,10 @@ class SenderPace(NamedTuple):
 
     sent: int
     late: float
-    """The number of packets that were sent more than `LATE_S` after their time."""
+    """The number of packets that were sent more than `LATE_S` behind schedule."""
     worst_lag_s: float
     behind: float
-    """The number of packets sent while the sender was behind schedule, and so at its top speed."""
+    """The number of packets sent while the sender was behind schedule and running at top speed."""
     behind_s: float
     """The wall-clock time that it took to send the packets counted in `behind`."""
 
@@ -95,7 +95,7 @@ class TrafficSender:
         causal: bool = False,
         window: int = WINDOW,
     ) -> None:
-        """Fork the process, which must happen before the event loop starts.
+        """Fork the sending process. Call this before the event loop starts.
 
         `sockets` has one packet socket for each host. Nothing is sent until `start` is called.
         """
@@ -120,7 +120,7 @@ class TrafficSender:
         self._state[_START] = math.inf
 
     def report_drops(self, packets: float) -> None:
-        """Take this many packets out of the window, because the switches dropped them."""
+        """Set how many recent packets the switches dropped. These do not count towards `WINDOW`."""
         self._state[_DROPPED] = packets
         self._state[_WINDOW_FULL] = 0
 
@@ -134,7 +134,7 @@ class TrafficSender:
 
     @property
     def window_full(self) -> bool:
-        """Whether the sender has waited on a full window since the last `report_drops`."""
+        """Whether the `WINDOW` limit has made the sender wait since the last `report_drops`."""
         return bool(self._state[_WINDOW_FULL])
 
     @property
@@ -154,7 +154,7 @@ class TrafficSender:
         return SenderPace(self.sent, *self._state[_LATE:].tolist())
 
     def answered_s(self) -> dict[int, float]:
-        """Map each delivered ping's serial number to when its reply arrived, or to NaN."""
+        """Map each delivered ping's serial number to its reply's arrival time, or NaN if none."""
         pinged = np.isin(self._traffic.packets.flow, list(self._traffic.pings))
         return {
             i: float(self._answered_s[i])
@@ -162,6 +162,7 @@ class TrafficSender:
         }
 
     def _run(self) -> None:
+        """Send each packet on schedule and record arrivals. This is the forked process's body."""
         gc.disable()
         traffic = self._traffic
         state = self._state
@@ -174,7 +175,7 @@ class TrafficSender:
         for sock in sockets:
             self._poller.register(sock, select.EPOLLIN)
         self._zero_s = math.inf
-        self._marks = deque([(0.0, 0)])  # each is a time and the packets sent by then
+        self._marks = deque([(0.0, 0)])  # pairs of (time, packets sent by that time)
         packets = traffic.packets
         causal = self._causal
         credit = 0
@@ -213,7 +214,7 @@ class TrafficSender:
             self._listen(1)
 
     def _credit(self, sent: int, now_s: float) -> int:
-        """Return how many packets may be sent before the window must be checked again."""
+        """Return how many packets may be sent before the `WINDOW` limit must be checked again."""
         marks = self._marks
         if marks[-1][1] != sent:
             marks.append((now_s, sent))
@@ -225,7 +226,7 @@ class TrafficSender:
         return min(int(self._window - inside), _RECEIVE_EVERY)
 
     def _listen(self, wait_s: float) -> None:
-        """Wait up to `wait_s` for frames to reach any host, and record all that have."""
+        """Wait up to `wait_s` for frames to reach any host, and record every frame that arrived."""
         # epoll's timeout is in whole milliseconds, so the finer select() does the waiting.
         if select.select([self._poller], [], [], wait_s)[0]:
             for descriptor, _ in self._poller.poll(0):

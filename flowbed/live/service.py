@@ -103,7 +103,7 @@ def parse_targets(
 ) -> dict[str, Target]:
     """Parse the `--switch [NAME=]ADDRESS[,DEVICE_ID]` options into a target for each switch.
 
-    An option without a name stands for the topology's switch in the same position.
+    If the Nth option has no NAME, it gives the address of the topology's Nth switch.
     """
     targets = {}
     for i, text in enumerate(texts):
@@ -135,9 +135,9 @@ def serve(
 ) -> None:
     """Run the controller until SIGINT or SIGTERM.
 
-    `metrics` is the address at which to serve Prometheus metrics. `start_time` is the Unix time of
-    the schedule's zero. With `status_file`, the controller publishes its status every second and
-    serves `flowbed rules`.
+    `metrics` is the address at which to serve Prometheus metrics. `start_time` is the Unix time
+    from which the scenario's contacts and ACL changes are counted. With `status_file`, the
+    controller publishes its status every second and serves `flowbed rules`.
     """
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     controller = experiment.controller(discover=True)
@@ -158,13 +158,15 @@ def serve(
         controller.start(
             now_s, experiment.acl_changes, now_s - (time.time() - start_time if start_time else 0)
         )
-        driver.wake()  # apply past changes first, so that no stale rule is adopted
+        # Apply the scheduled changes that are already due, so that the controller does not keep
+        # stale rules that it finds in the switches.
+        driver.wake()
         task = asyncio.current_task()
         assert task
         for number in (signal.SIGINT, signal.SIGTERM):
             loop.add_signal_handler(number, task.cancel)
         gc.freeze()
-        gc.set_threshold(20_000)  # flow setups allocate lasting rules, so collect rarely
+        gc.set_threshold(20_000)  # most new objects are long-lived rules, so collect rarely
         rules = serving_rules(driver, status_file.parent) if status_file else nullcontext()
         async with driver.running(), rules:
             await driver.provisioned(targets, math.inf)

@@ -1,4 +1,4 @@
-"""Opens p4runtime-shell, which needs an older protobuf and so its own virtual environment."""
+"""Opens p4runtime-shell in a separate virtual environment, because it needs an older protobuf."""
 
 import hashlib
 import os
@@ -11,7 +11,7 @@ from flowbed.inputs.shipped import ROOT
 
 
 def _interpreter() -> Path:
-    """Return the Python of the shell's environment, which is installed on first use."""
+    """Return the Python interpreter of the shell's environment, which is created on first use."""
     requirements = ROOT / "requirements" / "shell.txt"
     version = hashlib.sha256(requirements.read_bytes() + sys.version.encode()).hexdigest()[:12]
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
@@ -36,7 +36,7 @@ def _interpreter() -> Path:
 def open_shell(address: str) -> None:
     """Replace this process with p4runtime-shell, connected to the switch at `address`.
 
-    The shell's election id is below the controller's, so the switch lets it read but not write.
+    The shell's election id is below the controller's, so the shell can read but not write.
     """
     python = str(_interpreter())
     options = ["--grpc-addr", address, "--device-id", "1", "--election-id", f"0,{os.getpid()}"]

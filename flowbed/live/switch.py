@@ -37,7 +37,7 @@ def _bmv2_flags() -> frozenset[str]:
 
 
 def interface_name(node: str, port: int) -> str:
-    """Return the name of a node's interface, with a hash if Linux's 15 bytes are too few."""
+    """Return the name of a node's interface, shortened by a hash if it exceeds Linux's 15 bytes."""
     name = f"{node}-eth{port}"
     if len(name) <= _LONGEST_INTERFACE:
         return name
@@ -88,7 +88,7 @@ class P4Switch(Switch):  # type: ignore[misc]
     def __init__(
         self, name: str, kind: str, folder: Path, number: int, isolated: bool = False, **params: Any
     ) -> None:
-        """With `isolated`, the switch gets its own network namespace."""
+        """Create the node. With `isolated`, the switch gets its own network namespace."""
         super().__init__(name, **{**params, "dpid": f"{number + 1:x}", "inNamespace": isolated})
         self.kind = kind
         self.folder = folder
