@@ -1,1 +1,1 @@
-"""Linux facilities that the engines and the sweep workers share: raw sockets and scheduling."""
+"""Raw sockets and process scheduling on Linux, for live runs, switches and sweep workers."""

@@ -29,7 +29,7 @@ _PACKET_TYPE_OFFSET = 0xFFFFF004
 
 
 def _open(name: str, option: tuple[int, int]) -> socket.socket:
-    sock = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)  # protocol 0: nothing until bound
+    sock = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)  # protocol 0: no frames until bind
     try:
         sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _BUFFER_BYTES)
     except PermissionError:  # in a user namespace, net.core.rmem_max limits the buffer
@@ -47,7 +47,7 @@ def open_interface(name: str) -> socket.socket:
 
 
 def open_tap(name: str) -> socket.socket:
-    """Open a non-blocking socket that receives both directions, with kernel timestamps."""
+    """Open a non-blocking socket that captures frames in and out, with kernel timestamps."""
     return _open(name, (socket.SOL_SOCKET, _SO_TIMESTAMPNS))
 
 
@@ -114,7 +114,7 @@ def overflowed(sock: socket.socket) -> int:
 
 
 def _tagged(frame: bytes, auxdata: bytes) -> bytes:
-    """Return the frame with its VLAN tag, which the kernel strips on receipt."""
+    """Return the frame with its VLAN tag restored, because the kernel strips the tag on receipt."""
     status, _, _, _, _, tag, kind = _AUXDATA.unpack(auxdata)
     if status & _VLAN_VALID:
         kind = kind if status & _TPID_VALID else 0x8100
@@ -132,7 +132,10 @@ def receive(sock: socket.socket) -> bytes | None:
 
 
 def receive_timed(sock: socket.socket) -> tuple[bytes, int, int] | None:
-    """Return a tap's next frame and its timestamp in seconds and nanoseconds, or None."""
+    """Return the next frame from an `open_tap` socket, or None if no frame is queued.
+
+    The frame comes with its timestamp's seconds and nanoseconds.
+    """
     try:
         frame, extras, _, _ = sock.recvmsg(65_531, 128)
     except OSError:

@@ -32,7 +32,7 @@ while True:
 
 
 def shorten_slices() -> None:
-    """Ask for short time slices, for this process and all that it starts (Linux 6.12 and later).
+    """Ask for short time slices for this process and its children (Linux 6.12 and later).
 
     BMv2's egress queues hold 64 packets. With the default time slice, BMv2's ingress thread
     overfills those queues whenever it shares a core with the thread that empties them.
