@@ -1,1 +1,1 @@
-"""Reads a scenario's options, and turns them into an experiment that any engine can run."""
+"""Reads a scenario's options, and turns them into an experiment to simulate or to run live."""

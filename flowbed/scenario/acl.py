@@ -70,6 +70,7 @@ class AclRule(Options):
 
     @model_validator(mode="after")
     def _readable(self) -> Self:
+        """Reject an entry with a field that cannot be parsed, or a `delete` without an index."""
         self.match()
         if self.action == "delete" and self.index is None:
             raise ValueError("delete needs the index of a rule")
@@ -142,7 +143,11 @@ def _prefix(low: int, high: int) -> Prefix:
 
 
 def for_replay(update: AclUpdate, block: Prefix, code: PrefixCode | None) -> AclUpdate:
-    """Rewrite a rule for a capture whose addresses have been moved into a host's `block`."""
+    """Translate an ACL rule's addresses into the addresses that a replayed capture uses.
+
+    A capture's addresses are rewritten to lie in `block`, the IPv6 prefix of a host. `code` gives
+    the rewritten form of each IPv6 prefix of the ACL.
+    """
     if update.match is None:
         return update
     addresses = []

@@ -29,7 +29,7 @@ PolicyLike = str | Policy
 
 
 def listed(value: Any) -> list[Any]:
-    """Return None, one value or several values as a list."""
+    """Return a value as a list: [] for None, [value] for one value, and list(value) for several."""
     if value is None:
         return []
     several = isinstance(value, Iterable) and not isinstance(value, (str, bytes, Mapping))
@@ -79,7 +79,11 @@ class ExperimentBuilder:
         return dotted in self._flags or dotted in self._settings
 
     def _trace_name(self, trace: TraceLike) -> str | list[str]:
-        """Return a trace's `file` option. A `Trace` object is remembered under a unique name."""
+        """Return the value of a traffic source's `file` option that refers to `trace`.
+
+        A `Trace` object has no file, so it is stored under a unique name, and that name is
+        returned.
+        """
         pieces = listed(trace)
         if pieces and all(isinstance(piece, (str, os.PathLike)) for piece in pieces):
             return sorted(map(os.fspath, pieces)) if pieces[1:] else os.fspath(pieces[0])
@@ -91,14 +95,15 @@ class ExperimentBuilder:
         return name
 
     def expect(self, scenario: Scenario) -> None:
-        """Announce a scenario that will be prepared later.
+        """Register the sampler of a scenario that will be prepared later.
 
-        Sampling happens while a file is read. If every scenario is announced first, one pass over
-        the file can keep the packets of all their samples.
+        Sampling happens while a file is read. If every scenario is registered first, one pass over
+        the file can keep the packets that any of the scenarios needs.
         """
         self._samplers.add(scenario.sampler)
 
     def _read(self, pieces: tuple[str, ...], scenario: Scenario) -> Trace:
+        """Return the trace in the files `pieces`, and read the files only if it is not cached."""
         options = scenario.read
         if trace := self._given_traces.get(pieces[0]):
             if options != ReadOptions():

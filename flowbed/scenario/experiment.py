@@ -56,7 +56,10 @@ class TimeWindow(NamedTuple):
 
 @dataclass(frozen=True)
 class Experiment:
-    """Everything that an engine needs for one run. Its times count from the start of the run."""
+    """Everything that the simulator or the live testbed needs for one run.
+
+    All times count from the start of the run.
+    """
 
     scenario: Scenario
     network: Network
@@ -106,7 +109,10 @@ class Experiment:
         return [(at_s, update) for at_s, update in self.acl if at_s]
 
     def keys(self, flows: Sequence[Flow]) -> Sequence[Flow]:
-        """Return what a rule would match for each flow. Wildcards follow the initial ACL."""
+        """Return the match of the rule that each flow would get.
+
+        With the wildcard key, the matches are computed from the ACL as it is at time 0.
+        """
         if self.scenario.table.shape.wildcard:
             controller = self.controller(make_policy=Policy)
             host = self.topology.hosts[0]
@@ -139,11 +145,11 @@ def prepare(
     traffic_cache: dict[str, PlacedTraffic] | None = None,
     window: TimeWindow | None = None,
 ) -> Experiment:
-    """Load and check what a scenario names, and return the experiment.
+    """Load and check the files and the policy that a scenario names, and return the experiment.
 
-    `policy`, if given, replaces the scenario's. Experiments that are prepared with the same
-    `traffic_cache` share their traffic where they can. With `window`, the traffic is that time
-    window of the whole run's traffic.
+    `policy`, if given, replaces the scenario's policy. Experiments that are prepared with the same
+    `traffic_cache` share their traffic where they can. With `window`, the experiment has only that
+    time window of the whole run's traffic.
     """
     if policy is None:
         policy = PolicySpec.parse(scenario.policy)
@@ -223,7 +229,10 @@ def _captures(scenario: Scenario) -> list[CaptureSource]:
 
 
 def _acl(scenario: Scenario, warnings: list[str]) -> list[tuple[float, AclUpdate]]:
-    """Return the ACL's updates, timed from the start of the run, if they can be enforced."""
+    """Return the ACL's updates, timed from the start of the run.
+
+    Raise InputError if a rule cannot be enforced in this scenario.
+    """
     if scenario.table.shape.wildcard and scenario.table.acl_size != TableOptions().acl_size:
         warnings.append("the wildcard key leaves the acl table empty, so acl_size has no effect")
     acl = acl_updates(scenario.acl, warnings)

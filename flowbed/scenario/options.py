@@ -130,7 +130,7 @@ class Scenario(Settings):
 
 
 def locate(name: str, folder: str, what: str) -> Path:
-    """Return the path of a shipped file in `folder` by its name, or of any other file."""
+    """Return the path of `name`, which names a file shipped in `folder` or any other file."""
     path = shipped(folder).get(name) or Path(name)
     if not path.exists():
         raise InputError(f"no {what} or file {name!r}; {suggest(name, shipped(folder))}")
@@ -146,7 +146,7 @@ def _relative_to(name: Any, folder: Path) -> Any:
 
 
 def _resolve_paths(document: dict[str, Any], folder: Path) -> None:
-    """Resolve the files that a scenario names against its folder, not the working directory."""
+    """Resolve a scenario's file paths against the scenario's folder, not the working directory."""
     if isinstance(spec := document.get("topology"), str) and not is_built_in(spec):
         document["topology"] = _relative_to(spec, folder)
     if isinstance(policy := document.get("policy"), str) and ".py:" in policy:
@@ -242,7 +242,7 @@ def option_models(annotation: Any) -> list[type[BaseModel]]:
 
 
 def _explain(error: ValidationError, text: str, place: str, overridden: list[str]) -> str:
-    """Describe pydantic's first five errors, each with its place, its option and its cause."""
+    """Describe pydantic's first five errors, each with its location, its option and its cause."""
     lines = []
     for problem in error.errors()[:5]:
         models: list[type[BaseModel]] = [Scenario]

@@ -24,14 +24,14 @@ TraceReader = Callable[[tuple[str, ...], Scenario], Trace]
 
 
 class PlacedTraffic(NamedTuple):
-    """A scenario's traffic, with what the topology and the ACL need to know of its placement."""
+    """A scenario's traffic after it has been assigned to hosts, with the routes that it needs."""
 
     traffic: Traffic
     duration_s: float
     splits: dict[Prefix, dict[Prefix, tuple[int, int]]]
     """The routes that replace hosts' IPv6 blocks. See `Placement.split_blocks`."""
     code: PrefixCode | None
-    """The code into which the ACL's IPv6 prefixes must be translated, if there is one."""
+    """The mapping from the ACL's IPv6 prefixes to the rewritten prefixes on the wire, if any."""
     warnings: list[str]
 
 
@@ -41,10 +41,11 @@ def window_edge_s(duration_s: float, number: int, count: int) -> float:
 
 
 def window_of(whole: PlacedTraffic, number: int, count: int) -> PlacedTraffic:
-    """Cut one of `count` windows from the traffic of a whole run.
+    """Return time window `number`, out of `count` equal windows, of a whole run's traffic.
 
-    Nothing is generated, sampled or placed again, and neighbouring windows compute their common
-    edge in the same way. So each packet is in exactly one window, and is sent by the same host.
+    Nothing is generated, sampled or assigned to hosts again, and neighbouring windows compute their
+    common edge in the same way. Each packet is therefore in exactly one window, and has the same
+    sending host as in the whole run.
     """
     start_s = window_edge_s(whole.duration_s, number - 1, count)
     end_s = window_edge_s(whole.duration_s, number, count)
@@ -85,7 +86,9 @@ def _sampled(part: Traffic, sampler: Sampler) -> Traffic:
 
 
 def _duration_s(scenario: Scenario, traces: list[Trace], warnings: list[str]) -> float:
-    """Return the length of the run. If all the traffic is captured, the run ends with it."""
+    """Return the length of the run. If every source is a capture, the run ends no later than the
+    longest capture.
+    """
     if not traces:
         return scenario.duration_s or DEFAULT_DURATION_S
     longest = max(traces, key=lambda trace: trace.duration_s)
@@ -106,7 +109,10 @@ def _duration_s(scenario: Scenario, traces: list[Trace], warnings: list[str]) ->
 
 
 def _time_range(trace: Trace, scenario: Scenario) -> Trace:
-    """Cut a trace to the run's time range, and drop the flows that have no packet in it."""
+    """Cut a trace to the run's time range, and drop the flows that have no packet in the range.
+
+    A run that starts at time 0 gets the whole trace.
+    """
     if not (start_s := scenario.start_s):
         return trace
     if start_s > trace.duration_s:  # another source goes on for longer
@@ -115,7 +121,7 @@ def _time_range(trace: Trace, scenario: Scenario) -> Trace:
 
 
 def _from_start(part: Traffic, start_s: float) -> Traffic:
-    """Drop the generated packets before `start_s`, and time the others from there."""
+    """Drop the generated packets before `start_s`, and shift the rest so that `start_s` is 0."""
     return dataclasses.replace(part, packets=part.packets.between(start_s, math.inf))
 
 
