@@ -19,7 +19,7 @@ def main() -> None:
 
 
 def _run() -> None:
-    """Run the command. The imports are here so that `main` catches a Ctrl-C during them."""
+    """Run the command. The imports are in this function so that `main` catches an early Ctrl-C."""
     from controlplane.errors import InputError, RunError
     from flowbed.cli.app import app
 

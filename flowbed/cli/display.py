@@ -18,7 +18,7 @@ _COLUMN_GAP = 3
 
 
 def _console() -> Console:
-    """Return a console that wraps output to a file or a pipe only if COLUMNS is set."""
+    """Return a console. Output to a file or a pipe is `_FILE_WIDTH` wide, unless COLUMNS is set."""
     console = Console(markup=False, highlight=False, emoji=False)
     if not console.is_terminal and not os.environ.get("COLUMNS", "").isdigit():
         console.width = _FILE_WIDTH
@@ -64,7 +64,7 @@ def show_by_traffic(
     always: Sequence[str],
     optional: Sequence[str],
 ) -> None:
-    """Print a separate table for each trace or workload, which the first column names.
+    """Print a separate table for each trace or workload. Each row's first value names its traffic.
 
     Each table has the columns in `always`, and as many of the `optional` ones as fit the terminal.
     """

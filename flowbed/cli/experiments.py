@@ -68,7 +68,7 @@ def _which_core() -> str:
 
 
 def _show(content: Any) -> None:
-    """Print a sweep's tables and verdicts, or the summary of a single run."""
+    """Print a sweep's tables and its verdicts on the policies, or the summary of a single run."""
     from flowbed.cli.display import show_by_traffic, show_table
     from flowbed.results.summary.tables import sources, standings, summary, terminal_headers
     from flowbed.results.summary.verdicts import verdicts

@@ -105,7 +105,7 @@ def _enumeration(name: str, choices: Iterable[str]) -> object:
 
 
 def _parameter(name: str, repeats: bool) -> object:
-    """Return the annotation from which Typer builds the flag `name` of flowbed.flags."""
+    """Return the Typer annotation for the flag that `flowbed.flags` declares as `name`."""
     kind = TYPES[name]
     flag = FLAGS[name]
     metavar = flag.metavar
@@ -117,7 +117,7 @@ def _parameter(name: str, repeats: bool) -> object:
 
 
 def flags(names: Iterable[str], repeating: Iterable[str] = ()) -> Callable[[F], F]:
-    """Return a decorator that adds these flags of flowbed.flags to a command.
+    """Return a decorator that adds the named flags from `flowbed.flags` to a command.
 
     The command receives their values as `**flags`. The flags in `repeating` take lists.
     """
@@ -152,9 +152,10 @@ def settings_of(texts: list[str] | None, flag: str = "--set") -> dict[str, Any]:
 
 
 class Command(TyperCommand):
-    """A subcommand that warns when a flag that takes one value is repeated.
+    """A subcommand that warns if a single-valued flag is repeated.
 
-    It also lays out its own help, because Typer's shows Python types such as `<list[str]>`.
+    The class also formats the help, because Typer's own help shows Python types such as
+    `<list[str]>`.
     """
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:

@@ -21,7 +21,7 @@ class TerminalProgress(Progress):
 
     def __init__(self, bar: bool = True, chose_switch: bool = False) -> None:
         self.warnings: list[str] = []
-        """The command prints these at the end, where they do not scroll out of sight."""
+        """The warnings, which the command prints last so that they do not scroll out of sight."""
         self._show_bar = bar
         self._chose_switch = chose_switch
         self._next_step_s = time.monotonic() + _QUIET_S
