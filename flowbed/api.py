@@ -1,6 +1,7 @@
 """The Python API, which docs/python.md describes.
 
-Each function takes its command's flags as keywords, with underscores in place of hyphens.
+Each function takes the flags of the corresponding `flowbed` command as keywords, with underscores
+in place of hyphens.
 """
 
 import dataclasses
@@ -138,7 +139,7 @@ def run(
     progress = progress or Progress()
     builder = ExperimentBuilder(scenario, flags, progress.step)
     changes: list[tuple[str, Any]] = []
-    if cli and not (scenario or trace):  # at a bare prompt, the user sends the traffic
+    if cli and not (scenario or trace):  # the user will send the traffic from the prompt
         changes = [("duration_s", flags.get("duration") or 86_400.0)]
         changes += [] if "traffic" in (flags.get("set") or ()) else [("traffic", [])]
     experiment = builder.experiment(trace, policy, changes)
@@ -269,10 +270,10 @@ def size(
 
         size(trace="day.pcap", limit={"packet_ins": 1600})[0].table_size
 
-    `limit` maps a metric to its highest acceptable value, or a hit ratio to its lowest. The
-    `Results` have one result for each policy, at the size that was found, which is within 2% of the
-    smallest. If no size meets the limits, `result.size["found"]` is false. The other arguments are
-    those of `compare`.
+    `limit` maps each metric to its highest acceptable value. For a hit ratio, the value is the
+    lowest acceptable one. The `Results` have one result for each policy, at a table size within 2%
+    of the smallest that meets the limits. If no size meets the limits, `result.size["found"]` is
+    false. The other arguments are those of `compare`.
     """
     from flowbed.studies.curves.points import LruSizeGuide
     from flowbed.studies.grid import policies_of, specs_of
@@ -331,12 +332,13 @@ def curves(
 ) -> Curves:
     """Compute three miss curves from one pass over `trace`, and return them as `Curves`.
 
-    The curves are those of the `lru` policy at each `table_size`, of `fixed` at each idle `timeout`
-    in seconds, and of `threshold` at each count of `packets`, with an idle timeout of
-    `threshold_timeout` seconds. If you omit a curve's points, they are chosen to suit the traffic.
+    The first curve evaluates the `lru` policy at each `table_size`. The second evaluates `fixed` at
+    each idle `timeout`, in seconds. The third evaluates `threshold` at each count of `packets`,
+    with an idle timeout of `threshold_timeout` seconds. If you omit a curve's points, they are
+    chosen to suit the traffic.
 
     The metrics are exact for one switch with ideal timing, in which a rule is installed without
-    delay. With `out`, a page, a CSV file and a JSON file are written to that folder.
+    delay. With `out`, an HTML page, a CSV file and a JSON file are written to that folder.
     """
     from flowbed.studies.curves.points import RequestedPoints, check_settings, curves_of
 

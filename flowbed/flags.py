@@ -1,9 +1,11 @@
 """The flags that are short for an option of the scenario, such as --table-size for table.size.
 
-Each flag is declared once, here. The command's flag and its help, the keyword of the Python API and
-the option that it sets all come from that declaration. To add a flag, add a line to `Shared`. If
-`compare` is to sweep the flag, add it to `Flags` instead, and also as a list to the signature of
-`compare`, because a type checker cannot derive that type.
+Each flag is declared once, here. The declaration gives the command-line flag, its help text, the
+keyword of the Python API, and the scenario option that the flag sets.
+
+To add a flag, add a line to `Shared`. If `compare` should sweep the flag, add the line to `Flags`
+instead. In that case, also add a parameter that accepts a list to the signature of `api.compare`,
+because a type checker cannot derive that parameter's type.
 """
 
 import inspect
@@ -60,7 +62,7 @@ class Shared(TypedDict, total=False):
 
 
 class Flags(Shared, total=False):
-    """All the flags. `compare` can sweep the ones that are declared here."""
+    """All the flags. `compare` can sweep the flags that this class adds to `Shared`."""
 
     table_size: Annotated[
         int | None, Flag("table.size", "N", "The number of rules that each flow table holds.")

@@ -7,7 +7,7 @@ from typing import Any
 
 
 def report(step: Callable[[str], None] | None, sent: int, packets: int) -> None:
-    """Tell `step`, if there is one, how many of a simulation's packets have been sent."""
+    """Call `step`, if given, with a line that says what share of the packets has been simulated."""
     if step:
         step(f"simulating: {sent / packets:.0%} of {packets:,} packets")
 
@@ -15,9 +15,8 @@ def report(step: Callable[[str], None] | None, sent: int, packets: int) -> None:
 class Progress:
     """Receives a run's progress and warnings.
 
-    This base class, which the Python API uses, issues Python warnings and shows no progress.
-
-    The `flowbed` command uses a subclass that writes to the terminal.
+    The Python API uses this base class, which issues Python warnings and shows no progress. The
+    `flowbed` command uses a subclass that writes to the terminal.
     """
 
     def warn(self, texts: Iterable[str]) -> None:
@@ -39,7 +38,7 @@ class Progress:
             self.note(f"{text}; --fresh runs them again")
 
     def step(self, text: str) -> None:
-        """Receive a line of progress. Readers and the simulator call this method often."""
+        """Receive a line of progress. Trace readers and the simulator call this method often."""
 
     def note(self, text: str) -> None:
         """Tell the user something that is not a warning about the result."""
