@@ -1,4 +1,4 @@
-"""Rules expire by timers and last hits: on time, never early, and none is left."""
+"""Tests that every idle rule expires on time and never early, by idle timers and last-hit times."""
 
 import math
 
@@ -13,11 +13,11 @@ from flowbed.sim.channel import Channel
 from tests.rig import simulator, trace
 
 END = (30, 9)
-"""A last packet, of a flow of its own, which keeps a run going."""
+"""A final packet, in a separate flow, that keeps the run going while the other rules expire."""
 
 
 def expiries(packets, channel=Channel, **settings):
-    """The result, and when each rule was deleted from the switch."""
+    """Simulate the packets. Return the result, and the time of each DELETE at the switch."""
     times_s = []
 
     class Watching(channel):

@@ -22,7 +22,7 @@ def test_example_3_1_of_the_paper():
     ]
     for number, (table, index, op) in enumerate(messages, 1):
         batcher.store.append((op, table, index, f"match {index}", number))
-    assert batcher.due_s() == 0.001  # by time: eight are short of the count
+    assert batcher.due_s() == 0.001  # the time threshold applies: eight updates are too few
     batcher.merge(0.001)
     assert batcher.tables == {
         1: {1: ("match 1", 1)},

@@ -50,7 +50,8 @@ def test_the_cache_keeps_its_invariants(steps, budget, bucket_size, max_depth, r
             lost = {
                 entry for entry in before - contents(cache) if (entry[0], entry[2]) != (switch, key)
             }
-            assert len(lost) == cache.evictions - evictions  # so doubling lost nothing
+            # Only evictions may lose entries, so doubling the cache's size must lose none.
+            assert len(lost) == cache.evictions - evictions
             assert elephant or not any(entry[1] for entry in lost)
         elif action == "get":
             assert bool(cache.get(switch, key, 0)) == any(

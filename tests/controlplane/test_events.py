@@ -1,4 +1,4 @@
-"""An event that no stage can use is counted, and is reported if it shows a bug."""
+"""Tests that the controller counts unusable events, and reports the events that show a bug."""
 
 import pytest
 

@@ -19,7 +19,7 @@ def pack(kind, flags, stream, data):
 
 
 def meaning(wire):
-    """Each byte of plain data with its stream, and every other frame whole."""
+    """Yield (stream id, byte) for each HTTP/2 DATA frame without flags, and other frames whole."""
     while wire:
         end = 9 + int.from_bytes(wire[:3])
         assert end <= min(9 + LONGEST, len(wire))

@@ -1,4 +1,4 @@
-"""Our client against grpcio's server, in each of the ways that a switch may have set that up."""
+"""Tests flowbed's gRPC client against a grpcio server, in each configuration a switch may use."""
 
 import asyncio
 import contextlib
@@ -20,7 +20,7 @@ TEXT = b"much the same " * 500
 
 @contextlib.contextmanager
 def echo(credentials=None, **options):
-    """Gives its address, and the connections that calls came by."""
+    """Run an echo server. Yield its address, and the set of peers from which calls have come."""
     peers, lock = set(), threading.Lock()
 
     def write(message, context):
@@ -46,7 +46,7 @@ def echo(credentials=None, **options):
 
 
 def converse(address, enough=lambda: True, tls=None):
-    """Beside one stream, which must last, make bursts of calls."""
+    """Make bursts of calls until `enough()` is true, and check that one stream stays open."""
 
     async def main():
         channel, heard = await GrpcChannel.connect(address, tls), asyncio.Queue()
@@ -101,7 +101,7 @@ def keys(tmp_path_factory):
 @pytest.mark.parametrize(
     ("key", "typed", "said"),
     [
-        ("locked.key", "secret\n", "no --switch gives"),  # so the key was accepted
+        ("locked.key", "secret\n", "no --switch gives"),  # this later error means the key loaded
         ("locked.key", "guess\n", "encrypted, and the pass phrase is wrong"),
         ("locked.key", "", "encrypted, and no pass phrase"),
         ("switch.key", "", "does not belong to the certificate"),

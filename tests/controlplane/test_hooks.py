@@ -1,4 +1,4 @@
-"""What a policy may do with what it is given. Both cores must allow the same."""
+"""Tests what a policy's hooks may do with their arguments, in compiled and in plain Python."""
 
 import copy
 import dataclasses
@@ -126,7 +126,10 @@ def test_a_rule_that_on_remove_takes_out_during_an_acl_change_is_not_served_agai
 @pytest.mark.parametrize("poll_s", [1, 3600])
 @pytest.mark.parametrize("options", [{}, {"cache.entries": 20, "topology": "linear,2"}])
 def test_set_ups_leave_nothing_behind(poll_s, options):
-    """With the collector off, as in a simulation. The recorder keeps a little of each miss."""
+    """Flow setups must not leak memory while the garbage collector is off, as in a simulation.
+
+    The recorder's allocations are excluded, because it keeps a little data about each miss.
+    """
     held = []
 
     class Meter(Policy):

@@ -1,4 +1,4 @@
-"""The controller drives a P4 program whose fields have been reordered or added to."""
+"""Tests the controller with a P4 program that has extra fields and reordered fields."""
 
 import finsy as fy
 import pytest
@@ -25,7 +25,9 @@ def named(items, name):
 
 @pytest.fixture
 def p4info():
-    """Every header, action and digest has a new first field, and all fields are reversed."""
+    """Return a P4Info with fields reversed, and a new first field in each header, action and
+    digest.
+    """
     info = p4i.P4Info.FromString(pipeline().p4info.SerializeToString())
     extensible = [header.metadata for header in info.controller_packet_metadata]
     extensible += [action.params for action in info.actions if action.params]

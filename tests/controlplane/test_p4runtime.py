@@ -52,7 +52,7 @@ def test_the_encoder_does_not_keep_what_it_has_sent():
     encoder, before_mb = Encoder(pipeline().p4info, 1), resident_mb()
     sent = {encoder.packet_out(SEND, 2, payload=bytes(2000)) for _ in range(100_000)}
     assert len(sent) == 1
-    assert resident_mb() - before_mb < 50  # of the 200 that went through
+    assert resident_mb() - before_mb < 50  # 200 MB of payload was encoded
 
 
 def test_the_control_channel_is_costed_at_its_real_sizes():

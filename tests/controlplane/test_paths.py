@@ -1,4 +1,4 @@
-"""On a path of several switches, each switch counts as if it were the only one."""
+"""Tests that each switch on a path keeps the counts that it would keep as the only switch."""
 
 import random
 from collections import Counter, OrderedDict
@@ -14,7 +14,10 @@ pytestmark = pytest.mark.policy
 
 
 class Counting(api.Policy):
-    """Gives a flow its rule at the miss that `needed` names for its switch, and counts packets."""
+    """A policy that counts packets, and installs a flow's rule at the flow's Nth miss.
+
+    `needed` gives N for each switch.
+    """
 
     def __init__(self, needed, **options):
         super().__init__(**options)
@@ -36,7 +39,7 @@ class Counting(api.Policy):
 
 
 def model(flows, needed, sizes, evict):
-    """Take the packets through the switches one at a time. Return the totals and each's counts."""
+    """Pass packets through the switches one at a time. Return total and per-switch counts."""
     total = Counter()
     each = [Counter() for _ in needed]
     tables = [OrderedDict() for _ in needed]

@@ -2,7 +2,8 @@
 
 `released.pickle` is a dict of pickles that the code at commit 0e561a6 wrote. Never regenerate it
 with newer code. The runs had ideal timing and one flow, which sent 100 bytes at 1, 1.25, 1.5 and
-1.75 s. The miss is from a run with the wildcard key and an ACL that denies ports 0 to 255.
+1.75 s. The pickled `Miss` is from a run with the wildcard key and an ACL that denies ports 0 to
+255.
 """
 
 import copy

@@ -84,7 +84,7 @@ def textbook(requests, size, policy):
     st.sampled_from(["lru", "fifo", "optimal"]),
 )
 def test_cache_policies_miss_as_their_textbook_versions_do(requests, size, policy):
-    packets = [(i // 3, key) for i, key in enumerate(requests)]  # with equal times
+    packets = [(i // 3, key) for i, key in enumerate(requests)]  # three packets share each time
     result = simulate(packets=packets, policy=policy, table__size=size)
     assert result["packet_ins"] == textbook(requests, size, policy)
 

@@ -52,7 +52,7 @@ def test_a_restarted_switch_gets_its_rules_back():
 
 
 def test_a_write_that_lands_after_it_was_given_up_leaves_no_rule_in_a_large_table():
-    """Such a table is read by its keys, so no poll would find a stranger in it."""
+    """A large table is polled by its known keys, so no poll would find an unexpected rule."""
 
     class Mute(Channel):
         def to_controller(self, event, now_s):

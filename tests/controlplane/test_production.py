@@ -1,4 +1,4 @@
-"""The policies that switches run, the options that their users expect, and their figures."""
+"""Tests the policies that production switches use, with their usual options and metrics."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""Rules for replies, and replay in which a reply waits for its request."""
+"""Tests rules for the reverse direction, and causal replay, where a reply awaits its request."""
 
 import pytest
 
@@ -10,7 +10,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*ideal timing ignores")
 
 
 def talk(*packets):
-    """Each is a time and a connection's number, which is inverted for the server's packets."""
+    """Build a trace from (time, n) pairs. The client of connection n sends n, and its server ~n."""
     times_s, numbers = zip(*sorted(packets), strict=True)
     distinct = {n: i for i, n in enumerate(dict.fromkeys(numbers))}
     flows = [flow(n) if n >= 0 else flow(~n).reverse() for n in distinct]

@@ -1,4 +1,7 @@
-"""A set-up takes one round trip to the controller: with replies, on a path, and in a full table."""
+"""Tests that a flow setup takes one control-channel round trip.
+
+The cases include rules for replies, paths of several switches, and full tables.
+"""
 
 import pytest
 

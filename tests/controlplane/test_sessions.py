@@ -1,4 +1,4 @@
-"""The controller against switches that misbehave, all in one process."""
+"""Tests the controller against misbehaving switches that run in the same process."""
 
 import asyncio
 import contextlib
@@ -32,7 +32,7 @@ async def until(condition):
 
 
 class Switch(Service):
-    """`meddle` sees each request first, and answers for the switch by returning True."""
+    """A switch that passes each request to `meddle`, and skips the request if that returns True."""
 
     def __init__(self, meddle=lambda *_: False, device_id=1):
         super().__init__(device_id, lambda port, frame: None)
@@ -45,7 +45,10 @@ class Switch(Service):
 
 @pytest.fixture
 def control(tmp_path, monkeypatch):
-    """Runs a story, which gets the driver and the faults told so far."""
+    """Return a function that runs the controller against a switch while `story` runs.
+
+    `story` is a coroutine function. It receives the driver and the list of reported faults.
+    """
     monkeypatch.chdir(tmp_path)
 
     def run(switch, story, connection=ServerConnection, line=DelayLine, **settings):
@@ -85,7 +88,7 @@ def test_a_false_idle_notice_leaves_a_busy_rule_and_a_true_one_expires_it(contro
         await driver.provisioned(["s1"], 30)
         counters, device = driver.controller.counters, switch.device
         device.receive(1, frame(1))
-        await until(lambda: device.entities.scan_timeouts(math.inf))  # it has its timer
+        await until(lambda: device.entities.scan_timeouts(math.inf))  # the rule has its idle timer
         old_s = time.monotonic() + 1.5
         while time.monotonic() < old_s:
             device.receive(1, frame(1))
@@ -131,7 +134,7 @@ def test_an_unanswered_poll_has_a_deadline_and_is_cancelled_and_counted(control,
                 seen.append("cancelled")
             super()._on_event(event)
 
-        def _end(self, call, error):  # a read goes on for ever
+        def _end(self, call, error):  # never finish a read
             if call.unsent or error:
                 super()._end(call, error)
 

@@ -1,4 +1,7 @@
-"""The wildcard key. The oracle is a linear search, over a space small enough to go through."""
+"""Tests the wildcard key against a linear search of the ACL, over a small header space.
+
+The space is small enough to check every header.
+"""
 
 import copy
 import csv
@@ -69,7 +72,7 @@ def test_a_box_has_one_verdict_and_no_field_of_it_can_be_wider(rules, packet):
 
 
 def test_a_rule_set_that_is_hard_to_judge_gets_a_narrower_rule():
-    """Each deny is hidden by a permit, so all is permitted, but only a long search shows that."""
+    """Each deny is shadowed by a permit, so every packet is permitted, but proving so is slow."""
     rng = random.Random(1)
     cells = [(*ANY[:3], *[(p, p) for p in rng.sample(range(65_536), 2)]) for _ in range(3000)]
     mask_generator = MaskGenerator(cells + cells, [True] * 3000 + [False] * 3000)
@@ -109,7 +112,7 @@ def test_a_rule_is_as_wide_as_the_addresses_that_go_to_one_host(routes):
 
 
 def random_rules(rng, forms):
-    """As a scenario has them. Some come late, and some are deleted or change their verdict."""
+    """Return random `acl.rules` entries. Some are added late, deleted, or given a new action."""
     rules = []
     for index in range(1, rng.randint(2, 9)):
         form = rng.choice(forms)
@@ -209,7 +212,8 @@ def test_a_change_withdraws_the_rules_that_it_outdates_and_no_others():
     rules = [deny(1), deny(3), deny(5), deny(6, at_s=1), deny(3, index=2, action="delete", at_s=1)]
     packets = [(t + n / 100, n) for t in (0, 2) for n in range(8)]
     result = simulate(packets=packets, table__key="wildcard", policy="lru", acl__rules=rules)
-    # 6 and 7 shared a rule. That and the one for 3 go, and those three miss again.
+    # Flows 6 and 7 shared a rule. The change invalidates that rule and the rule of flow 3, so
+    # flows 3, 6 and 7 miss again.
     assert (result["withdrawn"], result["packet_ins"]) == (2, 7 + 3)
     assert result["dropped"] == {"denied": 3 + 3}
 
@@ -314,7 +318,7 @@ def test_a_rule_that_is_found_in_a_switch_is_kept_only_if_all_of_it_is_right():
 
 @pytest.mark.parametrize("policy", [*BUILT_IN, "lru:replies=always"])
 def test_every_policy_keeps_to_the_table_and_denies_the_same_packets(policy):
-    policy += ":packets=2,timeout=0.1" * (policy == "threshold")  # or no rule would ever leave
+    policy += ":packets=2,timeout=0.1" * (policy == "threshold")  # otherwise no rule expires
     rules = [{"action": "deny", "dst_port": port} for port in range(5002, 5024, 2)]
     options = {"trace": SAMPLE, "duration": 3, "set": {"acl.rules": rules}, "policy": policy}
     ours, exact = (api.simulate(key=key, table_size=10, **options) for key in ("wildcard", None))

@@ -1,4 +1,4 @@
-"""The writer, against a switch that does all that P4Runtime allows."""
+"""Tests the writer against a switch that reorders and fails updates, as P4Runtime allows."""
 
 import math
 import random
@@ -144,7 +144,7 @@ def test_the_acl_changes_in_steps_that_stop_at_a_failure_while_rules_go_on():
 
 
 class Disorderly:
-    """Applies the changes of all writes in flight in any order, and fails some."""
+    """A switch that applies the updates of all in-flight writes in any order, and fails some."""
 
     CAPACITY = 3
 

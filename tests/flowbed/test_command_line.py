@@ -1,4 +1,4 @@
-"""What all commands share: the version, the help, the exit status after Ctrl-C, and tables."""
+"""Tests what all commands share: --version, --help, the exit status after Ctrl-C, and tables."""
 
 import re
 import signal
@@ -97,8 +97,11 @@ def test_ctrl_c_during_start_up_exits_with_1():
 
 @pytest.fixture
 def table_lines(flowbed, monkeypatch):
-    """Run a command in a terminal of some width, and give the words of each line that fits."""
-    monkeypatch.setattr(api.Results, "report", lambda *_: None)  # drawing it takes longest
+    """Return a function that runs a command in a terminal of a given width.
+
+    The function returns the output lines that fit the width, with runs of spaces collapsed.
+    """
+    monkeypatch.setattr(api.Results, "report", lambda *_: None)  # the report is slow to draw
 
     def run(columns, *args):
         monkeypatch.setenv("COLUMNS", str(columns))

@@ -294,7 +294,7 @@ def test_a_report_removes_the_files_of_an_earlier_one_and_keeps_a_users(tmp_path
     def interrupt(_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Plot, "render", lambda *_, **__: b"")  # drawing takes longest
+    monkeypatch.setattr(Plot, "render", lambda *_, **__: b"")  # plots are slow to draw
     two = [{"kind": "stream"}, {"kind": "ping"}]
     earlier = Results([simulate(traffic=two, duration_s=1, name=name) for name in "ab"])
     later = Results([simulate(packets=[(0, 0)])])

@@ -38,7 +38,7 @@ def check_against_the_simulator(points=POINTS, **options):
                 min_size=1, max_size=40))  # fmt: skip
 @settings(max_examples=25)
 def test_each_point_equals_a_simulation_with_ideal_timing(steps):
-    """Many gaps equal a timeout, and many packets share a time."""
+    """The inputs are chosen so that many gaps equal a timeout, and many packets share a time."""
     times_s = np.cumsum([gap_s for gap_s, _ in steps]) - steps[0][0]
     check_against_the_simulator(trace=trace([*zip(times_s, (n for _, n in steps), strict=True)]))
 
@@ -116,9 +116,11 @@ def test_size_starts_from_the_curve(limit):
 
 
 def test_univ1(data):
-    """The reference's counts are of IPv4 alone. One gap is exactly 0.5 s, and one exactly 1 s.
+    """Compare the curves of the UNIV1 capture with reference counts, which cover only IPv4.
 
-    The reference takes those as hits. In the simulator, a rule has gone by then.
+    One gap between packets is exactly 0.5 s, and one is exactly 1 s. The reference counts a packet
+    after a gap equal to the timeout as a hit. In the simulator the rule has just expired, so each
+    of those two timeouts has one more packet-in.
     """
     whole = api.read_trace(data / "captures/univ1.pcap.gz")
     four = np.array([flow.src.version == 4 for flow in whole.flows])

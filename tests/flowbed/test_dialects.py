@@ -1,4 +1,4 @@
-"""One sample of each tool's export. A new dialect needs one more."""
+"""Tests the reader on a sample of each tool's export format. Add a sample for each new dialect."""
 
 import json
 from collections import Counter
@@ -59,7 +59,8 @@ def unsw(ports, proto, duration, sizes, packets, start):
     return [*head, *[0] * 7, *packets, *[0] * 10, start, *[0] * 18, "", 0]
 
 
-# Frames of 100 bytes: a connection of 3 and 2 over 4 s, and an echo request 10 s after its start.
+# Each frame has 100 bytes. One connection has 3 packets forward and 2 back over 4 s, and an echo
+# request follows 10 s after the connection starts.
 PACKETS = [(0, WEB), (1, WEB.reverse()), (2, WEB), (3, WEB.reverse()), (4, WEB), (10, PING)]
 SAMPLES = {
     "Suricata": lines(
@@ -78,7 +79,7 @@ SAMPLES = {
         (T + 2, 1, A, 50_000, B, 80, 6, 2, 0, 2, 200),
         (T + 4, 2, A, 50_000, B, 80, 6, 3, 900_000_000, 2, 200),
         (T + 2, 1, B, 80, A, 50_000, 6, 1, 500_000_000, 1, 100),
-        (T + 9, 1, B, 80, A, 50_000, 6, 2, 0, 1, 100),  # it has expired, and come again
+        (T + 9, 1, B, 80, A, 50_000, 6, 2, 0, 1, 100),  # the flow expired and returned
         (T + 12, 1, A, 50_000, B, 80, 1, 2, 0, 1, 100),
         (T + 22, 1, A, 0, B, 0, 1, 12, 0, 1, 100),
     ),
@@ -98,7 +99,7 @@ SAMPLES = {
         (B, A, 258, 172, f"{DAY}T14:20:00.5", f"{DAY}T14:20:04.5", 3, 2, 80, 50_000, 6),
         (B, A, 86, 0, f"{DAY}T14:20:10.5", f"{DAY}T14:20:10.5", 1, 0, 2048, 0, 1),
     ),
-    "flow-tools": table(  # the router's uptime starts again within the first
+    "flow-tools": table(  # the router's uptime wraps around during the first record
         "#:unix_secs,unix_nsecs,sysuptime,dpkts,doctets,first,last,srcaddr,dstaddr,srcport,dstport,prot",
         (T + 60, 0, 59_000, 3, 258, 2**32 - 1000, 3000, A, B, 50_000, 80, 6),
         (T + 60, 0, 59_000, 2, 172, 0, 3000, B, A, 80, 50_000, 6),

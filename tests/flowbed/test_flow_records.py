@@ -17,7 +17,8 @@ CIC = (
     " Flow Duration, Total Fwd Packets, Total Backward Packets,Total Length of Fwd Packets\n"
     f"x,{A},50000,{B},80,6,{{}},4000000,3,2,30\nx,{A},0,{B},0,1,{{}},-1,1,0,0\n"
 )
-# Each has a connection of 3 and 2 packets over 4 s, and one echo request 10 s after its start.
+# In each sample, one connection has 3 packets forward and 2 back over 4 s, and an echo request
+# follows 10 s after the connection starts.
 RECORDS = {
     "nfdump 1.6": "ts,te,td,sa,da,sp,dp,pr,flg,ipkt,ibyt,opkt,obyt\n"
     f"2024-03-15 14:20:00,2024-03-15 14:20:04,4.000,{A},{B},50000,80,TCP,...AP.SF,3,1.2 K,2,90\n"

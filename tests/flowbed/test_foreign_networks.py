@@ -1,4 +1,4 @@
-"""Other tools' topologies, contact plans and orbits."""
+"""Tests reading other tools' topologies, contact plans and orbits."""
 
 import json
 from datetime import UTC, datetime, timedelta

@@ -25,13 +25,13 @@ EVERYTHING = {
 
 @pytest.fixture(scope="module")
 def result():
-    """A run that has nearly every metric."""
+    """Return the result of a run that produces nearly every metric."""
     run = api.simulate(set=EVERYTHING, policy="lru:replies=always", table_size=20, duration=2)
     return run.to_dict()
 
 
 def numbers(result):
-    """Return the values of each declared key. An undeclared number raises LookupError."""
+    """Map each metric's key to its values. Raise LookupError for an undeclared number."""
     found = {}
     map_numbers(result, lambda metric, value: found.setdefault(metric.key, []).append(value))
     return found

@@ -1,4 +1,4 @@
-"""The compiled core is the same program as its source, and never an older one."""
+"""Tests that the compiled core behaves like its Python source, and that no stale build is used."""
 
 import json
 import os
@@ -32,7 +32,7 @@ def test_plain_python_gives_the_same_result(args):
 
 @compiled_only
 def test_plain_python_meets_faults_in_the_same_way():
-    """Refused writes take paths that no plain run does."""
+    """Refused writes exercise code paths that a run without faults never reaches."""
     code = """from tests.faults import check
 for seed in range(14):
     print(check(seed))"""
@@ -65,7 +65,7 @@ def test_the_core_depends_on_what_it_imports_and_not_on_reports_or_the_command_l
 
 @pytest.fixture
 def checkout(tmp_path):
-    """A copy of the project, with its compiled core, that a test may edit."""
+    """Return a copy of the project, including its compiled core, for a test to edit."""
     for folder in ("controlplane", "flowbed", "scenarios", "traces", "p4src"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
     return tmp_path
@@ -76,7 +76,7 @@ def edit(file):
 
 
 def loader_of(checkout):
-    """Return the loader's variables, as a new process in that checkout would have them."""
+    """Run a checkout's compiled-core loader as a new process would, and return its globals."""
     return runpy.run_path(checkout / "controlplane" / "native" / "__init__.py")
 
 

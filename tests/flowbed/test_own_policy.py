@@ -1,4 +1,4 @@
-"""A user's policy: what it can do, and the slips that must not pass in silence."""
+"""Tests what a user's own policy can do, and that mistakes in such a policy are reported."""
 
 import csv
 import json
@@ -26,7 +26,7 @@ def counts(result):
 
 @pytest.fixture
 def mine(flowbed, tmp_path):
-    """Writes a class body to a file, and runs a command with it."""
+    """Return a function that saves a policy's class body, and runs a command with the policy."""
 
     def run(body, *options, command="sim", head="", name="Mine"):
         text = f"import random, numpy, dataclasses\nfrom flowbed import Policy\n{head}\n"
@@ -48,7 +48,10 @@ def test_a_users_lru_equals_ours(flowbed, mine, timing, rank):
 
 
 def second_chance(requests, size, moves):
-    """CLOCK if survivors move to the back, and SIEVE if they stay."""
+    """Model second-chance eviction: CLOCK if `moves`, and otherwise SIEVE.
+
+    CLOCK moves a visited entry to the back of the queue, whereas SIEVE leaves the entry in place.
+    """
     queue, visited, hand, misses = [], set(), 0, 0
     for key in requests:
         if key in queue:

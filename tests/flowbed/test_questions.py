@@ -1,4 +1,4 @@
-"""What a far controller costs, what a cache saves, and how large a table must be."""
+"""Tests the cost of control-channel latency, the savings of the flow cache, and table sizing."""
 
 import csv
 import json

@@ -1,4 +1,4 @@
-"""How tables that are nobody's export are described, shown and doubted."""
+"""Tests tables in no known export format: their read options, `trace info`, and warnings."""
 
 import gzip
 import io

@@ -19,7 +19,9 @@ BUSY = {"set": {"traffic": [{"kind": "datacenter", "flows_per_s": 500}]}, "durat
 
 
 WIDEST = {"packets": 0.5, "delivered": 0.5}
-"""As a share of the count. A few connections have most of the packets."""
+"""The largest error allowed for these counts, as a share of the count. The bound is wide because a
+few connections have most of the packets.
+"""
 
 
 @pytest.mark.parametrize("topology", ["single", "linear,3"])
@@ -31,9 +33,10 @@ def test_counts_are_scaled_up_and_every_interval_is_true_and_narrow(topology):
     assert whole.sample is None
     for key in parts[0].sample["errors"]:
         assert sum(abs(p[key] - whole[key]) <= p.sample["errors"][key] for p in parts) >= 17, key
-        # A count that is a small part of the misses is bounded by those.
+        # A count that is a small part of the misses may have an error of 3% of all packet-ins.
         widest = max(WIDEST.get(key, 0.3) * whole[key], 0.03 * whole.packet_ins)
-        if key == "repeat_misses":  # which vary so much that a true interval cannot keep to that
+        # Repeat misses vary so much between samples that a correct interval exceeds that bound.
+        if key == "repeat_misses":
             widest = max(widest, 2 * 1.96 * statistics.stdev(p[key] for p in parts))
         assert all(p.sample["errors"][key] < widest for p in parts), key
     for name, switch in whole.switches.items():

@@ -36,7 +36,7 @@ PLAN = (
     "a contact +30 +90 2 3 1000\n"
     "a range +0 +90 1 2 1\n"
 )
-ELEMENTS = (  # made up: a polar orbit
+ELEMENTS = (  # a fictional satellite in a polar orbit
     "TESTSAT\n"
     "1 99999U 20001A   20001.00000000  .00000000  00000-0  00000-0 0  9991\n"
     "2 99999  90.0000 100.0000 0001000   0.0000   0.0000 14.00000000    14\n"
@@ -243,7 +243,7 @@ def test_only_elements_near_the_start_are_used(flowbed, tmp_path):
         (tmp_path / "tle").write_text(text)
         return flowbed("contacts", "tle", "--station", "90,0", *options)
 
-    older = ELEMENTS.replace("20001.0", "19003.0")  # the checksum stays
+    older = ELEMENTS.replace("20001.0", "19003.0")  # an older epoch with the same checksum
     assert contacts(ELEMENTS + older).out == contacts(ELEMENTS).out != ""
     assert "over 30 days from 2021-01-01" in contacts(ELEMENTS, "--start", "2021-01-01").err
 

@@ -1,4 +1,4 @@
-"""Numbers, units, quotes and placeholders in tables, and inputs that must stay cheap to read."""
+"""Tests numbers, units, quotes and placeholders in tables, and the cost of awkward input."""
 
 import io
 import tarfile
@@ -26,7 +26,7 @@ def doubts(trace):
 
 
 def records(*rows, delimiter=";"):
-    """Each row is a start, a duration and a count of packets."""
+    """Return flow records as CSV text. Each row is a start time, a duration and a packet count."""
     cells = [("start", "duration", "packets", "src", "dst"), *((*row, A, B) for row in rows)]
     return "".join(delimiter.join(row) + "\n" for row in cells)
 

@@ -1,4 +1,4 @@
-"""Runs over a part of the traffic: a warm-up, a later start, and time windows."""
+"""Tests runs over a part of the traffic: a warm-up, a later start, and time windows."""
 
 import dataclasses
 import re
@@ -172,7 +172,11 @@ WORKLOADS = [
 
 
 def every_packet(experiment):
-    """Each packet's source, sender, flow as sent and as captured, length and flags."""
+    """Return a tuple for each packet, with everything about the packet except its time.
+
+    The tuple includes the traffic source, the sending host, the flow as sent and as captured, the
+    length and the flags.
+    """
     traffic = experiment.traffic
     own = map(traffic.own_flow, traffic.flows)
     flows = list(zip(traffic.sources(), traffic.senders, traffic.flows, own, strict=True))

@@ -1,4 +1,4 @@
-"""A sweep keeps only results that are still right, and says what went wrong with a cell."""
+"""Tests that a sweep reuses only results that are still valid, and explains why a job failed."""
 
 import multiprocessing
 import os
@@ -21,9 +21,9 @@ SLOW_FLOWS = {"duration_s": 20, "traffic": [{"kind": "stream", "flows": 2, "rate
 
 @pytest.fixture
 def compare(tmp_path, monkeypatch):
-    """Writes a class body, and gives the packet-ins of a sweep with it."""
+    """Return a function that sweeps a policy, given its class body, and returns the packet-ins."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(api.Results, "report", lambda *_: None)  # drawing it takes longest
+    monkeypatch.setattr(api.Results, "report", lambda *_: None)  # the report is slow to draw
 
     def run(body, options="", **more):
         head = "import dataclasses, os, pathlib, signal, subprocess, flowbed, numpy\n"
@@ -101,7 +101,7 @@ def test_a_cluster_gives_the_same_results_even_when_a_worker_is_killed(tmp_path,
     base = experiment(traffic=["capture"])
     policies = "gap.py:Gap", "fixed:evict=random", "predictive"
     cells = [base.varied(policy, size) for policy in policies for size in (30, 60, 90)]
-    for name in ("gap.py", "capture"):  # the workers must need neither
+    for name in ("gap.py", "capture"):  # the workers must not need either file
         os.remove(name)
     expected = sweep.sweep(cells)
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}

@@ -1,4 +1,4 @@
-"""Mininet's own `mn`, in namespaces that stand for the user's machine."""
+"""Tests Mininet's own `mn` command, inside namespaces that stand in for the user's machine."""
 
 import contextlib
 import json
@@ -18,7 +18,7 @@ from tests.waiting import wait_for
 
 pytestmark = [pytest.mark.live, pytest.mark.isolated]
 
-SCRIPT = (  # without Mininet's start-up and clean-up, which change the machine's own settings
+SCRIPT = (  # runs `mn` without its start-up and clean-up, which change the machine's settings
     "import runpy, sys, mininet.clean; from mininet.net import Mininet; Mininet.inited = True\n"
     "mininet.clean.cleanup = lambda: None\n"
     "sys.argv.pop(0); runpy.run_path(sys.argv[0], run_name='__main__')"
@@ -51,7 +51,7 @@ def test_long_names_delays_and_every_option_reach_the_switches(kind, tmp_path):
         assert wait_for(status, 90)["switches"]["groundstation"]["size"] == 1
         assert shell("ss -Hltn") == ""
         log = process.communicate("h1 ping -c1 -W1 h2\nh1 ip neigh\nh1 ip route\n")[0]
-    assert " 0 received" in log  # the answer found the table full, and was refused
+    assert " 0 received" in log  # the echo reply was refused because the table was full
     assert "lladdr" in log
     assert re.search(r"default dev h1-eth0 .*src 10.0.0.1", log)  # Scapy's source address
 

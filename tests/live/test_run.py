@@ -25,7 +25,7 @@ COMMAND = [sys.executable, "-m", "flowbed"]
 
 @contextlib.contextmanager
 def running(*args):
-    """Gives the process and its folder, once the traffic has started."""
+    """Start `flowbed run`, and yield its process and run folder once the traffic has started."""
     options = {
         "stdin": subprocess.PIPE,
         "stdout": subprocess.PIPE,
@@ -314,7 +314,7 @@ def test_a_stalled_switch_is_not_overrun(kind):
 
 @pytest.mark.timed
 def test_packet_ins_that_a_stalled_controller_adds_are_reported(flowbed, kind):
-    """Too few packets are sent for the sender to fall behind, or for a mean delay to show it."""
+    """The traffic is too light for the stall to delay the sender or raise the mean latency much."""
     source = "traffic=[{kind: stream, flows: 2, rate_pps: 50, start_s: 2, stop_s: 2.4}]"
     options = "--duration", 4, *STREAM, source
     with running("--switch", kind, *options) as (process, folder):
@@ -363,7 +363,7 @@ def test_links_are_delayed_and_a_slow_run_stays_in_the_scenarios_time(flowbed, k
 
 
 def test_an_unprivileged_user_can_run():
-    # Through env, since setpriv would start Python with root's right to read it.
+    # Python is started through env, because setpriv itself would exec it with root's file access.
     as_nobody = "setpriv --reuid=65534 --regid=65534 --clear-groups env".split() * (
         not os.geteuid()
     )

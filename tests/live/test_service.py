@@ -1,4 +1,4 @@
-"""`flowbed controller` against a switch that it did not start, with faults."""
+"""Tests `flowbed controller` against a separately started switch, including faults."""
 
 import ipaddress
 import os

@@ -130,7 +130,7 @@ def answer_to(client, entity):
 
 
 def revealing(original):
-    """The pipeline, with an egress that writes the packet's length into its Ethernet source."""
+    """Return the pipeline with an egress that writes the packet length into the source MAC."""
     config = p4r.ForwardingPipelineConfig.FromString(original.SerializeToString())
     program = json.loads(config.p4_device_config)
     fields = ["ethernet", "src_addr"], ["standard_metadata", "packet_length"]

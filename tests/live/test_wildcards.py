@@ -14,7 +14,9 @@ RULES = [{"action": "deny", "dst_port": port} for port in range(5002, 5024, 2)]
 
 @pytest.mark.parametrize("traffic", [["--trace", SAMPLE], ["--set", "topology=linear,2"]])
 def test_a_switch_denies_what_the_simulator_does_within_its_table(flowbed, kind, traffic):
-    """A capture that meets an ACL is IPv6 on the wire, and generated traffic is IPv4."""
+    """The two cases cover both IP versions: with an ACL, a capture is replayed as IPv6, whereas
+    generated traffic is IPv4.
+    """
     options = [*traffic, "--duration", 3, "--key", "wildcard", "--table-size", 10, "--json"]
     options += ["--policy", "fixed:timeout=0.5", "--set", f"acl.rules={json.dumps(RULES)}"]
     live, simulated = flowbed("run", "--switch", kind, *options).json, flowbed("sim", *options).json
