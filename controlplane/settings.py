@@ -193,7 +193,9 @@ class CacheOptions(Options):
     elephant_window_s: float = Field(5, gt=0)
     """The number of seconds over which a flow's byte rate is measured."""
     elephant_share: float = Field(0.5, ge=0, le=1)
-    """In a full cache, elephants evict mice until elephants hold this fraction of `entries`."""
+    """In a full cache, a new elephant evicts a mouse until elephants hold this fraction of
+    `entries`. From then on, a new elephant evicts another elephant.
+    """
 
 
 class QueueOptions(Options):

@@ -74,8 +74,9 @@ class Scenario(Settings):
     content of such a file.
     """
     watch: str | None = None
-    """The switch whose occupancy is reported. The default is the first switch. If no traffic enters
-    there and the first flow does not cross it, the default is that flow's ingress switch.
+    """The switch whose occupancy is reported. The default is the topology's first switch, if any
+    traffic enters at that switch or the run's first flow crosses it. Otherwise the default is the
+    first flow's ingress switch.
     """
     traffic: list[Source] = Field([], max_length=64)
     """The traffic sources, whose kinds are listed below. An entry may also be the name of a shipped

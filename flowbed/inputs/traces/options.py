@@ -36,17 +36,22 @@ class Description(Options):
     columns: dict[FieldName, Texts] = {}
     """Each key is a field, and its value names the column that supplies the field: a column header,
     a dotted path, a column number from 1, or a list of these.
+    [Inputs](inputs.md#a-format-that-we-lack) explains the fields.
     """
     rows: Rows | None = None
     """What one row is. The default is `records` if a column counts packets, or else `packets`."""
     only: dict[str, Texts] = {}
     """Keeps only the rows in which each named column has one of the given values."""
     under: str | None = None
-    """In JSON, the key of the lists that hold the rows. The key may be at any depth."""
+    """For JSON whose rows are nested, the key that holds a list of rows, such as `flows` in
+    `{"flows": [...]}`. The key may be at any depth.
+    """
     bytes: Literal["frame", "ip", "payload"] | None = None
     """What byte counts include. The default is `frame` for packets, and `ip` for records."""
     names: bool | None = None
-    """Whether a host name is accepted in place of an address."""
+    """Whether a host name is accepted in place of an address. By default only the dialects of
+    Argus, nfdump, tshark and Wireshark accept names.
+    """
     time_unit: Unit | Literal["days"] | None = None
     """The unit of times. By default the column header or the size of the numbers decides."""
     duration_unit: Unit | None = None
