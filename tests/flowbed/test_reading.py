@@ -72,6 +72,8 @@ def test_an_unused_column_that_may_matter_is_a_warning(read, heading, values, sa
         (table("time,src,dst", *((T + n // 4, A, B) for n in range(12))), "whole seconds"),
         (table("time,src,dst", (259_200_125, A, B), (259_201_125, A, B)), "uptime"),
         (table(f"{HEAD},dpid", *((T, A, B, 6, 1, 2, 1, 5, n) for n in (1, 2))), "more than one"),
+        (table(f"{HEAD},dpid", *((T, A, B, 6, 1, 2, 1, 5, n) for n in (1, 2))), "{dpid: VALUE}"),
+        (table("time,src,dst,dpid", *((T + n / 8, A, B, n) for n in (1, 2))), "{dpid: VALUE}"),
         (records(",bytes", *[10**6] * 6), "usual packet has"),
         (records(",bytes", "n/a", *[300] * 5), "1 records have no count of bytes"),
         (records().replace(",2,3\n", ",2,\n", 1), "1 rows have no count of packets"),

@@ -302,7 +302,7 @@ class _RecordChecks:
             yield (
                 f"flows are reported by more than one `{self._observers}`, and every report is "
                 "counted; if one observer sees all flows, keep only its rows with --set "
-                "'read.only={{self._observers}: VALUE}'"
+                f"'read.only={{{self._observers}: VALUE}}'"
             )
         if cause := self._impossible_duration():
             yield (

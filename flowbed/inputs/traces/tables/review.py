@@ -207,7 +207,7 @@ class ColumnReview:
         ) > 1:
             yield (
                 f"the rows come from more than one `{observer}`, so a packet may count twice; "
-                "keep one with --set 'read.only={{observer}: VALUE}'"
+                f"keep one with --set 'read.only={{{observer}: VALUE}}'"
             )
 
     def warnings(self, reading: Reading) -> Iterator[str]:
