@@ -22,9 +22,9 @@ RUN_FIELDS = {
     "label": "The policy's label, or null.",
     "policy_version": "A hash of the code of a user's own policy, or null.",
     "eviction": (
-        "How a full table chose a rule to evict. The value is `victim` or `rank` if the policy's "
-        "method of that name chose, and `future` for the policy `optimal`. Otherwise it is the "
-        "value of the policy's `evict` option."
+        "How a full table chose a rule to evict. The value is `victim` if the policy's `victim` "
+        "method made the choice, and `rank` if its `rank` method did. For the policy `optimal`, "
+        "the value is `future`. Otherwise it is the value of the policy's `evict` option."
     ),
     "watch": "The watched switch, whose occupancy and hit ratio the result gives.",
     "start_s": "The value of `--start`.",
