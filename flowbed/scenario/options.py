@@ -74,9 +74,9 @@ class Scenario(Settings):
     content of such a file.
     """
     watch: str | None = None
-    """The switch whose occupancy is reported. The default is the topology's first switch, if any
-    traffic enters at that switch or the run's first flow crosses it. Otherwise the default is the
-    first flow's ingress switch.
+    """The switch whose occupancy is reported. The default is normally the topology's first switch.
+    But if no traffic enters the network there, and the run's first flow does not cross that switch,
+    the default is the first flow's ingress switch.
     """
     traffic: list[Source] = Field([], max_length=64)
     """The traffic sources, whose kinds are listed below. An entry may also be the name of a shipped
