@@ -74,7 +74,10 @@ class PrefixNode:
 
 
 class WorkBudget:
-    """The number of rules that may still be examined to grow trees. The five trees share one."""
+    """Limits the work of growing the prefix trees, counted in ACL rules examined.
+
+    Each field of the five-tuple has a `PrefixTree`, and all five trees share one budget.
+    """
 
     def __init__(self, left: int) -> None:
         self.left = left

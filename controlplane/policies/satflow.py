@@ -45,8 +45,9 @@ class Dct(Policy):
         from 80% to 95%       the previous timeout plus 1 s
         above 95%             the previous timeout times the factor of the flow's class
 
-    For the first stage the paper prints T_init * 2^N. That equals doubling until a flow has been
-    through the later stages, but then it discards their effect, so we double instead.
+    For the first stage the paper prints T_init * 2^N. The formula is the same as doubling while a
+    flow has only seen the first stage. But it would discard any change that the other two stages
+    have made to the flow's timeout, so we double the previous timeout instead.
     """
 
     evict: Eviction = "none"

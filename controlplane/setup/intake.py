@@ -139,7 +139,7 @@ class FlowSetup:
         self.packets = [event]
         """The first packet, followed by any of its flow that missed while the setup was pending."""
         self.heard_as = flow
-        """The flow or megaflow that the first switch's `on_miss` was given for the packet."""
+        """The flow or megaflow under which this miss was reported to the first switch's policy."""
         self.announced: Announcement | None = None
         """This switch's announcement of the packet, if the packet has already missed upstream."""
         self.downstream = [announcements]

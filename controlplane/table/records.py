@@ -41,9 +41,10 @@ class FlowHistory(History):
         self.miss_reason = "new"
         """Why the flow's next packet would miss, as `--events` reports it."""
         self.announced_packets = self.announced_bytes = 0
-        """The traffic that `on_miss` was given as upstream misses, and that is yet to arrive.
+        """The packets, and their bytes, that missed upstream and have not reached this switch yet.
 
-        These packets must not be counted a second time when they hit or miss at this switch.
+        This switch's policy has already been told of them through `on_miss`, so they must not be
+        counted a second time when they hit or miss at this switch.
         """
 
     def expect(self, length: int) -> None:

@@ -70,7 +70,7 @@ class Expressions:
             stack["name"]: (f"n{i}", [by_id[h] for h in stack["header_ids"]])
             for i, stack in enumerate(program.get("header_stacks", ()))
         }
-        """For each header stack, the variable that holds its size, and its headers."""
+        """Maps each header stack's name to a pair: its size variable and its list of headers."""
         self.used: set[str] = set()
         """The variables that the generated source uses. The parser extracts only these."""
 

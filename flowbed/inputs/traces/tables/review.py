@@ -116,7 +116,10 @@ class ColumnReview:
         """The headers that are mapped to a field, even if only as a fallback."""
         self._rates: set[str] = set()
         self._not_sums: set[str] = set()
-        """The headers of the columns that are not just the sum of both directions' counts."""
+        """The headers of the columns that, in some row, differ from the two-way totals.
+
+        Any other column only repeats the total packets or bytes, so leaving it unused is harmless.
+        """
         given = [*(c for cs in options.columns.values() for c in texts_of(cs)), *options.only]
         self._unseen = set(given)
         """The columns named in the user's options that have not yet appeared in any row."""

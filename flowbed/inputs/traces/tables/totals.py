@@ -106,8 +106,9 @@ def _follows(old: FlowRecord, new: FlowRecord, step_s: float) -> bool:
 def _last_polls(reports: list[_Report], warn: Callable[[str], None]) -> list[_Report]:
     """Where a coarse clock gives several polls of one rule the same time, keep only the last.
 
-    Without a `rule` column, rows with the same time could also be two rules in one poll. Such rows
-    count as one rule only if some of the flow's polls are just one clock tick apart.
+    Without a `rule` column, rows with the same time could also be two rules in one poll. The gaps
+    between the flow's polls decide. If some gap is only one clock tick, polling is fast enough to
+    repeat a time, so the rows count as one rule. Otherwise they count as separate rules.
     """
     gaps_s = [later.at_s - earlier.at_s for earlier, later in pairwise(reports)]
     if all(gaps_s) or not (step_s := _resolution_s(reports)):
