@@ -12,6 +12,7 @@ from controlplane.context import Scheduler
 from controlplane.messages import TIME_TOLERANCE_S
 from controlplane.policy import Policy
 from controlplane.table.flowtable import FlowTable
+from controlplane.table.hooks import own_classes
 from controlplane.table.records import InstalledRule
 
 
@@ -23,10 +24,9 @@ def keeps_the_name(policy: Policy) -> bool:
     as the policy's own unless its type allows None and its value is valid. What the methods do is
     never examined.
     """
-    own_classes = [c for c in type(policy).__mro__ if not c.__module__.startswith("controlplane.")]
     if not any(
         inspect.isfunction(member) and not name.startswith("__")
-        for own_class in own_classes
+        for own_class in own_classes(policy)
         for name, member in vars(own_class).items()
     ):
         return False

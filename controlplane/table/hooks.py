@@ -25,6 +25,12 @@ Hook = Callable[..., Any]
 """A method of a user's policy, which may return anything."""
 
 
+def own_classes(policy: Policy) -> list[type]:
+    """Return the policy's class and its base classes, except those that flowbed ships."""
+    classes = type(policy).__mro__
+    return [c for c in classes if c is not object and not c.__module__.startswith("controlplane.")]
+
+
 def defines(policy: Policy, name: str) -> bool:
     """Return whether the policy overrides this method of `Policy`."""
     method = getattr(policy, name)

@@ -17,7 +17,7 @@ from typing import get_args
 from controlplane import Eviction, Handover, Policy, Replies
 from controlplane.errors import InputError
 from controlplane.table.hardtimeout import hard_timeout_of, is_valid, keeps_the_name
-from controlplane.table.hooks import HOOKS, defines, hears_drops
+from controlplane.table.hooks import HOOKS, defines, hears_drops, own_classes
 
 _CHOICES = {
     "evict": (get_args(Eviction), "fifo"),
@@ -27,18 +27,12 @@ _CHOICES = {
 """For each option, its valid values and the value that an invalid one is treated as."""
 
 
-def _own_classes(policy: Policy) -> list[type]:
-    """Return the policy's class and its base classes, except those that flowbed ships."""
-    classes = type(policy).__mro__
-    return [c for c in classes if c is not object and not c.__module__.startswith("controlplane.")]
-
-
 def _uses(policy: Policy, attribute: str) -> bool:
     """Return whether another method's source mentions `self.<attribute>`.
 
     The answer decides only which warnings are given, never how the policy runs.
     """
-    for own_class in _own_classes(policy):
+    for own_class in own_classes(policy):
         for name, member in vars(own_class).items():
             if inspect.isfunction(member) and name != attribute and not name.startswith("__"):
                 with suppress(OSError):  # A class that was typed at a prompt has no source.
@@ -120,7 +114,7 @@ def _may_fall_through(body: list[ast.stmt]) -> bool:
 
 def likely_mistakes(policy: Policy) -> Iterator[str]:
     """Yield a warning for each member of a policy's class that looks like a mistake."""
-    members = {name: value for c in _own_classes(policy) for name, value in vars(c).items()}
+    members = {name: value for c in own_classes(policy) for name, value in vars(c).items()}
     methods = {name: value for name, value in members.items() if inspect.isfunction(value)}
     used = {name for method in methods.values() for name in method.__code__.co_names}
     for name, value in members.items():
@@ -160,7 +154,7 @@ def shared_state(policy: Policy) -> dict[str, int]:
     """Return the size of each container that is a class attribute, which all switches share."""
     return {
         name: len(value)
-        for c in _own_classes(policy)
+        for c in own_classes(policy)
         for name, value in vars(c).items()
         if isinstance(value, (dict, list, set, deque)) and name[:2] != "__"
     }
