@@ -34,7 +34,7 @@ class Trained(Policy):
     """LRU, except that a rule ranks as more recent if its service's flows tend to return."""
 
     odds: dict[int, float] = field(default_factory=dict)
-    """For each service, the share of its rules that were for returning flows in training."""
+    """Maps a service to the fraction of its rules that served returning flows during training."""
     head_start_s: float = 1.0
 
     def rank(self, rule: Rule) -> float:

@@ -65,7 +65,7 @@ class Topology:
     control_delay_s: dict[str, float] = field(default_factory=dict)
     """The one-way delay between the controller and each switch."""
     key_lengths: dict[Prefix, tuple[int, int]] = field(default_factory=dict)
-    """For some routes, the source and destination prefix lengths that flow rules match on.
+    """Maps a route to the source and destination prefix lengths that its flow rules match on.
 
     These override the lengths that the match key specifies. A capture's addresses are mapped to
     testbed addresses, which moves their prefix boundaries, so the lengths must move with them.

@@ -237,9 +237,8 @@ class ReplyInstaller:
             _pair(history.flow, request.flow)
             timeout_s = switch.adapter.timeout_s(history, event, now_s, reply=True)
             if timeout_s is not None:
-                switch.table.install(
-                    key, history, back, True, timeout_s, "reply"
-                ).unused_reply = True
+                rule = switch.table.install(key, history, back, True, timeout_s, "reply")
+                rule.unused_reply = True
                 self._context.counters.reply_rules += 1
                 written.append((switch, key))
         return written

@@ -123,7 +123,7 @@ class TimerWriter:
         self._rule_in = rule_in
         self._context = context
         self._fires_s: dict[int, float] = {}
-        """For each slot with a timer, when the timer should fire next, or when it last fired."""
+        """Maps a slot to the time at which its timer should next fire, or last fired."""
         self._changed: dict[int, None] = {}
         self._in_flight: m.WriteTimers | None = None
         self._requests = 0
@@ -249,7 +249,7 @@ class TimerAgeing(Ageing):
         self._rules: dict[int, InstalledRule] = {}
         """The rules that have a timeout, by slot."""
         self._deferred: dict[int, float] = {}
-        """For each slot whose rule has a long timeout, when its timer is to be set."""
+        """Maps the slot of a rule with a long timeout to the time at which to set its timer."""
         self._deferred_s = math.inf
         self._timers = TimerWriter(switch, delay_s, self._rule_with_timer, context)
 

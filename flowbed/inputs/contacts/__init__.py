@@ -39,7 +39,7 @@ class Span(NamedTuple):
     start_s: float
     end_s: float
     amount: float
-    """For a range, the one-way light time in seconds. The value is unused for a contact."""
+    """A `range` line gives the one-way light time here, in seconds. A contact does not use it."""
 
 
 def assumptions(schedule: ContactSchedule) -> list[str]:

@@ -215,7 +215,7 @@ class SentPackets(NamedTuple):
     packets: Packets
     delivered_s: Array
     answered_s: dict[int, float]
-    """For each echo request that arrived, by its index: the arrival time of its reply, or NaN."""
+    """Maps a delivered echo request's index to its reply's arrival time, or to NaN for no reply."""
 
     def only(self, which: Array) -> "SentPackets":
         """Return the packets that a boolean mask selects."""

@@ -41,7 +41,7 @@ class Outcome:
     delivered_s: Array
     """The arrival time of each packet that was sent, or NaN if the packet did not arrive."""
     answered_s: dict[int, float]
-    """For each echo request that arrived, by its index: the arrival time of its reply, or NaN."""
+    """Maps a delivered echo request's index to its reply's arrival time, or to NaN for no reply."""
     arrivals: Arrivals
     """The watched switch's own counts of packets, bytes and misses.
 

@@ -72,7 +72,7 @@ class _NumericColumn:
     shown: dict[str, str] = field(default_factory=dict)
     """Maps each decimal separator in the column to an unambiguous example, as `.` to `0.250`."""
     ambiguous: dict[str, tuple[int, str]] = field(default_factory=dict)
-    """For each separator, the line and the text of the first ambiguous number that has it."""
+    """Maps a separator to the line and text of the first ambiguous number that contains it."""
     fractional: set[str] = field(default_factory=set)
     """The separators seen in an ambiguous number that does not end in 000, such as `1.234`."""
     padded: set[str] = field(default_factory=set)
@@ -82,7 +82,7 @@ class _NumericColumn:
     has_decimal_point: bool = False
     """Whether the column's kind is `measure`, and an unambiguous number had a decimal point."""
     is_decimal: dict[str, bool] = field(default_factory=dict)
-    """For each separator in `ambiguous`, whether it was decided to mark decimals."""
+    """Maps each ambiguous separator to True for a decimal mark, or False for a thousands mark."""
 
     def looks_grouped(self, mark: str) -> bool:
         """Return whether the column's integers suggest that `mark` separates thousands.
