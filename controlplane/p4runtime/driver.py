@@ -155,6 +155,8 @@ class Driver:
     ) -> None:
         """Wait until these switches are connected and have acknowledged all their entries.
 
+        An observer's switch only needs its pipeline.
+
         `check` is called repeatedly, and may raise to end the wait. Raises RunError after
         `timeout_s`.
         """
@@ -170,6 +172,8 @@ class Driver:
             await asyncio.sleep(0.02)
 
     def _is_provisioned(self, name: str) -> bool:
+        if (session := self.sessions[name]).observer:
+            return session.readable
         switch = self.controller.switches[name]
         return switch.connected and switch.writer.in_sync
 

@@ -3,6 +3,9 @@
 A session connects, takes part in arbitration, and provisions the switch when it becomes primary. It
 then turns the core's commands into requests, and the switch's messages into events. After any
 failure it reports the cause and reconnects.
+
+An observer's session leaves the switch to a user's own client. It is primary only while it loads
+the pipeline. After that it has no stream, and it only reads.
 """
 
 import asyncio
@@ -13,6 +16,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import assert_never
 
 from finsy.proto import U128, p4r, rpc_code
@@ -30,6 +34,8 @@ from controlplane.table.poller import ANSWER_TIMEOUT_S
 
 ELECTION_ID = 2 << 64
 """The default election id. It is above p4runtime-shell's, so a shell does not become primary."""
+OBSERVER_ELECTION_ID = 1
+"""The lowest valid election id. A switch may refuse a primary whose id is below an earlier one."""
 RECONNECT_S = 0.1
 LONGEST_RECONNECT_S = 30.0
 HANDSHAKE_TIMEOUT_S = 4.0
@@ -57,6 +63,10 @@ class Target:
     device_id: int = 1
     tls: ssl.SSLContext | None = None
     election_id: int = ELECTION_ID
+    observer: bool = False
+    """Whether the session only loads a missing pipeline, and leaves the switch with no primary."""
+    log: Path | None = None
+    """The file for a readable log of the session's P4Runtime messages."""
 
 
 class Session:
@@ -72,6 +82,9 @@ class Session:
     ) -> None:
         self.ready = False
         """Whether this controller is primary and has provisioned the switch."""
+        self.readable = False
+        """Whether the tables can be read, as the primary, as a backup or as an observer."""
+        self.observer = target.observer
         self.trouble = "the controller has not connected yet"
         """The reason why the session is not ready, for messages to the user."""
         self._switch = switch
@@ -101,6 +114,8 @@ class Session:
         self._writes: dict[tuple[type, int], ClientCall] = {}
         self._tasks: list[asyncio.Task[None]] = []
         self._hits = HitReader(self._send_hit_queries, clock.slow)
+        self._hits_packet = p4r.PacketIn()
+        """The latest response to a query of last-hit times."""
         self._switch_time = SwitchTime()
         self._channel: GrpcChannel
         self._stream: ClientCall
@@ -114,8 +129,9 @@ class Session:
                 async with asyncio.timeout(HANDSHAKE_TIMEOUT_S):
                     self._channel = channel = await GrpcChannel.connect(target.address, target.tls)
                 try:
-                    await self._run_stream()
+                    await (self._observe() if self.observer else self._run_stream())
                 finally:
+                    self.readable = False
                     channel.close()
             except (OSError, RpcError, *decode.MALFORMED) as error:
                 spoke_http2 = channel.reads > 0 if channel else None
@@ -128,8 +144,35 @@ class Session:
                 self._backoff_s = RECONNECT_S if diagnosis.transient else longer_s
             await asyncio.sleep(self._backoff_s)
 
-    async def _run_stream(self) -> None:
-        """Open the stream and follow arbitration updates. Raises RpcError when the stream ends."""
+    async def _observe(self) -> None:
+        """See that the switch has a pipeline. Raises RpcError when the connection ends."""
+        while await self._cookie() is None and not await self._load_and_leave():
+            self.trouble = "another client is primary, and has not loaded a pipeline"
+            await asyncio.sleep(1)
+        self.readable = True
+        self.trouble = "flowbed's controller is turned off"
+        self._backoff_s = RECONNECT_S
+        self._faults.clear(self._switch, *KINDS)
+        await self._channel.disconnected()
+        raise RpcError(rpc_code.UNAVAILABLE, "the switch closed the connection")
+
+    async def _load_and_leave(self) -> bool:
+        """Become primary, load the pipeline and end the stream. Return whether it was loaded."""
+        update = await self._open_stream(OBSERVER_ELECTION_ID)
+        if isinstance(update, RpcError):
+            raise update
+        primary = update.status.code == rpc_code.OK
+        if primary:
+            await self._load_pipeline()
+        # The election id is free for another client only when the switch has ended the stream too.
+        self._channel.half_close(self._stream)
+        async with asyncio.timeout(HANDSHAKE_TIMEOUT_S):
+            while not isinstance(update, RpcError):
+                update = await self._arbitrations.get()
+        return primary
+
+    async def _open_stream(self, election_id: int) -> p4r.MasterArbitrationUpdate | RpcError:
+        """Open the stream, and return the response to its first arbitration request."""
         arbitrations = self._arbitrations = asyncio.Queue()
 
         def on_end(error: RpcError | None) -> None:
@@ -139,9 +182,13 @@ class Session:
 
         self._stream = self._channel.start("StreamChannel", self._on_message, on_end)
         self._switch_time = SwitchTime()
-        self._arbitrate(self._target.election_id)
+        self._arbitrate(election_id)
         async with asyncio.timeout(HANDSHAKE_TIMEOUT_S):
-            update = await arbitrations.get()
+            return await arbitrations.get()
+
+    async def _run_stream(self) -> None:
+        """Open the stream and follow arbitration updates. Raises RpcError when the stream ends."""
+        update = await self._open_stream(self._target.election_id)
         try:
             while not isinstance(update, RpcError):
                 if update.status.code == rpc_code.NOT_FOUND:
@@ -152,7 +199,7 @@ class Session:
                     self._stand_by("another controller is primary")
                 elif not self.ready:
                     await self._provision()
-                update = await arbitrations.get()
+                update = await self._arbitrations.get()
         finally:
             self._cancel_tasks()
         raise update
@@ -168,6 +215,7 @@ class Session:
             log.info("%s: %s", self._switch, reason)
         self._cancel_tasks()
         self._stand_down(reason)
+        self.readable = True
 
     def _stand_down(self, trouble: str) -> None:
         """Mark the session as not ready, and tell the core if it was ready before."""
@@ -180,18 +228,23 @@ class Session:
         while self._tasks:
             self._tasks.pop().cancel()
 
+    async def _load_pipeline(self) -> None:
+        request = p4r.SetForwardingPipelineConfigRequest(
+            device_id=self._target.device_id,
+            election_id=U128.encode(self._election_id),
+            action=p4r.SetForwardingPipelineConfigRequest.VERIFY_AND_COMMIT,
+            config=self._config,
+        )
+        await self._channel.call(
+            "SetForwardingPipelineConfig", request.SerializeToString(), SWITCH_TIMEOUT_S
+        )
+
     async def _provision(self) -> None:
         """Load the pipeline if the switch lacks it, read the tables, and send `Connected`."""
         call = partial(self._channel.call, timeout_s=SWITCH_TIMEOUT_S)
         encoder = self._encoder
         if restarted := await self._cookie() != self._config.cookie.cookie:
-            request = p4r.SetForwardingPipelineConfigRequest(
-                device_id=self._target.device_id,
-                election_id=U128.encode(self._election_id),
-                action=p4r.SetForwardingPipelineConfigRequest.VERIFY_AND_COMMIT,
-                config=self._config,
-            )
-            await call("SetForwardingPipelineConfig", request.SerializeToString())
+            await self._load_pipeline()
         try:
             await call("Write", encoder.digest(self._wants_closes))
         except RpcError as error:
@@ -207,6 +260,7 @@ class Session:
         self._reads_at_poll = 0
         self._tasks = [asyncio.create_task(job) for job in (self._poll(), self._read_hits())]
         self.ready = True
+        self.readable = True
         self.trouble = ""
         self._backoff_s = RECONNECT_S
         self._faults.clear(self._switch, *KINDS)
@@ -224,10 +278,35 @@ class Session:
     async def rules(self) -> tuple[list[m.Reading], dict[m.Key, float]]:
         """Read the switch's rules, and the seconds since each was last hit, if it ever was.
 
-        Raises RpcError or TimeoutError.
+        Only the primary can read the times, because that takes a packet-out. Raises RpcError or
+        TimeoutError.
         """
-        flows = (await self._read(m.Read(self._switch, 0, False), SWITCH_TIMEOUT_S)).flows
-        return list(flows), await self._idle_times(list(flows))
+        flows, _ = await self._inspect([])
+        return flows, await self._idle_times(flows) if self.ready else {}
+
+    async def registers(self) -> m.Registers:
+        """Read the occupancy registers now, without starting a new period of `active_entries`.
+
+        Only the primary can read the registers. Any other session counts the tables' entries, and
+        reports no active entries. Raises RpcError or TimeoutError.
+        """
+        if self.ready:
+            await self._hits.read([])
+            return self._decoder.registers(self._hits_packet)
+        flows, others = await self._inspect([m.TableId.ACL])
+        return m.Registers(self._switch, len(flows), len(others[m.TableId.ACL]), 0)
+
+    async def _inspect(self, others: list[m.TableId]) -> tuple[list[m.Reading], m.Contents]:
+        """Read the rules of both flow tables, as another client may use either, and `others`."""
+        if not self.readable:
+            raise RpcError(rpc_code.UNAVAILABLE, self.trouble)
+        request = self._encoder.read(others) + self._encoder.read_both_flow_tables()
+        responses = await self._channel.call("Read", request, SWITCH_TIMEOUT_S * self._clock.slow)
+        try:
+            return self._decoder.contents(responses, others)
+        except decode.MALFORMED as error:
+            text = "an entry cannot be decoded; has another client loaded a different pipeline?"
+            raise RpcError(rpc_code.INTERNAL, text) from error
 
     async def _cookie(self) -> int | None:
         """Return the cookie of the switch's pipeline, or None if the switch has no pipeline."""
@@ -247,7 +326,7 @@ class Session:
 
     async def _counter(self, name: str) -> list[bytes]:
         """Return the responses to a read of a counter, or an empty list if the read fails."""
-        if self.ready:
+        if self.readable:
             with contextlib.suppress(RpcError):
                 request = self._encoder.read_counter(name)
                 return await self._channel.call("Read", request, ANSWER_TIMEOUT_S)
@@ -267,7 +346,7 @@ class Session:
         except decode.MALFORMED as error:
             self._report_malformed("a stream message", error)
         else:
-            if event:
+            if event and not self.observer:
                 self._feed(event)
 
     def _report_malformed(self, what: str, error: Exception) -> None:
@@ -290,6 +369,7 @@ class Session:
                 event.missed_s = self._clock.at(stamped_s)
             if not isinstance(event, bytes):
                 return event
+            self._hits_packet = message.packet
             self._hits.on_response(event, time_us)
         elif kind == "idle_timeout_notification":
             return self._decoder.idle_notification(message.idle_timeout_notification)

@@ -11,6 +11,7 @@ from controlplane.p4runtime.rpc.connection import split_address
 from flowbed.embedded.server import ServerConnection, Service
 from flowbed.system import rawsocket
 
+_LOG_LEVELS = ("trace", "debug", "info", "warn", "error", "off")
 _BURST_FRAMES = 8
 """The maximum number of frames read from one port before the control channel gets a turn."""
 
@@ -22,6 +23,8 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument("--grpc-server-addr", required=True, metavar="unix:PATH|HOST:PORT")
     parser.add_argument("--grpc-server-ssl", action="store_true")
     parser.add_argument("--grpc-server-with-client-auth", action="store_true")
+    parser.add_argument("--log-console", action="store_true", help="log on standard output")
+    parser.add_argument("-L", "--log-level", choices=_LOG_LEVELS, default="trace")
     for name in ("cert", "key", "cacert"):
         parser.add_argument(f"--grpc-server-{name}", metavar="FILE")
     return parser.parse_args()

@@ -1,5 +1,6 @@
 """A P4Runtime switch, either BMv2 or the embedded switch, as a Mininet node."""
 
+import os
 import re
 import shutil
 import subprocess
@@ -24,6 +25,8 @@ PORT_0 = 510
 """Mininet reserves port 0, so a switch's port 0 has this number in Mininet."""
 _LONGEST_INTERFACE = 15
 _PORT_MONITOR_NOISE = "open: No such file or directory\n"  # BMv2 logs this in a namespace
+_LOG_TAIL_BYTES = 1 << 16
+_LOG_FLAGS = ["--log-console", "--log-level", "trace"]
 
 
 @cache
@@ -36,6 +39,22 @@ def _bmv2_flags() -> frozenset[str]:
     return frozenset(re.findall(r"--[\w-]+", usage.stdout + usage.stderr))
 
 
+def logging_warnings(kind: str) -> list[str]:
+    """Return a warning if this kind of switch is a BMv2 that was built without logging."""
+    if kind == "embedded":
+        return []
+    # BMv2 mentions the missing macros while it parses its flags. It then exits before it opens
+    # anything, because the folder for captures is not a folder.
+    command = [BMV2, "--no-p4", *_LOG_FLAGS, f"--pcap={os.devnull}"]
+    output = subprocess.run(command, capture_output=True, text=True, check=False).stdout
+    if "disabled logging macros" not in output:
+        return []
+    return [
+        f"this {BMV2} was built with --disable-logging-macros, so the switches' own logs will not "
+        "show packets; use --switch embedded, or a BMv2 that was built without that option"
+    ]
+
+
 def interface_name(node: str, port: int) -> str:
     """Return the name of a node's interface, shortened by a hash if it exceeds Linux's 15 bytes."""
     name = f"{node}-eth{port}"
@@ -44,12 +63,18 @@ def interface_name(node: str, port: int) -> str:
     return f"{node[:2]}{zlib.crc32(node.encode()) >> 8:06x}-eth{port}"
 
 
-def switch_command(kind: str, ports: dict[int, str], folder: Path, name: str) -> list[str]:
-    """Return the command line that starts a switch. `ports` maps port numbers to interfaces."""
+def switch_command(
+    kind: str, ports: dict[int, str], folder: Path, name: str, verbose: bool = False
+) -> list[str]:
+    """Return the command line that starts a switch. `ports` maps port numbers to interfaces.
+
+    With `verbose`, the switch logs each packet on its standard output.
+    """
     common = [
         "--device-id",
         "1",
         *(f for port, intf in ports.items() for f in ("-i", f"{port}@{intf}")),
+        *(_LOG_FLAGS if verbose else []),
     ]
     grpc = ["--grpc-server-addr", address(folder, name)]
     if kind == "embedded":
@@ -57,8 +82,9 @@ def switch_command(kind: str, ports: dict[int, str], folder: Path, name: str) ->
     optional = {
         "--thrift-port": "0",  # any free port; nothing outside the namespace can reach it
         "--notifications-addr": f"ipc://{folder}/{name}.ipc",
-        "--log-level": "off",
     }
+    if not verbose:
+        optional["--log-level"] = "off"
     common += [
         word for flag in optional if flag in _bmv2_flags() for word in (flag, optional[flag])
     ]
@@ -86,13 +112,28 @@ class P4Switch(Switch):  # type: ignore[misc]
     """A Mininet node that runs one switch process, with its socket and its log in `folder`."""
 
     def __init__(
-        self, name: str, kind: str, folder: Path, number: int, isolated: bool = False, **params: Any
+        self,
+        name: str,
+        kind: str,
+        folder: Path,
+        number: int,
+        isolated: bool = False,
+        *,
+        logs: Path | None = None,
+        **params: Any,
     ) -> None:
-        """Create the node. With `isolated`, the switch gets its own network namespace."""
+        """Create the node. With `isolated`, the switch gets its own network namespace.
+
+        With `logs`, the switch logs each packet, and its log is in that folder instead.
+        """
         super().__init__(name, **{**params, "dpid": f"{number + 1:x}", "inNamespace": isolated})
         self.kind = kind
         self.folder = folder
         self.process: subprocess.Popen[bytes] | None = None
+        self._verbose = logs is not None
+        self._log = (logs or folder) / f"{name}.log"
+        self._log_start: int | None = None
+        """The offset in the log at which the latest process began, or None before the first."""
 
     def start(self, controllers: object = ()) -> None:
         ports = {port % PORT_0: intf.name for port, intf in self.intfs.items() if intf.link}
@@ -100,9 +141,11 @@ class P4Switch(Switch):  # type: ignore[misc]
             prepare_interface(self, name)
         (self.folder / f"{self.name}.sock").unlink(missing_ok=True)
         enter = ["nsenter", f"--net=/proc/{self.pid}/ns/net"] if self.inNamespace else []
-        with (self.folder / f"{self.name}.log").open("wb") as log:
+        command = switch_command(self.kind, ports, self.folder, self.name, self._verbose)
+        with self._log.open("wb" if self._log_start is None else "ab") as log:
+            self._log_start = os.fstat(log.fileno()).st_size
             self.process = subprocess.Popen(
-                [*enter, *switch_command(self.kind, ports, self.folder, self.name)],
+                [*enter, *command],
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
@@ -117,10 +160,18 @@ class P4Switch(Switch):  # type: ignore[misc]
         """Describe how the switch's process ended, or return None if it has not ended."""
         if not self.process or (status := self.process.poll()) is None:
             return None
-        log = (self.folder / f"{self.name}.log").read_text(errors="replace")
-        log = log.replace(_PORT_MONITOR_NOISE, "").strip()[-500:]
+        log = self._log_tail().replace(_PORT_MONITOR_NOISE, "").strip()[-500:]
         how = f"on signal {-status}" if status < 0 else f"with status {status}"
         return f"ended {how}" + (f", and its log ends: {log}" if log else "")
+
+    def _log_tail(self) -> str:
+        """Return the end of what the latest process has logged."""
+        try:
+            with self._log.open("rb") as log:
+                log.seek(max(log.seek(0, os.SEEK_END) - _LOG_TAIL_BYTES, self._log_start or 0))
+                return log.read(_LOG_TAIL_BYTES).decode(errors="replace")
+        except OSError as error:  # The user may have deleted the folder of logs.
+            return f"(the log cannot be read: {error.strerror})"
 
     def check(self) -> None:
         """Raise RunError if the switch's process has ended."""

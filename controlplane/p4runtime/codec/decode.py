@@ -27,6 +27,7 @@ _MISS = 1
 _PROBE = 2
 _HITS = 3
 _FRAMES = (4, 5)
+_NO_SLOT = 0xFFFFFFFF
 _STATUSES: dict[int, m.Status] = {
     rpc_code.OK: m.Status.OK,
     rpc_code.ALREADY_EXISTS: m.Status.EXISTS,
@@ -144,6 +145,12 @@ class Decoder:
             return m.Frame(self._switch, _number(port), payload), time_us
         raise ValueError(f"packet_in.report has the unknown value {kind}")
 
+    def registers(self, packet: p4r.PacketIn) -> m.Registers:
+        """Return the occupancy registers, which the header of every packet-in carries."""
+        values = {field.metadata_id: _number(field.value) for field in packet.metadata}
+        *_, flows, acl, active, _ = [values[i] for i in self._ids]
+        return m.Registers(self._switch, flows, acl, active)
+
     def idle_notification(self, notification: p4r.IdleTimeoutNotification) -> m.IdleNotifications:
         """Decode an idle-timeout notification into the expired slots of the `timers` table."""
         timers_id = self._layout.tables["timers"].id
@@ -209,9 +216,13 @@ class Decoder:
 
     def _action(self, entry: p4r.TableEntry) -> m.Action:
         name, arguments = self._action_call(entry)
-        timeout_s = _number(entry.metadata[:4]) / 1000 or math.inf
+        # Another client's metadata may be anything. This controller's is a timeout of 4 bytes.
+        timeout_ms = _number(entry.metadata) if len(entry.metadata) == 4 else 0
+        timeout_s = timeout_ms / 1000 or math.inf
         if name == "discard":
             return m.Action(m.DISCARD, arguments[0], False, timeout_s)
+        if name != "forward":  # A user added this action to the table.
+            return m.Action(-1, _NO_SLOT, False, timeout_s)
         port, slot, elephant = arguments
         # Another client's rule that forwards to the drop port must not be taken for a `discard`.
         return m.Action(-1 if port == m.DISCARD else port, slot, bool(elephant), timeout_s)

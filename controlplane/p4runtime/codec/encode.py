@@ -261,6 +261,15 @@ class Encoder:
                 entity.table_entry.counter_data.SetInParent()
         return request.SerializeToString()
 
+    def read_both_flow_tables(self) -> bytes:
+        """Encode a read of `flows` and `wildcards`, with their counters."""
+        request = p4r.ReadRequest(device_id=self._device_id)
+        for name in ("flows", "wildcards"):
+            entry = request.entities.add().table_entry
+            entry.table_id = self._layout.tables[name].id
+            entry.counter_data.SetInParent()
+        return request.SerializeToString()
+
     def read_keys(self, keys: Iterable[Hashable]) -> bytes:
         """Encode a read of the entries with these keys."""
         parts = [p4r.ReadRequest(device_id=self._device_id).SerializeToString()]

@@ -60,6 +60,7 @@ class ClientConnection(GrpcConnection):
         """
         super().__init__(client=True)
         self.handshake_done = asyncio.Event()
+        self.ended = asyncio.Event()
         self.broken: str | None = None
         """Why the connection closed, if it closed during a call or during the handshake."""
         self._on_change = on_change
@@ -132,6 +133,14 @@ class ClientConnection(GrpcConnection):
                 request.unsent.clear()
                 self.send(request, request.message)
 
+    def half_close(self, request: ClientCall) -> None:
+        """End the client's side of a streaming call, after the messages that are queued."""
+        request.ending = True
+        if not request.unsent:
+            with contextlib.suppress(H2Error):  # The server has already ended the call.
+                self._h2.end_stream(request.stream)
+        self.flush()
+
     def drop(self, stream: int, reset: bool) -> ClientCall | None:
         """Forget a stream's call, and return the call if it was still open.
 
@@ -184,6 +193,7 @@ class ClientConnection(GrpcConnection):
                 self.broken = reason
                 self._on_change(self, [])  # The channel must close before the calls end.
             super().close(reason)
+        self.ended.set()
 
 
 def _status(headers: dict[bytes, bytes]) -> RpcError | None:
@@ -254,6 +264,16 @@ class GrpcChannel:
         """
         if stream.client:
             stream.client.send(stream, message)
+
+    def half_close(self, stream: ClientCall) -> None:
+        """Tell the server that a streaming call has no more requests. The server then ends it."""
+        if stream.client:
+            stream.client.half_close(stream)
+
+    async def disconnected(self) -> None:
+        """Wait until the newest connection has closed, even if it was carrying no call."""
+        while not (connection := self._connections[-1]).ended.is_set():
+            await connection.ended.wait()
 
     def flush(self) -> None:
         for client in self._connections:
