@@ -144,8 +144,7 @@ def compare_periods() -> None:
                 _STREAMS, policy=policy, table_size=1000, timing="ideal", events=events
             )
             log = csv.DictReader(events.read_text().splitlines())
-            kept = "miss", "install", "bypass"
-            removals_s = [float(row["time_s"]) for row in log if row["event"] not in kept]
+            removals_s = [float(row["time_s"]) for row in log if row["event"] == "remove"]
         theirs_ms = _period_ms(falls_s)
         ours_ms = _period_ms(removals_s)
         what = f"{policy}: a pass every {theirs_ms:.0f} ms, and ours every {ours_ms:.0f}, % apart"

@@ -43,8 +43,13 @@ class Scheduler:
 
 LastHit = Callable[[Key], float | None]
 """Returns the true time of a rule's last hit, or None if the switch does not know one."""
-Log = Callable[[float, str, str, str, Flow, float | None], None]
-"""The event log's callback. It takes the time, switch, event, reason, flow and timeout (or None).
+Log = Callable[[float, str, str, str, Flow, float | None, str, float], None]
+"""The callback for the events of a flow. It takes the time, switch, event, reason, flow, timeout
+(or None), the name of the flow's class, and the table's load.
+"""
+Announce = Callable[[float, str, str, str, float | None], None]
+"""The callback for the events that have no flow. It takes the time, switch, event, reason and load.
+If the event belongs to no single switch, the switch is "" and the load is None.
 """
 
 
@@ -60,6 +65,8 @@ class EngineCallbacks:
     """Called for each miss, install, bypass and removal, as `--events` lists them."""
     sample: float = 1.0
     """The fraction of the connections that the run keeps."""
+    announce: Announce | None = None
+    """Called for each mode change, handover, link change, batch, split, merge and throttle."""
 
 
 class Context:
@@ -69,6 +76,7 @@ class Context:
         self.settings = settings
         self.topology = topology
         self.engine = engine
+        self.class_names = settings.classes.names()
         self.counters = Counters()
         self.breakdown = Breakdown()
         self.costs = ChannelCosts()
@@ -93,6 +101,14 @@ class Context:
         """The commands that the engine has yet to collect."""
         self.dirty: dict[str, None] = {}
         """The names of the switches that may have something to send, as an ordered set."""
+
+    def announce(
+        self, event: str, reason: str, switch: str = "", load: float | None = None
+    ) -> None:
+        """Tell the engine of an event that has no flow, if the engine listens for such events."""
+        if announce := self.engine.announce:
+            # The simulator provisions the switches before time 0, and a live run does so at time 0.
+            announce(max(self.now_s, 0.0), switch, event, reason, load)
 
     def ignore(self, event: Event, reason: str) -> None:
         """Count an event that is normal but of no use, such as a response after its timeout."""

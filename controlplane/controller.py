@@ -88,6 +88,7 @@ class Controller:
         self.admission: Admission[FlowSetup] = Admission(
             settings, topology.switches, self.breakdown, self._after_queue, _drop, self._set_meter
         )
+        self.admission.queue.on_change = self._on_queue_change
         sender = PacketOutSender(context, in_transit)
         self.pending = PendingSetups(context, sender, self.admission)
         self._installer = Installer(
@@ -295,6 +296,12 @@ class Controller:
     def _set_meter(self, port: Port, rate_per_s: int | None) -> None:
         name, number = port
         self.switches[name].set_meter(number, rate_per_s)
+
+    def _on_queue_change(self, event: str, queue: str, switch: str) -> None:
+        if switch:
+            self.switches[switch].table.announce(event, queue)
+        else:
+            self.context.announce(event, queue)
 
     def _on_suspects(self, links: set[Link], now_s: float) -> None:
         """Route around the links that no longer carry probes."""

@@ -5,7 +5,7 @@ docs/writing-policies.md is the guide to this interface.
 
 import math
 import random
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, Protocol
 
@@ -177,6 +177,15 @@ class Table(Protocol):
         """Request an extra poll, in addition to the periodic ones.
 
         The poll starts as soon as the controller's limit on the time spent polling allows.
+        """
+
+    def show_mode(self, mode_of: Callable[[float], str]) -> None:
+        """Name the policy's current mode in the live view, the status, the events and the result.
+
+        `mode_of(load)` returns the name, for a load from 0 to 1. It is called after `on_start`,
+        whenever the load changes, and after each poll. For example:
+
+            table.show_mode(lambda load: "cautious" if load > 0.8 else "generous")
         """
 
     def lowest_rank(self) -> Rank:

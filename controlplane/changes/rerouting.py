@@ -21,6 +21,11 @@ AHEAD_S: Final = 1.0
 """How long before a handover the next path's rules are first installed."""
 
 
+def _link_change(link: Link, up: bool) -> str:
+    """Describe a link's change for the event log, as in "s1-s2 down"."""
+    return f"{'-'.join(link.switches)} {'up' if up else 'down'}"
+
+
 class Rerouting:
     """Updates the routes and every switch's `paths` table when links go up or down."""
 
@@ -53,7 +58,21 @@ class Rerouting:
             act_s = zero_s + time_s - self._lead_s
             if context.settings.ahead.enabled and act_s - AHEAD_S > now_s:
                 context.schedule.at(act_s - AHEAD_S, partial(self._install_before_handover, time_s))
-            context.schedule.at(act_s, partial(self._reroute, time_s, self._prunes))
+            context.schedule.at(act_s, partial(self._on_scheduled_change, time_s))
+
+    def _on_scheduled_change(self, time_s: float, now_s: float) -> None:
+        """Reroute for the contact plan's change at `time_s`, and announce a handover."""
+        context = self._context
+        old = context.routes
+        new = self._routes_at(time_s)
+        if context.engine.announce and new.moves_a_path(old):
+            changes = [
+                _link_change(link, new.is_up(*link.a))
+                for link in context.topology.links
+                if new.is_up(*link.a) != old.is_up(*link.a)
+            ]
+            context.announce("handover", "; ".join(changes))
+        self._reroute(new, self._prunes)
 
     def on_link(self, event: LinkChanged, now_s: float) -> None:
         """Reroute after an unscheduled failure or recovery. Both ends of a link may report it."""
@@ -62,12 +81,16 @@ class Rerouting:
             self._context.ignore(event, "unknown_link")
         elif event.up == (link in self._failed):
             self._failed ^= {link}
-            self._reroute(self._context.routes.time_s, True, now_s)
+            self._context.announce("link", _link_change(link, event.up))
+            self._reroute(self._routes_at(self._context.routes.time_s), True)
 
     def avoid(self, suspect: set[Link], now_s: float) -> None:
         """Reroute around the links that no longer carry probes."""
+        for link in self._context.topology.links:
+            if (link in suspect) != (link in self._suspect):
+                self._context.announce("link", _link_change(link, link not in suspect))
         self._suspect = suspect
-        self._reroute(self._context.routes.time_s, True, now_s)
+        self._reroute(self._routes_at(self._context.routes.time_s), True)
 
     def _routes_at(self, time_s: float) -> Routes:
         context = self._context
@@ -78,15 +101,11 @@ class Rerouting:
         labels = routes.labels(switch)
         return {prefix: Route(label, self._masks[prefix]) for prefix, label in labels.items()}
 
-    def _reroute(self, time_s: float, prune: bool, now_s: float) -> None:
-        """Switch to the routes that the contact plan gives for `time_s`.
-
-        With `prune`, also remove the old paths' rules from the switches.
-        """
+    def _reroute(self, new: Routes, prune: bool) -> None:
+        """Switch to new routes. With `prune`, also remove the old paths' rules."""
         context = self._context
         invalidator = self._invalidator
         old = context.routes
-        new = self._routes_at(time_s)
         context.routes = new
         for name, switch in self._switches.items():
             switch.writer.replace(TableId.PATHS, self._labels(old, name), self._labels(new, name))

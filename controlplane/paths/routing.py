@@ -150,11 +150,18 @@ class Routes:
             for prefix in host.prefixes
         }
 
-    def host_paths(self) -> list[list[Hop]]:
-        """Return the hops between every ordered pair of hosts, with no hops if there is no path."""
+    def moves_a_path(self, before: "Routes") -> bool:
+        """Return whether any two hosts have another path, or none, compared with `before`."""
         hosts = self.topology.hosts
-        paths = (self._walk(a.switch, a.port, b) for a in hosts for b in hosts if a is not b)
-        return [path.hops if path else [] for path in paths]
+        edge_ports = {host.switch: host.port for host in hosts}
+        for host in hosts:
+            if self.egress[host.name] != before.egress[host.name]:
+                for switch, port in edge_ports.items():
+                    old = before._walk(switch, port, host)
+                    new = self._walk(switch, port, host)
+                    if (old.hops if old else []) != (new.hops if new else []):
+                        return True
+        return False
 
 
 def handover_times_s(topology: Topology, duration_s: float) -> list[float]:
@@ -167,6 +174,6 @@ def handover_times_s(topology: Topology, duration_s: float) -> list[float]:
     for time_s in times_s:
         previous = routes
         routes = Routes(topology, time_s, (), routes)
-        if routes.host_paths() != previous.host_paths():
+        if routes.moves_a_path(previous):
             handovers.append(time_s)
     return handovers

@@ -23,7 +23,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from controlplane import Miss, Policy
+from controlplane import Miss, Policy, Table
 
 LoadMode = Literal["low", "high", "overflow"]
 
@@ -53,6 +53,9 @@ class Adaptive(Policy):
     def __post_init__(self) -> None:
         if self.max_s < self.initial_s:
             raise ValueError("max_s is less than initial_s; raise max_s or lower initial_s")
+
+    def on_start(self, table: Table) -> None:
+        table.show_mode(load_mode)
 
     def timeout_s(self, miss: Miss) -> float | None:
         history = miss.history

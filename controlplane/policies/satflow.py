@@ -20,7 +20,15 @@ from typing import Annotated
 
 from pydantic import Field
 
-from controlplane import Eviction, Handover, Miss, Policy
+from controlplane import Eviction, Handover, Miss, Policy, Table
+
+
+def _exponential_stage(load: float) -> str:
+    return "doubling" if load < 0.95 else "minimum"
+
+
+def _dct_stage(load: float) -> str:
+    return "doubling" if load < 0.8 else "additive" if load <= 0.95 else "by class"
 
 
 @dataclass
@@ -31,8 +39,11 @@ class Exponential(Policy):
     initial_s: Annotated[float, Field(ge=0.001)] = 1.0
     """A new flow's idle timeout."""
 
+    def on_start(self, table: Table) -> None:
+        table.show_mode(_exponential_stage)
+
     def timeout_s(self, miss: Miss) -> float:
-        if miss.load >= 0.95:
+        if _exponential_stage(miss.load) == "minimum":
             return self.initial_s
         return self.initial_s * 2.0 ** min(miss.history.installs, 64)
 
@@ -41,9 +52,9 @@ class Exponential(Policy):
 class Dct(Policy):
     """The dynamic classified timeout. A returning flow's timeout follows one of three stages.
 
-        occupancy below 80%   the previous timeout, doubled
-        from 80% to 95%       the previous timeout plus 1 s
-        above 95%             the previous timeout times the factor of the flow's class
+        doubling   occupancy below 80%   the previous timeout, doubled
+        additive   from 80% to 95%       the previous timeout plus 1 s
+        by class   above 95%             the previous timeout times the factor of the flow's class
 
     For the first stage the paper prints T_init * 2^N. The formula is the same as doubling while a
     flow has only seen the first stage. But it would discard any change that the other two stages
@@ -54,13 +65,17 @@ class Dct(Policy):
     initial_s: Annotated[float, Field(ge=0.001)] = 1.0
     """A new flow's idle timeout."""
 
+    def on_start(self, table: Table) -> None:
+        table.show_mode(_dct_stage)
+
     def timeout_s(self, miss: Miss) -> float:
         last_s = miss.history.timeout_s
         if not miss.history.installs:
             return self.initial_s
-        if miss.load < 0.8:
+        stage = _dct_stage(miss.load)
+        if stage == "doubling":
             return last_s * 2
-        if miss.load <= 0.95:
+        if stage == "additive":
             return last_s + 1
         return last_s * miss.class_factor
 

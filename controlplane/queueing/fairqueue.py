@@ -20,8 +20,8 @@ indexed by length, so the cost of an operation does not grow with the number of 
 
 import itertools
 from collections import OrderedDict, defaultdict, deque
-from collections.abc import Iterator, Sequence
-from typing import Generic, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import Generic, NamedTuple, TypeVar
 
 from controlplane.settings import QueueOptions
 
@@ -29,6 +29,14 @@ GROUP_SIZE = 4
 """Switches that are in no named group form groups of this size."""
 
 T = TypeVar("T")
+
+
+class QueueTree(NamedTuple):
+    """A snapshot of a queue. `children` is empty unless the queue has split."""
+
+    name: str
+    length: int
+    children: list["QueueTree"]
 
 
 class _QueueItem(Generic[T]):
@@ -46,7 +54,8 @@ class _QueueItem(Generic[T]):
 class _QueueNode(Generic[T]):
     """A queue in the tree. A leaf holds items, and a queue that has split holds children."""
 
-    def __init__(self, parent: "_QueueNode[T] | None", weight: int) -> None:
+    def __init__(self, parent: "_QueueNode[T] | None", name: str, weight: int) -> None:
+        self.name = name
         self.parent = parent
         self.weight = weight
         self.credit = weight
@@ -64,17 +73,23 @@ class _QueueNode(Generic[T]):
         """
         self.busy_children = 0
 
+    def tree(self) -> QueueTree:
+        children = [child.tree() for _, child in sorted((self.children or {}).items())]
+        return QueueTree(self.name, self.length, children)
+
 
 class FairQueue(Generic[T]):
     """A bounded queue of requests that shares service fairly among switches and ports."""
 
     def __init__(self, options: QueueOptions, switches: Sequence[str]) -> None:
         self.splits = self.merges = self.peak = 0
+        self.on_change: Callable[[str, str, str], None] | None = None
+        """Called with "split" or "merge", the queue's name, and its switch or "" for a group."""
         self._options = options
         self._group = {switch: name for name, group in options.groups.items() for switch in group}
         for i, switch in enumerate(s for s in switches if s not in self._group):
             self._group[switch] = f"group {i // GROUP_SIZE + 1}"
-        self._root: _QueueNode[T] = _QueueNode(None, 1)
+        self._root: _QueueNode[T] = _QueueNode(None, "", 1)
         if options.discipline != "fifo":
             self._root.children = {}
         self._serial = itertools.count()
@@ -85,6 +100,15 @@ class FairQueue(Generic[T]):
 
     def __len__(self) -> int:
         return self._root.length
+
+    def tree(self) -> QueueTree:
+        """Return the queues as they are now. A queue appears once it has had a request."""
+        return self._root.tree()
+
+    def _report(self, event: str, queue: _QueueNode[T]) -> None:
+        if self.on_change:
+            is_group = queue.parent is self._root
+            self.on_change(event, queue.name, "" if is_group else queue.name)
 
     def _names(self, switch: str, port: int) -> tuple[str, ...]:
         """Return the name of a port's queue in each layer."""
@@ -136,7 +160,7 @@ class FairQueue(Generic[T]):
         """Return the child with this name, creating it if necessary."""
         assert queue.children is not None
         if name not in queue.children:
-            queue.children[name] = _QueueNode(queue, self._options.weights.get(name, 1))
+            queue.children[name] = _QueueNode(queue, name, self._options.weights.get(name, 1))
         return queue.children[name]
 
     def _resize(self, leaf: _QueueNode[T], step: int) -> None:
@@ -179,6 +203,7 @@ class FairQueue(Generic[T]):
     def _split(self, queue: _QueueNode[T]) -> None:
         """Distribute a leaf's items and its smoothed length among new child queues."""
         self.splits += 1
+        self._report("split", queue)
         queue.children = {}
         for item in queue.items:
             self._child(queue, item.names[queue.layer]).items.append(item)
@@ -194,6 +219,7 @@ class FairQueue(Generic[T]):
     def _merge(self, queue: _QueueNode[T]) -> None:
         """Turn a split queue back into a leaf, with its items in order of arrival."""
         self.merges += 1
+        self._report("merge", queue)
         queue.items.extend(sorted(self._take(queue), key=lambda item: item.order))
         queue.children = None
         queue.round.clear()

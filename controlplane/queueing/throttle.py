@@ -35,7 +35,7 @@ class Throttle:
         capacity = self.served / INTERVAL_S
         self.arrivals.clear()
         self.served = 0
-        before = self._meters()
+        before = self.meters()
         min_rate = self._options.min_rate_per_s
         heavy = max(max(rates.values(), default=0) / 2, min_rate)
         for port in {**self.limits, **rates}:
@@ -51,10 +51,10 @@ class Throttle:
                     del self.limits[port], self._calm[port]
                 elif not overloaded:
                     self.limits[port] += self._options.step_per_s * INTERVAL_S
-        after = self._meters()
+        after = self.meters()
         return {p: after.get(p) for p in {**before, **after} if before.get(p) != after.get(p)}
 
-    def _meters(self) -> dict[Port, int]:
+    def meters(self) -> dict[Port, int]:
         """Return the rate for each throttled port's meter."""
         # Rates change only in whole steps, because every write to a meter refills its bucket.
         step = self._options.step_per_s

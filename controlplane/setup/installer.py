@@ -157,7 +157,7 @@ class Installer:
             setup.source.install(switch, key, history, setup, now_s)
             return not setup.fast_path and key not in switch.table.rules
         if switch.table.bypasses:
-            switch.adapter.note_bypass(history, "full", now_s)
+            switch.adapter.note_bypass(history, "full")
         return switch.table.bypasses
 
 

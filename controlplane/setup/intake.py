@@ -10,7 +10,7 @@ purpose.
 from collections import deque
 from typing import Final
 
-from controlplane.context import Context, Log
+from controlplane.context import Context
 from controlplane.counters import PACKET_IN
 from controlplane.flow import DST, Flow
 from controlplane.messages import Key, Packet, PacketIn, key_of
@@ -216,7 +216,7 @@ class Intake:
         """
         context = self._context
         switch = self._switches[event.switch]
-        switch.table.load = event.flow_entries / switch.table.capacity
+        switch.table.set_occupancy(event.flow_entries)
         context.counters.packet_ins += 1
         switch.counters.packet_ins += 1
         if context.on_miss:
@@ -233,8 +233,7 @@ class Intake:
         path = context.routes.path(event.switch, event.port, event.flow[DST])
         if path is None:
             switch.adapter.note_drop(event, history, "no_route")
-            if self._log:
-                self._log(now_s, event.switch, "miss", "no_route", history.flow, None)
+            switch.table.log("miss", "no_route", history)
             return None
         setup = FlowSetup(event, flow, switch, history, path, announcements, now_s)
         setup.fast_path = fast_path
@@ -242,15 +241,15 @@ class Intake:
             setup.announced = announced
             setup.heard_as = announced.flow
         if self._log:
-            _log_miss(self._log, setup)
+            _log_miss(setup)
         return setup
 
 
-def _log_miss(log: Log, setup: FlowSetup) -> None:
+def _log_miss(setup: FlowSetup) -> None:
     """Log a miss, with the reason why its flow has no rule."""
     history = setup.history
     reason = "in_flight"
     if setup.key not in setup.switch.table.rules:
         reason = "rerouted" if history.miss_reason == "installed" else history.miss_reason
         history.miss_reason = "waiting"
-    log(setup.arrived_s, setup.switch.name, "miss", reason, history.flow, None)
+    setup.switch.table.log("miss", reason, history)

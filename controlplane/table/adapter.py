@@ -79,7 +79,7 @@ class PolicyAdapter:
                 miss.upstream = False
             if (answer := ask(miss)) is None:
                 if not reply:
-                    self.note_bypass(history, "policy", now_s)
+                    self.note_bypass(history, "policy")
                 return None
             try:
                 if not answer > 0:
@@ -94,12 +94,11 @@ class PolicyAdapter:
         history.installs += 1
         return timeout_s
 
-    def note_bypass(self, history: FlowHistory, reason: str, now_s: float) -> None:
+    def note_bypass(self, history: FlowHistory, reason: str) -> None:
         """Count and log a packet that is forwarded without a rule."""
         self._context.counters.bypasses += 1
         history.miss_reason = "bypassed"
-        if log := self._context.engine.log:
-            log(now_s, self._table.switch, "bypass", reason, history.flow, None)
+        self._table.log("bypass", reason, history)
 
     def note_drop(self, event: PacketIn, history: FlowHistory, reason: str) -> None:
         """Count a dropped packet, and tell the engine and the policy. Every drop comes here."""

@@ -16,7 +16,7 @@ from controlplane.paths.routing import Path
 from controlplane.policy import Policy, Rank, Removal
 from controlplane.table.ageing import Ageing
 from controlplane.table.eviction import EvictionOrder
-from controlplane.table.hooks import Hooks
+from controlplane.table.hooks import Hook, Hooks
 from controlplane.table.records import FlowHistory, InstalledRule
 from controlplane.writes.writer import Writer
 
@@ -50,6 +50,10 @@ class FlowTable:
         """Whether a full table evicts a rule for a new one."""
         self.load = 0.0
         """The share of the table in use, as the switch's occupancy register last showed."""
+        self.mode: str | None = None
+        """The policy's own name for its current mode, or None if the policy has no modes."""
+        self.mode_of: Hook | None = None
+        """The function that the policy gave to `Table.show_mode`."""
         self.order = EvictionOrder(switch, policy.evict, self.hooks, context)
         self.incoming: Flow | None = None
         """The flow that needs an entry, while the policy picks a victim."""
@@ -70,6 +74,35 @@ class FlowTable:
     @property
     def full(self) -> bool:
         return len(self.rules) >= self.limit
+
+    def set_occupancy(self, entries: int) -> None:
+        """Take a new value of the switch's occupancy register."""
+        load = entries / self.capacity
+        if load != self.load:
+            self.load = load
+            if self.mode_of is not None:
+                self.update_mode()
+
+    def update_mode(self) -> None:
+        """Ask the policy for its mode, and announce a change."""
+        if self.mode_of is not None:
+            mode = self.hooks.mode(self.mode_of, self.load)
+            if mode != self.mode:
+                self.mode = mode
+                self.announce("mode", mode)
+
+    def announce(self, event: str, reason: str) -> None:
+        """Tell the engine of an event at this switch that has no flow."""
+        self._context.announce(event, reason, self.switch, self.load)
+
+    def log(
+        self, event: str, reason: str, history: FlowHistory, timeout_s: float | None = None
+    ) -> None:
+        """Add an event of a flow at this switch to the event log, if there is a log."""
+        if log := self._log:
+            now_s = self._context.now_s
+            class_name = self._context.class_names[history.class_index]
+            log(now_s, self.switch, event, reason, history.flow, timeout_s, class_name, self.load)
 
     def holds(self, rule: InstalledRule) -> bool:
         """Return whether this rule object is still in the table. A hook may have removed it."""
@@ -113,7 +146,7 @@ class FlowTable:
             callback(rule)
         now_s = self._context.now_s
         if self._log:
-            self._log(now_s, self.switch, "install", reason, rule.flow, rule.timeout_s)
+            self.log("install", reason, rule.record, rule.timeout_s)
         if self.hooks.on_install:
             self.hooks.on_install(rule, now_s)
             if not self.holds(rule):
@@ -194,7 +227,7 @@ class FlowTable:
         if still_valid and self.on_retire:
             self.on_retire(rule, now_s)
         if self._log:
-            self._log(now_s, self.switch, "remove", reason, rule.flow, None)
+            self.log("remove", reason, rule.record)
         if self.hooks.on_remove:
             self.hooks.on_remove(rule, reason, now_s)
 

@@ -104,6 +104,18 @@ class Hooks:
         """Return an error that names the policy and says what it did wrong."""
         return RunError(f"policy {type(self._policy).__name__} {what}")
 
+    def mode(self, mode_of: Hook, load: float) -> str:
+        """Call the function that the policy gave to `Table.show_mode`, and check its answer."""
+        try:
+            mode = mode_of(load)
+        except (RunError, KeyboardInterrupt):
+            raise
+        except BaseException as error:
+            raise self.failure(f"raised {explain(error)}") from error
+        if isinstance(mode, str) and mode:
+            return mode
+        raise self.failure(f"gave the mode {mode!r}: a mode must be a string that is not empty")
+
     def _hook(self, name: str) -> Hook | None:
         """Wrap a method so that any exception from it becomes a `RunError`."""
         if not defines(self._policy, name):

@@ -65,6 +65,7 @@ class Switch:
         self._reported_s = self._probed_s = -math.inf
         if self.hooks.on_start:
             self.hooks.on_start(TableView(table, self.usage, context))
+            table.update_mode()
 
     def on_connected(
         self, event: m.Connected, is_stale: Callable[[m.Key, int], bool], now_s: float
@@ -93,6 +94,8 @@ class Switch:
     def set_meter(self, port: int, rate_per_s: int | None) -> None:
         """Limit the rate of a port's misses, or lift the limit if `rate_per_s` is None."""
         self._metered = True
+        change = "lifted" if rate_per_s is None else f"limited to {rate_per_s} misses/s"
+        self.table.announce("throttle", f"{self.name}:{port} {change}")
         if rate_per_s is None:
             self.writer.remove(_METERS, port)
         else:
@@ -131,6 +134,8 @@ class Switch:
         context.counters.updates_sent += len(write.updates)
         self._poller.written += len(write.updates)
         context.costs.write(write)
+        if context.engine.announce:
+            self.table.announce("batch", str(len(write.updates)))
         if self._metered:
             self._schedule_meter_checks(write)
         context.commands.append(write)
@@ -182,7 +187,7 @@ class Switch:
         if (flows, acl) != self._reported:
             self._reported = (flows, acl)
             self._reported_s = now_s
-            self.table.load = flows / self.table.capacity
+            self.table.set_occupancy(flows)
             self._context.costs.add(1, PACKET_OUT)
             self._context.commands.append(m.SetOccupancy(self.name, flows, acl))
 
@@ -193,7 +198,7 @@ class Switch:
         # A SetOccupancy can be lost, so check the registers. Skip the check if a SetOccupancy was
         # sent after the probe, because the response cannot reflect it.
         if self._reported_s < self._probed_s:
-            self.table.load = event.flow_entries / self.table.capacity
+            self.table.set_occupancy(event.flow_entries)
             if (event.flow_entries, event.acl_entries) != self._reported:
                 self._reported = None
                 self._report_occupancy(now_s)
@@ -271,6 +276,7 @@ class Switch:
         """Tell the policy what a read found, unless the read has been abandoned since."""
         if self._poller.finish(read):
             self.usage.learn(found, not self._poller.unfinished, now_s)
+            self.table.update_mode()
 
 
 def _actions(event: m.Connected | m.Stats) -> dict[Hashable, object]:

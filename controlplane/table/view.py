@@ -4,7 +4,7 @@ mypyc never compiles this module, so a policy may pass arguments of any type. Th
 arguments before they reach the compiled code.
 """
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from random import Random
 from typing import NoReturn, Self
 
@@ -97,6 +97,11 @@ class TableView:
     def poll_soon(self) -> None:
         self._usage.poll_requested = True
         self._context.dirty[self.switch] = None
+
+    def show_mode(self, mode_of: Callable[[float], str]) -> None:
+        if not callable(mode_of):
+            raise TypeError(f"show_mode takes a function from the load to a name, not {mode_of!r}")
+        self._table.mode_of = mode_of
 
     def lowest_rank(self) -> Rank:
         try:

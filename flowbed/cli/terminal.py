@@ -16,13 +16,15 @@ class TerminalProgress(Progress):
     """Shows the progress of a command, and collects its warnings.
 
     `bar` says whether a live run shows a progress bar. `chose_switch` says whether the user named
-    the switch, in which case there is no need to explain the choice.
+    the switch, in which case there is no need to explain the choice. `caption` says what to watch
+    for, and the live view shows it at its top.
     """
 
-    def __init__(self, bar: bool = True, chose_switch: bool = False) -> None:
+    def __init__(self, bar: bool = True, chose_switch: bool = False, caption: str = "") -> None:
         self.warnings: list[str] = []
         """The warnings, which the command prints last so that they do not scroll out of sight."""
         self._show_bar = bar
+        self._caption = caption
         self._chose_switch = chose_switch
         self._next_step_s = time.monotonic() + _QUIET_S
         self._line_shown = False

@@ -1,9 +1,8 @@
-"""Shows a running controller's state to `flowbed rules`, `flowbed status` and `flowbed shell`.
+"""Shows the rules in a running switch to `flowbed rules`.
 
-The controller publishes its status as a file in the run's folder, and serves rules at a Unix socket
-in the same folder. Rules are read through the controller, because only the primary controller can
-read when each rule was last hit. Also, a capture is replayed with rewritten addresses, and only the
-controller knows the original ones.
+The controller serves rules at a Unix socket in the run's folder. Rules are read through the
+controller, because only the primary controller can read when each rule was last hit. Also, a
+capture is replayed with rewritten addresses, and only the controller knows the original ones.
 """
 
 import asyncio
@@ -16,15 +15,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from controlplane.controller import Controller
 from controlplane.errors import InputError, RunError, suggest
 from controlplane.flow import DST, ICMP, SRC, TCP, UDP, Flow, fields, ip_of
 from controlplane.megaflow import Megaflow, lengths_of
 from controlplane.messages import ANY_PORT, DISCARD, Key
 from controlplane.p4runtime.driver import Driver
 from controlplane.p4runtime.rpc.connection import RpcError
-from controlplane.policies.adaptive import load_mode
-from flowbed.inputs.textfile import write_atomically
 
 SOCKET = "rules-"
 """The file name of the socket that serves rules. No switch's name has a hyphen, so this name cannot
@@ -160,19 +156,3 @@ def as_lines(rows: list[Row]) -> list[str]:
         )
         for texts in table
     ]
-
-
-def publish(path: Path, controller: Controller, time_s: float, **more: object) -> None:
-    """Write the controller's status to a JSON file. `more` gives additional keys."""
-    switches = {
-        name: {
-            "size": switch.table.capacity,
-            "flow_entries": switch.registers.flow_entries,
-            "acl_entries": switch.registers.acl_entries,
-            "active_entries": switch.registers.active_entries,
-            "load_mode": load_mode(switch.registers.flow_entries / switch.table.capacity),
-        }
-        for name, switch in controller.switches.items()
-    }
-    status = {"time_s": round(time_s, 1), "packet_ins": controller.counters.packet_ins}
-    write_atomically(path, json.dumps({**more, **status, "switches": switches}))

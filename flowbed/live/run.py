@@ -20,10 +20,11 @@ from flowbed.live.channel import TestbedLine
 from flowbed.live.counters import HostCounters, SwitchCounts
 from flowbed.live.emulation import Emulation
 from flowbed.live.folder import STATUS
-from flowbed.live.inspection import publish, serving_rules
+from flowbed.live.inspection import serving_rules
 from flowbed.live.launch import LiveJob
 from flowbed.live.pace import LateMissCounter, pace_warnings
 from flowbed.live.sender import LOST_AFTER_S, TrafficSender, number_of
+from flowbed.live.status import LiveStatus
 from flowbed.results.events import EventLog
 from flowbed.results.measuring.outcome import Outcome, build_result
 from flowbed.results.measuring.recorder import Recorder
@@ -62,7 +63,10 @@ class LiveRun:
         self._clock = ControllerClock(slow := experiment.scenario.slow)
         self.emulation = Emulation(experiment.network, job.switch, folder, cabled, slow)
         self._capture = PortCapture(experiment.network, job.pcap) if job.pcap else None
-        self.controller = experiment.controller(log=log)
+        self.status = LiveStatus(
+            experiment, folder / STATUS, job.switch, not job.cli, log.announce if log else None
+        )
+        self.controller = experiment.controller(log=log, announce=self.status.announce)
         self.controller.faults.on_fault = self._on_fault
         self.ready = threading.Event()
         self.failure: RunError | None = None
@@ -171,7 +175,8 @@ class LiveRun:
             self._apply_links(0.0)
             self.controller.start(0.0, self.experiment.acl_changes)
             recorder.sample(0.0)
-            self._publish()
+            self.status.start(driver)
+            self.status.write(sent=0, delivered=0)
             self._play()
             jobs = [
                 asyncio.create_task(job) for job in (self._follow_links(), self._report_drops())
@@ -204,11 +209,11 @@ class LiveRun:
             if recorder.warm and not warm:
                 self._warm_duplicates = self.sender.duplicates
                 await self._counts.read(self.driver)
+                self.status.end_warm_up(self._counts.arrivals)
                 self._counts.end_warm_up()
-        if clock.now_s() // 1 != second:
-            self._publish()
-            if not self.sender.alive:
-                raise RunError("the traffic sender has ended")
+        self.status.write_if_due(sent=self.sender.sent, delivered=self.sender.received)
+        if clock.now_s() // 1 != second and not self.sender.alive:
+            raise RunError("the traffic sender has ended")
         if any(switch.exit_reason() for switch in self.emulation.switches.values()):
             await self._restart_dead_switches()
         for link, expected in self._scheduled_up.items():
@@ -304,14 +309,3 @@ class LiveRun:
             if clock.now_s() > min(progress_s + QUIET_S / clock.slow + delays_s, sent_s + DRAIN_S):
                 return
             await self._tick()
-
-    def _publish(self) -> None:
-        publish(
-            self._folder / STATUS,
-            self.controller,
-            self._clock.now_s(),
-            engine=self._job.switch,
-            watch=self.experiment.watch,
-            sent=self.sender.sent,
-            delivered=self.sender.received,
-        )

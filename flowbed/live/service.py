@@ -20,7 +20,8 @@ from controlplane.p4runtime.metrics import serve_metrics
 from controlplane.p4runtime.rpc.connection import split_address
 from controlplane.p4runtime.session import ELECTION_ID, Target
 from flowbed.inputs.network import Network
-from flowbed.live.inspection import publish, serving_rules
+from flowbed.live.inspection import serving_rules
+from flowbed.live.status import INTERVAL_S, LiveStatus
 from flowbed.scenario.experiment import Experiment
 from flowbed.scenario.policy.spec import seeded
 
@@ -137,17 +138,16 @@ def serve(
 
     `metrics` is the address at which to serve Prometheus metrics. `start_time` is the Unix time
     from which the scenario's contacts and ACL changes are counted. With `status_file`, the
-    controller publishes its status every second and serves `flowbed rules`.
+    controller publishes its status twice a second and serves `flowbed rules`.
     """
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
-    controller = experiment.controller(discover=True)
+    status = LiveStatus(experiment, status_file, "mn", timed=False) if status_file else None
+    controller = experiment.controller(announce=status.announce if status else None, discover=True)
     controller.faults.on_fault = lambda switch, _, text: logging.warning("%s: %s", switch, text)
     for warning in (*experiment.warnings, *experiment.policy_warnings):
         logging.warning("%s", warning)
     if metrics:
         serve_metrics(controller, metrics)
-
-    facts = {"engine": "mn", "watch": experiment.watch}
 
     async def run() -> None:
         clock = ControllerClock()
@@ -170,12 +170,13 @@ def serve(
         rules = serving_rules(driver, status_file.parent) if status_file else nullcontext()
         async with driver.running(), rules:
             await driver.provisioned(targets, math.inf)
-            if status_file:
-                publish(status_file, controller, clock.now_s(), **facts)
+            if status:
+                status.start(driver)
+                status.write()
             print(f"ready: primary on {', '.join(targets)}", flush=True)
-            while status_file:
-                await asyncio.sleep(1)
-                publish(status_file, controller, clock.now_s(), **facts)
+            while status:
+                await asyncio.sleep(INTERVAL_S)
+                status.write()
             await asyncio.Event().wait()
 
     with seeded(experiment.scenario.seed), asyncio.Runner(loop_factory=new_loop) as runner:

@@ -1,4 +1,4 @@
-"""`--events`: writes a CSV row for each miss, install, bypass and removal as it happens."""
+"""`--events`: writes a CSV row for each of the controller's events as it happens."""
 
 import contextlib
 import math
@@ -11,9 +11,11 @@ from controlplane.errors import InputError, RunError
 from controlplane.flow import DST, SRC, Flow, ip_of
 from controlplane.key import KeyShape
 from controlplane.megaflow import Megaflow
+from flowbed.results.result import FORMULA_STARTS
 
 HEADER = "time_s,switch,event,reason,src,dst,protocol,src_port,dst_port,timeout_s"
 MASK_HEADER = ",src_mask,dst_mask,protocol_mask,src_port_mask,dst_port_mask"
+LAST_HEADER = ",class,load"
 
 
 @lru_cache(maxsize=1 << 16)
@@ -29,10 +31,24 @@ def _mask_fields(flow: Flow) -> str:
     return f",{mask.src},{mask.dst},{mask.protocol},{mask.src_port},{mask.dst_port}"
 
 
-class EventLog:
-    """The callback to which the controller reports events. Rows are buffered until a flush."""
+def _text_field(text: str) -> str:
+    """Return a CSV field for a text that may hold a user's name for a mode or a group."""
+    if text.startswith(FORMULA_STARTS):
+        text = f"'{text}"
+    if any(character in text for character in ',"\r\n'):
+        return '"' + text.replace('"', '""') + '"'
+    return text
 
-    def __init__(self, path: Path, file: TextIO) -> None:
+
+class EventLog:
+    """The callback for the events of flows, with `announce` for the other events.
+
+    Rows are buffered until a flush.
+    """
+
+    def __init__(self, path: Path, file: TextIO, wildcard: bool) -> None:
+        self._no_flow = "," * (7 + wildcard * MASK_HEADER.count(","))
+        """The empty fields between `reason` and `load`, in a row that has no flow."""
         self._path = path
         self._file = file
 
@@ -44,13 +60,27 @@ class EventLog:
         reason: str,
         flow: Flow,
         timeout_s: float | None,
+        class_name: str,
+        load: float,
     ) -> None:
         timeout = "" if timeout_s is None or timeout_s == math.inf else timeout_s
         try:  # No field needs quoting, because a switch's name has only letters, digits and _.
             self._file.write(
                 f"{now_s:.6f},{switch},{event},{reason},{_address(flow[SRC])},"
                 f"{_address(flow[DST])},{flow.protocol},{flow.src_port},{flow.dst_port},{timeout}"
-                f"{_mask_fields(flow)}\n"
+                f"{_mask_fields(flow)},{class_name},{load:.6g}\n"
+            )
+        except OSError as error:
+            raise self._failure(error) from None
+
+    def announce(
+        self, now_s: float, switch: str, event: str, reason: str, load: float | None
+    ) -> None:
+        """Write the row of an event that has no flow."""
+        load_field = "" if load is None else f"{load:.6g}"
+        try:
+            self._file.write(
+                f"{now_s:.6f},{switch},{event},{_text_field(reason)}{self._no_flow},{load_field}\n"
             )
         except OSError as error:
             raise self._failure(error) from None
@@ -79,9 +109,9 @@ def event_log(path: Path | None, key: KeyShape) -> Iterator[EventLog | None]:
         return
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        file = path.open("w")
-        print(HEADER + MASK_HEADER * key.wildcard, file=file, flush=True)
+        file = path.open("w", encoding="utf-8", errors="backslashreplace")
+        print(HEADER + MASK_HEADER * key.wildcard + LAST_HEADER, file=file, flush=True)
     except OSError as error:
         raise InputError(f"{path}: cannot write: {error.strerror}") from None
-    with contextlib.closing(EventLog(path, file)) as log:
+    with contextlib.closing(EventLog(path, file, key.wildcard)) as log:
         yield log

@@ -11,6 +11,9 @@ FORMAT = 1
 Result = dict[str, Any]
 """A result as plain JSON data. The Python API wraps it in `objects.Result`."""
 
+FORMULA_STARTS = tuple("=+-@\t\r")
+"""A spreadsheet runs a CSV field that starts with one of these characters as a formula."""
+
 
 def save(path: Path, content: Result | list[Result]) -> None:
     write_atomically(path, json.dumps(content, allow_nan=False) + "\n")

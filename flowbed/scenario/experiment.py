@@ -15,7 +15,7 @@ import numpy as np
 
 from controlplane.acl import check_enforceable
 from controlplane.acl.rules import ANY, AclUpdate
-from controlplane.context import EngineCallbacks, LastHit, Log
+from controlplane.context import Announce, EngineCallbacks, LastHit, Log
 from controlplane.controller import Controller
 from controlplane.errors import InputError
 from controlplane.flow import DST, Flow
@@ -87,6 +87,7 @@ class Experiment:
         make_policy: Callable[[], Policy] | None = None,
         last_hit: Callable[[str], LastHit] | None = None,
         log: Log | None = None,
+        announce: Announce | None = None,
         **options: Any,
     ) -> Controller:
         """Return a new controller for this experiment, scaled down if the run is sampled."""
@@ -99,7 +100,7 @@ class Experiment:
             make_policy or self.policy.factory(),
             [update for at_s, update in self.acl if not at_s],
             permit_by_default=self.scenario.acl.default == "permit",
-            engine=EngineCallbacks(last_hit, own_flow, log, self.scenario.sample),
+            engine=EngineCallbacks(last_hit, own_flow, log, self.scenario.sample, announce),
             **options,
         )
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controlplane import messages as m
-from controlplane.context import Log
+from controlplane.context import Announce, Log
 from controlplane.controller import GUARD_S
 from controlplane.errors import RunError
 from controlplane.policy import Policy
@@ -64,7 +64,8 @@ def simulate_whole(
     try:
         scenario = experiment.scenario
         with seeded(scenario.seed), event_log(events, scenario.table.shape) as log:
-            simulator = Simulator(experiment, log, progress)
+            announce = log.announce if log else None
+            simulator = Simulator(experiment, log, progress, announce=announce)
             # `optimal` holds this run's future traffic, so its policy objects are not returned.
             switches = {} if experiment.policy.optimal else simulator.channel.controller.switches
             return Simulated(simulator.run(), {name: s.policy for name, s in switches.items()})
@@ -83,6 +84,7 @@ class Simulator:
         log: Log | None = None,
         progress: Callable[[str], None] | None = None,
         channel: type[Channel] = Channel,
+        announce: Announce | None = None,
     ) -> None:
         scenario = experiment.scenario
         topology = experiment.topology
@@ -107,6 +109,7 @@ class Simulator:
             make_policy=(lambda: Optimal(future, topology.host_at)) if future else None,
             last_hit=(lambda name: self.switches[name].last_hit_s) if ideal else None,
             log=log,
+            announce=announce,
             guard_s=0.0 if ideal else GUARD_S,
         )
         self.experiment = experiment

@@ -358,7 +358,8 @@ def test_events_have_the_masks(tmp_path):
     flow, rules = Flow.of("2001:db8::1", "2001:db8::2", 6, 9, 80), [deny(0, src="2001:db8::/32")]
     options = {"key": "wildcard", "set": {"acl.rules": rules}, "events": tmp_path / "events.csv"}
     api.simulate(trace=trace_of([flow]), **options)
-    row = next(csv.DictReader((tmp_path / "events.csv").read_text().splitlines()))
+    rows = csv.DictReader((tmp_path / "events.csv").read_text().splitlines())
+    row = next(row for row in rows if row["event"] == "miss")
     assert fields(flow)[3] & int(row["src_port_mask"]) == int(row["src_port"])
     assert (row["src_port_mask"], row["dst"], row["dst_mask"]) == ("32768", "::", "::")
 

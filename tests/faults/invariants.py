@@ -45,7 +45,7 @@ class InvariantChecker:
         assert port not in self.denied
         assert now_s < REPAIRED_S or port not in DENIED_LATER
 
-    def on_event(self, now_s, name, event, reason, flow, timeout_s):
+    def on_event(self, now_s, name, event, reason, flow, *_):
         switch = self.sim.switches[name]
         assert len(switch.flows) <= self.size
         assert len(self.controller.switches[name].table.rules) <= self.size

@@ -166,7 +166,8 @@ def test_a_policy_and_the_events_see_a_captures_own_addresses(tmp_path):
 
     times = {0: 1, 0.0001: 1, 0.1: 2, 0.2: 1, 0.3: 3, 0.4: 3, 9: 1}
     api.simulate(trace=listed(times), policy=Picky(), table_size=1, events=tmp_path / "e.csv")
-    rows = list(csv.DictReader((tmp_path / "e.csv").read_text().splitlines()))
+    rows = csv.DictReader((tmp_path / "e.csv").read_text().splitlines())
+    rows = [row for row in rows if row["event"] != "batch"]
     assert {(row["src"], row["dst"], row["switch"]) for row in rows} == {
         ("198.51.100.7", "2.2.2.2", "s1")
     }

@@ -69,7 +69,7 @@ def test_a_rule_keeps_all_of_its_packets_or_none(key, tmp_path):
             set={"topology": "linear,3"},
             **more,
         )
-        rows = csv.reader(log.read_text().splitlines())
+        rows = [row for row in csv.reader(log.read_text().splitlines()) if row[4]]  # with a flow
         return {(t, switch, e, tuple(rest[:5])) for t, switch, e, _, *rest in rows if e != "remove"}
 
     whole, part = misses(), misses(sample=0.5)

@@ -163,7 +163,7 @@ def over_time(
             * 8
         )
     series: Result = {"time_s": edges[1:]}
-    for name in ("occupancy", "active", "queue"):
+    for name in ("occupancy", "active", "queue", "mode"):
         series[name] = [getattr(sample, name) for sample in seconds[1:]]
     series["load_mode"] = [load_mode(sample.occupancy / capacity) for sample in seconds[1:]]
     for name in ("packet_ins", "evictions", "expiries", "drop_flows"):

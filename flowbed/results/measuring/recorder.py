@@ -120,6 +120,7 @@ class Snapshot(NamedTuple):
     """The peak occupancy since the previous snapshot."""
     entry_seconds: float
     """The integral of the occupancy over time."""
+    mode: str | None
     active: int
     queue: int
     packet_ins: int
@@ -210,6 +211,7 @@ class Recorder:
             occupancy=occupancy.entries,
             peak=occupancy.peak,
             entry_seconds=occupancy.entry_seconds(time_s),
+            mode=switch.table.mode,
             active=switch.registers.active_entries,
             queue=len(self.controller.admission),
             packet_ins=counters.packet_ins,

@@ -229,10 +229,13 @@ _CONTROLLER = Section("The controller",
     _count("expiries", "expiries",
         "Rules removed by their idle or hard timeout.", better=Better.NEITHER, summary=True),
     _count("removals", "removals",
-        "Rules that the policy removed of its own accord.", better=Better.NEITHER),
-    _count("pruned", "pruned", "Rules removed because their path was gone.", better=Better.NEITHER),
+        "Rules that the policy removed of its own accord.", better=Better.NEITHER,
+        summary=True, rare=True),
+    _count("pruned", "pruned", "Rules removed because their path was gone.", better=Better.NEITHER,
+        summary=True, rare=True),
     _count("withdrawn", "invalidated",
-        "Rules removed because the ACL changed.", better=Better.NEITHER),
+        "Rules removed because the ACL changed.", better=Better.NEITHER,
+        summary=True, rare=True),
     _count("drop_flows", "drop-flows",
         "Flows refused because a table was full. Refusals of one flow less than 1 s apart count "
         "once.", sampling=Sampling.LIKE_REPEAT_MISSES, summary=True),
@@ -259,7 +262,8 @@ _CONTROLLER = Section("The controller",
     _count("lost_notices", "lost notifications",
         "Expiries that a poll detected because no idle-timeout notification had arrived."),
     _count("repairs", "repairs",
-        "Entries that a poll found missing, altered, or written by another client."),
+        "Entries that a poll found missing, altered, or written by another client.",
+        summary=True, rare=True),
     _count("adopted", "adopted",
         "Rules that the controller found in a switch on connecting, and kept.",
         better=Better.NEITHER),
@@ -335,8 +339,10 @@ _PROMPT = Section("The prompt",
 
 _SERIES = Section("Time series",
     "`series` has a list for each metric below, with one value per time step. A step is normally "
-    "one second, but a long period without traffic is a single step. The list `load_mode` names "
-    "the watched switch's load mode at each step.", [
+    "one second, but a long period without traffic is a single step. The list `mode` names the "
+    "mode of the watched switch's policy at each step, and has nulls if the policy has no modes. "
+    "The list `load_mode` names the mode that `adaptive` would have at that occupancy, whatever "
+    "the policy.", [
     _unscaled("series.time_s.*", "time",
         "The end of the step, measured from the start of the run.", Unit.S, better=Better.NEITHER),
     _detail("series.occupancy.*", "occupancy",

@@ -80,6 +80,8 @@ class Metric(NamedTuple):
 
     summary: bool = False
     """Whether the summary of a single run has a row for the metric."""
+    rare: bool = False
+    """Whether the summary leaves out the metric's row when the value is 0."""
     group: str = ""
     """The title of a summary row that the metric shares with others, such as percentiles."""
     table: int = 0

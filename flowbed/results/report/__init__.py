@@ -12,6 +12,7 @@ from flowbed.results.report.figures import figures
 from flowbed.results.report.latex import tabular
 from flowbed.results.report.page import Page
 from flowbed.results.report.plot import Plot, look, undrawable
+from flowbed.results.result import FORMULA_STARTS
 from flowbed.results.summary.comparisons import entries
 from flowbed.results.summary.groups import every_run_set, grouped
 from flowbed.results.summary.intervals import has_spread, trial_name, trials
@@ -35,7 +36,7 @@ def read_folder(folder: Path) -> list[result.Result]:
 
 def _as_text(value: object) -> object:
     """Quote a text that starts like a formula, so that a spreadsheet does not run it."""
-    return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
+    return f"'{value}" if isinstance(value, str) and value.startswith(FORMULA_STARTS) else value
 
 
 def write_csv(rows: Sequence[Mapping[str, object]], path: Path) -> None:

@@ -178,7 +178,7 @@ def _mean_series(run_set: RunSet) -> Result:
             fmean(own[name][index[time_s]] for own, index in zip(every, indexes, strict=True))
             for time_s in times_s
         ]
-        for name in every[0].keys() - {"load_mode"}
+        for name in every[0].keys() - {"load_mode", "mode"}
     }
 
 

@@ -115,9 +115,25 @@ def _metric_rows(result: Result) -> SummaryRows:
     rows = defaultdict(list)
     for metric in METRICS:
         if metric.summary and (text := number([result], metric.key)):
+            if metric.rare and not value_of(result, metric.key):
+                continue
             title = ", ".join(filter(None, [metric.group or metric.label, metric.time_unit]))
             rows[title].append(f"{metric.key.rpartition('.')[2]} {text}" if metric.group else text)
     return [(title, ", ".join(texts)) for title, texts in rows.items()]
+
+
+def printable(text: str) -> str:
+    """Escape the characters of a user's text that a terminal would act on, such as ESC."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def _modes(result: Result) -> list[str]:
+    """Return the modes of the watched switch's policy, in the order in which they first came."""
+    series = result["series"]
+    # A result from an earlier release has only `load_mode`, which has the modes of `adaptive`.
+    adaptive = result["policy"].partition(":")[0] == "adaptive"
+    modes = series.get("mode", series["load_mode"] if adaptive else [])
+    return [mode for mode in dict.fromkeys(modes) if mode]
 
 
 def _flow_table_rows(result: Result) -> SummaryRows:
@@ -125,10 +141,9 @@ def _flow_table_rows(result: Result) -> SummaryRows:
         f"mean {number([result], 'mean_occupancy')}, "
         f"peak {number([result], 'peak_occupancy')} of {result['table_size']:,}"
     )
-    rows: SummaryRows = [
-        (f"occupancy of {result['watch']}", occupancy),
-        ("load modes", ", ".join(dict.fromkeys(result["series"]["load_mode"]))),
-    ]
+    rows: SummaryRows = [(f"occupancy of {result['watch']}", occupancy)]
+    if modes := _modes(result):
+        rows.append(("load modes", printable(", ".join(modes))))
     if len(result.get("switches", {})) > 1:
         name = fullest(result)
         switch = result["switches"][name]
