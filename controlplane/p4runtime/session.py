@@ -13,7 +13,7 @@ import contextlib
 import logging
 import ssl
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -27,6 +27,7 @@ from controlplane.p4runtime.clock import ControllerClock, SwitchTime
 from controlplane.p4runtime.codec import decode, encode
 from controlplane.p4runtime.diagnosis import KINDS, diagnose
 from controlplane.p4runtime.hits import HitReader
+from controlplane.p4runtime.messagelog import MessageLog
 from controlplane.p4runtime.pipeline import CPU_PORT, pipeline
 from controlplane.p4runtime.rpc.client import ClientCall, GrpcChannel
 from controlplane.p4runtime.rpc.connection import RpcError
@@ -122,12 +123,23 @@ class Session:
 
     async def run(self) -> None:
         """Connect, and reconnect with back-off after each failure, until cancelled."""
+        if self._target.log is None:
+            await self._stay_connected(GrpcChannel.connect)
+        else:
+            on_failure = partial(self._faults.report, self._switch, "log")
+            message_log = MessageLog(self._target.log, self._config.p4info, on_failure)
+            with contextlib.closing(message_log):
+                await self._stay_connected(message_log.connect)
+
+    async def _stay_connected(
+        self, connect: Callable[[str, ssl.SSLContext | None], Awaitable[GrpcChannel]]
+    ) -> None:
         target = self._target
         while True:
             channel = None
             try:
                 async with asyncio.timeout(HANDSHAKE_TIMEOUT_S):
-                    self._channel = channel = await GrpcChannel.connect(target.address, target.tls)
+                    self._channel = channel = await connect(target.address, target.tls)
                 try:
                     await (self._observe() if self.observer else self._run_stream())
                 finally:

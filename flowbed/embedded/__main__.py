@@ -23,7 +23,9 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument("--grpc-server-addr", required=True, metavar="unix:PATH|HOST:PORT")
     parser.add_argument("--grpc-server-ssl", action="store_true")
     parser.add_argument("--grpc-server-with-client-auth", action="store_true")
-    parser.add_argument("--log-console", action="store_true", help="log on standard output")
+    parser.add_argument(
+        "--log-console", action="store_true", help="log each packet on standard output"
+    )
     parser.add_argument("-L", "--log-level", choices=_LOG_LEVELS, default="trace")
     for name in ("cert", "key", "cacert"):
         parser.add_argument(f"--grpc-server-{name}", metavar="FILE")
@@ -59,7 +61,8 @@ async def _serve(args: argparse.Namespace) -> None:
             if service.device:
                 service.device.receive(port, frame)
 
-    service = Service(args.device_id, transmit)
+    verbose = args.log_console and args.log_level in ("trace", "debug")
+    service = Service(args.device_id, transmit, verbose)
     loop = asyncio.get_running_loop()
     for port, sock in ports.items():
         loop.add_reader(sock, on_readable, port, sock)

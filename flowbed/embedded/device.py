@@ -10,6 +10,7 @@ from finsy.proto import p4r
 
 from controlplane.p4runtime.pipeline import CPU_PORT, canonical
 from flowbed.embedded.entities import Entities, number
+from flowbed.embedded.packetlog import PacketLog
 from flowbed.embedded.program import Program
 
 NOTIFICATION_BUFFER_S = 0.1
@@ -21,6 +22,7 @@ class Device:
     """Runs one loaded pipeline.
 
     `transmit` sends a frame out of a port, and `notify` sends a message to the primary controller.
+    With `verbose`, each packet is logged on standard output.
     """
 
     def __init__(
@@ -28,9 +30,13 @@ class Device:
         config: p4r.ForwardingPipelineConfig,
         transmit: Callable[[int, bytes], None],
         notify: Callable[[p4r.StreamMessageResponse], None],
+        verbose: bool = False,
     ) -> None:
         self.config = config
-        self._program = Program(json.loads(config.p4_device_config), _STARTED_S)
+        source = json.loads(config.p4_device_config)
+        log = PacketLog(source, config.p4info) if verbose else None
+        self._program = Program(source, _STARTED_S, log.on_lookup if log else None)
+        self._process = log.around(self._program.process) if log else self._program.process
         self.entities = Entities(self._program, config.p4info)
         self._transmit = transmit
         self._notify = notify
@@ -51,7 +57,7 @@ class Device:
 
     def receive(self, port: int, packet: bytes) -> None:
         """Process a packet, and then drop it, transmit it or send it as a packet-in."""
-        result = self._program.process(packet, port, time.monotonic())
+        result = self._process(packet, port, time.monotonic())
         if digests := self._program.state.digests:
             name, values = digests.pop()
             self._learn(self._digest_ids[name], values)

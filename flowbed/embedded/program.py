@@ -6,7 +6,7 @@ so a packet passes through the function from top to bottom.
 """
 
 import graphlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -104,19 +104,27 @@ Process = Callable[[bytes, int, float], tuple[int, bytes] | None]
 """A function that takes a packet, its ingress port and the time. It returns the egress port and the
 new packet, or None if the packet is dropped.
 """
+OnLookup = Callable[[tuple[int, ...], MatchEntry, bool], None]
+"""A function that takes the fields of a lookup's key, the entry found, and whether it was a hit."""
 
 
 class Program:
     """A compiled program. Its `process` function runs one packet through the pipeline."""
 
-    def __init__(self, program: Json, start_s: float = 0.0) -> None:
-        """`start_s` is the time at which the switch started, from which its timestamps count."""
+    def __init__(
+        self, program: Json, start_s: float = 0.0, on_lookup: Mapping[str, OnLookup] | None = None
+    ) -> None:
+        """`start_s` is the time at which the switch started, from which its timestamps count.
+
+        `on_lookup` has a callback for each table whose lookups are to be reported, by table name.
+        """
         for section, what in _SECTIONS.items():
             if program.get(section):
                 raise UnsupportedError(what)
         self.state = _initial_state(program)
         self.tables = {t["name"]: t for p in program["pipelines"] for t in p["tables"]}
         self._json = program
+        self._on_lookup = on_lookup or {}
         self._names = Expressions(program)
         self._actions = {action["id"]: action for action in program["actions"]}
         self._globals: dict[str, Any] = {
@@ -195,13 +203,17 @@ class Program:
         state = self._bind(self.state.tables[table["name"]])
         next_tables = table["next_tables"]
         key = "0"
+        values = ""
         for part in table["key"]:
             field = {"type": "field", "value": part["target"]}
             value = self._names.value(field) + (
                 f" & {int(part['mask'], 16)}" if part["mask"] else ""
             )
             key = f"({key} << {self._names.width(field)} | {value})"
+            values += f"{value}, "
         yield f"entry = {state}." + (f"lookup({key}, length, now_s)" if table["key"] else "default")
+        if callback := self._on_lookup.get(table["name"]):
+            yield f"{self._bind(callback)}(({values}), entry, entry is not {state}.default)"
         if "__HIT__" in next_tables or "__MISS__" in next_tables:
             hit, miss = (
                 next_tables.get(k, table["base_default_next"]) for k in ("__HIT__", "__MISS__")

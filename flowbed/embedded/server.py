@@ -133,11 +133,15 @@ class _Caller:
 class Service:
     """Implements the P4Runtime RPCs and arbitration for one device."""
 
-    def __init__(self, device_id: int, transmit: Callable[[int, bytes], None]) -> None:
+    def __init__(
+        self, device_id: int, transmit: Callable[[int, bytes], None], verbose: bool = False
+    ) -> None:
+        """With `verbose`, the device logs each packet on standard output."""
         self.device: Device | None = None
         """The running pipeline, or None until a controller has set one."""
         self._device_id = device_id
         self._transmit = transmit
+        self._verbose = verbose
         self._clients: list[_Caller] = []
         """The connected controllers by descending election id, so the primary is first."""
         self._methods: dict[str, tuple[Any, Callable[[Any], Any]]] = {
@@ -188,7 +192,7 @@ class Service:
         if request.action not in (_Set.VERIFY, _Set.VERIFY_AND_COMMIT):
             raise RpcError(code.UNIMPLEMENTED, "Only VERIFY and VERIFY_AND_COMMIT are supported")
         try:
-            device = Device(request.config, self._transmit, self._notify)
+            device = Device(request.config, self._transmit, self._notify, self._verbose)
         except UnsupportedError as error:
             raise RpcError(code.INVALID_ARGUMENT, str(error)) from None
         except (ValueError, LookupError, TypeError, StopIteration, SyntaxError) as error:

@@ -42,7 +42,7 @@ MAX_RESTARTS = 5
 RESTARTS_WITHIN_S = 5.0
 """The run fails if a switch dies again after `MAX_RESTARTS` restarts within this time."""
 _TICK_S = 0.025
-_REPORTED_FAULTS = "refused_write", "failed_poll", "stream_error", "malformed"
+_REPORTED_FAULTS = "refused_write", "failed_poll", "stream_error", "malformed", "log"
 _FEW_MISSES = 1000
 
 

@@ -42,7 +42,7 @@ def _flow(value: bytes) -> Flow:
     return Flow(value if len(value) == FLOW_BYTES else _number(value).to_bytes(FLOW_BYTES))
 
 
-def _details(error: RpcError) -> list[p4r.Error]:
+def update_errors(error: RpcError) -> list[p4r.Error]:
     """Return the per-update errors of a failed write, or an empty list if they are unreadable."""
     try:
         details = rpc_status.Status.FromString(error.details).details
@@ -61,7 +61,7 @@ def statuses(error: RpcError | None, count: int) -> list[m.Status]:
     """Return the status of each of a write's `count` updates, or an empty list if all succeeded."""
     if error is None:
         return []
-    errors = _details(error)
+    errors = update_errors(error)
     if len(errors) == count:
         return list(map(_status, errors))
     # With these codes, some updates may have been applied. UNKNOWN means that some updates failed,
@@ -75,7 +75,7 @@ def refusal(error: RpcError) -> str:
 
     The expected failures are an entry that already exists, a missing entry and a full table.
     """
-    refused = (e for e in _details(error) if _status(e) > m.Status.FULL)
+    refused = (e for e in update_errors(error) if _status(e) > m.Status.FULL)
     return next((e.message for e in refused), "") or str(error)
 
 

@@ -13,6 +13,7 @@ import ssl
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Self
 from urllib.parse import unquote
 
 from h2 import events
@@ -226,7 +227,7 @@ class GrpcChannel:
         self._connecting: asyncio.Task[None] | None = None
 
     @classmethod
-    async def connect(cls, address: str, tls: ssl.SSLContext | None = None) -> "GrpcChannel":
+    async def connect(cls, address: str, tls: ssl.SSLContext | None = None) -> Self:
         channel = cls(address, tls)
         channel._connections.append(
             await ClientConnection.connect(address, tls, channel._on_change)
