@@ -5,14 +5,17 @@ import contextlib
 import io
 import subprocess
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import grpc
 import pytest
+from h2.errors import ErrorCodes
 
 from controlplane.p4runtime.diagnosis import diagnose
 from controlplane.p4runtime.rpc.client import GrpcChannel
 from controlplane.p4runtime.rpc.connection import RpcError
+from flowbed.embedded.server import ServerConnection, Service
 from flowbed.live.service import tls_context
 
 TEXT = b"much the same " * 500
@@ -151,3 +154,27 @@ def test_tls_works_both_ways_and_each_slip_is_named(keys):
 def test_only_a_refused_program_is_blamed_on_the_pipeline(status, message, kind):
     error = RpcError(grpc.StatusCode[status].value[0], message)
     assert diagnose(error, "unix:s", 1, False, True).kind == kind
+
+
+def test_a_call_outlasts_a_server_that_refuses_streams_for_a_while(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    service = Service(1, lambda port, frame: None)
+    refusals_s = []
+
+    class Busy(ServerConnection):
+        def _open(self, stream, method):
+            if refusals_s and time.monotonic() > refusals_s[0] + 0.1:
+                super()._open(stream, method)
+            else:
+                refusals_s.append(time.monotonic())
+                self._h2.reset_stream(stream, ErrorCodes.REFUSED_STREAM)
+
+    async def main():
+        loop = asyncio.get_running_loop()
+        server = await loop.create_unix_server(lambda: Busy(service.accept), "s")
+        channel = await GrpcChannel.connect("unix:s")
+        with contextlib.closing(server), contextlib.closing(channel):
+            return await channel.call("Capabilities", b"", 30)
+
+    (response,) = asyncio.run(main())
+    assert b"1.3.0" in response

@@ -209,7 +209,13 @@ def _status(headers: dict[bytes, bytes]) -> RpcError | None:
 
 HANDSHAKE_TIMEOUT_S = 4.0
 """The timeout for opening an additional connection."""
-MAX_TRIES = 8
+MAX_TRIES = 12
+FIRST_BACKOFF_S = 0.001
+"""The wait before a refused call is retried. It doubles at each retry, and totals about 2 s.
+
+A server may count a stream against its limit for a moment after it has ended that stream, and for
+longer when the server is busy.
+"""
 
 
 class GrpcChannel:
@@ -225,6 +231,8 @@ class GrpcChannel:
         """The connections to the server. New calls use the last one."""
         self._waiting: deque[ClientCall] = deque()
         self._connecting: asyncio.Task[None] | None = None
+        self._backoff: asyncio.TimerHandle | None = None
+        """The timer that ends a back-off. All new calls wait for it, to keep their order."""
 
     @classmethod
     async def connect(cls, address: str, tls: ssl.SSLContext | None = None) -> Self:
@@ -318,10 +326,17 @@ class GrpcChannel:
 
     def _dispatch(self) -> None:
         """Start waiting calls on free streams, and open a new connection if they need one."""
+        if self._backoff:
+            return
         while self._waiting and self._connections[-1].has_free_stream:
             self._connections[-1].open(self._waiting.popleft())
         if self._waiting and self._connections[-1].exhausted and not self._connecting:
             self._connecting = asyncio.create_task(self._connect_again())
+
+    def _end_backoff(self) -> None:
+        self._backoff = None
+        self._dispatch()
+        self.flush()
 
     async def _connect_again(self) -> None:
         try:
@@ -350,6 +365,9 @@ class GrpcChannel:
                 request.on_end(RpcError(UNAVAILABLE, "the server refuses the call"))
             else:
                 self._waiting.appendleft(request)
+                self._backoff = self._backoff or asyncio.get_running_loop().call_later(
+                    FIRST_BACKOFF_S * 2 ** (request.tries - 1), self._end_backoff
+                )
         if self._waiting:
             self._dispatch()
             self.flush()
@@ -359,6 +377,8 @@ class GrpcChannel:
             self.closed = True
             if self._connecting:
                 self._connecting.cancel()
+            if self._backoff:
+                self._backoff.cancel()
             for client in self._connections:
                 client.close(reason)
             while self._waiting:
