@@ -16,8 +16,9 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: run test test-plain test-compiled shell install native lint faults bench p4 docs lock lowest
 .NOTPARALLEL:
 
+# Without ARGS, this is the tour of the five methods.
 run: install
-	$(BIN)/flowbed run --out results/run $(ARGS)
+	$(BIN)/flowbed $(if $(strip $(ARGS)),run,demo) --out results/run $(ARGS)
 
 test: test-plain test-compiled
 

@@ -64,6 +64,7 @@ LAYERS = {
     "flowbed": [
         "__main__",
         "cli",
+        "demos",
         "api",
         "studies",
         "sim embedded live",

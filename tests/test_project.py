@@ -21,6 +21,7 @@ from flowbed.scenario.reference import scenario_reference
 from tests.rig import ROOT, simulate
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LIVE_COMMANDS = ("run", "demo", "doctor")
 
 
 @pytest.fixture
@@ -146,7 +147,7 @@ def commands(page):
         pytest.param(
             page,
             id=page.name,
-            marks=[pytest.mark.live] * any(c[1] in ("run", "doctor") for c in commands(page)),
+            marks=[pytest.mark.live] * any(c[1] in LIVE_COMMANDS for c in commands(page)),
         )
         for page in PAGES
         if commands(page)
@@ -166,6 +167,16 @@ def test_the_commands_in_the_docs_work(page, flowbed, tmp_path):
                 *args, *(["--duration", 3] if args[0] in ("run", "sim", "compare") else [])
             )
             assert done.status == 0, (args, done.err)
+
+
+@pytest.mark.parametrize(
+    ("args", "command"),
+    [("", "demo --out results/run"), ("flood --cli", "run --out results/run flood --cli")],
+)
+def test_make_run_is_the_tour_unless_it_has_arguments(args, command):
+    dry_run = ["make", "--dry-run", "--no-print-directory", "run", f"ARGS={args}"]
+    lines = subprocess.check_output(dry_run, cwd=ROOT, text=True).splitlines()
+    assert lines[-1].strip() == f".venv/bin/flowbed {command}"
 
 
 def test_the_docs_match_the_code():

@@ -7,7 +7,7 @@ from typer.core import TyperGroup
 
 from controlplane.errors import RunError
 from flowbed import __version__
-from flowbed.cli import experiments, files, operate, options
+from flowbed.cli import demo, experiments, files, operate, options
 
 
 class _Group(TyperGroup):
@@ -23,7 +23,8 @@ class _Group(TyperGroup):
 app = typer.Typer(
     cls=_Group,
     help="A P4/BMv2 testbed for SDN flow-table management.\n\n"
-    "Start with `flowbed sim`, which simulates the default scenario. "
+    "Start with `flowbed demo`, which shows five methods on live switches, or with `flowbed sim`, "
+    "which simulates the default scenario. "
     "`flowbed COMMAND --help` describes each command.",
     no_args_is_help=True,
     add_completion=False,
@@ -31,6 +32,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for _command in (
+    demo.demo,
     experiments.run,
     experiments.sim,
     experiments.compare,
