@@ -43,6 +43,16 @@ def search_path() -> str:
     return os.pathsep.join([os.environ.get("PATH", os.defpath), "/usr/sbin", "/sbin"])
 
 
+def host_environment() -> dict[str, str]:
+    """Return the environment of the testbed's processes, and of the programs on its hosts.
+
+    flowbed's own Python comes first on the PATH, so that `python3` on a host can import Scapy. No
+    proxy is set, because the hosts have no route out of the testbed.
+    """
+    kept = {name: text for name, text in os.environ.items() if not name.lower().endswith("_proxy")}
+    return kept | {"PATH": os.pathsep.join([os.path.dirname(sys.executable), search_path()])}
+
+
 def unshare() -> list[str]:
     """Return a command prefix that runs a program as PID 1 of new namespaces.
 
