@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from controlplane import Flow, History, Miss, Policy, Rule, Table
     from controlplane.errors import InputError, RunError
-    from flowbed.api import compare, curves, read_trace, run, simulate, size
+    from flowbed.api import compare, curves, read_trace, run, simulate, size, testbed
     from flowbed.inputs.traces.trace import Trace
+    from flowbed.live.testbed import Testbed
     from flowbed.results.objects import Result, Results
     from flowbed.studies.curves import Curves
 
@@ -27,6 +28,7 @@ __all__ = [
     "Rule",
     "RunError",
     "Table",
+    "Testbed",
     "Trace",
     "compare",
     "curves",
@@ -34,8 +36,9 @@ __all__ = [
     "run",
     "simulate",
     "size",
+    "testbed",
 ]
-_DEFINING_MODULES = "controlplane", "controlplane.errors", "flowbed.api"
+_DEFINING_MODULES = "controlplane", "controlplane.errors", "flowbed.api", "flowbed.live.testbed"
 
 
 def __getattr__(name: str) -> Any:

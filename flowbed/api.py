@@ -9,7 +9,7 @@ import os
 from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal, Unpack
+from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 from controlplane.errors import InputError, RunError
 from flowbed.flags import FLAGS, TYPES, F, Flags, Replay, Shared, Timing, spelled_out
@@ -31,6 +31,11 @@ from flowbed.scenario.builder import (
 from flowbed.scenario.experiment import Experiment
 from flowbed.studies.curves import Curves
 
+if TYPE_CHECKING:  # These need Mininet and protobuf, which a simulation does without.
+    from flowbed.live.launch import LiveJob
+    from flowbed.live.testbed import Testbed
+
+SwitchChoice = Literal["auto", "bmv2", "embedded"]
 Policies = PolicyLike | Iterable[PolicyLike] | Mapping[str, PolicyLike]
 """One policy, several, or a mapping from labels to policies."""
 
@@ -108,16 +113,57 @@ def simulate(
     return _finish(Result(content, lambda: policies), folder, progress)
 
 
+def _live_job(
+    builder: ExperimentBuilder,
+    trace: TraceLike | None,
+    policy: PolicyLike | None,
+    switch: str,
+    keep_awake: bool | None,
+    paths: Mapping[str, PathLike | None],
+    *,
+    cli: bool = False,
+    scripted: bool = False,
+    controller: bool = True,
+) -> "LiveJob":
+    """Check everything that a live run needs. `paths` has its `events`, `pcap` and `logs`."""
+    from flowbed.live.checks import choose_switch, require_imports
+
+    require_imports()
+    from flowbed.live.launch import LiveJob, check_runnable
+    from flowbed.system.scheduling import wakes_slowly
+
+    open_ended = cli or scripted
+    experiment = builder.experiment(trace, policy, builder.open_ended(trace) if open_ended else ())
+    ignored = []
+    if experiment.scenario.timing == "ideal":
+        ignored.append("`ideal` timing is ignored, since a live run has the switch's own timing")
+    if not controller and (policy or builder.fixes("policy") or experiment.acl):
+        ignored.append("the policy and the ACL are ignored, since the run has no controller")
+    experiment = dataclasses.replace(experiment, warnings=[*experiment.warnings, *ignored])
+    events, pcap, logs = (
+        None if (path := paths[name]) is None else Path(path).absolute()
+        for name in ("events", "pcap", "logs")
+    )
+    check_runnable(experiment, events)
+    kind = choose_switch(switch)
+    _make_output_folder(pcap)
+    _make_output_folder(logs)
+    awake = wakes_slowly() and not open_ended if keep_awake is None else keep_awake
+    return LiveJob(experiment, kind, cli, awake, events, pcap, logs, scripted, controller)
+
+
 @_with_flags
 def run(
     scenario: ScenarioLike = None,
     *,
     trace: TraceLike | None = None,
     policy: PolicyLike | None = None,
-    switch: Literal["auto", "bmv2", "embedded"] = "auto",
+    switch: SwitchChoice = "auto",
     cli: bool = False,
+    controller: bool = True,
     keep_awake: bool | None = None,
     pcap: PathLike | None = None,
+    logs: PathLike | None = None,
     events: PathLike | None = None,
     out: PathLike | None = None,
     progress: Progress | None = None,
@@ -126,45 +172,65 @@ def run(
     """Run a scenario live in Mininet, and return its `Result`.
 
     The traffic is replayed in real time. `switch="auto"` uses BMv2 if it is installed, and the
-    embedded switch otherwise. `cli` opens the Mininet prompt, `keep_awake` keeps idle CPU cores
-    from sleeping, and `pcap` names a folder for a capture of each switch port. The other arguments,
-    and the errors, are those of `simulate`.
+    embedded switch otherwise. `cli` opens the Mininet prompt, and `controller=False` leaves the
+    switches to a controller of your own. `keep_awake` keeps idle CPU cores from sleeping. `pcap`
+    names a folder for a capture of each switch port, and `logs` a folder for each switch's logs.
+    The other arguments, and the errors, are those of `simulate`.
     """
-    from flowbed.live.checks import choose_switch, require_imports
-
-    require_imports()
-    from flowbed.live.launch import LiveJob, check_runnable, launch
-    from flowbed.system.scheduling import wakes_slowly
-
     progress = progress or Progress()
     builder = ExperimentBuilder(scenario, flags, progress.step)
-    changes: list[tuple[str, Any]] = []
-    if cli and not (scenario or trace):  # the user will send the traffic from the prompt
-        changes = [("duration_s", flags.get("duration") or 86_400.0)]
-        changes += [] if "traffic" in (flags.get("set") or ()) else [("traffic", [])]
-    experiment = builder.experiment(trace, policy, changes)
-    if experiment.scenario.timing == "ideal":
-        ignored = [
-            *experiment.warnings,
-            "`ideal` timing is ignored, since a live run has the switch's own timing",
-        ]
-        experiment = dataclasses.replace(experiment, warnings=ignored)
-    events_path = None if events is None else Path(events).absolute()
-    check_runnable(experiment, events_path)
-    awake = wakes_slowly() and not cli if keep_awake is None else keep_awake
-    folder = _make_output_folder(out)
-    pcap_folder = _make_output_folder(pcap)
-    job = LiveJob(
-        experiment,
-        choose_switch(switch),
-        cli,
-        awake,
-        events_path,
-        pcap_folder and pcap_folder.absolute(),
+    paths = {"events": events, "pcap": pcap, "logs": logs}
+    job = _live_job(
+        builder, trace, policy, switch, keep_awake, paths, cli=cli, controller=controller
     )
-    with progress.live(job.switch, experiment.duration_s) as on_status:
+    from flowbed.live.launch import launch
+
+    folder = _make_output_folder(out)
+    with progress.live(job.switch, job.experiment.duration_s) as on_status:
         content = launch(job, on_status)
     return _finish(Result(content), folder, progress)
+
+
+@_with_flags
+def testbed(
+    scenario: ScenarioLike = None,
+    *,
+    trace: TraceLike | None = None,
+    policy: PolicyLike | None = None,
+    switch: SwitchChoice = "auto",
+    cli: bool = False,
+    controller: bool = True,
+    keep_awake: bool | None = None,
+    pcap: PathLike | None = None,
+    logs: PathLike | None = None,
+    events: PathLike | None = None,
+    out: PathLike | None = None,
+    progress: Progress | None = None,
+    **flags: Unpack[Flags],
+) -> "Testbed":
+    """Start a live network, and return it as a `Testbed` that a script can drive.
+
+        with testbed({"topology": "linear,2"}, policy="lru") as net:
+            print(net["h1"].cmd("ping -c 1", net["h2"].IP()), net.rules("s1"))
+        print(net.result.packet_ins)
+
+    The network runs until the testbed is closed. It sends no traffic of its own unless you give a
+    `trace`, or a scenario that has traffic. The arguments and the errors are those of `run`.
+    """
+    if cli:
+        raise InputError("a script drives a testbed, so it has no prompt; use run(cli=True)")
+    progress = progress or Progress()
+    builder = ExperimentBuilder(scenario, flags, progress.step)
+    paths = {"events": events, "pcap": pcap, "logs": logs}
+    job = _live_job(
+        builder, trace, policy, switch, keep_awake, paths, scripted=True, controller=controller
+    )
+    from flowbed.live.testbed import Testbed
+
+    return Testbed(job, partial(_finish, out=_make_output_folder(out), progress=progress))
+
+
+vars(testbed)["__test__"] = False  # pytest would otherwise collect this function by its name
 
 
 def _finish_all(

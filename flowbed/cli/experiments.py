@@ -103,6 +103,13 @@ def run(
     cli: Annotated[
         bool, Option("--cli", help="Open the Mininet prompt while the controller runs.")
     ] = False,
+    controller: Annotated[
+        bool,
+        Option(
+            help="With --no-controller, the switches have the pipeline, empty tables and no "
+            "primary, so that your own P4Runtime client or `flowbed shell` can write to them."
+        ),
+    ] = True,
     keep_awake: Annotated[
         bool | None,
         Option(
@@ -113,6 +120,13 @@ def run(
     pcap: Annotated[
         Path | None,
         Option(metavar="DIR", help="Write a capture of each switch port to this folder."),
+    ] = None,
+    logs: Annotated[
+        Path | None,
+        Option(
+            metavar="DIR",
+            help="Write each switch's own log, and its P4Runtime messages, to this folder.",
+        ),
     ] = None,
     **flags: Any,
 ) -> None:

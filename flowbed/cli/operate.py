@@ -1,5 +1,6 @@
 """The commands that control and inspect running switches."""
 
+import contextlib
 import json
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,7 +11,7 @@ from controlplane.errors import InputError, suggest
 from flowbed.cli import options as o
 
 RunPid = Annotated[
-    int | None,
+    str | None,
     Option("--run", metavar="PID", help="The process id of `flowbed run`, if several are running."),
 ]
 SwitchName = Annotated[
@@ -105,9 +106,10 @@ def shell(
     switch: SwitchName = None,
     run: RunPid = None,
 ) -> None:
-    """Open a read-only p4runtime-shell on a switch of a live run.
+    """Open p4runtime-shell on a switch of a live run.
 
-    Use this command in a second terminal, while `flowbed run` is running.
+    Use this command in a second terminal, while `flowbed run` is running. The shell can write only
+    if the run was started with --no-controller.
     """
     from flowbed.live.folder import address, find_run
     from flowbed.live.shell import open_shell
@@ -128,34 +130,44 @@ def rules(
 
     Use this command in a second terminal, while `flowbed run` is running.
     """
+    from flowbed.live.control import ask
     from flowbed.live.folder import find_run
-    from flowbed.live.inspection import as_lines, ask_rules
+    from flowbed.live.inspection import rule_lines
 
     folder, state = find_run(run)
-    rows = ask_rules(folder, switch or state["watch"], list(state["switches"]))
-    print(json.dumps(rows) if as_json else "\n".join(as_lines(rows)))
+    rows = ask(folder, "rules", switch or state["watch"])
+    print(json.dumps(rows) if as_json else "\n".join(rule_lines(rows)))
 
 
-def status(run: RunPid = None, as_json: o.Json = False) -> None:
+def status(
+    run: RunPid = None,
+    as_json: o.Json = False,
+    watch: Annotated[
+        bool, Option("--watch", help="Show the live view until the run ends, or until Ctrl-C.")
+    ] = False,
+) -> None:
     """Show how full each switch's tables are in a live run.
 
     Use this command in a second terminal, while `flowbed run` is running. The counts come from the
-    switches' registers, and are at most a second old.
+    switches' registers.
     """
-    from flowbed.live.folder import address, find_run
+    from flowbed.live.control import ask
+    from flowbed.live.folder import find_run, follow_status
 
-    folder, state = find_run(run)
-    for name, switch in state["switches"].items():
-        switch["address"] = address(folder, name)
-    if as_json:
-        print(json.dumps(state))
+    if watch and as_json:
+        raise InputError("--json prints one status, so it cannot be used with --watch")
+    folder, _ = find_run(run)
+    if watch:
+        from flowbed.cli.liveview import live_view
+
+        with contextlib.suppress(KeyboardInterrupt), live_view() as show:
+            for state in follow_status(folder):
+                show(state)
         return
-    from flowbed.cli.display import show_table
+    from flowbed.live.inspection import status_lines
 
-    print(f"{state['engine']}, {state['time_s']:g} s, {state['packet_ins']:,} packet-ins")
-    columns = "load_mode", "flow_entries", "size", "active_entries", "acl_entries"
-    rows = [[name, *(switch[c] for c in columns)] for name, switch in state["switches"].items()]
-    show_table(["switch", *(c.replace("_", " ") for c in columns)], rows, 2)
+    state = ask(folder, "status")
+    print(json.dumps(state) if as_json else "\n".join(status_lines(state)))
 
 
 def doctor(as_json: o.Json = False) -> None:

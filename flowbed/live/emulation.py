@@ -13,7 +13,7 @@ from typing import Any
 from mininet.log import setLogLevel
 from mininet.net import Mininet
 
-from controlplane.errors import RunError
+from controlplane.errors import InputError, RunError, suggest
 from controlplane.p4runtime.session import Target
 from controlplane.paths.topology import Link
 from flowbed.inputs.network import Network
@@ -36,11 +36,14 @@ class Emulation:
         folder: Path,
         cabled: Iterable[Link] = (),
         slow: float = 1,
+        cabled_hosts: bool = False,
+        logs: Path | None = None,
     ) -> None:
         """Build the network and start its switches, which are of `kind` "bmv2" or "embedded".
 
-        The links in `cabled` can be unplugged. Delayed links carry nothing until `start_relay` is
-        called, and their delays are multiplied by `slow`.
+        The links in `cabled` can be unplugged, and with `cabled_hosts` so can the hosts' links.
+        Delayed links carry nothing until `start_relay` is called, and their delays are multiplied
+        by `slow`. `logs` is a folder for the switches' own logs.
         """
         if len(Path("/proc/net/route").read_text().splitlines()) > 1:
             raise RunError("the testbed must start in an isolated network namespace")
@@ -56,7 +59,7 @@ class Emulation:
         subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
         self.net = net = Mininet(controller=None, build=False)
         self.switches: dict[str, P4Switch] = {
-            name: net.addSwitch(name, cls=P4Switch, kind=kind, folder=folder, number=i)
+            name: net.addSwitch(name, cls=P4Switch, kind=kind, folder=folder, number=i, logs=logs)
             for i, name in enumerate(network.switches)
         }
         for i, host in enumerate(network.hosts):
@@ -69,6 +72,7 @@ class Emulation:
                 port2=host.port or PORT_0,
                 intfName1=interface_name(host.name, 0),
                 intfName2=interface_name(host.switch, host.port),
+                cls=partial(Cable, name=f"cable-h{i}") if cabled_hosts else None,
             )
             if not host.ip:
                 self.warnings.append(
@@ -101,6 +105,16 @@ class Emulation:
         """Start the delayed links. `on_frame` is called for each frame that enters such a link."""
         if self._delayed:
             DelayRelay([(*cable.plugs, cable.delay_s) for cable in self._delayed], on_frame)
+
+    def cables_between(self, a: str, b: str) -> list[Cable]:
+        """Return the cables that join two nodes, or raise InputError if there are none."""
+        for name in (a, b):
+            if name not in self.net:
+                raise InputError(f"no host or switch {name!r}; {suggest(name, self.net)}")
+        links = self.net.linksBetween(self.net[a], self.net[b])
+        if not (cables := [link for link in links if isinstance(link, Cable)]):
+            raise InputError(f"no link joins {a} and {b}")
+        return cables
 
     def check(self) -> None:
         """Raise RunError if any switch's process has ended."""

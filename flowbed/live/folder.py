@@ -22,6 +22,9 @@ JOB = "job.pickle"
 STATUS = "status.json"
 RESULT = "result.json"
 ERROR = "error.txt"
+EVENTS = "events.csv"
+DEVICE_ID = 1
+"""The P4Runtime device id of every switch in the testbed."""
 _LOCK = "lock"
 _GRACE_S = 10
 """A folder younger than this is never removed, because its run may not have locked it yet."""
@@ -82,17 +85,35 @@ def read_status(folder: Path) -> dict[str, Any] | None:
     return status
 
 
-def find_run(process: int | None) -> tuple[Path, dict[str, Any]]:
-    """Return the folder and status of the run with this process id, or of the only run."""
-    runs = {
-        folder.name.partition("-")[0]: (folder, status)
+def follow_status(folder: Path) -> Iterator[dict[str, Any]]:
+    """Yield the run's latest status four times a second, until the run ends."""
+    while _in_use(folder) and (status := read_status(folder)):
+        yield status
+        time.sleep(0.25)
+
+
+def find_run(wanted: int | str | None) -> tuple[Path, dict[str, Any]]:
+    """Return the folder and status of the only run, or of the run that `wanted` names.
+
+    A run is named by its process id. If one process has several runs, each is named by its folder.
+    """
+    found = [
+        (folder, status)
         for folder in sorted(runs_root().iterdir())
         if _in_use(folder) and (status := read_status(folder))
-    }
-    if not runs:
+    ]
+    if not found:
         raise RunError("no testbed is running; start one with `flowbed run --cli`")
-    if process is None and len(runs) > 1:
-        raise InputError(f"several testbeds are running; choose with --run {' or '.join(runs)}")
-    if process is not None and str(process) not in runs:
-        raise InputError(f"no run {process}; {suggest(str(process), runs)}")
-    return runs[str(process)] if process is not None else next(iter(runs.values()))
+    pids = [folder.name.partition("-")[0] for folder, _ in found]
+    runs = {
+        pid if pids.count(pid) == 1 else folder.name: (folder, status)
+        for pid, (folder, status) in zip(pids, found, strict=True)
+    }
+    names = [
+        name for name in runs if wanted is None or str(wanted) in (name, name.partition("-")[0])
+    ]
+    if not names:
+        raise InputError(f"no run {wanted}; {suggest(str(wanted), runs)}")
+    if len(names) > 1:
+        raise InputError(f"several testbeds are running; choose with --run {' or '.join(names)}")
+    return runs[names[0]]

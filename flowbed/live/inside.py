@@ -17,7 +17,7 @@ from functools import partial
 from pathlib import Path
 
 from controlplane.errors import InputError, RunError
-from flowbed.live.folder import ERROR, JOB, RESULT
+from flowbed.live.folder import ERROR, EVENTS, JOB, RESULT
 from flowbed.live.launch import LiveJob
 from flowbed.live.run import LiveRun
 from flowbed.results.events import event_log
@@ -51,8 +51,8 @@ def _with_prompt(
     thread.start()
     run.ready.wait()
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    prompt(run.emulation.net, folder, run.experiment.watch)
-    run.prompt_left = True
+    run.warnings += prompt(run.emulation.net, folder, run.experiment.watch)
+    run.left_by_user = True
     prompt_ended.set()
     stop.set()
     thread.join()
@@ -79,7 +79,8 @@ def main() -> None:
     job: LiveJob = pickle.loads((folder / JOB).read_bytes())
     with seeded(job.experiment.scenario.seed), contextlib.ExitStack() as files:
         try:
-            log = files.enter_context(event_log(job.events, job.experiment.scenario.table.shape))
+            events = job.events or (folder / EVENTS if job.scripted else None)
+            log = files.enter_context(event_log(events, job.experiment.scenario.table.shape))
             run = LiveRun(job, folder, stop, log)
         except Exception as error:  # Mininet raises nothing more specific
             (folder / ERROR).write_text(f"the network could not be built: {error}")

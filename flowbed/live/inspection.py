@@ -1,17 +1,14 @@
-"""Shows the rules in a running switch to `flowbed rules`.
+"""Reads the rules and the registers of running switches, for `flowbed rules` and `flowbed status`.
 
-The controller serves rules at a Unix socket in the run's folder. Rules are read through the
-controller, because only the primary controller can read when each rule was last hit. Also, a
-capture is replayed with rewritten addresses, and only the controller knows the original ones.
+The reads go through the run's own sessions, because only the primary controller can read the
+registers, and with them the time of each rule's last hit. Also, a capture is replayed with
+rewritten addresses, and only the run knows the original ones.
 """
 
 import asyncio
 import contextlib
-import json
 import math
-import socket
-from collections.abc import AsyncIterator, Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,12 +18,11 @@ from controlplane.megaflow import Megaflow, lengths_of
 from controlplane.messages import ANY_PORT, DISCARD, Key
 from controlplane.p4runtime.driver import Driver
 from controlplane.p4runtime.rpc.connection import RpcError
+from flowbed.live.control import Handlers
+from flowbed.live.folder import DEVICE_ID, address
+from flowbed.live.status import Status
 
-SOCKET = "rules-"
-"""The file name of the socket that serves rules. No switch's name has a hyphen, so this name cannot
-clash with a switch's socket.
-"""
-_TIMEOUT_S = 120
+_REGISTERS_TIMEOUT_S = 2.0
 _PROTOCOLS = {ICMP: "icmp", TCP: "tcp", UDP: "udp", 58: "icmpv6"}
 
 Row = dict[str, Any]
@@ -61,7 +57,8 @@ def match_of(flow: Flow, lengths: Sequence[int]) -> Row:
 
 async def _read(driver: Driver, name: str) -> list[Row]:
     """Read the rules from a switch, and return one row for each."""
-    readings, idle_s = await driver.sessions[name].rules()
+    session = driver.sessions[name]
+    readings, idle_s = await session.rules()
     controller = driver.controller
     now_s = driver.clock.now_s()
     topology = controller.topology
@@ -69,6 +66,7 @@ async def _read(driver: Driver, name: str) -> list[Row]:
     own_flow = controller.context.engine.own_flow
     masks = topology.masks(shape)
     installed = controller.switches[name].table.rules
+    classes = controller.settings.classes.names()
 
     def match(key: Key) -> Row:
         flow = own_flow(key.flow) if own_flow else key.flow
@@ -79,7 +77,7 @@ async def _read(driver: Driver, name: str) -> list[Row]:
         return match_of(flow, lengths_of(shape.mask(shape.lengths(int.from_bytes(flow[DST])))))
 
     for key, *_ in readings:
-        if key not in idle_s and key in installed:  # the rule was never hit
+        if session.ready and key not in idle_s and key in installed:  # the rule was never hit
             idle_s[key] = now_s - installed[key].installed_s
     return [
         {
@@ -90,69 +88,75 @@ async def _read(driver: Driver, name: str) -> list[Row]:
             "bytes": size,
             "idle_s": round(idle_s[key], 3) if key in idle_s else None,
             "timeout_s": None if action.timeout_s == math.inf else action.timeout_s,
+            "class": classes[installed[key].history.class_index] if key in installed else None,
         }
         for key, action, packets, size in sorted(readings, key=lambda r: (r[0].flow, r[0].port))
     ]
 
 
-async def _respond(
-    driver: Driver, lock: asyncio.Lock, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
-) -> None:
-    """Serve one client: read a switch's name, and send its rules or an error text as JSON."""
-    with contextlib.closing(writer), contextlib.suppress(ConnectionError):
-        name = (await reader.readline()).decode(errors="replace").strip()
-        response: list[Row] | str
-        if not ((session := driver.sessions.get(name)) and session.ready):
-            response = session.trouble if session else "there is no such switch"
-        else:
-            try:
-                async with lock:  # reads that overlap can exhaust a switch
-                    response = await _read(driver, name)
-            except (RpcError, TimeoutError) as error:
-                response = str(error)
-        writer.write(json.dumps(response).encode())
-        await writer.drain()
+def inspectors(driver: Driver, folder: Path, current: Callable[[], Status]) -> Handlers:
+    """Return the control socket's handlers for the requests `rules` and `status`."""
+    reading = asyncio.Lock()  # Reads that overlap can exhaust a switch.
+
+    async def rules(name: str) -> list[Row]:
+        if name not in driver.sessions:
+            raise InputError(f"no switch {name!r}; {suggest(name, driver.sessions)}")
+        try:
+            async with reading:
+                return await _read(driver, name)
+        except (RpcError, TimeoutError) as error:
+            cause = str(error) or "the switch does not respond"
+            raise RunError(f"the rules of {name} cannot be read: {cause}") from None
+
+    async def refresh(name: str, row: Row) -> None:
+        """Read a switch's registers. A switch that does not respond keeps its latest values."""
+        session = driver.sessions[name]
+        row.update(address=address(folder, name), device_id=DEVICE_ID, primary=session.ready)
+        with contextlib.suppress(RpcError, TimeoutError):
+            async with asyncio.timeout(_REGISTERS_TIMEOUT_S):
+                registers = await session.registers()
+            # `active_entries` stays as the latest probe found it, at the end of a whole period.
+            row.update(flow_entries=registers.flow_entries, acl_entries=registers.acl_entries)
+
+    async def status() -> Status:
+        state = {key: value for key, value in current().items() if key != "view"}
+        await asyncio.gather(*(refresh(name, row) for name, row in state["switches"].items()))
+        return state
+
+    return {"rules": rules, "status": status}
 
 
-@contextlib.asynccontextmanager
-async def serving_rules(driver: Driver, folder: Path) -> AsyncIterator[None]:
-    """Serve requests from `ask_rules` for the duration of the block."""
-    respond = partial(_respond, driver, asyncio.Lock())
-    with contextlib.closing(await asyncio.start_unix_server(respond, folder / SOCKET)):
-        yield
-
-
-def ask_rules(folder: Path, switch: str, switches: Sequence[str]) -> list[Row]:
-    """Ask the controller of the run in `folder` for the rules of one switch."""
-    if switch not in switches:
-        raise InputError(f"no switch {switch!r}; {suggest(switch, switches)}")
-    try:
-        with socket.socket(socket.AF_UNIX) as connection:
-            connection.settimeout(_TIMEOUT_S)
-            connection.connect(str(folder / SOCKET))
-            connection.sendall(f"{switch}\n".encode())
-            with connection.makefile("rb") as file:
-                response: list[Row] | str = json.load(file)
-    except (OSError, ValueError):
-        raise RunError("the controller does not respond; has the run ended?") from None
-    if isinstance(response, str):
-        raise RunError(f"the rules of {switch} cannot be read: {response}")
-    return response
-
-
-def as_lines(rows: list[Row]) -> list[str]:
-    """Format rules as a header line and one line for each rule, whatever the terminal's width."""
-    left_aligned = ["in_port", "src", "dst", "protocol", "src_port", "dst_port", "action"]
-    table = [[*left_aligned, "packets", "idle_s", "timeout_s"]]
-    for row in rows:
-        idle = "?" if row["idle_s"] is None else f"{row['idle_s']:.1f}"
-        timeout = "none" if row["timeout_s"] is None else f"{row['timeout_s']:g}"
-        table.append([*(row[name] for name in left_aligned), str(row["packets"]), idle, timeout])
+def _aligned(table: list[list[str]], text_columns: int) -> list[str]:
+    """Format a table with one line for each row, whatever the terminal's width."""
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     return [
         "  ".join(
-            text.ljust(widths[i]) if i < len(left_aligned) else text.rjust(widths[i])
+            text.ljust(widths[i]) if i < text_columns else text.rjust(widths[i])
             for i, text in enumerate(texts)
         )
         for texts in table
     ]
+
+
+def rule_lines(rows: list[Row]) -> list[str]:
+    """Format rules as a header line and one line for each rule."""
+    texts = ["in_port", "src", "dst", "protocol", "src_port", "dst_port", "action"]
+    table = [[*texts, "packets", "class", "idle_s", "timeout_s"]]
+    for row in rows:
+        idle = "?" if row["idle_s"] is None else f"{row['idle_s']:.1f}"
+        timeout = "none" if row["timeout_s"] is None else f"{row['timeout_s']:g}"
+        details = [str(row["packets"]), row["class"] or "?", idle, timeout]
+        table.append([*(row[name] for name in texts), *details])
+    return _aligned(table, len(texts))
+
+
+def status_lines(status: Status) -> list[str]:
+    """Format a status as a line about the run, and a table with one line for each switch."""
+    counts = "flow_entries", "size", "active_entries", "acl_entries"
+    table = [["switch", "mode", *(name.replace("_", " ") for name in counts), "address"]]
+    for name, row in status["switches"].items():
+        mode = row["load_mode"] or "-"
+        mode = mode if mode.isprintable() else repr(mode)
+        table.append([name, mode, *(f"{row[count]:,}" for count in counts), row["address"]])
+    run = f"{status['engine']}, {status['time_s']:g} s, {status['packet_ins']:,} packet-ins"
+    return [run, *_aligned(table, 2)]

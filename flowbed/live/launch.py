@@ -15,7 +15,7 @@ from typing import Any
 
 from controlplane.errors import InputError, RunError
 from controlplane.p4runtime.pipeline import pipeline
-from flowbed.live.checks import require_live, search_path, unshare
+from flowbed.live.checks import host_environment, require_live, unshare
 from flowbed.live.folder import ERROR, JOB, RESULT, read_status, run_folder
 from flowbed.results import result
 from flowbed.results.events import event_log
@@ -36,6 +36,16 @@ class LiveJob:
     keep_awake: bool
     events: Path | None = None
     pcap: Path | None = None
+    logs: Path | None = None
+    scripted: bool = False
+    """Whether a script drives the run, through `flowbed.testbed`."""
+    controller: bool = True
+    """Whether flowbed's controller becomes primary. If not, the switches only get the pipeline."""
+
+    @property
+    def open_ended(self) -> bool:
+        """Whether the run goes on until the user ends it, and the user's programs send packets."""
+        return self.cli or self.scripted
 
 
 def check_runnable(experiment: Experiment, events: Path | None) -> None:
@@ -70,6 +80,60 @@ def _terminal_restored() -> Iterator[None]:
                 termios.tcsetattr(0, termios.TCSANOW, modes)
 
 
+class RunProcess(contextlib.ExitStack):
+    """The process that does a live run in namespaces of its own, and that run's folder.
+
+    Leaving the `with` block ends the process, if it is still running, and removes the folder.
+    """
+
+    def __init__(self, job: LiveJob) -> None:
+        super().__init__()
+        with contextlib.ExitStack() as stack:
+            self.folder = stack.enter_context(run_folder())
+            (self.folder / JOB).write_bytes(pickle.dumps(job))
+            read_end, write_end = os.pipe()
+            self._pipe = stack.enter_context(open(write_end, "wb", buffering=0))
+            inside = [sys.executable, "-P", "-m", "flowbed.live.inside"]
+            with open(read_end, "rb"):
+                self._process = subprocess.Popen(
+                    [*unshare(), *inside, str(self.folder), str(read_end)],
+                    stdin=None if job.cli else subprocess.DEVNULL,
+                    stdout=2,  # standard output is for the result alone
+                    pass_fds=[read_end],
+                    env=host_environment(),
+                    start_new_session=not job.cli,
+                )
+            self.pid = self._process.pid
+            """The process id of `unshare`, which is in every namespace but the PID namespace."""
+            stack.callback(self._end)
+            self.push(stack.pop_all())
+
+    def stop(self) -> None:
+        """Ask the run to finish, and to keep what it has measured."""
+        with contextlib.suppress(BrokenPipeError):
+            self._pipe.write(b"\0")
+
+    def wait(self, timeout_s: float | None = None) -> bool:
+        """Wait for the process to end, and return whether it has ended."""
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            self._process.wait(timeout_s)
+        return self._process.returncode is not None
+
+    def _end(self) -> None:
+        self._pipe.close()
+        self._process.wait()
+
+    def result(self) -> result.Result:
+        """Return the ended run's result, whose `error` gives the cause if the run failed.
+
+        Raises RunError if the run failed before it had measured anything.
+        """
+        failure = (self.folder / ERROR).read_text() if (self.folder / ERROR).exists() else None
+        if not (self.folder / RESULT).exists():
+            raise RunError(failure or f"the testbed ended with status {self._process.returncode}")
+        return result.load(self.folder / RESULT)[0] | {"error": failure}
+
+
 def launch(
     job: LiveJob, on_status: Callable[[dict[str, Any]], None] = lambda _: None
 ) -> result.Result:
@@ -78,53 +142,22 @@ def launch(
     `on_status` is called with the run's status four times a second. The first interrupt stops the
     run and keeps what it has measured. A second interrupt raises KeyboardInterrupt.
     """
-    with run_folder() as folder, _terminal_restored():
-        (folder / JOB).write_bytes(pickle.dumps(job))
-        read_end, write_end = os.pipe()
-        interrupted = False
+    interrupted = False
 
-        def interrupt(number: int, _: object) -> None:
-            nonlocal interrupted
-            if not (job.cli and number == signal.SIGINT):  # the prompt handles Ctrl-C itself
-                if interrupted:
-                    raise KeyboardInterrupt
-                interrupted = True
-                with contextlib.suppress(BrokenPipeError):
-                    os.write(write_end, b"\0")
+    def interrupt(number: int, _: object) -> None:
+        nonlocal interrupted
+        if not (job.cli and number == signal.SIGINT):  # the prompt handles Ctrl-C itself
+            if interrupted:
+                raise KeyboardInterrupt
+            interrupted = True
+            run.stop()
 
-        signals = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
-        main = threading.current_thread() is threading.main_thread()
-        handlers = {number: signal.signal(number, interrupt) for number in signals if main}
-        process = subprocess.Popen(
-            [
-                *unshare(),
-                sys.executable,
-                "-P",
-                "-m",
-                "flowbed.live.inside",
-                str(folder),
-                str(read_end),
-            ],
-            stdin=None if job.cli else subprocess.DEVNULL,
-            stdout=2,  # standard output is for the result alone
-            pass_fds=[read_end],
-            env={**os.environ, "PATH": search_path()},
-            start_new_session=not job.cli,
-        )
-        os.close(read_end)
-        try:
-            while process.poll() is None:
-                if status := read_status(folder):
-                    on_status(status)
-                with contextlib.suppress(subprocess.TimeoutExpired):
-                    process.wait(0.25)
-        finally:
-            os.close(write_end)
-            process.wait()
-            for number, handler in handlers.items():
-                signal.signal(number, handler)
-        failure = (folder / ERROR).read_text() if (folder / ERROR).exists() else None
-        if not (folder / RESULT).exists():
-            raise RunError(failure or f"the testbed ended with status {process.returncode}")
-        error = failure or ("interrupted" if interrupted else None)
-        return result.load(folder / RESULT)[0] | {"error": error}
+    with _terminal_restored(), RunProcess(job) as run:
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+                run.callback(signal.signal, number, signal.signal(number, interrupt))
+        while not run.wait(0.25):
+            if status := read_status(run.folder):
+                on_status(status)
+        content = run.result()
+    return content | {"error": content["error"] or ("interrupted" if interrupted else None)}

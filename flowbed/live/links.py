@@ -37,7 +37,7 @@ _IFREQ = struct.Struct("16sH22x")
 
 
 class Cable(Link):  # type: ignore[misc]
-    """A Mininet link between two switches that can be unplugged without stopping BMv2."""
+    """A Mininet link that can be unplugged without stopping BMv2."""
 
     def __init__(self, *nodes: Any, name: str, delay_s: float = 0.0, **params: Any) -> None:
         """Create the cable. If it has a delay, it carries no frames until a `DelayRelay` is given

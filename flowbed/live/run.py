@@ -1,11 +1,14 @@
 """One live run: plays the scenario, records the metrics, and restarts any switch that dies."""
 
 import asyncio
+import contextlib
+import dataclasses
 import gc
 import math
 import threading
 import time
 from collections import deque
+from collections.abc import Awaitable, Callable
 from functools import partial
 from pathlib import Path
 
@@ -17,14 +20,16 @@ from controlplane.paths.topology import Link
 from flowbed.bmv2 import BMV2
 from flowbed.live.capture import PortCapture
 from flowbed.live.channel import TestbedLine
+from flowbed.live.control import Handlers, serving
 from flowbed.live.counters import HostCounters, SwitchCounts
 from flowbed.live.emulation import Emulation
 from flowbed.live.folder import STATUS
-from flowbed.live.inspection import serving_rules
+from flowbed.live.inspection import inspectors
 from flowbed.live.launch import LiveJob
 from flowbed.live.pace import LateMissCounter, pace_warnings
 from flowbed.live.sender import LOST_AFTER_S, TrafficSender, number_of
 from flowbed.live.status import LiveStatus
+from flowbed.live.switch import logging_warnings
 from flowbed.results.events import EventLog
 from flowbed.results.measuring.outcome import Outcome, build_result
 from flowbed.results.measuring.recorder import Recorder
@@ -38,6 +43,8 @@ allowance for the control and link delays.
 """
 DRAIN_S = 10
 """The run ends at most this long after the last packet is sent."""
+REROUTE_S = 2.0
+"""A request to unplug a link waits about this long for the rerouting to be acknowledged."""
 MAX_RESTARTS = 5
 RESTARTS_WITHIN_S = 5.0
 """The run fails if a switch dies again after `MAX_RESTARTS` restarts within this time."""
@@ -59,20 +66,25 @@ class LiveRun:
         self.experiment = experiment = job.experiment
         self._scripted = {link for link, *_ in experiment.outages}
         self._scripted |= {link for link in experiment.topology.links if link.contacts is not None}
-        cabled = experiment.topology.links if job.cli else self._scripted
+        cabled = experiment.topology.links if job.open_ended else self._scripted
         self._clock = ControllerClock(slow := experiment.scenario.slow)
-        self.emulation = Emulation(experiment.network, job.switch, folder, cabled, slow)
+        self.emulation = Emulation(
+            experiment.network, job.switch, folder, cabled, slow, job.open_ended, job.logs
+        )
         self._capture = PortCapture(experiment.network, job.pcap) if job.pcap else None
         self.status = LiveStatus(
-            experiment, folder / STATUS, job.switch, not job.cli, log.announce if log else None
+            experiment,
+            folder / STATUS,
+            job.switch,
+            not job.open_ended,
+            log.announce if log else None,
         )
         self.controller = experiment.controller(log=log, announce=self.status.announce)
         self.controller.faults.on_fault = self._on_fault
         self.ready = threading.Event()
         self.failure: RunError | None = None
-        self.prompt_left = False
-        """Whether the user has left the Mininet prompt, which is how a `--cli` run normally ends.
-        """
+        self.left_by_user = job.scripted
+        """Whether the run ends because the user has left the prompt or the `with` block."""
         self._job = job
         self._folder = folder
         self._stop = stop
@@ -84,7 +96,7 @@ class LiveRun:
         self._recorder = Recorder(experiment, self.controller, number_of)
         self._late = LateMissCounter(experiment, self.controller)
         self._recorder.on_warm.append(self._late.end_warm_up)
-        self._host_counters = HostCounters(self.emulation) if job.cli else None
+        self._host_counters = HostCounters(self.emulation) if job.open_ended else None
         self._recorder.on_warm.append(self._forget_prompt_traffic)
         self._log = log
         self._scheduled_up = dict.fromkeys(cabled, True)
@@ -92,14 +104,16 @@ class LiveRun:
         self._counts = SwitchCounts(experiment.watch)
         self._warm_duplicates = 0
         self._restarts: list[Result] = []
-        self._warnings = self.emulation.warnings
+        self.warnings = self.emulation.warnings
+        if job.logs:
+            self.warnings += logging_warnings(job.switch)
 
     def run(self) -> Result:
         """Run the scenario and return its result, even if the run is stopped or fails midway."""
         # A full garbage collection stalls the event loop while it walks the traffic's flows and
-        # a large table's rules. A run without a prompt is short enough to skip full collections.
+        # a large table's rules. A timed run is short enough to skip full collections.
         gc.freeze()
-        if not self._job.cli:
+        if not self._job.open_ended:
             gc.set_threshold(*gc.get_threshold()[:2], 1 << 30)
         runner = asyncio.Runner(loop_factory=new_loop)
         steal = StealTime()
@@ -113,14 +127,13 @@ class LiveRun:
         sender = self.sender
         recorder = self._recorder
         sender.stop()
-        self._warnings += self._capture.stop() if self._capture else []
+        self.warnings += self._capture.stop() if self._capture else []
         if cut_short := recorder.next_s < math.inf:
             time_s = min(self._clock.now_s(), recorder.next_s)
             recorder.sample(max(time_s, recorder.samples[-1].time_s))
-        if self.prompt_left and (unsent := self.experiment.traffic.packets.size - sender.sent):
-            self._warnings.append(
-                f"the prompt was left before the last {unsent:,} packets were sent"
-            )
+        if self.left_by_user and (unsent := self.experiment.traffic.packets.size - sender.sent):
+            left = "the testbed was closed" if self._job.scripted else "the prompt was left"
+            self.warnings.append(f"{left} before the last {unsent:,} packets were sent")
         outcome = Outcome(
             engine=self._job.switch,
             timing=None,
@@ -130,9 +143,9 @@ class LiveRun:
             dropped=self._counts.dropped,
             prompt=self._host_counters.take() if self._host_counters else None,
             duplicates=sender.duplicates - self._warm_duplicates,
-            partial=cut_short and (not self.prompt_left or self.failure is not None),
+            partial=cut_short and (not self.left_by_user or self.failure is not None),
             restarts=self._restarts,
-            warnings=[*self._warnings, *steal.warnings()],
+            warnings=[*self.warnings, *steal.warnings()],
         )
         result = build_result(self.experiment, recorder, outcome)
         times_s = self.experiment.traffic.packets.time_s[: sender.sent]
@@ -156,7 +169,7 @@ class LiveRun:
 
     def _on_fault(self, switch: str, kind: str, text: str) -> None:
         if kind in _REPORTED_FAULTS:
-            self._warnings.append(f"switch {switch}: {text}")
+            self.warnings.append(f"switch {switch}: {text}")
 
     def _check(self) -> None:
         """Raise RunError if a switch has died or the user has interrupted the run."""
@@ -167,27 +180,66 @@ class LiveRun:
     async def _run(self) -> None:
         clock = self._clock
         recorder = self._recorder
-        targets = self.emulation.targets
+        job = self._job
+        targets = {
+            name: dataclasses.replace(
+                target,
+                observer=not job.controller,
+                log=job.logs and job.logs / f"{name}-p4runtime.txt",
+            )
+            for name, target in self.emulation.targets.items()
+        }
         line = partial(TestbedLine, clock, self.sender.tracker, recorder, self._late)
         self.driver = driver = Driver(self.controller, targets, clock, line)
-        async with driver.running(), serving_rules(driver, self._folder):
+        async with driver.running(), serving(self._folder, self._handlers()):
             await driver.provisioned(targets, START_TIMEOUT_S, self._check)
             self._apply_links(0.0)
             self.controller.start(0.0, self.experiment.acl_changes)
             recorder.sample(0.0)
             self.status.start(driver)
-            self.status.write(sent=0, delivered=0)
+            self.status.write(**self._progress())
             self._play()
-            jobs = [
-                asyncio.create_task(job) for job in (self._follow_links(), self._report_drops())
-            ]
+            tasks = list(map(asyncio.create_task, (self._follow_links(), self._report_drops())))
             self.ready.set()
-            while not self._stop.is_set() and (self._job.cli or recorder.next_s < math.inf):
+            while not self._stop.is_set() and (job.open_ended or recorder.next_s < math.inf):
                 await self._tick()
-            await self._drain()
-            for job in jobs:
-                job.cancel()
+            await self._until_quiet(self._tick)
+            for task in tasks:
+                task.cancel()
             await self._counts.read(driver)
+
+    def _progress(self) -> dict[str, int]:
+        return {"sent": self.sender.sent, "delivered": self.sender.received}
+
+    def _handlers(self) -> Handlers:
+        """Return the handlers of the control socket's requests."""
+
+        async def hosts() -> list[object]:
+            return [(h.name, h.IP(), h.MAC(), h.pid) for h in self.emulation.net.hosts]
+
+        async def flush() -> None:
+            if self._log:
+                self._log.flush()
+
+        async def wait() -> None:
+            await self._until_quiet(partial(asyncio.sleep, _TICK_S))
+
+        reads = inspectors(
+            self.driver, self._folder, lambda: self.status.current(**self._progress())
+        )
+        return {**reads, "hosts": hosts, "flush": flush, "wait": wait, "link": self._set_link}
+
+    async def _set_link(self, a: str, b: str, up: bool) -> None:
+        """Plug or unplug the cables between two nodes, and give the controller time to react."""
+        for cable in self.emulation.cables_between(a, b):
+            cable.plug(up)
+        self._report_links()
+        delay_s = max(self.controller.topology.control_delay_s.values(), default=0)
+        await asyncio.sleep(_TICK_S + delay_s * self._clock.slow)
+        # Under heavy traffic, there may be no moment at which every write is acknowledged.
+        with contextlib.suppress(RunError):
+            timeout_s = (REROUTE_S + 4 * delay_s) * self._clock.slow
+            await self.driver.provisioned(self.driver.sessions, timeout_s)
 
     def _play(self) -> None:
         """Start or resume the scenario's clock and the traffic."""
@@ -211,11 +263,15 @@ class LiveRun:
                 await self._counts.read(self.driver)
                 self.status.end_warm_up(self._counts.arrivals)
                 self._counts.end_warm_up()
-        self.status.write_if_due(sent=self.sender.sent, delivered=self.sender.received)
+        self.status.write_if_due(**self._progress())
         if clock.now_s() // 1 != second and not self.sender.alive:
             raise RunError("the traffic sender has ended")
         if any(switch.exit_reason() for switch in self.emulation.switches.values()):
             await self._restart_dead_switches()
+        self._report_links()
+
+    def _report_links(self) -> None:
+        """Tell the controller of each link that has failed or recovered without being scheduled."""
         for link, expected in self._scheduled_up.items():
             failed = expected and not self.emulation.cables[link].plugged
             if failed != (link in self._failed):
@@ -235,7 +291,7 @@ class LiveRun:
                 if sum(restart["switch"] == name for restart in recent) >= MAX_RESTARTS:
                     raise RunError(f"switch {name} keeps dying: it {why}")
                 self._restarts.append({"switch": name, "time_s": round(time_s, 3), "cause": why})
-                self._warnings.append(
+                self.warnings.append(
                     f"switch {name} was restarted at {time_s:.1f} s because it {why}; the "
                     "traffic was paused until the switch had its rules again"
                 )
@@ -289,8 +345,8 @@ class LiveRun:
             self._scheduled_up[link] = link.up_until_s(time_s) is not None
             self.emulation.cables[link].plug(self._scheduled_up[link] and link not in out)
 
-    async def _drain(self) -> None:
-        """Wait for the remaining packets to be sent and to arrive."""
+    async def _until_quiet(self, pause: Callable[[], Awaitable[None]]) -> None:
+        """Wait for the remaining packets to be sent and to arrive, by awaiting `pause`."""
         sender = self.sender
         clock = self._clock
         topology = self.controller.topology
@@ -308,4 +364,4 @@ class LiveRun:
                 sent_s = progress_s = clock.now_s()
             if clock.now_s() > min(progress_s + QUIET_S / clock.slow + delays_s, sent_s + DRAIN_S):
                 return
-            await self._tick()
+            await pause()

@@ -10,7 +10,7 @@ import ssl
 import sys
 import time
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import AsyncExitStack
 from pathlib import Path
 
 from controlplane.errors import InputError
@@ -20,7 +20,8 @@ from controlplane.p4runtime.metrics import serve_metrics
 from controlplane.p4runtime.rpc.connection import split_address
 from controlplane.p4runtime.session import ELECTION_ID, Target
 from flowbed.inputs.network import Network
-from flowbed.live.inspection import serving_rules
+from flowbed.live.control import serving
+from flowbed.live.inspection import inspectors
 from flowbed.live.status import INTERVAL_S, LiveStatus
 from flowbed.scenario.experiment import Experiment
 from flowbed.scenario.policy.spec import seeded
@@ -138,7 +139,7 @@ def serve(
 
     `metrics` is the address at which to serve Prometheus metrics. `start_time` is the Unix time
     from which the scenario's contacts and ACL changes are counted. With `status_file`, the
-    controller publishes its status twice a second and serves `flowbed rules`.
+    controller publishes its status twice a second and serves the control socket.
     """
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     status = LiveStatus(experiment, status_file, "mn", timed=False) if status_file else None
@@ -167,11 +168,12 @@ def serve(
             loop.add_signal_handler(number, task.cancel)
         gc.freeze()
         gc.set_threshold(20_000)  # most new objects are long-lived rules, so collect rarely
-        rules = serving_rules(driver, status_file.parent) if status_file else nullcontext()
-        async with driver.running(), rules:
+        async with driver.running(), AsyncExitStack() as stack:
             await driver.provisioned(targets, math.inf)
-            if status:
+            if status and status_file:
                 status.start(driver)
+                handlers = inspectors(driver, status_file.parent, status.current)
+                await stack.enter_async_context(serving(status_file.parent, handlers))
                 status.write()
             print(f"ready: primary on {', '.join(targets)}", flush=True)
             while status:

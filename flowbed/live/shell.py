@@ -8,6 +8,8 @@ from pathlib import Path
 
 from controlplane.errors import RunError
 from flowbed.inputs.shipped import ROOT
+from flowbed.live.checks import host_environment
+from flowbed.live.folder import DEVICE_ID
 
 
 def _interpreter() -> Path:
@@ -36,10 +38,11 @@ def _interpreter() -> Path:
 def open_shell(address: str) -> None:
     """Replace this process with p4runtime-shell, connected to the switch at `address`.
 
-    The shell's election id is below the controller's, so the shell can read but not write.
+    The shell's election id is below the controller's, so the shell can write only in a run
+    without the controller.
     """
     python = str(_interpreter())
-    options = ["--grpc-addr", address, "--device-id", "1", "--election-id", f"0,{os.getpid()}"]
-    # gRPC would send even a local connection to a proxy.
-    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    options = ["--grpc-addr", address, "--device-id", str(DEVICE_ID)]
+    options += ["--election-id", f"0,{os.getpid()}"]
+    environment = host_environment()  # It has no proxy, to which gRPC would send the connection.
     os.execve(python, [python, "-P", "-m", "p4runtime_sh", *options], environment)

@@ -26,6 +26,7 @@ ScenarioLike = PathLike | Mapping[str, Any] | None
 TraceLike = PathLike | Trace | Sequence[PathLike]
 """A file, a trace that has been read, or a sequence of the files of one capture."""
 PolicyLike = str | Policy
+_DAY_S = 86_400.0
 
 
 def listed(value: Any) -> list[Any]:
@@ -135,6 +136,22 @@ class ExperimentBuilder:
         if moved and scenario.watch not in load_network(scenario.topology).switches:
             return scenario.model_copy(update={"watch": None})  # the switch was in the old topology
         return scenario
+
+    def open_ended(self, trace: TraceLike | None) -> list[tuple[str, Any]]:
+        """Return the changes to the scenario for a run in which the user sends the traffic.
+
+        Such a run does without the default scenario's traffic. If it has no traffic and no
+        duration, it is measured for up to a day.
+        """
+        changes: list[tuple[str, Any]] = []
+        if self._scenario is None and trace is None:
+            if not any(dotted.partition(".")[0] == "traffic" for dotted in self._settings):
+                changes.append(("traffic", []))
+            endless = not self.fixes("duration_s")
+        else:
+            scenario = self.scenario(trace)
+            endless = not (scenario.traffic or scenario.duration_s)
+        return [*changes, ("duration_s", _DAY_S)] if endless else changes
 
     def experiment(
         self,
