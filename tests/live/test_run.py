@@ -378,6 +378,9 @@ def test_an_unprivileged_user_can_run():
         check=True,
     )
     assert json.loads(done.stdout)["delivered"]
+    script = "import flowbed; print(flowbed.testbed({})['h1'].cmd('ping -c 1 -W 20 10.0.0.2'))"
+    out = subprocess.check_output([*as_nobody, sys.executable, "-c", script], cwd="/", text=True)
+    assert " 1 received" in out
 
 
 def test_what_is_missing_is_named_with_its_remedy(flowbed, monkeypatch):
