@@ -4,7 +4,6 @@ import contextlib
 import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
 
 from rich import box
 from rich.cells import cell_len
@@ -12,7 +11,6 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-_LOG_EVERY_S = 5
 _FILE_WIDTH = 300
 _COLUMN_GAP = 3
 
@@ -92,36 +90,3 @@ def counting(what: str, total: int | None) -> Iterator[Callable[[], None]]:
     with Progress(*columns, console=console, auto_refresh=False, redirect_stdout=False) as progress:
         task = progress.add_task(what, total=total)
         yield lambda: progress.update(task, advance=1, refresh=True)
-
-
-@contextlib.contextmanager
-def live_view(duration_s: float) -> Iterator[Callable[[dict[str, Any]], None]]:
-    """Yield a function that shows a live run's status.
-
-    A terminal gets a progress bar, and a log gets a line every few seconds.
-    """
-    console = Console(stderr=True, markup=False, highlight=False)
-    columns = BarColumn(20), TextColumn("{task.description}", markup=False)
-    logged_s = 0.0
-    with Progress(
-        *columns,
-        console=console,
-        transient=True,
-        auto_refresh=False,
-        disable=not console.is_terminal,
-    ) as progress:
-        task = progress.add_task("starting", total=duration_s)
-
-        def show(status: dict[str, Any]) -> None:
-            nonlocal logged_s
-            table = status["switches"][status["watch"]]
-            line = (
-                f"{status['time_s']:4.0f} s  {table['flow_entries']:,}/{table['size']:,} entries  "
-                f"{table['load_mode']} load  {status['packet_ins']:,} packet-ins"
-            )
-            progress.update(task, completed=status["time_s"], description=line, refresh=True)
-            if not console.is_terminal and status["time_s"] >= logged_s + _LOG_EVERY_S:
-                logged_s += _LOG_EVERY_S
-                console.print(line)
-
-        yield show

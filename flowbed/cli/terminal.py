@@ -15,15 +15,15 @@ _QUIET_S = 5.0
 class TerminalProgress(Progress):
     """Shows the progress of a command, and collects its warnings.
 
-    `bar` says whether a live run shows a progress bar. `chose_switch` says whether the user named
-    the switch, in which case there is no need to explain the choice. `caption` says what to watch
-    for, and the live view shows it at its top.
+    `bar` says whether a live run shows the live view, which would disturb a prompt. `chose_switch`
+    says whether the user named the switch, in which case there is no need to explain the choice.
+    `caption` says what to watch for, and the live view shows it at its top.
     """
 
     def __init__(self, bar: bool = True, chose_switch: bool = False, caption: str = "") -> None:
         self.warnings: list[str] = []
         """The warnings, which the command prints last so that they do not scroll out of sight."""
-        self._show_bar = bar
+        self._show_view = bar
         self._caption = caption
         self._chose_switch = chose_switch
         self._next_step_s = time.monotonic() + _QUIET_S
@@ -67,10 +67,10 @@ class TerminalProgress(Progress):
 
     @contextlib.contextmanager
     def live(self, switch: str, duration_s: float) -> Iterator[Callable[[dict[str, Any]], None]]:
-        from flowbed.cli.display import live_view
+        from flowbed.cli.liveview import live_view
 
         absent = switch == "embedded" and not self._chose_switch
         why = ", since simple_switch_grpc is not installed" if absent else ""
         self.note(f"Running on {_SWITCH_NAMES[switch]}{why}.")
-        with live_view(duration_s) if self._show_bar else super().live(switch, duration_s) as show:
+        with live_view(self._caption, events_only=not self._show_view) as show:
             yield show

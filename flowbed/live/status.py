@@ -27,6 +27,8 @@ HISTORY_POINTS = 160
 """The history spans a timed run with this many points. Other runs keep only their latest points."""
 MAX_TABLES = 17
 """The view gets the history of this many tables: the watched one, and the fullest of the others."""
+MAX_MODES = 6
+"""This many of a policy's modes get a colour of their own."""
 FEED_ENTRIES = 40
 REPEAT_WITHIN_S = 5.0
 """An event that recurs within this time is counted in its earlier entry of the feed."""
@@ -97,6 +99,10 @@ class LiveStatus:
         self._batch_sizes: list[int] = []
         """Element i counts the write requests with at least 2^i updates and fewer than 2^(i+1)."""
         self._largest_batch = 0
+        self._batched_updates = 0
+        self._mode_loads: dict[str, float] = {}
+        """The lowest load at which the watched switch has entered each mode."""
+        self._handovers_s = deque[float](maxlen=HISTORY_POINTS)
         self._arrivals = Arrivals()
         self._warm_arrivals = Arrivals()
         self._reading: asyncio.Task[None] | None = None
@@ -114,6 +120,7 @@ class LiveStatus:
         self._warm_arrivals = arrivals
         self._totals = self._totals._replace(packet_ins=0, cache_hits=0)
         self._batch_sizes.clear()
+        self._batched_updates = 0
         self._largest_batch = 0
 
     def announce(
@@ -122,6 +129,10 @@ class LiveStatus:
         """Take one of the controller's events, and add it to the feed if it is notable."""
         if self._forward:
             self._forward(now_s, switch, event, reason, load)
+        if event == "handover":
+            self._handovers_s.append(round(now_s, 2))
+        elif event == "mode" and switch == self._watch:
+            self._note_mode(reason, load or 0.0)
         if event == "batch":
             if self._started:
                 self._count_batch(now_s, switch, int(reason))
@@ -131,8 +142,13 @@ class LiveStatus:
         elif event != "mode" or switch == self._watch:
             self._add_to_feed((event, reason), now_s, switch, event, reason)
 
+    def _note_mode(self, mode: str, load: float) -> None:
+        if mode in self._mode_loads or len(self._mode_loads) < MAX_MODES:
+            self._mode_loads[mode] = min(load, self._mode_loads.get(mode, load))
+
     def _count_batch(self, now_s: float, switch: str, updates: int) -> None:
         sizes = self._batch_sizes
+        self._batched_updates += updates
         bits = updates.bit_length()
         if updates > self._largest_batch:
             self._largest_batch = updates
@@ -145,7 +161,7 @@ class LiveStatus:
     def _add_to_feed(self, key: object, now_s: float, switch: str, event: str, reason: str) -> None:
         for old_key, entry in reversed(self._feed):
             if old_key == key and now_s - entry["last_s"] <= REPEAT_WITHIN_S:
-                entry.update(last_s=now_s, reason=reason, count=entry["count"] + 1)
+                entry.update(last_s=now_s, count=entry["count"] + 1)
                 return
         self._feed_serial += 1
         entry = {"serial": self._feed_serial, "time_s": now_s, "last_s": now_s, "count": 1}
@@ -233,13 +249,15 @@ class LiveStatus:
             "duration_s": self._duration_s,
             "warming_up": not self._warm,
             "hit_ratio": _hit_ratio(self._arrivals.since(self._warm_arrivals)),
+            "modes": sorted(self._mode_loads, key=self._mode_loads.__getitem__),
+            "handovers_s": list(self._handovers_s),
             "counts": {
                 name: getattr(counters, name)
                 for name in ("evictions", "expiries", "pruned", "drop_flows", "bypasses")
             },
             "history": {name: [getattr(point, name) for point in history] for name in rates},
             "tables": self._tables(controller),
-            "batches": self._batches(controller),
+            "batches": self._batches(),
             "cache": self._cache(controller),
             "queue": self._queue(controller),
             "feed": [dict(entry) for _, entry in self._feed],
@@ -260,14 +278,13 @@ class LiveStatus:
             for switch in switches[:MAX_TABLES]
         ]
 
-    def _batches(self, controller: Controller) -> Status | None:
+    def _batches(self) -> Status | None:
         if not self._shows_batches:
             return None
         return {
             "sizes": list(self._batch_sizes),
             "largest": self._largest_batch,
-            "requests": controller.counters.write_requests,
-            "updates": controller.counters.updates_sent,
+            "updates": self._batched_updates,
         }
 
     def _cache(self, controller: Controller) -> Status | None:
