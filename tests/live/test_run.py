@@ -13,6 +13,7 @@ from pathlib import Path
 
 import pytest
 
+import flowbed as api
 from flowbed.live.folder import address, find_run, read_status
 from flowbed.live.sender import WINDOW
 from tests.p4client import Client
@@ -122,44 +123,24 @@ def test_own_traffic_is_counted_and_can_be_followed_while_the_run_goes_on(kind, 
 
 @pytest.mark.slow
 def test_at_rest_the_register_equals_the_entries_and_a_shell_can_read_them(flowbed, kind):
-    source = "traffic=[{kind: flood, rate_pps: 60, stop_s: 1}]"
-    with running(
-        "fat-tree",
-        "--cli",
-        "--switch",
-        kind,
-        "--policy",
-        "lru",
-        "--table-size",
-        40,
-        "--set",
-        "topology=single",
-        "--set",
-        source,
-    ) as (process, folder):
-        wait_for(lambda: read_status(folder)["time_s"] >= 3)
-        register = flowbed("status", "--run", process.pid, "--json").json["switches"]["s1"][
-            "flow_entries"
-        ]
-        assert register == len(Client(address(folder, "s1")).entries()) == 40
-        script = (
-            "print('found', len(list(table_entry['flows'].read())))\n"
-            "next(table_entry['flows'].read()).delete()\n"
-        )
-        shell = subprocess.run(
-            [*COMMAND, "shell", "--run", str(process.pid)],
-            input=script,
-            capture_output=True,
-            text=True,
-            check=False,
-        )
+    scenario = {"traffic": [{"kind": "flood", "rate_pps": 60, "stop_s": 1}]}
+    script = (
+        "print('found', len(list(table_entry['flows'].read())))\n"
+        "next(table_entry['flows'].read()).delete()\n"
+    )
+    with api.testbed(scenario, switch=kind, policy="lru", table_size=40) as net:
+        net.wait()
+        status = flowbed("status", "--run", os.getpid(), "--json").json
+        register = status["switches"]["s1"]["flow_entries"]
+        assert register == len(Client(net.address("s1")).entries()) == 40
+        command = [*COMMAND, "shell", "--run", str(os.getpid())]
+        shell = subprocess.run(command, input=script, capture_output=True, text=True, check=False)
         if "could not be installed" in shell.stderr:
             pytest.skip("p4runtime-shell cannot be downloaded")
         assert "found 40" in shell.stdout
         assert "PERMISSION_DENIED" in shell.stdout + shell.stderr
-        out, log = process.communicate("h1 ping -c1 -w20 h2\n")
-    assert re.search(r"\b1 received", log)
-    assert json.loads(out)["adopted"] == 0  # the controller never lost the switch
+        assert " 1 received" in net["h1"].cmd("ping -c1 -w20 10.0.0.2")
+    assert net.result.adopted == 0  # the controller never lost the switch
 
 
 @pytest.mark.timed

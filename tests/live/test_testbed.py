@@ -221,9 +221,11 @@ def test_a_script_at_the_prompt_hears_of_each_command_that_fails():
     lines = [
         "h1 ping -c 1 -W 20 h2",
         "status",
+        "rules",
         "link h2 s1 down",
         "h1 ping -c 1 -W 0.2 h2",
         "h9 ping h1",
+        "rules s9",
         "link h1 h2 up",
         "sh exit 4",
         "py 1 / 0",
@@ -237,6 +239,8 @@ def test_a_script_at_the_prompt_hears_of_each_command_that_fails():
     )
     assert re.search(r"s1: P4Runtime at unix:\S+, device id 1", done.stderr)
     assert re.search(r"s1 +low +2 +300", done.stderr)
+    assert "1 10.0.0.1/32 10.0.0.2/32 icmp 0 0" in " ".join(done.stderr.split())
+    assert "no switch 's9'" in done.stderr
     assert "the-2nd" in done.stderr
     failed = re.findall(r"warning: the command '(.*)' failed", done.stderr)
-    assert failed == lines[3:8]
+    assert failed == lines[4:10]

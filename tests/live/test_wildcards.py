@@ -1,9 +1,10 @@
 import json
+import os
 
 import pytest
 
+import flowbed as api
 from tests.live.bench import bed, controller, metric
-from tests.live.test_run import running
 from tests.p4client import Client
 from tests.rig import SAMPLE
 from tests.waiting import wait_for
@@ -53,20 +54,12 @@ def test_the_service_adopts_wildcard_rules_and_withdraws_those_of_another_acl(ki
     ],
 )
 def test_rules_are_printed_one_a_line(flowbed, kind, key, match):
-    options = "--cli", "--switch", kind, "--key", key, "--policy", "fixed:timeout=300"
-    with running(*options, "--set", "topology=single") as (process, _):
-        process.stdin.write("h1 ping -c 3 -i 0.2 h2\n")
-        process.stdin.flush()
-
-        def rules():
-            return flowbed("rules", "--run", process.pid, "--json").json
-
-        wait_for(lambda: [rule["packets"] for rule in rules()] == [2, 2])
-        wait_for(lambda: all(0.2 < rule["idle_s"] < 60 for rule in rules()))
-        _, *lines = flowbed("rules", "s1", "--run", process.pid).out.splitlines()
+    run = "--run", os.getpid()
+    with api.testbed({}, switch=kind, key=key, policy="fixed:timeout=300") as net:
+        net["h1"].cmd("ping -c 3 -i 0.2 10.0.0.2")
+        wait_for(lambda: [rule["packets"] for rule in net.rules()] == [2, 2])
+        wait_for(lambda: all(0.2 < r["idle_s"] < 60 for r in flowbed("rules", *run, "--json").json))
+        _, *lines = flowbed("rules", "s1", *run).out.splitlines()
         (words,) = [line.split() for line in lines if line.split()[:6] == match.split()]
         assert (len(lines), words[6:9], words[-1]) == (2, ["port", "2", "2"], "300")
-        assert flowbed("rules", "s9", "--run", process.pid).status == 2
-        _, shown = process.communicate("rules\nrules s9\nexit\n", timeout=60)
-    assert match in " ".join(shown.split())
-    assert "no switch 's9'" in shown
+        assert flowbed("rules", "s9", *run).status == 2
