@@ -51,7 +51,7 @@ def _with_prompt(
     thread.start()
     run.ready.wait()
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    run.warnings += prompt(run.emulation.net, folder, run.experiment.watch)
+    run.warnings += prompt(run.emulation.net, folder, run.experiment.watch, run.warnings)
     run.left_by_user = True
     prompt_ended.set()
     stop.set()

@@ -23,6 +23,7 @@ from flowbed.live.folder import DEVICE_ID, address
 from flowbed.live.status import Status
 
 _REGISTERS_TIMEOUT_S = 2.0
+_ACTIONS = {DISCARD: "drop", -1: "other"}  # Only another client writes any other action.
 _PROTOCOLS = {ICMP: "icmp", TCP: "tcp", UDP: "udp", 58: "icmpv6"}
 
 Row = dict[str, Any]
@@ -83,7 +84,7 @@ async def _read(driver: Driver, name: str) -> list[Row]:
         {
             "in_port": "any" if key.port == ANY_PORT else str(key.port),
             **match(key),
-            "action": "drop" if action.port == DISCARD else f"port {action.port}",
+            "action": _ACTIONS.get(action.port) or f"port {action.port}",
             "packets": packets,
             "bytes": size,
             "idle_s": round(idle_s[key], 3) if key in idle_s else None,

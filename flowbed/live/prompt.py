@@ -114,12 +114,16 @@ class _Prompt(CLI):  # type: ignore[misc]
 
 
 def _print(lines: list[str]) -> None:
-    output("\n".join([*lines, ""]))
+    output("".join(f"{line}\n" for line in lines))
 
 
-def prompt(net: Any, folder: Path, watch: str) -> list[str]:
-    """Run the Mininet prompt until the user leaves it. Return a warning for each failed command."""
+def prompt(net: Any, folder: Path, watch: str, warnings: list[str]) -> list[str]:
+    """Show the warnings so far, and run the Mininet prompt until the user leaves it.
+
+    Return a warning for each command of a script that failed.
+    """
     setLogLevel("output")
+    _print([f"warning: {text}" for text in warnings])
     _print(
         [
             f"{switch.name}: P4Runtime at {address(folder, switch.name)}, device id {DEVICE_ID}"
