@@ -13,7 +13,7 @@ BENCHMARKS ?= simulation speed growth sampling records tables verdicts predictiv
 # Without bytecode, each process would first compile every library that it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test test-plain test-compiled shell install native lint faults bench p4 docs lock lowest
+.PHONY: run test test-plain test-compiled shell install native lint faults bench p4 docs picture lock lowest
 .NOTPARALLEL:
 
 # Without ARGS, this is the tour of the five methods.
@@ -69,6 +69,10 @@ docs: .venv/run
 	{ echo; $(BIN)/python -m flowbed.scenario.reference; } >> docs/scenarios.md
 	sed -i '/^<!-- `make docs` writes the rest/q' docs/results.md
 	$(BIN)/python -c 'from flowbed.results.metrics import reference; print("\n" + reference())' >> docs/results.md
+
+# Exports the README's picture of the live view from a real run.
+picture: install
+	$(BIN)/python docs/pictures/live.py
 
 LOCK := uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate
 lock:

@@ -23,6 +23,7 @@ import time
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
+from operator import itemgetter
 from typing import Any, NamedTuple, TextIO
 
 from rich.cells import cell_len
@@ -54,7 +55,7 @@ _EVENT_COLOURS = {
     "throttle": "magenta",
 }
 _EVENT_TEXTS = {
-    "mode": "{switch} is in mode {reason}",
+    "mode": "{switch} entered mode {reason}",
     "handover": "handover: {reason}",
     "link": "link {reason}",
     "batch": "{switch} got a batch of {reason} updates",
@@ -258,9 +259,9 @@ def _other_tables(status: Status, width: int, height: int) -> _PanelContent:
         *upper, lowest = _bars(entries, switch["size"], rows, [colour] * chart_width)
         lines += [Text.assemble(" " * name_width, line) for line in upper]
         name = _fitted(Text(table["name"]), name_width - 1)
-        load = f" {table['entries'] / switch['size']:4.0%} "
+        load = f" {table['entries'] / switch['size']:4.0%}"
         style = _mode_colour(status, switch["load_mode"])
-        lines.append(Text.assemble(name, " ", lowest, load, (mode, style)))
+        lines.append(Text.assemble(name, " ", lowest, load, (mode and f" {mode}", style)))
     if hidden := len(switches) - 1 - len(tables):
         return _PanelContent("fullest other tables", lines, f"and {hidden} more")
     return _PanelContent("other tables", lines)
@@ -511,10 +512,10 @@ class _PlainLines:
         if self._caption:
             self._write(textwrap.fill(printable(self._caption), 80))
             self._caption = ""
-        for entry in view["feed"]:
+        for entry in sorted(view["feed"], key=itemgetter("serial")):
             if entry["serial"] > self._serial:
                 self._serial = entry["serial"]
-                self._show_event(entry)
+                self._show_event(entry["first"])
         interval_s = 2 if (view["duration_s"] or math.inf) <= 20 else 5
         if (interval := int(status["time_s"] // interval_s)) > self._interval:
             self._interval = interval

@@ -31,7 +31,7 @@ MAX_MODES = 6
 """This many of a policy's modes get a colour of their own."""
 FEED_ENTRIES = 40
 REPEAT_WITHIN_S = 5.0
-"""An event that recurs within this time is counted in its earlier entry of the feed."""
+"""An event that recurs within this time shares one entry of the feed."""
 NOTABLE_BATCH = 8
 """The feed reports a record batch size only from this many updates on."""
 
@@ -159,13 +159,17 @@ class LiveStatus:
         sizes[bits - 1] += 1
 
     def _add_to_feed(self, key: object, now_s: float, switch: str, event: str, reason: str) -> None:
-        for old_key, entry in reversed(self._feed):
-            if old_key == key and now_s - entry["last_s"] <= REPEAT_WITHIN_S:
-                entry.update(last_s=now_s, count=entry["count"] + 1)
-                return
-        self._feed_serial += 1
-        entry = {"serial": self._feed_serial, "time_s": now_s, "last_s": now_s, "count": 1}
-        self._feed.append((key, entry | {"switch": switch, "event": event, "reason": reason}))
+        """Add an entry to the feed, or count a repeat in its entry and move that to the end."""
+        feed = self._feed
+        earlier = next((entry for old_key, entry in reversed(feed) if old_key == key), None)
+        entry: Status = {"time_s": now_s, "switch": switch, "event": event, "reason": reason}
+        if earlier and now_s - earlier["time_s"] <= REPEAT_WITHIN_S:
+            feed.remove((key, earlier))
+            entry = earlier | entry | {"count": earlier["count"] + 1}
+        else:
+            self._feed_serial += 1
+            entry |= {"serial": self._feed_serial, "count": 1, "first": dict(entry)}
+        feed.append((key, entry))
 
     @property
     def _shows_batches(self) -> bool:
@@ -260,7 +264,7 @@ class LiveStatus:
             "batches": self._batches(),
             "cache": self._cache(controller),
             "queue": self._queue(controller),
-            "feed": [dict(entry) for _, entry in self._feed],
+            "feed": [entry for _, entry in self._feed],
         }
 
     def _tables(self, controller: Controller) -> list[Status]:
