@@ -53,6 +53,8 @@ _EVENT_COLOURS = {
     "split": "red",
     "merge": "green",
     "throttle": "magenta",
+    "full": "red",
+    "cache": "yellow",
 }
 _EVENT_TEXTS = {
     "mode": "{switch} entered mode {reason}",
@@ -62,6 +64,8 @@ _EVENT_TEXTS = {
     "split": "the queue of {reason} split",
     "merge": "the queue of {reason} merged",
     "throttle": "port {reason}",
+    "full": "the table of {switch} filled up",
+    "cache": "the flow cache had its first hit",
 }
 _COUNT_LABELS = {
     "evictions": "evicted",
@@ -249,7 +253,7 @@ def _other_tables(status: Status, width: int, height: int) -> _PanelContent:
     mode_width = min(widest_mode + 1, width // 3) if any(modes) else 0
     chart_width = width - name_width - mode_width - 5
     rows = min(height // len(tables), 4)
-    lines = []
+    lines: list[Text] = []
     for table, mode in zip(tables, modes, strict=True):
         switch = switches[table["name"]]
         points = _points_by_column(status, table["history"], chart_width)
@@ -458,7 +462,7 @@ def _dashboard(status: Status, width: int, height: int, caption: str) -> list[Te
     lines = [_header(status, width), *map(Text, wrapped)]
     rest = height - len(lines)
     middle = max(rest // 4, 5)
-    bottom = rest * 3 // 8 if view["queue"] else max(rest // 4, 5)
+    bottom = rest * 3 // 8 if view["queue"] else min(middle, 9)
     tables: dict[_Panel, int] = {_watched_table: 3}
     if len(view["tables"]) > 1:
         tables[_other_tables] = 2
@@ -528,7 +532,9 @@ class _PlainLines:
     def _show_event(self, entry: Status) -> None:
         kind = entry["event"]
         # At a prompt, the starting mode is no news, and the user has changed the link.
-        if self._events_only and (kind in ("batch", "link") or not entry["time_s"]):
+        if self._events_only and (
+            kind in ("batch", "link", "full", "cache") or not entry["time_s"]
+        ):
             return
         shown = self._kinds_in_interval
         if kind in shown and (self._events_only or len(shown) >= self.EVENTS_PER_INTERVAL):
@@ -639,8 +645,9 @@ def live_view(caption: str = "", events_only: bool = False) -> Iterator[Callable
     with _other_output_held() as terminal, contextlib.ExitStack() as stack:
         screen = _FullScreen(terminal, caption)
         if threading.current_thread() is threading.main_thread():
-            handlers = {signal.SIGTSTP: screen.suspend, signal.SIGTERM: signal.default_int_handler}
-            for number, handler in handlers.items():
-                stack.callback(signal.signal, number, signal.signal(number, handler))
+            on_stop = signal.signal(signal.SIGTSTP, screen.suspend)
+            stack.callback(signal.signal, signal.SIGTSTP, on_stop)
+            on_terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
+            stack.callback(signal.signal, signal.SIGTERM, on_terminate)
         stack.callback(screen.leave)
         yield screen.show

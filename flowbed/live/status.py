@@ -107,6 +107,7 @@ class LiveStatus:
         self._warm_arrivals = Arrivals()
         self._reading: asyncio.Task[None] | None = None
         self._started = False
+        self._cache_was_hit = False
         self._due_s = -math.inf
 
     def start(self, driver: Driver) -> None:
@@ -239,6 +240,13 @@ class LiveStatus:
             cache_hits_per_s=round(max(totals.cache_hits - before.cache_hits, 0) / span_s, 1),
             hit_ratio=_hit_ratio(totals.arrivals.since(before.arrivals)),
         )
+        size = controller.switches[self._watch].table.capacity
+        entries_before = self._history[-1].entries[self._watch] if self._history else 0
+        if entries_before < size <= point.entries[self._watch]:
+            self._add_to_feed("full", now_s, self._watch, "full", "")
+        if totals.cache_hits and not self._cache_was_hit:
+            self._cache_was_hit = True
+            self._add_to_feed("cache", now_s, "", "cache", "")
         self._history.append(point)
         self._totals = totals
 

@@ -104,8 +104,8 @@ def test_a_large_network_shows_its_fullest_tables():
 
 
 def test_the_totals_after_a_warm_up_are_those_of_the_result(tmp_path):
-    packets = [(0.1, 0), (0.2, 1), (1.2, 0), (1.3, 0), (1.4, 1), (1.5, 2)]
-    plan = experiment(packets=packets, policy="lru", warm_up_s=1, duration_s=3)
+    packets = [(0.1, 0), (0.2, 1), (1.2, 0), (1.3, 0), (1.4, 1), (1.5, 2), (5, 2)]
+    plan = experiment(packets=packets, policy="lru", warm_up_s=1, duration_s=2.5)
     result, statuses = follow(plan, tmp_path)
     assert "warming up" in render(statuses[0], 80, 24).plain
     assert statuses[-1]["view"]["hit_ratio"] == result["hit_share"] == 0.75
