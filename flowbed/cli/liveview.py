@@ -524,7 +524,7 @@ class _PlainLines:
         if (interval := int(status["time_s"] // interval_s)) > self._interval:
             self._interval = interval
             self._kinds_in_interval.clear()
-            omitted = [f"({self._omitted:,} more events)"] * bool(self._omitted)
+            omitted = [f"(events left out: {self._omitted:,})"] * bool(self._omitted)
             self._omitted = 0
             if not self._events_only:
                 self._write("  ".join([f"{status['time_s']:5.1f} s", *_numbers(status), *omitted]))
