@@ -142,8 +142,8 @@ DEMOS = (
     Demo(
         method="flow-cache",
         title="Flow cache",
-        watch_for="The controller is 100 ms away, and each flow's rule expires before the flow "
-        "sends again. From 2.5 s, watch the cache beside the switch restore the rules of returning "
+        watch_for="The controller is 100 ms away, and a rule expires after 1 s without a packet. "
+        "From 2.5 s, watch the cache beside the switch restore the rules of returning "
         "flows, which saves each a round trip to the controller.",
         label="flow cache",
         baselines=(Baseline("no cache", "no-cache", {"cache.entries": 0}),),

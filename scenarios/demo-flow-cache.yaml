@@ -1,6 +1,6 @@
 description: >-
   The controller is 100 ms away, and rules expire after 1 s. Host h1 pings h2 every 4 s, and 100
-  other flows each send a packet every 2.5 s, so each of these packets misses the flow table.
+  other flows each send a packet every 2.5 s, so most packets miss the flow table.
 topology: single
 duration_s: 10
 policy: fixed:timeout=1

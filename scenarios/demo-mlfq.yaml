@@ -3,6 +3,7 @@ description: >-
   which shares h1's switch, pings h3. Rules expire between pings, so every ping needs the controller.
 duration_s: 10
 policy: fixed:timeout=0.2
+table: {size: 300}
 queue: {discipline: mlfq, service_rate_per_s: 200, room: 200}
 traffic:
   - {kind: ping, src: h2, dst: h3, start_s: 0.5, interval_s: 1.5}

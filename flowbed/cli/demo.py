@@ -4,6 +4,7 @@ import json
 import shutil
 import sys
 import textwrap
+import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
     from flowbed.results.objects import Result
 
 _MAX_TEXT_WIDTH = 100
+_READING_TIME_S = 2
+"""The pause after a demo's results in a terminal, before the next live view fills the screen."""
 
 
 def demo(
@@ -55,6 +58,8 @@ def demo(
     failure = None
     try:
         for number, each in enumerate(demos, 1):
+            if finished and not as_json and sys.stdout.isatty():
+                time.sleep(_READING_TIME_S)
             heading = f"{number} of {len(demos)}: {each.title}" if demos[1:] else each.title
             introduction = f"{heading}\n{'=' * len(heading)}\n{_wrapped(each.watch_for)}\n"
             print(introduction, file=sys.stderr if as_json else sys.stdout, flush=True)
