@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.terminal_theme import TerminalTheme
 
 import flowbed
-from flowbed.cli.liveview import Status, render
+from flowbed.cli.dashboard import Status, render
 from flowbed.progress import Progress
 
 COLUMNS = 104

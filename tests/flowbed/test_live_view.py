@@ -16,7 +16,8 @@ from types import SimpleNamespace
 import pytest
 from rich.cells import cell_len
 
-from flowbed.cli.liveview import live_view, render
+from flowbed.cli.dashboard import render
+from flowbed.cli.liveview import live_view
 from flowbed.live.status import FEED_ENTRIES, LiveStatus
 from flowbed.sim.simulator import Simulator
 from tests.rig import ROOT, experiment
