@@ -61,8 +61,10 @@ faults: native
 bench: native
 	@missed=0; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || missed=1; done; exit $$missed
 
-p4:
-	$(PYTHON) p4src/compile.py
+# The compiled extensions contain the pipeline, so they are compiled again too.
+p4: .venv/run
+	$(BIN)/python p4src/compile.py
+	for file in $$(find examples tests -name '*.compiled'); do $(BIN)/flowbed compile $${file%.compiled}.p4 || exit; done
 
 docs: .venv/run
 	sed -i '/^## Every option/q' docs/scenarios.md

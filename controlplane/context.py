@@ -1,7 +1,7 @@
 """The state that all stages of one controller share, and the scheduler of their timers."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from heapq import heappop, heappush
 
@@ -67,6 +67,8 @@ class EngineCallbacks:
     """The fraction of the connections that the run keeps."""
     announce: Announce | None = None
     """Called for each mode change, handover, link change, batch, split, merge and throttle."""
+    digests: Mapping[str, Sequence[str]] | None = None
+    """The field names of each digest of the P4 program, or None if the engine runs no P4."""
 
 
 class Context:

@@ -134,6 +134,7 @@ def _live_job(
 
     open_ended = cli or scripted
     experiment = builder.experiment(trace, policy, builder.open_ended(trace) if open_ended else ())
+    experiment = experiment.with_program()
     ignored = []
     if experiment.scenario.timing == "ideal":
         ignored.append("`ideal` timing is ignored, since a live run has the switch's own timing")

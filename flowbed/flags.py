@@ -9,6 +9,7 @@ because a type checker cannot derive that parameter's type.
 """
 
 import inspect
+import os
 from collections.abc import Callable, Iterable, Mapping
 from typing import Annotated, Any, Literal, NamedTuple, TypedDict, TypeVar, get_args
 
@@ -54,6 +55,10 @@ class Shared(TypedDict, total=False):
     spread: Annotated[
         bool | None,
         Flag("spread", None, "Spread a capture's addresses over all the topology's hosts."),
+    ]
+    p4: Annotated[
+        str | os.PathLike[str] | None,
+        Flag("p4", "FILE", "Add this file's P4 control `Extension` to a live switch's pipeline."),
     ]
     decapsulate: Annotated[
         bool | None,

@@ -12,9 +12,16 @@
 #include "paths.p4"
 #include "flows.p4"
 #include "packetio.p4"
+#include "checksum.p4"
+
+// `--p4 FILE` defines EXTENSION as the path of a file with the control `Extension`.
+#ifdef EXTENSION
+const bit<9> DROP_PORT = 511; // `mark_to_drop` sets this egress port.
+#include EXTENSION
+#endif
 
 control FlowbedIngress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
-    // Counts dropped packets. The index is the value of `Drop`.
+    // Counts dropped packets. The index is the value of `Drop`, or 0 for an extension's drop.
     @name(".drops") counter(DROP_REASONS, CounterType.packets) drops;
     // Index 0 counts all IP packets, and index 1 counts the IP packets that miss.
     @name(".arrivals") counter(2, CounterType.packets_and_bytes) arrivals;
@@ -47,6 +54,21 @@ control FlowbedIngress(inout headers_t hdr, inout metadata_t meta, inout standar
             drops.count((bit<32>)(bit<8>)meta.drop);
             mark_to_drop(std);
         }
+#ifdef EXTENSION
+        // The extension comes last, so that its `exit` cannot skip a packet-in or a drop.
+        if ((hdr.ipv4.isValid() || hdr.ipv6.isValid())
+                && meta.drop != Drop.NOT_IP && meta.report != Report.NEIGHBOUR) {
+            bool dropped = meta.drop != Drop.NONE;
+            Extension.apply(hdr, meta, std);
+            if (dropped) {
+                mark_to_drop(std); // An extension cannot overrule the ACL.
+            } else if (std.egress_spec == DROP_PORT) {
+                drops.count(0);
+            } else if (std.egress_spec != CPU_PORT) {
+                hdr.packet_in.setInvalid(); // The extension may have forwarded a miss by itself.
+            }
+        }
+#endif
     }
 }
 
@@ -54,10 +76,5 @@ control FlowbedEgress(inout headers_t hdr, inout metadata_t meta, inout standard
     apply { }
 }
 
-// The pipeline rewrites nothing that a checksum covers.
-control NoChecksum(inout headers_t hdr, inout metadata_t meta) {
-    apply { }
-}
-
 V1Switch(FlowbedParser(), NoChecksum(), FlowbedIngress(),
-         FlowbedEgress(), NoChecksum(), FlowbedDeparser()) main;
+         FlowbedEgress(), UpdateChecksum(), FlowbedDeparser()) main;

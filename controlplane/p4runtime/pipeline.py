@@ -12,7 +12,7 @@ import runpy
 from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from finsy.proto import p4i, p4r
 from google.protobuf import text_format
@@ -148,25 +148,70 @@ def _digest(p4info: p4i.P4Info) -> FieldIds:
 
 CPU_PORT = 510
 
-_PACKAGED = Path(__file__).parent / "compiled"
-COMPILED = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[2] / "p4src" / "compiled"
+_PACKAGED = Path(__file__).parent / "p4src"
+COMPILED = (_PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[2] / "p4src") / "compiled"
 
 
-def _require_up_to_date() -> None:
-    """In a source checkout, raise InputError if the P4 sources changed after compilation."""
-    script = COMPILED.parent / "compile.py"
-    if script.exists() and not runpy.run_path(str(script))["is_up_to_date"]():
+class Program(NamedTuple):
+    """p4c's output for the pipeline, with or without a user's extension."""
+
+    config: str
+    """BMv2's JSON."""
+    p4info: str
+    """The P4Info, in protobuf's text format."""
+    sha256: str
+    """The hash of the P4 sources."""
+
+    def digests(self) -> dict[str, list[str]]:
+        """Return the names of each digest's fields, by the digest's name."""
+        p4info = text_format.Parse(self.p4info, p4i.P4Info())
+        structs = p4info.type_info.structs
+        return {
+            each.preamble.name: [
+                field.name for field in structs[each.type_spec.struct.name].members
+            ]
+            for each in p4info.digests
+        }
+
+
+def read_program(folder: Path) -> Program:
+    """Read p4c's output. Raises OSError or ValueError if a file is missing or damaged."""
+    config, p4info, stamp = (
+        (folder / name).read_text()
+        for name in ("flowbed.json", "flowbed.p4info.txtpb", "stamp.json")
+    )
+    json.loads(config)
+    try:
+        text_format.Parse(p4info, p4i.P4Info())
+    except text_format.ParseError as error:
+        raise ValueError(error) from None
+    return Program(config, p4info, json.loads(stamp)["sources_sha256"])
+
+
+def compile_script() -> dict[str, Any]:
+    """Return the functions of p4src/compile.py, which is a script and not a module."""
+    return runpy.run_path(str(COMPILED.parent / "compile.py"))
+
+
+def own_program() -> Program:
+    """Return the pipeline without an extension. Raises InputError if its sources have changed."""
+    if not compile_script()["is_up_to_date"]():
         raise InputError(
             f"the P4 sources in {COMPILED.parent} have changed since they were compiled; "
             "run `make p4`, which needs p4c, or undo the change"
         )
+    return read_program(COMPILED)
 
 
 @cache
 def pipeline(
-    flows: int = 1024, acl: int = 1024, paths: int = 1024, wildcard: bool = False
+    flows: int = 1024,
+    acl: int = 1024,
+    paths: int = 1024,
+    wildcard: bool = False,
+    program: Program | None = None,
 ) -> p4r.ForwardingPipelineConfig:
-    """Return the program with these table sizes.
+    """Return the program with these table sizes. The default program has no extension.
 
     The argument `flows` is the capacity of the flow table. If `wildcard` is true, the flow table is
     `wildcards`, and the unused tables `flows` and `acl` get one entry each. The configuration's
@@ -174,20 +219,20 @@ def pipeline(
 
     Raises InputError if the program is out of date, or lacks something that the controller needs.
     """
-    _require_up_to_date()
-    program = json.loads((COMPILED / "flowbed.json").read_text())
-    p4info = text_format.Parse((COMPILED / "flowbed.p4info.txtpb").read_text(), p4i.P4Info())
+    program = program or own_program()
+    bmv2 = json.loads(program.config)
+    p4info = text_format.Parse(program.p4info, p4i.P4Info())
     P4Layout(p4info)
     sizes = {"flows": flows, "acl": acl, "paths": paths, "timers": flows, "last_hit": flows}
     sizes |= {"flows": 1, "wildcards": flows, "acl": 1} if wildcard else {"wildcards": 1}
-    for table in program["pipelines"][0]["tables"]:
+    for table in bmv2["pipelines"][0]["tables"]:
         table["max_size"] = sizes.get(table["name"], table["max_size"])
-    for register in program["register_arrays"]:
+    for register in bmv2["register_arrays"]:
         register["size"] = sizes.get(register["name"], register["size"])
     described: list[p4i.Table | p4i.Register] = [*p4info.tables, *p4info.registers]
     for item in described:
         item.size = sizes.get(item.preamble.name, item.size)
-    device_config = json.dumps(program, separators=(",", ":")).encode()
+    device_config = json.dumps(bmv2, separators=(",", ":")).encode()
     config = p4r.ForwardingPipelineConfig(p4info=p4info, p4_device_config=device_config)
     config.cookie.cookie = int.from_bytes(hashlib.sha256(device_config).digest()[:8])
     return config

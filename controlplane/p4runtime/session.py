@@ -28,7 +28,7 @@ from controlplane.p4runtime.codec import decode, encode
 from controlplane.p4runtime.diagnosis import KINDS, diagnose
 from controlplane.p4runtime.hits import HitReader
 from controlplane.p4runtime.messagelog import MessageLog
-from controlplane.p4runtime.pipeline import CPU_PORT, pipeline
+from controlplane.p4runtime.pipeline import CPU_PORT, Program, pipeline
 from controlplane.p4runtime.rpc.client import ClientCall, GrpcChannel
 from controlplane.p4runtime.rpc.connection import RpcError
 from controlplane.table.poller import ANSWER_TIMEOUT_S
@@ -68,6 +68,8 @@ class Target:
     """Whether the session only loads a missing pipeline, and leaves the switch with no primary."""
     log: Path | None = None
     """The file for a readable log of the session's P4Runtime messages."""
+    program: Program | None = None
+    """The P4 program to load. The default is the pipeline without an extension."""
 
 
 class Session:
@@ -99,7 +101,9 @@ class Session:
         self._capacity = table.size_of(switch)
         paths = max(1024, sum(len(host.prefixes) for host in controller.topology.hosts))
         wildcard = table.shape.wildcard
-        self._config = config = pipeline(self._capacity, table.acl_size, paths, wildcard)
+        self._config = config = pipeline(
+            self._capacity, table.acl_size, paths, wildcard, target.program
+        )
         self._encoder = encode.Encoder(config.p4info, target.device_id, clock.slow, wildcard)
         self._decoder = decode.Decoder(config.p4info, switch)
         self._arbitrations: asyncio.Queue[p4r.MasterArbitrationUpdate | RpcError] = asyncio.Queue()

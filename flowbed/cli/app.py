@@ -48,6 +48,7 @@ for _command in (
     operate.doctor,
 ):
     app.command(cls=options.Command)(_command)
+app.command("compile", cls=options.Command)(files.compile_p4)
 app.add_typer(files.trace, name="trace")
 app.add_typer(files.acl, name="acl")
 

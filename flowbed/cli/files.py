@@ -257,3 +257,20 @@ def contacts(
         print(f"warning: {warning}", file=sys.stderr)
     switches = len(scenario["topology"]["switches"])
     print(f"{len(scenario['contacts']):,} contacts among {switches} switches", file=sys.stderr)
+
+
+def compile_p4(
+    file: Annotated[
+        Path, Argument(metavar="FILE", help="A P4 file that defines the control `Extension`.")
+    ],
+) -> None:
+    """Compile a P4 extension, and keep p4c's output beside it.
+
+    The output goes to the folder NAME.compiled. With that folder, `--p4 FILE` works on a machine
+    that has no p4c.
+    """
+    from flowbed.p4c import compile_extension, output_folder
+
+    for warning in compile_extension(file, output_folder(file)):
+        print(f"warning: {warning}", file=sys.stderr)
+    print(f"Wrote {output_folder(file)}", file=sys.stderr)

@@ -23,7 +23,7 @@ SwitchName = Annotated[
 ]
 
 
-@o.flags(["table_size", "key", "seed"])
+@o.flags(["table_size", "key", "seed", "p4"])
 def controller(
     switches: Annotated[
         list[str],
@@ -94,7 +94,7 @@ def controller(
             "the option slow applies only to replayed traffic, and `flowbed controller` "
             "sends none; remove the option"
         )
-    experiment = prepare(chosen.model_copy(update={"traffic": []}))
+    experiment = prepare(chosen.model_copy(update={"traffic": []})).with_program()
     tls = service.tls_context(tls_ca, tls_cert, tls_key)
     targets = service.parse_targets(switches, experiment.network, tls, election_id)
     service.serve(

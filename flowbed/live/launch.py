@@ -50,7 +50,7 @@ class LiveJob:
 
 def check_runnable(experiment: Experiment, events: Path | None) -> None:
     """Raise InputError or RunError, before anything starts, if the experiment cannot run live."""
-    pipeline()
+    pipeline(program=experiment.program)
     # A named pipe is not opened here, because closing it would send its reader end-of-file.
     trial = None if events and events.is_fifo() else events
     with event_log(trial, experiment.scenario.table.shape):

@@ -185,6 +185,7 @@ class LiveRun:
             name: dataclasses.replace(
                 target,
                 observer=not job.controller,
+                program=self.experiment.program,
                 log=job.logs and job.logs / f"{name}-p4runtime.txt",
             )
             for name, target in self.emulation.targets.items()

@@ -11,6 +11,7 @@ import sys
 import time
 from collections.abc import Sequence
 from contextlib import AsyncExitStack
+from dataclasses import replace
 from pathlib import Path
 
 from controlplane.errors import InputError
@@ -154,7 +155,9 @@ def serve(
         clock = ControllerClock()
         loop = asyncio.get_running_loop()
         clock.start()
-        driver = Driver(controller, targets, clock)
+        program = experiment.program
+        loading = {name: replace(target, program=program) for name, target in targets.items()}
+        driver = Driver(controller, loading, clock)
         now_s = clock.now_s()
         controller.start(
             now_s, experiment.acl_changes, now_s - (time.time() - start_time if start_time else 0)

@@ -10,14 +10,14 @@ from controlplane.errors import RunError
 from flowbed.inputs.shipped import ROOT
 from flowbed.live.checks import host_environment
 from flowbed.live.folder import DEVICE_ID
+from flowbed.p4c import cache_folder
 
 
 def _interpreter() -> Path:
     """Return the Python interpreter of the shell's environment, which is created on first use."""
     requirements = ROOT / "requirements" / "shell.txt"
     version = hashlib.sha256(requirements.read_bytes() + sys.version.encode()).hexdigest()[:12]
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    environment = home / "flowbed" / f"shell-{version}"
+    environment = cache_folder() / f"shell-{version}"
     python = environment / "bin" / "python"
     done = environment / "installed"
     if not done.exists():

@@ -9,7 +9,8 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from operator import itemgetter
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -39,6 +40,9 @@ from flowbed.scenario.traffic import (
 )
 from flowbed.traffic.placement import Traffic
 from flowbed.traffic.sources import CaptureSource
+
+if TYPE_CHECKING:
+    from controlplane.p4runtime.pipeline import Program
 
 
 class TimeWindow(NamedTuple):
@@ -80,6 +84,18 @@ class Experiment:
     variation: dict[str, Any] = dataclasses.field(default_factory=dict)
     """The options that a sweep varies, with their values in this run."""
     window: TimeWindow | None = None
+    program: "Program | None" = None
+    """The P4 program, which `with_program` adds for a live run."""
+
+    def with_program(self) -> "Experiment":
+        """Return this experiment with its P4 program, which is compiled if necessary."""
+        from controlplane.p4runtime.pipeline import own_program  # A simulation needs no protobuf.
+        from flowbed.p4c import load_extension
+
+        warnings = list(self.warnings)
+        source = self.scenario.p4
+        program = load_extension(Path(source), warnings) if source else own_program()
+        return dataclasses.replace(self, program=program, warnings=warnings)
 
     def controller(
         self,
@@ -93,14 +109,22 @@ class Experiment:
         """Return a new controller for this experiment, scaled down if the run is sampled."""
         if make_policy is None and self.policy.optimal:
             raise InputError("policy optimal sees the future, so it runs only in the simulator")
+        if self.scenario.p4 and not self.program:
+            raise InputError(
+                f"the simulator does not run P4, so it cannot use {self.scenario.p4}; "
+                "use `flowbed run`"
+            )
         own_flow = self.traffic.own_flow if self.traffic.original_addresses else None
+        digests = self.program.digests() if self.program else None
         return Controller(
             scaled(self.scenario),
             topology or self.topology,
             make_policy or self.policy.factory(),
             [update for at_s, update in self.acl if not at_s],
             permit_by_default=self.scenario.acl.default == "permit",
-            engine=EngineCallbacks(last_hit, own_flow, log, self.scenario.sample, announce),
+            engine=EngineCallbacks(
+                last_hit, own_flow, log, self.scenario.sample, announce, digests
+            ),
             **options,
         )
 

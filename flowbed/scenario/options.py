@@ -73,6 +73,8 @@ class Scenario(Settings):
     """The network: `single[,HOSTS]`, `linear[,SWITCHES]`, `fattree[,K]`, a topology file, or the
     content of such a file.
     """
+    p4: str | None = Field(None, min_length=1)
+    """A P4 file with an `Extension` control to add to the pipeline. Only live switches run it."""
     watch: str | None = None
     """The switch whose occupancy is reported. The default is normally the topology's first switch.
     But if no traffic enters the network there, and the run's first flow does not cross that switch,
@@ -152,6 +154,8 @@ def _resolve_paths(document: dict[str, Any], folder: Path) -> None:
         document["topology"] = _relative_to(spec, folder)
     if isinstance(policy := document.get("policy"), str) and ".py:" in policy:
         document["policy"] = _relative_to(policy, folder)
+    if document.get("p4"):
+        document["p4"] = _relative_to(document["p4"], folder)
     if isinstance(acl := document.get("acl"), dict) and "file" in acl:
         acl["file"] = _relative_to(acl["file"], folder)
     if "traffic" in document:

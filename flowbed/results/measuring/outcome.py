@@ -130,6 +130,7 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
         "label": experiment.policy.label,
         "eviction": "future" if experiment.policy.optimal else eviction_order(watched.policy),
         "policy_version": experiment.policy.version,
+        "p4_sha256": experiment.program and experiment.program.sha256,
         "sample": None,
         "varied": experiment.variation,
         "table_size": table.capacity,

@@ -21,6 +21,7 @@ RUN_FIELDS = {
     "policy": "The policy and its options.",
     "label": "The policy's label, or null.",
     "policy_version": "A hash of the code of a user's own policy, or null.",
+    "p4_sha256": "A hash of the P4 sources that a live run loaded, with any extension, or null.",
     "eviction": (
         "How a full table chose a rule to evict. The value is `victim` if the policy's `victim` "
         "method made the choice, and `rank` if its `rank` method did. For the policy `optimal`, "
@@ -76,6 +77,7 @@ DROP_REASONS = {
         "The controller's queue was full, too many updates were queued for a switch, or too many "
         "packets of one flow were waiting for its rules."
     ),
+    "extension": "The [P4 extension](own-p4.md) dropped the packet.",
     "throttled": "The miss meter of the ingress port dropped the packet.",
     "link_down": "The packet was sent over a link that was down.",
     "switch_down": "A switch on the path was down.",
