@@ -9,7 +9,8 @@ from finsy.proto import rpc_code as code
 from controlplane.p4runtime.pipeline import canonical
 from controlplane.p4runtime.rpc.connection import RpcError
 from flowbed.bmv2 import Meter
-from flowbed.embedded.program import MatchEntry, Program
+from flowbed.embedded.program import Program
+from flowbed.embedded.tables import Match, MatchEntry
 
 T = TypeVar("T")
 _INSERT = p4r.Update.INSERT
@@ -91,7 +92,7 @@ class Entities:
         _require(handler, f"Reading a {kind} is not supported", code.UNIMPLEMENTED)
         handler(getattr(entity, str(kind)), response.entities, now_s)
 
-    def _key(self, entry: p4r.TableEntry) -> tuple[int, int, int]:
+    def _key(self, entry: p4r.TableEntry) -> Match:
         """Validate an entry's match, make it canonical, and return its value, mask and priority."""
         given = {field.field_id: field for field in entry.match}
         value = mask = used = 0
@@ -123,7 +124,7 @@ class Entities:
             "Wrong priority for the match",
         )
         entry.priority *= needs_priority
-        return value, mask, entry.priority
+        return Match(value, mask, entry.priority)
 
     def _action(self, table: p4i.Table, entry: p4r.TableEntry) -> tuple[int, tuple[int, ...]]:
         """Validate an entry's action, and return its id in the JSON and its arguments."""
@@ -179,7 +180,7 @@ class Entities:
             _require(not found, "Match entry exists, use MODIFY", code.ALREADY_EXISTS)
             full = len(table.entries) >= table.size
             _require(not full, "Error when adding match entry to target", code.UNKNOWN)
-            found = MatchEntry(action, data, key[2] or key[1].bit_count())
+            found = MatchEntry(action, data)
             table.add(key, found)
         elif found is None:
             raise RpcError(code.NOT_FOUND, "Cannot find match entry")

@@ -7,6 +7,7 @@ For header number N, the generated variables are `vN` for its validity, `rN` for
 `fN_I` for its field number I.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,6 +30,38 @@ class UnsupportedError(Exception):
         super().__init__(f"the embedded switch does not support {what}")
 
 
+def concatenate(fields: Sequence[tuple[str, int]]) -> str:
+    """Return an expression that joins fields into one integer, given their sources and widths."""
+    shift = sum(width for _, width in fields)
+    terms = []
+    for source, width in fields:
+        shift -= width
+        terms.append(f"{source} << {shift}" if shift else source)
+    return f"({' | '.join(terms) or 0})"
+
+
+def _wrap(value: int, width: int) -> int:
+    """Return the signed number that has the same lowest `width` bits as `value`."""
+    sign = 1 << width - 1
+    return (value + sign) % (2 * sign) - sign
+
+
+def _store_signed(value: int, width: int) -> int:
+    """Return what a signed field holds after `value` is assigned to it.
+
+    BMv2 does not wrap a value that fits the width as an unsigned number. A negative number that
+    was read from a register therefore compares as a large positive number.
+    """
+    return value if 0 <= value < 1 << width else _wrap(value, width)
+
+
+_CASTS = {
+    "two_comp_mod": _wrap,
+    "sat_cast": lambda value, width: max(-1 << width - 1, min(value, (1 << width - 1) - 1)),
+    "usat_cast": lambda value, width: max(0, min(value, (1 << width) - 1)),
+}
+
+
 @dataclass
 class Header:
     """One header or metadata instance of the program."""
@@ -38,6 +71,9 @@ class Header:
     """The width of each field in bits. A varbit field at the end is left out."""
     max_bytes: int | None
     """The header's greatest length if it has a varbit field, and otherwise None."""
+    signed: set[str]
+    """The names of the fields of type int<N>."""
+    is_metadata: bool
     changed: bool = False
     """Whether the program writes to the header. If not, the deparser emits the original bytes."""
 
@@ -59,13 +95,13 @@ class Expressions:
         by_id = {}
         for number, header in enumerate(program["headers"]):
             kind = types[header["header_type"]]
-            if any(len(field) > 2 and field[2] for field in kind["fields"]):
-                raise UnsupportedError("signed fields (int<N>)")
+            signed = {field[0] for field in kind["fields"] if len(field) > 2 and field[2]}
             if any(field[1] == "*" for field in kind["fields"][:-1]):
                 raise UnsupportedError("a varbit field before the end of its header")
             fields = {field[0]: int(field[1]) for field in kind["fields"] if field[1] != "*"}
             limit = int(kind["max_length"]) if len(fields) < len(kind["fields"]) else None
-            self.headers[header["name"]] = by_id[header["id"]] = Header(number, fields, limit)
+            by_id[header["id"]] = Header(number, fields, limit, signed, bool(header["metadata"]))
+            self.headers[header["name"]] = by_id[header["id"]]
         self.stacks = {
             stack["name"]: (f"n{i}", [by_id[h] for h in stack["header_ids"]])
             for i, stack in enumerate(program.get("header_stacks", ()))
@@ -73,6 +109,14 @@ class Expressions:
         """Maps each header stack's name to a pair: its size variable and its list of headers."""
         self.used: set[str] = set()
         """The variables that the generated source uses. The parser extracts only these."""
+        self.globals: dict[str, Any] = {}
+        """The global variables of the generated source."""
+
+    def bind(self, value: object) -> str:
+        """Make a value available to the generated source, and return its name there."""
+        name = f"g{len(self.globals)}"
+        self.globals[name] = value
+        return name
 
     def field(self, header: str, name: str) -> str:
         """Return the variable for the field `name` of the header that is called `header`."""
@@ -95,14 +139,37 @@ class Expressions:
         value = operand["value"]
         if kind == "lookahead":
             return int(value[1])
+        if kind == "hexstr":
+            return int(operand["bitwidth"])
+        if kind not in ("field", "stack_field"):
+            raise UnsupportedError(f"a {kind} in a list of fields")
         header = self.stacks[value[0]][1][0] if kind == "stack_field" else self.headers[value[0]]
         return 1 if value[1] == "$valid$" else header.fields[value[1]]
+
+    def is_varbit(self, operand: Json) -> bool:
+        if operand["type"] != "field":
+            return False
+        header, name = operand["value"]
+        return name != "$valid$" and name not in self.headers[header].fields
+
+    def _is_signed(self, operand: Json) -> bool:
+        value = operand["value"]
+        return operand["type"] == "field" and value[1] in self.headers[value[0]].signed
+
+    def bits(self, operand: Json) -> str:
+        """Return an expression for an operand's bits, as an unsigned number."""
+        if self._is_signed(operand) or operand["type"] == "hexstr":
+            return f"({self.value(operand)} & {(1 << self.width(operand)) - 1})"
+        return self.value(operand)
 
     def assign(self, target: Json, source: str) -> str:
         """Return a statement that assigns `source` to a field, truncated to the field's width."""
         if target["type"] != "field":
             raise UnsupportedError(f"assigning to a {target['type']}")
         self.headers[target["value"][0]].changed = True
+        if self._is_signed(target):
+            stored = f"{self.bind(_store_signed)}({source}, {self.width(target)})"
+            return f"{self.field(*target['value'])} = {stored}"
         return f"{self.field(*target['value'])} = {source} & {(1 << self.width(target)) - 1}"
 
     def value(self, operand: Json) -> str:
@@ -132,12 +199,14 @@ class Expressions:
             return f"v{self.headers[node['right']['value']].number}"
         if op in _UNARY and node["left"] is None:
             return _UNARY[op].format(self.value(node["right"]))
-        if op not in (*_BINARY, "<<", "?"):
+        if op not in (*_BINARY, *_CASTS, "<<", "?"):
             raise UnsupportedError(f"the operator {op}")
         left = self.value(node["left"])
         right = self.value(node["right"])
         if op == "?":
             return f"({left} if {self.value(node['cond'])} else {right})"
+        if op in _CASTS:
+            return f"{self.bind(_CASTS[op])}({left}, {right})"
         if op == "<<":
             return f"({left} << min({right}, {_MAX_SHIFT}))"
         return f"({left} {_BINARY[op]} {right})"

@@ -10,7 +10,8 @@ from finsy.proto import p4i
 from controlplane.p4runtime.codec.text import P4Text, frame_text, printable, time_of_day, value_text
 from controlplane.p4runtime.pipeline import CPU_PORT
 from flowbed.embedded.expressions import Json
-from flowbed.embedded.program import MatchEntry, OnLookup, Process
+from flowbed.embedded.program import OnLookup, Process
+from flowbed.embedded.tables import MatchEntry
 
 
 def _assignments(fields: Iterable[tuple[str, int]], values: Iterable[int]) -> list[str]:

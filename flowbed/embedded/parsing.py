@@ -5,7 +5,7 @@ In the generated source, `data` is the packet and `at` is the parser's offset in
 
 from collections.abc import Iterable, Iterator
 
-from flowbed.embedded.expressions import Expressions, Header, Json, UnsupportedError
+from flowbed.embedded.expressions import Expressions, Header, Json, UnsupportedError, concatenate
 
 MAX_STATES = 1000
 """The maximum number of parser states that one packet may visit. This stops an endless loop."""
@@ -60,7 +60,7 @@ def _transitions(state: Json, states: dict[str, int], names: Expressions) -> Ite
     """Yield the source that selects a parser state's successor."""
     key = "0"
     for part in state["transition_key"]:  # Each part is padded to whole bytes.
-        key = f"({key} << {(names.width(part) + 7) // 8 * 8} | {names.value(part)})"
+        key = f"({key} << {(names.width(part) + 7) // 8 * 8} | {names.bits(part)})"
     yield f"key = {key}"
     for i, transition in enumerate(state["transitions"]):
         kind = transition.get("type", "hexstr")
@@ -122,19 +122,22 @@ def _extract(header: Header, length: Json, names: Expressions) -> Iterator[str]:
         shift -= width
         if header.changed or header.variable(name) in names.used:
             yield f"{header.variable(name)} = word >> {shift} & {(1 << width) - 1}"
+            if name in header.signed:
+                variable = header.variable(name)
+                yield f"{variable} -= {variable} >> {width - 1} << {width}"
 
 
 def deparser_source(deparser: Json, names: Expressions) -> Iterator[str]:
     if deparser.get("primitives"):
         raise UnsupportedError("statements other than emit in the deparser")
     yield "out = b''"
-    for header in (names.headers[name] for name in deparser["order"]):
+    for name in deparser["order"]:
+        header = names.headers[name]
         n = header.number
         size = header.bits // 8
         if header.changed:
-            word = "0"
-            for name, width in header.fields.items():
-                word = f"({word} << {width} | {names.member(header, name)})"
+            fields = [{"type": "field", "value": [name, field]} for field in header.fields]
+            word = concatenate([(names.bits(field), names.width(field)) for field in fields])
             yield f"if v{n}: out += {word}.to_bytes({size}) + r{n}[{size}:]"
         else:
             yield f"if v{n}: out += r{n}"

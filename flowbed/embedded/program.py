@@ -8,73 +8,13 @@ so a packet passes through the function from top to bottom.
 import graphlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 from flowbed.bmv2 import Meter
 from flowbed.embedded import parsing
 from flowbed.embedded.expressions import Expressions, Json, UnsupportedError
+from flowbed.embedded.hashing import calculation_source
 from flowbed.embedded.parsing import indent
-
-
-@dataclass(slots=True)
-class MatchEntry:
-    """A table entry: its action's id and arguments, its counters and its idle timeout."""
-
-    action: int
-    data: tuple[int, ...]
-    priority: int = 0
-    packets: int = 0
-    bytes: int = 0
-    hit_s: float = 0.0
-    timeout_s: float = 0.0
-    notified: bool = False
-    """Whether the latest ageing scan reported this entry."""
-    written: Any = None
-    """The serialised P4Runtime entry that the controller wrote, which reads return."""
-
-
-class MatchTable:
-    """A match-action table that uses tuple space search, with one dictionary for each mask.
-
-    A key is the concatenation of the match fields, as one integer.
-    """
-
-    def __init__(self, size: int, default: MatchEntry) -> None:
-        self.size = size
-        self.default = default
-        self.entries: dict[tuple[int, int, int], MatchEntry] = {}
-        """The entries, by their value, mask and priority."""
-        self._by_mask: dict[int, dict[int, list[MatchEntry]]] = {}
-
-    def add(self, key: tuple[int, int, int], entry: MatchEntry) -> None:
-        self.entries[key] = entry
-        candidates = self._by_mask.setdefault(key[1], {}).setdefault(key[0], [])
-        candidates.append(entry)
-        candidates.sort(key=lambda other: -other.priority)
-
-    def remove(self, key: tuple[int, int, int]) -> None:
-        entry = self.entries.pop(key)
-        values = self._by_mask[key[1]]
-        values[key[0]] = [other for other in values[key[0]] if other is not entry]
-        if not values[key[0]]:
-            del values[key[0]]
-        if not values:
-            del self._by_mask[key[1]]
-
-    def lookup(self, key: int, length: int, now_s: float) -> MatchEntry:
-        """Return the best matching entry and count its hit, or return the default entry."""
-        best = None
-        for mask, values in self._by_mask.items():
-            if (candidates := values.get(key & mask)) and (
-                not best or candidates[0].priority > best.priority
-            ):
-                best = candidates[0]
-        if best is None:
-            return self.default
-        best.packets += 1
-        best.bytes += length
-        best.hit_s = now_s
-        return best
+from flowbed.embedded.tables import MatchEntry, MatchTable
 
 
 @dataclass
@@ -93,7 +33,6 @@ class ProgramState:
 DROP_PORT = 511
 
 _SECTIONS = {
-    "checksums": "checksum units",
     "extern_instances": "externs",
     "header_unions": "header unions",
     "parse_vsets": "parser value sets",
@@ -127,7 +66,8 @@ class Program:
         self._on_lookup = on_lookup or {}
         self._names = Expressions(program)
         self._actions = {action["id"]: action for action in program["actions"]}
-        self._globals: dict[str, Any] = {
+        self._calculations = {each["name"]: each for each in program["calculations"]}
+        self._names.globals |= {
             "start_s": start_s,
             "errors": dict(program["errors"]),
             "ParseError": parsing.ParseError,
@@ -146,14 +86,8 @@ class Program:
             f"    {' = '.join(f'r{h.number}' for h in names.headers.values())} = b''",
             *indent(body),
         ]
-        exec(compile("\n".join(source), "<pipeline>", "exec"), self._globals)
-        self.process: Process = self._globals["process"]
-
-    def _bind(self, value: object) -> str:
-        """Make a value available to the generated source, and return its name there."""
-        name = f"g{len(self._globals)}"
-        self._globals[name] = value
-        return name
+        exec(compile("\n".join(source), "<pipeline>", "exec"), names.globals)
+        self.process: Process = names.globals["process"]
 
     def _body(self) -> Iterator[str]:
         """Yield the source of the parser, ingress, egress and deparser."""
@@ -166,15 +100,41 @@ class Program:
         yield f"{std('ingress_global_timestamp')} = int((now_s - start_s) * 1e6) & {(1 << 48) - 1}"
         yield "digest = None; grown = 0"
         yield from parsing.parser_source(self._json["parsers"][0], self._names)
+        for checksum in self._checksums("verify"):
+            target = {"type": "field", "value": checksum["target"]}
+            header = self._names.headers[checksum["target"][0]]
+            valid = "True" if header.is_metadata else f"v{header.number}"
+            yield f"if {valid} and not {std('parser_error')} and {self._condition(checksum)}:"
+            yield from indent(self._calculation(checksum["calculation"]))
+            yield f"    if hashed != {self._names.bits(target)}: {std('checksum_error')} = 1"
         yield from self._control(controls["ingress"])
-        yield f"if digest: {self._bind(self.state.digests)}.append(digest())"
+        yield f"if digest: {self._names.bind(self.state.digests)}.append(digest())"
         yield f"port = {std('egress_port')} = {std('egress_spec')}"
         yield f"if port == {DROP_PORT}: return None"
         yield f"{std('egress_spec')} = 0; {std('packet_length')} = length + grown"
         yield from self._control(controls["egress"])
         yield f"if {std('egress_spec')} == {DROP_PORT}: return None"
+        for checksum in self._checksums("update"):
+            target = {"type": "field", "value": checksum["target"]}
+            yield f"if {self._condition(checksum)}:"
+            yield from indent(self._calculation(checksum["calculation"]))
+            yield f"    {self._names.assign(target, 'hashed')}"
         yield from parsing.deparser_source(self._json["deparsers"][0], self._names)
         yield "return port, out + data[at:]"
+
+    def _checksums(self, use: str) -> Iterator[Json]:
+        """Yield the checksums whose `use` is "verify", or those whose `use` is "update"."""
+        for checksum in self._json["checksums"]:
+            if checksum["type"] != "generic":
+                raise UnsupportedError(f"checksums of type {checksum['type']}")
+            if checksum.get(use, True):
+                yield checksum
+
+    def _condition(self, checksum: Json) -> str:
+        return self._names.value(checksum["if_cond"]) if checksum.get("if_cond") else "True"
+
+    def _calculation(self, name: str) -> Iterator[str]:
+        return calculation_source(self._calculations[name], self._names)
 
     def _control(self, control: Json) -> Iterator[str]:
         """Yield the source of a control. The variable `node` holds the next node to execute."""
@@ -200,7 +160,7 @@ class Program:
 
     def _table(self, table: Json, number: dict[str | None, int], control: str) -> Iterator[str]:
         """Yield the source that looks up a table, runs the action and chooses the next node."""
-        state = self._bind(self.state.tables[table["name"]])
+        state = self._names.bind(self.state.tables[table["name"]])
         next_tables = table["next_tables"]
         key = "0"
         values = ""
@@ -213,7 +173,7 @@ class Program:
             values += f"{value}, "
         yield f"entry = {state}." + (f"lookup({key}, length, now_s)" if table["key"] else "default")
         if callback := self._on_lookup.get(table["name"]):
-            yield f"{self._bind(callback)}(({values}), entry, entry is not {state}.default)"
+            yield f"{self._names.bind(callback)}(({values}), entry, entry is not {state}.default)"
         if "__HIT__" in next_tables or "__MISS__" in next_tables:
             hit, miss = (
                 next_tables.get(k, table["base_default_next"]) for k in ("__HIT__", "__MISS__")
@@ -240,6 +200,10 @@ class Program:
             yield names.assign(args[0], names.value(args[1]))
         elif op == "mark_to_drop":
             yield f"{names.field('standard_metadata', 'egress_spec')} = {DROP_PORT}"
+        elif op == "modify_field_with_hash_based_offset":
+            yield from self._calculation(args[2]["value"])
+            base, size = (f"({names.value(args[i])} & {(1 << 64) - 1})" for i in (1, 3))
+            yield names.assign(args[0], f"(hashed % ({size} or 1) + {base} & {(1 << 64) - 1})")
         elif op == "exit":
             yield "node = -1"
         elif op in ("add_header", "remove_header", "assign_header"):
@@ -250,25 +214,25 @@ class Program:
             )
             # BMv2 reads the fields at the end of ingress, not here.
             fields = "".join(f"{names.value(element)}, " for element in learn["elements"])
-            yield f"digest = lambda: ({self._bind(learn['name'])}, ({fields}))"
+            yield f"digest = lambda: ({self._names.bind(learn['name'])}, ({fields}))"
         elif op == "register_read":
             elements = state.registers[args[1]["value"]]
             yield f"if (i := {names.value(args[2])}) < {len(elements)}:"
-            yield f"    {names.assign(args[0], f'{self._bind(elements)}[i]')}"
+            yield f"    {names.assign(args[0], f'{self._names.bind(elements)}[i]')}"
         elif op == "register_write":
             elements = state.registers[args[0]["value"]]
             mask = (1 << int(self._array("register", args[0])["bitwidth"])) - 1
             yield f"if (i := {names.value(args[1])}) < {len(elements)}:"
-            yield f"    {self._bind(elements)}[i] = {names.value(args[2])} & {mask}"
+            yield f"    {self._names.bind(elements)}[i] = {names.value(args[2])} & {mask}"
         elif op == "count":
             counters = state.counters[args[0]["value"]]
             yield f"if (i := {names.value(args[1])}) < {len(counters)}:"
-            yield f"    cell = {self._bind(counters)}[i]; cell[0] += 1; cell[1] += length"
+            yield f"    cell = {self._names.bind(counters)}[i]; cell[0] += 1; cell[1] += length"
         elif op == "execute_meter":
             meters = state.meters[args[0]["value"]]
             cost = "1" if self._array("meter", args[0])["type"] == "packets" else "length"
             yield f"if (i := {names.value(args[1])}) < {len(meters)}:"
-            yield f"    meter = {self._bind(meters)}[i]"
+            yield f"    meter = {self._names.bind(meters)}[i]"
             yield f"    {names.assign(args[2], f'(meter.colour({cost}, now_s) if meter else 0)')}"
         else:
             raise UnsupportedError(f"the primitive {op}")

@@ -36,7 +36,7 @@ def test_it_follows_the_program_that_it_is_sent(program):
             ),
             "recirculate",
         ),
-        (lambda p: p["checksums"].append({}), "checksum"),
+        (lambda p: p["checksums"].append({"type": "ipv4"}), "checksums of type ipv4"),
         (lambda p: p["meter_arrays"][0].update(is_direct=True), "direct meters"),
         (
             lambda p: action(p, "deny")["primitives"][0]["parameters"][0].update(
