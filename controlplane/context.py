@@ -89,6 +89,8 @@ class Context:
         self.on_drop: Callable[[Packet, str], None] | None = None
         """Tells the engine of each packet that the controller drops, and of the reason."""
         self.routes = Routes(topology)
+        self.masks = topology.masks(settings.table.shape)
+        """The bits of the five-tuple that the rules of each route match."""
         self.contacts_zero_s = math.inf
         """The contact plan's time 0 on the controller's clock, minus the lead time of a reroute.
 

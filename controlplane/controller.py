@@ -35,6 +35,7 @@ from controlplane.setup.intake import FlowSetup, Intake, InTransit
 from controlplane.setup.pending import PacketOutSender, PendingSetups
 from controlplane.setup.wildcards import MegaflowSelector
 from controlplane.table.switch import Switch
+from controlplane.table.view import summed
 
 GUARD_S: Final = 0.02
 """Paths are rerouted this long, plus the control delay, before a scheduled link change."""
@@ -70,14 +71,17 @@ class Controller:
         self.faults = context.faults
         self.counters = context.counters
         self.breakdown = context.breakdown
-        self.switches = {name: Switch(name, make_policy(), context) for name in topology.switches}
+        self.acl = Acl(settings, permit_by_default)
+        self.switches = {
+            name: Switch(name, make_policy(), self.acl.verdict, context)
+            for name in topology.switches
+        }
         switches = self.switches
         policy = next(iter(self.switches.values())).hooks
         self.wants_closes = policy.on_close is not None
         """Whether the policy has `on_close`, so that the engine must turn on the FIN/RST digest."""
 
         # The stages of a miss.
-        self.acl = Acl(settings, permit_by_default)
         self._wildcards: MegaflowSelector | None = None
         if settings.table.shape.wildcard:
             self._wildcards = MegaflowSelector(
@@ -114,6 +118,10 @@ class Controller:
         """The number of packets that are queued or that wait for their rules."""
         return len(self.admission) + self.pending.packets
 
+    def policy_metrics(self) -> dict[str, object]:
+        """Return the numbers that the policies have recorded, each summed over the switches."""
+        return summed([switch.view for switch in self.switches.values()])
+
     def start(
         self,
         now_s: float,
@@ -148,6 +156,8 @@ class Controller:
             switch.on_disconnected(now_s)
         elif isinstance(event, m.LinkChanged):
             self._rerouting.on_link(event, now_s)
+        elif isinstance(event, m.Digests):
+            switch.on_digests(event, now_s)
         elif self._wildcards and isinstance(event, m.Closed):
             switch.usage.on_closed(self._wildcards.matched(switch.name, event.keys), now_s)
         elif not switch.connected:

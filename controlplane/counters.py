@@ -151,6 +151,10 @@ class Counters:
     """Entries that the polls returned."""
     digests: int = 0
     """Packets with a TCP FIN or RST that the switches reported."""
+    digests_delivered: int = 0
+    """Digests that were given to a policy's `on_digest` callback."""
+    digests_dropped: int = 0
+    """Digests that were dropped because they came faster than the policy could take them."""
     stale_notices: int = 0
     """Idle-timeout notifications for a rule that had already been removed."""
     lost_notices: int = 0

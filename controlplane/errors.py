@@ -13,6 +13,10 @@ class InputError(ValueError):
     """The user's input is invalid. The message names the file, the place and the cause."""
 
 
+class MissingDigestError(InputError):
+    """A policy listens to a digest that this run cannot give it."""
+
+
 class RunError(Exception):
     """A run started but could not be completed."""
 

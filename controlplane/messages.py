@@ -5,7 +5,7 @@ several messages and a frozen dataclass is slow to build. The most frequent clas
 `__init__`, so that mypyc can compile it.
 """
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, Final, NamedTuple
@@ -27,6 +27,11 @@ NOTIFICATION_S: Final = 0.1
 MAX_UPDATES: Final = 500
 """The maximum number of updates in one request. With many more, the per-update errors are too large
 for gRPC to carry, and all of them are lost.
+"""
+
+MAX_BACKLOG: Final = 2000
+"""While a switch has more queued updates than this, new flow setups through it are dropped, and its
+policy's requests for rules are refused.
 """
 
 TIME_TOLERANCE_S: Final = 5e-10
@@ -252,6 +257,17 @@ class Closed:
 
 
 @dataclass(slots=True)
+class Digests:
+    """A list of digests of one struct, to which the switch's policy listens."""
+
+    switch: str
+    name: str
+    count: int
+    items: Iterator[dict[str, int]]
+    """Each digest's fields by name. A digest is decoded only when it is taken from the iterator."""
+
+
+@dataclass(slots=True)
 class Stats:
     """The response to a `Read`: the rules with their counters, and any other tables' entries."""
 
@@ -303,6 +319,7 @@ Event = (
     | Hits
     | Idle
     | Closed
+    | Digests
     | Stats
     | Written
     | TimersWritten

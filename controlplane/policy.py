@@ -5,7 +5,7 @@ docs/writing-policies.md is the guide to this interface.
 
 import math
 import random
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, Protocol
 
@@ -172,6 +172,40 @@ class Table(Protocol):
 
     def expire(self, rule: Rule) -> None:
         """Remove a rule now, and count the removal as a timeout, with the reason "expired"."""
+
+    def install(self, flow: Flow, timeout_s: float) -> bool:
+        """Ask for a rule at this switch for a flow that it has seen, without waiting for a miss.
+
+        `flow` is a `Miss.flow`, a `Rule.flow` or the result of `flow_of`. Return whether the
+        request was queued. It is served after the hook returns, with the ACL's verdict and the
+        route of that moment, and may evict another rule. A denied flow gets a drop rule.
+
+        The answer is False if the switch has not seen the flow, the flow already has a rule or a
+        request, there is no route, the table is full and does not evict, or the switch is down or
+        overloaded. It is also False for a flow that a requested rule has only just evicted.
+        """
+
+    def on_digest(self, name: str, callback: Callable[[dict[str, int], float], object]) -> None:
+        """Call `callback(fields, now_s)` for each P4 digest of the struct `name` from this switch.
+
+        `fields` has the digest's integers by field name. Call this method in `Policy.on_start`.
+        The simulator does not run P4, so it refuses a policy that calls this method.
+        """
+
+    def flow_of(self, fields: Mapping[str, int]) -> Flow:
+        """Return the flow that a digest names, with the capture's own addresses.
+
+        The digest needs the fields `src`, `dst`, `protocol`, `src_port` and `dst_port`, or one
+        field `flow` of the P4 type `flow_t`. Raises ValueError if a field is missing.
+        """
+
+    def record(self, name: str, value: float) -> None:
+        """Put a number in the result's `policy_metrics`.
+
+        The last value of each name counts, summed over the switches. Neither `--warm-up` nor
+        `--sample` changes the value. Raises ValueError for a value that is not a finite number, a
+        name with a dot, or more than 100 names.
+        """
 
     def poll_soon(self) -> None:
         """Request an extra poll, in addition to the periodic ones.

@@ -44,7 +44,6 @@ class Rerouting:
         self._lead_s = max(context.topology.control_delay_s.values(), default=0.0) + guard_s
         """How long before a scheduled link change the controller acts on it."""
         self._prunes = next(iter(switches.values())).policy.handover == "prune"
-        self._masks = context.topology.masks(context.settings.table.shape)
         self._failed: set[Link] = set()
         self._suspect: set[Link] = set()
         for name, switch in switches.items():
@@ -99,7 +98,8 @@ class Rerouting:
     def _labels(self, routes: Routes, switch: str) -> dict[Prefix, Route]:
         """Return the entries of a switch's `paths` table under these routes."""
         labels = routes.labels(switch)
-        return {prefix: Route(label, self._masks[prefix]) for prefix, label in labels.items()}
+        masks = self._context.masks
+        return {prefix: Route(label, masks[prefix]) for prefix, label in labels.items()}
 
     def _reroute(self, new: Routes, prune: bool) -> None:
         """Switch to new routes. With `prune`, also remove the old paths' rules."""
@@ -154,6 +154,7 @@ def _install(
         for switch, key in missing:
             history = switch.adapter.history(flow, context.now_s)
             history.class_index = class_index
+            history.port = history.port or max(key.port, 0)
             timeout_s = max(history.timeout_s, options.hold_s)
             switch.table.install(key, history, path, True, timeout_s, "ahead")
         context.counters.installed_ahead += len(missing)

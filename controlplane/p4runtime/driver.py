@@ -19,6 +19,7 @@ from controlplane import messages as m
 from controlplane.controller import Controller
 from controlplane.errors import RunError
 from controlplane.p4runtime.clock import ControllerClock
+from controlplane.p4runtime.digests import DigestPacer
 from controlplane.p4runtime.session import Session, Target
 
 T = TypeVar("T")
@@ -117,6 +118,7 @@ class Driver:
         self._timer_s = math.inf
         self._advance_scheduled = False
         self._failure: asyncio.Future[None] = self._loop.create_future()
+        self.digests = DigestPacer(self._handle, controller.counters)
         self.sessions = {
             name: Session(name, target, controller, clock, self.arrive)
             for name, target in targets.items()
@@ -149,6 +151,8 @@ class Driver:
                     task.cancel()
         except ExceptionGroup as errors:
             raise errors.exceptions[0] from None
+        finally:
+            self.digests.close()
 
     async def provisioned(
         self, names: Iterable[str], timeout_s: float, check: Callable[[], None] = lambda: None
@@ -182,7 +186,13 @@ class Driver:
         self.lines[event.switch].up(event)
 
     def feed(self, event: m.Event) -> None:
-        """Hand an event to the core now."""
+        """Hand an event to the core now. Only a policy's digests wait their turn in a queue."""
+        if type(event) is not m.Digests:
+            self._handle(event)
+        elif not self._failure.done():
+            self.digests.put(event)
+
+    def _handle(self, event: m.Event) -> None:
         try:
             self.controller.handle(event, self.clock.now_s())
         except Exception as error:

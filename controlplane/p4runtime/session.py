@@ -13,7 +13,7 @@ import contextlib
 import logging
 import ssl
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -23,9 +23,11 @@ from finsy.proto import U128, p4r, rpc_code
 
 from controlplane import messages as m
 from controlplane.controller import Controller
+from controlplane.counters import CALL
 from controlplane.p4runtime.clock import ControllerClock, SwitchTime
 from controlplane.p4runtime.codec import decode, encode
 from controlplane.p4runtime.diagnosis import KINDS, diagnose
+from controlplane.p4runtime.digests import DigestFormat
 from controlplane.p4runtime.hits import HitReader
 from controlplane.p4runtime.messagelog import MessageLog
 from controlplane.p4runtime.pipeline import CPU_PORT, Program, pipeline
@@ -96,7 +98,7 @@ class Session:
         self._feed = feed
         self._counters = controller.counters
         self._faults = controller.faults
-        self._wants_closes = controller.wants_closes
+        self._costs = controller.context.costs
         table = controller.settings.table
         self._capacity = table.size_of(switch)
         paths = max(1024, sum(len(host.prefixes) for host in controller.topology.hosts))
@@ -106,6 +108,17 @@ class Session:
         )
         self._encoder = encode.Encoder(config.p4info, target.device_id, clock.slow, wildcard)
         self._decoder = decode.Decoder(config.p4info, switch)
+        digests = {digest.preamble.name: digest for digest in config.p4info.digests}
+        self._closed_id = digests["closed_t"].preamble.id
+        self._formats = {
+            digests[name].preamble.id: DigestFormat(digests[name], config.p4info.type_info)
+            for name in controller.switches[switch].view.listeners
+        }
+        """The digests that the switch's policy listens to, by id."""
+        self._enabled = {each.preamble.id: False for each in digests.values()}
+        """Whether each digest of the program is to be enabled, by id."""
+        self._enabled[self._closed_id] = controller.wants_closes
+        self._enabled |= dict.fromkeys(self._formats, True)
         self._arbitrations: asyncio.Queue[p4r.MasterArbitrationUpdate | RpcError] = asyncio.Queue()
         self._election_id = target.election_id
         self._unanswered_probes = 0
@@ -261,12 +274,13 @@ class Session:
         encoder = self._encoder
         if restarted := await self._cookie() != self._config.cookie.cookie:
             await self._load_pipeline()
-        try:
-            await call("Write", encoder.digest(self._wants_closes))
-        except RpcError as error:
-            if error.code in (rpc_code.UNAVAILABLE, rpc_code.DEADLINE_EXCEEDED):
-                raise
-            self._statuses(error, 1)
+        for digest_id, enable in self._enabled.items():
+            try:
+                await call("Write", encoder.digest(digest_id, enable))
+            except RpcError as error:
+                if error.code in (rpc_code.UNAVAILABLE, rpc_code.DEADLINE_EXCEEDED):
+                    raise
+                self._statuses(error, 1)
         flows, others = self._decoder.contents(
             await call("Read", encoder.read(m.TableId)), m.TableId
         )
@@ -390,11 +404,7 @@ class Session:
         elif kind == "idle_timeout_notification":
             return self._decoder.idle_notification(message.idle_timeout_notification)
         elif kind == "digest":
-            digest = message.digest
-            ack = p4r.DigestListAck(digest_id=digest.digest_id, list_id=digest.list_id)
-            request = p4r.StreamMessageRequest(digest_ack=ack)
-            self._channel.send(self._stream, request.SerializeToString())
-            return self._decoder.closed(digest)
+            return self._on_digest_list(message.digest)
         elif kind == "arbitration":
             self._arbitrations.put_nowait(message.arbitration)
         elif kind == "error":
@@ -404,6 +414,33 @@ class Session:
             )
             self._faults.report(self._switch, "stream_error", text)
         return None
+
+    def _on_digest_list(self, digests: p4r.DigestList) -> m.Closed | None:
+        """Acknowledge a digest list, and pass it on if the policy listens to its struct.
+
+        Return the event for `on_close` if the list reports TCP FINs and RSTs.
+        """
+        ack = p4r.DigestListAck(digest_id=digests.digest_id, list_id=digests.list_id)
+        request = p4r.StreamMessageRequest(digest_ack=ack)
+        self._channel.send(self._stream, request.SerializeToString())
+        self._channel.flush()  # The switch suppresses equal digests until it has the ack.
+        if digests.digest_id not in self._enabled:
+            raise ValueError(f"the program has no digest with the id {digests.digest_id}")
+        if (layout := self._formats.get(digests.digest_id)) and not self.observer:
+            items = self._decoded(layout, digests)
+            self._feed(m.Digests(self._switch, layout.name, len(digests.data), items))
+        if digests.digest_id == self._closed_id:
+            return self._decoder.closed(digests)
+        self._costs.add(2, CALL + digests.ByteSize())
+        return None
+
+    def _decoded(self, layout: DigestFormat, digests: p4r.DigestList) -> Iterator[dict[str, int]]:
+        """Yield the fields of each digest of a list, and skip a digest that is malformed."""
+        for data in digests.data:
+            try:
+                yield layout.decode(data)
+            except ValueError as error:
+                self._report_malformed(f"a digest {layout.name}", error)
 
     def carry_out(self, commands: list[m.Command]) -> None:
         """Send commands to the switch. They are discarded while the session is not ready."""

@@ -11,7 +11,7 @@ from controlplane.acl import Acl
 from controlplane.context import Context
 from controlplane.flow import DST, Flow
 from controlplane.megaflow import Megaflow
-from controlplane.messages import TIME_TOLERANCE_S, Key, key_of
+from controlplane.messages import MAX_BACKLOG, TIME_TOLERANCE_S, Key, key_of
 from controlplane.paths.routing import Hop, Path
 from controlplane.queueing.admission import Admission
 from controlplane.setup.intake import Announcement, FlowSetup
@@ -27,8 +27,6 @@ from controlplane.table.switch import Switch
 
 SAME_REFUSAL_S: Final = 1.0
 """A full table's refusals of one flow count as one dropped flow if they are closer than this."""
-MAX_BACKLOG: Final = 2000
-"""While a switch has more queued updates than this, new flow setups through it are dropped."""
 
 
 class Installer:

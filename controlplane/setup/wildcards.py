@@ -46,6 +46,7 @@ class MegaflowSelector:
         self._max_known = context.settings.table.history
         for switch in switches.values():
             switch.table.on_add.append(lambda rule: self._learn(rule.key.flow))
+            switch.requests.megaflows_around = lambda flow: self._index.around(flow)
 
     def megaflow_for(self, switch: str, port: int, flow: Flow) -> Megaflow:
         """Return the megaflow that `known_megaflow` finds for a packet, or generate a new one."""

@@ -17,6 +17,8 @@ class PolicyAdapter:
     def __init__(self, table: FlowTable, context: Context) -> None:
         self.histories: OrderedDict[Flow, FlowHistory] = OrderedDict()
         """The flows' histories, least recently seen first."""
+        self._by_own_flow: dict[Flow, list[Flow]] | None = None
+        """The keys of `histories`, by the flow that policies see. `seen_as` first builds it."""
         self._table = table
         self._hooks = table.hooks
         self._context = context
@@ -32,11 +34,29 @@ class PolicyAdapter:
         if history is None:
             own = self._own_flow(flow) if self._own_flow else flow
             history = self.histories[flow] = FlowHistory(own, now_s)
+            index = self._by_own_flow
+            if index is not None:
+                index.setdefault(own, []).append(flow)
             if len(self.histories) > self._limit:
-                self.histories.popitem(last=False)
+                oldest, forgotten = self.histories.popitem(last=False)
+                if index is not None:
+                    index[forgotten.flow].remove(oldest)
+                    if not index[forgotten.flow]:
+                        del index[forgotten.flow]
         else:
             self.histories.move_to_end(flow)
         return history
+
+    def seen_as(self, own: Flow) -> list[Flow]:
+        """Return the remembered flows, with the testbed's addresses, that policies see as `own`."""
+        if self._own_flow is None:
+            history = self.histories.get(own)
+            return [history.flow] if history else []
+        if self._by_own_flow is None:
+            self._by_own_flow = {}
+            for flow, each in self.histories.items():
+                self._by_own_flow.setdefault(each.flow, []).append(flow)
+        return self._by_own_flow.get(own, [])
 
     def note_miss(self, event: PacketIn, flow: Flow, port: int, now_s: float) -> FlowHistory:
         """Add a miss to the flow's history, and call the policy's `on_miss`.

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, Final
 
-from controlplane.errors import RunError, explain
+from controlplane.errors import MissingDigestError, RunError, explain
 from controlplane.policy import Policy, Rank
 
 HOOKS: Final = tuple(
@@ -65,7 +65,7 @@ def is_rank(rank: object) -> bool:
         return False
 
 
-def _as_float(value: object) -> float:
+def as_float(value: object) -> float:
     """Convert a number to a float. Return NaN for anything that is not a number."""
     if not isinstance(value, (float, numbers.Real)):
         return math.nan
@@ -117,16 +117,19 @@ class Hooks:
         raise self.failure(f"gave the mode {mode!r}: a mode must be a string that is not empty")
 
     def _hook(self, name: str) -> Hook | None:
-        """Wrap a method so that any exception from it becomes a `RunError`."""
-        if not defines(self._policy, name):
-            return None
-        method = getattr(self._policy, name)
+        """Return the policy's method of this name, guarded, or None if it is not defined."""
+        return self.guard(getattr(self._policy, name)) if defines(self._policy, name) else None
+
+    def guard(self, method: Hook) -> Hook:
+        """Wrap a policy's function so that any exception from it becomes a `RunError`."""
 
         def guarded(*args: object) -> object:
             try:
                 return method(*args)
             except (RunError, KeyboardInterrupt):
                 raise  # A RunError comes from another hook, which this hook has triggered.
+            except MissingDigestError as error:
+                raise MissingDigestError(f"policy {type(self._policy).__name__} {error}") from None
             except BaseException as error:
                 raise self.failure(f"raised {explain(error)}") from error
 
@@ -139,7 +142,7 @@ class Hooks:
 
         def checked(*args: object) -> float:
             value = hook(*args)
-            if (seconds := _as_float(value)) >= least:
+            if (seconds := as_float(value)) >= least:
                 return seconds
             raise self.failure(f"gave {value!r} from {name}: the time must be at least {least:g} s")
 

@@ -16,6 +16,7 @@ from controlplane.table.flowtable import FlowTable
 from controlplane.table.hardtimeout import HardTimeout, hard_timeout_of
 from controlplane.table.poller import ALL_TABLES_INTERVAL_S, Poller
 from controlplane.table.records import InstalledRule
+from controlplane.table.requests import RuleRequests, Verdict
 from controlplane.table.timers import TimerAgeing
 from controlplane.table.usage import HitTracker, PollFindings
 from controlplane.table.view import TableView
@@ -32,7 +33,7 @@ _METERS: Final = m.TableId.METERS
 class Switch:
     """Ties one switch's policy, flow table, ageing, poller and writer together."""
 
-    def __init__(self, name: str, policy: Policy, context: Context) -> None:
+    def __init__(self, name: str, policy: Policy, verdict: Verdict, context: Context) -> None:
         self.name = name
         self.policy = policy
         self._context = context
@@ -56,6 +57,8 @@ class Switch:
         self.counters = table.counters
         self.adapter = PolicyAdapter(table, context)
         self.usage = HitTracker(table, writer, context)
+        self.requests = RuleRequests(table, self.adapter, writer, verdict, context)
+        self.view = TableView(table, self.usage, self.requests, context)
         self._poller = Poller(name, latency, writer, context)
         self.occupancy = Occupancy()
         self.registers = m.Registers(name, 0, 0, 0)
@@ -64,8 +67,9 @@ class Switch:
         """The numbers of rules and ACL entries last written to the occupancy registers."""
         self._reported_s = self._probed_s = -math.inf
         if self.hooks.on_start:
-            self.hooks.on_start(TableView(table, self.usage, context))
+            self.hooks.on_start(self.view)
             table.update_mode()
+        self.view.started = True
 
     def on_connected(
         self, event: m.Connected, is_stale: Callable[[m.Key, int], bool], now_s: float
@@ -79,14 +83,14 @@ class Switch:
             restore(self.table, self._context)
         else:
             adopt(event, is_stale, self.table, self.adapter, self.writer, self._context)
-        self.connected = True
+        self.connected = self.requests.connected = True
         self.writer.restart({**event.others, _FLOWS: _actions(event)}, now_s)
         self._report_occupancy(now_s)
         self._probe(now_s)  # This measures the RTT.
 
     def on_disconnected(self, now_s: float) -> None:
         """Give up on every request in flight. The desired rules are kept."""
-        self.connected = False
+        self.connected = self.requests.connected = False
         self._poller.abandon()
         self.ageing.disconnect()
         self.writer.abandon(now_s)
@@ -118,6 +122,8 @@ class Switch:
 
     def flush(self, now_s: float) -> float:
         """Send the requests that are due. Return when more are due, or infinity if unknown."""
+        if self.requests.queue:
+            self.requests.serve(now_s)
         if not self.connected:
             return math.inf
         if self.fast_path.busy and (write := self.fast_path.next_write(now_s)):
@@ -139,6 +145,13 @@ class Switch:
         if self._metered:
             self._schedule_meter_checks(write)
         context.commands.append(write)
+
+    def on_digests(self, event: m.Digests, now_s: float) -> None:
+        """Give each digest to the callbacks that the policy has registered for its struct."""
+        for fields in event.items:
+            self._context.counters.digests_delivered += 1
+            for callback in self.view.listeners[event.name]:
+                callback(dict(fields), now_s)
 
     def on_written(self, event: m.Written, now_s: float) -> None:
         """Handle a write's response, from the control channel or the fast path."""

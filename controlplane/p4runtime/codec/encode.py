@@ -42,8 +42,8 @@ SET_OCCUPANCY = b"\1"
 PROBE = b"\2"
 READ_HITS = b"\3"
 DIGEST_DELAY_S = 0.1
-"""The shortest digest timeout that BMv2 honours. BMv2 sends a digest list after one to two times
-the timeout.
+"""The shortest digest timeout above 0 that BMv2 honours. BMv2 sends a digest list after one to two
+times the timeout.
 """
 TABLE_NAMES = {TableId.FLOWS: "flows", TableId.ACL: "acl", TableId.PATHS: "paths"}
 
@@ -303,14 +303,16 @@ class Encoder:
         request.entities.add().counter_entry.counter_id = self._layout.counter_ids[name]
         return request.SerializeToString()
 
-    def digest(self, enable: bool) -> bytes:
-        """Encode a write that enables or disables the digest for TCP FIN and RST."""
+    def digest(self, digest_id: int, enable: bool) -> bytes:
+        """Encode a write that enables or disables a digest."""
         request = p4r.WriteRequest()
         update = request.updates.add(type=p4r.Update.INSERT if enable else p4r.Update.DELETE)
         digest = update.entity.digest_entry
-        digest.digest_id = self._layout.closed_digest.id
+        digest.digest_id = digest_id
         if enable:
-            digest.config.max_timeout_ns = round(DIGEST_DELAY_S * 1e9)
+            # A user's digests are sent at once. Only the frequent FINs and RSTs are buffered.
+            if digest_id == self._layout.closed_digest.id:
+                digest.config.max_timeout_ns = round(DIGEST_DELAY_S * 1e9)
             digest.config.max_list_size = 256
             digest.config.ack_timeout_ns = 1_000_000_000
         return self._write_head + request.SerializeToString()

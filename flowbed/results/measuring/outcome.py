@@ -163,6 +163,7 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
         "control_bytes": controller.context.costs.bytes,
         "drop_flow_rate": counters.drop_flows
         and counters.drop_flows / max(parts.bursts(packets), counters.drop_flows),
+        "policy_metrics": controller.policy_metrics(),
         "warnings": warnings,
         "restarts": outcome.restarts,
         "classes": parts.by_class(experiment, controller, packets),
@@ -198,6 +199,11 @@ def _policy_warnings(experiment: Experiment, recorder: Recorder) -> Iterator[str
         yield (
             f"policy {name}: it gave no flow a rule, so every packet went through the controller; "
             "does timeout_s lack a return?"
+        )
+    if counters.digests_dropped:
+        yield (
+            f"policy {name}: {counters.digests_dropped:,} digests were dropped, because they came "
+            "faster than the policy could take them; send fewer from the P4, or use --slow"
         )
     sample = experiment.scenario.sample
     if sample < 1 and experiment.policy.version and not recorder.controller.context.sample_was_read:

@@ -107,7 +107,8 @@ def _values(tree: _MetricTree, owner: Any, prefix: str) -> Iterator[tuple[str, f
 @lru_cache(maxsize=1024)
 def _column_order(key: str) -> tuple[list[int], int]:
     """Return a sort key that orders metrics by traffic source, and then in declaration order."""
-    return [int(name) for name in key.split(".") if name.isdigit()], METRICS.index(metric_of(key))
+    names = [] if key.startswith("policy_metrics.") else key.split(".")
+    return [int(name) for name in names if name.isdigit()], METRICS.index(metric_of(key))
 
 
 def metric_values(result: Result) -> dict[str, float]:

@@ -259,6 +259,12 @@ _CONTROLLER = Section("The controller",
     _count("digests", "digests",
         "Reports, in P4Runtime digests, that a rule matched a TCP FIN or RST.",
         better=Better.NEITHER),
+    _detail("digests_delivered", "digests delivered",
+        "Digests that were given to a policy's [`on_digest`](writing-policies.md#digests) callback.",
+        better=Better.NEITHER, summary=True, rare=True),
+    _detail("digests_dropped", "digests dropped",
+        "Digests that the controller dropped, because they came faster than the policy could take "
+        "them.", summary=True, rare=True),
     _count("stale_notices", "stale notifications",
         "Idle-timeout notifications for a rule that was already gone."),
     _count("lost_notices", "lost notifications",
@@ -297,6 +303,15 @@ _COSTS = Section("Costs",
         "Bytes on the control channel.",
         unit=Unit.BYTES, summary=True, table=15, terminal=6, latex=6,
         plot="All traffic on the control channel, including polls."),
+])
+
+_POLICY = Section("The policy's own metrics",
+    "`policy_metrics` is an object with each name that the policy gave to "
+    "[`table.record`](writing-policies.md#recording-your-own-metrics). It is empty if the policy "
+    "recorded nothing.", [
+    _unscaled("policy_metrics.*", "policy metric",
+        "The last value that each switch's policy recorded, summed over the switches.",
+        Unit.NUMBER, better=Better.NEITHER, warm_up=WarmUp.UNAFFECTED),
 ])
 
 _SOURCES = Section("Sources",
@@ -490,6 +505,7 @@ SECTIONS = [
     _PACKETS,
     _CONTROLLER,
     _COSTS,
+    _POLICY,
     _SOURCES,
     _PINGS,
     _PROMPT,

@@ -18,6 +18,8 @@ class Unit(Enum):
     S = "s"
     RATIO = "ratio"
     """A value from 0 to 1, which tables show as a percentage."""
+    NUMBER = "number"
+    """A value whose unit flowbed does not know."""
 
 
 class Better(Enum):
@@ -119,6 +121,8 @@ class Metric(NamedTuple):
         """Format a value for a table. A small value keeps one significant digit, so it is not 0."""
         if self.unit is Unit.RATIO:
             return percent(value)
+        if self.unit is Unit.NUMBER:
+            return f"{value:,.0f}" if 1e5 <= abs(value) < 1e15 else f"{value:,.6g}"
         places = 1 if self.time_unit else 0
         return f"{value:.1g}" if 0 < abs(value) < 10**-places else f"{value:,.{places}f}"
 
