@@ -18,6 +18,10 @@ from controlplane.errors import InputError
 
 MAX_QUEUED = 8192
 """The limit on one switch's digests that wait for the policy. Further digests are dropped."""
+HOLD_S = 0.005
+"""Each digest waits this long, in real time. A switch sends a digest before the packet-in of the
+same packet, and the policy can install a rule only for a flow whose packet-in has come.
+"""
 TIME_SLICE_S = 0.001
 """Digests are delivered for this long, in real time, before other events get their turn."""
 MAX_TIME_SHARE = 0.5
@@ -60,12 +64,10 @@ def _reader(spec: p4t.P4DataTypeSpec, types: p4t.P4TypeInfo, name: str) -> _Read
     def read(data: p4d.P4Data, fields: dict[str, int]) -> None:
         sent_as = data.WhichOneof("data")
         if sent_as in ("bitstring", "enum_value"):  # BMv2 sends every type as a bit string.
-            encoded = getattr(data, sent_as)
-            value = int.from_bytes(encoded)
-            # A signed number may be padded with zeros to its width, or cut to its shortest form.
-            if bits := min(signed_bits, 8 * len(encoded)):
-                value &= (1 << bits) - 1
-                value -= value >> bits - 1 << bits
+            value = int.from_bytes(getattr(data, sent_as))
+            if signed_bits:  # BMv2 sends the two's complement, without its leading zero bytes.
+                value &= (1 << signed_bits) - 1
+                value -= value >> signed_bits - 1 << signed_bits
         elif sent_as == "bool":
             value = int(data.bool)
         elif sent_as == "enum" and data.enum in members:
@@ -107,7 +109,8 @@ class DigestPacer:
     def __init__(self, deliver: Callable[[m.Digests], None], counters: Counters) -> None:
         self._deliver = deliver
         self._counters = counters
-        self._lists: deque[m.Digests] = deque()
+        self._lists: deque[tuple[float, m.Digests]] = deque()
+        """The queued lists, each with the monotonic time at which it is due."""
         self._queued: dict[str, int] = {}
         """The number of queued digests of each switch."""
         self._timer: asyncio.TimerHandle | None = None
@@ -121,7 +124,8 @@ class DigestPacer:
         self._counters.digests_dropped += event.count - kept
         if kept:
             self._queued[event.switch] = queued + kept
-            self._lists.append(m.Digests(event.switch, event.name, kept, event.items))
+            part = m.Digests(event.switch, event.name, kept, event.items)
+            self._lists.append((time.monotonic() + HOLD_S, part))
             self._schedule()
 
     def close(self) -> None:
@@ -132,14 +136,17 @@ class DigestPacer:
 
     def _schedule(self) -> None:
         if self._lists and self._timer is None:
-            wait_s = max(self._resume_s - time.monotonic(), 0.0)
+            due_s, _ = self._lists[0]
+            wait_s = max(due_s, self._resume_s) - time.monotonic()
             self._timer = asyncio.get_running_loop().call_later(wait_s, self._run_slice)
 
     def _run_slice(self) -> None:
         self._timer = None
         began_s = time.monotonic()
         while self._lists and time.monotonic() - began_s < TIME_SLICE_S:
-            first = self._lists[0]
+            due_s, first = self._lists[0]
+            if due_s > time.monotonic():
+                break
             first.count -= 1
             self._queued[first.switch] -= 1
             if not first.count:

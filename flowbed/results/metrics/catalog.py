@@ -260,7 +260,7 @@ _CONTROLLER = Section("The controller",
         "Reports, in P4Runtime digests, that a rule matched a TCP FIN or RST.",
         better=Better.NEITHER),
     _detail("digests_delivered", "digests delivered",
-        "Digests that were given to a policy's [`on_digest`](writing-policies.md#digests) callback.",
+        "Digests that reached a policy's [`on_digest`](writing-policies.md#digests) callback.",
         better=Better.NEITHER, summary=True, rare=True),
     _detail("digests_dropped", "digests dropped",
         "Digests that the controller dropped, because they came faster than the policy could take "
