@@ -8,4 +8,6 @@ from tests.seeds import run_seeds
 
 if wildcard := "wildcard" in sys.argv:
     sys.argv.remove("wildcard")
-run_seeds(partial(check, wildcard=wildcard))
+if installs := "install" in sys.argv:
+    sys.argv.remove("install")
+run_seeds(partial(check, wildcard=wildcard, installs=installs))

@@ -19,9 +19,10 @@ LATE_EXPIRY_S = 3
 class InvariantChecker:
     """Runs one seed's simulation, and asserts the invariants at each event and at the end."""
 
-    def __init__(self, seed, wildcard):
-        self.plan = plan(seed, wildcard)
+    def __init__(self, seed, wildcard, installs=False):
+        self.plan = plan(seed, wildcard, installs)
         self.delivered = 0
+        self.requested = 0  # the rules that `Table.install` has given
         self.written_s = 0.0  # when the backlog of updates can have been written
         self.denied = {*ALWAYS_DENIED, *(SCATTERED if wildcard else ())}
         self.sim = Simulator(self.plan, self.on_event, channel=FaultyChannel)
@@ -52,10 +53,19 @@ class InvariantChecker:
         in_flight = self.controller.switches[name].writer.in_flight.values()
         places = [(table, key) for write in in_flight for _, table, key, _ in write.updates]
         assert len(places) == len(set(places))
+        if (event, reason) == ("install", "requested"):
+            self.check_requested(name)
         if (event, reason) == ("remove", "expired") and now_s > 12 and not self.policy_expires:
             kept = self.controller.switches[name].table.rules
             gone = [e for key, e in switch.flows.items() if key.flow == flow and key not in kept]
             assert not gone or not all(self.too_soon(entry, switch, now_s) for entry in gone)
+
+    def check_requested(self, name):
+        """Assert that the newest rule of a switch has the current path and the current verdict."""
+        self.requested += 1
+        key, rule = next(reversed(self.controller.switches[name].table.rules.items()))
+        assert not self.controller._invalidator.is_stale(name, key, rule.action.port)
+        assert key.flow.dst_port not in self.denied or rule.action.port == m.DISCARD
 
     def too_soon(self, entry, switch, now_s):
         """Return whether an entry was removed before its idle timeout had passed.

@@ -4,7 +4,7 @@ import dataclasses
 import random
 from functools import partial
 
-from controlplane import Policy
+from controlplane import Flow, Policy
 from controlplane.table.hooks import HOOKS
 from flowbed.scenario.policy.spec import PolicySpec
 from tests.rig import experiment
@@ -36,7 +36,7 @@ class Meddler:
     def on_start(self, table):
         self.table, self.inside = table, 0
 
-    def meddle(self, hook):
+    def meddle(self, hook, subject):
         table, draw = self.table, self.table.random.random()
         rules = list(table.rules) if draw < (0.5 if hook == "on_remove" else 0.04) else []
         if rules and self.inside < 2:
@@ -53,7 +53,25 @@ class Meddler:
             table.set_ranks(some, [table.random.random() for _ in some])
 
 
-def meddler(rng, replies):
+class Requester(Meddler):
+    """A mix-in that also calls `install` from every hook, for the hook's flow or an earlier one."""
+
+    def on_start(self, table):
+        super().on_start(table)
+        self.flows = [Flow.of("192.0.2.1", "192.0.2.2")]
+        assert not table.install(self.flows[0], 1)
+
+    def meddle(self, hook, subject):
+        super().meddle(hook, subject)
+        choose = self.table.random.choice
+        if flow := getattr(subject, "flow", None):
+            self.flows.append(flow)
+        if self.table.random.random() < (0.5 if hook == "on_remove" else 0.1):
+            earlier = choose(self.flows)
+            self.table.install(choose([flow or earlier, earlier]), choose([0.3, 2, 40]))
+
+
+def meddler(rng, replies, installs):
     """Return a policy that changes its table at random before it answers any hook."""
     answers = {
         "timeout_s": lambda self, miss: self.table.random.choice([None, 0.3, 2, 2, 40]),
@@ -66,15 +84,19 @@ def meddler(rng, replies):
 
     def hook(name):
         def method(self, *args):
-            self.meddle(name)
+            self.meddle(name, args[0])
             return answers[name](self, *args) if name in answers else None
 
         return method
 
     names = set(HOOKS) - {"on_start", rng.choice(["rank", "victim"])}
-    kind = type("Meddling", (Meddler, Policy), {name: hook(name) for name in names})
+    evict = rng.choice(["soonest", "soonest", "lru", "none", "bypass"]) if installs else "soonest"
+    if evict != "soonest":
+        names -= {"rank", "victim"}
+    bases = (Requester if installs else Meddler, Policy)
+    kind = type("Meddling", bases, {name: hook(name) for name in names})
     replies = "learned" if replies == "always" else replies
-    return kind(replies=replies, handover=rng.choice(["none", "prune"]))
+    return kind(evict=evict, replies=replies, handover=rng.choice(["none", "prune"]))
 
 
 def _for_wildcards():
@@ -87,8 +109,8 @@ def _for_wildcards():
     return more | {"traffic__0__ports": 60, "traffic__1__ports": 60}
 
 
-def plan(seed, wildcard=False):
-    """Return the seed's experiment."""
+def plan(seed, wildcard=False, installs=False):
+    """Return the seed's experiment. With `installs`, every seed's policy calls `install`."""
     rng = random.Random(seed)
     turn = seed % (len(POLICIES) + 3)
     policy = POLICIES[turn % len(POLICIES)]
@@ -122,6 +144,7 @@ def plan(seed, wildcard=False):
     fast_flows, _ = made.traffic.ends[0]
     packets = packets.take((packets.flow >= fast_flows) | (packets.time_s < FAULTS_END_S + 4))
     made = dataclasses.replace(made, traffic=dataclasses.replace(made.traffic, packets=packets))
-    if turn < len(POLICIES):
+    if turn < len(POLICIES) and not installs:
         return made
-    return dataclasses.replace(made, policy=PolicySpec.of(meddler(rng, replies)))
+    installs = installs or seed % 20 == 9
+    return dataclasses.replace(made, policy=PolicySpec.of(meddler(rng, replies, installs)))

@@ -196,9 +196,12 @@ def _policy_warnings(experiment: Experiment, recorder: Recorder) -> Iterator[str
     name = experiment.policy.name
     counters = recorder.controller.counters
     if counters.bypasses and not counters.installs and experiment.policy.version:
+        hint = "does timeout_s lack a return?"
+        if recorder.controller.switches[experiment.watch].view.listeners:
+            hint = f"it was given {counters.digests_delivered:,} digests"
         yield (
             f"policy {name}: it gave no flow a rule, so every packet went through the controller; "
-            "does timeout_s lack a return?"
+            + hint
         )
     if counters.digests_dropped:
         yield (

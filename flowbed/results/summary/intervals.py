@@ -127,7 +127,8 @@ def estimate(run_set: RunSet, key: str) -> Estimate:
     highest = _highest_possible(run_set, key)
     if not math.isnan(value) and has_spread(run_set):
         values = [mean(runs, key) for runs in trials(run_set).values()]
-        return Estimate(value, _t_interval(values, RISK, (0, highest)))
+        lowest = -math.inf if metric_of(key).unit is Unit.NUMBER else 0
+        return Estimate(value, _t_interval(values, RISK, (lowest, highest)))
     sample = run_set[0].get("sample") or {}
     if ends := sample.get("intervals", {}).get(key):
         return Estimate(value, tuple(ends))

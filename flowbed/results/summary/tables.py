@@ -178,10 +178,18 @@ def _source_rows(result: Result) -> SummaryRows:
     return rows
 
 
+def _policy_metric_rows(result: Result) -> SummaryRows:
+    """Return a row for each name that the policy recorded. Sampling never scales these values."""
+    return [
+        (f"policy: {printable(name)}", Number(metric_of("policy_metrics.*").format(value)))
+        for name, value in result.get("policy_metrics", {}).items()
+    ]
+
+
 def summary(result: Result) -> SummaryRows:
     """Describe one run in rows of a title and a text, as `run` and `sim` print it."""
     parts = _setting_rows, _packet_rows, _metric_rows, _flow_table_rows, _source_rows
-    return [row for part in parts for row in part(result)]
+    return [row for part in (*parts, _policy_metric_rows) for row in part(result)]
 
 
 def _ranked_run_sets(results: Sequence[Result]) -> Iterator[tuple[str, str, int, RunSet]]:
