@@ -46,7 +46,7 @@ def _struct_reader(spec: p4t.P4StructTypeSpec, types: p4t.P4TypeInfo, prefix: st
 
 def _reader(spec: p4t.P4DataTypeSpec, types: p4t.P4TypeInfo, name: str) -> _Reader:
     """Return the reader of a field. Raise TypeError if its values are not integers."""
-    kind = spec.WhichOneof("type_spec")
+    kind = str(spec.WhichOneof("type_spec"))
     if kind == "struct":
         return _struct_reader(types.structs[spec.struct.name], types, f"{name}.")
     if kind == "new_type":
