@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# Arguments for `flowbed run` or `flowbed shell`, as in: make run ARGS="flood --switch embedded"
+# Arguments for `flowbed run`, `shell` or `ptf`, as in: make run ARGS="flood --switch embedded"
 # `make lowest` passes them to pytest.
 ARGS ?=
 # Live tests spend much of their time waiting, so there are more test processes than cores.
@@ -13,7 +13,7 @@ BENCHMARKS ?= simulation speed growth sampling records tables verdicts predictiv
 # Without bytecode, each process would first compile every library that it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test test-plain test-compiled shell install native lint faults bench p4 docs picture lock lowest
+.PHONY: run test test-plain test-compiled shell install native lint ptf faults bench p4 docs picture lock lowest
 .NOTPARALLEL:
 
 # Without ARGS, this is the tour of the five methods.
@@ -53,6 +53,10 @@ lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Runs the pipeline's PTF cases.
+ptf: install
+	PYTHONPATH=. $(BIN)/flowbed ptf tests/ptf/cases $(ARGS)
 
 faults: native
 	$(BIN)/python -m tests.faults $(SEEDS)

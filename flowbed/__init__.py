@@ -1,6 +1,7 @@
 """A P4/BMv2 testbed for flow-table management.
 
-The names below and the `flowbed` command are its public interface. Every submodule is private.
+The names below, `PipelineTest` and the `flowbed` command are its public interface. Every submodule
+is private.
 """
 
 import importlib
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
     from flowbed.api import compare, curves, read_trace, run, simulate, size, testbed
     from flowbed.inputs.traces.trace import Trace
     from flowbed.live.testbed import Testbed
+    from flowbed.ptf.base import PipelineTest as PipelineTest
     from flowbed.results.objects import Result, Results
     from flowbed.studies.curves import Curves
 
@@ -43,6 +45,8 @@ _DEFINING_MODULES = "controlplane", "controlplane.errors", "flowbed.api", "flowb
 
 def __getattr__(name: str) -> Any:
     """Import a public name on first use, so that each process loads only what it needs."""
+    if name == "PipelineTest":  # not in __all__, so that `import *` does not need PTF
+        return importlib.import_module("flowbed.ptf.base").PipelineTest
     if name in __all__:
         for module in map(importlib.import_module, _DEFINING_MODULES):
             if hasattr(module, name):

@@ -13,7 +13,7 @@ need() { # a command, and its package
 if [ "$1" = python ]; then
     need "$PYTHON" python3
     "$PYTHON" -c 'import ensurepip' 2>/dev/null || missing="$missing python3-venv"
-    if [ "${2:-}" = dev ]; then # PTF needs a package that is built from source
+    if [ "${2:-}" = dev ]; then # the tests compile the core
         need cc gcc
         "$PYTHON" -c 'import os, sysconfig; os.stat(sysconfig.get_path("include") + "/Python.h")' 2>/dev/null ||
             missing="$missing python3-dev libc6-dev"

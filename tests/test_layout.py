@@ -66,7 +66,7 @@ LAYERS = {
         "cli",
         "demos",
         "api",
-        "studies",
+        "studies ptf",
         "sim embedded live",
         "results",
         "scenario",

@@ -7,7 +7,7 @@ from typer.core import TyperGroup
 
 from controlplane.errors import RunError
 from flowbed import __version__
-from flowbed.cli import demo, experiments, files, operate, options
+from flowbed.cli import demo, experiments, files, operate, options, ptf
 
 
 class _Group(TyperGroup):
@@ -45,6 +45,7 @@ for _command in (
     operate.shell,
     operate.rules,
     operate.status,
+    ptf.ptf,
     operate.doctor,
 ):
     app.command(cls=options.Command)(_command)

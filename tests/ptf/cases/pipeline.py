@@ -2,15 +2,15 @@
 
 import finsy as fy
 import grpc
-import ptf
 from finsy.proto import rpc_code
 from ptf import testutils
-from ptf.base_tests import BaseTest
 from scapy.layers.inet import IP, TCP, UDP, IPOption_NOP
 from scapy.layers.inet6 import ICMPv6ND_NS, IPv6, IPv6ExtHdrFragment, IPv6ExtHdrHopByHop
 from scapy.layers.l2 import ARP, Dot1AD, Dot1Q, Ether
 
 from controlplane import Flow
+from controlplane.p4runtime.pipeline import pipeline
+from flowbed import PipelineTest
 from tests.p4client import HOST, Client, default_path, flow_entry
 from tests.waiting import wait_for
 
@@ -24,43 +24,40 @@ def tcp(flags="A", sport=1000, dport=80, link=ETH, **ip):
     return bytes(link / IP(**ENDS, **ip) / TCP(sport=sport, dport=dport, flags=flags) / (b"x" * 20))
 
 
-class Case(BaseTest):
+class Case(PipelineTest):
     def setUp(self):
         super().setUp()
-        self.dataplane = ptf.dataplane_instance
-        self.dataplane.flush()
-        self.client = Client(testutils.test_param_get("address"))
-        self.addCleanup(self.client.close)
-        if self.client.arbitrate(10):
-            assert self.client.next_arbitration() == rpc_code.OK
-        self.client.load(flows=4, acl=2)
-        self.client.write(+default_path())
+        self.load_pipeline(pipeline(flows=4, acl=2))
+        self.add_route()
+
+    def dropped(self, reason):
+        return self.read_counter("drops", reason)["packets"]
 
     def miss(self, packet, port=1):
         testutils.send_packet(self, port, packet)
-        return self.client.receive()
+        return self.receive_packet_in()
 
     def forwards(self, packet, expected=None):
         testutils.send_packet(self, 1, packet)
         testutils.verify_packet(self, expected or packet, 2, timeout=10)
 
     def drops(self, packet, reason):
-        before = self.client.drops()[reason]
+        before = self.dropped(reason)
         testutils.send_packet(self, 1, packet)
-        wait_for(lambda: self.client.drops()[reason] == before + 1)
+        wait_for(lambda: self.dropped(reason) == before + 1)
 
     def probe(self):
-        self.client.packet_out(command=2)
-        return self.client.receive()
+        self.send_packet_out(b"\0", command=2)
+        return self.receive_packet_in()
 
 
 class MissCarriesThePacketAndItsKey(Case):
     def runTest(self):
         packet = tcp("S", tos=48)
         miss = self.miss(packet, 3)
-        assert (miss.payload, miss["port"], miss["tos"], miss["tcp_flags"]) == (packet, 3, 48, 2)
+        assert (miss["payload"], miss["port"], miss["tos"], miss["tcp_flags"]) == (packet, 3, 48, 2)
         assert miss["flow"] == int.from_bytes(FLOW)
-        self.client.packet_out(packet, port=2)
+        self.send_packet_out(packet, port=2)
         testutils.verify_packet(self, packet, 2, timeout=10)
 
 
@@ -81,27 +78,27 @@ class ParserFindsTheFlow(Case):
             ),
         ]:
             miss = self.miss(bytes(packet))
-            assert (miss["flow"], miss.payload) == (int.from_bytes(flow), bytes(packet))
+            assert (miss["flow"], miss["payload"]) == (int.from_bytes(flow), bytes(packet))
         self.drops(bytes(ETH) + bytes(50), NOT_IP)
         self.drops(tcp()[:40], NOT_IP)
 
 
 class HitIsForwardedAndCounted(Case):
     def runTest(self):
-        self.client.write(+flow_entry(1, FLOW, 2))
+        self.add_flow_rule(tcp(), 1, 2)
         self.forwards(tcp())
         self.forwards(tcp())
-        counter = self.client.entries()[0].counter_data
-        assert (counter.packet_count, counter.byte_count) == (2, 2 * len(tcp()))
+        rule = self.read_rules("flows")[0]
+        assert (rule["packets"], rule["bytes"]) == (2, 2 * len(tcp()))
         assert self.miss(tcp(), 3)["port"] == 3
 
 
 class LabelRetiresOldRules(Case):
     def runTest(self):
-        self.client.write(+flow_entry(1, FLOW, 2))
-        self.client.write(~fy.P4TableEntry("paths", action=fy.Action("by_five_tuple", label=3)))
-        assert self.miss(tcp()).payload == tcp()
-        self.client.write(-default_path())
+        self.add_flow_rule(tcp(), 1, 2)
+        self.modify_rule("paths", {}, "by_five_tuple", {"label": 3})
+        assert self.miss(tcp())["payload"] == tcp()
+        self.delete_rule("paths", {})
         self.drops(tcp(), NO_ROUTE)
 
 
@@ -119,30 +116,21 @@ class KeyOfSomeFields(Case):
         covered = Flow.of("::", ENDS["dst"], 0, 0, FLOW.dst_port)
         self.client.write(~default_path(dst=HOST, dst_port=0xFFFF), +flow_entry(1, covered, 2))
         self.forwards(tcp(sport=1))
-        assert self.miss(tcp(dport=9)).payload == tcp(dport=9)
+        assert self.miss(tcp(dport=9))["payload"] == tcp(dport=9)
 
 
 class AclFollowsPriorities(Case):
     def runTest(self):
-        deny = fy.P4TableEntry(
-            "acl", match=fy.Match(dst_port=80), action=fy.Action("deny"), priority=1
-        )
-        permit = fy.P4TableEntry(
-            "acl", match=fy.Match(src_port=(1000, 0xFFF8)), action=fy.Action("permit"), priority=2
-        )
+        self.insert_rule("acl", {"dst_port": 80}, "deny", priority=1)
+        self.insert_rule("acl", {"src_port": (1000, 0xFFF8)}, "permit", priority=2)
         self.client.write(
-            +deny,
-            +permit,
             +flow_entry(1, FLOW, 2),
             +flow_entry(1, Flow.of(*ENDS.values(), 6, 1001, 80)),
         )
         self.forwards(tcp())
         self.drops(tcp(sport=999), DENIED)
         self.drops(tcp(sport=1001), DENIED)
-        assert {e.priority: e.counter_data.packet_count for e in self.client.entries("acl")} == {
-            1: 1,
-            2: 2,
-        }
+        assert {r["priority"]: r["packets"] for r in self.read_rules("acl")} == {1: 1, 2: 2}
 
 
 class TablesAreBoundedAndErrorsComePerUpdate(Case):
@@ -173,7 +161,7 @@ class RegistersHoldOccupancy(Case):
         self.client.write(
             +flow_entry(1, FLOW, 2), +flow_entry(1, Flow.of(*ENDS.values(), 6, 5, 80), 2, slot=1)
         )
-        self.client.packet_out(command=1, flow_entries=2, acl_entries=7)
+        self.send_packet_out(b"\0", command=1, flow_entries=2, acl_entries=7)
         assert self.probe()["active_entries"] == 0
         for sport in (1000, 5, 1000):
             self.forwards(tcp(sport=sport))
@@ -196,22 +184,22 @@ class MeterLimitsOnePortsMisses(Case):
         )
         for _ in range(30):
             testutils.send_packet(self, 1, tcp())
-        wait_for(lambda: self.client.drops()[THROTTLED] >= 20)
+        wait_for(lambda: self.dropped(THROTTLED) >= 20)
         testutils.send_packet(self, 3, tcp())
-        assert 3 <= len(list(iter(lambda: self.client.receive()["port"], 3))) <= 10
+        assert 3 <= len(list(iter(lambda: self.receive_packet_in()["port"], 3))) <= 10
 
 
 class CloseSendsADigest(Case):
     def runTest(self):
-        self.client.write(
-            +fy.P4DigestEntry("closed_t", max_list_size=1, ack_timeout_ns=10**10),
-            +flow_entry(1, FLOW, 2),
-        )
+        self.add_flow_rule(FLOW, 1, 2)
         self.forwards(tcp())
         self.forwards(tcp("FA"))
-        assert self.client.receive("digest").data == [
-            {"port": 1, "label": 2, "flow": int.from_bytes(FLOW)}
-        ]
+        assert self.receive_digest("closed_t") == {
+            "port": 1,
+            "label": 2,
+            "flow": int.from_bytes(FLOW),
+        }
+        self.verify_no_digest("closed_t")
 
 
 class TimerIsReportedAgainButNotRemoved(Case):
@@ -232,16 +220,16 @@ class HitRecordsItsTimeInItsSlot(Case):
         before_us = self.probe()["time_us"]
         self.forwards(tcp())
         query = b"".join(slot.to_bytes(6) for slot in [3, 2] * 16)
-        self.client.packet_out(query + b"tail", command=3)
-        answer = self.client.receive()
-        times_us = [int.from_bytes(answer.payload[at : at + 6]) for at in range(0, 192, 6)]
+        self.send_packet_out(query + b"tail", command=3)
+        answer = self.receive_packet_in()
+        times_us = [int.from_bytes(answer["payload"][at : at + 6]) for at in range(0, 192, 6)]
         assert before_us < times_us[0] < answer["time_us"]
-        assert (times_us, answer.payload[192:]) == ([times_us[0], 0] * 16, b"tail")
+        assert (times_us, answer["payload"][192:]) == ([times_us[0], 0] * 16, b"tail")
 
 
 class NeighbourMessagesSkipTheTables(Case):
     def runTest(self):
-        self.client.write(-default_path())
+        self.delete_rule("paths", {})
         for frame in (
             ETH / ARP(hwsrc=ETH.src, psrc=ENDS["src"], pdst=ENDS["dst"]),
             ETH / IPv6(**ENDS6) / ICMPv6ND_NS(tgt="fd00::2"),
