@@ -22,6 +22,9 @@ Fields = Mapping[str, Any]
 _FIVE_TUPLE = "src", "dst", "protocol", "src_port", "dst_port"
 _LABEL = 2
 """The path label that the helpers give to both routes and flow rules."""
+_FRAGMENT = 44
+_LENGTH_UNIT_BYTES = {0: 8, 43: 8, _FRAGMENT: 0, 51: 4, 60: 8}
+"""The unit of the length field, for each IPv6 extension header that the pipeline skips."""
 _WAIT_S = 5.0
 _SILENCE_S = 0.5
 
@@ -68,6 +71,17 @@ def _action(table: P4Table, name: str, params: Fields) -> fy.P4TableAction:
     return fy.P4TableAction(action.name, **values)
 
 
+def _skip_extension_headers(protocol: int, data: bytes) -> tuple[int, bytes]:
+    """Return an IPv6 payload's protocol and transport header, which a later fragment lacks."""
+    while protocol in _LENGTH_UNIT_BYTES and len(data) >= 8:
+        if protocol == _FRAGMENT and int.from_bytes(data[2:4]) >> 3:
+            return data[0], b""
+        length = 8 + data[1] * _LENGTH_UNIT_BYTES[protocol]
+        protocol = data[0]
+        data = data[length:]
+    return protocol, data
+
+
 def _flow_of(packet: SupportsBytes | bytes) -> flows.Flow:
     """Return the five-tuple of an Ethernet frame."""
     from scapy.layers.inet import IP
@@ -79,14 +93,14 @@ def _flow_of(packet: SupportsBytes | bytes) -> flows.Flow:
         layer = layer.payload
     if not layer:
         raise InputError("a flow rule needs an IP packet in an Ethernet frame")
-    ends = layer.src, layer.dst
-    while type(layer.payload).__name__.startswith("IPv6ExtHdr"):
-        layer = layer.payload
-    protocol = layer.proto if isinstance(layer, IP) else layer.nh
-    later_fragment = layer.fields.get("frag") or layer.fields.get("offset")
-    has_ports = protocol in (flows.TCP, flows.UDP) and not later_fragment
-    ports = bytes(layer.payload)[:4] if has_ports else b""
-    return flows.Flow.of(*ends, protocol, int.from_bytes(ports[:2]), int.from_bytes(ports[2:]))
+    if isinstance(layer, IP):
+        protocol = layer.proto
+        transport = b"" if layer.frag else bytes(layer.payload)
+    else:
+        protocol, transport = _skip_extension_headers(layer.nh, bytes(layer.payload))
+    ports = transport[:4] if protocol in (flows.TCP, flows.UDP) else b""
+    src_port, dst_port = divmod(int.from_bytes(ports), 1 << 16)
+    return flows.Flow.of(layer.src, layer.dst, protocol, src_port, dst_port)
 
 
 class PipelineTest(BaseTest):  # type: ignore[misc]

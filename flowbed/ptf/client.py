@@ -94,7 +94,7 @@ class BlockingClient:
         self.schema = fy.P4Schema(config.p4info)
 
     def _write(self, updates: tuple[Any, ...]) -> list[p4r.Error]:
-        encoded = [
+        encoded: list[Any] = [
             update if isinstance(update, p4r.Update) else encode_updates([update], self.schema)[0]
             for update in updates
         ]
@@ -116,7 +116,7 @@ class BlockingClient:
         """Write the updates, and raise AssertionError if the switch refuses any of them."""
         for update, outcome in zip(updates, self._write(updates), strict=True):
             if outcome.canonical_code:
-                code = rpc_code.Code.Name(outcome.canonical_code)
+                code = rpc_code.Code.Name(rpc_code.Code.ValueType(outcome.canonical_code))
                 raise AssertionError(f"the switch answered {code} ({outcome.message}) to {update}")
 
     def read(self, entity: Any) -> list[Any]:

@@ -89,14 +89,16 @@ def _require_imported(tests: Path) -> None:
             )
 
 
-def _unknown_name(names: list[str], modules: dict[str, Any]) -> InputError | None:
-    """Return an error for the first name that is no test or group among PTF's loaded modules."""
+def _unmatched(job: PtfJob, modules: dict[str, Any]) -> InputError | None:
+    """Return an error if PTF's loaded modules lack the tests that the user asked for."""
     known = set()
     for module, (_, tests) in modules.items():
         for name, test in tests.items():
             known |= {name, f"{module}.{name}", *vars(test).get("_groups", ())}
-    for name in names:
+    for name in job.names or ["standard"]:
         if name not in known and not name.startswith("^"):
+            if name == "standard" or not known:
+                return no_tests(job.tests)
             return InputError(f"no test or group {name!r}; {suggest(name, sorted(known))}")
     return None
 
@@ -125,7 +127,7 @@ def _run_ptf(job: PtfJob, folder: Path) -> None:
             needs_reload = isinstance(test, PipelineTest)
             super().startTest(test)
 
-    unittest.TextTestRunner.resultclass = CountedResult
+    unittest.TextTestRunner.resultclass = CountedResult  # type: ignore[assignment]
     sys.argv = [str(job.runner), *_arguments(job, folder)]
     sys.dont_write_bytecode = True  # no __pycache__ in the user's folder
     script: dict[str, Any] = {"__name__": "__main__", "__file__": str(job.runner)}
@@ -136,7 +138,8 @@ def _run_ptf(job: PtfJob, folder: Path) -> None:
             traceback.print_exception(error)
             raise RunError(f"the tests in {job.tests} cannot be imported: {error}") from None
         if isinstance(error, SystemExit):
-            unknown = _unknown_name(job.names, script["test_modules"])
+            _require_imported(job.tests)
+            unknown = _unmatched(job, script["test_modules"])
             raise unknown or RunError("PTF ended before it had run the tests") from None
         raise
     _require_imported(job.tests)

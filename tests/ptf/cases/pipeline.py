@@ -79,6 +79,9 @@ class ParserFindsTheFlow(Case):
         ]:
             miss = self.miss(bytes(packet))
             assert (miss["flow"], miss["payload"]) == (int.from_bytes(flow), bytes(packet))
+            self.add_flow_rule(packet, 1, 2)
+            self.forwards(bytes(packet))
+            self.delete_rule("flows", self.read_rules("flows")[0]["match"])
         self.drops(bytes(ETH) + bytes(50), NOT_IP)
         self.drops(tcp()[:40], NOT_IP)
 
