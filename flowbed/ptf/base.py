@@ -15,7 +15,7 @@ from ptf.base_tests import BaseTest
 
 from controlplane import flow as flows
 from controlplane.errors import InputError, RunError, suggest
-from flowbed.ptf.client import BlockingClient
+from flowbed.ptf.client import BlockingClient, p4_name
 from flowbed.ptf.launch import read_config
 
 Fields = Mapping[str, Any]
@@ -31,7 +31,7 @@ _SILENCE_S = 0.5
 
 def _named(items: Iterable[Any], name: str, kind: str) -> Any:
     """Return the P4Info object with this name, or the only one whose dotted name ends with it."""
-    by_name = {item.name: item for item in items}
+    by_name = {p4_name(item.name): item for item in items}
     found = [name] if name in by_name else [full for full in by_name if full.endswith(f".{name}")]
     if len(found) > 1:
         raise InputError(f"{name!r} names more than one {kind}; write {' or '.join(found)}")
@@ -60,7 +60,7 @@ def _values(declared: Iterable[Any], given: Fields, kind: str) -> dict[str, Any]
 
 
 def _require(names: Iterable[str], given: Fields, owner: str) -> None:
-    if missing := [name for name in names if name not in given]:
+    if missing := [p4_name(name) for name in names if name not in given]:
         raise InputError(f"{owner} needs a value for {', '.join(missing)}")
 
 
@@ -187,7 +187,7 @@ class PipelineTest(BaseTest):  # type: ignore[misc]
         rules = []
         for entry in self.client.read(fy.P4TableEntry(found.name, counter_data=counters)):
             rule = {
-                "match": dict(entry.match or {}),
+                "match": {p4_name(name): value for name, value in (entry.match or {}).items()},
                 "action": entry.action.name.rpartition(".")[2],
                 "params": entry.action.args,
                 "priority": entry.priority,

@@ -25,11 +25,31 @@ _CHANNEL_OPTIONS = [
 _ELECTION_ID = 10
 
 
+def _schema(p4info: p4i.P4Info) -> fy.P4Schema:
+    """Return Finsy's view of a P4Info.
+
+    Finsy refuses a table in which two key fields end in the same word, such as `hdr.ipv4.src_addr`
+    and `hdr.ethernet.src_addr`. The names of such fields get slashes in place of their dots.
+    """
+    copy = p4i.P4Info.FromString(p4info.SerializeToString())
+    for table in copy.tables:
+        endings = [field.name.rpartition(".")[2] for field in table.match_fields]
+        for field, ending in zip(table.match_fields, endings, strict=True):
+            if endings.count(ending) > 1:
+                field.name = field.name.replace(".", "/")
+    return fy.P4Schema(copy)
+
+
+def p4_name(schema_name: str) -> str:
+    """Return the P4Info's own spelling of a name in a client's `schema`."""
+    return schema_name.replace("/", ".")
+
+
 class BlockingClient:
     """A connection to one switch. Call `arbitrate` or `become_primary` before writing."""
 
     def __init__(self, address: str, p4info: p4i.P4Info, acknowledge_digests: bool = False) -> None:
-        self.schema = fy.P4Schema(p4info)
+        self.schema = _schema(p4info)
         self._acknowledge_digests = acknowledge_digests
         self._channel = grpc.insecure_channel(address, _CHANNEL_OPTIONS)
         grpc.channel_ready_future(self._channel).result(TIMEOUT_S)
@@ -91,7 +111,7 @@ class BlockingClient:
         self.stub.SetForwardingPipelineConfig(
             p4r.SetForwardingPipelineConfigRequest(**self._head, action=action, config=config)
         )
-        self.schema = fy.P4Schema(config.p4info)
+        self.schema = _schema(config.p4info)
 
     def _write(self, updates: tuple[Any, ...]) -> list[p4r.Error]:
         encoded: list[Any] = [

@@ -1,6 +1,7 @@
 """`flowbed ptf` and `PipelineTest`, on tests such as a user writes."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -83,6 +84,43 @@ def test_a_users_tests_pass_and_only_the_logs_are_written(kind, flowbed, tmp_pat
     assert (done.status, done.err.count("... ok")) == (0, 3), done.err
     written = {file.name for file in tmp_path.rglob("*") if file.is_file()}
     assert written == {"mine.py", "s1.log", "ptf.log", "ptf.pcap"}
+
+
+EXTENSION = """
+struct seen_t { bit<16> tag; }
+control Extension(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+    action forward(bit<16> tag) { digest<seen_t>(1, { tag }); }
+    table watch {
+        key = { meta.src: lpm; hdr.ethernet.src_addr: exact; hdr.ipv4.src_addr: ternary; }
+        actions = { forward; NoAction; }
+    }
+    apply { watch.apply(); }
+}
+"""
+EXTENSIONS_TEST = """
+from ptf import testutils
+from flowbed import PipelineTest
+
+class ShortNames(PipelineTest):
+    def runTest(self):
+        self.add_route()
+        with self.assertRaisesRegex(ValueError, "more than one"):
+            self.insert_rule("watch", {"src_addr": 1}, "NoAction")
+        match = {"src": "192.168.0.0/16", "ethernet.src_addr": "00:06:07:08:09:0a"}
+        self.insert_rule("watch", match | {"ipv4.src_addr": "192.168.0.1"}, "forward", {"tag": 5})
+        (rule,) = self.read_rules("watch")
+        assert (rule["action"], rule["match"]["hdr.ethernet.src_addr"]) == ("forward", 0x060708090A)
+        testutils.send_packet(self, 1, testutils.simple_tcp_packet())
+        assert self.receive_digest("seen_t") == {"tag": 5}
+"""
+
+
+@pytest.mark.skipif(not shutil.which("p4c-bm2-ss"), reason="p4c is not installed")
+def test_an_extensions_table_goes_by_short_names(kind, flowbed, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    (tmp_path / "x.p4").write_text(EXTENSION)
+    done = flowbed("ptf", folder_of(tmp_path, EXTENSIONS_TEST), "--p4", "x.p4", "--switch", kind)
+    assert done.status == 0, done.err
 
 
 @pytest.mark.parametrize(
