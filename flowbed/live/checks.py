@@ -152,7 +152,7 @@ def _p4_program() -> Requirement:
 def all_checks() -> list[Requirement]:
     """Return every check that `flowbed doctor` shows, including the optional ones."""
     bmv2 = "the embedded switch is used instead; " + UPSTREAM.format("behavioral-model")
-    p4c = "only needed to change the P4; " + UPSTREAM.format("p4c")
+    p4c = "only needed for your own P4; " + UPSTREAM.format("p4c")
     imports = import_checks(sys.platform == "linux")
     return [
         *imports,
