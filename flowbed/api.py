@@ -147,6 +147,13 @@ def _live_job(
     )
     check_runnable(experiment, events)
     kind = choose_switch(switch)
+    if kind == "embedded" and experiment.program and experiment.scenario.p4:
+        from flowbed.embedded import UnsupportedError, check_program
+
+        try:
+            check_program(experiment.program.config)
+        except UnsupportedError as error:
+            raise InputError(f"{experiment.scenario.p4}: {error}; use BMv2") from None
     _make_output_folder(pcap)
     _make_output_folder(logs)
     awake = wakes_slowly() and not open_ended if keep_awake is None else keep_awake

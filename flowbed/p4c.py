@@ -15,7 +15,7 @@ import tempfile
 from pathlib import Path
 
 from controlplane.errors import InputError, RunError
-from controlplane.p4runtime.pipeline import Program, compile_script, pipeline, read_program
+from controlplane.p4runtime.pipeline import CompiledP4, compile_script, pipeline, read_program
 
 _INSTALL = "install p4lang's package: https://github.com/p4lang/p4c#readme"
 _SIGNATURE = (
@@ -44,7 +44,7 @@ def _sources_hash(source: Path) -> str:
     return hashlib.sha256(hashes.encode()).hexdigest()
 
 
-def _compiled_in(folder: Path, sha256: str) -> Program | None:
+def _compiled_in(folder: Path, sha256: str) -> CompiledP4 | None:
     """Return the program in a folder, if it is whole and was compiled from these sources."""
     with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
         if (program := read_program(folder)).sha256 == sha256:
@@ -77,7 +77,7 @@ def compile_extension(source: Path, out: Path) -> list[str]:
     return [f"p4c: {messages.strip()}"] if messages.strip() else []
 
 
-def load_extension(source: Path, warnings: list[str] | None = None) -> Program:
+def load_extension(source: Path, warnings: list[str] | None = None) -> CompiledP4:
     """Return the pipeline with the extension in `source`. p4c's warnings are added to `warnings`.
 
     Raises InputError if the extension is wrong, and RunError if p4c is needed but missing.

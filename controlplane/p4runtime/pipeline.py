@@ -152,7 +152,7 @@ _PACKAGED = Path(__file__).parent / "p4src"
 COMPILED = (_PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[2] / "p4src") / "compiled"
 
 
-class Program(NamedTuple):
+class CompiledP4(NamedTuple):
     """p4c's output for the pipeline, with or without a user's extension."""
 
     config: str
@@ -174,7 +174,7 @@ class Program(NamedTuple):
         }
 
 
-def read_program(folder: Path) -> Program:
+def read_program(folder: Path) -> CompiledP4:
     """Read p4c's output. Raises OSError or ValueError if a file is missing or damaged."""
     config, p4info, stamp = (
         (folder / name).read_text()
@@ -185,7 +185,7 @@ def read_program(folder: Path) -> Program:
         text_format.Parse(p4info, p4i.P4Info())
     except text_format.ParseError as error:
         raise ValueError(error) from None
-    return Program(config, p4info, json.loads(stamp)["sources_sha256"])
+    return CompiledP4(config, p4info, json.loads(stamp)["sources_sha256"])
 
 
 def compile_script() -> dict[str, Any]:
@@ -193,7 +193,7 @@ def compile_script() -> dict[str, Any]:
     return runpy.run_path(str(COMPILED.parent / "compile.py"))
 
 
-def own_program() -> Program:
+def own_program() -> CompiledP4:
     """Return the pipeline without an extension. Raises InputError if its sources have changed."""
     if not compile_script()["is_up_to_date"]():
         raise InputError(
@@ -209,7 +209,7 @@ def pipeline(
     acl: int = 1024,
     paths: int = 1024,
     wildcard: bool = False,
-    program: Program | None = None,
+    program: CompiledP4 | None = None,
 ) -> p4r.ForwardingPipelineConfig:
     """Return the program with these table sizes. The default program has no extension.
 

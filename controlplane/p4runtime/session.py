@@ -30,7 +30,7 @@ from controlplane.p4runtime.diagnosis import KINDS, diagnose
 from controlplane.p4runtime.digests import DigestFormat
 from controlplane.p4runtime.hits import HitReader
 from controlplane.p4runtime.messagelog import MessageLog
-from controlplane.p4runtime.pipeline import CPU_PORT, Program, pipeline
+from controlplane.p4runtime.pipeline import CPU_PORT, CompiledP4, pipeline
 from controlplane.p4runtime.rpc.client import ClientCall, GrpcChannel
 from controlplane.p4runtime.rpc.connection import RpcError
 from controlplane.table.poller import ANSWER_TIMEOUT_S
@@ -70,7 +70,7 @@ class Target:
     """Whether the session only loads a missing pipeline, and leaves the switch with no primary."""
     log: Path | None = None
     """The file for a readable log of the session's P4Runtime messages."""
-    program: Program | None = None
+    program: CompiledP4 | None = None
     """The P4 program to load. The default is the pipeline without an extension."""
 
 

@@ -42,7 +42,7 @@ from flowbed.traffic.placement import Traffic
 from flowbed.traffic.sources import CaptureSource
 
 if TYPE_CHECKING:
-    from controlplane.p4runtime.pipeline import Program
+    from controlplane.p4runtime.pipeline import CompiledP4
 
 
 class TimeWindow(NamedTuple):
@@ -84,7 +84,7 @@ class Experiment:
     variation: dict[str, Any] = dataclasses.field(default_factory=dict)
     """The options that a sweep varies, with their values in this run."""
     window: TimeWindow | None = None
-    program: "Program | None" = None
+    program: "CompiledP4 | None" = None
     """The P4 program, which `with_program` adds for a live run."""
 
     def with_program(self) -> "Experiment":

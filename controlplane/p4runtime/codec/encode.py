@@ -311,8 +311,9 @@ class Encoder:
         digest.digest_id = digest_id
         if enable:
             # A user's digests are sent at once. Only the frequent FINs and RSTs are buffered.
-            if digest_id == self._layout.closed_digest.id:
-                digest.config.max_timeout_ns = round(DIGEST_DELAY_S * 1e9)
-            digest.config.max_list_size = 256
+            # Without a timeout, BMv2 waits for a full list, so the list must have a size of 1.
+            buffered = digest_id == self._layout.closed_digest.id
+            digest.config.max_timeout_ns = round(DIGEST_DELAY_S * 1e9) if buffered else 0
+            digest.config.max_list_size = 256 if buffered else 1
             digest.config.ack_timeout_ns = 1_000_000_000
         return self._write_head + request.SerializeToString()

@@ -206,7 +206,7 @@ _CONTROLLER = Section("The controller",
     _count("peak_occupancy", "peak occupancy",
         "The peak number of acknowledged rules in the watched switch.",
         unit=Unit.ENTRIES, warm_up=WarmUp.RESTARTED),
-    _count("installs", "installs", "Rules installed."),
+    _count("installs", "installs", "Rules installed.", summary=True),
     _count("peak_installs_per_s", "peak installs/s",
         "The peak number of rules installed in the watched switch in a sliding window of one "
         "second.", unit=Unit.PER_S, warm_up=WarmUp.RESTARTED, summary=True, table=12),
