@@ -27,80 +27,22 @@ TIME_SLICE_S = 0.001
 MAX_TIME_SHARE = 0.5
 """The fraction of real time that decoding digests and calling their callbacks may take."""
 
-_Reader = Callable[[p4d.P4Data, dict[str, int]], None]
-"""Decodes one P4 value, and stores its fields in the dict."""
-
-
-def _struct_reader(spec: p4t.P4StructTypeSpec, types: p4t.P4TypeInfo, prefix: str) -> _Reader:
-    readers = [_reader(member.type_spec, types, prefix + member.name) for member in spec.members]
-
-    def read(data: p4d.P4Data, fields: dict[str, int]) -> None:
-        members = data.struct.members
-        if len(members) != len(readers):
-            raise ValueError(f"a digest has {len(members)} fields instead of {len(readers)}")
-        for reader, member in zip(readers, members, strict=True):
-            reader(member, fields)
-
-    return read
-
-
-def _reader(spec: p4t.P4DataTypeSpec, types: p4t.P4TypeInfo, name: str) -> _Reader:
-    """Return the reader of a field. Raise TypeError if its values are not integers."""
-    kind = str(spec.WhichOneof("type_spec"))
-    if kind == "struct":
-        return _struct_reader(types.structs[spec.struct.name], types, f"{name}.")
-    if kind == "new_type":
-        new_type = types.new_types[spec.new_type.name]
-        if new_type.HasField("original_type"):
-            return _reader(new_type.original_type, types, name)
-        kind = "bitstring" if new_type.translated_type.sdn_bitwidth else "string"
-    if kind == "bitstring" and spec.bitstring.HasField("varbit"):
-        kind = "varbit"
-    if kind not in ("bitstring", "bool", "serializable_enum", "enum"):
-        raise TypeError(f"its field {name!r} has the type {kind}")
-    signed_bits = spec.bitstring.int.bitwidth
-    members = [each.name for each in types.enums[spec.enum.name].members] if kind == "enum" else []
-
-    def read(data: p4d.P4Data, fields: dict[str, int]) -> None:
-        sent_as = data.WhichOneof("data")
-        if sent_as in ("bitstring", "enum_value"):  # BMv2 sends every type as a bit string.
-            value = int.from_bytes(getattr(data, sent_as))
-            if signed_bits:  # BMv2 sends the two's complement, without its leading zero bytes.
-                value &= (1 << signed_bits) - 1
-                value -= value >> signed_bits - 1 << signed_bits
-        elif sent_as == "bool":
-            value = int(data.bool)
-        elif sent_as == "enum" and data.enum in members:
-            value = members.index(data.enum)
-        else:
-            raise ValueError(f"the digest's field {name!r} is not a {kind}")
-        fields[name] = value
-
-    return read
-
 
 class DigestFormat:
-    """Decodes the digests of one struct. A nested struct's fields are named as in `key.src`."""
+    """Decodes the digests of one struct. `P4Layout` has checked that every field is a bit<N>."""
 
     def __init__(self, digest: p4i.Digest, types: p4t.P4TypeInfo) -> None:
-        """Raise InputError if a field cannot be given to a policy as an integer."""
         self.name = digest.preamble.name
-        spec = digest.type_spec
-        try:
-            if not spec.HasField("struct"):
-                raise TypeError("it is not a struct")
-            self._read = _struct_reader(types.structs[spec.struct.name], types, "")
-        except TypeError as error:
-            raise InputError(
-                f"the digest {self.name} cannot be given to a policy, because {error}; "
-                "use a struct of bit<N>, int<N>, bool and enum fields"
-            ) from None
+        if not digest.type_spec.HasField("struct"):
+            raise InputError(f"the digest {self.name} must be a struct, to name its fields")
+        self._names = [each.name for each in types.structs[digest.type_spec.struct.name].members]
 
     def decode(self, data: p4d.P4Data) -> dict[str, int]:
         """Return one digest's fields by name. Raise ValueError if the digest is malformed."""
-        fields: dict[str, int] = {}
-        self._read(data, fields)
-        return fields
+        values = [each.bitstring for each in data.struct.members if each.HasField("bitstring")]
+        if len(values) != len(self._names):
+            raise ValueError(f"it has {len(values)} bit strings instead of {len(self._names)}")
+        return dict(zip(self._names, map(int.from_bytes, values), strict=True))
 
 
 class DigestPacer:

@@ -100,6 +100,7 @@ class P4Layout:
         self.headers = {name: _header(p4info, name) for name in _HEADERS}
         self.tables = {name: _table(p4info, name) for name in _TABLES}
         self.actions = {name: _action(p4info, name) for name in _ACTIONS}
+        _check_digest_fields(p4info)
         self.closed_digest = _digest(p4info)
         """A digest's fields have no ids, so they are identified by their positions."""
         counters = {counter.preamble.name: counter.preamble.id for counter in p4info.counters}
@@ -133,6 +134,18 @@ def _action(p4info: p4i.P4Info, name: str) -> FieldIds:
     action = _find({each.preamble.name: each for each in p4info.actions}, name, "program", "action")
     found = {param.name: (param.id, param.bitwidth) for param in action.params}
     return _fields(f"action {name}", action.preamble.id, _ACTIONS[name], found)
+
+
+def _check_digest_fields(p4info: p4i.P4Info) -> None:
+    """Raise InputError for a digest field that is not a bit<N>, which BMv2 would not load."""
+    for digest in p4info.digests:
+        struct = p4info.type_info.structs.get(digest.type_spec.struct.name)
+        for member in struct.members if struct else ():
+            if not member.type_spec.bitstring.HasField("bit"):
+                raise InputError(
+                    f"field {member.name!r} of the digest {digest.preamble.name} is not a bit<N>, "
+                    "the only type that BMv2 sends in a digest; declare it so, and cast its value"
+                )
 
 
 def _digest(p4info: p4i.P4Info) -> FieldIds:

@@ -6,7 +6,7 @@ import dataclasses
 import time
 
 import pytest
-from finsy.proto import p4d, p4i, p4r, p4t
+from finsy.proto import p4d, p4i, p4r
 from google.protobuf import text_format
 
 import flowbed
@@ -150,35 +150,17 @@ def test_the_simulator_refuses_a_policy_that_needs_a_digest():
         flowbed.simulate(trace=SAMPLE, duration=1, policy=Listening())
 
 
-def digest_format(members):
-    types = """
-        structs { key: "inner_t" value { members { name: "on" type_spec { bool {} } } } }
-        enums { key: "Kind" value { members { name: "A" } members { name: "B" } } }
-    """
-    listed = "".join(f'members {{ name: "{n}" type_spec {{ {t} }} }}' for n, t in members.items())
-    types += f'structs {{ key: "mine_t" value {{ {listed} }} }}'
-    digest = 'preamble { name: "mine_t" } type_spec { struct { name: "mine_t" } }'
-    return digests.DigestFormat(
-        text_format.Parse(digest, p4i.Digest()), text_format.Parse(types, p4t.P4TypeInfo())
-    )
+def test_a_malformed_digest_is_refused():
+    p4info = pipeline().p4info
+    layout = digests.DigestFormat(p4info.digests[0], p4info.type_info)
+    with pytest.raises(ValueError, match="0 bit strings instead of 3"):
+        layout.decode(p4d.P4Data())
 
 
-def test_signed_enum_bool_and_nested_fields_are_decoded_as_integers():
-    signed = "bitstring { int { bitwidth: 16 } }"
-    layout = digest_format(
-        {"up": signed, "down": signed, "kind": 'enum { name: "Kind" }'}
-        | {"inner": 'struct { name: "inner_t" }'}
-    )
-    text = r"""struct {
-        members { bitstring: "\310" } members { bitstring: "\377\376" } members { enum: "B" }
-        members { struct { members { bool: true } } } }"""
-    data = text_format.Parse(text, p4d.P4Data())
-    assert layout.decode(data) == {"up": 200, "down": -2, "kind": 1, "inner.on": 1}
-    del data.struct.members[0]
-    with pytest.raises(ValueError, match="3 fields instead of 4"):
-        layout.decode(data)
-
-
-def test_a_field_that_is_not_an_integer_is_refused():
-    with pytest.raises(InputError, match=r"mine_t .* field 'ip' has the type header"):
-        digest_format({"ip": 'header { name: "ipv4_t" }'})
+@pytest.mark.parametrize("kind", ["bool {}", "bitstring { int { bitwidth: 8 } }", "struct {}"])
+def test_a_field_that_bmv2_cannot_send_is_refused(kind):
+    p4info = p4i.P4Info()
+    p4info.CopyFrom(pipeline().p4info)
+    text_format.Parse(kind, p4info.type_info.structs["closed_t"].members.add(name="odd").type_spec)
+    with pytest.raises(InputError, match="'odd' of the digest closed_t is not a bit<N>"):
+        P4Layout(p4info)
