@@ -22,7 +22,7 @@ class InvariantChecker:
     def __init__(self, seed, wildcard, installs=False):
         self.plan = plan(seed, wildcard, installs)
         self.delivered = 0
-        self.requested = 0  # the rules that `Table.install` has given
+        self.late_work_s = 0.0  # the time to write the rules that are requested after the end
         self.written_s = 0.0  # when the backlog of updates can have been written
         self.denied = {*ALWAYS_DENIED, *(SCATTERED if wildcard else ())}
         self.sim = Simulator(self.plan, self.on_event, channel=FaultyChannel)
@@ -55,6 +55,9 @@ class InvariantChecker:
         assert len(places) == len(set(places))
         if (event, reason) == ("install", "requested"):
             self.check_requested(name)
+            if now_s > END_S and self.plan.scenario.batch.mode == "one-by-one":
+                # `note_backlog` has not counted this INSERT or its eviction's DELETE.
+                self.late_work_s += 2 * (2 * switch.delay_s + WRITE_S)
         if (event, reason) == ("remove", "expired") and now_s > 12 and not self.policy_expires:
             kept = self.controller.switches[name].table.rules
             gone = [e for key, e in switch.flows.items() if key.flow == flow and key not in kept]
@@ -62,7 +65,6 @@ class InvariantChecker:
 
     def check_requested(self, name):
         """Assert that the newest rule of a switch has the current path and the current verdict."""
-        self.requested += 1
         key, rule = next(reversed(self.controller.switches[name].table.rules.items()))
         assert not self.controller._invalidator.is_stale(name, key, rule.action.port)
         assert key.flow.dst_port not in self.denied or rule.action.port == m.DISCARD
@@ -111,7 +113,7 @@ class InvariantChecker:
             if not (writing or self.sim.event_queue.packets_in_flight or self.controller.waiting):
                 return now_s
             now_s += 0.01
-            assert now_s < max(END_S, self.written_s) + IDLE_WITHIN_S
+            assert now_s < max(END_S, self.written_s) + self.late_work_s + IDLE_WITHIN_S
 
     def check_tables(self):
         """Assert that each switch holds exactly the entries that the controller expects."""
