@@ -6,10 +6,12 @@ import math
 import time
 from collections.abc import Callable
 
-from finsy.proto import p4r
+from finsy.proto import p4i, p4r
 
 from controlplane.p4runtime.pipeline import CPU_PORT, canonical
+from flowbed.embedded.actions import P4AssertionError
 from flowbed.embedded.entities import Entities, number
+from flowbed.embedded.expressions import UnsupportedError
 from flowbed.embedded.packetlog import PacketLog
 from flowbed.embedded.program import Program
 
@@ -18,11 +20,23 @@ NOTIFICATION_BUFFER_S = 0.1
 _STARTED_S = time.monotonic()
 
 
+def _check_digests(p4info: p4i.P4Info) -> None:
+    """Raise UnsupportedError for a digest that BMv2 refuses to load."""
+    for digest in p4info.digests:
+        spec = digest.type_spec
+        if spec.HasField("struct"):
+            parts = [each.type_spec for each in p4info.type_info.structs[spec.struct.name].members]
+        else:
+            parts = list(spec.tuple.members) or [spec]
+        if not all(part.bitstring.HasField("bit") for part in parts):
+            raise UnsupportedError(f"a digest field that is not bit<N> (in {digest.preamble.name})")
+
+
 class Device:
     """Runs one loaded pipeline.
 
     `transmit` sends a frame out of a port, and `notify` sends a message to the primary controller.
-    With `verbose`, each packet is logged on standard output.
+    With `verbose`, each packet and each `log_msg` is logged on standard output.
     """
 
     def __init__(
@@ -32,10 +46,15 @@ class Device:
         notify: Callable[[p4r.StreamMessageResponse], None],
         verbose: bool = False,
     ) -> None:
+        _check_digests(config.p4info)
         self.config = config
         source = json.loads(config.p4_device_config)
         log = PacketLog(source, config.p4info) if verbose else None
-        self._program = Program(source, _STARTED_S, log.on_lookup if log else None)
+        self._program = (
+            Program(source, _STARTED_S, log.on_lookup, log.on_message)
+            if log
+            else Program(source, _STARTED_S)
+        )
         self._process = log.around(self._program.process) if log else self._program.process
         self.entities = Entities(self._program, config.p4info)
         self._transmit = transmit
@@ -48,6 +67,9 @@ class Device:
         self._packet_out_fields = dict(headers.get("packet_out", []))
         self._packet_in_bits = sum(width for _, width in self._packet_in_fields)
         self._digest_ids = {d.preamble.name: d.preamble.id for d in config.p4info.digests}
+        self._digest_kinds = {
+            d.preamble.id: str(d.type_spec.WhichOneof("type_spec")) for d in config.p4info.digests
+        }
         self._lists: dict[int, list[tuple[int, ...]]] = {}
         """The digest list that is being filled, for each digest id."""
         self._unacknowledged: dict[int, list[tuple[int, tuple[int, ...]]]] = {}
@@ -57,7 +79,10 @@ class Device:
 
     def receive(self, port: int, packet: bytes) -> None:
         """Process a packet, and then drop it, transmit it or send it as a packet-in."""
-        result = self._process(packet, port, time.monotonic())
+        try:
+            result = self._process(packet, port, time.monotonic())
+        except P4AssertionError as error:  # A failed assertion also ends BMv2.
+            raise SystemExit(f"{error}, for a packet from port {port}") from None
         if digests := self._program.state.digests:
             name, values = digests.pop()
             self._learn(self._digest_ids[name], values)
@@ -117,8 +142,12 @@ class Device:
         digest.digest_id = digest_id
         digest.list_id = self._list_id
         digest.timestamp = time.time_ns()
+        kind = self._digest_kinds[digest_id]
         for values in items:
-            members = digest.data.add().struct.members
+            if kind == "bitstring":
+                digest.data.add(bitstring=canonical(values[0]))
+                continue
+            members = getattr(digest.data.add(), kind).members
             for value in values:
                 members.add(bitstring=canonical(value))
         self._unacknowledged[self._list_id] = [(digest_id, values) for values in items]

@@ -1,6 +1,7 @@
 """Executes P4Runtime reads and writes on a loaded program, with the error codes of BMv2."""
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from typing import Any, TypeVar
 
 from finsy.proto import p4i, p4r
@@ -10,7 +11,7 @@ from controlplane.p4runtime.pipeline import canonical
 from controlplane.p4runtime.rpc.connection import RpcError
 from flowbed.bmv2 import Meter
 from flowbed.embedded.program import Program
-from flowbed.embedded.tables import Match, MatchEntry
+from flowbed.embedded.state import Match, MatchEntry
 
 T = TypeVar("T")
 _INSERT = p4r.Update.INSERT
@@ -45,6 +46,58 @@ def _indices(entry: p4r.CounterEntry | p4r.MeterEntry, size: int) -> Sequence[in
     return [entry.index.index]
 
 
+def _wildcard(kind: str, width: int) -> tuple[int, int]:
+    """Return the pair that matches every value of a field."""
+    return 0, (1 << width) - 1 if kind == "range" else 0
+
+
+def _decode_field(match: Any, kind: str, width: int) -> tuple[int, int]:
+    """Validate a field's match and make it canonical. Return its value and mask, or its bounds."""
+    mask = (1 << width) - 1
+    if kind == "range":
+        bounds = number(match.low, width), number(match.high, width)
+        _require(bounds[0] <= bounds[1] and bounds != (0, mask), "Invalid range")
+        _encode_field(match, kind, bounds)
+        return bounds
+    value = number(match.value, width)
+    if kind == "lpm":
+        _require(0 < match.prefix_len <= width, "Invalid prefix length")
+        mask ^= mask >> match.prefix_len
+    elif kind == "ternary":
+        mask = number(match.mask, width)
+    _require(mask and value & mask == value, "Invalid value or mask")
+    _encode_field(match, kind, (value, mask))
+    return value, mask
+
+
+def _encode_field(match: Any, kind: str, pair: tuple[int, int]) -> None:
+    """Fill in a field's match from its value and mask, or from its bounds."""
+    if kind == "range":
+        match.low, match.high = map(canonical, pair)
+        return
+    match.value = canonical(pair[0])
+    if kind == "lpm":
+        match.prefix_len = pair[1].bit_count()
+    elif kind == "ternary":
+        match.mask = canonical(pair[1])
+
+
+def _meter(config: p4r.MeterConfig, now_s: float) -> Meter | None:
+    """Validate a meter's configuration, and return the meter, or None if it has no limit."""
+    rates = config.cir, config.cburst, config.pir, config.pburst
+    _require(min(rates) >= -1, "Negative meter configuration")
+    _require(
+        max(config.cburst, config.pburst) < 1 << 32, "The burst is too large", code.UNIMPLEMENTED
+    )
+    _require(config.cir <= config.pir, "Error when writing meter spec", code.UNKNOWN)
+    return Meter(*rates, now_s) if config.pir >= 0 else None
+
+
+def _describe_meter(meter: Meter | None, config: p4r.MeterConfig) -> None:
+    if meter:
+        config.cir, config.cburst, config.pir, config.pburst = meter.config
+
+
 class Entities:
     """The P4Runtime view of a program's tables, counters, meters and digests.
 
@@ -75,6 +128,16 @@ class Entities:
             ]
             for p4_id, t in self._tables.items()
         }
+        self._match_tables = {
+            p4_id: self._state.tables[info.preamble.name] for p4_id, info in self._tables.items()
+        }
+        self._direct_counters = {c.direct_table_id: c.preamble.id for c in p4info.direct_counters}
+        """The id of each table's direct counter, by table id."""
+        self._direct_meters = {m.direct_table_id: m.preamble.id for m in p4info.direct_meters}
+        self._meter_slots: dict[int, list[tuple[Match, MatchEntry]]] = {}
+        """For each table with a direct meter, the entry that last had each of BMv2's handles."""
+        for info in p4info.tables:
+            self._describe_const_entries(info)
 
     def write(self, update: p4r.Update, now_s: float) -> None:
         """Apply one update, or raise RpcError."""
@@ -93,38 +156,46 @@ class Entities:
         handler(getattr(entity, str(kind)), response.entities, now_s)
 
     def _key(self, entry: p4r.TableEntry) -> Match:
-        """Validate an entry's match, make it canonical, and return its value, mask and priority."""
+        """Validate an entry's match, make it canonical, and return it as the table stores it."""
         given = {field.field_id: field for field in entry.match}
-        value = mask = used = 0
+        pairs = []
+        used = 0
         needs_priority = False
         for field_id, width, kind in self._keys[entry.table_id]:
-            needs_priority |= kind in ("ternary", "optional")
-            bits = field_mask = 0
+            needs_priority |= kind in ("ternary", "optional", "range")
             if (field := given.get(field_id)) is None:
                 _require(kind != "exact", "Missing non-ternary field in match key")
+                pairs.append(_wildcard(kind, width))
             else:
                 used += 1
                 _require(field.WhichOneof("field_match_type") == kind, "Invalid match type")
-                match = getattr(field, kind)
-                bits = number(match.value, width)
-                field_mask = (1 << width) - 1
-                match.value = canonical(bits)
-                if kind == "lpm":
-                    _require(0 < match.prefix_len <= width, "Invalid prefix length")
-                    field_mask ^= field_mask >> match.prefix_len
-                elif kind == "ternary":
-                    field_mask = number(match.mask, width)
-                    match.mask = canonical(field_mask)
-                _require(field_mask and bits & field_mask == bits, "Invalid value or mask")
-            value = value << width | bits
-            mask = mask << width | field_mask
+                pairs.append(_decode_field(getattr(field, kind), kind, width))
         _require(used == len(entry.match), "Unknown field in match key")
         _require(
             entry.priority if needs_priority else entry.priority <= 0,
             "Wrong priority for the match",
         )
         entry.priority *= needs_priority
-        return Match(value, mask, entry.priority)
+        return self._match_tables[entry.table_id].match(pairs, entry.priority)
+
+    def _describe_const_entries(self, info: p4i.Table) -> None:
+        """Give each entry that the P4 program lists the P4Runtime form that reads return."""
+        table = self._match_tables[info.preamble.id]
+        compiled = self._program.tables[info.preamble.name]
+        names = dict(zip(compiled["action_ids"], compiled["actions"], strict=True))
+        actions = {action.preamble.name: action for action in self._actions.values()}
+        for match, entry in table.entries.items():
+            result = p4r.TableEntry(table_id=info.preamble.id, priority=match.priority)
+            keys = self._keys[info.preamble.id]
+            for (field_id, width, kind), pair in zip(keys, table.pairs(match), strict=True):
+                if pair != _wildcard(kind, width):
+                    _encode_field(getattr(result.match.add(field_id=field_id), kind), kind, pair)
+            action = actions[names[entry.action]]
+            result.action.action.action_id = action.preamble.id
+            for param, value in zip(action.params, entry.data, strict=True):
+                bits = value & (1 << param.bitwidth) - 1
+                result.action.action.params.add(param_id=param.id, value=canonical(bits))
+            entry.written = result.SerializeToString()
 
     def _action(self, table: p4i.Table, entry: p4r.TableEntry) -> tuple[int, tuple[int, ...]]:
         """Validate an entry's action, and return its id in the JSON and its arguments."""
@@ -158,17 +229,23 @@ class Entities:
             _require(
                 not info.const_default_action_id, "The default is const", code.PERMISSION_DENIED
             )
-            table.default = MatchEntry(*self._action(info, entry))
+            resets = not entry.HasField("action")
+            table.default = (
+                table.initial_default if resets else MatchEntry(*self._action(info, entry))
+            )
             return
         key = self._key(entry)
-        found = table.entries.get(key)
+        found = None if table.is_const else table.entries.get(key)
         if op == _DELETE:
             _require(found, "Cannot find match entry", code.NOT_FOUND)
             table.remove(key)
             return
-        _require(not entry.HasField("meter_config"), "Table has no direct meters")
+        has_meter = entry.HasField("meter_config")
         _require(
-            info.direct_resource_ids or not entry.HasField("counter_data"),
+            entry.table_id in self._direct_meters or not has_meter, "Table has no direct meters"
+        )
+        _require(
+            entry.table_id in self._direct_counters or not entry.HasField("counter_data"),
             "Table has no direct counters",
         )
         action, data = self._action(info, entry)
@@ -176,24 +253,41 @@ class Entities:
         _require(
             entry.idle_timeout_ns >= 0 and (ageing or not entry.idle_timeout_ns), "Invalid timeout"
         )
+        meter = _meter(entry.meter_config, now_s) if has_meter else None
         if op == _INSERT:
             _require(not found, "Match entry exists, use MODIFY", code.ALREADY_EXISTS)
-            full = len(table.entries) >= table.size
+            full = table.is_const or len(table.entries) >= table.size
             _require(not full, "Error when adding match entry to target", code.UNKNOWN)
             found = MatchEntry(action, data)
+            if entry.table_id in self._direct_meters:
+                self._inherit_meter(entry.table_id, key, found)
             table.add(key, found)
         elif found is None:
             raise RpcError(code.NOT_FOUND, "Cannot find match entry")
         if entry.HasField("counter_data"):
             found.packets, found.bytes = self._counts(
-                info.direct_resource_ids[0], entry.counter_data
+                self._direct_counters[entry.table_id], entry.counter_data
             )
             entry.ClearField("counter_data")
+        if has_meter:
+            found.meter = meter
+            entry.ClearField("meter_config")
         found.action = action
         found.data = data
         found.written = entry.SerializeToString()
         found.timeout_s = entry.idle_timeout_ns // 1_000_000 / 1000
         found.hit_s = now_s
+
+    def _inherit_meter(self, table_id: int, key: Match, entry: MatchEntry) -> None:
+        """Give a new entry the meter of the lowest free handle, which BMv2 does not reset."""
+        slots = self._meter_slots.setdefault(table_id, [])
+        entries = self._match_tables[table_id].entries
+        for i, (old_key, old_entry) in enumerate(slots):
+            if entries.get(old_key) is not old_entry:
+                entry.meter = old_entry.meter
+                slots[i] = key, entry
+                return
+        slots.append((key, entry))
 
     def _matching(self, request: p4r.TableEntry) -> Iterator[tuple[p4i.Table, MatchEntry]]:
         """Yield each entry that a read request selects, with the P4Info of its table."""
@@ -221,33 +315,74 @@ class Entities:
         for info, entry in self._matching(request):
             result = out.add().table_entry
             result.MergeFromString(entry.written)
-            if counters and info.direct_resource_ids:
+            if counters and info.preamble.id in self._direct_counters:
                 counter = result.counter_data
                 counter.packet_count = entry.packets
                 counter.byte_count = entry.bytes
+            if entry.meter and request.HasField("meter_config"):
+                _describe_meter(entry.meter, result.meter_config)
             if times:
                 idle_ms = min(int((now_s - entry.hit_s) * 1000), round(entry.timeout_s * 1000))
                 result.time_since_last_hit.elapsed_ns = idle_ms * 1_000_000
 
-    def _read_direct_counter_entry(
-        self, request: p4r.DirectCounterEntry, out: Any, _: float
-    ) -> None:
+    def _direct_entries(
+        self, request: p4r.DirectCounterEntry | p4r.DirectMeterEntry, resources: dict[int, int]
+    ) -> Iterator[tuple[p4r.TableEntry, MatchEntry]]:
+        """Yield each entry whose direct counter or meter is read, after a message with its key."""
         selector = request.table_entry
         _require(request.HasField("table_entry"), "Missing table_entry")
         _require(selector.table_id, "All tables cannot be read at once", code.UNIMPLEMENTED)
-        _require(
-            _find(self._tables, selector.table_id).direct_resource_ids,
-            "Table has no direct counters",
-        )
-        entries = [entry for _, entry in self._matching(selector)]
-        _require(entries or not selector.match, "Cannot find table entry")
-        for entry in entries:
+        _find(self._tables, selector.table_id)
+        _require(selector.table_id in resources, "Table has no such direct resource")
+        if selector.match:
+            yield selector, self._direct_entry(request, resources)
+            return
+        for _, entry in self._matching(selector):
+            key = p4r.TableEntry.FromString(entry.written)
+            key.ClearField("action")
+            key.ClearField("metadata")
+            yield key, entry
+
+    def _direct_entry(
+        self, request: p4r.DirectCounterEntry | p4r.DirectMeterEntry, resources: dict[int, int]
+    ) -> MatchEntry:
+        """Return the one entry whose direct counter or meter a request addresses."""
+        table = _find(self._match_tables, request.table_entry.table_id)
+        key = self._key(copy(request.table_entry))  # A read echoes the key as it was written.
+        _require(key in table.entries and not table.is_const, "Cannot find table entry")
+        _require(request.table_entry.table_id in resources, "Table has no such direct resource")
+        return table.entries[key]
+
+    def _read_direct_counter_entry(
+        self, request: p4r.DirectCounterEntry, out: Any, _: float
+    ) -> None:
+        for key, entry in self._direct_entries(request, self._direct_counters):
             result = out.add().direct_counter_entry
-            result.table_entry.MergeFromString(entry.written)
-            result.table_entry.ClearField("action")
-            result.table_entry.ClearField("metadata")
+            result.table_entry.CopyFrom(key)
             result.data.packet_count = entry.packets
             result.data.byte_count = entry.bytes
+
+    def _write_direct_counter_entry(
+        self, op: int, request: p4r.DirectCounterEntry, _: float
+    ) -> None:
+        entry = self._direct_entry(request, self._direct_counters)
+        _require(op != _INSERT, "Counters cannot be inserted")
+        data = request.data if op == _MODIFY else p4r.CounterData()
+        counter_id = self._direct_counters[request.table_entry.table_id]
+        entry.packets, entry.bytes = self._counts(counter_id, data)
+
+    def _read_direct_meter_entry(self, request: p4r.DirectMeterEntry, out: Any, _: float) -> None:
+        for key, entry in self._direct_entries(request, self._direct_meters):
+            result = out.add().direct_meter_entry
+            result.table_entry.CopyFrom(key)
+            _describe_meter(entry.meter, result.config)
+
+    def _write_direct_meter_entry(
+        self, op: int, request: p4r.DirectMeterEntry, now_s: float
+    ) -> None:
+        entry = self._direct_entry(request, self._direct_meters)
+        _require(op == _MODIFY, "Meters can only be modified")
+        entry.meter = _meter(request.config, now_s) if request.HasField("config") else None
 
     def _counts(self, counter_id: int, data: p4r.CounterData) -> tuple[int, int]:
         """Return the packet and byte counts that a write sets.
@@ -277,27 +412,12 @@ class Entities:
 
     def _write_meter_entry(self, op: int, entry: p4r.MeterEntry, now_s: float) -> None:
         meters = _find(self._meters, entry.meter_id)
-        config = entry.config
         _require(entry.HasField("index"), "Wildcard writes are not supported", code.UNIMPLEMENTED)
         _require(entry.index.index >= 0, "A negative number is not a valid index value")
         _require(op == _MODIFY, "Meters can only be modified")
-        _require(
-            min(config.cir, config.cburst, config.pir, config.pburst) >= -1,
-            "Negative meter configuration",
-        )
-        _require(
-            max(config.cburst, config.pburst) < 1 << 32,
-            "The burst is too large",
-            code.UNIMPLEMENTED,
-        )
-        _require(config.cir <= config.pir, "Error when writing meter spec", code.UNKNOWN)
-        for index in _indices(entry, len(meters)):
-            limited = entry.HasField("config") and config.pir >= 0
-            meters[index] = (
-                Meter(config.cir, config.cburst, config.pir, config.pburst, now_s)
-                if limited
-                else None
-            )
+        meter = _meter(entry.config, now_s) if entry.HasField("config") else None
+        (index,) = _indices(entry, len(meters))
+        meters[index] = meter
 
     def _read_meter_entry(self, request: p4r.MeterEntry, out: Any, _: float) -> None:
         for p4_id in [request.meter_id] if request.meter_id else self._meters:
@@ -306,9 +426,7 @@ class Entities:
                 result = out.add().meter_entry
                 result.meter_id = p4_id
                 result.index.index = index
-                if meter := meters[index]:
-                    config = result.config
-                    config.cir, config.cburst, config.pir, config.pburst = meter.config
+                _describe_meter(meters[index], result.config)
 
     def _write_digest_entry(self, op: int, entry: p4r.DigestEntry, _: float) -> None:
         _find(self._digest_ids, entry.digest_id)

@@ -20,6 +20,8 @@ _STANDARD_FIELDS = {
     "ingress_port", "egress_spec", "egress_port", "instance_type", "packet_length",
     "parser_error", "checksum_error", "ingress_global_timestamp",
 }  # fmt: skip
+_ZERO_FIELDS = {"mcast_grp": "multicast", "egress_rid": "multicast", "priority": "priority queues"}
+"""Standard metadata that a program may read but not write, with the feature that it selects."""
 _MAX_SHIFT = 1 << 16
 
 
@@ -120,7 +122,7 @@ class Expressions:
 
     def field(self, header: str, name: str) -> str:
         """Return the variable for the field `name` of the header that is called `header`."""
-        if header == "standard_metadata" and name not in _STANDARD_FIELDS:
+        if header == "standard_metadata" and name not in (*_STANDARD_FIELDS, *_ZERO_FIELDS):
             raise UnsupportedError(f"standard_metadata.{name}")
         return self.member(self.headers[header], name)
 
@@ -165,8 +167,14 @@ class Expressions:
     def assign(self, target: Json, source: str) -> str:
         """Return a statement that assigns `source` to a field, truncated to the field's width."""
         if target["type"] != "field":
+            self.value(target)  # This raises a more exact error for a computed header.
             raise UnsupportedError(f"assigning to a {target['type']}")
-        self.headers[target["value"][0]].changed = True
+        header, name = target["value"]
+        if header == "standard_metadata" and name in _ZERO_FIELDS:
+            raise UnsupportedError(f"{_ZERO_FIELDS[name]} (standard_metadata.{name})")
+        if name not in self.headers[header].fields:
+            raise UnsupportedError(f"assigning to {header}.{name}")
+        self.headers[header].changed = True
         if self._is_signed(target):
             stored = f"{self.bind(_store_signed)}({source}, {self.width(target)})"
             return f"{self.field(*target['value'])} = {stored}"
@@ -195,7 +203,9 @@ class Expressions:
 
     def _operation(self, node: Json) -> str:
         op = node["op"]
-        if op == "valid":
+        if op in ("access_field", "dereference_header_stack"):
+            raise UnsupportedError("a header stack's index that is computed at run time")
+        if op == "valid" and node["right"]["type"] == "header":
             return f"v{self.headers[node['right']['value']].number}"
         if op in _UNARY and node["left"] is None:
             return _UNARY[op].format(self.value(node["right"]))

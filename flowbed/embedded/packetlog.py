@@ -9,9 +9,10 @@ from finsy.proto import p4i
 
 from controlplane.p4runtime.codec.text import P4Text, frame_text, printable, time_of_day, value_text
 from controlplane.p4runtime.pipeline import CPU_PORT
+from flowbed.embedded.actions import P4AssertionError
 from flowbed.embedded.expressions import Json
 from flowbed.embedded.program import OnLookup, Process
-from flowbed.embedded.tables import MatchEntry
+from flowbed.embedded.state import MatchEntry
 
 
 def _assignments(fields: Iterable[tuple[str, int]], values: Iterable[int]) -> list[str]:
@@ -43,7 +44,11 @@ class PacketLog:
 
         def logged(packet: bytes, port: int, now_s: float) -> tuple[int, bytes] | None:
             self._lines = [self._arrival(packet, port)]
-            result = process(packet, port, now_s)
+            try:
+                result = process(packet, port, now_s)
+            except P4AssertionError:
+                self._write()
+                raise
             if result is None:
                 self._lines.append("dropped")
             elif result[0] == CPU_PORT:
@@ -54,6 +59,10 @@ class PacketLog:
             return result
 
         return logged
+
+    def on_message(self, text: str) -> None:
+        """Add the text of a `log_msg` to the packet's lines."""
+        self._lines.append(f"log_msg: {text}")
 
     def _arrival(self, packet: bytes, port: int) -> str:
         if port != CPU_PORT:
