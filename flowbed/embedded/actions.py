@@ -105,6 +105,8 @@ class Actions:
         elif op == "generate_digest":
             list_id = int(args[1]["value"], 16)
             learn = next(each for each in self._json["learn_lists"] if each["id"] == list_id)
+            if any(map(names.is_signed, learn["elements"])):
+                raise UnsupportedError(f"a digest field that is not bit<N> (in {learn['name']})")
             # BMv2 reads the fields at the end of ingress, and only for the packet's last digest.
             fields = "".join(f"{names.bits(element)}, " for element in learn["elements"])
             yield f"digest = lambda: ({names.bind(learn['name'])}, ({fields}))"

@@ -154,13 +154,13 @@ class Expressions:
         header, name = operand["value"]
         return name != "$valid$" and name not in self.headers[header].fields
 
-    def _is_signed(self, operand: Json) -> bool:
+    def is_signed(self, operand: Json) -> bool:
         value = operand["value"]
         return operand["type"] == "field" and value[1] in self.headers[value[0]].signed
 
     def bits(self, operand: Json) -> str:
         """Return an expression for an operand's bits, as an unsigned number."""
-        if self._is_signed(operand) or operand["type"] == "hexstr":
+        if self.is_signed(operand) or operand["type"] == "hexstr":
             return f"({self.value(operand)} & {(1 << self.width(operand)) - 1})"
         return self.value(operand)
 
@@ -175,7 +175,7 @@ class Expressions:
         if name not in self.headers[header].fields:
             raise UnsupportedError(f"assigning to {header}.{name}")
         self.headers[header].changed = True
-        if self._is_signed(target):
+        if self.is_signed(target):
             stored = f"{self.bind(_store_signed)}({source}, {self.width(target)})"
             return f"{self.field(*target['value'])} = {stored}"
         return f"{self.field(*target['value'])} = {source} & {(1 << self.width(target)) - 1}"
