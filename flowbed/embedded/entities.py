@@ -166,6 +166,13 @@ class Entities:
             if (field := given.get(field_id)) is None:
                 _require(kind != "exact", "Missing non-ternary field in match key")
                 pairs.append(_wildcard(kind, width))
+            elif kind == "exact" and field.HasField("exact"):  # Every flow rule takes this path.
+                used += 1
+                exact = field.exact
+                written = exact.value
+                if written[:1] in (b"", b"\0"):
+                    exact.value = canonical(int.from_bytes(written))
+                pairs.append((number(written, width), (1 << width) - 1))
             else:
                 used += 1
                 _require(field.WhichOneof("field_match_type") == kind, "Invalid match type")
