@@ -23,6 +23,11 @@ EVERYTHING = {
 }
 
 
+class Recording(api.Policy):
+    def on_start(self, table):
+        table.record("mine", 1)
+
+
 @pytest.fixture(scope="module")
 def result():
     """Return the result of a run that produces nearly every metric."""
@@ -40,7 +45,8 @@ def numbers(result):
 def test_every_number_of_a_result_is_declared_and_every_declaration_is_used(result):
     rare = {"prompt.packets", "prompt.delivered", "batches.refused.*", "timeouts.*.0"}
     stored = {metric.key for metric in METRICS if not metric.derive}
-    assert stored - rare - numbers(result).keys() == set()
+    recorded = api.simulate(trace=SAMPLE, policy=Recording(), duration=1).to_dict()
+    assert stored - rare - numbers(result).keys() - numbers(recorded).keys() == set()
 
 
 @pytest.mark.parametrize(
