@@ -7,6 +7,7 @@ import math
 import random
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from ipaddress import IPv4Address, IPv6Address
 from typing import Any, ClassVar, Literal, Protocol
 
 from controlplane.flow import Flow
@@ -197,6 +198,12 @@ class Table(Protocol):
 
         The digest needs the fields `src`, `dst`, `protocol`, `src_port` and `dst_port`, or one
         field `flow` of the P4 type `flow_t`. Raises ValueError if a field is missing.
+        """
+
+    def address_of(self, value: int) -> IPv4Address | IPv6Address:
+        """Return the address in one field of a digest, as `Flow.src` and `Flow.dst` have it.
+
+        The field must have the P4 type `address_t`, as `meta.src` and `meta.dst` do.
         """
 
     def record(self, name: str, value: float) -> None:

@@ -11,13 +11,14 @@ import os
 import re
 import shutil
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
 from controlplane.errors import InputError, RunError
 from controlplane.p4runtime.pipeline import CompiledP4, compile_script, pipeline, read_program
 
-_INSTALL = "install p4lang's package: https://github.com/p4lang/p4c#readme"
+_P4C_URL = "https://github.com/p4lang/p4c#readme"
 _SIGNATURE = (
     "control Extension(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std)"
 )
@@ -58,8 +59,12 @@ def compile_extension(source: Path, out: Path) -> list[str]:
     sha256 = _sources_hash(source)
     if not shutil.which(script["COMPILER"]):
         beside = output_folder(source)
-        stale = f"{beside} was compiled from other sources, and " if beside.exists() else ""
-        raise RunError(f"{source}: {stale}compiling needs {script['COMPILER']}; {_INSTALL}")
+        stale = f"{beside} was compiled from other sources, or by another release, and "
+        raise RunError(
+            f"{source}: {stale * beside.exists()}compiling needs {script['COMPILER']}. Install "
+            f"p4c ({_P4C_URL}), or run `flowbed compile` on a machine that has p4c and copy "
+            f"{beside.name} here"
+        )
     if re.search(r'["\\\n]', str(source.absolute())):
         raise InputError(f"{source}: p4c cannot include a path with a quote or a backslash")
     with tempfile.TemporaryDirectory() as folder:
@@ -87,6 +92,8 @@ def load_extension(source: Path, warnings: list[str] | None = None) -> CompiledP
     cached = cache_folder() / "p4" / sha256
     program = _compiled_in(output_folder(source), sha256) or _compiled_in(cached, sha256)
     if program is None:
+        if shutil.which(compile_script()["COMPILER"]):
+            print(f"Compiling {source} with p4c.", file=sys.stderr)
         with tempfile.TemporaryDirectory() as folder:
             messages = compile_extension(source, Path(folder))
             program = read_program(Path(folder))

@@ -73,7 +73,14 @@ control FlowbedIngress(inout headers_t hdr, inout metadata_t meta, inout standar
 }
 
 control FlowbedEgress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
-    apply { }
+    apply {
+#ifdef EXTENSION
+        // An extension that ends with `exit` skips the same check in ingress.
+        if (meta.drop != Drop.NONE) {
+            mark_to_drop(std);
+        }
+#endif
+    }
 }
 
 V1Switch(FlowbedParser(), NoChecksum(), FlowbedIngress(),

@@ -7,6 +7,7 @@ arguments before they reach the compiled code.
 import inspect
 import numbers
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from ipaddress import IPv4Address, IPv6Address
 from random import Random
 from typing import NoReturn, Self
 
@@ -47,7 +48,8 @@ def _five_tuple(fields: Mapping[str, int]) -> Flow:
             return Flow(_field(fields, "flow", 8 * FLOW_BYTES).to_bytes(FLOW_BYTES))
         raise ValueError(
             f"flow_of needs the fields {', '.join(_FIVE_TUPLE)}, or the one field flow, but the "
-            f"digest lacks {', '.join(missing)}; its fields are {', '.join(map(str, fields))}"
+            f"digest lacks {', '.join(missing)}; its fields are {', '.join(map(str, fields))}. "
+            "For a single address, use address_of"
         )
     src, dst, *transport = (
         _field(fields, name, bits) for name, bits in zip(_FIVE_TUPLE, WIDTHS, strict=True)
@@ -184,14 +186,20 @@ class TableView:
                 "use `flowbed run`"
             )
         if name not in available:
+            advice = "" if len(available) > 1 else ". Add your own with --p4"
             raise MissingDigestError(
                 f"listens to the digest {name!r}, which the P4 program does not send. The "
-                f"program's digests are: {', '.join(sorted(available))}. Add your own with --p4"
+                f"program's digests are: {', '.join(sorted(available))}{advice}"
             )
         self.listeners.setdefault(name, []).append(self._table.hooks.guard(callback))
 
     def flow_of(self, fields: Mapping[str, int]) -> Flow:
         return self._requests.own_flow(_five_tuple(fields))
+
+    def address_of(self, value: int) -> IPv4Address | IPv6Address:
+        flow = _five_tuple(dict.fromkeys(_FIVE_TUPLE, 0) | {"src": value, "dst": value})
+        translate = self._context.engine.own_flow
+        return (translate(flow) if translate else flow).src
 
     def record(self, name: str, value: float) -> None:
         if not isinstance(name, str) or name not in self.metrics:

@@ -176,6 +176,14 @@ def test_flow_of_takes_the_addresses_of_an_ipv4_header():
     assert switches["s1"].policy.table.flow_of(digest) == Flow.of("10.0.0.1", "10.0.0.2", 6, 1, 2)
 
 
+def test_address_of_gives_the_captures_own_address():
+    sim, switches, _ = build(Bypassing(), **CAPTURE)
+    traffic = sim.experiment.traffic
+    sent = traffic.flows[0]
+    address = switches["s1"].policy.table.address_of(int.from_bytes(sent[:16]))
+    assert address == traffic.own_flow(sent).src != sent.src
+
+
 def test_recorded_metrics_are_summed_and_shown_and_neither_scaled_nor_reset(tmp_path):
     class Recording(Policy):
         def on_start(self, table):

@@ -115,7 +115,8 @@ OVERRULING = f"""{SIGNATURE} {{
     apply {{
         std.egress_spec = 3 - std.ingress_port;
         hdr.ipv4.ttl = 7;
-        if (meta.dst_port == 2) {{ mark_to_drop(std); }}
+        if (meta.protocol == 1) {{ return; }}
+        if (meta.dst_port == 2) {{ mark_to_drop(std); }} else {{ exit; }}
     }}
 }}
 """
