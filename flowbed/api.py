@@ -271,6 +271,7 @@ def compare(
     key: str | Iterable[str] | None = None,
     seed: int | Iterable[int] | None = None,
     replay: Replay | Iterable[Replay] | None = None,
+    device: PathLike | Iterable[PathLike] | None = None,
     timing: Timing | Iterable[Timing] | None = None,
     vary: Mapping[str, Iterable[Any]] | None = None,
     windows: int | None = None,
@@ -285,9 +286,9 @@ def compare(
 
         compare(trace="day.pcap", policy=["lru", "sieve"], table_size=[100, 200])
 
-    `trace`, `policy`, `table_size`, `key`, `seed`, `replay` and `timing` each take one value or a
-    list. `policy` may also map labels to policies. `vary` sweeps any other option, as in
-    `vary={"control_delay_s": [0, 0.01]}`. `windows` splits a capture into that many equal time
+    `trace`, `policy`, `table_size`, `key`, `seed`, `replay`, `device` and `timing` each take one
+    value or a list. `policy` may also map labels to policies. `vary` sweeps any other option, as
+    in `vary={"control_delay_s": [0, 0.01]}`. `windows` splits a capture into that many equal time
     windows, which gives the results confidence intervals.
 
     The simulations run on every core, on `workers` cores, or on the Dask cluster at `scheduler`.
@@ -306,6 +307,7 @@ def compare(
     for name, values in (
         ("key", listed(key)),
         ("replay", listed(replay)),
+        ("device", listed(device)),
         ("timing", listed(timing)),
     ):
         if values[1:] and FLAGS[name].option not in varied:
@@ -400,6 +402,7 @@ def curves(
     seed: int | None = None,
     duration: float | None = None,
     decapsulate: bool | None = None,
+    device: PathLike | None = None,
     set: Mapping[str, Any] | None = None,
     out: PathLike | None = None,
     progress: Progress | None = None,
@@ -418,6 +421,11 @@ def curves(
 
     if trace is None:
         raise InputError("curves needs traffic to analyse; give a file with --trace")
+    if device is not None or any(name.startswith("device") for name in set or ()):
+        raise InputError(
+            "curves have no device, because they assume that a rule is installed without delay; "
+            "use `compare` to simulate a device"
+        )
     points = RequestedPoints(
         *plain([*map(listed, (table_size, timeout, packets)), [threshold_timeout]])
     )

@@ -57,7 +57,7 @@ TIMINGS: Final = {timing.name: timing for timing in (BMV2, IDEAL)}
 class Meter:
     """A two-rate three-colour meter (RFC 2698), for the embedded switch and the simulator."""
 
-    def __init__(self, cir: int, cburst: int, pir: int, pburst: int, now_s: float) -> None:
+    def __init__(self, cir: float, cburst: int, pir: float, pburst: int, now_s: float) -> None:
         self.config = cir, cburst, pir, pburst
         self._committed = float(cburst)
         self._peak = float(pburst)

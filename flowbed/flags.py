@@ -31,6 +31,10 @@ _REPLAY_HELP = (
     "recorded (default) sends each packet at its recorded time; causal holds a reply until its "
     "request has arrived."
 )
+_DEVICE_HELP = (
+    "Make the switches as slow as this device: a shipped profile, or a file from `flowbed "
+    "calibrate`."
+)
 _TIMING_HELP = "bmv2 (default) models BMv2's latencies; ideal has no delays."
 
 
@@ -78,6 +82,10 @@ class Flags(Shared, total=False):
     seed: Annotated[
         int | None,
         Flag("seed", "N", "The seed of the generated traffic and of every random choice."),
+    ]
+    device: Annotated[
+        str | os.PathLike[str] | None,
+        Flag("device.profile", "NAME|FILE", _DEVICE_HELP),
     ]
     replay: Annotated[Replay | None, Flag("replay", None, _REPLAY_HELP)]
     timing: Annotated[Timing | None, Flag("timing", None, _TIMING_HELP)]

@@ -72,7 +72,7 @@ LAYERS = {
         "scenario",
         "traffic",
         "inputs",
-        "bmv2 system flags progress p4c",
+        "bmv2 device system flags progress p4c",
     ],
     "controlplane": [
         "p4runtime",

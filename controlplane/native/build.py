@@ -39,7 +39,7 @@ MODULES = {
         "adapter ageing eviction flowtable hooks poller records switch timers usage"
     ),
     "controlplane/writes": "batcher fastpath pacing reconciler shadow writer",
-    "flowbed": "bmv2 inputs/traces/pcap traffic/causal",
+    "flowbed": "bmv2 device inputs/traces/pcap traffic/causal",
     "flowbed/results/measuring": "recorder",
     "flowbed/sim": "channel dataplane eventqueue model replay",
 }

@@ -193,8 +193,8 @@ def compare(
     """Compare policies and settings, and write a report.
 
     Every combination of the given values is simulated. You may repeat --policy, --table-size,
-    --trace, --seed, --key, --timing, --replay and --vary. By default, a standard set of policies
-    runs at three table sizes. To resume an interrupted sweep, give the same command again.
+    --trace, --seed, --key, --timing, --replay, --device and --vary. By default, a standard set of
+    policies runs at three table sizes. To resume an interrupted sweep, give the same command again.
     """
     _call_api("compare", dict(locals(), vary=o.settings_of(vary, "--vary")), TerminalProgress())
 
@@ -300,7 +300,7 @@ def reproduce(
     print(f"Wrote {page}", file=sys.stderr)
 
 
-@o.flags(["key", "sample", "seed", "duration", "decapsulate"])
+@o.flags(["key", "sample", "seed", "duration", "decapsulate", "device"])
 def curves(
     trace: Annotated[list[str] | None, o.trace_option("The traffic to analyse", o.PIECES)] = None,
     table_size: Annotated[

@@ -25,6 +25,7 @@ from controlplane.paths.routing import Routes
 from controlplane.paths.topology import Link, Topology
 from controlplane.policy import Policy
 from controlplane.settings import TableOptions
+from flowbed.device import DeviceLimits
 from flowbed.inputs.network import Network, is_built_in, load_network
 from flowbed.inputs.traces.reader import read_trace
 from flowbed.inputs.traces.trace import Trace
@@ -127,6 +128,11 @@ class Experiment:
             ),
             **options,
         )
+
+    @property
+    def device(self) -> DeviceLimits:
+        """The limits of each switch, scaled down if the run is sampled."""
+        return scaled(self.scenario).device.limits
 
     @property
     def acl_changes(self) -> list[tuple[float, AclUpdate]]:

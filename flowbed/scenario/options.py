@@ -21,6 +21,7 @@ from flowbed.inputs.textfile import line_of, parse_document, read_text
 from flowbed.inputs.traces.options import ReadOptions
 from flowbed.inputs.traces.sampling import Sampler
 from flowbed.scenario.acl import AclOptions
+from flowbed.scenario.device import PROFILES, DeviceOptions
 from flowbed.traffic.sources import Source
 
 DEFAULT_DURATION_S = 20.0
@@ -106,6 +107,7 @@ class Scenario(Settings):
     """
     outages: list[Interval] = []
     """The times when links fail. The controller does not know these in advance."""
+    device: DeviceOptions = DeviceOptions()
     read: ReadOptions = ReadOptions()
     acl: AclOptions = AclOptions()
 
@@ -154,6 +156,10 @@ def _resolve_paths(document: dict[str, Any], folder: Path) -> None:
         document["topology"] = _relative_to(spec, folder)
     if isinstance(policy := document.get("policy"), str) and ".py:" in policy:
         document["policy"] = _relative_to(policy, folder)
+    if isinstance(device := document.get("device"), str):
+        device = document["device"] = {"profile": device}
+    if isinstance(device, dict) and device.get("profile") not in (None, *shipped(PROFILES)):
+        device["profile"] = _relative_to(device["profile"], folder)
     if document.get("p4"):
         document["p4"] = _relative_to(document["p4"], folder)
     if isinstance(acl := document.get("acl"), dict) and "file" in acl:
@@ -232,11 +238,14 @@ def load_scenario(
             document["name"] = path.stem
         _resolve_paths(document, path.parent)
     for dotted, value in settings:
+        if dotted == "device" and isinstance(value, str):
+            dotted = "device.profile"
         _assign(document, dotted, _expand_sources(value, Path()) if dotted == "traffic" else value)
     try:
-        return Scenario.model_validate(document)
+        scenario = Scenario.model_validate(document)
     except ValidationError as error:
         raise InputError(_explain(error, text, place, [key for key, _ in settings])) from None
+    return scenario.model_copy(update={"device": scenario.device.with_profile()})
 
 
 def option_models(annotation: Any) -> list[type[BaseModel]]:
@@ -289,6 +298,7 @@ _SCALED_BY_SAMPLING = {
     "batch": ("count",),
     "cache": ("entries", "bucket_size"),
     "queue": ("service_rate_per_s", "room"),
+    "device": ("updates_per_s", "packet_ins_per_s", "entries_read_per_s"),
     "protect": ("min_rate_per_s", "step_per_s"),
 }
 

@@ -127,6 +127,9 @@ class Channel:
         timing = self.timing
         work_s = timing.update_s * len(write.updates)
         switch.busy_until_s = max(now_s, switch.busy_until_s) + work_s
+        if switch.device:
+            done_s = switch.device.write_done_s(len(write.updates), now_s)
+            switch.busy_until_s = max(switch.busy_until_s, done_s)
         self.event_queue.at(switch.busy_until_s + timing.write_s, self._finish_write, write)
 
     def apply(self, write: m.Write, now_s: float) -> list[m.Status]:
@@ -150,6 +153,10 @@ class Channel:
         elif isinstance(command, m.Read):
             stats = switch.read(command)
             work_s = timing.read_s(command, len(stats.flows)) / self._sample
+            if switch.device:
+                entries = len(stats.flows) + sum(map(len, stats.others.values()))
+                done_s = switch.device.read_done_s(entries, now_s)
+                work_s = max(work_s, done_s - now_s)
             switch.busy_until_s = max(switch.busy_until_s, now_s + work_s)
             self.report(stats, now_s, work_s)
         elif isinstance(command, m.ReadHits):

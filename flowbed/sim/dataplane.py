@@ -154,6 +154,9 @@ class DataPlane:
         if switch.meters and (meter := switch.meters.get(port)) and meter.colour(1, now_s):
             self._recorder.source_counters.note_drop(packet, "throttled")
             return
+        if switch.packet_in_meter and switch.packet_in_meter.colour(1, now_s):
+            self._recorder.source_counters.note_drop(packet, "packet_in_limit")
+            return
         miss = m.PacketIn(switch.name, port, flow, packet, packet.length)
         miss.tos = packet.tos
         miss.tcp_flags = packet.flags

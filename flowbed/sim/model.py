@@ -18,6 +18,7 @@ from controlplane.paths.topology import Topology
 from controlplane.settings import TableOptions
 from controlplane.table.ageing import SWEEP_S
 from flowbed.bmv2 import Meter
+from flowbed.device import DeviceLimits, SlowDevice
 from flowbed.sim.eventqueue import EventQueue
 
 _FLOWS: Final = m.TableId.FLOWS
@@ -108,8 +109,16 @@ class SwitchModel:
         sizes: TableOptions,
         cached_paths: CachedPaths,
         ideal: bool,
+        limits: DeviceLimits,
     ) -> None:
         self.name = name
+        slow = limits.updates_per_s or limits.request_s or limits.entries_read_per_s
+        self.device = SlowDevice(limits) if slow else None
+        """The switch's agent, if the scenario limits its writes or reads."""
+        self.packet_in_meter: Meter | None = None
+        if rate := limits.packet_ins_per_s:
+            burst = limits.packet_in_burst
+            self.packet_in_meter = Meter(rate, burst, rate, burst, 0.0)
         self.delay_s = topology.control_delay_s.get(name, 0.0)
         """The one-way delay of the switch's control channel."""
         self.flows: dict[Hashable, ModelEntry] = {}

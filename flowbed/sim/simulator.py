@@ -15,6 +15,7 @@ from controlplane.controller import GUARD_S
 from controlplane.errors import RunError
 from controlplane.policy import Policy
 from flowbed.bmv2 import IDEAL, TIMINGS
+from flowbed.device import DeviceLimits
 from flowbed.results.events import event_log
 from flowbed.results.measuring.outcome import Outcome, build_result
 from flowbed.results.measuring.recorder import Recorder
@@ -32,6 +33,8 @@ from flowbed.sim.replay import Replay, VirtualClock
 COLLECT_AFTER_OBJECTS = 1_000_000
 DRAIN_S = 10.0
 """The longest time that a run waits, after its end, for packets still in flight."""
+SLOW_PROVISIONING_S = 100_000.0
+"""A slow device is provisioned this long before time 0, because a large ACL takes it long."""
 
 
 class Simulated(NamedTuple):
@@ -96,12 +99,20 @@ class Simulator:
             else None
         )
         timing = IDEAL if future else TIMINGS[scenario.timing]
+        limits = experiment.device
         if ideal := timing is IDEAL:
+            if any(limits):
+                cause = "optimal runs with ideal timing, which" if future else "ideal timing"
+                warning = f"{cause} has no device, so the device's limits are ignored"
+                experiment = dataclasses.replace(
+                    experiment, warnings=[*experiment.warnings, warning]
+                )
+            limits = DeviceLimits()
             topology = dataclasses.replace(topology, control_delay_s={})
         cached_paths: CachedPaths = [None] * len(traffic.flows)
         sizes = scaled(scenario).table
         self.switches = {
-            name: SwitchModel(name, topology, sizes, cached_paths, ideal)
+            name: SwitchModel(name, topology, sizes, cached_paths, ideal, limits)
             for name in topology.switches
         }
         controller = experiment.controller(
@@ -157,8 +168,9 @@ class Simulator:
         """Connect and provision the switches before time 0, and schedule the link changes."""
         event_queue = self.event_queue
         channel = self.channel
-        for name in self.switches:
-            channel.to_controller(m.Connected(name, [], {}), -DRAIN_S)
+        for name, switch in self.switches.items():
+            before_s = SLOW_PROVISIONING_S if switch.device else DRAIN_S
+            channel.to_controller(m.Connected(name, [], {}), -before_s)
         while event_queue.next_s <= 0:
             event_queue.step()
         channel.controller.start(0.0, self.experiment.acl_changes)

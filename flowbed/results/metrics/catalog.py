@@ -78,6 +78,7 @@ DROP_REASONS = {
         "packets of one flow were waiting for its rules."
     ),
     "extension": "The [P4 extension](own-p4.md) dropped the packet.",
+    "packet_in_limit": "The packet missed beyond the [device](devices.md)'s packet-in limit.",
     "throttled": "The miss meter of the ingress port dropped the packet.",
     "link_down": "The packet was sent over a link that was down.",
     "switch_down": "A switch on the path was down.",
