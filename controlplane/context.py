@@ -88,6 +88,8 @@ class Context:
         """Tells the engine of each packet-in, and of the flow that its rule is to match."""
         self.on_drop: Callable[[Packet, str], None] | None = None
         """Tells the engine of each packet that the controller drops, and of the reason."""
+        self.on_installed: Callable[[float, float], None] | None = None
+        """Tells the engine when each new rule was decided, and when its switch applied it."""
         self.routes = Routes(topology)
         self.masks = topology.masks(settings.table.shape)
         """The bits of the five-tuple that the rules of each route match."""

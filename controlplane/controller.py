@@ -96,7 +96,7 @@ class Controller:
         sender = PacketOutSender(context, in_transit)
         self.pending = PendingSetups(context, sender, self.admission)
         self._installer = Installer(
-            context, switches, self.acl, self.pending, self.admission, sender, self._wildcards
+            context, switches, self.acl, self.pending, sender, self._wildcards
         )
         self.cache = CacheStage(context, switches) if settings.cache.entries else None
 

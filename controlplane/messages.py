@@ -29,11 +29,6 @@ MAX_UPDATES: Final = 500
 for gRPC to carry, and all of them are lost.
 """
 
-MAX_BACKLOG: Final = 2000
-"""While a switch has more queued updates than this, new flow setups through it are dropped, and its
-policy's requests for rules are refused.
-"""
-
 TIME_TOLERANCE_S: Final = 5e-10
 """Times that are closer than this count as equal, so that rounding never decides whether a timeout
 has passed. The value is half of the finest resolution that a capture can have.

@@ -132,6 +132,18 @@ class Table(Protocol):
         """
 
     @property
+    def updates_per_s(self) -> float:
+        """The updates that the switch applies in a second, as the controller has measured.
+
+        A rule costs two updates, an insert and a delete. The value is at most BMv2's rate of about
+        33,000. With `--sample`, it is scaled as `capacity` is.
+        """
+
+    @property
+    def backlog_s(self) -> float:
+        """The time until the switch has applied every update that is queued for it."""
+
+    @property
     def random(self) -> random.Random:
         """A random number generator, seeded from the run's seed and the switch's name."""
 

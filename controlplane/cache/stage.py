@@ -77,7 +77,8 @@ class CacheStage(RuleSource):
             store_from = switch.writer.backlog
             timeout_s = cached.timeout_s
             switch.table.install(key, history, setup.path, setup.permit, timeout_s, "cache")
-            switch.fast_path.take(store_from)
+            if switch.writer.is_prompt(now_s):  # Otherwise the rule takes its turn in the writer.
+                switch.fast_path.take(store_from)
 
     def watch(self, switch: Switch, key: Key, watcher: WriteWatcher, now_s: float) -> bool:
         """Return whether the rule waits for the fast path. If so, tell `watcher` when it is done.

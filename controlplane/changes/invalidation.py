@@ -89,6 +89,7 @@ class AclUpdater:
         self._context = context
         self._acl = acl
         self._invalidator = invalidator
+        self._switches = switches
         names = dict.fromkeys(host.switch for host in context.topology.hosts)
         self._edge_switches = [switches[name] for name in names]
 
@@ -124,6 +125,8 @@ class AclUpdater:
         invalidator = self._invalidator
         self._acl.rebuild(now_s)
         self._context.counters.withdrawn += invalidator.invalidate(self._is_stale, "withdrawn")
+        for name, switch in self._switches.items():
+            switch.writer.expedite(partial(self._is_stale, name))
         for switch in self._edge_switches:
             switch.writer.replace(TableId.ACL, before, self._acl.entries)
         self._on_change(now_s)

@@ -148,7 +148,9 @@ def _install(
     ]
     missing = [(switch, key) for switch, key in rules if key not in switch.table.rules]
     if all(
-        switch.connected and len(switch.table.rules) + 1 <= options.fill * switch.table.capacity
+        switch.connected
+        and not switch.writer.congested(context.now_s)
+        and len(switch.table.rules) + 1 <= options.fill * switch.table.capacity
         for switch, _ in missing
     ):
         for switch, key in missing:

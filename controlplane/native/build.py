@@ -38,7 +38,7 @@ MODULES = {
     "controlplane/table": (
         "adapter ageing eviction flowtable hooks poller records switch timers usage"
     ),
-    "controlplane/writes": "batcher fastpath pacing reconciler shadow writer",
+    "controlplane/writes": "batcher cost fastpath pacing reconciler shadow writer",
     "flowbed": "bmv2 device inputs/traces/pcap traffic/causal",
     "flowbed/results/measuring": "recorder",
     "flowbed/sim": "channel dataplane eventqueue model replay",

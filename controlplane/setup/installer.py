@@ -11,9 +11,8 @@ from controlplane.acl import Acl
 from controlplane.context import Context
 from controlplane.flow import DST, Flow
 from controlplane.megaflow import Megaflow
-from controlplane.messages import MAX_BACKLOG, TIME_TOLERANCE_S, Key, key_of
+from controlplane.messages import TIME_TOLERANCE_S, Key, key_of
 from controlplane.paths.routing import Hop, Path
-from controlplane.queueing.admission import Admission
 from controlplane.setup.intake import Announcement, FlowSetup
 from controlplane.setup.pending import (
     PacketOutScheduler,
@@ -38,7 +37,6 @@ class Installer:
         switches: dict[str, Switch],
         acl: Acl,
         pending: PendingSetups,
-        admission: Admission[FlowSetup],
         sender: PacketOutSender,
         wildcards: MegaflowSelector | None,
     ) -> None:
@@ -46,7 +44,6 @@ class Installer:
         self._switches = switches
         self._acl = acl
         self._pending = pending
-        self._admission = admission
         self._sender = sender
         replies = ReplyInstaller(context, switches, acl, wildcards)
         self._replies = replies if replies.enabled else None
@@ -76,8 +73,6 @@ class Installer:
         switch = self._switches[hop.switch]
         if not switch.connected:
             setup.drop("switch_down")
-        elif switch.writer.backlog > MAX_BACKLOG:
-            self._admission.shed(setup, setup.path.entrance)
         elif (
             switch.table.evicts
             or switch.table.bypasses
@@ -151,6 +146,9 @@ class Installer:
         self, switch: Switch, key: Key, history: FlowHistory, setup: FlowSetup, now_s: float
     ) -> bool:
         """Offer the switch a rule. Return whether the packet is to bypass the table instead."""
+        if switch.writer.congested(now_s):
+            switch.adapter.note_bypass(history, "backlog")
+            return True
         if switch.table.evicts or not switch.table.full:
             setup.source.install(switch, key, history, setup, now_s)
             return not setup.fast_path and key not in switch.table.rules
@@ -215,7 +213,7 @@ class ReplyInstaller:
             switch = self._switches[hop.switch]
             key = key_of(hop.port, hop.label, reply)
             if key not in switch.table.rules:
-                if not _has_free_entry(switch):
+                if not _has_free_entry(switch) or switch.writer.congested(now_s):
                     return []
                 missing.append((switch, key, hop.port))
         if not missing:

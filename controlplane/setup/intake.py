@@ -105,9 +105,11 @@ class RuleSource:
             switch.table.install(key, history, setup.path, setup.permit, timeout_s, "miss")
 
     def watch(self, switch: Switch, key: Key, watcher: WriteWatcher, now_s: float) -> bool:
-        """Return whether the rule is pending. If so, `watcher` is told of its progress."""
+        """Return whether the rule is pending and due soon. If so, `watcher` hears of it."""
         rule = switch.table.rules.get(key)
         if rule is None or not switch.writer.is_pending(key, rule.sequence):
+            return False
+        if not switch.writer.is_prompt(now_s):
             return False
         switch.writer.watch(key, rule.sequence, watcher, now_s)
         return True

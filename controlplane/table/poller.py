@@ -20,7 +20,11 @@ ANSWER_TIMEOUT_S: Final = 3.0
 """A read or a write counts as lost after this time plus the control channel's RTT."""
 WHOLE_ENTRIES: Final = 5000
 """A table with more entries than this is read in slices."""
+WHOLE_S: Final = 0.25
+"""So is a table whose read would take longer than this."""
 SLICE_ENTRIES: Final = 250
+SLICE_S: Final = 0.025
+"""A slice has fewer than `SLICE_ENTRIES` entries if it would otherwise take longer than this."""
 BACKOFF: Final = 4
 """The pause after a read, as a multiple of the time that the read took."""
 BUSY_BACKOFF: Final = 19
@@ -80,6 +84,8 @@ class Poller:
         """
         if self._read and now_s - self._sent_s > self.timeout_s:
             self._counters.polls_failed += 1
+            if not self._finishing:
+                self._latency.read_too_slow(now_s - self._sent_s)
             self.abandon()
             self._writer.retry_failed()
         if self._read:
@@ -95,14 +101,20 @@ class Poller:
             self._all_tables_s = now_s
         self.began_s = now_s
         self._counters.polls += 1
-        if max(len(confirmed[TableId.FLOWS]), others * all_tables) <= self._whole:
+        entries = max(len(confirmed[TableId.FLOWS]), others * all_tables)
+        if entries <= self._whole and entries * self._latency.entry_s <= WHOLE_S:
             self._send(all_tables, None, now_s)
             return
+        size = self._slice_entries()
         for table in (*(_OTHER_TABLES if all_tables else ()), TableId.FLOWS):
             keys = list(confirmed[table])
-            for start in range(0, len(keys), SLICE_ENTRIES):
-                self._slices.append(Slice(table, keys[start : start + SLICE_ENTRIES]))
+            for start in range(0, len(keys), size):
+                self._slices.append(Slice(table, keys[start : start + size]))
         self._read_next_slice(now_s)
+
+    def _slice_entries(self) -> int:
+        entry_s = self._latency.entry_s
+        return SLICE_ENTRIES if SLICE_ENTRIES * entry_s <= SLICE_S else int(SLICE_S / entry_s) or 1
 
     def _read_next_slice(self, now_s: float) -> None:
         if self._slices and not self._read:
@@ -130,8 +142,11 @@ class Poller:
         if now_s - self._sent_s > self.timeout_s:  # A slow channel needs no back-off.
             return None
         took_s = self._latency.read_answered(self._sent_s, now_s)
+        if took_s > 2 * WHOLE_S:
+            self._latency.read_too_slow(took_s)
         # The switch is busy if more entries are written than slices at the usual pace would read.
-        busy = self.written * took_s * (BACKOFF + 1) > SLICE_ENTRIES * (now_s - self._answered_s)
+        size = self._slice_entries()
+        busy = self.written * took_s * (BACKOFF + 1) > size * (now_s - self._answered_s)
         self._free_s = now_s + (BUSY_BACKOFF if read.only and busy else BACKOFF) * took_s
         read_s = min(self._sent_s + self._latency.configured_delay_s, now_s)
         self.written = 0

@@ -85,6 +85,7 @@ class InstalledRule(Rule):
 
     __slots__ = (
         "action",
+        "applied",
         "idle_from_s",
         "key",
         "owner",
@@ -123,6 +124,8 @@ class InstalledRule(Rule):
         """The timestamp of the latest known hit, by the switch's clock."""
         self.serial = -1
         """The serial number of the rule's current item in the eviction heap, or -1 for none."""
+        self.applied = False
+        """Whether the switch has acknowledged the rule's INSERT."""
         self.unused_reply = False
         """Whether the rule was installed for a reply, and is not known to have been hit."""
         self.sequence = sequence

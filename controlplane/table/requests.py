@@ -16,7 +16,7 @@ from controlplane.context import Context
 from controlplane.flow import DST, Flow
 from controlplane.key import masked
 from controlplane.megaflow import Megaflow
-from controlplane.messages import ANY_PORT, MAX_BACKLOG, Key, key_of
+from controlplane.messages import ANY_PORT, Key, key_of
 from controlplane.paths.routing import Path
 from controlplane.table.adapter import PolicyAdapter
 from controlplane.table.flowtable import FlowTable
@@ -120,7 +120,7 @@ class RuleRequests:
     def _has_entry(self, promised: int) -> bool:
         """Return whether the switch can take a rule, after `promised` rules that come before it."""
         table = self._table
-        if not self.connected or self._writer.backlog > MAX_BACKLOG:
+        if not self.connected or self._writer.congested(self._context.now_s):
             return False
         return table.evicts or len(table.rules) + promised < table.limit
 

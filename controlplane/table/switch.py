@@ -37,10 +37,11 @@ class Switch:
         self.name = name
         self.policy = policy
         self._context = context
-        self.latency = latency = LatencyEstimator(context.topology.control_delay_s.get(name, 0.0))
+        true_hits = context.engine.last_hit
+        delay_s = context.topology.control_delay_s.get(name, 0.0)
+        self.latency = latency = LatencyEstimator(delay_s, ideal=true_hits is not None)
         self.connected = self._metered = False
         capacity = context.settings.table.size_of(name)
-        true_hits = context.engine.last_hit
         writer = Writer(name, context.settings.batch, capacity, latency, context.dirty)
         self.writer = writer
         self.fast_path = writer.fast_path
@@ -58,7 +59,7 @@ class Switch:
         self.adapter = PolicyAdapter(table, context)
         self.usage = HitTracker(table, writer, context)
         self.requests = RuleRequests(table, self.adapter, writer, verdict, context)
-        self.view = TableView(table, self.usage, self.requests, context)
+        self.view = TableView(table, self.usage, self.requests, writer, context)
         self._poller = Poller(name, latency, writer, context)
         self.occupancy = Occupancy()
         self.registers = m.Registers(name, 0, 0, 0)
@@ -162,10 +163,16 @@ class Switch:
             self._context.ignore(event, "late")
             return
         self.ageing.on_written(write)
-        for i, (op, table, _, _) in enumerate(write.updates):
+        on_installed = self._context.on_installed
+        applied_s = now_s if fast_path else now_s - self.latency.configured_delay_s
+        for i, (op, table, key, action) in enumerate(write.updates):
             applied = not event.statuses or event.statuses[i] is m.Status.OK
             if applied and op is m.Op.ADD and table is _FLOWS:
                 self.counters.install_rate.add(now_s)
+                rule = self.table.rules.get(key) if isinstance(key, m.Key) else None
+                if on_installed and rule and rule.action is action and not rule.applied:
+                    rule.applied = True
+                    on_installed(rule.installed_s, applied_s)
         if event.statuses:
             counters.room_refusals += event.statuses.count(m.Status.FULL)
         if fast_path:

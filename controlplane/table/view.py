@@ -22,6 +22,7 @@ from controlplane.table.hooks import Hook, as_float
 from controlplane.table.records import InstalledRule
 from controlplane.table.requests import RuleRequests
 from controlplane.table.usage import HitTracker
+from controlplane.writes.writer import Writer
 
 MAX_METRICS = 100
 """The limit on the names that the policy of one switch may record."""
@@ -93,7 +94,12 @@ class TableView:
     """The implementation of `controlplane.Table`, which `Policy.on_start` is given."""
 
     def __init__(
-        self, table: FlowTable, usage: HitTracker, requests: RuleRequests, context: Context
+        self,
+        table: FlowTable,
+        usage: HitTracker,
+        requests: RuleRequests,
+        writer: Writer,
+        context: Context,
     ) -> None:
         self.started = False
         """Whether `on_start` has returned. The set of digests is fixed from then on."""
@@ -104,6 +110,7 @@ class TableView:
         self._requests = requests
         self._table = table
         self._usage = usage
+        self._writer = writer
         self._context = context
         self.switch = table.switch
         self.capacity = table.capacity
@@ -125,6 +132,14 @@ class TableView:
     def sample(self) -> float:
         self._context.sample_was_read = True
         return self._context.engine.sample
+
+    @property
+    def updates_per_s(self) -> float:
+        return self._writer.updates_per_s
+
+    @property
+    def backlog_s(self) -> float:
+        return self._writer.backlog_s(self._context.now_s)
 
     @property
     def full(self) -> bool:

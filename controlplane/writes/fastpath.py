@@ -45,6 +45,14 @@ class FastPath:
         self._callbacks: list[Callable[[float], None]] = []
         self._request_id = 0
 
+    @property
+    def pending(self) -> int:
+        """The number of updates that are unsent or unacknowledged."""
+        if not self.busy:
+            return 0
+        sent = len(self.in_flight.updates) if self.in_flight else 0
+        return sent + len(self._removals) + len(self._additions) + sum(map(len, self._requests))
+
     def take(self, store_from: int) -> None:
         """Take a new rule's INSERT and its evictions' DELETEs from the writer, if that is safe.
 

@@ -11,6 +11,7 @@ from collections import deque
 from typing import Final
 
 from controlplane.messages import MAX_UPDATES, Write
+from controlplane.writes.cost import BATCH_S, WRITE_S, WriteCost
 
 RTT_PERIODS: Final = 30
 """The RTT is the minimum over this many probe intervals."""
@@ -26,15 +27,16 @@ If the RTT is longer than every recent write, the RTT is used instead.
 MIN_READ_ENTRIES: Final = 100
 """A read of fewer entries than this is not used to estimate the switch's time per entry."""
 
-# BMv2's times for a request, for each update in it, and for each entry that is read. They are the
-# initial estimates. If updates take longer, the excess shows in the measured write latency.
-WRITE_S: Final = 0.001
-UPDATE_S: Final = 0.00003
 ENTRY_S: Final = 0.00002
+"""BMv2's time for each entry that is read, which is the initial estimate."""
+SLOW_READ_S: Final = 0.02
+"""A read that takes this long is used to estimate the time per entry, however few its entries."""
 
 MAX_REQUESTS: Final = 64
 MAX_UPDATES_IN_FLIGHT: Final = 4 * MAX_UPDATES
 """With more updates in flight, the last ones would time out before a slow switch applied them."""
+WORK_ALLOWANCE: Final = 3
+"""A request to a slow switch times out later, by this many times its expected work."""
 GAP_S: Final = 0.002
 """The minimum time between two requests that are in flight together."""
 
@@ -42,7 +44,9 @@ GAP_S: Final = 0.002
 class LatencyEstimator:
     """Estimates one switch's control-channel RTT, and how long its reads and writes take."""
 
-    def __init__(self, configured_delay_s: float) -> None:
+    def __init__(self, configured_delay_s: float, ideal: bool = False) -> None:
+        self.cost = WriteCost(instant=ideal)
+        """The cost of a write, which is kept across connections."""
         self.configured_delay_s = configured_delay_s
         """The scenario's one-way control delay. The real delay may be longer."""
         self.forget()
@@ -57,7 +61,14 @@ class LatencyEstimator:
         """The sending times of the probes that have had no response."""
         self._entries_s = deque([ENTRY_S] * 3, 3)
         """The time per entry of the latest three reads."""
+        self.entry_s = ENTRY_S
+        """The estimated time to read one entry."""
+        self.reading = False
+        """Whether a read is in flight."""
         self._entries = 0
+        self._read_queued_s = 0.0
+        """How long the read in flight was expected to wait behind a slow switch's writes."""
+        self._write_answered_s = self._read_answered_s = -math.inf
         self._written_s = -math.inf
         self._busy_until_s = self._read_until_s = -math.inf
         """A request that is sent before `_busy_until_s` queues in the switch behind earlier work.
@@ -87,30 +98,55 @@ class LatencyEstimator:
 
     def read_sent(self, entries: int, now_s: float) -> None:
         """Note that the switch will be busy with a read, which delays the writes behind it."""
-        _, median_s, _ = sorted(self._entries_s)
+        self.reading = True
         self._entries = entries
-        self._read_until_s = now_s + entries * median_s
+        self._read_queued_s = self.busy_s(now_s) if self.cost.slow else 0.0
+        self._read_until_s = now_s + self._read_queued_s + entries * self.entry_s
         self._busy_until_s = max(self._busy_until_s, self._read_until_s)
 
     def read_answered(self, sent_s: float, now_s: float) -> float:
         """Sample a read's duration, and return how long the switch itself took."""
         took_s = max(now_s - sent_s - self.rtt_s, 0.0)
-        if self._entries >= MIN_READ_ENTRIES:
+        took_s = max(took_s - self._read_queued_s, min(took_s, self._entries * ENTRY_S))
+        if self._entries >= MIN_READ_ENTRIES or (
+            self._entries and max(took_s, self._entries * self.entry_s) >= SLOW_READ_S
+        ):
             self._entries_s.append(took_s / self._entries)
+            _, self.entry_s, _ = sorted(self._entries_s)
         if self._read_until_s > now_s:
             self._busy_until_s = self._read_until_s = now_s
+        self.reading = False
+        self._read_answered_s = now_s
         return took_s
+
+    def read_too_slow(self, took_s: float) -> None:
+        """Believe at once that reads are slow, since one has taken too long to be tried again."""
+        self.reading = False
+        self.entry_s = max(self.entry_s, took_s / max(self._entries, 1))
+        self._entries_s = deque([self.entry_s] * 3, 3)
+
+    def busy_s(self, now_s: float) -> float:
+        """Return how long a request that is sent now would wait in the switch for earlier work."""
+        return self._busy_until_s - now_s if self._busy_until_s > now_s else 0.0
 
     def write_sent(self, updates: int, now_s: float) -> float:
         """Note a write, and return the switch's expected time for it and for the earlier work."""
         self._written_s = now_s
-        self._busy_until_s = max(self._busy_until_s, now_s) + UPDATE_S * updates
+        self._busy_until_s = max(self._busy_until_s, now_s) + self.cost.work_s(updates)
         return self._busy_until_s - now_s
 
-    def write_answered(self, took_s: float, work_s: float) -> None:
-        """Sample a write's latency. `work_s` is what `write_sent` returned for the write."""
+    def write_answered(self, flight: "_InFlight", updates: int, now_s: float) -> None:
+        """Sample a write's latency, and what the write cost the switch."""
+        took_s = now_s - flight.sent_s
+        # The switch began the write on its arrival, or after the work that was ahead of it.
+        began_s = max(flight.sent_s + self.rtt_s, self._write_answered_s)
+        if flight.behind_read:
+            began_s = max(began_s, self._read_answered_s)
+        if took_s > 0:  # The testbed's clock stands still while a switch is provisioned.
+            self.cost.sample(updates, max(now_s - began_s, 0.0))
+        self._write_answered_s = now_s
         self._sample_rtt(took_s)
-        self._writes_s.append(max(took_s - work_s, self.rtt_s))
+        self._writes_s.append(max(took_s - flight.work_s, self.rtt_s))
 
     def caught_up(self, now_s: float) -> None:
         """Note that every write has been acknowledged, perhaps sooner than expected."""
@@ -130,9 +166,10 @@ class LatencyEstimator:
 class _InFlight:
     """When a request was sent, and how long the switch was expected to work on it."""
 
-    def __init__(self, sent_s: float, work_s: float) -> None:
+    def __init__(self, sent_s: float, work_s: float, behind_read: bool) -> None:
         self.sent_s = sent_s
         self.work_s = work_s
+        self.behind_read = behind_read
 
 
 class WriteWindow:
@@ -142,6 +179,9 @@ class WriteWindow:
     batches grow under load. With a high RTT, enough evenly spaced requests are in flight to cover
     the RTT, so that no update waits for a round trip. If the switch falls behind, the window fills
     and batches grow again.
+
+    A request cannot be overtaken once it has been sent. So a slow switch is given only enough work
+    to stay busy, and the other updates wait in the controller, where urgent ones can go first.
     """
 
     def __init__(self, latency: LatencyEstimator, one_at_a_time: bool) -> None:
@@ -158,7 +198,7 @@ class WriteWindow:
     def add(self, write: Write, now_s: float) -> None:
         self.writes[write.request] = write
         work_s = self._latency.write_sent(len(write.updates), now_s)
-        self._flights[write.request] = _InFlight(now_s, work_s)
+        self._flights[write.request] = _InFlight(now_s, work_s, self._latency.reading)
         self._last_s = now_s
         self._updates = self._updates + len(write.updates)
         self._update_opening()
@@ -167,14 +207,22 @@ class WriteWindow:
         del self.writes[write.request]
         flight = self._flights.pop(write.request)
         if answered:
-            self._latency.write_answered(now_s - flight.sent_s, flight.work_s)
+            self._latency.write_answered(flight, len(write.updates), now_s)
+        else:
+            self._latency.cost.timed_out()
         if not self.writes:
             self._latency.caught_up(now_s)
         self._updates -= len(write.updates)
         self._update_opening()
 
     def sent_before(self, time_s: float) -> list[Write]:
-        return [w for request, w in self.writes.items() if self._flights[request].sent_s < time_s]
+        """Return the requests that were sent before `time_s`, allowing for a slow switch's work."""
+        allowance = WORK_ALLOWANCE if self._latency.cost.slow else 0
+        return [
+            self.writes[request]
+            for request, flight in self._flights.items()
+            if flight.sent_s + allowance * flight.work_s < time_s
+        ]
 
     def clear(self) -> None:
         self.writes.clear()
@@ -188,7 +236,18 @@ class WriteWindow:
         size = min(int(span_s / GAP_S), self._max_requests)
         if not self.writes:
             self.opens_s = -math.inf
-        elif len(self.writes) >= size or self._updates > MAX_UPDATES_IN_FLIGHT - MAX_UPDATES:
+        elif len(self.writes) >= size or self._has_enough_work():
             self.opens_s = math.inf
         else:
             self.opens_s = self._last_s + span_s / size
+            if self._latency.cost.slow:
+                self.opens_s = max(self.opens_s, self._last_s + self._latency.busy_s(self._last_s))
+
+    def _has_enough_work(self) -> bool:
+        cost = self._latency.cost
+        if self._updates > MAX_UPDATES_IN_FLIGHT - MAX_UPDATES:
+            return True
+        if not cost.slow:
+            return not cost.measured and self._updates >= cost.batch
+        work_s = cost.update_s * self._updates + cost.request_s * len(self.writes)
+        return work_s > self._latency.rtt_s + BATCH_S + cost.work_s(cost.batch)

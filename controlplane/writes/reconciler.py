@@ -6,6 +6,10 @@ requests. So each entry has at most one update in flight, and the ACL changes in
 Inserts are optimistic. An eviction's DELETE and the new rule's INSERT share one request, because
 switches seldom reorder them. If the switch does refuse the rule for a full table, the rule is sent
 again.
+
+A slow switch gets only a few updates at a time, and the others wait here in three queues. Routes,
+meters, the ACL and rules with a stale verdict go first. New rules then take turns with the older
+DELETEs and MODIFYs, so that a mass expiry does not keep new rules out of free entries.
 """
 
 from collections import OrderedDict
@@ -67,6 +71,10 @@ class AclSequencer:
     def idle(self) -> bool:
         return not (self._round or self._next)
 
+    @property
+    def queued(self) -> int:
+        return len(self._round) + len(self._next)
+
     def add(self, key: Hashable) -> None:
         """Add an entry to the next round."""
         self._next[key] = None
@@ -83,7 +91,7 @@ class AclSequencer:
             self._next = {}
             self.failed_step = False
 
-    def take(self) -> list[Update]:
+    def take(self, limit: int) -> list[Update]:
         """Return the updates of the earliest unfinished step, or none if a step is in flight."""
         while not (self.idle or self.failed_step or self._shadow.in_flight[_ACL]):
             if not self._round:
@@ -96,7 +104,7 @@ class AclSequencer:
                 else:
                     del self._round[key]
             if steps:
-                updates = steps[min(steps)][:MAX_UPDATES]
+                updates = steps[min(steps)][:limit]
                 for _, _, key, _ in updates:
                     del self._round[key]
                 return updates
@@ -128,6 +136,10 @@ class _Plan:
         self.freed_now = 0
         self.freed_later = 0
 
+    @property
+    def size(self) -> int:
+        return len(self.removals) + len(self.rules) + len(self.others)
+
 
 class Reconciler:
     """Decides which updates one switch needs, and holds back those that must wait."""
@@ -148,8 +160,17 @@ class Reconciler:
         # the waiting update deletes a rule of `flows`.
         self._blocked: dict[EntryId, bool] = {}
         self._blocked_removals = 0
-        self._awaiting_space: OrderedDict[EntryId, None] = OrderedDict()
-        """The rules that wait for a free entry, oldest first."""
+        self._plans = 0
+        """Counts the calls of `plan`. The queues below hold its value when each entry joined."""
+        self._awaiting_space: OrderedDict[EntryId, int] = OrderedDict()
+        """The rules that wait for a free entry or for a slow switch, oldest first."""
+        self._urgent: OrderedDict[EntryId, int] = OrderedDict()
+        """The updates that a slow switch is to get first."""
+        self._routine: OrderedDict[EntryId, int] = OrderedDict()
+        """The other DELETEs and MODIFYs of rules that wait for a slow switch."""
+        self._stale: set[Hashable] = set()
+        """The rules whose verdict in the switch is wrong, which makes their updates urgent."""
+        self._inserts_turn = True
         self._pessimistic: set[Hashable] = set()
         """The rules that have been refused `_OPTIMISTIC_INSERTS` times."""
         self._failed: dict[EntryId, None] = {}
@@ -160,21 +181,49 @@ class Reconciler:
 
     @property
     def idle(self) -> bool:
-        return not (self._waiting or self._blocked or self._awaiting_space) and self._acl.idle
+        return not self._holds_back and self._acl.idle
+
+    @property
+    def _holds_back(self) -> bool:
+        return bool(
+            self._waiting or self._blocked or self._awaiting_space or self._urgent or self._routine
+        )
+
+    @property
+    def queued(self) -> int:
+        """The number of updates that are held back."""
+        return self._ahead_of_routine() + len(self._routine)
+
+    @property
+    def ahead_of_new_rule(self) -> int:
+        """The number of held-back updates that would be sent before a new rule."""
+        return self._ahead_of_routine() + min(len(self._routine), len(self._awaiting_space) + 1)
+
+    def _ahead_of_routine(self) -> int:
+        unsorted = len(self._waiting) + len(self._blocked)
+        return unsorted + len(self._urgent) + self._acl.queued + len(self._awaiting_space)
+
+    def expedite(self, key: Hashable) -> None:
+        """Send a rule's next update before any new rule, because its verdict is stale."""
+        self._stale.add(key)
+        if (_FLOWS, key) in self._routine:
+            self.recheck(_FLOWS, key)
 
     @property
     def has_failures(self) -> bool:
         return bool(self._failed) or self._acl.failed_step
 
     def is_waiting(self, table: TableId, key: Hashable) -> bool:
-        """Return whether an entry awaits a recheck, an earlier update's response or free space."""
-        if not (self._waiting or self._blocked or self._awaiting_space):
+        """Return whether an entry awaits a recheck, an earlier response, space or its turn."""
+        if not self._holds_back:
             return False
         entry_id = table, key
         return (
             entry_id in self._waiting
             or entry_id in self._blocked
             or entry_id in self._awaiting_space
+            or entry_id in self._urgent
+            or entry_id in self._routine
         )
 
     def recheck(self, table: TableId, key: Hashable) -> None:
@@ -203,15 +252,22 @@ class Reconciler:
         waiting.update(touched)
         return waiting
 
-    def plan(self, entries: dict[EntryId, None], more_queued: bool) -> list[Update]:
+    def plan(self, entries: dict[EntryId, None], more_queued: bool, limit: int) -> list[Update]:
         """Return the updates that may be sent now: DELETEs first, and new rules last.
 
         Rules that have waited for a free entry go before newer ones, and are added to `entries`.
-        `more_queued` says that the batcher holds updates that it has not merged yet.
+        `more_queued` says that the batcher holds updates that it has not merged yet. If `limit`
+        is below the size of a full request, the switch is slow, and gets no more updates than that.
         """
+        self._plans += 1
         plan = _Plan()
         for table, key in entries:
             self._classify(table, key, plan)
+        if limit < MAX_UPDATES or self._urgent or self._routine:
+            self._hold_back(plan)
+            return self._next_request(plan.freed_later, entries, more_queued, limit)
+        if self._stale:
+            self._stale.clear()
         inserts = self._inserts_allowed(plan, more_queued)
         newer = plan.rules
         plan.rules = []
@@ -221,8 +277,55 @@ class Reconciler:
             self._classify(table, key, plan)
         inserts -= len(plan.rules)
         for _, table, key, _ in newer[inserts:]:
-            self._awaiting_space[table, key] = None
-        return plan.removals + plan.others + self._acl.take() + plan.rules + newer[:inserts]
+            self._awaiting_space[table, key] = self._plans
+        return (
+            plan.removals + plan.others + self._acl.take(MAX_UPDATES) + plan.rules + newer[:inserts]
+        )
+
+    def _hold_back(self, plan: _Plan) -> None:
+        """Put a plan's updates into the queues for a slow switch."""
+        for _, table, key, _ in plan.removals + plan.others:
+            urgent = table is not _FLOWS or key in self._stale
+            (self._urgent if urgent else self._routine)[table, key] = self._plans
+        for _, table, key, _ in plan.rules:
+            self._awaiting_space[table, key] = self._plans
+
+    def _next_request(
+        self, freed_later: int, entries: dict[EntryId, None], more_queued: bool, limit: int
+    ) -> list[Update]:
+        """Take up to `limit` updates from the queues, and add their entries to `entries`."""
+        plan = _Plan()
+        plan.freed_later = freed_later
+        acl = self._acl.take(limit - min(len(self._urgent), limit // 2))
+        while plan.size + len(acl) < limit:
+            if self._urgent:
+                queue = self._urgent
+            elif self._insert_is_next(plan, more_queued):
+                queue = self._awaiting_space
+            elif self._routine:
+                queue = self._routine
+            else:
+                break
+            self._inserts_turn = queue is not self._awaiting_space
+            (table, key), _ = queue.popitem(last=False)
+            entries[table, key] = None
+            self._stale.discard(key)
+            self._classify(table, key, plan)
+        else:
+            self.due = not self.idle
+        return plan.removals + plan.others + acl + plan.rules
+
+    def _insert_is_next(self, plan: _Plan, more_queued: bool) -> bool:
+        """Return whether a new rule has an entry and its turn. It yields only to older updates."""
+        inserts = self._awaiting_space
+        routine = self._routine
+        if not inserts or len(plan.rules) >= self._inserts_allowed(
+            plan, more_queued or bool(routine)
+        ):
+            return False
+        if self._inserts_turn or not routine:
+            return True
+        return next(iter(inserts.values())) < next(iter(routine.values()))
 
     def _classify(self, table: TableId, key: Hashable, plan: _Plan) -> None:
         """Put the update that an entry needs into the plan, or among the waiting updates."""
@@ -231,6 +334,9 @@ class Reconciler:
             self._blocked_removals -= self._blocked.pop((table, key), False)
         if self._awaiting_space:
             self._awaiting_space.pop((table, key), None)
+        if self._urgent or self._routine:
+            self._urgent.pop((table, key), None)
+            self._routine.pop((table, key), None)
         if table is _ACL:
             self._acl.add(key)
         elif key in shadow.in_flight[table]:

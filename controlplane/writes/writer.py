@@ -3,12 +3,13 @@
 The *desired state* is what the controller wants the tables to hold. The *confirmed state* is what
 the switch has acknowledged or a read has found. Callers only edit the desired state, with `put` and
 `remove`. The writer sends the difference between the two states, so a rule that is installed and
-evicted within one batch costs no write at all. Four private parts share that work:
+evicted within one batch costs no write at all. Five private parts share that work:
 
     batcher.py      queues updates, and merges a batch of them into the desired state
     shadow.py       keeps the confirmed state, and the keys that have an update in flight
     reconciler.py   compares the two states, and picks the updates that may be sent now
     pacing.py       limits the requests in flight, by the control channel's RTT
+    cost.py         measures the switch's speed, which limits the updates in a request
 
 The life of a rule. Each key of `flows` is in one of the states below. An insert, a modify and a
 delete all pass through the same states. "Synced" means that the desired and the confirmed state
@@ -22,7 +23,9 @@ agree, which includes a key that is in neither.
     merged      the desired state already equals the confirmed state      synced
                 an earlier update of this key is unacknowledged           blocked
                 the rule needs an entry whose DELETE cannot be sent yet   no space
+                the switch is slow, and other updates go first            waiting
                 none of the above                                         in flight
+    waiting     the update's turn comes                                   merged
     blocked     the earlier update gets its response                      merged
     no space    that DELETE is sent, or no DELETE is left to wait for     merged
     in flight   OK, or MISSING for a DELETE                               synced
@@ -36,9 +39,9 @@ agree, which includes a key that is in neither.
     any         the switch connects again (`restart`)                     merged
 
 "Merged" means that the reconciler looks at the key the next time that it picks updates to send. A
-rule is *pending* (see `is_pending`) while it is queued, merged, blocked, without space or in
-flight. A key can be queued while its previous update is still in flight. Such a key becomes blocked
-once it is merged.
+rule is *pending* (see `is_pending`) while it is queued, merged, blocked, waiting, without space
+or in flight. A key can be queued while its previous update is still in flight. Such a key becomes
+blocked once it is merged.
 
 The table layer decides what is desired. `FlowTable` calls `put` when it installs or rewrites a
 rule, and `remove` when the rule expires, is evicted or becomes stale. `Switch` also removes a rule
@@ -52,10 +55,20 @@ tests/test_layout.py lists them.
 """
 
 from collections import deque
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Final, TypeVar
 
-from controlplane.messages import MAX_UPDATES, Contents, Op, Status, TableId, Update, Write
+from controlplane.messages import (
+    MAX_UPDATES,
+    Action,
+    Contents,
+    Key,
+    Op,
+    Status,
+    TableId,
+    Update,
+    Write,
+)
 from controlplane.settings import BatchOptions
 from controlplane.writes.batcher import Batcher
 from controlplane.writes.fastpath import FastPath
@@ -67,6 +80,18 @@ _FLOWS: Final = TableId.FLOWS
 _ADD: Final = Op.ADD
 _DELETE: Final = Op.DELETE
 _OK: Final = Status.OK
+
+MAX_RULE_DELAY_S: Final = 0.5
+"""A switch gets no new rule while that rule would wait longer than this for earlier updates.
+
+Most flows have sent their next packets by then, so the rule would only delay more useful ones.
+"""
+MAX_BACKLOG: Final = 2000
+"""Nor does a switch get a new rule while the batcher holds more updates than this."""
+MAX_PACKET_WAIT_S: Final = 0.025
+"""A packet does not wait for a rule that is further away than this, plus the RTT that another miss
+would cost.
+"""
 
 Failure = tuple[Update, Status]
 _K = TypeVar("_K", bound=Hashable)
@@ -105,7 +130,10 @@ class Writer:
         self._batcher: Batcher[TableId, Hashable, Hashable, object] = Batcher(TableId, options)
         self._shadow = ShadowTable()
         self._reconciler = Reconciler(self._batcher.tables, self._shadow, flow_capacity)
-        self._window = WriteWindow(latency, one_at_a_time=options.mode == "one-by-one")
+        self._one_by_one = options.mode == "one-by-one"
+        self._window = WriteWindow(latency, self._one_by_one)
+        self._latency = latency
+        self._cost = latency.cost
         self.fast_path = FastPath(
             switch, self._batcher, self._shadow, self._reconciler, flow_capacity
         )
@@ -169,6 +197,55 @@ class Writer:
         """Whether the switch has confirmed all of the desired state."""
         return self.idle and not self._reconciler.has_failures
 
+    def expedite(self, is_stale: Callable[[Key, int], bool]) -> None:
+        """Have a slow switch correct its stale rules before it gets any new rule.
+
+        The test is applied to each rule that the switch may hold, with the rule's egress port. That
+        includes rules which have left the desired state, and whose DELETEs are still waiting.
+        """
+        if self._cost.batch == MAX_UPDATES:
+            return
+        written = [(key, value) for w in self.in_flight.values() for _, _, key, value in w.updates]
+        for key, action in (*self.confirmed[_FLOWS].items(), *written):
+            if isinstance(key, Key) and isinstance(action, Action) and is_stale(key, action.port):
+                self._reconciler.expedite(key)
+
+    # How far behind the switch is.
+
+    @property
+    def updates_per_s(self) -> float:
+        """The switch's measured rate of updates, apart from the fixed cost of each request."""
+        return 1 / self._cost.update_s
+
+    def _time_for(self, held_back: int, now_s: float) -> float:
+        """Return the time for the work in flight, the unmerged updates and `held_back` others."""
+        cost = self._cost
+        updates = held_back + self.backlog + self.fast_path.pending
+        for request in self._planned:
+            updates += len(request)
+        shared_s = cost.request_s / cost.batch
+        if self._one_by_one:
+            shared_s = cost.request_s + self._latency.rtt_s
+        return self._latency.busy_s(now_s) + updates * (cost.update_s + shared_s)
+
+    def backlog_s(self, now_s: float) -> float:
+        """Return the time until every queued update is applied."""
+        return 0.0 if self._cost.instant else self._time_for(self._reconciler.queued, now_s)
+
+    def _rule_delay_s(self, now_s: float) -> float:
+        """Return how long a new rule would wait for the updates and the poll ahead of it."""
+        if self._cost.instant:
+            return 0.0
+        return self._time_for(self._reconciler.ahead_of_new_rule, now_s)
+
+    def congested(self, now_s: float) -> bool:
+        """Return whether the switch is too far behind to be given a new rule."""
+        return self.backlog > MAX_BACKLOG or self._rule_delay_s(now_s) > MAX_RULE_DELAY_S
+
+    def is_prompt(self, now_s: float) -> bool:
+        """Return whether the latest rule will be applied soon enough for a packet to wait."""
+        return self._rule_delay_s(now_s) <= MAX_PACKET_WAIT_S + self._latency.rtt_s
+
     # Sending.
 
     def due_s(self) -> float:
@@ -199,7 +276,7 @@ class Writer:
         entries that it has marked for a recheck.
         """
         entries = self._reconciler.with_waiting(touched)
-        updates = self._reconciler.plan(entries, more_queued=bool(self._batcher.store))
+        updates = self._reconciler.plan(entries, bool(self._batcher.store), self._cost.batch)
         self._shadow.begin(updates)
         for start in range(0, len(updates), MAX_UPDATES):
             self._planned.append(updates[start : start + MAX_UPDATES])

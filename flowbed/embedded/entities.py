@@ -95,7 +95,7 @@ def _meter(config: p4r.MeterConfig, now_s: float) -> Meter | None:
 
 def _describe_meter(meter: Meter | None, config: p4r.MeterConfig) -> None:
     if meter:
-        config.cir, config.cburst, config.pir, config.pburst = meter.config
+        config.cir, config.cburst, config.pir, config.pburst = map(int, meter.config)
 
 
 class Entities:

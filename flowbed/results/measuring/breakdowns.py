@@ -191,10 +191,9 @@ def by_switch(recorder: Recorder) -> Result:
     }
 
 
-def miss_delay(recorder: Recorder) -> Result:
-    """Return the result's `miss_delay_ms`."""
-    delays_s = recorder.delays_s or recorder.backlog_delays_s or array("d", [0])
-    delays_ms = np.maximum(np.frombuffer(delays_s), 0) * 1000
+def delay_statistics(delays_s: "array[float]") -> Result:
+    """Return the mean, median, 99th percentile and maximum of some delays, in milliseconds."""
+    delays_ms = np.maximum(np.frombuffer(delays_s or array("d", [0])), 0) * 1000
     ordered = np.sort(delays_ms)
     last = len(delays_ms) - 1
     statistics = (

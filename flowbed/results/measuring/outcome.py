@@ -158,7 +158,8 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
         "reply_hit_share": counters.reply_rules_hit / counters.reply_rules
         if counters.reply_rules
         else None,
-        "miss_delay_ms": parts.miss_delay(recorder),
+        "miss_delay_ms": parts.delay_statistics(recorder.delays_s or recorder.backlog_delays_s),
+        "install_delay_ms": parts.delay_statistics(recorder.install_delays_s),
         "control_messages": controller.context.costs.messages,
         "control_bytes": controller.context.costs.bytes,
         "drop_flow_rate": counters.drop_flows

@@ -153,6 +153,9 @@ class Recorder:
 
         The result uses these delays only if `delays_s` stays empty.
         """
+        self.install_delays_s = array("d")
+        """For each rule, the time from the decision until the switch had applied the rule."""
+        controller.context.on_installed = self._note_install
         self.entry_seconds: dict[str, float] = {}
         """The integral of each switch's occupancy over the measured time. `close` sets it."""
         self._warm_entry_seconds: dict[str, float] = {}
@@ -174,6 +177,10 @@ class Recorder:
             self.delays_s.append(left_s - missed_s)
         elif self.warm:
             self.backlog_delays_s.append(left_s - missed_s)
+
+    def _note_install(self, decided_s: float, applied_s: float) -> None:
+        if decided_s >= self.warm_up_s:
+            self.install_delays_s.append(applied_s - decided_s)
 
     def close(self, time_s: float) -> None:
         """End the measurement of mean occupancy. Only the first call has an effect."""

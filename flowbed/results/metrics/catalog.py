@@ -286,14 +286,16 @@ _COSTS = Section("Costs",
     "Every engine counts the control channel in the same way, from the sizes of P4Runtime's "
     "messages for IPv4. The counts cover both directions: packet-ins, packet-outs, writes of "
     "rules and idle timers, idle-timeout notifications, polls and digests. Messages between a "
-    "switch and its flow cache are not counted. `miss_delay_ms` is an object with four "
-    "statistics.", [
+    "switch and its flow cache are not counted. `miss_delay_ms` and `install_delay_ms` are "
+    "objects with four statistics each.", [
     *_delay("miss_delay_ms", "miss delay",
         "the time from a packet's miss until the packet leaves that switch",
         p50={"table": 9},
         p99={"table": 10, "terminal": 4, "latex": 4, "short_label": "p99",
              "latex_label": "delay p99",
              "plot": "The 99th percentile of the time that a packet waits after a miss."}),
+    *_delay("install_delay_ms", "install delay",
+        "the time from the decision on a rule until the switch has applied the rule"),
     _detail("repeat_decisions", "repeat decisions",
         "`repeat_misses` minus `in_flight`, or 0 if the difference is negative. The JSON does not "
         "have this key, which is computed for `results.csv` and `--limit`.",
