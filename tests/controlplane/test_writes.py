@@ -25,7 +25,10 @@ FAR_S = 0.025
 
 
 def make_writer(delay_s=0.0, capacity=10, **options):
-    return Writer("s", BatchOptions(**options), capacity, LatencyEstimator(delay_s), {})
+    """Return the writer of a switch that has been measured to be as fast as BMv2."""
+    latency = LatencyEstimator(delay_s)
+    latency.cost.sample(1, 0.001)
+    return Writer("s", BatchOptions(**options), capacity, latency, {})
 
 
 def full_writer(delay_s, capacity):
@@ -251,4 +254,5 @@ def test_the_peak_install_rate_counts_only_rules_that_the_switch_has_applied():
     packets = [(i / 100, i) for i in range(300)]
     options = {"policy": "lru", "control_delay_s": 0.05, "batch__mode": "one-by-one"}
     result = simulate(packets=packets, timing="bmv2", **options)
-    assert (result["installs"], result["peak_installs_per_s"]) == (300, 10)
+    # The switch takes 10 rules a second, and another half second's worth may be queued.
+    assert (result["installs"], result["bypasses"], result["peak_installs_per_s"]) == (35, 265, 10)
