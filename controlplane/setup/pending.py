@@ -4,7 +4,7 @@ A packet is held until it can no longer overtake the rules that it needs. Waitin
 to acknowledge the rules would cost an extra round trip. Instead, the packet-out is scheduled behind
 the writes, so that it reaches the first switch when the last rule is applied. If a packet still
 arrives before its rule, the packet misses again, and `PendingSetups` forwards it by the rule that
-has already been decided.
+has already been decided. A packet does not wait for a rule that a slow switch or a poll holds up.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from controlplane.messages import DISCARD, Key, PacketOut
 from controlplane.queueing.admission import Admission
 from controlplane.setup.intake import FlowSetup, InTransit
 from controlplane.table.switch import Switch
-from controlplane.writes.writer import WriteWatcher
+from controlplane.writes.writer import MAX_PACKET_WAIT_S, WriteWatcher
 
 MAX_HELD: Final = 4096
 """The limit on one flow's packets that wait for its rules. Further packets are dropped."""
@@ -151,9 +151,16 @@ class RuleWait(WriteWatcher):
     def on_sent(self, now_s: float) -> None:
         """Schedule the end of the wait by the latency estimates, if that saves enough time."""
         latency = self._switch.latency
+        self.limit_if_polling(now_s)
         down_s = self._setup.switch.latency.rtt_s / 2
         if down_s + latency.rtt_s / 2 >= MIN_SAVING_S:
             self._schedule.at(max(latency.applied_by_s(now_s) - down_s, now_s), self._finish)
+
+    def limit_if_polling(self, now_s: float) -> None:
+        """Set a deadline if a poll is in flight, because a poll may take longer than expected."""
+        latency = self._switch.latency
+        if latency.reading:
+            self._schedule.at(now_s + MAX_PACKET_WAIT_S + 2 * latency.rtt_s, self._finish)
 
     def on_done(self, now_s: float) -> None:
         self._finish(now_s)
@@ -177,6 +184,7 @@ class PacketOutScheduler:
         wait = RuleWait(setup, switch, self._schedule, self._on_rule_ready)
         if setup.source.watch(switch, key, wait, now_s):
             setup.awaited += 1
+            wait.limit_if_polling(now_s)
             setup.max_rtt_s = max(setup.max_rtt_s, switch.latency.rtt_s)
 
     def _on_rule_ready(self, setup: FlowSetup, now_s: float) -> None:

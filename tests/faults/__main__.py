@@ -10,4 +10,6 @@ if wildcard := "wildcard" in sys.argv:
     sys.argv.remove("wildcard")
 if installs := "install" in sys.argv:
     sys.argv.remove("install")
-run_seeds(partial(check, wildcard=wildcard, installs=installs))
+if device := "device" in sys.argv:
+    sys.argv.remove("device")
+run_seeds(partial(check, wildcard=wildcard, installs=installs, device=device))

@@ -19,8 +19,8 @@ LATE_EXPIRY_S = 3
 class InvariantChecker:
     """Runs one seed's simulation, and asserts the invariants at each event and at the end."""
 
-    def __init__(self, seed, wildcard, installs=False):
-        self.plan = plan(seed, wildcard, installs)
+    def __init__(self, seed, wildcard, installs=False, device=False):
+        self.plan = plan(seed, wildcard, installs, device)
         self.delivered = 0
         self.late_work_s = 0.0  # the time to write the rules that are requested after the end
         self.written_s = 0.0  # when the backlog of updates can have been written

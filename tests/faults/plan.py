@@ -109,8 +109,22 @@ def _for_wildcards():
     return more | {"traffic__0__ports": 60, "traffic__1__ports": 60}
 
 
-def plan(seed, wildcard=False, installs=False):
-    """Return the seed's experiment. With `installs`, every seed's policy calls `install`."""
+def _device(seed):
+    """Return random limits for the switches."""
+    choose = random.Random(f"device {seed}").choice
+    return {
+        "updates_per_s": choose([None, 50, 50, 100, 500, 2000]),
+        "request_s": choose([None, None, 0.002, 0.02]),
+        "packet_ins_per_s": choose([None, None, 150, 1000]),
+        "entries_read_per_s": choose([None, None, 300, 5000]),
+    }
+
+
+def plan(seed, wildcard=False, installs=False, device=False):
+    """Return the seed's experiment.
+
+    With `installs`, every seed's policy calls `install`. With `device`, every seed has limits.
+    """
     rng = random.Random(seed)
     turn = seed % (len(POLICIES) + 3)
     policy = POLICIES[turn % len(POLICIES)]
@@ -122,6 +136,7 @@ def plan(seed, wildcard=False, installs=False):
         experiment,
         "everything",
         seed=seed,
+        device=_device(seed) if device or seed % 8 == 6 else {},
         duration_s=END_S,
         policy=policy,
         replay=rng.choice(["recorded", "causal"]),

@@ -74,8 +74,8 @@ DROP_REASONS = {
     "no_route": "There was no path to the destination.",
     "table_full": "A table on the path was full, and the policy does not evict.",
     "controller_overloaded": (
-        "The controller's queue was full, too many updates were queued for a switch, or too many "
-        "packets of one flow were waiting for its rules."
+        "The controller's queue was full, or too many packets of one flow were waiting for its "
+        "rules."
     ),
     "extension": "The [P4 extension](own-p4.md) dropped the packet.",
     "packet_in_limit": "The packet missed beyond the [device](devices.md)'s packet-in limit.",
@@ -223,8 +223,9 @@ _CONTROLLER = Section("The controller",
         "`reply_rules_hit` divided by `reply_rules`, or null if there were no reply rules.",
         Unit.RATIO, better=Better.HIGHER),
     _count("bypasses", "bypasses",
-        "Times that a packet was forwarded without a rule, because the policy gave none or the "
-        "table was full.", sampling=Sampling.LIKE_REPEAT_MISSES, summary=True),
+        "Times that a packet was forwarded without a rule, because the policy gave none, the table "
+        "was full, or the switch had a long backlog of updates.",
+        sampling=Sampling.LIKE_REPEAT_MISSES, summary=True),
     _count("evictions", "evictions",
         "Rules removed to free an entry for another rule.",
         sampling=Sampling.LIKE_REPEAT_MISSES, summary=True, table=11,
