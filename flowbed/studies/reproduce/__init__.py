@@ -16,7 +16,7 @@ Paper = Callable[[str | None, int | None], PaperFindings]
 PAPERS: dict[str, Paper] = {
     "load-modes": load_modes.rerun,
     "sat-flow": lambda _, workers: sat_flow.rerun(workers),
-    "batch-update": lambda *_: batch_update.rerun(),
+    "batch-update": lambda _, workers: batch_update.rerun(workers),
     "flow-cache": lambda _, workers: flow_cache.rerun(workers),
     "mlfq": lambda _, workers: mlfq.rerun(workers),
 }

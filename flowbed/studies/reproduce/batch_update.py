@@ -1,4 +1,8 @@
-"""Reruns the batch-update paper (Cui et al.): the time to load rules in batches and one by one."""
+"""Reruns the batch-update paper (Cui et al.): rule updates in batches and one by one.
+
+The first experiment times the controller's own classifier. The second simulates a switch that
+rebuilds its look-up tree for each write request.
+"""
 
 import math
 import random
@@ -12,12 +16,19 @@ from controlplane.messages import Op
 from controlplane.settings import BatchOptions
 from controlplane.writes.batcher import Batcher
 from flowbed.results.report.plot import Plot, lines
-from flowbed.studies.reproduce.findings import Claim, PaperFindings
+from flowbed.studies.reproduce.findings import Claim, PaperFindings, experiment
+from flowbed.studies.sweep import sweep
 
 COUNTS = (10, 100, 1000, 5000, 50_000)
 TABLES = (1, 2, 4, 8, 16, 32, 64)
 _SAMPLED_ABOVE = 1000
 _SAMPLES = 8
+
+REQUEST_S = 0.00918
+"""The paper's time for one update, with its rebuild, in a table of 1,000 entries (its Table 2)."""
+FLOWS_PER_S = (50, 100, 200, 500, 1000, 2000)
+_KEEPS_UP = 0.95
+"""A switch keeps up if it installs rules at this fraction of the rate of new flows."""
 
 
 class UpdateCost(NamedTuple):
@@ -159,7 +170,65 @@ def _plots(
     ], few
 
 
-def rerun() -> PaperFindings:
+def at_the_switch(workers: int | None = None) -> tuple[list[Claim], Plot]:
+    """Offer new flows to a switch that pays for each write request, and count its installs."""
+    single = BatchOptions(mode="one-by-one")
+    batched = _thresholds(100, 0.001)
+    thresholds = [_thresholds(n, ms / 1000) for n in (10, 100, 1000) for ms in (1, 5, 10)]
+    modes = {"one by one": single, "count 100, time 1 ms": batched}
+    top = FLOWS_PER_S[-1]
+    jobs = [(batch, rate) for batch in modes.values() for rate in FLOWS_PER_S]
+    jobs += [(batch, top) for batch in thresholds if batch != batched]
+    runs = [
+        experiment(
+            None,
+            {
+                "topology": "single",
+                "duration_s": 2,
+                "policy": "lru",
+                "table.size": 1000,
+                "device.request_s": REQUEST_S,
+                "batch": batch.model_dump(),
+                "traffic": [{"kind": "flood", "rate_pps": rate}],
+            },
+        )
+        for batch, rate in jobs
+    ]
+    installs_per_s = {
+        job: result["peak_installs_per_s"]
+        for job, result in zip(jobs, sweep(runs, workers=workers), strict=True)
+    }
+    singly = installs_per_s[single, top]
+    slowest = min(installs_per_s[batch, top] for batch in thresholds)
+    claims = [
+        Claim(
+            f"At {top:,} new flows a second, the switch keeps up with batches but not one by one",
+            "only batches keep up",
+            f"{installs_per_s[batched, top]:,} installs a second, against {singly:,}",
+            installs_per_s[batched, top] >= _KEEPS_UP * top > singly,
+        ),
+        Claim(
+            "The switch applies batches faster than one-by-one updates, whatever the thresholds",
+            "faster with all nine pairs",
+            f"at least {slowest / singly:.1f}× as fast",
+            slowest > singly,
+        ),
+    ]
+    plot = lines(
+        "switch",
+        f"Rules installed a second, when each write request costs {REQUEST_S * 1000:g} ms.",
+        ("new flows a second", "peak installs a second"),
+        {
+            label: [(rate, installs_per_s[batch, rate]) for rate in FLOWS_PER_S]
+            for label, batch in modes.items()
+        },
+        log_x=True,
+        log_y=True,
+    )
+    return claims, plot
+
+
+def rerun(workers: int | None = None) -> PaperFindings:
     singly = {n: one_by_one(synthetic_rules(n)) for n in COUNTS}
     batched = {n: load(synthetic_rules(n), _thresholds(1000, 0.1)) for n in COUNTS}
     plots, few = _plots(singly, batched)
@@ -192,9 +261,15 @@ def rerun() -> PaperFindings:
             growth > 1,
         ),
     ]
+    switch_claims, switch_plot = at_the_switch(workers)
+    claims += switch_claims
+    plots.append(switch_plot)
     method = (
-        "The times were measured on this machine, with generated rules and the controller's own "
-        f"batcher and classifier. Above {_SAMPLED_ABOVE:,} rules, the one-by-one time is the mean "
-        f"of {_SAMPLES} evenly spaced updates."
+        "The loading times were measured on this machine, with generated rules and the "
+        f"controller's own batcher and classifier. Above {_SAMPLED_ABOVE:,} rules, the one-by-one "
+        f"time is the mean of {_SAMPLES} evenly spaced updates. The claims about the switch come "
+        f"from simulations in which each write request costs {REQUEST_S * 1000:g} ms, the paper's "
+        "time for one update of a table with 1,000 entries. They use the paper's thresholds: "
+        "10, 100 or 1,000 updates, and 1, 5 or 10 ms."
     )
     return PaperFindings("batch-update", "Batch update (Cui et al.)", method, claims, plots)
