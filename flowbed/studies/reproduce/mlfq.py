@@ -48,14 +48,16 @@ def _answered_on_victim(result: Result) -> int:
     return int(result["sources"][1]["answered"])
 
 
-def at_the_agent(workers: int | None = None) -> tuple[list[Claim], list[Plot]]:
+def at_the_agent(
+    workers: int | None = None, duration_s: float = _DURATION_S
+) -> tuple[list[Claim], list[Plot]]:
     """Flood a switch whose agent has a packet-in limit, with each defence of the controller."""
     defences: dict[str, dict[str, object]] = {q: {"queue.discipline": q} for q in QUEUES}
     defences[_THROTTLE] = {"queue.discipline": "mlfq", "protect.throttle": True}
     plotted = "mlfq", _THROTTLE
     jobs = [(name, SLOW_AGENT_PER_S) for name in defences if name not in plotted]
     jobs += [(name, limit) for name in plotted for limit in AGENT_LIMITS_PER_S]
-    flood = {"traffic.0.rate_pps": _FLOOD_PPS, "duration_s": _DURATION_S}
+    flood = {"traffic.0.rate_pps": _FLOOD_PPS, "duration_s": duration_s}
     runs = [
         experiment("flood", {**flood, **defences[name], "device.packet_ins_per_s": limit})
         for name, limit in jobs
@@ -79,7 +81,7 @@ def at_the_agent(workers: int | None = None) -> tuple[list[Claim], list[Plot]]:
     claims = [
         Claim(
             f"An agent limited to {SLOW_AGENT_PER_S} packet-ins a second fails the pair on the "
-            "flooded switch, whatever the controller does",
+            "flooded switch, with every queue discipline and with the throttle",
             "flows are delayed or dropped",
             victim_text,
             all(victim_fails),
@@ -165,7 +167,9 @@ def rerun(workers: int | None = None) -> PaperFindings:
         "for each switch (slfq), or multi-layer fair queues (mlfq). "
         f"A pair of hosts fails if it loses a ping or its median RTT is over {FAILED_MS} ms. "
         "The claims about the agent add a packet-in limit to every switch. The throttle acts only "
-        "on a queue in the controller, so it cannot relieve an agent that is the only bottleneck."
+        "on a standing queue in the controller, so it does not reliably relieve an agent that is "
+        "the only bottleneck. The agent's initial burst can set the throttle off, after which the "
+        "throttle slowly raises its limit until the agent is saturated again."
     )
     agent_claims, agent_plots = at_the_agent(workers)
     return PaperFindings(
