@@ -117,7 +117,7 @@ WRITE_PATH_INTERFACE = {
     "writer": "put remove replace remove_again submitted backlog in_sync confirmed "
     "due_s next_write in_flight on_written sent_before retry_failed is_pending watch "
     "begin_read written_during_read reconcile end_read abandon restart batch_counters fast_path "
-    "expedite updates_per_s backlog_s congested is_prompt",
+    "expedite updates_per_s backlog_s congested max_wait_s is_prompt",
     "fast_path": "take when_written busy next_write in_flight on_written",
 }
 

@@ -17,7 +17,7 @@ from controlplane.messages import DISCARD, Key, PacketOut
 from controlplane.queueing.admission import Admission
 from controlplane.setup.intake import FlowSetup, InTransit
 from controlplane.table.switch import Switch
-from controlplane.writes.writer import MAX_PACKET_WAIT_S, WriteWatcher
+from controlplane.writes.writer import WriteWatcher
 
 MAX_HELD: Final = 4096
 """The limit on one flow's packets that wait for its rules. Further packets are dropped."""
@@ -160,7 +160,7 @@ class RuleWait(WriteWatcher):
         """Set a deadline if a poll is in flight, because a poll may take longer than expected."""
         latency = self._switch.latency
         if latency.reading:
-            self._schedule.at(now_s + MAX_PACKET_WAIT_S + 2 * latency.rtt_s, self._finish)
+            self._schedule.at(now_s + self._switch.writer.max_wait_s + latency.rtt_s, self._finish)
 
     def on_done(self, now_s: float) -> None:
         self._finish(now_s)

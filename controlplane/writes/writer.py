@@ -242,9 +242,14 @@ class Writer:
         """Return whether the switch is too far behind to be given a new rule."""
         return self.backlog > MAX_BACKLOG or self._rule_delay_s(now_s) > MAX_RULE_DELAY_S
 
+    @property
+    def max_wait_s(self) -> float:
+        """How long other work may hold up a rule that a packet waits for."""
+        return MAX_PACKET_WAIT_S + self._latency.rtt_s
+
     def is_prompt(self, now_s: float) -> bool:
         """Return whether the latest rule will be applied soon enough for a packet to wait."""
-        return self._rule_delay_s(now_s) <= MAX_PACKET_WAIT_S + self._latency.rtt_s
+        return self._rule_delay_s(now_s) <= self.max_wait_s
 
     # Sending.
 
