@@ -5,11 +5,14 @@ from typing import Any
 from benchmarks.targets import flowbed, judge, run
 from flowbed.studies.reproduce.mlfq import fails
 
+SLOW = 4
+"""At full speed, the pings' RTTs measure the host's cores instead of the queue disciplines."""
+
 
 def _pings(rate_pps: int, *settings: str) -> Any:
     """Run the flood scenario, and return the results of its two ping pairs."""
     options = [f"--set={setting}" for setting in (f"traffic.0.rate_pps={rate_pps}", *settings)]
-    result = flowbed("run", "flood", *options)
+    result = flowbed("run", "flood", "--slow", SLOW, *options)
     pings = result["sources"][1:]
     outcomes = "; ".join(
         f"{p['answered']} of {p['packets']}, {p['median_rtt_ms']} ms" for p in pings

@@ -6,11 +6,13 @@ typedef bit<296> flow_t;
 typedef bit<48> time_us_t;
 
 // A packet-out's command says what the switch is to do with it.
-enum bit<8> Command { SEND = 0, SET_OCCUPANCY = 1, PROBE = 2, READ_HITS = 3 }
+enum bit<8> Command { SEND = 0, SET_OCCUPANCY = 1, PROBE = 2, READ_HITS = 3, MISS = 4 }
 // A packet-in's report says why the switch sent it.
 enum bit<8> Report { NONE = 0, MISS = 1, PROBE = 2, HITS = 3, NEIGHBOUR = 4, LINK = 5 }
 // The reason for a drop is also an index into the `drops` counter.
-enum bit<8> Drop { NONE = 0, NOT_IP = 1, DENIED = 2, NO_ROUTE = 3, THROTTLED = 4 }
+enum bit<8> Drop {
+    NONE = 0, NOT_IP = 1, DENIED = 2, NO_ROUTE = 3, THROTTLED = 4, PACKET_IN_LIMIT = 5
+}
 
 // A packet-in carries the five-tuple that the switch parsed, so the controller does not have to
 // parse a packet that missed. It also carries the occupancy registers and the switch's time.

@@ -6,6 +6,9 @@ control FromController(inout headers_t hdr, inout metadata_t meta, inout standar
         } else if (hdr.packet_out.command == Command.PROBE) {
             meta.report = Report.PROBE;
             Timers.apply(); // The compiler would remove a table that is never applied.
+        } else if (hdr.packet_out.command == Command.MISS) {
+            // `flowbed calibrate` measures the packet-in rate this way, without using a data port.
+            meta.report = Report.MISS;
         } else if (hdr.hits.isValid()) {
             meta.report = Report.HITS;
             ReadHits.apply(hdr.hits);
@@ -21,10 +24,12 @@ control FromController(inout headers_t hdr, inout metadata_t meta, inout standar
     }
 }
 
-// Sends the packet to the controller as a packet-in, unless its ingress port's meter drops it.
+// Sends the packet to the controller as a packet-in, unless a meter drops it.
 control ToController(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     // Each ingress port has a meter, which has no limit until the controller throttles that port.
     @name(".miss_meter") meter(PORTS, MeterType.packets) miss_meter;
+    // This meter models the packet-in limit of a hardware switch. Without a device it has no limit.
+    @name(".packet_in_meter") meter(1, MeterType.packets) packet_in_meter;
 
     apply {
         bit<2> colour = V1MODEL_METER_COLOR_GREEN;
@@ -33,7 +38,13 @@ control ToController(inout headers_t hdr, inout metadata_t meta, inout standard_
         }
         if (colour == V1MODEL_METER_COLOR_RED) {
             meta.drop = Drop.THROTTLED;
-        } else {
+        } else if (meta.report == Report.MISS) {
+            packet_in_meter.execute_meter(0, colour);
+            if (colour == V1MODEL_METER_COLOR_RED) {
+                meta.drop = Drop.PACKET_IN_LIMIT;
+            }
+        }
+        if (meta.drop == Drop.NONE) {
             std.egress_spec = CPU_PORT;
             hdr.packet_in.setValid();
             hdr.packet_in.report = meta.report;

@@ -109,6 +109,7 @@ class P4Layout:
         }
         meters = {meter.preamble.name: meter.preamble.id for meter in p4info.meters}
         self.miss_meter_id = _find(meters, "miss_meter", "program", "meter")
+        self.packet_in_meter_id = _find(meters, "packet_in_meter", "program", "meter")
 
 
 def _header(p4info: p4i.P4Info, name: str) -> FieldIds:

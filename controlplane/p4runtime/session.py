@@ -72,6 +72,8 @@ class Target:
     """The file for a readable log of the session's P4Runtime messages."""
     program: CompiledP4 | None = None
     """The P4 program to load. The default is the pipeline without an extension."""
+    packet_in_meter: encode.MeterRate | None = None
+    """The limit on the switch's misses that models a slow device. The core is not told of it."""
 
 
 class Session:
@@ -193,6 +195,7 @@ class Session:
         primary = update.status.code == rpc_code.OK
         if primary:
             await self._load_pipeline()
+            await self._set_packet_in_meter()
         # The election id is free for another client only when the switch has ended the stream too.
         self._channel.half_close(self._stream)
         async with asyncio.timeout(HANDSHAKE_TIMEOUT_S):
@@ -268,6 +271,19 @@ class Session:
             "SetForwardingPipelineConfig", request.SerializeToString(), SWITCH_TIMEOUT_S
         )
 
+    async def _set_packet_in_meter(self) -> None:
+        """Set the target's packet-in limit, or remove a limit that an earlier controller left."""
+        await self._configure(self._encoder.packet_in_meter(self._target.packet_in_meter))
+
+    async def _configure(self, request: bytes) -> None:
+        """Write one update. A refusal is reported as a fault, and does not end the session."""
+        try:
+            await self._channel.call("Write", request, SWITCH_TIMEOUT_S)
+        except RpcError as error:
+            if error.code in (rpc_code.UNAVAILABLE, rpc_code.DEADLINE_EXCEEDED):
+                raise
+            self._statuses(error, 1)
+
     async def _provision(self) -> None:
         """Load the pipeline if the switch lacks it, read the tables, and send `Connected`."""
         call = partial(self._channel.call, timeout_s=SWITCH_TIMEOUT_S)
@@ -275,12 +291,8 @@ class Session:
         if restarted := await self._cookie() != self._config.cookie.cookie:
             await self._load_pipeline()
         for digest_id, enable in self._enabled.items():
-            try:
-                await call("Write", encoder.digest(digest_id, enable))
-            except RpcError as error:
-                if error.code in (rpc_code.UNAVAILABLE, rpc_code.DEADLINE_EXCEEDED):
-                    raise
-                self._statuses(error, 1)
+            await self._configure(encoder.digest(digest_id, enable))
+        await self._set_packet_in_meter()
         flows, others = self._decoder.contents(
             await call("Read", encoder.read(m.TableId)), m.TableId
         )

@@ -23,7 +23,7 @@ SwitchName = Annotated[
 ]
 
 
-@o.flags(["table_size", "key", "seed", "p4"])
+@o.flags(["table_size", "key", "seed", "p4", "device"])
 def controller(
     switches: Annotated[
         list[str],

@@ -16,9 +16,11 @@ import time
 from controlplane import messages as m
 from controlplane.messages import NOTIFICATION_S
 from controlplane.p4runtime.clock import ControllerClock
-from controlplane.p4runtime.driver import DelayLine, LineEnds, after
+from controlplane.p4runtime.driver import LineEnds, after
 from controlplane.table.ageing import SWEEP_S
 from flowbed.bmv2 import BMV2
+from flowbed.device import DeviceLimits
+from flowbed.live.device import DeviceLine
 from flowbed.live.pace import LateMissCounter
 from flowbed.live.sender import PacketTracker
 from flowbed.results.measuring.recorder import Recorder
@@ -27,12 +29,13 @@ _SMOOTHING = 0.05
 _OUTLIER_S = 0.01
 
 
-class TestbedLine(DelayLine):
+class TestbedLine(DeviceLine):
     """The control channel to one switch of the testbed."""
 
     def __init__(
         self,
         clock: ControllerClock,
+        limits: DeviceLimits,
         tracker: PacketTracker,
         recorder: Recorder,
         late: LateMissCounter,
@@ -40,14 +43,14 @@ class TestbedLine(DelayLine):
         ends: LineEnds,
     ) -> None:
         to_cache = late.watching(ends.to_cache) if ends.to_cache else None
-        super().__init__(delay_s, LineEnds(late.watching(ends.to_core), to_cache, ends.to_switch))
+        watched = LineEnds(late.watching(ends.to_core), to_cache, ends.to_switch)
+        super().__init__(clock, limits, delay_s, watched)
         self._late = late
         self.misses = 0
         self.total_latency_s = 0.0
         """The total latency of the packet-ins counted in `misses`, in scenario time. Each packet-in
         adds at most `_OUTLIER_S`.
         """
-        self._clock = clock
         self._tracker = tracker
         self._recorder = recorder
         self._entries = 0
@@ -113,7 +116,7 @@ class TestbedLine(DelayLine):
         updates = [(op, slot, max(left_s - early_s, 1e-6)) for op, slot, left_s in write.updates]
         return m.WriteTimers(write.switch, write.request, updates)
 
-    def arrive(self, commands: list[m.Command]) -> None:
+    def execute(self, commands: list[m.Command]) -> None:
         """Pass the controller's commands to the switch, with the delays for `--slow`."""
         slow = self._clock.slow
         if slow == 1:
@@ -150,4 +153,4 @@ class TestbedLine(DelayLine):
                 self._late.note_poll(self._clock.now_s(), BMV2.read_s(command, self._entries))
             elif type(command) is m.Write and self._clock.slow > 1:
                 self._written_s[command.request] = time.monotonic()
-        super().arrive(commands)
+        super().execute(commands)

@@ -44,7 +44,7 @@ _OPENFLOW_PARAMS = {
     "batch",
     "opts",
 }
-_FLAGS = {"table_size", "key", "seed", "p4"}
+_FLAGS = {"table_size", "key", "seed", "p4", "device"}
 
 # Mininet's interface names are too long for Linux if a node's name has over ten characters.
 Link.intfName = lambda _, node, port: interface_name(node.name, port)

@@ -17,6 +17,7 @@ from controlplane.controller import Controller
 from controlplane.flow import Flow
 from flowbed.bmv2 import BMV2
 from flowbed.inputs.traces.trace import Array
+from flowbed.live.device import delays_writes
 from flowbed.live.sender import LATE_S, SenderPace, number_of
 from flowbed.results.result import Result
 from flowbed.scenario.experiment import Experiment
@@ -57,6 +58,8 @@ class LateMissCounter:
         if scenario.batch.mode == "threshold":
             self._allowed_s += scenario.batch.time_s
         elif scenario.batch.mode == "one-by-one":  # writes queue up on any machine
+            self._allowed_s = math.inf
+        if delays_writes(experiment.device):  # rules are late on any machine
             self._allowed_s = math.inf
         # For each recent flow setup: when its first packet was scheduled, and when it missed.
         self._setups: dict[Flow, tuple[float, float]] = {}
@@ -171,12 +174,12 @@ def _keeps_up(times_s: Array, rate_pps: float) -> bool:
 
 
 def pace_warnings(
-    result: Result, times_s: Array, pace: SenderPace, latency_ratio: float, late_misses: int
+    result: Result, times_s: Array, pace: SenderPace, latency_ratio: float, late_misses: int, slow_device: bool = False
 ) -> list[str]:
     """Return one warning that lists the signs of a slow machine, or no warning.
 
     `times_s` are the packets' scheduled times. `latency_ratio` is the mean packet-in latency
-    divided by the nominal one.
+    divided by the nominal one. `slow_device` says whether a device's limits delayed the writes.
     """
     slow = result["scenario"]["slow"]
     causes = []
@@ -189,7 +192,8 @@ def pace_warnings(
         rate_pps = pace.behind / pace.behind_s / _MARGIN
         steps = [step for step in steps if _keeps_up(times_s, rate_pps * step)]
     lost = result["dropped"].get("lost", 0)
-    if result["scenario"]["queue"]["service_rate_per_s"] is None:
+    # A slow device, like a slow controller in the scenario, causes overload on any machine.
+    if result["scenario"]["queue"]["service_rate_per_s"] is None and not slow_device:
         lost += result["dropped"].get("controller_overloaded", 0)
     # --slow does not slow the programs that the user runs at the prompt.
     lost = min(lost, sum(sum(source["dropped"].values()) for source in result["sources"]))

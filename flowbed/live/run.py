@@ -22,6 +22,7 @@ from flowbed.live.capture import PortCapture
 from flowbed.live.channel import TestbedLine
 from flowbed.live.control import Handlers, serving
 from flowbed.live.counters import HostCounters, SwitchCounts
+from flowbed.live.device import delays_writes, device_warnings, metered
 from flowbed.live.emulation import Emulation
 from flowbed.live.folder import STATUS
 from flowbed.live.inspection import inspectors
@@ -105,6 +106,7 @@ class LiveRun:
         self._warm_duplicates = 0
         self._restarts: list[Result] = []
         self.warnings = self.emulation.warnings
+        self.warnings += device_warnings(experiment.device, slow, job.controller)
         if job.logs:
             self.warnings += logging_warnings(job.switch)
 
@@ -150,7 +152,7 @@ class LiveRun:
         result = build_result(self.experiment, recorder, outcome)
         times_s = self.experiment.traffic.packets.time_s[: sender.sent]
         result["warnings"] += pace_warnings(
-            result, times_s, sender.pace, self._latency_ratio(), self._late.count
+            result, times_s, sender.pace, self._latency_ratio(), self._late.count, delays_writes(self.experiment.device)
         )
         return result
 
@@ -181,16 +183,17 @@ class LiveRun:
         clock = self._clock
         recorder = self._recorder
         job = self._job
+        limits = self.experiment.device
         targets = {
             name: dataclasses.replace(
-                target,
+                metered(target, limits, clock.slow),
                 observer=not job.controller,
                 program=self.experiment.program,
                 log=job.logs and job.logs / f"{name}-p4runtime.txt",
             )
             for name, target in self.emulation.targets.items()
         }
-        line = partial(TestbedLine, clock, self.sender.tracker, recorder, self._late)
+        line = partial(TestbedLine, clock, limits, self.sender.tracker, recorder, self._late)
         self.driver = driver = Driver(self.controller, targets, clock, line)
         async with driver.running(), serving(self._folder, self._handlers()):
             await driver.provisioned(targets, START_TIMEOUT_S, self._check)
@@ -312,11 +315,13 @@ class LiveRun:
         """Keep telling the sender how many packets the switches have dropped on purpose.
 
         The sender limits the number of packets inside the switches. Without these reports, packets
-        that were denied, were throttled or had no route would use up that limit.
+        that were denied, were metered or had no route would use up that limit.
         """
         hosts = self.experiment.network.hosts
         recent = deque[tuple[float, int]]()
-        ingress = {hosts[i].switch for i in set(self.experiment.traffic.senders.tolist())}
+        dropping = {hosts[i].switch for i in set(self.experiment.traffic.senders.tolist())}
+        if self.experiment.device.packet_ins_per_s:  # Any switch on a path may reach its limit.
+            dropping = set(self.driver.sessions)
         read_drops = partial(self._counts.read_drops, self.driver)
         while True:
             await asyncio.sleep(_TICK_S)
@@ -324,7 +329,7 @@ class LiveRun:
                 recent.popleft()
             new = 0
             if (recent or self.sender.window_full) and (
-                new := sum(await asyncio.gather(*map(read_drops, ingress)))
+                new := sum(await asyncio.gather(*map(read_drops, dropping)))
             ):
                 recent.append((time.monotonic(), new))
             # Allow also for the packets that will be dropped before the next read.

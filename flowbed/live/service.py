@@ -12,6 +12,7 @@ import time
 from collections.abc import Sequence
 from contextlib import AsyncExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from controlplane.errors import InputError
@@ -22,6 +23,7 @@ from controlplane.p4runtime.rpc.connection import split_address
 from controlplane.p4runtime.session import ELECTION_ID, Target
 from flowbed.inputs.network import Network
 from flowbed.live.control import serving
+from flowbed.live.device import DeviceLine, device_warnings, metered
 from flowbed.live.inspection import inspectors
 from flowbed.live.status import INTERVAL_S, LiveStatus
 from flowbed.scenario.experiment import Experiment
@@ -101,6 +103,15 @@ def _load_identity(context: ssl.SSLContext, cert: Path, key: Path | None) -> Non
         raise InputError(cause) from None
 
 
+def parse_address(text: str) -> tuple[str, int]:
+    """Parse ADDRESS[,DEVICE_ID] into the address and the device id, which is 1 by default."""
+    address, _, device = text.partition(",")
+    split_address(address)
+    if device and not (device.isascii() and device.isdigit() and len(device) < 20):
+        raise InputError(f"--switch {text}: the device id must be a number")
+    return address, int(device or 1)
+
+
 def parse_targets(
     texts: Sequence[str], network: Network, tls: ssl.SSLContext | None, election_id: int | None
 ) -> dict[str, Target]:
@@ -111,10 +122,7 @@ def parse_targets(
     targets = {}
     for i, text in enumerate(texts):
         name, _, rest = text.rpartition("=")
-        address, _, device = rest.partition(",")
-        split_address(address)
-        if device and not (device.isascii() and device.isdigit() and len(device) < 20):
-            raise InputError(f"--switch {text}: the device id must be a number")
+        address, device_id = parse_address(rest)
         if not name and i >= len(network.switches):
             raise InputError(
                 f"--switch {text}: the topology has no more switches; "
@@ -123,7 +131,7 @@ def parse_targets(
         name = network.check_switch(name or network.switches[i])
         if name in targets:
             raise InputError(f"--switch {text}: {name} has an address already")
-        targets[name] = Target(address, int(device or 1), tls, election_id or ELECTION_ID)
+        targets[name] = Target(address, device_id, tls, election_id or ELECTION_ID)
     if missing := [name for name in network.switches if name not in targets]:
         raise InputError(f"no --switch gives the address of {', '.join(missing)}")
     return targets
@@ -146,7 +154,8 @@ def serve(
     status = LiveStatus(experiment, status_file, "mn", timed=False) if status_file else None
     controller = experiment.controller(announce=status.announce if status else None, discover=True)
     controller.faults.on_fault = lambda switch, _, text: logging.warning("%s: %s", switch, text)
-    for warning in (*experiment.warnings, *experiment.policy_warnings):
+    limits = experiment.device
+    for warning in (*experiment.warnings, *experiment.policy_warnings, *device_warnings(limits)):
         logging.warning("%s", warning)
     if metrics:
         serve_metrics(controller, metrics)
@@ -156,8 +165,8 @@ def serve(
         loop = asyncio.get_running_loop()
         clock.start()
         program = experiment.program
-        loading = {name: replace(target, program=program) for name, target in targets.items()}
-        driver = Driver(controller, loading, clock)
+        loading = {name: replace(metered(target, limits), program=program) for name, target in targets.items()}
+        driver = Driver(controller, loading, clock, partial(DeviceLine, clock, limits))
         now_s = clock.now_s()
         controller.start(
             now_s, experiment.acl_changes, now_s - (time.time() - start_time if start_time else 0)

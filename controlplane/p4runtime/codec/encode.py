@@ -7,6 +7,7 @@ all their updates, so a write is assembled from single updates.
 
 import math
 from collections.abc import Hashable, Iterable
+from typing import NamedTuple
 
 from finsy.proto import U128, p4i, p4r
 
@@ -41,6 +42,7 @@ SEND = b"\0"
 SET_OCCUPANCY = b"\1"
 PROBE = b"\2"
 READ_HITS = b"\3"
+MISS = b"\4"
 DIGEST_DELAY_S = 0.1
 """The shortest digest timeout above 0 that BMv2 honours. BMv2 sends a digest list after one to two
 times the timeout.
@@ -53,6 +55,13 @@ rebuilt after this many uses.
 """
 _ROUTE_ACTIONS = {WHOLE: "by_five_tuple", OWN_MASK: "by_wildcard"}
 _TYPES = {Op.ADD: p4r.Update.INSERT, Op.MODIFY: p4r.Update.MODIFY, Op.DELETE: p4r.Update.DELETE}
+
+
+class MeterRate(NamedTuple):
+    """A meter's configuration, in real time."""
+
+    packets_per_s: int
+    burst: int
 
 
 class _UpdateTemplate:
@@ -302,6 +311,17 @@ class Encoder:
         request = p4r.ReadRequest(device_id=self._device_id)
         request.entities.add().counter_entry.counter_id = self._layout.counter_ids[name]
         return request.SerializeToString()
+
+    def packet_in_meter(self, rate: MeterRate | None) -> bytes:
+        """Encode a write that sets the switch's packet-in limit, or removes it."""
+        request = p4r.WriteRequest()
+        meter = request.updates.add(type=p4r.Update.MODIFY).entity.meter_entry
+        meter.meter_id = self._layout.packet_in_meter_id
+        meter.index.index = 0
+        if rate:
+            meter.config.cir = meter.config.pir = rate.packets_per_s
+            meter.config.cburst = meter.config.pburst = rate.burst
+        return self._write_head + request.SerializeToString()
 
     def digest(self, digest_id: int, enable: bool) -> bytes:
         """Encode a write that enables or disables a digest."""

@@ -17,7 +17,7 @@ from tests.waiting import wait_for
 ETH = Ether(src="02:00:00:00:00:01", dst="02:00:00:00:00:02")
 ENDS, ENDS6 = {"src": "10.0.0.1", "dst": "10.0.0.2"}, {"src": "fd00::1", "dst": "fd00::2"}
 FLOW = Flow.of(*ENDS.values(), 6, 1000, 80)
-NOT_IP, DENIED, NO_ROUTE, THROTTLED = 1, 2, 3, 4
+NOT_IP, DENIED, NO_ROUTE, THROTTLED, PACKET_IN_LIMIT = 1, 2, 3, 4, 5
 
 
 def tcp(flags="A", sport=1000, dport=80, link=ETH, **ip):
@@ -190,6 +190,29 @@ class MeterLimitsOnePortsMisses(Case):
         wait_for(lambda: self.dropped(THROTTLED) >= 20)
         testutils.send_packet(self, 3, tcp())
         assert 3 <= len(list(iter(lambda: self.receive_packet_in()["port"], 3))) <= 10
+
+
+class PacketInLimitIsSharedByAllPortsAndSparesOtherPackets(Case):
+    def runTest(self):
+        config = fy.P4MeterConfig(cir=1, cburst=3, pir=1, pburst=3)
+        self.client.write(fy.P4MeterEntry("packet_in_meter", index=0, config=config))
+        self.add_flow_rule(FLOW, 1, 2)
+        for port in (1, 3) * 15:
+            testutils.send_packet(self, port, tcp(sport=1))
+        wait_for(lambda: self.read_counter("arrivals", 1)["packets"] == 30)
+        testutils.send_packet(self, 2, bytes(ETH / ARP()))
+        passed = len(list(iter(lambda: self.receive_packet_in()["port"], 2)))
+        assert 3 <= passed <= 10
+        assert (self.dropped(PACKET_IN_LIMIT), self.dropped(THROTTLED)) == (30 - passed, 0)
+        self.forwards(tcp())
+
+
+class MissCommandReturnsThroughTheCpuPortOnly(Case):
+    def runTest(self):
+        self.send_packet_out(tcp(), port=2, command=4)
+        packet_in = self.receive_packet_in()
+        assert (packet_in["report"], packet_in["port"], packet_in["payload"]) == (1, 510, tcp())
+        testutils.verify_no_other_packets(self)
 
 
 class CloseSendsADigest(Case):
