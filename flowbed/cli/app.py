@@ -42,6 +42,7 @@ for _command in (
     experiments.reproduce,
     files.contacts,
     operate.controller,
+    operate.calibrate,
     operate.shell,
     operate.rules,
     operate.status,

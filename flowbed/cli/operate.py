@@ -2,6 +2,8 @@
 
 import contextlib
 import json
+import os
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -21,6 +23,13 @@ SwitchName = Annotated[
         help="A switch's name, such as s1. The default is the switch whose occupancy is reported.",
     ),
 ]
+TlsCa = Annotated[
+    Path | None, Option(metavar="FILE", help="Use TLS, and trust the CA certificate in this file.")
+]
+TlsCert = Annotated[
+    Path | None, Option(metavar="FILE", help="The client certificate for mutual TLS.")
+]
+TlsKey = Annotated[Path | None, Option(metavar="FILE", help="The private key of --tls-cert.")]
 
 
 @o.flags(["table_size", "key", "seed", "p4", "device"])
@@ -53,16 +62,9 @@ def controller(
             "id is the primary. The default is 2^65.",
         ),
     ] = None,
-    tls_ca: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="Use TLS, and trust the CA certificate in this file."),
-    ] = None,
-    tls_cert: Annotated[
-        Path | None, Option(metavar="FILE", help="The client certificate for mutual TLS.")
-    ] = None,
-    tls_key: Annotated[
-        Path | None, Option(metavar="FILE", help="The private key of --tls-cert.")
-    ] = None,
+    tls_ca: TlsCa = None,
+    tls_cert: TlsCert = None,
+    tls_key: TlsKey = None,
     start_time: Annotated[
         float | None,
         Option(
@@ -100,6 +102,89 @@ def controller(
     service.serve(
         experiment, targets, None if metrics == "off" else metrics, start_time, status_file
     )
+
+
+@o.flags(["device"])
+def calibrate(
+    out: Annotated[
+        Path, Option(metavar="FILE", help="Write the profile to this file, for use with --device.")
+    ],
+    switch: Annotated[
+        str,
+        Option(
+            metavar="ADDRESS[,DEVICE_ID]|bmv2|embedded",
+            help="Your switch's P4Runtime address, as HOST:PORT or unix:PATH, or a kind of switch "
+            "to start. auto starts BMv2 if it is installed.",
+        ),
+    ] = "auto",
+    replace_pipeline: Annotated[
+        bool,
+        Option(
+            "--replace-pipeline",
+            help="Load flowbed's pipeline even if the switch runs another, whose rules are lost.",
+        ),
+    ] = False,
+    settings: Annotated[
+        list[str] | None, o.set_option("Limit the switch, as in device.updates_per_s=200.")
+    ] = None,
+    tls_ca: TlsCa = None,
+    tls_cert: TlsCert = None,
+    tls_key: TlsKey = None,
+    as_json: o.Json = False,
+    **flags: Any,
+) -> None:
+    """Measure a switch's control plane, and write its device profile.
+
+    The profile has the update rate, the cost of a write request, the packet-in rate and the speed
+    of reading. No frame leaves a data port, and the switch's other rules are left alone.
+    """
+    from flowbed.live.checks import choose_switch, require_imports
+
+    require_imports(mininet=False)
+    from controlplane.p4runtime.session import Target
+    from flowbed.inputs.textfile import make_folder, write_atomically
+    from flowbed.live import calibration, service
+    from flowbed.live.device import device_warnings
+    from flowbed.scenario.builder import ExperimentBuilder
+
+    flags["set"] = o.settings_of(settings)
+    for dotted in flags["set"]:
+        if dotted.partition(".")[0] != "device":
+            raise InputError(f"--set {dotted}: `flowbed calibrate` takes only the device options")
+    limits = ExperimentBuilder({}, flags).scenario().device.limits
+    tls = service.tls_context(tls_ca, tls_cert, tls_key)
+    make_folder(out.parent)
+    if out.is_dir() or not os.access(out if out.exists() else out.parent, os.W_OK):
+        raise InputError(f"--out {out}: give a file that can be written")
+    with contextlib.ExitStack() as stack:
+        if ":" in switch:
+            target = Target(*service.parse_address(switch), tls)
+            name = f"The switch at {switch}"
+        elif switch not in list(o.SwitchKind):
+            raise InputError(f"--switch {switch}: give HOST:PORT, unix:PATH, bmv2 or embedded")
+        elif tls:
+            raise InputError("the --tls options need the address of your switch in --switch")
+        else:
+            kind = choose_switch(switch)
+            target = stack.enter_context(calibration.testbed_switch(kind))
+            name = f"The testbed's {kind} switch"
+        for warning in device_warnings(limits):
+            print(f"warning: {warning}", file=sys.stderr)
+        profile = calibration.calibrate(
+            target,
+            name,
+            limits,
+            replace_pipeline,
+            lambda what: print(f"Measuring {what}", file=sys.stderr),
+        )
+    write_atomically(out, json.dumps(profile, indent=2) + "\n")
+    if as_json:
+        print(json.dumps(profile))
+        return
+    for key in limits._fields:
+        value = "none" if profile[key] is None else f"{profile[key]:,g}"
+        print(f"{key:19}{value:>9}  {profile['notes'].get(key, '')}".rstrip())
+    print(f"Wrote {out}", file=sys.stderr)
 
 
 def shell(

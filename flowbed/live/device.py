@@ -10,9 +10,9 @@ from collections import Counter, deque
 
 from controlplane import messages as m
 from controlplane.p4runtime.clock import ControllerClock
+from controlplane.p4runtime.codec.encode import MeterRate
 from controlplane.p4runtime.driver import DelayLine, LineEnds, after
 from controlplane.p4runtime.session import Target
-from controlplane.p4runtime.codec.encode import MeterRate
 from flowbed.device import DeviceLimits, SlowDevice
 
 _CANCEL_AFTER_S = 0.5

@@ -174,7 +174,12 @@ def _keeps_up(times_s: Array, rate_pps: float) -> bool:
 
 
 def pace_warnings(
-    result: Result, times_s: Array, pace: SenderPace, latency_ratio: float, late_misses: int, slow_device: bool = False
+    result: Result,
+    times_s: Array,
+    pace: SenderPace,
+    latency_ratio: float,
+    late_misses: int,
+    slow_device: bool = False,
 ) -> list[str]:
     """Return one warning that lists the signs of a slow machine, or no warning.
 

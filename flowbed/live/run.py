@@ -152,7 +152,12 @@ class LiveRun:
         result = build_result(self.experiment, recorder, outcome)
         times_s = self.experiment.traffic.packets.time_s[: sender.sent]
         result["warnings"] += pace_warnings(
-            result, times_s, sender.pace, self._latency_ratio(), self._late.count, delays_writes(self.experiment.device)
+            result,
+            times_s,
+            sender.pace,
+            self._latency_ratio(),
+            self._late.count,
+            delays_writes(self.experiment.device),
         )
         return result
 
@@ -358,6 +363,7 @@ class LiveRun:
         topology = self.controller.topology
         delays_s = 6 * max(topology.control_delay_s.values(), default=0)
         delays_s += 2 * max((link.delay_s for link in topology.links), default=0)
+        slow_device = delays_writes(self.experiment.device)
         seen = None
         sent_s = clock.now_s()
         progress_s = clock.now_s()
@@ -368,6 +374,8 @@ class LiveRun:
                 progress_s = clock.now_s()
             if sender.sent < self.experiment.traffic.packets.size:
                 sent_s = progress_s = clock.now_s()
+            elif slow_device and self.controller.waiting:  # Packets wait for held writes.
+                progress_s = clock.now_s()
             if clock.now_s() > min(progress_s + QUIET_S / clock.slow + delays_s, sent_s + DRAIN_S):
                 return
             await pause()

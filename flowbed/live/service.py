@@ -165,7 +165,10 @@ def serve(
         loop = asyncio.get_running_loop()
         clock.start()
         program = experiment.program
-        loading = {name: replace(metered(target, limits), program=program) for name, target in targets.items()}
+        loading = {
+            name: replace(metered(target, limits), program=program)
+            for name, target in targets.items()
+        }
         driver = Driver(controller, loading, clock, partial(DeviceLine, clock, limits))
         now_s = clock.now_s()
         controller.start(

@@ -12,7 +12,7 @@ from flowbed.inputs.shipped import shipped
 from flowbed.inputs.textfile import parse_document, read_text
 
 PROFILES = "scenarios/devices"
-_NOTES = "description", "source", "assumed"
+_NOTES = "description", "source", "assumed", "notes"
 """The keys of a profile that are only for its readers."""
 
 

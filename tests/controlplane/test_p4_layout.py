@@ -113,9 +113,9 @@ def test_what_the_controller_cannot_drive_is_refused_by_name(p4info):
 
 def test_a_drop_reason_added_to_the_p4_is_not_taken_for_loss():
     answer = p4r.ReadResponse()
-    for index, count in ((2, 3), (5, 4), (6, 0)):
+    for index, count in ((2, 3), (6, 4), (7, 0)):
         element = answer.entities.add().counter_entry
         element.index.index = index
         element.data.packet_count = count
     drops = decode.drops([answer.SerializeToString()])
-    assert {reason: n for reason, n in drops.items() if n} == {"denied": 3, "p4_drop_5": 4}
+    assert {reason: n for reason, n in drops.items() if n} == {"denied": 3, "p4_drop_6": 4}

@@ -20,7 +20,14 @@ from controlplane.p4runtime.pipeline import P4Layout
 from controlplane.p4runtime.rpc.connection import RpcError
 
 MALFORMED = (DecodeError, KeyError, IndexError, ValueError, OverflowError)
-DROP_REASONS = {0: "extension", 1: "not_ip", 2: "denied", 3: "no_route", 4: "throttled", 5: "packet_in_limit",}
+DROP_REASONS = {
+    0: "extension",
+    1: "not_ip",
+    2: "denied",
+    3: "no_route",
+    4: "throttled",
+    5: "packet_in_limit",
+}
 
 # These are the values of `Report` in p4src/headers.p4.
 _MISS = 1
