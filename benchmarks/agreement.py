@@ -1,4 +1,4 @@
-"""Checks that the simulator, BMv2 and the embedded switch agree on UNIV1. It takes 13 minutes."""
+"""Checks that the simulator, BMv2 and the embedded switch agree on UNIV1. It takes 15 minutes."""
 
 import itertools
 from typing import Any
@@ -6,6 +6,11 @@ from typing import Any
 from benchmarks.targets import apart, data, flowbed, judge, run
 
 SIZES = list(itertools.product(("fixed", "adaptive", "lru"), (500, 1000)))
+DEVICES = [
+    ("lru", "updates_per_s=50"),
+    ("lru", "updates_per_s=100"),
+    ("adaptive", "updates_per_s=500 request_s=0.005 packet_ins_per_s=1000 entries_read_per_s=5000"),
+]
 
 
 def _both(policy: str, size: int, replay: str, duration_s: int) -> Any:
@@ -27,7 +32,21 @@ def _live(switch: str, *options: object) -> Any:
     return result
 
 
+def _devices() -> None:
+    """Compare the simulator with BMv2 under a device's limits."""
+    for policy, limits in DEVICES:
+        options = _options(policy, 1000, "causal", 15)
+        options += [f"--set=device.{limit}" for limit in limits.split()]
+        live = flowbed("run", *options, "--switch", "bmv2", "--slow", 2)
+        name = f"{policy} with {limits}"
+        apart(name, flowbed("sim", *options), live, "packet_ins", "installs", within=10)
+        lost = live["packets"] - live["delivered"] - live["dropped"].get("packet_in_limit", 0)
+        judge(f"{name}: packets lost, other than to the packet-in limit", lost, at_most=0)
+        judge(f"{name}: failed updates", live["updates_failed"], at_most=0)
+
+
 def main() -> None:
+    _devices()
     recorded = {case: _both(*case, "recorded", 60) for case in [*SIZES, ("predictive", 1000)]}
     for baseline, target in (("lru", 40), ("adaptive", 25)):
         ours, theirs = (recorded[name, 1000]["repeat_misses"] for name in ("predictive", baseline))

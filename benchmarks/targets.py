@@ -56,12 +56,12 @@ def judge(
         _missed.append(what)
 
 
-def apart(name: str, simulated: Any, live: Any, *metrics: str) -> None:
-    """Judge whether each of these metrics agrees within 5% between a simulated and a live run."""
+def apart(name: str, simulated: Any, live: Any, *metrics: str, within: float = 5) -> None:
+    """Judge whether a simulated and a live run agree on each metric, `within` this percentage."""
     for metric in metrics:
         values = f"{simulated[metric]:,.0f} simulated, {live[metric]:,.0f} live"
         percent = abs(simulated[metric] / live[metric] - 1) * 100
-        judge(f"{name}: {metric} ({values}), % apart", percent, at_most=5)
+        judge(f"{name}: {metric} ({values}), % apart", percent, at_most=within)
 
 
 def run(main: Callable[[], None], *, isolated: bool = False) -> None:

@@ -62,7 +62,9 @@ def test_writes_and_polls_queue_at_the_device_and_other_commands_do_not():
         (first, first_s), (second, second_s) = await line.until(m.Write, 2)
         ((_, read_s),) = await line.until(m.Stats)
         assert (first, second) == (1, -1)
-        assert first_s >= 0.03 and read_s >= 0.06 and second_s >= 0.08
+        assert first_s >= 0.03
+        assert read_s >= 0.06
+        assert second_s >= 0.08
 
     asyncio.run(story())
 
@@ -110,7 +112,9 @@ def test_a_slowed_run_keeps_to_the_limits_and_accounts_for_every_packet(kind, fl
     (file := tmp_path / "slow.json").write_text(json.dumps(scenario))
     done = flowbed("run", file, "--policy", "lru", "--slow", 2, "--switch", kind, "--json")
     result = json.loads(done.out)
-    assert 100 <= result["delivered"] <= 175
+    passed_the_meter = result["delivered"] - result["hit_share"] * result["packets"]
+    assert passed_the_meter == pytest.approx(1.5 * 100 + 10, rel=0.2)
+    assert 20 <= result["peak_installs_per_s"] <= 50
     assert result["dropped"] == {"packet_in_limit": result["packets"] - result["delivered"]}
 
 
@@ -130,7 +134,7 @@ def test_calibrate_finds_the_limits_that_were_set(kind, flowbed, tmp_path):
 def test_calibrate_leaves_a_users_switch_as_it_was(kind, flowbed, tmp_path):
     with wired_switch(kind) as address:
         command = ["calibrate", "--switch", address, "--out", str(out := tmp_path / "p")]
-        owner = Client(address, pipeline().p4info)
+        owner = Client(address)
         owner.become_primary()
         foreign = type(pipeline()).FromString(pipeline().SerializeToString())
         del foreign.p4info.meters[:]
@@ -140,17 +144,15 @@ def test_calibrate_leaves_a_users_switch_as_it_was(kind, flowbed, tmp_path):
         refused = flowbed(*command)
         assert (refused.status, "--replace-pipeline" in refused.err) == (2, True)
 
-        owner = Client(address, pipeline().p4info)
+        owner = Client(address)
         owner.become_primary()
         owner.load(pipeline(flows=100))
-        owner.write(+flow_entry(Flow.of("10.0.0.1", "10.0.0.2", 17, 1, 9)))
+        owner.write(+flow_entry(1, Flow.of("10.0.0.1", "10.0.0.2", 17, 1, 9)))
         owner.close()
-        reader = Client(address, pipeline().p4info)
+        reader = Client(address)
 
         def state():
-            return reader.read(fy.P4TableEntry("flows")), reader.read(
-                fy.P4MeterEntry("packet_in_meter")
-            )
+            return reader.entries(), reader.read(fy.P4MeterEntry("packet_in_meter"))
 
         before = state()
         limit = "--set=device.packet_ins_per_s=50"
