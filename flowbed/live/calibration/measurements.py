@@ -135,6 +135,8 @@ async def measure_reads(client: CalibrationClient) -> Measured:
 
 
 class _Flood(NamedTuple):
+    """How many misses were sent, came back, and were dropped by the pipeline's meter."""
+
     sent: int
     returned: int
     metered: int
