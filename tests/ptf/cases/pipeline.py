@@ -200,7 +200,7 @@ class PacketInLimitIsSharedByAllPortsAndSparesOtherPackets(Case):
         for port in (1, 3) * 15:
             testutils.send_packet(self, port, tcp(sport=1))
         wait_for(lambda: self.read_counter("arrivals", 1)["packets"] == 30)
-        testutils.send_packet(self, 2, bytes(ETH / ARP()))
+        testutils.send_packet(self, 2, bytes(ETH / ARP(hwsrc=ETH.src, psrc=ENDS["src"])))
         passed = len(list(iter(lambda: self.receive_packet_in()["port"], 2)))
         assert 3 <= passed <= 10
         assert (self.dropped(PACKET_IN_LIMIT), self.dropped(THROTTLED)) == (30 - passed, 0)
