@@ -1,10 +1,11 @@
 """`predictive`: keeps the rules with the most expected hits per second spent in the table.
 
-This policy is flowbed's own, and docs/predictive.md describes it. It has three parts:
+This policy is flowbed's own, and docs/predictive.md describes it. It has four parts:
 
 - `features.py` describes each flow, using only packet-ins, polls, and digests of TCP FIN and RST.
 - `hazard.py` learns online the hazard rate of a flow's next packet at each idle age, and turns that
   rate into the rule's *value*: its expected hits per second in the table (the Gittins index).
+- `budget.py` decides whether a rule is worth its updates, if the switch cannot keep up with them.
 - This module uses those estimates to decide which rule to evict, whether a new flow gets a rule,
   how long an idle rule stays, and whether a reply gets its rule in advance.
 """
@@ -17,8 +18,9 @@ from typing import Annotated, ClassVar, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from controlplane import Flow, Miss, Policy, Replies, Rule, Table
+from controlplane import Flow, Miss, Policy, Removal, Replies, Rule, Table
 
+from .budget import PacketCountModel, UpdatePrice
 from .features import INITIAL_WEIGHTS, FlowTracker
 from .hazard import (
     Array,
@@ -49,6 +51,10 @@ LOW_LOAD_READS_PER_S = 500
 limited because they delay writes.
 """
 LONGEST_POLL_S = 30.0
+SMALL_TABLE = 1000
+"""A table with more entries takes so long to read that new flows miss while their rules wait. Its
+extra polls are limited by `HIGH_LOAD_READS_PER_S`, and its rules are also ranked between polls.
+"""
 BUSY_HITS_PER_POLL = 0.19
 """The cap on a rule's value, in hits per poll period. Polls cannot tell busier rules apart, so
 rules at the cap are evicted in LRU order.
@@ -70,6 +76,19 @@ TRANSIT_TIMEOUT_S = 1.0
 """The timeout of a rule that is installed only so that a packet, which missed at an upstream
 switch, does not miss again here.
 """
+REPLY_BACKLOG_S = 0.025
+"""With a longer backlog, a reply rule would be applied too late to save the reply's first miss."""
+REPLY_TRIALS = 100
+"""This many reply rules may be installed on trust. Each reply that comes allows 1 / `REPLY_CHANCE`
+more. Only a poll shows that a reply rule was wasted, and a large table is seldom polled.
+"""
+RESERVE_SHARE = 0.1
+RESERVE_S = 1.0
+"""While updates have a price, an idle switch deletes rules in advance, so that a burst of installs
+needs no DELETEs. The reserve is this share of the table, or this long a run of INSERTs if less.
+"""
+REFILL_S = 0.01
+"""The reserve is refilled by about this much work at a time, so that a new rule waits little."""
 _ESTIMATE_POLLS = 8
 """Cached estimates are discarded after about this many polls."""
 
@@ -106,6 +125,8 @@ class Predictive(Policy):
         table.keep_free(int(FREE_SHARE * table.capacity + 0.75))
         self._model: HazardModel = vars(self).get("_model") or HazardModel(INITIAL_WEIGHTS)
         self._tracker = FlowTracker(table.capacity)
+        self._price = UpdatePrice()
+        self._counts = PacketCountModel()
         self._weights = table.class_weights
         self._estimates: dict[tuple[int, ...], _Estimate] = {}
         self._polled_s = self._estimated_s = self._request_rate_at_s = -math.inf
@@ -117,6 +138,11 @@ class Predictive(Policy):
         # The average time between polls, up to FAST_POLL_S. It serves as the traffic's time scale.
         self._poll_period_s = FAST_POLL_S
         self._two_way = False
+        # While updates have a price, these are the least valuable rules, with the lowest last.
+        self._spare: dict[Rule, None] = {}
+        # The reply rules requested, plus any unused allowance beyond the table's size.
+        self._reply_rules = 0.0
+        self._ranked_s = -math.inf
         self._in_transit: Flow | None = None
 
     def poll_interval_s(self, now_s: float) -> float:
@@ -137,6 +163,33 @@ class Predictive(Policy):
         track = self._tracker.track(miss.flow)
         track.closed |= bool(miss.tcp_flags & FIN_OR_RST)
         self._tracker.observe(track, miss.now_s, miss.now_s, 1, miss.length)
+        self._follow_backlog(miss.now_s)
+
+    def _follow_backlog(self, now_s: float) -> None:
+        """Update the price of an install. If the switch is idle, refill the reserve of entries."""
+        table = self.table
+        backlog_s = table.backlog_s
+        updates_per_s = table.updates_per_s
+        used = 0.0
+        if self._price.misses:
+            reserve = min(RESERVE_SHARE * table.capacity, RESERVE_S * updates_per_s)
+            lacking = int(reserve + FREE_SHARE * table.capacity) - table.capacity + len(table.rules)
+            used = max(lacking / max(reserve, 1), 0)
+            if not backlog_s:
+                for _ in range(min(lacking, math.ceil(REFILL_S * updates_per_s), len(self._spare))):
+                    table.remove(self._spare.popitem()[0])
+        self._price.update(backlog_s, updates_per_s, used, now_s)
+
+    def _pays(self, miss: Miss) -> bool:
+        """Return whether a rule is expected to save more misses than its updates cost."""
+        if miss.reply and self.table.backlog_s > REPLY_BACKLOG_S:
+            return False
+        track = self._tracker.track(miss.flow)
+        if not track.features:
+            return False
+        # A rule for a packet that is still upstream saves that packet's miss too.
+        saved = self._counts.misses_saved(track) + miss.upstream
+        return saved * self._weights[miss.class_index] >= self._price.misses
 
     def _estimate(self, flow: Flow) -> _Estimate:
         """Return the prediction for a flow. Predictions are cached by the flow's features."""
@@ -152,26 +205,44 @@ class Predictive(Policy):
     def wants_reply(self, miss: Miss) -> bool:
         reply = miss.flow.reverse()
         self._tracker.expect_reply(reply, miss.tcp_flags, miss.length, miss.now_s)
+        earned = self._tracker.answers / REPLY_CHANCE
+        self._reply_rules = max(self._reply_rules, earned - self.table.capacity)
+        if self._reply_rules >= earned + REPLY_TRIALS:
+            return False
         return return_probability(self._estimate(reply).hazards, REPLY_WITHIN_S) >= REPLY_CHANCE
 
     def timeout_s(self, miss: Miss) -> float | None:
         if miss.reply:
             self._two_way = True
             self._tracker.expect_reply(miss.flow, miss.tcp_flags, miss.length, miss.now_s)
+        if self._price.misses and not self._pays(miss):
+            return None
+        if miss.reply:
+            self._reply_rules += 1
         else:
             self._request_rate += math.exp(min(miss.now_s - self._request_rate_at_s, 1))
             self._requests_until_poll -= 1
-            # Without this poll, a burst could replace the whole table between two periodic polls.
             if self._requests_until_poll <= 0:
-                self.table.poll_soon()
+                self._on_turnover(miss.now_s)
         value, hazards = self._estimate(miss.flow)
         weight = self._weights[miss.class_index]
         value = min(value, BUSY_HITS_PER_POLL / self._poll_period_s) * weight
         least_useful = self.table.full and value < self.table.lowest_rank()
+        if self._price.misses and not least_useful:
+            return math.inf  # `on_tick` expires the rule when the switch has updates to spare.
         timeout_s = 0.0 if least_useful else useful_age_s(hazards, self.rent / weight)
         # A packet that missed at an upstream switch would miss here too if it found no rule.
         self._in_transit = miss.flow if miss.upstream and not timeout_s else None
         return TRANSIT_TIMEOUT_S if self._in_transit else timeout_s or None
+
+    def _on_turnover(self, now_s: float) -> None:
+        """Renew the ranks, or else a burst could replace the whole table between two polls."""
+        entries = len(self.table.rules) / self.table.sample
+        if entries <= max(SMALL_TABLE, HIGH_LOAD_READS_PER_S * (now_s - self._polled_s)):
+            self.table.poll_soon()
+        if entries > SMALL_TABLE:
+            self._learn(now_s)
+            self._rank_all(now_s)
 
     def rank(self, rule: Rule) -> float:
         value = BUSY_HITS_PER_POLL / self._poll_period_s
@@ -182,8 +253,25 @@ class Predictive(Policy):
 
     def extension_s(self, rule: Rule, now_s: float) -> float:
         rent = self.rent / self._weights[rule.history.class_index]
-        more_s = useful_age_s(self._estimate(rule.flow).hazards, rent) - (now_s - rule.last_hit_s)
-        return more_s if more_s >= 1 else 0.0
+        hazards = self._estimate(rule.flow).hazards
+        idle_s = now_s - rule.last_hit_s
+        more_s = useful_age_s(hazards, rent) - idle_s
+        if more_s < 1:
+            return 0.0
+        if price := self._price.misses:
+            # The MODIFY is half an install. If the flow returns, it saves a miss and an install.
+            chance = return_probability(hazards, idle_s + more_s, idle_s)
+            return math.inf if chance * (1 + price) >= price / 2 else 0.0
+        return more_s
+
+    def on_install(self, rule: Rule, now_s: float) -> None:
+        self._price.spend()
+        self._tracker.hide(rule.flow)
+
+    def on_remove(self, rule: Rule, reason: Removal, now_s: float) -> None:
+        self._price.spend()
+        self._spare.pop(rule, None)
+        self._tracker.reveal(rule.flow, now_s)
 
     def on_close(self, rule: Rule, now_s: float) -> None:
         # The rank changes only at the next poll. Evicting now would make the final ACK miss.
@@ -191,15 +279,28 @@ class Predictive(Policy):
             track.closed = True
 
     def on_tick(self, now_s: float) -> None:
-        self._learn(now_s)
+        self._observe_poll(now_s)
+        self._learn(now_s, polled=True)
+        self._counts.learn(now_s)
+        table = self.table
+        self._follow_backlog(now_s)
+        rules, values = self._rank_all(now_s)
+        for i in np.flatnonzero(values < self.rent).tolist():
+            if self._price.misses and table.backlog_s:
+                break  # An eviction will delete the rule if its entry is ever needed.
+            table.expire(rules[i])
+
+    def _rank_all(self, now_s: float) -> tuple[list[Rule], Array]:
+        """Rank every rule by its value. Return the rules and their values."""
         rules = sorted(self.table.rules, key=attrgetter("last_hit_s"))
         values = self._values(rules, now_s)
         self.table.set_ranks(rules, values.tolist())
-        for i in np.flatnonzero(values < self.rent).tolist():
-            self.table.expire(rules[i])
+        lowest = np.argsort(values, kind="stable")[: len(rules) // 3] if self._price.misses else ()
+        self._spare = dict.fromkeys(rules[i] for i in reversed(lowest))
+        return rules, values
 
-    def _learn(self, now_s: float) -> None:
-        """Train the model on the hits that this poll found, and on flows that are still idle."""
+    def _observe_poll(self, now_s: float) -> None:
+        """Record the hits that this poll found."""
         tracker = self._tracker
         for rule, packets, size in self.table.polled:
             track = tracker.track(rule.flow)
@@ -207,12 +308,16 @@ class Predictive(Policy):
             since_s = max(self._polled_s, track.last_s, rule.installed_s)
             first_s = since_s + (rule.last_hit_s - since_s) / packets
             tracker.observe(track, first_s, rule.last_hit_s, packets, size)
-        self._poll_period_s += 0.3 * (
-            min(max(now_s - self._polled_s, 1e-5), FAST_POLL_S) - self._poll_period_s
-        )
         self._polled_s = now_s
+
+    def _learn(self, now_s: float, polled: bool = False) -> None:
+        """Train the model on the silences that have ended, and on flows that are still idle."""
+        self._poll_period_s += 0.3 * (
+            min(max(now_s - self._ranked_s, 1e-5), FAST_POLL_S) - self._poll_period_s
+        )
+        self._ranked_s = now_s
         self._requests_until_poll = self._requests_per_poll
-        self._model.learn(*tracker.training_samples(now_s))
+        self._model.learn(*self._tracker.training_samples(now_s, polled))
         if now_s - self._estimated_s > _ESTIMATE_POLLS * self._poll_period_s:
             self._estimates = {}
             self._estimated_s = now_s

@@ -26,6 +26,7 @@ flow seen once, twice, a few times and many times. Row 4 is for a closed flow. R
 an expected reply: row 5 if the reply's flow has not sent before, and row 6 if it has.
 """
 
+_EXPECTED_REPLY: Final = 5
 _OCTAVES: Final = 1.4426950408889636
 """This is 1 / ln 2, rounded up so that `_level` is exact for a power of two."""
 _GROWTH = 1.5
@@ -90,11 +91,15 @@ class FlowTracker:
 
     def __init__(self, table_size: int) -> None:
         self.tracks: OrderedDict[Flow, FlowTrack] = OrderedDict()
+        self.answers = 0
+        """The number of expected replies that have come."""
         self._limit = MAX_TRACKED_FLOWS + table_size
         self._features = np.zeros((self._limit, FEATURES), np.int32)
         self._last_s = np.zeros(self._limit)
         # For each flow, this is how much of its current silence the model has been trained on.
         self._trained_s = np.zeros(self._limit)
+        # Whether each flow has a rule. Such a flow's silence is known only at a poll.
+        self._hidden = np.zeros(self._limit, bool)
         self._changed: dict[int, FlowTrack] = {}
         self._returns: list[tuple[int, ...]] = []
         self._return_ages: list[tuple[float, float, bool]] = []
@@ -109,11 +114,29 @@ class FlowTracker:
             forgotten = self.tracks.popitem(last=False)[1]
             row = forgotten.row
             forgotten.reply = None
+            self._hidden[row] = False
         track = self.tracks[flow] = FlowTrack(flow, row)
         if reply := self.tracks.get(flow.reverse()):
             track.reply = reply
             reply.reply = track
         return track
+
+    def hide(self, flow: Flow) -> None:
+        """Record that a flow has a rule, which hides its packets until the next poll."""
+        if track := self.tracks.get(flow):
+            self._hidden[track.row] = True
+
+    def reveal(self, flow: Flow, now_s: float) -> None:
+        """Record that a flow's rule has left the table.
+
+        Any hits since the last poll are lost with the rule, so that time is not trained on.
+        """
+        if track := self.tracks.get(flow):
+            self._hidden[track.row] = False
+            if self._changed.pop(track.row, None):
+                self._features[track.row] = track.features
+                self._last_s[track.row] = track.last_s
+            self._trained_s[track.row] = max(now_s - track.last_s, 0.0)
 
     def _end_silence(self, track: FlowTrack, at_s: float, returned: bool) -> None:
         """Record a training sample for the part of a silence that has not been trained on yet."""
@@ -140,7 +163,7 @@ class FlowTracker:
         tries = min(request.packets, 4)
         track.last_s = now_s
         track.features = (
-            5 + bool(known),
+            _EXPECTED_REPLY + bool(known),
             hash((20, known, kind)) & _MASK,
             hash((21, known, service)) & _MASK,
             hash((22, known, track.src, service & 511)) & _MASK,
@@ -164,6 +187,8 @@ class FlowTracker:
         The first packet ends the flow's silence. The flow's features are then computed again.
         """
         self._end_silence(track, first_s, True)
+        if track.features and track.features[0] >= _EXPECTED_REPLY:
+            self.answers += 1
         gap_s = max(first_s - track.sent_s, 0.0) if track.packets else 0.0
         if gap_s > PAUSE_S:
             track.pause_before = track.pause
@@ -201,8 +226,11 @@ class FlowTracker:
         )
         self._changed[track.row] = track
 
-    def training_samples(self, now_s: float) -> tuple[Array, Array, Array, Array]:
-        """Return the silences seen since the last call, as arguments for `HazardModel.learn`."""
+    def training_samples(self, now_s: float, polled: bool) -> tuple[Array, Array, Array, Array]:
+        """Return the silences seen since the last call, as arguments for `HazardModel.learn`.
+
+        `polled` says whether a poll has just shown which flows with rules are silent.
+        """
         if self._changed:
             rows = list(self._changed)
             tracks = self._changed.values()
@@ -213,7 +241,7 @@ class FlowTracker:
         count = len(self.tracks)
         age_s = now_s - self._last_s[:count]
         trained_s = self._trained_s[:count]
-        silent = np.flatnonzero(age_s > trained_s * _GROWTH)
+        silent = np.flatnonzero((age_s > trained_s * _GROWTH) & (polled | ~self._hidden[:count]))
         ages_s = np.array(self._return_ages).reshape(-1, 3)
         training_samples = (
             np.concatenate(

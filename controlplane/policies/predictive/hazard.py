@@ -164,8 +164,8 @@ def initial_gittins_index(hazards: list[float], min_hold_s: float) -> float:
     return best
 
 
-def return_probability(hazards: list[float], within_s: float) -> float:
-    """Return the probability of another packet within `within_s`.
+def return_probability(hazards: list[float], within_s: float, idle_s: float = 0.0) -> float:
+    """Return the probability that a flow at idle age `idle_s` sends before idle age `within_s`.
 
     `within_s` is rounded up to the edge of a bin.
     """
@@ -173,7 +173,7 @@ def return_probability(hazards: list[float], within_s: float) -> float:
     for i, hazard in enumerate(hazards):
         if _EDGES_S[i] >= within_s:
             break
-        cumulative += hazard * (_EDGES_S[i + 1] - _EDGES_S[i])
+        cumulative += hazard * max(_EDGES_S[i + 1] - max(_EDGES_S[i], idle_s), 0.0)
     return 1 - math.exp(-cumulative)
 
 
