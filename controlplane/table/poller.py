@@ -85,7 +85,7 @@ class Poller:
         if self._read and now_s - self._sent_s > self.timeout_s:
             self._counters.polls_failed += 1
             if not self._finishing:
-                self._latency.read_too_slow(now_s - self._sent_s)
+                self._latency.read_ended(now_s - self._sent_s)
             self.abandon()
             self._writer.retry_failed()
         if self._read:
@@ -102,7 +102,7 @@ class Poller:
         self.began_s = now_s
         self._counters.polls += 1
         entries = max(len(confirmed[TableId.FLOWS]), others * all_tables)
-        if entries <= self._whole and entries * self._latency.entry_s <= WHOLE_S:
+        if entries <= self._whole and entries * self._latency.least_entry_s <= WHOLE_S:
             self._send(all_tables, None, now_s)
             return
         size = self._slice_entries()
@@ -113,7 +113,7 @@ class Poller:
         self._read_next_slice(now_s)
 
     def _slice_entries(self) -> int:
-        entry_s = self._latency.entry_s
+        entry_s = self._latency.least_entry_s
         return SLICE_ENTRIES if SLICE_ENTRIES * entry_s <= SLICE_S else int(SLICE_S / entry_s) or 1
 
     def _read_next_slice(self, now_s: float) -> None:
@@ -142,12 +142,12 @@ class Poller:
         if now_s - self._sent_s > self.timeout_s:  # A slow channel needs no back-off.
             return None
         took_s = self._latency.read_answered(self._sent_s, now_s)
-        if took_s > 2 * WHOLE_S:
-            self._latency.read_too_slow(took_s)
         # The switch is busy if more entries are written than slices at the usual pace would read.
         size = self._slice_entries()
         busy = self.written * took_s * (BACKOFF + 1) > size * (now_s - self._answered_s)
-        self._free_s = now_s + (BUSY_BACKOFF if read.only and busy else BACKOFF) * took_s
+        self._free_s = now_s + BACKOFF * took_s
+        if read.only and busy:  # A slice that takes far longer than planned has met a stall.
+            self._free_s = max(self._free_s, now_s + BUSY_BACKOFF * min(took_s, 4 * SLICE_S))
         read_s = min(self._sent_s + self._latency.configured_delay_s, now_s)
         self.written = 0
         self._answered_s = now_s

@@ -86,6 +86,12 @@ class Switch:
             adopt(event, is_stale, self.table, self.adapter, self.writer, self._context)
         self.connected = self.requests.connected = True
         self.writer.restart({**event.others, _FLOWS: _actions(event)}, now_s)
+        if self._context.settings.protect.throttle and event.others.get(m.TableId.PATHS):
+            # The switch may still be working on an earlier connection's write of a meter.
+            topology = self._context.topology
+            for name, port in (*topology.host_at, *topology.link_at):
+                if name == self.name:
+                    self._check_meter_later(port)
         self._report_occupancy(now_s)
         self._probe(now_s)  # This measures the RTT.
 
@@ -115,8 +121,11 @@ class Switch:
         """
         for op, table, port, _ in write.updates:
             if table is _METERS and op is not m.Op.DELETE:
-                later_s = self._context.now_s + ALL_TABLES_INTERVAL_S
-                self._context.schedule.at(later_s, partial(self._remove_meter_again, port))
+                self._check_meter_later(port)
+
+    def _check_meter_later(self, port: Hashable) -> None:
+        later_s = self._context.now_s + ALL_TABLES_INTERVAL_S
+        self._context.schedule.at(later_s, partial(self._remove_meter_again, port))
 
     def _remove_meter_again(self, port: Hashable, now_s: float) -> None:
         self.writer.remove_again(_METERS, port)

@@ -29,8 +29,7 @@ MIN_READ_ENTRIES: Final = 100
 
 ENTRY_S: Final = 0.00002
 """BMv2's time for each entry that is read, which is the initial estimate."""
-SLOW_READ_S: Final = 0.02
-"""A read that takes this long is used to estimate the time per entry, however few its entries."""
+READ_SAMPLES: Final = 8
 
 MAX_REQUESTS: Final = 64
 MAX_UPDATES_IN_FLIGHT: Final = 4 * MAX_UPDATES
@@ -61,8 +60,9 @@ class LatencyEstimator:
         """The sending times of the probes that have had no response."""
         self._entries_s = deque([ENTRY_S] * 3, 3)
         """The time per entry of the latest three reads."""
-        self.entry_s = ENTRY_S
-        """The estimated time to read one entry."""
+        self._recent_entries_s = deque[float]([], READ_SAMPLES)
+        self.least_entry_s = 0.0
+        """The least time per entry of the recent reads, which one delayed response cannot raise."""
         self.reading = False
         """Whether a read is in flight."""
         self._entries = 0
@@ -101,29 +101,29 @@ class LatencyEstimator:
         self.reading = True
         self._entries = entries
         self._read_queued_s = self.busy_s(now_s) if self.cost.slow else 0.0
-        self._read_until_s = now_s + self._read_queued_s + entries * self.entry_s
+        _, median_s, _ = sorted(self._entries_s)
+        work_s = entries * max(median_s, self.least_entry_s)
+        self._read_until_s = now_s + self._read_queued_s + work_s
         self._busy_until_s = max(self._busy_until_s, self._read_until_s)
 
     def read_answered(self, sent_s: float, now_s: float) -> float:
         """Sample a read's duration, and return how long the switch itself took."""
         took_s = max(now_s - sent_s - self.rtt_s, 0.0)
         took_s = max(took_s - self._read_queued_s, min(took_s, self._entries * ENTRY_S))
-        if self._entries >= MIN_READ_ENTRIES or (
-            self._entries and max(took_s, self._entries * self.entry_s) >= SLOW_READ_S
-        ):
+        if self._entries >= MIN_READ_ENTRIES:
             self._entries_s.append(took_s / self._entries)
-            _, self.entry_s, _ = sorted(self._entries_s)
+        self.read_ended(took_s)
         if self._read_until_s > now_s:
             self._busy_until_s = self._read_until_s = now_s
-        self.reading = False
         self._read_answered_s = now_s
         return took_s
 
-    def read_too_slow(self, took_s: float) -> None:
-        """Believe at once that reads are slow, since one has taken too long to be tried again."""
+    def read_ended(self, took_s: float) -> None:
+        """Note how long a read took the switch, or how long it went without a response."""
         self.reading = False
-        self.entry_s = max(self.entry_s, took_s / max(self._entries, 1))
-        self._entries_s = deque([self.entry_s] * 3, 3)
+        if self._entries:
+            self._recent_entries_s.append(max(took_s - 2 * WRITE_S, 0.0) / self._entries)
+            self.least_entry_s = min(self._recent_entries_s)
 
     def busy_s(self, now_s: float) -> float:
         """Return how long a request that is sent now would wait in the switch for earlier work."""

@@ -71,6 +71,7 @@ from controlplane.messages import (
 )
 from controlplane.settings import BatchOptions
 from controlplane.writes.batcher import Batcher
+from controlplane.writes.cost import FIRST_BATCH
 from controlplane.writes.fastpath import FastPath
 from controlplane.writes.pacing import LatencyEstimator, WriteWindow
 from controlplane.writes.reconciler import EntryId, Reconciler
@@ -240,6 +241,10 @@ class Writer:
 
     def congested(self, now_s: float) -> bool:
         """Return whether the switch is too far behind to be given a new rule."""
+        # A switch whose first response is late may be very slow, so its queue must stay short.
+        late_s = now_s - self._latency.rtt_s - self.max_wait_s
+        if not self._cost.measured and self._window.sent_before(late_s):
+            return self.backlog + self._reconciler.queued >= FIRST_BATCH
         return self.backlog > MAX_BACKLOG or self._rule_delay_s(now_s) > MAX_RULE_DELAY_S
 
     @property

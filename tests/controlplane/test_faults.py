@@ -10,6 +10,11 @@ def test_the_controller_recovers_from_a_bad_channel_restarts_and_tampering(seed)
     check(seed)
 
 
+@pytest.mark.parametrize("seed", [38, 138, 217, 715, 944])
+def test_so_it_does_on_a_slow_device(seed):
+    check(seed, device=True)
+
+
 @pytest.mark.parametrize("seed", range(10))
 def test_so_it_does_with_wildcard_rules(seed):
     check(seed, wildcard=True)
