@@ -100,6 +100,37 @@ def test_it_polls_fast_only_under_pressure_and_counts_the_cost():
     assert tight["digests"] > 100
 
 
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"sample": 0.5}, {"device__request_s": 0.01}, {"topology": "linear,3"}],
+    ids=["plain", "sampled", "request cost", "three switches"],
+)
+def test_on_a_slow_switch_it_spends_its_updates_on_the_long_flows(options):
+    # Ten flows a second send 40 packets, and a hundred send 2. The switch can install 15 a second.
+    long = [(n / 10 + i / 20, n) for n in range(60) for i in range(40)]
+    short = [(n / 100 + i / 20, 60 + n) for n in range(600) for i in range(2)]
+    ours, lru = (
+        simulate(
+            packets=long + short,
+            timing="bmv2",
+            policy=policy,
+            table__size=40,
+            device__updates_per_s=30,
+            **options,
+        )
+        for policy in ("predictive", "lru")
+    )
+    assert ours["delivered"] == ours["packets"]
+    assert ours["packet_ins"] < 0.75 * lru["packet_ins"]
+    assert ours["miss_delay_ms"]["p99"] <= 50
+
+
+def test_it_installs_few_reply_rules_when_nothing_answers_and_polls_are_rare():
+    flows = [(n / 2000, n) for n in range(2000)]
+    result = simulate(packets=flows, timing="bmv2", policy="predictive", table__size=20_000)
+    assert 0 < result["reply_rules"] <= 100
+
+
 def test_its_memory_is_bounded(monkeypatch):
     monkeypatch.setattr(features, "MAX_TRACKED_FLOWS", 30)
     sim = simulator(traffic=["datacenter"], duration_s=5, policy="predictive", table__size=20)

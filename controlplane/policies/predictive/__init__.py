@@ -87,7 +87,7 @@ RESERVE_S = 1.0
 """While updates have a price, an idle switch deletes rules in advance, so that a burst of installs
 needs no DELETEs. The reserve is this share of the table, or this long a run of INSERTs if less.
 """
-REFILL_S = 0.01
+REFILL_S = 0.025
 """The reserve is refilled by about this much work at a time, so that a new rule waits little."""
 _ESTIMATE_POLLS = 8
 """Cached estimates are discarded after about this many polls."""
@@ -176,19 +176,20 @@ class Predictive(Policy):
             lacking = int(reserve + FREE_SHARE * table.capacity) - table.capacity + len(table.rules)
             used = max(lacking / max(reserve, 1), 0)
             if not backlog_s:
-                for _ in range(min(lacking, math.ceil(REFILL_S * updates_per_s), len(self._spare))):
+                at_once = max(int(REFILL_S * updates_per_s), 1)
+                for _ in range(min(lacking, at_once, len(self._spare))):
                     table.remove(self._spare.popitem()[0])
         self._price.update(backlog_s, updates_per_s, used, now_s)
 
-    def _pays(self, miss: Miss) -> bool:
+    def _pays(self, flow: Flow, miss: Miss, is_reply: bool) -> bool:
         """Return whether a rule is expected to save more misses than its updates cost."""
-        if miss.reply and self.table.backlog_s > REPLY_BACKLOG_S:
+        if is_reply and self.table.backlog_s > REPLY_BACKLOG_S:
             return False
-        track = self._tracker.track(miss.flow)
-        if not track.features:
+        track = self._tracker.tracks.get(flow)
+        if not (track and track.features):
             return False
         # A rule for a packet that is still upstream saves that packet's miss too.
-        saved = self._counts.misses_saved(track) + miss.upstream
+        saved = self._counts.misses_saved(track) + (miss.upstream and not is_reply)
         return saved * self._weights[miss.class_index] >= self._price.misses
 
     def _estimate(self, flow: Flow) -> _Estimate:
@@ -209,13 +210,15 @@ class Predictive(Policy):
         self._reply_rules = max(self._reply_rules, earned - self.table.capacity)
         if self._reply_rules >= earned + REPLY_TRIALS:
             return False
+        if self._price.misses and not self._pays(reply, miss, is_reply=True):
+            return False
         return return_probability(self._estimate(reply).hazards, REPLY_WITHIN_S) >= REPLY_CHANCE
 
     def timeout_s(self, miss: Miss) -> float | None:
         if miss.reply:
             self._two_way = True
             self._tracker.expect_reply(miss.flow, miss.tcp_flags, miss.length, miss.now_s)
-        if self._price.misses and not self._pays(miss):
+        if self._price.misses and not self._pays(miss.flow, miss, miss.reply):
             return None
         if miss.reply:
             self._reply_rules += 1

@@ -14,7 +14,7 @@ import numpy as np
 from .features import FlowTrack
 from .hazard import ROWS, Array
 
-TARGET_BACKLOG_S = 0.03
+TARGET_BACKLOG_S = 0.01
 """The price settles where the mean backlog is this time plus the time of one install."""
 PRICE_RATE_PER_S = 0.5
 """The rate at which the logarithm of the base price falls while the switch is idle."""
@@ -23,7 +23,7 @@ MAX_EXCESS = 4.0
 MIN_PRICE = 0.25
 """Once the base price has fallen to this many misses, updates are free."""
 MAX_PRICE = 1000.0
-SURGE = 0.5
+SURGE = 0.75
 """The share of the price that is proportional to the present backlog."""
 FREE_UTILISATION = 0.6
 """Updates have no price while they take less than this share of the switch's update rate. A backlog
@@ -43,7 +43,7 @@ ACTIVE_S = 0.5
 BATCH = 256
 MAX_SAMPLES = 2048
 """At most about this many decisions between two polls are kept for training."""
-LEARNING_RATE = 0.15
+LEARNING_RATE = 0.05
 PRIOR_EVIDENCE = 1.0
 MAX_STEP = 0.2
 MAX_EVIDENCE = 1000.0
@@ -113,6 +113,7 @@ class PacketCountModel:
         self._weights = np.zeros((ROWS, len(COUNTS) + 1), np.float32)
         self._evidence = np.zeros_like(self._weights)
         self._recent: list[tuple[FlowTrack, tuple[int, ...], int]] = []
+        self._saved: dict[tuple[int, ...], float] = {}
         self._waiting: list[deque[_Decisions]] = [deque() for _ in HORIZONS_S]
 
     def misses_saved(self, track: FlowTrack) -> float:
@@ -124,8 +125,12 @@ class PacketCountModel:
         """
         features = _features(track)
         self._recent.append((track, features, track.packets))
+        if (saved := self._saved.get(features)) is None:
+            saved = self._saved[features] = self._predict(features, max(track.packets, 1))
+        return saved
+
+    def _predict(self, features: tuple[int, ...], sent: int) -> float:
         sums: list[float] = (_ONES[: len(features)] @ self._weights.take(features, 0)).tolist()
-        sent = max(track.packets, 1)
         survival = 1.0
         misses = 0.0
         lowest = math.inf
@@ -150,6 +155,7 @@ class PacketCountModel:
                 _Decisions(now_s, list(tracks), np.array(features), np.array(packets, np.float32))
             )
             self._recent = []
+            self._saved = {}
         for i, waiting in enumerate(self._waiting):
             while waiting and now_s - waiting[0].polled_s >= HORIZONS_S[i]:
                 decisions = waiting.popleft()
