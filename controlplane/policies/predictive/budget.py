@@ -16,10 +16,17 @@ from .hazard import ROWS, Array
 
 TARGET_BACKLOG_S = 0.01
 """The price settles where the mean backlog is this time plus the time of one install."""
+MAX_TARGET_S = 0.15
+"""The target stays well below `LONGEST_QUEUE_S`, or else an overload would not show as an excess."""
 PRICE_RATE_PER_S = 0.5
 """The rate at which the logarithm of the base price falls while the switch is idle."""
 MAX_EXCESS = 4.0
 """The base price rises at most this many times as fast as it falls."""
+START_GAIN = 4.0
+START_S = 1.0
+"""When an overload begins, the right price is unknown. So the base price first moves faster by this
+factor, which fades with this time constant.
+"""
 MIN_PRICE = 0.25
 """Once the base price has fallen to this many misses, updates are free."""
 MAX_PRICE = 1000.0
@@ -61,6 +68,7 @@ class UpdatePrice:
         self.misses = 0.0
         """The current price of an install, which is two updates. It is 0 if the switch keeps up."""
         self._base = MIN_PRICE
+        self._priced_for_s = 0.0
         self._at_s = -math.inf
         # The updates that would be queued at a switch with `FREE_UTILISATION` of the real rate.
         self._queued = 0.0
@@ -74,7 +82,7 @@ class UpdatePrice:
 
         `used` is the share of the reserve of free entries that is in use. The target is one half.
         """
-        target_s = TARGET_BACKLOG_S + 2 / updates_per_s
+        target_s = min(TARGET_BACKLOG_S + 2 / updates_per_s, MAX_TARGET_S)
         elapsed_s = min(now_s - self._at_s, 1.0)
         self._at_s = now_s
         drained = FREE_UTILISATION * updates_per_s * elapsed_s
@@ -82,7 +90,11 @@ class UpdatePrice:
         load = min(backlog_s, self._queued / updates_per_s) / target_s
         # While the reserve is in use, the backlog includes the DELETEs that refill the reserve.
         demand = max(2 * used, load / 2) if used else load
-        base = self._base * math.exp(PRICE_RATE_PER_S * elapsed_s * min(demand - 1, MAX_EXCESS))
+        self._priced_for_s = self._priced_for_s + elapsed_s if self.misses else 0.0
+        gain = 1 + (START_GAIN - 1) * math.exp(-self._priced_for_s / START_S)
+        base = self._base * math.exp(
+            gain * PRICE_RATE_PER_S * elapsed_s * min(demand - 1, MAX_EXCESS)
+        )
         self._base = min(max(base, MIN_PRICE), MAX_PRICE)
         self.misses = self._base * (1 - SURGE + SURGE * load) if base > MIN_PRICE else 0.0
 
