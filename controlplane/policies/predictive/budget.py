@@ -17,7 +17,7 @@ from .hazard import ROWS, Array
 TARGET_BACKLOG_S = 0.01
 """The price settles where the mean backlog is this time plus the time of one install."""
 MAX_TARGET_S = 0.15
-"""The target stays well below `LONGEST_QUEUE_S`, or else an overload would not show as an excess."""
+"""The target is well below `LONGEST_QUEUE_S`, or else an overload would not show as an excess."""
 PRICE_RATE_PER_S = 0.5
 """The rate at which the logarithm of the base price falls while the switch is idle."""
 MAX_EXCESS = 4.0
