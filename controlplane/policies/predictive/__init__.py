@@ -51,7 +51,7 @@ LOW_LOAD_READS_PER_S = 500
 limited because they delay writes.
 """
 LONGEST_POLL_S = 30.0
-SMALL_TABLE = 1000
+SMALL_TABLE = 2000
 """A table with more entries takes so long to read that new flows miss while their rules wait. Its
 extra polls are limited by `HIGH_LOAD_READS_PER_S`, and its rules are also ranked between polls.
 """
