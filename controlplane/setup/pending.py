@@ -151,15 +151,15 @@ class RuleWait(WriteWatcher):
     def on_sent(self, now_s: float) -> None:
         """Schedule the end of the wait by the latency estimates, if that saves enough time."""
         latency = self._switch.latency
-        self.limit_if_polling(now_s)
+        self.limit_if_unsure(now_s)
         down_s = self._setup.switch.latency.rtt_s / 2
         if down_s + latency.rtt_s / 2 >= MIN_SAVING_S:
             self._schedule.at(max(latency.applied_by_s(now_s) - down_s, now_s), self._finish)
 
-    def limit_if_polling(self, now_s: float) -> None:
-        """Set a deadline if a poll is in flight, because a poll may take longer than expected."""
+    def limit_if_unsure(self, now_s: float) -> None:
+        """Set a deadline if the delay is unsure: during a poll, or for an unmeasured switch."""
         latency = self._switch.latency
-        if latency.reading:
+        if latency.reading or not latency.cost.measured:
             self._schedule.at(now_s + self._switch.writer.max_wait_s + latency.rtt_s, self._finish)
 
     def on_done(self, now_s: float) -> None:
@@ -184,7 +184,7 @@ class PacketOutScheduler:
         wait = RuleWait(setup, switch, self._schedule, self._on_rule_ready)
         if setup.source.watch(switch, key, wait, now_s):
             setup.awaited += 1
-            wait.limit_if_polling(now_s)
+            wait.limit_if_unsure(now_s)
             setup.max_rtt_s = max(setup.max_rtt_s, switch.latency.rtt_s)
 
     def _on_rule_ready(self, setup: FlowSetup, now_s: float) -> None:

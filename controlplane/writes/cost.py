@@ -63,6 +63,7 @@ class WriteCost:
         self._recent_s: deque[float] = deque(maxlen=_SAMPLES)
         self._recent_per_update_s: deque[float] = deque(maxlen=_SAMPLES)
         self._serial = 0
+        self._late_s = 0.0
 
     def work_s(self, updates: int) -> float:
         """Return how long a request keeps the switch busy. BMv2 overlaps requests' fixed costs."""
@@ -73,8 +74,20 @@ class WriteCost:
         if not self.measured:
             self.batch = max(self.batch // 4, MIN_BATCH)
 
-    def sample(self, updates: int, took_s: float) -> None:
-        """Note the time that the switch itself took for a request."""
+    def sample(self, updates: int, took_s: float, queued: bool = False) -> None:
+        """Note the time that the switch itself took for a request.
+
+        `queued` says that the request waited in the switch, so its time runs from the previous
+        response.
+        """
+        if self.slow:
+            # After a stall, several responses arrive together. The first one's lateness then
+            # belongs to the others, which would otherwise seem to have taken no time.
+            expected_s = self.work_s(updates)
+            owed_s = self._late_s if queued else 0.0
+            repaid_s = min(owed_s, max(expected_s - took_s, 0.0))
+            self._late_s = max(took_s - expected_s, 0.0) + (owed_s - repaid_s if repaid_s else 0.0)
+            took_s += repaid_s
         self._serial += 1
         self._recent_s.append(took_s)
         self._recent_per_update_s.append(took_s / updates)

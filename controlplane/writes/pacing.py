@@ -68,7 +68,7 @@ class LatencyEstimator:
         self._entries = 0
         self._read_queued_s = 0.0
         """How long the read in flight was expected to wait behind a slow switch's writes."""
-        self._write_answered_s = self._read_answered_s = -math.inf
+        self._write_answered_s = self._read_answered_s = self._answered_read_sent_s = -math.inf
         self._written_s = -math.inf
         self._busy_until_s = self._read_until_s = -math.inf
         """A request that is sent before `_busy_until_s` queues in the switch behind earlier work.
@@ -116,6 +116,7 @@ class LatencyEstimator:
         if self._read_until_s > now_s:
             self._busy_until_s = self._read_until_s = now_s
         self._read_answered_s = now_s
+        self._answered_read_sent_s = sent_s
         return took_s
 
     def read_ended(self, took_s: float) -> None:
@@ -140,10 +141,11 @@ class LatencyEstimator:
         took_s = now_s - flight.sent_s
         # The switch began the write on its arrival, or after the work that was ahead of it.
         began_s = max(flight.sent_s + self.rtt_s, self._write_answered_s)
-        if flight.behind_read:
+        if self._answered_read_sent_s <= flight.sent_s:
             began_s = max(began_s, self._read_answered_s)
         if took_s > 0:  # The testbed's clock stands still while a switch is provisioned.
-            self.cost.sample(updates, max(now_s - began_s, 0.0))
+            queued = began_s == self._write_answered_s
+            self.cost.sample(updates, max(now_s - began_s, 0.0), queued)
         self._write_answered_s = now_s
         self._sample_rtt(took_s)
         self._writes_s.append(max(took_s - flight.work_s, self.rtt_s))
@@ -166,10 +168,9 @@ class LatencyEstimator:
 class _InFlight:
     """When a request was sent, and how long the switch was expected to work on it."""
 
-    def __init__(self, sent_s: float, work_s: float, behind_read: bool) -> None:
+    def __init__(self, sent_s: float, work_s: float) -> None:
         self.sent_s = sent_s
         self.work_s = work_s
-        self.behind_read = behind_read
 
 
 class WriteWindow:
@@ -198,7 +199,7 @@ class WriteWindow:
     def add(self, write: Write, now_s: float) -> None:
         self.writes[write.request] = write
         work_s = self._latency.write_sent(len(write.updates), now_s)
-        self._flights[write.request] = _InFlight(now_s, work_s, self._latency.reading)
+        self._flights[write.request] = _InFlight(now_s, work_s)
         self._last_s = now_s
         self._updates = self._updates + len(write.updates)
         self._update_opening()

@@ -8,6 +8,7 @@ import flowbed as api
 from controlplane import Policy
 from controlplane import messages as m
 from controlplane.policies import BUILT_IN
+from controlplane.writes.cost import WriteCost
 from controlplane.writes.writer import MAX_PACKET_WAIT_S, MAX_RULE_DELAY_S
 from flowbed.sim.channel import Channel
 from tests.rig import SAMPLE, simulate, simulator, trace
@@ -203,3 +204,13 @@ def test_curves_and_ideal_timing_say_that_they_have_no_device(flowbed):
     assert "curves have no device" in flowbed("curves", *device).err
     assert "has no device" in flowbed("sim", "--timing", "ideal", *device).err
     assert "has no device" in flowbed("sim", "--policy", "optimal", *device).err
+
+
+def test_responses_that_a_stall_bunches_do_not_make_a_switch_seem_fast():
+    cost = WriteCost(instant=False)
+    for took_s in [0.04] * 5 + [0.24, 0, 0, 0, 0, 0]:
+        cost.sample(2, took_s, queued=True)
+    assert cost.update_s == pytest.approx(0.02, rel=0.1)
+    for _ in range(5):  # Without a stall, quick responses are believed.
+        cost.sample(2, 0.001, queued=True)
+    assert not cost.slow
