@@ -6,7 +6,7 @@ in place of hyphens.
 
 import dataclasses
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Unpack
@@ -18,6 +18,8 @@ from flowbed.inputs.traces import reader
 from flowbed.inputs.traces.trace import Trace
 from flowbed.progress import Progress
 from flowbed.results import result as stored
+from flowbed.results.metrics import Metric
+from flowbed.results.metrics.chosen import MetricNames, chosen_metrics, text_of
 from flowbed.results.objects import Result, Results
 from flowbed.scenario.builder import (
     ExperimentBuilder,
@@ -242,14 +244,19 @@ vars(testbed)["__test__"] = False  # pytest would otherwise collect this functio
 
 
 def _finish_all(
-    contents: list[dict[str, Any]], jobs: list[Experiment], out: Path | None, progress: Progress
+    contents: list[dict[str, Any]],
+    jobs: list[Experiment],
+    out: Path | None,
+    progress: Progress,
+    metrics: Sequence[Metric] = (),
 ) -> Results:
     """Write a sweep's report and report its warnings. Raise RunError if any job failed."""
     from flowbed.studies.sweep import final_policies
 
     pairs = zip(contents, jobs, strict=True)
     results = Results(
-        [Result(content, partial(final_policies, job, content)) for content, job in pairs]
+        [Result(content, partial(final_policies, job, content)) for content, job in pairs],
+        [text_of(metric) for metric in metrics],
     )
     if out:
         results.report(out)
@@ -275,6 +282,7 @@ def compare(
     timing: Timing | Iterable[Timing] | None = None,
     vary: Mapping[str, Iterable[Any]] | None = None,
     windows: int | None = None,
+    metric: MetricNames = None,
     workers: int | None = None,
     scheduler: str | None = None,
     fresh: bool = False,
@@ -290,6 +298,9 @@ def compare(
     value or a list. `policy` may also map labels to policies. `vary` sweeps any other option, as
     in `vary={"control_delay_s": [0, 0.01]}`. `windows` splits a capture into that many equal time
     windows, which gives the results confidence intervals.
+
+    `metric` is the key of any number in a result, or a list of keys. The first is the headline,
+    which ranks the policies. Add `:higher` or `:lower` to a key to say which is better.
 
     The simulations run on every core, on `workers` cores, or on the Dask cluster at `scheduler`.
     With `out`, the report and each finished simulation are saved in that folder, and a later call
@@ -320,12 +331,15 @@ def compare(
         listed(trace), policies_of(policy), listed(table_size), listed(seed), varied, windows
     )
     jobs = jobs_of(builder, grid)
+    source_count = max(len(job.scenario.traffic) for job in jobs)
+    switches = (name for job in jobs for name in job.topology.switches)
+    metrics = chosen_metrics(metric, source_count, switches)
     folder = _make_output_folder(out)
     with progress.jobs(len(jobs)) as on_done:
         contents = sweep(jobs, folder and folder / "cells", scheduler, on_done, fresh, workers)
     for content in unchanged_by_seeds(contents):
         content["warnings"] = [*content["warnings"], SEEDS_CHANGE_NOTHING]
-    return _finish_all(contents, jobs, folder, progress)
+    return _finish_all(contents, jobs, folder, progress, metrics)
 
 
 @_with_flags

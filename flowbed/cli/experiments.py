@@ -16,6 +16,16 @@ from flowbed.cli import options as o
 from flowbed.cli.terminal import TerminalProgress
 from flowbed.flags import FLAGS, SWEPT
 
+_Metrics = Annotated[
+    list[str] | None,
+    Option(
+        metavar="KEY",
+        help="Judge the policies by this number of a result, such as installs or "
+        "packet_delay_ms.mean. If repeated, the first is the headline. Add :higher or :lower to "
+        "say which is better.",
+    ),
+]
+
 
 def _call_api(name: str, arguments: dict[str, Any], terminal: TerminalProgress) -> None:
     """Call the API function `name` with a command's arguments, and print its result.
@@ -183,6 +193,7 @@ def compare(
             "confidence intervals.",
         ),
     ] = None,
+    metric: _Metrics = None,
     out: o.SweepOut = Path("results/compare"),
     as_json: o.Json = False,
     workers: o.Workers = None,

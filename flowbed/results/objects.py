@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any, overload
 from controlplane import Policy
 from flowbed.inputs.textfile import make_folder
 from flowbed.results import result as stored
+from flowbed.results.metrics import Metric
+from flowbed.results.metrics.chosen import MetricNames, measured_metrics
 from flowbed.results.summary.comparisons import entries
 from flowbed.results.summary.tables import flat, html_table, standings, summary
 
@@ -97,7 +99,10 @@ class Result(Content):
 class Results(Sequence[Result]):
     """A sequence of results, as `compare` and `size` return it."""
 
-    def __init__(self, contents: Sequence[Result | dict[str, Any]]) -> None:
+    def __init__(
+        self, contents: Sequence[Result | dict[str, Any]], metrics: Sequence[str] = ()
+    ) -> None:
+        self._metric_names = metrics
         self._results = [each if isinstance(each, Result) else Result(each) for each in contents]
         self._contents = [dict(each) for each in self._results]
 
@@ -107,7 +112,7 @@ class Results(Sequence[Result]):
     def __getitem__(self, index: slice) -> "Results": ...
     def __getitem__(self, index: int | slice) -> "Result | Results":
         if isinstance(index, slice):
-            return Results(self._results[index])
+            return Results(self._results[index], self._metric_names)
         return self._results[index]
 
     def __len__(self) -> int:
@@ -123,13 +128,17 @@ class Results(Sequence[Result]):
 
         return pandas.DataFrame(flat(self._contents))
 
-    def verdicts(self) -> list[dict[str, Any]]:
+    def _metrics(self, names: MetricNames = None) -> list[Metric]:
+        """Return the named metrics, or else the metrics that the sweep was given."""
+        return measured_metrics(self._metric_names if names is None else names, self._contents)
+
+    def verdicts(self, metric: MetricNames = None) -> list[dict[str, Any]]:
         """Return the entries of `verdicts.json`.
 
         Each entry names the best policy on one metric, and says whether its lead is statistically
-        significant.
+        significant. `metric` is one key or several, and replaces the sweep's own metrics.
         """
-        return entries(self._contents)
+        return entries(self._contents, self._metrics(metric))
 
     def figures(self) -> "dict[str, Figure]":
         """Return the report's figures, by the names of their files."""
@@ -139,13 +148,13 @@ class Results(Sequence[Result]):
             plot.name: plot.figure for _, plots in named_plots(self._contents) for plot in plots
         }
 
-    def report(self, folder: str | PathLike[str]) -> Path:
+    def report(self, folder: str | PathLike[str], metric: MetricNames = None) -> Path:
         """Write `results.json` and the report into a folder, and return the page's path."""
         from flowbed.results.report import write_report
 
         make_folder(Path(folder))
         stored.save(Path(folder) / "results.json", self._contents)
-        return write_report(self._contents, Path(folder))
+        return write_report(self._contents, Path(folder), self._metrics(metric))
 
     def __repr__(self) -> str:
         return "\n".join(map(repr, self))

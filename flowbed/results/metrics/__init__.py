@@ -44,11 +44,16 @@ _ALL = _MetricTree(SECTIONS)
 _WITHOUT_BREAKDOWNS = _MetricTree([section for section in SECTIONS if not section.breakdown])
 
 
+def _path(key: str) -> list[str]:
+    """Split a key at its dots. The name of a policy's own metric may itself contain dots."""
+    return key.split(".", 1 if key.startswith("policy_metrics.") else -1)
+
+
 @lru_cache(maxsize=1024)
 def metric_of(key: str) -> Metric:
     """Return the declaration that a key matches. Raise KeyError if there is none."""
     node = _ALL
-    for name in key.split("."):
+    for name in _path(key):
         node = node.child(name)
     if node.metric is None:
         raise KeyError(key)
@@ -79,7 +84,7 @@ def _read(metric: Metric, owner: Any, name: str) -> float | None:
 
 def value_of(result: Result, key: str) -> float | None:
     """Return a metric's value, or None if it is null or an older flowbed did not record it."""
-    *path, name = key.split(".")
+    *path, name = _path(key)
     owner = result
     for step in path:
         owner = _item(owner, step)

@@ -100,6 +100,8 @@ class Metric(NamedTuple):
     """The label for a column header, if `label` is too long."""
     latex_label: str = ""
     """The label for a column header in LaTeX, if it differs from `label`."""
+    direction_assumed: bool = False
+    """Whether a user chose a metric that has no direction, so that lower is taken as better."""
 
     @property
     def time_unit(self) -> str:

@@ -8,6 +8,7 @@ from pathlib import Path
 from controlplane.errors import InputError
 from flowbed.inputs.textfile import write_atomically
 from flowbed.results import result
+from flowbed.results.metrics import Metric
 from flowbed.results.report.figures import figures
 from flowbed.results.report.latex import tabular
 from flowbed.results.report.page import Page
@@ -77,11 +78,13 @@ def named_plots(results: Sequence[result.Result]) -> Iterator[tuple[str, list[Pl
         yield traffic, plots
 
 
-def write_report(results: Sequence[result.Result], folder: Path) -> Path:
+def write_report(
+    results: Sequence[result.Result], folder: Path, metrics: Sequence[Metric] = ()
+) -> Path:
     """Write the report and its files into an existing folder, and return the page's path."""
     page = Page("flowbed report", folder)
     write_csv(flat(results), page.attachment("results.csv"))
-    result.save(page.attachment("verdicts.json"), entries(results))
+    result.save(page.attachment("verdicts.json"), entries(results, metrics))
     groups = grouped(results).values()
     main = standings(results)
     by_source = sources(results)

@@ -4,13 +4,14 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from flowbed.results.metrics import Better, metric_of
+from flowbed.results.metrics import Better, Metric
+from flowbed.results.metrics.chosen import PACKET_INS, described
 from flowbed.results.result import Result
 from flowbed.results.summary import intervals
 from flowbed.results.summary.groups import Runs, RunSet, by_conditions, every_run, grouped
 from flowbed.results.summary.intervals import Estimate
 
-_VERDICT_METRICS = "packet_ins", "miss_delay_ms.p99", "loss"
+_VERDICT_METRICS = [described(key) for key in ("packet_ins", "miss_delay_ms.p99", "loss")]
 
 
 class Comparison(NamedTuple):
@@ -18,17 +19,17 @@ class Comparison(NamedTuple):
 
     table_size: int
     run_sets: dict[str, RunSet]
-    """Each policy's runs by its label. The policy with the fewest packet-ins comes first."""
+    """Each policy's runs by its label. The best policy on the compared metric comes first."""
 
     def mean(self, label: str, key: str) -> float:
         return intervals.mean(self.run_sets[label], key)
 
-    def ranking(self, key: str) -> list[str]:
+    def ranking(self, metric: Metric) -> list[str]:
         """Return the policies' labels from best to worst, or [] if a result lacks the metric."""
-        means = {label: self.mean(label, key) for label in self.run_sets}
+        means = {label: self.mean(label, metric.key) for label in self.run_sets}
         if any(map(math.isnan, means.values())):
             return []
-        return sorted(means, key=means.__getitem__, reverse=metric_of(key).better is Better.HIGHER)
+        return sorted(means, key=means.__getitem__, reverse=metric.better is Better.HIGHER)
 
     def gap(self, label: str, other: str, key: str) -> Estimate:
         """Return the metric of policy `other` minus that of policy `label`, with its interval."""
@@ -52,13 +53,23 @@ def _on_common_trials(run_sets: dict[str, RunSet]) -> dict[str, RunSet]:
     return {label: [run for n in common for run in own[n]] for label, own in every.items()}
 
 
-def comparisons_of(group: Runs) -> Iterator[Comparison]:
-    """Yield a comparison for each table size at which several of the group's policies ran."""
+def comparisons_of(group: Runs, metric: Metric = PACKET_INS) -> Iterator[Comparison]:
+    """Yield a comparison for each table size at which several policies have a value for `metric`.
+
+    In a tie, the policy with fewer packet-ins comes first.
+    """
     for size in sorted({size for by_size in group.values() for size in by_size}):
-        run_sets = _on_common_trials({p: group[p][size] for p in group if size in group[p]})
+        run_sets = {
+            label: by_size[size]
+            for label, by_size in group.items()
+            if size in by_size and not math.isnan(intervals.mean(by_size[size], metric.key))
+        }
         if len(run_sets) > 1:
-            order = Comparison(size, run_sets).ranking("packet_ins")
-            yield Comparison(size, {label: run_sets[label] for label in order})
+            comparison = Comparison(size, _on_common_trials(run_sets))
+            for each in (PACKET_INS, metric):
+                ranked = {label: comparison.run_sets[label] for label in comparison.ranking(each)}
+                comparison = Comparison(size, ranked)
+            yield comparison
 
 
 def _entry(comparison: Comparison, key: str, best: str, runner_up: str) -> dict[str, Any]:
@@ -79,18 +90,32 @@ def _entry(comparison: Comparison, key: str, best: str, runner_up: str) -> dict[
     }
 
 
-def entries(results: Sequence[Result]) -> list[dict[str, Any]]:
-    """Return the entries of `verdicts.json`.
+def _group_entries(group: Runs, metrics: Sequence[Metric]) -> list[dict[str, Any]]:
+    if not metrics:
+        return [
+            _entry(comparison, metric.key, *ranking[:2])
+            for comparison in comparisons_of(group)
+            for metric in _VERDICT_METRICS
+            if (ranking := comparison.ranking(metric))
+        ]
+    found = [
+        _entry(comparison, metric.key, *list(comparison.run_sets)[:2])
+        for metric in metrics
+        for comparison in comparisons_of(group, metric)
+    ]
+    return sorted(found, key=lambda entry: entry["table_size"])
+
+
+def entries(results: Sequence[Result], metrics: Sequence[Metric] = ()) -> list[dict[str, Any]]:
+    """Return the entries of `verdicts.json`, for the chosen metrics or else for the default three.
 
     The results of `flowbed size` produce no entries, because each policy in them has a different
     table size.
     """
     return [
-        {"traffic": traffic, **_entry(comparison, key, *ranking[:2])}
+        {"traffic": traffic, **entry}
         for traffic, runs in grouped(results).items()
         if not all("size" in result for result in every_run(runs))
         for group in by_conditions(runs)
-        for comparison in comparisons_of(group)
-        for key in _VERDICT_METRICS
-        if (ranking := comparison.ranking(key))
+        for entry in _group_entries(group, metrics)
     ]

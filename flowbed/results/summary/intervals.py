@@ -114,7 +114,8 @@ def _t_interval(values: Sequence[float], risk: float, possible: Interval) -> Int
 def _highest_possible(run_set: RunSet, key: str) -> float:
     unit = metric_of(key).unit
     if unit is Unit.ENTRIES:
-        return float(run_set[0]["table_size"])
+        switch = key.rpartition(".")[0] + "." if key.startswith("switches.") else ""
+        return float(value_of(run_set[0], f"{switch}table_size") or math.inf)
     return 1.0 if unit is Unit.RATIO else math.inf
 
 

@@ -167,7 +167,7 @@ def _costs(comparison: Comparison) -> Iterator[str]:
     no_cost = []
     for key in _COST_METRICS:
         metric = metric_of(key)
-        ranking = comparison.ranking(key)
+        ranking = comparison.ranking(metric)
         if not ranking or (ideal_timing and metric.time_unit and not comparison.mean(best, key)):
             continue
         other = next(label for label in ranking if label != best)
@@ -201,7 +201,7 @@ def _has_fair_winner(comparison: Comparison) -> bool:
     policies loses notably more packets than the policy with the lowest loss.
     """
     best, second, *_ = comparison.run_sets
-    notable = comparison.mean(comparison.ranking("loss")[0], "loss") + _NOTABLE_LOSS
+    notable = comparison.mean(comparison.ranking(metric_of("loss"))[0], "loss") + _NOTABLE_LOSS
     return comparison.gap(best, second, "packet_ins").clear is not False and all(
         comparison.mean(label, "loss") <= notable for label in (best, second)
     )
