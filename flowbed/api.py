@@ -19,7 +19,7 @@ from flowbed.inputs.traces.trace import Trace
 from flowbed.progress import Progress
 from flowbed.results import result as stored
 from flowbed.results.metrics import Metric
-from flowbed.results.metrics.chosen import MetricNames, chosen_metrics, text_of
+from flowbed.results.metrics.chosen import MetricNames, chosen_metrics, described, text_of
 from flowbed.results.objects import Result, Results
 from flowbed.scenario.builder import (
     ExperimentBuilder,
@@ -281,6 +281,7 @@ def compare(
     device: PathLike | Iterable[PathLike] | None = None,
     timing: Timing | Iterable[Timing] | None = None,
     vary: Mapping[str, Iterable[Any]] | None = None,
+    tune: Mapping[str, Iterable[Any]] | None = None,
     windows: int | None = None,
     metric: MetricNames = None,
     workers: int | None = None,
@@ -297,7 +298,9 @@ def compare(
     `trace`, `policy`, `table_size`, `key`, `seed`, `replay`, `device` and `timing` each take one
     value or a list. `policy` may also map labels to policies. `vary` sweeps any other option, as
     in `vary={"control_delay_s": [0, 0.01]}`. `windows` splits a capture into that many equal time
-    windows, which gives the results confidence intervals.
+    windows, which gives the results confidence intervals. `tune`, as in
+    `tune={"policy.timeout": [1, 5, 10]}`, gives each policy its best value on the first half of the
+    windows or seeds, and only the other half is returned.
 
     `metric` is the key of any number in a result, or a list of keys. The first is the headline,
     which ranks the policies. Add `:higher` or `:lower` to a key to say which is better.
@@ -309,6 +312,7 @@ def compare(
     from flowbed.results.summary.verdicts import SEEDS_CHANGE_NOTHING, unchanged_by_seeds
     from flowbed.studies.grid import Grid, jobs_of, policies_of
     from flowbed.studies.sweep import check_workers, sweep
+    from flowbed.studies.tuning import Tuning
 
     check_workers(workers, scheduler)
     if not isinstance(vary or {}, Mapping):
@@ -328,15 +332,21 @@ def compare(
     progress = progress or Progress()
     builder = ExperimentBuilder(scenario, flags, progress.step)
     grid = Grid(
-        listed(trace), policies_of(policy), listed(table_size), listed(seed), varied, windows
+        listed(trace), policies_of(policy), listed(table_size), listed(seed), varied, windows, tune
     )
-    jobs = jobs_of(builder, grid)
+    tuning = Tuning(builder, grid) if tune else None
+    jobs = tuning.untuned_jobs if tuning else jobs_of(builder, grid)
     source_count = max(len(job.scenario.traffic) for job in jobs)
     switches = (name for job in jobs for name in job.topology.switches)
     metrics = chosen_metrics(metric, source_count, switches)
     folder = _make_output_folder(out)
-    with progress.jobs(len(jobs)) as on_done:
-        contents = sweep(jobs, folder and folder / "cells", scheduler, on_done, fresh, workers)
+    with progress.jobs(tuning.job_count if tuning else len(jobs)) as on_done:
+        run_all = partial(sweep, scheduler=scheduler, on_done=on_done, fresh=fresh, workers=workers)
+        if tuning:  # The candidates are saved apart, so that no report takes them for results.
+            saved = folder and folder / "cells" / "tuning"
+            headline = metrics[0] if metrics else described("packet_ins")
+            jobs = tuning.reported_jobs(headline, partial(run_all, folder=saved))
+        contents = run_all(jobs, folder and folder / "cells")
     for content in unchanged_by_seeds(contents):
         content["warnings"] = [*content["warnings"], SEEDS_CHANGE_NOTHING]
     return _finish_all(contents, jobs, folder, progress, metrics)

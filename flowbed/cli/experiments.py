@@ -84,6 +84,12 @@ def _show(content: Any) -> None:
     from flowbed.results.summary.verdicts import verdicts
 
     if isinstance(content, list):
+        if any(result["tuned"] for result in content):
+            from flowbed.results.report.tuning import tuning_notes, tuning_table
+
+            print("\n".join(tuning_notes(content)))
+            headers, rows = tuning_table(content)
+            show_by_traffic(headers, rows, headers[1:], [])
         first, *optional = terminal_headers()
         show_by_traffic(*standings(content), ["policy", "size", first], optional)
         first, *optional = terminal_headers("sources")
@@ -185,6 +191,14 @@ def compare(
             "as in policy.timeout=1,5.",
         ),
     ] = None,
+    tune: Annotated[
+        list[str] | None,
+        Option(
+            metavar="policy.NAME=A,B,C",
+            help="Give each policy that has this option its best value on the first half of the "
+            "windows or seeds, and report only the other half.",
+        ),
+    ] = None,
     windows: Annotated[
         int | None,
         Option(
@@ -204,10 +218,13 @@ def compare(
     """Compare policies and settings, and write a report.
 
     Every combination of the given values is simulated. You may repeat --policy, --table-size,
-    --trace, --seed, --key, --timing, --replay, --device and --vary. By default, a standard set of
-    policies runs at three table sizes. To resume an interrupted sweep, give the same command again.
+    --trace, --seed, --key, --timing, --replay, --device, --vary and --tune. By default, a standard
+    set of policies runs at three table sizes. To resume an interrupted sweep, give the same command
+    again.
     """
-    _call_api("compare", dict(locals(), vary=o.settings_of(vary, "--vary")), TerminalProgress())
+    arguments = dict(locals(), vary=o.settings_of(vary, "--vary"))
+    arguments["tune"] = o.settings_of(tune, "--tune")
+    _call_api("compare", arguments, TerminalProgress())
 
 
 @o.flags(name for name in FLAGS if name != "table_size")

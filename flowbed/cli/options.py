@@ -128,26 +128,25 @@ def flags(names: Iterable[str], repeating: Iterable[str] = ()) -> Callable[[F], 
 def settings_of(texts: list[str] | None, flag: str = "--set") -> dict[str, Any]:
     """Parse `dotted.key=value` texts into a dict.
 
-    Each value is YAML. For --vary, it is a comma-separated list of YAML values.
+    Each value is YAML. For --vary and --tune, it is a comma-separated list of YAML values.
     """
     from flowbed.inputs.textfile import parse_document
 
     settings: dict[str, Any] = {}
+    several = flag in ("--vary", "--tune")
     for text in texts or ():
         dotted, equals, value = (part.strip() for part in text.partition("="))
         if not equals or not dotted:
             raise InputError(f"{flag} {text}: write it as dotted.key=value, such as table.size=500")
-        if flag == "--vary" and re.search(r"\d,0\d+(,|$)", value):
+        if several and re.search(r"\d,0\d+(,|$)", value):
             raise InputError(
-                f"--vary {text}: a comma separates values, so write numbers without commas, "
+                f"{flag} {text}: a comma separates values, so write numbers without commas, "
                 "as in 1000 or 0.05"
             )
         if dotted in settings:
             remedy = f"; sweep it with `compare --vary {dotted}=A,B`" * (flag == "--set")
             raise InputError(f"{flag} {dotted} is given twice{remedy}")
-        settings[dotted] = parse_document(
-            f"[{value}]" if flag == "--vary" else value, f"{flag} {dotted}"
-        )
+        settings[dotted] = parse_document(f"[{value}]" if several else value, f"{flag} {dotted}")
     return settings
 
 

@@ -84,6 +84,10 @@ class Experiment:
     policy_warnings: list[str]
     variation: dict[str, Any] = dataclasses.field(default_factory=dict)
     """The options that a sweep varies, with their values in this run."""
+    tuned: dict[str, Any] = dataclasses.field(default_factory=dict)
+    """The policy's options that `compare --tune` set, with their values in this run."""
+    tuning: dict[str, Any] | None = None
+    """What `compare --tune` tried before it chose those values."""
     window: TimeWindow | None = None
     program: "CompiledP4 | None" = None
     """The P4 program, which `with_program` adds for a live run."""

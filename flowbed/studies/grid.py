@@ -3,7 +3,8 @@
 import dataclasses
 import json
 import math
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise, product
 from typing import Any, NamedTuple
 
@@ -83,32 +84,76 @@ def _with_sizes(
     return dataclasses.replace(whole, warnings=[*whole.warnings, warning]), sizes
 
 
+def with_values(spec: PolicySpec, options: Mapping[str, Any]) -> PolicySpec:
+    """Return the policy with these options added."""
+    texts = ((name, v if isinstance(v, str) else json.dumps(v)) for name, v in options.items())
+    return dataclasses.replace(spec, options=(*spec.options, *texts))
+
+
 def _with_options(spec: PolicySpec, options: Mapping[str, Any]) -> tuple[PolicySpec, Variation]:
     """Apply to a policy the `options` that it accepts. Return the new spec and those options."""
     known = spec.option_names() if options else []
     own = {name: value for name, value in options.items() if name in known}
     if twice := own.keys() & dict(spec.options).keys():
         raise InputError(f"policy {spec.text}: {min(twice)} is also varied; give it once")
-    texts = ((name, v if isinstance(v, str) else json.dumps(v)) for name, v in own.items())
-    varied = dataclasses.replace(spec, options=(*spec.options, *texts))
+    varied = with_values(spec, own)
     if spec.label and own:
         varied = varied.labelled(", ".join([spec.label, *(f"{k}={v}" for k, v in own.items())]))
     return varied, {f"policy.{name}": value for name, value in own.items()}
 
 
-def _combinations(vary: Mapping[str, list[Any]]) -> list[Variation]:
+def combinations(vary: Mapping[str, list[Any]]) -> list[Variation]:
     return [dict(zip(vary, values, strict=True)) for values in product(*vary.values())]
 
 
+def _check_known(flag: str, names: Iterable[str], specs: list[PolicySpec]) -> None:
+    for name in names:
+        known = {option for spec in specs for option in spec.option_names()}
+        if name not in known:
+            raise InputError(
+                f"{flag} policy.{name}: no policy has it; {suggest(name, sorted(known))}"
+            )
+
+
+def _ready_to_tune(spec: PolicySpec, tuned: Sequence[str]) -> PolicySpec:
+    """Label a policy that will be tuned, so that it has one name whichever values are chosen."""
+    if not (own := [name for name in tuned if name in spec.option_names()]):
+        return spec
+    for name in own:
+        # The name of an instance lists the options that differ from their defaults. An option
+        # without a default needed some value to make the instance, and tuning replaces that value.
+        if (
+            spec.given
+            and spec.given.get().__dataclass_fields__[name].default is dataclasses.MISSING
+        ):
+            shorter = re.sub(f"(?<=[:,]){name}=[^, ]*,?", "", spec.name)
+            spec = dataclasses.replace(spec, name=re.sub(r"[:,]( #\d+)?$", r"\1", shorter))
+        if name in dict(spec.options) or (spec.given and re.search(f"[:,]{name}=", spec.name)):
+            raise InputError(
+                f"--tune policy.{name}: the policy {spec.text} already sets {name}; "
+                "leave the option out of the policy, so that it can be tuned"
+            )
+    return spec if spec.label else spec.labelled(spec.text)
+
+
+def _default_specs(own_policy: str, tuned: Sequence[str]) -> list[PolicySpec]:
+    """Return the standard policies, without the options that are tuned, and the scenario's own."""
+    standard = [
+        dataclasses.replace(spec, options=tuple(o for o in spec.options if o[0] not in tuned))
+        for spec in map(PolicySpec.parse, DEFAULT_POLICIES)
+    ]
+    return specs_of([*standard, own_policy])
+
+
 def _variants(
-    specs: list[PolicySpec], vary: dict[str, list[Any]]
+    specs: list[PolicySpec], vary: dict[str, list[Any]], tuned: Sequence[str]
 ) -> list[tuple[PolicySpec, Variation]]:
     """Return each policy with each combination of the varied options that it accepts."""
     options = {dotted.removeprefix("policy."): values for dotted, values in vary.items()}
-    known = {name for spec in specs for name in spec.option_names()} if options else set()
-    for name in options.keys() - known:
-        raise InputError(f"--vary policy.{name}: no policy has it; {suggest(name, sorted(known))}")
-    variants = (_with_options(spec, each) for spec in specs for each in _combinations(options))
+    _check_known("--vary", options, specs)
+    _check_known("--tune", tuned, specs)
+    specs = [_ready_to_tune(spec, tuned) for spec in specs]
+    variants = (_with_options(spec, each) for spec in specs for each in combinations(options))
     return list({spec.shown: (spec, variation) for spec, variation in variants}.values())
 
 
@@ -121,6 +166,33 @@ class Grid(NamedTuple):
     seeds: Sequence[int]
     vary: Mapping[str, Any]
     windows: int | None
+    tune: Mapping[str, Any] | None = None
+
+
+def _distinct(values: Any) -> list[Any]:
+    return list({repr(v): v for v in plain(listed(values))}.values())
+
+
+def checked_tune(grid: Grid) -> dict[str, list[Any]]:
+    """Check the options to tune, and return the distinct values of each."""
+    if not isinstance(grid.tune or {}, Mapping):
+        raise InputError('tune is a mapping, such as {"policy.timeout": [1, 5, 10]}')
+    tune = {dotted: _distinct(values) for dotted, values in (grid.tune or {}).items()}
+    for dotted, values in tune.items():
+        if not str(dotted).startswith("policy."):
+            raise InputError(
+                f"--tune {dotted}: only a policy's options can be tuned, as in policy.timeout; "
+                "to sweep an option of the scenario, use --vary"
+            )
+        if dotted in grid.vary:
+            raise InputError(f"--tune {dotted}: this option is also varied; give it once")
+        if len(values) < 2:
+            raise InputError(f"--tune {dotted}: give at least two different values to choose from")
+        if any(isinstance(value, float) and not math.isfinite(value) for value in values):
+            raise InputError(f"--tune {dotted}: every number must be finite")
+    if math.prod(map(len, tune.values())) > MAX_JOBS:
+        raise InputError(f"more than the limit of {MAX_JOBS:,} simulations; tune fewer values")
+    return tune
 
 
 def _checked(grid: Grid, builder: ExperimentBuilder) -> Grid:
@@ -129,10 +201,7 @@ def _checked(grid: Grid, builder: ExperimentBuilder) -> Grid:
     In normal form, each varied option has a list of distinct values. The policy, table size and
     seed are in their own fields, even if they were given with --vary.
     """
-    varied = {
-        dotted: list({repr(v): v for v in plain(listed(vs))}.values())
-        for dotted, vs in grid.vary.items()
-    }
+    varied = {dotted: _distinct(values) for dotted, values in grid.vary.items()}
     flagged: dict[str, Sequence[Any]] = {
         "policy": grid.policies,
         "table.size": grid.table_sizes,
@@ -151,32 +220,39 @@ def _checked(grid: Grid, builder: ExperimentBuilder) -> Grid:
     if math.prod(len(side) or 1 for side in dimensions) * (windows or 1) > MAX_JOBS:
         raise InputError(f"more than the limit of {MAX_JOBS:,} simulations; vary fewer values")
     sizes = [builder.scenario(None, [("table.size", n)]).table.size for n in sizes]
-    return Grid(grid.traces, policies, sizes, seeds, varied, windows)
+    return Grid(grid.traces, policies, sizes, seeds, varied, windows, checked_tune(grid))
 
 
 def jobs_of(builder: ExperimentBuilder, asked: Grid) -> list[Experiment]:
     """Return an experiment for each combination in the grid. They share traffic where they can."""
+    return [job for jobs in jobs_by_trace(builder, asked) for job in jobs]
+
+
+def jobs_by_trace(builder: ExperimentBuilder, asked: Grid) -> list[list[Experiment]]:
+    """Return the jobs of `jobs_of` in one list for each trace. Tuned options are not yet set."""
     grid = _checked(asked, builder)
-    jobs = []
+    by_trace = []
+    tuned = [dotted.removeprefix("policy.") for dotted in grid.tune or ()]
     of_policy = {dotted: vs for dotted, vs in grid.vary.items() if dotted.startswith("policy.")}
     varied = {dotted: vs for dotted, vs in grid.vary.items() if dotted not in of_policy}
-    variants = _variants(specs_of(grid.policies), of_policy) if grid.policies else []
+    variants = _variants(specs_of(grid.policies), of_policy, tuned) if grid.policies else []
     distinct: list[TraceLike | None] = list(
         {t if isinstance(t, str) else id(t): t for t in grid.traces}.values()
     ) or [None]
     settings = [
         (variation, [*variation.items(), *([] if seed is None else [("seed", seed)])])
-        for seed, variation in product(dict.fromkeys(grid.seeds) or [None], _combinations(varied))
+        for seed, variation in product(dict.fromkeys(grid.seeds) or [None], combinations(varied))
     ]
     for _, changes in settings:
         builder.expect(builder.scenario(distinct[0], changes))
     for trace in distinct:
+        jobs: list[Experiment] = []
         sizes = grid.table_sizes
         for variation, changes in settings:
             whole = builder.experiment(trace, None, changes)
             sizes = sizes or _default_sizes(whole)
             variants = variants or _variants(
-                specs_of([*DEFAULT_POLICIES, whole.scenario.policy]), of_policy
+                _default_specs(whole.scenario.policy, tuned), of_policy, tuned
             )
             whole, own_sizes = _with_sizes(whole, sizes, bool(grid.table_sizes))
             bases = [] if grid.windows else [whole]
@@ -189,7 +265,8 @@ def jobs_of(builder: ExperimentBuilder, asked: Grid) -> list[Experiment]:
                 first = base.varied(spec, own_sizes[0])
                 first = dataclasses.replace(first, variation=variation | own)
                 jobs += [first.varied(spec, size) for size in dict.fromkeys(own_sizes)]
-    return jobs
+        by_trace.append(jobs)
+    return by_trace
 
 
 OptionChanges = list[tuple[str, Any]]

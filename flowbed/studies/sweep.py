@@ -58,6 +58,8 @@ def _job_file_stem(experiment: Experiment, code_and_traffic: bytes) -> str:
         experiment.policy.version,
         experiment.policy.label,
         experiment.variation,
+        experiment.tuned,
+        experiment.tuning,
         experiment.window,
         experiment.warnings,
         experiment.topology,

@@ -133,6 +133,8 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
         "p4_sha256": experiment.program and experiment.program.sha256,
         "sample": None,
         "varied": experiment.variation,
+        "tuned": experiment.tuned,
+        **({"tuning": experiment.tuning} if experiment.tuning else {}),
         "table_size": table.capacity,
         "watch": experiment.watch,
         "window": experiment.window and experiment.window._asdict(),

@@ -36,6 +36,12 @@ RUN_FIELDS = {
         "together."
     ),
     "varied": "The options that `compare` varied, with their values in this run.",
+    "tuned": (
+        "The policy's options that `compare --tune` chose, with their values. Otherwise empty."
+    ),
+    "tuning": (
+        "Only a tuned policy has this key. It records [what was tried](tuning.md#in-the-results)."
+    ),
     "sample": (
         "Null, or the `fraction` that `--sample` kept. The counts are then "
         "[estimates](scenarios.md#sampling). `intervals` has the lower and upper bounds of each "

@@ -13,6 +13,7 @@ from flowbed.results.report.figures import figures
 from flowbed.results.report.latex import tabular
 from flowbed.results.report.page import Page
 from flowbed.results.report.plot import Plot, look, undrawable
+from flowbed.results.report.tuning import tuning_notes, tuning_table
 from flowbed.results.result import FORMULA_STARTS
 from flowbed.results.summary.comparisons import entries
 from flowbed.results.summary.groups import every_run_set, grouped
@@ -99,6 +100,8 @@ def write_report(
         r["engine"] + (f" with {r['timing']} timing" if r["timing"] else "") for r in results
     )
     page.note(f"The results are from {', and '.join(engines)}. {statistic}")
+    for note in tuning_notes(results):
+        page.note(note)
     for warning in dict.fromkeys(warning for r in results for warning in r["warnings"]):
         page.note(f"Warning: {warning}")
     if boxes := undrawable("".join(label for runs in groups for label in runs)):
@@ -107,6 +110,7 @@ def write_report(
         page.note("The traffic is from flow records, so its packets' times are modelled.")
     tables = {
         "": main,
+        "Tuning": tuning_table(results),
         "Every source": by_source,
         "Pings": pings(results),
         "Every switch": switches(results),

@@ -113,6 +113,12 @@ def label_of(result: Result) -> str:
     return str(result.get("label") or result["policy"])
 
 
+def _competitor(result: Result) -> str:
+    """Name a run's policy. A tuned policy has one name, whichever values were chosen for it."""
+    tuning = result.get("tuning")
+    return f"{tuning['policy']}, tuned" if tuning else str(result["policy"])
+
+
 def every_run_set(runs: Runs) -> list[list[Result]]:
     return [run_set for by_size in runs.values() for run_set in by_size.values()]
 
@@ -157,7 +163,7 @@ def grouped(results: Sequence[Result]) -> dict[str, Runs]:
     for result, traffic, conditions in described:
         peers[traffic, result["policy"] == OPTIMAL].append(conditions)
         versions[result["policy"]].add(result.get("policy_version"))
-        policies[label_of(result)].add(result["policy"])
+        policies[label_of(result)].add(_competitor(result))
     varying = {
         group: [
             key
@@ -173,7 +179,7 @@ def grouped(results: Sequence[Result]) -> dict[str, Runs]:
         if len(versions[result["policy"]]) > 1:
             parts.append(f"version {result.get('policy_version') or 'unknown'}")
         if len(policies[label := label_of(result)]) > 1:
-            parts.insert(0, result["policy"])
+            parts.insert(0, _competitor(result))
         apart = ", ".join(filter(None, parts))
         policy = f"{label} ({apart})" if apart else label
         groups[names[traffic]][policy][size].append(result)

@@ -322,6 +322,7 @@ def flat(results: Sequence[Result]) -> list[dict[str, Any]]:
             option: json.dumps(value) if isinstance(value, (dict, list)) else value
             for option, value in (result.get("varied") or {}).items()
         }
+        row |= {f"tuned.{option}": value for option, value in result.get("tuned", {}).items()}
         row |= {key: value for key, value in metric_values(result).items() if key not in row}
         if "size" in result:
             row["size.found"] = result["size"]["found"]
