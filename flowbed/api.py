@@ -6,7 +6,7 @@ in place of hyphens.
 
 import dataclasses
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Unpack
@@ -18,6 +18,7 @@ from flowbed.inputs.traces import reader
 from flowbed.inputs.traces.trace import Trace
 from flowbed.progress import Progress
 from flowbed.results import result as stored
+from flowbed.results.flows import check_writable, flow_columns, write_flows
 from flowbed.results.metrics import Metric
 from flowbed.results.metrics.chosen import MetricNames, chosen_metrics, described, text_of
 from flowbed.results.objects import Result, Results
@@ -67,10 +68,22 @@ def _make_output_folder(out: PathLike | None) -> Path | None:
     return None if out is None else Path(out)
 
 
-def _finish(result: Result, out: Path | None, progress: Progress) -> Result:
+def _finishing(
+    out: PathLike | None, flows: PathLike | None, progress: Progress
+) -> Callable[[Result], Result]:
+    """Check that a run's files can be written, and return the function that finishes the run."""
+    flows_path = None if flows is None else Path(flows).absolute()
+    if flows_path:
+        check_writable(flows_path)
+    return partial(_finish, _make_output_folder(out), flows_path, progress)
+
+
+def _finish(out: Path | None, flows: Path | None, progress: Progress, result: Result) -> Result:
     """Save a result and report its warnings. Raise RunError if its run failed."""
     if out:
         stored.save(out / "result.json", dict(result))
+    if flows:
+        write_flows(flows, result.to_pandas().to_dict("list"))
     progress.warn(result.warnings)
     if result.error:
         error = RunError(result.error)
@@ -86,6 +99,7 @@ def simulate(
     trace: TraceLike | None = None,
     policy: PolicyLike | None = None,
     events: PathLike | None = None,
+    flows: PathLike | None = None,
     out: PathLike | None = None,
     progress: Progress | None = None,
     **flags: Unpack[Flags],
@@ -98,7 +112,7 @@ def simulate(
     replaces the scenario's traffic, and `policy` replaces its policy with a name or a `Policy`
     instance. `set` overrides any option, as in `set={"cache.entries": 512}`. The other keywords are
     the flags of `flowbed sim`. Nothing is written unless you give `out`, a folder for result.json,
-    or `events`, a CSV file.
+    or `events` or `flows`, which are CSV files.
 
     Raises `InputError` for bad input, and `RunError` if the run fails. The `result` of a `RunError`
     holds what had been measured, or is None.
@@ -108,11 +122,13 @@ def simulate(
     progress = progress or Progress()
     builder = ExperimentBuilder(scenario, flags, progress.step)
     experiment = builder.experiment(trace, policy)
-    folder = _make_output_folder(out)
-    content, policies = simulator.simulate_whole(
+    finish = _finishing(out, flows, progress)
+    content, policies, totals = simulator.simulate_whole(
         experiment, None if events is None else Path(events), progress.step
     )
-    return _finish(Result(content, lambda: policies), folder, progress)
+    return finish(
+        Result(content, lambda: policies, partial(flow_columns, experiment.traffic, totals))
+    )
 
 
 def _live_job(
@@ -175,6 +191,7 @@ def run(
     pcap: PathLike | None = None,
     logs: PathLike | None = None,
     events: PathLike | None = None,
+    flows: PathLike | None = None,
     out: PathLike | None = None,
     progress: Progress | None = None,
     **flags: Unpack[Flags],
@@ -195,10 +212,10 @@ def run(
     )
     from flowbed.live.launch import launch
 
-    folder = _make_output_folder(out)
+    finish = _finishing(out, flows, progress)
     with progress.live(job.switch, job.experiment.duration_s) as on_status:
-        content = launch(job, on_status)
-    return _finish(Result(content), folder, progress)
+        result = launch(job, on_status)
+    return finish(result)
 
 
 @_with_flags
@@ -214,6 +231,7 @@ def testbed(
     pcap: PathLike | None = None,
     logs: PathLike | None = None,
     events: PathLike | None = None,
+    flows: PathLike | None = None,
     out: PathLike | None = None,
     progress: Progress | None = None,
     **flags: Unpack[Flags],
@@ -237,7 +255,7 @@ def testbed(
     )
     from flowbed.live.testbed import Testbed
 
-    return Testbed(job, partial(_finish, out=_make_output_folder(out), progress=progress))
+    return Testbed(job, _finishing(out, flows, progress))
 
 
 vars(testbed)["__test__"] = False  # pytest would otherwise collect this function by its name
@@ -251,11 +269,11 @@ def _finish_all(
     metrics: Sequence[Metric] = (),
 ) -> Results:
     """Write a sweep's report and report its warnings. Raise RunError if any job failed."""
-    from flowbed.studies.sweep import final_policies
+    from flowbed.studies.sweep import result_of
 
     pairs = zip(contents, jobs, strict=True)
     results = Results(
-        [Result(content, partial(final_policies, job, content)) for content, job in pairs],
+        [result_of(job, content) for content, job in pairs],
         [text_of(metric) for metric in metrics],
     )
     if out:

@@ -106,6 +106,7 @@ def run(
     policy: o.Policy = None,
     settings: o.Set = None,
     events: o.Events = None,
+    flows: o.Flows = None,
     out: o.Out = None,
     as_json: o.Json = False,
     switch: Annotated[
@@ -161,6 +162,7 @@ def sim(
     policy: o.Policy = None,
     settings: o.Set = None,
     events: o.Events = None,
+    flows: o.Flows = None,
     out: o.Out = None,
     as_json: o.Json = False,
     **flags: Any,

@@ -84,6 +84,10 @@ Events = Annotated[
         "(a miss that is forwarded without a rule).",
     ),
 ]
+Flows = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="Write a CSV row for each flow, with its misses and its delays."),
+]
 Scheduler = Annotated[
     str | None,
     Option(

@@ -146,7 +146,9 @@ class TestbedLine(DeviceLine):
             if type(command) is m.PacketOut:
                 self._tracker.note(command.packet, outside=False)
                 if command.missed_s:
-                    self._recorder.note_release(command.missed_s, self._clock.now_s())
+                    self._recorder.note_release(
+                        command.packet, command.missed_s, self._clock.now_s()
+                    )
             elif type(command) is m.SetOccupancy:
                 self._entries = command.flow_entries
             elif type(command) is m.Read:

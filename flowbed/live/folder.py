@@ -21,6 +21,7 @@ from controlplane.errors import InputError, RunError, suggest
 JOB = "job.pickle"
 STATUS = "status.json"
 RESULT = "result.json"
+FLOWS = "flows.pickle"
 ERROR = "error.txt"
 EVENTS = "events.csv"
 DEVICE_ID = 1

@@ -10,15 +10,18 @@ import termios
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from controlplane.errors import InputError, RunError
 from controlplane.p4runtime.pipeline import pipeline
 from flowbed.live.checks import host_environment, require_live, unshare
-from flowbed.live.folder import ERROR, JOB, RESULT, read_status, run_folder
-from flowbed.results import result
+from flowbed.live.folder import ERROR, FLOWS, JOB, RESULT, read_status, run_folder
 from flowbed.results.events import event_log
+from flowbed.results.flows import flow_columns
+from flowbed.results.objects import Result
+from flowbed.results.result import load
 from flowbed.scenario.experiment import Experiment
 
 MAX_DEFAULT_DURATION_S = 3600
@@ -88,6 +91,7 @@ class RunProcess(contextlib.ExitStack):
 
     def __init__(self, job: LiveJob) -> None:
         super().__init__()
+        self._traffic = job.experiment.traffic
         with contextlib.ExitStack() as stack:
             self.folder = stack.enter_context(run_folder())
             (self.folder / JOB).write_bytes(pickle.dumps(job))
@@ -123,20 +127,21 @@ class RunProcess(contextlib.ExitStack):
         self._pipe.close()
         self._process.wait()
 
-    def result(self) -> result.Result:
+    def result(self, error: str | None = None) -> Result:
         """Return the ended run's result, whose `error` gives the cause if the run failed.
 
-        Raises RunError if the run failed before it had measured anything.
+        Without a failure, `error` is used. Raises RunError if the run failed before it had
+        measured anything.
         """
         failure = (self.folder / ERROR).read_text() if (self.folder / ERROR).exists() else None
         if not (self.folder / RESULT).exists():
             raise RunError(failure or f"the testbed ended with status {self._process.returncode}")
-        return result.load(self.folder / RESULT)[0] | {"error": failure}
+        content = load(self.folder / RESULT)[0] | {"error": failure or error}
+        totals = pickle.loads((self.folder / FLOWS).read_bytes())
+        return Result(content, flows=partial(flow_columns, self._traffic, totals))
 
 
-def launch(
-    job: LiveJob, on_status: Callable[[dict[str, Any]], None] = lambda _: None
-) -> result.Result:
+def launch(job: LiveJob, on_status: Callable[[dict[str, Any]], None] = lambda _: None) -> Result:
     """Do a live run and return its result, whose `error` gives the cause if it ended early.
 
     `on_status` is called with the run's status four times a second. The first interrupt stops the
@@ -159,5 +164,4 @@ def launch(
         while not run.wait(0.25):
             if status := read_status(run.folder):
                 on_status(status)
-        content = run.result()
-    return content | {"error": content["error"] or ("interrupted" if interrupted else None)}
+        return run.result("interrupted" if interrupted else None)

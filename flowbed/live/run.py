@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import gc
 import math
+import pickle
 import threading
 import time
 from collections import deque
@@ -24,11 +25,11 @@ from flowbed.live.control import Handlers, serving
 from flowbed.live.counters import HostCounters, SwitchCounts
 from flowbed.live.device import delays_writes, device_warnings, metered
 from flowbed.live.emulation import Emulation
-from flowbed.live.folder import STATUS
+from flowbed.live.folder import FLOWS, STATUS
 from flowbed.live.inspection import inspectors
 from flowbed.live.launch import LiveJob
 from flowbed.live.pace import LateMissCounter, pace_warnings
-from flowbed.live.sender import LOST_AFTER_S, TrafficSender, number_of
+from flowbed.live.sender import LOST_AFTER_S, TrafficSender, is_reply, number_of
 from flowbed.live.status import LiveStatus
 from flowbed.live.switch import logging_warnings
 from flowbed.results.events import EventLog
@@ -94,7 +95,7 @@ class LiveRun:
             experiment.traffic, sockets, slow, experiment.scenario.replay == "causal"
         )
         self.emulation.start_relay(self.sender.tracker.note)
-        self._recorder = Recorder(experiment, self.controller, number_of)
+        self._recorder = Recorder(experiment, self.controller, number_of, is_reply)
         self._late = LateMissCounter(experiment, self.controller)
         self._recorder.on_warm.append(self._late.end_warm_up)
         self._host_counters = HostCounters(self.emulation) if job.open_ended else None
@@ -149,7 +150,8 @@ class LiveRun:
             restarts=self._restarts,
             warnings=[*self.warnings, *steal.warnings()],
         )
-        result = build_result(self.experiment, recorder, outcome)
+        result, flows = build_result(self.experiment, recorder, outcome)
+        (self._folder / FLOWS).write_bytes(pickle.dumps(flows))
         times_s = self.experiment.traffic.packets.time_s[: sender.sent]
         result["warnings"] += pace_warnings(
             result,

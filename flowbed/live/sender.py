@@ -58,6 +58,10 @@ def number_of(frame: bytes) -> int:
     return int.from_bytes(frame[7:12]) & ~_REPLY if frame.startswith(frames.MARK) else -1
 
 
+def is_reply(frame: bytes) -> bool:
+    return bool(int.from_bytes(frame[7:12]) & _REPLY)
+
+
 class SenderPace(NamedTuple):
     """How well the sender kept to its schedule."""
 

@@ -68,7 +68,7 @@ class Testbed:
             with self._resources:
                 self._run.stop()
                 self._run.wait()
-                self._result = Result(self._run.result())
+                self._result = self._run.result()
         finally:
             for host in self._hosts.values():
                 host.reap()

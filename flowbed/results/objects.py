@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
 from controlplane import Policy
+from controlplane.errors import InputError
 from flowbed.inputs.textfile import make_folder
 from flowbed.results import result as stored
 from flowbed.results.metrics import Metric
@@ -57,10 +58,14 @@ class Result(Content):
     warnings: list[str]
 
     def __init__(
-        self, content: dict[str, Any], policies: Callable[[], dict[str, Policy]] | None = None
+        self,
+        content: dict[str, Any],
+        policies: Callable[[], dict[str, Policy]] | None = None,
+        flows: Callable[[], Mapping[str, list[Any]]] | None = None,
     ) -> None:
         super().__init__(content)
         self._policies = policies
+        self._flows = flows
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Result, (self._content,)
@@ -81,6 +86,14 @@ class Result(Content):
 
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *self._content]
+
+    def to_pandas(self) -> "DataFrame":
+        """Return a row for each flow, with the columns of `--flows`."""
+        import pandas
+
+        if self._flows is None:
+            raise InputError("a result has its flows only if its run was started by this process")
+        return pandas.DataFrame(self._flows())
 
     def figures(self) -> "dict[str, Figure]":
         """Return the report's figures for this run, by the names of their files."""

@@ -42,6 +42,10 @@ def number_of(packet: Packet) -> int:
     return packet.number if packet.number >= 0 else ~packet.number
 
 
+def is_reply(packet: Packet) -> bool:
+    return packet.number < 0
+
+
 class DataPlane:
     """The simulated network's forwarding, with a record of when each packet was delivered."""
 
@@ -165,7 +169,7 @@ class DataPlane:
         self._channel.miss(switch, miss, now_s)
 
     def _packet_out(self, switch: SwitchModel, command: m.PacketOut, leaves_s: float) -> None:
-        self._recorder.note_release(command.missed_s, leaves_s)
+        self._recorder.note_release(command.packet, command.missed_s, leaves_s)
         self._leave(switch, command.port, command.packet, leaves_s, None)
 
     def _leave(

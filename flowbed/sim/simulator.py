@@ -17,6 +17,7 @@ from controlplane.policy import Policy
 from flowbed.bmv2 import IDEAL, TIMINGS
 from flowbed.device import DeviceLimits
 from flowbed.results.events import event_log
+from flowbed.results.measuring.delays import FlowDelays
 from flowbed.results.measuring.outcome import Outcome, build_result
 from flowbed.results.measuring.recorder import Recorder
 from flowbed.results.result import Result
@@ -24,7 +25,7 @@ from flowbed.scenario.experiment import Experiment
 from flowbed.scenario.options import scaled
 from flowbed.scenario.policy.spec import seeded
 from flowbed.sim.channel import Channel
-from flowbed.sim.dataplane import DataPlane, number_of
+from flowbed.sim.dataplane import DataPlane, is_reply, number_of
 from flowbed.sim.eventqueue import EventQueue
 from flowbed.sim.model import CachedPaths, SwitchModel
 from flowbed.sim.optimal import FutureUses, Optimal
@@ -43,6 +44,7 @@ class Simulated(NamedTuple):
     result: Result
     policies: dict[str, Policy]
     """Each switch's policy, in the state in which the run left it."""
+    flow_totals: FlowDelays
 
 
 def simulate(experiment: Experiment) -> Result:
@@ -71,7 +73,8 @@ def simulate_whole(
             simulator = Simulator(experiment, log, progress, announce=announce)
             # `optimal` holds this run's future traffic, so its policy objects are not returned.
             switches = {} if experiment.policy.optimal else simulator.channel.controller.switches
-            return Simulated(simulator.run(), {name: s.policy for name, s in switches.items()})
+            policies = {name: switch.policy for name, switch in switches.items()}
+            return Simulated(simulator.run(), policies, simulator.flow_totals)
     finally:
         gc.set_threshold(*thresholds)
         if not collecting:
@@ -126,7 +129,7 @@ class Simulator:
         self.experiment = experiment
         self.event_queue = EventQueue()
         self.channel = channel(controller, self.switches, self.event_queue, timing, scenario.sample)
-        self.recorder = Recorder(experiment, controller, number_of)
+        self.recorder = Recorder(experiment, controller, number_of, is_reply)
         self.recorder.on_warm.append(self._note_arrivals)
         self._warm_arrivals = m.Arrivals()
         self.plane = DataPlane(traffic, self.channel, self.recorder, cached_paths)
@@ -155,10 +158,12 @@ class Simulator:
             delivered_s=plane.delivered_s[:sent],
             answered_s=plane.answered_s,
             arrivals=self.switches[self.experiment.watch].arrivals().since(self._warm_arrivals),
+            hit_s=self.channel.timing.hit_s,
             partial=error is not None,
             error=error,
         )
-        return build_result(self.experiment, self.recorder, outcome)
+        result, self.flow_totals = build_result(self.experiment, self.recorder, outcome)
+        return result
 
     def _note_arrivals(self) -> None:
         """Save the watched switch's counters at the end of the warm-up."""

@@ -3,16 +3,19 @@
 import contextlib
 import hashlib
 from collections.abc import Callable, Sequence
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 
-from controlplane import Policy, native
+from controlplane import native
 from controlplane.errors import InputError, RunError
 from flowbed.inputs.textfile import make_folder
 from flowbed.results import result
+from flowbed.results.flows import flow_columns
+from flowbed.results.objects import Result
 from flowbed.scenario.experiment import Experiment
-from flowbed.sim.simulator import simulate_whole
+from flowbed.sim.simulator import Simulated, simulate_whole
 from flowbed.studies.policyfiles import files_unchanged
 from flowbed.studies.workers import locally, on_cluster
 from flowbed.traffic.placement import Traffic
@@ -132,15 +135,23 @@ def sweep(
     return [results[i] for i in range(len(jobs))]
 
 
-def final_policies(job: Experiment, content: result.Result) -> dict[str, Policy]:
-    """Return each switch's policy instance as it was at the end of a finished job.
+def result_of(job: Experiment, content: result.Result) -> Result:
+    """Return a finished job's `Result`.
 
-    The instances stayed in the job's worker process, so the job is simulated again here.
+    Its policies and its flows stayed in the job's worker process, so the job is simulated again if
+    they are asked for.
     """
-    again = simulate_whole(job)
-    if any(again.result[key] != content[key] for key in ("packet_ins", "installs", "evictions")):
-        raise RunError(
-            f"{job.policy.text} does not run the same way twice, so its final state cannot be "
-            "recreated; use `simulate`"
-        )
-    return again.policies
+
+    @cache
+    def again() -> Simulated:
+        run = simulate_whole(job)
+        if any(run.result[key] != content[key] for key in ("packet_ins", "installs", "evictions")):
+            raise RunError(
+                f"{job.policy.text} does not run the same way twice, so its final state cannot be "
+                "recreated; use `simulate`"
+            )
+        return run
+
+    return Result(
+        content, lambda: again().policies, lambda: flow_columns(job.traffic, again().flow_totals)
+    )

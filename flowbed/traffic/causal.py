@@ -94,3 +94,69 @@ class CausalReplay:
             deadline_s = self._sent_s.item(cause) + ARRIVAL_TIMEOUT_S
             due_s += min(arrived_s, deadline_s) - self._times_s.item(cause)
         heapq.heappush(self._due, (max(due_s, earliest_s), number))
+
+
+class _Connection:
+    """The latest packet of a connection, and how far its current turn is shifted in time.
+
+    The times that are named `undelayed` are those that the packets would have if nothing missed.
+    """
+
+    def __init__(self) -> None:
+        self.flow = -1
+        self.recorded_s = self.sent_s = self.undelayed_sent_s = -math.inf
+        self.arrived_s = self.undelayed_arrived_s = 0.0
+        self.cause_s = -math.inf
+        """The recorded time of the packet that the current turn replies to."""
+        self.shift_s = self.undelayed_shift_s = 0.0
+
+
+class UndelayedReplay:
+    """Works out when the packets of a finished causal replay would have arrived without misses.
+
+    It repeats the schedule of `CausalReplay` twice: with the real arrivals, and with each packet's
+    time in the network reduced by the delay that its misses added.
+    """
+
+    def __init__(self, flows: int, travel_s: float) -> None:
+        self._connections: list[_Connection | None] = [None] * flows
+        self._travel_s = travel_s
+
+    def arrivals_s(
+        self,
+        flows: list[int],
+        connections: list[int],
+        times_s: list[float],
+        arrivals_s: list[float],
+        added_s: list[float],
+    ) -> list[float]:
+        """Return the undelayed arrival time of each of the next packets, or NaN for a lost one."""
+        undelayed_s: list[float] = []
+        for i, flow in enumerate(flows):
+            state = self._connections[connections[i]]
+            if state is None:
+                state = self._connections[connections[i]] = _Connection()
+            if flow != state.flow:
+                state.flow = flow
+                state.cause_s = state.recorded_s
+                state.shift_s = state.arrived_s - state.recorded_s
+                state.undelayed_shift_s = state.undelayed_arrived_s - state.recorded_s
+            state.recorded_s = sent_s = undelayed_sent_s = times_s[i]
+            if sent_s - state.cause_s <= REPLY_WITHIN_S:
+                sent_s += state.shift_s
+                undelayed_sent_s += state.undelayed_shift_s
+            state.sent_s = sent_s = max(sent_s, state.sent_s)
+            state.undelayed_sent_s = undelayed_sent_s = max(
+                undelayed_sent_s, state.undelayed_sent_s
+            )
+            took_s = arrivals_s[i] - sent_s
+            undelayed_took_s = took_s - added_s[i]
+            undelayed_s.append(undelayed_sent_s + undelayed_took_s)
+            state.arrived_s = sent_s + self._waited_for_s(took_s)
+            state.undelayed_arrived_s = undelayed_sent_s + self._waited_for_s(undelayed_took_s)
+        return undelayed_s
+
+    def _waited_for_s(self, took_s: float) -> float:
+        """Return how long a reply waits for a request that takes `took_s`, which is NaN if lost."""
+        took_s += self._travel_s
+        return took_s if took_s < ARRIVAL_TIMEOUT_S else ARRIVAL_TIMEOUT_S

@@ -83,7 +83,7 @@ def test_class_and_load_are_the_last_columns(tmp_path, key):
 def test_each_policy_shows_its_own_modes(tmp_path, policy, first_loads):
     packets = [(i / 200, i) for i in range(100)]
     plan = experiment(packets=packets, policy=policy, table__size=100, timing="ideal")
-    result, policies = simulate_whole(plan, tmp_path / "e.csv")
+    result, policies, _ = simulate_whole(plan, tmp_path / "e.csv")
     found = {}
     for row in rows_of(tmp_path / "e.csv"):
         if row["event"] == "mode":

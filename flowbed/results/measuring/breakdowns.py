@@ -1,7 +1,6 @@
 """Computes the nested parts of a result, such as its time series and its list of sources."""
 
 import math
-from array import array
 from collections import Counter
 from itertools import pairwise
 from typing import NamedTuple
@@ -188,23 +187,6 @@ def by_switch(recorder: Recorder) -> Result:
             },
         }
         for name, switch in recorder.controller.switches.items()
-    }
-
-
-def delay_statistics(delays_s: "array[float]") -> Result:
-    """Return the mean, median, 99th percentile and maximum of some delays, in milliseconds."""
-    delays_ms = np.maximum(np.frombuffer(delays_s or array("d", [0])), 0) * 1000
-    ordered = np.sort(delays_ms)
-    last = len(delays_ms) - 1
-    statistics = (
-        delays_ms.mean(),
-        ordered[last // 2],
-        ordered[math.ceil(last * 0.99)],
-        ordered[last],
-    )
-    return {
-        k: round(float(v), 3)
-        for k, v in zip(("mean", "p50", "p99", "max"), statistics, strict=True)
     }
 
 

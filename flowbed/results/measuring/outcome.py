@@ -5,6 +5,7 @@ Every number in the result must be declared in `metrics/catalog.py`.
 
 import dataclasses
 import math
+from array import array
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -18,11 +19,13 @@ from flowbed import __version__
 from flowbed.inputs.traces.trace import Array
 from flowbed.results.measuring import breakdowns as parts
 from flowbed.results.measuring.breakdowns import SentPackets, by_source
+from flowbed.results.measuring.delays import ApplicationDelays, Delays, FlowDelays
 from flowbed.results.measuring.recorder import Recorder
 from flowbed.results.measuring.sampling import scale_up
 from flowbed.results.result import FORMAT, Result
 from flowbed.scenario.experiment import Experiment
 from flowbed.scenario.policy.review import eviction_order, shared_state
+from flowbed.traffic.causal import UndelayedReplay
 
 
 class PromptTraffic(NamedTuple):
@@ -50,6 +53,8 @@ class Outcome:
     dropped: Counter[str] = field(default_factory=Counter)
     """Drops that live switches counted by reason, without identifying the packets."""
     prompt: PromptTraffic | None = None
+    hit_s: float = 0.0
+    """The time that causal replay added to each arrival, if the engine forwards hits instantly."""
     duplicates: int = 0
     partial: bool = False
     restarts: list[Result] = field(default_factory=list)
@@ -72,8 +77,13 @@ def _unseen_drops(outcome: Outcome, waiting: int, missing: int) -> Counter[str]:
     return unseen + Counter(lost=missing - unseen.total())
 
 
-def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -> Result:
-    """Return the result of a finished run, scaled up to the whole traffic if it was sampled."""
+def build_result(
+    experiment: Experiment, recorder: Recorder, outcome: Outcome
+) -> tuple[Result, FlowDelays]:
+    """Return the result of a finished run, and the totals of each of its flows.
+
+    If the run was sampled, the result is scaled up to the whole traffic.
+    """
     scenario = experiment.scenario
     controller = recorder.controller
     source_counters = recorder.source_counters
@@ -118,6 +128,13 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
     for switch in controller.switches.values() if counters.reply_rules else ():
         for rule in switch.table.rules.values():
             switch.table.look_for_hit(rule)
+    traffic = experiment.traffic
+    causal = scenario.replay == "causal" and not experiment.policy.optimal
+    undelayed = UndelayedReplay(len(traffic.flows), outcome.hit_s) if causal else None
+    delays = ApplicationDelays(
+        traffic, recorder, outcome.delivered_s, outcome.answered_s, undelayed
+    )
+    sources = by_source(experiment, sent, source_counters, unseen, not_dropped - prompt.delivered)
     result = {
         "format": FORMAT,
         "flowbed": __version__,
@@ -149,7 +166,7 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
         "duplicates": outcome.duplicates,
         "dropped": dict(sorted((seen + unseen).items())),
         "flows": len(flows) + len(set(packets.flow[list(sent.answered_s)].tolist())),
-        "connections": int(np.count_nonzero(np.bincount(experiment.traffic.connections()[flows]))),
+        "connections": int(np.count_nonzero(np.bincount(delays.connections[flows]))),
         "repeat_misses": sum(source_counters.repeats()),
         "mean_occupancy": parts.mean_occupancy(samples[0], samples[-1]),
         "peak_occupancy": switches[experiment.watch]["peak_occupancy"],
@@ -160,8 +177,9 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
         "reply_hit_share": counters.reply_rules_hit / counters.reply_rules
         if counters.reply_rules
         else None,
-        "miss_delay_ms": parts.delay_statistics(recorder.delays_s or recorder.backlog_delays_s),
-        "install_delay_ms": parts.delay_statistics(recorder.install_delays_s),
+        "miss_delay_ms": _statistics(recorder.delays_s or recorder.backlog_delays_s),
+        "install_delay_ms": _statistics(recorder.install_delays_s),
+        **delays.of_run(),
         "control_messages": controller.context.costs.messages,
         "control_bytes": controller.context.costs.bytes,
         "drop_flow_rate": counters.drop_flows
@@ -170,9 +188,7 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
         "warnings": warnings,
         "restarts": outcome.restarts,
         "classes": parts.by_class(experiment, controller, packets),
-        "sources": by_source(
-            experiment, sent, source_counters, unseen, not_dropped - prompt.delivered
-        ),
+        "sources": [own | more for own, more in zip(sources, delays.of_sources(), strict=True)],
         "hosts": parts.by_host(controller),
         "switches": switches,
         "periods": parts.by_period(experiment, recorder),
@@ -186,7 +202,13 @@ def build_result(experiment: Experiment, recorder: Recorder, outcome: Outcome) -
         "scenario": scenario.model_dump(mode="json"),
     }
     sampler = scenario.sampler
-    return scale_up(experiment, sampler, source_counters, result) if sampler else result
+    if sampler:
+        result = scale_up(experiment, sampler, source_counters, result)
+    return result, delays.flows
+
+
+def _statistics(delays_s: "array[float]") -> Result:
+    return Delays(np.frombuffer(delays_s)).statistics()
 
 
 def _hit_ratio(missed: int, total: int) -> float | None:

@@ -25,6 +25,8 @@ from flowbed.traffic.placement import Traffic
 
 NumberOf = Callable[[Packet], int]
 """Returns a packet's index in the traffic, or -1. An echo reply has the index of its request."""
+IsReply = Callable[[Packet], bool]
+"""Returns whether a packet is an echo reply."""
 
 AFTER_HANDOVER_S = 5.0
 """How long after a handover the misses count as `misses_first_5_s`."""
@@ -33,7 +35,9 @@ AFTER_HANDOVER_S = 5.0
 class SourceCounters:
     """Counts misses by rule key, and packet-ins and drops by traffic source."""
 
-    def __init__(self, traffic: Traffic, warm_up_s: float, number_of: NumberOf) -> None:
+    def __init__(
+        self, traffic: Traffic, warm_up_s: float, number_of: NumberOf, is_reply: IsReply
+    ) -> None:
         self.first = int(np.searchsorted(traffic.packets.time_s, warm_up_s))
         """The index of the first packet after the warm-up."""
         self.missed: dict[Flow, int] = {}
@@ -46,13 +50,23 @@ class SourceCounters:
         """The dropped packets of each source, by reason."""
         self.strays: Counter[str] = Counter()
         """Drops, by reason, of packets that belong to no source, such as those from `run --cli`."""
+        self.missed_serials = array("i")
+        """The serial of the packet of each miss."""
         self._number_of = number_of
+        self._is_reply = is_reply if traffic.pings else None
         self._sources: bytes = traffic.sources()[traffic.packets.flow].tobytes()
 
     def note_miss(self, packet: Packet, key: Flow) -> None:
         self.missed[key] = self.missed.get(key, 0) + 1
-        if 0 <= (number := self._number_of(packet)) < len(self._sources):
-            self.packet_ins[self._sources[number]] += 1
+        if (serial := self.serial_of(packet)) >= 0:
+            self.packet_ins[self._sources[serial >> 1]] += 1
+            self.missed_serials.append(serial)
+
+    def serial_of(self, packet: Packet) -> int:
+        """Return twice a packet's index, plus 1 for an echo reply, or -1 for a stray packet."""
+        if not 0 <= (number := self._number_of(packet)) < len(self._sources):
+            return -1
+        return 2 * number + (1 if self._is_reply and self._is_reply(packet) else 0)
 
     def note_drop(self, packet: Packet, reason: str) -> None:
         if not 0 <= (number := self._number_of(packet)) < len(self._sources):
@@ -133,7 +147,9 @@ class Snapshot(NamedTuple):
 class Recorder:
     """Collects a run's snapshots and miss delays."""
 
-    def __init__(self, experiment: Experiment, controller: Controller, number_of: NumberOf) -> None:
+    def __init__(
+        self, experiment: Experiment, controller: Controller, number_of: NumberOf, is_reply: IsReply
+    ) -> None:
         self.controller = controller
         self.warm_up_s = experiment.scenario.warm_up_s
         self.warm = not self.warm_up_s
@@ -142,12 +158,14 @@ class Recorder:
         """Callbacks that run when the warm-up ends. An engine saves its own counters in one."""
         self.handovers_s = handover_times_s(experiment.topology, experiment.duration_s)
         self.source_counters = source_counters = SourceCounters(
-            experiment.traffic, self.warm_up_s, number_of
+            experiment.traffic, self.warm_up_s, number_of, is_reply
         )
         controller.context.on_miss = source_counters.note_miss
         controller.context.on_drop = source_counters.note_drop
         self.delays_s = array("d")
         """For each miss, the time until its packet left the switch at which it missed."""
+        self.waited_serials = array("i")
+        """The serial of the packet of each of `delays_s`."""
         self.backlog_delays_s = array("d")
         """Delays of packets that missed during the warm-up and left the switch after it ended.
 
@@ -171,10 +189,11 @@ class Recorder:
         """The size of each shared class attribute of the policy at the start of the run."""
         self._classes = range(len(experiment.scenario.classes.names()))
 
-    def note_release(self, missed_s: float, left_s: float) -> None:
+    def note_release(self, packet: Packet, missed_s: float, left_s: float) -> None:
         """Record the delay of a packet that missed at `missed_s` and left at `left_s`."""
         if missed_s >= self.warm_up_s or not self.warm_up_s:
             self.delays_s.append(left_s - missed_s)
+            self.waited_serials.append(self.source_counters.serial_of(packet))
         elif self.warm:
             self.backlog_delays_s.append(left_s - missed_s)
 

@@ -110,7 +110,9 @@ def _unscaled(key: str, label: str, description: str, unit: Unit, **fields: Any)
     return Metric(key, label, *kind, description)._replace(**fields)
 
 
-def _delay(key: str, label: str, definition: str, **fields: dict[str, Any]) -> list[Metric]:
+def _delay(
+    key: str, label: str, definition: str, summary: bool = True, **fields: dict[str, Any]
+) -> list[Metric]:
     """Declare the mean, median, 99th percentile and maximum of a delay.
 
     `fields` maps a statistic's name, such as `p99`, to further `Metric` fields for that statistic.
@@ -122,7 +124,7 @@ def _delay(key: str, label: str, definition: str, **fields: dict[str, Any]) -> l
             f"{name} {label}",
             f"The {words} of {definition}.",
             Unit.MS,
-            summary=True,
+            summary=summary,
             group=label,
             hide_if_zero=True,
             **fields.get(name, {}),
@@ -324,6 +326,44 @@ _POLICY = Section("The policy's own metrics",
         Unit.NUMBER, better=Better.NEITHER, warm_up=WarmUp.UNAFFECTED),
 ])
 
+def _felt(prefix: str, whose: str) -> list[Metric]:
+    """Declare the delays and the reordering of the whole traffic, or of one source."""
+    summary = not prefix
+    return [
+        *_delay(f"{prefix}packet_delay_ms", "packet delay",
+            f"the delay that misses added to each of {whose} delivered packets", summary),
+        *_delay(f"{prefix}first_packet_delay_ms", "first-packet delay",
+            f"that delay for the first packet of each of {whose} flows", summary),
+        *_delay(f"{prefix}completion_delay_ms", "completion delay",
+            f"how much later each of {whose} connections ended than if nothing had missed",
+            summary),
+        _detail(f"{prefix}reordered", "reordered packets",
+            f"Those of {whose} packets that arrived before an earlier packet of their flow.",
+            warm_up=WarmUp.RESTARTED, summary=summary, rare=True),
+    ]
+
+
+_APPLICATIONS = Section("What applications feel",
+    "A packet's added delay is the sum of its waits after each miss, over its whole path. It is 0 "
+    "for a packet that only hit. Link delays are not part of it. Lost packets are left out, so "
+    "read these metrics together with `loss`. So are the packets of your own programs on the hosts "
+    "and, for the first-packet delay, flows that began in the warm-up. A connection is a flow with "
+    "its reverse flow, and it ends when its last packet arrives. Completion means little without "
+    "`--replay causal`, because a recorded reply does not wait for its delayed request. Even "
+    "causal replay has no retransmissions. `--flows FILE` gives [a row for each flow](#flows).",
+    _felt("", "the traffic's"))
+
+_QUANTILES = Section("Distributions of delay",
+    "`delay_quantiles` has points of the three distributions above, as lists of equal length. A "
+    "list is empty if there was nothing to measure.", [
+    _unscaled("delay_quantiles.shares.*", "share",
+        "The share of the packets, flows or connections at each point.", Unit.RATIO,
+        better=Better.NEITHER, warm_up=WarmUp.UNAFFECTED),
+    *(_unscaled(f"delay_quantiles.{name}_ms.*", name.replace("_", " "),
+        "The delay that this share does not exceed.", Unit.MS)
+      for name in ("packet_delay", "first_packet_delay", "completion_delay")),
+], breakdown=True)
+
 _SOURCES = Section("Sources",
     "`sources` is a list with an object for each traffic source, which also names the source's "
     "`kind`. For a ping, the packet-ins, drops and loss include the echo replies.", [
@@ -343,6 +383,7 @@ _SOURCES = Section("Sources",
         "The source's packets that were dropped for one reason. In a live run, a switch counts "
         "its drops by reason but not by source. If flowbed cannot tell which reason applies to "
         "which source, it reports the reason `other`.", names=tuple(DROP_REASONS)),
+    *_felt("sources.*.", "the source's"),
 ])
 
 _PINGS = Section("Pings",
@@ -515,6 +556,7 @@ SECTIONS = [
     _PACKETS,
     _CONTROLLER,
     _COSTS,
+    _APPLICATIONS,
     _POLICY,
     _SOURCES,
     _PINGS,
@@ -524,4 +566,5 @@ SECTIONS = [
     _CLASSES,
     _BATCHES,
     _CACHE,
+    _QUANTILES,
 ]
