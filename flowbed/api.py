@@ -6,7 +6,7 @@ in place of hyphens.
 
 import dataclasses
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Unpack
@@ -19,9 +19,15 @@ from flowbed.inputs.traces.trace import Trace
 from flowbed.progress import Progress
 from flowbed.results import result as stored
 from flowbed.results.flows import check_writable, flow_columns, write_flows
-from flowbed.results.metrics import Metric
-from flowbed.results.metrics.chosen import MetricNames, chosen_metrics, described, text_of
+from flowbed.results.metrics.chosen import (
+    MetricNames,
+    chosen_metrics,
+    described,
+    measured_metrics,
+    text_of,
+)
 from flowbed.results.objects import Result, Results
+from flowbed.results.summary.command import Request, command_of
 from flowbed.scenario.builder import (
     ExperimentBuilder,
     PathLike,
@@ -266,7 +272,7 @@ def _finish_all(
     jobs: list[Experiment],
     out: Path | None,
     progress: Progress,
-    metrics: Sequence[Metric] = (),
+    request: Request,
 ) -> Results:
     """Write a sweep's report and report its warnings. Raise RunError if any job failed."""
     from flowbed.studies.sweep import result_of
@@ -274,8 +280,18 @@ def _finish_all(
     pairs = zip(contents, jobs, strict=True)
     results = Results(
         [result_of(job, content) for content, job in pairs],
-        [text_of(metric) for metric in metrics],
+        request,
     )
+    try:
+        measured_metrics(request.metrics, contents)
+    except InputError as unknown:
+        if out:
+            stored.save(out / "results.json", contents)
+            request._replace(metrics=()).save(out)
+        kept = f". The finished simulations are kept in {out}, and will be reused" if out else ""
+        refusal = InputError(f"{unknown}{kept}")
+        vars(refusal)["result"] = Results(list(results), request._replace(metrics=()))
+        raise refusal from None
     if out:
         results.report(out)
     progress.warn(warning for content in contents for warning in content["warnings"])
@@ -327,6 +343,7 @@ def compare(
     With `out`, the report and each finished simulation are saved in that folder, and a later call
     reuses those simulations unless `fresh` is true. The other arguments are those of `simulate`.
     """
+    arguments = dict(locals())
     from flowbed.results.summary.verdicts import SEEDS_CHANGE_NOTHING, unchanged_by_seeds
     from flowbed.studies.grid import Grid, jobs_of, policies_of
     from flowbed.studies.sweep import check_workers, sweep
@@ -367,7 +384,9 @@ def compare(
         contents = run_all(jobs, folder and folder / "cells")
     for content in unchanged_by_seeds(contents):
         content["warnings"] = [*content["warnings"], SEEDS_CHANGE_NOTHING]
-    return _finish_all(contents, jobs, folder, progress, metrics)
+    command = command_of("compare", arguments | {"shared": None} | shared)
+    request = Request(command, [text_of(each) for each in metrics])
+    return _finish_all(contents, jobs, folder, progress, request)
 
 
 @_with_flags
@@ -393,6 +412,7 @@ def size(
     of the smallest that meets the limits. If no size meets the limits, `result.size["found"]` is
     false. The other arguments are those of `compare`.
     """
+    arguments = dict(locals())
     from flowbed.studies.curves.points import LruSizeGuide
     from flowbed.studies.grid import policies_of, specs_of
     from flowbed.studies.sizing import SizeSearch, checked_limits, find_sizes
@@ -429,7 +449,8 @@ def size(
         base.varied(spec, content["table_size"])
         for spec, content in zip(specs, contents, strict=True)
     ]
-    return _finish_all(contents, jobs, folder, progress)
+    command = command_of("size", arguments | {"flags": None} | flags)
+    return _finish_all(contents, jobs, folder, progress, Request(command))
 
 
 def curves(

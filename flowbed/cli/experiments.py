@@ -59,7 +59,7 @@ def _call_api(name: str, arguments: dict[str, Any], terminal: TerminalProgress) 
     if as_json:
         print(json.dumps(content))
     else:
-        _show(content)
+        _show(content, arguments.get("metric"))
     if name != "run" and not arguments.get("scheduler"):
         terminal.note(_which_core())
     for warning in dict.fromkeys(terminal.warnings):
@@ -77,9 +77,10 @@ def _which_core() -> str:
     return "Simulated with the compiled core."
 
 
-def _show(content: Any) -> None:
+def _show(content: Any, metric_names: list[str] | None = None) -> None:
     """Print a sweep's tables and its verdicts on the policies, or the summary of a single run."""
     from flowbed.cli.display import show_by_traffic, show_table
+    from flowbed.results.metrics.chosen import measured_metrics
     from flowbed.results.summary.tables import sources, standings, summary, terminal_headers
     from flowbed.results.summary.verdicts import verdicts
 
@@ -90,11 +91,14 @@ def _show(content: Any) -> None:
             print("\n".join(tuning_notes(content)))
             headers, rows = tuning_table(content)
             show_by_traffic(headers, rows, headers[1:], [])
-        first, *optional = terminal_headers()
-        show_by_traffic(*standings(content), ["policy", "size", first], optional)
+        chosen = measured_metrics(metric_names, content)
+        headers = terminal_headers("", chosen)
+        count = len(chosen) or 1
+        always = ["policy", "size", *headers[:count]]
+        show_by_traffic(*standings(content, chosen), always, headers[count:])
         first, *optional = terminal_headers("sources")
-        show_by_traffic(*sources(content), ["policy", "size", "source", first], optional)
-        print("\n".join(verdicts(content)))
+        show_by_traffic(*sources(content, chosen), ["policy", "size", "source", first], optional)
+        print("\n".join(verdicts(content, chosen)))
     else:
         show_table(None, summary(content), 2)
 
@@ -263,16 +267,21 @@ def report(
         Path,
         Argument(metavar="DIR", help="A folder that was given as --out to run, sim or compare."),
     ],
+    metric: _Metrics = None,
 ) -> None:
     """Write an HTML report from saved results.
 
-    The report covers the results in DIR and in the folders directly inside it.
+    The report covers the results in DIR and in the folders directly inside it. Without
+    --metric, the report has the metrics that the sweep was given.
     """
-    from flowbed.results.report import read_folder, write_report
+    from flowbed.results.metrics.chosen import measured_metrics
+    from flowbed.results.report import read_folder, request_of, write_report
 
     results = read_folder(folder)
+    request = request_of(folder)
     try:
-        print(write_report(results, folder))
+        metrics = measured_metrics(metric or request.metrics, results)
+        print(write_report(results, folder, metrics, request))
     except (KeyError, TypeError, IndexError) as error:
         raise InputError(f"{folder}: a result is incomplete or damaged: {error!r}") from None
 

@@ -12,7 +12,8 @@ from controlplane.errors import InputError
 from flowbed.inputs.textfile import make_folder
 from flowbed.results import result as stored
 from flowbed.results.metrics import Metric
-from flowbed.results.metrics.chosen import MetricNames, measured_metrics
+from flowbed.results.metrics.chosen import MetricNames, described, measured_metrics
+from flowbed.results.summary.command import Request
 from flowbed.results.summary.comparisons import entries
 from flowbed.results.summary.tables import flat, html_table, standings, summary
 
@@ -113,9 +114,9 @@ class Results(Sequence[Result]):
     """A sequence of results, as `compare` and `size` return it."""
 
     def __init__(
-        self, contents: Sequence[Result | dict[str, Any]], metrics: Sequence[str] = ()
+        self, contents: Sequence[Result | dict[str, Any]], request: Request | None = None
     ) -> None:
-        self._metric_names = metrics
+        self._request = request or Request()
         self._results = [each if isinstance(each, Result) else Result(each) for each in contents]
         self._contents = [dict(each) for each in self._results]
 
@@ -125,7 +126,7 @@ class Results(Sequence[Result]):
     def __getitem__(self, index: slice) -> "Results": ...
     def __getitem__(self, index: int | slice) -> "Result | Results":
         if isinstance(index, slice):
-            return Results(self._results[index], self._metric_names)
+            return Results(self._results[index], self._request._replace(command=""))
         return self._results[index]
 
     def __len__(self) -> int:
@@ -143,7 +144,7 @@ class Results(Sequence[Result]):
 
     def _metrics(self, names: MetricNames = None) -> list[Metric]:
         """Return the named metrics, or else the metrics that the sweep was given."""
-        return measured_metrics(self._metric_names if names is None else names, self._contents)
+        return measured_metrics(self._request.metrics if names is None else names, self._contents)
 
     def verdicts(self, metric: MetricNames = None) -> list[dict[str, Any]]:
         """Return the entries of `verdicts.json`.
@@ -157,20 +158,25 @@ class Results(Sequence[Result]):
         """Return the report's figures, by the names of their files."""
         from flowbed.results.report import named_plots
 
-        return {
-            plot.name: plot.figure for _, plots in named_plots(self._contents) for plot in plots
-        }
+        named = named_plots(self._contents, self._metrics())
+        return {plot.name: plot.figure for _, plots in named for plot in plots}
 
     def report(self, folder: str | PathLike[str], metric: MetricNames = None) -> Path:
-        """Write `results.json` and the report into a folder, and return the page's path."""
+        """Write `results.json` and the report into a folder, and return the page's path.
+
+        `metric` is one key or several, and replaces the sweep's own metrics in this report.
+        """
         from flowbed.results.report import write_report
 
         make_folder(Path(folder))
         stored.save(Path(folder) / "results.json", self._contents)
-        return write_report(self._contents, Path(folder), self._metrics(metric))
+        self._request.save(Path(folder))
+        return write_report(self._contents, Path(folder), self._metrics(metric), self._request)
 
     def __repr__(self) -> str:
         return "\n".join(map(repr, self))
 
     def _repr_html_(self) -> str:
-        return html_table(*standings(self._contents))
+        return html_table(
+            *standings(self._contents, [described(each) for each in self._request.metrics])
+        )

@@ -16,6 +16,7 @@ from collections.abc import Callable, Mapping, Sequence
 from controlplane.errors import InputError, suggest
 from controlplane.settings import MAX_TABLE_SIZE
 from flowbed.results.metrics import Better, Unit, metric_keys, metric_of, metric_values
+from flowbed.results.metrics.chosen import POLICY_METRICS
 from flowbed.results.result import Result
 from flowbed.scenario.experiment import Experiment
 from flowbed.studies.curves.points import LruSizeGuide
@@ -30,7 +31,7 @@ def checked_limits(limits: object, example: Experiment) -> dict[str, float]:
         raise InputError("give a limit, such as --limit repeat_misses=1000")
     known = metric_keys(len(example.scenario.traffic))
     for key, value in limits.items():
-        if key not in known:
+        if key not in known and not str(key).startswith(POLICY_METRICS):
             inner = [name for name in known if name.startswith(f"{key}.")]
             hint = f"choose from {', '.join(inner)}" if inner else suggest(str(key), known)
             raise InputError(f"--limit {key}: a result has no such metric; {hint}")
@@ -52,7 +53,7 @@ def _is_lower_limit(key: str) -> bool:
 def _log_excess(key: str, value: float, limit: float) -> float:
     """Return how far a value violates its limit, on a log scale. At 0 or less, the limit is met."""
     if not _is_lower_limit(key):
-        return math.log1p(value) - math.log1p(limit)
+        return math.copysign(math.log1p(abs(value)), value) - math.log1p(limit)
     if metric_of(key).unit is Unit.RATIO:  # A hit ratio is compared as misses per million.
         return math.log1p((1 - value) * 1e6) - math.log1p((1 - limit) * 1e6)
     return math.log1p(limit) - math.log1p(value)
@@ -110,6 +111,13 @@ class SizeSearch:
         return other
 
     def add(self, size: int, result: Result) -> None:
+        recorded = [POLICY_METRICS + name for name in result.get("policy_metrics", ())]
+        for key in () if result["error"] else self._limits:
+            if key.startswith(POLICY_METRICS) and key not in recorded:
+                raise InputError(
+                    f"--limit {key}: {result['policy']} did not record this metric; "
+                    f"the policy recorded {', '.join(recorded) or 'nothing'}"
+                )
         self._results[size] = result
 
     def _excess(self, size: int) -> float:

@@ -169,7 +169,7 @@ def test_the_verdict_the_table_and_the_plots_have_the_same_means(tmp_path):
     text, table = said(results), (tmp_path / "results.tex").read_text()
     assert f"it sent {ours:,.0f}, which is" in text
     assert "Ours does worse on p99 miss delay" in text
-    assert f"Ours & 200 & {ours:,.0f} $\\pm$" in table
+    assert rf"Ours & 200 & \textbf{{{round(ours, -1):,.0f} $\pm$" in table
     assert (
         r"{[}{*}{]} 50\% a\_b \& \$c\textasciicircum{}2\$ \textless{}\#\textgreater{}"
         r"\textasciitilde{}\textbackslash{}\{ & 200"

@@ -201,7 +201,7 @@ _CONTROLLER = Section("The controller",
         "table miss. It is computed from the switch's own counters, which return to 0 if the "
         "switch restarts. The value is null if the switch received no packet.",
         Unit.RATIO, better=Better.HIGHER, summary=True, table=6, terminal=3, latex=3,
-        plot="The fraction of the packets that passed the watched switch without a miss."),
+        plot="The percentage of the packets that passed the watched switch without a miss."),
     _unscaled("byte_hit_share", "byte hit ratio",
         "The hit ratio, counted in bytes.",
         Unit.RATIO, better=Better.HIGHER, summary=True, table=7),

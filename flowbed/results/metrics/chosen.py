@@ -11,9 +11,11 @@ MetricNames = str | Iterable[str] | None
 """One key or several, each of which may end in `:lower` or `:higher`."""
 
 POLICY_METRICS = "policy_metrics."
-_OPEN_ENDED = "hosts", "classes", "periods", "timeouts", "series", "batches", "queue"
+_LISTS = "periods", "timeouts", "series", "delay_quantiles"
+_OPEN_ENDED = "hosts", "classes", "batches", "queue", *_LISTS
 """The parts of a result whose names or indexes are known only after the run."""
-_LISTS = "periods", "timeouts", "series"
+_TAKEN_HEADERS = {"traffic", "policy", "size", "source", "evicts by", *(m.header for m in METRICS)}
+"""A policy's metric with one of these names is shown by its whole key."""
 
 
 def _known_keys(source_count: int, switches: Sequence[str]) -> list[str]:
@@ -41,7 +43,7 @@ def _is_open_ended(key: str) -> bool:
         return key != POLICY_METRICS
     names = [name for name, part in zip(key.split("."), pattern, strict=True) if part == "*"]
     if pattern[0] in _LISTS:
-        return names[0].isdecimal()
+        return bool(names) and names[0].isdecimal()
     return pattern[0] in _OPEN_ENDED
 
 
@@ -63,10 +65,13 @@ def _hint(key: str, known: list[str], source_count: int, switches: Sequence[str]
 def _label(key: str, declared: Metric) -> str:
     """Return a label that names the source or switch too, such as "loss of source 1"."""
     if key.startswith(POLICY_METRICS):
-        return key.removeprefix(POLICY_METRICS)
+        name = key.removeprefix(POLICY_METRICS)
+        if name in _TAKEN_HEADERS:
+            return key
+        return name if name.isprintable() else repr(name)
     owner, *path = key.split(".")
     if "*" not in declared.key:
-        return declared.label
+        return key if owner == "prompt" else declared.label
     if owner not in ("sources", "switches", "dropped"):
         return key
     label = f"{declared.label} as {path[-1]}" if declared.names else declared.label
@@ -118,12 +123,15 @@ def chosen_metrics(names: MetricNames, source_count: int, switches: Iterable[str
 
 
 def measured_metrics(names: MetricNames, results: Sequence[Result]) -> list[Metric]:
-    """Return the chosen metrics. Raise InputError if none of these results has one of them."""
+    """Return the chosen metrics. Raise InputError if none of these results has one of them.
+
+    If a run failed, a missing value is no error, because the failure is the cause to report.
+    """
     source_count = max((len(result["sources"]) for result in results), default=0)
     switches = (name for result in results for name in result.get("switches", ()))
     metrics = chosen_metrics(names, source_count, switches)
     for key in (metric.key for metric in metrics):
-        if any(value_of(result, key) is not None for result in results):
+        if any(result["error"] or value_of(result, key) is not None for result in results):
             continue
         if not key.startswith(POLICY_METRICS):
             raise InputError(f"--metric {key}: none of these runs has a value for this metric")
@@ -141,5 +149,12 @@ def text_of(metric: Metric) -> str:
     return metric.key if is_plain else f"{metric.key}:{metric.better.value}"
 
 
+def needs_causal_replay(key: str, results: Iterable[Result]) -> bool:
+    """Return whether `key` is a completion delay, and one of these runs has recorded replay."""
+    is_completion = "completion_delay_ms" in key.split(".") and not key.startswith(POLICY_METRICS)
+    return is_completion and any(r["scenario"].get("replay") != "causal" for r in results)
+
+
+COMPLETION_CAVEAT = "completion means little without causal replay"
 PACKET_INS = described("packet_ins")
 """The headline metric if the user chooses none."""

@@ -1,5 +1,6 @@
 """The types with which `catalog.py` declares the metrics."""
 
+import math
 from collections.abc import Callable, Mapping
 from enum import Enum
 from typing import Any, NamedTuple
@@ -127,6 +128,17 @@ class Metric(NamedTuple):
             return f"{value:,.0f}" if 1e5 <= abs(value) < 1e15 else f"{value:,.6g}"
         places = 1 if self.time_unit else 0
         return f"{value:.1g}" if 0 < abs(value) < 10**-places else f"{value:,.{places}f}"
+
+    def format_to(self, value: float, resolution: float) -> str:
+        """Format a value down to the second significant digit of `resolution`, which is above 0.
+
+        A count has no decimals unless `resolution` is below 1.
+        """
+        scale = 100 if self.unit is Unit.RATIO else 1
+        places = min(1 - math.floor(math.log10(float(f"{scale * resolution:.2g}"))), 9)
+        if self.unit in (Unit.COUNT, Unit.BYTES, Unit.BITS) and resolution >= 1:
+            places = min(places, 0)
+        return f"{round(scale * value, places):z,.{max(places, 0)}f}" + "%" * (scale == 100)
 
     def format_with_unit(self, value: float) -> str:
         """Write a value for a sentence, such as "1.5 ms" or "2.31 MB"."""

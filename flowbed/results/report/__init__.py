@@ -9,31 +9,44 @@ from controlplane.errors import InputError
 from flowbed.inputs.textfile import write_atomically
 from flowbed.results import result
 from flowbed.results.metrics import Metric
+from flowbed.results.metrics.chosen import COMPLETION_CAVEAT, needs_causal_replay, text_of
 from flowbed.results.report.figures import figures
 from flowbed.results.report.latex import tabular
 from flowbed.results.report.page import Page
 from flowbed.results.report.plot import Plot, look, undrawable
+from flowbed.results.report.setup import setup_rows
 from flowbed.results.report.tuning import tuning_notes, tuning_table
 from flowbed.results.result import FORMULA_STARTS
+from flowbed.results.summary.command import Request, saved_request
 from flowbed.results.summary.comparisons import entries
 from flowbed.results.summary.groups import every_run_set, grouped
 from flowbed.results.summary.intervals import has_spread, trial_name, trials
-from flowbed.results.summary.tables import flat, pings, sources, standings, switches
+from flowbed.results.summary.tables import flat, paper_table, pings, sources, standings, switches
 from flowbed.results.summary.verdicts import verdicts
 
 
-def read_folder(folder: Path) -> list[result.Result]:
-    """Return the results in a folder and in the folders directly inside it."""
+def _result_files(folder: Path) -> list[Path]:
     files = [
         *folder.glob("results.json"),
         *folder.glob("result.json"),
         *sorted(folder.glob("*/result.json")),
         *sorted(folder.glob("*/results.json")),
     ]
-    files = files or sorted(folder.glob("cells/*.json"))  # An interrupted sweep has only these.
-    if not (results := [done for file in files for done in result.load(file)]):
+    return files or sorted(folder.glob("cells/*.json"))  # An interrupted sweep has only these.
+
+
+def read_folder(folder: Path) -> list[result.Result]:
+    """Return the results in a folder and in the folders directly inside it."""
+    if not (results := [done for file in _result_files(folder) for done in result.load(file)]):
         raise InputError(f"{folder}: no results here; give the --out of run, sim or compare")
     return results
+
+
+def request_of(folder: Path) -> Request:
+    """Return the request of a folder's first sweep. It has no command if there are other runs."""
+    first, *others = _result_files(folder)
+    request = saved_request(first.parent) if first.name == "results.json" else Request()
+    return request._replace(command="") if others else request
 
 
 def _as_text(value: object) -> object:
@@ -60,7 +73,9 @@ def _statistic(run_sets: Sequence[Sequence[result.Result]]) -> str:
     return "Each number is from one run."
 
 
-def named_plots(results: Sequence[result.Result]) -> Iterator[tuple[str, list[Plot]]]:
+def named_plots(
+    results: Sequence[result.Result], metrics: Sequence[Metric] = ()
+) -> Iterator[tuple[str, list[Plot]]]:
     """Yield the name of each workload or capture, with its figures.
 
     If there are several, each figure's file name starts with the number of its workload or capture.
@@ -71,54 +86,80 @@ def named_plots(results: Sequence[result.Result]) -> Iterator[tuple[str, list[Pl
         mark = " The values are estimated from a sample." * any(
             run_set[0].get("sample") for run_set in every_run_set(runs)
         )
+        plots: dict[str, Plot] = {}
         with look():
-            plots = [
-                plot._replace(name=prefix + plot.name, caption=plot.caption + mark)
-                for plot in figures(runs)
-            ]
-        yield traffic, plots
+            for plot in figures(runs, metrics):
+                name = prefix + plot.name
+                while name in plots:  # The names of two of a policy's metrics can give one name.
+                    name += "-2"
+                plots[name] = plot._replace(name=name, caption=plot.caption + mark)
+        yield traffic, list(plots.values())
+
+
+def _write_latex(
+    page: Page, results: Sequence[result.Result], metrics: Sequence[Metric], statistic: str
+) -> None:
+    note = f"{statistic} Bold marks a clear lead over every other policy."
+    if any(needs_causal_replay(metric.key, results) for metric in metrics):
+        note += f" These runs have recorded replay, and {COMPLETION_CAVEAT}."
+    for name, of in {"results": "", "sources": "sources"}.items():
+        if (table := paper_table(results, metrics, of)).rows:
+            text = tabular(table, note, metrics)
+            write_atomically(page.attachment(f"{name}.tex"), text.encode(errors="replace"))
+
+
+def _add_setup(page: Page, results: Sequence[result.Result], command: str) -> None:
+    page.heading("Set-up")
+    page.facts(setup_rows(results))
+    if command:
+        page.note("To repeat these runs, give this in the folder where they first ran:")
+        page.code(command)
+    else:
+        page.note(
+            "To repeat a run, save the `scenario` object of its JSON as a file, and give that file "
+            "to `flowbed sim` or `flowbed run`."
+        )
 
 
 def write_report(
-    results: Sequence[result.Result], folder: Path, metrics: Sequence[Metric] = ()
+    results: Sequence[result.Result], folder: Path, metrics: Sequence[Metric], request: Request
 ) -> Path:
     """Write the report and its files into an existing folder, and return the page's path."""
     page = Page("flowbed report", folder)
     write_csv(flat(results), page.attachment("results.csv"))
     result.save(page.attachment("verdicts.json"), entries(results, metrics))
     groups = grouped(results).values()
-    main = standings(results)
-    by_source = sources(results)
     statistic = _statistic([run_set for runs in groups for run_set in every_run_set(runs)])
-    for name, table in {"results": main, "sources": by_source}.items():
-        if table.rows:
-            text = tabular(table, statistic)
-            write_atomically(page.attachment(f"{name}.tex"), text.encode(errors="replace"))
-    for verdict in verdicts(results):
-        page.lead(verdict)
-    engines = dict.fromkeys(
-        r["engine"] + (f" with {r['timing']} timing" if r["timing"] else "") for r in results
-    )
-    page.note(f"The results are from {', and '.join(engines)}. {statistic}")
+    _write_latex(page, results, metrics, statistic)
+    _add_setup(page, results, request.with_metrics([text_of(metric) for metric in metrics]))
     for note in tuning_notes(results):
         page.note(note)
+    page.heading("Verdicts")
+    for verdict in verdicts(results, metrics):
+        page.lead(verdict)
+    page.note(statistic)
     for warning in dict.fromkeys(warning for r in results for warning in r["warnings"]):
         page.note(f"Warning: {warning}")
-    if boxes := undrawable("".join(label for runs in groups for label in runs)):
+    labels = [*(label for runs in groups for label in runs), *(metric.label for metric in metrics)]
+    if boxes := undrawable("".join(labels)):
         page.note(f"Warning: the figures' font lacks {boxes} and draws boxes; use other labels.")
     if any(r.get("times_modelled") for r in results):
         page.note("The traffic is from flow records, so its packets' times are modelled.")
     tables = {
-        "": main,
+        "": standings(results, metrics),
         "Tuning": tuning_table(results),
-        "Every source": by_source,
-        "Pings": pings(results),
-        "Every switch": switches(results),
+        "Every source": sources(results, metrics),
+        "Pings": pings(results, metrics),
+        "Every switch": switches(results, metrics),
     }
-    for traffic, plots in named_plots(results):
+    for traffic, plots in named_plots(results, metrics):
         page.heading(traffic)
-        page.figures(plots)
+        leading = [plot for plot in plots if plot.leads] or plots
+        page.figures(leading)
         for title, (headings, rows) in tables.items():
             if own := [row[1:] for row in rows if row[0] == traffic]:
                 page.table(headings[1:], own, title)
+        if rest := [plot for plot in plots if plot not in leading]:
+            with page.folded(f"More figures ({len(rest)})"):
+                page.figures(rest)
     return page.write()

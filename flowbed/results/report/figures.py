@@ -4,14 +4,19 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from itertools import accumulate
+from statistics import fmean
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
-from flowbed.results.metrics import METRICS, Metric, metric_of, value_of
+from flowbed.results.metrics import METRICS, Better, Metric, Unit, WarmUp, metric_of, value_of
+from flowbed.results.metrics.chosen import COMPLETION_CAVEAT, PACKET_INS, needs_causal_replay
 from flowbed.results.report.plot import (
     Plot,
+    as_percentages,
+    axis_title,
     bar_style,
     draw_estimates,
     error_bars,
@@ -22,7 +27,15 @@ from flowbed.results.report.plot import (
     wrapped,
 )
 from flowbed.results.result import Result
-from flowbed.results.summary.groups import Runs, RunSet, along, every_run, varied_options
+from flowbed.results.summary.comparisons import comparisons_of
+from flowbed.results.summary.groups import (
+    Runs,
+    RunSet,
+    along,
+    by_conditions,
+    every_run,
+    varied_options,
+)
 from flowbed.results.summary.intervals import (
     Estimate,
     averaged,
@@ -33,7 +46,7 @@ from flowbed.results.summary.intervals import (
     trials,
 )
 from flowbed.results.summary.tables import fullest
-from flowbed.results.summary.verdicts import OPTION_METRICS
+from flowbed.results.summary.verdicts import option_metrics
 from flowbed.scenario.policy.spec import OPTIMAL
 
 _LOAD_MODE_BANDS = (
@@ -45,6 +58,12 @@ _LONG_GAP_S = 600
 """If a time series has a step longer than this, its plot leaves out the time with no traffic."""
 _RATES = {"packet_ins": ("packet-ins per second", 1), "delivered_bits": ("delivered, Mbit/s", 1e-6)}
 """The axis label and the scale of each series that is drawn as a rate."""
+_DELAYS = {
+    "first_packet_delay_ms": ("first-packet delay", "flows"),
+    "packet_delay_ms": ("packet delay", "packets"),
+    "completion_delay_ms": ("completion delay", "connections"),
+}
+"""The label of each delay that has a distribution, and what the distribution counts."""
 
 
 def _styles(runs: Runs) -> dict[str, dict[str, Any]]:
@@ -60,7 +79,7 @@ def _styles(runs: Runs) -> dict[str, dict[str, Any]]:
     return styles
 
 
-def figures(runs: Runs) -> Iterator[Plot]:
+def figures(runs: Runs, chosen: Sequence[Metric] = ()) -> Iterator[Plot]:
     """Yield every figure for which these runs have data.
 
     Figures that show a single table size, such as time series, use the median of the sizes run.
@@ -79,17 +98,29 @@ def figures(runs: Runs) -> Iterator[Plot]:
         size = sizes[0] if len(sizes) == 1 else None
         yield _over_time(at_middle, styles, size, "packet_ins")
         return
-    yield from _by_option(runs, middle)
-    if len(sizes) > 1 or len(runs) > 1:
+    several = len(sizes) > 1 or len(runs) > 1
+    headline, *further = leading = chosen or [PACKET_INS]
+    for metric in leading:
+        relative = list(_against_baseline(runs, metric))
+        yield from relative
+        if chosen or several:
+            leads = metric is headline or not relative
+            yield from (plot._replace(leads=leads) for plot in _by_size(runs, metric))
+    yield from _by_option(runs, middle, chosen)
+    for key in _DELAYS:
+        leads = key == "first_packet_delay_ms" and not further
+        yield from (p._replace(leads=leads) for p in _distribution(run_sets, styles, middle, key))
+    if several:
+        drawn = {metric.key for metric in leading}
         for metric in METRICS:
-            if metric.plot and _is_worth_plotting(metric, every):
-                yield _by_size(runs, metric, sizes)
+            if metric.plot and metric.key not in drawn and _is_worth_plotting(metric, every):
+                yield from _by_size(runs, metric)
         if any(result["in_flight"] for result in every):
             yield _kinds_of_miss(at_middle, middle)
         yield _trade_off(runs)
     if len({len(result["sources"]) for result in every}) == 1 and every[0]["sources"][1:]:
         yield from _by_source(run_sets, middle)
-    yield occupancy(at_middle, styles)
+    yield occupancy(at_middle, styles)._replace(leads=not several)
     if all(len(result.get("switches", ())) > 1 for result in at_middle.values()):
         yield _by_switch(at_middle, styles)
     yield _over_time(at_middle, styles, middle, "packet_ins")
@@ -98,7 +129,7 @@ def figures(runs: Runs) -> Iterator[Plot]:
         yield _over_time(at_middle, styles, middle, "queue")
     if any(timeout_s for result in at_middle.values() for timeout_s, _ in result["timeouts"]):
         yield timeouts(at_middle, styles)
-    yield from _by_trial(run_sets, styles, middle)
+    yield from _by_trial(run_sets, styles, middle, headline)
 
 
 def _is_worth_plotting(metric: Metric, results: Sequence[Result]) -> bool:
@@ -107,25 +138,184 @@ def _is_worth_plotting(metric: Metric, results: Sequence[Result]) -> bool:
 
 
 def _file_name(text: str) -> str:
-    return re.sub(r"[^a-z0-9]+", "-", text.lower())
+    return re.sub(r"[^a-z0-9]+", "-", text.lower())[:100]
 
 
 def _capitalised(label: str) -> str:
     return label[0].upper() + label[1:]
 
 
-def _by_size(runs: Runs, metric: Metric, sizes: list[int]) -> Plot:
-    """Plot a metric against the table size, or as a bar for each policy if there is one size."""
+def _axis_label(metric: Metric, results: Sequence[Result]) -> str:
+    """Return a metric's axis label. A count says what it is per, as in "per run of 20 s"."""
+    is_total = metric.warm_up is WarmUp.SUBTRACTED or metric.key.rpartition(".")[2] in (
+        "flows",
+        "connections",
+        "reordered",
+    )
+    if not (is_total and metric.unit in (Unit.COUNT, Unit.BYTES, Unit.BITS)):
+        return metric.axis_label
+    durations_s = [result["duration_s"] for result in results]
+    per = f"{metric.axis_label} per {'window' if results[0].get('window') else 'run'}"
+    if max(durations_s) > 1.05 * min(durations_s):
+        return per
+    return f"{per} of {float(f'{fmean(durations_s):.3g}'):,g} s"
+
+
+def _in_unit(axis: Axis, metric: Metric) -> None:
+    if metric.unit is Unit.RATIO:
+        as_percentages(axis)
+
+
+def _caveat(key: str, results: Sequence[Result]) -> str:
+    caveat = f" These runs have recorded replay, and {COMPLETION_CAVEAT}."
+    return caveat * needs_causal_replay(key, results)
+
+
+def _direction(metric: Metric) -> str:
+    assumed = " assumed to be" * metric.direction_assumed
+    return f"{metric.better.value.capitalize()} is{assumed} better."
+
+
+def _finish_estimates(name: str, caption: str, axes: Axes, metric: Metric) -> Plot:
+    """Finish a plot of a metric on the y axis. A policy's own metric may be negative."""
+    limits = axes.get_ylim()
+    _in_unit(axes.yaxis, metric)
+    plot = finish(name, caption, axes)
+    if metric.unit is Unit.NUMBER and limits[0] < 0:
+        axes.set_ylim(limits)
+    return plot
+
+
+def _against_baseline(runs: Runs, metric: Metric) -> Iterator[Plot]:
+    """Plot each policy's difference from a baseline, with the interval of the paired runs.
+
+    The baseline is `lru` if it ran, and otherwise the first policy. The difference is a percentage
+    of the baseline's mean, unless the metric is itself a ratio or that mean is not above 0.
+    """
+    gaps: dict[tuple[str, int], tuple[Estimate, float]] = {}
+    baselines = {}
+    for group in by_conditions(runs):
+        for comparison in comparisons_of(group, metric):
+            run_sets = comparison.run_sets
+            labels = [label for label in group if label in run_sets]
+            baseline = next((p for p in labels if run_sets[p][0]["policy"] == "lru"), labels[0])
+            baselines[baseline] = (
+                run_sets[baseline][0].get("label") or run_sets[baseline][0]["policy"]
+            )
+            for label in (label for label in run_sets if label != baseline):
+                gap = comparison.gap(baseline, label, metric.key)
+                gaps[label, comparison.table_size] = gap, comparison.mean(baseline, metric.key)
+    if not gaps:
+        return
+    every = every_run(runs)
+    names = " or ".join(dict.fromkeys(baselines.values()))
+    is_ratio = metric.unit is Unit.RATIO
+    is_relative = not is_ratio and all(base > 0 for _, base in gaps.values())
+    quantity = f"{metric.label} relative to {names}"
+    if not is_relative:
+        quantity = (
+            f"{_axis_label(metric, every)}, minus that of {names}"
+            + ", in percentage points" * is_ratio
+        )
+    rows = list(dict.fromkeys(label for label, _ in gaps))
+    sizes = sorted({size for _, size in gaps})
+    axes = _bars(rows, quantity, len(sizes))
+    axes.axvline(0, color="black", linewidth=0.8)
+    for i, size in enumerate(sizes):
+        places = []
+        found = []
+        for row, label in enumerate(rows):
+            if (label, size) in gaps:
+                gap, base = gaps[label, size]
+                scale = 1 / base if is_relative else 100 if is_ratio else 1
+                low, high = (scale * end for end in gap.ends)
+                found.append(Estimate(scale * gap.mean, gap.interval and (low, high)))
+                places.append(row + 0.4 * place_of(i, len(sizes)))
+        look = {**style(i), "linestyle": "", "markersize": 4.5, "label": f"{size:,} entries"}
+        means = [each.mean for each in found]
+        axes.errorbar(means, places, xerr=error_bars(found), elinewidth=1, capsize=2, **look)
+        for value, place in zip(means, places, strict=True):
+            text = f"{value:+z,.1%}" if is_relative else f"{float(f'{value:.3g}'):+z,.10g}"
+            axes.text(1.02, place, text, transform=axes.get_yaxis_transform(), size=7, va="center")
+    if is_relative:
+        as_percentages(axes.xaxis, "+")
+    caption = f"Each policy against the baseline, {names}, in {metric.label}. {_direction(metric)}"
+    if any(gap.interval for gap, _ in gaps.values()):
+        caption += (
+            f" The bars are 95% intervals of the differences, paired by {trial_name(every)}. "
+            "A bar that does not cross 0 shows a clear difference."
+        )
+    name = _file_name(f"{metric.key}-relative")
+    yield _finish_bars(name, caption + _caveat(metric.key, every), axes)._replace(leads=True)
+
+
+def _distribution(
+    run_sets: dict[str, RunSet], styles: dict[str, Any], size: int, key: str
+) -> Iterator[Plot]:
+    """Plot the cumulative distribution of a delay, if any policy has a delay above 0."""
+    curves = {}
+    for policy, run_set in run_sets.items():
+        every = [run.get("delay_quantiles") or {} for run in run_set]
+        if all(own.get(key) and None not in own[key] for own in every):
+            delays_ms = [fmean(each) for each in zip(*(own[key] for own in every), strict=True)]
+            curves[policy] = delays_ms, every[0]["shares"]
+    if not (
+        positive_ms := sorted(d for delays_ms, _ in curves.values() for d in delays_ms if d > 0)
+    ):
+        return
+    label, counted = _DELAYS[key]
+    axes = new_axes(f"{label}, ms", f"{counted} with at most this delay")
+    if positive_ms[-1] > 20 * (median_ms := positive_ms[len(positive_ms) // 2]):
+        axes.set_xscale("symlog", linthresh=10 ** math.floor(math.log10(median_ms)))
+        axes.xaxis.set_major_formatter("{x:,.10g}")
+    for policy, (delays_ms, shares) in curves.items():
+        axes.plot(delays_ms, shares, **{**styles[policy], "marker": ""})
+    as_percentages(axes.yaxis)
+    results = [run for run_set in run_sets.values() for run in run_set]
+    caption = f"The distribution (CDF) of the {label} that misses add, with {size:,} entries."
+    caption += " Each quantile is a mean over the runs." * (len(results) > len(run_sets))
+    plot = finish(_file_name(f"{key}-distribution"), caption + _caveat(key, results), axes)
+    # Most packets only hit, so the y axis starts near the share that has no delay.
+    undelayed = min(
+        max((s for d, s in zip(*curve, strict=True) if d <= 0), default=0)
+        for curve in curves.values()
+    )
+    margin = 0.04 * (1 - undelayed)
+    axes.set_ylim(max(undelayed - margin, 0), 1 + margin)
+    yield plot
+
+
+def _by_size(every_policy: Runs, metric: Metric) -> Iterator[Plot]:
+    """Plot a metric against the table size, or as a bar for each policy if there is one size.
+
+    A policy that has no value for the metric is left out.
+    """
     key = metric.key
-    label = metric.axis_label
-    caption = metric.plot
+    runs = {
+        policy: own
+        for policy, by_size in every_policy.items()
+        if (own := {n: s for n, s in by_size.items() if not math.isnan(mean(s, key))})
+    }
+    if not runs:
+        return
+    sizes = sorted({size for by_size in runs.values() for size in by_size})
+    every = every_run(runs)
+    label = _axis_label(metric, every)
+    caption = metric.plot or f"The policies compared on {metric.label}."
+    caption += f" {_direction(metric)}" * (metric.better is not Better.NEITHER) + _caveat(
+        key, every
+    )
     name = _file_name(key)
     if len(sizes) == 1:
         found = {policy: estimate(runs[policy][sizes[0]], key) for policy in runs}
-        return _by_policy(name, caption, f"{label}, with {sizes[0]:,} entries", found)
+        plot = _by_policy(name, caption, f"{label}, with {sizes[0]:,} entries", found)
+        _in_unit(plot.figure.axes[0].xaxis, metric)
+        yield plot
+        return
     axes = new_axes("table size, entries", label, log_x=True)
-    for i, (policy, look) in enumerate(_styles(runs).items()):
-        run_sets = runs[policy]
+    styles = _styles(every_policy)
+    for i, (policy, run_sets) in enumerate(runs.items()):
+        look = styles[policy]
         marker = look["marker"] or ("_" if len(run_sets) == 1 else "")
         points = [estimate(run_set, key) for run_set in run_sets.values()]
         draw_estimates(
@@ -144,7 +334,7 @@ def _by_size(runs: Runs, metric: Metric, sizes: list[int]) -> Plot:
         axes.axhline(min(connections), label="lower bound: one packet-in per connection", **look)
     axes.set_xticks(sizes[:: 1 + len(sizes) // 7])
     axes.minorticks_off()
-    return finish(name, caption, axes)
+    yield _finish_estimates(name, caption, axes, metric)
 
 
 def _has_connection_bound(runs: Runs) -> bool:
@@ -161,7 +351,9 @@ def _has_connection_bound(runs: Runs) -> bool:
 
 def _trade_off(runs: Runs) -> Plot:
     """Plot packet-ins against mean occupancy, with a point for each policy and table size."""
-    axes = new_axes(metric_of("mean_occupancy").axis_label, metric_of("packet_ins").axis_label)
+    axes = new_axes(
+        metric_of("mean_occupancy").axis_label, _axis_label(PACKET_INS, every_run(runs))
+    )
     for policy, look in _styles(runs).items():
         points = [(mean(s, "mean_occupancy"), mean(s, "packet_ins")) for s in runs[policy].values()]
         axes.plot(*zip(*points, strict=True), **{**look, "marker": look["marker"] or "+"})
@@ -208,11 +400,13 @@ def _timeline(
 
 
 def occupancy(results: dict[str, Result], styles: dict[str, Any]) -> Plot:
-    """Plot the watched switch's occupancy over time, on bands that show the load modes."""
+    """Plot the watched switch's occupancy over time. With `adaptive`, bands show its load modes."""
     first = next(iter(results.values()))
     axes = new_axes("time, s", f"entries in {first['watch']}")
     size = first["table_size"]
     note = _timeline(axes, results, styles, "occupancy", 1)
+    if all(result["policy"].partition(":")[0] != "adaptive" for result in results.values()):
+        return finish("occupancy", f"Occupancy over time, with {size:,} entries.{note}", axes)
     if max(result["peak_occupancy"] for result in results.values()) < size / 4:
         return finish(
             "occupancy",
@@ -231,7 +425,9 @@ def occupancy(results: dict[str, Result], styles: dict[str, Any]) -> Plot:
         )
     axes.set_ylim(top=size * 1.03)
     return finish(
-        "occupancy", f"Occupancy and load mode over time, with {size:,} entries.{note}", axes
+        "occupancy",
+        f"Occupancy over time, with {size:,} entries. The bands are adaptive's load modes.{note}",
+        axes,
     )
 
 
@@ -249,7 +445,8 @@ def _over_time(
 
 def timeouts(results: dict[str, Result], styles: dict[str, Any]) -> Plot:
     """Plot the cumulative distribution of the idle timeouts that each policy gave."""
-    axes = new_axes("idle timeout, s", "fraction of rules (CDF)", log_x=True)
+    axes = new_axes("idle timeout, s", "rules with at most this timeout", log_x=True)
+    as_percentages(axes.yaxis)
     finite = {
         policy: [(t, n) for t, n in result["timeouts"] if t] for policy, result in results.items()
     }
@@ -270,20 +467,21 @@ def timeouts(results: dict[str, Result], styles: dict[str, Any]) -> Plot:
     size = next(iter(results.values()))["table_size"]
     caption = (
         f"The idle timeouts that each policy gave, with {size:,} entries. "
-        "If a line ends below 1, the other rules had no timeout."
+        "If a line ends below 100%, the other rules had no timeout."
     )
     return finish("timeouts", caption, axes)
 
 
-def _bars(labels: Sequence[str], x_label: str) -> Axes:
+def _bars(labels: Sequence[str], x_label: str, marks_per_row: int = 1) -> Axes:
     """Return axes for a horizontal bar chart, tall enough for a row per label."""
-    axes = new_axes(x_label, "")
-    lines = [wrapped(label, 26) for label in labels]
+    axes = new_axes(axis_title(x_label, 36), "")
+    lines = [wrapped(label, 20) for label in labels]
     axes.set_yticks(range(len(labels)), lines)
     axes.locator_params(axis="x", nbins=4)
     tallest = max(1 + line.count("\n") for line in lines)
     if isinstance(figure := axes.get_figure(), Figure):
-        figure.set_figheight(max(0.6 + (0.12 + 0.12 * tallest) * len(labels), 1.6))
+        row_in = 0.12 + 0.12 * max(tallest, marks_per_row * 1.2 if marks_per_row > 1 else 1)
+        figure.set_figheight(max(0.75 + row_in * len(labels), 1.6))
     axes.grid(False, axis="y")
     return axes
 
@@ -320,7 +518,7 @@ def _by_policy(name: str, caption: str, label: str, found: dict[str, Estimate]) 
 
 def _kinds_of_miss(results: dict[str, Result], size: int) -> Plot:
     """Plot each policy's packet-ins, split into decisions, in-flight misses and cache hits."""
-    axes = _bars(list(results), "packet-ins")
+    axes = _bars(list(results), _axis_label(PACKET_INS, list(results.values())))
     left = [0] * len(results)
     for i, key in enumerate(("decisions", "in_flight", "cache_hits")):
         if any(counts := [result[key] for result in results.values()]):
@@ -334,7 +532,7 @@ def _kinds_of_miss(results: dict[str, Result], size: int) -> Plot:
     return _finish_bars("kinds-of-miss", caption, axes)
 
 
-def _by_option(runs: Runs, size: int) -> Iterator[Plot]:
+def _by_option(runs: Runs, size: int, chosen: Sequence[Metric]) -> Iterator[Plot]:
     """Plot the main metrics against each varied option. A metric that is always 0 is left out."""
     for option in varied_options(runs):
         series = {name: line for (name, n), line in along(runs, option).items() if n == size}
@@ -342,11 +540,12 @@ def _by_option(runs: Runs, size: int) -> Iterator[Plot]:
         values = list({repr(value): value for value in given}.values())
         numeric = all(type(value) in (int, float) for value in values)
         wide = numeric and bool(values) and 0 < 30 * min(values) < max(values)
-        for key in OPTION_METRICS:
-            metric = metric_of(key)
-            if not any(mean(run_set, key) for line in series.values() for run_set in line):
+        results = [run for line in series.values() for run_set in line for run in run_set]
+        for rank, metric in enumerate(option_metrics(chosen)):
+            key = metric.key
+            if not any(value_of(result, key) for result in results):
                 continue
-            axes = new_axes(option, metric.axis_label, log_x=wide)
+            axes = new_axes(option, _axis_label(metric, results), log_x=wide)
             for i, (name, line) in enumerate(series.items()):
                 run_sets = {
                     x if numeric else values.index(x): run_set
@@ -362,7 +561,9 @@ def _by_option(runs: Runs, size: int) -> Iterator[Plot]:
                 )
                 axes.margins(x=0.15)
             caption = f"The effect of {option} on {metric.label}, with {size:,} entries."
-            yield finish(_file_name(f"{key}-by-{option}"), caption, axes)
+            name = _file_name(f"{key}-by-{option}")
+            plot = _finish_estimates(name, caption + _caveat(key, results), axes, metric)
+            yield plot._replace(leads=rank == 0)
 
 
 def _by_switch(results: dict[str, Result], styles: dict[str, Any]) -> Plot:
@@ -390,37 +591,41 @@ def _by_source(run_sets: dict[str, RunSet], size: int) -> Iterator[Plot]:
     first = next(iter(run_sets.values()))[0]
     kinds = [source["kind"] for source in first["sources"]]
     for key in ("packet_ins", "loss"):
-        label = metric_of(f"sources.*.{key}").axis_label
+        metric = metric_of(f"sources.*.{key}")
         found = [
             [estimate(run_set, f"sources.{i}.{key}") for run_set in run_sets.values()]
             for i in range(len(kinds))
         ]
         if not any(each.mean > 0 for own in found for each in own):
             continue
-        axes = _bars(list(run_sets), label)
+        results = [run for run_set in run_sets.values() for run in run_set]
+        axes = _bars(list(run_sets), _axis_label(metric, results))
+        _in_unit(axes.xaxis, metric)
         height = 0.8 / len(kinds)
         for i, (kind, own) in enumerate(zip(kinds, found, strict=True)):
             places = [row - 0.4 + height * (i + 0.5) for row in range(len(own))]
             errors = error_bars(own)
             look = {**bar_style(i), "label": f"source {i}, {kind}", "error_kw": {"linewidth": 0.7}}
             axes.barh(places, [each.mean for each in own], height, xerr=errors, **look)
-        caption = f"The {label} of each source, with {size:,} entries."
+        caption = f"The {metric.label} of each source, with {size:,} entries."
         yield _finish_bars(_file_name(f"{key}-by-source"), caption, axes)
 
 
-def _by_trial(run_sets: dict[str, RunSet], styles: dict[str, Any], size: int) -> Iterator[Plot]:
-    """Plot the packet-ins of each time window or seed, if there are several distinct runs."""
+def _by_trial(
+    run_sets: dict[str, RunSet], styles: dict[str, Any], size: int, metric: Metric
+) -> Iterator[Plot]:
+    """Plot the headline metric of each time window or seed, if there are several distinct runs."""
     if not any(map(has_spread, run_sets.values())):
         return
     first = next(iter(run_sets.values()))
-    axes = new_axes(trial := trial_name(first), "packet-ins")
+    axes = new_axes(trial := trial_name(first), _axis_label(metric, first))
     numbers = sorted({number for run_set in run_sets.values() for number in trials(run_set)})
     for policy, run_set in run_sets.items():
-        points = [
-            (numbers.index(n), mean(runs, "packet_ins")) for n, runs in trials(run_set).items()
-        ]
+        points = [(numbers.index(n), mean(runs, metric.key)) for n, runs in trials(run_set).items()]
         axes.plot(*zip(*points, strict=True), **styles[policy])
     step = 1 + len(numbers) // 12
     axes.set_xticks(range(0, len(numbers), step), map(str, numbers[::step]))
-    caption = f"Packet-ins for each {trial}, with {size:,} entries. The verdicts pair these runs."
-    yield finish(f"{trial}s", caption, axes)
+    caption = (
+        f"The {metric.label} of each {trial}, with {size:,} entries. The verdicts pair these runs."
+    )
+    yield _finish_estimates(f"{trial}s", caption + _caveat(metric.key, first), axes, metric)

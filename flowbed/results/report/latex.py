@@ -1,10 +1,11 @@
 """Writes a table as a LaTeX `tabular` that needs no package."""
 
+import re
 import unicodedata
 from collections.abc import Sequence
 
-from flowbed.results.metrics import Metric, columns
-from flowbed.results.summary.tables import Number, ResultTable
+from flowbed.results.metrics import Better, Metric
+from flowbed.results.summary.tables import Number, ResultTable, Winner, paper_columns
 
 _ROW_HEADERS = {"traffic": "Traffic", "policy": "Policy", "size": "Entries", "source": "Source"}
 _GREEK = {
@@ -40,6 +41,8 @@ _GREEK_MARKS = {
 }
 _LONG_LABEL = 24
 """A column with a longer text than this many characters is set as a paragraph, which wraps."""
+_LONG_HEADER = 18
+"""A header with more characters than this wraps."""
 _ESCAPES = str.maketrans(
     {
         **{sign: f"\\{sign}" for sign in "&%$#_{}"},
@@ -76,9 +79,15 @@ def _escaped(text: str) -> str:
     return "".join(map(_character, unicodedata.normalize("NFC", text)))
 
 
+def _field(field: object) -> str:
+    text = _escaped(f"{field:,}" if isinstance(field, int) else str(field))
+    if isinstance(field, Number):
+        text = text.replace("{-}", "$-$")
+    return rf"\textbf{{{text}}}" if isinstance(field, Winner) else text
+
+
 def _line(fields: Sequence[object]) -> str:
-    texts = (f"{field:,}" if isinstance(field, int) else str(field) for field in fields)
-    return " & ".join(map(_escaped, texts)) + r" \\"
+    return " & ".join(map(_field, fields)) + r" \\"
 
 
 def _alignment(column: Sequence[object]) -> str:
@@ -87,20 +96,26 @@ def _alignment(column: Sequence[object]) -> str:
     return "l" if max(len(str(field)) for field in column) <= _LONG_LABEL else "p{4.5cm}"
 
 
-def _header(metric: Metric) -> str:
-    """Return a header such as "Delay p99 (ms)"."""
+def _header(metric: Metric, is_chosen: bool) -> str:
+    """Return a header such as "Delay p99 (ms)". A chosen metric's arrow points to better values."""
     label = metric.latex_label or metric.label
+    if not metric.key.startswith("policy_metrics.") and not re.match(r"p\d|\S+\.", label):
+        label = label[0].upper() + label[1:]
     unit = f" ({metric.time_unit})" if metric.time_unit else ""
-    return _escaped(label[0].upper() + label[1:]).replace("{-}", "-") + unit
+    arrow = r" $\uparrow$" if metric.better is Better.HIGHER else r" $\downarrow$"
+    text = re.sub(r"(?<=\w)\{-\}", "-", _escaped(label)) + unit + arrow * is_chosen
+    if len(label + unit) <= _LONG_HEADER:
+        return text
+    return rf"\parbox[b]{{2.6cm}}{{\raggedleft\strut {text}\strut}}"
 
 
-def tabular(table: ResultTable, note: str) -> str:
+def tabular(table: ResultTable, note: str, chosen: Sequence[Metric] = ()) -> str:
     """Return the table as a LaTeX `tabular`, with `note` as a comment above it.
 
     The Traffic column appears only if the rows cover more than one workload or capture.
     """
-    metrics = columns("latex", "sources" if "source" in table.headings else "")
-    headers = _ROW_HEADERS | {metric.header: _header(metric) for metric in metrics}
+    metrics = paper_columns(chosen, "sources" if "source" in table.headings else "")
+    headers = _ROW_HEADERS | {m.header: _header(m, m in chosen) for m in metrics}
     shown = [heading for heading in headers if heading in table.headings]
     if len({row[0] for row in table.rows}) < 2:
         shown.remove("traffic")

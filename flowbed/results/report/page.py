@@ -2,7 +2,8 @@
 
 import base64
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from html import escape
 from pathlib import Path
 
@@ -25,6 +26,11 @@ table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabul
 th, td { padding: .25rem .75rem; border-bottom: 1px solid #e5e5e5;
          text-align: left; vertical-align: top; }
 .number { text-align: right; } td.number { white-space: nowrap; }
+details { margin: 1rem 0; } details[open] > summary { margin-bottom: 1rem; }
+dl { display: grid; grid-template-columns: max-content minmax(0, 1fr); gap: .15rem 1rem;
+     font-size: .9rem; }
+dt { font-weight: 600; } dd { margin: 0; }
+pre { white-space: pre-wrap; background: #f4f4f4; padding: .6rem .8rem; font-size: .85rem; }
 summary { font-weight: 600; cursor: pointer; }
 """
 
@@ -84,6 +90,21 @@ class Page:
     def note(self, text: str) -> None:
         """Add a paragraph in small print."""
         self._parts.append(f'<p class="note">{escape(text)}</p>')
+
+    def facts(self, rows: Iterable[tuple[str, str]]) -> None:
+        """Add a list of titles, each with a text beside it."""
+        items = (f"<dt>{escape(title)}</dt><dd>{escape(text)}</dd>" for title, text in rows)
+        self._parts.append(f"<dl>{''.join(items)}</dl>")
+
+    def code(self, text: str) -> None:
+        self._parts.append(f"<pre><code>{escape(text)}</code></pre>")
+
+    @contextmanager
+    def folded(self, title: str) -> Iterator[None]:
+        """Return a context whose additions stay hidden until the reader opens them."""
+        self._parts.append(f"<details><summary>{escape(title)}</summary>")
+        yield
+        self._parts.append("</details>")
 
     def table(
         self, headings: Sequence[str], rows: Sequence[Sequence[object]], title: str = ""

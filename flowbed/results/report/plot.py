@@ -135,6 +135,8 @@ class Plot(NamedTuple):
     name: str
     caption: str
     figure: Figure
+    leads: bool = False
+    """Whether the report shows the figure at once, instead of folding it away."""
 
     def render(self, kind: str, **options: Any) -> bytes:
         """Return the figure as a file of one format, such as PNG."""
@@ -199,18 +201,33 @@ def wrapped(label: str, letters: int) -> str:
     return "\n".join(line.rstrip() for line in lines)
 
 
+def axis_title(label: str, letters: int) -> str:
+    """Wrap an axis label that is too long, preferably before a word such as "per"."""
+    if len(label) <= letters or "\n" in label:
+        return label
+    lines = re.split(r" (?=per |relative to |minus |with )", label, maxsplit=1)
+    return "\n".join(wrapped(line, letters) for line in lines)
+
+
 def _tick(axis: Axis, value: float, _: object) -> str:
     """Write a tick label, in millions if a linear axis reaches a million."""
     millions = axis.get_scale() == "linear" and max(axis.get_view_interval()) >= 1e6
     return f"{value / 1e6:,.10g} M" if millions and value else f"{value:,.10g}"
 
 
+def as_percentages(axis: Axis, sign: str = "") -> None:
+    """Label an axis of ratios in percent. With `sign="+"`, positive values have a plus sign."""
+    axis.set_major_formatter(
+        FuncFormatter(lambda ratio, _: f"{100 * ratio:{sign},.6g}%" if abs(ratio) > 1e-12 else "0%")
+    )
+
+
 def new_axes(x_label: str, y_label: str, *, log_x: bool = False, log_y: bool = False) -> Axes:
     """Return the axes of a new figure in the report's style."""
     axes = _Figure(figsize=(COLUMN_IN, 2.2), layout="constrained").subplots()
     axes.set(
-        xlabel=x_label,
-        ylabel=y_label,
+        xlabel=axis_title(x_label, 56),
+        ylabel=axis_title(y_label, 28),
         xscale="log" if log_x else "linear",
         yscale="log" if log_y else "linear",
     )

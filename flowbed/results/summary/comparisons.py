@@ -72,6 +72,15 @@ def comparisons_of(group: Runs, metric: Metric = PACKET_INS) -> Iterator[Compari
             yield comparison
 
 
+def clear_winners(runs: Runs, metric: Metric) -> Iterator[tuple[str, int]]:
+    """Yield the label and table size of each policy that is clearly ahead of all its rivals."""
+    for group in by_conditions(runs):
+        for comparison in comparisons_of(group, metric):
+            best, *others = comparison.run_sets
+            if all(comparison.gap(best, other, metric.key).clear for other in others):
+                yield best, comparison.table_size
+
+
 def _entry(comparison: Comparison, key: str, best: str, runner_up: str) -> dict[str, Any]:
     gap = comparison.gap(best, runner_up, key)
     varied = comparison.run_sets[best][0].get("varied") or {}

@@ -6,13 +6,30 @@ The declarations in `metrics/catalog.py` say which metrics each table has, and h
 import json
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from html import escape
 from statistics import median
 from typing import Any, NamedTuple
 
-from flowbed.results.metrics import METRICS, Metric, columns, metric_of, metric_values, value_of
+from flowbed.results.metrics import (
+    METRICS,
+    Better,
+    Metric,
+    Unit,
+    columns,
+    metric_of,
+    metric_values,
+    value_of,
+)
+from flowbed.results.metrics.chosen import (
+    COMPLETION_CAVEAT,
+    PACKET_INS,
+    described,
+    needs_causal_replay,
+)
 from flowbed.results.result import Result
+from flowbed.results.summary.comparisons import clear_winners
 from flowbed.results.summary.groups import RunSet, default_size, grouped, traffic_of
 from flowbed.results.summary.intervals import Estimate, averaged, estimate, mean
 
@@ -23,6 +40,10 @@ class Number(str):
     """A number that is already formatted. Tables align it to the right."""
 
 
+class Winner(Number):
+    """The number of a policy that is clearly ahead of all its rivals on that metric."""
+
+
 class ResultTable(NamedTuple):
     """The column headers and the rows of a table."""
 
@@ -30,15 +51,15 @@ class ResultTable(NamedTuple):
     rows: list[list[object]]
 
 
-def _with_interval(found: Estimate, metric: Metric) -> str:
+def _with_interval(found: Estimate, write: Callable[[float], str]) -> str:
     """Write "mean ± error", or "mean (low to high)" if the interval is not symmetric."""
-    text = metric.format(found.mean)
+    text = write(found.mean)
     low, high = found.ends
     if math.isclose(low, high, abs_tol=1e-9):
         return text
     if math.isclose(found.mean - low, high - found.mean, rel_tol=0.01):
-        return f"{text} ± {metric.format((high - low) / 2)}"
-    return f"{text} ({metric.format(low)} to {metric.format(high)})"
+        return f"{text} ± {write((high - low) / 2)}"
+    return f"{text} ({write(low)} to {write(high)})"
 
 
 def _mark_if_sampled(run_set: RunSet, text: str) -> Number:
@@ -51,8 +72,27 @@ def number(run_set: RunSet, key: str, interval: bool = True) -> Number:
     found = estimate(run_set, key)
     if math.isnan(found.mean):
         return Number("")
-    text = _with_interval(found, metric) if interval else metric.format(found.mean)
+    text = _with_interval(found, metric.format) if interval else metric.format(found.mean)
     return _mark_if_sampled(run_set, text)
+
+
+def rounded(run_set: RunSet, key: str) -> Number:
+    """Write a metric's mean and interval, rounded to two significant digits of the error.
+
+    Without an interval, a time or a ratio has at least three significant digits.
+    """
+    metric = metric_of(key)
+    found = estimate(run_set, key)
+    if math.isnan(found.mean):
+        return Number("")
+    error = max(abs(end - found.mean) for end in found.ends)
+    write: Callable[[float], str] = metric.format
+    if error > 1e-9:
+        write = partial(metric.format_to, resolution=error)
+    elif found.mean and (metric.time_unit or metric.unit is Unit.RATIO):
+        coarsest = 0.01 if metric.unit is Unit.RATIO else 1
+        write = partial(metric.format_to, resolution=min(abs(found.mean) / 10, coarsest))
+    return _mark_if_sampled(run_set, _with_interval(found, write))
 
 
 def fullest(result: Result) -> str:
@@ -119,6 +159,8 @@ def _metric_rows(result: Result) -> SummaryRows:
                 continue
             title = ", ".join(filter(None, [metric.group or metric.label, metric.time_unit]))
             rows[title].append(f"{metric.key.rpartition('.')[2]} {text}" if metric.group else text)
+            if metric.key.endswith(".max") and needs_causal_replay(metric.key, [result]):
+                rows[title][-1] += f" ({COMPLETION_CAVEAT})"
     return [(title, ", ".join(texts)) for title, texts in rows.items()]
 
 
@@ -192,11 +234,22 @@ def summary(result: Result) -> SummaryRows:
     return [row for part in (*parts, _policy_metric_rows) for row in part(result)]
 
 
-def _ranked_run_sets(results: Sequence[Result]) -> Iterator[tuple[str, str, int, RunSet]]:
-    """Yield (traffic, policy, size, runs), sorted by size and then by fewest packet-ins."""
+def _ranked_run_sets(
+    results: Sequence[Result], chosen: Sequence[Metric]
+) -> Iterator[tuple[str, str, int, RunSet]]:
+    """Yield (traffic, policy, size, runs), by size and then from best to worst on the headline.
+
+    A policy that has no value for the headline metric comes last.
+    """
+    headline = chosen[0] if chosen else PACKET_INS
+
+    def badness(run_set: RunSet) -> tuple[float, float]:
+        value = mean(run_set, headline.key) * (-1 if headline.better is Better.HIGHER else 1)
+        return math.inf if math.isnan(value) else value, mean(run_set, "packet_ins")
+
     for traffic, runs in grouped(results).items():
         order = sorted(
-            (size, mean(run_set, "packet_ins"), policy)
+            (size, badness(run_set), policy)
             for policy, by_size in runs.items()
             for size, run_set in by_size.items()
         )
@@ -218,43 +271,89 @@ def size_range(result: Result) -> str:
     return f"{low:,} to {high:,}" if high else f"{low:,} or more"
 
 
-def terminal_headers(of: str = "") -> list[str]:
+def _chosen_first(chosen: Sequence[Metric], usual: Iterable[Metric]) -> list[Metric]:
+    keys = {metric.key for metric in chosen}
+    return [*chosen, *(metric for metric in usual if metric.key not in keys)]
+
+
+def terminal_headers(of: str = "", chosen: Sequence[Metric] = ()) -> list[str]:
     """Return the headers of the metrics that a terminal shows, the most important first."""
-    return [metric.header for metric in columns("terminal", of)]
+    return [metric.header for metric in _chosen_first(chosen, columns("terminal", of))]
 
 
-def standings(results: Sequence[Result]) -> ResultTable:
+def standings(results: Sequence[Result], chosen: Sequence[Metric] = ()) -> ResultTable:
     """Return the main table, which has a row for each traffic, table size and policy.
 
-    In a row that averages several runs, only the metrics that are also in the LaTeX table show
+    In a row that averages several runs, only the chosen metrics and those of the LaTeX table show
     their confidence interval. The table would otherwise be too wide to read.
     """
-    metrics = [
+    usual = [
         metric
         for metric in columns("table")
         if not metric.hide_if_zero or any(value_of(result, metric.key) for result in results)
     ]
+    metrics = _chosen_first(chosen, usual)
+
+    def field(run_set: RunSet, metric: Metric) -> Number:
+        if metric in chosen and metric.unit is not Unit.COUNT:
+            return rounded(run_set, metric.key)
+        return number(
+            run_set, metric.key, bool(metric in chosen or metric.latex or not run_set[1:])
+        )
+
     rows = [
         [
             traffic,
             policy,
             _size_field(size, run_set[0]),
-            *(number(run_set, m.key, interval=bool(m.latex) or not run_set[1:]) for m in metrics),
+            *(field(run_set, metric) for metric in metrics),
             run_set[0].get("eviction", ""),
         ]
-        for traffic, policy, size, run_set in _ranked_run_sets(results)
+        for traffic, policy, size, run_set in _ranked_run_sets(results, chosen)
     ]
     headers = [metric.header for metric in metrics]
     return ResultTable(["traffic", "policy", "size", *headers, "evicts by"], rows)
 
 
-def sources(results: Sequence[Result]) -> ResultTable:
+def paper_columns(chosen: Sequence[Metric], of: str = "") -> list[Metric]:
+    """Return the metrics of a LaTeX table. Chosen metrics replace all but packet-ins and loss."""
+    usual = columns("latex", of)
+    if of or not chosen:
+        return usual
+    return _chosen_first(chosen, (m for m in usual if m.key in ("packet_ins", "loss")))
+
+
+def paper_table(results: Sequence[Result], chosen: Sequence[Metric], of: str = "") -> ResultTable:
+    """Return the main table, or with `of="sources"` the sources' table, as LaTeX shows it.
+
+    The numbers are rounded, and a clear winner's number is a `Winner`.
+    """
+    metrics = paper_columns(chosen, of)
+    groups = grouped(results)
+    winners: dict[tuple[str, str], set[tuple[str, int]]] = {}
+    rows = []
+    for traffic, policy, size, run_set in _ranked_run_sets(results, chosen):
+        kinds = [source["kind"] for source in run_set[0]["sources"]] if of else [""]
+        for i, kind in enumerate(kinds if kinds[1:] or not of else ()):
+            row = [traffic, policy, _size_field(size, run_set[0]), *[f"{i}, {kind}"] * bool(of)]
+            for metric in metrics:
+                own = described(metric.key.replace("*", str(i))) if of else metric
+                if (traffic, own.key) not in winners:
+                    winners[traffic, own.key] = set(clear_winners(groups[traffic], own))
+                text = rounded(run_set, own.key)
+                row.append(Winner(text) if (policy, size) in winners[traffic, own.key] else text)
+            rows.append(row)
+    headers = ["traffic", "policy", "size", *["source"] * bool(of), *(m.header for m in metrics)]
+    return ResultTable(headers, rows)
+
+
+def sources(results: Sequence[Result], chosen: Sequence[Metric] = ()) -> ResultTable:
     """Return a row for each source of the runs that have several sources."""
     metrics = columns("table", "sources")
     rows: list[list[object]] = [
         [traffic, policy, size, f"{i}, {source['kind']}"]
         + [number(run_set, metric.key.replace("*", str(i))) for metric in metrics]
-        for traffic, policy, size, run_set in _ranked_run_sets(results)
+        for traffic, policy, size, run_set in _ranked_run_sets(results, chosen)
         if run_set[0]["sources"][1:]
         for i, source in enumerate(run_set[0]["sources"])
     ]
@@ -273,11 +372,11 @@ def _ping_fields(repeats: Sequence[Result]) -> list[object]:
     return [" to ".join(repeats[0]["pair"]), *map(Number, [answered, *times])]
 
 
-def pings(results: Sequence[Result]) -> ResultTable:
+def pings(results: Sequence[Result], chosen: Sequence[Metric] = ()) -> ResultTable:
     """Return a row for each ping source. The round trips of all seeds and windows are pooled."""
     rows = [
         [traffic, policy, size, *_ping_fields(repeats)]
-        for traffic, policy, size, run_set in _ranked_run_sets(results)
+        for traffic, policy, size, run_set in _ranked_run_sets(results, chosen)
         for repeats in zip(*(run["sources"] for run in run_set), strict=True)
         if "pair" in repeats[0]
     ]
@@ -285,11 +384,11 @@ def pings(results: Sequence[Result]) -> ResultTable:
     return ResultTable(["traffic", "policy", "size", "ping", "answered", *times], rows)
 
 
-def switches(results: Sequence[Result]) -> ResultTable:
+def switches(results: Sequence[Result], chosen: Sequence[Metric] = ()) -> ResultTable:
     """Return a row for each switch of the runs that have several switches."""
     metrics = columns("table", "switches")
     rows: list[list[object]] = []
-    for traffic, policy, _, run_set in _ranked_run_sets(results):
+    for traffic, policy, _, run_set in _ranked_run_sets(results, chosen):
         if len(run_set[0].get("switches", ())) > 1:
             means = averaged(run_set)
             fullest_name = fullest(means)

@@ -7,14 +7,16 @@ supports.
 """
 
 import math
+import shlex
 from bisect import bisect_left
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from itertools import accumulate
+from itertools import accumulate, product
 from statistics import geometric_mean
 
 from controlplane.policies import BUILT_IN
-from flowbed.results.metrics import Better, metric_of, percent, value_of
+from flowbed.results.metrics import Better, Metric, Unit, metric_of, percent, value_of
+from flowbed.results.metrics.chosen import COMPLETION_CAVEAT, PACKET_INS, needs_causal_replay
 from flowbed.results.result import Result
 from flowbed.results.summary.comparisons import Comparison, comparisons_of
 from flowbed.results.summary.groups import (
@@ -40,25 +42,28 @@ from flowbed.results.summary.intervals import (
     seeds_change_nothing,
     trial_name,
 )
-from flowbed.results.summary.tables import number, size_range
+from flowbed.results.summary.tables import number, rounded, size_range
 from flowbed.scenario.policy.spec import OPTIMAL
 
 SEEDS_CHANGE_NOTHING = (
     "the seeds change nothing in these runs, so they count as one run; "
     "to get intervals on a capture, use --windows"
 )
-OPTION_METRICS = "packet_ins", "miss_delay_ms.p50", "loss"
-"""The metrics on which the effect of a varied option is reported and plotted."""
 
-_COST_METRICS = "miss_delay_ms.p99", "loss", "control_bytes"
+_OPTION_METRICS = "packet_ins", "miss_delay_ms.p50", "loss"
+_COST_METRICS = "packet_ins", "miss_delay_ms.p99", "loss", "control_bytes"
 _NOTABLE_LOSS = 0.0005
 _MAX_SOURCES_NAMED = 4
 _BOUND_IGNORES = "engine", "timing", "replay", "slow", "control_delay_s"
 """Settings that may differ between a run and the run of `optimal` that gives its lower bound."""
 
 
-def verdicts(results: Sequence[Result]) -> Iterator[str]:
-    """Yield the verdicts on each workload or capture, a paragraph at a time, and their caveats."""
+def verdicts(results: Sequence[Result], chosen: Sequence[Metric] = ()) -> Iterator[str]:
+    """Yield the verdicts on each workload or capture, a paragraph at a time, and their caveats.
+
+    The first of the `chosen` metrics is the headline. By default, the headline is packet-ins.
+    """
+    headline, *further = chosen or [PACKET_INS]
     for traffic, runs in grouped(results).items():
         every = every_run(runs)
         if all("size" in result for result in every):
@@ -68,8 +73,12 @@ def verdicts(results: Sequence[Result]) -> Iterator[str]:
             optimal = _OptimalRuns(every)
             if any(len(group) > 1 for group in groups) or not every[0].get("varied"):
                 for group in groups:
-                    yield from _group_verdicts(traffic, group, optimal)
-            yield from _option_verdicts(traffic, runs)
+                    yield from _group_verdicts(traffic, group, optimal, headline)
+                for metric, group in product(further, groups):
+                    for comparison in comparisons_of(group, metric):
+                        yield " ".join(_answer(traffic, comparison, metric))
+            yield from _option_verdicts(traffic, runs, chosen)
+            yield from _metric_caveats(runs, chosen)
             yield from _evidence_caveat(runs)
         yield from _fixed_size_caveat(runs)
         yield from _eviction_caveat(runs)
@@ -102,18 +111,23 @@ def _interval(gap: Estimate, key: str) -> str:
 # Which policy is best
 
 
-def _group_verdicts(traffic: str, runs: Runs, optimal: "_OptimalRuns") -> Iterator[str]:
+def _group_verdicts(
+    traffic: str, runs: Runs, optimal: "_OptimalRuns", headline: Metric
+) -> Iterator[str]:
     """Yield the verdicts on runs that differ only in policy, table size, seed and time window."""
-    comparisons = list(comparisons_of(runs))
+    comparisons = list(comparisons_of(runs, headline))
+    by_packet_ins = headline == PACKET_INS
     for comparison in comparisons:
         best, *others = run_sets = comparison.run_sets
         notable = comparison.mean(best, "loss") + _NOTABLE_LOSS
         lossier = [label for label in others if comparison.mean(label, "loss") > notable]
-        sentences = [*_packet_in_answer(traffic, comparison), *_costs(comparison)]
+        sentences = [*_answer(traffic, comparison, headline), *_costs(comparison, headline)]
         for label in (best, *lossier):
             sentences += _losses(label, [run_sets[label]])
-        yield " ".join([*sentences, *_against_bound(best, [run_sets[best]], optimal)])
-    if comparisons and all(map(_has_fair_winner, comparisons)):
+        if by_packet_ins:
+            sentences += _against_bound(best, [run_sets[best]], optimal)
+        yield " ".join(sentences)
+    if by_packet_ins and comparisons and all(map(_has_fair_winner, comparisons)):
         yield from _smaller_table(runs, comparisons)
     for policy, by_size in runs.items():
         if not any(policy in comparison.run_sets for comparison in comparisons):
@@ -121,7 +135,81 @@ def _group_verdicts(traffic: str, runs: Runs, optimal: "_OptimalRuns") -> Iterat
             counts = _listed([number(run_set, "packet_ins") for run_set in own])
             sizes = _listed([f"{size:,}" for size in by_size])
             answer = f"{policy} sent {counts} packet-ins on {traffic} with {sizes} entries."
-            yield " ".join([answer, *_against_bound(policy, own, optimal), *_losses(policy, own)])
+            if by_packet_ins:
+                yield " ".join(
+                    [answer, *_against_bound(policy, own, optimal), *_losses(policy, own)]
+                )
+            elif all(values := [rounded(run_set, headline.key) for run_set in own]):
+                value = f"{_listed(values)} {headline.time_unit}".rstrip()
+                answer = (
+                    f"{policy} had {headline.label} of {value} on {traffic} with {sizes} entries."
+                )
+                yield " ".join([answer, *_losses(policy, own)])
+
+
+def _basis(comparison: Comparison, best: str, second: str, gap: Estimate) -> str:
+    """Return the opening of a sentence that says which runs a difference was measured on."""
+    pair_count = comparison.pairs(best, second)
+    if gap.interval:
+        return f"On average over {pair_count} {trial_name(comparison.run_sets[best])}s"
+    bases = "In runs that share no seed", "In one run", "In runs that were cut short"
+    return bases[min(pair_count, 2)]
+
+
+def _superlative(metric: Metric) -> str:
+    is_plural = metric.unit in (Unit.COUNT, Unit.BYTES) and metric.label.split(" of ")[0][-1] == "s"
+    if metric.better is Better.HIGHER:
+        return "most" if is_plural else "highest"
+    return "fewest" if is_plural else "lowest"
+
+
+def _answer(traffic: str, comparison: Comparison, metric: Metric) -> Iterator[str]:
+    """Say which policy is best on a metric, and whether its lead is significant."""
+    if metric == PACKET_INS:
+        yield from _packet_in_answer(traffic, comparison)
+        return
+    best, second, *rest = comparison.run_sets
+    ours = comparison.mean(best, metric.key)
+    theirs = comparison.mean(second, metric.key)
+    gap = comparison.gap(best, second, metric.key)
+
+    def write(value: float) -> str:
+        """Write a value with enough digits to tell the two policies apart."""
+        if not gap.mean:
+            return metric.format_with_unit(value)
+        resolution = min(abs(gap.mean), max(abs(ours), abs(theirs)) / 10 or math.inf)
+        if metric.unit is Unit.COUNT:
+            resolution = min(resolution, 1)
+        return f"{metric.format_to(value, resolution)} {metric.time_unit}".rstrip()
+
+    where = f"on {traffic} with {comparison.table_size:,} entries"
+    basis = _basis(comparison, best, second, gap)
+    if gap.clear is False:
+        yield f"There is no clear difference in {metric.label} between {best} and {second} {where}."
+        yield f"{basis}, {best} had {write(ours)} and {second} had {write(theirs)}."
+    elif gap.mean:
+        has_ratio = metric.unit is not Unit.RATIO and min(ours, theirs) >= 0 and theirs > 0
+        lead = (
+            f", which is {percent(abs(gap.mean) / theirs)} {metric.better.value}"
+            if has_ratio
+            else ""
+        )
+        yield f"{best} had the {_superlative(metric)} {metric.label} {where}."
+        yield (
+            f"{basis}, {best} had {write(ours)}{lead}{' than' if lead else ', against'} the "
+            f"{write(theirs)} of {second}{', the next best' * bool(rest)}."
+        )
+    else:
+        yield f"{best} and {second} tie on {metric.label} {where}."
+        yield f"{basis}, each had {write(ours)}."
+    if gap.interval:
+        sign = -1 if metric.better is Better.HIGHER else 1
+        amounts = [sign * gap.mean + 0, *sorted(sign * end + 0 for end in gap.ends)]
+        lead, low, high = (write(amount).removesuffix("%") for amount in amounts)
+        points = " percentage points" * (metric.unit is Unit.RATIO)
+        yield f"The difference is {lead}{points}, with a 95% interval of {low} to {high}."
+        if close := [p for p in rest if not comparison.gap(best, p, metric.key).clear]:
+            yield f"{best} is not clearly ahead of {_listed(close, 'or')}."
 
 
 def _packet_in_answer(traffic: str, comparison: Comparison) -> Iterator[str]:
@@ -130,13 +218,8 @@ def _packet_in_answer(traffic: str, comparison: Comparison) -> Iterator[str]:
     fewest = comparison.mean(best, "packet_ins")
     next_fewest = comparison.mean(second, "packet_ins")
     gap = comparison.gap(best, second, "packet_ins")
-    pair_count = comparison.pairs(best, second)
     where = f"on {traffic} with {comparison.table_size:,} entries"
-    if gap.interval:
-        basis = f"On average over {pair_count} {trial_name(comparison.run_sets[best])}s"
-    else:
-        bases = "In runs that share no seed", "In one run", "In runs that were cut short"
-        basis = bases[min(pair_count, 2)]
+    basis = _basis(comparison, best, second, gap)
     if gap.clear is False:
         yield f"There is no clear difference in packet-ins between {best} and {second} {where}."
         yield f"{basis}, {best} sent {fewest:,.0f} and {second} sent {next_fewest:,.0f}."
@@ -157,15 +240,15 @@ def _packet_in_answer(traffic: str, comparison: Comparison) -> Iterator[str]:
             yield f"{best} is not clearly ahead of {_listed(close, 'or')}."
 
 
-def _costs(comparison: Comparison) -> Iterator[str]:
-    """Say whether the policy with the fewest packet-ins does worse on delay, loss or bytes.
+def _costs(comparison: Comparison, headline: Metric) -> Iterator[str]:
+    """Say whether the best policy on the headline does worse on another of the usual metrics.
 
     On each of `_COST_METRICS`, that policy is compared with the best of the other policies.
     """
     best = next(iter(comparison.run_sets))
     ideal_timing = comparison.run_sets[best][0]["timing"] == "ideal"
     no_cost = []
-    for key in _COST_METRICS:
+    for key in (key for key in _COST_METRICS if key != headline.key):
         metric = metric_of(key)
         ranking = comparison.ranking(metric)
         if not ranking or (ideal_timing and metric.time_unit and not comparison.mean(best, key)):
@@ -299,7 +382,13 @@ def _against_bound(label: str, run_sets: Sequence[RunSet], optimal: _OptimalRuns
 # What a varied option does
 
 
-def _option_verdicts(traffic: str, runs: Runs) -> Iterator[str]:
+def option_metrics(chosen: Sequence[Metric]) -> list[Metric]:
+    """Return the metrics on which the effect of a varied option is reported and plotted."""
+    keys = {metric.key for metric in chosen}
+    return [*chosen, *(metric_of(key) for key in _OPTION_METRICS if key not in keys)]
+
+
+def _option_verdicts(traffic: str, runs: Runs, chosen: Sequence[Metric]) -> Iterator[str]:
     """Say how the metrics change between the first and the last value of each varied option."""
     for option in varied_options(runs):
         lines = [
@@ -312,7 +401,7 @@ def _option_verdicts(traffic: str, runs: Runs) -> Iterator[str]:
         size, line = max(lines, key=lambda each: _importance(*each))
         before = line[0]
         after = line[-1]
-        effect, evidence = _effect(before, after)
+        effect, evidence = _effect(before, after, option_metrics(chosen))
         values = f"from {before[0]['varied'][option]} to {after[0]['varied'][option]}"
         once = " in one run" * (len(pairs(before, after)) == 1)
         several = bool(evidence) and sum(other == size for other, _ in lines) > 1
@@ -333,9 +422,10 @@ def _importance(size: int, line: list[list[Result]]) -> tuple[int, float]:
     return size, round(abs(math.log(after / before)), 3)
 
 
-def _effect(before: RunSet, after: RunSet) -> tuple[str, list[str]]:
+def _effect(before: RunSet, after: RunSet, metrics: Sequence[Metric]) -> tuple[str, list[str]]:
     """Return a phrase such as "lowers loss", and a sentence of evidence for each changed metric."""
-    names = {key: metric_of(key).label for key in OPTION_METRICS}
+    main = {metric.key: metric.label for metric in metrics}
+    names = dict(main)
     if (source_count := len(before[0]["sources"])) > 1:
         for i in range(min(source_count, _MAX_SOURCES_NAMED)):
             names[f"sources.{i}.packet_ins"] = f"the packet-ins of source {i}"
@@ -358,7 +448,7 @@ def _effect(before: RunSet, after: RunSet) -> tuple[str, list[str]]:
             sentence += f", and that difference has a {_interval(gap, key)} over {trials}"
         evidence.append(f"{sentence}.")
     by_verb = defaultdict(list)
-    for key in [key for key in verbs if key in OPTION_METRICS] or verbs:
+    for key in [key for key in verbs if key in main] or verbs:
         by_verb[verbs[key]].append(names[key])
     effect = ", and ".join(f"{verb} {_listed(changed)}" for verb, changed in by_verb.items())
     return effect or ("makes no clear difference" if evidence else "changes little"), evidence
@@ -386,8 +476,13 @@ def _goal(result: Result) -> str:
     goals = []
     for key, limit in result["size"]["limits"].items():
         side = "above" if metric_of(key).better is Better.HIGHER else "under"
-        goals.append(f"{key} at or {side} {limit:,.10g}")
+        goals.append(f"{key} at or {side} {_limit_text(key, limit, 10)}")
     return " and ".join(goals)
+
+
+def _limit_text(key: str, value: float, digits: int) -> str:
+    is_ratio = metric_of(key).unit is Unit.RATIO and value
+    return f"{100 * value:.{digits}g}%" if is_ratio else f"{value:,.{digits}g}"
 
 
 def _entries(result: Result) -> str:
@@ -421,7 +516,10 @@ def _sizes_needed(traffic: str, goal: str, found: dict[str, Result]) -> Iterator
 def _sizing_caveats(goal: str, answers: dict[str, Result]) -> Iterator[str]:
     for policy, result in answers.items():
         if not result["size"]["found"] and not result["error"]:
-            values = [f"{k} is {value_of(result, k) or 0:,.6g}" for k in result["size"]["limits"]]
+            values = [
+                f"{k} is {_limit_text(k, value_of(result, k) or 0, 6)}"
+                for k in result["size"]["limits"]
+            ]
             yield (
                 f"No table lets {policy} keep {goal}. Even with an entry for every rule, "
                 f"{_listed(values)}."
@@ -431,6 +529,28 @@ def _sizing_caveats(goal: str, answers: dict[str, Result]) -> Iterator[str]:
 
 
 # Caveats
+
+
+def _metric_caveats(runs: Runs, chosen: Sequence[Metric]) -> Iterator[str]:
+    """Say which direction was assumed for a metric, and which policies have no value for it."""
+    every = every_run(runs)
+    for metric in chosen:
+        if metric.direction_assumed:
+            yield (
+                f"The metric {metric.label} has no direction of its own, so lower is assumed to be "
+                f"better. If higher is better, give --metric {shlex.quote(f'{metric.key}:higher')}."
+            )
+        if lacking := [
+            label
+            for label, by_size in runs.items()
+            if any(math.isnan(mean(run_set, metric.key)) for run_set in by_size.values())
+        ]:
+            yield (
+                f"{_listed(lacking)} had runs with no value for {metric.label}, so that metric is "
+                "compared only among the policies that recorded it."
+            )
+    if any(needs_causal_replay(metric.key, every) for metric in chosen):
+        yield f"These runs have recorded replay, and {COMPLETION_CAVEAT}. Use --replay causal."
 
 
 def _evidence_caveat(runs: Runs) -> Iterator[str]:
