@@ -167,6 +167,7 @@ def test_the_report_gives_a_command_that_repeats_the_sweep(tmp_path, flowbed, mo
     assert flowbed(*words, "--out", out).status == 0
     assert json.loads((out / "results.json").read_text()) == first.to_dicts()
     assert saved == {path: path.stat().st_mtime_ns for path in out.glob("cells/*.json")}
+    page = (out / "report.html").read_text()
     assert flowbed("report", out, "--metric", "loss").status == 0
     assert {entry["figure"] for entry in json.loads((out / "verdicts.json").read_text())} == {
         "loss"

@@ -55,7 +55,7 @@ class _NoCommandError(Exception):
 
 def _word(value: Any) -> str:
     if isinstance(value, os.PathLike):
-        return os.fspath(value)
+        return os.fsdecode(value)
     if isinstance(value, str | int | float) or hasattr(value, "dtype"):
         return str(plain(value))
     raise _NoCommandError

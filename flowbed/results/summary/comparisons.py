@@ -59,7 +59,7 @@ def comparisons_of(group: Runs, metric: Metric = PACKET_INS) -> Iterator[Compari
     In a tie, the policy with fewer packet-ins comes first.
     """
     for size in sorted({size for by_size in group.values() for size in by_size}):
-        run_sets = {
+        run_sets: dict[str, RunSet] = {
             label: by_size[size]
             for label, by_size in group.items()
             if size in by_size and not math.isnan(intervals.mean(by_size[size], metric.key))
