@@ -212,11 +212,10 @@ def _against_baseline(runs: Runs, metric: Metric) -> Iterator[Plot]:
     is_ratio = metric.unit is Unit.RATIO
     is_relative = not is_ratio and all(base > 0 for _, base in gaps.values())
     quantity = f"{metric.label} relative to {names}"
-    if not is_relative:
-        quantity = (
-            f"{_axis_label(metric, every)}, minus that of {names}"
-            + ", in percentage points" * is_ratio
-        )
+    if is_ratio:
+        quantity = f"{metric.label} relative to {names}, in percentage points"
+    elif not is_relative:
+        quantity = f"{_axis_label(metric, every)}, minus that of {names}"
     rows = list(dict.fromkeys(label for label, _ in gaps))
     sizes = sorted({size for _, size in gaps})
     axes = _bars(rows, quantity, len(sizes))
