@@ -1,5 +1,6 @@
 """Times reading and simulating a capture against dpkt, and checks how the time grows."""
 
+import gc
 import gzip
 import resource
 import struct
@@ -10,8 +11,13 @@ import dpkt
 import numpy as np
 
 from benchmarks.targets import best_times_s, data, flowbed, judge, run
+from flowbed.bmv2 import BMV2
 from flowbed.inputs.traces.reader import read_trace
+from flowbed.results.measuring.delays import ApplicationDelays
+from flowbed.scenario.builder import ExperimentBuilder
+from flowbed.sim.simulator import Simulator
 from flowbed.traffic import frames
+from flowbed.traffic.causal import UndelayedReplay
 
 
 def _dpkt(path: Path) -> None:
@@ -47,6 +53,31 @@ def repeat(source: Path, path: Path, packets: int) -> None:
             file.write(block[: packets - start].tobytes())
 
 
+def _judge_delay_metrics(path: Path, replay: str) -> None:
+    """Compare the time to compute what applications feel with that of the rest of a simulation."""
+    plan = ExperimentBuilder(None, {"replay": replay}).experiment(path, "lru")
+    traffic = plan.traffic
+    connections = traffic.connections()  # The count of connections needs these in any case.
+    kept: list[Simulator] = []
+
+    def simulate() -> None:
+        kept[:] = [Simulator(plan)]
+        kept[0].run()
+
+    def measure() -> None:
+        causal = replay == "causal"
+        undelayed = UndelayedReplay(len(traffic.flows), BMV2.hit_s) if causal else None
+        plane = kept[0].plane
+        times_s = plane.delivered_s, plane.answered_s
+        ApplicationDelays(traffic, connections, kept[0].recorder, *times_s, undelayed).metrics()
+
+    gc.disable()  # as `flowbed sim` has it
+    whole_s, delays_s = best_times_s(simulate, measure)
+    gc.enable()
+    what = f"{replay} replay: the delay metrics' time ({delays_s:.3f} s) / the rest"
+    judge(what, delays_s / (whole_s - delays_s), at_most=0.05)
+
+
 def main() -> None:
     packed = data("captures/univ1.pcap.gz")
     with tempfile.TemporaryDirectory() as folder:
@@ -73,6 +104,8 @@ def main() -> None:
             predictive_s / adaptive_s,
             at_most=3,
         )
+        _judge_delay_metrics(packed, "recorded")
+        _judge_delay_metrics(packed, "causal")
         repeat(packed, small, 1_000_000)
         repeat(packed, large, 10_000_000)
         small_s, large_s = best_times_s(

@@ -13,6 +13,7 @@ import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import dpkt
 
@@ -33,6 +34,14 @@ _ALL = 3
 _SO_TIMESTAMP = 29
 
 
+class _Measured(NamedTuple):
+    """The median times of the connections, and the packet-ins of them all."""
+
+    handshake_ms: float
+    connection_ms: float
+    packet_ins: int
+
+
 def _serve(listener: socket.socket) -> None:
     while True:
         with listener.accept()[0] as connection:
@@ -40,8 +49,8 @@ def _serve(listener: socket.socket) -> None:
             connection.sendall(RESPONSE)
 
 
-def _connect(emulation: Emulation, server: tuple[str, int]) -> float:
-    """Make one connection and request, and return the seconds that the handshake took."""
+def _connect(emulation: Emulation, server: tuple[str, int]) -> tuple[float, float]:
+    """Make one request, and return the seconds that the handshake and the connection took."""
     time.sleep(GAP_S)
     with emulation.on_host("h1"), socket.socket() as client:
         client.settimeout(5)
@@ -51,19 +60,20 @@ def _connect(emulation: Emulation, server: tuple[str, int]) -> float:
         client.sendall(REQUEST)
         while client.recv(len(RESPONSE)):
             pass
-    return took_s
+    return took_s, time.perf_counter() - start_s
 
 
-def _live(emulation: Emulation, server: tuple[str, int], *options: str) -> tuple[float, int]:
-    """Make all the connections, and return the median handshake in ms and the packet-ins."""
+def _live(emulation: Emulation, server: tuple[str, int], *options: str) -> _Measured:
+    """Make all the connections, under a controller with these options."""
     status = OUT / "tcp-status.json"
     command = ["flowbed", "controller", "--set", f"topology={TOPOLOGY}", "--metrics", "off"]
     for name in emulation.switches:
         command += "--switch", f"{name}={restart(emulation, name)}"
     with controller_process(*command, "--status-file", str(status), *options):
         times_s = [_connect(emulation, server) for _ in range(CONNECTIONS)]
-        time.sleep(1.5)  # the status is written once a second
-    return statistics.median(times_s) * 1000, json.loads(status.read_text())["packet_ins"]
+        time.sleep(1.5)  # the status is written twice a second
+    handshake_ms, whole_ms = (statistics.median(each) * 1000 for each in zip(*times_s, strict=True))
+    return _Measured(handshake_ms, whole_ms, json.loads(status.read_text())["packet_ins"])
 
 
 @contextlib.contextmanager
@@ -102,24 +112,29 @@ def main() -> None:
         threading.Thread(target=_serve, args=[listener], daemon=True).start()
         server = listener.getsockname()
         with _captured(emulation, capture):
-            _live(emulation, server, "--policy", "lru", "--key", "host-pair")
+            undelayed = _live(emulation, server, "--policy", "lru", "--key", "host-pair")
         live = {policy: _live(emulation, server, "--policy", policy, *FAR) for policy in policies}
         farther = "--policy", "lru:replies=new", "--set", f"control_delay_s={FARTHER_S}"
-        farther_ms, _ = _live(emulation, server, *farther)
-    (plain_ms, _), (replied_ms, _) = live.values()
+        farther_ms = _live(emulation, server, *farther).handshake_ms
+    plain_ms, replied_ms = (each.handshake_ms for each in live.values())
     what = f"handshake with reply rules ({replied_ms:.1f} ms) / without ({plain_ms:.1f} ms)"
     judge(what, replied_ms / plain_ms, at_most=0.6)
     for delay_s, took_ms in ((DELAY_S, replied_ms), (FARTHER_S, farther_ms)):
         what = f"handshake at a {delay_s * 1000:g} ms control delay ({took_ms:.1f} ms), in RTTs"
         judge(what, took_ms / (2000 * delay_s), at_most=1.15)
     simulate = "sim", "--trace", capture, "--set", f"topology={TOPOLOGY}", *FAR
-    for policy, (_, true) in live.items():
-        recorded, causal = (
-            flowbed(*simulate, "--policy", policy, "--replay", way)["packet_ins"]
+    for policy, (_, connection_ms, true) in live.items():
+        results = [
+            flowbed(*simulate, "--policy", policy, "--replay", way)
             for way in ("recorded", "causal")
-        )
+        ]
+        recorded, causal = (result["packet_ins"] for result in results)
         what = f"{policy}: {true} packet-ins live, {recorded} recorded and {causal} causal"
         judge(f"{what}; causal is closer by", abs(recorded - true) - abs(causal - true), at_least=1)
+        real_ms = connection_ms - undelayed.connection_ms
+        simulated_ms = results[1]["completion_delay_ms"]["p50"]
+        what = f"{policy}: completion delay {simulated_ms:.1f} ms causal, {real_ms:.1f} ms real"
+        judge(f"{what}, % apart", 100 * abs(simulated_ms / real_ms - 1), at_most=15)
 
 
 if __name__ == "__main__":

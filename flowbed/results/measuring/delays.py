@@ -5,8 +5,8 @@ of its waits over its whole path. Packets are processed in chunks, and only tota
 kept, so that the memory does not grow with the number of packets.
 """
 
+import copy
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,8 @@ from flowbed.traffic.placement import Traffic
 
 SHARES = [*(n / 20 for n in range(19)), 0.925, 0.95, 0.975, 0.99, 0.995, 0.999, 1.0]
 """The points of each distribution in `delay_quantiles`."""
-_CHUNK_BITS = 16
+_CHUNK_BITS = 14
+"""Chunks of 2^14 packets stay in the CPU's cache. Chunks of 2^16 take twice as long."""
 _NEVER_S = -1.0
 
 
@@ -122,6 +123,7 @@ class ApplicationDelays:
     def __init__(
         self,
         traffic: Traffic,
+        connections: Array,
         recorder: Recorder,
         delivered_s: Array,
         answered_s: dict[int, float],
@@ -131,7 +133,7 @@ class ApplicationDelays:
         self._traffic = traffic
         first = recorder.source_counters.first
         self.flows = flows = FlowDelays(traffic, first)
-        self.connections = traffic.connections()
+        self._connections = connections
         """The connection of each of the traffic's own flows."""
         waited = np.frombuffer(recorder.waited_serials, np.int32)
         self._serials, which = np.unique(waited, return_inverse=True)
@@ -170,7 +172,7 @@ class ApplicationDelays:
         flows = self._traffic.packets.flow[start:end]
         if causal:
             times_s = self._traffic.packets.time_s[start:end]
-            columns = flows, self.connections[flows], times_s, arrivals_s, added_s
+            columns = flows, self._connections[flows], times_s, arrivals_s, added_s
             undelayed_s = np.array(causal.arrivals_s(*(column.tolist() for column in columns)))
         else:
             undelayed_s = arrivals_s - added_s
@@ -198,8 +200,8 @@ class ApplicationDelays:
         waits_s = np.concatenate([[], *(added_s[chosen[own]] for own, added_s in self._delayed)])
         first_s = flows.first_s[chosen]
         arrived = chosen & (flows.delivered > 0)
-        connections = np.append(self.connections, self.connections[flows.reply_to])[arrived]
-        ends_s = np.full((2, len(self.connections)), _NEVER_S)
+        connections = np.append(self._connections, self._connections[flows.reply_to])[arrived]
+        ends_s = np.full((2, len(self._connections)), _NEVER_S)
         np.maximum.at(ends_s[0], connections, flows.last_arrival_s[arrived])
         np.maximum.at(ends_s[1], connections, flows.last_undelayed_s[arrived])
         late_s = (ends_s[0] - ends_s[1])[ends_s[0] != _NEVER_S]
@@ -213,16 +215,16 @@ class ApplicationDelays:
         reordered = int(self.flows.reordered[chosen].sum())
         return {**{key: each.statistics() for key, each in delays.items()}, "reordered": reordered}
 
-    def of_run(self) -> Result:
-        """Return the result's keys for the whole traffic."""
-        delays = self._delays(every := np.ones(len(self.flows.packets), bool))
+    def metrics(self) -> tuple[Result, list[Result]]:
+        """Return the result's keys for the whole traffic, and for each traffic source."""
+        every = np.ones(len(self.flows.packets), bool)
+        delays = self._delays(every)
+        whole = self._metrics(every, delays)
         quantiles = {key: each.quantiles_ms() for key, each in delays.items()}
-        return self._metrics(every, delays) | {"delay_quantiles": {"shares": SHARES, **quantiles}}
-
-    def of_sources(self) -> Iterator[Result]:
-        """Yield the same metrics for each traffic source."""
-        sources = self._traffic.sources()
-        sources = np.append(sources, sources[self.flows.reply_to])
-        for source in range(len(self._traffic.ends)):
-            chosen = sources == source
-            yield self._metrics(chosen, self._delays(chosen))
+        of_sources = [copy.deepcopy(whole)]
+        if (count := len(self._traffic.ends)) != 1:
+            sources = self._traffic.sources()
+            sources = np.append(sources, sources[self.flows.reply_to])
+            masks = (sources == source for source in range(count))
+            of_sources = [self._metrics(chosen, self._delays(chosen)) for chosen in masks]
+        return whole | {"delay_quantiles": {"shares": SHARES, **quantiles}}, of_sources

@@ -131,9 +131,11 @@ def build_result(
     traffic = experiment.traffic
     causal = scenario.replay == "causal" and not experiment.policy.optimal
     undelayed = UndelayedReplay(len(traffic.flows), outcome.hit_s) if causal else None
+    connections = traffic.connections()
     delays = ApplicationDelays(
-        traffic, recorder, outcome.delivered_s, outcome.answered_s, undelayed
+        traffic, connections, recorder, outcome.delivered_s, outcome.answered_s, undelayed
     )
+    run_delays, source_delays = delays.metrics()
     sources = by_source(experiment, sent, source_counters, unseen, not_dropped - prompt.delivered)
     result = {
         "format": FORMAT,
@@ -166,7 +168,7 @@ def build_result(
         "duplicates": outcome.duplicates,
         "dropped": dict(sorted((seen + unseen).items())),
         "flows": len(flows) + len(set(packets.flow[list(sent.answered_s)].tolist())),
-        "connections": int(np.count_nonzero(np.bincount(delays.connections[flows]))),
+        "connections": int(np.count_nonzero(np.bincount(connections[flows]))),
         "repeat_misses": sum(source_counters.repeats()),
         "mean_occupancy": parts.mean_occupancy(samples[0], samples[-1]),
         "peak_occupancy": switches[experiment.watch]["peak_occupancy"],
@@ -179,7 +181,7 @@ def build_result(
         else None,
         "miss_delay_ms": _statistics(recorder.delays_s or recorder.backlog_delays_s),
         "install_delay_ms": _statistics(recorder.install_delays_s),
-        **delays.of_run(),
+        **run_delays,
         "control_messages": controller.context.costs.messages,
         "control_bytes": controller.context.costs.bytes,
         "drop_flow_rate": counters.drop_flows
@@ -188,7 +190,7 @@ def build_result(
         "warnings": warnings,
         "restarts": outcome.restarts,
         "classes": parts.by_class(experiment, controller, packets),
-        "sources": [own | more for own, more in zip(sources, delays.of_sources(), strict=True)],
+        "sources": [own | more for own, more in zip(sources, source_delays, strict=True)],
         "hosts": parts.by_host(controller),
         "switches": switches,
         "periods": parts.by_period(experiment, recorder),
