@@ -245,7 +245,12 @@ class Writer:
         late_s = now_s - self._latency.rtt_s - self.max_wait_s
         if not self._cost.measured and self._window.sent_before(late_s):
             return self.backlog + self._reconciler.queued >= FIRST_BATCH
-        return self.backlog > MAX_BACKLOG or self._rule_delay_s(now_s) > MAX_RULE_DELAY_S
+        if self.backlog > MAX_BACKLOG:
+            return True
+        # Unless the switch is slow, a queue of single writes is what the scenario asked for.
+        if self._one_by_one and not self._cost.slow:
+            return False
+        return self._rule_delay_s(now_s) > MAX_RULE_DELAY_S
 
     @property
     def max_wait_s(self) -> float:

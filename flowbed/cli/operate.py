@@ -133,7 +133,7 @@ def calibrate(
     as_json: o.Json = False,
     **flags: Any,
 ) -> None:
-    """Measure a switch's control plane, and write its device profile.
+    """Measure a switch, and write its device profile.
 
     The profile has the update rate, the cost of a write request, the packet-in rate and the speed
     of reading. No frame leaves a data port, and the switch's other rules are left alone.
