@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import gc
 import pickle
+import sys
 import tracemalloc
 
 import numpy as np
@@ -11,6 +12,7 @@ import pytest
 
 import flowbed as api
 from controlplane import History, Miss, Policy, Rule
+from flowbed.results.measuring.recorder import Recorder
 from tests.rig import flow, trace
 
 pytestmark = [pytest.mark.policy, pytest.mark.filterwarnings("ignore:policy")]
@@ -123,6 +125,16 @@ def test_a_rule_that_on_remove_takes_out_during_an_acl_change_is_not_served_agai
     assert (result.delivered, result.withdrawn, result.removals) == (41, 1, 2)
 
 
+def recorded_bytes():
+    """Return the size of the containers in which the recorders keep their data about each miss."""
+    total = 0
+    for recorder in (each for each in gc.get_objects() if type(each) is Recorder):
+        counters = recorder.source_counters
+        kept = recorder.delays_s, recorder.waited_serials, recorder.install_delays_s
+        total += sum(map(sys.getsizeof, (*kept, counters.missed, counters.missed_serials)))
+    return total
+
+
 @pytest.mark.parametrize("poll_s", [1, 3600])
 @pytest.mark.parametrize("options", [{}, {"cache.entries": 20, "topology": "linear,2"}])
 def test_set_ups_leave_nothing_behind(poll_s, options):
@@ -139,9 +151,8 @@ def test_set_ups_leave_nothing_behind(poll_s, options):
         def timeout_s(self, miss):
             if miss.now_s >= (2, 4, 8, 99)[len(held)]:
                 tracemalloc.start()
-                core = [tracemalloc.Filter(False, "*/recorder.py")]
-                snapshot = tracemalloc.take_snapshot().filter_traces(core)
-                held.append((sum(trace.size for trace in snapshot.traces), gc.collect()))
+                traced, _ = tracemalloc.get_traced_memory()
+                held.append((traced - recorded_bytes(), gc.collect()))
             return 0.5
 
     scenario = {"duration_s": 9, "traffic": [{"kind": "flood", "rate_pps": 200}]}
@@ -152,4 +163,4 @@ def test_set_ups_leave_nothing_behind(poll_s, options):
         tracemalloc.stop()
     _, (before, _), (after, garbage) = held
     assert garbage < 100
-    assert (after - before) / 800 < 80
+    assert (after - before) / 800 < 20
