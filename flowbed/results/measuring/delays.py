@@ -150,7 +150,7 @@ class ApplicationDelays:
         flows.misses += np.bincount(self._flows_of(missed), minlength=len(flows.misses))
 
     def _flows_of(self, serials: Array) -> Array:
-        flows = self._traffic.packets.flow[serials >> 1]
+        flows: Array = self._traffic.packets.flow[serials >> 1]
         replies = np.flatnonzero(serials & 1)
         reply_flow = {f: len(self._traffic.flows) + i for i, f in enumerate(self.flows.reply_to)}
         flows[replies] = [reply_flow[flow] for flow in flows[replies].tolist()]
