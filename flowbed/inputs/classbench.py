@@ -48,6 +48,13 @@ def _protocols(value: int, mask: int) -> tuple[int, int]:
     return value & mask, value | free
 
 
+def recognises(text: str) -> bool:
+    """Return whether the first line of a file's content looks like a ClassBench rule."""
+    lines = (line.partition("#")[0].strip() for line in text.split("\n"))
+    first = next(filter(None, lines), "")
+    return first.startswith("@") or bool(_RULE.fullmatch(first[:500]))
+
+
 def read_rules(path: Path) -> tuple[list[tuple[Match, bool | None]], bool]:
     """Return the rules of a file, and whether any rule matches on TCP flags.
 

@@ -5,15 +5,17 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from controlplane.acl.rules import ANY, MAX_INDEX, AclUpdate, Match
 from controlplane.errors import InputError
 from controlplane.flow import ICMP, TCP, UDP, Prefix, is_ipv4
 from controlplane.messages import Op
 from controlplane.settings import Options
-from flowbed.inputs.classbench import port_range, prefix_range, read_rules
+from flowbed.inputs.classbench import port_range, prefix_range
 from flowbed.inputs.network import embedded_ipv4
+from flowbed.inputs.rules import Flattened, load
+from flowbed.inputs.rules.flatten import UnknownMatch
 from flowbed.traffic.prefixcode import PrefixCode
 
 _PROTOCOLS = {"icmp": ICMP, "tcp": TCP, "udp": UDP, "icmpv6": 58}
@@ -81,7 +83,15 @@ class AclOptions(Options):
     """The access control list, which permits or denies each flow."""
 
     file: str | None = None
-    """A ClassBench rule set. Each line may end in `permit` or `deny`."""
+    """A [rule set](rule-sets.md), whose format is recognised by its content."""
+    name: str | None = None
+    """The chain or list of `file` to use. For iptables and nftables, the default is the forward
+    hook.
+    """
+    unknown_match: UnknownMatch = "refuse"
+    """How to take a match that a five-tuple cannot decide, such as an interface or a rate limit:
+    as a reason to refuse the file, as always true, or as always false.
+    """
     file_action: Verdict | Literal["alternate"] = "deny"
     """The action of the lines that name none. `alternate` permits the first rule, denies the
     second, and so on.
@@ -89,26 +99,33 @@ class AclOptions(Options):
     rules: list[AclRule] = []
     """Rules to add to those of `file`. An entry can also change or delete a rule during the run."""
     default: Verdict = "permit"
-    """The action for a packet that matches no rule."""
+    """The action for a packet that matches no rule, unless `file` has a default of its own."""
+
+    @field_validator("unknown_match", mode="before")
+    @classmethod
+    def _as_word(cls, value: object) -> object:
+        """Accept `true` and `false` without quotes, which YAML reads as Booleans."""
+        return str(value).lower() if isinstance(value, bool) else value
+
+    def load(self) -> Flattened:
+        """Read and flatten `file`."""
+        path = Path(self.file or "")
+        return load(path, self.name, self.unknown_match, self.file_action, self.default)
 
 
 def acl_updates(options: AclOptions, warnings: list[str]) -> list[tuple[float, AclUpdate]]:
     """Return each update with its time: first the file's rules, and then `acl.rules`."""
     updates = []
     if options.file:
-        rules, has_flags = read_rules(Path(options.file))
-        if has_flags:
-            warnings.append(f"{options.file}: the flags column is not matched")
-        for number, (match, permit) in enumerate(rules, 1):
-            default_permit = options.file_action == "permit" or (
-                options.file_action == "alternate" and number % 2 == 1
+        found = options.load()
+        warnings += found.warnings()
+        if found.policy is not None and any(rule.index is None for rule in options.rules):
+            warnings.append(
+                f"acl.rules: a rule without an index comes after the default action of "
+                f"{options.file}; give the rule a negative index to put it first"
             )
-            updates.append(
-                (
-                    0.0,
-                    AclUpdate(Op.ADD, number, match, default_permit if permit is None else permit),
-                )
-            )
+        for number, (match, permit) in enumerate(found.rules, 1):
+            updates.append((0.0, AclUpdate(Op.ADD, number, match, permit)))
     last = len(updates)
     for rule in options.rules:
         number = last + 1 if rule.index is None else rule.index
