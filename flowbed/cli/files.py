@@ -22,7 +22,7 @@ trace = Typer(
     rich_markup_mode=None,
 )
 acl = Typer(
-    help="Classify packet headers with a ClassBench rule set.",
+    help="Inspect a rule set, or classify packet headers.",
     no_args_is_help=True,
     rich_markup_mode=None,
 )
@@ -124,6 +124,32 @@ def generate(
     traffic = ExperimentBuilder({"traffic": [workload]}, flags).experiment().traffic
     write_pcap(file, traffic.packets, traffic.flows)
     print(f"Wrote {traffic.packets.size:,} packets to {file}", file=sys.stderr)
+
+
+@acl.command("info", cls=o.Command)
+def acl_info(
+    file: Annotated[str, Argument(metavar="FILE", help="A rule set, in any supported format.")],
+    settings: Annotated[list[str] | None, o.set_option("Set an option under acl.")] = None,
+    as_json: o.Json = False,
+) -> None:
+    """Show how a rule set is read.
+
+    The output has the format, the chains or lists, the number of rules and TCAM entries, the
+    default action, and each line that was approximated or left out. If the file has several lists
+    and acl.name picks none, every list is shown.
+    """
+    from flowbed.cli.rulesets import describe, show
+    from flowbed.scenario.builder import ExperimentBuilder
+
+    given = o.settings_of(settings)
+    allowed = "acl.name", "acl.unknown_match", "acl.file_action", "acl.default"
+    if others := [dotted for dotted in given if dotted not in allowed]:
+        raise InputError(f"--set {others[0]}: the options that apply here are {', '.join(allowed)}")
+    facts = describe(Path(file), ExperimentBuilder({}, {"set": given}).scenario().acl)
+    if as_json:
+        print(json.dumps(facts))
+    else:
+        show(facts)
 
 
 @acl.command(cls=o.Command)

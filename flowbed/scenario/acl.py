@@ -3,9 +3,9 @@
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Literal, Self
+from typing import Literal, Self, cast
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, StrictBool, model_validator
 
 from controlplane.acl.rules import ANY, MAX_INDEX, AclUpdate, Match
 from controlplane.errors import InputError
@@ -14,7 +14,7 @@ from controlplane.messages import Op
 from controlplane.settings import Options
 from flowbed.inputs.classbench import port_range, prefix_range
 from flowbed.inputs.network import embedded_ipv4
-from flowbed.inputs.rules import Flattened, load
+from flowbed.inputs.rules import Flattened, RuleFile
 from flowbed.inputs.rules.flatten import UnknownMatch
 from flowbed.traffic.prefixcode import PrefixCode
 
@@ -88,7 +88,7 @@ class AclOptions(Options):
     """The chain or list of `file` to use. For iptables and nftables, the default is the forward
     hook.
     """
-    unknown_match: UnknownMatch = "refuse"
+    unknown_match: Literal["refuse", "true", "false"] | StrictBool = "refuse"
     """How to take a match that a five-tuple cannot decide, such as an interface or a rate limit:
     as a reason to refuse the file, as always true, or as always false.
     """
@@ -101,23 +101,17 @@ class AclOptions(Options):
     default: Verdict = "permit"
     """The action for a packet that matches no rule, unless `file` has a default of its own."""
 
-    @field_validator("unknown_match", mode="before")
-    @classmethod
-    def _as_word(cls, value: object) -> object:
-        """Accept `true` and `false` without quotes, which YAML reads as Booleans."""
-        return str(value).lower() if isinstance(value, bool) else value
-
-    def load(self) -> Flattened:
-        """Read and flatten `file`."""
-        path = Path(self.file or "")
-        return load(path, self.name, self.unknown_match, self.file_action, self.default)
+    def flatten(self, file: RuleFile, name: str | None) -> Flattened:
+        """Return the ACL of one of a file's chains, under these options."""
+        unknown_match = cast(UnknownMatch, str(self.unknown_match).lower())
+        return file.flatten(name, unknown_match, self.file_action, self.default)
 
 
 def acl_updates(options: AclOptions, warnings: list[str]) -> list[tuple[float, AclUpdate]]:
     """Return each update with its time: first the file's rules, and then `acl.rules`."""
     updates = []
     if options.file:
-        found = options.load()
+        found = options.flatten(RuleFile(Path(options.file)), options.name)
         warnings += found.warnings()
         if found.policy is not None and any(rule.index is None for rule in options.rules):
             warnings.append(

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from controlplane.acl.rules import Classifier, Match
 from controlplane.errors import InputError
@@ -18,11 +18,8 @@ from flowbed.inputs.textfile import read_text
 
 READERS: list[str] = [
     # iptables
-
     # nftables
-
     # openflow
-
     # cisco, table, prefixes
 ]
 """The modules that read a format, in the order in which they are asked to recognise a file."""
@@ -39,8 +36,6 @@ class Flattened:
     format: str
     rules: list[tuple[Match, bool]]
     """Each rule's match, and whether it permits. The first matching rule decides."""
-    chains: dict[str, int]
-    """The number of rules that each chain or list has in the file."""
     used: list[str]
     """The chains in which packets start."""
     policy: bool | None
@@ -76,41 +71,57 @@ class Flattened:
         return found
 
 
-def load(
-    path: Path,
-    name: str | None = None,
-    unknown_match: UnknownMatch = "refuse",
-    file_action: FileAction = "deny",
-    default: Literal["permit", "deny"] = "permit",
-) -> Flattened:
-    """Read and flatten a rule set. The arguments are the scenario's `acl` options."""
+class RuleFile:
+    """A rule set that has been parsed, and from which any chain can be flattened."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._set = rule_set = _parse(path)
+        self.format = rule_set.format if rule_set else "ClassBench"
+        chains = rule_set.chains if rule_set else {}
+        self.chains = {name: len({r.line for r in chain.rules}) for name, chain in chains.items()}
+        """The number of rules that each chain or list has in the file."""
+        self.needs_name = bool(rule_set and not rule_set.start and len(chains) > 1)
+        """Whether the file has several chains and no default among them."""
+
+    def flatten(
+        self,
+        name: str | None = None,
+        unknown_match: UnknownMatch = "refuse",
+        file_action: FileAction = "deny",
+        default: Literal["permit", "deny"] = "permit",
+    ) -> Flattened:
+        """Return the ACL of one chain or hook. The arguments are the scenario's `acl` options."""
+        if self._set is None:
+            return _classbench(self._path, name, file_action, default == "permit")
+        start = _start(self._set, name, self._path)
+        chains = [self._set.chains[each] for each in start]
+        lines = sorted({r.line for chain in chains for r in chain.rules if r.action == "listed"})
+        listed = {line: _permits(file_action, number) for number, line in enumerate(lines, 1)}
+        flattener = Flattener(self._set, self._path, unknown_match, listed)
+        rules = flattener.rules(start, default == "permit")
+        policies = [chain.policy for chain in chains if chain.policy is not None]
+        policy = all(policies) if policies else None
+        notes = sorted(flattener.notes)
+        return Flattened(self._path, self.format, rules, start, policy, default == "permit", notes)
+
+
+def load(path: Path, *options: Any, **named: Any) -> Flattened:
+    """Read and flatten a rule set, with the options of `RuleFile.flatten`."""
+    return RuleFile(path).flatten(*options, **named)
+
+
+def _parse(path: Path) -> RuleSet | None:
+    """Return the chains of a file, or None for a ClassBench file, which needs no flattening."""
     text = read_text(path, lenient=True)
     if classbench.recognises(text):
-        return _classbench(path, name, file_action, default == "permit")
+        return None
     refuse_other_format(text, path)
-    readers = (importlib.import_module(f"{__name__}.{reader}") for reader in READERS)
-    if not (reader := next((each for each in readers if each.recognises(text)), None)):
-        raise unknown_format(text, path)
-    rule_set: RuleSet = reader.read(text, path)
-    start = _start(rule_set, name, path)
-    chains = rule_set.chains
-    listed = [rule for chain in chains.values() for rule in chain.rules if rule.action == "listed"]
-    numbers = {line: n for n, line in enumerate(sorted({rule.line for rule in listed}), 1)}
-    for rule in listed:
-        rule.action = "permit" if _permits(file_action, numbers[rule.line]) else "deny"
-    flattener = Flattener(rule_set, path, unknown_match)
-    rules = flattener.rules(start, default == "permit")
-    policies = [chains[each].policy for each in start if chains[each].policy is not None]
-    return Flattened(
-        path,
-        rule_set.format,
-        rules,
-        {each: len({rule.line for rule in chain.rules}) for each, chain in chains.items()},
-        start,
-        all(policies) if policies else None,
-        default == "permit",
-        sorted(flattener.notes),
-    )
+    for name in READERS:
+        if (reader := importlib.import_module(f"{__name__}.{name}")).recognises(text):
+            rule_set: RuleSet = reader.read(text, path)
+            return rule_set
+    raise unknown_format(text, path)
 
 
 def _permits(file_action: FileAction, number: int) -> bool:
@@ -128,7 +139,7 @@ def _classbench(path: Path, name: str | None, file_action: FileAction, default: 
         for number, (match, permit) in enumerate(read, 1)
     ]
     notes = [(0, "the flags column is not matched")] if has_flags else []
-    return Flattened(path, "ClassBench", rules, {}, [], None, default, notes)
+    return Flattened(path, "ClassBench", rules, [], None, default, notes)
 
 
 def _start(rule_set: RuleSet, name: str | None, path: Path) -> list[str]:

@@ -58,7 +58,11 @@ def _difference(box: _Box, hole: _Box) -> Iterator[_Box]:
 class Flattener:
     """Flattens the chains of one file, and collects the notes about the lines that it reaches."""
 
-    def __init__(self, rule_set: RuleSet, path: Path, unknown_match: UnknownMatch) -> None:
+    def __init__(
+        self, rule_set: RuleSet, path: Path, unknown_match: UnknownMatch, listed: dict[int, bool]
+    ) -> None:
+        """`listed` says, by line, whether a rule that has no verdict in the file permits."""
+        self._listed = listed
         self.notes = dict.fromkeys(rule_set.notes)
         """Each line that was approximated or left out, with the reason."""
         self._chains = rule_set.chains
@@ -188,7 +192,8 @@ class Flattener:
     ) -> Iterable[tuple[_Box, bool]]:
         """Return the parts of a rule's box that get a verdict from the rule or from its target."""
         if rule.action not in ("jump", "goto"):
-            return [] if rule.action == "return" else [(box, rule.action == "permit")]
+            permit = self._listed[rule.line] if rule.action == "listed" else rule.action == "permit"
+            return [] if rule.action == "return" else [(box, permit)]
         if rule.target not in self._chains:
             raise self._error(rule, f"the file has no chain {rule.target[:60]!r}")
         if rule.target in trail:
