@@ -20,7 +20,9 @@ READERS: list[str] = [
     # iptables
     # nftables
     # openflow
-    # cisco, table, prefixes
+    "cisco",
+    "table",
+    "prefixes",
 ]
 """The modules that read a format, in the order in which they are asked to recognise a file."""
 FileAction = Literal["permit", "deny", "alternate"]
