@@ -6,6 +6,7 @@ from collections import Counter
 import pytest
 
 from controlplane import Flow
+from controlplane.errors import InputError
 from flowbed.inputs.traces.tables.dialects import dialects
 from tests.flowbed.test_flow_records import PING, RECORDS, WEB, A, B
 
@@ -54,6 +55,51 @@ def azure(*tuples):
     return json.dumps({"records": [{"time": DAY, "flows": [{"flowTuples": [t]} for t in tuples]}]})
 
 
+def packetbeat(start, end, forward, back, transport="tcp", kind="flow"):
+    times = {"start": f"{DAY}T14:20:{start:02}.5Z", "end": f"{DAY}T14:20:{end:02}.5Z"}
+    source = {"ip": A, "port": 50_000, "packets": forward, "bytes": 100 * forward}
+    destination = {"ip": B, "port": 80, "packets": back, "bytes": 100 * back}
+    head = {"@timestamp": f"{DAY}T14:29:00Z", "type": kind, "flow": {"final": False}}
+    network = {"transport": transport, "packets": forward + back}
+    return head | {"event": times, "source": source, "destination": destination, "network": network}
+
+
+def ulogd(event, start, end, protocol, forward, back):
+    ends = {"src_ip": A, "dest_ip": B, "orig.l4.sport": 50_000, "orig.l4.dport": 80}
+    times = {"flow.start.sec": T + start, "flow.start.usec": 5, "flow.end.sec": end and T + end}
+    counts = {
+        f"{way}.raw.{name}": packets * size
+        for way, packets in (("orig", forward), ("reply", back))
+        for name, size in (("pktcount", 1), ("pktlen", 86))
+    }
+    return ends | times | counts | {"ct.event": event, "orig.ip.protocol": protocol}
+
+
+def ipfix(**kinds):
+    """Return three reports. Each keyword gives the two-way counts of one kind in each report."""
+    headers = [
+        f"{way}{what}{kind}Count"
+        for kind in kinds
+        for way in ("", "reverse")
+        for what in ("Packet", "Octet")
+    ]
+    reports = [(T, T + 2, 6), (T, T + 4, 6), (T + 10, T + 10, 1)]
+    return table(
+        "sourceIPv4Address,destinationIPv4Address,sourceTransportPort,destinationTransportPort,"
+        f"flowStartSeconds,flowEndSeconds,protocolIdentifier,{','.join(headers)}",
+        *(
+            (A, B, 50_000, 80, *report, *(n * k for pair in pairs for n in pair for k in (1, 86)))
+            for report, *pairs in zip(reports, *kinds.values(), strict=True)
+        ),
+    )
+
+
+def conntrack(at_s, kind, head, forward="", back=""):
+    ports = ("sport=50000 dport=80", "sport=80 dport=50000") if "tcp" in head else ("id=1",) * 2
+    tuples = f"src={A} dst={B} {ports[0]} {forward}src={B} dst={A} {ports[1]} {back}"
+    return f"[{T + at_s}.500000]\t [{kind}] {head} {tuples}\n"
+
+
 def unsw(ports, proto, duration, sizes, packets, start):
     head = [A, ports[0], B, ports[1], proto, "CON", duration, *sizes]
     return [*head, *[0] * 7, *packets, *[0] * 10, start, *[0] * 18, "", 0]
@@ -62,7 +108,26 @@ def unsw(ports, proto, duration, sizes, packets, start):
 # Each frame has 100 bytes. One connection has 3 packets forward and 2 back over 4 s, and an echo
 # request follows 10 s after the connection starts.
 PACKETS = [(0, WEB), (1, WEB.reverse()), (2, WEB), (3, WEB.reverse()), (4, WEB), (10, PING)]
+TOTALS = [(2, 1), (3, 2), (1, 0)]
 SAMPLES = {
+    "Packetbeat": lines(
+        packetbeat(0, 1, 9, 9, kind="http"),
+        packetbeat(0, 2, 2, 1),
+        packetbeat(0, 4, 3, 2),
+        packetbeat(0, 4, 3, 2),
+        packetbeat(10, 10, 1, 0, "icmp"),
+    ),
+    "ulogd": lines(
+        ulogd(1, 0, None, 6, 0, 0), ulogd(4, 0, 4, 6, 3, 2), ulogd(4, 10, 10, 1, 1, 0)
+    ),
+    "IPFIX biflows": ipfix(Total=TOTALS, Delta=[(2, 1), (1, 1), (1, 0)]),
+    "IPFIX totals": ipfix(Total=TOTALS),
+    "conntrack": conntrack(0, "NEW", "tcp      6 120 SYN_SENT")
+    + conntrack(4, "UPDATE", "tcp      6 120 TIME_WAIT")
+    + conntrack(10, "NEW", "ipv4     2 icmp     1 30")
+    + conntrack(40, "DESTROY", "ipv4     2 icmp     1", "packets=1 bytes=86 ", "packets=0 bytes=0")
+    + conntrack(130, "DESTROY", "tcp      6", "packets=3 bytes=258 ", "packets=2 bytes=172")
+    + "^Cconntrack v1.4.7 (conntrack-tools): 5 flow events have been shown.\n",
     "Suricata": lines(
         {"timestamp": f"{DAY}T14:20:00.0+0000", "event_type": "stats", "stats": {"pkts": 9}},
         suricata("alert", "00", pkts_toserver=2, bytes_toserver=200),
@@ -225,3 +290,60 @@ def test_nfdump_writes_a_dot_before_the_port_of_an_ipv6_address(read):
         Flow.of("2001:db8::1", "2001:db8::2", 6, 50_000, 80),
         Flow.of("2001:db8::1", "2001:db8::2", 58),
     }
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (f"tcp      6 299 ESTABLISHED src={A} dst={B} sport=1 dport=2 use=1", "conntrack -E"),
+        (f"ipv4     2 udp      17 29 src={A} dst={B} sport=1 dport=2", "conntrack -L"),
+        (" cookie=0x0, duration=3.0s, n_packets=3, priority=0 actions=drop", "ovs-ofctl.*acl.file"),
+        ("in_port(1),eth_type(0x0800), packets:5, bytes:570, used:1.5s, actions:2", "dpctl"),
+        (conntrack(0, "DESTROY", "tcp 6"), "no DESTROY event has counts.*nf_conntrack_acct"),
+        (conntrack(0, "DESTROY", "tcp 6").partition("\t")[2], "line 1: .*-o timestamp"),
+        (SAMPLES["conntrack"].replace("UPDATE", "UPD"), "line 2: not a conntrack event"),
+    ],
+)
+def test_what_cannot_be_traffic_is_refused_by_name(read, text, message):
+    with pytest.raises(InputError, match=message):
+        read(text)
+
+
+def test_conntrack_warns_of_connections_that_are_still_open(read):
+    trace = read(SAMPLES["conntrack"] + conntrack(200, "NEW", "tcp 6 120 SYN_SENT"))
+    assert any("1 connections have no DESTROY" in warning for warning in trace.warnings)
+
+
+def test_a_users_filter_adds_to_the_dialects_and_may_be_a_boolean(read):
+    assert len(read(SAMPLES["Suricata"], only={"proto": "TCP"}).packets.flow) == 5
+    assert len(read(SAMPLES["Packetbeat"], only={"flow.final": False}).packets.flow) == 6
+
+
+@pytest.mark.parametrize(
+    ("headers", "times"),
+    [
+        ("ts,duration", lambda n: (T, 8 * n)),
+        ("start,duration", lambda n: (T, 8 * n)),
+        ("timestamp,flow.start,duration", lambda n: (T + 30 * n, T, 8 * n)),
+        ("timestamp,end,duration", lambda n: (T + 30 * n, T + 8 * n, 8 * n)),
+        ("timestamp,duration", lambda n: (T + 8 * n, 8 * n)),
+    ],
+)
+def test_the_advice_on_running_totals_gives_the_right_count(read, headers, times):
+    rows = [(A, B, 6, 50_000, 80, 10 * n, *times(n)) for n in range(1, 6)]
+    text = table(f"src,dst,proto,sport,dport,packets,{headers}", *rows)
+    assert any("read.rows=totals" in warning for warning in read(text).warnings)
+    trace = read(text, rows="totals")
+    assert (len(trace.packets.flow), trace.duration_s) == (50, pytest.approx(40))
+
+
+def test_deltas_that_are_read_as_totals_get_a_warning(read):
+    text = lines(packetbeat(0, 8, 5, 5), packetbeat(0, 18, 2, 2))
+    assert any("read.rows=records" in warning for warning in read(text).warnings)
+    assert len(read(text, rows="records").packets.flow) == 14
+
+
+def test_a_sum_of_both_directions_is_not_to_be_added_to_one_of_them(read):
+    text = table("start,duration,src,dst,packets,tx_packets,rx_packets", (T, 4, A, B, 5, 3, 2))
+    [advice] = [warning for warning in read(text).warnings if "packets_back" in warning]
+    assert "'packets' is the sum of 'tx_packets' and 'rx_packets'" in advice

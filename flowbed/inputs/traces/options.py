@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from controlplane.settings import Options
 
@@ -60,6 +60,22 @@ class Description(Options):
     """The order of day and month in dates such as 01/02/2024."""
     hours: Literal[12, 24] | None = None
     """The clock for times without AM or PM. The default is 24, or 12 for CICFlowMeter."""
+
+    @field_validator("only", mode="before")
+    @classmethod
+    def _booleans_as_text(cls, only: object) -> object:
+        """Turn a value that YAML read as a boolean back into the words that it may have been."""
+        if not isinstance(only, dict):
+            return only
+        words = {True: ["true", "yes", "on"], False: ["false", "no", "off"]}
+        return {
+            column: [
+                text
+                for value in (given if isinstance(given, list) else [given])
+                for text in (words[value] if isinstance(value, bool) else [value])
+            ]
+            for column, given in only.items()
+        }
 
 
 class ReadOptions(Description):

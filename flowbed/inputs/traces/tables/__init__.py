@@ -1,10 +1,10 @@
 """Reads traffic from a table, which is either a packet list or flow records.
 
-A row passes through four stages. First `delimited`, `objects` (JSON) or `parquet` splits the file
-into column headers and rows of text values. Then `separators` removes thousands separators from
-ambiguous numbers. Next `columns` maps the columns to fields, such as `src` or `duration`, by the
-user's options and by the *dialect*, which describes the tool that exported the table. Finally a
-reader in `packetlist`, `records` or `totals` turns the row into packets.
+A row passes through four stages. First `delimited`, `objects` (JSON), `conntrack` or `parquet`
+splits the file into column headers and rows of text values. Then `separators` removes thousands
+separators from ambiguous numbers. Next `columns` maps the columns to fields, such as `src` or
+`duration`, by the user's options and by the *dialect*, which describes the tool that exported the
+table. Finally a reader in `packetlist`, `records` or `totals` turns the row into packets.
 """
 
 import csv
@@ -18,7 +18,7 @@ from typing import IO
 from controlplane.errors import InputError
 from flowbed.inputs.textfile import encoding_of
 from flowbed.inputs.traces.builder import NotTrafficError, TraceBuilder
-from flowbed.inputs.traces.tables import delimited, objects, parquet
+from flowbed.inputs.traces.tables import conntrack, delimited, objects, parquet
 from flowbed.inputs.traces.tables.columns import MAX_VALUE_CHARS, Columns, MissingFields, Row
 from flowbed.inputs.traces.tables.dialects import (
     PLAIN,
@@ -113,6 +113,8 @@ def read_table(head: bytes, file: IO[bytes], out: TraceBuilder) -> str:
     try:
         if objects.are_objects(start):
             return _read_rows(objects.rows_of(text, start, out, missing_fields), out, location)
+        if conntrack.are_events(start):
+            return _read_rows(conntrack.rows_of(text, out), out, location)
         if _is_classbench(start, out, missing_fields):
             return read_classbench(text, out)
         rows, delimiter = delimited.rows_of(text, out, missing_fields)

@@ -27,6 +27,7 @@ MAX_VALUE_CHARS = 500
 """The limit on the length of a value that is parsed as a number, time, address or name."""
 _TOO_LONG = f"longer than the limit of {MAX_VALUE_CHARS} characters"
 _NESTED = re.compile(r"(?i)(ip|ipv6|tcp|udp|ah)([._])")
+_STARTS = "start", "starttime", "firstseen"
 _FRACTION = re.compile(r"(?i)[un]secs?$")
 
 T = TypeVar("T")
@@ -102,11 +103,13 @@ class Columns:
         self._constant_units: dict[FieldName, str | None] = {}
         """The units of the fields that have one column, and so the same unit in every row."""
         self.missing = [field for field in REQUIRED if not self.indexes[field]]
-        self.only = [
-            (index, {normalised(value) for value in texts_of(values)})
-            for column, values in (options.only or dialect.only).items()
+        # The user's filter replaces the dialect's only where both name the same column.
+        only = {
+            index: {normalised(value) for value in texts_of(values)}
+            for column, values in (*dialect.only.items(), *options.only.items())
             for index in self.find([column])[:1]
-        ]
+        }
+        self.only = list(only.items())
         """The row filter, as pairs of a column and the values that the column may have."""
 
     def find(self, names: Iterable[str]) -> list[int]:
@@ -132,6 +135,11 @@ class Columns:
             for i in dict.fromkeys(self._exact.get(name, []) + self._without_unit.get(name, []))
             if i not in taken
         ]
+        if field == "time" and self.dialect.name == PLAIN:
+            # Beside a nested start, such as `flow.start`, a timestamp is when the row was logged.
+            starts = [i for name in _STARTS for i in self._tails.get(name, ()) if i not in taken]
+            if len(starts) == 1 and not any("start" in self.names[i] for i in indexes):
+                return starts
         if not indexes and self.dialect.name == PLAIN:
             tails = [i for name in names for i in self._tails.get(name, ()) if i not in taken]
             return tails if len(tails) == 1 else []

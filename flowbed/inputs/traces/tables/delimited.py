@@ -35,6 +35,32 @@ _ALIGNED_VALUE = re.compile(
 )
 _ARROWS = "->", "<->", "<-"
 
+RECORD_CONNTRACK = (
+    "run `sysctl -w net.netfilter.nf_conntrack_acct=1 net.netfilter.nf_conntrack_timestamp=1`, "
+    "and then record events with `conntrack -E -o timestamp`"
+)
+_RECORD_OVS = (
+    "capture packets with `ovs-tcpdump -i PORT -w FILE`, or have the bridge export IPFIX or "
+    "NetFlow to nfcapd, and convert its files with `nfdump -r FILE -o csv`"
+)
+_NOT_TRAFFIC = {
+    r"\b(NXST|OFPST)_FLOW\b|\bn_packets=\d.* actions=|^\s*(cookie|table|priority)=.* actions=": (
+        "a snapshot of an OpenFlow table from `ovs-ofctl dump-flows`, which lacks the flows that "
+        f"have expired. To use it as a rule set, name it in acl.file. For traffic, {_RECORD_OVS}"
+    ),
+    r"\bpackets:\d+, bytes:\d+, used:|^flow-dump from ": (
+        "a snapshot of Open vSwitch's megaflows from `dpctl/dump-flows`, which has no start times "
+        f"and does not count each flow's first packet; {_RECORD_OVS}"
+    ),
+    r"^\s*(ipv[46] +\d+ +)?\w+\s+\d+ +(\d+ +)?(\w+ +)?src=\S+ dst=|^\w+,orig=\(src=|^-[AI] -t \d": (
+        "a snapshot of a connection table, as from `conntrack -L`, which lacks the connections "
+        f"that have ended; {RECORD_CONNTRACK}"
+    ),
+    r'<meta direction="original">': f"conntrack's XML; {RECORD_CONNTRACK}",
+    r"\bORIG: SRC=": "ulogd's text log of connections; use ulogd's JSON output plugin instead",
+}
+"""Patterns for the lines of files that are mistaken for traffic, and what to do about each."""
+
 
 class _Layout(NamedTuple):
     """A table's column headers, its delimiter, and where its rows start."""
@@ -122,6 +148,9 @@ def find_layout(lines: list[str], out: TraceBuilder, missing_fields: MissingFiel
             if not (missing := list(missing_fields(headers, ()))):
                 return _Layout(headers, delimiter, number + 1)
             fewest = min(fewest, missing, key=len)
+    for pattern, what in _NOT_TRAFFIC.items():
+        if any(re.search(pattern, line[:2000]) for line in lines):
+            raise NotTrafficError(f"{out.name}: the file is {what}")
     if lines and len(re.findall(r"\b\w+=\S", lines[0])) > 3:
         raise NotTrafficError(f"{out.name}: lines of key=value are not read; export CSV or JSON")
     raise _no_headers(out.name, fewest)

@@ -13,6 +13,45 @@ Suricata:
      packets_back: flow.pkts_toclient, bytes: flow.bytes_toserver, bytes_back: flow.bytes_toclient}
   harmless: bypassed
 
+Packetbeat:
+  has: [flow.final + event.start, final + start_time + last_time,
+        type + status + agent.type + event.dataset + event.start]
+  prefix: '_source\.'
+  shares_headers: false
+  rows: totals
+  only: {type: flow} # The other events are transactions, such as DNS queries.
+  bytes: frame
+  columns: # The later headers of each field are those of versions before 7.
+    {time: &packetbeat [event.start, start_time], rule: *packetbeat, end: [event.end, last_time],
+     src: [source.ip, source.ipv6], dst: [destination.ip, dest.ip, dest.ipv6],
+     src_port: source.port, dst_port: [destination.port, dest.port],
+     protocol: [network.transport, transport],
+     packets: [source.packets, source.stats.net_packets_total],
+     bytes: [source.bytes, source.stats.net_bytes_total],
+     packets_back: [destination.packets, dest.stats.net_packets_total],
+     bytes_back: [destination.bytes, dest.stats.net_bytes_total],
+     observer: [agent.id, beat.hostname]}
+  harmless: ^(event|network|client|server|process|(source|destination)\.process)\.|^type$
+
+conntrack: # conntrack.py makes these columns from the output of `conntrack -E`.
+  has: [conntrack-event + reply-packets]
+  shares_headers: false
+  rows: records
+  columns: {packets_back: reply-packets, bytes_back: reply-bytes}
+  harmless: event
+
+ulogd:
+  has: [orig.ip.protocol, orig.raw.pktcount]
+  shares_headers: false
+  rows: records # A NEW event has no counts, and so adds no packets.
+  columns:
+    {time: [flow.start.sec, flow.end.sec, timestamp], end: flow.end.sec,
+     src: [src_ip, orig.ip.saddr.str], dst: [dest_ip, orig.ip.daddr.str],
+     protocol: orig.ip.protocol, src_port: orig.l4.sport, dst_port: orig.l4.dport,
+     packets: orig.raw.pktcount, packets_back: reply.raw.pktcount, bytes: orig.raw.pktlen,
+     bytes_back: reply.raw.pktlen, observer: dvc}
+  harmless: ^(reply.(l4|ip)|ct|oob)[._]
+
 OpenFlow statistics:
   has: [packet_count + datapath_id, packet_count + datapath, packet_count + dpid, n_packets + cookie,
         packet_count + cookie, packet_count + idle_timeout, n_packets + idle_age,
@@ -174,6 +213,33 @@ nfdump:
     observer: [ra, Router IP, ip4_router]
     sampling_rate: sampling_interval
   harmless: ^type$|sampled|export
+
+IPFIX biflows: &biflows # Each report of a long flow may repeat the flow's start, as Antrea's do.
+  has: [packetDeltaCount + packetTotalCount, packetDeltaCount + reversePacketDeltaCount]
+  prefix: '(flows|netflow|ipfix)\.|iana:'
+  shares_headers: false
+  rows: periods
+  columns:
+    <<: &ipfix
+      time: &start [flowStartNanoseconds, flowStartMicroseconds, flowStartMilliseconds,
+                    flowStartSeconds]
+      rule: *start
+      observer: [exporterIPv4Address, exporterIPv6Address]
+    packets: packetDeltaCount
+    packets_back: reversePacketDeltaCount
+    bytes: octetDeltaCount
+    bytes_back: reverseOctetDeltaCount
+  harmless: total|from(source|destination)node|service|throughput
+
+IPFIX totals:
+  <<: *biflows
+  has: [packetTotalCount + flowStartNanoseconds, packetTotalCount + flowStartMicroseconds,
+        packetTotalCount + flowStartMilliseconds, packetTotalCount + flowStartSeconds]
+  rows: totals
+  columns:
+    {<<: *ipfix, packets: packetTotalCount, packets_back: reversePacketTotalCount,
+     bytes: octetTotalCount, bytes_back: reverseOctetTotalCount}
+  harmless: from(source|destination)node|service|throughput
 
 nProbe and IPFIX:
   has: [IPV4_SRC_ADDR, IPV6_SRC_ADDR, sourceIPv4Address, sourceIPv6Address]

@@ -251,7 +251,9 @@ class _RecordChecks:
     def __init__(self, timing: RowTiming) -> None:
         self._timing = timing
         self._records: list[FlowRecord] = []
-        self._latest: dict[Flow, tuple[FlowRecord, str]] = {}
+        self._latest: dict[tuple[Flow, str], FlowRecord] = {}
+        self._first_observers: dict[Flow, str] = {}
+        self._grown_from_one_start = False
         self._grown = self._fallen = self._seen_twice = self._disagree = 0
         self._observers = ""
 
@@ -262,16 +264,23 @@ class _RecordChecks:
         self._records.append(record)
         observer = row.text("observer")
         self._observers = row.header("observer")
-        if flow in self._latest:
-            before, other = self._latest[flow]
-            self._seen_twice += observer != other
-            self._grown += (
-                record.fwd_packets > before.fwd_packets and record.duration_s >= before.duration_s
+        self._seen_twice += self._first_observers.setdefault(flow, observer) != observer
+        before = self._latest.get((flow, observer))
+        if before and "delta" not in row.header("packets").lower():
+            grown = (
+                record.fwd_packets + record.rev_packets > before.fwd_packets + before.rev_packets
+                and record.duration_s >= before.duration_s
+            )
+            self._grown += grown
+            self._grown_from_one_start |= (
+                grown
+                and (record.seconds, record.fraction) == (before.seconds, before.fraction)
+                and record.duration_s > before.duration_s + 2 * self._timing.start.step_s
             )
             self._fallen += (
                 record.fwd_packets < before.fwd_packets or record.duration_s < before.duration_s
             )
-        self._latest[flow] = record, observer
+        self._latest[flow, observer] = record
         if row.text("end") and row.text("duration"):
             span_s = self._timing.until_end_s(row, self._timing.start_time(row))
             slack_s = 2 + self._timing.start.step_s + record.duration_s / 10
@@ -293,7 +302,8 @@ class _RecordChecks:
         return ""
 
     def warnings(self) -> Iterator[str]:
-        if self._grown >= _MIN_SAMPLES and self._fallen <= self._grown / 5:
+        enough = self._grown >= _MIN_SAMPLES or self._grown_from_one_start
+        if enough and self._fallen <= self._grown / 5:
             yield (
                 "a flow's count only grows from row to row, as running totals do, but each row "
                 "is counted in full; if the counts are totals, give --set read.rows=totals"

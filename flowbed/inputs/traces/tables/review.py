@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import combinations
 from typing import NamedTuple, get_args
 
 from controlplane.errors import InputError, suggest
@@ -120,6 +121,8 @@ class ColumnReview:
 
         Any other column only repeats the total packets or bytes, so leaving it unused is harmless.
         """
+        self._addends: set[tuple[str, str]] | None = None
+        """The pairs of headers whose columns add up to the column of `packets` in every row."""
         given = [*(c for cs in options.columns.values() for c in texts_of(cs)), *options.only]
         self._unseen = set(given)
         """The columns named in the user's options that have not yet appeared in any row."""
@@ -133,6 +136,8 @@ class ColumnReview:
         self._rows += 1
         if not row.reviewed:
             self._note_headers(row)
+        if not row.indexes["packets_back"]:
+            self._note_addends(row)
         sums = {_sum(row, what) for what in ("packets", "bytes")}
         for header, text in zip(row.headers, row.values, strict=False):
             if text not in sums:
@@ -143,6 +148,21 @@ class ColumnReview:
         for field in row.indexes:
             if (index := row.index_of(field)) is not None:
                 self._headers_by_field[field][row.headers[index]] = None
+
+    def _note_addends(self, row: Columns) -> None:
+        if self._addends == set() or not (total := row.text("packets")[:20]).isdecimal():
+            return
+        counts = {
+            header: int(text)
+            for header, text in zip(row.headers, row.values, strict=False)
+            if text.isdecimal() and len(text) < 20 and re.search(_PACKETS, header[:200], re.I)
+        }
+        counts.pop(row.header("packets"), None)
+        if self._addends is None:
+            self._addends = set(combinations(list(counts)[:50], 2))
+        self._addends = {
+            (a, b) for a, b in self._addends if counts.get(a, 0) + counts.get(b, 0) == int(total)
+        }
 
     def _note_headers(self, row: Columns) -> None:
         row.reviewed = True
@@ -216,8 +236,16 @@ class ColumnReview:
     def warnings(self, reading: Reading) -> Iterator[str]:
         """Yield the warnings about unused columns, several observers and sampling."""
         suspects = defaultdict(list)
+        halves = min(self._addends or [()])
+        if halves:
+            yield (
+                f"{reading.columns['packets'][:60]!r} is the sum of {halves[0][:60]!r} and "
+                f"{halves[1][:60]!r}, but is read as one direction; give --set read.columns.packets"
+                "=COLUMN and read.columns.packets_back=COLUMN for those two, and likewise bytes"
+            )
         for header in reading.unused_columns:
-            if suspicion := self._suspicion_of(header, reading):
+            suspicion = self._suspicion_of(header, reading)
+            if suspicion and not (halves and "packets_back" in suspicion.remedy):
                 suspects[suspicion.what, suspicion.remedy].append(repr(header[:60]))
         for (what, remedy), headers in suspects.items():
             verb = "are" if headers[1:] else "is"

@@ -37,6 +37,8 @@ class _Report(NamedTuple):
     state: str
     rule: str
     """An identifier that distinguishes the rules of one flow, or an empty string."""
+    has_start: bool | None
+    """Whether the row's time is the flow's start and not the time of a poll, or None if unknown."""
 
 
 _Reports = dict[Flow, dict[str, list[_Report]]]
@@ -71,11 +73,7 @@ def _mismatch(before: _Report, now: _Report) -> float | None:
     """
     old = before.record
     new = now.record
-    if (
-        before.rule != now.rule
-        or new.fwd_packets < old.fwd_packets
-        or new.duration_s < old.duration_s
-    ):
+    if before.rule != now.rule or not _has_grown(old, new) or new.duration_s < old.duration_s:
         return None
     if now.at_s == before.at_s:  # This is a repeated row, or two rules in one poll.
         return (
@@ -97,10 +95,14 @@ def _resolution_s(reports: list[_Report]) -> float:
     return 0.0
 
 
+def _has_grown(old: FlowRecord, new: FlowRecord) -> bool:
+    """Return whether neither count of packets has fallen."""
+    return new.fwd_packets >= old.fwd_packets and new.rev_packets >= old.rev_packets
+
+
 def _follows(old: FlowRecord, new: FlowRecord, step_s: float) -> bool:
     """Return whether `new` can be a poll of `old`'s rule within one clock tick of `step_s`."""
-    grown = new.fwd_packets >= old.fwd_packets and new.rev_packets >= old.rev_packets
-    return grown and new.duration_s - old.duration_s < 1.5 * step_s
+    return _has_grown(old, new) and new.duration_s - old.duration_s < 1.5 * step_s
 
 
 def _last_polls(reports: list[_Report], warn: Callable[[str], None]) -> list[_Report]:
@@ -111,7 +113,8 @@ def _last_polls(reports: list[_Report], warn: Callable[[str], None]) -> list[_Re
     repeat a time, so the rows count as one rule. Otherwise they count as separate rules.
     """
     gaps_s = [later.at_s - earlier.at_s for earlier, later in pairwise(reports)]
-    if all(gaps_s) or not (step_s := _resolution_s(reports)):
+    step_s = 0.0 if all(gaps_s) else _resolution_s(reports)
+    if all(gaps_s) or not (step_s or reports[0].has_start):
         return reports
     polled_fast = any(0 < gap_s < 1.5 * step_s for gap_s in gaps_s)
 
@@ -129,7 +132,10 @@ def _last_polls(reports: list[_Report], warn: Callable[[str], None]) -> list[_Re
     for now in sorted(reports, key=order):
         before = kept[-1] if kept else None
         same_time = before and (before.at_s, before.rule) == (now.at_s, now.rule)
-        if before and same_time and _follows(before.record, now.record, step_s):
+        if before and same_time and now.has_start and _has_grown(before.record, now.record):
+            if _span_s(before.record)[0] == _span_s(now.record)[0]:
+                kept.pop()
+        elif before and same_time and _follows(before.record, now.record, step_s):
             if not now.rule and before.record != now.record:
                 taken = "polls of one rule" if polled_fast else "separate rules"
                 warn(
@@ -149,6 +155,15 @@ def _increments(reports: list[_Report], warn: Callable[[str], None], /) -> Itera
     The flow may have had several rules in the switch, in turn or at once. Each report continues the
     rule whose previous report matches best. If none matches, the report starts a new rule.
     """
+    for before, now in pairwise(reports):
+        old = before.record
+        new = now.record
+        same_start = now.has_start and before.rule == now.rule and old[:2] == new[:2]
+        if same_start and new.duration_s > old.duration_s and not _has_grown(old, new):
+            warn(
+                "a flow's count falls although its start stays the same, so the counts may not "
+                "be running totals; if each row has only new packets, give --set read.rows=records"
+            )
     rules: list[_Report] = []
     for _, poll in groupby(_last_polls(reports, warn), attrgetter("at_s")):
         for now in sorted(poll, key=lambda report: -report.record.fwd_packets):
@@ -200,8 +215,14 @@ def _periods(reports: list[_Report], _warn: Callable[[str], None], /) -> Iterato
     """
     opened: _Report | None = None
     since_s: float | None = None
+    ends_s: dict[str, float] = {}
     for now in reports:
-        if packets := now.record.fwd_packets + now.record.rev_packets:
+        if now.has_start and now.rule and now.record.duration_s >= 0:
+            # The row gives the flow's start, which is also the start of its first period.
+            start_s = max(_span_s(now.record)[0], ends_s.get(now.rule, -math.inf))
+            ends_s[now.rule] = now.at_s
+            yield _with_span(now.record, start_s, now.at_s)
+        elif packets := now.record.fwd_packets + now.record.rev_packets:
             start_s = now.at_s - (packets - 1) / 1000 if since_s is None else since_s
             yield _with_span(now.record, start_s, now.at_s)
             opened = None
@@ -212,6 +233,30 @@ def _periods(reports: list[_Report], _warn: Callable[[str], None], /) -> Iterato
         since_s = None if now.state == "E" else now.at_s
     if opened:
         yield _with_span(opened.record._replace(fwd_packets=1), opened.at_s, opened.at_s)
+
+
+def _times_are_starts(flows: _Reports) -> bool:
+    """Return whether a time column with a vague header, such as `ts`, holds each flow's start.
+
+    As a flow's duration grows from row to row, a start stays the same, but a poll's time moves on.
+    """
+    votes = 0
+    for reports in (reports for observers in flows.values() for reports in observers.values()):
+        for before, now in pairwise(sorted(reports, key=lambda r: (r.at_s, r.record.duration_s))):
+            aged_s = now.record.duration_s - before.record.duration_s
+            if now.has_start is None and aged_s > 0 and _mismatch(before, now) is not None:
+                votes -= 1
+            elif now.has_start is None and aged_s > 0 and now.at_s == before.at_s:
+                same_rule = before.rule == now.rule and _has_grown(before.record, now.record)
+                votes += same_rule and (aged_s >= SAME_START_S or now.at_s % 1 > 0)
+    return votes > 0
+
+
+def _dated_by_start(report: _Report) -> _Report:
+    """Return the report with its time taken as the flow's start, if that was left open."""
+    if report.has_start is not None:
+        return report
+    return report._replace(at_s=report.at_s + max(report.record.duration_s, 0), has_start=True)
 
 
 class _ReportCollector:
@@ -226,6 +271,8 @@ class _ReportCollector:
         records_of: Callable[[list[_Report], Callable[[str], None]], Iterator[FlowRecord]],
     ) -> None:
         self.reports: _Reports = defaultdict(lambda: defaultdict(list))
+        self.step_s = math.inf
+        """The resolution of the flows' starts, over which flows with the same start are spread."""
         self._out = out
         self._records_of = records_of
 
@@ -233,15 +280,18 @@ class _ReportCollector:
         expansion = Expansion(self._out)
         repeated = 0
         warnings: set[str] = set()
+        are_starts = _times_are_starts(self.reports)
         while self.reports:
             flow, observers = self.reports.popitem()
+            if are_starts:
+                observers = {o: list(map(_dated_by_start, own)) for o, own in observers.items()}
             repeated += len(observers) > 1
             in_order = (sorted(reports, key=attrgetter("at_s")) for reports in observers.values())
             observed = [list(self._records_of(reports, warnings.add)) for reports in in_order]
             for record in _without_duplicates(observed):
                 if refusal := expansion.add(flow, record):
                     raise InputError(f"{self._out.name}: {refusal}")
-        expansion.finish(0)
+        expansion.finish(self.step_s)
         for warning in sorted(warnings):
             self._out.warn(warning)
         if repeated:
@@ -262,18 +312,31 @@ class TotalsReader(FlowRecordReader):
         super().__init__(first, out)
         collector = out.at_end.setdefault(self.row_meaning, _ReportCollector(out, self._records_of))
         assert isinstance(collector, _ReportCollector)
-        self._reports = collector.reports
-        self._dated_by_start = bool(
-            first.indexes["end"] or _START_HEADER.search(first.header("time"))
-        )
+        self._collector = collector
+        self._has_start: bool | None = None
+        if first.indexes["end"] or _START_HEADER.search(first.header("time")):
+            self._has_start = True
+        elif first.dialect.rows in ("totals", "periods"):
+            self._has_start = False
+        self._keyed_by_start = first.indexes["rule"] == first.indexes["time"]
 
     def _take(self, row: Columns, flow: Flow, counts: tuple[int, int, int, int]) -> None:
         record = self._record(row, flow, counts)
-        at_s = record.seconds + record.fraction + self._dated_by_start * max(record.duration_s, 0)
-        report = _Report(at_s, record, row.text("state"), row.text("rule"))
-        self._reports[flow][row.text("observer")].append(report)
+        at_s = record.seconds + record.fraction
+        if self._has_start:
+            at_s += max(record.duration_s, 0)
+        if row.text("duration") and row.text("end"):
+            # The time may be when the row was logged. The end and the duration give the true start.
+            late_s = self.timing.until_end_s(row, self.timing.start_time(row))
+            if late_s is not None and late_s <= 0 < record.duration_s - SAME_START_S:
+                at_s += late_s - record.duration_s
+                record = _with_span(record, at_s - record.duration_s, at_s)
+        report = _Report(at_s, record, row.text("state"), row.text("rule"), self._has_start)
+        self._collector.reports[flow][row.text("observer")].append(report)
 
     def _expand(self) -> str:
+        step_s = self.timing.start.step_s if self._keyed_by_start else 0
+        self._collector.step_s = min(self._collector.step_s, step_s)
         return ", which is the time since the flow was last reported"
 
 
