@@ -196,7 +196,7 @@ def contacts(
     file: Annotated[
         Path,
         Argument(
-            metavar="FILE", help="An ION or HDTN contact plan, or orbits in TLE or OMM format."
+            metavar="FILE", help="An ION, HDTN or STK contact plan, or orbits in TLE or OMM format."
         ),
     ],
     station: Annotated[

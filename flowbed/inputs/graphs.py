@@ -9,6 +9,7 @@ import io
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Collection
 from typing import Any
 from xml.etree.ElementTree import ParseError
 
@@ -16,6 +17,7 @@ from controlplane.errors import InputError
 
 MAX_NODES = 11_000
 MAX_EDGES = 100_000
+NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,31}")
 
 _GML = re.compile(r"^[^\S\n]*+graph\s*+\[", re.MULTILINE)
 _P4APP_KEYS = {"assignment_strategy", "default", "routers"}
@@ -50,10 +52,11 @@ def _check_size(nodes: int, edges: int) -> None:
         raise InputError(f"more than the limit of {MAX_NODES:,} nodes or {MAX_EDGES:,} edges")
 
 
-def _warn_of_unused(options: set[str], warnings: list[str]) -> None:
+def warn_of_unused(options: set[str], warnings: list[str], owners: str = "links") -> None:
+    """Add a warning that names the options of the links or nodes that flowbed does not apply."""
     if options:
         verb = "are" if len(options) > 1 else "is"
-        warnings.append(f"the links' {', '.join(sorted(map(str, options)))} {verb} not applied")
+        warnings.append(f"the {owners}' {', '.join(sorted(map(str, options)))} {verb} not applied")
 
 
 def from_graph(source: str | dict[str, Any], warnings: list[str]) -> dict[str, Any]:
@@ -122,6 +125,20 @@ def _name(label: object, taken: dict[str, int]) -> str:
     return name
 
 
+def valid_names(
+    labels: Collection[str], warnings: list[str], reserved: Collection[str] = ()
+) -> dict[str, str]:
+    """Map each label to a node name. A label that is a valid name, and not reserved, is kept."""
+    kept = {label for label in labels if NAME.fullmatch(label) and label not in reserved}
+    taken = dict.fromkeys([*kept, *reserved], 1)
+    names = {label: label if label in kept else _name(label, taken) for label in labels}
+    if changed := [f"{label!r} is {names[label]}" for label in labels if label not in kept]:
+        warnings.append(
+            f"nodes are renamed: {', '.join(changed[:3])}{', ...' * (len(changed) > 3)}"
+        )
+    return names
+
+
 def _document(graph: Any, warnings: list[str]) -> dict[str, Any]:
     """Convert a NetworkX graph to a topology document.
 
@@ -144,7 +161,7 @@ def _document(graph: Any, warnings: list[str]) -> dict[str, Any]:
         delay = next((data[key] for key in ("delay", "latency", "delay_ms") if key in data), None)
         links.append([names[a], names[b], *([] if delay is None else [delay])])
         unused |= {key for key in data if _LINK_QUALITY.search(str(key))}
-    _warn_of_unused(unused, warnings)
+    warn_of_unused(unused, warnings)
     if not hosts:
         hosts = dict.fromkeys(_name(f"h{i + 1}", taken) for i in range(len(switches)))
         links = [*map(list, zip(hosts, switches, strict=True)), *links]
@@ -192,7 +209,7 @@ def _from_p4app(inner: dict[str, Any], warnings: list[str]) -> dict[str, Any]:
         delay = options.get("delay") or options.get("latency")
         links.append([*ends, *([delay] if delay else [])])
         unused |= options.keys() - _P4APP_APPLIED
-    _warn_of_unused(unused, warnings)
+    warn_of_unused(unused, warnings)
     if routers := list(inner.get("routers") or ()):
         warnings.append(f"the routers {', '.join(routers)} are taken as switches")
     hosts = {

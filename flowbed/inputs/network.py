@@ -11,6 +11,7 @@ from controlplane.errors import InputError, suggest
 from controlplane.flow import Prefix
 from controlplane.paths.topology import MAX_PORT, Host, Link, Port
 from flowbed.inputs.graphs import (
+    NAME,
     from_edge_list,
     from_foreign,
     from_graph,
@@ -18,6 +19,7 @@ from flowbed.inputs.graphs import (
     is_foreign,
     is_graph,
 )
+from flowbed.inputs.mininet_files import from_miniedit, from_script, is_miniedit, split_script
 from flowbed.inputs.shipped import shipped
 from flowbed.inputs.textfile import parse_document, read_text
 
@@ -25,7 +27,6 @@ MAX_HOSTS = 1024
 MAX_SWITCHES = 10_000
 _REPLAY = Prefix.parse("10.128.0.0/9")
 _REPLAY_SIX = Prefix.parse("fd00::/48")
-_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,31}")
 _NUMBERED = re.compile(r"(.*)-p(\d{1,9})")
 _DELAY = re.compile(r"((?:\d++\.?\d*+|\.\d+)(?:e-?\d{1,3})?) ?(us|ms|s)?")
 
@@ -153,6 +154,9 @@ def load_network(spec: str | dict[str, Any]) -> Network:
         if comma and not (size.isascii() and size.isdigit() and 0 < int(size[:9]) <= MAX_HOSTS):
             raise InputError(f"topology {spec}: the size must be from 1 to {MAX_HOSTS}")
         return _parse(_SHAPES[name](*([int(size)] if comma else [])), f"topology {spec}")
+    if script := split_script(spec):
+        warnings: list[str] = []
+        return _parse(from_script(*script, warnings), spec, warnings)
     path = shipped("mininet").get(spec, Path(spec))
     if not path.exists():
         known = [*_SHAPES, *shipped("mininet")]
@@ -161,14 +165,16 @@ def load_network(spec: str | dict[str, Any]) -> Network:
     return _parse(text if is_graph(text) else parse_document(text, str(path)), str(path))
 
 
-def _parse(document: Any, place: str) -> Network:
+def _parse(document: Any, place: str, earlier_warnings: Iterable[str] = ()) -> Network:
     """Build a network from a document in any format. Error messages start with `place`."""
-    warnings: list[str] = []
+    warnings = list(earlier_warnings)
     try:
         if isinstance(document, str) and is_graph(document):
             if is_edge_list(document):
                 document = from_edge_list(document, Path(place).name, warnings)
             document = from_graph(document, warnings)
+        elif is_miniedit(document):
+            document = from_miniedit(document, warnings)
         elif is_foreign(document) or (isinstance(document, dict) and "topology" in document):
             document = from_foreign(document, warnings)
         if not isinstance(document, dict):
@@ -195,7 +201,7 @@ def _nodes(document: dict[str, Any], key: str, limit: int) -> dict[str, Any]:
     if not isinstance(nodes, (list, dict)) or not 0 < len(nodes) <= limit:
         raise InputError(f"{key} must list from 1 to {limit:,} names")
     for name in nodes:
-        if not isinstance(name, str) or not _NAME.fullmatch(name):
+        if not isinstance(name, str) or not NAME.fullmatch(name):
             raise InputError(
                 f"{key}: {name!r} is not a name; use a letter, then up to 31 letters, digits or _"
             )
@@ -244,7 +250,10 @@ def _wire(hosts: dict[str, Any], switches: list[str], links: list[Any]) -> Netwo
                 taken.add((name, port))
             ends.append((name, port))
         if ends[0][0] == ends[1][0] or all(name in hosts for name, _ in ends):
-            raise InputError(f"link {i} must join two switches, or a host and a switch")
+            raise InputError(
+                f"link {i} must join two switches, or a host and a switch, but joins "
+                f"{ends[0][0]} and {ends[1][0]}"
+            )
         parsed.append(
             (
                 sorted(ends, key=lambda end: end[0] in hosts),

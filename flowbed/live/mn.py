@@ -52,9 +52,10 @@ Link.intfName = lambda _, node, port: interface_name(node.name, port)
 mininet.nodelib.open = lambda path, *mode: open(path, *mode) if Path(path).exists() else StringIO()  # noqa: SIM115
 
 
-def topology(*spec: object) -> Any:
+def topology(*spec: object, **keywords: object) -> Any:
     """Build the Mininet topology for `--topo flowbed,fattree,4` or `--topo flowbed,FILE`."""
-    network = load_network(",".join(map(str, spec)) or "single")
+    words = [*map(str, spec), *(f"{key}={value}" for key, value in keywords.items())]
+    network = load_network(",".join(words) or "single")
     topo = Topo()
     for warning in network.warnings:
         warn(f"*** {warning}\n")

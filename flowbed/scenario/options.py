@@ -15,6 +15,7 @@ from pydantic import BaseModel, Field, ValidationError, model_validator
 from controlplane.errors import InputError, suggest
 from controlplane.settings import Options, Settings
 from flowbed.inputs.graphs import is_foreign, is_graph
+from flowbed.inputs.mininet_files import split_script
 from flowbed.inputs.network import is_built_in
 from flowbed.inputs.shipped import shipped
 from flowbed.inputs.textfile import line_of, parse_document, read_text
@@ -72,7 +73,7 @@ class Scenario(Settings):
     """Slow a live run down by this factor. Results still use the scenario's time."""
     topology: str | dict[str, Any] = "single"
     """The network: `single[,HOSTS]`, `linear[,SWITCHES]`, `fattree[,K]`, a topology file, or the
-    content of such a file.
+    content of such a file. A Mininet file, which is run, is `FILE.py` or `FILE.py:NAME,ARGS`.
     """
     p4: str | None = Field(None, min_length=1)
     """A P4 file with an `Extension` control to add to the pipeline. Only live switches run it."""
@@ -221,6 +222,8 @@ def load_scenario(
     place = "options"
     if isinstance(name, dict):
         _resolve_paths(document := copy.deepcopy(name), Path())
+    elif name is not None and (script := split_script(name)):  # a topology, with default options
+        document = {"name": script[0].stem, "topology": name}
     elif name is not None:
         path = locate(name, "scenarios", "scenario")
         if _TRAFFIC_SUFFIXES.intersection(path.suffixes):

@@ -1,18 +1,20 @@
 """Reads a contact plan into a schedule.
 
-The plan is either ION's (an ionrc file, or the ionadmin section of a combined .rc file) or HDTN's
-JSON. A contact in either direction brings the link up.
+The plan is ION's (an ionrc file, or the ionadmin section of a combined .rc file), HDTN's JSON or
+STK's access report. A contact in either direction brings the link up.
 """
 
 import re
+import shlex
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 
 from controlplane.errors import InputError, suggest
-from flowbed.inputs.contacts import ContactSchedule, Span
+from flowbed.inputs.contacts import ContactSchedule, Span, stk
+from flowbed.inputs.graphs import valid_names
 from flowbed.inputs.textfile import parse_document, read_text
 
 _HYPOTHETICAL = "hypothetical"
@@ -22,6 +24,12 @@ _OTHER_COMMANDS = set("1 s x m l i v h ? q e t d c b g ^ r w".split())
 # combined .rc file may not mark its sections.
 _OTHER_NOUNS = set(
     "scheme endpoint protocol induct outduct plan planduct span seat exit group rule key".split()
+)
+
+_TVG_TO_ION = (
+    "(.vertices | keys) as $n | [.edges[].contacts[]] | (map(.[2]) | min) as $t | .[] as $c | "
+    r'"a contact +\($c[2] - $t) +\($c[3] - $t) \(($n | index($c[0])) + 1) '
+    r'\(($n | index($c[1])) + 1) 1"'
 )
 
 DEFAULT_DURATION_S = 3600.0
@@ -141,6 +149,12 @@ def _ion_spans(text: str, path: Path, warnings: list[str]) -> Iterator[Span]:
 def _hdtn_spans(text: str, path: Path) -> Iterator[Span]:
     """Yield a contact and a range for each entry of an HDTN plan."""
     document = parse_document(text, str(path))
+    if isinstance(document, dict) and {"vertices", "edges"} <= document.keys():
+        raise InputError(
+            f"{path}: this is a time-varying graph from dtn-tvg-util, which is not read. Convert "
+            "it to an ION plan, whose nodes are numbered from 1 in the sorted order of their "
+            f"names: jq -r '{_TVG_TO_ION}' {shlex.quote(str(path))} > plan.ionrc"
+        )
     contacts = document.get("contacts") if isinstance(document, dict) else None
     if not isinstance(contacts, list):
         raise InputError(f"{path}: neither an HDTN plan, which lists `contacts`, nor OMM")
@@ -165,11 +179,20 @@ def read_plan(
     """Read a contact plan. Arguments that are None get defaults from the plan itself."""
     text = read_text(path, lenient=True)
     warnings = list[str]()
-    is_json = text.lstrip().startswith(("{", "["))
+    names: dict[str, str] = {}
+    spans: Iterable[Span]
+    if text.lstrip().startswith(("{", "[")):
+        spans = _hdtn_spans(text, path)
+    elif stk.is_report(text):
+        spans = stk.spans(text, path)
+        labels = dict.fromkeys(name for span in spans for name in (span.a, span.b))
+        names = valid_names(labels, warnings, reserved=("sender", "receiver"))
+    else:
+        spans = _ion_spans(text, path, warnings)
     contacts: dict[tuple[str, str, float, float], None] = {}
     ranges = []
-    for span in _hdtn_spans(text, path) if is_json else _ion_spans(text, path, warnings):
-        a, b = sorted((span.a, span.b))
+    for span in spans:
+        a, b = sorted(names.get(name, name) for name in (span.a, span.b))
         if span.end_s < span.start_s:
             raise InputError(f"{span.place}: the {span.kind} ends before it starts")
         if a == b or span.end_s <= max(span.start_s, 0):
@@ -196,7 +219,7 @@ def read_plan(
     for a, b, start_s, end_s in contacts:
         contact_ms[a, b] += round(max(min(end_s, duration_s) - start_s, 0) * 1000)
     nodes = list(dict.fromkeys(node for pair in contact_ms for node in pair))
-    given = [n if n is None or n in nodes else f"n{n}" for n in (source, sink)]
+    given = [n and names.get(n, f"n{n}" if n.isdecimal() else n) for n in (source, sink)]
     for node in given:
         if node and node not in nodes:
             raise InputError(f"{path}: no node {node!r}; {suggest(node, nodes)}")
