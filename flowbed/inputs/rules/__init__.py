@@ -17,7 +17,7 @@ from flowbed.inputs.rules.others import refuse_other_format, unknown_format
 from flowbed.inputs.textfile import read_text
 
 READERS: list[str] = [
-    # iptables
+    "iptables",
     # nftables
     # openflow
     "cisco",
