@@ -54,8 +54,8 @@ class Vswitch:
                 sys.exit(f"{command[0]} did not start")
             time.sleep(0.01)
 
-    def command(self, *words: str, text: str = "") -> None:
-        subprocess.run(words, env=self._env, input=text, text=True, check=True)
+    def command(self, *words: str, text: str = "") -> str:
+        return subprocess.check_output(words, env=self._env, input=text, text=True)
 
     def set_rules(self, rules: Iterable[str]) -> None:
         self.command("ovs-ofctl", "del-flows", "br0")

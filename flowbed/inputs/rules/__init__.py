@@ -19,7 +19,7 @@ from flowbed.inputs.textfile import read_text
 READERS: list[str] = [
     "iptables",
     # nftables
-    # openflow
+    "openflow",
     "cisco",
     "table",
     "prefixes",
