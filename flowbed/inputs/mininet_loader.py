@@ -44,7 +44,11 @@ class _Node:
         self.params["ip"] = ip
 
     def __getattr__(self, method: str) -> Callable[..., str]:
-        return lambda *_, **__: self._skipped.add(method) or ""
+        def skip(*_: Any, **__: Any) -> str:
+            self._skipped.add(method)
+            return ""
+
+        return skip
 
 
 class _Loader:
@@ -107,6 +111,10 @@ class _Loader:
         def link(_: Any, *ends: Any, **options: Any) -> None:
             self.add_link(*ends, **options)
 
+        def add_nat(*_: Any, **__: Any) -> _Node:
+            self.skipped.add("addNAT")
+            return _Node("nat", {}, set())
+
         def refuse(*_: Any, **__: Any) -> None:
             raise _UsageError("a node is made directly; add it with addHost or addSwitch")
 
@@ -116,7 +124,7 @@ class _Loader:
         net.addSwitch = adder("switches", isSwitch=True)
         net.addLink = lambda _, *ends, **options: self.add_link(*ends, **options)
         net.addController = lambda *_, **__: _Node("controller", {}, set())
-        net.addNAT = lambda *_, **__: self.skipped.add("addNAT") or _Node("nat", {}, set())
+        net.addNAT = add_nat
         net.build = net.start = net.run = net.interact = mininet.cli.CLI.__init__ = self.stop
         mininet.link.Link.__init__ = mininet.link.TCLink.__init__ = link
         mininet.link.Intf.__init__ = skip("Intf")
