@@ -1,17 +1,19 @@
 """Compares the wildcard key's misses with those of Open vSwitch's masks, and times the key.
 
-`python -m benchmarks.wildcard RULES TRACE SIZE...` compares them on another rule set.
+`python -m benchmarks.wildcard RULES TRACE SIZE...` compares them on another rule set, in any format
+that `acl.file` accepts. `RULES:NAME` chooses one list or chain of the file.
 """
 
 import dataclasses
 import itertools
+import random
 import re
 import sys
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,12 +21,13 @@ import flowbed
 from benchmarks import targets
 from benchmarks.targets import best_times_s, data, judge, run
 from benchmarks.vswitch import Vswitch, require_ovs, vswitch
+from controlplane.acl.rules import Match
 from controlplane.acl.ternary import expand
-from controlplane.flow import IPV4_PREFIX, TCP, UDP, Flow, address_of, fields
+from controlplane.flow import IPV4_MAPPED, IPV4_PREFIX, TCP, UDP, Flow, address_of, fields
 from controlplane.megaflow import Megaflow
 from controlplane.megaflowindex import MegaflowIndex
-from flowbed.inputs.classbench import read_rules
-from flowbed.inputs.traces.trace import Trace
+from flowbed.inputs.rules import load
+from flowbed.inputs.traces.trace import Packets, Trace
 from flowbed.scenario.builder import ExperimentBuilder
 from flowbed.traffic.frames import build
 
@@ -38,12 +41,32 @@ GREEDY = {
 """These are the misses, by table size, of an independent search that stays inside the matching ACL
 rule.
 """
+STANFORD = "rules/stanford_yoza.ios"
+STANFORD_LISTS = "103", "168", "178"
+"""These are the three longest access lists of the router."""
 _IPV4 = 0xFFFF_FFFF
 _NAMES = "nw_src", "nw_dst", "nw_proto", "tp_src", "tp_dst"
 
 
-def _acl(rules: Path) -> dict[str, str]:
-    return {"acl.file": str(rules), "acl.file_action": "alternate"}
+class _Acl(NamedTuple):
+    """A rule set. If its rules have no actions, as in ClassBench, every second rule denies."""
+
+    path: Path
+    name: str | None = None
+
+    def __str__(self) -> str:
+        return f"{self.path.name}:{self.name}" if self.name else self.path.name
+
+    def settings(self) -> dict[str, str]:
+        settings = {"acl.file": str(self.path), "acl.file_action": "alternate"}
+        return settings | {"acl.name": self.name} if self.name else settings
+
+    def ipv4_rules(self) -> Iterator[tuple[Match, bool]]:
+        """Yield the rules that can match IPv4, with their addresses limited to IPv4."""
+        for match, permit in load(self.path, self.name, file_action="alternate").rules:
+            spans = [(max(a, IPV4_MAPPED), min(b, IPV4_MAPPED | _IPV4)) for a, b in match[:2]]
+            if all(low <= high for low, high in spans):
+                yield (*spans, *match[2:]), permit
 
 
 def _tcp_and_udp(path: Path) -> Trace:
@@ -54,11 +77,26 @@ def _tcp_and_udp(path: Path) -> Trace:
     return dataclasses.replace(trace, packets=packets, warnings=[])
 
 
-def _openflow(rules: Path) -> Iterator[str]:
-    """Yield a ClassBench rule set as OpenFlow rules for TCP and UDP, with ranges as prefixes."""
+def _aimed_at(acl: _Acl, count: int = 10_000) -> Trace:
+    """Return TCP and UDP packets that are each drawn uniformly from a randomly chosen rule."""
+    rng = random.Random(1)
+    matches = [
+        (src, dst, (protocol, protocol), *ports)
+        for (src, dst, (low, high), *ports), _ in acl.ipv4_rules()
+        for protocol in (TCP, UDP)
+        if low <= protocol <= high
+    ]
+    flows = [Flow.of(*[rng.randint(*span) for span in m]) for m in rng.choices(matches, k=count)]
+    numbers = {flow: i for i, flow in enumerate(dict.fromkeys(flows))}
+    packets = Packets.of(np.arange(count) / 1000, [numbers[flow] for flow in flows], 100)
+    return Trace("packets drawn from its rules", "generated", count, packets, list(numbers))
+
+
+def _openflow(acl: _Acl) -> Iterator[str]:
+    """Yield a rule set as OpenFlow rules for TCP and UDP, with ranges as prefixes."""
     yield "priority=0,actions=2"
-    for number, (match, _) in enumerate(read_rules(rules)[0], 1):
-        head = f"priority={60_000 - number},actions={2 if number % 2 else 'drop'}"
+    for number, (match, permit) in enumerate(acl.ipv4_rules(), 1):
+        head = f"priority={60_000 - number},actions={2 if permit else 'drop'}"
         for entry in expand(number, match):
             src, dst, (protocol, protocol_mask), *ports = entry.fields
             parts = [
@@ -94,9 +132,9 @@ def _mask(text: str, whole: int) -> int:
     return address_of(text) & whole if "." in text else int(text, 16) if text else whole
 
 
-def _misses_by_masks(switch: Vswitch, rules: Path, trace: Trace, sizes: Sequence[int]) -> list[int]:
+def _misses_by_masks(switch: Vswitch, acl: _Acl, trace: Trace, sizes: Sequence[int]) -> list[int]:
     """Return the misses, at each size, of an LRU table that holds Open vSwitch's megaflows."""
-    switch.set_rules(_openflow(rules))
+    switch.set_rules(_openflow(acl))
     megaflow_of = cache(partial(_megaflow, switch))
     counts = []
     for size in sizes:
@@ -116,13 +154,14 @@ def _misses_by_masks(switch: Vswitch, rules: Path, trace: Trace, sizes: Sequence
     return counts
 
 
-def _compare(switch: Vswitch, rules: Path, traffic: Path, greedy: dict[int, int | None]) -> None:
-    trace = _tcp_and_udp(traffic)
-    simulate = partial(flowbed.simulate, trace=trace, policy="lru", timing="ideal", set=_acl(rules))
-    theirs = _misses_by_masks(switch, rules, trace, list(greedy))
+def _compare(switch: Vswitch, acl: _Acl, trace: Trace, greedy: dict[int, int | None]) -> None:
+    simulate = partial(
+        flowbed.simulate, trace=trace, policy="lru", timing="ideal", set=acl.settings()
+    )
+    theirs = _misses_by_masks(switch, acl, trace, list(greedy))
     for (size, trial), masks in zip(greedy.items(), theirs, strict=True):
         ours = simulate(key="wildcard", table_size=size).packet_ins
-        what = f"{rules.name} on {traffic.name} at {size}: {ours:,} misses"
+        what = f"{acl} on {Path(trace.name).name} at {size}: {ours:,} misses"
         judge(
             f"{what} / the {masks:,} of Open vSwitch's masks",
             ours / masks,
@@ -137,7 +176,7 @@ def _decision_times() -> None:
 
     A decision finds both the rule's match and the ACL's verdict.
     """
-    options = {"set": _acl(data("classbench/acl1_10K")), "key": "wildcard"}
+    options = {"set": _Acl(data("classbench/acl1_10K")).settings(), "key": "wildcard"}
     experiment = ExperimentBuilder(None, options).experiment(data("classbench/acl1_10K_trace"))
     traffic = experiment.traffic
     host = experiment.topology.hosts[0]
@@ -166,7 +205,7 @@ def _decision_times() -> None:
 
 
 def _simulation_times() -> None:
-    sim = "sim", "--trace", data(UNIV1), *_flags(_acl(data("classbench/acl1_1K")))
+    sim = "sim", "--trace", data(UNIV1), *_flags(_Acl(data("classbench/acl1_1K")).settings())
     wild_s, exact_s = best_times_s(
         *(partial(targets.flowbed, *sim, "--key", key) for key in ("wildcard", "five-tuple"))
     )
@@ -184,10 +223,18 @@ def main() -> None:
         print(f"Open vSwitch {switch.version}")
         if sys.argv[1:]:
             rules, traffic, *sizes = sys.argv[1:]
-            _compare(switch, Path(rules), Path(traffic), dict.fromkeys(map(int, sizes)))
+            path, _, name = rules.partition(":")
+            acl = _Acl(Path(path), name or None)
+            _compare(switch, acl, _tcp_and_udp(Path(traffic)), dict.fromkeys(map(int, sizes)))
             return
         for (rules, traffic), greedy in GREEDY.items():
-            _compare(switch, data(f"classbench/{rules}"), data(traffic), dict(greedy))
+            acl = _Acl(data(f"classbench/{rules}"))
+            _compare(switch, acl, _tcp_and_udp(data(traffic)), dict(greedy))
+        univ1 = _tcp_and_udp(data(UNIV1))
+        for name in STANFORD_LISTS:
+            acl = _Acl(data(STANFORD), name)
+            for trace in _aimed_at(acl), univ1:
+                _compare(switch, acl, trace, dict.fromkeys((100, 300)))
     _decision_times()
     _simulation_times()
 
