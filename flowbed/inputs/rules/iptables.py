@@ -41,7 +41,7 @@ _ALIASES = {
     for name, aliases in {
         "-s": "--source --src",
         "-d": "--destination --dst",
-        "-p": "--protocol --proto",
+        "-p": "--protocol",
         "-i": "--in-interface",
         "-o": "--out-interface",
         "-f": "--fragment",

@@ -78,6 +78,7 @@ def test_a_name_selects_a_hook_or_a_chain(rules, name, verdicts):
         "-m mark --mark 0x4000/0x4000",
         "-m recent --update --seconds 30 --name DEFAULT --rsource",
         "-m socket",
+        "-p tcp -m policy --dir in --pol ipsec --proto esp",
         "-p icmp -m icmp --icmp-type 8",
         "-p sctp -m sctp --dport 9",
         "-m conntrack --ctstate RELATED,DNAT",
