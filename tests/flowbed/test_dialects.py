@@ -347,3 +347,26 @@ def test_a_sum_of_both_directions_is_not_to_be_added_to_one_of_them(read):
     text = table("start,duration,src,dst,packets,tx_packets,rx_packets", (T, 4, A, B, 5, 3, 2))
     [advice] = [warning for warning in read(text).warnings if "packets_back" in warning]
     assert "'packets' is the sum of 'tx_packets' and 'rx_packets'" in advice
+    columns = {"packets_back": "rx_packets"}
+    assert any("is the sum of" in warning for warning in read(text, columns=columns).warnings)
+
+
+def test_ipfix_totals_are_not_to_be_mixed_with_deltas(read):
+    text = SAMPLES["IPFIX biflows"]
+    assert not any("--set" in warning for warning in read(text, dialect="plain").warnings)
+    trace = read(text, columns={"packets": "packetTotalCount"})
+    assert any("read.rows=totals" in warning for warning in trace.warnings)
+
+
+def test_ulogd_without_start_times_says_that_durations_are_missing(read):
+    event = {k: v for k, v in ulogd(4, 0, 4, 6, 3, 2).items() if "start" not in k}
+    trace = read(lines(event | {"timestamp": f"{DAY}T14:20:04"}))
+    assert len(trace.packets.flow) == 5
+    assert any("no duration" in warning for warning in trace.warnings)
+
+
+def test_totals_whose_durations_do_not_fit_the_times_of_logging_get_a_warning(read):
+    rows = [(T + 30 * n, T, 8 * n, A, B, 10 * n) for n in range(1, 6)]
+    text = table("timestamp,opened,duration,src,dst,packets", *rows)
+    assert any("read.columns.time=" in warning for warning in read(text, rows="totals").warnings)
+    assert len(read(text, rows="totals", columns={"time": "opened"}).packets.flow) == 50

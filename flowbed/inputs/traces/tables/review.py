@@ -123,6 +123,7 @@ class ColumnReview:
         """
         self._addends: set[tuple[str, str]] | None = None
         """The pairs of headers whose columns add up to the column of `packets` in every row."""
+        self._nonzero: set[str] = set()
         given = [*(c for cs in options.columns.values() for c in texts_of(cs)), *options.only]
         self._unseen = set(given)
         """The columns named in the user's options that have not yet appeared in any row."""
@@ -136,7 +137,7 @@ class ColumnReview:
         self._rows += 1
         if not row.reviewed:
             self._note_headers(row)
-        if not row.indexes["packets_back"]:
+        if self._dialect.name == PLAIN or "packets" in self._options.columns:
             self._note_addends(row)
         sums = {_sum(row, what) for what in ("packets", "bytes")}
         for header, text in zip(row.headers, row.values, strict=False):
@@ -159,7 +160,9 @@ class ColumnReview:
         }
         counts.pop(row.header("packets"), None)
         if self._addends is None:
-            self._addends = set(combinations(list(counts)[:50], 2))
+            pairs = combinations(list(counts)[:50], 2)
+            self._addends = {pair for pair in pairs if re.search(_BACK, " ".join(pair), re.I)}
+        self._nonzero.update(header for header, count in counts.items() if count)
         self._addends = {
             (a, b) for a, b in self._addends if counts.get(a, 0) + counts.get(b, 0) == int(total)
         }
@@ -211,6 +214,8 @@ class ColumnReview:
         harmless = self._dialect.harmless
         if header not in self._not_sums or (harmless and re.search(harmless, name, re.IGNORECASE)):
             return None
+        if "total" in name.lower() and "delta" in reading.columns.get("packets", "").lower():
+            return None  # The running totals repeat what the deltas have counted.
         for suspicion in _SUSPICIONS:
             matters = not reading.columns.keys() & suspicion.unless
             varied = len(self._values[header]) > 1 or not suspicion.if_varied
@@ -236,7 +241,7 @@ class ColumnReview:
     def warnings(self, reading: Reading) -> Iterator[str]:
         """Yield the warnings about unused columns, several observers and sampling."""
         suspects = defaultdict(list)
-        halves = min(self._addends or [()])
+        halves = min(filter(self._nonzero.issuperset, self._addends or ()), default=None)
         if halves:
             yield (
                 f"{reading.columns['packets'][:60]!r} is the sum of {halves[0][:60]!r} and "

@@ -279,7 +279,7 @@ class RowTiming:
         text = row.text("end")[:MAX_VALUE_CHARS]
         if not text or (start[0] > _SINCE_1973_S and _NO_END.fullmatch(text)):
             return None
-        if row.indexes["end"] == row.indexes["time"]:  # The end stands in for a missing start.
+        if row.index_of("end") == row.index_of("time"):  # The end stands in for a missing start.
             return None
         self._end.small_unit = self.start.stated_unit
         seconds, fraction = self._time(row, "end", self._end)

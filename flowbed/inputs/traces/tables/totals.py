@@ -132,9 +132,9 @@ def _last_polls(reports: list[_Report], warn: Callable[[str], None]) -> list[_Re
     for now in sorted(reports, key=order):
         before = kept[-1] if kept else None
         same_time = before and (before.at_s, before.rule) == (now.at_s, now.rule)
-        if before and same_time and now.has_start and _has_grown(before.record, now.record):
-            if _span_s(before.record)[0] == _span_s(now.record)[0]:
-                kept.pop()
+        same_start = before and now.has_start and before.record[:2] == now.record[:2]
+        if before and same_time and same_start and _has_grown(before.record, now.record):
+            kept.pop()
         elif before and same_time and _follows(before.record, now.record, step_s):
             if not now.rule and before.record != now.record:
                 taken = "polls of one rule" if polled_fast else "separate rules"
@@ -149,12 +149,8 @@ def _last_polls(reports: list[_Report], warn: Callable[[str], None]) -> list[_Re
     return kept
 
 
-def _increments(reports: list[_Report], warn: Callable[[str], None], /) -> Iterator[FlowRecord]:
-    """Turn one switch's running totals for a flow into a record for each poll interval.
-
-    The flow may have had several rules in the switch, in turn or at once. Each report continues the
-    rule whose previous report matches best. If none matches, the report starts a new rule.
-    """
+def _warn_of_doubts(reports: list[_Report], warn: Callable[[str], None]) -> None:
+    """Warn if one flow's reports do not behave as running totals with ages do."""
     for before, now in pairwise(reports):
         old = before.record
         new = now.record
@@ -164,6 +160,23 @@ def _increments(reports: list[_Report], warn: Callable[[str], None], /) -> Itera
                 "a flow's count falls although its start stays the same, so the counts may not "
                 "be running totals; if each row has only new packets, give --set read.rows=records"
             )
+        later = now.has_start is None and now.at_s > before.at_s and before.rule == now.rule
+        grown = new.duration_s > old.duration_s and _has_grown(old, new)
+        if later and grown and _mismatch(before, now) is None:
+            warn(
+                "some rows have larger counts and durations than their flow's previous row, but "
+                "imply another start, and are counted in full as new rules; if a column has the "
+                "flow's start, give --set read.columns.time=COLUMN"
+            )
+
+
+def _increments(reports: list[_Report], warn: Callable[[str], None], /) -> Iterator[FlowRecord]:
+    """Turn one switch's running totals for a flow into a record for each poll interval.
+
+    The flow may have had several rules in the switch, in turn or at once. Each report continues the
+    rule whose previous report matches best. If none matches, the report starts a new rule.
+    """
+    _warn_of_doubts(reports, warn)
     rules: list[_Report] = []
     for _, poll in groupby(_last_polls(reports, warn), attrgetter("at_s")):
         for now in sorted(poll, key=lambda report: -report.record.fwd_packets):
@@ -345,3 +358,11 @@ class PeriodsReader(TotalsReader):
 
     row_meaning = "a flow's counts since its previous row; a flow without counts is one packet"
     _records_of = staticmethod(_periods)
+
+    def __init__(self, first: Columns, out: TraceBuilder) -> None:
+        super().__init__(first, out)
+        if "totalcount" in (header := first.header("packets")).lower():
+            out.warn(
+                f"{header[:60]!r} is a running total in IPFIX, but each row is counted in full; "
+                "give --set read.rows=totals"
+            )
