@@ -29,7 +29,7 @@ class _UsageError(Exception):
     """The file does not say which topology to build, or does not build one."""
 
 
-class _Node:
+class _RecordedNode:
     """Stands for a node of a `Mininet()` network. It keeps `setIP`, and notes other calls."""
 
     def __init__(self, name: str, options: dict[str, Any], skipped: set[str]) -> None:
@@ -51,12 +51,12 @@ class _Node:
         return skip
 
 
-class _Loader:
+class _NetworkRecorder:
     """Collects the nodes and links that a file defines."""
 
     def __init__(self, path: str) -> None:
         self.path = path
-        self.nodes: dict[str, _Node] = {}
+        self.nodes: dict[str, _RecordedNode] = {}
         self.links: list[dict[str, Any]] = []
         self.ip_base = "10.0.0.0/8"
         self.skipped: set[str] = set()
@@ -68,16 +68,16 @@ class _Loader:
         random.seed(0)
         self.random_state = random.getstate()
 
-    def add_node(self, name: str, **options: Any) -> _Node:
-        self.nodes[str(name)] = _Node(str(name), options, self.skipped)
+    def add_node(self, name: str, **options: Any) -> _RecordedNode:
+        self.nodes[str(name)] = _RecordedNode(str(name), options, self.skipped)
         return self.nodes[str(name)]
 
     def add_link(
         self, node1: Any, node2: Any, port1: Any = None, port2: Any = None, **options: Any
-    ) -> _Node:
+    ) -> _RecordedNode:
         ends = {"node1": str(node1), "node2": str(node2), "port1": port1, "port2": port2}
         self.links.append(options | ends)
-        return _Node("link", {}, self.skipped)
+        return _RecordedNode("link", {}, self.skipped)
 
     def add_topo(self, topo: Any) -> None:
         for name in topo.nodes():
@@ -98,8 +98,8 @@ class _Loader:
                 net.hosts = [self.nodes[str(name)] for name in topo.hosts()]
                 net.switches = [self.nodes[str(name)] for name in topo.switches()]
 
-        def adder(group: str, **fixed: Any) -> Callable[..., _Node]:
-            def add(net: Any, name: str, cls: Any = None, **options: Any) -> _Node:
+        def adder(group: str, **fixed: Any) -> Callable[..., _RecordedNode]:
+            def add(net: Any, name: str, cls: Any = None, **options: Any) -> _RecordedNode:
                 getattr(net, group).append(node := self.add_node(name, cls=cls, **options, **fixed))
                 return node
 
@@ -111,9 +111,9 @@ class _Loader:
         def link(_: Any, *ends: Any, **options: Any) -> None:
             self.add_link(*ends, **options)
 
-        def add_nat(*_: Any, **__: Any) -> _Node:
+        def add_nat(*_: Any, **__: Any) -> _RecordedNode:
             self.skipped.add("addNAT")
-            return _Node("nat", {}, set())
+            return _RecordedNode("nat", {}, set())
 
         def refuse(*_: Any, **__: Any) -> None:
             raise _UsageError("a node is made directly; add it with addHost or addSwitch")
@@ -123,7 +123,7 @@ class _Loader:
         net.addHost = adder("hosts")
         net.addSwitch = adder("switches", isSwitch=True)
         net.addLink = lambda _, *ends, **options: self.add_link(*ends, **options)
-        net.addController = lambda *_, **__: _Node("controller", {}, set())
+        net.addController = lambda *_, **__: _RecordedNode("controller", {}, set())
         net.addNAT = add_nat
         net.build = net.start = net.run = net.interact = mininet.cli.CLI.__init__ = self.stop
         mininet.link.Link.__init__ = mininet.link.TCLink.__init__ = link
@@ -214,7 +214,7 @@ class _Loader:
 def main() -> None:
     _, path, selection = sys.argv
     source = sys.stdin.buffer.read().decode()
-    loader = _Loader(path)
+    loader = _NetworkRecorder(path)
     loader.replace_mininet()
     sys.argv = [path]
     sys.path.insert(0, os.path.dirname(os.path.abspath(path)))
