@@ -7,7 +7,7 @@ ARGS ?=
 WORKERS ?= $(shell echo $$(($$(getconf _NPROCESSORS_ONLN) + 2)))
 INSTALL ?= $(BIN)/pip install --disable-pip-version-check --no-compile
 SEEDS ?= 1000
-BENCHMARKS ?= simulation speed growth sampling records tables verdicts predictive devices updates queueing wildcard denials ovs curves \
+BENCHMARKS ?= simulation speed growth sampling records tables rulesets verdicts predictive devices updates queueing wildcard denials ovs curves \
 	setups tcp delays costs flood agreement ageing busy large soak
 
 # Without bytecode, each process would first compile every library that it imports.
