@@ -238,6 +238,7 @@ def _against_baseline(runs: Runs, metric: Metric) -> Iterator[Plot]:
             axes.text(1.02, place, text, transform=axes.get_yaxis_transform(), size=7, va="center")
     if is_relative:
         as_percentages(axes.xaxis, "+")
+        axes.locator_params(axis="x", nbins=3)
     caption = f"Each policy against the baseline, {names}, in {metric.label}. {_direction(metric)}"
     if any(gap.interval for gap, _ in gaps.values()):
         caption += (
