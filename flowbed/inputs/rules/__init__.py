@@ -18,7 +18,7 @@ from flowbed.inputs.textfile import read_text
 
 READERS: list[str] = [
     "iptables",
-    # nftables
+    "nftables",
     "openflow",
     "cisco",
     "table",
