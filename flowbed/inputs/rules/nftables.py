@@ -13,9 +13,10 @@ from itertools import islice
 from operator import or_
 from pathlib import Path
 
+from controlplane.acl.rules import Range
 from controlplane.errors import InputError
 from flowbed.inputs.rules import model
-from flowbed.inputs.rules.model import Chain, Range, Rule, RuleSet
+from flowbed.inputs.rules.model import Chain, Rule, RuleSet
 
 _MAX_DEPTH = 32
 _MAX_EXPANDED_WORDS = 2_000_000

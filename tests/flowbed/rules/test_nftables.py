@@ -212,7 +212,7 @@ class RandomTable:
             f"meta l4proto {{ tcp, udp }} th dport {negation}{rng.choice(port[1])}",
             f"{'ip protocol' if ip == 'ip' else 'ip6 nexthdr'} {negation}{transport}",
             f"meta nfproto {negation}ipv{rng.choice('46')}" if self.family == "inet" else "",
-            f"ip saddr & 255.255.1.3 {negation or '== '}10.0.1.2" if ip == "ip" else "",
+            f"ip saddr & 255.255.253.127 {negation or '== '}10.0.1.2" if ip == "ip" else "",
             f"ip frag-off & 0x1fff {negation or '== '}0" if ip == "ip" else "",
         ]
         state = rng.choice(["", "", "ct state new", "ct state related"])
