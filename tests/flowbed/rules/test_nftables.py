@@ -139,7 +139,7 @@ FIXED_MATCHES = [
     "tcp flags syn", "tcp flags syn,ack", "tcp flags ack", "tcp flags != syn", "tcp flags ! rst",
     "tcp flags & (fin|syn|rst|ack) == syn", "tcp flags & (syn|ack) != syn", "tcp flags == syn|ack",
     "tcp flags syn,ack / syn,ack", "tcp flags { syn, syn|ack }", "tcp flags & (fin|rst) == 0",
-    "tcp dport & 0x3 == 1", "meta l4proto { tcp, udp }", "meta l4proto != udp", "meta l4proto > 6",
+    "tcp dport & 0xfff1 == 81", "meta l4proto { tcp, udp }", "meta l4proto != udp", "meta l4proto > 6",
 ]  # fmt: skip
 
 
