@@ -338,6 +338,10 @@ class _Tables:
                 notes.append((table.line, f"left out: the table '{family} {name}' {reason}"))
                 continue
             prefix = f"{name}/" if names.count(name) == 1 else f"{family}/{name}/"
+            for set_name, elements in table.sets.items():
+                if not elements and set_name not in table.dynamic:
+                    reason = f"the set @{set_name} is read as empty; `nft -t` omits sets' elements"
+                    notes.append((table.line, reason))
             translation = _Translation(table, prefix, _IP_VERSIONS[family], chains)
             for short_name, chain in table.chains.items():
                 translation.add_chain(short_name, chain)
@@ -387,7 +391,8 @@ class _Key:
 
 _IPV4 = (0xFFFF << 32, (0x10000 << 32) - 1)
 _IPV6 = (0, (1 << 128) - 1)
-_PROTOCOL = _Key(_named(model.PROTOCOL_NAMES), (0, 255), model.PROTOCOL)
+_MORE_PROTOCOLS = {"ip": 0, "ipip": 94, "etherip": 97, "encap": 98, "isis": 124, "mpls-in-ip": 137}
+_PROTOCOL = _Key(_named(model.PROTOCOL_NAMES | _MORE_PROTOCOLS), (0, 255), model.PROTOCOL)
 _NFPROTO = _Key(_named({"ipv4": 2, "ipv6": 10}), (0, 255))
 _ETHERTYPE = _Key(_named({"ip": 0x800, "ip6": 0x86DD, "arp": 0x806, "vlan": 0x8100}), (0, 0xFFFF))
 _VERSION_CODES = {_NFPROTO: {4: 2, 6: 10}, _ETHERTYPE: {4: 0x800, 6: 0x86DD}}
@@ -604,14 +609,10 @@ class _Translation:
         elif operator == "!" or ("," in operand and not keys[0].bitmask):
             raise ValueError("only flags take '!' or a list without braces")
         if operator[:1] in ("<", ">"):
-            if elements is not None or len(keys) > 1 or masks[0]:
-                raise ValueError(f"{operator} compares one unmasked field with one value")
-            value_at = _point(keys[0], operand)
+            if elements is not None or len(keys) > 1:
+                raise ValueError(f"{operator} compares one field with one value")
+            boxes = [[_at_least_or_most(keys[0], masks[0], operand, operator in (">=", "<"))]]
             # x < v is read as "not x >= v", and x > v as "not x <= v".
-            at_least = operator in (">=", "<")
-            boxes = [
-                [[(value_at, max(keys[0].domain[1], value_at)) if at_least else (0, value_at)]]
-            ]
             negate = "=" not in operator
         else:
             boxes = [
@@ -704,6 +705,18 @@ def _point(key: _Key, text: str) -> int:
     if others or low != high:
         raise ValueError(f"{text!r} is not a single value")
     return low
+
+
+def _at_least_or_most(key: _Key, mask: str, bound: str, at_least: bool) -> list[Range]:
+    """Return the values that are at least, or else at most, the bound."""
+    value = _point(key, bound)
+    low, high = key.domain
+    ranges = [(value, max(high, value)) if at_least else (0, value)]
+    if not mask:
+        return ranges
+    if low != high:
+        raise ValueError("a masked address, port or protocol can only be compared with == or !=")
+    return [key.domain] if _hit(ranges, low & _point(key, mask)) else []
 
 
 def _box(keys: list[_Key], masks: list[str], element: str) -> _Box:

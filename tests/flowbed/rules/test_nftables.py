@@ -72,6 +72,12 @@ def test_a_rule_for_later_packets_is_left_out_with_a_warning(read):
     assert "line 4: left out: 'ct state established,related'" in acl.warnings()[0]
 
 
+def test_a_terse_listing_gets_a_warning(read):
+    acl = read(forward("ip saddr != @bad accept", "set bad { type ipv4_addr; }"))
+    assert acl.permits(header())
+    assert "@bad is read as empty" in acl.warnings()[0]
+
+
 @pytest.mark.parametrize(
     "match",
     [
@@ -139,7 +145,8 @@ FIXED_MATCHES = [
     "tcp flags syn", "tcp flags syn,ack", "tcp flags ack", "tcp flags != syn", "tcp flags ! rst",
     "tcp flags & (fin|syn|rst|ack) == syn", "tcp flags & (syn|ack) != syn", "tcp flags == syn|ack",
     "tcp flags syn,ack / syn,ack", "tcp flags { syn, syn|ack }", "tcp flags & (fin|rst) == 0",
-    "tcp dport & 0xfff1 == 81", "meta l4proto { tcp, udp }", "meta l4proto != udp", "meta l4proto > 6",
+    "tcp dport & 0xfff1 == 81", "meta l4proto { tcp, udp }", "meta l4proto != udp",
+    "meta l4proto > 6", "tcp flags & (fin|ack) < fin", "tcp flags & (syn|ack) > syn",
 ]  # fmt: skip
 
 
