@@ -56,6 +56,7 @@ _CT_STATES = "new est rel rpl inv trk snat dnat".split()
 _SYN = 0x02
 _TRACKED_NEW = 0x21
 _CONTROLLER = "controller", "65533", "4294967293"
+_TIE = "only unknown matches tell this flow from another of its priority, so file order decides"
 _NEUTRAL = re.compile(  # actions that neither forward a packet nor change its five-tuple
     r"drop|note|sample|fin_timeout|clear_actions|write_metadata|set_field|load|move|push|pop"
     r"|mod_(dl_(src|dst)|vlan_(vid|pcp)|nw_(tos|ecn|ttl))|(strip|pop|push)_vlan|dec_ttl"
@@ -133,8 +134,9 @@ def read(text: str, path: Path) -> RuleSet:
             if earlier := tables[flow.table].get(key):
                 flow.rule.notes.append(f"replaces line {earlier.rule.line}, as add-flows does")
             tables[flow.table][key] = flow
+    # Flows with unknown matches lead their priority, so that a catch-all cannot hide an overlap.
     ordered = {
-        name: sorted(flows.values(), key=lambda flow: -flow.priority)
+        name: sorted(flows.values(), key=lambda flow: (-flow.priority, not flow.unknown))
         for name, flows in tables.items()
     }
     return _rule_set(ordered or {"0": []})
@@ -303,38 +305,32 @@ def _refuse_overlaps(flows: list[_Flow]) -> None:
 
     As in tuple space search, flows are grouped by mask, and two groups meet in a hash table.
     """
-    groups: dict[tuple[object, int], list[tuple[int, _Flow]]] = defaultdict(list)
+    groups = defaultdict(list)
     for flow in flows:
         bits = {**flow.bits, 5: (flow.rule.family, 7)} if flow.rule.family else flow.bits
         value = sum(v << 128 * index for index, (v, _) in bits.items())
         mask = sum(m << 128 * index for index, (_, m) in bits.items())
-        groups[flow.outputs or flow.calls, mask].append((value, flow))
-    if len({outcome for outcome, _ in groups}) < 2:
-        return
-    for (one, ones), (other, others) in itertools.combinations(groups.items(), 2):
-        if one[0] == other[0]:
+        unknown = frozenset((name, v.partition("/")[2]) for name, v in flow.unknown.items())
+        groups[flow.outputs or flow.calls, mask, unknown].append((value, flow))
+    for (one, ones), (other, others) in itertools.permutations(groups.items(), 2):
+        # A flow without unknown matches stays valid if acl.unknown_match removes the other flow.
+        if one[0] == other[0] or (one[2] and not other[2]):
             continue
         common = one[1] & other[1]
-        by_value = defaultdict(list)
+        names = [name for name, _ in one[2] & other[2]]
+        lines: dict[int, dict[tuple[str, ...], int]] = defaultdict(dict)
         for value, flow in ones:
-            by_value[value & common].append(flow)
+            lines[value & common][tuple(flow.unknown[name] for name in names)] = flow.rule.line
         for value, flow in others:
-            for rival in by_value.get(value & common, ()):
-                place = f"line {rival.rule.line} has the same priority and another outcome"
-                if not any(_differ(v, rival.unknown.get(k, v)) for k, v in flow.unknown.items()):
-                    flow.rule.refusal = (
-                        f"{place}, and overlaps this flow; OpenFlow leaves the result undefined, "
-                        "so give the two flows different priorities"
-                    )
-                    return
-                if not any("same priority" in note for note in flow.rule.notes):
-                    flow.rule.notes.append(f"{place}; if both are taken to match, the first wins")
-
-
-def _differ(one: str, other: str) -> bool:
-    """Return whether two values of an unknown match certainly exclude each other."""
-    mask = one.partition("/")[2]
-    return one.lower() != other.lower() and mask == other.partition("/")[2]
+            if not (overlapping := lines.get(value & common)):
+                continue
+            if line := overlapping.get(tuple(flow.unknown[name] for name in names)):
+                flow.rule.refusal = (
+                    f"this flow overlaps line {line}, which has the same priority but another "
+                    "outcome; OpenFlow leaves the result undefined, so change one priority"
+                )
+            elif _TIE not in flow.rule.notes:
+                flow.rule.notes.append(_TIE)
 
 
 def _rule_set(tables: dict[str, list[_Flow]]) -> RuleSet:

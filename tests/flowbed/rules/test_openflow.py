@@ -9,7 +9,7 @@ import pytest
 from benchmarks.vswitch import vswitch
 from controlplane.errors import InputError
 from controlplane.flow import address_of
-from flowbed.inputs.rules import load
+from flowbed.inputs.rules import RuleFile, load
 from flowbed.live.checks import search_path
 
 
@@ -54,7 +54,6 @@ def test_forms_of_dumps_and_add_flows_files(loaded, text, ports):
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
-        ("tcp,tp_dst=22 actions=drop", "undefined"),
         ("udp actions=group:1", "group:1"),
         ("udp actions=conjunction(1,1/2)", "conjunction"),
         ("udp actions=learn(table=1,output:NXM_OF_IN_PORT[])", "learn"),
@@ -77,6 +76,27 @@ def test_forms_of_dumps_and_add_flows_files(loaded, text, ports):
 def test_what_cannot_be_modelled_is_refused_with_its_line(loaded, line, cause):
     with pytest.raises(InputError, match=f"flows, line 2: .*{cause}"):
         loaded(f"tcp actions=normal\n{line}\n")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "tcp,tp_src=1 actions=1\ntcp,tp_dst=22 actions=drop",
+        "actions=drop\ntcp actions=1",
+        "actions=drop\nin_port=2 actions=1",
+        "in_port=2 actions=drop\nin_port=2,tcp actions=1",
+        "ip actions=goto_table:1\ntcp actions=goto_table:2",
+    ],
+)
+def test_overlapping_flows_of_one_priority_are_refused(loaded, text):
+    with pytest.raises(InputError, match=r"overlaps line [12].*undefined"):
+        loaded(text, unknown_match="true")
+
+
+def test_flows_on_different_ports_do_not_overlap(loaded):
+    text = "in_port=1 actions=drop\nin_port=2 actions=1"
+    assert "file order decides" in str(loaded(text, unknown_match="true").notes)
+    assert open_ports(loaded("tcp actions=1\nin_port=2 actions=drop", unknown_match="false"))
 
 
 def test_the_dumps_of_two_switches_are_not_merged(loaded):
@@ -105,11 +125,12 @@ FIELDS = {"": "nw", "6": "ipv6"}
 PORTS = [22, 80, 81, 1024, 40000]
 
 
-def random_flow(rng, table, priority):
+def random_flow(rng, first, table, priority):
+    """Return a flow of the pipeline that has the four tables from `first` on."""
     six = rng.choice(["", "", "6"])
     kind = rng.choice(["", "ip", "ip", "tcp", "tcp", "udp", "icmp", "arp"])
     words = [f"table={table}", f"priority={priority}"]
-    tables = range(table + 1, 4)
+    tables = range(table + 1, first + 4)
     actions = ["drop", "output:2", "output:2", "controller", "mod_vlan_vid:5,output:2"]
     actions += [form % t for t in tables for form in ("goto_table:%d", "resubmit(,%d)")]
     if kind in ("", "arp"):
@@ -129,8 +150,9 @@ def random_flow(rng, table, priority):
             words.append("ct_state=" + rng.choice(["-trk", "+trk+new", "+trk+est", "-inv"]))
         actions += [f"ct(table={t})" for t in tables]
         actions += [f"ct(commit),resubmit(,{t})" for t in tables[:1]]
-    if table == 0:
-        actions += ["resubmit(,2),resubmit(,1)", "resubmit(,3),output:2"]
+    if table == first:
+        actions += [f"resubmit(,{first + 2}),resubmit(,{first + 1})"]
+        actions += [f"resubmit(,{first + 3}),output:2"]
     return ",".join(filter(None, words)) + " actions=" + rng.choice(actions)
 
 
@@ -151,25 +173,31 @@ def random_probe(rng):
 @pytest.mark.skipif(
     not shutil.which("ovs-vswitchd", path=search_path()), reason="Open vSwitch is not installed"
 )
-def test_verdicts_equal_those_of_open_vswitch(loaded):
+def test_verdicts_equal_those_of_open_vswitch(tmp_path):
+    """Compare 200 pipelines. Ten share the switch at a time, and a packet's mark selects one."""
+    starts = range(0, 40, 4)
     verdicts = []
     with vswitch() as switch:
-        for seed in range(200):
+        for seed in range(20):
             rng = random.Random(seed)
-            priorities = rng.sample(range(32750, 32790), rng.randint(4, 30))
-            tables = [0, *rng.choices([0, 0, 1, 2, 3], k=len(priorities) - 1)]
-            flows = "\n".join(
-                random_flow(rng, *pair) for pair in zip(tables, priorities, strict=True)
-            )
-            switch.command("ovs-ofctl", "-OOpenFlow13", "replace-flows", "br0", "-", text=flows)
-            version = f"-OOpenFlow1{seed % 6}"
-            style = rng.choice(["--no-names", "--names", "--no-stats", "--rsort"])
-            dump = switch.command("ovs-ofctl", version, style, "dump-flows", "br0")
-            readings = loaded(dump), loaded(flows)
-            for _ in range(15):
-                header, packet = random_probe(rng)
-                trace = switch.call("ofproto/trace", "br0", packet)
-                sent = bool(re.search(r"(?m)^Datapath actions: (.*,)?\d+(,|$)", trace))
-                assert [rules.permits(header) for rules in readings] == [sent] * 2, (dump, trace)
-                verdicts.append(sent)
+            flows = [f"priority=65535,pkt_mark={n} actions=goto_table:{n}" for n in starts[1:]]
+            for first in starts:
+                for n, priority in enumerate(rng.sample(range(32750, 32790), rng.randint(4, 30))):
+                    table = first + (rng.choice([0, 0, 1, 2, 3]) if n else 0)
+                    flows.append(random_flow(rng, first, table, priority))
+            text = "\n".join(flows)
+            switch.command("ovs-ofctl", "-OOpenFlow13", "replace-flows", "br0", "-", text=text)
+            style = ["--no-names", "--names", "--no-stats", "--rsort", "--stats"][seed % 5]
+            dump = switch.command("ovs-ofctl", f"-OOpenFlow1{seed % 6}", style, "dump-flows", "br0")
+            (tmp_path / "added").write_text(text)
+            (tmp_path / "dumped").write_text(dump)
+            files = RuleFile(tmp_path / "added"), RuleFile(tmp_path / "dumped")
+            for first in starts:
+                readings = [file.flatten(str(first), unknown_match="false") for file in files]
+                for _ in range(15):
+                    header, packet = random_probe(rng)
+                    trace = switch.call("ofproto/trace", "br0", f"pkt_mark={first},{packet}")
+                    sent = bool(re.search(r"(?m)^Datapath actions: (.*,)?\d+(,|$)", trace))
+                    assert [rules.permits(header) for rules in readings] == [sent] * 2, trace
+                    verdicts.append(sent)
     assert 0.25 < sum(verdicts) / len(verdicts) < 0.75
