@@ -29,6 +29,7 @@ else
     if [ "$1" = test ]; then
         need openssl openssl
         need iptables iptables
+        need nft nftables
         need ps procps
     fi
 fi
