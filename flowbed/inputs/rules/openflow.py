@@ -71,6 +71,8 @@ _REWRITE = re.compile(
 
 @dataclass
 class _Flow:
+    """One line of the file, with what its match and its actions say."""
+
     rule: Rule
     table: str = "0"
     priority: int = 32768
