@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Literal, Self, cast
 
-from pydantic import Field, StrictBool, model_validator
+from pydantic import Field, model_validator
 
 from controlplane.acl.rules import ANY, MAX_INDEX, AclUpdate, Match
 from controlplane.errors import InputError
@@ -88,7 +88,7 @@ class AclOptions(Options):
     """The chain or list of `file` to use. For iptables and nftables, the default is the forward
     hook.
     """
-    unknown_match: Literal["refuse", "true", "false"] | StrictBool = "refuse"
+    unknown_match: Literal["refuse", "true", "false"] | bool = "refuse"
     """How to take a match that a five-tuple cannot decide, such as an interface or a rate limit:
     as a reason to refuse the file, as always true, or as always false.
     """

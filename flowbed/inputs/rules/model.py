@@ -80,6 +80,8 @@ def intersection(one: Values, other: Values) -> Values:
 
 @dataclass
 class Rule:
+    """One rule of a chain, with the number of its line in the file."""
+
     line: int
     action: Action = "none"
     target: str = ""
@@ -111,6 +113,8 @@ class Rule:
 
 @dataclass
 class Chain:
+    """A chain, list or table, whose rules are tried in order."""
+
     rules: list[Rule] = field(default_factory=list)
     policy: bool | None = None
     """Whether a packet that starts in this chain is permitted if no rule decides."""
@@ -120,6 +124,8 @@ class Chain:
 
 @dataclass
 class RuleSet:
+    """Everything that a reader found in one file."""
+
     format: str
     chains: dict[str, Chain] = field(default_factory=dict)
     """The chains by name, which is `TABLE/CHAIN` in a format with tables."""
