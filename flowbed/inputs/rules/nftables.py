@@ -249,7 +249,7 @@ class _Table:
     def extend(self, chain: _Chain, statement: _Statement, first: bool = False) -> None:
         """Run one statement of a chain's body. With `first`, a rule goes before the others."""
         match statement.words:
-            case ["type", *_]:
+            case words if words[0] == "type" or "hook" in words:
                 pattern = (
                     r"type \w+ hook (\w+)(?: devices? .*)? priority ([a-z]*) ?([-+]? ?\d+)?"
                     r"(?: policy (accept|drop))?"

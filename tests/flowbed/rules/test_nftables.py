@@ -124,6 +124,7 @@ def test_an_unknown_match_on_a_header_needs_that_header(read):
         (forward("meta l4proto tcp # xt_recent counter accept"), "line 4: .*iptables-save"),
         (forward("th dport 53 accept"), "line 4: a five-tuple cannot decide"),
         (forward("accept") + "list ruleset\n", "line 7: cannot read"),
+        (forward("accept").replace("type", "tpye"), "line 3: cannot read"),
         ("flush ruleset\ndefine a = 1\n" + "redefine a = $a $a\n" * 40, "variables expand"),
         ("table t " + "{" * 5000, "nested more than"),
     ],
