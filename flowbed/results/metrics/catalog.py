@@ -344,13 +344,15 @@ def _felt(prefix: str, whose: str) -> list[Metric]:
 
 
 _APPLICATIONS = Section("What applications feel",
-    "A packet's added delay is the sum of its waits after each miss, over its whole path. It is 0 "
-    "for a packet that only hit. Link delays are not part of it. Lost packets are left out, so "
-    "read these metrics together with `loss`. So are the packets of your own programs on the hosts "
-    "and, for the first-packet delay, flows that began in the warm-up. A connection is a flow with "
-    "its reverse flow, and it ends when its last packet arrives. Completion means little without "
+    "`packet_delay_ms` is the sum of a packet's waits after each miss, over its whole path. It is "
+    "0 for a packet that only hit, and does not include link delays. `first_packet_delay_ms` is "
+    "the same delay for the first packet of each flow that began after the warm-up. "
+    "`completion_delay_ms` is how much later a connection's last packet arrived than if nothing "
+    "had missed. A connection is a flow with its reverse flow. Completion means little without "
     "`--replay causal`, because a recorded reply does not wait for its delayed request. Even "
-    "causal replay has no retransmissions. `--flows FILE` gives [a row for each flow](#flows).",
+    "causal replay has no retransmissions. Lost packets are left out, so read these metrics "
+    "together with `loss`. The packets of your own programs on the hosts are also left out. "
+    "`--flows FILE` gives [a row for each flow](#flows).",
     _felt("", "the traffic's"))
 
 _QUANTILES = Section("Distributions of delay",
