@@ -16,15 +16,11 @@ from flowbed.inputs.rules.model import RuleSet
 from flowbed.inputs.rules.others import refuse_other_format, unknown_format
 from flowbed.inputs.textfile import read_text
 
-READERS: list[str] = [
-    "iptables",
-    "nftables",
-    "openflow",
-    "cisco",
-    "table",
-    "prefixes",
-]
-"""The modules that read a format, in the order in which they are asked to recognise a file."""
+_READERS = "iptables", "nftables", "openflow", "cisco", "table", "prefixes"
+"""The modules that read a format, in the order in which they are asked to recognise a file.
+
+They are imported on demand, so that a scenario without a rule set starts sooner.
+"""
 FileAction = Literal["permit", "deny", "alternate"]
 _MAX_SHOWN = 20
 _MAX_WARNINGS = 5
@@ -104,7 +100,8 @@ class RuleFile:
         rules = flattener.rules(start, default == "permit")
         policies = [chain.policy for chain in chains if chain.policy is not None]
         policy = all(policies) if policies else None
-        notes = sorted(flattener.notes)
+        unused = (chain for each, chain in self._set.chains.items() if each not in start)
+        notes = sorted([*flattener.notes, *(c.if_unused for c in unused if c.if_unused)])
         return Flattened(self._path, self.format, rules, start, policy, default == "permit", notes)
 
 
@@ -119,7 +116,7 @@ def _parse(path: Path) -> RuleSet | None:
     if classbench.recognises(text):
         return None
     refuse_other_format(text, path)
-    for name in READERS:
+    for name in _READERS:
         if (reader := importlib.import_module(f"{__name__}.{name}")).recognises(text):
             rule_set: RuleSet = reader.read(text, path)
             return rule_set

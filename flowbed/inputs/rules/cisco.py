@@ -15,8 +15,8 @@ from flowbed.inputs.rules.model import (
     SRC,
     SRC_PORT,
     Chain,
+    ChainRule,
     Range,
-    Rule,
     RuleSet,
     addresses,
     masked,
@@ -122,9 +122,9 @@ def read(text: str, path: Path) -> RuleSet:
     if asa := _ASA.search(text):
         number = text.count("\n", 0, asa.end()) + 1
         raise InputError(
-            f"{path}:{number}: this is a Cisco ASA or PIX configuration, whose masks are subnet "
-            "masks. Only IOS access lists, with wildcard masks, are read. Convert the list to a "
-            "CSV with the columns src, dst, protocol, src_port, dst_port and action"
+            f"{path}, line {number}: this is a Cisco ASA or PIX configuration, whose masks are "
+            "subnet masks. Only IOS access lists, with wildcard masks, are read. Convert the list "
+            "to a CSV with the columns src, dst, protocol, src_port, dst_port and action"
         )
     lists, groups, notes = _scan(text, path)
     if not lists:
@@ -215,14 +215,14 @@ def _scan(
                 continue
             foreign = False
         except ValueError as error:
-            raise InputError(f"{path}:{number}: {error}") from None
+            raise InputError(f"{path}, line {number}: {error}") from None
     return lists, groups, notes
 
 
-def _rules(number: int, entry: str, standard: bool, family: int, groups: Groups) -> list[Rule]:
+def _rules(number: int, entry: str, standard: bool, family: int, groups: Groups) -> list[ChainRule]:
     """Parse one entry. A service object group gives a rule for each of its members."""
     words = Words(entry.split())
-    rule = Rule(number, family=family)
+    rule = ChainRule(number, family=family)
     try:
         action = words.popleft().lower()
         if action == "evaluate":
@@ -250,7 +250,7 @@ def _rules(number: int, entry: str, standard: bool, family: int, groups: Groups)
         return [each for member in services for each in _service(rule, member)] or [rule]
     except (IndexError, ValueError) as error:
         reason = "the entry is incomplete" if isinstance(error, IndexError) else error
-        return [Rule(number, refusal=f"cannot read {entry!r}: {reason}")]
+        return [ChainRule(number, refusal=f"cannot read {entry!r}: {reason}")]
 
 
 def _take(words: Words, *keywords: str) -> str:
@@ -262,7 +262,7 @@ def _mask_follows(words: Words) -> bool:
     return len(words) > 1 and words[1][0].isdigit()
 
 
-def _protocol(rule: Rule, word: str) -> int | None:
+def _protocol(rule: ChainRule, word: str) -> int | None:
     name = word.lower()
     if name in ("ip", "ipv4", "ipv6"):
         return None
@@ -327,7 +327,7 @@ def _network(member: str) -> list[Range]:
     raise ValueError(f"{member!r} is not a host, a range, or a network with its subnet mask")
 
 
-def _service(entry: Rule, member: str) -> list[Rule]:
+def _service(entry: ChainRule, member: str) -> list[ChainRule]:
     """Narrow an entry to one member of a service object group, such as `tcp-udp eq 53`."""
     first, *rest = member.split()
     rules = []
@@ -355,7 +355,7 @@ def _port(word: str) -> int:
 
 
 def _port_match(
-    rule: Rule, port_field: int, words: Words, carried: int | None, several: bool = True
+    rule: ChainRule, port_field: int, words: Words, carried: int | None, several: bool = True
 ) -> None:
     if not (operator := _take(words, *_OPERATORS)):
         return
@@ -384,7 +384,7 @@ def _port_match(
         raise ValueError("only tcp, udp and sctp entries have ports")
 
 
-def _options(rule: Rule, words: Words, carried: int | None) -> None:
+def _options(rule: ChainRule, words: Words, carried: int | None) -> None:
     """Parse the words after the addresses and ports."""
     keywords = ("log", "log-input", "established", "fragments", "reflect", "match-any", "match-all")
     keywords += _TCP_FLAGS

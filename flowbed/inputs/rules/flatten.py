@@ -20,7 +20,7 @@ from controlplane.acl.ternary import expand_range
 from controlplane.errors import InputError
 from controlplane.flow import IPV4_MAPPED
 from flowbed.inputs.classbench import MAX_RULES
-from flowbed.inputs.rules.model import ALL, Rule, RuleSet, Values, complement, intersection
+from flowbed.inputs.rules.model import ALL, ChainRule, RuleSet, Values, complement, intersection
 
 UnknownMatch = Literal["refuse", "true", "false"]
 MAX_DEPTH = 256
@@ -159,7 +159,7 @@ class Flattener:
         self._done[trail[-1], family] = decided
         return decided
 
-    def _box(self, rule: Rule, family: int) -> _Box | None:
+    def _box(self, rule: ChainRule, family: int) -> _Box | None:
         """Return the packets on which a rule acts, or None if there are none."""
         if rule.family not in (None, family):
             return None
@@ -188,7 +188,7 @@ class Flattener:
         return box
 
     def _verdicts(
-        self, rule: Rule, box: _Box, trail: list[str], family: int
+        self, rule: ChainRule, box: _Box, trail: list[str], family: int
     ) -> Iterable[tuple[_Box, bool]]:
         """Return the parts of a rule's box that get a verdict from the rule or from its target."""
         if rule.action not in ("jump", "goto"):
@@ -206,7 +206,7 @@ class Flattener:
         parts = ((_overlap(box, other), permit) for other, permit in target.items())
         return ((part, permit) for part, permit in parts if part)
 
-    def _error(self, rule: Rule, reason: str) -> InputError:
+    def _error(self, rule: ChainRule, reason: str) -> InputError:
         return InputError(f"{self._path}, line {rule.line}: {reason}")
 
 

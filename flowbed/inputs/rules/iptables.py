@@ -12,7 +12,7 @@ from flowbed.inputs.rules.model import (
     SRC,
     SRC_PORT,
     Chain,
-    Rule,
+    ChainRule,
     RuleSet,
     addresses,
     ports,
@@ -121,7 +121,7 @@ def _options(words: list[str]) -> list[_Option]:
     return options
 
 
-def _set_target(rule: Rule, option: _Option, table: str, chains: dict[str, Chain]) -> None:
+def _set_target(rule: ChainRule, option: _Option, table: str, chains: dict[str, Chain]) -> None:
     name = option.values[0]
     if f"{table}/{name}" in chains:
         rule.action = "jump" if option.name == "-j" else "goto"
@@ -163,7 +163,7 @@ def _first_packet(option: _Option, states: set[str]) -> set[bool]:
     return {option.name == "--syn"}
 
 
-def _set_protocol(rule: Rule, options: list[_Option]) -> int | None:
+def _set_protocol(rule: ChainRule, options: list[_Option]) -> int | None:
     """Apply -p, and return the protocol if the rule has exactly one."""
     for option in options:
         if option.name == "-p":
@@ -178,9 +178,9 @@ def _set_protocol(rule: Rule, options: list[_Option]) -> int | None:
 
 def _rules(
     line: int, words: list[str], table: str, chains: dict[str, Chain], states: set[str]
-) -> list[Rule]:
+) -> list[ChainRule]:
     """Translate one rule. The result has several rules if --ports makes it an OR."""
-    rule = Rule(line)
+    rule = ChainRule(line)
     options = _options(words)
     names = [option.name.replace("-g", "-j") for option in options]
     for name in ("-s", "-d", "-p", "-j"):
@@ -371,7 +371,7 @@ def read(text: str, path: Path) -> RuleSet:
             try:
                 chain.rules += _rules(line, words, table, chains, states)
             except ValueError as error:
-                chain.rules.append(Rule(line, refusal=str(error)))
+                chain.rules.append(ChainRule(line, refusal=str(error)))
     family = _family(text, chains)
     for chain in chains.values():
         chain.family = family
@@ -391,7 +391,7 @@ def read(text: str, path: Path) -> RuleSet:
                 if table == "nat"
                 else "does not see forwarded packets, so it is left out unless acl.name selects it"
             )
-            listing.notes.append((chain.rules[0].line, f"the chain {name} {reason}"))
+            chain.if_unused = chain.rules[0].line, f"the chain {name} {reason}"
     groups = {hook: names for hook, names in hooks.items() if names}
     # As in iptables, a built-in chain that is named without its table is the filter table's.
     groups |= {name: [f"filter/{name}"] for name in _BUILT_IN if f"filter/{name}" in chains}

@@ -79,7 +79,7 @@ def intersection(one: Values, other: Values) -> Values:
 
 
 @dataclass
-class Rule:
+class ChainRule:
     """One rule of a chain, with the number of its line in the file."""
 
     line: int
@@ -107,7 +107,7 @@ class Rule:
         values = complement(values, field) if negate else values
         self.fields[field] = intersection(self.fields[field], values)
 
-    def copy(self) -> "Rule":
+    def copy(self) -> "ChainRule":
         return replace(self, unknown=[*self.unknown], notes=[*self.notes], fields=[*self.fields])
 
 
@@ -115,11 +115,13 @@ class Rule:
 class Chain:
     """A chain, list or table, whose rules are tried in order."""
 
-    rules: list[Rule] = field(default_factory=list)
+    rules: list[ChainRule] = field(default_factory=list)
     policy: bool | None = None
     """Whether a packet that starts in this chain is permitted if no rule decides."""
     family: int | None = None
     """The IP version of the packets that start in this chain."""
+    if_unused: tuple[int, str] | None = None
+    """A line and a note, which are reported unless packets start in this chain."""
 
 
 @dataclass

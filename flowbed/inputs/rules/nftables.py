@@ -16,7 +16,7 @@ from pathlib import Path
 from controlplane.acl.rules import Range
 from controlplane.errors import InputError
 from flowbed.inputs.rules import model
-from flowbed.inputs.rules.model import Chain, Rule, RuleSet
+from flowbed.inputs.rules.model import Chain, ChainRule, RuleSet
 
 _MAX_DEPTH = 32
 _MAX_EXPANDED_WORDS = 2_000_000
@@ -352,7 +352,7 @@ class _Tables:
             groups.setdefault(chain.hook, []).append(name)
             if chain.hook != "forward" and (chain.rules or not chain.policy):
                 reason = f"{name} is on the {chain.hook} hook, and applies only if acl.name says so"
-                notes.append((chain.line, reason))
+                chains[name].if_unused = chain.line, reason
         return RuleSet("nftables", chains, groups.get("forward", []), sorted(notes), groups)
 
 
@@ -504,14 +504,14 @@ class _Translation:
                 rules += self._rule(cursor, statement.line)
             except ValueError as error:
                 refusal = f"cannot model {cursor.quote(0, len(cursor.words))[:200]!r}: {error}"
-                rules.append(Rule(statement.line, family=self.version, refusal=refusal))
+                rules.append(ChainRule(statement.line, family=self.version, refusal=refusal))
         policy = chain.policy if chain.hook else None
         self.chains[self.prefix + name] = Chain(rules, policy, self.version)
 
-    def _rule(self, cursor: _Cursor, line: int) -> list[Rule]:
+    def _rule(self, cursor: _Cursor, line: int) -> list[ChainRule]:
         if "xt" in cursor.words:
             raise ValueError("nft cannot show iptables' extensions. Use `iptables-save` instead")
-        rules = [Rule(line, family=self.version)]
+        rules = [ChainRule(line, family=self.version)]
         decided = False
         while cursor.at < len(cursor.words):
             start = cursor.at
@@ -552,7 +552,7 @@ class _Translation:
                     rules = self._match(rules, cursor, start, selectors)
         return rules
 
-    def _decide(self, rules: list[Rule], verdict: str) -> None:
+    def _decide(self, rules: list[ChainRule], verdict: str) -> None:
         word, _, target = verdict.partition(" ")
         target = target.strip('"')
         for rule in rules:
@@ -583,8 +583,8 @@ class _Translation:
         return [_KEYS[name] for name, _ in selectors] if known and not dynamic else []
 
     def _match(
-        self, rules: list[Rule], cursor: _Cursor, start: int, selectors: list[tuple[str, str]]
-    ) -> list[Rule]:
+        self, rules: list[ChainRule], cursor: _Cursor, start: int, selectors: list[tuple[str, str]]
+    ) -> list[ChainRule]:
         operator = cursor.take("[=!<>]=|[<>!]")
         operand = cursor.operand()
         elements = self._set(cursor.previous())
@@ -621,8 +621,8 @@ class _Translation:
         return _narrow(rules, selectors, boxes, negate, text)
 
     def _verdict_map(
-        self, rules: list[Rule], cursor: _Cursor, start: int, selectors: list[tuple[str, str]]
-    ) -> list[Rule]:
+        self, rules: list[ChainRule], cursor: _Cursor, start: int, selectors: list[tuple[str, str]]
+    ) -> list[ChainRule]:
         lookup = cursor.quote(start, cursor.at - 1)
         operand = cursor.operand()
         elements = self._set(cursor.previous())
@@ -672,7 +672,7 @@ def _selectors(cursor: _Cursor) -> list[tuple[str, str]]:
     return selectors
 
 
-def _assignment(rules: list[Rule], cursor: _Cursor, start: int, selector: str) -> None:
+def _assignment(rules: list[ChainRule], cursor: _Cursor, start: int, selector: str) -> None:
     """Consume the value of a statement such as `meta mark set 1`, which changes no verdict."""
     if selector in _KEYS:
         raise ValueError(f"it rewrites {selector}")
@@ -683,13 +683,13 @@ def _assignment(rules: list[Rule], cursor: _Cursor, start: int, selector: str) -
         _unknown(rules, cursor.quote(start))
 
 
-def _unknown(rules: list[Rule], text: str) -> list[Rule]:
+def _unknown(rules: list[ChainRule], text: str) -> list[ChainRule]:
     for rule in rules:
         rule.unknown.append(text)
     return rules
 
 
-def _depend(rules: list[Rule], header: str) -> list[Rule]:
+def _depend(rules: list[ChainRule], header: str) -> list[ChainRule]:
     """Limit the rules to packets that have the header."""
     if version := _HEADER_VERSIONS.get(header):
         rules = [rule for rule in rules if rule.family in (None, version)]
@@ -745,8 +745,12 @@ def _box(keys: list[_Key], masks: list[str], element: str) -> _Box:
 
 
 def _narrow(
-    rules: list[Rule], selectors: list[tuple[str, str]], boxes: list[_Box], negate: bool, text: str
-) -> list[Rule]:
+    rules: list[ChainRule],
+    selectors: list[tuple[str, str]],
+    boxes: list[_Box],
+    negate: bool,
+    text: str,
+) -> list[ChainRule]:
     """Return copies of the rules that match only inside the boxes, or only outside them."""
     keys = [_KEYS[name] for name, _ in selectors]
     if len(keys) == 1:

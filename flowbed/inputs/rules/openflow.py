@@ -24,7 +24,7 @@ from flowbed.inputs.rules.model import (
     SRC,
     SRC_PORT,
     Chain,
-    Rule,
+    ChainRule,
     RuleSet,
     masked,
 )
@@ -73,7 +73,7 @@ _REWRITE = re.compile(
 class _Flow:
     """One line of the file, with what its match and its actions say."""
 
-    rule: Rule
+    rule: ChainRule
     table: str = "0"
     priority: int = 32768
     bits: dict[int, tuple[int, int]] = field(default_factory=dict)  # each field's value and mask
@@ -124,7 +124,7 @@ def read(text: str, path: Path) -> RuleSet:
                 parts = _FLOW.match(line)
                 if not parts:
                     raise ValueError("this line is not an OpenFlow flow: it has no 'actions='")
-                flow = _Flow(Rule(number))
+                flow = _Flow(ChainRule(number))
                 _read_match(flow, parts[1])
                 _read_actions(flow, parts[2], subroutines)
                 if flow.table in finished:
@@ -365,8 +365,8 @@ def _rule_set(tables: dict[str, list[_Flow]]) -> RuleSet:
                 rule.refusal = "a named table without flows may be table 0; dump with --no-names"
             targets = [str(target) for target in lookup.targets(flow)]
             if len(targets) + flow.outputs > 1:
-                steps = [Rule(rule.line, "jump", target) for target in targets]
-                steps += [Rule(rule.line, "permit")] * flow.outputs
+                steps = [ChainRule(rule.line, "jump", target) for target in targets]
+                steps += [ChainRule(rule.line, "permit")] * flow.outputs
                 targets = [f"{lookup}, actions of line {rule.line}"]
                 chains[targets[0]] = Chain(steps, policy=False)
             if targets:
@@ -377,7 +377,7 @@ def _rule_set(tables: dict[str, list[_Flow]]) -> RuleSet:
                 rule.action = "permit" if flow.outputs else "return" if resumes else "deny"
             rules.append(rule)
         if not resumes:  # A table miss drops the packet.
-            rules.append(Rule(rules[-1].line if rules else 0, "deny"))
+            rules.append(ChainRule(rules[-1].line if rules else 0, "deny"))
         chains[str(lookup)] = Chain(rules, policy=False)
     if "0" in tables:
         return RuleSet("OpenFlow", chains, start=["0"])

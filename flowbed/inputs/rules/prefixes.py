@@ -6,7 +6,7 @@ from itertools import islice
 from pathlib import Path
 
 from controlplane.errors import InputError
-from flowbed.inputs.rules.model import DST, SRC, Chain, Range, Rule, RuleSet, addresses
+from flowbed.inputs.rules.model import DST, SRC, Chain, ChainRule, Range, RuleSet, addresses
 
 _HEADER = re.compile(r"(ip|ip.?address|address|network|prefix|cidr|subnet)(e?s)?", re.I)
 _ADDRESS_LIKE = re.compile(r"(\d+\.\d+\.|[\da-f]*:[\da-f]*:)[\da-f.:/-]*", re.I)
@@ -46,14 +46,15 @@ def read(text: str, path: Path) -> RuleSet:
             families.setdefault(":" in entry, (number, []))[1].extend(network(entry))
         except ValueError as error:
             raise InputError(
-                f"{path}:{number}: {error}. A list has one address, prefix or range on each line"
+                f"{path}, line {number}: {error}. "
+                "A list has one address, prefix or range on each line"
             ) from None
     if not families:
         raise InputError(f"{path}: the list has no addresses")
     rules = []
     for number, ranges in families.values():
         for field in (SRC, DST):
-            rule = Rule(number, "listed")
+            rule = ChainRule(number, "listed")
             rule.require(field, ranges)
             rules.append(rule)
     rules[0].notes.append("a packet matches if its source or its destination is listed")

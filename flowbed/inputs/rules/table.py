@@ -17,8 +17,8 @@ from flowbed.inputs.rules.model import (
     SRC,
     SRC_PORT,
     Chain,
+    ChainRule,
     Range,
-    Rule,
     RuleSet,
     ports,
     protocol,
@@ -66,7 +66,7 @@ class _Header(NamedTuple):
 
 
 class _Row(NamedTuple):
-    rule: Rule
+    rule: ChainRule
     rank: float
     """The value in the priority or order column."""
     ranges: dict[int, list[Range]]
@@ -105,9 +105,11 @@ def read(text: str, path: Path) -> RuleSet:
     for column in _COLUMNS.keys() - {"label"}:
         same = [n for n, c in zip(header.names, header.columns, strict=True) if c == column]
         if len(same) > 1:
-            raise InputError(f"{path}:{header.line}: {' and '.join(same)} name the same field")
+            raise InputError(
+                f"{path}, line {header.line}: {' and '.join(same)} name the same field"
+            )
     if len(ranks) > 1:
-        raise InputError(f"{path}:{header.line}: both {' and '.join(ranks)} order the rules")
+        raise InputError(f"{path}, line {header.line}: both {' and '.join(ranks)} order the rules")
     notes = [
         (number, "the line is above the header row")
         for number, line in enumerate(lines[: header.line - 1], 1)
@@ -127,7 +129,7 @@ def read(text: str, path: Path) -> RuleSet:
                     notes.append((number, "the rule is disabled"))
             number = header.line + reader.line_num + 1
     except (ValueError, csv.Error) as error:
-        raise InputError(f"{path}:{number}: {error}") from None
+        raise InputError(f"{path}, line {number}: {error}") from None
     if not rows:
         raise InputError(f"{path}: the table has no rules in force")
     if ranks == ["priority"]:
@@ -153,7 +155,7 @@ def _row(number: int, cells: list[str], header: _Header) -> _Row | None:
         raise ValueError(f"the row has {len(cells)} fields, but the header has {width}")
     if any("\n" in cell and cell.count(header.delimiter) >= width - 1 for cell in cells):
         raise ValueError("a quote is not closed, so the next rows became part of this one")
-    rule = Rule(number, "listed")
+    rule = ChainRule(number, "listed")
     rank = 0.0
     limits: dict[int, list[Range]] = {}
     port_matches = []
@@ -258,7 +260,8 @@ def _check_priorities(rows: list[_Row], path: Path) -> None:
     for count, (permit, deny) in enumerate(product(permits, denies)):
         if count > _MAX_COMPARISONS or (permit.rank != deny.rank and _overlap(permit, deny)):
             raise InputError(
-                f"{path}:{permit.rule.line}: the verdict may depend on this rule's priority and on "
+                f"{path}, line {permit.rule.line}: "
+                f"the verdict may depend on this rule's priority and on "
                 f"that of line {deny.rule.line}, and tools differ on which end wins. Rename the "
                 "column to openflow_priority if the highest wins, or to order if the lowest wins"
             )

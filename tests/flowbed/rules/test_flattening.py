@@ -17,7 +17,7 @@ from flowbed.inputs.rules.model import (
     SRC,
     SRC_PORT,
     Chain,
-    Rule,
+    ChainRule,
     RuleSet,
     addresses,
     masked,
@@ -41,7 +41,7 @@ def flatten(chains, start, default=True, unknown_match="refuse"):
 
 def random_rule(draw, targets):
     actions = ["permit", "deny", "return", "none"] + ["jump", "jump", "goto"] * bool(targets)
-    rule = Rule(1, draw.choice(actions), draw.choice(targets or [""]))
+    rule = ChainRule(1, draw.choice(actions), draw.choice(targets or [""]))
     choices = {
         SRC: addresses(draw.choice(NETS)),
         DST: addresses(draw.choice(NETS)),
@@ -96,20 +96,20 @@ def test_the_flat_list_gives_the_verdicts_of_the_chains(first):
 
 
 def test_a_loop_is_refused_with_its_chains():
-    chains = {"a": Chain([Rule(1, "jump", "b")]), "b": Chain([Rule(7, "goto", "a")])}
+    chains = {"a": Chain([ChainRule(1, "jump", "b")]), "b": Chain([ChainRule(7, "goto", "a")])}
     with pytest.raises(InputError, match="line 7: the jumps form a loop: a -> b -> a"):
         flatten(chains, ["a"])
 
 
 def test_a_chain_that_is_called_many_times_is_flattened_once():
-    chains = {str(n): Chain([Rule(n, "jump", str(n + 1))] * 2) for n in range(100)}
-    chains["100"] = Chain([deny := Rule(1, "deny")])
+    chains = {str(n): Chain([ChainRule(n, "jump", str(n + 1))] * 2) for n in range(100)}
+    chains["100"] = Chain([deny := ChainRule(1, "deny")])
     deny.require(DST_PORT, [ports("ssh")])
     assert len(flatten(chains, ["0"])) == 1
 
 
 def test_sets_that_multiply_past_the_limit_are_refused():
-    rule = Rule(1, "deny")
+    rule = ChainRule(1, "deny")
     for field in (SRC_PORT, DST_PORT):
         rule.require(field, masked(0, 1, 16))
     with pytest.raises(InputError, match="more than the limit of 100,000 rules"):
@@ -117,8 +117,8 @@ def test_sets_that_multiply_past_the_limit_are_refused():
 
 
 def test_only_a_rule_that_can_be_reached_is_refused():
-    odd = Rule(2, "deny", unknown=["-i eth0"])
-    assert len(flatten({"a": Chain([Rule(1, "deny"), odd]), "b": Chain([odd])}, ["a"])) == 1
+    odd = ChainRule(2, "deny", unknown=["-i eth0"])
+    assert len(flatten({"a": Chain([ChainRule(1, "deny"), odd]), "b": Chain([odd])}, ["a"])) == 1
     with pytest.raises(InputError, match="line 2: a five-tuple cannot decide '-i eth0'"):
         flatten({"a": Chain([odd])}, ["a"])
     assert flatten({"a": Chain([odd])}, ["a"], unknown_match="false") == []

@@ -33,7 +33,7 @@ _HEADERS = tuple(
 )
 
 
-class _Connection(NamedTuple):
+class _Tracked(NamedTuple):
     """What a connection's events have shown so far."""
 
     start_s: float | None
@@ -63,7 +63,7 @@ def _times_s(event: re.Match[str]) -> tuple[float | None, float | None]:
     return times_s.get("stop"), times_s.get("start")
 
 
-def _last_packet_s(event: re.Match[str], now_s: float, before: _Connection | None) -> float:
+def _last_packet_s(event: re.Match[str], now_s: float, before: _Tracked | None) -> float:
     """Estimate the time of a connection's last packet from its DESTROY event."""
     if before is None:
         return now_s
@@ -94,7 +94,7 @@ def _events(text: IO[str], out: TraceBuilder) -> Iterator[tuple[int, re.Match[st
 
 def rows_of(text: IO[str], out: TraceBuilder) -> Iterator[Row]:
     """Yield a row for each DESTROY event."""
-    connections: dict[tuple[str | None, ...], _Connection] = {}
+    connections: dict[tuple[str | None, ...], _Tracked] = {}
     counted = unended = unstarted = 0
     for number, event in _events(text, out):
         # The keys come twice: first for the original direction, and then for the reply.
@@ -114,7 +114,7 @@ def rows_of(text: IO[str], out: TraceBuilder) -> Iterator[Row]:
             start_s = before.start_s
         state = event["state"] or (before.state if before else "")
         if event["kind"] != "DESTROY":
-            connections[key] = _Connection(start_s, now_s or 0, int(event["timeout"] or 0), state)
+            connections[key] = _Tracked(start_s, now_s or 0, int(event["timeout"] or 0), state)
             continue
         if now_s is None:
             raise InputError(
