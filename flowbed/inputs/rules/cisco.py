@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from ipaddress import IPv4Address
 from pathlib import Path
 
+from controlplane.acl.rules import Range
 from controlplane.errors import InputError
 from controlplane.flow import address_of
 from flowbed.inputs.rules.model import (
@@ -16,7 +17,6 @@ from flowbed.inputs.rules.model import (
     SRC_PORT,
     Chain,
     ChainRule,
-    Range,
     RuleSet,
     addresses,
     masked,
@@ -84,6 +84,8 @@ Groups = dict[tuple[str, str], list[str]]
 
 @dataclass
 class _List:
+    """An access list, whose entries are not yet parsed."""
+
     standard: bool
     entries: dict[int, tuple[int, str]] = field(default_factory=dict)
     """The line number and the text of each entry, by sequence number."""
@@ -386,7 +388,7 @@ def _port_match(
 
 def _options(rule: ChainRule, words: Words, carried: int | None) -> None:
     """Parse the words after the addresses and ports."""
-    keywords = ("log", "log-input", "established", "fragments", "reflect", "match-any", "match-all")
+    keywords = ["log", "log-input", "established", "fragments", "reflect", "match-any", "match-all"]
     keywords += _TCP_FLAGS
     while words:
         word = words.popleft().lower()

@@ -87,6 +87,8 @@ def read(text: str, path: Path) -> RuleSet:
 
 @dataclass
 class _Statement:
+    """The words of one declaration, command or rule."""
+
     line: int
     words: list[str] = field(default_factory=list)
 
@@ -205,6 +207,8 @@ def _quote(words: list[str], limit: int | None = 8) -> str:
 
 @dataclass
 class _Chain:
+    """A chain as the file declares it, with its rules still as words."""
+
     line: int
     rules: list[_Statement] = field(default_factory=list)
     hook: str = ""
@@ -214,6 +218,8 @@ class _Chain:
 
 @dataclass
 class _Table:
+    """A table's chains and named sets."""
+
     line: int
     chains: dict[str, _Chain] = field(default_factory=dict)
     sets: dict[str, list[str]] = field(default_factory=dict)

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
+from controlplane.acl.rules import Range
 from controlplane.errors import InputError
-from flowbed.inputs.rules.model import DST, SRC, Chain, ChainRule, Range, RuleSet, addresses
+from flowbed.inputs.rules.model import DST, SRC, Chain, ChainRule, RuleSet, addresses
 
 _HEADER = re.compile(r"(ip|ip.?address|address|network|prefix|cidr|subnet)(e?s)?", re.I)
 _ADDRESS_LIKE = re.compile(r"(\d+\.\d+\.|[\da-f]*:[\da-f]*:)[\da-f.:/-]*", re.I)

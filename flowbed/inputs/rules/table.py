@@ -8,6 +8,7 @@ from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
+from controlplane.acl.rules import Range
 from controlplane.errors import InputError
 from flowbed.inputs.rules.model import (
     DST,
@@ -18,7 +19,6 @@ from flowbed.inputs.rules.model import (
     SRC_PORT,
     Chain,
     ChainRule,
-    Range,
     RuleSet,
     ports,
     protocol,
@@ -58,6 +58,8 @@ _MAX_COMPARISONS = 250_000
 
 
 class _Header(NamedTuple):
+    """The line of headings, and the field that each column holds."""
+
     line: int
     delimiter: str
     names: list[str]
@@ -66,6 +68,8 @@ class _Header(NamedTuple):
 
 
 class _Row(NamedTuple):
+    """One rule, before the rules are put in order."""
+
     rule: ChainRule
     rank: float
     """The value in the priority or order column."""
