@@ -40,6 +40,16 @@ _PORTS = {
 }
 _OPERATORS = ("eq", "neq", "lt", "gt", "range")
 _TCP_FLAGS = ("syn", "ack", "fin", "rst", "psh", "urg")
+_KEYWORDS = (
+    "log",
+    "log-input",
+    "established",
+    "fragments",
+    "reflect",
+    "match-any",
+    "match-all",
+    *_TCP_FLAGS,
+)
 # Keywords that start a match on something outside the five-tuple.
 _UNKNOWN = re.compile(
     r"dscp|precedence|tos|ttl|option|time-range|flow-label|routing(-type)?|mobility(-type)?"
@@ -62,9 +72,10 @@ _ENTRY = re.compile(r"(?:(?:sequence )?(\d+) )?((?:permit|deny|evaluate|dynamic)
 _INERT = re.compile(r"((sequence )?\d+ )?remark\b|description\b|(statistics|counters) per-entry")
 # A line that holds an entry, although its start is abbreviated, mistyped or damaged.
 _STRAY = re.compile(
-    r"(?!route-map|description|remark|alias|action|privilege|ip |ipv6 )"
-    r"(\S+ \d+ (per|den)|.*\b(permit|deny) (ip|ipv6|tcp|udp|icmp|any|host|\d+\.))"
+    r"(?!route-map|description|remark|alias|action|privilege|seq |ip |ipv6 )"
+    r"(\S+ \d+ (per|perm|permit|den|deny) |.*\b(permit|deny) (ip|ipv6|tcp|udp|icmp|any|host|\d+\.))"
 )
+_FOREIGN = re.compile(r"(extended )?(mac|arp|reflexive ip|ethernet-services) access|.*role-based ")
 _ASA = re.compile(
     r"^[ \t]*((ASA|PIX|FWSM) Version |nameif |access-group \S+ (global|(in|out) interface)"
     r"|access-list \S+ +(line \d+ +)?(extended|standard|advanced) "
@@ -213,7 +224,7 @@ def _scan(
                 raise ValueError(f"{line!r} looks like an entry, but belongs to no access list")
             else:
                 block = None
-                foreign = bool(re.match(r"(\S+ ){1,2}access[- ]list ", lower))
+                foreign = bool(_FOREIGN.match(lower))
                 continue
             foreign = False
         except ValueError as error:
@@ -388,12 +399,10 @@ def _port_match(
 
 def _options(rule: ChainRule, words: Words, carried: int | None) -> None:
     """Parse the words after the addresses and ports."""
-    keywords = ["log", "log-input", "established", "fragments", "reflect", "match-any", "match-all"]
-    keywords += _TCP_FLAGS
     while words:
         word = words.popleft().lower()
         if word in ("log", "log-input"):
-            if len(words) == 1 and not (words[0] in keywords or _UNKNOWN.fullmatch(words[0])):
+            if len(words) == 1 and not (words[0] in _KEYWORDS or _UNKNOWN.fullmatch(words[0])):
                 words.clear()  # a tag for the log message
         elif word == "fragments" or (word, carried) == ("established", 6):
             rule.never = f"'{word}' does not match a connection's first packet"
@@ -415,7 +424,7 @@ def _options(rule: ChainRule, words: Words, carried: int | None) -> None:
                 rule.unknown.append(" ".join(flags))  # platforms differ on "any" or "all"
         elif _UNKNOWN.fullmatch(word) or carried in (1, 2, 58):  # or an ICMP or IGMP type
             match = [word]
-            while words and words[0].lower() not in keywords:
+            while words and words[0].lower() not in _KEYWORDS:
                 match.append(words.popleft())
             rule.unknown.append(" ".join(match))
         else:

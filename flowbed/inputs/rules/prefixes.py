@@ -58,5 +58,5 @@ def read(text: str, path: Path) -> RuleSet:
             rule = ChainRule(number, "listed")
             rule.require(field, ranges)
             rules.append(rule)
-    rules[0].notes.append("a packet matches if its source or its destination is listed")
-    return RuleSet("prefix list", {"list": Chain(rules)}, start=["list"], notes=[])
+    note = "the entries are merged, and a packet matches if its source or its destination is listed"
+    return RuleSet("prefix list", {"list": Chain(rules)}, start=["list"], notes=[(0, note)])

@@ -1,7 +1,12 @@
 """Cisco IOS access lists."""
 
+import random
+import re
+from ipaddress import IPv4Address
+
 import pytest
 
+import flowbed as api
 from controlplane.errors import InputError
 from controlplane.flow import address_of
 from flowbed.inputs.rules import load
@@ -141,9 +146,48 @@ def test_other_matches_need_the_users_choice(acl, entry):
         ("access-list 101 permit ip any any eq 80", "ports"),
         ("access-list 101 permit ip object-group GONE any", "GONE"),
         ("acess-list 101 deny ip any any", "no access list"),
+        ("ip access-list extnded IN\n deny ip any any", "no access list"),
         (" deny ip any any", "no access list"),
     ],
 )
 def test_what_is_not_understood_is_refused_with_its_line(acl, line, cause):
-    with pytest.raises(InputError, match=rf"\b2: .*{cause}"):
+    last = 1 + len(line.splitlines())
+    with pytest.raises(InputError, match=rf"\b{last}: .*{cause}"):
         acl(f"access-list 101 deny udp any any\n{line}\n")
+
+
+def packets_near(entries, rng):
+    """Yield packets made of each entry's addresses and ports, and of their neighbours."""
+    for entry in entries * (2 + 20 // len(entries)):
+        named = [int(IPv4Address(a)) for a in re.findall(r"\b[1-9]\d*\.\d+\.\d+\.\d+", entry)]
+        ends = [(named or [1 << 27])[i] + rng.choice([0, 0, 0, 1, 256]) for i in (0, -1)]
+        port = int(rng.choice(re.findall(r"(?:eq|gt|range) (\d+)", entry) or [80]))
+        ports = [port + rng.choice([0, 0, 1]), rng.choice([port, 40000])]
+        rng.shuffle(ports)
+        if ends[0] == ends[1]:
+            ends[rng.randrange(2)] = 9 << 24
+        yield *(str(IPv4Address(end % (1 << 32))) for end in ends), rng.choice([6, 6, 17]), *ports
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_stanfords_lists_give_the_same_verdicts_by_five_tuple_and_by_wildcard(data, tmp_path):
+    path = data / "rules/stanford_yoza.ios"
+    lists = {}
+    for name, entry in re.findall(r"access-list (\d+) (.*)", path.read_text()):
+        lists.setdefault(name, []).append(entry)
+    assert len(lists) == 17
+    seen = set()
+    for name, entries in lists.items():
+        rules = load(path, name)
+        sent = list(packets_near(entries, random.Random(1)))
+        expected = {each: rules.permits(packet(*each)) for each in sent}
+        seen.update(expected.values())
+        rows = [",".join(map(str, (i / 100, *each, 100))) for i, each in enumerate(sent)]
+        trace = tmp_path / f"{name}.csv"
+        trace.write_text("\n".join(["time,src,dst,proto,sport,dport,length", *rows]))
+        for key in ("five-tuple", "wildcard"):
+            options = {"acl.file": str(path), "acl.name": name}
+            result = api.simulate(trace=trace, key=key, timing="ideal", policy="lru", set=options)
+            flows = result.to_pandas().itertuples(index=False)
+            assert {flow[:5]: flow.delivered > 0 for flow in flows} == expected, (name, key)
+    assert seen == {True, False}
