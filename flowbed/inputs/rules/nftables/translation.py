@@ -1,50 +1,33 @@
-"""Reads nftables: the output of `nft list ruleset`, and scripts such as nftables.conf.
+"""Translates nftables rules into the shared model.
 
-There are three passes. `_parse` splits the text into statements and nested blocks, and expands
-variables. `_Tables` runs the declarations and commands. `_Translation` then turns each rule into
-the model's rules, of which a verdict map or a concatenation gives one for each element.
+A verdict map or a concatenation gives one rule for each of its elements.
 """
 
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import reduce
 from itertools import islice
 from operator import or_
-from pathlib import Path
 
 from controlplane.acl.rules import Range
-from controlplane.errors import InputError
 from flowbed.inputs.rules import model
-from flowbed.inputs.rules.model import Chain, ChainRule, RuleSet
+from flowbed.inputs.rules.model import Chain, ChainRule
+from flowbed.inputs.rules.nftables.declarations import DeclaredChain, DeclaredTable
+from flowbed.inputs.rules.nftables.syntax import (
+    Braces,
+    braced,
+    elements_of,
+    quoted,
+)
 
-_MAX_DEPTH = 32
-_MAX_EXPANDED_WORDS = 2_000_000
 _MAX_NEGATED_ELEMENTS = 1_000
 _MAX_ALTERNATIVES = 200_000
-
-_FAMILY = "ip6|ip|inet|arp|bridge|netdev"
-_IP_VERSIONS = {"ip": 4, "ip6": 6, "inet": None}
-_PRIORITIES = {"raw": -300, "mangle": -150, "dstnat": -100, "filter": 0, "security": 50}
-_PRIORITIES |= {"srcnat": 100, "out": 100}
 _STATES = {"invalid": 1, "established": 2, "related": 4, "new": 8, "untracked": 64}
 _FLAGS = {"fin": 1, "syn": 2, "rst": 4, "psh": 8, "ack": 16, "urg": 32, "ecn": 64, "cwr": 128}
 _OPERATORS = {"eq": "==", "ne": "!=", "lt": "<", "gt": ">", "le": "<=", "ge": ">=", "not": "!"}
 _OPERATORS |= {"and": "&", "or": "|", "xor": "^"}
-
-_JSON = re.compile(r'\s*\{\s*"nftables"\s*:')
-_SIGNATURE = re.compile(
-    rf"^[ \t]*(#!.*/nft\b|flush ruleset\b|table (({_FAMILY}) +)?[\w.-]+\s*\{{"
-    rf'|(add|create) (table|chain|rule) \w|include ".*(\.nft|nftables))',
-    re.MULTILINE,
-)
-_TOKEN = re.compile(r'\\\n|\n|#.*|"[^"]*"|[!=<>]=|<<|>>|[^\s{},;#"!=<>&|^()\\]+|\S')
-# nft prints an iptables extension that it cannot translate as a comment, verdict included.
-_EXTENSION = re.compile(r"# (xt_\w+|! match-set |match-set |recent: |PHYSDEV )")
 _VERDICT = r"accept|drop|continue|return|(?:jump|goto) \S+"
-_ELEMENT_OPTIONS = re.compile(
-    r' (comment ("[^"]*"|\S+)|(timeout|expires) \S+|counter( packets \d+ bytes \d+)?)(?= |$)'
-)
 _SELECTOR = (
     r"(ct (original|reply)( ip6?)?|(tcp|ip) option \S+|sctp chunk \S+|ipsec (in|out)( ip6?)?"
     r"|fib \S+( \. \S+)*|rt ip6?|ip6?|tcp|udp|th|icmp|icmpv6|igmp|sctp|dccp|udplite|ah|esp|comp|gre"
@@ -63,303 +46,6 @@ _LIMIT = (
     r"|limit rate (over )?\d+ ?([km]?bytes)? ?/ ?\w+( burst \d+ \w+)?"
     r"|quota (over |until )?\d+ \w+( used \d+ \w+)?"
 )
-
-
-def recognises(text: str) -> bool:
-    """Say whether the text is an nftables listing or script."""
-    return bool(_JSON.match(text) or _SIGNATURE.search(text))
-
-
-def read(text: str, path: Path) -> RuleSet:
-    """Read a listing or a script. The base chains of the forward hook are the default start."""
-    if _JSON.match(text):
-        raise InputError(
-            f"{path}: this is nftables' JSON. Save the output of `nft list ruleset`, without -j"
-        )
-    tables = _Tables()
-    for statement in _parse(text, path):
-        try:
-            tables.run(statement)
-        except _StatementError as error:
-            raise InputError(f"{path}, line {error.line}: {error}") from None
-    return tables.rule_set()
-
-
-@dataclass
-class _Statement:
-    """The words of one declaration, command or rule."""
-
-    line: int
-    words: list[str] = field(default_factory=list)
-
-    @property
-    def text(self) -> str:
-        return " ".join(self.words)
-
-
-class _Block(str):
-    """A pair of braces, which is the one word "{}" in its statement."""
-
-    statements: list[_Statement]
-
-
-class _StatementError(Exception):
-    """A declaration or command that is not understood."""
-
-    def __init__(self, statement: _Statement, reason: str = "") -> None:
-        super().__init__(reason or f"cannot read the nftables statement {statement.text[:80]!r}")
-        self.line = statement.line
-
-
-def _parse(text: str, path: Path) -> list[_Statement]:
-    """Return the top-level statements, without comments and with variables expanded."""
-    line = 1
-    expanded_words = 0
-    tokens = iter(_TOKEN.findall(text + "\n"))
-
-    def refuse(reason: str) -> InputError:
-        return InputError(f"{path}, line {line}: {reason}")
-
-    def size(words: list[str], depth: int) -> int:
-        if depth > _MAX_DEPTH:
-            raise refuse(f"braces are nested more than {_MAX_DEPTH} deep")
-        inner = (s for word in words if isinstance(word, _Block) for s in word.statements)
-        return len(words) + sum(size(s.words, depth + 1) for s in inner)
-
-    def block(variables: dict[str, list[str]], depth: int) -> list[_Statement]:
-        nonlocal line, expanded_words
-        size([], depth)
-        opened = line
-        statements = []
-        current = _Statement(line)
-        for token in tokens:
-            if token in ("\n", ";", "}"):
-                match current.words:
-                    case ["define" | "redefine", name, "=", *value]:
-                        variables = variables | {name: value}
-                    case ["undefine", name]:
-                        variables = {key: value for key, value in variables.items() if key != name}
-                    case ["include", *_]:
-                        raise refuse(
-                            "an included file is not read. Load the script with `nft -f`, and save "
-                            "the output of `nft list ruleset`"
-                        )
-                    case [_, *_]:
-                        statements.append(current)
-                if token == "}":
-                    if not depth:
-                        raise refuse("this '}' closes nothing")
-                    return statements
-                current = _Statement(line + (token == "\n"))
-            elif token == "{":
-                braces = _Block("{}")
-                braces.statements = block(variables, depth + 1)
-                current.words.append(braces)
-            elif token[0] == "$":
-                name, colon, rest = token[1:].partition(":")
-                if name not in variables:
-                    raise refuse(f"the variable ${name} is not defined")
-                expanded_words += size(variables[name], depth)
-                if expanded_words > _MAX_EXPANDED_WORDS:
-                    raise refuse(f"variables expand to more than {_MAX_EXPANDED_WORDS:,} words")
-                current.words += variables[name] + [colon + rest] * bool(colon)
-            elif token == '"':
-                raise refuse("this quotation mark is never closed")
-            elif token[0] == "#":
-                if _EXTENSION.match(token) or (current.words and " counter packets " in token):
-                    current.words.append("xt")
-            elif token != "\\\n":
-                current.words.append(token)
-            line += token.count("\n")
-        if depth:
-            line = opened
-            raise refuse("this '{' is never closed, so the file may be cut short")
-        return statements
-
-    return block({}, 0)
-
-
-def _elements(braces: _Block) -> list[str]:
-    """Return a set's elements as text. A nested set is merged into the outer one."""
-    found = []
-    words: list[str] = []
-    for word in [*(word for statement in braces.statements for word in statement.words), ","]:
-        if isinstance(word, _Block):
-            found += _elements(word)
-        elif word != ",":
-            words.append(word)
-        elif words:
-            found.append(_ELEMENT_OPTIONS.sub("", " ".join(words)))
-            words = []
-    return found
-
-
-def _braced(elements: list[str], limit: int | None = 8) -> str:
-    shown = elements[:limit]
-    return f"{{ {', '.join(shown)}{', ...' * (len(shown) < len(elements))} }}"
-
-
-def _quote(words: list[str], limit: int | None = 8) -> str:
-    """Return words as text, with at most `limit` elements of each set."""
-    shown = (_braced(_elements(w), limit) if isinstance(w, _Block) else w for w in words)
-    return " ".join(shown).replace(" , ", ",")
-
-
-@dataclass
-class _Chain:
-    """A chain as the file declares it, with its rules still as words."""
-
-    line: int
-    rules: list[_Statement] = field(default_factory=list)
-    hook: str = ""
-    priority: int = 0
-    policy: bool = True
-
-
-@dataclass
-class _Table:
-    """A table's chains and named sets."""
-
-    line: int
-    chains: dict[str, _Chain] = field(default_factory=dict)
-    sets: dict[str, list[str]] = field(default_factory=dict)
-    dynamic: set[str] = field(default_factory=set)  # Rules add to these sets as packets pass.
-    dormant: bool = False
-
-    def declare(self, statement: _Statement) -> None:
-        """Run one statement of a table's body."""
-        match statement.words:
-            case ["chain", name, *body] if body in ([], ["{}"]):
-                chain = self.chains.setdefault(name.strip('"'), _Chain(statement.line))
-                for inner in _body(body):
-                    self.extend(chain, inner)
-            case ["set" | "map", name, _Block() as braces]:
-                elements = self.sets.setdefault(name, [])
-                for inner in braces.statements:
-                    match inner.words:
-                        case ["elements", "=", _Block() as listed]:
-                            elements += _elements(listed)
-                        case ["limit" | "quota" | "ct", *_]:
-                            self.dynamic.add(name)
-                        case words if "{}" in words or words[0] not in _SET_OPTIONS:
-                            raise _StatementError(inner)
-            case ["flags", *flags]:
-                self.dormant = "dormant" in flags
-            case ["comment", _]:
-                pass
-            case [kind, *_] if kind in _OBJECTS:
-                pass  # Such an object acts only through the rules that name it.
-            case _:
-                raise _StatementError(statement)
-
-    def extend(self, chain: _Chain, statement: _Statement, first: bool = False) -> None:
-        """Run one statement of a chain's body. With `first`, a rule goes before the others."""
-        match statement.words:
-            case words if words[0] == "type" or "hook" in words:
-                pattern = (
-                    r"type \w+ hook (\w+)(?: devices? .*)? priority ([a-z]*) ?([-+]? ?\d+)?"
-                    r"(?: policy (accept|drop))?"
-                )
-                found = re.fullmatch(pattern, statement.text)
-                if not found or (found[2] or "filter") not in _PRIORITIES:
-                    raise _StatementError(statement)
-                chain.hook = found[1]
-                chain.priority = _PRIORITIES.get(found[2], 0)
-                chain.priority += int((found[3] or "0").replace(" ", ""))
-                chain.policy = found[4] == "accept" if found[4] else chain.policy
-            case ["policy", "accept" | "drop" as policy]:
-                chain.policy = policy == "accept"
-            case ["comment", _] | ["flags", "offload"]:
-                pass
-            case _:
-                chain.rules.insert(0 if first else len(chain.rules), statement)
-                changed = r"\b(?:add|update|delete) (?:ip6? \w+ )?@(\S+)"
-                self.dynamic.update(re.findall(changed, _quote(statement.words, None)))
-
-
-_SET_OPTIONS = {"type", "typeof", "flags", "size", "timeout", "gc-interval", "policy", "auto-merge"}
-_SET_OPTIONS |= {"counter", "comment"}
-_OBJECTS = {"counter", "quota", "limit", "ct", "flowtable", "secmark", "synproxy"}
-
-
-def _body(words: list[str]) -> list[_Statement]:
-    return [inner for word in words if isinstance(word, _Block) for inner in word.statements]
-
-
-class _Tables:
-    """The tables that a file's commands build, by family and name."""
-
-    def __init__(self) -> None:
-        self.tables: dict[tuple[str, str], _Table] = {}
-
-    def run(self, statement: _Statement) -> None:
-        """Run one top-level command. As in nft, the verb defaults to add and the family to ip."""
-        words = list(statement.words)
-        verbs = ("add", "create", "insert", "flush", "delete", "destroy")
-        verb = words.pop(0) if words[0] in verbs else "add"
-        kind = words.pop(0) if words else ""
-        family = words.pop(0) if words and re.fullmatch(_FAMILY, words[0]) else ""
-        key = (family or "ip", words[0] if words else "")
-        table = self.tables.get(key)
-        match verb, kind, words[1:]:
-            case "flush", "ruleset", [] if not words:
-                self.tables = {k: v for k, v in self.tables.items() if family not in ("", k[0])}
-            case "add" | "create", "table", [] | ["{}"] if words:
-                table = self.tables.setdefault(key, _Table(statement.line))
-                for inner in _body(words):
-                    table.declare(inner)
-            case "delete" | "destroy", "table", []:
-                self.tables.pop(key, None)
-            case "flush", "table", []:
-                for chain in table.chains.values() if table else ():
-                    chain.rules.clear()
-            case _, "chain" | "rule" | "set" | "map" | "element", _ if not table:
-                raise _StatementError(statement, f"the table {' '.join(key)!r} is not declared")
-            case "flush", "chain", [name] if table and name in table.chains:
-                table.chains[name].rules.clear()
-            case "flush", "set" | "map", [name] if table and name in table.sets:
-                table.sets[name].clear()
-            case "add" | "insert", "rule", [name, *rule] if table and name in table.chains:
-                if not rule or rule[0] in ("position", "handle", "index"):
-                    raise _StatementError(statement)
-                table.extend(table.chains[name], _Statement(statement.line, rule), verb == "insert")
-            case "add" | "create", "element", [name, _Block() as new] if (
-                table and name in table.sets
-            ):
-                table.sets[name] += _elements(new)
-            case "add" | "create", _, rest if table:
-                table.declare(_Statement(statement.line, [kind, *rest]))
-            case _:
-                raise _StatementError(statement)
-
-    def rule_set(self) -> RuleSet:
-        """Translate the tables. A table's family is in its name only if two share the name."""
-        chains: dict[str, Chain] = {}
-        notes = []
-        hooked = []
-        names = [name for _, name in self.tables]
-        for (family, name), table in self.tables.items():
-            if table.dormant or family not in _IP_VERSIONS:
-                reason = "is dormant" if table.dormant else "is not of the ip, ip6 or inet family"
-                notes.append((table.line, f"left out: the table '{family} {name}' {reason}"))
-                continue
-            prefix = f"{name}/" if names.count(name) == 1 else f"{family}/{name}/"
-            for set_name, elements in table.sets.items():
-                if not elements and set_name not in table.dynamic:
-                    reason = f"the set @{set_name} is read as empty; `nft -t` omits sets' elements"
-                    notes.append((table.line, reason))
-            translation = _Translation(table, prefix, _IP_VERSIONS[family], chains)
-            for short_name, chain in table.chains.items():
-                translation.add_chain(short_name, chain)
-                if chain.hook:
-                    hooked.append((prefix + short_name, chain))
-        groups: dict[str, list[str]] = {}
-        for name, chain in sorted(hooked, key=lambda item: item[1].priority):
-            groups.setdefault(chain.hook, []).append(name)
-            if chain.hook != "forward" and (chain.rules or not chain.policy):
-                reason = f"{name} is on the {chain.hook} hook, and applies only if acl.name says so"
-                chains[name].if_unused = chain.line, reason
-        return RuleSet("nftables", chains, groups.get("forward", []), sorted(notes), groups)
 
 
 def _number(text: str) -> int:
@@ -487,21 +173,21 @@ class _Cursor:
 
     def quote(self, start: int = 0, end: int | None = None) -> str:
         """Return the words from `start` to the cursor, for a message."""
-        return _quote(self.words[start : end or self.at])
+        return quoted(self.words[start : end or self.at])
 
 
-class _Translation:
+class Translation:
     """Translates one table's chains. A rule is a list of alternatives, which each match narrows."""
 
     def __init__(
-        self, table: _Table, prefix: str, version: int | None, chains: dict[str, Chain]
+        self, table: DeclaredTable, prefix: str, version: int | None, chains: dict[str, Chain]
     ) -> None:
         self.table = table
         self.prefix = prefix
         self.version = version
         self.chains = chains
 
-    def add_chain(self, name: str, chain: _Chain) -> None:
+    def add_chain(self, name: str, chain: DeclaredChain) -> None:
         """Add a chain to the rule set. A rule that cannot be read becomes a refusal."""
         rules = []
         for statement in chain.rules:
@@ -532,10 +218,10 @@ class _Translation:
                 if verdict.startswith("reject with"):  # The reply must suit the packet.
                     reply = verdict.split()[2]
                     rules = _depend(rules, {"icmp": "ip", "icmpv6": "ip6"}.get(reply, reply))
-                if isinstance(braces := cursor.previous(), _Block):
+                if isinstance(braces := cursor.previous(), Braces):
                     name = f"{{{line}.{len(self.chains)}}}"
                     self.chains[self.prefix + name] = Chain([])
-                    self.add_chain(name, _Chain(line, braces.statements))
+                    self.add_chain(name, DeclaredChain(line, braces.statements))
                     verdict = verdict.replace("{}", name)
                 elif verdict.endswith('""'):
                     verdict = verdict.replace('""', cursor.previous())
@@ -574,8 +260,8 @@ class _Translation:
 
     def _set(self, word: str) -> list[str] | None:
         """Return the elements of an anonymous or named set, or None if the word is neither."""
-        if isinstance(word, _Block):
-            return _elements(word)
+        if isinstance(word, Braces):
+            return elements_of(word)
         if word[0] == "@" and word[1:] not in self.table.sets:
             raise ValueError(f"the table has no set {word}")
         return self.table.sets[word[1:]] if word[0] == "@" else None
@@ -651,7 +337,7 @@ class _Translation:
         masks = [mask[1:] for _, mask in selectors]
         result = []
         for verdict, items, negate in cases:
-            text = f"{lookup} {'!= ' * negate}{_braced(items)}"
+            text = f"{lookup} {'!= ' * negate}{braced(items)}"
             if keys:
                 boxes = [_box(keys, masks, item) for item in items]
                 narrowed = _narrow(rules, selectors, boxes, negate, text)
