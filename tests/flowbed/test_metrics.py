@@ -13,7 +13,7 @@ from flowbed.results.metrics import (
     reference,
     value_of,
 )
-from tests.rig import ROOT, SAMPLE
+from tests.rig import ROOT, SAMPLE, simulate
 
 EVERYTHING = {
     "topology": "linear,2",
@@ -107,3 +107,8 @@ def test_a_sample_scales_each_metric_as_declared():
 
 def test_the_manual_has_the_current_reference():
     assert (ROOT / "docs" / "results.md").read_text().endswith(reference() + "\n"), "`make docs`"
+
+
+def test_the_series_counts_a_packet_that_is_delivered_at_time_0():
+    result = simulate(packets=[(0, 0), (0.5, 0), (1.5, 1)])
+    assert sum(result["series"]["delivered_bits"]) == 3 * 100 * 8

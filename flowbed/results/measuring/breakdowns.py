@@ -154,11 +154,12 @@ def over_time(
     """Return the result's `series`."""
     seconds = [s for s in samples[:-1] if s.time_s % 1 == 0 or s is samples[0]] + samples[-1:]
     edges = [sample.time_s for sample in seconds]
+    bins = [np.nextafter(edges[0], -1), *edges[1:]]  # The first bin includes its start.
     bits = np.zeros(len(edges) + 1)
     for start in range(0, packets.size, 1 << 20):  # An undelivered packet's NaN sorts last.
         part = slice(start, start + (1 << 20))
         bits += (
-            np.bincount(np.searchsorted(edges, delivered_s[part]), packets.length[part], len(bits))
+            np.bincount(np.searchsorted(bins, delivered_s[part]), packets.length[part], len(bits))
             * 8
         )
     series: Result = {"time_s": edges[1:]}
