@@ -110,9 +110,16 @@ class AclOptions(Options):
 def acl_updates(options: AclOptions, warnings: list[str]) -> list[tuple[float, AclUpdate]]:
     """Return each update with its time: first the file's rules, and then `acl.rules`."""
     updates = []
+    if options.name is not None and not options.file:
+        raise InputError("acl.name picks a chain or list of acl.file, but no file is given")
     if options.file:
         found = options.flatten(RuleFile(Path(options.file)), options.name)
         warnings += found.warnings()
+        if found.policy and options.default == "deny":
+            warnings.append(
+                f"acl.default=deny applies only to packets that {options.file} does not decide, "
+                "and that file's own default action is permit"
+            )
         if found.policy is not None and any(rule.index is None for rule in options.rules):
             warnings.append(
                 f"acl.rules: a rule without an index comes after the default action of "

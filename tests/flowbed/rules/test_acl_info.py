@@ -71,3 +71,13 @@ def test_a_firewall_applies_on_a_path_with_the_cache(flowbed, key, unknown_match
 def test_other_files_are_refused_by_name(flowbed, tmp_path, text, name):
     (tmp_path / "other").write_text(text)
     assert name in flowbed("acl", "info", "other").err
+
+
+def test_an_option_that_can_have_no_effect_is_not_ignored(flowbed, tmp_path):
+    assert "no file is given" in flowbed("sim", "--set", "acl.name=FORWARD").err
+    assert "the format is iptables" in flowbed("acl", "classify", "firewall", "firewall").err
+    (tmp_path / "open").write_text("-P FORWARD ACCEPT\n")
+    acl = "acl={file: open, default: deny, rules: [{action: deny}]}"
+    first, second = flowbed("sim", "--set", acl, "--duration", 0.1, "--json").json["warnings"][:2]
+    assert "own default action is permit" in first
+    assert "give the rule a negative index" in second
