@@ -55,6 +55,8 @@ class WriteCost:
         self.measured = instant
         self.slow = False
         """Whether the switch is slower than BMv2."""
+        self.was_slow = False
+        """Whether the switch has ever seemed slow. Lost responses can make it seem fast again."""
         self.request_s = WRITE_S
         self.update_s = UPDATE_S
         self.batch = MAX_UPDATES if instant else FIRST_BATCH
@@ -112,6 +114,7 @@ class WriteCost:
         request_s = max(min(request_s, _low(self._recent_s)), 0.0)
         update_s = min((large_s - request_s) / large, _low(self._recent_per_update_s))
         self.slow = request_s > 3 * WRITE_S or update_s > _TOLERANCE * UPDATE_S
+        self.was_slow = self.was_slow or self.slow
         self.request_s = request_s if self.slow else WRITE_S
         self.update_s = max(update_s, UPDATE_S) if self.slow else UPDATE_S
         fitting = int((BATCH_S + AMORTISED * self.request_s) / self.update_s)

@@ -247,9 +247,8 @@ class Writer:
             return self.backlog + self._reconciler.queued >= FIRST_BATCH
         if self.backlog > MAX_BACKLOG:
             return True
-        # A queue of single writes to a fast switch is what the scenario asked for. The queue is
-        # still bounded, because lost responses can hide for a while that a switch is slow.
-        if self._one_by_one and not self._cost.slow and self.backlog < FIRST_BATCH:
+        # A queue of single writes to a fast switch is what the scenario asked for.
+        if self._one_by_one and not self._cost.was_slow:
             return False
         return self._rule_delay_s(now_s) > MAX_RULE_DELAY_S
 
