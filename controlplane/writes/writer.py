@@ -71,7 +71,7 @@ from controlplane.messages import (
 )
 from controlplane.settings import BatchOptions
 from controlplane.writes.batcher import Batcher
-from controlplane.writes.cost import FIRST_BATCH
+from controlplane.writes.cost import FIRST_BATCH, WRITE_S
 from controlplane.writes.fastpath import FastPath
 from controlplane.writes.pacing import LatencyEstimator, WriteWindow
 from controlplane.writes.reconciler import EntryId, Reconciler
@@ -247,8 +247,10 @@ class Writer:
             return self.backlog + self._reconciler.queued >= FIRST_BATCH
         if self.backlog > MAX_BACKLOG:
             return True
-        # A queue of single writes to a fast switch is what the scenario asked for.
-        if self._one_by_one and not self._cost.was_slow:
+        # A queue of single writes is what the scenario asked for, if the switch is fast and only
+        # the scenario's own delay holds the writes up. A slow switch's work can pass for RTT.
+        as_configured = self._latency.rtt_s <= 2 * (self._latency.configured_delay_s + WRITE_S)
+        if self._one_by_one and as_configured and not self._cost.was_slow:
             return False
         return self._rule_delay_s(now_s) > MAX_RULE_DELAY_S
 

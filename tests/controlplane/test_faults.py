@@ -10,7 +10,7 @@ def test_the_controller_recovers_from_a_bad_channel_restarts_and_tampering(seed)
     check(seed)
 
 
-@pytest.mark.parametrize("seed", [38, 138, 217, 715, 934, 944])
+@pytest.mark.parametrize("seed", [38, 138, 217, 304, 715, 934, 944])
 def test_so_it_does_on_a_slow_device(seed):
     check(seed, device=True)
 
