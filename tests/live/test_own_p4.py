@@ -6,6 +6,7 @@ import shutil
 import pytest
 
 import flowbed as api
+from tests.ptf.test_data_plane import assert_every_case_passed
 from tests.rig import ROOT, SAMPLE
 
 EXAMPLE = ROOT / "examples" / "heavy_hitters"
@@ -132,3 +133,9 @@ def test_an_extension_may_forward_rewrite_and_drop_but_not_overrule_the_acl(real
         assert "ttl=7" in net["h1"].cmd("ping -c 1 -W 20 10.0.0.2")  # so the checksum is right
     assert net.result.dropped == {"denied": 1, "extension": 1}
     assert (net.result.delivered, net.result.packet_ins) == (2, 0)
+
+
+@pytest.mark.live
+def test_the_examples_ptf_tests(kind, flowbed):
+    done = flowbed("ptf", EXAMPLE / "tests", "--p4", SKETCH, "--switch", kind)
+    assert_every_case_passed(done, EXAMPLE / "tests" / "sketch_tests.py")

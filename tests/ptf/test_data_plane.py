@@ -1,4 +1,4 @@
-"""Runs the pipeline's PTF cases, and the example's, through `flowbed ptf`."""
+"""Runs the pipeline's PTF cases through `flowbed ptf`."""
 
 import re
 from pathlib import Path
@@ -24,9 +24,3 @@ def test_the_ptf_cases(kind, flowbed, monkeypatch):
     cases = Path(__file__).parent / "cases"
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     assert_every_case_passed(flowbed("ptf", cases, "--switch", kind), cases / "pipeline.py")
-
-
-def test_the_examples_ptf_tests(kind, flowbed):
-    example = ROOT / "examples" / "heavy_hitters"
-    done = flowbed("ptf", example / "tests", "--p4", example / "sketch.p4", "--switch", kind)
-    assert_every_case_passed(done, example / "tests" / "sketch_tests.py")
