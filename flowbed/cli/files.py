@@ -165,15 +165,15 @@ def classify(
     matches.
     """
     from controlplane.acl.rules import Classifier
-    from flowbed.inputs.classbench import read_headers, read_rules
+    from flowbed.inputs.classbench import read_headers
     from flowbed.inputs.rules import RuleFile
 
-    if (found_format := RuleFile(rules).format) != "ClassBench":
+    if (file := RuleFile(rules)).format != "ClassBench":
         raise InputError(
-            f"{rules}: this command needs ClassBench rules, but the format is {found_format}; "
+            f"{rules}: this command needs ClassBench rules, but the format is {file.format}; "
             "use `flowbed acl info`, or give the file to `flowbed sim` as acl.file"
         )
-    classifier = Classifier([match for match, _ in read_rules(rules)[0]])
+    classifier = Classifier([match for match, _ in file.flatten().rules])
     found = map(classifier.first, read_headers(headers))
     sys.stdout.writelines(f"{0 if first is None else first + 1}\n" for first in found)
 

@@ -55,15 +55,15 @@ def recognises(text: str) -> bool:
     return first.startswith("@") or bool(_RULE.fullmatch(first[:500]))
 
 
-def read_rules(path: Path) -> tuple[list[tuple[Match, bool | None]], bool]:
+def read_rules(path: Path, text: str | None = None) -> tuple[list[tuple[Match, bool | None]], bool]:
     """Return the rules of a file, and whether any rule matches on TCP flags.
 
     Each rule comes with its action: True for `permit`, False for `deny`, and None if its line gives
-    neither.
+    neither. `text` is the file's text if the caller has already read it.
     """
     rules: list[tuple[Match, bool | None]] = []
     has_flags = False
-    for place, line in content_lines(path):
+    for place, line in content_lines(path, text):
         if len(rules) >= MAX_RULES:
             raise InputError(f"{path}: more than the limit of {MAX_RULES:,} rules")
         if len(line) > 500 or not (found := _RULE.fullmatch(line)):

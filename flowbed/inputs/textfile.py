@@ -61,9 +61,13 @@ def read_text(path: Path, *, lenient: bool = False) -> str:
     return re.sub(r"(?<!\r)\r++\n", "\n", text).replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
 
 
-def content_lines(path: Path) -> Iterator[tuple[str, str]]:
-    """Yield the location and the text of each line that is neither empty nor a comment."""
-    for number, line in enumerate(read_text(path, lenient=True).split("\n"), 1):
+def content_lines(path: Path, whole: str | None = None) -> Iterator[tuple[str, str]]:
+    """Yield the location and the text of each line that is neither empty nor a comment.
+
+    `whole` is the file's text if the caller has already read it. A pipe can be read only once.
+    """
+    whole = read_text(path, lenient=True) if whole is None else whole
+    for number, line in enumerate(whole.split("\n"), 1):
         if text := line.partition("#")[0].strip():
             yield f"{path}, line {number}", text
 

@@ -74,7 +74,8 @@ class RuleFile:
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._set = rule_set = _parse(path)
+        self._text = read_text(path, lenient=True)
+        self._set = rule_set = _parse(self._text, path)
         self.format = rule_set.format if rule_set else "ClassBench"
         chains = rule_set.chains if rule_set else {}
         self.chains = {name: len({r.line for r in chain.rules}) for name, chain in chains.items()}
@@ -91,7 +92,7 @@ class RuleFile:
     ) -> Flattened:
         """Return the ACL of one chain or hook. The arguments are the scenario's `acl` options."""
         if self._set is None:
-            return _classbench(self._path, name, file_action, default == "permit")
+            return _classbench(self._text, self._path, name, file_action, default == "permit")
         start = _start(self._set, name, self._path)
         chains = [self._set.chains[each] for each in start]
         lines = sorted({r.line for chain in chains for r in chain.rules if r.action == "listed"})
@@ -110,9 +111,8 @@ def load(path: Path, *options: Any, **named: Any) -> Flattened:
     return RuleFile(path).flatten(*options, **named)
 
 
-def _parse(path: Path) -> RuleSet | None:
+def _parse(text: str, path: Path) -> RuleSet | None:
     """Return the chains of a file, or None for a ClassBench file, which needs no flattening."""
-    text = read_text(path, lenient=True)
     if classbench.recognises(text):
         return None
     refuse_other_format(text, path)
@@ -128,11 +128,13 @@ def _permits(file_action: FileAction, number: int) -> bool:
     return file_action == "permit" or (file_action == "alternate" and number % 2 == 1)
 
 
-def _classbench(path: Path, name: str | None, file_action: FileAction, default: bool) -> Flattened:
+def _classbench(
+    text: str, path: Path, name: str | None, file_action: FileAction, default: bool
+) -> Flattened:
     """Read a ClassBench file, whose lines already are ACL rules, and keep their numbers."""
     if name is not None:
         raise InputError(f"acl.name: {path} is a ClassBench rule set, which has no named lists")
-    read, has_flags = classbench.read_rules(path)
+    read, has_flags = classbench.read_rules(path, text)
     rules = [
         (match, _permits(file_action, number) if permit is None else permit)
         for number, (match, permit) in enumerate(read, 1)

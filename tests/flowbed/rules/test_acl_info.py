@@ -1,5 +1,7 @@
 """Tests rule sets as a user meets them: in `flowbed acl info`, and in a scenario."""
 
+import os
+
 import pytest
 
 FIREWALL = """\
@@ -81,3 +83,13 @@ def test_an_option_that_can_have_no_effect_is_not_ignored(flowbed, tmp_path):
     first, second = flowbed("sim", "--set", acl, "--duration", 0.1, "--json").json["warnings"][:2]
     assert "own default action is permit" in first
     assert "give the rule a negative index" in second
+
+
+def test_classbench_rules_can_come_from_a_pipe(flowbed, tmp_path):
+    (tmp_path / "headers").write_text("1 2 3 80 6\n1 2 3 81 6\n")
+    source, sink = os.pipe()
+    os.write(sink, b"@0.0.0.0/0 0.0.0.0/0 0 : 65535 80 : 80 0x06/0xFF\n")
+    os.close(sink)
+    done = flowbed("acl", "classify", f"/dev/fd/{source}", "headers")
+    os.close(source)
+    assert done.out == "1\n0\n", done.err
