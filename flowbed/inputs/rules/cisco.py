@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from ipaddress import IPv4Address
 from pathlib import Path
 
-from controlplane.acl.rules import Range
+from controlplane.acl.rules import ANY, Range
 from controlplane.errors import InputError
 from controlplane.flow import address_of
 from flowbed.inputs.rules.model import (
@@ -286,7 +286,7 @@ def _protocol(rule: ChainRule, word: str) -> int | None:
 
 def _address(words: Words, family: int, groups: Groups) -> list[Range]:
     if _take(words, "any"):
-        return [(0, (1 << 128) - 1)]
+        return [ANY[SRC]]
     if _take(words, "object-group", "addrgroup"):
         members = _members(groups, "network", words.popleft())
         return [each for member in members for each in _network(member)]
@@ -330,7 +330,7 @@ def _network(member: str) -> list[Range]:
     """Parse a member of a network object group. Unlike an entry, it has a subnet mask."""
     match member.split():
         case ["any"]:
-            return [(0, (1 << 128) - 1)]
+            return [ANY[SRC]]
         case ["host", address] | [address]:
             return addresses(address)
         case ["range", low, high]:

@@ -15,12 +15,19 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Literal
 
-from controlplane.acl.rules import ANY, Match, Range
+from controlplane.acl.rules import ANY, Match
 from controlplane.acl.ternary import expand_range
 from controlplane.errors import InputError
-from controlplane.flow import IPV4_MAPPED
 from flowbed.inputs.classbench import MAX_RULES
-from flowbed.inputs.rules.model import ALL, ChainRule, RuleSet, Values, complement, intersection
+from flowbed.inputs.rules.model import (
+    ALL,
+    IPV4,
+    ChainRule,
+    RuleSet,
+    Values,
+    complement,
+    intersection,
+)
 
 UnknownMatch = Literal["refuse", "true", "false"]
 MAX_DEPTH = 256
@@ -30,8 +37,7 @@ MAX_STEPS = 2_000_000
 _Box = tuple[Values, ...]
 _Decided = dict[_Box, bool]
 """Boxes in order of precedence, each with whether it is permitted."""
-_IPV4: Range = IPV4_MAPPED, IPV4_MAPPED | 0xFFFF_FFFF
-_EVERY: dict[int, _Box] = {4: ((_IPV4,), (_IPV4,), *ALL[2:]), 6: ALL}
+_EVERY: dict[int, _Box] = {4: ((IPV4,), (IPV4,), *ALL[2:]), 6: ALL}
 
 
 def _overlap(one: _Box, other: _Box) -> _Box | None:
@@ -213,6 +219,6 @@ class Flattener:
 def _as_ipv4(box: _Box) -> _Box:
     """Leave out an address that only says "IPv4", so that a coarse key can enforce the rule."""
     src, dst, *rest = box
-    if src == (_IPV4,):
+    if src == (IPV4,):
         return ALL[0], dst, *rest
-    return src, ALL[1] if dst == (_IPV4,) else dst, *rest
+    return src, ALL[1] if dst == (IPV4,) else dst, *rest

@@ -23,6 +23,7 @@ Values = tuple[Range, ...]
 Action = Literal["permit", "deny", "jump", "goto", "return", "none", "listed"]
 """`none` only counts or logs. `listed` has no verdict in the file, so `acl.file_action` decides."""
 
+IPV4: Range = IPV4_MAPPED, IPV4_MAPPED | 0xFFFF_FFFF
 ALL: tuple[Values, ...] = tuple((span,) for span in ANY)
 
 

@@ -12,15 +12,6 @@ from controlplane.flow import address_of
 from flowbed.inputs.rules import load
 
 
-@pytest.fixture
-def acl(tmp_path):
-    def loaded(text, **options):
-        (tmp_path / "acl").write_text(text)
-        return load(tmp_path / "acl", **options)
-
-    return loaded
-
-
 def packet(src="10.0.0.1", dst="10.0.0.2", protocol=6, sport=40000, dport=80):
     return address_of(src), address_of(dst), protocol, sport, dport
 

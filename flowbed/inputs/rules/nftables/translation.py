@@ -10,7 +10,7 @@ from functools import reduce
 from itertools import islice
 from operator import or_
 
-from controlplane.acl.rules import Range
+from controlplane.acl.rules import ANY, Range
 from flowbed.inputs.rules import model
 from flowbed.inputs.rules.model import Chain, ChainRule
 from flowbed.inputs.rules.nftables.declarations import DeclaredChain, DeclaredTable
@@ -81,16 +81,15 @@ class _Key:
     bitmask: bool = False  # With no operator, a match on a bitmask asks for any of the given bits.
 
 
-_IPV4 = (0xFFFF << 32, (0x10000 << 32) - 1)
-_IPV6 = (0, (1 << 128) - 1)
+_IPV6 = ANY[model.SRC]
 _MORE_PROTOCOLS = {"ip": 0, "ipip": 94, "etherip": 97, "encap": 98, "isis": 124, "mpls-in-ip": 137}
 _PROTOCOL = _Key(_named(model.PROTOCOL_NAMES | _MORE_PROTOCOLS), (0, 255), model.PROTOCOL)
 _NFPROTO = _Key(_named({"ipv4": 2, "ipv6": 10}), (0, 255))
 _ETHERTYPE = _Key(_named({"ip": 0x800, "ip6": 0x86DD, "arp": 0x806, "vlan": 0x8100}), (0, 0xFFFF))
 _VERSION_CODES = {_NFPROTO: {4: 2, 6: 10}, _ETHERTYPE: {4: 0x800, 6: 0x86DD}}
 _KEYS = {
-    "ip saddr": _Key(model.addresses, _IPV4, model.SRC),
-    "ip daddr": _Key(model.addresses, _IPV4, model.DST),
+    "ip saddr": _Key(model.addresses, model.IPV4, model.SRC),
+    "ip daddr": _Key(model.addresses, model.IPV4, model.DST),
     "ip6 saddr": _Key(model.addresses, _IPV6, model.SRC),
     "ip6 daddr": _Key(model.addresses, _IPV6, model.DST),
     "ip protocol": _PROTOCOL,
